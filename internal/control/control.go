@@ -1,0 +1,75 @@
+// Package control is the daemon's management interface: its types, and both
+// ends of the HTTP/JSON protocol that carries it over the control socket.
+package control
+
+import (
+	"context"
+
+	"vhost-dedup/internal/extent"
+)
+
+// BlockSize is the unit of every count of blocks.
+const BlockSize = extent.BlockSize
+
+// Service manages one pool. Client is a running daemon's; a command that finds
+// none opens the pool and gets the daemon's own implementation.
+type Service interface {
+	// Volumes lists the volumes by name.
+	Volumes(ctx context.Context) ([]Volume, error)
+	// Volume describes one volume.
+	Volume(ctx context.Context, name string) (Volume, error)
+	// Create makes an empty volume, a clone or a snapshot.
+	Create(ctx context.Context, spec Spec) (Volume, error)
+	// Import makes a volume of spec.Size bytes that holds content. The volume
+	// appears only once all of it is durable.
+	Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error)
+	// Export gives sink the volume's content as of one moment.
+	Export(ctx context.Context, name string, sink extent.Sink) error
+	// Update changes a volume, also under a running guest.
+	Update(ctx context.Context, name string, change Change) (Volume, error)
+	// Delete removes a volume; one that is in use, only with force.
+	Delete(ctx context.Context, name string, force bool) error
+	// Stats reports the pool's state and counters.
+	Stats(ctx context.Context) (Stats, error)
+	// Files lists up to limit guest files, by the reads that they saved.
+	Files(ctx context.Context, limit int) ([]File, error)
+}
+
+// Spec describes a new volume: an empty one of Size bytes, or a copy of Source.
+type Spec struct {
+	Name     string `json:"name"`
+	Size     int64  `json:"size,omitempty"`
+	Source   string `json:"source,omitempty"`
+	Snapshot bool   `json:"snapshot,omitempty"` // the copy is read-only
+	Private  bool   `json:"private,omitempty"`
+}
+
+// Change lists the settings to change; nil leaves one alone.
+type Change struct {
+	Size    *int64 `json:"size,omitempty"`
+	Force   bool   `json:"force,omitempty"` // allow Size to shrink the volume
+	Private *bool  `json:"private,omitempty"`
+}
+
+// Volume describes a volume.
+type Volume struct {
+	Name         string `json:"name"`
+	Size         int64  `json:"size"` // bytes
+	MappedBlocks int64  `json:"mapped_blocks"`
+	Serial       string `json:"serial"`
+	Socket       string `json:"socket"`
+	ReadOnly     bool   `json:"read_only"`
+	Private      bool   `json:"private"`
+	WriteThrough bool   `json:"write_through"`
+	Attached     bool   `json:"attached"` // a VM is connected
+	Agent        bool   `json:"agent"`    // and its agent is too
+}
+
+// File is a guest's file whose cached pages answered reads.
+type File struct {
+	Volumes    []string `json:"volumes"` // of the guest that holds it
+	Device     uint32   `json:"device"`
+	Inode      uint64   `json:"inode"`
+	Path       string   `json:"path"` // the guest's own words, or empty: quote it before showing it
+	ReadsSaved int64    `json:"reads_saved"`
+}

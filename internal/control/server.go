@@ -1,0 +1,142 @@
+package control
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/http/pprof"
+	"strconv"
+
+	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/fault"
+)
+
+const (
+	maxRequestBytes = 4 << 10 // of a JSON request
+
+	// MaxFiles is the longest list that Files returns.
+	MaxFiles = 1000
+)
+
+// failure is the body of every response but 200.
+type failure struct {
+	Kind    fault.Kind `json:"kind"`
+	Message string     `json:"message"`
+}
+
+var statusOf = map[fault.Kind]int{
+	fault.Failed:   http.StatusInternalServerError,
+	fault.Invalid:  http.StatusBadRequest,
+	fault.NotFound: http.StatusNotFound,
+	fault.Conflict: http.StatusConflict,
+	fault.NoSpace:  http.StatusInsufficientStorage,
+	fault.Damaged:  http.StatusUnprocessableEntity,
+}
+
+// NewHandler serves service under /v1, and Go's profiles under /debug/pprof.
+// Whoever can reach it owns the pool.
+func NewHandler(service Service) http.Handler {
+	h := handler{service}
+	mux := http.NewServeMux()
+	mux.Handle("GET /v1/stats", replyWith(h.stats))
+	mux.Handle("GET /v1/files", replyWith(h.files))
+	mux.Handle("GET /v1/volumes", replyWith(h.volumes))
+	mux.Handle("POST /v1/volumes", replyWith(h.create))
+	mux.Handle("GET /v1/volumes/{name}", replyWith(h.volume))
+	mux.Handle("PATCH /v1/volumes/{name}", replyWith(h.update))
+	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
+	mux.Handle("PUT /v1/volumes/{name}/content", replyWith(h.importContent))
+	mux.HandleFunc("GET /v1/volumes/{name}/content", h.exportContent)
+	mux.HandleFunc("/debug/pprof/", pprof.Index)
+	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
+	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
+	mux.HandleFunc("/debug/pprof/trace", pprof.Trace)
+	return mux
+}
+
+func replyWith[T any](answer func(*http.Request) (T, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		// An error in writing means that the client left: there is nobody to tell.
+		result, err := answer(r)
+		if err != nil {
+			kind := fault.KindOf(err)
+			w.WriteHeader(statusOf[kind])
+			_ = json.NewEncoder(w).Encode(failure{kind, err.Error()})
+			return
+		}
+		_ = json.NewEncoder(w).Encode(result)
+	}
+}
+
+// decode refuses unknown fields, so that an older daemon never ignores what a
+// newer command asked for.
+func decode[T any](r *http.Request) (T, error) {
+	var request T
+	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxRequestBytes))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&request); err != nil {
+		return request, fault.Invalid.Errorf("the daemon cannot read the request: %w", err)
+	}
+	return request, nil
+}
+
+type handler struct{ service Service }
+
+func (h handler) stats(r *http.Request) (Stats, error) {
+	return h.service.Stats(r.Context())
+}
+
+func (h handler) files(r *http.Request) ([]File, error) {
+	limit, err := strconv.Atoi(r.URL.Query().Get("limit"))
+	if err != nil {
+		return nil, fault.Invalid.Errorf("limit: %w", err)
+	}
+	return h.service.Files(r.Context(), limit)
+}
+
+func (h handler) volumes(r *http.Request) ([]Volume, error) {
+	return h.service.Volumes(r.Context())
+}
+
+func (h handler) volume(r *http.Request) (Volume, error) {
+	return h.service.Volume(r.Context(), r.PathValue("name"))
+}
+
+func (h handler) create(r *http.Request) (Volume, error) {
+	spec, err := decode[Spec](r)
+	if err != nil {
+		return Volume{}, err
+	}
+	return h.service.Create(r.Context(), spec)
+}
+
+func (h handler) update(r *http.Request) (Volume, error) {
+	change, err := decode[Change](r)
+	if err != nil {
+		return Volume{}, err
+	}
+	return h.service.Update(r.Context(), r.PathValue("name"), change)
+}
+
+func (h handler) delete(r *http.Request) (struct{}, error) {
+	return struct{}{}, h.service.Delete(r.Context(), r.PathValue("name"), r.URL.Query().Get("force") == "true")
+}
+
+func (h handler) importContent(r *http.Request) (Volume, error) {
+	query := r.URL.Query()
+	bytes, err := strconv.ParseInt(query.Get("size"), 10, 64)
+	if err != nil {
+		return Volume{}, fault.Invalid.Wrap(errors.New("size: give the volume's size in bytes"))
+	}
+	spec := Spec{Name: r.PathValue("name"), Size: bytes, Private: query.Get("private") == "true"}
+	return h.service.Import(r.Context(), spec, extent.Receive(r.Body))
+}
+
+// exportContent always answers 200: an error travels in the last frame.
+func (h handler) exportContent(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Content-Type", "application/octet-stream")
+	_ = extent.Send(w, func(sink extent.Sink) error {
+		return h.service.Export(r.Context(), r.PathValue("name"), sink)
+	})
+}

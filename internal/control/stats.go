@@ -1,0 +1,74 @@
+package control
+
+// Stats is the state of a pool. Counters run from the daemon's start.
+type Stats struct {
+	Running       bool    `json:"running"` // false if a command read the pool by itself
+	Version       string  `json:"version"`
+	UptimeSeconds float64 `json:"uptime_seconds"`
+	Goroutines    int64   `json:"goroutines"`
+	ResidentBytes int64   `json:"resident_bytes"` // without the guest RAM that the daemon maps
+
+	LogicalBlocks  int64  `json:"logical_blocks"`
+	PhysicalBlocks int64  `json:"physical_blocks"`
+	FreeBlocks     int64  `json:"free_blocks"`
+	DamagedBlocks  int64  `json:"damaged_blocks"`
+	ChecksumErrors int64  `json:"checksum_errors"`
+	BlocksRepaired int64  `json:"blocks_repaired"`
+	ReadOnlyCause  string `json:"read_only_cause"`
+	IOEngine       string `json:"io_engine"`
+	DirectIO       bool   `json:"direct_io"`
+
+	IndexEntries       int64 `json:"index_entries"`
+	IndexBytes         int64 `json:"index_bytes"`
+	IndexForgotten     int64 `json:"index_forgotten"`
+	IndexReady         bool  `json:"index_ready"`
+	MetadataCacheBytes int64 `json:"metadata_cache_bytes"`
+
+	Counters
+
+	CacheMode       string `json:"cache_mode"`
+	Guests          int64  `json:"guests"`
+	Agents          int64  `json:"agents"`
+	TrackedPages    int64  `json:"tracked_pages"`
+	LendablePages   int64  `json:"lendable_pages"`
+	TableBytes      int64  `json:"table_bytes"`
+	BorrowsRejected int64  `json:"borrows_rejected"`
+	Hints           int64  `json:"hints"`
+
+	Volumes []VolumeStats `json:"volumes"`
+}
+
+// Counters count blocks by what became of them, and requests to the disk.
+type Counters struct {
+	BlocksWritten      int64 `json:"blocks_written"`
+	BlocksDeduplicated int64 `json:"blocks_deduplicated"`
+	BlocksZero         int64 `json:"blocks_zero"`
+	BlocksRead         int64 `json:"blocks_read"`
+	BlocksReadDisk     int64 `json:"blocks_read_disk"`
+	BlocksReadBorrowed int64 `json:"blocks_read_borrowed"`
+	BlocksReadShared   int64 `json:"blocks_read_shared"`
+	DiskReads          int64 `json:"disk_reads"`
+	DiskWrites         int64 `json:"disk_writes"`
+}
+
+// VolumeStats is one volume's part of Stats.
+type VolumeStats struct {
+	Volume
+	Counters
+	Reads           Requests `json:"reads"`
+	Writes          Requests `json:"writes"`
+	Flushes         Requests `json:"flushes"`
+	Discards        Requests `json:"discards"`
+	Errors          int64    `json:"errors"`
+	BorrowsRejected int64    `json:"borrows_rejected"`
+	Hints           int64    `json:"hints"`
+}
+
+// Requests sums up a guest's requests of one kind.
+type Requests struct {
+	Count      int64   `json:"count"`
+	Bytes      int64   `json:"bytes"`
+	Seconds    float64 `json:"seconds"` // the sum of their latencies
+	P50Seconds float64 `json:"p50_seconds"`
+	P99Seconds float64 `json:"p99_seconds"`
+}

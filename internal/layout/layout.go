@@ -1,0 +1,63 @@
+// Package layout knows where a pool and its sockets are, who may reach them,
+// and whether a daemon is serving them.
+package layout
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"vhost-dedup/internal/fault"
+)
+
+// systemPool is root's default pool, which is also the packaged service's.
+const systemPool = "/var/lib/vhost-dedup"
+
+// DefaultPool returns the pool to use when none is named.
+func DefaultPool() (string, error) {
+	if state := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
+		return filepath.Join(state, "vhost-dedup"), nil
+	}
+	if os.Getuid() == 0 {
+		return systemPool, nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fault.Invalid.Wrap(errors.New("there is no default pool because $HOME is not set; name one with --pool"))
+	}
+	return filepath.Join(home, ".local", "state", "vhost-dedup"), nil
+}
+
+// Layout locates a pool's sockets. Its paths are absolute. The daemon records
+// its Layout in the pool, where other commands find it.
+type Layout struct {
+	Pool        string `json:"-"`
+	RunDir      string `json:"run_dir,omitempty"`      // empty for the default, so that a pool can move
+	SocketGroup string `json:"socket_group,omitempty"` // may use every socket but the control socket
+	VsockPort   uint32 `json:"vsock_port,omitempty"`   // where agents are taken on AF_VSOCK; 0 if they are not
+}
+
+// Run returns the directory of the sockets.
+func (l Layout) Run() string {
+	if l.RunDir != "" {
+		return l.RunDir
+	}
+	return filepath.Join(l.Pool, "run")
+}
+
+// Control returns the path of the control socket.
+func (l Layout) Control() string { return filepath.Join(l.Run(), "control") }
+
+// Volume returns the path of a volume's vhost-user socket.
+func (l Layout) Volume(name string) string { return filepath.Join(l.Run(), name+".sock") }
+
+// Bridge returns the default path of the vsock bridge of a volume's VM.
+func (l Layout) Bridge(name string) string { return filepath.Join(l.Run(), name+".vsock-bridge") }
+
+// AgentBase returns the uds_path of the hybrid-vsock convention, to which a
+// VMM appends the port that its guest dials.
+func (l Layout) AgentBase() string { return filepath.Join(l.Run(), "agent.vsock") }
+
+// Agent returns the path of the socket that takes agents on port.
+func (l Layout) Agent(port uint32) string { return fmt.Sprintf("%s_%d", l.AgentBase(), port) }
