@@ -1,0 +1,86 @@
+// Command vhost-dedup-agent runs in a guest and tells the host's vhost-dedup
+// daemon what the guest's page cache holds.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"log"
+	"net"
+	"os"
+	"os/signal"
+	"runtime"
+	"runtime/debug"
+	"strconv"
+	"syscall"
+
+	"github.com/mdlayher/vsock"
+
+	"vhost-dedup/internal/agent"
+	"vhost-dedup/internal/hint"
+)
+
+// version is set by the linker.
+var version = "devel"
+
+const usage = `Usage: vhost-dedup-agent [flags]
+
+Run as root inside a guest. The agent waits for a vhost-dedup disk, then tells
+the daemon over vsock which pages the guest caches, so that reads of the same
+content need no disk.
+
+Flags:
+`
+
+// memoryLimit is where the garbage collector starts. With no other trigger, it
+// does not wake an idle agent.
+const memoryLimit = 7 << 20
+
+func main() {
+	log.SetFlags(0)
+	log.SetPrefix("vhost-dedup-agent: ")
+	cid, port := uint32(vsock.Host), uint32(hint.DefaultPort)
+	uint32Flag(&cid, "cid", "vsock context `ID` of the daemon's machine")
+	uint32Flag(&port, "port", "vsock `port` of the daemon")
+	files := flag.Bool("files", true, "walk cached directories to name files for 'vhost-dedup stats --files'")
+	showVersion := flag.Bool("version", false, "print the version and exit")
+	flag.Usage = func() {
+		fmt.Fprint(os.Stderr, usage)
+		flag.PrintDefaults()
+	}
+	flag.Parse()
+	if flag.NArg() > 0 {
+		log.Printf("unexpected argument %q; see --help", flag.Arg(0))
+		os.Exit(2)
+	}
+	if *showVersion {
+		fmt.Printf("vhost-dedup-agent %s (hint protocol %d)\n", version, hint.Version)
+		return
+	}
+
+	runtime.GOMAXPROCS(1)
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(memoryLimit)
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	err := agent.Run(ctx, agent.Config{
+		Dial:  func() (net.Conn, error) { return vsock.Dial(cid, port, nil) },
+		Files: *files,
+		Log:   log.Default(),
+	})
+	stop()
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func uint32Flag(value *uint32, name, help string) {
+	flag.Func(name, fmt.Sprintf("%s (default %d)", help, *value), func(text string) error {
+		n, err := strconv.ParseUint(text, 10, 32)
+		if err != nil {
+			return fmt.Errorf("want a number from 0 to %d", ^uint32(0))
+		}
+		*value = uint32(n)
+		return nil
+	})
+}

@@ -1,0 +1,59 @@
+package agent
+
+import "time"
+
+const (
+	minPause = 10 * time.Millisecond
+	maxPause = 200 * time.Millisecond
+	// denseRate is the rate, in events a second, from which pauses grow.
+	denseRate = 2000
+	// A pause is at most this fraction of the dense stream before it.
+	pauseFraction = 32
+)
+
+// pacer decides how long events may gather. A batch costs the guest a wake-up
+// and a packet whatever its size, so a busy guest wants few batches; but a page
+// cannot be lent until its hint arrives. Pauses therefore grow only with the
+// age of a dense stream, which keeps the unreported part of any stream small.
+type pacer struct {
+	pause time.Duration // the last one
+	dense time.Duration // how long events have been dense
+}
+
+// after returns the pause that follows a batch of so many events. Zero means
+// that the guest is idle: block until the next event.
+func (p *pacer) after(events int) time.Duration {
+	switch {
+	case events == 0:
+		*p = pacer{}
+		return 0
+	case events > ringEvents/4:
+		p.dense /= 2 // the ring must not fill
+	case time.Duration(events)*time.Second >= denseRate*p.pause:
+		p.dense = min(p.dense+p.pause, maxPause*pauseFraction)
+	default:
+		p.dense = 0
+	}
+	p.pause = max(p.dense/pauseFraction, minPause)
+	return p.pause
+}
+
+const (
+	// Scans take at most one part in scanShare of the time, in the long run.
+	scanShare = 50
+	// scanCredit is how much quiet time can be saved up for prompt scans.
+	scanCredit = 5 * time.Minute
+)
+
+// scanBudget keeps a guest that moves pages all the time from being scanned
+// all the time.
+type scanBudget struct{ next time.Time }
+
+// spend records a scan and returns the earliest time for the following one.
+func (b *scanBudget) spend(start, end time.Time) time.Time {
+	if oldest := start.Add(-scanCredit); b.next.Before(oldest) {
+		b.next = oldest
+	}
+	b.next = b.next.Add(scanShare * end.Sub(start))
+	return b.next
+}

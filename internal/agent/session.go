@@ -1,0 +1,164 @@
+package agent
+
+import (
+	"context"
+	"io"
+	"runtime/debug"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/hint"
+)
+
+const (
+	// movedPagesPerScan is how many pages may move before a scan is worth it.
+	movedPagesPerScan = 256
+	// settleTime lets a burst of migration or eviction end before its scan.
+	settleTime = 250 * time.Millisecond
+)
+
+// session is one connection to the daemon.
+type session struct {
+	Config
+	tracer *tracer
+	stale  chan struct{} // signalled when the daemon's picture needs a scan
+
+	// mu guards client. Whoever looks at frames holds it from looking to
+	// queueing: otherwise a page's removal could overtake the report that it
+	// is resident, and the daemon would keep it for ever.
+	mu     sync.Mutex
+	client *hint.Client
+}
+
+func newSession(config Config, client *hint.Client, tracer *tracer) *session {
+	return &session{Config: config, tracer: tracer, stale: make(chan struct{}, 1), client: client}
+}
+
+// run returns once ctx ends or the connection fails, and closes conn.
+func (s *session) run(ctx context.Context, conn io.Closer) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return s.forwardEvents(ctx) })
+	group.Go(func() error { return s.scanWhenStale(ctx) })
+	group.Go(func() error { return s.answerRequests(ctx) })
+	<-ctx.Done()
+	_ = conn.Close()
+	s.tracer.interrupt()
+	return group.Wait()
+}
+
+// send lets queue use the client, then writes what it queued.
+func (s *session) send(queue func(*hint.Client) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := queue(s.client); err != nil {
+		return err
+	}
+	return s.client.Flush()
+}
+
+func (s *session) mark(kind hint.Kind) error {
+	return s.send(func(c *hint.Client) error {
+		c.Mark(kind)
+		return nil
+	})
+}
+
+func (s *session) forwardEvents(ctx context.Context) error {
+	var (
+		pace  pacer
+		moved uint64
+	)
+	for ctx.Err() == nil {
+		var events int
+		var lost bool
+		err := s.send(func(c *hint.Client) error {
+			events, lost = s.tracer.ring.drain(func(e event) {
+				switch e.kind {
+				case eventAdd:
+					c.Send(hint.Added, e.extent())
+				case eventDelete:
+					c.Send(hint.Removed, extentOf(hint.FileID{}, 0, e.pfn, e.order))
+				case eventMigrate:
+					moved += e.index
+				}
+			})
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		if lost || moved >= movedPagesPerScan {
+			moved = 0
+			s.requestScan(lost)
+		}
+		if pause := pace.after(events); pause > 0 {
+			time.Sleep(pause)
+		} else if err := s.tracer.wait(); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func (s *session) requestScan(lost bool) {
+	select {
+	case s.stale <- struct{}{}:
+		if lost {
+			s.Log.Print("events were lost; a scan will make up for them")
+		}
+	default:
+	}
+}
+
+func (s *session) scanWhenStale(ctx context.Context) error {
+	var budget scanBudget
+	for first := true; ; first = false {
+		start := time.Now()
+		if err := s.scanFrames(ctx); err != nil {
+			return err
+		}
+		if first && s.Files {
+			if err := s.identifyPages(ctx); err != nil {
+				return err
+			}
+			debug.FreeOSMemory()
+		}
+		next := budget.spend(start, time.Now())
+		select {
+		case <-s.stale:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		sleep(ctx, max(time.Until(next), settleTime))
+		select {
+		case <-s.stale: // the coming scan covers this too
+		default:
+		}
+	}
+}
+
+func (s *session) answerRequests(ctx context.Context) error {
+	for {
+		files, err := s.client.NextRequest()
+		if err != nil {
+			return err
+		}
+		var paths map[hint.FileID]string
+		if s.Files {
+			paths = findPaths(ctx, diskMounts(), files)
+		}
+		err = s.send(func(c *hint.Client) error {
+			for file, path := range paths {
+				c.Name(file, path)
+			}
+			c.Mark(hint.NamesEnd)
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		debug.FreeOSMemory()
+	}
+}

@@ -1,0 +1,115 @@
+package agent
+
+import (
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// tracer owns the kernel objects that fill a ring with page cache events.
+type tracer struct {
+	ring   ring
+	ringFD int
+	stopFD int // an eventfd that ends wait
+
+	fds      []int
+	mappings [][]byte
+}
+
+func startTracer(tracepoints []tracepoint) (*tracer, error) {
+	t := new(tracer)
+	if err := t.start(tracepoints); err != nil {
+		t.close()
+		return nil, fmt.Errorf("%w; the agent needs root, and Linux 5.12 or later with CONFIG_BPF_EVENTS", err)
+	}
+	return t, nil
+}
+
+func (t *tracer) start(tracepoints []tracepoint) (err error) {
+	if t.stopFD, err = t.keep(unix.Eventfd(0, unix.EFD_CLOEXEC)); err != nil {
+		return fmt.Errorf("create an eventfd: %w", err)
+	}
+	if err := t.createRing(); err != nil {
+		return fmt.Errorf("create the event ring: %w", err)
+	}
+	for _, point := range tracepoints {
+		if err := t.attach(point); err != nil {
+			return fmt.Errorf("trace %s: %w", point.name, err)
+		}
+	}
+	return nil
+}
+
+// keep passes on the result of opening a descriptor, and will close it.
+func (t *tracer) keep(fd int, err error) (int, error) {
+	if err == nil {
+		t.fds = append(t.fds, fd)
+	}
+	return fd, err
+}
+
+func (t *tracer) createRing() (err error) {
+	if t.ringFD, err = t.keep(createRingMap(ringSize)); err != nil {
+		return err
+	}
+	consumer, err := unix.Mmap(t.ringFD, 0, pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	t.mappings = append(t.mappings, consumer)
+	// The kernel offers the data twice in a row; one page of the repeat will do.
+	producer, err := unix.Mmap(t.ringFD, int64(pageSize), pageSize+ringSize+pageSize, unix.PROT_READ, unix.MAP_SHARED)
+	if err != nil {
+		return err
+	}
+	t.mappings = append(t.mappings, producer)
+	t.ring = ring{
+		consumer: (*atomic.Uint64)(unsafe.Pointer(&consumer[0])),
+		producer: (*atomic.Uint64)(unsafe.Pointer(&producer[0])),
+		data:     producer[pageSize:],
+	}
+	return nil
+}
+
+// attach runs a program on every firing of point. The perf event is only the
+// handle that the program hangs on: it stays disabled and so records nothing,
+// and although it names CPU 0, the program runs on every CPU.
+func (t *tracer) attach(point tracepoint) error {
+	program, err := t.keep(loadProgram(assemble(point, t.ringFD)))
+	if err != nil {
+		return err
+	}
+	attr := unix.PerfEventAttr{Type: unix.PERF_TYPE_TRACEPOINT, Config: point.id, Bits: unix.PerfBitDisabled}
+	attr.Size = uint32(unsafe.Sizeof(attr))
+	handle, err := t.keep(unix.PerfEventOpen(&attr, -1, 0, -1, unix.PERF_FLAG_FD_CLOEXEC))
+	if err != nil {
+		return err
+	}
+	return unix.IoctlSetInt(handle, unix.PERF_EVENT_IOC_SET_BPF, program)
+}
+
+// wait blocks until the ring holds an event or interrupt has been called.
+// Go's poller would also wake a thread for events that come during a pause.
+func (t *tracer) wait() error {
+	fds := [...]unix.PollFd{{Fd: int32(t.ringFD), Events: unix.POLLIN}, {Fd: int32(t.stopFD), Events: unix.POLLIN}}
+	if _, err := unix.Poll(fds[:], -1); err != nil && !errors.Is(err, unix.EINTR) {
+		return fmt.Errorf("wait for events: %w", err)
+	}
+	return nil
+}
+
+func (t *tracer) interrupt() {
+	_, _ = unix.Write(t.stopFD, []byte{0: 1, 7: 0}) // fails only when the counter is full
+}
+
+func (t *tracer) close() {
+	for _, mapping := range t.mappings {
+		_ = unix.Munmap(mapping)
+	}
+	for _, fd := range t.fds {
+		_ = unix.Close(fd)
+	}
+}
