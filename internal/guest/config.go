@@ -1,0 +1,138 @@
+package guest
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"regexp"
+	"strconv"
+	"strings"
+	"sync"
+)
+
+const qemuProgram = "qemu-system-x86_64"
+
+// Firmware boots a guest from its first disk.
+type Firmware string
+
+// The firmwares that QEMU's Debian packages offer.
+const (
+	SeaBIOS Firmware = "SeaBIOS"
+	OVMF    Firmware = "OVMF"
+)
+
+const ovmfPath = "/usr/share/ovmf/OVMF.fd"
+
+// Config describes a guest. The zero value is a small one with no disk.
+type Config struct {
+	Kernel    Kernel // default Linux61
+	MemoryMiB int    // default 512
+	CPUs      int    // default 1
+	Machine   string // QEMU's machine type; default "q35", where "pc" hot-plugs PCI devices more simply
+
+	// MaxMemoryMiB, if set, leaves room to hot-plug memory up to this total.
+	MaxMemoryMiB int
+	// NoSharedMemory leaves out the shared memory that vhost-user needs,
+	// either to test its absence or because Args brings it.
+	NoSharedMemory bool
+
+	Disks       []string // vhost-user-blk sockets: /dev/vda and on
+	DiskOptions string   // more properties for each of them, such as "event_idx=off"
+	Vsock       string   // a vhost-user-vsock socket
+
+	Tools      []Tool
+	Modules    []string          // more modules to load, such as loop, vsock_loopback or virtio_balloon
+	Files      map[string]string // guest path to host path; /usr/local/bin is on the guest's PATH
+	KernelArgs string
+	Args       []string // more arguments for QEMU
+
+	// Firmware, if set, boots from the first disk, which must come from
+	// RootDisk. Kernel, Tools, Modules and KernelArgs then do not apply.
+	Firmware Firmware
+}
+
+// Accelerator returns "kvm" where that is usable, and "tcg", QEMU's emulator,
+// elsewhere. Some hosts have the device without the processor's support.
+var Accelerator = sync.OnceValue(func() string {
+	cpu, err := os.ReadFile("/proc/cpuinfo")
+	if err != nil || !regexp.MustCompile(`\b(vmx|svm)\b`).Match(cpu) {
+		return "tcg"
+	}
+	device, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0)
+	if err != nil {
+		return "tcg"
+	}
+	device.Close()
+	return "kvm"
+})
+
+// reconnectOption is the installed QEMU's way to ask a socket to reconnect.
+var reconnectOption = sync.OnceValue(func() string {
+	// If QEMU does not run, starting the guest says so.
+	banner, _ := exec.Command(qemuProgram, "--version").Output()
+	var major, minor int
+	_, _ = fmt.Sscanf(string(banner), "QEMU emulator version %d.%d", &major, &minor)
+	if major > 9 || major == 9 && minor >= 2 {
+		return "reconnect-ms=200"
+	}
+	return "reconnect=1"
+})
+
+// hardwareArgs describes the machine that c asks for. It has no network.
+func (c Config) hardwareArgs() []string {
+	size := strconv.Itoa(cmp.Or(c.MemoryMiB, 512)) + "M"
+	memory := size
+	if c.MaxMemoryMiB > 0 {
+		memory += fmt.Sprintf(",slots=4,maxmem=%dM", c.MaxMemoryMiB)
+	}
+	args := []string{
+		"-nodefaults", "-no-user-config", "-display", "none", "-nic", "none",
+		"-machine", cmp.Or(c.Machine, "q35"), "-accel", Accelerator(),
+		"-smp", strconv.Itoa(cmp.Or(c.CPUs, 1)), "-m", memory,
+		"-device", "pvpanic", "-action", "panic=shutdown",
+	}
+	if Accelerator() == "kvm" {
+		args = append(args, "-cpu", "host")
+	}
+	if !c.NoSharedMemory {
+		args = append(args, "-object", "memory-backend-memfd,id=ram,share=on,size="+size, "-machine", "memory-backend=ram")
+	}
+	for i, socket := range c.Disks {
+		device := fmt.Sprintf("vhost-user-blk-pci,id=disk%d,chardev=disk%[1]d,%s", i, c.DiskOptions)
+		args = append(args,
+			"-chardev", fmt.Sprintf("socket,id=disk%d,path=%s,%s", i, socket, reconnectOption()),
+			"-device", strings.TrimSuffix(device, ","))
+	}
+	if c.Vsock != "" {
+		args = append(args, "-chardev", "socket,id=vsock,path="+c.Vsock, "-device", "vhost-user-vsock-pci,chardev=vsock")
+	}
+	return append(args, c.Args...)
+}
+
+// bootArgs writes the guest's own files to payload and says how it boots.
+func (c Config) bootArgs(ctx context.Context, payload string) ([]string, error) {
+	if c.Firmware != "" {
+		args := []string{
+			"-drive", "if=none,id=files,format=raw,readonly=on,file=" + payload,
+			"-device", "virtio-blk-pci,drive=files,serial=files",
+		}
+		if c.Firmware == OVMF {
+			args = append(args, "-bios", ovmfPath)
+		}
+		return args, writeArchive(payload, func(a *archive) error { return a.hostFiles(c.Files) })
+	}
+	im, err := openImage(ctx)
+	if err != nil {
+		return nil, err
+	}
+	release, err := im.release(cmp.Or(c.Kernel, Linux61))
+	if err != nil {
+		return nil, err
+	}
+	// The timer check can fail on a busy host; the crypto self-tests are slow.
+	kernelArgs := "console=ttyS0 loglevel=5 no_timer_check cryptomgr.notests mitigations=off memhp_default_state=online_movable "
+	args := []string{"-kernel", im.path("boot/vmlinuz-" + release), "-initrd", payload, "-append", kernelArgs + c.KernelArgs}
+	return args, writeInitramfs(payload, im, release, c)
+}

@@ -1,0 +1,25 @@
+#!/bin/busybox sh
+# Runs the host's commands, each in the background, over a virtio serial port.
+#
+#   guest: ready
+#   host:  ID BASE64-SCRIPT
+#   guest: ID EXIT-STATUS BASE64-OUTPUT
+
+# The port appears a moment after its driver has loaded.
+until set -- /dev/vport*p1 && [ -e "$1" ]; do usleep 10000; done
+exec 3<>"$1"
+
+run() {
+	echo "$2" | base64 -d >"/run/command.$1"
+	/bin/busybox sh -e -o pipefail "/run/command.$1" >"/run/output.$1" 2>&1 </dev/null 3>&-
+	reply="$1 $? $(base64 -w0 "/run/output.$1")"
+	rm -f "/run/command.$1" "/run/output.$1"
+	# A long reply takes several writes, which must not mix with another's.
+	until mkdir /run/replying 2>/dev/null; do usleep 1000; done
+	echo "$reply" >&3
+	rmdir /run/replying
+}
+
+# The empty line ends any reply that a reset cut short.
+printf '\nready\n' >&3
+while read -r id script <&3; do run "$id" "$script" & done

@@ -1,0 +1,184 @@
+package vmtests
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testbed"
+)
+
+const (
+	mib       = 1 << 20
+	blockSize = 4096
+
+	// patience bounds one step of a test. It only turns a hang into a failure
+	// that prints the logs, so it is far above any real duration.
+	patience = 4 * time.Minute
+)
+
+func TestMain(m *testing.M) {
+	if err := guest.Prepare(context.Background()); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+	m.Run()
+}
+
+// rig is a running daemon whose helpers fail the test on any error. A failed
+// test prints the daemon's log and the guests' consoles.
+type rig struct {
+	t      *testing.T
+	bed    *testbed.Bed
+	daemon *testbed.Daemon
+}
+
+func newRig(t *testing.T, serveFlags ...string) *rig {
+	t.Helper()
+	bed := testbed.ForTest(t)
+	daemon, err := bed.StartDaemon(t.Context(), serveFlags...)
+	check(t, err)
+	return &rig{t: t, bed: bed, daemon: daemon}
+}
+
+// in returns the rig for use in a subtest.
+func (r *rig) in(t *testing.T) *rig { return &rig{t: t, bed: r.bed, daemon: r.daemon} }
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// step returns the context for one step of a test.
+func step(t *testing.T) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// eventually polls holds until it is true.
+func eventually(t *testing.T, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(patience / 4); !holds(); time.Sleep(50 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+// cli runs vhost-dedup on the rig's pool and returns its output.
+func (r *rig) cli(args ...string) string {
+	r.t.Helper()
+	out, err := r.daemon.Run(step(r.t), args...)
+	check(r.t, err)
+	return out
+}
+
+// volume creates a volume and returns its socket.
+func (r *rig) volume(name string, size int64) string {
+	r.t.Helper()
+	socket, err := r.daemon.CreateVolume(step(r.t), name, size)
+	check(r.t, err)
+	return socket
+}
+
+// bridge starts a vsock bridge for a volume's guest and returns its socket.
+func (r *rig) bridge(volume string) string {
+	r.t.Helper()
+	socket, err := r.daemon.StartBridge(step(r.t), volume)
+	check(r.t, err)
+	return socket
+}
+
+// agentFiles returns the files that put vhost-dedup-agent on a guest's PATH.
+func (r *rig) agentFiles() map[string]string {
+	r.t.Helper()
+	files, err := r.bed.AgentFiles()
+	check(r.t, err)
+	return files
+}
+
+func (r *rig) stats() testbed.Stats {
+	r.t.Helper()
+	stats, err := r.daemon.Stats(step(r.t))
+	check(r.t, err)
+	return stats
+}
+
+// during returns what the daemon counted while do ran.
+func (r *rig) during(do func()) testbed.Counters {
+	r.t.Helper()
+	before := r.stats()
+	do()
+	return r.stats().Since(before)
+}
+
+// machine is a guest whose helpers fail the test on any error.
+type machine struct {
+	*guest.VM
+	t *testing.T
+}
+
+func (r *rig) boot(c guest.Config) *machine {
+	r.t.Helper()
+	vm, err := r.bed.Boot(step(r.t), c)
+	check(r.t, err)
+	return &machine{VM: vm, t: r.t}
+}
+
+// in returns the machine for use in a subtest.
+func (m *machine) in(t *testing.T) *machine { return &machine{VM: m.VM, t: t} }
+
+// sh runs a script and returns its output.
+func (m *machine) sh(script string) string {
+	m.t.Helper()
+	out, err := m.Run(step(m.t), script)
+	check(m.t, err)
+	return out
+}
+
+func (m *machine) shf(format string, args ...any) string {
+	m.t.Helper()
+	return m.sh(fmt.Sprintf(format, args...))
+}
+
+// number runs a script that prints one integer.
+func (m *machine) number(script string) int64 {
+	m.t.Helper()
+	n, err := strconv.ParseInt(strings.TrimSpace(m.sh(script)), 10, 64)
+	check(m.t, err)
+	return n
+}
+
+// expect runs a script that must print want.
+func (m *machine) expect(script, want string) {
+	m.t.Helper()
+	if got := m.sh(script); got != want {
+		m.t.Fatalf("%s\nprinted %q, want %q", script, got, want)
+	}
+}
+
+func (m *machine) fio(args ...string) guest.FioResult {
+	m.t.Helper()
+	result, err := m.Fio(step(m.t), args...)
+	check(m.t, err)
+	return result
+}
+
+// qmpArgs are the arguments of a monitor command.
+type qmpArgs map[string]any
+
+func (m *machine) qmp(command string, args qmpArgs) {
+	m.t.Helper()
+	if args == nil {
+		args = qmpArgs{}
+	}
+	check(m.t, m.QMP(command, args, nil))
+}
