@@ -1,0 +1,145 @@
+package vhostuser
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/virtio"
+)
+
+// replyTimeout is how long a front end may leave its socket full.
+const replyTimeout = 2 * time.Second
+
+// A connection is the message side of one front end.
+type connection struct {
+	socket  *net.UnixConn
+	pid     int32 // of the peer; 0 if unknown
+	channel backendChannel
+	ending  atomic.Bool // no more messages will be handled
+	closed  chan struct{}
+}
+
+func newConnection(socket *net.UnixConn) *connection {
+	c := &connection{socket: socket, closed: make(chan struct{})}
+	c.control(func(fd int) {
+		if peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+			c.pid = peer.Pid
+		}
+	})
+	return c
+}
+
+// control calls f with the socket's descriptor, unless the socket is closed.
+func (c *connection) control(f func(fd int)) {
+	if raw, err := c.socket.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { f(int(fd)) })
+	}
+}
+
+func (c *connection) close() {
+	c.channel.set(nil)
+	_ = c.socket.Close()
+	close(c.closed)
+}
+
+// awaitEnd waits for the connection to close. It gives up after grace, unless
+// the peer is gone and only the last requests remain to be drained.
+func (c *connection) awaitEnd(grace time.Duration) bool {
+	select {
+	case <-c.closed:
+		return true
+	case <-time.After(grace):
+	}
+	alive := false
+	c.control(func(fd int) { alive = !isReady(fd, unix.POLLRDHUP) })
+	if alive && !c.ending.Load() {
+		return false
+	}
+	<-c.closed
+	return true
+}
+
+// serve runs the connection to its end, and closes the device.
+func (c *connection) serve(ctx context.Context, device virtio.Device) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = c.socket.SetReadDeadline(time.Unix(0, 0)) })
+
+	var dropped atomic.Pointer[error]
+	l, err := newLoop(device, func(cause error) {
+		dropped.CompareAndSwap(nil, &cause)
+		cancel()
+	})
+	if err != nil {
+		device.Close()
+		return err
+	}
+	s := newSession(l, &c.channel)
+	l.start()
+	err = c.converse(s)
+	c.ending.Store(true)
+	l.stop(s.close)
+
+	if cause := dropped.Load(); cause != nil {
+		return *cause
+	}
+	if ctx.Err() != nil || isHangUp(err) {
+		return nil
+	}
+	return err
+}
+
+func isHangUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) || errors.Is(err, unix.EPIPE)
+}
+
+// converse handles messages until one fails.
+func (c *connection) converse(s *session) error {
+	for {
+		m, err := readMessage(c.socket)
+		if err != nil {
+			return err
+		}
+		var answer *message
+		s.loop.do(func() { answer, err = s.handle(m) })
+		m.closeFiles()
+		if answer != nil {
+			if sendErr := c.send(answer); err == nil {
+				err = sendErr
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (c *connection) send(m *message) error {
+	defer m.closeFiles()
+	if err := c.socket.SetWriteDeadline(time.Now().Add(replyTimeout)); err != nil {
+		return err
+	}
+	err := m.write(c.socket)
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return fmt.Errorf("it has not read its replies for %v", replyTimeout)
+	}
+	return err
+}
+
+// isReady reports whether fd has one of the poll events, or an error, now.
+func isReady(fd int, events int16) bool {
+	for {
+		n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: events}}, 0)
+		if !errors.Is(err, unix.EINTR) {
+			return n > 0
+		}
+	}
+}

@@ -1,0 +1,151 @@
+// Package vhostuser is the back end of the vhost-user protocol, for any
+// [virtio.Device].
+//
+// Each connection has two goroutines. One reads messages and writes replies,
+// and is the only one that ever waits for the peer. The other, the event loop,
+// has a thread of its own and owns the device, the rings and the memory table;
+// messages take effect there, between passes.
+//
+// The front end is untrusted. A malformed message or a broken ring ends its
+// connection and nothing else.
+package vhostuser
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/ratelog"
+	"vhost-dedup/virtio"
+)
+
+const (
+	// handoverGrace is how long a newcomer waits for its predecessor to hang
+	// up: a VM that was just killed takes a moment to close its files.
+	handoverGrace = 250 * time.Millisecond
+	// acceptBackoff paces retries when the process is out of descriptors.
+	acceptBackoff = 100 * time.Millisecond
+	// repeatSilence is how long a front end that retries in vain must stay
+	// away before the same failure is logged again.
+	repeatSilence = time.Minute
+)
+
+// A Server serves one front end at a time on a listening socket.
+type Server struct {
+	listener  *net.UnixListener
+	log       *zap.Logger
+	newDevice func() (virtio.Device, error)
+
+	cancel  context.CancelFunc
+	running sync.WaitGroup // the accept loop and the current connection
+	current atomic.Pointer[connection]
+
+	mu          sync.Mutex
+	lastFailure failure
+	lastFailed  time.Time
+}
+
+// A failure is one cause of one process's trouble.
+type failure struct {
+	pid   int32
+	cause string
+}
+
+// NewServer starts serving on l, which it takes over. It calls newDevice for
+// each connection, always after closing the previous device. The log may be
+// nil; lines that a peer can cause are rate-limited.
+func NewServer(l *net.UnixListener, log *zap.Logger, newDevice func() (virtio.Device, error)) *Server {
+	ctx, cancel := context.WithCancel(context.Background())
+	s := &Server{listener: l, log: ratelog.New(log), newDevice: newDevice, cancel: cancel}
+	s.running.Go(func() { s.accept(ctx) })
+	return s
+}
+
+// Attached reports whether a front end is connected.
+func (s *Server) Attached() bool { return s.current.Load() != nil }
+
+// NotifyConfig tells the front end, if there is one, that the device's
+// configuration space has changed. It does not block.
+func (s *Server) NotifyConfig() {
+	if c := s.current.Load(); c != nil {
+		c.channel.configChanged()
+	}
+}
+
+// Close stops listening, completes the requests already fetched, closes the
+// device and hangs up. Other requests stay in their rings for a successor.
+func (s *Server) Close() error {
+	s.cancel()
+	err := s.listener.Close()
+	s.running.Wait()
+	if errors.Is(err, net.ErrClosed) {
+		return nil
+	}
+	return err
+}
+
+func (s *Server) accept(ctx context.Context) {
+	for {
+		socket, err := s.listener.AcceptUnix()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil:
+			s.log.Error("cannot accept a front end", zap.Error(err))
+			time.Sleep(acceptBackoff)
+		default:
+			s.admit(ctx, newConnection(socket))
+		}
+	}
+}
+
+func (s *Server) admit(ctx context.Context, c *connection) {
+	if holder := s.current.Load(); holder != nil && !holder.awaitEnd(handoverGrace) {
+		if s.isNews(failure{c.pid, "busy"}) {
+			s.log.Warn("refused a second front end: another VM is attached; stop that VM first, or give this one a clone",
+				zap.Int32("pid", c.pid), zap.Int32("attached_pid", holder.pid))
+		}
+		c.close()
+		return
+	}
+	if ctx.Err() != nil {
+		c.close()
+		return
+	}
+	s.current.Store(c)
+	s.running.Go(func() {
+		defer c.close()
+		defer s.current.Store(nil)
+		device, err := s.newDevice()
+		if err == nil {
+			err = c.serve(ctx, device)
+		}
+		if err != nil && s.isNews(failure{c.pid, err.Error()}) {
+			s.log.Warn("dropped the front end", zap.Int32("pid", c.pid), zap.Error(err))
+		}
+	})
+}
+
+// isNews reports whether f differs from the last failure. QEMU retries every
+// second, and one line says all there is to say.
+func (s *Server) isNews(f failure) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	repeated := f == s.lastFailure && time.Since(s.lastFailed) < repeatSilence
+	s.lastFailure, s.lastFailed = f, time.Now()
+	return !repeated
+}
+
+// ServeConn serves device to one front end until that hangs up or ctx ends,
+// and then closes both. The error says why the front end was dropped; a
+// hang-up is not one. Use it to serve several front ends from one socket.
+func ServeConn(ctx context.Context, socket *net.UnixConn, device virtio.Device) error {
+	c := newConnection(socket)
+	defer c.close()
+	return c.serve(ctx, device)
+}

@@ -1,0 +1,144 @@
+package blk
+
+import (
+	"slices"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/virtio"
+)
+
+// MaxInflight is the most requests that a device has with its backend.
+const MaxInflight = 1024
+
+const (
+	// maxHeldBytes stops fetching while this much data is under way, which
+	// bounds the time that a device takes to drain.
+	maxHeldBytes = 64 << 20
+	// fetchBatch is the most requests that one Poll takes from all rings.
+	fetchBatch = 64
+)
+
+// A Backend carries out one connection's requests. Its methods are called by
+// one goroutine at a time.
+type Backend interface {
+	// SetMemory reports each new memory table before requests use it, and nil
+	// when the connection ends. The backend acquires what it keeps.
+	SetMemory(*virtio.Memory)
+	// Submit queues a request without blocking.
+	Submit(*Request)
+	// Poll starts and completes work without waiting for the disk, and
+	// reports whether it did any. It must be cheap enough to spin on.
+	Poll() bool
+	// Park prepares for sleep. If it returns false, Poll has more to do.
+	Park() bool
+	// WaitFDs returns fixed descriptors that are readable (level-triggered)
+	// when Poll has work after Park.
+	WaitFDs() []int
+	// Close is the last call, made once every request has completed.
+	Close()
+}
+
+// NewDevice returns the device for one connection. It takes over the backend.
+func (d *Disk) NewDevice(b Backend) virtio.Device {
+	return &device{disk: d, backend: b}
+}
+
+type device struct {
+	disk    *Disk
+	backend Backend
+
+	// driverFlushes is false for drivers, such as SeaBIOS, that take every
+	// completed write to be durable.
+	driverFlushes bool
+
+	running []runningQueue
+	turn    int // the queue that was last fetched from
+
+	free      []*Request
+	inflight  int
+	heldBytes int64
+}
+
+type runningQueue struct {
+	index int
+	queue *virtio.Queue
+}
+
+func (d *device) Features() virtio.Features           { return d.disk.features() }
+func (d *device) NumQueues() int                      { return numQueues }
+func (d *device) Config() []byte                      { return d.disk.config() }
+func (d *device) WriteConfig(p []byte, off int) error { return d.disk.writeConfig(p, off) }
+func (d *device) SetFeatures(f virtio.Features)       { d.driverFlushes = f&featureFlush != 0 }
+func (d *device) SetMemory(m *virtio.Memory)          { d.backend.SetMemory(m) }
+func (d *device) Park() bool                          { return d.backend.Park() }
+func (d *device) WaitFDs() []int                      { return d.backend.WaitFDs() }
+
+func (d *device) SetQueue(index int, q *virtio.Queue) {
+	d.running = slices.DeleteFunc(d.running, func(r runningQueue) bool { return r.index == index })
+	if q != nil {
+		d.running = append(d.running, runningQueue{index, q})
+	}
+}
+
+func (d *device) Close() {
+	d.backend.SetMemory(nil)
+	d.backend.Close()
+}
+
+func (d *device) Poll() bool {
+	fetched := d.fetch()
+	return d.backend.Poll() || fetched
+}
+
+// fetch takes one batch. The next begins after the queue that ended this one,
+// so a full ring starves no other.
+func (d *device) fetch() bool {
+	fetched, bytes := 0, int64(0)
+	hasRoom := func() bool {
+		// bytes also counts requests that were answered on the spot.
+		return fetched < fetchBatch && d.inflight < MaxInflight && max(bytes, d.heldBytes) < maxHeldBytes
+	}
+	for i := 0; i < len(d.running) && hasRoom(); i++ {
+		if d.turn++; d.turn >= len(d.running) {
+			d.turn = 0
+		}
+		q := d.running[d.turn].queue
+		for hasRoom() && q.Available() {
+			r := d.spare()
+			if !q.Pop(&r.chain) {
+				break
+			}
+			d.free = d.free[:len(d.free)-1]
+			r.queue, r.heldBytes = q, r.chain.Readable.Len()+r.chain.Writable.Len()
+			d.inflight++
+			d.heldBytes += r.heldBytes
+			fetched, bytes = fetched+1, bytes+r.heldBytes
+			r.start()
+		}
+	}
+	return fetched > 0
+}
+
+// spare returns the last request of the free list, leaving it there.
+func (d *device) spare() *Request {
+	if len(d.free) == 0 {
+		d.free = append(d.free, &Request{device: d})
+	}
+	return d.free[len(d.free)-1]
+}
+
+func (d *device) recycle(r *Request) {
+	d.inflight--
+	d.heldBytes -= r.heldBytes
+	r.queue = nil
+	d.free = append(d.free, r)
+}
+
+// noteFault logs a failed copy of a request's data, and returns its error.
+func (d *device) noteFault(err error) error {
+	if err != nil {
+		d.disk.log.Warn("cannot reach a request's buffer in the guest", zap.Error(err))
+	}
+	return err
+}
