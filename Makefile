@@ -1,0 +1,47 @@
+GO ?= go
+export GO
+
+# ARGS goes to the demo and the benchmarks: make bench-thesis ARGS='--size 1G'.
+ARGS ?=
+# FUZZTIME is how long `make fuzz` spends on each target.
+FUZZTIME ?= 30s
+
+.PHONY: build test test-long lint fuzz demo bench bench-thesis clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w' -o bin/ ./cmd/...
+
+test:
+	@scripts/setup.sh test
+	$(GO) build ./...
+	@$(MAKE) --no-print-directory lint
+	scripts/test.sh -race -timeout 30m ./...
+
+test-long:
+	@scripts/setup.sh test-long
+	scripts/test.sh -tags long -timeout 4h ./...
+
+lint:
+	$(GO) vet ./...
+	$(GO) vet -tags long ./...
+	scripts/lint.sh ./...
+
+fuzz:
+	scripts/fuzz.sh $(FUZZTIME)
+
+demo:
+	@scripts/setup.sh demo
+	@$(GO) run ./internal/demo $(ARGS)
+
+bench:
+	@scripts/setup.sh bench
+	$(GO) run ./internal/bench $(ARGS)
+
+bench-thesis:
+	@scripts/setup.sh bench-thesis
+	$(GO) run ./internal/thesis $(ARGS)
+
+clean:
+	rm -rf bin dist results
+
+include packaging/packaging.mk

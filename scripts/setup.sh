@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+# Installs what a make target needs and this machine lacks. Without apt it
+# names what is missing instead.
+#
+# Usage: scripts/setup.sh demo|test|test-long|bench|bench-thesis
+set -euo pipefail
+PATH=$PATH:/usr/sbin:/sbin
+
+# Each entry is a program or a file, and the Debian package that brings it.
+guests=(
+	qemu-system-x86_64=qemu-system-x86
+	mmdebstrap=mmdebstrap
+	/usr/share/keyrings/debian-archive-keyring.gpg=debian-archive-keyring
+	gpg=gpg
+	xz=xz-utils
+)
+images=(qemu-img=qemu-utils mke2fs=e2fsprogs)
+slow_disk=(nbdkit=nbdkit nbdfuse=libnbd-bin fusermount3=fuse3)
+peer=(qemu-storage-daemon=qemu-system-common qemu-img=qemu-utils)
+tests=(
+	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}"
+	gcc=gcc /usr/include/stdlib.h=libc6-dev # for the race detector
+	git=git fio=fio dpkg-architecture=dpkg-dev
+	libvirtd=libvirt-daemon
+	/usr/lib/x86_64-linux-gnu/libvirt/connection-driver/libvirt_driver_qemu.so=libvirt-daemon-driver-qemu
+	virsh=libvirt-clients xmllint=libxml2-utils
+)
+
+target=${1:-}
+case $target in
+demo) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}") ;;
+bench-thesis) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}") ;;
+bench) needs=("${peer[@]}" fio=fio) ;;
+test) needs=("${tests[@]}") ;;
+test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap) ;;
+*)
+	echo "usage: $0 demo|test|test-long|bench|bench-thesis" >&2
+	exit 2
+	;;
+esac
+
+fail() {
+	printf '%s\n' "$@" >&2
+	exit 1
+}
+
+present() {
+	[[ $1 == /* && -e $1 ]] || command -v "$1" >/dev/null
+}
+
+[[ $(uname -sm) == "Linux x86_64" ]] || fail "make $target needs Linux on x86-64; this is $(uname -sm)."
+present "${GO:-go}" || fail "make $target needs Go; install it and put it on PATH."
+
+missing=()
+for need in "${needs[@]}"; do
+	present "${need%=*}" || missing+=("  ${need%=*} (Debian package ${need#*=})")
+done
+((${#missing[@]})) || exit 0
+mapfile -t packages < <(printf '%s\n' "${missing[@]}" | sed 's/.* //; s/)//' | sort -u)
+
+present apt-get || fail "make $target needs these, and there is no apt-get to install them:" "${missing[@]}"
+as_root=()
+if ((EUID != 0)); then
+	present sudo || fail "make $target needs more packages. As root, run:" "  apt-get install ${packages[*]}"
+	as_root=(sudo)
+fi
+
+echo "Installing with ${as_root[*]:+sudo }apt-get: ${packages[*]}"
+# One broken source need not stop us: the install fails if it matters.
+"${as_root[@]}" apt-get update -qq || true
+"${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+	apt-get install -qq -y --no-install-recommends "${packages[@]}" >/dev/null
