@@ -25,13 +25,22 @@ const (
 
 type record struct {
 	Layout
-	PID int `json:"pid"`
+	Daemon
 }
 
-// Daemon says whether a process serves a pool, or is starting or ceasing to.
+// Daemon describes a pool's latest daemon.
 type Daemon struct {
-	Alive bool
-	PID   int
+	Alive bool `json:"-"` // it serves the pool, or is starting or ceasing to
+	PID   int  `json:"pid"`
+	Policy
+}
+
+// Policy is how a daemon was told to treat its pool. Commands that open the
+// pool while it is stopped do the same.
+type Policy struct {
+	Memory           int64 `json:"memory,omitempty"`
+	MaxData          int64 `json:"max_data,omitempty"`
+	VerifyDuplicates bool  `json:"verify_duplicates,omitempty"`
 }
 
 // Find returns the layout of the pool's latest daemon, or the default layout if
@@ -50,17 +59,18 @@ func Find(pool string) (Layout, Daemon, error) {
 		return r.Layout, Daemon{}, err
 	}
 	defer file.Close()
-	alive := errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
+	r.Alive = errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
 	// A record that is being written, or that a power cut tore, reads as the
 	// default layout. Callers that cannot reach a live daemon ask again.
 	_ = json.NewDecoder(io.LimitReader(file, maxRecordBytes)).Decode(&r)
-	return r.Layout, Daemon{Alive: alive, PID: r.PID}, nil
+	return r.Layout, r.Daemon, nil
 }
 
-// Announce records l, and marks this process as the pool's daemon until the
-// result is closed. The caller must have the pool open, which keeps out others.
-func (l Layout) Announce() (io.Closer, error) {
-	text, err := json.Marshal(record{l, os.Getpid()})
+// Announce records l and policy, and marks this process as the pool's daemon
+// until the result is closed. The caller must have the pool open, which keeps
+// out others.
+func (l Layout) Announce(policy Policy) (io.Closer, error) {
+	text, err := json.Marshal(record{l, Daemon{PID: os.Getpid(), Policy: policy}})
 	if err != nil {
 		return nil, err
 	}
