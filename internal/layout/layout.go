@@ -52,8 +52,14 @@ func (l Layout) Control() string { return filepath.Join(l.Run(), "control") }
 // Volume returns the path of a volume's vhost-user socket.
 func (l Layout) Volume(name string) string { return filepath.Join(l.Run(), name+".sock") }
 
-// Bridge returns the default path of the vsock bridge of a volume's VM.
-func (l Layout) Bridge(name string) string { return filepath.Join(l.Run(), name+".vsock-bridge") }
+// Bridge returns the default path of the vsock bridge of a volume's VM or, for
+// an empty name, of the bridge that all VMs share.
+func (l Layout) Bridge(name string) string {
+	if name != "" {
+		name += "."
+	}
+	return filepath.Join(l.Run(), name+"vsock-bridge")
+}
 
 // AgentBase returns the uds_path of the hybrid-vsock convention, to which a
 // VMM appends the port that its guest dials.

@@ -3,14 +3,8 @@ package version
 
 import "runtime/debug"
 
-// release is set by the linker in packaged builds.
-var release string
-
-// String returns the release, or else the commit that Go recorded.
+// String returns the tag or commit that Go recorded in the binary.
 func String() string {
-	if release != "" {
-		return release
-	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}

@@ -1,0 +1,25 @@
+# Run by "promtool test rules".
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - name: each alert fires for its own fault, and none for a healthy pool
+    interval: 1m
+    input_series:
+      - { series: 'vhost_dedup_pool_free_bytes{instance="healthy"}', values: 500x60 }
+      - { series: 'vhost_dedup_pool_physical_bytes{instance="healthy"}', values: 500x60 }
+      - { series: 'vhost_dedup_pool_checksum_errors_total{instance="healthy"}', values: 0x60 }
+      - { series: 'vhost_dedup_pool_read_only{instance="healthy"}', values: 0x60 }
+      - { series: 'vhost_dedup_pool_free_bytes{instance="full"}', values: 50x60 }
+      - { series: 'vhost_dedup_pool_physical_bytes{instance="full"}', values: 950x60 }
+      - { series: 'vhost_dedup_pool_free_bytes{instance="filling"}', values: 450-3x60 }
+      - { series: 'vhost_dedup_pool_physical_bytes{instance="filling"}', values: 550+3x60 }
+      - { series: 'vhost_dedup_pool_checksum_errors_total{instance="rotting"}', values: 0x30 1x30 }
+      - { series: 'vhost_dedup_pool_read_only{instance="failed"}', values: 1x60 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 1h
+        exp_samples:
+          - { labels: '{alertname="VhostDedupPoolAlmostFull", instance="full"}', value: 1 }
+          - { labels: '{alertname="VhostDedupPoolFillingUp", instance="filling"}', value: 1 }
+          - { labels: '{alertname="VhostDedupChecksumErrors", instance="rotting"}', value: 1 }
+          - { labels: '{alertname="VhostDedupPoolReadOnly", instance="failed"}', value: 1 }
