@@ -1,0 +1,72 @@
+// Package pattern makes and checks test blocks at the speed of a copy, so that
+// a benchmark can verify every byte without becoming its own bottleneck.
+package pattern
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/rand/v2"
+	"sync/atomic"
+)
+
+// BlockSize is the size of a block.
+const BlockSize = 4096
+
+// A block is a window of a random template, with its ID at the start of every
+// sector. A torn or misplaced sector therefore never passes for another.
+const (
+	sectorSize = 512
+	stampSize  = 8
+	windows    = 61
+	windowStep = 64
+)
+
+// ID names a block's content. Blocks are equal if and only if their IDs are.
+type ID uint64
+
+// Zero is the block of all zeros.
+const Zero ID = 0
+
+var (
+	zeros    [BlockSize]byte
+	template = func() []byte {
+		p := make([]byte, BlockSize+windows*windowStep)
+		_, _ = rand.NewChaCha8([32]byte{}).Read(p) // never fails
+		return p
+	}()
+	lastID atomic.Uint64
+)
+
+// New returns an ID that this process has not had before.
+func New() ID { return ID(lastID.Add(1)) }
+
+func (id ID) window() []byte { return template[id%windows*windowStep:][:BlockSize] }
+
+// Fill writes the block to the start of p.
+func (id ID) Fill(p []byte) {
+	if id == Zero {
+		clear(p[:BlockSize])
+		return
+	}
+	copy(p[:BlockSize], id.window())
+	for off := 0; off < BlockSize; off += sectorSize {
+		binary.LittleEndian.PutUint64(p[off:], uint64(id))
+	}
+}
+
+// Matches reports whether p starts with the block.
+func (id ID) Matches(p []byte) bool {
+	if id == Zero {
+		return bytes.Equal(p[:BlockSize], zeros[:])
+	}
+	window := id.window()
+	for off := 0; off < BlockSize; off += sectorSize {
+		if Stamp(p[off:]) != id || !bytes.Equal(p[off+stampSize:off+sectorSize], window[off+stampSize:off+sectorSize]) {
+			return false
+		}
+	}
+	return true
+}
+
+// Stamp returns the ID that the sector at the start of p claims to be part of.
+func Stamp(p []byte) ID { return ID(binary.LittleEndian.Uint64(p)) }

@@ -1,0 +1,361 @@
+package vhostuser_test
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/frontend"
+	"vhost-dedup/internal/hostile"
+	"vhost-dedup/internal/memdisk"
+	"vhost-dedup/internal/pattern"
+	"vhost-dedup/internal/workload"
+	"vhost-dedup/virtio/blk"
+)
+
+const diskSize = hostile.DiskSize
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+func start(tb testing.TB) *memdisk.Server { return memdisk.Start(tb, blk.Options{Size: diskSize}) }
+
+func connect(t *testing.T, s *memdisk.Server, o frontend.Options) *workload.Volume {
+	t.Helper()
+	v, err := workload.Connect(s.Socket, make([]pattern.ID, diskSize/workload.BlockSize), o)
+	must(t, err)
+	t.Cleanup(v.Close)
+	return v
+}
+
+func logLines(s *memdisk.Server) (lines []string) {
+	for _, entry := range s.Logs.All() {
+		lines = append(lines, fmt.Sprint(entry.Message, entry.ContextMap()))
+	}
+	return lines
+}
+
+func expectOneLine(t *testing.T, s *memdisk.Server, part string) {
+	t.Helper()
+	if lines := logLines(s); len(lines) != 1 || !strings.Contains(lines[0], part) {
+		t.Errorf("the log is %q, want one line with %q", lines, part)
+	}
+}
+
+func hold(memdisk.Record) memdisk.Verdict { return memdisk.Hold }
+
+// submitReads sends n reads, of block i into page i with tag i.
+func submitReads(t *testing.T, d *frontend.Disk, n int) {
+	t.Helper()
+	for i := range n {
+		must(t, d.Queues[0].Submit(i, frontend.Request{Type: frontend.Read, Offset: int64(i) * 4096, Data: d.RAM.Page(i)}))
+	}
+	must(t, d.Queues[0].Kick())
+}
+
+func reap(t *testing.T, d *frontend.Disk, n int) {
+	t.Helper()
+	for range n {
+		_, status, err := d.Queues[0].Next()
+		must(t, errors.Join(err, status.Err()))
+	}
+}
+
+// A lost kick or interrupt hangs this test: the loop and the driver keep
+// falling asleep at the moment when the other has work for it.
+func TestQueuesRunConcurrently(t *testing.T) {
+	for _, decline := range []frontend.Features{0, frontend.FeatureEventIdx, frontend.FeatureProtocol} {
+		t.Run(fmt.Sprintf("without %#x", decline), func(t *testing.T) {
+			const queues = 4
+			v := connect(t, start(t), frontend.Options{Queues: queues, Decline: decline, FirstIndex: 65000})
+			var group errgroup.Group
+			for i := range queues {
+				share := len(v.Blocks) / queues
+				group.Go(func() error {
+					_, err := v.Run(workload.Job{
+						Write: true, Random: true, Queue: i, Depth: 1 + i*i, Start: i * share, End: (i + 1) * share,
+						Until: func(issued int) bool { return issued == 2000 },
+					})
+					return err
+				})
+			}
+			must(t, group.Wait())
+			must(t, v.Verify())
+		})
+	}
+}
+
+func TestIdleLoopSleeps(t *testing.T) {
+	s := start(t)
+	s.Judge(hold)
+	submitReads(t, s.Connect(frontend.Options{}), 1)
+	s.Submitted(1)
+	for range 100 {
+		before := s.Polls()
+		time.Sleep(100 * time.Millisecond)
+		if s.Polls() == before {
+			return
+		}
+	}
+	t.Error("the loop never stops polling")
+}
+
+func TestStoppingARingDrainsIt(t *testing.T) {
+	s := start(t)
+	s.Judge(hold)
+	d := s.Connect(frontend.Options{FirstIndex: 65534})
+	q := d.Queues[0]
+	submitReads(t, d, 5)
+	s.Submitted(5)
+	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
+	base, err := q.Stop()
+	must(t, err)
+	if base != 3 || q.UsedIndex() != 3 {
+		t.Fatalf("stopped at %d with %d used, want 3 and 3", base, q.UsedIndex())
+	}
+	reap(t, d, 5)
+
+	submitReads(t, d, 1)
+	must(t, q.Enable(true))
+	if _, err := d.Size(); err != nil || q.Ready() {
+		t.Fatalf("a stopped ring was served (%v)", err)
+	}
+	must(t, q.Start())
+	reap(t, d, 1)
+}
+
+func TestDisabledRingKeepsItsRequests(t *testing.T) {
+	s := start(t)
+	d := s.Connect(frontend.Options{})
+	must(t, d.Queues[0].Enable(false))
+	submitReads(t, d, 3)
+	time.Sleep(20 * time.Millisecond)
+	if got := s.Submitted(0); len(got) != 0 {
+		t.Fatalf("a disabled ring was served: %v", got)
+	}
+	must(t, d.Queues[0].Enable(true))
+	reap(t, d, 3)
+}
+
+func TestCloseDrains(t *testing.T) {
+	s := start(t)
+	s.Judge(hold)
+	d := s.Connect(frontend.Options{})
+	submitReads(t, d, 5)
+	s.Submitted(5)
+	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
+	must(t, s.Close())
+	reap(t, d, 5)
+	must(t, d.Conn().AwaitHangUp())
+	if s.Attached() || s.Logs.Len() != 0 {
+		t.Errorf("attached is %v, and the log is %q", s.Attached(), logLines(s))
+	}
+}
+
+func TestMemoryChangesUnderLoad(t *testing.T) {
+	for name, change := range map[string]func(*frontend.Disk) error{
+		"new table": func(d *frontend.Disk) error { return d.Conn().SetMemory(d.Regions()...) },
+		"rings and buffers briefly gone": func(d *frontend.Disk) error {
+			c, regions := d.Conn(), d.Regions()
+			buffers, rings := regions[0], regions[len(regions)-1]
+			return errors.Join(c.RemoveRegion(buffers), c.RemoveRegion(rings), c.AddRegion(rings), c.AddRegion(buffers))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			v := connect(t, start(t), frontend.Options{MemorySlots: true})
+			changed := make(chan error, 1)
+			go func() {
+				var err error
+				for range 20 {
+					err = errors.Join(err, change(v.Disk))
+				}
+				changed <- err
+			}()
+			_, err := v.Run(workload.Job{Write: true, Random: true, Depth: 32, Until: func(int) bool { return len(changed) > 0 }})
+			must(t, errors.Join(err, <-changed, v.Verify()))
+		})
+	}
+}
+
+func TestResizeIsAnnounced(t *testing.T) {
+	s := start(t)
+	d := s.Connect(frontend.Options{})
+	expect := func(want int64) {
+		t.Helper()
+		must(t, d.AwaitConfigChange())
+		if got, err := d.Size(); err != nil || got != want {
+			t.Fatalf("the size is %d (%v), want %d", got, err, want)
+		}
+	}
+	s.Disk.Resize(diskSize / 2)
+	s.NotifyConfig()
+	expect(diskSize / 2)
+	if _, err := d.ReadAt(make([]byte, 512), diskSize/2); !errors.Is(err, frontend.IOError) {
+		t.Errorf("a read beyond the new size gave %v", err)
+	}
+
+	// As if it happened while the daemon was down.
+	s.Disk.Resize(diskSize)
+	must(t, d.Reconnect())
+	expect(diskSize)
+
+	// The front end never reads these.
+	for range 10_000 {
+		s.NotifyConfig()
+	}
+	must(t, d.Flush())
+}
+
+func TestSecondFrontEndIsRefused(t *testing.T) {
+	s := start(t)
+	first := s.Connect(frontend.Options{})
+	for range 2 {
+		if second, err := frontend.Connect(s.Socket, frontend.Options{}); err == nil {
+			second.Close()
+			t.Fatal("two front ends are attached")
+		}
+	}
+	must(t, first.Flush())
+	expectOneLine(t, s, "stop that VM")
+}
+
+func TestReconnectWaitsForThePreviousConnectionToDrain(t *testing.T) {
+	s := start(t)
+	s.Judge(hold)
+	d := s.Connect(frontend.Options{})
+	submitReads(t, d, 5)
+	s.Submitted(5)
+	time.AfterFunc(500*time.Millisecond, func() { s.Judge(nil) }) // beyond the grace for a live predecessor
+	must(t, d.Reconnect())
+	reap(t, d, 5)
+	for range 100 {
+		must(t, d.Reconnect())
+	}
+	must(t, d.Flush())
+	if got := s.Submitted(0); len(got) != 6 || s.Logs.Len() != 0 {
+		t.Errorf("the backend saw %v, and the log is %q", got, logLines(s))
+	}
+}
+
+// With share=off, the back end's mapping stays blank while the guest kicks.
+func TestPrivatelyMappedRAMIsDiagnosed(t *testing.T) {
+	s := start(t)
+	d := s.Connect(frontend.Options{})
+	_, err := unix.Write(d.Queues[0].KickFD, frontend.Pack(uint64(2)))
+	must(t, errors.Join(err, d.Conn().AwaitHangUp()))
+	expectOneLine(t, s, "share=on")
+}
+
+func TestRingWorksWithAFullKickAndNoCall(t *testing.T) {
+	d := start(t).Connect(frontend.Options{Poll: time.Minute})
+	q := d.Queues[0]
+	const noDescriptor = 0x100
+	must(t, errors.Join(q.Enable(false), d.Conn().Set(frontend.SetVringCall, frontend.Pack(uint64(noDescriptor)))))
+	submitReads(t, d, 1)
+	_, err := unix.Write(q.KickFD, frontend.Pack(uint64(math.MaxUint64-2)))
+	must(t, errors.Join(err, q.Enable(true)))
+	reap(t, d, 1)
+}
+
+func TestHostileFrontEnds(t *testing.T) {
+	for _, c := range hostile.Cases() {
+		t.Run(c.Name, func(t *testing.T) {
+			t.Parallel()
+			s := start(t)
+			must(t, c.Run(s.Socket))
+			must(t, s.Connect(frontend.Options{}).Flush())
+			if log := strings.Join(logLines(s), "\n"); !strings.Contains(log, c.Logged) {
+				t.Errorf("the log lacks %q:\n%s", c.Logged, log)
+			}
+			if !bytes.Equal(s.Bytes(), make([]byte, diskSize)) {
+				t.Error("the disk has changed")
+			}
+		})
+	}
+}
+
+// FuzzMessages sends arbitrary bytes to a running device. The first bytes of
+// files say what to attach to each of the parts that a cut separates.
+func FuzzMessages(f *testing.F) {
+	cut := []byte("|||")
+	encode := func(m frontend.Message, values ...any) []byte {
+		return frontend.Encode(m, frontend.FlagVersion|frontend.FlagNeedReply, frontend.Pack(values...))
+	}
+	region := frontend.Region{Size: 1 << 16}.Encode()
+	f.Add(bytes.Join([][]byte{
+		encode(frontend.SetMemTable, uint64(1), region),
+		encode(frontend.SetVringKick, uint64(1)),
+		encode(frontend.SetVringNum, uint32(1), uint32(8)),
+		encode(frontend.SetVringAddr, uint64(1), uint64(0), uint64(512), uint64(256), uint64(0)),
+	}, cut), []byte{1, 2})
+	f.Add(bytes.Join([][]byte{
+		encode(frontend.AddMemRegion, uint64(0), region),
+		encode(frontend.SetInflight, uint64(4096), uint64(0), uint16(1), uint16(128)),
+		encode(frontend.SetBackendChannel),
+		encode(frontend.RemoveMemRegion, uint64(0), region),
+	}, cut), []byte{1, 1, 2})
+	f.Add(append(encode(frontend.GetConfig, uint32(0), uint32(4), uint64(0)), encode(frontend.GetVringBase, uint64(0))...), []byte{})
+	f.Add(append(encode(frontend.SetConfig, uint32(32), uint32(1), uint32(0), false), encode(frontend.GetInflight, [2]uint64{}, uint32(0x80001))...), []byte{})
+
+	f.Fuzz(func(t *testing.T, stream, files []byte) {
+		s := start(t)
+		before := countDescriptors(t)
+		d := s.Connect(frontend.Options{})
+		choices := [][]int{nil, {d.Regions()[0].FD}, {d.Queues[0].CallFD}, {d.InflightFD(), d.Queues[0].KickFD}}
+		for i, part := range bytes.Split(stream[:min(len(stream), 2048)], cut) {
+			var fds []int
+			if i < len(files) && len(part) > 0 {
+				fds = choices[int(files[i])%len(choices)]
+			}
+			if d.Conn().Send(part, fds...) != nil {
+				break
+			}
+		}
+		_ = d.Conn().CloseWrite() // fails if the back end was quicker
+		must(t, d.Conn().AwaitHangUp())
+		d.Close()
+
+		next := s.Connect(frontend.Options{})
+		must(t, next.Flush())
+		next.Close()
+		must(t, s.Close())
+		if after := countDescriptors(t); after != before-1 { // less the listener
+			t.Errorf("%d descriptors were open, and now %d are", before, after)
+		}
+	})
+}
+
+func countDescriptors(t *testing.T) int {
+	entries, err := os.ReadDir("/proc/self/fd")
+	must(t, err)
+	return len(entries)
+}
+
+// BenchmarkRead measures the transport alone, with a disk that costs one copy.
+func BenchmarkRead(b *testing.B) {
+	for _, depth := range []int{1, 32} {
+		b.Run(fmt.Sprint("depth ", depth), func(b *testing.B) {
+			v, err := workload.Connect(start(b).Socket, make([]pattern.ID, diskSize/workload.BlockSize), frontend.Options{Poll: time.Millisecond})
+			must(b, err)
+			defer v.Close()
+			b.ResetTimer()
+			_, err = v.Run(workload.Job{Random: true, Depth: depth, Until: func(issued int) bool { return issued == b.N }})
+			must(b, err)
+		})
+	}
+}

@@ -1,0 +1,146 @@
+package virtio
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"os"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func must(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+func newFile(tb testing.TB, size int64) *os.File {
+	tb.Helper()
+	fd, err := unix.MemfdCreate("test", unix.MFD_CLOEXEC)
+	must(tb, err)
+	f := os.NewFile(uintptr(fd), "test")
+	tb.Cleanup(func() { f.Close() })
+	must(tb, f.Truncate(size))
+	return f
+}
+
+func newMemory(tb testing.TB, regions ...Region) *Memory {
+	tb.Helper()
+	m, err := NewMemory(regions)
+	must(tb, err)
+	tb.Cleanup(m.Release)
+	return m
+}
+
+func TestAccessStraddlesRegionsAtUnalignedOffsets(t *testing.T) {
+	f := newFile(t, 1<<16)
+	m := newMemory(t, Region{0x2000, 0x1000, f, 100}, Region{0x1000, 0x1000, f, 0x8000})
+	must(t, m.Write([]byte("lowhigh"), 0x2000-3))
+
+	inFile := make([]byte, 7)
+	_, err1 := f.ReadAt(inFile[:3], 0x9000-3)
+	_, err2 := f.ReadAt(inFile[3:], 100)
+	readBack := make([]byte, 7)
+	must(t, errors.Join(err1, err2, m.Read(readBack, 0x2000-3)))
+	if string(inFile) != "lowhigh" || string(readBack) != "lowhigh" {
+		t.Errorf("the file has %q, and Read gave %q", inFile, readBack)
+	}
+}
+
+func TestAccessOutsideRegions(t *testing.T) {
+	f := newFile(t, 1<<16)
+	m := newMemory(t, Region{0x1000, 0x1000, f, 0}, Region{0x3000, 0x1000, f, 0})
+	for _, at := range []GPA{0, 0xfff, 0x1fff, 0x2fff, 0x3fff, math.MaxUint64} {
+		p := make([]byte, 2)
+		if m.Contains(at, 2) || !errors.Is(m.Read(p, at), ErrUnmapped) || !errors.Is(m.Write(p, at), ErrUnmapped) {
+			t.Errorf("two bytes at %#x are accessible", at)
+		}
+	}
+	if !m.Contains(0x1000, 0x1000) || m.Contains(0x1000, math.MaxUint64) {
+		t.Error("Contains is wrong about a region's extent")
+	}
+}
+
+func TestTruncatedMemoryIsAnError(t *testing.T) {
+	f := newFile(t, 1<<16)
+	m := newMemory(t, Region{0, 1 << 16, f, 0})
+	must(t, f.Truncate(4096))
+	p := make([]byte, 8192)
+	for _, err := range []error{m.Read(p, 0), m.Write(p, 0), m.Write(p[:1], 4096)} {
+		if !errors.Is(err, ErrTruncated) {
+			t.Errorf("got %v, want ErrTruncated", err)
+		}
+	}
+}
+
+func TestTablesShareMappingsUntilTheLastRelease(t *testing.T) {
+	before := mappedBytes.Load()
+	low, high := newFile(t, 4096), newFile(t, 4096)
+	first, err := NewMemory([]Region{{0x1000, 4096, low, 0}})
+	must(t, err)
+	second, err := first.With(Region{0x8000, 4096, high, 0})
+	must(t, err)
+	third, err := second.Without(0x1000, 4096)
+	must(t, err)
+	if first.ID() != second.ID() || first.ID() == third.ID() {
+		t.Error("the ID is not that of the lowest region's file")
+	}
+
+	if !first.Acquire() {
+		t.Fatal("cannot acquire live memory")
+	}
+	first.Release()
+	second.Release()
+	must(t, first.Write([]byte{1}, 0x1000))
+	first.Release()
+	if first.Acquire() {
+		t.Error("acquired dead memory")
+	}
+	must(t, third.Write([]byte{1}, 0x8000))
+	third.Release()
+	if left := mappedBytes.Load() - before; left != 0 {
+		t.Errorf("%d bytes stay mapped", left)
+	}
+}
+
+func TestSparseFilesCannotExhaustTheAddressSpace(t *testing.T) {
+	before := mappedBytes.Load()
+	f := newFile(t, maxMemoryBytes)
+	var tables []*Memory
+	for len(tables) < 100 {
+		m, err := NewMemory([]Region{{0, maxMemoryBytes, f, 0}})
+		if err != nil {
+			break
+		}
+		tables = append(tables, m)
+	}
+	if mapped := len(tables) * maxMemoryBytes; mapped > maxMappedBytes {
+		t.Errorf("mapped %d TiB", mapped>>40)
+	}
+	for _, m := range tables {
+		m.Release()
+	}
+	if left := mappedBytes.Load() - before; left != 0 {
+		t.Errorf("%d bytes stay accounted for", left)
+	}
+}
+
+func TestAccessDoesNotAllocate(t *testing.T) {
+	m := newMemory(t, Region{0, 8192, newFile(t, 8192), 0})
+	p := bytes.Repeat([]byte{1}, 4096)
+	if n := testing.AllocsPerRun(100, func() { _, _ = m.Write(p, 100), m.Read(p, 100) }); n != 0 {
+		t.Errorf("%v allocations", n)
+	}
+}
+
+func BenchmarkRead(b *testing.B) {
+	m := newMemory(b, Region{0, 8192, newFile(b, 8192), 0})
+	p := make([]byte, 4096)
+	b.SetBytes(int64(len(p)))
+	for b.Loop() {
+		_ = m.Read(p, 4096)
+	}
+}
