@@ -123,16 +123,23 @@ func (c Config) bootArgs(ctx context.Context, payload string) ([]string, error) 
 		}
 		return args, writeArchive(payload, func(a *archive) error { return a.hostFiles(c.Files) })
 	}
+	kernel, cmdline, err := c.WriteInitramfs(ctx, payload)
+	return []string{"-kernel", kernel, "-initrd", payload, "-append", cmdline}, err
+}
+
+// WriteInitramfs writes the initramfs that c asks for to the file name, and
+// returns the kernel and the command line to boot it with. Boot does this
+// itself; it is for a guest that another program starts.
+func (c Config) WriteInitramfs(ctx context.Context, name string) (kernel, cmdline string, err error) {
 	im, err := openImage(ctx)
 	if err != nil {
-		return nil, err
+		return "", "", err
 	}
 	release, err := im.release(cmp.Or(c.Kernel, Linux61))
 	if err != nil {
-		return nil, err
+		return "", "", err
 	}
 	// The timer check can fail on a busy host; the crypto self-tests are slow.
-	kernelArgs := "console=ttyS0 loglevel=5 no_timer_check cryptomgr.notests mitigations=off memhp_default_state=online_movable "
-	args := []string{"-kernel", im.path("boot/vmlinuz-" + release), "-initrd", payload, "-append", kernelArgs + c.KernelArgs}
-	return args, writeInitramfs(payload, im, release, c)
+	cmdline = "console=ttyS0 loglevel=5 no_timer_check cryptomgr.notests mitigations=off memhp_default_state=online_movable "
+	return im.path("boot/vmlinuz-" + release), cmdline + c.KernelArgs, writeInitramfs(name, im, release, c)
 }

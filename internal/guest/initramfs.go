@@ -43,11 +43,12 @@ type initramfs struct {
 func writeInitramfs(name string, im image, release string, c Config) error {
 	return writeArchive(name, func(a *archive) error {
 		r := &initramfs{archive: a, image: im}
-		r.file("/init", initScript)
-		r.file(runnerPath, runnerScript)
+		// The first entry of a name wins, so Files can replace any other.
 		if err := r.hostFiles(c.Files); err != nil {
 			return err
 		}
+		r.file("/init", initScript)
+		r.file(runnerPath, runnerScript)
 		if err := r.indexModules(release); err != nil {
 			return err
 		}

@@ -9,9 +9,12 @@
 until set -- /dev/vport*p1 && [ -e "$1" ]; do usleep 10000; done
 exec 3<>"$1"
 
+# On a whole system, busybox's applets must not hide the real programs.
+if [ -x /bin/bash ]; then shell=/bin/bash; else shell=/bin/sh; fi
+
 run() {
 	echo "$2" | base64 -d >"/run/command.$1"
-	/bin/busybox sh -e -o pipefail "/run/command.$1" >"/run/output.$1" 2>&1 </dev/null 3>&-
+	"$shell" -e -o pipefail "/run/command.$1" >"/run/output.$1" 2>&1 </dev/null 3>&-
 	reply="$1 $? $(base64 -w0 "/run/output.$1")"
 	rm -f "/run/command.$1" "/run/output.$1"
 	# A long reply takes several writes, which must not mix with another's.

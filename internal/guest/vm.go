@@ -92,10 +92,10 @@ func (vm *VM) awaitBoot(ctx context.Context) error {
 
 func (vm *VM) path(name string) string { return filepath.Join(vm.dir, name) }
 
-// Run runs a script as root in busybox's shell, which stops at the first
-// failure, and returns its output and errors without the last newline. A status
-// other than 0 is an *ExitError. A job that the script puts in the background
-// lives on, and should send its output to a file.
+// Run runs a script as root, in busybox's shell or in bash on a RootDisk, up to
+// the first failure. It returns the output and errors without the last newline.
+// A status other than 0 is an *ExitError. A job that the script puts in the
+// background lives on, and should send its output to a file.
 func (vm *VM) Run(ctx context.Context, script string) (string, error) {
 	return vm.shell.run(ctx, script)
 }

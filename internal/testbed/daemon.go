@@ -16,7 +16,7 @@ import (
 )
 
 // Daemon is a pool and the `vhost-dedup serve` that runs on it, if any.
-// Start, Stop and Kill must not be called concurrently.
+// Start, Stop, Kill and StartBridge must not be called concurrently.
 type Daemon struct {
 	Pool  string   // the pool's directory
 	Flags []string // for serve; a change applies from the next Start
@@ -26,6 +26,7 @@ type Daemon struct {
 	binary  string
 	log     string
 	process *child.Process // nil while stopped
+	bridges []int          // process ids
 }
 
 // NewDaemon prepares a daemon on a pool of its own, without starting it.
@@ -107,6 +108,9 @@ func (d *Daemon) Restart(ctx context.Context) error {
 // Process returns the running serve, or nil.
 func (d *Daemon) Process() *child.Process { return d.process }
 
+// PIDs returns the process ids of the running serve and of the bridges.
+func (d *Daemon) PIDs() []int { return append([]int{d.process.PID()}, d.bridges...) }
+
 // Log returns what every run of serve has logged.
 func (d *Daemon) Log() string {
 	text, _ := os.ReadFile(d.log) // absent before the first Start
@@ -158,6 +162,7 @@ func (d *Daemon) StartBridge(ctx context.Context, volume string) (string, error)
 	if err != nil {
 		return "", err
 	}
+	d.bridges = append(d.bridges, p.PID())
 	socket := d.RunPath(volume + ".vsock-bridge")
 	return socket, awaitFile(ctx, p, socket)
 }

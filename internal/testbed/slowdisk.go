@@ -6,6 +6,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"syscall"
 	"time"
 
@@ -20,19 +22,32 @@ const SeekTime = 5 * time.Millisecond
 type SlowDisk struct {
 	Path string
 
-	server *child.Process
+	server   *child.Process
+	requests string // nbdkit's log of them
 }
 
-// StartSlowDisk presents the file backing as a SlowDisk. It needs FUSE.
+// CheckSlowDisk reports why this host cannot simulate an HDD, if it cannot.
+func CheckSlowDisk() error {
+	fuse, err := os.OpenFile("/dev/fuse", os.O_RDWR, 0)
+	if err != nil {
+		return fmt.Errorf("it needs FUSE: %w", err)
+	}
+	return fuse.Close()
+}
+
+// StartSlowDisk presents the file backing as a SlowDisk.
 func (b *Bed) StartSlowDisk(ctx context.Context, backing string) (*SlowDisk, error) {
+	if err := CheckSlowDisk(); err != nil {
+		return nil, fmt.Errorf("testbed: simulated HDD: %w", err)
+	}
 	mount, ready := b.Path("slow"), b.Path("slow.pid")
 	if err := os.Mkdir(mount, 0o700); err != nil {
 		return nil, err
 	}
-	disk := &SlowDisk{Path: filepath.Join(mount, "disk")}
+	disk := &SlowDisk{Path: filepath.Join(mount, "disk"), requests: b.Path("slow.requests")}
 	cmd := exec.Command("nbdfuse", "--pidfile", ready, disk.Path,
-		"[", "nbdkit", "--exit-with-parent", "--filter=noparallel", "--filter=delay", "file", backing,
-		fmt.Sprintf("rdelay=%dms", SeekTime.Milliseconds()), "serialize=all-requests", "]")
+		"[", "nbdkit", "--exit-with-parent", "--filter=log", "--filter=noparallel", "--filter=delay", "file", backing,
+		"logfile="+disk.requests, fmt.Sprintf("rdelay=%dms", SeekTime.Milliseconds()), "serialize=all-requests", "]")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM} // lets it unmount
 	var err error
 	if disk.server, err = child.Start(cmd, b.Path("log")); err != nil {
@@ -40,6 +55,25 @@ func (b *Bed) StartSlowDisk(ctx context.Context, backing string) (*SlowDisk, err
 	}
 	b.add(part{name: "simulated HDD", log: disk.server.Log, end: disk.Close})
 	return disk, awaitFile(ctx, disk.server, ready)
+}
+
+var loggedRead = regexp.MustCompile(` Read id=\d+ offset=\w+ count=(\w+)`)
+
+// BytesRead returns how much has been read from the disk, by its own account.
+func (d *SlowDisk) BytesRead() (int64, error) {
+	log, err := os.ReadFile(d.requests)
+	if err != nil {
+		return 0, err
+	}
+	var total int64
+	for _, read := range loggedRead.FindAllSubmatch(log, -1) {
+		n, err := strconv.ParseInt(string(read[1]), 0, 64)
+		if err != nil {
+			return 0, fmt.Errorf("testbed: %s: %w", d.requests, err)
+		}
+		total += n
+	}
+	return total, nil
 }
 
 // Close unmounts the disk, which nothing may be using. It can be repeated.

@@ -1,0 +1,27 @@
+package guest
+
+import (
+	"errors"
+	"testing"
+)
+
+// Every test in a guest relies on a failure there being reported as one.
+func TestFailuresInTheGuestAreReported(t *testing.T) {
+	vm, err := Boot(t.Context(), t.TempDir(), Config{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer vm.Kill()
+
+	var exit *ExitError
+	out, err := vm.Run(t.Context(), "echo out; echo err >&2; (exit 3) | cat; echo not reached")
+	if !errors.As(err, &exit) || exit.Status != 3 || out != "out\nerr" {
+		t.Errorf("a failed pipeline gave %q, %v", out, err)
+	}
+	if _, err := vm.Run(t.Context(), "echo c >/proc/sysrq-trigger"); !errors.Is(err, ErrGone) {
+		t.Errorf("a kernel panic gave %v", err)
+	}
+	if _, err := vm.Run(t.Context(), "true"); !errors.Is(err, ErrGone) {
+		t.Errorf("a command for a dead guest gave %v", err)
+	}
+}
