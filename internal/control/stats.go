@@ -1,12 +1,19 @@
 package control
 
+import (
+	"time"
+
+	"vhost-dedup/internal/histogram"
+)
+
 // Stats is the state of a pool. Counters run from the daemon's start.
 type Stats struct {
-	Running       bool    `json:"running"` // false if a command read the pool by itself
-	Version       string  `json:"version"`
-	UptimeSeconds float64 `json:"uptime_seconds"`
-	Goroutines    int64   `json:"goroutines"`
-	ResidentBytes int64   `json:"resident_bytes"` // without the guest RAM that the daemon maps
+	Running       bool      `json:"running"` // false if a command read the pool by itself
+	Version       string    `json:"version"`
+	Started       time.Time `json:"started,omitzero"`
+	UptimeSeconds float64   `json:"uptime_seconds"`
+	Goroutines    int64     `json:"goroutines"`
+	ResidentBytes int64     `json:"resident_bytes"` // without the guest RAM that the daemon maps
 
 	LogicalBlocks  int64  `json:"logical_blocks"`
 	PhysicalBlocks int64  `json:"physical_blocks"`
@@ -71,4 +78,6 @@ type Requests struct {
 	Seconds    float64 `json:"seconds"` // the sum of their latencies
 	P50Seconds float64 `json:"p50_seconds"`
 	P99Seconds float64 `json:"p99_seconds"`
+
+	Latency histogram.Histogram `json:"-"` // for the daemon's own metrics
 }

@@ -76,6 +76,10 @@ func truncated(name string) error {
 // check looks for lost metadata. QEMU reads what lies past the end of a file as
 // zeros, so a truncated image would otherwise import without a complaint.
 func (l layer) check(ctx context.Context) error {
+	// QEMU checks a VHDX file's length itself, but only to the sector.
+	if length, _ := fileLength(l.Filename); l.Format == VHDX && length%sectorSize != 0 {
+		return truncated(l.Filename)
+	}
 	for _, part := range l.Specific.Data.Extents {
 		flat := part.Format == "FLAT" || part.Format == "VMFS"
 		if length, known := fileLength(part.Filename); flat && known && length < part.VirtualSize {

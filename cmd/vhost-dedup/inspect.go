@@ -1,0 +1,157 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/report"
+	"vhost-dedup/internal/top"
+)
+
+var errNoDaemon = fault.NotFound.Errorf("the daemon is not running; start it with \"vhost-dedup serve\"")
+
+func (a *app) statsCommand() *cobra.Command {
+	var files bool
+	var limit int
+	cmd := &cobra.Command{
+		Use:   "stats",
+		Short: "Show space saved, reads borrowed and the pool's health",
+		Long:  "Show the pool's space and health, and what the daemon has done since it started.",
+		Example: `  vhost-dedup stats
+  vhost-dedup stats --json
+  vhost-dedup stats --files`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			ctx := cmd.Context()
+			if files {
+				list, err := ask(ctx, a, func(s control.Service) ([]control.File, error) { return s.Files(ctx, limit) })
+				if err != nil {
+					return err
+				}
+				if len(list) == 0 && !a.json {
+					notef("no file has saved a read yet; only guests that run vhost-dedup-agent name their files")
+				}
+				return show(a, list, report.Files)
+			}
+			stats, err := ask(ctx, a, func(s control.Service) (control.Stats, error) { return s.Stats(ctx) })
+			if err != nil {
+				return err
+			}
+			return show(a, &stats, report.Stats)
+		},
+	}
+	cmd.Flags().BoolVar(&files, "files", false, "list the guests' files whose cached pages saved the most reads")
+	cmd.Flags().IntVar(&limit, "limit", 20, "with --files, list at most `N`")
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) topCommand() *cobra.Command {
+	var every time.Duration
+	var count uint16
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "Watch the volumes live",
+		Long: `Show each volume, busiest first: requests per second, throughput, mean latency,
+the share of its reads that were borrowed, and how much of what it has written
+since the daemon started took no space. Press q to quit.
+
+With --count or --json, or without a terminal, it prints one report after another.`,
+		Example: `  vhost-dedup top
+  vhost-dedup top --interval 10s --count 1 --json`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if every < shortestInterval {
+				return usageErrorf(cmd, "--interval must be at least %v", shortestInterval)
+			}
+			ctx, quit := context.WithCancel(cmd.Context())
+			defer quit()
+			sample := func() (control.Stats, error) { return a.sampleDaemon(ctx) }
+			if _, err := sample(); err != nil {
+				return err
+			}
+			show := a.printInterval
+			if !a.json && count == 0 {
+				if screen := top.NewScreen(os.Stdin, os.Stdout, quit); screen != nil {
+					defer screen.Close()
+					show = screen.Show
+				}
+			}
+			return top.Watch(ctx, sample, every, int(count), show)
+		},
+	}
+	cmd.Flags().DurationVar(&every, "interval", time.Second, "time `D` between updates")
+	cmd.Flags().Uint16Var(&count, "count", 0, "stop after `N` updates")
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+// sampleDaemon never opens the pool, which would hold up a restarting daemon.
+func (a *app) sampleDaemon(ctx context.Context) (control.Stats, error) {
+	place, daemon, err := a.layout()
+	if err != nil {
+		return control.Stats{}, err
+	}
+	if !daemon.Alive {
+		return control.Stats{}, errNoDaemon
+	}
+	return control.NewClient(place.Control()).Stats(ctx)
+}
+
+func (a *app) printInterval(interval report.Interval, problem error) error {
+	switch {
+	case problem != nil:
+		return problem
+	case a.json:
+		return json.NewEncoder(os.Stdout).Encode(interval)
+	default:
+		defer fmt.Println()
+		return interval.Write(os.Stdout)
+	}
+}
+
+func (a *app) checkCommand() *cobra.Command {
+	var options dedup.CheckOptions
+	cmd := &cobra.Command{
+		Use:   "check",
+		Short: "Verify the pool",
+		Long: `Verify the volumes' maps and the reference counts, and name the volumes and ranges
+that are damaged. Stop the daemon first; its guests pause until it is back.
+The exit code is 6 if anything is left wrong.`,
+		Example: `  vhost-dedup check
+  vhost-dedup check --data
+  vhost-dedup check --repair`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			access, err := a.access()
+			if err != nil {
+				return err
+			}
+			progress := report.NewProgress(os.Stderr, "Checking")
+			options.Progress = progress.Set
+			found, err := access.Check(cmd.Context(), options)
+			progress.Close()
+			if err != nil {
+				return err
+			}
+			if err := show(a, report.NewCheck(found), func(w io.Writer, c report.Check) error { return c.Write(w) }); err != nil {
+				return err
+			}
+			switch {
+			case found.Clean():
+				return nil
+			case len(found.Problems) > 0 && !options.Repair:
+				return fault.Damaged.Errorf("the pool is damaged; \"vhost-dedup check --repair\" rebuilds what can be derived")
+			default:
+				return fault.Damaged.Errorf("the pool is damaged; write the named ranges again from a backup, or import the image that they came from")
+			}
+		},
+	}
+	cmd.Flags().BoolVar(&options.Data, "data", false, "also read every stored block and verify its checksum")
+	cmd.Flags().BoolVar(&options.Repair, "repair", false, "rebuild what can be derived from the rest")
+	return a.withOperands(a.offerJSON(cmd))
+}

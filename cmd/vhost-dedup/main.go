@@ -1,0 +1,55 @@
+// Command vhost-dedup serves deduplicated disks to virtual machines over
+// vhost-user-blk, and manages them.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"vhost-dedup/internal/fault"
+)
+
+var exitCodes = map[fault.Kind]int{
+	fault.Failed:   1,
+	fault.Invalid:  2,
+	fault.NotFound: 3,
+	fault.Conflict: 4,
+	fault.NoSpace:  5,
+	fault.Damaged:  6,
+}
+
+const exitInterrupted = 130
+
+func main() { os.Exit(run()) }
+
+func run() int {
+	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+
+	err := newRootCommand().ExecuteContext(ctx)
+	switch {
+	case err == nil:
+		return 0
+	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || fault.KindOf(err) != fault.Failed):
+		notef("interrupted")
+		return exitInterrupted
+	default:
+		notef("%s", strings.ReplaceAll(err.Error(), "\n", "; "))
+		return exitCodes[fault.KindOf(err)]
+	}
+}
+
+// notef tells the user something that is not the command's output.
+func notef(format string, args ...any) {
+	fmt.Fprintf(os.Stderr, "vhost-dedup: "+format+"\n", args...)
+}

@@ -1,0 +1,229 @@
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/version"
+)
+
+// app holds the flags that many commands share.
+type app struct {
+	poolFlag string
+	json     bool
+}
+
+func newRootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	a := new(app)
+	root := commandGroup(&cobra.Command{
+		Use:   "vhost-dedup",
+		Short: "Deduplicated disks for virtual machines, with one cache across guests",
+		Long: `vhost-dedup serves deduplicated disks to virtual machines over vhost-user-blk,
+and answers a guest's reads from pages that any guest already caches.
+
+Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
+5 out of space, 6 damaged data, 130 interrupted.`,
+		Example: `  vhost-dedup serve &
+  vhost-dedup volume import debian debian.qcow2
+  vhost-dedup volume clone debian web1
+  qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1)`,
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	},
+		a.serveCommand(), a.volumeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
+		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.checkCommand(), a.estimateCommand())
+	root.PersistentFlags().StringVar(&a.poolFlag, "pool", os.Getenv(variableFor("pool")),
+		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, /var/lib/vhost-dedup)")
+	root.PersistentFlags().Lookup("pool").DefValue = ""
+	cobra.CheckErr(root.MarkPersistentFlagDirname("pool"))
+	root.SetFlagErrorFunc(explainFlagError)
+	return root
+}
+
+func usageErrorf(cmd *cobra.Command, format string, args ...any) error {
+	return fault.Invalid.Errorf("%s; see \"%s --help\"", fmt.Sprintf(format, args...), cmd.CommandPath())
+}
+
+var negativeNumber = regexp.MustCompile(`^unknown shorthand flag: '\d' in (.*)`)
+
+func explainFlagError(cmd *cobra.Command, err error) error {
+	if match := negativeNumber.FindStringSubmatch(err.Error()); match != nil {
+		return usageErrorf(cmd, "%s is neither a flag nor a size, which cannot be negative", match[1])
+	}
+	return usageErrorf(cmd, "%v", err)
+}
+
+// commandGroup makes cmd the parent of children. Left to itself, cobra would
+// answer a mistyped child with the help text and exit code 0.
+func commandGroup(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
+	cmd.AddCommand(children...)
+	cmd.SuggestionsMinimumDistance = 2
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			return nil
+		}
+		if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+			return fault.Invalid.Errorf("there is no command %q; did you mean %q?", args[0], near[0])
+		}
+		return usageErrorf(cmd, "there is no command %q", args[0])
+	}
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	return cmd
+}
+
+// withOperands checks and completes cmd's arguments as its Use line spells them.
+// VOLUME is an existing volume, NAME a new one, [X] is optional, and X... repeats.
+func (a *app) withOperands(cmd *cobra.Command) *cobra.Command {
+	spelled := strings.Fields(cmd.Use)[1:]
+	repeats := strings.HasSuffix(cmd.Use, "...")
+	operand := func(i int) string {
+		if repeats {
+			i = min(i, len(spelled)-1)
+		}
+		if i >= len(spelled) {
+			return ""
+		}
+		return strings.Trim(spelled[i], "[].")
+	}
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if len(args) < len(spelled)-strings.Count(cmd.Use, "[") {
+			return usageErrorf(cmd, "missing %s", strings.Join(spelled[len(args):], " "))
+		}
+		for i, arg := range args {
+			switch operand(i) {
+			case "":
+				return usageErrorf(cmd, "unexpected argument %q", arg)
+			case "VOLUME", "NAME":
+				if err := daemon.CheckName(arg); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	}
+	cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
+		switch operand(len(args)) {
+		case "VOLUME":
+			return a.volumeNames(cmd.Context()), cobra.ShellCompDirectiveNoFileComp
+		case "IMAGE", "FILE":
+			return nil, cobra.ShellCompDirectiveDefault
+		default:
+			return nil, cobra.ShellCompDirectiveNoFileComp
+		}
+	}
+	return cmd
+}
+
+// volumeNames is for completion, where no answer is better than a late one.
+func (a *app) volumeNames(ctx context.Context) (names []string) {
+	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+	defer cancel()
+	volumes, _ := ask(ctx, a, func(s control.Service) ([]control.Volume, error) { return s.Volumes(ctx) })
+	for _, v := range volumes {
+		names = append(names, v.Name)
+	}
+	return names
+}
+
+func offerChoices(cmd *cobra.Command, flag string, choices ...string) {
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
+}
+
+func variableFor(flag string) string {
+	return "VHOST_DEDUP_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
+}
+
+// readEnvironment gives each of cmd's own flags that was not on the command
+// line the value of its variable.
+func readEnvironment(cmd *cobra.Command, _ []string) (err error) {
+	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
+		value := os.Getenv(variableFor(flag.Name))
+		if value == "" || flag.Changed || err != nil {
+			return
+		}
+		if setErr := flag.Value.Set(value); setErr != nil {
+			err = usageErrorf(cmd, "%s=%q: %v", variableFor(flag.Name), value, setErr)
+		}
+	})
+	return err
+}
+
+// pool returns the absolute path of the pool.
+func (a *app) pool() (string, error) {
+	if a.poolFlag == "" {
+		return layout.DefaultPool()
+	}
+	return filepath.Abs(a.poolFlag)
+}
+
+// layout returns where the pool's latest daemon put its sockets.
+func (a *app) layout() (layout.Layout, layout.Daemon, error) {
+	pool, err := a.pool()
+	if err != nil {
+		return layout.Layout{}, layout.Daemon{}, err
+	}
+	return layout.Find(pool)
+}
+
+func (a *app) access() (daemon.Access, error) {
+	pool, err := a.pool()
+	return daemon.Access{Pool: pool, Waiting: func() { notef("waiting for another process to finish with pool %q", pool) }}, err
+}
+
+// with calls do with an existing pool's service.
+func (a *app) with(ctx context.Context, do func(control.Service) error) error {
+	access, err := a.access()
+	if err != nil {
+		return err
+	}
+	return access.With(ctx, do)
+}
+
+// ask makes one call to an existing pool's service.
+func ask[T any](ctx context.Context, a *app, call func(control.Service) (T, error)) (T, error) {
+	return askPool(ctx, a, false, call)
+}
+
+func askPool[T any](ctx context.Context, a *app, create bool, call func(control.Service) (T, error)) (result T, err error) {
+	access, err := a.access()
+	if err != nil {
+		return result, err
+	}
+	access.Create = create
+	err = access.With(ctx, func(s control.Service) (err error) {
+		result, err = call(s)
+		return err
+	})
+	return result, err
+}
+
+func (a *app) offerJSON(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar(&a.json, "json", false, "print JSON")
+	return cmd
+}
+
+// show prints data as JSON if that was asked for, and otherwise as text.
+func show[T any](a *app, data T, text func(io.Writer, T) error) error {
+	if !a.json {
+		return text(os.Stdout, data)
+	}
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(data)
+}

@@ -1,0 +1,101 @@
+package main
+
+import (
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+
+	"vhost-dedup/cache"
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/size"
+)
+
+func (a *app) serveCommand() *cobra.Command {
+	var config daemon.Config
+	var cacheMode string
+	var logging logFlags
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run the daemon",
+		Long: `Serve every volume of the pool on a socket of its own, making the pool if there
+is none. Stopping, killing or upgrading the daemon only pauses its guests.
+
+Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
+		Example: `  vhost-dedup serve
+  vhost-dedup serve --pool /ssd/pool --data /dev/sdb --memory 2G
+  VHOST_DEDUP_METRICS=127.0.0.1:9741 vhost-dedup serve --socket-group kvm`,
+		PreRunE: readEnvironment,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if config.Cache, err = cache.ParseMode(cacheMode); err != nil {
+				return usageErrorf(cmd, "%v", err)
+			}
+			if config.Memory < dedup.MinMemory {
+				return usageErrorf(cmd, "--memory %s is too little; give at least %s", size.Exact(config.Memory), size.Exact(dedup.MinMemory))
+			}
+			if config.StatsInterval != 0 && config.StatsInterval < shortestInterval {
+				return usageErrorf(cmd, "--stats-interval must be at least %v, or 0 for no metrics lines", shortestInterval)
+			}
+			if config.Pool, err = a.pool(); err != nil {
+				return err
+			}
+			if err := makeAbsolute(&config.RunDir, &config.Data); err != nil {
+				return err
+			}
+			if config.Log, err = logging.logger(); err != nil {
+				return err
+			}
+			return daemon.Run(cmd.Context(), config)
+		},
+	}
+	config.Memory = dedup.DefaultMemory
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&config.Data, "data", "", "file or block device at `PATH` for a new pool's data (default: a file in the pool)")
+	flags.BoolVar(&config.Force, "force", false, "use --data even if it holds something else, destroying that")
+	flags.StringVar(&cacheMode, "cache", "auto", "`MODE` of finding pages to borrow: auto, hints, inferred or off")
+	flags.Var((*size.Flag)(&config.Memory), "memory", "budget for the index and cached metadata")
+	flags.Var((*size.Flag)(&config.MaxData), "max-data", "most data to store (default: until the disk is full)")
+	flags.BoolVar(&config.VerifyDuplicates, "verify-duplicates", false, "compare the bytes before sharing a block")
+	flags.StringVar(&config.RunDir, "run-dir", "", "`DIR` for the sockets (default: run in the pool)")
+	flags.StringVar(&config.SocketGroup, "socket-group", "", "let `GROUP` use the volume, bridge and agent sockets")
+	flags.Uint32Var(&config.VsockPort, "vsock-port", 0, "also take agents on the host's AF_VSOCK port `N`; they dial 7412")
+	flags.StringVar(&config.Metrics, "metrics", "", "serve Prometheus metrics on `ADDR`, such as 127.0.0.1:9741")
+	flags.DurationVar(&config.StatsInterval, "stats-interval", 10*time.Second, "time `D` between metrics lines in the log; 0 for none")
+	offerChoices(cmd, "cache", "auto", "hints", "inferred", "off")
+	logging.register(cmd)
+	return a.withOperands(cmd)
+}
+
+// shortestInterval keeps sampling from becoming a load of its own.
+const shortestInterval = 10 * time.Millisecond
+
+// makeAbsolute changes each path that is not empty.
+func makeAbsolute(paths ...*string) (err error) {
+	for _, path := range paths {
+		if *path != "" && err == nil {
+			*path, err = filepath.Abs(*path)
+		}
+	}
+	return err
+}
+
+// logFlags are the flags of the commands that keep running.
+type logFlags struct{ format, level string }
+
+func (l *logFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&l.format, "log-format", "auto", "`FORMAT` of the log: console, json, or auto for console on a terminal")
+	cmd.Flags().StringVar(&l.level, "log-level", "info", "least `LEVEL` to log: debug, info, warn or error")
+	offerChoices(cmd, "log-format", "auto", "console", "json")
+	offerChoices(cmd, "log-level", "debug", "info", "warn", "error")
+}
+
+func (l *logFlags) logger() (*zap.Logger, error) {
+	signal.Ignore(syscall.SIGPIPE) // guests must not lose their disks because the log lost its reader
+	return daemon.NewLogger(os.Stderr, l.format, l.level)
+}

@@ -1,0 +1,235 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/qemu"
+	"vhost-dedup/internal/size"
+)
+
+// vmFlags are the flags of qemu-args.
+type vmFlags struct {
+	ram           size.Flag
+	noRAM         bool
+	vsock, bridge string
+	cid           uint32
+	binary        string
+	libvirt       bool
+}
+
+func (a *app) qemuArgsCommand() *cobra.Command {
+	f := vmFlags{ram: 2 << 30}
+	cmd := &cobra.Command{
+		Use:   "qemu-args VOLUME...",
+		Short: "Print what QEMU or libvirt needs to use some volumes",
+		Long: `Print QEMU's arguments for one VM: shared RAM, a disk for each volume that
+reconnects when the daemon restarts, and a vsock device for the guest's agent.
+
+--vsock chooses that device:
+  auto    the bridge if it is running, and otherwise none
+  bridge  "vhost-dedup vsock-bridge", which must start before QEMU does
+  host    the host's /dev/vhost-vsock; needs --cid, and "serve --vsock-port 7412"
+  none    no agent; the daemon infers what the guest caches from its I/O`,
+		Example: `  qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1 --ram 4G)
+  vhost-dedup qemu-args web1 data --vsock host --cid 42
+  vhost-dedup qemu-args web1 --libvirt > web1.xml`,
+		RunE: func(cmd *cobra.Command, names []string) error {
+			if err := f.check(cmd, names); err != nil {
+				return err
+			}
+			vm, err := a.describeVM(cmd.Context(), f, names)
+			if err != nil {
+				return err
+			}
+			if f.libvirt {
+				return printDomain(a, vm)
+			}
+			version, err := qemu.VersionOf(cmd.Context(), f.binary)
+			if err != nil {
+				version = qemu.Latest
+				notef("%v; these arguments are for QEMU 9.2 and later, unless you name yours with --qemu", err)
+			}
+			return printArgs(a, vm.Args(version))
+		},
+	}
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.Var(&f.ram, "ram", "the VM's memory; give QEMU no -m of your own")
+	flags.BoolVar(&f.noRAM, "no-ram", false, "leave out the memory, for a VM that already has shared RAM")
+	flags.StringVar(&f.vsock, "vsock", "auto", "`KIND` of vsock device: auto, bridge, host or none")
+	flags.StringVar(&f.bridge, "bridge-socket", "", "`PATH` of a bridge that was started with --socket")
+	flags.Uint32Var(&f.cid, "cid", 0, "for --vsock host, an address `N` that no other VM on this host has")
+	flags.StringVar(&f.binary, "qemu", "qemu-system-"+qemu.Architecture(), "the `PROGRAM` whose spelling to use")
+	flags.BoolVar(&f.libvirt, "libvirt", false, "print a libvirt domain instead")
+	offerChoices(cmd, "vsock", vsockKinds...)
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+var vsockKinds = []string{"auto", "bridge", "host", "none"}
+
+func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
+	const mib = 1 << 20
+	switch {
+	case len(slices.Compact(slices.Sorted(slices.Values(names)))) < len(names):
+		return usageErrorf(cmd, "a volume can be given to a VM only once")
+	case !slices.Contains(vsockKinds, f.vsock):
+		return usageErrorf(cmd, "--vsock %q is none of %s", f.vsock, strings.Join(vsockKinds, ", "))
+	case f.noRAM && f.libvirt:
+		return usageErrorf(cmd, "a libvirt domain needs memory; leave out --no-ram")
+	case f.ram < mib:
+		return usageErrorf(cmd, "--ram %s is in bytes; add a unit, as in 512M or 4G", &f.ram)
+	case f.vsock == "host":
+		if err := checkCID(cmd, f.cid); err != nil {
+			return err
+		}
+	case f.cid != 0:
+		return usageErrorf(cmd, "--cid goes with --vsock host")
+	}
+	f.ram -= f.ram % mib // QEMU takes only whole pages
+	if f.noRAM {
+		f.ram = 0
+	}
+	return makeAbsolute(&f.bridge)
+}
+
+// describeVM also notes what would keep the VM from starting.
+func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.VM, error) {
+	vm := qemu.VM{RAM: int64(f.ram)}
+	err := a.with(ctx, func(s control.Service) error {
+		for _, name := range names {
+			v, err := s.Volume(ctx, name)
+			if err != nil {
+				return err
+			}
+			if v.Attached {
+				notef("volume %q is already in use; to run a second VM, clone it", name)
+			}
+			vm.Disks = append(vm.Disks, qemu.Disk{Name: name, Socket: v.Socket})
+		}
+		return nil
+	})
+	if err != nil {
+		return vm, err
+	}
+	place, daemon, err := a.layout()
+	if err != nil {
+		return vm, err
+	}
+	if !daemon.Alive {
+		notef("the daemon is not running; start \"vhost-dedup serve\" before QEMU")
+	}
+	bridge := cmp.Or(f.bridge, place.Bridge(names[0]))
+	if shared := place.Bridge(""); f.bridge == "" && !layout.Listening(bridge) && layout.Listening(shared) {
+		bridge = shared
+	}
+	switch {
+	case f.vsock == "none":
+	case f.vsock == "host":
+		vm.HostCID = f.cid
+		if place.VsockPort == 0 {
+			notef("the agent cannot reach the daemon until that runs with --vsock-port 7412")
+		}
+	case layout.Listening(bridge):
+		vm.Bridge = bridge
+	case f.vsock == "bridge":
+		vm.Bridge = bridge
+		notef("QEMU will not start until \"vhost-dedup vsock-bridge %s\" is running", names[0])
+	default:
+		notef("left out vsock, so the VM runs without its agent; to have one, start \"vhost-dedup vsock-bridge\" first")
+	}
+	return vm, layout.CheckSocketPath(vm.Bridge)
+}
+
+func printArgs(a *app, args []string) error {
+	type output struct {
+		Args []string `json:"args"`
+	}
+	return show(a, output{args}, func(w io.Writer, o output) error {
+		line, quoted := qemu.ShellLine(o.Args)
+		if quoted {
+			notef("a path here needs quotes, which $(...) does not honour; paste the line, or put eval before the command")
+		}
+		_, err := fmt.Fprintln(w, line)
+		return err
+	})
+}
+
+func printDomain(a *app, vm qemu.VM) error {
+	type output struct {
+		XML string `json:"xml"`
+	}
+	var domain strings.Builder
+	if err := vm.WriteDomain(&domain); err != nil {
+		return err
+	}
+	return show(a, output{domain.String()}, func(w io.Writer, o output) error {
+		_, err := io.WriteString(w, o.XML)
+		return err
+	})
+}
+
+// withMonitor gives cmd the flag --qmp, and runs do on that monitor.
+func (a *app) withMonitor(cmd *cobra.Command, do func(ctx context.Context, monitor *qemu.Monitor, volume string) error) *cobra.Command {
+	socket := cmd.Flags().String("qmp", "", "the VM's QMP `SOCKET` (required)")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *socket == "" {
+			return usageErrorf(cmd, "missing --qmp SOCKET")
+		}
+		monitor, err := qemu.Dial(cmd.Context(), strings.TrimPrefix(*socket, "unix:"))
+		if err != nil {
+			return err
+		}
+		defer monitor.Close()
+		return do(cmd.Context(), monitor, args[0])
+	}
+	return a.withOperands(cmd)
+}
+
+func (a *app) attachCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "attach VOLUME",
+		Short: "Hot-plug a volume into a running QEMU",
+		Long: `Add a volume to a running QEMU, which needs shared RAM (see "qemu-args") and a QMP
+socket (-qmp unix:PATH,server=on,wait=off). A q35 or virt machine also needs a
+free -device pcie-root-port,id=port1,chassis=1. If attaching fails, it is undone.`,
+		Example: "  vhost-dedup attach data --qmp web1.qmp",
+	}
+	bus := cmd.Flags().String("bus", "", "`ID` of the PCI bus or port to use (default: any that is free)")
+	return a.withMonitor(cmd, func(ctx context.Context, monitor *qemu.Monitor, name string) error {
+		v, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
+		switch {
+		case err != nil:
+			return err
+		case !layout.Listening(v.Socket):
+			return errNoDaemon
+		case v.Attached:
+			return fault.Conflict.Errorf("volume %q is already in use by a VM; detach it there first, or attach a clone", name)
+		}
+		return monitor.Attach(ctx, qemu.Disk{Name: name, Socket: v.Socket}, *bus)
+	})
+}
+
+func (a *app) detachCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "detach VOLUME",
+		Short: "Unplug a volume from a running QEMU",
+		Long: `Remove a volume that "attach" or "qemu-args" gave to a running QEMU. Unmount it
+in the guest first. The volume and its data stay in the pool.`,
+		Example: "  vhost-dedup detach data --qmp web1.qmp",
+	}
+	timeout := cmd.Flags().Duration("timeout", 30*time.Second, "time `D` that the guest gets to release the disk")
+	return a.withMonitor(cmd, func(ctx context.Context, monitor *qemu.Monitor, name string) error {
+		return monitor.Detach(ctx, qemu.Disk{Name: name}, *timeout)
+	})
+}

@@ -1,0 +1,189 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/report"
+	"vhost-dedup/internal/size"
+	"vhost-dedup/virtio/blk"
+)
+
+func (a *app) volumeCommand() *cobra.Command {
+	return commandGroup(&cobra.Command{
+		Use:   "volume",
+		Short: "Create, copy, change and delete volumes",
+		Long:  "Manage the pool's volumes. Every command works with the daemon running or stopped.",
+		Example: `  vhost-dedup volume create data 100G
+  vhost-dedup volume list`,
+	},
+		a.createCommand(), a.listCommand(), a.deleteCommand(), a.resizeCommand(), a.setCommand(),
+		a.cloneCommand(), a.snapshotCommand(), a.importCommand(), a.exportCommand())
+}
+
+const privateUsage = "neither lend this volume's pages to other VMs nor borrow theirs"
+
+// showVolume ends a command that made or changed a volume.
+func (a *app) showVolume(verb string, v control.Volume, err error) error {
+	if err != nil {
+		return err
+	}
+	return show(a, v, func(w io.Writer, v control.Volume) error {
+		_, err := fmt.Fprintf(w, "%s %s (%s), socket %s\n", verb, v.Name, size.Format(v.Size), v.Socket)
+		return err
+	})
+}
+
+func parseVolumeSize(text string) (int64, error) {
+	bytes, err := size.Parse(text)
+	if err == nil && (bytes == 0 || bytes%blk.SectorSize != 0) {
+		err = fault.Invalid.Errorf("size %s is not a positive multiple of 512 bytes; add a unit, as in 512M or 10G", text)
+	}
+	return bytes, err
+}
+
+func (a *app) createCommand() *cobra.Command {
+	var spec control.Spec
+	cmd := &cobra.Command{
+		Use:   "create NAME SIZE",
+		Short: "Create an empty volume",
+		Long: `Create a thin volume, which takes space only for what is written to it.
+Units are powers of 1024, as for qemu-img: 10G, 10GiB and 10gb are the same size.`,
+		Example: `  vhost-dedup volume create data 100G
+  vhost-dedup volume create secrets 1.5T --private`,
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			spec.Name = args[0]
+			if spec.Size, err = parseVolumeSize(args[1]); err != nil {
+				return err
+			}
+			v, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
+			return a.showVolume("Created", v, err)
+		},
+	}
+	cmd.Flags().BoolVar(&spec.Private, "private", false, privateUsage)
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) cloneCommand() *cobra.Command {
+	return a.copyCommand(control.Spec{}, &cobra.Command{
+		Use:   "clone VOLUME NAME",
+		Short: "Make a writable copy of a volume",
+		Long: `Make a writable copy that shares all its blocks with VOLUME. If a guest is using
+VOLUME, the copy holds what a power cut at that moment might have left.`,
+		Example: "  vhost-dedup volume clone debian web1",
+	})
+}
+
+func (a *app) snapshotCommand() *cobra.Command {
+	return a.copyCommand(control.Spec{Snapshot: true}, &cobra.Command{
+		Use:   "snapshot VOLUME NAME",
+		Short: "Make a read-only copy of a volume",
+		Long: `Make a read-only copy, also of a volume in use. A snapshot is independent of its
+source: it can be attached, cloned, exported and deleted like any volume.`,
+		Example: "  vhost-dedup volume snapshot web1 web1-monday",
+	})
+}
+
+func (a *app) copyCommand(spec control.Spec, cmd *cobra.Command) *cobra.Command {
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		spec.Source, spec.Name = args[0], args[1]
+		v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
+		return a.showVolume("Created", v, err)
+	}
+	cmd.Flags().BoolVar(&spec.Private, "private", false, privateUsage+" (default: as VOLUME)")
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) listCommand() *cobra.Command {
+	return a.withOperands(a.offerJSON(&cobra.Command{
+		Use:     "list",
+		Aliases: []string{"ls"},
+		Short:   "List the volumes",
+		Long: `List each volume's size, how much of it holds data (shared or not), and whether
+a VM and its agent are attached.`,
+		Example: `  vhost-dedup volume list
+  vhost-dedup volume list --json`,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			volumes, err := ask(cmd.Context(), a, func(s control.Service) ([]control.Volume, error) { return s.Volumes(cmd.Context()) })
+			if err != nil {
+				return err
+			}
+			return show(a, volumes, report.Volumes)
+		},
+	}))
+}
+
+func (a *app) deleteCommand() *cobra.Command {
+	var force bool
+	cmd := &cobra.Command{
+		Use:     "delete VOLUME",
+		Aliases: []string{"rm"},
+		Short:   "Delete a volume",
+		Long:    "Delete a volume, and free the blocks that no other volume shares.",
+		Example: "  vhost-dedup volume delete web1",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return a.with(cmd.Context(), func(s control.Service) error { return s.Delete(cmd.Context(), args[0], force) })
+		},
+	}
+	cmd.Flags().BoolVar(&force, "force", false, "delete it even if a VM is using it")
+	return a.withOperands(cmd)
+}
+
+func (a *app) resizeCommand() *cobra.Command {
+	var change control.Change
+	cmd := &cobra.Command{
+		Use:   "resize VOLUME SIZE",
+		Short: "Change a volume's size",
+		Long: `Set a volume's size, or with +SIZE add to it. A running guest sees the new size
+at once; its partitions and filesystems are its own to grow.`,
+		Example: `  vhost-dedup volume resize data 200G
+  vhost-dedup volume resize data +50G`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			text, relative := strings.CutPrefix(args[1], "+")
+			bytes, err := parseVolumeSize(text)
+			if err != nil {
+				return err
+			}
+			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) {
+				if relative {
+					v, err := s.Volume(cmd.Context(), args[0])
+					if err != nil {
+						return v, err
+					}
+					bytes += min(v.Size, math.MaxInt64-bytes) // the pool refuses what is too large
+				}
+				change.Size = &bytes
+				return s.Update(cmd.Context(), args[0], change)
+			})
+			return a.showVolume("Resized", v, err)
+		},
+	}
+	cmd.Flags().BoolVar(&change.Force, "force", false, "allow shrinking, which destroys the data beyond the new end")
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) setCommand() *cobra.Command {
+	change := control.Change{Private: new(bool)}
+	cmd := &cobra.Command{
+		Use:   "set VOLUME",
+		Short: "Change a volume's settings",
+		Long:  "Change a volume's settings. They apply at once, also to a running guest.",
+		Example: `  vhost-dedup volume set web1 --private
+  vhost-dedup volume set web1 --private=false`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("private") {
+				return usageErrorf(cmd, "nothing to set; give --private or --private=false")
+			}
+			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Update(cmd.Context(), args[0], change) })
+			return a.showVolume("Changed", v, err)
+		},
+	}
+	cmd.Flags().BoolVar(change.Private, "private", false, privateUsage)
+	return a.withOperands(a.offerJSON(cmd))
+}

@@ -1,0 +1,64 @@
+package control
+
+// DedupRatio is the data that volumes hold for each block that the pool stores.
+func (s *Stats) DedupRatio() float64 {
+	if s.PhysicalBlocks == 0 {
+		return 1
+	}
+	return float64(s.LogicalBlocks) / float64(s.PhysicalBlocks)
+}
+
+// Activity is what a volume did in an interval: every counter is the increase
+// over it. Percentiles are to be had only from Latency.
+type Activity struct {
+	VolumeStats
+	Seconds float64
+}
+
+// Since returns each volume's activity from before to s. A volume that is new,
+// or whose daemon is, counts from zero.
+func (s *Stats) Since(before *Stats) []Activity {
+	seconds := s.UptimeSeconds
+	earlier := map[string]*VolumeStats{}
+	if before.Started.Equal(s.Started) {
+		seconds -= before.UptimeSeconds
+		for i := range before.Volumes {
+			earlier[before.Volumes[i].Serial] = &before.Volumes[i]
+		}
+	}
+	activities := make([]Activity, len(s.Volumes))
+	for i := range activities {
+		a := &activities[i]
+		a.VolumeStats, a.Seconds = s.Volumes[i], seconds
+		if base, ok := earlier[a.Serial]; ok {
+			a.subtract(base)
+		}
+	}
+	return activities
+}
+
+func (v *VolumeStats) subtract(base *VolumeStats) {
+	v.BlocksWritten -= base.BlocksWritten
+	v.BlocksDeduplicated -= base.BlocksDeduplicated
+	v.BlocksZero -= base.BlocksZero
+	v.BlocksRead -= base.BlocksRead
+	v.BlocksReadDisk -= base.BlocksReadDisk
+	v.BlocksReadBorrowed -= base.BlocksReadBorrowed
+	v.BlocksReadShared -= base.BlocksReadShared
+	v.DiskReads -= base.DiskReads
+	v.DiskWrites -= base.DiskWrites
+	v.Errors -= base.Errors
+	v.BorrowsRejected -= base.BorrowsRejected
+	v.Hints -= base.Hints
+	v.Reads.subtract(&base.Reads)
+	v.Writes.subtract(&base.Writes)
+	v.Flushes.subtract(&base.Flushes)
+	v.Discards.subtract(&base.Discards)
+}
+
+func (r *Requests) subtract(base *Requests) {
+	*r = Requests{
+		Count: r.Count - base.Count, Bytes: r.Bytes - base.Bytes, Seconds: r.Seconds - base.Seconds,
+		Latency: r.Latency.Sub(base.Latency),
+	}
+}

@@ -1,0 +1,311 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/cache"
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/datapath"
+	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/hintserver"
+	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/size"
+)
+
+// manager is the one implementation of control.Service, for a daemon and for a
+// command on a stopped pool alike.
+type manager struct {
+	pool    *dedup.Pool
+	pages   *cache.Cache
+	layout  layout.Layout
+	serving *serving // nil in a command, whose volumes get no sockets
+	log     *zap.Logger
+
+	// changes counts the operations that close must wait for.
+	changes sync.WaitGroup
+
+	// mu is never held across disk I/O, so that listing and stats stay prompt
+	// during a long import or deletion.
+	mu      sync.Mutex
+	volumes map[string]*volume
+	busy    map[string]chan struct{} // names being worked on; closed when done
+	closed  bool
+}
+
+var _ control.Service = (*manager)(nil)
+
+// serving is what only a daemon's manager has.
+type serving struct {
+	group layout.Group
+	hints *hintserver.Server
+	mode  cache.Mode
+	since time.Time
+	log   *zap.Logger
+}
+
+type volume struct {
+	store    *dedup.Volume
+	path     *datapath.Path
+	endpoint *endpoint // nil unless serving
+}
+
+func newManager(pool *dedup.Pool, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
+	m := &manager{
+		pool: pool, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
+		volumes: map[string]*volume{}, busy: map[string]chan struct{}{},
+	}
+	if serving != nil {
+		m.log = serving.log
+	}
+	return m
+}
+
+// adoptVolumes takes on the volumes that the pool already has.
+func (m *manager) adoptVolumes() error {
+	for _, info := range m.pool.Volumes() {
+		store, err := m.pool.Volume(info.Name)
+		if err == nil {
+			_, err = m.adopt(store)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// adopt lists a volume, and in a daemon serves it.
+func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
+	name := store.Info().Name
+	v := &volume{store: store, path: datapath.New(store, m.pages)}
+	if m.serving != nil {
+		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
+		if err != nil {
+			return nil, err
+		}
+		v.endpoint = newEndpoint(listener, v, m.log.With(zap.String("volume", name)))
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.volumes[name] = v
+	return v, nil
+}
+
+// close waits for the operations under way, and then for every guest's requests.
+func (m *manager) close() error {
+	m.mu.Lock()
+	m.closed = true
+	m.mu.Unlock()
+	m.changes.Wait()
+	var stopping errgroup.Group
+	for _, v := range m.all() {
+		stopping.Go(v.stopServing)
+	}
+	return stopping.Wait()
+}
+
+func (v *volume) stopServing() error {
+	if v.endpoint == nil {
+		return nil
+	}
+	return v.endpoint.close()
+}
+
+// claim waits until no other operation works on name, and keeps others off it
+// until release.
+func (m *manager) claim(ctx context.Context, name string) (release func(), err error) {
+	m.mu.Lock()
+	for m.busy[name] != nil {
+		other := m.busy[name]
+		m.mu.Unlock()
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+		m.mu.Lock()
+	}
+	defer m.mu.Unlock()
+	if m.closed {
+		return nil, errors.New("the daemon is stopping; try again")
+	}
+	m.busy[name] = make(chan struct{})
+	m.changes.Add(1)
+	return func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		close(m.busy[name])
+		delete(m.busy, name)
+		m.changes.Done()
+	}, nil
+}
+
+func (m *manager) find(name string) (*volume, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	v, ok := m.volumes[name]
+	if !ok {
+		return nil, fault.NotFound.Errorf("there is no volume %q; \"vhost-dedup volume list\" shows those that exist", name)
+	}
+	return v, nil
+}
+
+// all returns the volumes in the order of their names.
+func (m *manager) all() []*volume {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	volumes := make([]*volume, 0, len(m.volumes))
+	for _, name := range slices.Sorted(maps.Keys(m.volumes)) {
+		volumes = append(volumes, m.volumes[name])
+	}
+	return volumes
+}
+
+func (m *manager) Volumes(context.Context) ([]control.Volume, error) {
+	list := []control.Volume{}
+	for _, v := range m.all() {
+		list = append(list, m.describe(v).Volume)
+	}
+	return list, nil
+}
+
+func (m *manager) Volume(_ context.Context, name string) (control.Volume, error) {
+	v, err := m.find(name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	return m.describe(v).Volume, nil
+}
+
+func (m *manager) Create(ctx context.Context, spec control.Spec) (control.Volume, error) {
+	return m.add(ctx, spec, func() (*dedup.Volume, error) {
+		if spec.Source == "" {
+			return m.pool.CreateVolume(spec.Name, spec.Size)
+		}
+		if _, err := m.find(spec.Source); err != nil {
+			return nil, err
+		}
+		if spec.Snapshot {
+			return m.pool.Snapshot(spec.Source, spec.Name)
+		}
+		return m.pool.Clone(spec.Source, spec.Name)
+	})
+}
+
+// add has build make the volume that spec describes, and serves it. A volume
+// that cannot be served is removed again.
+func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*dedup.Volume, error)) (control.Volume, error) {
+	if err := CheckName(spec.Name); err != nil {
+		return control.Volume{}, err
+	}
+	if err := layout.CheckSocketPath(m.layout.Volume(spec.Name)); err != nil {
+		return control.Volume{}, err
+	}
+	release, err := m.claim(ctx, spec.Name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	if _, err := m.find(spec.Name); err == nil {
+		return control.Volume{}, fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
+	}
+	store, err := build()
+	if err != nil {
+		return control.Volume{}, classify(err)
+	}
+	if spec.Private {
+		err = store.SetPrivate(true)
+	}
+	var v *volume
+	if err == nil {
+		v, err = m.adopt(store)
+	}
+	if err != nil {
+		return control.Volume{}, errors.Join(classify(err), m.pool.DeleteVolume(spec.Name))
+	}
+	created := m.describe(v).Volume
+	m.log.Info("volume created", zap.String("volume", spec.Name), zap.Int64("size", created.Size))
+	return created, nil
+}
+
+// CheckName reports whether name can be a volume's.
+func CheckName(name string) error { return classify(dedup.CheckName(name)) }
+
+func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
+	release, err := m.claim(ctx, name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	v, err := m.find(name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	if change.Size != nil {
+		if err := m.resize(v, *change.Size, change.Force); err != nil {
+			return control.Volume{}, err
+		}
+	}
+	if change.Private != nil {
+		if err := v.path.SetPrivate(*change.Private); err != nil {
+			return control.Volume{}, classify(err)
+		}
+	}
+	return m.describe(v).Volume, nil
+}
+
+func (m *manager) resize(v *volume, bytes int64, force bool) error {
+	info := v.store.Info()
+	if info.ReadOnly {
+		return fault.Invalid.Errorf("volume %q is a read-only snapshot; clone it, and resize the clone", info.Name)
+	}
+	if bytes < info.Size && !force {
+		return fault.Invalid.Errorf("shrinking volume %q from %s to %s destroys what lies beyond; shrink its filesystems first, then add --force",
+			info.Name, size.Exact(info.Size), size.Exact(bytes))
+	}
+	if err := v.store.Resize(bytes); err != nil {
+		return classify(err)
+	}
+	if v.endpoint != nil {
+		v.endpoint.resized(bytes)
+	}
+	m.log.Info("volume resized", zap.String("volume", info.Name), zap.Int64("size", bytes))
+	return nil
+}
+
+func (m *manager) Delete(ctx context.Context, name string, force bool) error {
+	release, err := m.claim(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	v, err := m.find(name)
+	if err != nil {
+		return err
+	}
+	if v.path.Stats().Attached && !force {
+		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
+	}
+	m.mu.Lock()
+	delete(m.volumes, name)
+	m.mu.Unlock()
+	if err := errors.Join(v.stopServing(), m.pool.DeleteVolume(name)); err != nil {
+		// A pool that has turned read-only still has the volume, and can serve it.
+		if store, findErr := m.pool.Volume(name); findErr == nil {
+			_, adoptErr := m.adopt(store)
+			err = errors.Join(err, adoptErr)
+		}
+		return classify(err)
+	}
+	m.log.Info("volume deleted", zap.String("volume", name))
+	return nil
+}

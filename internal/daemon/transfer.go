@@ -1,0 +1,99 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/fault"
+)
+
+func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.Source) (control.Volume, error) {
+	return m.add(ctx, spec, func() (*dedup.Volume, error) {
+		// Until the index is rebuilt, duplicates of older data would go unnoticed.
+		if err := m.pool.WaitIndex(ctx); err != nil {
+			return nil, err
+		}
+		store, err := m.pool.StageVolume(spec.Name, spec.Size)
+		if err != nil {
+			return nil, err
+		}
+		if err := fill(ctx, store, spec, content); err != nil {
+			return nil, errors.Join(err, store.Abandon())
+		}
+		return store, nil
+	})
+}
+
+func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content extent.Source) error {
+	err := content(func(offset int64, data []byte) error {
+		if offset > spec.Size-int64(len(data)) {
+			return fault.Invalid.Errorf("data at offset %d lies beyond the volume's %d bytes", offset, spec.Size)
+		}
+		if _, err := store.WriteAt(data, offset); err != nil {
+			return err
+		}
+		return ctx.Err()
+	})
+	if err != nil {
+		return err
+	}
+	if err := store.Flush(); err != nil {
+		return err
+	}
+	return store.Publish()
+}
+
+func (m *manager) Export(ctx context.Context, name string, sink extent.Sink) error {
+	release, err := m.claim(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	v, err := m.find(name)
+	if err != nil {
+		return err
+	}
+	// Where no guest can write, the volume is read as it is. That needs no
+	// space, so data can be saved from a pool that is full or read-only.
+	if m.serving == nil || v.store.Info().ReadOnly || m.pool.Stats().ReadOnlyCause != "" {
+		return classify(drain(ctx, v.store, sink))
+	}
+	frozen, err := m.pool.StageSnapshot(name)
+	if err != nil {
+		return classify(err)
+	}
+	return classify(errors.Join(drain(ctx, frozen, sink), frozen.Abandon()))
+}
+
+func drain(ctx context.Context, store *dedup.Volume, sink extent.Sink) error {
+	// Reading across a short hole is cheaper than another round trip to the disk.
+	const shortHole = 256 << 10
+	nonZero := extent.SkipZeros(sink)
+	cancellable := func(offset int64, data []byte) error {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		return nonZero(offset, data)
+	}
+	buffer := make([]byte, extent.MaxBytes)
+	var start, end int64
+	for {
+		runStart, runEnd, err := store.NextData(end)
+		if errors.Is(err, io.EOF) {
+			return extent.Copy(cancellable, store, start, end, buffer)
+		} else if err != nil {
+			return err
+		}
+		if runStart-end > shortHole || end-start >= extent.MaxBytes {
+			if err := extent.Copy(cancellable, store, start, end, buffer); err != nil {
+				return err
+			}
+			start = runStart
+		}
+		end = runEnd
+	}
+}

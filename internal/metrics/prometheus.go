@@ -1,0 +1,136 @@
+// Package metrics publishes the daemon's counters, as log lines and to
+// Prometheus. Both work from snapshots, so they add nothing to a request's path.
+package metrics
+
+import (
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"vhost-dedup/internal/control"
+)
+
+// latencyBuckets reach from a borrowed read to a long queue on a hard disk.
+var latencyBuckets = []time.Duration{
+	10 * time.Microsecond, 25 * time.Microsecond, 50 * time.Microsecond,
+	100 * time.Microsecond, 250 * time.Microsecond, 500 * time.Microsecond,
+	time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond,
+	10 * time.Millisecond, 25 * time.Millisecond, 50 * time.Millisecond,
+	100 * time.Millisecond, 250 * time.Millisecond, time.Second, 5 * time.Second,
+}
+
+// NewHandler serves /metrics from a new sample for each scrape.
+func NewHandler(sample func() control.Stats) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector(sample), collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	return mux
+}
+
+type collector func() control.Stats
+
+// Describe sends nothing: which series exist depends on the volumes.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s := c()
+	e := emitter{out: out}
+	e.with("version", s.Version).with("io_engine", s.IOEngine).with("cache_mode", s.CacheMode).
+		gauge("build_info", "Always 1; the labels describe the daemon.", 1)
+	e.gauge("resident_memory_bytes", "Memory that the daemon uses, without guest RAM.", s.ResidentBytes)
+
+	e.gauge("pool_logical_bytes", "Data that the volumes hold, before deduplication.", bytes(s.LogicalBlocks))
+	e.gauge("pool_physical_bytes", "Data that the pool stores.", bytes(s.PhysicalBlocks))
+	e.gauge("pool_free_bytes", "Data that the pool can still take.", bytes(s.FreeBlocks))
+	e.gauge("pool_damaged_bytes", "Stored data that is known to fail its checksum.", bytes(s.DamagedBlocks))
+	e.gauge("pool_read_only", "1 if a failure has stopped all writing.", oneIf(s.ReadOnlyCause != ""))
+	e.gauge("pool_metadata_cache_bytes", "Memory that holds metadata pages.", s.MetadataCacheBytes)
+	e.counter("pool_checksum_errors_total", "Blocks read from disk that failed their checksum.", s.ChecksumErrors)
+	e.counter("pool_repaired_blocks_total", "Damaged blocks that were rewritten from a good copy.", s.BlocksRepaired)
+	e.with("op", "read").counter("pool_disk_requests_total", "Requests to the data device.", s.DiskReads)
+	e.with("op", "write").counter("pool_disk_requests_total", "Requests to the data device.", s.DiskWrites)
+
+	e.gauge("index_entries", "Blocks that new writes can be matched with.", s.IndexEntries)
+	e.gauge("index_memory_bytes", "Memory that the index takes.", s.IndexBytes)
+	e.gauge("index_ready", "1 once the index has been rebuilt after a start.", oneIf(s.IndexReady))
+	e.counter("index_forgotten_entries_total", "Entries dropped to stay within the memory budget.", s.IndexForgotten)
+
+	e.gauge("cache_guests", "VMs whose RAM the daemon can reach.", s.Guests)
+	e.gauge("cache_agents", "Connected guest agents.", s.Agents)
+	e.gauge("cache_tracked_pages", "Guest pages that the borrow table knows.", s.TrackedPages)
+	e.gauge("cache_lendable_pages", "Guest pages that can answer a read.", s.LendablePages)
+	e.gauge("cache_memory_bytes", "Memory that the borrow table takes.", s.TableBytes)
+
+	for i := range s.Volumes {
+		collectVolume(e.with("volume", s.Volumes[i].Name), &s.Volumes[i])
+	}
+}
+
+func collectVolume(e emitter, v *control.VolumeStats) {
+	e.gauge("volume_size_bytes", "Size of the disk that the guest sees.", v.Size)
+	e.gauge("volume_mapped_bytes", "Part of the disk that holds data.", bytes(v.MappedBlocks))
+	e.gauge("volume_attached", "1 if a VM is connected.", oneIf(v.Attached))
+	e.gauge("volume_agent_connected", "1 if the VM's agent is connected.", oneIf(v.Agent))
+	e.counter("volume_errors_total", "Requests that failed.", v.Errors)
+	e.counter("volume_written_blocks_total", "Blocks written.", v.BlocksWritten)
+	e.counter("volume_deduplicated_blocks_total", "Blocks written that the pool already had.", v.BlocksDeduplicated)
+	e.counter("volume_zero_blocks_total", "Blocks written that were all zeros.", v.BlocksZero)
+	e.counter("volume_read_blocks_total", "Blocks read.", v.BlocksRead)
+	e.counter("volume_disk_read_blocks_total", "Blocks read from the data device.", v.BlocksReadDisk)
+	e.counter("volume_borrowed_blocks_total", "Blocks read from a guest's memory.", v.BlocksReadBorrowed)
+	e.counter("volume_shared_read_blocks_total", "Blocks read by joining another request's disk read.", v.BlocksReadShared)
+	e.counter("volume_rejected_borrows_total", "Guest pages that no longer held the block.", v.BorrowsRejected)
+	e.counter("volume_hints_total", "Hints from the VM's agent.", v.Hints)
+	for op, requests := range map[string]*control.Requests{"read": &v.Reads, "write": &v.Writes, "flush": &v.Flushes, "discard": &v.Discards} {
+		e := e.with("op", op)
+		e.histogram("volume_request_duration_seconds", "Time from taking a request to completing it.", requests)
+		if op != "flush" {
+			e.counter("volume_request_bytes_total", "Bytes that requests covered.", requests.Bytes)
+		}
+	}
+}
+
+func bytes(blocks int64) int64 { return blocks * control.BlockSize }
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+// An emitter sends metrics that share labels.
+type emitter struct {
+	out            chan<- prometheus.Metric
+	labels, values []string
+}
+
+func (e emitter) with(label, value string) emitter {
+	return emitter{e.out, append(slices.Clip(e.labels), label), append(slices.Clip(e.values), value)}
+}
+
+func (e emitter) describe(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc("vhost_dedup_"+name, help, e.labels, nil)
+}
+
+func (e emitter) gauge(name, help string, value int64) {
+	e.out <- prometheus.MustNewConstMetric(e.describe(name, help), prometheus.GaugeValue, float64(value), e.values...)
+}
+
+func (e emitter) counter(name, help string, value int64) {
+	e.out <- prometheus.MustNewConstMetric(e.describe(name, help), prometheus.CounterValue, float64(value), e.values...)
+}
+
+func (e emitter) histogram(name, help string, r *control.Requests) {
+	buckets := make(map[float64]uint64, len(latencyBuckets))
+	for _, bound := range latencyBuckets {
+		buckets[bound.Seconds()] = uint64(r.Latency.CountBelow(bound))
+	}
+	e.out <- prometheus.MustNewConstHistogram(e.describe(name, help), uint64(r.Count), r.Seconds, buckets, e.values...)
+}

@@ -1,0 +1,127 @@
+// Package report prints the daemon's state for people.
+package report
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/size"
+)
+
+// A table is rows of cells.
+type table [][]string
+
+func (t *table) add(cells ...string) { *t = append(*t, cells) }
+
+func (t table) write(w io.Writer) error {
+	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, row := range t {
+		fmt.Fprintln(aligned, strings.Join(row, "\t"))
+	}
+	return aligned.Flush()
+}
+
+func blocks(n int64) string { return size.Format(n * control.BlockSize) }
+
+func percent(part, whole int64) string {
+	if whole == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f%%", 100*float64(part)/float64(whole))
+}
+
+func yesNo(b bool) string {
+	if b {
+		return "yes"
+	}
+	return "no"
+}
+
+// Volumes prints one line for each volume.
+func Volumes(w io.Writer, volumes []control.Volume) error {
+	t := table{{"NAME", "SIZE", "MAPPED", "VM", "AGENT", "MODE"}}
+	for _, v := range volumes {
+		mode := "read-write"
+		if v.ReadOnly {
+			mode = "snapshot"
+		} else if v.WriteThrough {
+			mode = "write-through"
+		}
+		if v.Private {
+			mode += ",private"
+		}
+		t.add(v.Name, size.Format(v.Size), blocks(v.MappedBlocks), yesNo(v.Attached), yesNo(v.Agent), mode)
+	}
+	return t.write(w)
+}
+
+func saving(logical, physical int64) string {
+	if logical == 0 {
+		return "nothing yet"
+	}
+	return fmt.Sprintf("%s (%s)", blocks(max(logical-physical, 0)), percent(max(logical-physical, 0), logical))
+}
+
+// Stats prints a summary of the pool.
+func Stats(w io.Writer, s *control.Stats) error {
+	var t table
+	line := func(label, format string, args ...any) { t.add(label, fmt.Sprintf(format, args...)) }
+	if s.Running {
+		access := "buffered"
+		if s.DirectIO {
+			access = "direct"
+		}
+		line("Daemon", "up %v, %s resident, %s with %s I/O", time.Duration(s.UptimeSeconds)*time.Second, size.Format(s.ResidentBytes), s.IOEngine, access)
+	} else {
+		line("Daemon", "not running")
+	}
+	line("Volumes", "%d, holding %s", len(s.Volumes), blocks(s.LogicalBlocks))
+	line("Stored", "%s, with %s free", blocks(s.PhysicalBlocks), blocks(s.FreeBlocks))
+	line("Saved", "%s", saving(s.LogicalBlocks, s.PhysicalBlocks))
+	if s.Running {
+		line("Written", "%s: %s duplicates, %s zeros", blocks(s.BlocksWritten), blocks(s.BlocksDeduplicated), blocks(s.BlocksZero))
+		line("Read", "%s: %s from disk, %s borrowed, %s shared", blocks(s.BlocksRead), blocks(s.BlocksReadDisk), blocks(s.BlocksReadBorrowed), blocks(s.BlocksReadShared))
+		line("Cache", "%s: %s lendable; guests %d, agents %d, hints %d, borrows rejected %d",
+			s.CacheMode, blocks(s.LendablePages), s.Guests, s.Agents, s.Hints, s.BorrowsRejected)
+		line("Index", "%s", index(s))
+	}
+	if s.DamagedBlocks+s.ChecksumErrors > 0 {
+		line("DAMAGE", "%d blocks damaged, %d checksum errors, %d repaired; run \"vhost-dedup check --data\"", s.DamagedBlocks, s.ChecksumErrors, s.BlocksRepaired)
+	}
+	if s.ReadOnlyCause != "" {
+		line("READ-ONLY", "%s", s.ReadOnlyCause)
+	}
+	return t.write(w)
+}
+
+func index(s *control.Stats) string {
+	text := fmt.Sprintf("%d entries in %s", s.IndexEntries, size.Format(s.IndexBytes))
+	if !s.IndexReady {
+		text += ", still loading"
+	}
+	if s.IndexForgotten > 0 {
+		text += fmt.Sprintf(", %d forgotten; more --memory would find more duplicates", s.IndexForgotten)
+	}
+	return text
+}
+
+// Files prints the guest files that saved the most reads.
+func Files(w io.Writer, files []control.File) error {
+	t := table{{"READS SAVED", "GUEST'S VOLUMES", "FILE"}}
+	for _, f := range files {
+		// The path is a guest's text, and must not drive the terminal.
+		name := f.Path
+		if quoted := strconv.Quote(name); name == "" {
+			name = fmt.Sprintf("(inode %d on device %d:%d)", f.Inode, f.Device>>20, f.Device&(1<<20-1))
+		} else if quoted[1:len(quoted)-1] != name {
+			name = quoted
+		}
+		t.add(strconv.FormatInt(f.ReadsSaved, 10), strings.Join(f.Volumes, ","), name)
+	}
+	return t.write(w)
+}
