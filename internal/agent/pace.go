@@ -3,12 +3,12 @@ package agent
 import "time"
 
 const (
-	minPause = 10 * time.Millisecond
+	minPause = 20 * time.Millisecond
 	maxPause = 200 * time.Millisecond
 	// denseRate is the rate, in events a second, from which pauses grow.
-	denseRate = 2000
+	denseRate = 1200
 	// A pause is at most this fraction of the dense stream before it.
-	pauseFraction = 32
+	pauseFraction = 16
 )
 
 // pacer decides how long events may gather. A batch costs the guest a wake-up
@@ -32,7 +32,7 @@ func (p *pacer) after(events int) time.Duration {
 	case time.Duration(events)*time.Second >= denseRate*p.pause:
 		p.dense = min(p.dense+p.pause, maxPause*pauseFraction)
 	default:
-		p.dense = 0
+		p.dense = p.dense * 3 / 4
 	}
 	p.pause = max(p.dense/pauseFraction, minPause)
 	return p.pause
