@@ -1,0 +1,103 @@
+package dedup
+
+import (
+	"errors"
+	"io"
+
+	"golang.org/x/sys/unix"
+)
+
+var (
+	_ io.ReaderAt = (*Volume)(nil)
+	_ io.WriterAt = (*Volume)(nil)
+)
+
+// ReadAt implements io.ReaderAt. Large calls are much faster than small ones.
+func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
+	n := int64(len(p))
+	if off >= 0 {
+		size := v.Info().Size
+		off = min(off, size)
+		n = min(n, size-off)
+	}
+	if err := v.do(Request{Op: OpRead, Offset: off, Length: n}, p); err != nil {
+		return 0, err
+	}
+	if n < int64(len(p)) {
+		return int(n), io.EOF
+	}
+	return len(p), nil
+}
+
+// WriteAt implements io.WriterAt. After an error, each block of the range
+// holds either its old content or its new one.
+func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
+	if err := v.do(Request{Op: OpWrite, Offset: off, Length: int64(len(p))}, p); err != nil {
+		return 0, err
+	}
+	return len(p), nil
+}
+
+// Flush makes every completed write to the pool durable.
+func (v *Volume) Flush() error {
+	if err := v.pool.enter(); err != nil {
+		return err
+	}
+	defer v.pool.users.Done()
+	return v.pool.flush()
+}
+
+// slicePayload is the Payload of a blocking call.
+type slicePayload struct {
+	data []byte
+	err  error
+}
+
+func (s *slicePayload) CopyIn(p []byte, off int64) error  { copy(p, s.data[off:]); return nil }
+func (s *slicePayload) CopyOut(p []byte, off int64) error { copy(s.data[off:], p); return nil }
+func (s *slicePayload) Holds(int64, Fingerprint)          {}
+func (s *slicePayload) Done(err error)                    { s.err = err }
+
+// do runs one request on a queue of its own.
+func (v *Volume) do(r Request, data []byte) error {
+	p := v.pool
+	if err := p.enter(); err != nil {
+		return err
+	}
+	defer p.users.Done()
+	var q *Queue
+	select {
+	case q = <-p.idleQueues:
+	default:
+		var err error
+		if q, err = newQueue(p); err != nil {
+			return err
+		}
+	}
+	q.volume = v
+	payload := slicePayload{data: data}
+	r.Payload = &payload
+	q.Submit(&r)
+	q.drain()
+	q.retireCursor()
+	select {
+	case p.idleQueues <- q:
+		return payload.err
+	default:
+		return errors.Join(payload.err, q.free())
+	}
+}
+
+// drain waits until no request is outstanding.
+func (q *Queue) drain() {
+	for q.outstanding > 0 {
+		if q.Poll() {
+			continue
+		}
+		var fds []unix.PollFd
+		for _, fd := range q.WaitFDs() {
+			fds = append(fds, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
+		}
+		_, _ = unix.Poll(fds, -1) // whatever ended the wait, polling again is right
+	}
+}

@@ -1,0 +1,147 @@
+package dedup
+
+import (
+	"math/bits"
+	"sync"
+	"unsafe"
+
+	"vhost-dedup/internal/offheap"
+)
+
+// Queues borrow private buffers from the pool a chunk at a time, so that many
+// volumes share one budget.
+const (
+	chunkSlots    = 64
+	chunkBytes    = chunkSlots * BlockSize
+	chunkOverhead = int64(unsafe.Sizeof(chunk{}))
+
+	// maxQueueChunks limits one queue to 8 MiB under way.
+	maxQueueChunks = 32
+)
+
+// chunk is adjacent buffers and the state of the block in each.
+type chunk struct {
+	memory []byte
+	free   uint64
+	slots  [chunkSlots]slot
+}
+
+func newChunk(memory []byte) *chunk {
+	c := &chunk{memory: memory, free: ^uint64(0)}
+	for i := range c.slots {
+		c.slots[i].buffer = buffer{data: memory[i*BlockSize : (i+1)*BlockSize], chunk: c, index: i}
+	}
+	return c
+}
+
+// buffer is a slot's place in its chunk.
+type buffer struct {
+	data  []byte // one block; its capacity reaches the end of the arena
+	chunk *chunk
+	index int
+}
+
+// bufferArena is the pool's supply of chunks.
+type bufferArena struct {
+	memory []byte
+	share  int // most chunks for one queue
+
+	mu   sync.Mutex
+	made int
+	idle []*chunk // the last is the likeliest to be in the CPU's cache
+}
+
+func newBufferArena(chunks int) (*bufferArena, error) {
+	memory, err := offheap.Make[byte](chunks * chunkBytes)
+	if err != nil {
+		return nil, err
+	}
+	offheap.PreferHugePages(memory)
+	return &bufferArena{memory: memory, share: min(ceilDiv(chunks*3, 4), maxQueueChunks)}, nil
+}
+
+func (a *bufferArena) free() { offheap.Free(a.memory) }
+
+func (a *bufferArena) take() *chunk {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if n := len(a.idle); n > 0 {
+		c := a.idle[n-1]
+		a.idle = a.idle[:n-1]
+		return c
+	}
+	if a.made*chunkBytes == len(a.memory) {
+		return nil
+	}
+	a.made++
+	return newChunk(a.memory[(a.made-1)*chunkBytes:])
+}
+
+func (a *bufferArena) put(c *chunk) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.idle = append(a.idle, c)
+}
+
+// slotSupply hands out one queue's slots, lowest first, so that the blocks of
+// a large request get adjacent buffers.
+type slotSupply struct {
+	arena  *bufferArena
+	chunks []*chunk
+	first  int // no earlier chunk has a free slot
+	// reserve is the queue's own, touched only if others have drained the
+	// arena. With it no queue ever waits for another.
+	reserve *chunk
+}
+
+const reserveSlots = 16
+
+func newSlotSupply(arena *bufferArena) (slotSupply, error) {
+	memory, err := offheap.Make[byte](chunkBytes)
+	if err != nil {
+		return slotSupply{}, err
+	}
+	reserve := newChunk(memory)
+	reserve.free = 1<<reserveSlots - 1
+	return slotSupply{arena: arena, reserve: reserve}, nil
+}
+
+// take returns a cleared slot, or nil if the queue has its share under way.
+func (s *slotSupply) take() *slot {
+	for s.first < len(s.chunks) && s.chunks[s.first].free == 0 {
+		s.first++
+	}
+	if s.first == len(s.chunks) && s.first < s.arena.share {
+		if c := s.arena.take(); c != nil {
+			s.chunks = append(s.chunks, c)
+		}
+	}
+	c := s.reserve
+	if s.first < len(s.chunks) {
+		c = s.chunks[s.first]
+	} else if len(s.chunks) > 0 || c.free == 0 {
+		return nil
+	}
+	sl := &c.slots[bits.TrailingZeros64(c.free)]
+	c.free &= c.free - 1
+	sl.task = task{}
+	return sl
+}
+
+func (s *slotSupply) put(sl *slot) {
+	sl.chunk.free |= 1 << sl.index
+	s.first = 0
+}
+
+// shrink gives unused chunks back to the pool.
+func (s *slotSupply) shrink() {
+	kept := s.chunks[:0]
+	for _, c := range s.chunks {
+		if c.free == ^uint64(0) {
+			s.arena.put(c)
+		} else {
+			kept = append(kept, c)
+		}
+	}
+	s.chunks, s.first = kept, 0
+}

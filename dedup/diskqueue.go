@@ -1,0 +1,97 @@
+package dedup
+
+import (
+	"cmp"
+	"slices"
+
+	"vhost-dedup/internal/diskio"
+)
+
+// diskQueue turns slots into as few disk requests as it can.
+type diskQueue struct {
+	ring          diskio.Ring
+	reads, writes []*slot     // not submitted yet
+	transfers     []*transfer // by Op.Tag; at most diskio.RingDepth
+	idle          []*transfer
+	reaped        []*diskio.Op
+}
+
+// transfer is one disk request, for adjacent blocks.
+type transfer struct {
+	op    diskio.Op
+	slots []*slot
+}
+
+func (d *diskQueue) underway() int { return len(d.transfers) - len(d.idle) }
+
+// submit starts what the ring has room for, and reports whether there was any.
+func (d *diskQueue) submit(c *Counters) bool {
+	if len(d.reads)+len(d.writes) == 0 {
+		return false
+	}
+	slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.block, b.block) })
+	reads, writes := d.start(&d.reads, false), d.start(&d.writes, true)
+	if reads+writes == 0 {
+		return false
+	}
+	c.DiskReads += reads
+	c.DiskWrites += writes
+	d.ring.Submit()
+	return true
+}
+
+func (d *diskQueue) start(list *[]*slot, write bool) (started int64) {
+	slots := *list
+	for ; len(slots) > 0 && d.underway() < diskio.RingDepth; started++ {
+		n := 1
+		for n < min(len(slots), diskio.MaxBuffers) && slots[n].block == slots[n-1].block+1 {
+			n++
+		}
+		t := d.takeTransfer()
+		t.op.Write, t.op.Offset = write, slots[0].block.offset()
+		t.slots = append(t.slots[:0], slots[:n]...)
+		t.op.Buffers = appendBuffers(t.op.Buffers[:0], t.slots)
+		d.ring.Start(&t.op)
+		slots = slots[n:]
+	}
+	*list = append((*list)[:0], slots...)
+	return started
+}
+
+// appendBuffers lists the slots' buffers, joining those adjacent in memory.
+func appendBuffers(buffers [][]byte, slots []*slot) [][]byte {
+	for i, s := range slots {
+		if i > 0 && s.chunk == slots[i-1].chunk && s.index == slots[i-1].index+1 {
+			last := &buffers[len(buffers)-1]
+			*last = (*last)[:len(*last)+BlockSize]
+		} else {
+			buffers = append(buffers, s.data)
+		}
+	}
+	return buffers
+}
+
+func (d *diskQueue) takeTransfer() *transfer {
+	if n := len(d.idle); n > 0 {
+		t := d.idle[n-1]
+		d.idle = d.idle[:n-1]
+		return t
+	}
+	t := &transfer{op: diskio.Op{Tag: len(d.transfers)}}
+	d.transfers = append(d.transfers, t)
+	return t
+}
+
+// reap passes each finished transfer to ended, and reports whether there was any.
+func (d *diskQueue) reap(ended func(*diskio.Op, []*slot)) bool {
+	if d.underway() == 0 {
+		return false
+	}
+	d.reaped = d.ring.Reap(d.reaped[:0])
+	for _, op := range d.reaped {
+		t := d.transfers[op.Tag]
+		ended(op, t.slots)
+		d.idle = append(d.idle, t)
+	}
+	return len(d.reaped) > 0
+}

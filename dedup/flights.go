@@ -1,0 +1,83 @@
+package dedup
+
+import (
+	"errors"
+	"sync"
+	"sync/atomic"
+)
+
+// flights lets concurrent misses on one block, from any queues, share one disk
+// read. It has an entry for each slot being read, so the buffers bound it.
+type flights struct {
+	mu       sync.Mutex
+	leaders  map[pbn]*slot
+	landings atomic.Uint64
+}
+
+var errLeaderFailed = errors.New("the shared read failed")
+
+// join makes each slot follow a read under way or lead a new one. It returns
+// the slots that must be read, and whether any read has landed since the
+// caller saw that count of landings. Followers come back by mail.
+func (f *flights) join(slots []*slot, landings uint64) (toRead []*slot, missedLanding bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.leaders == nil {
+		f.leaders = map[pbn]*slot{}
+	}
+	toRead = slots[:0]
+	for _, s := range slots {
+		leader := f.leaders[s.block]
+		if leader != nil && leader.fingerprint == s.fingerprint {
+			s.next, leader.followers = leader.followers, s
+			continue
+		}
+		if leader == nil {
+			f.leaders[s.block], s.leads = s, true
+		}
+		toRead = append(toRead, s)
+	}
+	return toRead, f.landings.Load() != landings
+}
+
+// land hands the verified content of slots to their followers.
+func (f *flights) land(slots []*slot) {
+	if len(slots) == 0 {
+		return
+	}
+	f.mu.Lock()
+	f.landings.Add(1)
+	for _, s := range slots {
+		f.removeLocked(s)
+	}
+	f.mu.Unlock()
+	for _, s := range slots {
+		s.dismissFollowers(nil)
+	}
+}
+
+// abort sends a slot's followers off to read for themselves.
+func (f *flights) abort(s *slot) {
+	f.mu.Lock()
+	f.removeLocked(s)
+	f.mu.Unlock()
+	s.dismissFollowers(errLeaderFailed)
+}
+
+func (f *flights) removeLocked(s *slot) {
+	if s.leads {
+		delete(f.leaders, s.block)
+		s.leads = false
+	}
+}
+
+func (s *slot) dismissFollowers(err error) {
+	for s.followers != nil {
+		follower := s.followers
+		s.followers = follower.next
+		if err == nil {
+			copy(follower.data, s.data)
+		}
+		follower.queue.mail.Post(letter{slot: follower, err: err})
+	}
+}

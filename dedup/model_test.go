@@ -1,0 +1,128 @@
+package dedup
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+)
+
+const blockSectors = BlockSize / sectorSize
+
+// image is a block's content in the reference model: a tag for each sector.
+// Tag zero is a sector of zeros.
+type image [blockSectors]uint32
+
+func sectorBytes(tag uint32) []byte {
+	return bytes.Repeat(le.AppendUint32(nil, tag), sectorSize/4)
+}
+
+// imageOf is the inverse of sectorBytes, for a whole block.
+func imageOf(block []byte) (im image, whole bool) {
+	for i := range im {
+		sector := block[i*sectorSize:][:sectorSize]
+		if im[i] = le.Uint32(sector); !bytes.Equal(sector[4:], sector[:sectorSize-4]) {
+			return im, false
+		}
+	}
+	return im, true
+}
+
+// modelBlock is what a block may read as.
+type modelBlock struct {
+	current  image
+	inFlight []image // also allowed after the process dies
+	earlier  []image // also allowed after a power cut: since the last flush
+}
+
+func (b *modelBlock) allows(im image, powerCut bool) bool {
+	return im == b.current || slices.Contains(b.inFlight, im) || powerCut && slices.Contains(b.earlier, im)
+}
+
+// begin adds a change that may or may not take effect, in any order with the
+// others under way.
+func (b *modelBlock) begin(change func(image) image) {
+	for _, im := range append(slices.Clone(b.inFlight), b.current) {
+		b.inFlight = append(b.inFlight, change(im))
+	}
+}
+
+// modelVolume is a plain table of blocks. Absent ones are zeros.
+type modelVolume struct {
+	sizes    []int64 // two while a resize is under way
+	blocks   map[lbn]*modelBlock
+	readOnly bool
+	doubtful bool // being created or deleted
+}
+
+func (v *modelVolume) size() int64 { return v.sizes[0] }
+
+func (v *modelVolume) block(l lbn) *modelBlock {
+	if v.blocks[l] == nil {
+		v.blocks[l] = &modelBlock{}
+	}
+	return v.blocks[l]
+}
+
+func (v *modelVolume) touched() []lbn { return slices.Sorted(maps.Keys(v.blocks)) }
+
+func (v *modelVolume) clone(readOnly bool) *modelVolume {
+	c := &modelVolume{sizes: []int64{v.size()}, blocks: map[lbn]*modelBlock{}, readOnly: readOnly, doubtful: true}
+	for l, b := range v.blocks {
+		c.blocks[l] = &modelBlock{current: b.current}
+	}
+	return c
+}
+
+// edit is a change to a range of sectors. Without tags it writes zeros.
+type edit struct {
+	first, end int64
+	tags       []uint32
+}
+
+func (e edit) applyTo(l lbn, im image) image {
+	for i := range im {
+		if sector := int64(l)*blockSectors + int64(i); sector >= e.first && sector < e.end {
+			if im[i] = 0; e.tags != nil {
+				im[i] = e.tags[sector-e.first]
+			}
+		}
+	}
+	return im
+}
+
+// each visits the blocks that an edit can change.
+func (v *modelVolume) each(e edit, visit func(lbn, *modelBlock)) {
+	first, end := lbn(e.first/blockSectors), lbn(ceilDiv(e.end, blockSectors))
+	for l := first; l < end && e.tags != nil; l++ {
+		v.block(l)
+	}
+	for l, b := range v.blocks {
+		if l >= first && l < end {
+			visit(l, b)
+		}
+	}
+}
+
+func (v *modelVolume) begin(e edit) {
+	v.each(e, func(l lbn, b *modelBlock) { b.begin(func(im image) image { return e.applyTo(l, im) }) })
+}
+
+func (v *modelVolume) complete(e edit) {
+	v.each(e, func(l lbn, b *modelBlock) {
+		b.earlier = append(b.earlier, b.current)
+		b.current = e.applyTo(l, b.current)
+	})
+}
+
+// rest notes that nothing is under way.
+func (v *modelVolume) rest() {
+	for _, b := range v.blocks {
+		b.inFlight = nil
+	}
+}
+
+func (v *modelVolume) flush() {
+	for _, b := range v.blocks {
+		b.earlier = nil
+	}
+}

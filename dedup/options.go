@@ -1,0 +1,99 @@
+package dedup
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"go.uber.org/zap"
+)
+
+// Bounds of Options.Memory.
+const (
+	DefaultMemory = 512 << 20
+	MinMemory     = 16 << 20
+	maxMemory     = 4 << 40
+)
+
+// Options configure Open. The zero value opens an existing pool.
+type Options struct {
+	// Create makes the pool if the directory holds none.
+	Create bool
+	// Data is the file or block device for the data of a new pool, or where an
+	// existing pool's has moved to. The default is a file in the directory.
+	// A file that is absent or empty grows; any other keeps its size.
+	Data string
+	// Force lets a new pool overwrite a device that holds something.
+	Force bool
+	// Memory is the budget in bytes for metadata, index and I/O buffers.
+	// Zero means DefaultMemory.
+	Memory int64
+	// MaxData limits the bytes of distinct data while the pool is open.
+	// Zero means no limit.
+	MaxData int64
+	// VerifyDuplicates compares bytes before a block is shared, at the cost of
+	// one disk read for each duplicate.
+	VerifyDuplicates bool
+	// Log receives warnings. Nil discards them.
+	Log *zap.Logger
+}
+
+// resolve checks the options and fills in defaults.
+func (o *Options) resolve(dir string) error {
+	if o.Memory == 0 {
+		o.Memory = DefaultMemory
+	}
+	if o.Memory < MinMemory || o.Memory > maxMemory {
+		return fmt.Errorf("%w memory budget of %d bytes: give between 16M and 4T", ErrInvalid, o.Memory)
+	}
+	if o.MaxData < 0 {
+		return fmt.Errorf("%w data limit of %d bytes: give a positive size", ErrInvalid, o.MaxData)
+	}
+	if o.Data == "" {
+		return nil
+	}
+	data, err := filepath.Abs(o.Data)
+	if err != nil {
+		return err
+	}
+	if dir, err = filepath.Abs(dir); err != nil {
+		return err
+	}
+	// A pool with its data inside stays movable.
+	if o.Data = data; filepath.Dir(data) == dir {
+		o.Data = filepath.Base(data)
+	}
+	for _, name := range append(tableNames[:], journalName, superNames[0], superNames[1]) {
+		if o.Data == name {
+			return fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", ErrInvalid, data)
+		}
+	}
+	return nil
+}
+
+// limits are the sizes that shape a pool's behaviour. Tests shrink them.
+type limits struct {
+	journalSize    int64 // of a new pool
+	checkpointWork int64 // references changed before a checkpoint is due
+	syncBlocks     int64 // blocks written before a sync is due
+	pages          int   // metadata pages in memory
+	chunks         int   // I/O buffers, in chunks
+	indexBytes     int64
+	// manual leaves all background work to the caller, so that a run repeats exactly.
+	manual bool
+}
+
+// limitsFor divides a memory budget. Large budgets go mostly to the index:
+// metadata that does not fit is read again, but a forgotten fingerprint is a
+// missed duplicate.
+func limitsFor(memory int64) limits {
+	buffers := min(memory/8, 64<<20)
+	pages := min(memory*2/5, 128<<20+memory/8)
+	return limits{
+		journalSize:    defaultJournalSize,
+		checkpointWork: 1 << 20,
+		syncBlocks:     64 << 20 / BlockSize,
+		pages:          int(pages / (BlockSize + 64)),
+		chunks:         int(buffers / (chunkBytes + chunkOverhead)),
+		indexBytes:     memory - buffers - pages,
+	}
+}

@@ -1,0 +1,41 @@
+package dedup
+
+import "time"
+
+// A long job works for a burst and, if guests are being served, rests. Few of
+// their requests then meet it, on the lock, the disk or a core.
+const (
+	paceBurst = 2 * time.Millisecond
+	paceRatio = 4 // rest for this many times the work
+	maxRest   = 200 * time.Millisecond
+)
+
+// pacer makes a long job give way to reads and writes.
+type pacer struct {
+	pool    *Pool
+	since   time.Time
+	worked  time.Duration
+	batches uint64
+}
+
+func (p *Pool) newPacer() *pacer {
+	return &pacer{pool: p, since: time.Now(), batches: p.batches.Load()}
+}
+
+// resume marks the start of work after a pause.
+func (c *pacer) resume() { c.since = time.Now() }
+
+// step is called after each piece of work, without Pool.mu. It reports false
+// once the pool is closing.
+func (c *pacer) step() bool {
+	p := c.pool
+	if c.worked += time.Since(c.since); c.worked >= paceBurst && !p.limits.manual {
+		if batches := p.batches.Load(); batches != c.batches {
+			c.batches = batches
+			p.sleep(min(c.worked*paceRatio, maxRest))
+		}
+		c.worked = 0
+	}
+	c.resume()
+	return !p.stopping()
+}

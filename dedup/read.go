@@ -1,0 +1,105 @@
+package dedup
+
+// fetchResolved finds the content of each slot whose block is now known.
+func (q *Queue) fetchResolved() {
+	if len(q.resolved) == 0 {
+		return
+	}
+	landings := q.pool.flights.landings.Load()
+	q.misses = q.misses[:0]
+	for _, s := range q.resolved {
+		switch {
+		case s.err != nil:
+			q.finish(s, s.err)
+		case s.block == 0:
+			clear(s.data)
+			q.deliver(s, nil)
+		case q.borrow(s):
+		case q.cache != nil && !q.private && s.reads() && !s.unshared:
+			q.misses = append(q.misses, s)
+		default:
+			q.disk.reads = append(q.disk.reads, s)
+		}
+	}
+	q.resolved = q.resolved[:0]
+	if len(q.misses) == 0 {
+		return
+	}
+
+	leaders, missedLanding := q.pool.flights.join(q.misses, landings)
+	q.landed = q.landed[:0]
+	for _, s := range leaders {
+		// A read that ended since the cache was asked has left its block there.
+		if missedLanding && q.borrow(s) {
+			q.landed = append(q.landed, s)
+		} else {
+			q.disk.reads = append(q.disk.reads, s)
+		}
+	}
+	q.pool.flights.land(q.landed)
+}
+
+// borrow delivers a slot from the cache, if it can.
+func (q *Queue) borrow(s *slot) bool {
+	if q.cache == nil || s.flags&blockCollides != 0 || !q.cache.Borrow(s.fingerprint, s.data) {
+		return false
+	}
+	if s.flags&blockDamaged != 0 {
+		q.pool.mu.Lock()
+		if q.pool.admitLocked() == nil && q.pool.repairLocked(s.block, s.fingerprint, s.data) {
+			_ = q.pool.writeJournalLocked() // the read is good even if the pool has failed
+		}
+		q.pool.mu.Unlock()
+	}
+	q.deliver(s, &q.counters.BlocksReadBorrowed)
+	return true
+}
+
+// readEnded verifies and delivers the slots of one disk read.
+func (q *Queue) readEnded(slots []*slot, err error) {
+	q.landed = q.landed[:0]
+	for _, s := range slots {
+		if err == nil && q.pool.Fingerprint(s.data) == s.fingerprint {
+			if s.leads {
+				q.landed = append(q.landed, s)
+			}
+			q.deliver(s, &q.counters.BlocksReadDisk)
+			continue
+		}
+		q.pool.flights.abort(s)
+		q.readFailed(s)
+	}
+	// Delivery comes first: it puts the block into the cache, so that a reader
+	// always finds either the flight or the cached copy.
+	q.pool.flights.land(q.landed)
+}
+
+// sharedReadEnded takes a follower back from the read that it waited for.
+func (q *Queue) sharedReadEnded(s *slot, err error) {
+	if err != nil {
+		s.unshared = true
+		q.lookups = append(q.lookups, s)
+		return
+	}
+	q.deliver(s, &q.counters.BlocksReadShared)
+}
+
+// deliver passes on a slot whose buffer holds verified content, and counts it
+// under its source.
+func (q *Queue) deliver(s *slot, source *int64) {
+	if !s.reads() {
+		s.base = s.fingerprint
+		q.copyIn(s)
+		return
+	}
+	payload := s.request.Payload
+	err := payload.CopyOut(s.data[s.lo:s.hi], s.payloadOffset())
+	if err == nil && !s.partial() {
+		payload.Holds(s.payloadOffset(), s.fingerprint)
+	}
+	q.counters.BlocksRead++
+	if source != nil {
+		*source++
+	}
+	q.finish(s, err)
+}

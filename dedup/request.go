@@ -1,0 +1,104 @@
+package dedup
+
+// Op is what a Request does.
+type Op uint8
+
+// The operations of a Queue.
+const (
+	OpRead Op = iota
+	OpWrite
+	OpFlush
+	// OpDiscard makes holes of the whole blocks in its range. It needs no space.
+	OpDiscard
+	// OpWriteZeroes makes its whole range read as zeros.
+	OpWriteZeroes
+)
+
+// Payload is the caller's side of a Request. The queue calls it from Submit
+// and Poll only. Offsets are relative to the start of the request.
+type Payload interface {
+	// CopyIn fills p with data to write. The queue hashes and stores its own
+	// copy, so the source may change at any time.
+	CopyIn(p []byte, off int64) error
+	// CopyOut takes data that was read and verified.
+	CopyOut(p []byte, off int64) error
+	// Holds says that the whole block at off had this fingerprint when it was
+	// copied. For a block of zeros the fingerprint is zero.
+	Holds(off int64, fp Fingerprint)
+	// Done ends the request. The Request may be reused from here on.
+	Done(err error)
+}
+
+// Cache supplies blocks from somewhere faster than the disk.
+type Cache interface {
+	// Borrow fills block and reports true only after checking, in block
+	// itself, that the content has this fingerprint.
+	Borrow(fp Fingerprint, block []byte) bool
+}
+
+// Request is one operation on a range of bytes. Requests that overlap while
+// under way may take effect in any order, but never spoil other bytes.
+type Request struct {
+	Op             Op
+	Offset, Length int64
+	// Durable makes a change survive a power cut before it completes.
+	Durable bool
+	Payload Payload
+
+	pastEnd bool  // may reach beyond the volume's size
+	started int64 // bytes handed to slots
+	parts   int   // slots and jobs under way, and one until all have started
+	flushed bool  // the flush for Durable has begun
+	err     error
+}
+
+// end is how far the request needs the volume to reach.
+func (r *Request) end() int64 {
+	if r.pastEnd {
+		return 0
+	}
+	return r.Offset + r.Length
+}
+
+// wholeBlocks returns the blocks that lie entirely within the request.
+func (r *Request) wholeBlocks() span {
+	return span{lbn(ceilDiv(r.Offset, BlockSize)), lbn((r.Offset + r.Length) / BlockSize)}
+}
+
+// slot carries one block of a request through the queue.
+type slot struct {
+	buffer
+	task
+}
+
+type task struct {
+	request *Request
+	queue   *Queue
+	lbn     lbn
+	lo, hi  int // the bytes of the block that the request covers
+	err     error
+
+	// What is being read from, or written to. A read of a hole has no block.
+	block       pbn
+	fingerprint Fingerprint
+	flags       blockFlags
+	zero        bool // the content to write is all zeros
+
+	// A partial write reads the block, patches it, and commits only if the
+	// volume still has the content that it read.
+	base     Fingerprint
+	nextEdit *slot // another partial write to this block, waiting its turn
+
+	// Slots that wait for this one's disk read or write, linked through next.
+	followers, next *slot
+	leads           bool // others can find this slot to follow it
+	unshared        bool // must go to the disk itself
+}
+
+func (t *task) partial() bool { return t.hi-t.lo != BlockSize }
+func (t *task) reads() bool   { return t.request.Op == OpRead }
+
+// payloadOffset is where the slot's bytes lie in the request.
+func (t *task) payloadOffset() int64 {
+	return int64(t.lbn)*BlockSize + int64(t.lo) - t.request.Offset
+}

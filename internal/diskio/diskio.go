@@ -1,0 +1,121 @@
+// Package diskio is the pool's only way to storage: small interfaces, with one
+// implementation on Linux and a crashable one in package fakedisk.
+package diskio
+
+import (
+	"errors"
+	"io"
+)
+
+// Alignment is what a Device needs of buffers, offsets and lengths.
+const Alignment = 4096
+
+// ErrLocked means that another process has the directory or device.
+var ErrLocked = errors.New("in use by another process")
+
+// FS is a pool's directory.
+type FS interface {
+	// Open opens a metadata file. A file that it creates is durable and
+	// private to the directory's owner.
+	Open(name string, create bool) (File, error)
+	// OpenDevice opens the data file or block device exclusively.
+	// A relative path lies in the directory.
+	OpenDevice(path string, create bool) (Device, error)
+	// Close gives up the directory's lock.
+	Close() error
+}
+
+// File is a file whose writes outlive the process at once, and a power cut
+// once Sync returns. Until then any of their sectors may be lost.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Sync() error
+	Size() (int64, error)
+	// Allocate sets space aside for a range, extending the file if need be,
+	// and keeps its content.
+	Allocate(off, n int64) error
+	// Forget drops clean cached pages, so that reads show what the disk holds.
+	Forget()
+}
+
+// Device holds the data blocks.
+type Device interface {
+	File
+	// Release gives a range's space back; its content becomes undefined.
+	Release(off, n int64) error
+	// Room returns the bytes that Allocate can still take from the host.
+	Room() (int64, error)
+	// Blank reports whether the device seems to hold nothing.
+	Blank() (bool, error)
+	// NewRing returns a ring for one goroutine at a time.
+	NewRing() (Ring, error)
+	// Mode tells how data moves.
+	Mode() Mode
+}
+
+// Mode describes a Device's I/O path.
+type Mode struct {
+	Engine string
+	Direct bool
+}
+
+// Limits of a Ring.
+const (
+	RingDepth  = 256 // operations under way
+	MaxBuffers = 256 // buffers in one operation
+)
+
+// Op is one vectored read or write. It must stay untouched from Start until
+// Reap returns it.
+type Op struct {
+	Write   bool
+	Offset  int64
+	Buffers [][]byte // outside the Go heap
+	Tag     int      // for the caller
+	Err     error    // set on completion; a short transfer is an error
+}
+
+// Ring runs operations asynchronously, in batches.
+type Ring interface {
+	// Start queues op. The caller keeps within RingDepth.
+	Start(op *Op)
+	// Submit sends the queued operations to the disk.
+	Submit()
+	// Reap appends finished operations to done. It never blocks.
+	Reap(done []*Op) []*Op
+	// FD is readable when Reap has something to return.
+	FD() int
+	// Close requires that nothing is under way.
+	Close() error
+}
+
+// Transfer runs op synchronously on f, except for its first skip bytes.
+func Transfer(f File, op *Op, skip int) error {
+	off := op.Offset
+	for _, b := range op.Buffers {
+		n := min(skip, len(b))
+		skip, off, b = skip-n, off+int64(n), b[n:]
+		if len(b) == 0 {
+			continue
+		}
+		var err error
+		if op.Write {
+			_, err = f.WriteAt(b, off)
+		} else {
+			_, err = f.ReadAt(b, off)
+		}
+		if err != nil {
+			return err
+		}
+		off += int64(len(b))
+	}
+	return nil
+}
+
+// finish settles op after a system call that moved n bytes without an error.
+// Transferring the rest either completes the operation or names the cause.
+func finish(f File, op *Op, n int) error {
+	return Transfer(f, op, n&^(Alignment-1))
+}
