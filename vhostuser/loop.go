@@ -184,24 +184,24 @@ func (l *loop) wait() {
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		l.drop(os.NewSyscallError("epoll_wait", err))
 	}
-	for _, event := range l.events[:max(n, 0)] {
-		if event.Fd >= 0 {
-			l.checkShared(int(event.Fd))
-		}
+	if slices.ContainsFunc(l.events[:max(n, 0)], func(e unix.EpollEvent) bool { return e.Fd == 0 }) {
+		l.checkShared()
 	}
 }
 
-// checkShared catches RAM that has a file but is mapped privately (share=off):
-// the guest kicks for requests that our mapping never shows. The front end
-// itself kicks once, when it starts a ring.
-func (l *loop) checkShared(index int) {
+// checkShared is called for kicks of ring 0. It catches RAM that has a file but
+// is mapped privately (share=off): the guest kicks for its first request, and
+// our mapping stays blank. QEMU itself kicks once, when it starts a ring.
+func (l *loop) checkShared() {
 	for _, r := range l.running {
-		if r.index != index || r.queue.Next() != 0 {
+		if r.index != 0 || r.queue.Next() != 0 {
 			continue
 		}
 		var count [8]byte
-		if n, _ := unix.Preadv2(r.kick.fd, [][]byte{count[:]}, -1, unix.RWF_NOWAIT); n == len(count) {
-			r.blindKicks += native.Uint64(count[:])
+		_, _ = unix.Preadv2(r.kick.fd, [][]byte{count[:]}, -1, unix.RWF_NOWAIT)
+		// A higher count is left from before a reset: we never clear it.
+		if kicks := native.Uint64(count[:]); kicks <= 2 {
+			r.blindKicks += kicks
 		}
 		if r.blindKicks > 1 && r.queue.IsBlank() {
 			l.drop(errNotShared)

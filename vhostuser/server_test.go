@@ -261,6 +261,14 @@ func TestPrivatelyMappedRAMIsDiagnosed(t *testing.T) {
 	expectOneLine(t, s, "share=on")
 }
 
+// Some front ends keep a kick descriptor, and its count, across device resets.
+func TestOldKicksAreNoSignOfPrivateRAM(t *testing.T) {
+	d := start(t).Connect(frontend.Options{})
+	_, err := unix.Write(d.Queues[0].KickFD, frontend.Pack(uint64(1000)))
+	time.Sleep(20 * time.Millisecond)
+	must(t, errors.Join(err, d.Flush()))
+}
+
 func TestRingWorksWithAFullKickAndNoCall(t *testing.T) {
 	d := start(t).Connect(frontend.Options{Poll: time.Minute})
 	q := d.Queues[0]
@@ -289,8 +297,8 @@ func TestHostileFrontEnds(t *testing.T) {
 	}
 }
 
-// FuzzMessages sends arbitrary bytes to a running device. The first bytes of
-// files say what to attach to each of the parts that a cut separates.
+// FuzzMessages sends arbitrary bytes to a running device. Each byte of files
+// says what to attach to one of the parts that the cuts separate.
 func FuzzMessages(f *testing.F) {
 	cut := []byte("|||")
 	encode := func(m frontend.Message, values ...any) []byte {

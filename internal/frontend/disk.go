@@ -86,6 +86,7 @@ type Disk struct {
 
 	mu         sync.RWMutex // held for writing while the connection is replaced
 	conn       *Conn
+	gaveUp     error    // why redial failed
 	channel    net.Conn // from the back end
 	inflight   []byte   // the payload that describes inflightFD; nil before there is one
 	inflightFD int
@@ -125,11 +126,12 @@ func (d *Disk) allocate() (err error) {
 	return nil
 }
 
-func (d *Disk) connect() (err error) {
-	if d.conn, err = Dial(d.socket); err != nil {
+func (d *Disk) connect() error {
+	c, err := Dial(d.socket)
+	if err != nil {
 		return err
 	}
-	c := d.conn
+	d.conn = c
 	offered, err := c.getU64(GetFeatures)
 	if err != nil {
 		return err
@@ -240,12 +242,13 @@ func (d *Disk) Reconnect() error {
 func (d *Disk) redial(lost *Conn) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.conn != lost {
-		return nil
+	if d.conn != lost || d.gaveUp != nil {
+		return d.gaveUp
 	}
 	for deadline := time.Now().Add(patience); ; time.Sleep(redialEvery) {
 		d.hangUp()
 		if err := d.connect(); err == nil || time.Now().After(deadline) {
+			d.gaveUp = err
 			return err
 		}
 	}

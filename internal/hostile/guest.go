@@ -45,23 +45,23 @@ func only(chain ...descriptor) func(frontend.Buffer) []descriptor {
 }
 
 var ringCases = []Case{
-	{"descriptor loop", "loops", brokenChain(cycle)},
-	{"loop in an indirect table", "loops", brokenTable(cycle)},
-	{"next beyond the table", "outside a table", brokenChain(only(descriptor{Flags: next, Next: 128}))},
-	{"next beyond an indirect table", "outside a table", brokenTable(only(descriptor{Flags: next, Next: 1}))},
-	{"nested indirect tables", "nested", brokenTable(only(descriptor{Length: 16, Flags: indirect}))},
-	{"indirect table outside RAM", "indirect table at", brokenChain(only(descriptor{Address: nowhere, Length: 16, Flags: indirect}))},
-	{"ragged indirect table", "length of 17", brokenChain(only(descriptor{Length: 17, Flags: indirect}))},
-	{"buffer that wraps around", "wraps", brokenChain(only(descriptor{Address: math.MaxUint64, Length: 2}))},
-	{"chain of 8 GiB", "4 GiB", brokenChain(only(descriptor{Length: math.MaxUint32, Flags: next, Next: 1}, descriptor{Length: math.MaxUint32}))},
-	{"readable after writable", "follows", brokenChain(only(descriptor{Length: 1, Flags: writable | next, Next: 1}, descriptor{Length: 1}))},
-	{"no status byte", "status byte", brokenChain(only(descriptor{Length: 16}))},
-	{"status byte outside RAM", "status byte", brokenChain(only(descriptor{Address: nowhere, Length: 1, Flags: writable}))},
-	{"head beyond the table", "outside a table", onDisk(func(d *frontend.Disk) error {
+	{Name: "descriptor loop", Logged: "loops", Run: brokenChain(cycle)},
+	{Name: "loop in an indirect table", Logged: "loops", Run: brokenTable(cycle)},
+	{Name: "next beyond the table", Logged: "outside a table", Run: brokenChain(only(descriptor{Flags: next, Next: 128}))},
+	{Name: "next beyond an indirect table", Logged: "outside a table", Run: brokenTable(only(descriptor{Flags: next, Next: 1}))},
+	{Name: "nested indirect tables", Logged: "nested", Run: brokenTable(only(descriptor{Length: 16, Flags: indirect}))},
+	{Name: "indirect table outside RAM", Logged: "indirect table at", Run: brokenChain(only(descriptor{Address: nowhere, Length: 16, Flags: indirect}))},
+	{Name: "ragged indirect table", Logged: "length of 17", Run: brokenChain(only(descriptor{Length: 17, Flags: indirect}))},
+	{Name: "buffer that wraps around", Logged: "wraps", Run: brokenChain(only(descriptor{Address: math.MaxUint64, Length: 2}))},
+	{Name: "chain of 8 GiB", Logged: "4 GiB", Run: brokenChain(only(descriptor{Length: math.MaxUint32, Flags: next, Next: 1}, descriptor{Length: math.MaxUint32}))},
+	{Name: "readable after writable", Logged: "follows", Run: brokenChain(only(descriptor{Length: 1, Flags: writable | next, Next: 1}, descriptor{Length: 1}))},
+	{Name: "no status byte", Logged: "status byte", Run: brokenChain(only(descriptor{Length: 16}))},
+	{Name: "status byte outside RAM", Logged: "status byte", Run: brokenChain(only(descriptor{Address: nowhere, Length: 1, Flags: writable}))},
+	{Name: "head beyond the table", Logged: "outside a table", Run: onDisk(func(d *frontend.Disk) error {
 		_, err := d.Queues[0].DoRaw(math.MaxUint16)
 		return want(frontend.ErrDisconnected, err)
 	})},
-	{"available index far ahead", "jumped", onDisk(func(d *frontend.Disk) error {
+	{Name: "available index far ahead", Logged: "jumped", Run: onDisk(func(d *frontend.Disk) error {
 		d.Queues[0].Skip(1000)
 		return want(frontend.ErrDisconnected, d.Flush())
 	})},
@@ -97,16 +97,16 @@ func data(n int) frontend.Buffer { return frontend.Buffer{Bytes: make([]byte, n)
 var unreachable = frontend.Buffer{Address: nowhere, Bytes: make([]byte, 512)}
 
 var requestCases = []Case{
-	{"read into no memory", "outside the guest's shared memory", badRequest(frontend.IOError, frontend.Request{Type: frontend.Read, Data: unreachable})},
-	{"write from no memory", "outside the guest's shared memory", badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Data: unreachable})},
-	{"write across the end", "beyond the disk", badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Offset: DiskSize - 512, Data: data(1024)})},
-	{"discard across the end", "beyond the disk", badRequest(frontend.IOError, frontend.Request{Type: frontend.Discard, Length: DiskSize + 512})},
-	{"part of a sector", "whole sectors", badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Data: data(513)})},
-	{"unknown type", "unknown type", badRequest(frontend.Unsupported, frontend.Request{Type: 99})},
-	{"discard with unmap", "unknown flags", badRequest(frontend.Unsupported, frontend.Request{Type: frontend.Discard, Length: 512, Flags: 1})},
-	{"zeroes with an unknown flag", "unknown flags", badRequest(frontend.Unsupported, frontend.Request{Type: frontend.WriteZeroes, Length: 512, Flags: 2})},
-	{"sector whose end overflows", "beyond the disk", badHeader(frontend.Pack(uint64(frontend.Write), uint64(math.MaxUint64)), 0)},
-	{"sector whose offset overflows", "beyond the disk", badHeader(frontend.Pack(uint64(frontend.Write), uint64(1<<55)), 0)},
-	{"write with writable data", "wrong way", badHeader(frontend.Pack(uint64(frontend.Write), uint64(0)), writable)},
-	{"short header", "read the header", badHeader(make([]byte, 15), writable)},
+	{Name: "read into no memory", Logged: "outside the guest's shared memory", Run: badRequest(frontend.IOError, frontend.Request{Type: frontend.Read, Data: unreachable})},
+	{Name: "write from no memory", Logged: "outside the guest's shared memory", Run: badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Data: unreachable})},
+	{Name: "write across the end", Logged: "beyond the disk", Run: badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Offset: DiskSize - 512, Data: data(1024)})},
+	{Name: "discard across the end", Logged: "beyond the disk", Run: badRequest(frontend.IOError, frontend.Request{Type: frontend.Discard, Length: DiskSize + 512})},
+	{Name: "part of a sector", Logged: "whole sectors", Run: badRequest(frontend.IOError, frontend.Request{Type: frontend.Write, Data: data(513)})},
+	{Name: "unknown type", Logged: "unknown type", Run: badRequest(frontend.Unsupported, frontend.Request{Type: 99})},
+	{Name: "discard with unmap", Logged: "unknown flags", Run: badRequest(frontend.Unsupported, frontend.Request{Type: frontend.Discard, Length: 512, Flags: 1})},
+	{Name: "zeroes with an unknown flag", Logged: "unknown flags", Run: badRequest(frontend.Unsupported, frontend.Request{Type: frontend.WriteZeroes, Length: 512, Flags: 2})},
+	{Name: "sector whose end overflows", Logged: "beyond the disk", Run: badHeader(frontend.Pack(uint64(frontend.Write), uint64(math.MaxUint64)), 0)},
+	{Name: "sector whose offset overflows", Logged: "beyond the disk", Run: badHeader(frontend.Pack(uint64(frontend.Write), uint64(1<<55)), 0)},
+	{Name: "write with writable data", Logged: "wrong way", Run: badHeader(frontend.Pack(uint64(frontend.Write), uint64(0)), writable)},
+	{Name: "short header", Logged: "read the header", Run: badHeader(make([]byte, 15), writable)},
 }

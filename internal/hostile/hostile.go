@@ -18,6 +18,8 @@ type Case struct {
 	Name string
 	// Logged is part of the log line that the back end owes for it.
 	Logged string
+	// Slow cases last until a timeout of the back end's.
+	Slow bool
 	// Run misbehaves on a connection of its own, and returns nil if the back
 	// end then failed the request or hung up, whichever is due.
 	Run func(socket string) error

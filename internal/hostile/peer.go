@@ -64,46 +64,46 @@ func truncated(cut func(d *frontend.Disk) error, outcome func(d *frontend.Disk) 
 func hangsUp(d *frontend.Disk) error { return d.Conn().AwaitHangUp() }
 
 var memoryCases = []Case{
-	{"RAM truncated under a buffer", "truncated", truncated(
+	{Name: "RAM truncated under a buffer", Logged: "truncated", Run: truncated(
 		func(d *frontend.Disk) error { return d.RAM.Truncate(0) },
 		func(d *frontend.Disk) error {
 			_, status, err := d.Queues[0].Next()
 			return errors.Join(err, want(frontend.IOError, status))
 		})},
-	{"RAM truncated under a ring", "truncated", truncated(func(d *frontend.Disk) error { return d.Control.Truncate(0) }, hangsUp)},
-	{"inflight area truncated", "truncated", truncated(func(d *frontend.Disk) error { return unix.Ftruncate(d.InflightFD(), 0) }, hangsUp)},
-	{"region beyond its file", "exceed the file", badRegion(func(r *frontend.Region) { r.Size = 1 << 40 })},
-	{"region whose offset wraps", "exceed the file", badRegion(func(r *frontend.Region) { r.Offset = math.MaxUint64 })},
-	{"region that wraps", "wraps", badRegion(func(r *frontend.Region) { r.Address = math.MaxUint64 - 4095 })},
-	{"region of 64 TiB", "exceeds 8 TiB", badRegion(func(r *frontend.Region) { r.Size = 64 << 40 })},
-	{"overlapping regions", "overlaps", refused(func(d *frontend.Disk) error { return d.Conn().AddRegion(d.Regions()[0]) })},
-	{"region that cannot be mapped", "mmap", badBytes(encode(frontend.AddMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 1)},
-	{"removal of an unknown region", "no region", badBytes(encode(frontend.RemoveMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 0)},
-	{"ring outside RAM", "share=on", refused(func(d *frontend.Disk) error { return d.Conn().SetMemory(d.RAM.Regions()...) })},
-	{"ring of 100", "power of two", refused(func(d *frontend.Disk) error {
+	{Name: "RAM truncated under a ring", Logged: "truncated", Run: truncated(func(d *frontend.Disk) error { return d.Control.Truncate(0) }, hangsUp)},
+	{Name: "inflight area truncated", Logged: "truncated", Run: truncated(func(d *frontend.Disk) error { return unix.Ftruncate(d.InflightFD(), 0) }, hangsUp)},
+	{Name: "region beyond its file", Logged: "exceed the file", Run: badRegion(func(r *frontend.Region) { r.Size = 1 << 40 })},
+	{Name: "region whose offset wraps", Logged: "exceed the file", Run: badRegion(func(r *frontend.Region) { r.Offset = math.MaxUint64 })},
+	{Name: "region that wraps", Logged: "wraps", Run: badRegion(func(r *frontend.Region) { r.Address = math.MaxUint64 - 4095 })},
+	{Name: "region of 64 TiB", Logged: "exceeds 8 TiB", Run: badRegion(func(r *frontend.Region) { r.Size = 64 << 40 })},
+	{Name: "overlapping regions", Logged: "overlaps", Run: refused(func(d *frontend.Disk) error { return d.Conn().AddRegion(d.Regions()[0]) })},
+	{Name: "region that cannot be mapped", Logged: "mmap", Run: badBytes(encode(frontend.AddMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 1)},
+	{Name: "removal of an unknown region", Logged: "no region", Run: badBytes(encode(frontend.RemoveMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 0)},
+	{Name: "ring outside RAM", Logged: "share=on", Run: refused(func(d *frontend.Disk) error { return d.Conn().SetMemory(d.RAM.Regions()...) })},
+	{Name: "ring of 100", Logged: "power of two", Run: refused(func(d *frontend.Disk) error {
 		return d.Conn().Set(frontend.SetVringNum, frontend.Pack(uint32(0), uint32(100)))
 	})},
-	{"ring beyond its inflight record", "inflight area", refused(func(d *frontend.Disk) error {
+	{Name: "ring beyond its inflight record", Logged: "inflight area", Run: refused(func(d *frontend.Disk) error {
 		return d.Conn().Set(frontend.SetVringNum, frontend.Pack(uint32(0), uint32(256)))
 	})},
 }
 
 var messageCases = []Case{
-	{"another protocol", "not those of a vhost-user request", badBytes([]byte("GET / HTTP/1.1\r\n\r\n"), 0)},
-	{"message of 4 GiB", "exceeds the limit", badBytes(frontend.Pack(frontend.SetFeatures, uint32(frontend.FlagVersion), uint32(math.MaxUint32)), 0)},
-	{"unknown request", "not supported", badBytes(encode(1000), 1)},
-	{"short payload", "payload has 4 bytes", badBytes(encode(frontend.SetFeatures, uint32(0)), 0)},
-	{"200 descriptors", "descriptors", badBytes(encode(frontend.SetOwner), 200)},
-	{"memory table without descriptors", "0 descriptors", badBytes(encode(frontend.SetMemTable, uint64(1), frontend.Region{Size: 4096}.Encode()), 0)},
-	{"memory table longer than its message", "do not fit", badBytes(encode(frontend.SetMemTable, uint64(8)), 8)},
-	{"ring that does not exist", "beyond the device", badBytes(encode(frontend.SetVringNum, uint32(256), uint32(128)), 0)},
-	{"kick that is no eventfd", "not an eventfd", badBytes(encode(frontend.SetVringKick, uint64(0)), 1)},
-	{"configuration beyond its space", "configuration space", badBytes(encode(frontend.GetConfig, uint32(math.MaxUint32), uint32(1), uint32(0), true), 0)},
-	{"inflight area of 64 GiB", "not within", badBytes(encode(frontend.GetInflight, [2]uint64{}, uint32(math.MaxUint32)), 0)},
-	{"half a message", "middle of a message", onConn(func(c *frontend.Conn) error {
+	{Name: "another protocol", Logged: "not those of a vhost-user request", Run: badBytes([]byte("GET / HTTP/1.1\r\n\r\n"), 0)},
+	{Name: "message of 4 GiB", Logged: "exceeds the limit", Run: badBytes(frontend.Pack(frontend.SetFeatures, uint32(frontend.FlagVersion), uint32(math.MaxUint32)), 0)},
+	{Name: "unknown request", Logged: "not supported", Run: badBytes(encode(1000), 1)},
+	{Name: "short payload", Logged: "payload has 4 bytes", Run: badBytes(encode(frontend.SetFeatures, uint32(0)), 0)},
+	{Name: "200 descriptors", Logged: "descriptors", Run: badBytes(encode(frontend.SetOwner), 200)},
+	{Name: "memory table without descriptors", Logged: "0 descriptors", Run: badBytes(encode(frontend.SetMemTable, uint64(1), frontend.Region{Size: 4096}.Encode()), 0)},
+	{Name: "memory table longer than its message", Logged: "do not fit", Run: badBytes(encode(frontend.SetMemTable, uint64(8)), 8)},
+	{Name: "ring that does not exist", Logged: "beyond the device", Run: badBytes(encode(frontend.SetVringNum, uint32(256), uint32(128)), 0)},
+	{Name: "kick that is no eventfd", Logged: "not an eventfd", Run: badBytes(encode(frontend.SetVringKick, uint64(0)), 1)},
+	{Name: "configuration beyond its space", Logged: "configuration space", Run: badBytes(encode(frontend.GetConfig, uint32(math.MaxUint32), uint32(1), uint32(0), true), 0)},
+	{Name: "inflight area of 64 GiB", Logged: "not within", Run: badBytes(encode(frontend.GetInflight, [2]uint64{}, uint32(math.MaxUint32)), 0)},
+	{Name: "half a message", Logged: "middle of a message", Run: onConn(func(c *frontend.Conn) error {
 		return errors.Join(c.Send(encode(frontend.SetFeatures, uint64(0))[:15]), c.CloseWrite())
 	})},
-	{"flood that never reads", "not read its replies", onConn(func(c *frontend.Conn) error {
+	{Name: "flood that never reads", Logged: "not read its replies", Slow: true, Run: onConn(func(c *frontend.Conn) error {
 		flood := bytes.Repeat(encode(frontend.GetFeatures), 1000)
 		for {
 			if err := c.Send(flood); errors.Is(err, unix.EPIPE) || errors.Is(err, unix.ECONNRESET) {
@@ -113,7 +113,7 @@ var messageCases = []Case{
 			}
 		}
 	})},
-	{"call descriptor that blocks", "call descriptor block", onDisk(func(d *frontend.Disk) error {
+	{Name: "call descriptor that blocks", Logged: "call descriptor block", Slow: true, Run: onDisk(func(d *frontend.Disk) error {
 		call, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 		if err != nil {
 			return err

@@ -43,6 +43,15 @@ func Connect(socket string, blocks []pattern.ID, o frontend.Options) (*Volume, e
 	return &Volume{Disk: d, Blocks: blocks, buffers: make([]frontend.Buffer, len(d.Queues))}, nil
 }
 
+// Buffer returns the memory that a queue's jobs use, from its start, unless
+// they have a Cache.
+func (v *Volume) Buffer(queue int) frontend.Buffer {
+	if v.buffers[queue].Bytes == nil {
+		v.buffers[queue] = v.RAM.Alloc(bufferBlocks * BlockSize)
+	}
+	return v.buffers[queue]
+}
+
 // A Job is a stream of equal requests. Jobs on different queues may run at
 // once if neither writes to the other's range.
 type Job struct {
@@ -96,10 +105,7 @@ func (v *Volume) Run(j Job) (int, error) {
 	if r.Content == nil {
 		r.Content = func(int) pattern.ID { return pattern.New() }
 	}
-	if v.buffers[j.Queue].Bytes == nil {
-		v.buffers[j.Queue] = v.RAM.Alloc(bufferBlocks * BlockSize)
-	}
-	r.buffer = v.buffers[j.Queue]
+	r.buffer = v.Buffer(j.Queue)
 	r.random = rand.New(rand.NewPCG(j.Seed, uint64(j.Queue)))
 	r.slots, r.busy = make([]slot, j.Depth), make([]uint64, r.places/64+1)
 	err := r.queue.Drive(j.Depth, r.issue, r.finish)
