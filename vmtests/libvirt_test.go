@@ -1,0 +1,124 @@
+package vmtests
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testbed"
+)
+
+// account is an unprivileged user with a home in the test's bed: the test's own
+// user, or nobody if that is root.
+type account struct {
+	t        *testing.T
+	home     string
+	uid, gid int
+}
+
+func newAccount(t *testing.T, bed *testbed.Bed) account {
+	t.Helper()
+	a := account{t, bed.Path("home"), os.Getuid(), os.Getgid()}
+	if a.uid == 0 {
+		a.uid, a.gid = 65534, 65534
+	}
+	check(t, os.Chmod(bed.Dir, 0o755))
+	check(t, os.Mkdir(a.home, 0o700))
+	check(t, os.Chown(a.home, a.uid, a.gid))
+	return a
+}
+
+// command prepares a shell script that sees nothing of the real user's session.
+func (a account) command(script string) *exec.Cmd {
+	cmd := exec.Command("sh", "-ec", script)
+	cmd.Dir = a.home
+	cmd.Env = []string{
+		"PATH=/usr/sbin:/usr/bin:/sbin:/bin", "HOME=" + a.home, "XDG_RUNTIME_DIR=" + a.home,
+		"XDG_CONFIG_HOME=" + a.home, "XDG_CACHE_HOME=" + a.home, "LIBVIRT_AUTOSTART=0",
+		"DBUS_SESSION_BUS_ADDRESS=disabled:", "DBUS_SYSTEM_BUS_ADDRESS=disabled:",
+	}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	if a.uid != os.Getuid() {
+		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: uint32(a.uid), Gid: uint32(a.gid)}
+	}
+	return cmd
+}
+
+func (a account) sh(script string) string {
+	a.t.Helper()
+	out, err := a.command(script).CombinedOutput()
+	if err != nil {
+		a.t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	return string(out)
+}
+
+// prepareKernel puts the files "kernel" and "initrd" in the account's home, for
+// a guest that runs script, and returns the kernel's command line.
+func (a account) prepareKernel(script string, files map[string]string) string {
+	a.t.Helper()
+	runner := filepath.Join(a.home, "runner")
+	check(a.t, os.WriteFile(runner, []byte("#!/bin/sh\n"+script+"\n"), 0o755))
+	config := guest.Config{
+		Modules: []string{"vmw_vsock_virtio_transport"},
+		Files:   map[string]string{"/usr/local/sbin/guest-runner": runner},
+	}
+	maps.Copy(config.Files, files)
+	initrd := filepath.Join(a.home, "initrd")
+	kernel, cmdline, err := config.WriteInitramfs(step(a.t), initrd)
+	check(a.t, err)
+	check(a.t, os.Chown(initrd, a.uid, a.gid))
+	image, err := os.ReadFile(kernel)
+	check(a.t, err)
+	check(a.t, os.WriteFile(filepath.Join(a.home, "kernel"), image, 0o644))
+	return cmdline
+}
+
+// libvirt runs in session mode with private directories and no network. Where
+// the test is root, QEMU is another user than the daemon, as it usually is.
+func TestLibvirtStartsTheDomain(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	user := newAccount(t, r.bed)
+	r.daemon.Flags = []string{"--socket-group", strconv.Itoa(user.gid)}
+	check(t, r.daemon.Restart(step(t)))
+	r.volume("web", 16*mib)
+	r.volume("data", 16*mib)
+	r.bridge("web")
+
+	cmdline := user.prepareKernel("yes | dd of=/dev/vdb bs=4096 count=10 iflag=fullblock conv=fsync; exec vhost-dedup-agent", r.agentFiles())
+	console := filepath.Join(user.home, "console")
+	domain := strings.NewReplacer(
+		"</os>", fmt.Sprintf("<kernel>%s/kernel</kernel><initrd>%[1]s/initrd</initrd><cmdline>%s</cmdline></os>", user.home, cmdline),
+		`<console type="pty"/>`, fmt.Sprintf(`<serial type="file"><source path=%q/></serial>`, console),
+	).Replace(r.cli("qemu-args", "web", "data", "--libvirt", "--ram", "512M"))
+	if guest.Accelerator() != "kvm" || user.uid != os.Getuid() { // this user cannot use KVM
+		domain = strings.NewReplacer(`type="kvm"`, `type="qemu"`, "host-passthrough", "maximum").Replace(domain)
+	}
+	check(t, os.WriteFile(filepath.Join(user.home, "domain.xml"), []byte(domain), 0o644))
+
+	user.sh(`mkdir libvirt; echo 'stdio_handler = "file"' >libvirt/qemu.conf`)
+	libvirtd, err := r.bed.Start(user.command("exec libvirtd"))
+	check(t, err)
+	socket := filepath.Join(user.home, "libvirt/libvirt-sock")
+	check(t, libvirtd.Await(step(t), func() bool { return accepts(socket) }))
+	virsh := "timeout 200 virsh -c 'qemu+unix:///session?socket=" + socket + "' "
+	user.sh(virsh + "create --validate domain.xml")
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Log(user.sh("cat console libvirt/qemu/log/web.log"))
+		}
+		user.sh(virsh + "destroy web")
+	})
+	eventually(t, "the guest has written, and its agent has called", func() bool {
+		stats := r.stats()
+		return stats.LogicalBlocks == 10 && stats.PhysicalBlocks == 1 && stats.Agents == 1
+	})
+}

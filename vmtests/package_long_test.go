@@ -1,0 +1,90 @@
+//go:build long
+
+package vmtests
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testbed"
+)
+
+// This installs the last commit, not the working tree.
+func TestInstallFromGitServesAGuest(t *testing.T) {
+	t.Parallel()
+	bed := testbed.ForTest(t)
+	clone, prefix := bed.Path("clone"), bed.Path("prefix")
+	inCheckout(t, "git", "clone", "file://"+inCheckout(t, "pwd"), clone)
+	inCheckout(t, "make", "-C", clone, "install", "PREFIX="+prefix)
+	check(t, os.RemoveAll(clone))
+	serveAGuestFrom(t, bed, filepath.Join(prefix, "bin"))
+}
+
+// The packages are installed in a Debian guest, so that systemd really applies
+// the units. There a front end stands in for QEMU.
+func TestPackagedServiceUnderSystemd(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	rootDisk, err := guest.RootDisk(t.Context())
+	check(t, err)
+	r.cli("volume", "import", "host", rootDisk)
+	bin := r.bed.Path("bin")
+	inCheckout(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-o", bin+"/", "./cmd/...", "./vmtests/testdata/diskuser")
+	built := func(name string) func() (string, error) {
+		return func() (string, error) { return filepath.Join(bin, name), nil }
+	}
+	m := r.boot(guest.Config{
+		Firmware: guest.SeaBIOS, MemoryMiB: 1024,
+		Disks: []string{r.daemon.Socket("host"), r.volume("spare", 256*mib)}, Vsock: r.bridge("host"),
+		Files: map[string]string{
+			"/root/daemon.deb":        packageOf(t, built("vhost-dedup")),
+			"/root/agent.deb":         packageOf(t, built("vhost-dedup-agent")),
+			"/usr/local/bin/diskuser": filepath.Join(bin, "diskuser"),
+		},
+	})
+	const (
+		useDisk    = "runuser -u qemu -- /usr/local/bin/diskuser /run/vhost-dedup/a.sock "
+		bridgePID  = "systemctl show -P MainPID vhost-dedup-bridge"
+		allRunning = "systemctl is-active vhost-dedup vhost-dedup-bridge vhost-dedup-agent | uniq"
+	)
+	m.sh("dpkg -i /root/daemon.deb /root/agent.deb; useradd -r -G vhost-dedup qemu")
+	m.expect(allRunning, "active")
+	eventually(t, "the packaged agent calls the host", func() bool { return r.stats().Agents == 1 })
+	m.expect("stat -c %U /proc/$(systemctl show -P MainPID vhost-dedup)", "vhost-dedup")
+	m.sh("vhost-dedup volume create a 1G; vhost-dedup stats | grep 'io_uring with direct'; vhost-dedup qemu-args a | grep vsock-bridge")
+	m.sh(useDisk + "write")
+	m.sh("runuser -u qemu -- sh -c '[ -w /run/vhost-dedup/vsock-bridge ] && [ ! -w /run/vhost-dedup/control ] && [ ! -x /var/lib/vhost-dedup ]'")
+	bridge := m.sh(bridgePID)
+
+	m.sh(`systemctl kill -s KILL vhost-dedup
+		until [ "$(systemctl show -P NRestarts vhost-dedup)" = 1 ] && systemctl -q is-active vhost-dedup; do sleep 0.2; done`)
+	m.sh(useDisk + "verify")
+
+	// Root works on the stopped pool, and the service can still open it.
+	m.sh("systemctl stop vhost-dedup; vhost-dedup volume import b /usr/bin/vhost-dedup-agent; vhost-dedup check --data --repair")
+	m.expect("find /var/lib/vhost-dedup ! -user vhost-dedup", "")
+	m.sh("systemctl start vhost-dedup; [ -S /run/vhost-dedup/b.sock ]")
+
+	m.sh("dpkg -i /root/daemon.deb")
+	m.expect(allRunning, "active")
+	m.expect(bridgePID, bridge)
+	m.sh(useDisk + "verify")
+
+	// The recipe of the operations manual for data on a device of its own.
+	m.sh(`systemctl stop vhost-dedup; find /var/lib/vhost-dedup -mindepth 1 -delete
+		echo 'KERNEL=="vdb", OWNER="vhost-dedup"' >/etc/udev/rules.d/90-vhost-dedup.rules
+		udevadm control --reload; udevadm trigger --settle /dev/vdb
+		mkdir /etc/systemd/system/vhost-dedup.service.d
+		printf '[Service]\nDeviceAllow=/dev/vdb rw\n' >/etc/systemd/system/vhost-dedup.service.d/data.conf
+		printf 'VHOST_DEDUP_DATA=/dev/vdb\nVHOST_DEDUP_METRICS=127.0.0.1:9741\n' >>/etc/default/vhost-dedup
+		systemctl daemon-reload; timeout 60 systemctl start vhost-dedup || { journalctl -u vhost-dedup | tail; false; }
+		vhost-dedup volume create a 1G`)
+	m.sh(useDisk + "write")
+	m.sh("systemctl stop vhost-dedup; vhost-dedup check --data; systemctl start vhost-dedup")
+
+	m.sh("dpkg --purge vhost-dedup vhost-dedup-agent")
+	m.expect(allRunning+" || true", "inactive")
+	m.sh("ls /var/lib/vhost-dedup | grep -q .")
+}

@@ -1,0 +1,66 @@
+package vmtests
+
+import (
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"vhost-dedup/internal/testbed"
+)
+
+// inCheckout runs a program in the checkout's root and returns its output.
+func inCheckout(t *testing.T, program string, args ...string) string {
+	t.Helper()
+	root, err := testbed.Checkout()
+	check(t, err)
+	var stderr strings.Builder
+	cmd := exec.Command(program, args...)
+	cmd.Dir, cmd.Stderr = root, &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s%s", cmd, err, out, &stderr)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+// packageOf returns the Debian package of the program that build makes.
+func packageOf(t *testing.T, build func() (string, error)) string {
+	t.Helper()
+	program, err := build()
+	check(t, err)
+	dir := filepath.Dir(program)
+	return inCheckout(t, "env", "MAINTAINER=test", "packaging/deb.sh", filepath.Base(program), dir, dir)
+}
+
+func TestPackagedProgramServesAGuest(t *testing.T) {
+	t.Parallel()
+	bed := testbed.ForTest(t)
+	root := bed.Path("root")
+	inCheckout(t, "dpkg-deb", "--extract", packageOf(t, bed.Binary), root)
+	serveAGuestFrom(t, bed, filepath.Join(root, "usr/bin"))
+}
+
+// serveAGuestFrom follows "Getting started" with the program in bin, as a user
+// who has no privilege, no checkout and no settings.
+func serveAGuestFrom(t *testing.T, bed *testbed.Bed, bin string) {
+	t.Helper()
+	user := newAccount(t, bed)
+	path := "PATH=" + bin + ":$PATH; "
+	daemon, err := bed.Start(user.command(path + "exec vhost-dedup serve"))
+	check(t, err)
+	cmdline := user.prepareKernel("head -c 5 /dev/vda | tr a-z A-Z | dd of=/dev/vda conv=fsync; poweroff -f", nil)
+	out := user.sh(path + fmt.Sprintf(`
+		printf hello >image
+		vhost-dedup volume import base image
+		vhost-dedup volume clone base web1
+		until [ -S .local/state/vhost-dedup/run/control ]; do sleep 0.1; done
+		timeout 200 qemu-system-x86_64 -nodefaults -display none -serial stdio -no-reboot \
+			-kernel kernel -initrd initrd -append '%s panic=-1' $(vhost-dedup qemu-args web1 --ram 512M)
+		for volume in base web1; do vhost-dedup volume export $volume $volume.img; head -c 5 $volume.img; done`, cmdline))
+	if !strings.HasSuffix(out, "helloHELLO") {
+		t.Errorf("the guest should have changed only its clone:\n%s", out)
+	}
+	check(t, daemon.Stop())
+}
