@@ -90,16 +90,28 @@ func (j *journal) write() error {
 	if j.head%BlockSize == 0 || j.head/BlockSize != end/BlockSize {
 		b = append(b, zeroBlock[:-end&(BlockSize-1)]...)
 	}
-	for off := int64(j.head) % j.size; len(b) > 0; off = 0 {
-		n := min(int64(len(b)), j.size-off)
-		if _, err := j.file.WriteAt(b[:n], off); err != nil {
-			return err
-		}
-		b = b[n:]
+	if err := j.writeAt(b, j.head); err != nil {
+		return err
 	}
 	if length > frameHeaderSize {
 		j.records = end
 	}
 	j.head, j.previous, j.claimed, j.frame = end, sum, j.synced, j.frame[:frameHeaderSize]
+	return nil
+}
+
+func (j *journal) writeAt(b []byte, at position) error {
+	return aroundRing(j.file.WriteAt, j.size, b, at)
+}
+
+// aroundRing reads or writes b at a position, in two parts if it wraps.
+func aroundRing(transfer func([]byte, int64) (int, error), size int64, b []byte, at position) error {
+	for off := int64(at) % size; len(b) > 0; off = 0 {
+		n := min(int64(len(b)), size-off)
+		if _, err := transfer(b[:n], off); err != nil {
+			return err
+		}
+		b = b[n:]
+	}
 	return nil
 }

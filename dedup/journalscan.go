@@ -48,14 +48,10 @@ func newJournalScanner(file io.ReaderAt, id *identity) *journalScanner {
 func (s *journalScanner) from(at position) ([]byte, error) {
 	if at < s.start || at+position(maxFrameSize(s.size)) > s.start+position(len(s.window)) {
 		s.start, s.window = at, s.window[:cap(s.window)]
-		for b, off := s.window, int64(at)%s.size; len(b) > 0; off = 0 {
-			n := min(int64(len(b)), s.size-off)
-			if _, err := s.file.ReadAt(b[:n], off); errors.Is(err, io.EOF) {
-				return nil, errJournalGap
-			} else if err != nil {
-				return nil, err
-			}
-			b = b[n:]
+		if err := aroundRing(s.file.ReadAt, s.size, s.window, at); errors.Is(err, io.EOF) {
+			return nil, errJournalGap
+		} else if err != nil {
+			return nil, err
 		}
 	}
 	return s.window[at-s.start:], nil

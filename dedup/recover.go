@@ -71,6 +71,13 @@ func (p *Pool) findEnd(scanner *journalScanner, from replayPoint, acceptGap bool
 	if gap && !acceptGap {
 		return end, errJournalGap
 	}
+	if gap {
+		// The stranded frames would look like a gap again.
+		stranded := make([]byte, p.journal.size-int64(end.Position-from.Position))
+		if err := p.journal.writeAt(stranded, end.Position); err != nil {
+			return end, err
+		}
+	}
 	var claims []dataClaim
 	for f, err := range scanner.frames(from) {
 		if err != nil {

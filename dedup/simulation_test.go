@@ -71,8 +71,10 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		if err := s.open(); err != nil {
 			fails(t, err, fakedisk.ErrCrashed)
 			counts.inRecovery++
+		} else if !s.disk.Disarm() {
+			_ = s.pool.release()
+			counts.inRecovery++
 		} else {
-			s.disk.CrashAfter(-1)
 			s.verify(powerCut)
 			powerCut = false
 			s.disk.CrashAfter(s.random.IntN(20 << s.random.IntN(6)))

@@ -30,7 +30,7 @@ const (
 
 var superNames = [2]string{"superblock.0", "superblock.1"}
 
-var errUnknownFormat = errors.New("was written by a newer release")
+var errUnknownFormat = errors.New("written by a newer release")
 
 // identity is fixed when a pool is made.
 type identity struct {
@@ -141,14 +141,14 @@ func (f superFiles) load() (newest *superblock, faults []error, err error) {
 		case err != nil:
 			faults = append(faults, fmt.Errorf("%s: %w", superNames[i], err))
 		case newest != nil && !bytes.Equal(s.ID, newest.ID):
-			return nil, nil, fmt.Errorf("is %w: its two superblocks belong to different pools; remove the foreign one", ErrDamaged)
+			return nil, nil, fmt.Errorf("%w: its two superblocks belong to different pools; remove the foreign one", ErrDamaged)
 		case newest == nil || s.Generation > newest.Generation:
 			newest = s
 		}
 	}
 	if newest == nil {
-		return nil, faults, fmt.Errorf("is %w: neither superblock can be read (%v; %v); restore the pool from a backup",
-			ErrDamaged, faults[0], faults[1]) //nolint:errorlint // one cause is wrapped
+		return nil, faults, fmt.Errorf("%w: neither superblock can be read (%w; %w); restore the pool from a backup",
+			ErrDamaged, faults[0], faults[1])
 	}
 	return newest, faults, nil
 }

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os"
 	"slices"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -26,7 +27,23 @@ const (
 	engineThreads = "threads"
 )
 
+// A killed process keeps its device until the kernel has finished its last
+// asynchronous writes. They must not land after recovery, so wait for them.
+const (
+	lockPatience = 10 * time.Second
+	lockRetry    = 2 * time.Millisecond
+)
+
 func (d *dir) OpenDevice(path string, create bool) (Device, error) {
+	for deadline := time.Now().Add(lockPatience); ; time.Sleep(lockRetry) {
+		dev, err := d.openDevice(path, create)
+		if !errors.Is(err, ErrLocked) || time.Now().After(deadline) {
+			return dev, err
+		}
+	}
+}
+
+func (d *dir) openDevice(path string, create bool) (Device, error) {
 	// O_EXCL refuses a mounted block device and means nothing to a file.
 	f, err := d.open(path, create, unix.O_EXCL)
 	if errors.Is(err, unix.EBUSY) {

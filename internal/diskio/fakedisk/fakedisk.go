@@ -55,8 +55,18 @@ func (d *Disk) with(change func()) {
 	change()
 }
 
-// CrashAfter lets n more writes and syncs succeed. A negative n disarms it.
+// CrashAfter lets n more writes and syncs succeed.
 func (d *Disk) CrashAfter(n int) { d.with(func() { d.fuse = n }) }
+
+// Disarm calls off the crash, and reports whether that was in time.
+func (d *Disk) Disarm() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.fuse != 0 {
+		d.fuse = -1
+	}
+	return d.fuse != 0
+}
 
 // SetHook replaces the hook. Nil removes it.
 func (d *Disk) SetHook(hook Hook) { d.with(func() { d.hook = hook }) }

@@ -1,0 +1,252 @@
+package cache
+
+import (
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestModes(t *testing.T) {
+	for name, want := range map[string][2]bool{"auto": {true, true}, "hints": {false, true}, "inferred": {true, false}, "off": {}} {
+		mode, err := ParseMode(name)
+		ok(t, err)
+		c := New(mode, fingerprint)
+		lender, reader := newVM(t, c), newVM(t, c)
+		lender.read(1, 1)
+		equal(t, mode.String()+" lends a served page", reader.borrows(1), want[0])
+		_, err = c.Claim(1, block(1))
+		equal(t, mode.String()+" takes an agent", !errors.Is(err, ErrHintsUnused), want[1])
+	}
+}
+
+func TestChangedPageIsRejectedOnceAndTheNextLenderServes(t *testing.T) {
+	c := New(Auto, fingerprint)
+	a, b, reader := newVM(t, c), newVM(t, c), newVM(t, c)
+	a.read(1, 1)
+	b.read(1, 1)
+	b.store(1, 2)
+	equal(t, "borrowed", reader.borrows(1) && reader.borrows(1), true)
+	equal(t, "rejected", reader.Stats().Rejected, 1)
+	ok(t, a.ram.Truncate(0))
+	equal(t, "borrowed from truncated RAM", reader.borrows(1), false)
+	equal(t, "tracked pages", c.Stats().TrackedPages, 0)
+}
+
+func TestOneGuestCannotPushOutTheOtherLenders(t *testing.T) {
+	c := New(Auto, fingerprint)
+	honest, greedy, reader := newVM(t, c), newVM(t, c), newVM(t, c)
+	honest.read(0, 1)
+	for f := range Frame(100) {
+		greedy.read(f, 1)
+	}
+	equal(t, "lendable pages", c.Stats().LendablePages, maxLenders)
+	greedy.SetMemory(nil)
+	equal(t, "borrowed", reader.borrows(1), true)
+}
+
+func TestTwoVolumesOfOneVMAreOneGuest(t *testing.T) {
+	c := New(Auto, fingerprint)
+	first := newVM(t, c)
+	second := first.attach(c)
+	first.read(1, 1)
+	equal(t, "guests", c.Stats().Guests, 1)
+	first.SetMemory(nil)
+	equal(t, "borrowed through the other mapping", second.borrows(1), true)
+	second.SetMemory(nil)
+	equal(t, "stats", c.Stats(), Stats{})
+}
+
+func TestPrivateVolume(t *testing.T) {
+	c := New(Auto, fingerprint)
+	shared, other := newVM(t, c), newVM(t, c)
+	secret, agent := shared.attach(c), shared.startAgent()
+	secret.read(1, 1)
+	secret.SetPrivate(true)
+	secret.read(2, 2)
+	shared.read(3, 3)
+	other.read(4, 4)
+	shared.store(5, 5)
+	agent.Resident(page(5))
+	for n, want := range map[int][3]bool{
+		1: {true, true, false}, // read before the setting
+		2: {true, true, false},
+		3: {true, true, true},
+		4: {false, true, true},
+		5: {true, true, false}, // of unknown origin
+	} {
+		equal(t, "borrowed by the private volume, its neighbour and another guest",
+			[3]bool{secret.borrows(n), shared.borrows(n), other.borrows(n)}, want)
+	}
+}
+
+func TestHintAndIOInEitherOrder(t *testing.T) {
+	c := New(Hints, fingerprint)
+	v := newVM(t, c)
+	agent := v.startAgent()
+	agent.Added(page(1))
+	v.read(1, 1)
+	v.read(2, 2)
+	agent.Added(page(2))
+	equal(t, "borrowed", v.borrows(1) && v.borrows(2), true)
+	agent.Removed(page(1))
+	equal(t, "borrowed after eviction", v.borrows(1), false)
+	agent.Close()
+	equal(t, "borrowed with the agent gone", v.borrows(2), false)
+	equal(t, "rejected", c.Stats().Rejected, 0)
+}
+
+func TestPagesFromAnotherDiskAreFoundEvenIfItIsSlow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		v := newVM(t, New(Hints, fingerprint))
+		agent := v.startAgent()
+		agent.Added(page(9))
+		v.read(3, 99) // long ago, and then the frame was reused
+		time.Sleep(time.Minute)
+		agent.Added(Extent{Frame: 1, Pages: 3})
+		v.store(1, 1)
+		v.store(3, 3)
+		time.Sleep(3 * settleTick)
+		equal(t, "fast pages borrowed", v.borrows(1) && v.borrows(3), true)
+		v.store(2, 2)
+		time.Sleep(3 * lastLookTicks * settleTick)
+		equal(t, "slow page borrowed", v.borrows(2), true)
+		v.cache.mu.Lock()
+		defer v.cache.mu.Unlock()
+		equal(t, "the timer has stopped", agent.timer == nil, true)
+	})
+}
+
+func TestScanFollowsMovedPages(t *testing.T) {
+	c := New(Hints, fingerprint)
+	v := newVM(t, c)
+	agent := v.startAgent()
+	v.store(1, 1)
+	agent.Resident(page(1))
+	v.store(700, 1)
+	v.store(1, 2)
+	agent.BeginScan()
+	agent.Resident(page(700))
+	agent.EndScan()
+	equal(t, "borrowed", v.borrows(1), true)
+	equal(t, "tracked pages", c.Stats().TrackedPages, 1)
+}
+
+func TestAgentBelongsToTheGuestThatShowsItsProof(t *testing.T) {
+	c := New(Hints, fingerprint)
+	a, b := newVM(t, c), newVM(t, c)
+	a.store(1, 1)
+	b.store(1, 1)
+	for _, frame := range []Frame{1, 2, testFrames, 1 << 52, 1<<52 + 1} {
+		if _, err := c.Claim(frame, block(1)); !errors.Is(err, ErrNoGuest) {
+			t.Fatalf("claim at frame %d: %v", frame, err)
+		}
+	}
+	old, agent := a.startAgent(), a.startAgent()
+	<-old.Done()
+	old.Resident(page(1))
+	agent.Resident(Extent{Frame: testFrames, Pages: 1 << 31})
+	agent.Added(Extent{Frame: 1<<64 - 1, Pages: 2})
+	equal(t, "tracked pages", c.Stats().TrackedPages, 0)
+	equal(t, "agents", [2]bool{a.Stats().Agent, b.Stats().Agent}, [2]bool{true, false})
+	a.SetMemory(nil)
+	<-agent.Done()
+}
+
+func TestFilesThatSavedMostReads(t *testing.T) {
+	c := New(Hints, fingerprint)
+	v := newVM(t, c)
+	agent := v.startAgent()
+	for n := range 2 * maxFiles {
+		v.store(Frame(n), n)
+		agent.Resident(Extent{File: FileID{254 << 20, uint64(n) + 1<<40}, Frame: Frame(n), Pages: 1})
+	}
+	for n := range 2 * maxFiles {
+		v.borrows(n)
+		v.borrows(7)
+	}
+	best := FileID{254 << 20, 7 + 1<<40}
+	equal(t, "first to be named", agent.Unnamed(1)[0], best)
+	agent.Name(best, "/bin/sh")
+	files := c.Files(1 << 20)
+	equal(t, "the list is bounded", len(files) <= maxFiles, true)
+	equal(t, "path", files[0].Path, "/bin/sh")
+	equal(t, "reads saved", files[0].ReadsSaved, 2*maxFiles+1)
+}
+
+func TestTableTakesAtMost32BytesPerPage(t *testing.T) {
+	c := New(Auto, fingerprint)
+	v := newVM(t, c)
+	agent := v.startAgent()
+	random := rand.New(rand.NewPCG(1, 1))
+	const frames = 200_000
+	for f := range Frame(frames) {
+		v.Served(f.address(), [16]byte{byte(random.Uint32()), byte(f), byte(f >> 8), byte(f >> 16), 1})
+		agent.Added(page(f))
+	}
+	s := c.Stats()
+	t.Logf("%.1f bytes per page", float64(s.TableBytes)/frames)
+	equal(t, "pages", s.TrackedPages, frames)
+	equal(t, "they are in buckets too", s.LendablePages > frames*9/10, true)
+	equal(t, "within 32 bytes", s.TableBytes <= 32*frames, true)
+}
+
+func TestTableAgainstAModel(t *testing.T) {
+	c := New(Auto, fingerprint)
+	v := newVM(t, c)
+	agent := v.startAgent()
+	random := rand.New(rand.NewPCG(2, 2))
+	// A block can be in two frames only, so no lender is ever displaced.
+	const frames = 600
+	held := map[Frame]int{}
+	for range 20_000 {
+		f := Frame(random.IntN(frames))
+		n := int(f/2)*3 + random.IntN(3)
+		switch random.IntN(3) {
+		case 0:
+			v.read(f, n)
+			held[f] = n + 1
+		case 1:
+			agent.Removed(page(f))
+			delete(held, f)
+		default:
+			equal(t, "borrowed", v.borrows(n), held[f] == n+1 || held[f^1] == n+1)
+		}
+	}
+	equal(t, "tracked pages", c.Stats().TrackedPages, int64(len(held)))
+	equal(t, "rejected", c.Stats().Rejected, 0)
+}
+
+func TestLendersComeAndGoDuringBorrows(t *testing.T) {
+	c := New(Auto, fingerprint)
+	steady, reader := newVM(t, c), newVM(t, c)
+	for n := range 100 {
+		steady.read(Frame(n), n)
+	}
+	var churn sync.WaitGroup
+	done := make(chan struct{})
+	churn.Go(func() {
+		defer close(done)
+		for range 100 {
+			v := newVM(t, c)
+			agent := v.startAgent()
+			for n := range 100 {
+				v.read(Frame(n), n)
+				agent.Added(page(Frame(n)))
+				v.store(Frame(n), n+n%2)
+			}
+			v.SetMemory(nil)
+		}
+	})
+	defer churn.Wait()
+	for n := 0; ; n++ {
+		select {
+		case <-done:
+			return
+		default:
+			equal(t, "borrowed", reader.borrows(n%100), true)
+		}
+	}
+}
