@@ -35,11 +35,15 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 	built := func(name string) func() (string, error) {
 		return func() (string, error) { return filepath.Join(bin, name), nil }
 	}
+	staged := r.bed.Path("staged")
+	inCheckout(t, "packaging/install.sh", "daemon", staged, "/usr/local", bin)
+	inCheckout(t, "tar", "-cf", staged+".tar", "-C", staged, "usr")
 	m := r.boot(guest.Config{
 		Firmware: guest.SeaBIOS, MemoryMiB: 1024,
 		Disks: []string{r.daemon.Socket("host"), r.volume("spare", 256*mib)}, Vsock: r.bridge("host"),
 		Files: map[string]string{
 			"/root/daemon.deb":        packageOf(t, built("vhost-dedup")),
+			"/root/installed.tar":     staged + ".tar",
 			"/root/agent.deb":         packageOf(t, built("vhost-dedup-agent")),
 			"/usr/local/bin/diskuser": filepath.Join(bin, "diskuser"),
 		},
@@ -49,7 +53,7 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 		bridgePID  = "systemctl show -P MainPID vhost-dedup-bridge"
 		allRunning = "systemctl is-active vhost-dedup vhost-dedup-bridge vhost-dedup-agent | uniq"
 	)
-	m.sh("dpkg -i /root/daemon.deb /root/agent.deb; useradd -r -G vhost-dedup qemu")
+	m.sh("apt install -y /root/daemon.deb /root/agent.deb; useradd -r qemu; usermod -aG vhost-dedup qemu")
 	m.expect(allRunning, "active")
 	eventually(t, "the packaged agent calls the host", func() bool { return r.stats().Agents == 1 })
 	m.expect("stat -c %U /proc/$(systemctl show -P MainPID vhost-dedup)", "vhost-dedup")
@@ -86,5 +90,9 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 
 	m.sh("dpkg --purge vhost-dedup vhost-dedup-agent")
 	m.expect(allRunning+" || true", "inactive")
-	m.sh("ls /var/lib/vhost-dedup | grep -q .")
+
+	// What "make install" lays out takes over the pool that the purge has kept.
+	m.sh(`tar -xf /root/installed.tar --no-same-owner -C /; systemd-sysusers
+		systemctl enable --now vhost-dedup vhost-dedup-bridge`)
+	m.sh(useDisk + "verify")
 }

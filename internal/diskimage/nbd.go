@@ -46,7 +46,8 @@ type nbdRequest struct {
 // nbdDisk is an image that a qemu-nbd of our own serves to us alone.
 type nbdDisk struct {
 	server *tool
-	exited chan error // gets the result of waiting for the server
+	exited chan struct{} // closed when the server has ended
+	status error         // how it ended
 	conn   net.Conn
 }
 
@@ -60,12 +61,15 @@ func openNBD(ctx context.Context, path string, format Format, flags ...string) (
 	socket := filepath.Join(dir, "nbd")
 	d := &nbdDisk{
 		server: newTool(ctx, "qemu-nbd", append(flags, "--socket", socket, "--format", string(format), path)...),
-		exited: make(chan error, 1),
+		exited: make(chan struct{}),
 	}
 	if err := d.server.Start(); err != nil {
 		return nil, d.server.explain(err)
 	}
-	go func() { d.exited <- d.server.Wait() }()
+	go func() {
+		d.status = d.server.Wait()
+		close(d.exited)
+	}()
 	for {
 		if d.conn, err = new(net.Dialer).DialContext(ctx, "unix", socket); err == nil {
 			break
@@ -157,5 +161,6 @@ func (d *nbdDisk) Sync() error {
 func (d *nbdDisk) Close() error {
 	_ = binary.Write(d.conn, binary.BigEndian, nbdRequest{Magic: nbdRequestMagic, Command: nbdDisconnect})
 	_ = d.conn.Close()
-	return d.server.explain(<-d.exited)
+	<-d.exited
+	return d.server.explain(d.status)
 }
