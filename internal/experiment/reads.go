@@ -127,7 +127,7 @@ func (plan Plan) start(ctx context.Context, s *stage) (*guest.VM, []*server, err
 	// A guest's first use of a page costs the host a fault, and an emulator
 	// must translate code when it first runs. Neither should fall on whichever
 	// contender goes first.
-	_, err = vm.Fio(ctx, "--name=warm --filename=/tmp/warm --rw=randread --unlink=1", fmt.Sprint("--size=", plan.Size+32<<20), "--io_size=4M")
+	_, err = vm.Fio(ctx, "--name=warm --thread --filename=/tmp/warm --rw=randread --unlink=1", fmt.Sprint("--size=", plan.Size+32<<20), "--io_size=4M")
 	return vm, servers, err
 }
 
@@ -173,6 +173,7 @@ func (s *stage) read(ctx context.Context, vm *guest.VM, srv *server, device stri
 		return Sample{}, err
 	}
 	result, err := vm.Fio(ctx, "--name=read --readonly --directory=/mnt --filename_format='data$jobnum' --rw=randread --bs=4k",
+		"--thread --disk_util=0", // threads, as in the thesis
 		fmt.Sprintf("--numjobs=%d --size=%d", Jobs, s.data.blocks/Jobs*BlockSize))
 	if err != nil {
 		return Sample{}, err

@@ -149,8 +149,10 @@ func (s *server) awaitAgents(ctx context.Context, n int64) error {
 }
 
 // mount mounts a guest's disk and loads the files' metadata, but none of their data.
+// Whether a disk gets an I/O scheduler by default depends on the guest's CPUs,
+// so none does.
 func mount(ctx context.Context, vm *guest.VM, device string) error {
-	_, err := vm.Run(ctx, "mount -o ro /dev/"+device+" /mnt; ls -l /mnt")
+	_, err := vm.Run(ctx, fmt.Sprintf("echo none >/sys/block/%s/queue/scheduler; mount -o ro /dev/%[1]s /mnt; ls -l /mnt", device))
 	return err
 }
 

@@ -23,6 +23,13 @@ const (
 	OVMF    Firmware = "OVMF"
 )
 
+const kernelArgs = "console=ttyS0 loglevel=5 cryptomgr.notests mitigations=off " +
+	// On a busy host the timer checks fail, and the guest panics or falls back
+	// to a clock that is slow to emulate.
+	"no_timer_check tsc=reliable " +
+	// Hot-plugged memory is used at once, and can be unplugged again.
+	"memhp_default_state=online_movable "
+
 const ovmfPath = "/usr/share/ovmf/OVMF.fd"
 
 // Config describes a guest. The zero value is a small one with no disk.
@@ -139,7 +146,5 @@ func (c Config) WriteInitramfs(ctx context.Context, name string) (kernel, cmdlin
 	if err != nil {
 		return "", "", err
 	}
-	// The timer check can fail on a busy host; the crypto self-tests are slow.
-	cmdline = "console=ttyS0 loglevel=5 no_timer_check cryptomgr.notests mitigations=off memhp_default_state=online_movable "
-	return im.path("boot/vmlinuz-" + release), cmdline + c.KernelArgs, writeInitramfs(name, im, release, c)
+	return im.path("boot/vmlinuz-" + release), kernelArgs + c.KernelArgs, writeInitramfs(name, im, release, c)
 }
