@@ -9,7 +9,7 @@ FUZZTIME ?= 30s
 .PHONY: build test test-long lint fuzz demo bench bench-thesis clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w' -o bin/ ./cmd/...
+	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w $(VERSION_LDFLAGS)' -o bin/ ./cmd/...
 
 test:
 	@scripts/setup.sh test
