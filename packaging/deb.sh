@@ -1,17 +1,15 @@
 #!/bin/sh
 # Builds one Debian package from a built program, and prints its path.
 # usage: deb.sh vhost-dedup|vhost-dedup-agent BINARIES OUTPUT
-# VERSION and MAINTAINER override what Go recorded and the last commit's author.
+# VERSION and MAINTAINER default to those of the last commit.
 set -eu
 
 package=$1 binaries=$2 output=$3
 here=$(dirname "$0")
 umask 022
 
-recorded=$("${GO:-go}" version -m "$binaries/$package")
-architecture=$(echo "$recorded" | sed -n 's/.*GOARCH=//p')
-# In Debian's ordering a tilde does what a hyphen does in Go's.
-version=${VERSION:-$(echo "$recorded" | awk '$1 == "mod" { print $3 }' | sed 's/^v//; s/-/~/g; s/(devel)/0.0.0/')}
+architecture=$("${GO:-go}" version -m "$binaries/$package" | sed -n 's/.*GOARCH=//p')
+version=${VERSION:-$("$here/version.sh")}
 maintainer=${MAINTAINER:-$(git -C "$here" log -1 --format='%an <%ae>' 2>/dev/null || true)}
 if [ -z "$maintainer" ]; then
 	echo "this is no git checkout, so set MAINTAINER to the package's contact" >&2

@@ -1,5 +1,7 @@
 PREFIX ?= /usr/local
 DESTDIR ?=
+VERSION ?= $(shell packaging/version.sh)
+VERSION_LDFLAGS = -X vhost-dedup/internal/version.release=$(VERSION)
 
 .PHONY: install install-agent uninstall deb deb-agent
 
@@ -16,8 +18,8 @@ uninstall:
 	packaging/install.sh remove '$(DESTDIR)' '$(PREFIX)'
 
 deb: deb-agent
-	packaging/deb.sh vhost-dedup bin dist
+	VERSION=$(VERSION) packaging/deb.sh vhost-dedup bin dist
 
 # For guests of another architecture: make deb-agent GOARCH=arm64.
 deb-agent: build
-	packaging/deb.sh vhost-dedup-agent bin dist
+	VERSION=$(VERSION) packaging/deb.sh vhost-dedup-agent bin dist

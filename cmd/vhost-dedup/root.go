@@ -53,6 +53,10 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 	root.PersistentFlags().Lookup("pool").DefValue = ""
 	cobra.CheckErr(root.MarkPersistentFlagDirname("pool"))
 	root.SetFlagErrorFunc(explainFlagError)
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
+		commandGroup(completion).Example = "  source <(vhost-dedup completion bash)"
+	}
 	return root
 }
 

@@ -91,6 +91,9 @@ func TestHelpAndReferenceAreComplete(t *testing.T) {
 				t.Errorf("docs/commands.md lacks %q of %s", words, cmd.CommandPath())
 			}
 		}
+		if cmd.Name() == "completion" {
+			return // cobra writes the help of its children
+		}
 		for _, child := range cmd.Commands() {
 			visit(child)
 		}

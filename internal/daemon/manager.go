@@ -149,6 +149,18 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 	}, nil
 }
 
+// claimVolume is claim for a volume that must exist.
+func (m *manager) claimVolume(ctx context.Context, name string) (v *volume, release func(), err error) {
+	if release, err = m.claim(ctx, name); err != nil {
+		return nil, nil, err
+	}
+	if v, err = m.find(name); err != nil {
+		release()
+		return nil, nil, err
+	}
+	return v, release, nil
+}
+
 func (m *manager) find(name string) (*volume, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -187,6 +199,9 @@ func (m *manager) Volume(_ context.Context, name string) (control.Volume, error)
 }
 
 func (m *manager) Create(ctx context.Context, spec control.Spec) (control.Volume, error) {
+	if spec.Source == "" && spec.Snapshot || spec.Source != "" && spec.Size != 0 {
+		return control.Volume{}, fault.Invalid.Errorf("an empty volume takes a size; a clone or a snapshot takes a source instead")
+	}
 	return m.add(ctx, spec, func() (*dedup.Volume, error) {
 		if spec.Source == "" {
 			return m.pool.CreateVolume(spec.Name, spec.Size)
@@ -241,15 +256,11 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 func CheckName(name string) error { return classify(dedup.CheckName(name)) }
 
 func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
-	release, err := m.claim(ctx, name)
+	v, release, err := m.claimVolume(ctx, name)
 	if err != nil {
 		return control.Volume{}, err
 	}
 	defer release()
-	v, err := m.find(name)
-	if err != nil {
-		return control.Volume{}, err
-	}
 	if change.Size != nil {
 		if err := m.resize(v, *change.Size, change.Force); err != nil {
 			return control.Volume{}, err
@@ -283,15 +294,11 @@ func (m *manager) resize(v *volume, bytes int64, force bool) error {
 }
 
 func (m *manager) Delete(ctx context.Context, name string, force bool) error {
-	release, err := m.claim(ctx, name)
+	v, release, err := m.claimVolume(ctx, name)
 	if err != nil {
 		return err
 	}
 	defer release()
-	v, err := m.find(name)
-	if err != nil {
-		return err
-	}
 	if v.path.Stats().Attached && !force {
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}

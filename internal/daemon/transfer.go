@@ -48,15 +48,11 @@ func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content e
 }
 
 func (m *manager) Export(ctx context.Context, name string, sink extent.Sink) error {
-	release, err := m.claim(ctx, name)
+	v, release, err := m.claimVolume(ctx, name)
 	if err != nil {
 		return err
 	}
 	defer release()
-	v, err := m.find(name)
-	if err != nil {
-		return err
-	}
 	// Where no guest can write, the volume is read as it is. That needs no
 	// space, so data can be saved from a pool that is full or read-only.
 	if m.serving == nil || v.store.Info().ReadOnly || m.pool.Stats().ReadOnlyCause != "" {

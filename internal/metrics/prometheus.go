@@ -45,10 +45,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 		gauge("build_info", "Always 1; the labels describe the daemon.", 1)
 	e.gauge("resident_memory_bytes", "Memory that the daemon uses, without guest RAM.", s.ResidentBytes)
 
-	e.gauge("pool_logical_bytes", "Data that the volumes hold, before deduplication.", bytes(s.LogicalBlocks))
-	e.gauge("pool_physical_bytes", "Data that the pool stores.", bytes(s.PhysicalBlocks))
-	e.gauge("pool_free_bytes", "Data that the pool can still take.", bytes(s.FreeBlocks))
-	e.gauge("pool_damaged_bytes", "Stored data that is known to fail its checksum.", bytes(s.DamagedBlocks))
+	e.gauge("pool_logical_bytes", "Data that the volumes hold, before deduplication.", inBytes(s.LogicalBlocks))
+	e.gauge("pool_physical_bytes", "Data that the pool stores.", inBytes(s.PhysicalBlocks))
+	e.gauge("pool_free_bytes", "Data that the pool can still take.", inBytes(s.FreeBlocks))
+	e.gauge("pool_damaged_bytes", "Stored data that is known to fail its checksum.", inBytes(s.DamagedBlocks))
 	e.gauge("pool_read_only", "1 if a failure has stopped all writing.", oneIf(s.ReadOnlyCause != ""))
 	e.gauge("pool_metadata_cache_bytes", "Memory that holds metadata pages.", s.MetadataCacheBytes)
 	e.counter("pool_checksum_errors_total", "Blocks read from disk that failed their checksum.", s.ChecksumErrors)
@@ -74,7 +74,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 func collectVolume(e emitter, v *control.VolumeStats) {
 	e.gauge("volume_size_bytes", "Size of the disk that the guest sees.", v.Size)
-	e.gauge("volume_mapped_bytes", "Part of the disk that holds data.", bytes(v.MappedBlocks))
+	e.gauge("volume_mapped_bytes", "Part of the disk that holds data.", inBytes(v.MappedBlocks))
 	e.gauge("volume_attached", "1 if a VM is connected.", oneIf(v.Attached))
 	e.gauge("volume_agent_connected", "1 if the VM's agent is connected.", oneIf(v.Agent))
 	e.counter("volume_errors_total", "Requests that failed.", v.Errors)
@@ -96,7 +96,7 @@ func collectVolume(e emitter, v *control.VolumeStats) {
 	}
 }
 
-func bytes(blocks int64) int64 { return blocks * control.BlockSize }
+func inBytes(blocks int64) int64 { return blocks * control.BlockSize }
 
 func oneIf(condition bool) int64 {
 	if condition {

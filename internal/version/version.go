@@ -3,10 +3,13 @@ package version
 
 import "runtime/debug"
 
-// String returns the tag or commit that Go recorded in the binary.
+// release is set by the linker when make builds the programs.
+var release string
+
+// String returns the release, or else what Go recorded in the binary.
 func String() string {
-	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+	if info, ok := debug.ReadBuildInfo(); ok && release == "" {
 		return info.Main.Version
 	}
-	return "(devel)"
+	return release
 }
