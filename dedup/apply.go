@@ -24,6 +24,8 @@ func (p *Pool) applyLocked(r *record) error {
 	}
 	switch r.kind {
 	case recordUnmap:
+		p.space.discarding = true
+		defer func() { p.space.discarding = false }()
 		return p.maps.unmap(&v.state.Root, mapHeight-1, span{r.lbn, r.lbn + r.count})
 	case recordUpdate:
 		next := v.state

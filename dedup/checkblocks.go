@@ -126,7 +126,7 @@ func (c *checker) auditRegion(first pbn, refs []uint64) error {
 	n := uint64(first / regionBlocks)
 	var right page
 	summary := &c.space.regions[n]
-	want := region{backed: summary.backed, touched: summary.touched}
+	want := region{backed: summary.backed, due: summary.due, trimmed: summary.trimmed}
 	for i, count := range refs {
 		if count > 0 {
 			right.setWord(uint64(i/64), right.word(uint64(i/64))|1<<(i%64))

@@ -22,7 +22,7 @@ func (p *Pool) admitLocked() error {
 			p.mu.Unlock()
 			err = p.checkpointIf(p.checkpointOverdueLocked)
 			p.mu.Lock()
-		case p.unsyncedBlocks > 4*p.limits.syncBlocks:
+		case p.backlogLocked() > 4*p.limits.syncBlocks:
 			p.mu.Unlock()
 			err = p.flush()
 			p.mu.Lock()

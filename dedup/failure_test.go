@@ -145,6 +145,7 @@ func TestUnrepairableBlockIsNotShared(t *testing.T) {
 
 // lateCache has one block, once it has been asked a number of times.
 type lateCache struct {
+	emptyCache
 	block  []byte
 	misses int
 }
@@ -164,7 +165,7 @@ func TestDamagedBlockIsRepairedFromTheCache(t *testing.T) {
 		if misses == 0 {
 			fails(t, readError(v, 0), ErrDamaged)
 		}
-		q := must(v.NewQueue(&lateCache{data, misses}))
+		q := must(v.NewQueue(&lateCache{block: data, misses: misses}))
 		read := submit(q, Request{Op: OpRead}, make([]byte, BlockSize))
 		ok(t, q.Close())
 		equal(t, "the read is right", read.err == nil && bytes.Equal(read.data, data), true)

@@ -6,30 +6,27 @@ import (
 	"go.uber.org/zap"
 )
 
-// returnSpace gives the host the empty extents of regions that have not
-// changed for rest ticks. It reports whether others are still waiting.
-func (p *Pool) returnSpace(rest uint32) (waiting bool) {
+// returnSpace gives the host the empty extents of the regions that are due, or
+// of all regions. It reports whether others are still waiting.
+func (p *Pool) returnSpace(all bool) (waiting bool) {
 	pace := p.newPacer()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	s := p.space
 	for i := 0; i < len(s.regions) && p.failure == nil; i++ {
-		for {
-			first, n := s.idleRun(i)
-			if n == 0 {
-				break
-			}
-			if s.tick-s.regions[i].touched < rest {
-				waiting = true
-				break
-			}
+		if r := &s.regions[i]; !all && s.tick < r.due {
+			waiting = waiting || r.trimmed || r.backed&^r.occupied != 0
+			continue
+		}
+		s.regions[i].trimmed = false
+		for first, n := s.idleRun(i); n > 0; first, n = s.idleRun(i) {
 			if !p.releaseRunLocked(first, n) {
 				return false
 			}
 			p.mu.Unlock()
 			running := pace.step()
 			p.mu.Lock()
-			if !running && rest > 0 {
+			if !running && !all {
 				return false
 			}
 		}

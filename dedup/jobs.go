@@ -29,6 +29,14 @@ func (j *jobRunner) dispatch() bool {
 	if len(j.flushes.gathered)+len(j.unmaps.gathered) == 0 {
 		return false
 	}
+	// A lone flush has nothing to hold up, and is what a database waits for.
+	if q := j.queue; q.outstanding == len(j.flushes.gathered) && q.pool.flushIsQuick() {
+		err := q.pool.flush()
+		for _, r := range j.flushes.gathered {
+			q.endPart(r, err)
+		}
+		j.flushes.gathered = j.flushes.gathered[:0]
+	}
 	j.send(&j.flushes, (*jobRunner).runFlushes)
 	j.send(&j.unmaps, (*jobRunner).runUnmaps)
 	return true

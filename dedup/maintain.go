@@ -102,17 +102,13 @@ func (p *Pool) scheduleLocked() {
 	if !p.ticking.Load() {
 		p.changed.raise()
 	}
-	if p.unsyncedBlocks >= p.limits.syncBlocks {
+	if p.backlogLocked() >= p.limits.syncBlocks {
 		p.syncDue.raise()
 	}
 	if p.checkpointDueLocked() {
 		p.checkpointDue.raise()
 	}
 }
-
-// restTicks is how long a region must be left alone before its free space
-// goes back to the host. A busy region is about to need it again.
-const restTicks = 2
 
 func (p *Pool) tickUntilIdle() {
 	p.ticking.Store(true)
@@ -124,7 +120,7 @@ func (p *Pool) tickUntilIdle() {
 		p.space.tick++
 		p.warnIfFillingLocked()
 		p.mu.Unlock()
-		waiting := p.returnSpace(restTicks)
+		waiting := p.returnSpace(false)
 
 		p.mu.Lock()
 		idle := !waiting && p.journal.proven >= p.journal.records

@@ -52,7 +52,6 @@ type pager struct {
 	pages  []page
 	frames []frame
 	chains []frameID
-	shift  int
 	budget int
 	loaded int
 	hand   frameID
@@ -61,8 +60,8 @@ type pager struct {
 }
 
 func newPager(tables [tableCount]*table, budget int) (*pager, error) {
-	order := bits.Len(uint(budget))
-	p := &pager{tables: tables, budget: budget, shift: 64 - order}
+	order := bits.Len(uint(budget)) + 1
+	p := &pager{tables: tables, budget: budget}
 	var errPages, errFrames, errChains error
 	p.pages, errPages = offheap.Make[page](1 + budget + spareFrames)
 	p.frames, errFrames = offheap.Make[frame](1 + budget + spareFrames)
@@ -85,8 +84,11 @@ func (p *pager) free() {
 // pinned counts the pages that cannot be evicted.
 func (p *pager) pinned() int { return len(p.dirty) + p.frozen }
 
+// chain keeps the pages of a table side by side, so that a small pool's chains
+// fit the processor's cache.
 func (p *pager) chain(key pageKey) *frameID {
-	return &p.chains[uint64(key)*0x9e3779b97f4a7c15>>p.shift]
+	size := uint64(len(p.chains))
+	return &p.chains[(key.number()+uint64(key.table())*(size/uint64(tableCount)))&(size-1)]
 }
 
 func (p *pager) find(key pageKey) frameID {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/minio/highwayhash"
 	"go.uber.org/zap"
@@ -52,6 +53,7 @@ type Pool struct {
 	volumes        map[volumeID]*Volume
 	nextVolume     volumeID
 	unsyncedBlocks int64
+	lastSync       time.Duration
 	scratch        []byte
 	retired        Counters // of deleted volumes
 	checksumErrors int64
@@ -195,7 +197,7 @@ func (p *Pool) Close() error {
 
 	err := p.settle()
 	if err == nil {
-		p.returnSpace(0)
+		p.returnSpace(true)
 		err = p.checkpointIf(always)
 	}
 	return errors.Join(err, p.release())

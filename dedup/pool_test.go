@@ -94,7 +94,7 @@ func TestSpaceIsReusedAndGivenBack(t *testing.T) {
 	}
 	discard(t, v, 0, blocks)
 	ok(t, r.settle())
-	r.returnSpace(0)
+	r.returnSpace(true)
 	equal(t, "bytes taken", r.disk.Taken("data"), BlockSize)
 }
 
@@ -162,6 +162,7 @@ func TestPartialWritesFromTwoQueuesBothLand(t *testing.T) {
 
 type emptyCache struct{}
 
+func (emptyCache) Expect([]Fingerprint)            {}
 func (emptyCache) Borrow(Fingerprint, []byte) bool { return false }
 
 func TestConcurrentMissesShareOneRead(t *testing.T) {

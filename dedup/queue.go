@@ -41,7 +41,11 @@ type Queue struct {
 	private     bool // the volume's flag, as of the last lookup
 
 	lookups, resolved, commits, finished []*slot
-	misses, landed                       []*slot // scratch space of one step
+
+	// Scratch space of single steps.
+	misses, landed []*slot
+	warmed         []warmedBlock
+	expected       []Fingerprint
 
 	editing map[lbn]*slot    // the last partial write in line for each block
 	writing map[uint64]*slot // new content on its way to the disk, by fingerprint
@@ -131,8 +135,9 @@ func (q *Queue) Submit(r *Request) {
 }
 
 // Poll moves every request on as far as it can without waiting for its data,
-// and reports whether it did anything. It waits only when the pool's metadata
-// or unsynced writes have reached their limit, and on the rare paths of repair.
+// and reports whether it did anything. It does wait when the pool's metadata
+// or unsynced writes are at their limit, for metadata that is not in memory, for
+// a lone flush to a fast disk, and to compare or repair a block.
 func (q *Queue) Poll() bool {
 	if q.outstanding == 0 {
 		return false
@@ -148,8 +153,8 @@ func (q *Queue) Poll() bool {
 	}
 	busy = q.disk.submit(&q.counters) || busy
 	q.finishSlots()
-	busy = q.completeRequests() || busy
 	busy = q.jobs.dispatch() || busy
+	busy = q.completeRequests() || busy
 	if busy {
 		q.slots.shrink()
 	}
@@ -206,8 +211,10 @@ func (q *Queue) consultPool() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if len(q.commits) > 0 {
+		q.warmCommitsLocked()
 		q.commitAllLocked()
 	}
+	q.warmLookupsLocked()
 	state := &q.volume.state
 	q.private = state.Flags&volumePrivate != 0
 	for _, s := range q.lookups {

@@ -7,6 +7,7 @@ func (q *Queue) fetchResolved() {
 	}
 	landings := q.pool.flights.landings.Load()
 	q.misses = q.misses[:0]
+	q.announceResolved()
 	for _, s := range q.resolved {
 		switch {
 		case s.err != nil:
@@ -37,6 +38,17 @@ func (q *Queue) fetchResolved() {
 		}
 	}
 	q.pool.flights.land(q.landed)
+}
+
+func (q *Queue) announceResolved() {
+	if q.cache == nil || len(q.resolved) < minWarmBatch {
+		return
+	}
+	q.expected = q.expected[:0]
+	for _, s := range q.resolved {
+		q.expected = append(q.expected, s.fingerprint)
+	}
+	q.cache.Expect(q.expected)
 }
 
 // borrow delivers a slot from the cache, if it can.

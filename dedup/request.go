@@ -31,6 +31,9 @@ type Payload interface {
 
 // Cache supplies blocks from somewhere faster than the disk.
 type Cache interface {
+	// Expect names the blocks that the next calls to Borrow will ask for, so
+	// that the cache can prepare for them together. It may do nothing.
+	Expect(fps []Fingerprint)
 	// Borrow fills block and reports true only after checking, in block
 	// itself, that the content has this fingerprint.
 	Borrow(fp Fingerprint, block []byte) bool

@@ -178,7 +178,7 @@ func (s *simulation) work() {
 			}
 		case n < 99:
 			if err = s.meanwhile(s.pool.settle); err == nil && n%2 == 0 {
-				s.pool.returnSpace(0)
+				s.pool.returnSpace(true)
 			}
 		default:
 			if err := s.pool.Close(); err != nil {
@@ -205,7 +205,7 @@ func (s *simulation) meanwhile(background func() error) error {
 		if writing || errWrite != nil || s.random.IntN(2) == 0 || !p.mu.TryLock() {
 			return nil
 		}
-		wouldWait := p.checkpointOverdueLocked() || p.unsyncedBlocks > 4*p.limits.syncBlocks
+		wouldWait := p.checkpointOverdueLocked() || p.backlogLocked() > 4*p.limits.syncBlocks
 		p.mu.Unlock()
 		if name := s.pick(); !wouldWait && !s.model[name].readOnly {
 			writing = true

@@ -64,18 +64,15 @@ type region struct {
 	occupied uint64 // extents with a block in use
 	backed   uint64 // extents that take space on the host; only advice
 	used     uint32 // blocks in use
-	touched  uint32 // the tick of its last change
+	due      uint32 // the tick from which its empty extents may go back to the host
+	trimmed  bool   // a discard has set due, and writes no longer put it off
 }
 
-// regionStateSize is what the superblock keeps of a region: all but touched.
+// regionStateSize is what the superblock keeps of a region: its first three fields.
 const regionStateSize = 20
 
 // space knows which blocks are in use and which may be written.
 // It requires Pool.mu.
-//
-// Invariant: a freed block stays held until a durable frame says that its
-// release was synced. Before that, recovery could revive a mapping to it, or
-// check the record that stored it against newer content.
 type space struct {
 	pager   *pager
 	regions []region
@@ -83,23 +80,14 @@ type space struct {
 	backed  int64 // extents
 	tick    uint32
 
-	// held marks free blocks that may not be handed out: those that a cursor
-	// or a write owns, those in limbo, and those being given back to the host.
-	held       map[extentID]blockMask
-	heldBlocks int64
-	live       bool    // false in recovery, which holds nothing
-	freed      limbo   // since the last sync began
-	limbos     []limbo // older ones, oldest first
-}
-
-// limbo is a set of freed blocks whose release ends at a journal position.
-type limbo struct {
-	blocks map[extentID]blockMask
-	end    position
+	holds
+	live bool // false in recovery, which holds nothing
+	// discarding says that the blocks being freed are not being replaced.
+	discarding bool
 }
 
 func newSpace(pager *pager, state []byte) *space {
-	s := &space{pager: pager, held: map[extentID]blockMask{}}
+	s := &space{pager: pager, holds: holds{extents: map[extentID]*blockMask{}}}
 	for ; len(state) > 0; state = state[regionStateSize:] {
 		r := region{occupied: le.Uint64(state), backed: le.Uint64(state[8:]), used: le.Uint32(state[16:])}
 		s.regions = append(s.regions, r)
@@ -117,13 +105,24 @@ func (s *space) state() []byte {
 	return b
 }
 
-// touch returns the region of an extent, adding regions up to it.
+// Space that was discarded goes back to the host soon. Space that overwrites
+// have freed is about to be needed again, unless the writing has stopped.
+const (
+	ticksAfterDiscard = 2
+	ticksAfterWrite   = 30
+)
+
+// touch notes a change to an extent's region and returns it, adding regions up to it.
 func (s *space) touch(e extentID) *region {
 	for uint64(len(s.regions)) <= e.region() {
 		s.regions = append(s.regions, region{})
 	}
 	r := &s.regions[e.region()]
-	r.touched = s.tick
+	if s.discarding && !r.trimmed {
+		r.due, r.trimmed = s.tick+ticksAfterDiscard, true
+	} else if !r.trimmed {
+		r.due = s.tick + ticksAfterWrite
+	}
 	return r
 }
 
@@ -169,32 +168,9 @@ func (s *space) vacate(b pbn) error {
 	r.used--
 	s.used--
 	if s.live {
-		s.hold(e, maskOf(b))
-		if s.freed.blocks == nil {
-			s.freed.blocks = map[extentID]blockMask{}
-		}
-		s.freed.blocks[e] = s.freed.blocks[e].union(maskOf(b))
+		s.enterLimbo(b)
 	}
 	return nil
-}
-
-func (s *space) hold(e extentID, m blockMask) {
-	s.held[e] = s.held[e].union(m)
-	s.heldBlocks += m.count()
-}
-
-func (s *space) unhold(e extentID, m blockMask) {
-	s.heldBlocks -= m.count()
-	if rest := s.held[e].inverse().union(m).inverse(); rest != (blockMask{}) {
-		s.held[e] = rest
-	} else {
-		delete(s.held, e)
-	}
-}
-
-func (s *space) isHeld(e extentID) bool {
-	_, held := s.held[e]
-	return held
 }
 
 // available returns the blocks of an extent that may be handed out.
@@ -203,28 +179,7 @@ func (s *space) available(e extentID) (blockMask, error) {
 	if err != nil {
 		return blockMask{}, err
 	}
-	return p.extentMask(e).union(s.held[e]).inverse(), nil
-}
-
-func (s *space) inLimbo() bool { return len(s.freed.blocks) > 0 || len(s.limbos) > 0 }
-
-// sealLimbo notes that every release so far lies before end.
-func (s *space) sealLimbo(end position) {
-	if len(s.freed.blocks) > 0 {
-		s.limbos = append(s.limbos, limbo{s.freed.blocks, end})
-		s.freed = limbo{}
-	}
-}
-
-// leaveLimbo makes blocks available whose release lies before proven.
-func (s *space) leaveLimbo(proven position) {
-	for len(s.limbos) > 0 && s.limbos[0].end <= proven {
-		for e, m := range s.limbos[0].blocks {
-			s.unhold(e, m)
-		}
-		s.limbos[0] = limbo{}
-		s.limbos = s.limbos[1:]
-	}
+	return p.extentMask(e).union(s.heldIn(e)).inverse(), nil
 }
 
 // asNoSpace makes the host's ways of being full match ErrNoSpace.

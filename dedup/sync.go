@@ -1,6 +1,10 @@
 package dedup
 
-import "errors"
+import (
+	"errors"
+	"runtime"
+	"time"
+)
 
 // flush makes every write that has completed durable.
 func (p *Pool) flush() error {
@@ -30,8 +34,10 @@ func (p *Pool) syncTo(need position) error {
 
 	p.mu.Unlock()
 	// The order is free: recovery checks unsynced records against their data.
+	began := time.Now()
 	var errData error
 	if blocks > 0 {
+		j.file.StartSync()
 		errData = p.device.Sync()
 	}
 	err := errors.Join(errData, j.file.Sync())
@@ -42,8 +48,29 @@ func (p *Pool) syncTo(need position) error {
 	}
 	j.synced, j.proven = end, claimed
 	p.unsyncedBlocks -= blocks
-	p.space.leaveLimbo(j.proven)
+	p.lastSync = time.Since(began)
+	for p.space.leaveLimbo(j.proven, 512) {
+		p.mu.Unlock()
+		runtime.Gosched()
+		p.mu.Lock()
+	}
 	return nil
+}
+
+// backlogLocked is the work that waits for a sync: blocks for recovery to
+// check, and runs of freed blocks that take memory.
+func (p *Pool) backlogLocked() int64 { return max(p.unsyncedBlocks, int64(len(p.space.freed))) }
+
+// flushIsQuick reports whether a flush will probably cost little more than
+// handing it to another thread and back.
+func (p *Pool) flushIsQuick() bool {
+	if !p.syncMu.TryLock() {
+		return false
+	}
+	defer p.syncMu.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.lastSync < time.Millisecond && p.unsyncedBlocks <= extentBlocks
 }
 
 // settle syncs, and then makes a frame durable that says so. That ends the

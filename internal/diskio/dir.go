@@ -97,6 +97,9 @@ func (f *file) Sync() error {
 	return pathError("sync", f.File, retryInterrupted(func() error { return unix.Fdatasync(f.fd) }))
 }
 
+// StartSync leaves any error for Sync to report, since it waits for nothing.
+func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
+
 // Size seeks because a block device has no size in its inode.
 func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
 

@@ -32,6 +32,8 @@ type File interface {
 	io.WriterAt
 	io.Closer
 	Sync() error
+	// StartSync begins the writes that Sync will wait for. It promises nothing.
+	StartSync()
 	Size() (int64, error)
 	// Allocate sets space aside for a range, extending the file if need be,
 	// and keeps its content.

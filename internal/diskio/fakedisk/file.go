@@ -122,6 +122,7 @@ func (f *file) Blank() (blank bool, err error) {
 	return blank, nil
 }
 
+func (f *file) StartSync()                    {}
 func (f *file) Forget()                       {}
 func (f *file) Close() error                  { return nil }
 func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake"} }

@@ -1,0 +1,10 @@
+package virtio
+
+import "vhost-dedup/internal/prefetch"
+
+// Prefetch starts loading up to n bytes that are about to be read.
+// It is only advice, and harmless for any address.
+func (m *Memory) Prefetch(at GPA, n int) {
+	data := m.from(at)
+	prefetch.Slice(data[:max(min(n, len(data)), 0)])
+}
