@@ -204,18 +204,20 @@ func (m *Memory) Write(p []byte, at GPA) (err error) {
 			return ErrUnmapped
 		}
 		n := min(len(p), len(dst))
-		if n >= minTouchBytes {
+		if n < minBulkBytes {
+			copy(dst, p[:n])
+		} else {
 			touchPages(dst[:n])
+			copyBulk(dst[:n], p[:n])
 		}
-		copy(dst, p[:n])
 		p, at = p[n:], at+GPA(n)
 	}
 	return nil
 }
 
-// Writes shorter than minTouchBytes are headers and status bytes, whose pages
+// Writes shorter than minBulkBytes are headers and status bytes, whose pages
 // are in constant use.
-const minTouchBytes = 512
+const minBulkBytes = 512
 
 // touchPages reads from every page of p. On shared memory a read fault maps
 // the neighbouring pages too, while a write fault maps only its own.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"os"
 	"testing"
 
@@ -50,6 +51,22 @@ func TestAccessStraddlesRegionsAtUnalignedOffsets(t *testing.T) {
 	}
 }
 
+func TestWriteAtEveryAlignment(t *testing.T) {
+	const size = 4096
+	m := newMemory(t, Region{0, size, newFile(t, size), 0})
+	source, model, got := rand.NewChaCha8([32]byte{}), make([]byte, size), make([]byte, size)
+	for at := range 130 {
+		for n := minBulkBytes - 1; n < minBulkBytes+66; n++ {
+			p := model[at:][:n]
+			_, _ = source.Read(p)
+			must(t, errors.Join(m.Write(p, GPA(at)), m.Read(got, 0)))
+			if !bytes.Equal(got, model) {
+				t.Fatalf("writing %d bytes at %d went wrong", n, at)
+			}
+		}
+	}
+}
+
 func TestAccessOutsideRegions(t *testing.T) {
 	f := newFile(t, 1<<16)
 	m := newMemory(t, Region{0x1000, 0x1000, f, 0}, Region{0x3000, 0x1000, f, 0})
@@ -69,7 +86,7 @@ func TestTruncatedMemoryIsAnError(t *testing.T) {
 	m := newMemory(t, Region{0, 1 << 16, f, 0})
 	must(t, f.Truncate(4096))
 	p := make([]byte, 8192)
-	for _, err := range []error{m.Read(p, 0), m.Write(p, 0), m.Write(p[:1], 4096)} {
+	for _, err := range []error{m.Read(p, 0), m.Write(p, 0), m.Write(p[:1], 4096), m.Write(p[:4096], 100)} {
 		if !errors.Is(err, ErrTruncated) {
 			t.Errorf("got %v, want ErrTruncated", err)
 		}

@@ -1,0 +1,5 @@
+//go:build !amd64
+
+package virtio
+
+func copyBulk(dst, src []byte) { copy(dst, src) }
