@@ -2,8 +2,8 @@ package vmtests
 
 import (
 	"fmt"
+	"math"
 	"os"
-	"slices"
 	"testing"
 	"time"
 
@@ -14,12 +14,12 @@ import (
 // BenchmarkAgent measures what the agent costs a guest that gains nothing from
 // it: three fio jobs make buffered 4 KiB random reads of unique data on the
 // host's disk. An iteration is one run with the agent and one without, in
-// alternating order; use -benchtime 10x or more.
+// alternating order; runs are noisy, so use -benchtime 20x or more.
 func BenchmarkAgent(b *testing.B) {
 	const (
 		job = "--name=job --directory=/mnt --numjobs=3 --size=64M "
 		// cpuTime prints the nanoseconds that the agent's threads have run.
-		cpuTime = "cat /proc/$(pidof vhost-dedup-agent)/task/*/schedstat | awk '{n += $1} END {printf \"%.0f\", n}'"
+		cpuTime = "cat /proc/$(cat /tmp/pid)/task/*/schedstat | awk '{n += $1} END {printf \"%.0f\", n}'"
 		idle    = 10 * time.Second
 	)
 	ctx, bed := b.Context(), testbed.ForTest(b)
@@ -52,7 +52,8 @@ func BenchmarkAgent(b *testing.B) {
 	must(err)
 
 	var peakKiB, busyCPU, busyTime float64
-	const startAgent = "vhost-dedup-agent 2>/tmp/log >&2 & until grep -q ': connected' /tmp/log; do sleep 0.1; done; rm /tmp/log; sleep 1"
+	const startAgent = `: >/tmp/log; vhost-dedup-agent 2>/tmp/log >&2 & echo $! >/tmp/pid
+		until grep -q ': connected' /tmp/log; do sleep 0.1; done; sleep 1`
 	read := func(withAgent bool) float64 {
 		number("echo 1 >/proc/sys/vm/drop_caches")
 		if withAgent {
@@ -64,34 +65,45 @@ func BenchmarkAgent(b *testing.B) {
 		if withAgent {
 			busyCPU += number(cpuTime)
 			busyTime += float64(result.Read.Bytes) / result.Read.BytesPerSecond * float64(time.Second)
-			peakKiB = max(peakKiB, number("awk '/VmHWM/ {print $2}' /proc/$(pidof vhost-dedup-agent)/status"))
-			number("kill $(pidof vhost-dedup-agent); sleep 0.5")
+			peakKiB = max(peakKiB, number("awk '/VmHWM/ {print $2}' /proc/$(cat /tmp/pid)/status"))
+			number("kill $(cat /tmp/pid); sleep 0.5")
 		}
 		return result.Read.IOPS
 	}
 	read(false) // the first run pays for the host's page faults
-	var ratios, plain []float64
+	var logRatios, plain []float64
 	for agentFirst := true; b.Loop(); agentFirst = !agentFirst {
 		with, without := read(agentFirst), read(!agentFirst)
 		if !agentFirst {
 			with, without = without, with
 		}
-		ratios, plain = append(ratios, with/without), append(plain, without)
+		logRatios, plain = append(logRatios, math.Log(with/without)), append(plain, without)
 	}
-	slices.Sort(ratios)
-	slices.Sort(plain)
-	b.Logf("read rate with the agent over that without, sorted: %.3f", ratios)
+	logRatio, logError := meanAndError(logRatios)
+	iops, _ := meanAndError(plain)
 
-	number(startAgent + "; sleep 2")
-	before := number(cpuTime)
-	time.Sleep(idle)
+	// One script, because running one is itself page cache activity.
+	idleCPU := number(fmt.Sprintf("%s; sleep 3; a=$(%s); sleep %.0f; echo $(($(%[2]s) - a))", startAgent, cpuTime, idle.Seconds()))
 	binary, err := os.Stat(files[testbed.AgentPath])
 	must(err)
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(ratios[len(ratios)/2], "rate-ratio")
-	b.ReportMetric(plain[len(plain)/2], "IOPS-without")
+	b.ReportMetric(math.Exp(logRatio), "rate-ratio")
+	b.ReportMetric(logError, "rate-ratio-stderr")
+	b.ReportMetric(iops, "IOPS-without")
 	b.ReportMetric(100*busyCPU/busyTime, "%CPU-busy")
-	b.ReportMetric(100*(number(cpuTime)-before)/float64(idle), "%CPU-idle")
+	b.ReportMetric(100*idleCPU/float64(idle), "%CPU-idle")
 	b.ReportMetric(peakKiB/1024, "MiB-resident")
 	b.ReportMetric(float64(binary.Size())/mib, "MiB-on-disk")
+}
+
+// meanAndError returns the mean of samples and its standard error.
+func meanAndError(samples []float64) (mean, standardError float64) {
+	n, variance := float64(len(samples)), 0.0
+	for _, x := range samples {
+		mean += x / n
+	}
+	for _, x := range samples {
+		variance += (x - mean) * (x - mean) / max(n-1, 1)
+	}
+	return mean, math.Sqrt(variance / n)
 }

@@ -69,6 +69,20 @@ func (g *agentGuest) awaitTracing() {
 	eventually(g.t, "the agent traces", func() bool { return g.rig.stats().Agents == 1 && g.number("guesttool bpf") == 4 })
 }
 
+func (g *agentGuest) awaitNoAgent() {
+	g.t.Helper()
+	eventually(g.t, "the agent has left", func() bool { return g.rig.stats().Agents == 0 })
+}
+
+func (g *agentGuest) expectSmallAgent() {
+	g.t.Helper()
+	const limitKiB = 16 << 10
+	peak := g.number("awk '/VmHWM/ {print $2}' /proc/$(pidof vhost-dedup-agent)/status")
+	if g.t.Logf("the agent's resident memory peaked at %d KiB", peak); peak > limitKiB {
+		g.t.Errorf("want at most %d", limitKiB)
+	}
+}
+
 func (g *agentGuest) makeTwins() {
 	g.t.Helper()
 	g.sum = g.shf("head -c %d /dev/urandom >/mnt/original; cp /mnt/original /mnt/copy; md5sum </mnt/original", twinSize)

@@ -78,7 +78,7 @@ func testClearStack(g *agentGuest) {
 
 	// Now from a scan, which sees large folios in its own way.
 	g.signalAgent("KILL")
-	eventually(g.t, "the agent has left", func() bool { return g.rig.stats().Agents == 0 })
+	g.awaitNoAgent()
 	g.dropCaches()
 	readOriginal(g)
 	g.startAgent()
@@ -116,6 +116,16 @@ func TestAgentLifeCycle(t *testing.T) {
 		check(t, r.daemon.Stop())
 		g.awaitNoTracing()
 		check(t, r.daemon.Start(step(t)))
+		g.awaitTracing()
+	})
+	t.Run("a second agent is refused", func(t *testing.T) {
+		g.as(t).sh("! vhost-dedup-agent 2>/tmp/refusal; grep 'another agent' /tmp/refusal")
+	})
+	t.Run("a reboot ends its connection", func(t *testing.T) {
+		g := g.as(t)
+		check(t, g.Reboot(step(t)))
+		g.awaitNoAgent()
+		g.startAgent()
 		g.awaitTracing()
 	})
 	t.Run("SIGKILL leaves nothing behind", func(t *testing.T) {

@@ -35,6 +35,28 @@ func TestHitRates(t *testing.T) {
 	t.Log("reads borrowed (borrows rejected)\n| | off | inferred | hints | auto |\n" + strings.Join(rows, "\n"))
 }
 
+// TestAgentUnderSystemd runs the agent inside the restrictions of its unit, and
+// has it walk a whole system's files.
+func TestAgentUnderSystemd(t *testing.T) {
+	t.Parallel()
+	root, err := guest.RootDisk(t.Context())
+	check(t, err)
+	r := newRig(t, "--cache", "hints")
+	r.cli("volume", "import", "root", root)
+	g := r.bootForAgent("root", guest.Config{
+		Firmware: guest.SeaBIOS, Disks: []string{r.daemon.Socket("root")},
+		Files: map[string]string{"/etc/systemd/system/vhost-dedup-agent.service": "../packaging/vhost-dedup-agent.service"},
+	})
+	g.sh(`find / -xdev -type f -size -64k -exec cat {} + >/dev/null
+		cp /usr/local/bin/vhost-dedup-agent /usr/bin; systemctl daemon-reload; systemctl start vhost-dedup-agent`)
+	eventually(t, "the agent has connected", func() bool { return r.stats().Agents == 1 })
+	g.makeTwins()
+	g.sh("chown 1000 /mnt /mnt/original; chmod 700 /mnt")
+	testFilesAreNamed(g)
+	g.expectSmallAgent()
+	g.expect("systemctl stop vhost-dedup-agent; systemctl show -P Result -P NRestarts vhost-dedup-agent", "success\n0")
+}
+
 func TestAgentOnTheOlderKernel(t *testing.T) {
 	t.Parallel()
 	testStorageStacks(t, guest.Linux61)

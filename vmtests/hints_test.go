@@ -184,13 +184,9 @@ func testStaleHints(g *agentGuest) {
 }
 
 func testAgentStopped(g *agentGuest) {
-	const limitKiB = 16 << 10
-	peak := g.number("awk '/VmHWM/ {print $2}' /proc/$(pidof vhost-dedup-agent)/status")
-	if g.t.Logf("the agent's resident memory peaked at %d KiB", peak); peak > limitKiB {
-		g.t.Errorf("want at most %d", limitKiB)
-	}
+	g.expectSmallAgent()
 	g.signalAgent("TERM")
-	eventually(g.t, "the agent has left", func() bool { return g.rig.stats().Agents == 0 })
+	g.awaitNoAgent()
 	g.dropCaches()
 	readOriginal(g)
 	if counted := g.read("/mnt/copy"); counted.BlocksReadBorrowed != 0 || counted.BlocksRead < twinBlocks {

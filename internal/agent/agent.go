@@ -11,7 +11,9 @@ package agent
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"log"
 	"math/bits"
 	"net"
@@ -57,6 +59,7 @@ func extentOf(file hint.FileID, index, pfn uint64, order uint8) hint.Extent {
 type agent struct {
 	Config
 	tracepoints []tracepoint
+	frameFlags  *os.File
 	proof       *proofPage
 	disks       *diskWatcher
 	lastState   string
@@ -67,6 +70,10 @@ type agent struct {
 func Run(ctx context.Context, config Config) error {
 	a := &agent{Config: config}
 	var err error
+	if a.frameFlags, err = openFrameFlags(); err != nil {
+		return err
+	}
+	defer a.frameFlags.Close()
 	if a.proof, err = newProofPage(); err != nil {
 		return err
 	}
@@ -134,7 +141,11 @@ func (a *agent) serve(ctx context.Context, conn net.Conn, client *hint.Client) e
 	}
 	defer tracer.close()
 	a.report("connected")
-	if err := newSession(a.Config, client, tracer).run(ctx, conn); ctx.Err() == nil {
+	switch err := newSession(a, client, tracer).run(ctx, conn); {
+	case ctx.Err() != nil:
+	case errors.Is(err, io.EOF):
+		a.report("the daemon hung up")
+	default:
 		a.report(fmt.Sprintf("disconnected: %v", err))
 	}
 	return nil

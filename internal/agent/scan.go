@@ -4,8 +4,12 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"os"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/hint"
 )
@@ -31,21 +35,34 @@ const (
 // and no larger, so none straddles two chunks.
 const scanChunk = 8192
 
+// openFrameFlags opens /proc/kpageflags and locks it. Two agents in one guest
+// would replace each other for ever, and this lock needs no file of our own.
+func openFrameFlags() (*os.File, error) {
+	const tries, pause = 20, 100 * time.Millisecond // for a predecessor that is exiting
+	file, err := os.Open("/proc/kpageflags")
+	if err != nil {
+		return nil, fmt.Errorf("%w; run as root, on a kernel with CONFIG_PROC_PAGE_MONITOR", err)
+	}
+	for range tries {
+		if !errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+			return file, nil
+		}
+		time.Sleep(pause)
+	}
+	_ = file.Close()
+	return nil, errors.New("another agent is running in this guest; stop that one first")
+}
+
 // scanFrames reports every frame of the page cache. It touches no file and no
 // page, so it learns nothing of which file owns a frame.
 func (s *session) scanFrames(ctx context.Context) error {
-	flags, err := os.Open("/proc/kpageflags")
-	if err != nil {
-		return err
-	}
-	defer flags.Close()
 	if err := s.mark(hint.ScanBegin); err != nil {
 		return err
 	}
 	entries := make([]byte, scanChunk*entrySize)
 	for first := uint64(0); ctx.Err() == nil; first += scanChunk {
 		err := s.send(func(c *hint.Client) error {
-			n, err := flags.ReadAt(entries, int64(first)*entrySize)
+			n, err := s.frameFlags.ReadAt(entries, int64(first)*entrySize)
 			classifyFrames(first, entries[:n], c.Send)
 			return err
 		})

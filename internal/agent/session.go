@@ -21,7 +21,7 @@ const (
 
 // session is one connection to the daemon.
 type session struct {
-	Config
+	*agent
 	tracer *tracer
 	stale  chan struct{} // signalled when the daemon's picture needs a scan
 
@@ -32,8 +32,8 @@ type session struct {
 	client *hint.Client
 }
 
-func newSession(config Config, client *hint.Client, tracer *tracer) *session {
-	return &session{Config: config, tracer: tracer, stale: make(chan struct{}, 1), client: client}
+func newSession(a *agent, client *hint.Client, tracer *tracer) *session {
+	return &session{agent: a, tracer: tracer, stale: make(chan struct{}, 1), client: client}
 }
 
 // run returns once ctx ends or the connection fails, and closes conn.

@@ -21,19 +21,19 @@ import (
 // limits bounds what peers can take from the daemon. Accepted agents need no
 // limit of their own: the cache keeps at most one for each attached guest.
 type limits struct {
-	strangers   int           // connections that have yet to prove their guest
-	acceptRate  int           // new connections a second
-	ioTimeout   time.Duration // for the whole handshake, and for each later write
-	workPerSec  time.Duration // time spent on one agent's hints, sustained
-	workAtStart time.Duration // and in a burst
+	strangers  int           // connections that have yet to prove their guest
+	acceptRate int           // new connections a second
+	ioTimeout  time.Duration // for the whole handshake, and for each later write
+	workRate   time.Duration // spent on one agent's hints in each second, sustained
+	workBurst  time.Duration // and in a burst
 }
 
 var defaultLimits = limits{
-	strangers:   256,
-	acceptRate:  500,
-	ioTimeout:   10 * time.Second,
-	workPerSec:  250 * time.Millisecond,
-	workAtStart: 2 * time.Second,
+	strangers:  256,
+	acceptRate: 500,
+	ioTimeout:  10 * time.Second,
+	workRate:   250 * time.Millisecond,
+	workBurst:  2 * time.Second,
 }
 
 // acceptRetry is the pause after a failed accept, as when descriptors run out.

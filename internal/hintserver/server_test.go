@@ -274,7 +274,7 @@ func TestAHandshakeTimesOut(t *testing.T) {
 
 func TestAFloodIsSlowedAndOthersAreNot(t *testing.T) {
 	l := defaultLimits
-	l.workPerSec, l.workAtStart = time.Microsecond, 500*time.Millisecond // no refill to speak of
+	l.workRate, l.workBurst = time.Microsecond, 500*time.Millisecond // no refill to speak of
 	f := start(t, l)
 	flooder, conn := f.attach("flooder"), f.dial()
 	client := f.connect(conn, flooder)

@@ -42,7 +42,7 @@ func newSession(conn net.Conn, peer *hint.Peer, agent *cache.Agent, log *zap.Log
 		agent:    agent,
 		log:      log,
 		timeout:  l.ioTimeout,
-		work:     rate.NewLimiter(rate.Limit(l.workPerSec.Microseconds()), int(l.workAtStart.Microseconds())),
+		work:     rate.NewLimiter(rate.Limit(l.workRate.Microseconds()), int(l.workBurst.Microseconds())),
 		requests: make(chan []hint.FileID, 1),
 		answered: make(chan struct{}),
 	}
