@@ -4,8 +4,6 @@ package vmtests
 
 import (
 	"fmt"
-	"os/exec"
-	"path/filepath"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
@@ -83,18 +81,10 @@ func bootClones(r *rig, prefix string, firmwares ...guest.Firmware) testbed.Coun
 	return counted
 }
 
-// agentPackage runs `make deb` and returns the agent's package.
+// agentPackage returns the agent's Debian package.
 func agentPackage(t *testing.T) string {
 	t.Helper()
-	dist := t.TempDir()
-	if out, err := exec.CommandContext(t.Context(), "make", "-C", "..", "deb", "DIST="+dist).CombinedOutput(); err != nil {
-		t.Fatalf("make deb: %v\n%s", err, out)
-	}
-	found, err := filepath.Glob(filepath.Join(dist, "vhost-dedup-agent_*.deb"))
-	if err != nil || len(found) != 1 {
-		t.Fatalf("make deb left the agent packages %v, want one", found)
-	}
-	return found[0]
+	return packageOf(t, testbed.ForTest(t).AgentBinary)
 }
 
 func toMiB(blocks int64) int64 { return blocks * blockSize / mib }

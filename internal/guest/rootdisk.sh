@@ -4,10 +4,10 @@
 sfdisk --quiet /dev/vda <<END
 label: gpt
 size=1MiB, type=21686148-6449-6E6F-744E-656564454649, name=bios
-size=16MiB, type=uefi
+size=64MiB, type=uefi
 type=linux
 END
-mkdosfs /dev/vda2
+mkdosfs /dev/vda2 # always FAT32, which OVMF refuses on a smaller partition
 mkfs.ext4 -q -L root -E lazy_itable_init=0,lazy_journal_init=0 /dev/vda3
 mount /dev/vda3 /mnt
 tar -xf /dev/vdb -C /mnt
