@@ -105,9 +105,9 @@ func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
 
 // describeVM also notes what would keep the VM from starting.
 func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.VM, error) {
-	vm := qemu.VM{RAM: int64(f.ram)}
+	vm := qemu.VM{RAM: int64(f.ram), Disks: make([]qemu.Disk, len(names))}
 	err := a.with(ctx, func(s control.Service) error {
-		for _, name := range names {
+		for i, name := range names {
 			v, err := s.Volume(ctx, name)
 			if err != nil {
 				return err
@@ -115,7 +115,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if v.Attached {
 				notef("volume %q is already in use; to run a second VM, clone it", name)
 			}
-			vm.Disks = append(vm.Disks, qemu.Disk{Name: name, Socket: v.Socket})
+			vm.Disks[i] = qemu.Disk{Name: name, Socket: v.Socket}
 		}
 		return nil
 	})

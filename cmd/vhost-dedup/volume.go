@@ -151,14 +151,14 @@ at once; its partitions and filesystems are its own to grow.`,
 				return err
 			}
 			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) {
+				change.Size = new(bytes)
 				if relative {
 					v, err := s.Volume(cmd.Context(), args[0])
 					if err != nil {
 						return v, err
 					}
-					bytes += min(v.Size, math.MaxInt64-bytes) // the pool refuses what is too large
+					*change.Size += min(v.Size, math.MaxInt64-bytes) // the pool refuses what is too large
 				}
-				change.Size = &bytes
 				return s.Update(cmd.Context(), args[0], change)
 			})
 			return a.showVolume("Resized", v, err)

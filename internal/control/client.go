@@ -19,6 +19,9 @@ import (
 // maxResponseBytes bounds a JSON response; a volume takes about 1 KiB of it.
 const maxResponseBytes = 64 << 20
 
+// ErrUnreachable means that a call never got to the daemon, and had no effect.
+var ErrUnreachable = errors.New("the daemon does not answer")
+
 // Client is the Service of the daemon behind a control socket. Each call makes
 // its own connection, so a Client outlives a restart of the daemon.
 type Client struct{ socket string }
@@ -108,7 +111,7 @@ func (c Client) exchange(ctx context.Context, method, path string, send body, re
 	}()
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", c.socket)
 	if err != nil {
-		return fmt.Errorf("the daemon does not answer: %w", err)
+		return fmt.Errorf("%w: %w", ErrUnreachable, err)
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()

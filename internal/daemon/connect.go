@@ -23,6 +23,10 @@ const (
 	quietWait     = time.Second // before the user is told that we wait
 	exitGrace     = time.Second // for a daemon that was just told to stop
 	startupWindow = time.Minute // for a daemon to open its control socket
+
+	// A script's "serve --data DEV &" is often followed at once by "volume
+	// create". The daemon gets this long to be the one that makes the pool.
+	headStart = 500 * time.Millisecond
 )
 
 // Access says how a command gets at a pool.
@@ -33,8 +37,10 @@ type Access struct {
 }
 
 // With calls do with the pool's Service: its daemon if it has one, or else the
-// pool itself, opened for the length of the call.
+// pool itself, opened for the length of the call. If the daemon leaves before a
+// call reaches it, do runs again, so only its last call may change anything.
 func (a Access) With(ctx context.Context, do func(control.Service) error) error {
+	began := time.Now()
 	var silentSince time.Time
 	return whileInUse(ctx, a.Waiting, func() error {
 		place, daemon, err := layout.Find(a.Pool)
@@ -42,25 +48,31 @@ func (a Access) With(ctx context.Context, do func(control.Service) error) error 
 		case err != nil:
 			return err
 		case !daemon.Alive:
-			return a.offline(place, daemon.Policy, do)
+			create := a.Create && time.Since(began) > headStart
+			if err := offline(place, daemon.Policy, create, do); create || !a.Create || !errors.Is(err, dedup.ErrNoPool) {
+				return err
+			}
 		case layout.Listening(place.Control()):
-			return do(control.NewClient(place.Control()))
+			// If it has stopped listening since, it is on its way out.
+			if err := do(control.NewClient(place.Control())); !errors.Is(err, control.ErrUnreachable) || layout.Listening(place.Control()) {
+				return err
+			}
 		case silentSince.IsZero():
 			silentSince = time.Now()
 		case time.Since(silentSince) > startupWindow:
 			return fmt.Errorf("the daemon (pid %d) has no control socket at %q; restart it", daemon.PID, place.Control())
 		}
-		return dedup.ErrInUse
+		return dedup.ErrInUse // so try again
 	})
 }
 
-func (a Access) offline(place layout.Layout, policy layout.Policy, do func(control.Service) error) error {
-	return asOwner(a.Pool, func() error {
+func offline(place layout.Layout, policy layout.Policy, create bool, do func(control.Service) error) error {
+	return asOwner(place.Pool, func() error {
 		options := poolOptions(policy)
-		options.Create = a.Create
-		pool, err := dedup.Open(a.Pool, options)
+		options.Create = create
+		pool, err := dedup.Open(place.Pool, options)
 		if err != nil {
-			return explainOpen(a.Pool, err)
+			return explainOpen(place.Pool, err)
 		}
 		m := newManager(pool, cache.New(cache.Off, pool.Fingerprint), place, nil)
 		if err = m.adoptVolumes(); err == nil {
@@ -148,7 +160,7 @@ func pause(ctx context.Context) error {
 func explainOpen(pool string, err error) error {
 	switch {
 	case errors.Is(err, dedup.ErrNoPool):
-		return fault.NotFound.Errorf("there is no pool in %q; \"vhost-dedup serve\" or \"volume create\" makes one, and --pool names another", pool)
+		return fault.NotFound.Errorf("%s: %w; \"vhost-dedup serve\" or \"volume create\" makes one, and --pool names another", pool, dedup.ErrNoPool)
 	case errors.Is(err, fs.ErrPermission) && os.Getuid() != os.Geteuid():
 		return fmt.Errorf("%w; user %d owns the pool, and needs access to all of it, data included", err, os.Geteuid())
 	case errors.Is(err, fs.ErrPermission):

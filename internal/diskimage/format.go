@@ -96,6 +96,9 @@ func detect(file io.ReaderAt) (Format, error) {
 	if isVMDKDescriptor(head) {
 		return VMDK, nil
 	}
+	if isUTF16Descriptor(head) {
+		return "", fault.Invalid.Errorf("it is a VMDK descriptor in UTF-16; save it as UTF-8")
+	}
 	for signature, wrapper := range wrapperSignatures {
 		if signature.matches(head) {
 			return "", fault.Invalid.Errorf("it is %s; unpack or convert it first, or take its bytes as they are with --format raw", wrapper)

@@ -23,15 +23,17 @@ var (
 	extentLine = regexp.MustCompile(`(?:RW|RDONLY|NOACCESS)\s+\S+\s+\S+\s*"([^"\r\n]*)`)
 )
 
-// isVMDKDescriptor recognises the text file that lists a VMDK's extents, also
-// after an editor has given it a byte-order mark or turned it into UTF-16.
-// QEMU then refuses it, which is better than importing the text as a disk.
+// isVMDKDescriptor recognises the text file that lists a VMDK's extents.
 func isVMDKDescriptor(head []byte) bool {
-	text := bytes.TrimRight(head, "\x00")
-	if bytes.HasPrefix(text, []byte("\xff\xfe")) || bytes.HasPrefix(text, []byte("\xfe\xff")) {
-		text = bytes.ReplaceAll(text[2:], []byte{0}, nil)
-	}
-	return !bytes.Contains(text, []byte{0}) && descriptorMark.Match(text)
+	text, _, _ := bytes.Cut(head, []byte{0})
+	return descriptorMark.Match(text)
+}
+
+// isUTF16Descriptor recognises one that an editor has made unreadable to QEMU,
+// which must not be imported as a raw disk that holds some text.
+func isUTF16Descriptor(head []byte) bool {
+	marked := bytes.HasPrefix(head, []byte("\xff\xfe")) || bytes.HasPrefix(head, []byte("\xfe\xff"))
+	return marked && descriptorMark.Match(bytes.ReplaceAll(head[2:], []byte{0}, nil))
 }
 
 // foreignExtent returns the first extent that a VMDK's descriptor names which

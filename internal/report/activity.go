@@ -51,9 +51,17 @@ func NewInterval(before, now *control.Stats) Interval {
 		})
 	}
 	slices.SortStableFunc(interval.Volumes, func(a, b Rates) int {
-		return cmp.Compare(b.ReadIOPS+b.WriteIOPS, a.ReadIOPS+a.WriteIOPS)
+		return cmp.Compare(b.rank(), a.rank())
 	})
 	return interval
+}
+
+// rank puts idle VMs before volumes that have none.
+func (r Rates) rank() float64 {
+	if !r.Attached {
+		return -1
+	}
+	return r.ReadIOPS + r.WriteIOPS
 }
 
 func ratio(a, b float64) float64 {
