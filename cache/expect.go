@@ -8,6 +8,10 @@ import (
 // maxExpected is the most fingerprints of one batch that Expect prepares for.
 const maxExpected = 64
 
+// pageLead is how much of a lender's page to prefetch: enough to resolve its
+// address. The processor streams the rest faster by itself.
+const pageLead = 256
+
 // Expect implements dedup.Cache. It walks the buckets of a batch in step, so
 // that their cache misses overlap, and starts loading each lender's page.
 func (cl *Client) Expect(fps []dedup.Fingerprint) {
@@ -37,11 +41,9 @@ func (cl *Client) Expect(fps []dedup.Fingerprint) {
 			}
 			e := t.at(*link)
 			if memory := t.groupOf(*link).guest.memory; e.key == keyOf(fps[i]) && memory != nil {
-				memory.Prefetch(t.frameOf(*link).address(), pfBytes)
+				memory.Prefetch(t.frameOf(*link).address(), pageLead)
 			}
 			links[i], walking = &e.next, true
 		}
 	}
 }
-
-const pfBytes = 256

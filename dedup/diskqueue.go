@@ -13,7 +13,7 @@ type diskQueue struct {
 	reads, writes []*slot     // not submitted yet
 	transfers     []*transfer // by Op.Tag; at most diskio.RingDepth
 	idle          []*transfer
-	reaped        []*diskio.Op
+	reaped        []*diskio.Op // finished, and not handled yet
 }
 
 // transfer is one disk request, for adjacent blocks.
@@ -82,16 +82,24 @@ func (d *diskQueue) takeTransfer() *transfer {
 	return t
 }
 
-// reap passes each finished transfer to ended, and reports whether there was any.
+// reapBlocks is how many blocks one pass takes back from the disk. Disks finish
+// requests in bursts; answering the first few at once lets the guest refill the
+// disk's queue while the rest are verified.
+const reapBlocks = 8
+
+// reap passes some finished transfers to ended, and reports whether there was any.
 func (d *diskQueue) reap(ended func(*diskio.Op, []*slot)) bool {
 	if d.underway() == 0 {
 		return false
 	}
-	d.reaped = d.ring.Reap(d.reaped[:0])
-	for _, op := range d.reaped {
-		t := d.transfers[op.Tag]
-		ended(op, t.slots)
+	d.reaped = d.ring.Reap(d.reaped)
+	n := 0
+	for blocks := 0; n < len(d.reaped) && blocks < reapBlocks; n++ {
+		t := d.transfers[d.reaped[n].Tag]
+		blocks += len(t.slots)
+		ended(&t.op, t.slots)
 		d.idle = append(d.idle, t)
 	}
-	return len(d.reaped) > 0
+	d.reaped = slices.Delete(d.reaped, 0, n)
+	return n > 0
 }

@@ -196,3 +196,28 @@ func TestVerifyDuplicates(t *testing.T) {
 	expect(t, v, 5, bytes.Repeat(distinct(7, 1), 2))
 	audit(t, r.Pool)
 }
+
+// The flush makes the block's release durable, but not yet the word that it is.
+// Recovery would then check the record that stored the block against whatever
+// had replaced it, and end the journal before a flushed write.
+func TestFlushedWriteSurvivesReuseOfTheBlockItReplaced(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 1, distinct(1<<20, 4*extentBlocks))
+	discard(t, v, 1, 4*extentBlocks)
+	write(t, v, 1, distinct(2, 1))
+	ok(t, v.Flush())
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Write && name == journalName {
+			return fakedisk.ErrCrashed
+		}
+		return nil
+	})
+	q := must(v.NewQueue(nil))
+	submit(q, Request{Op: OpWrite, Offset: 1 << 20}, distinct(3, 4*extentBlocks))
+	ok(t, q.Close())
+	r.disk.SetHook(nil)
+	r.kill()
+	r.open()
+	expect(t, r.volume("v"), 1, distinct(2, 1))
+}

@@ -349,3 +349,29 @@ func TestQueueAllocatesNothingPerRequest(t *testing.T) {
 	ok(t, errors.Join(payload.err, q.Close()))
 	equal(t, "allocations", allocations, 0)
 }
+
+func TestMetadataIsPagedWithinItsBudget(t *testing.T) {
+	r := newRig(t, Options{})
+	r.close()
+	r.limits.pages = 32
+	r.open()
+	v := r.create("v")
+	for i := range 400 {
+		write(t, v, int64(i)*pageWords, distinct(i, 1)) // a leaf each
+	}
+	for i := range 400 {
+		expect(t, v, int64(i)*pageWords, distinct(i, 1))
+	}
+	if got := r.Stats().MetadataCacheBytes; got > 40*BlockSize {
+		t.Fatalf("%d bytes of metadata are in memory", got)
+	}
+}
+
+func TestBudgetIsDividedWithoutExcess(t *testing.T) {
+	for memory := int64(MinMemory); memory <= maxMemory; memory *= 4 {
+		l := limitsFor(memory)
+		if total := int64(l.pages)*BlockSize + int64(l.chunks)*chunkBytes + l.indexBytes; total > memory || l.chunks == 0 {
+			t.Fatalf("a budget of %d becomes %+v", memory, l)
+		}
+	}
+}

@@ -16,7 +16,7 @@ const (
 	// bounds the time that a device takes to drain.
 	maxHeldBytes = 64 << 20
 	// fetchBatch is the most requests that one Poll takes from all rings.
-	fetchBatch = 64
+	fetchBatch = 16
 )
 
 // A Backend carries out one connection's requests. Its methods are called by
