@@ -57,6 +57,7 @@ func (s FleetSample) HostMiB() int { return FleetGuests*s.GuestMiB + s.CacheMiB 
 type FleetPass struct {
 	MiBPerSecond float64 `json:"mib_per_second"`
 	DiskMiB      float64 `json:"mib_read_disk"`
+	DiskRequests int64   `json:"disk_requests"`
 }
 
 // RunFleet measures both ways.
@@ -88,8 +89,8 @@ func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
 		return err
 	}
 	// Nothing limits the host's cache, so it still holds all that it read.
-	bytes, err := slow.BytesRead()
-	sample.CacheMiB = int(bytes >> 20)
+	reads, err := slow.Reads()
+	sample.CacheMiB = int(reads.Bytes >> 20)
 	return err
 }
 
@@ -160,7 +161,7 @@ func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.Sl
 
 // fleetPass has all guests read at once, each in an order of its own.
 func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, options string) (FleetPass, error) {
-	before, err := slow.BytesRead()
+	before, err := slow.Reads()
 	if err != nil {
 		return FleetPass{}, err
 	}
@@ -177,8 +178,8 @@ func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, opt
 	if err := readers.Wait(); err != nil {
 		return FleetPass{}, err
 	}
-	after, err := slow.BytesRead()
-	pass := FleetPass{DiskMiB: float64(after-before) / (1 << 20)}
+	after, err := slow.Reads()
+	pass := FleetPass{DiskMiB: float64(after.Bytes-before.Bytes) / (1 << 20), DiskRequests: after.Requests - before.Requests}
 	for _, result := range results {
 		pass.MiBPerSecond += result.Read.BytesPerSecond / (1 << 20)
 	}

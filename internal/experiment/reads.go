@@ -220,9 +220,11 @@ func (s *server) count(ctx context.Context, vm *guest.VM, device string) (total 
 		}
 	}
 	if s.slow != nil {
-		var bytes int64
-		bytes, err = s.slow.BytesRead()
-		total.DiskBlocks = bytes / BlockSize
+		reads, err := s.slow.Reads()
+		if err != nil {
+			return total, err
+		}
+		total.DiskBlocks = reads.Bytes / BlockSize
 	}
-	return total, err
+	return total, nil
 }

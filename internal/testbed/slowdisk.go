@@ -59,19 +59,23 @@ func (b *Bed) StartSlowDisk(ctx context.Context, backing string) (*SlowDisk, err
 
 var loggedRead = regexp.MustCompile(` Read id=\d+ offset=\w+ count=(\w+)`)
 
-// BytesRead returns how much has been read from the disk, by its own account.
-func (d *SlowDisk) BytesRead() (int64, error) {
+// Reads counts read requests and their bytes.
+type Reads struct{ Requests, Bytes int64 }
+
+// Reads returns what has been read from the disk, by its own account.
+func (d *SlowDisk) Reads() (Reads, error) {
+	var total Reads
 	log, err := os.ReadFile(d.requests)
 	if err != nil {
-		return 0, err
+		return total, err
 	}
-	var total int64
 	for _, read := range loggedRead.FindAllSubmatch(log, -1) {
 		n, err := strconv.ParseInt(string(read[1]), 0, 64)
 		if err != nil {
-			return 0, fmt.Errorf("testbed: %s: %w", d.requests, err)
+			return total, fmt.Errorf("testbed: %s: %w", d.requests, err)
 		}
-		total += n
+		total.Requests++
+		total.Bytes += n
 	}
 	return total, nil
 }

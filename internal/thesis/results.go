@@ -151,11 +151,11 @@ func (r *results) print(w io.Writer) {
 		return
 	}
 	fmt.Fprintf(w, "\n%d guests read the same %d MiB on a simulated HDD. Sizes are in MiB.\n\n", experiment.FleetGuests, experiment.FleetDataMiB)
-	fmt.Fprintln(w, "| Disks          | Guest RAM | Host memory | Cold, MiB/s | From disk | Warm, MiB/s | From disk |")
-	fmt.Fprintln(w, "|----------------|----------:|------------:|------------:|----------:|------------:|----------:|")
+	fmt.Fprintln(w, "| Disks          | Guest RAM | Host memory | Cold, MiB/s | Disk requests | Warm, MiB/s | Disk requests |")
+	fmt.Fprintln(w, "|----------------|----------:|------------:|------------:|--------------:|------------:|--------------:|")
 	row := func(name string, s experiment.FleetSample) {
-		fmt.Fprintf(w, "| %-14s | %9d | %11d | %11.0f | %9.0f | %11.0f | %9.0f |\n",
-			name, s.GuestMiB, s.HostMiB(), s.Cold.MiBPerSecond, s.Cold.DiskMiB, s.Warm.MiBPerSecond, s.Warm.DiskMiB)
+		fmt.Fprintf(w, "| %-14s | %9d | %11d | %11.0f | %13d | %11.0f | %13d |\n",
+			name, s.GuestMiB, s.HostMiB(), s.Cold.MiBPerSecond, s.Cold.DiskRequests, s.Warm.MiBPerSecond, s.Warm.DiskRequests)
 	}
 	for _, f := range r.Fleets {
 		row("qcow2 overlays", f.Overlays)
