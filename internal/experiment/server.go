@@ -75,8 +75,10 @@ type server struct {
 // copyImage puts the dataset's image on the disk and returns its path there.
 func (s *stage) copyImage(ctx context.Context) (string, *testbed.SlowDisk, error) {
 	path := s.storage.Path("raw")
-	// O_DIRECT leaves nothing dirty for the measurement to wait for.
-	if err := command(ctx, "qemu-img", "convert", "-t", "none", "-f", "raw", s.data.image, path); err != nil {
+	// Either way nothing is left dirty. The simulated disk's file stays in the
+	// page cache, as it does when the daemon fills it, so only the delay counts.
+	cache := map[Disk]string{HostDisk: "none", SimulatedHDD: "writeback"}[s.disk]
+	if err := command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.image, path); err != nil {
 		return "", nil, err
 	}
 	return s.onDisk(ctx, path)
