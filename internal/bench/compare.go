@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -114,9 +115,9 @@ func compare(r *rig, chosen []comparison, withPeer, withFio bool) error {
 		results = append(results, res)
 	}
 	if r.json {
-		return printJSON(results)
+		return printJSON(r.out, results)
 	}
-	return printTable(results)
+	return printTable(r.out, results)
 }
 
 func (c *contest) prepare(withPeer, withFio bool) (err error) {
@@ -265,8 +266,8 @@ func (s series) cpu() string {
 	return fmt.Sprintf("%.1f µs", s.CPU.median())
 }
 
-func printTable(results []result) error {
-	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+func printTable(out io.Writer, results []result) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "WORKLOAD\tOURS\tPEER\tRATIO\tGOAL\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
 	for _, r := range results {
 		ratio := "-"

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"slices"
@@ -29,11 +30,12 @@ type settings struct {
 	duration   time.Duration
 	poll       time.Duration
 	json       bool
+	out        io.Writer
 }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := newCommand().ExecuteContext(ctx)
+	err := newCommand(os.Stdout).ExecuteContext(ctx)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -41,8 +43,8 @@ func main() {
 	}
 }
 
-func newCommand() *cobra.Command {
-	s := &settings{size: 1 << 30}
+func newCommand(out io.Writer) *cobra.Command {
+	s := &settings{size: 1 << 30, out: out}
 	var withPeer, withFio bool
 	root := &cobra.Command{
 		Use:           "bench [WORKLOAD...]",
@@ -130,10 +132,10 @@ func choose[T fmt.Stringer](all []T, wanted []string) ([]T, error) {
 	}), nil
 }
 
-func printJSON[T any](results []T) error {
-	out := json.NewEncoder(os.Stdout)
-	out.SetIndent("", "  ")
-	return out.Encode(results)
+func printJSON[T any](out io.Writer, results []T) error {
+	encoder := json.NewEncoder(out)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(results)
 }
 
 func progress(format string, args ...any) { fmt.Fprintf(os.Stderr, format+"\n", args...) }

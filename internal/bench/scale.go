@@ -81,9 +81,9 @@ func measureScale(r *rig, chosen []scenario, large int64, references int) error 
 		progress("%s took %.0f s", s.name, time.Since(start).Seconds())
 	}
 	if r.json {
-		return printJSON(l.figures)
+		return printJSON(r.out, l.figures)
 	}
-	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	w := tabwriter.NewWriter(r.out, 0, 0, 2, ' ', 0)
 	for _, f := range l.figures {
 		decimals := 2
 		if f.Value >= 100 || f.Value == float64(int64(f.Value)) {

@@ -24,9 +24,11 @@ const (
 )
 
 // Status is the outcome of a request. All but OK are errors.
-type Status uint8
+type Status uint8 //nolint:errname // a code like syscall.Errno, named as in the specification
 
 // The statuses of virtio-blk, and what the byte holds until the back end writes it.
+//
+//nolint:errname // see Status
 const (
 	OK          Status = 0
 	IOError     Status = 1

@@ -1,0 +1,17 @@
+//go:build long
+
+package main
+
+import (
+	"slices"
+	"testing"
+)
+
+func TestEveryScenarioReports(t *testing.T) {
+	figures := runTiny[figure](t, "scale", "--large=128M", "--references=10000")
+	for _, s := range scenarios {
+		if !slices.ContainsFunc(figures, func(f figure) bool { return f.Scenario == s.name }) {
+			t.Errorf("%s reported nothing", s)
+		}
+	}
+}
