@@ -9,5 +9,5 @@ duration=${1:?usage: $0 DURATION}
 	awk '/^Fuzz/ { targets[n++] = $1 } /^ok/ { while (n) print $2, targets[--n] }' |
 	while read -r package target; do
 		echo "$package: $target"
-		"$go" test -run '^$' -fuzz "^$target\$" -fuzztime "$duration" "$package"
+		"$go" test -run '^$' -fuzz "^$target\$" -fuzztime "$duration" -fuzzminimizetime 1x "$package"
 	done

@@ -27,7 +27,7 @@ var (
 // defaults keep a whole run to about 20 minutes. The host's disk is quick and
 // noisy, so it gets more data and more rounds.
 var defaults = map[experiment.Disk]experiment.Plan{
-	experiment.SimulatedHDD: {Size: 30 << 20, Rounds: 1},
+	experiment.SimulatedHDD: {Size: 24 << 20, Rounds: 1},
 	experiment.HostDisk:     {Size: 60 << 20, Rounds: 3},
 }
 
@@ -44,7 +44,7 @@ func main() {
 	var o options
 	pflag.StringSliceVar(&o.parts, "parts", allParts, "what to measure; with none, only print and draw earlier results")
 	pflag.IntSliceVar(&o.percents, "duplicates", []int{0, 5, 25, 50, 75, 90}, "the duplicate shares, in percent")
-	pflag.Var(&o.size, "size", "data to read; the thesis used 1G (default 30M on the simulated HDD, 60M on the host's disk)")
+	pflag.Var(&o.size, "size", "data to read; the thesis used 1G (default 24M on the simulated HDD, 60M on the host's disk)")
 	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
 	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
 	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512, 320}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
