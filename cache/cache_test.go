@@ -28,7 +28,9 @@ func TestChangedPageIsRejectedOnceAndTheNextLenderServes(t *testing.T) {
 	a.read(1, 1)
 	b.read(1, 1)
 	b.store(1, 2)
-	equal(t, "borrowed", reader.borrows(1) && reader.borrows(1), true)
+	for range 2 {
+		equal(t, "borrowed", reader.borrows(1), true)
+	}
 	equal(t, "rejected", reader.Stats().Rejected, 1)
 	ok(t, a.ram.Truncate(0))
 	equal(t, "borrowed from truncated RAM", reader.borrows(1), false)

@@ -61,7 +61,7 @@ func (c *Cache) rewriteLocked(g *guest, change func(entry) entry) {
 			}
 		}
 		c.mu.Unlock()
-		c.mu.Lock() //nolint:staticcheck // the gap is the point
+		c.mu.Lock()
 	}
 }
 

@@ -21,8 +21,9 @@ const (
 // cursor is one writer's supply of blocks. It takes an extent at a time, so
 // that writers do not interleave and random writes become sequential ones.
 type cursor struct {
-	extent extentID
-	blocks blockMask // held for this cursor
+	extent    extentID
+	blocks    blockMask // held for this cursor
+	unwritten bool      // the extent is all its own, and fresh from the host
 }
 
 func (c *cursor) take() (pbn, bool) {
@@ -96,14 +97,17 @@ func (a *allocator) retire(c *cursor) {
 // scattered blocks if there are too many, more space from the host, anything.
 func (a *allocator) refill(c *cursor, bulk bool) error {
 	s := a.space
-	if e, ok := a.emptyExtent(c.extent, true); ok {
-		return a.assign(c, e, fullMask)
+	spare := s.backed*extentBlocks - s.used - s.heldBlocks
+	if spare >= extentBlocks {
+		if e, ok := a.emptyExtent(c.extent, true); ok {
+			return a.assign(c, e, fullMask)
+		}
 	}
 	tolerated := s.used / 2
 	if bulk {
 		tolerated = s.used
 	}
-	if s.backed*extentBlocks-s.used-s.heldBlocks > tolerated+scatterAllowance {
+	if spare > tolerated+scatterAllowance {
 		if e, m := a.scattered(extentBlocks / 4); e != 0 {
 			return a.assign(c, e, m)
 		}
@@ -127,11 +131,17 @@ func (a *allocator) assign(c *cursor, e extentID, m blockMask) error {
 	if err := a.reserveMetadata(e); err != nil {
 		return err
 	}
-	a.space.touch(e)
+	r := a.space.touch(e)
 	a.space.hold(e, m)
-	*c = cursor{e, m}
-	a.cursors[c] = struct{}{}
+	a.resume(c, cursor{e, m, r.unwritten&e.bit() != 0 && m == fullMask})
+	r.unwritten &^= e.bit()
 	return nil
+}
+
+// resume gives c blocks that are held for it.
+func (a *allocator) resume(c *cursor, supply cursor) {
+	*c = supply
+	a.cursors[c] = struct{}{}
 }
 
 func (a *allocator) reserveMetadata(e extentID) error {
@@ -234,6 +244,9 @@ func (a *allocator) grow() (extentID, error) {
 		}
 		for e := first; e < first+extentID(n); e++ {
 			s.setBacked(e, true)
+			if a.grows {
+				r.unwritten |= e.bit()
+			}
 		}
 		return first, nil
 	}

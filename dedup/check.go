@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -97,10 +98,11 @@ func (c *checker) run() error {
 			return err
 		}
 	}
-	if c.options.Data {
+	if c.options.Data || c.unverified {
 		if err := c.verifyData(); err != nil {
 			return err
 		}
+		c.unverified = false
 	}
 	if err := c.checkpointIf(always); err != nil {
 		return err
@@ -118,8 +120,9 @@ func (c *checker) recoverJournal() (bool, error) {
 		if c.found("%v; the writes from there on are lost", err); !c.options.Repair {
 			return false, nil
 		}
+		c.unverified = true
 		// Zeros replace what a short file lacks.
-		if err = c.journal.file.Allocate(0, c.journal.size); err == nil {
+		if err = cmp.Or(c.save(), c.journal.file.Allocate(0, c.journal.size)); err == nil {
 			err = c.recover(c.at, true, apply)
 		}
 	}
@@ -145,7 +148,10 @@ func (c *checker) salvageLocked(r *record) error {
 			return err
 		}
 		if entry.refs == 0 {
-			r.kind, r.fingerprint = recordStore, c.rehash(r.block).fingerprint
+			if entry, err = c.rehash(r.block); err != nil {
+				return err
+			}
+			r.kind, r.fingerprint = recordStore, entry.fingerprint
 		}
 	}
 	return c.applyLocked(r)

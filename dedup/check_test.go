@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"vhost-dedup/internal/diskio/fakedisk"
 )
 
 // damageable is a pool with two volumes that share a map, and a journal that
@@ -151,5 +153,55 @@ func TestUnknownFormatIsRefusedUntouched(t *testing.T) {
 		fails(t, err, errUnknownFormat)
 		equal(t, "the error has a remedy", strings.Contains(err.Error(), "upgrade"), true)
 		equal(t, "nothing was written", r.disk.Disarm(), true)
+	}
+}
+
+func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
+	for crashAfter := 0; ; crashAfter++ {
+		r := newRig(t, Options{})
+		v := r.create("v")
+		write(t, v, 0, distinct(0, 2*extentBlocks))
+		ok(t, r.checkpointIf(always))
+		discard(t, v, 0, 2*extentBlocks)
+		ok(t, r.settle())
+		r.returnSpace(true)
+		r.disk.Rot(journalName, int64(r.journal.tail)+4)
+		r.kill()
+
+		// However early a repair is interrupted, the pool must not open unchecked.
+		r.disk.CrashAfter(crashAfter)
+		p, from, err := loadPool(r.disk, Options{}, r.limits)
+		if err == nil {
+			_, err = p.check(t.Context(), from, CheckOptions{Repair: true})
+			_ = p.release()
+		}
+		r.kill()
+		if r.Pool, _ = openPool(r.disk, Options{}, r.limits); r.Pool == nil {
+			equal(t, "damaged ranges", len(r.check(CheckOptions{Repair: true}).Damaged), 1)
+			r.open()
+		}
+		restored := r.create("restored")
+		write(t, restored, 0, distinct(0, 2*extentBlocks))
+		expect(t, restored, 0, distinct(0, 2*extentBlocks))
+		if r.kill(); err == nil {
+			return
+		}
+	}
+}
+
+func TestRepairGivesUpNothingForAPassingReadError(t *testing.T) {
+	for _, name := range []string{"maps", "blocks", "data"} {
+		r, _ := damageable(t)
+		r.rotPage(tableBlocks, 5)
+		r.kill()
+		p, from, err := loadPool(r.disk, Options{}, r.limits)
+		ok(t, err)
+		r.failOnce(fakedisk.Read, name)
+		_, err = p.check(t.Context(), from, CheckOptions{Repair: true})
+		fails(t, err, errUnreadable)
+		ok(t, p.release())
+		equal(t, "clean", r.check(CheckOptions{Repair: true, Data: true}).Clean(), true)
+		r.open()
+		expect(t, r.volume("b"), 0, distinct(0, 1200))
 	}
 }

@@ -3,6 +3,7 @@ package dedup
 import (
 	"bytes"
 	"errors"
+	"fmt"
 
 	"vhost-dedup/internal/offheap"
 )
@@ -34,7 +35,10 @@ func (c *checker) auditBlocks(leaves []nodeID) error {
 		}
 		for b := first; b < min(first+window, end); b += blocksPerPage {
 			n, err := c.auditBlockPage(b, refs[b-first:][:blocksPerPage])
-			if err = errors.Join(err, c.advance(int64(min(blocksPerPage, end-b)))); err != nil {
+			if err == nil {
+				err = c.advance(int64(min(blocksPerPage, end-b)))
+			}
+			if err != nil {
 				return err
 			}
 			damaged += n
@@ -89,7 +93,9 @@ func (c *checker) auditBlockPage(first pbn, refs []uint64) (damaged int64, err e
 		}
 		if e.refs == 0 {
 			unknown++
-			e = c.rehash(b)
+			if e, err = c.rehash(b); err != nil {
+				return 0, err
+			}
 		}
 		e.refs = want
 		right.setBlockEntry(b, e)
@@ -110,23 +116,27 @@ func (c *checker) auditBlockPage(first pbn, refs []uint64) (damaged int64, err e
 }
 
 // rehash makes an entry for a mapped block that has none.
-func (c *checker) rehash(b pbn) blockEntry {
+func (c *checker) rehash(b pbn) (blockEntry, error) {
 	if !c.options.Repair {
-		return blockEntry{}
+		return blockEntry{}, nil
 	}
 	content := c.scratch[:BlockSize]
-	// Zeros are never stored, so a block of them is not what was written.
-	if _, err := c.device.ReadAt(content, b.offset()); err != nil || isZero(content) {
-		return blockEntry{fingerprint: Fingerprint{1}, flags: blockDamaged}
+	if err := readOrZero(c.device, content, b); err != nil {
+		return blockEntry{}, fmt.Errorf("block %d %w: %w", b, errUnreadable, err)
 	}
-	return blockEntry{fingerprint: c.Fingerprint(content)}
+	// Zeros are never stored, so a block of them is not what was written.
+	if isZero(content) {
+		return blockEntry{fingerprint: Fingerprint{1}, flags: blockDamaged}, nil
+	}
+	return blockEntry{fingerprint: c.Fingerprint(content)}, nil
 }
 
 func (c *checker) auditRegion(first pbn, refs []uint64) error {
 	n := uint64(first / regionBlocks)
 	var right page
 	summary := &c.space.regions[n]
-	want := region{backed: summary.backed, due: summary.due, trimmed: summary.trimmed}
+	want := *summary
+	want.occupied, want.used = 0, 0
 	for i, count := range refs {
 		if count > 0 {
 			right.setWord(uint64(i/64), right.word(uint64(i/64))|1<<(i%64))

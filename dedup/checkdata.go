@@ -94,9 +94,10 @@ func (n *damageNamer) visit(node nodeID, level int, base lbn) (sound bool, err e
 		n.add(span{base, base + childSpan[level]*pageWords})
 		return false, nil
 	}
-	sound = true
+	sound = err == nil
 	for i := uint64(0); i < pageWords && err == nil; i++ {
-		at, ok := base+lbn(i)*childSpan[level], true
+		at := base + lbn(i)*childSpan[level]
+		var ok bool
 		if level > 0 {
 			ok, err = n.visit(p.child(i).Node, level-1, at)
 		} else if ok = n.readable(mapEntry(p.word(i))); !ok {
@@ -124,6 +125,6 @@ func (n *damageNamer) add(r span) {
 	case last >= 0 && list[last].Volume == n.volume.Name && list[last].Offset+list[last].Length == off:
 		list[last].Length += end - off
 	case len(list) < maxFindings:
-		n.report.Damaged = append(list, DamagedRange{n.volume.Name, off, end - off})
+		n.report.Damaged = append(n.report.Damaged, DamagedRange{n.volume.Name, off, end - off})
 	}
 }

@@ -128,6 +128,7 @@ func (a *mapAudit) auditNodeTable() error {
 		}
 		sound = sound && err == nil && uint32(w) == refs && (refs == 0 || w>>32 == 0)
 	}
+	// Rebuilding this table loses nothing, whatever kept it from being read.
 	if sound && inUse == t.InUse && a.freeListHolds(int64(t.Last)-inUse) {
 		return nil
 	}

@@ -72,7 +72,7 @@ func (p *Pool) checkpointLocked(at replayPoint) error {
 
 func (p *Pool) superblockLocked(at replayPoint) *superblock {
 	s := &superblock{
-		identity: p.identity, Generation: p.generation, Replay: at, Nodes: p.nodes.nodeState,
+		identity: p.identity, Generation: p.generation, Unverified: p.unverified, Replay: at, Nodes: p.nodes.nodeState,
 		Regions: p.space.state(), Damaged: p.blocks.damaged, NextVolume: p.nextVolume,
 	}
 	for i, t := range p.pager.tables {

@@ -1,56 +1,60 @@
 package dedup
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"time"
 
 	"go.uber.org/zap"
 )
-
-// Damage is rare, so these paths do their I/O under Pool.mu: the block then
-// cannot be freed and reused beneath them.
 
 var errChecksum = fmt.Errorf("block is %w: it fails its checksum", ErrDamaged)
 
 // readFailed deals with a slot whose disk read failed or did not verify.
 // Reads pin nothing, so the usual cause is harmless: the block was overwritten
-// and reused meanwhile.
+// and reused meanwhile. A bad sector can take seconds to fail, so it is read
+// again only once, and without Pool.mu.
 func (q *Queue) readFailed(s *slot) {
-	p := q.pool
+	p, err := q.pool, errChecksum
+	if s.flags&blockDamaged == 0 {
+		q.counters.DiskReads++
+		if err = p.readVerified(s.block, s.fingerprint, s.data); err == nil {
+			q.deliver(s, &q.counters.BlocksReadDisk)
+			return
+		}
+	}
 	p.mu.Lock()
 	_ = p.admitLocked() // a read-only pool still reads; it just records no damage
-	b, entry, err := p.maps.resolve(q.volume.state.Root, s.lbn)
-	moved := err != nil || b != s.block || entry.fingerprint != s.fingerprint
-	if !moved {
-		q.counters.DiskReads++
-		err = p.rereadLocked(b, entry, s.data)
+	b, entry, errMap := p.maps.resolve(q.volume.state.Root, s.lbn)
+	changed := errMap != nil || b != s.block || entry.fingerprint != s.fingerprint || entry.flags != s.flags
+	if !changed {
+		p.markLocked(b, entry, true)
 		_ = p.writeJournalLocked()
 	}
 	p.mu.Unlock()
 
-	switch {
-	case moved:
+	if changed {
 		q.lookups = append(q.lookups, s)
-	case err == nil:
-		q.deliver(s, &q.counters.BlocksReadDisk)
-	default:
-		if s.flags |= blockDamaged; !q.borrow(s) {
-			q.finish(s, err)
-		}
+	} else if s.flags |= blockDamaged; !q.borrow(s) {
+		q.finish(s, err)
 	}
 }
 
-// rereadLocked reads a block in use, and records whether it is damaged.
-// The caller has been admitted.
-func (p *Pool) rereadLocked(b pbn, entry blockEntry, buf []byte) error {
-	_, err := p.device.ReadAt(buf, b.offset())
-	if err != nil {
-		err = fmt.Errorf("block is %w: %w", ErrDamaged, err)
-	} else if p.Fingerprint(buf) != entry.fingerprint {
-		err = errChecksum
+func (p *Pool) readVerified(b pbn, fp Fingerprint, buf []byte) error {
+	if _, err := p.device.ReadAt(buf, b.offset()); err != nil {
+		return fmt.Errorf("block is %w: %w", ErrDamaged, err)
 	}
+	if p.Fingerprint(buf) != fp {
+		return errChecksum
+	}
+	return nil
+}
+
+// markLocked records whether a block is damaged. The caller has been admitted.
+func (p *Pool) markLocked(b pbn, entry blockEntry, damaged bool) {
 	flags := entry.flags &^ blockDamaged
-	if err != nil {
+	if damaged {
 		p.checksumErrors++
 		flags |= blockDamaged
 	}
@@ -58,23 +62,34 @@ func (p *Pool) rereadLocked(b pbn, entry blockEntry, buf []byte) error {
 		// A failure here turns the pool read-only, which later writes report.
 		_ = p.commitLocked(&record{kind: recordFlags, block: b, fingerprint: entry.fingerprint, blockFlags: flags})
 	}
+}
+
+// rereadLocked reads a block and marks it. It keeps p.mu, so that the block
+// cannot be freed and reused meanwhile; callers come here once for a block.
+func (p *Pool) rereadLocked(b pbn, entry blockEntry, buf []byte) error {
+	err := p.readVerified(b, entry.fingerprint, buf)
+	p.markLocked(b, entry, err != nil)
 	return err
 }
+
+// repairPause follows a failed repair, which holds up the whole pool.
+const repairPause = time.Minute
 
 // repairLocked rewrites a damaged block from verified content, which heals
 // every volume that maps it. This is the one write in place: what it overwrites
 // is lost already. The caller has been admitted.
 func (p *Pool) repairLocked(b pbn, fp Fingerprint, content []byte) bool {
 	entry, err := p.blocks.get(b)
-	if err != nil || entry.refs == 0 || entry.fingerprint != fp || entry.flags != blockDamaged {
+	if err != nil || entry.refs == 0 || entry.fingerprint != fp || entry.flags != blockDamaged ||
+		time.Since(p.lastRepairFailure) < repairPause {
 		return false
 	}
-	if _, err := p.device.WriteAt(content, b.offset()); err != nil {
+	if _, err = p.device.WriteAt(content, b.offset()); err == nil {
+		err = cmp.Or(p.rereadLocked(b, entry, p.scratch[:BlockSize]), p.failure)
+	}
+	if err != nil {
+		p.lastRepairFailure = time.Now()
 		p.log.Error("could not repair a damaged block", zap.Uint64("block", uint64(b)), zap.Error(err))
-		return false
-	}
-	// A disk that cannot hold the block must not be given it for ever.
-	if p.rereadLocked(b, entry, p.scratch[:BlockSize]) != nil || p.failure != nil {
 		return false
 	}
 	p.repaired++
@@ -92,8 +107,8 @@ func (q *Queue) reportFailure(s *slot) {
 		message = "request failed on a damaged block; `vhost-dedup check --data` lists all damage"
 	case errors.Is(s.err, ErrNoSpace):
 		message = "write failed: no space left in the pool"
-	case !s.reads() && s.block != 0:
-		message = "write failed"
+	case !s.reads() && s.block != 0, errors.Is(s.err, errUnreadable):
+		message = "request failed on a disk error"
 	default:
 		return
 	}

@@ -13,6 +13,8 @@ type diskQueue struct {
 	reads, writes []*slot     // not submitted yet
 	transfers     []*transfer // by Op.Tag; at most diskio.RingDepth
 	idle          []*transfer
+	writesFirst   bool
+	waited        int          // passes since writes began to gather
 	reaped        []*diskio.Op // finished, and not handled yet
 }
 
@@ -24,16 +26,38 @@ type transfer struct {
 
 func (d *diskQueue) underway() int { return len(d.transfers) - len(d.idle) }
 
+// While requests keep arriving, writes wait a few passes for company: a larger
+// disk request costs little more than a small one.
+const (
+	gatherBlocks = 16
+	gatherPasses = 8
+)
+
 // submit starts what the ring has room for, and reports whether there was any.
-func (d *diskQueue) submit(c *Counters) bool {
+// If more requests are arriving, the caller must call again without sleeping.
+func (d *diskQueue) submit(c *Counters, arriving bool) bool {
 	if len(d.reads)+len(d.writes) == 0 {
 		return false
 	}
-	slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.block, b.block) })
-	reads, writes := d.start(&d.reads, false), d.start(&d.writes, true)
+	if d.waited++; arriving && len(d.reads) == 0 && len(d.writes) < gatherBlocks && d.waited < gatherPasses {
+		return false
+	}
+	d.waited = 0
+	// With a backlog, blocks go in order of arrival and reads and writes take
+	// turns, so that none waits for ever.
+	if len(d.reads)+len(d.writes) <= diskio.RingDepth-d.underway() {
+		slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.block, b.block) })
+	}
+	var writes int64
+	if d.writesFirst {
+		writes = d.start(&d.writes, true)
+	}
+	reads := d.start(&d.reads, false)
+	writes += d.start(&d.writes, true)
 	if reads+writes == 0 {
 		return false
 	}
+	d.writesFirst = !d.writesFirst
 	c.DiskReads += reads
 	c.DiskWrites += writes
 	d.ring.Submit()
@@ -85,7 +109,7 @@ func (d *diskQueue) takeTransfer() *transfer {
 // reapBlocks is how many blocks one pass takes back from the disk. Disks finish
 // requests in bursts; answering the first few at once lets the guest refill the
 // disk's queue while the rest are verified.
-const reapBlocks = 8
+const reapBlocks = 4
 
 // reap passes some finished transfers to ended, and reports whether there was any.
 func (d *diskQueue) reap(ended func(*diskio.Op, []*slot)) bool {

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -220,4 +222,67 @@ func TestFlushedWriteSurvivesReuseOfTheBlockItReplaced(t *testing.T) {
 	r.kill()
 	r.open()
 	expect(t, r.volume("v"), 1, distinct(2, 1))
+}
+
+func TestDeletionNeedsNoSpareNodes(t *testing.T) {
+	r := newRig(t, Options{})
+	v, other := must(r.CreateVolume("v", 1<<40)), r.create("other")
+	write(t, other, 0, distinct(0, 10))
+	const leaves = spareNodesWanted + 3*groupPages
+	for i := range int64(leaves) {
+		write(t, v, i*pageWords, distinct(0, 2))
+	}
+	clone := must(r.Clone("v", "clone"))
+	r.disk.SetRoom(0)
+	var err error
+	for i := int64(0); i < leaves && err == nil; i++ {
+		err = clone.do(Request{Op: OpDiscard, Offset: i * pageWords * BlockSize, Length: BlockSize}, nil)
+	}
+	fails(t, err, ErrNoSpace)
+	discard(t, other, 0, 5)
+	write(t, other, 5, make([]byte, 5*BlockSize))
+	ok(t, errors.Join(r.DeleteVolume("clone"), r.DeleteVolume("v")))
+	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
+}
+
+func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 1))
+	reads := 0
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call != fakedisk.Read || name != "data" {
+			return nil
+		}
+		reads++
+		equal(t, "the lock is free", r.mu.TryLock(), true)
+		r.mu.Unlock()
+		return syscall.EIO
+	})
+	for range 10 {
+		fails(t, readError(v, 0), ErrDamaged)
+	}
+	equal(t, "disk reads", reads, 11)
+}
+
+func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &rig{t: t, disk: fakedisk.New(1), options: Options{Create: true}, limits: smallLimits()}
+		ok(t, must(r.disk.Open("data", true)).Allocate(0, minCapacity))
+		r.open()
+		defer r.kill()
+		v, data := r.create("v"), distinct(0, 3*extentBlocks)
+		write(t, v, 0, data)
+		discard(t, v, 0, 3*extentBlocks)
+		ok(t, r.settle())
+		r.disk.SetHook(func(fakedisk.Call, string) error {
+			r.disk.SetHook(nil)
+			time.Sleep(time.Second)
+			return nil
+		})
+		go r.returnSpace(true)
+		synctest.Wait()
+		write(t, v, 0, data)
+		expect(t, v, 0, data)
+	})
 }

@@ -10,7 +10,7 @@ import (
 // read. It has an entry for each slot being read, so the buffers bound it.
 type flights struct {
 	mu       sync.Mutex
-	leaders  map[pbn]*slot
+	leaders  slotSet
 	landings atomic.Uint64
 }
 
@@ -22,20 +22,11 @@ var errLeaderFailed = errors.New("the shared read failed")
 func (f *flights) join(slots []*slot, landings uint64) (toRead []*slot, missedLanding bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.leaders == nil {
-		f.leaders = map[pbn]*slot{}
-	}
 	toRead = slots[:0]
 	for _, s := range slots {
-		leader := f.leaders[s.block]
-		if leader != nil && leader.fingerprint == s.fingerprint {
-			s.next, leader.followers = leader.followers, s
-			continue
+		if f.leaders.lead(s, true) {
+			toRead = append(toRead, s)
 		}
-		if leader == nil {
-			f.leaders[s.block], s.leads = s, true
-		}
-		toRead = append(toRead, s)
 	}
 	return toRead, f.landings.Load() != landings
 }
@@ -48,7 +39,7 @@ func (f *flights) land(slots []*slot) {
 	f.mu.Lock()
 	f.landings.Add(1)
 	for _, s := range slots {
-		f.removeLocked(s)
+		f.leaders.remove(s)
 	}
 	f.mu.Unlock()
 	for _, s := range slots {
@@ -59,16 +50,9 @@ func (f *flights) land(slots []*slot) {
 // abort sends a slot's followers off to read for themselves.
 func (f *flights) abort(s *slot) {
 	f.mu.Lock()
-	f.removeLocked(s)
+	f.leaders.remove(s)
 	f.mu.Unlock()
 	s.dismissFollowers(errLeaderFailed)
-}
-
-func (f *flights) removeLocked(s *slot) {
-	if s.leads {
-		delete(f.leaders, s.block)
-		s.leads = false
-	}
 }
 
 func (s *slot) dismissFollowers(err error) {

@@ -58,6 +58,7 @@ func (p *Pool) releaseRunLocked(first, n extentID) bool {
 	for e := first; e < first+n; e++ {
 		s.hold(e, fullMask)
 	}
+	p.releasing = make(chan struct{})
 	p.mu.Unlock()
 	err := p.device.Release(first.first().offset(), int64(n)*extentBytes)
 	p.mu.Lock()
@@ -65,6 +66,8 @@ func (p *Pool) releaseRunLocked(first, n extentID) bool {
 		s.unhold(e, fullMask)
 		s.setBacked(e, err != nil)
 	}
+	close(p.releasing)
+	p.releasing = nil
 	if err != nil {
 		p.log.Warn("could not give free space back to the host", zap.Error(err))
 	}

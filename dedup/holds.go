@@ -11,6 +11,9 @@ type holds struct {
 	extents    map[extentID]*blockMask
 	spare      []*blockMask
 	heldBlocks int64
+	// The last extent found, since its neighbours usually follow a block.
+	last   *blockMask
+	lastID extentID
 
 	freed  []blockRun // since the last sync began
 	limbos []limbo    // older ones, oldest first
@@ -28,8 +31,15 @@ type limbo struct {
 	end  position
 }
 
+func (h *holds) find(e extentID) *blockMask {
+	if h.last == nil || h.lastID != e {
+		h.last, h.lastID = h.extents[e], e
+	}
+	return h.last
+}
+
 func (h *holds) hold(e extentID, m blockMask) {
-	held := h.extents[e]
+	held := h.find(e)
 	if held == nil {
 		if n := len(h.spare); n > 0 {
 			held, h.spare = h.spare[n-1], h.spare[:n-1]
@@ -43,13 +53,14 @@ func (h *holds) hold(e extentID, m blockMask) {
 }
 
 func (h *holds) unhold(e extentID, m blockMask) {
-	held := h.extents[e]
+	held := h.find(e)
 	if held == nil {
 		return
 	}
 	h.heldBlocks -= m.count()
 	if *held = held.inverse().union(m).inverse(); *held == (blockMask{}) {
 		delete(h.extents, e)
+		h.last = nil
 		h.spare = append(h.spare, held)
 	}
 }

@@ -21,7 +21,12 @@ type lane struct {
 	wake  signal
 }
 
-func (j *jobRunner) flush(r *Request) { j.flushes.gathered = append(j.flushes.gathered, r) }
+func (j *jobRunner) flush(r *Request) {
+	q := j.queue
+	q.flushesOften, q.unflushed = q.unflushed < fewBlocks, 0
+	j.flushes.gathered = append(j.flushes.gathered, r)
+}
+
 func (j *jobRunner) unmap(r *Request) { j.unmaps.gathered = append(j.unmaps.gathered, r) }
 
 // dispatch starts the jobs gathered in this pass, and reports whether there were any.

@@ -26,6 +26,7 @@ type Pool struct {
 	device           diskio.Device
 	buffers          *bufferArena
 	flights          flights
+	zeros            []byte // an extent of them, aligned
 	compareBuffers   chan []byte
 	idleQueues       chan *Queue // kept for ReadAt and WriteAt
 	maintenance
@@ -39,26 +40,29 @@ type Pool struct {
 	checkpointMu sync.Mutex
 	syncMu       sync.Mutex
 
-	mu             sync.Mutex
-	closing        bool
-	failure        error // why the pool takes no more changes
-	generation     uint64
-	journal        *journal
-	pager          *pager
-	space          *space
-	allocator      *allocator
-	blocks         *blockTable
-	nodes          *nodeTable
-	maps           *mapStore
-	volumes        map[volumeID]*Volume
-	nextVolume     volumeID
-	unsyncedBlocks int64
-	lastSync       time.Duration
-	scratch        []byte
-	retired        Counters // of deleted volumes
-	checksumErrors int64
-	repaired       int64
-	fullness       int // index of the next of spaceWarnings to give
+	mu                sync.Mutex
+	closing           bool
+	failure           error // why the pool takes no more changes
+	unverified        bool  // see superblock.Unverified
+	generation        uint64
+	journal           *journal
+	pager             *pager
+	space             *space
+	allocator         *allocator
+	blocks            *blockTable
+	nodes             *nodeTable
+	maps              *mapStore
+	volumes           map[volumeID]*Volume
+	nextVolume        volumeID
+	unsyncedBlocks    int64
+	releasing         chan struct{} // closed once the space being given back is free again
+	lastRepairFailure time.Time
+	lastSync          time.Duration
+	scratch           []byte
+	retired           Counters // of deleted volumes
+	checksumErrors    int64
+	repaired          int64
+	fullness          int // index of the next of spaceWarnings to give
 }
 
 // Open opens the pool in dir for this process alone, and recovers it if it was
@@ -101,7 +105,10 @@ func openPool(fsys diskio.FS, o Options, l limits) (*Pool, error) {
 	for _, fault := range p.files.superFaults {
 		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
 	}
-	if err := p.recover(from, false, p.applyLocked); err != nil {
+	if err = errUnverified; !p.unverified {
+		err = p.recover(from, false, p.applyLocked)
+	}
+	if err != nil {
 		if errors.Is(err, ErrDamaged) {
 			err = fmt.Errorf("%w; run `vhost-dedup check --repair`", err)
 		}
@@ -129,6 +136,7 @@ func loadPool(fsys diskio.FS, o Options, l limits) (*Pool, replayPoint, error) {
 
 func (p *Pool) assemble(super *superblock, maxData int64) (err error) {
 	p.identity, p.generation, p.nextVolume, p.device = super.identity, super.Generation, super.NextVolume, p.files.device
+	p.unverified = super.Unverified
 	var tables [tableCount]*table
 	for id, file := range p.files.tables {
 		size, err := file.Size()
@@ -147,6 +155,9 @@ func (p *Pool) assemble(super *superblock, maxData int64) (err error) {
 		return err
 	}
 	if p.scratch, p.compareBuffers, err = newScratch(); err != nil {
+		return err
+	}
+	if p.zeros, err = offheap.Make[byte](extentBytes); err != nil {
 		return err
 	}
 	p.journal = newJournal(p.files.journal, &p.identity)
@@ -222,5 +233,6 @@ func (p *Pool) release() error {
 		p.buffers.free()
 	}
 	offheap.Free(p.scratch)
+	offheap.Free(p.zeros)
 	return errors.Join(append(errs, p.files.close())...)
 }

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"vhost-dedup/internal/diskio/fakedisk"
 )
 
 func openReal(t *testing.T, dir string, o Options) *Pool {
@@ -374,4 +376,52 @@ func TestBudgetIsDividedWithoutExcess(t *testing.T) {
 			t.Fatalf("a budget of %d becomes %+v", memory, l)
 		}
 	}
+}
+
+func TestDeepReadsStarveNothing(t *testing.T) {
+	r := newRig(t, Options{})
+	r.close()
+	r.limits.chunks = 2 * maxQueueChunks
+	r.open()
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 2001))
+	q := must(v.NewQueue(nil))
+	reads := make([]*pending, 1000)
+	var late []*pending
+	for pass := 0; len(late) == 0 || !late[0].done || !late[1].done; pass++ {
+		equal(t, "still within a few rounds of all requests", pass < 2000, true)
+		for i, read := range reads {
+			if read == nil || read.done {
+				reads[i] = submit(q, Request{Op: OpRead, Offset: int64(2*i) * BlockSize}, make([]byte, BlockSize))
+			}
+		}
+		if q.Poll(); pass == 10 {
+			late = append(late, submit(q, Request{Op: OpWrite, Offset: 1 << 29}, distinct(5000, 1)),
+				submit(q, Request{Op: OpRead, Offset: 2000 * BlockSize}, make([]byte, BlockSize)))
+		}
+	}
+	ok(t, q.Close())
+}
+
+func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	q := must(v.NewQueue(nil))
+	writes := 0
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Write && name == "data" {
+			writes++
+		}
+		return nil
+	})
+	const blocks = extentBlocks + 10
+	for i := range blocks {
+		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
+		q.drain()
+	}
+	ok(t, q.Close())
+	equal(t, "calls beyond the writes: one preallocation and one priming", writes-blocks, 2)
+	r.powerCut()
+	expect(t, r.volume("v"), 0, distinct(0, blocks))
+	audit(t, r.Pool)
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"vhost-dedup/internal/diskio"
 	"vhost-dedup/internal/offheap"
@@ -18,7 +19,7 @@ const passBlocks = 256
 //
 // Each block of a request takes a slot through these lists:
 //
-//	read:   lookups → cache, another's read, or disk → finished
+//	read:   lookups → cache, another's read, or disk → verified → finished
 //	write:  commits → (unless hole or duplicate: disk → commits) → finished
 //
 // A partial write takes the first path to get the block and then the second.
@@ -32,23 +33,26 @@ type Queue struct {
 	mail   *diskio.Mailbox[letter]
 	cursor cursor // guarded by pool.mu
 
-	outstanding int
-	waiting     []*Request // with blocks that have no slot yet, from index head
-	head        int
-	letters     []letter
-	completed   []*Request
-	counters    Counters
-	private     bool // the volume's flag, as of the last lookup
+	outstanding  int
+	waiting      []*Request // with blocks that have no slot yet, from index head
+	head         int
+	letters      []letter
+	completed    []*Request
+	counters     Counters
+	full         error // why this pass found no free block
+	unflushed    int   // new blocks since the last flush
+	flushesOften bool  // the last flush followed only a few
+	private      bool  // the volume's flag, as of the last lookup
 
-	lookups, resolved, commits, finished []*slot
+	lookups, resolved, verified, commits, finished []*slot
 
 	// Scratch space of single steps.
 	misses, landed []*slot
 	warmed         []warmedBlock
 	expected       []Fingerprint
 
-	editing map[lbn]*slot    // the last partial write in line for each block
-	writing map[uint64]*slot // new content on its way to the disk, by fingerprint
+	editing map[lbn]*slot // the last partial write in line for each block
+	writing slotSet       // new content on its way to the disk
 }
 
 // letter is a result from another goroutine: a shared read, or a job.
@@ -74,7 +78,7 @@ func (v *Volume) NewQueue(cache Cache) (*Queue, error) {
 }
 
 func newQueue(p *Pool) (q *Queue, err error) {
-	q = &Queue{pool: p, editing: map[lbn]*slot{}, writing: map[uint64]*slot{}}
+	q = &Queue{pool: p, editing: map[lbn]*slot{}}
 	if q.mail, err = diskio.NewMailbox[letter](); err != nil {
 		return nil, err
 	}
@@ -145,13 +149,13 @@ func (q *Queue) Poll() bool {
 	busy := q.collectMail()
 	busy = q.collectDisk() || busy
 	q.finishSlots()
-	busy = q.startBlocks() || busy
+	arriving := q.startBlocks()
 	if len(q.lookups)+len(q.commits) > 0 {
 		q.consultPool()
 		q.fetchResolved()
 		busy = true
 	}
-	busy = q.disk.submit(&q.counters) || busy
+	busy = q.disk.submit(&q.counters, arriving) || arriving || busy
 	q.finishSlots()
 	busy = q.jobs.dispatch() || busy
 	busy = q.completeRequests() || busy
@@ -256,6 +260,7 @@ func (q *Queue) finish(s *slot, err error) {
 }
 
 func (q *Queue) finishSlots() {
+	q.copyOutVerified()
 	for _, s := range q.finished {
 		if !s.reads() && s.partial() {
 			q.endEdit(s)
@@ -294,11 +299,11 @@ func (q *Queue) completeRequests() bool {
 	// Whoever sees a request end also sees it counted.
 	q.volume.count(q.counters)
 	q.counters = Counters{}
-	for i := 0; i < len(q.completed); i++ { // Done may submit more
-		r := q.completed[i]
+	ended := len(q.completed) // Done may submit requests that end at once
+	for _, r := range q.completed {
 		q.outstanding--
 		r.Payload.Done(r.err)
 	}
-	q.completed = q.completed[:0]
+	q.completed = slices.Delete(q.completed, 0, ended)
 	return true
 }

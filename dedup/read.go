@@ -37,7 +37,7 @@ func (q *Queue) fetchResolved() {
 			q.disk.reads = append(q.disk.reads, s)
 		}
 	}
-	q.pool.flights.land(q.landed)
+	q.land()
 }
 
 func (q *Queue) announceResolved() {
@@ -81,9 +81,7 @@ func (q *Queue) readEnded(slots []*slot, err error) {
 		q.pool.flights.abort(s)
 		q.readFailed(s)
 	}
-	// Delivery comes first: it puts the block into the cache, so that a reader
-	// always finds either the flight or the cached copy.
-	q.pool.flights.land(q.landed)
+	q.land()
 }
 
 // sharedReadEnded takes a follower back from the read that it waited for.
@@ -104,14 +102,30 @@ func (q *Queue) deliver(s *slot, source *int64) {
 		q.copyIn(s)
 		return
 	}
-	payload := s.request.Payload
-	err := payload.CopyOut(s.data[s.lo:s.hi], s.payloadOffset())
-	if err == nil && !s.partial() {
-		payload.Holds(s.payloadOffset(), s.fingerprint)
-	}
 	q.counters.BlocksRead++
 	if source != nil {
 		*source++
 	}
-	q.finish(s, err)
+	q.verified = append(q.verified, s)
+}
+
+// copyOutVerified gives the readers their blocks. All copies come before all
+// notes, because a note takes a lock, and that waits for earlier stores.
+func (q *Queue) copyOutVerified() {
+	for _, s := range q.verified {
+		q.finish(s, s.request.Payload.CopyOut(s.data[s.lo:s.hi], s.payloadOffset()))
+	}
+	for _, s := range q.verified {
+		if s.err == nil && !s.partial() {
+			s.request.Payload.Holds(s.payloadOffset(), s.fingerprint)
+		}
+	}
+	q.verified = q.verified[:0]
+}
+
+// land ends the flights of q.landed. Delivery comes first: it puts the blocks
+// into the cache, so that a reader always finds the flight or a cached copy.
+func (q *Queue) land() {
+	q.copyOutVerified()
+	q.pool.flights.land(q.landed)
 }

@@ -12,7 +12,10 @@ import (
 	"vhost-dedup/internal/offheap"
 )
 
-var errJournalGap = fmt.Errorf("journal is %w: part of it was durable and can no longer be read", ErrDamaged)
+var (
+	errJournalGap = fmt.Errorf("journal is %w: part of it was durable and can no longer be read", ErrDamaged)
+	errUnverified = fmt.Errorf("a repair of its %w journal was interrupted", ErrDamaged)
+)
 
 // recover brings the pool from its checkpoint to the end of the journal, and
 // makes that state durable. Nothing else uses the pool yet. Unless acceptGap

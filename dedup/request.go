@@ -93,8 +93,9 @@ type task struct {
 	nextEdit *slot // another partial write to this block, waiting its turn
 
 	// Slots that wait for this one's disk read or write, linked through next.
+	// A leader's next is its chain in a slotSet.
 	followers, next *slot
-	leads           bool // others can find this slot to follow it
+	leads           bool // it is in a slotSet, for others to follow
 	unshared        bool // must go to the disk itself
 }
 

@@ -202,7 +202,7 @@ func (s *simulation) meanwhile(background func() error) error {
 	var errWrite error
 	p, writing := s.pool, false
 	s.disk.SetHook(func(fakedisk.Call, string) error {
-		if writing || errWrite != nil || s.random.IntN(2) == 0 || !p.mu.TryLock() {
+		if writing || s.random.IntN(2) == 0 || !p.mu.TryLock() {
 			return nil
 		}
 		wouldWait := p.checkpointOverdueLocked() || p.backlogLocked() > 4*p.limits.syncBlocks
@@ -211,7 +211,7 @@ func (s *simulation) meanwhile(background func() error) error {
 			writing = true
 			first := s.sector(s.model[name]) &^ (blockSectors - 1)
 			errWrite = s.run(name, []simRequest{s.write(first, min(first+blockSectors, s.model[name].size()/sectorSize))})
-			writing = false
+			writing = errWrite != nil // after a crash, no more
 		}
 		return nil
 	})

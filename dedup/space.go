@@ -61,11 +61,12 @@ func (p *page) extentMask(e extentID) (m blockMask) {
 
 // region sums up a page of the space table, so that a search need not read it.
 type region struct {
-	occupied uint64 // extents with a block in use
-	backed   uint64 // extents that take space on the host; only advice
-	used     uint32 // blocks in use
-	due      uint32 // the tick from which its empty extents may go back to the host
-	trimmed  bool   // a discard has set due, and writes no longer put it off
+	occupied  uint64 // extents with a block in use
+	backed    uint64 // extents that take space on the host; only advice
+	used      uint32 // blocks in use
+	unwritten uint64 // extents not used since the host gave them
+	due       uint32 // the tick from which its empty extents may go back to the host
+	trimmed   bool   // a discard has set due, and writes no longer put it off
 }
 
 // regionStateSize is what the superblock keeps of a region: its first three fields.

@@ -50,7 +50,10 @@ type superblock struct {
 	identity
 	Generation uint64 `json:"generation"`
 	// Unlabelled is set while the data device may still lack its label.
-	Unlabelled bool                   `json:"unlabelled"`
+	Unlabelled bool `json:"unlabelled"`
+	// Unverified is set from when a repair drops part of the journal until it has
+	// checked all data: what it dropped may have let blocks be reused.
+	Unverified bool                   `json:"unverified"`
 	Replay     replayPoint            `json:"replay"`
 	Tables     [tableCount]tableState `json:"tables"`
 	Nodes      nodeState              `json:"nodes"`

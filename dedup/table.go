@@ -97,7 +97,7 @@ func (t *table) read(n uint64, p *page) error {
 	_, err := t.file.ReadAt(p[:], t.offset(n))
 	switch {
 	case err != nil && !errors.Is(err, io.EOF):
-		return fmt.Errorf("page %d of %q is %w: %w", n, tableNames[t.id], ErrDamaged, err)
+		return fmt.Errorf("page %d of %q %w: %w", n, tableNames[t.id], errUnreadable, err)
 	case err != nil, le.Uint32(p[:]) != checksum(t.seed, p[4:]), le.Uint32(p[4:]) != uint32(t.id), le.Uint64(p[8:]) != n:
 		return fmt.Errorf("page %d of %q is %w: it fails its checksum", n, tableNames[t.id], ErrDamaged)
 	}

@@ -42,7 +42,12 @@ var (
 	ErrDamaged  = errors.New("damaged")
 )
 
-var errClosed = errors.New("pool is closed")
+var (
+	errClosed = errors.New("pool is closed")
+	// errUnreadable is not ErrDamaged: the fault may pass, and a repair must not
+	// give up what it merely failed to read.
+	errUnreadable = errors.New("cannot be read (try again, or rescue the file to a sound disk)")
+)
 
 var (
 	le         = binary.LittleEndian

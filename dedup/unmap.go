@@ -46,8 +46,19 @@ func (v *Volume) unmapStepLocked(r span, permitLocked func() error) (lbn, error)
 	if err != nil || step.empty() {
 		return r.hi, err
 	}
-	if err := p.nodes.reserve(spareNodesToUnmap); err != nil {
-		return 0, err
+	return step.hi, v.commitUnmapLocked(step)
+}
+
+// commitUnmapLocked needs no space unless it must copy a node, so that
+// deletions free a pool however full it is.
+func (v *Volume) commitUnmapLocked(step span) error {
+	p := v.pool
+	copies, err := p.maps.unmapCopies(v.state.Root.Node, step)
+	if copies {
+		err = p.nodes.reserve(spareNodesToUnmap)
 	}
-	return step.hi, p.commitLocked(&record{kind: recordUnmap, volume: v.state.ID, lbn: step.lo, count: step.hi - step.lo})
+	if err != nil {
+		return err
+	}
+	return p.commitLocked(&record{kind: recordUnmap, volume: v.state.ID, lbn: step.lo, count: step.hi - step.lo})
 }

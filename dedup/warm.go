@@ -102,10 +102,16 @@ func (q *Queue) warmCommitsLocked() {
 	}
 	q.warmMappingsLocked(q.commits)
 	for _, s := range q.commits {
+		if s.block != 0 {
+			continue // it was no duplicate a moment ago
+		}
 		shard, e := blocks.index.locate(s.fingerprint, 0)
 		if i := shard.seek(e); i < len(shard.slots) && shard.slots[i].tag() == e.tag() {
 			blocks.warm(shard.slots[i].block())
 		}
+	}
+	if q.commits[0].block == 0 && len(q.commits) > passBlocks/2 {
+		return // a large write, which will probably go to the disk first
 	}
 	for _, w := range q.warmed {
 		if w.page == nil {

@@ -1,7 +1,5 @@
 package dedup
 
-import "errors"
-
 // bulkBytes is the size from which a write counts as sequential.
 const bulkBytes = 64 << 10
 
@@ -45,10 +43,7 @@ func (q *Queue) writeEnded(slots []*slot, err error) {
 	for _, s := range slots {
 		s.err = asNoSpace(err)
 		q.commits = append(q.commits, s)
-		if s.leads {
-			delete(q.writing, s.fingerprint.prefix())
-			s.leads = false
-		}
+		q.writing.remove(s)
 		for ; s.followers != nil; s.followers = s.followers.next {
 			q.commits = append(q.commits, s.followers)
 		}
@@ -58,6 +53,7 @@ func (q *Queue) writeEnded(slots []*slot, err error) {
 // commitAllLocked maps every slot that it can, and sends new content to the disk.
 func (q *Queue) commitAllLocked() {
 	p, before := q.pool, len(q.finished)
+	q.full = nil
 	for _, s := range q.commits {
 		written := s.block
 		outcome, err := q.commitSlotLocked(s)
@@ -119,60 +115,50 @@ func (q *Queue) commitSlotLocked(s *slot) (outcome, error) {
 	if !s.zero && duplicate == 0 && s.block == 0 {
 		return outcomeWaiting, q.startWriteLocked(s)
 	}
+	return q.mapSlotLocked(s, duplicate)
+}
 
+// mapSlotLocked points the slot's place in the volume at a hole, at a
+// duplicate, or at the block that it wrote.
+func (q *Queue) mapSlotLocked(s *slot, duplicate pbn) (outcome, error) {
+	p, state := q.pool, &q.volume.state
 	old, err := p.maps.lookup(state.Root, s.lbn)
-	if err != nil {
-		return 0, err
-	}
-	r := record{volume: state.ID, lbn: s.lbn}
-	result, spare := outcomeMapped, int64(spareNodesToWrite)
 	switch {
+	case err != nil, s.zero && old == 0:
+		return outcomeMapped, err
 	case s.zero:
-		r.kind, r.count, spare = recordUnmap, 1, spareNodesToUnmap
-	case duplicate != 0:
-		r.kind, r.block = recordShare, duplicate
+		return outcomeMapped, q.volume.commitUnmapLocked(span{s.lbn, s.lbn + 1})
+	case duplicate != 0 && old == mapEntry(duplicate):
 		q.counters.BlocksDeduplicated++
-	default:
-		r.kind, r.block, r.fingerprint, result = recordStore, s.block, s.fingerprint, outcomeStored
-	}
-	if old == mapEntry(r.block) {
 		return outcomeMapped, nil
 	}
-	if err := p.nodes.reserve(spare); err != nil {
-		return 0, err
+	if err := p.nodes.reserve(spareNodesToWrite); err != nil {
+		return outcomeMapped, err
 	}
-	if err := p.commitLocked(&r); err != nil {
-		return result, err
+	if duplicate != 0 {
+		q.counters.BlocksDeduplicated++
+		return outcomeMapped, p.commitLocked(&record{kind: recordShare, volume: state.ID, lbn: s.lbn, block: duplicate})
 	}
-	if result == outcomeStored && s.flags != 0 {
+	err = p.commitLocked(&record{kind: recordStore, volume: state.ID, lbn: s.lbn, block: s.block, fingerprint: s.fingerprint})
+	if err == nil && s.flags != 0 {
 		err = p.commitLocked(&record{kind: recordFlags, block: s.block, fingerprint: s.fingerprint, blockFlags: s.flags})
 	}
-	return result, err
+	return outcomeStored, err
 }
 
 // startWriteLocked finds new content a block, unless the same content is
 // already on its way to the disk.
 func (q *Queue) startWriteLocked(s *slot) error {
-	p := q.pool
-	if leader := q.writing[s.fingerprint.prefix()]; leader != nil {
-		s.next, leader.followers = leader.followers, s
+	if !q.writing.lead(s, false) {
 		return nil
 	}
-	bulk := s.request.Length >= bulkBytes
-	b, err := p.allocator.allocate(&q.cursor, bulk)
-	if err != nil && errors.Is(err, ErrNoSpace) && p.space.inLimbo() {
-		p.mu.Unlock()
-		err = p.settle()
-		p.mu.Lock()
-		if err == nil {
-			b, err = p.allocator.allocate(&q.cursor, bulk)
-		}
-	}
+	b, err := q.allocateLocked(s.request.Length >= bulkBytes)
 	if err != nil {
+		q.writing.remove(s)
 		return err
 	}
-	s.block, s.leads = b, true
-	q.writing[s.fingerprint.prefix()] = s
+	s.block = b
+	q.unflushed++
 	q.disk.writes = append(q.disk.writes, s)
 	return nil
 }

@@ -13,7 +13,7 @@ const (
 	// The longest waits worth polling through: for the guest's next request,
 	// and for a request that the device is working on.
 	maxGuestSpin  = 60 * time.Microsecond
-	maxDeviceSpin = 250 * time.Microsecond
+	maxDeviceSpin = 500 * time.Microsecond
 
 	// Each short wait earns a credit and each long one costs longWaitCost.
 	// The loop polls while it has credit.

@@ -52,7 +52,7 @@ func (c *content) losePower(random *rand.Rand) {
 		if random.Float64() < luck {
 			continue
 		}
-		versions := append(c.unsynced[n], c.page(n))
+		versions := append(slices.Clip(c.unsynced[n]), c.page(n))
 		left := *versions[random.IntN(len(versions))]
 		if torn := random.IntN(2) == 0; torn {
 			for off := 0; off < pageSize; off += sectorSize {
