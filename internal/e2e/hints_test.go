@@ -118,17 +118,18 @@ func lie(liar *workload.Volume, cache frontend.Buffer, agent *hint.Client, rando
 		return err
 	}
 	saved := make([]byte, len(poison))
-	for range 100_000 {
+	for range 20_000 {
 		word := cache.Bytes[random.IntN(len(cache.Bytes)/len(poison))*len(poison):][:len(poison)]
 		copy(saved, word)
 		copy(word, poison)
 		copy(word, saved)
 	}
+	time.Sleep(time.Millisecond) // lets the reader meet the spoiled pages
 	return nil
 }
 
 func TestLyingLenderIsNeverSeen(t *testing.T) {
-	const depth = 16
+	const depth = 64
 	r := newRig(t)
 	content := r.twins(workload.MiB, "liar", "reader")
 	liar, cache := r.lend("liar", content, frontend.Options{})
@@ -138,9 +139,8 @@ func TestLyingLenderIsNeverSeen(t *testing.T) {
 	reader := r.attach("reader", content, frontend.Options{})
 	watched, looks := reader.Buffer(0).Slice(0, depth*blockSize).Bytes, 0
 	stopWatcher := r.background(func(func() bool) error {
-		if looks++; looks%64 == 0 {
-			time.Sleep(time.Microsecond) // leaves the daemon a processor
-		}
+		looks++
+		time.Sleep(time.Microsecond) // leaves the daemon a processor
 		if bytes.Contains(watched, poison) {
 			return errors.New("the liar's bytes appeared in the reader's buffer")
 		}

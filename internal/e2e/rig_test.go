@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"runtime"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,6 +16,13 @@ import (
 )
 
 const blockSize = workload.BlockSize
+
+// Guests, liars and watchers each want a thread, and the kernel to share the
+// processors between them. The number of parallel tests is not affected.
+func TestMain(m *testing.M) {
+	runtime.GOMAXPROCS(runtime.NumCPU() + 8)
+	m.Run()
+}
 
 // rig is a running daemon whose helpers fail the test on any error.
 type rig struct {

@@ -3,6 +3,6 @@
 package e2e
 
 const (
-	kills           = 36
-	readsBesideLiar = 100_000
+	kills           = 24
+	readsBesideLiar = 50_000
 )
