@@ -23,12 +23,16 @@ func (e indexEntry) block() pbn  { return pbn(e>>ageBits) & (1<<pbnBits - 1) }
 // A shard stays between minLoad and maxLoad percent full, which keeps an entry
 // of 8 bytes under 10 bytes of memory.
 const (
-	indexShards = 256
-	minLoad     = 81
-	freshLoad   = 85
-	maxLoad     = 93
+	minLoad   = 81
+	freshLoad = 85
+	maxLoad   = 93
 
 	slotsPerPage = BlockSize / 8
+
+	// Few shards waste little on rounding to pages, and small ones resize quickly.
+	maxShardBytes = 4 << 20
+	minShards     = 16
+	maxShards     = 1 << 14 // each is a mapping, and a process may have only so many
 )
 
 // index suggests stored blocks for a fingerprint, within a memory budget.
@@ -36,8 +40,8 @@ const (
 //
 // Shards are resized one at a time, so no change pauses the pool for long.
 type index struct {
-	shards    [indexShards]indexShard
-	maxSlots  int // of one shard
+	shards    []indexShard // a power of two
+	maxSlots  int          // of one shard
 	forgotten int64
 }
 
@@ -51,7 +55,11 @@ type indexShard struct {
 }
 
 func newIndex(budget int64) *index {
-	return &index{maxSlots: max(int(budget/indexShards/BlockSize), 1) * slotsPerPage}
+	shards := int64(minShards)
+	for budget/shards > maxShardBytes && shards < maxShards {
+		shards *= 2
+	}
+	return &index{shards: make([]indexShard, shards), maxSlots: max(int(budget/shards/BlockSize), 1) * slotsPerPage}
 }
 
 func (x *index) free() {
@@ -72,7 +80,7 @@ func (x *index) size() (entries, bytes int64) {
 // locate returns the shard and the ageless entry for a block.
 func (x *index) locate(fp Fingerprint, b pbn) (*indexShard, indexEntry) {
 	h := fp.prefix()
-	return &x.shards[h%indexShards], indexEntry(h>>tagShift<<tagShift | uint64(b)<<ageBits)
+	return &x.shards[h&uint64(len(x.shards)-1)], indexEntry(h>>tagShift<<tagShift | uint64(b)<<ageBits)
 }
 
 // home is the first slot that e may take. Probing does not wrap, so the last

@@ -9,7 +9,7 @@ import (
 // oneShard returns a fingerprint for b. All fall into one shard, so that a few
 // thousand stand for a large index.
 func oneShard(b pbn) (fp Fingerprint) {
-	le.PutUint64(fp[:], rand.NewPCG(uint64(b), 7).Uint64()&^(indexShards-1))
+	le.PutUint64(fp[:], rand.NewPCG(uint64(b), 7).Uint64()&^(maxShards-1))
 	return fp
 }
 
@@ -44,7 +44,7 @@ func TestIndexTakesAtMostTenBytesPerEntry(t *testing.T) {
 
 func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
 	const slots, n = 16 * slotsPerPage, 50_000
-	x := newIndex(slots * 8 * indexShards)
+	x := newIndex(slots * 8 * minShards)
 	defer x.free()
 	for b := pbn(1); b <= n; b++ {
 		if x.add(oneShard(b), b); b%500 == 0 {
