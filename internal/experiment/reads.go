@@ -6,10 +6,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"runtime"
 	"slices"
 	"strconv"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"vhost-dedup/internal/guest"
 )
@@ -26,6 +29,10 @@ type Plan struct {
 	Percent    int // of duplicates
 	Contenders []Contender
 	Rounds     int
+	// AtOnce gives each contender a guest of its own, and has all read at the
+	// same time, so that a hiccup of the host falls on all alike. It suits
+	// simulated disks, which share nothing. Otherwise one guest reads in turn.
+	AtOnce bool
 	// Starting is called before each measurement.
 	Starting func(Contender)
 }
@@ -65,39 +72,69 @@ func (p Point) Speedup(c, base Contender) float64 { return p.Median(c).IOPS / p.
 // Ceiling returns the speedup if duplicates cost nothing and the disk everything.
 func (p Point) Ceiling() float64 { return 1 / (1 - p.TrueShare) }
 
-// Run carries out the plan. One guest has a disk from each contender and reads
-// them in turn, so that all meet the same conditions.
+// Run carries out the plan.
 func (plan Plan) Run(ctx context.Context) (Point, error) {
 	point := Point{Disk: plan.Disk, Percent: plan.Percent, Rounds: map[Contender][]Sample{}}
 	err := onStage(ctx, plan.Disk, plan.Dir, plan.Size, plan.Percent, func(s *stage) error {
 		point.Blocks, point.UniqueBlocks = s.data.blocks, s.data.unique
 		point.TrueShare = 1 - float64(s.data.unique)/float64(s.data.blocks)
-		vm, servers, err := plan.start(ctx, s)
-		if err != nil {
-			return err
+		perGuest := len(plan.Contenders)
+		if plan.AtOnce {
+			perGuest = 1
+		}
+		var readers []*reader
+		for contenders := range slices.Chunk(plan.Contenders, perGuest) {
+			r, err := plan.start(ctx, s, contenders)
+			if err != nil {
+				return err
+			}
+			readers = append(readers, r)
 		}
 		for round := range plan.Rounds {
-			for turn := range servers {
-				i := (round + turn) % len(servers) // each has its turn at going first
-				contender := plan.Contenders[i]
-				plan.Starting(contender)
-				sample, err := s.measure(ctx, vm, servers[i], "vd"+string(rune('a'+i)), contender == Hints)
-				if err != nil {
-					return fmt.Errorf("%s: %w", contender, err)
-				}
-				point.Rounds[contender] = append(point.Rounds[contender], sample)
+			running, ctx := errgroup.WithContext(ctx)
+			for _, r := range readers {
+				running.Go(func() error { return plan.round(ctx, s, r, round) })
 			}
+			if err := running.Wait(); err != nil {
+				return err
+			}
+		}
+		for _, r := range readers {
+			maps.Copy(point.Rounds, r.samples)
 		}
 		return nil
 	})
 	return point, err
 }
 
-// start starts the contenders and the guest.
-func (plan Plan) start(ctx context.Context, s *stage) (*guest.VM, []*server, error) {
+// reader is a guest with a disk from each of some contenders.
+type reader struct {
+	vm         *guest.VM
+	contenders []Contender
+	servers    []*server
+	samples    map[Contender][]Sample
+}
+
+// round has r read each of its disks once. They take turns at going first.
+func (plan Plan) round(ctx context.Context, s *stage, r *reader, round int) error {
+	for turn := range r.servers {
+		i := (round + turn) % len(r.servers)
+		contender := r.contenders[i]
+		plan.Starting(contender)
+		sample, err := s.measure(ctx, r.vm, r.servers[i], "vd"+string(rune('a'+i)), contender == Hints)
+		if err != nil {
+			return fmt.Errorf("%s: %w", contender, err)
+		}
+		r.samples[contender] = append(r.samples[contender], sample)
+	}
+	return nil
+}
+
+// start starts the contenders and their guest.
+func (plan Plan) start(ctx context.Context, s *stage, contenders []Contender) (*reader, error) {
 	agent, err := s.AgentFiles()
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	config := guest.Config{
 		MemoryMiB: 512 + int(plan.Size>>20), // the data fits in its cache, as in the thesis
@@ -105,8 +142,8 @@ func (plan Plan) start(ctx context.Context, s *stage) (*guest.VM, []*server, err
 		Tools:     []guest.Tool{guest.Fio},
 		Files:     agent,
 	}
-	servers := make([]*server, len(plan.Contenders))
-	for i, contender := range plan.Contenders {
+	servers := make([]*server, len(contenders))
+	for i, contender := range contenders {
 		if contender == Peer {
 			servers[i], err = s.startPeer(ctx)
 		} else {
@@ -116,19 +153,19 @@ func (plan Plan) start(ctx context.Context, s *stage) (*guest.VM, []*server, err
 			config.Vsock, err = servers[i].daemon.StartBridge(ctx, volume)
 		}
 		if err != nil {
-			return nil, nil, err
+			return nil, err
 		}
 		config.Disks = append(config.Disks, servers[i].socket)
 	}
 	vm, err := s.Boot(ctx, config)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	// A guest's first use of a page costs the host a fault, and an emulator
 	// must translate code when it first runs. Neither should fall on whichever
 	// contender goes first.
 	_, err = vm.Fio(ctx, "--name=warm --thread --filename=/tmp/warm --rw=randread --unlink=1", fmt.Sprint("--size=", plan.Size+32<<20), "--io_size=4M")
-	return vm, servers, err
+	return &reader{vm: vm, contenders: contenders, servers: servers, samples: map[Contender][]Sample{}}, err
 }
 
 // guestCPUs gives each job a CPU, as far as that leaves one for the server.

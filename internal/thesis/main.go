@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -24,12 +25,8 @@ var (
 	contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints}
 )
 
-// defaults keep a whole run to about 20 minutes. The host's disk is quick and
-// noisy, so it gets more data and more rounds.
-var defaults = map[experiment.Disk]experiment.Plan{
-	experiment.SimulatedHDD: {Size: 24 << 20, Rounds: 1},
-	experiment.HostDisk:     {Size: 60 << 20, Rounds: 3},
-}
+// defaultRounds is higher for the host's disk, where a round is quick and noisy.
+var defaultRounds = map[experiment.Disk]int{experiment.SimulatedHDD: 1, experiment.HostDisk: 3}
 
 type options struct {
 	parts     []string
@@ -41,10 +38,10 @@ type options struct {
 }
 
 func main() {
-	var o options
+	o := options{size: 30 << 20}
 	pflag.StringSliceVar(&o.parts, "parts", allParts, "what to measure; with none, only print and draw earlier results")
 	pflag.IntSliceVar(&o.percents, "duplicates", []int{0, 5, 25, 50, 75, 90}, "the duplicate shares, in percent")
-	pflag.Var(&o.size, "size", "data to read; the thesis used 1G (default 24M on the simulated HDD, 60M on the host's disk)")
+	pflag.Var(&o.size, "size", "data to read; the thesis used 1G")
 	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
 	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
 	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512, 320}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
@@ -64,7 +61,7 @@ func (o options) check() error {
 		return fmt.Errorf("unexpected argument %q; see --help", pflag.Arg(0))
 	case slices.ContainsFunc(o.percents, func(p int) bool { return p < 0 || p > 99 }):
 		return fmt.Errorf("--duplicates %v: each must be from 0 to 99", o.percents)
-	case o.size != 0 && o.size < experiment.MinSize:
+	case o.size < experiment.MinSize:
 		return fmt.Errorf("--size must be at least %s", size.Format(experiment.MinSize))
 	case o.rounds < 0:
 		return fmt.Errorf("--rounds %d: it must be at least 1", o.rounds)
@@ -108,8 +105,9 @@ func (o options) run(ctx context.Context) error {
 func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Disk) error {
 	plan := experiment.Plan{
 		Disk:       disk,
-		Size:       cmp.Or(int64(o.size), defaults[disk].Size),
-		Rounds:     cmp.Or(o.rounds, defaults[disk].Rounds),
+		Size:       int64(o.size),
+		Rounds:     cmp.Or(o.rounds, defaultRounds[disk]),
+		AtOnce:     disk == experiment.SimulatedHDD,
 		Contenders: contenders,
 		Starting:   func(experiment.Contender) { fmt.Print(".") },
 	}
@@ -123,6 +121,10 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 			return err
 		}
 		fmt.Printf(" %.2f× qemu-storage-daemon\n", point.Speedup(experiment.Hints, experiment.Peer))
+		// These two ask the same of the simulated disk, so they must agree.
+		if control := point.Speedup(experiment.Off, experiment.Peer); disk == experiment.SimulatedHDD && math.Abs(control-1) > 0.05 {
+			fmt.Printf("But --cache off got %.2f×: the machine was busy. Measure this share again.\n", control)
+		}
 		r.addPoint(point)
 		if err := r.save(o.out); err != nil {
 			return err
