@@ -118,7 +118,7 @@ func (c chart) svg() []byte {
 		}
 		element(`<path d="M%.1f 70h20" %s/>`, legend, stroke)
 		text(legend+25, 74, "", l.name)
-		legend += 42 + 7.2*float64(len(l.name)) // about a character's width
+		legend += 46 + 7.2*float64(len(l.name)) // about a character's width
 
 		var path []byte
 		for _, p := range l.points {
@@ -129,9 +129,14 @@ func (c chart) svg() []byte {
 		}
 		element(`<polyline points="%s" %s/>`, bytes.TrimSpace(path), stroke)
 		for _, p := range l.points {
-			if l.label != "" {
-				text(toX(p.x)+14, toY(p.y)+17, fmt.Sprintf(`%s font-size="11" fill="%s"`, centred, l.colour), fmt.Sprintf(l.label, p.y))
+			if l.label == "" {
+				break
 			}
+			x, y := toX(p.x), toY(p.y)-11
+			if p.x > 60 { // where the ceiling runs above the marks
+				x, y = x+14, y+28
+			}
+			text(x, y, fmt.Sprintf(`%s font-size="10" fill="%s"`, centred, l.colour), fmt.Sprintf(l.label, p.y))
 		}
 	}
 	element("</svg>")
