@@ -11,16 +11,31 @@ import (
 	"vhost-dedup/internal/testbed"
 )
 
+// benchFunctions are the shell functions of BenchmarkAgent. A window prints the
+// disk reads a second over so many seconds, and cpu the nanoseconds that the
+// agent's threads have run. start returns once the agent's first scan is over.
+const benchFunctions = `
+sample() { read reads rest </sys/block/vda/stat; read now rest </proc/uptime; now=${now/./}; }
+window() { sample; r=$reads t=$now; sleep $1; sample; echo $(((reads - r) * 100 / (now - t))); }
+cpu() { n=0; for f in /proc/$pid/task/*/schedstat; do read ns rest <$f; n=$((n + ns)); done; echo $n; }
+start() {
+	: >/tmp/log; vhost-dedup-agent --files=false 2>/tmp/log >&2 & pid=$!
+	until grep -q ': connected' /tmp/log; do sleep 0.2; done
+	until a=$(cpu); sleep 0.4; test $(($(cpu) - a)) -lt 40000000; do :; done
+}
+stop() { kill -KILL $pid; wait $pid 2>/dev/null || true; }
+`
+
 // BenchmarkAgent measures what the agent costs a guest that gains nothing from
 // it: three fio jobs make buffered 4 KiB random reads of unique data on the
-// host's disk. An iteration is one run with the agent and one without, in
-// alternating order; runs are noisy, so use -benchtime 20x or more.
+// host's disk. A guest's speed drifts by more than that cost, so fio never
+// stops, and each iteration compares a window with the agent to the windows
+// before and after it. Use -benchtime 20x or more.
 func BenchmarkAgent(b *testing.B) {
 	const (
-		job = "--name=job --directory=/mnt --numjobs=3 --size=64M "
-		// cpuTime prints the nanoseconds that the agent's threads have run.
-		cpuTime = "cat /proc/$(cat /tmp/pid)/task/*/schedstat | awk '{n += $1} END {printf \"%.0f\", n}'"
-		idle    = 10 * time.Second
+		job          = "--name=job --directory=/mnt --numjobs=3 --size=100M "
+		busySeconds  = 2
+		quietSeconds = 10
 	)
 	ctx, bed := b.Context(), testbed.ForTest(b)
 	must := func(err error) {
@@ -29,7 +44,7 @@ func BenchmarkAgent(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
-	daemon, err := bed.StartDaemon(ctx)
+	daemon, err := bed.StartDaemon(ctx, "--cache", "hints")
 	must(err)
 	disk, err := daemon.CreateVolume(ctx, "disk", 512*mib)
 	must(err)
@@ -39,59 +54,42 @@ func BenchmarkAgent(b *testing.B) {
 	must(err)
 	vm, err := bed.Boot(ctx, guest.Config{Disks: []string{disk}, Vsock: bridge, Files: files, Tools: []guest.Tool{guest.Fio, guest.Ext4}})
 	must(err)
-	number := func(script string) (n float64) {
+	run := func(script string, results ...any) {
 		b.Helper()
-		out, err := vm.Run(ctx, script)
+		out, err := vm.Run(ctx, benchFunctions+script)
 		must(err)
-		_, err = fmt.Sscan(out+" 0", &n)
+		_, err = fmt.Sscan(out, results...)
 		must(err)
-		return n
 	}
-	number("mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt")
+	run("mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt")
 	_, err = vm.Fio(ctx, job+"--rw=write --bs=1M --refill_buffers --end_fsync=1")
 	must(err)
 
-	var peakKiB, busyCPU, busyTime float64
-	const startAgent = `: >/tmp/log; vhost-dedup-agent 2>/tmp/log >&2 & echo $! >/tmp/pid
-		until grep -q ': connected' /tmp/log; do sleep 0.1; done; sleep 1`
-	read := func(withAgent bool) float64 {
-		number("echo 1 >/proc/sys/vm/drop_caches")
-		if withAgent {
-			number(startAgent)
-			busyCPU -= number(cpuTime)
-		}
-		result, err := vm.Fio(ctx, job+"--rw=randread --bs=4k --runtime=5")
-		must(err)
-		if withAgent {
-			busyCPU += number(cpuTime)
-			busyTime += float64(result.Read.Bytes) / result.Read.BytesPerSecond * float64(time.Second)
-			peakKiB = max(peakKiB, number("awk '/VmHWM/ {print $2}' /proc/$(cat /tmp/pid)/status"))
-			number("kill $(cat /tmp/pid); sleep 0.5")
-		}
-		return result.Read.IOPS
-	}
-	read(false) // the first run pays for the host's page faults
-	var logRatios, plain []float64
-	for agentFirst := true; b.Loop(); agentFirst = !agentFirst {
-		with, without := read(agentFirst), read(!agentFirst)
-		if !agentFirst {
-			with, without = without, with
-		}
+	var idleFrom, idleTo, peakKiB float64
+	run(fmt.Sprintf("start; sleep 3; cpu; sleep %d; cpu; stop", quietSeconds), &idleFrom, &idleTo)
+
+	run("fio " + job + "--rw=randread --bs=4k --time_based --runtime=1d >/dev/null 2>&1 & sleep 6")
+	var logRatios, plain, busyCPU []float64
+	for b.Loop() {
+		var before, with, after, cpuFrom, cpuTo, residentKiB float64
+		run(fmt.Sprintf("window 1; start; cpu; window %d; cpu; awk '/VmHWM/ {print $2}' /proc/$pid/status; stop; window 1", busySeconds),
+			&before, &cpuFrom, &with, &cpuTo, &residentKiB, &after)
+		without := (before + after) / 2
 		logRatios, plain = append(logRatios, math.Log(with/without)), append(plain, without)
+		busyCPU = append(busyCPU, (cpuTo-cpuFrom)/float64(busySeconds*time.Second))
+		peakKiB = max(peakKiB, residentKiB)
 	}
 	logRatio, logError := meanAndError(logRatios)
 	iops, _ := meanAndError(plain)
-
-	// One script, because running one is itself page cache activity.
-	idleCPU := number(fmt.Sprintf("%s; sleep 3; a=$(%s); sleep %.0f; echo $(($(%[2]s) - a))", startAgent, cpuTime, idle.Seconds()))
+	busy, _ := meanAndError(busyCPU)
 	binary, err := os.Stat(files[testbed.AgentPath])
 	must(err)
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(math.Exp(logRatio), "rate-ratio")
 	b.ReportMetric(logError, "rate-ratio-stderr")
 	b.ReportMetric(iops, "IOPS-without")
-	b.ReportMetric(100*busyCPU/busyTime, "%CPU-busy")
-	b.ReportMetric(100*idleCPU/float64(idle), "%CPU-idle")
+	b.ReportMetric(100*busy, "%CPU-busy")
+	b.ReportMetric(100*(idleTo-idleFrom)/float64(quietSeconds*time.Second), "%CPU-idle")
 	b.ReportMetric(peakKiB/1024, "MiB-resident")
 	b.ReportMetric(float64(binary.Size())/mib, "MiB-on-disk")
 }

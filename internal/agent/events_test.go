@@ -126,15 +126,16 @@ func TestRingNoticesALossDuringTheDrain(t *testing.T) {
 }
 
 func TestPacer(t *testing.T) {
+	starved := false
 	// stream feeds p events at a steady rate, and returns the last pause.
 	stream := func(p *pacer, perSecond int, length time.Duration) time.Duration {
-		pause := p.after(1)
+		pause := p.after(1, starved)
 		for elapsed := pause; elapsed < length; elapsed += pause {
 			events := int(pause * time.Duration(perSecond) / time.Second)
 			if events > ringEvents {
 				t.Fatalf("at %d events a second, a pause of %v overflows the ring", perSecond, pause)
 			}
-			pause = p.after(events)
+			pause = p.after(events, starved)
 		}
 		return pause
 	}
@@ -148,10 +149,40 @@ func TestPacer(t *testing.T) {
 	if pause := stream(&p, 10_000, time.Minute); pause != maxPause {
 		t.Errorf("a long dense stream waits %v", pause)
 	}
-	if pause := p.after(0); pause != 0 {
+	if pause := p.after(0, starved); pause != 0 {
 		t.Errorf("an idle guest is polled every %v", pause)
 	}
 	stream(&p, 2_000_000, time.Minute)
+
+	p, starved = pacer{}, true
+	if pause := stream(&p, 500, time.Second); pause != maxPause {
+		t.Errorf("a guest with no CPU to spare is woken every %v", pause)
+	}
+	stream(new(pacer), 2_000_000, time.Minute)
+}
+
+func TestLoadMeter(t *testing.T) {
+	var m loadMeter
+	now, idle := time.Unix(1e9, 0), time.Hour
+	for i, step := range []struct {
+		elapsed, idle time.Duration
+		want          bool
+	}{
+		{0, 0, false},
+		{loadWindow, 0, true},
+		{loadWindow / 2, loadWindow / 2, true}, // too short to tell
+		{loadWindow / 2, 0, false},
+		{loadWindow, loadWindow / 10, true},
+		{time.Minute, 0, false}, // says nothing of the present
+	} {
+		now, idle = now.Add(step.elapsed), idle+step.idle
+		if got := m.starved(now, func() (time.Duration, error) { return idle, nil }); got != step.want {
+			t.Errorf("step %d: starved = %v", i, got)
+		}
+	}
+	if idle, err := idleTime(); err != nil || idle < 0 {
+		t.Errorf("this machine's idle time: %v, %v", idle, err)
+	}
 }
 
 func TestScansKeepToTheirShare(t *testing.T) {

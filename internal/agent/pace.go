@@ -4,11 +4,14 @@ import "time"
 
 const (
 	minPause = 20 * time.Millisecond
-	maxPause = 200 * time.Millisecond
+	maxPause = 250 * time.Millisecond
 	// denseRate is the rate, in events a second, from which pauses grow.
 	denseRate = 1200
-	// A pause is at most this fraction of the dense stream before it.
+	// A pause is this fraction of the dense stream before it.
 	pauseFraction = 16
+	// starvedWeight is how much faster pauses grow when batches take their
+	// time from the guest's own work.
+	starvedWeight = 6
 )
 
 // pacer decides how long events may gather. A batch costs the guest a wake-up
@@ -20,20 +23,23 @@ type pacer struct {
 	dense time.Duration // how long events have been dense
 }
 
-// after returns the pause that follows a batch of so many events. Zero means
-// that the guest is idle: block until the next event.
-func (p *pacer) after(events int) time.Duration {
+// after returns the pause that follows a batch of so many events; starved says
+// that the guest has no CPU to spare. Zero means: block until the next event.
+func (p *pacer) after(events int, starved bool) time.Duration {
 	switch {
 	case events == 0:
 		*p = pacer{}
 		return 0
 	case events > ringEvents/4:
 		p.dense /= 2 // the ring must not fill
+	case starved:
+		p.dense += starvedWeight * p.pause
 	case time.Duration(events)*time.Second >= denseRate*p.pause:
-		p.dense = min(p.dense+p.pause, maxPause*pauseFraction)
+		p.dense += p.pause
 	default:
 		p.dense = p.dense * 3 / 4
 	}
+	p.dense = min(p.dense, maxPause*pauseFraction)
 	p.pause = max(p.dense/pauseFraction, minPause)
 	return p.pause
 }

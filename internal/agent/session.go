@@ -68,6 +68,7 @@ func (s *session) mark(kind hint.Kind) error {
 func (s *session) forwardEvents(ctx context.Context) error {
 	var (
 		pace  pacer
+		load  loadMeter
 		moved uint64
 	)
 	for ctx.Err() == nil {
@@ -93,7 +94,7 @@ func (s *session) forwardEvents(ctx context.Context) error {
 			moved = 0
 			s.requestScan(lost)
 		}
-		if pause := pace.after(events); pause > 0 {
+		if pause := pace.after(events, load.starved(time.Now(), idleTime)); pause > 0 {
 			time.Sleep(pause)
 		} else if err := s.tracer.wait(); err != nil {
 			return err
