@@ -77,6 +77,8 @@ type result struct {
 	// The shares of our blocks, by the daemon's own count.
 	Borrowed     float64 `json:"borrowed"`
 	Deduplicated float64 `json:"deduplicated"`
+	// Stolen is the share of processor time that a hypervisor withheld meanwhile.
+	Stolen float64 `json:"stolen"`
 }
 
 type series struct {
@@ -177,11 +179,13 @@ func (c *contest) measure(row comparison) (res result, err error) {
 	if err != nil {
 		return res, err
 	}
+	stolen := watchStolenTime()
 	for range c.rounds {
 		if err := errors.Join(c.run(row, c.ours, &res.Ours), c.run(row, peer, &res.Peer), c.runFio(row, &res.Fio)); err != nil {
 			return res, err
 		}
 	}
+	res.Stolen = stolen()
 	after, err := c.pool.stats()
 	if err != nil {
 		return res, err
@@ -277,6 +281,9 @@ func printTable(out io.Writer, results []result) error {
 			if r.Ratio < r.Goal {
 				notes = append(notes, "below the goal")
 			}
+		}
+		if r.Stolen >= 0.02 {
+			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
 		}
 		if r.Borrowed >= 0.005 {
 			notes = append(notes, fmt.Sprintf("%.1f%% borrowed", 100*r.Borrowed))

@@ -74,11 +74,11 @@ func measureScale(r *rig, chosen []scenario, large int64, references int) error 
 	l := &lab{rig: r, small: store{bytes: int64(r.size)}, large: store{bytes: large}, referenceCount: references}
 	for _, s := range chosen {
 		l.current = s.name
-		start := time.Now()
+		start, stolen := time.Now(), watchStolenTime()
 		if err := s.run(l); err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
-		progress("%s took %.0f s", s.name, time.Since(start).Seconds())
+		progress("%s took %.0f s, with %.0f%% of CPU time stolen", s.name, time.Since(start).Seconds(), 100*stolen())
 	}
 	if r.json {
 		return printJSON(r.out, l.figures)
