@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -54,8 +55,11 @@ func (f *poolFiles) open(o *Options, journalSize int64) (*superblock, error) {
 	}
 	super, faults, err := f.super.load()
 	if err != nil {
-		if errors.Is(err, errUnknownFormat) || !f.unborn() {
+		if errors.Is(err, errUnknownFormat) {
 			return nil, err
+		}
+		if unborn, errRead := f.unborn(); !unborn {
+			return nil, cmp.Or(errRead, err)
 		}
 		if !o.Create {
 			return nil, ErrNoPool
@@ -112,22 +116,22 @@ func (f *poolFiles) openMetadata(create bool) (err error) {
 
 // unborn reports whether the directory has never held a working pool. Every
 // run begins with a frame, so a used journal is never blank at its start.
-func (f *poolFiles) unborn() bool {
+func (f *poolFiles) unborn() (bool, error) {
 	for _, name := range append(tableNames[:], journalName) {
 		file, err := f.dir.Open(name, false)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
 		if err != nil {
-			return false
+			return false, err
 		}
 		var start page
 		_, err = file.ReadAt(start[:], 0)
 		if err = errors.Join(ignoreEOF(err), file.Close()); err != nil || !isZero(start[:]) {
-			return false
+			return false, err
 		}
 	}
-	return true
+	return true, nil
 }
 
 func ignoreEOF(err error) error {

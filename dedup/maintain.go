@@ -37,7 +37,7 @@ func (s signal) raise() {
 // start puts a recovered pool into service.
 func (p *Pool) start() {
 	p.stop, p.indexReady = make(chan struct{}), make(chan struct{})
-	p.blocks.index = newIndex(p.limits.indexBytes)
+	p.blocks.index = newIndex(p.limits.indexBytes - int64(len(p.space.regions))*regionMemory)
 	_ = p.nodes.reserve(0) // a full filesystem is reported by the write that needs room
 	p.warnIfFillingLocked()
 	leftovers := p.hiddenVolumes()

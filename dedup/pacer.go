@@ -6,7 +6,8 @@ import "time"
 // their requests then meet it, on the lock, the disk or a core.
 const (
 	paceBurst = 2 * time.Millisecond
-	paceRatio = 4 // rest for this many times the work
+	paceRatio = 4                     // rest for this many times the work
+	minRest   = 25 * time.Millisecond // time for some hundreds of reads at depth 1
 	maxRest   = 200 * time.Millisecond
 )
 
@@ -32,7 +33,7 @@ func (c *pacer) step() bool {
 	if c.worked += time.Since(c.since); c.worked >= paceBurst && !p.limits.manual {
 		if batches := p.batches.Load(); batches != c.batches {
 			c.batches = batches
-			p.sleep(min(c.worked*paceRatio, maxRest))
+			p.sleep(min(max(c.worked*paceRatio, minRest), maxRest))
 		}
 		c.worked = 0
 	}

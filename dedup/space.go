@@ -69,6 +69,10 @@ type region struct {
 	trimmed   bool   // a discard has set due, and writes no longer put it off
 }
 
+// regionMemory is what a region costs beyond the pager: its summary, the slot
+// bits of its pages, and their copies during a checkpoint. The index pays for it.
+const regionMemory = 256
+
 // regionStateSize is what the superblock keeps of a region: its first three fields.
 const regionStateSize = 20
 
