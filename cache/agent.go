@@ -118,6 +118,16 @@ func (a *Agent) Volumes() []string {
 	return a.guest.volumes()
 }
 
+// Helping reports whether the guest has borrowed its own pages since the last
+// call, in which case late hints cost it reads. It says nothing of other guests.
+func (a *Agent) Helping() bool {
+	a.cache.mu.Lock()
+	defer a.cache.mu.Unlock()
+	helping := a.guest.selfLent
+	a.guest.selfLent = false
+	return helping
+}
+
 func (a *Agent) activeLocked() bool { return a.guest.agent == a }
 
 func (a *Agent) endLocked() {

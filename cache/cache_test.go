@@ -252,3 +252,14 @@ func TestLendersComeAndGoDuringBorrows(t *testing.T) {
 		}
 	}
 }
+
+func TestAgentLearnsOfItsOwnGuestsBorrowsOnly(t *testing.T) {
+	c := New(Auto, fingerprint)
+	v, other := newVM(t, c), newVM(t, c)
+	agent := v.startAgent()
+	v.read(1, 1)
+	equal(t, "borrowed by another", other.borrows(1), true)
+	equal(t, "helping", agent.Helping(), false)
+	equal(t, "borrowed by itself", v.borrows(1), true)
+	equal(t, "helping, then asked again", [2]bool{agent.Helping(), agent.Helping()}, [2]bool{true, false})
+}

@@ -127,6 +127,9 @@ func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
 		}
 		tried = append(tried, id)
 		lender, f, file := c.table.groupOf(id).guest, c.table.frameOf(id), c.table.at(id).file
+		if lender == cl.guest {
+			lender.selfLent = true
+		}
 
 		var found dedup.Fingerprint
 		if c.readPageUnlock(lender, f, block) {

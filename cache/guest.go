@@ -22,6 +22,7 @@ type guest struct {
 	hiding  int // calls that are marking its pages private
 	salt    key
 
+	selfLent bool // it has borrowed one of its own pages since its agent last asked
 	scanMark entryFlags
 	clock    uint32 // seconds, as of the last hint
 }

@@ -231,3 +231,19 @@ func TestClassifyFrames(t *testing.T) {
 		}
 	}
 }
+
+func TestPacerStaysPromptWhileHurried(t *testing.T) {
+	p := pacer{pause: maxPause, dense: maxPause * pauseFraction}
+	p.hurry()
+	for range hurryBatches {
+		if pause := p.after(100, true); pause != minPause {
+			t.Fatalf("a hurried pause is %v", pause)
+		}
+	}
+	for range 20 {
+		p.after(100, true)
+	}
+	if p.pause != maxPause {
+		t.Fatalf("afterwards the pause is %v", p.pause)
+	}
+}

@@ -12,6 +12,8 @@ const (
 	// starvedWeight is how much faster pauses grow when batches take their
 	// time from the guest's own work.
 	starvedWeight = 6
+	// hurryBatches is how many batches stay prompt after the daemon asks.
+	hurryBatches = int(2 * time.Second / minPause)
 )
 
 // pacer decides how long events may gather. A batch costs the guest a wake-up
@@ -19,17 +21,24 @@ const (
 // cannot be lent until its hint arrives. Pauses therefore grow only with the
 // age of a dense stream, which keeps the unreported part of any stream small.
 type pacer struct {
-	pause time.Duration // the last one
-	dense time.Duration // how long events have been dense
+	pause  time.Duration // the last one
+	dense  time.Duration // how long events have been dense
+	prompt int           // batches for which pauses may not grow
 }
+
+// hurry notes that hints are saving the guest reads, which outweighs their cost.
+func (p *pacer) hurry() { p.prompt = hurryBatches }
 
 // after returns the pause that follows a batch of so many events; starved says
 // that the guest has no CPU to spare. Zero means: block until the next event.
 func (p *pacer) after(events int, starved bool) time.Duration {
 	switch {
 	case events == 0:
-		*p = pacer{}
+		*p = pacer{prompt: p.prompt}
 		return 0
+	case p.prompt > 0:
+		p.prompt--
+		p.dense = 0
 	case events > ringEvents/4:
 		p.dense /= 2 // the ring must not fill
 	case starved:

@@ -94,6 +94,9 @@ func (s *session) forwardEvents(ctx context.Context) error {
 			moved = 0
 			s.requestScan(lost)
 		}
+		if s.client.Hurried() {
+			pace.hurry()
+		}
 		if pause := pace.after(events, load.starved(time.Now(), idleTime)); pause > 0 {
 			time.Sleep(pause)
 		} else if err := s.tracer.wait(); err != nil {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 )
 
 // ErrRefused reports that the daemon turned the agent away.
@@ -23,6 +24,8 @@ type Client struct {
 	in  messageReader
 	out io.Writer
 	err error
+
+	hurried atomic.Bool
 
 	// An extent moves from last, where it can still grow, to extents, the
 	// payload of a message of this kind, and then to queued.
@@ -104,6 +107,9 @@ func (c *Client) Flush() error {
 // is a Name for each file that was found, then the mark NamesEnd.
 func (c *Client) NextRequest() ([]FileID, error) {
 	kind, payload, err := c.in.next()
+	for ; err == nil && kind == kindHurry && len(payload) == 0; kind, payload, err = c.in.next() {
+		c.hurried.Store(true)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -116,6 +122,10 @@ func (c *Client) NextRequest() ([]FileID, error) {
 	}
 	return files, nil
 }
+
+// Hurried reports whether NextRequest has met a request for prompt hints since
+// the last call. It is safe to call from any goroutine.
+func (c *Client) Hurried() bool { return c.hurried.Swap(false) }
 
 func (c *Client) endExtent() {
 	if c.last.Pages == 0 {

@@ -196,7 +196,7 @@ func TestHandshakeAndNameRequest(t *testing.T) {
 		if p, err := Accept(daemon); err == nil {
 			frame, _ := p.Challenge(nonce)
 			proved <- frame
-			_ = errors.Join(p.Welcome(), p.RequestNames(files))
+			_ = errors.Join(p.Welcome(), p.Hurry(), p.RequestNames(files))
 		}
 	}()
 	var shown []byte
@@ -210,7 +210,7 @@ func TestHandshakeAndNameRequest(t *testing.T) {
 	if frame := <-proved; frame != 77 || !bytes.Equal(shown, nonce[:]) {
 		t.Errorf("nonce %x at frame %d", shown, frame)
 	}
-	if got, err := c.NextRequest(); err != nil || !slices.Equal(got, files) {
+	if got, err := c.NextRequest(); err != nil || !slices.Equal(got, files) || !c.Hurried() || c.Hurried() {
 		t.Errorf("request = %v, %v; want %v", got, err, files)
 	}
 }

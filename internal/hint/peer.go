@@ -109,3 +109,6 @@ func (p *Peer) parseExtents(kind Kind, payload []byte) (Message, error) {
 	}
 	return Message{Kind: kind, Extents: p.extents}, nil
 }
+
+// Hurry asks the agent to send its hints promptly for a while.
+func (p *Peer) Hurry() error { return writeMessage(p.out, kindHurry, nil) }

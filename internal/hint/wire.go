@@ -63,8 +63,11 @@ const (
 	NamesEnd  Kind = 22 // no more answers to the last name request
 )
 
-// kindNameRequest is all that the daemon sends after the handshake.
-const kindNameRequest Kind = 32
+// What the daemon sends after the handshake.
+const (
+	kindNameRequest Kind = 32
+	kindHurry       Kind = 33 // the guest is borrowing its own pages, so late hints cost it reads
+)
 
 // Frame is a guest-physical address divided by PageSize.
 type Frame uint64

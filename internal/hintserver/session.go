@@ -19,6 +19,9 @@ import (
 // that a flood of empty ones is slowed too.
 const messageCost = 5 * time.Microsecond
 
+// hurryInterval is the least time between two requests for prompt hints.
+const hurryInterval = time.Second
+
 // session is the connection of an agent that has proved its guest.
 type session struct {
 	conn    net.Conn
@@ -29,6 +32,7 @@ type session struct {
 	work    *rate.Limiter // a token is a microsecond
 
 	requests chan []hint.FileID // holds the open request until it is written
+	hurry    chan struct{}
 
 	mu       sync.Mutex
 	asked    map[hint.FileID]bool // the open name request; nil if there is none
@@ -44,6 +48,7 @@ func newSession(conn net.Conn, peer *hint.Peer, agent *cache.Agent, log *zap.Log
 		timeout:  l.ioTimeout,
 		work:     rate.NewLimiter(rate.Limit(l.workRate.Microseconds()), int(l.workBurst.Microseconds())),
 		requests: make(chan []hint.FileID, 1),
+		hurry:    make(chan struct{}, 1),
 		answered: make(chan struct{}),
 	}
 	close(s.answered)
@@ -62,6 +67,7 @@ func (s *session) run(ctx context.Context) error {
 }
 
 func (s *session) receive(ctx context.Context) error {
+	var hurried time.Time
 	for {
 		message, err := s.peer.Next()
 		if err != nil {
@@ -69,6 +75,13 @@ func (s *session) receive(ctx context.Context) error {
 		}
 		start := time.Now()
 		s.apply(message)
+		if start.Sub(hurried) >= hurryInterval && s.agent.Helping() {
+			hurried = start
+			select {
+			case s.hurry <- struct{}{}:
+			default:
+			}
+		}
 		if err := s.charge(ctx, time.Since(start)+messageCost); err != nil {
 			return err
 		}
@@ -114,18 +127,22 @@ func applyExtents(apply func(cache.Extent), extents []hint.Extent) {
 
 func (s *session) send(ctx context.Context) error {
 	for {
+		var write func() error
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-s.agent.Done():
 			return net.ErrClosed
 		case files := <-s.requests:
-			if err := s.conn.SetWriteDeadline(time.Now().Add(s.timeout)); err != nil {
-				return err
-			}
-			if err := s.peer.RequestNames(files); err != nil {
-				return fmt.Errorf("the agent does not read its requests: %w", err)
-			}
+			write = func() error { return s.peer.RequestNames(files) }
+		case <-s.hurry:
+			write = s.peer.Hurry
+		}
+		if err := s.conn.SetWriteDeadline(time.Now().Add(s.timeout)); err != nil {
+			return err
+		}
+		if err := write(); err != nil {
+			return fmt.Errorf("the agent does not read its requests: %w", err)
 		}
 	}
 }
