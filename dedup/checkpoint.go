@@ -4,7 +4,7 @@ package dedup
 // enough for the background to start a checkpoint.
 func (p *Pool) checkpointDueLocked() bool {
 	return int64(p.journal.head-p.journal.tail) > p.journal.size/2 ||
-		p.blocks.work > p.limits.checkpointWork || len(p.pager.dirty) > p.pager.budget*3/8
+		p.blocks.work > p.limits.checkpointWork || len(p.pager.dirty) > p.pager.budget*5/8
 }
 
 // checkpointOverdueLocked reports whether changes must wait for one.
