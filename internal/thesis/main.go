@@ -28,6 +28,10 @@ var (
 // defaultRounds is higher for the host's disk, where a round is quick and noisy.
 var defaultRounds = map[experiment.Disk]int{experiment.SimulatedHDD: 1, experiment.HostDisk: 3}
 
+// From this share on a guest with hints is limited by its processor, so the
+// contenders take turns. Below it they read at once, and meet the same noise.
+const processorBoundPercent = 75
+
 type options struct {
 	parts     []string
 	percents  []int
@@ -107,7 +111,6 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 		Disk:       disk,
 		Size:       int64(o.size),
 		Rounds:     cmp.Or(o.rounds, defaultRounds[disk]),
-		AtOnce:     disk == experiment.SimulatedHDD,
 		Contenders: contenders,
 		Starting:   func(experiment.Contender) { fmt.Print(".") },
 	}
@@ -115,6 +118,7 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 		plan.Dir = o.data
 	}
 	for _, plan.Percent = range o.percents {
+		plan.AtOnce = disk == experiment.SimulatedHDD && plan.Percent < processorBoundPercent
 		fmt.Printf("%s, %d%% duplicates ", disk, plan.Percent)
 		point, err := plan.Run(ctx)
 		if err != nil {
