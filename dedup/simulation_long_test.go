@@ -2,6 +2,17 @@
 
 package dedup
 
-import "testing"
+import (
+	"strconv"
+	"testing"
+)
 
-func TestPowerLossLong(t *testing.T) { simulate(t, 1000, 100_000) }
+func TestPowerLossLong(t *testing.T) {
+	const parts, powerCuts = 4, 100_000
+	for part := range parts {
+		t.Run(strconv.Itoa(part), func(t *testing.T) {
+			t.Parallel()
+			simulate(t, uint64(part+1)*1_000_000, powerCuts/parts)
+		})
+	}
+}

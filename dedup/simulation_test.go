@@ -205,7 +205,9 @@ func (s *simulation) meanwhile(background func() error) error {
 		if writing || s.random.IntN(2) == 0 || !p.mu.TryLock() {
 			return nil
 		}
-		wouldWait := p.checkpointOverdueLocked() || p.backlogLocked() > 4*p.limits.syncBlocks
+		// The write must not wait for the work that it interrupts. One that
+		// compares blocks can come to that, by marking one damaged after the crash.
+		wouldWait := p.verifyDuplicates || p.checkpointOverdueLocked() || p.backlogLocked() > 4*p.limits.syncBlocks
 		p.mu.Unlock()
 		if name := s.pick(); !wouldWait && !s.model[name].readOnly {
 			writing = true
