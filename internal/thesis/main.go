@@ -28,10 +28,6 @@ var (
 // defaultRounds is higher for the host's disk, where a round is quick and noisy.
 var defaultRounds = map[experiment.Disk]int{experiment.SimulatedHDD: 1, experiment.HostDisk: 3}
 
-// From this share on a guest with hints is limited by its processor, so the
-// contenders take turns. Below it they read at once, and meet the same noise.
-const processorBoundPercent = 75
-
 type options struct {
 	parts     []string
 	percents  []int
@@ -48,7 +44,7 @@ func main() {
 	pflag.Var(&o.size, "size", "data to read; the thesis used 1G")
 	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
 	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
-	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512, 320}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
+	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
 	pflag.StringVar(&o.out, "out", "docs/thesis", "the `directory` for the JSON and the charts")
 	pflag.Parse()
 	experiment.Main("bench-thesis", o.run)
@@ -111,6 +107,7 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 		Disk:       disk,
 		Size:       int64(o.size),
 		Rounds:     cmp.Or(o.rounds, defaultRounds[disk]),
+		AtOnce:     disk == experiment.SimulatedHDD,
 		Contenders: contenders,
 		Starting:   func(experiment.Contender) { fmt.Print(".") },
 	}
@@ -118,7 +115,6 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 		plan.Dir = o.data
 	}
 	for _, plan.Percent = range o.percents {
-		plan.AtOnce = disk == experiment.SimulatedHDD && plan.Percent < processorBoundPercent
 		fmt.Printf("%s, %d%% duplicates ", disk, plan.Percent)
 		point, err := plan.Run(ctx)
 		if err != nil {
