@@ -31,15 +31,15 @@ fuzz:
 
 demo:
 	@scripts/setup.sh demo
-	@$(GO) run ./internal/demo $(ARGS)
+	@$(GO) run ./tools/demo $(ARGS)
 
 bench:
 	@scripts/setup.sh bench
-	$(GO) run ./internal/bench $(ARGS)
+	$(GO) run ./tools/bench $(ARGS)
 
 bench-thesis:
 	@scripts/setup.sh bench-thesis
-	$(GO) run ./internal/thesis $(ARGS)
+	$(GO) run ./tools/thesis $(ARGS)
 
 clean:
 	rm -rf bin dist results

@@ -2,7 +2,7 @@ package cache
 
 import (
 	"vhost-dedup/dedup"
-	"vhost-dedup/internal/prefetch"
+	"vhost-dedup/internal/base/prefetch"
 )
 
 // maxExpected is the most fingerprints of one batch that Expect prepares for.

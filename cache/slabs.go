@@ -3,7 +3,7 @@ package cache
 import (
 	"unsafe"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 const slabLength = 1 << 16

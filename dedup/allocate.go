@@ -7,7 +7,7 @@ import (
 	"math"
 	"math/bits"
 
-	"vhost-dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/diskio"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"sync"
 	"unsafe"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // Queues borrow private buffers from the pool a chunk at a time, so that many

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/diskio/fakedisk"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 )
 
 // damageable is a pool with two volumes that share a map, and a journal that

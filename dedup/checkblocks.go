@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // windowUnit is a number of blocks that ends on a page of both the block table

@@ -3,7 +3,7 @@ package dedup
 import (
 	"errors"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // dataWeight is the progress for reading a block, against one for auditing it.

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"vhost-dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/diskio"
 )
 
 // diskQueue turns slots into as few disk requests as it can.

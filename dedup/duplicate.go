@@ -5,7 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // admitDuplicateLocked waits for admission, and returns a sound stored block

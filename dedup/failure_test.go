@@ -11,7 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/diskio/fakedisk"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 )
 
 func TestFullPool(t *testing.T) {

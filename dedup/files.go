@@ -9,8 +9,8 @@ import (
 	"io"
 	"io/fs"
 
-	"vhost-dedup/internal/diskio"
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/offheap"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"testing"
 
-	"vhost-dedup/internal/diskio/fakedisk"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 )
 
 // FuzzSuperblock gives its input valid checksums too, or it would never get past them.

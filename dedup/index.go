@@ -3,7 +3,7 @@ package dedup
 import (
 	"iter"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // An indexEntry is, from the top, 26 bits of fingerprint (its tag), a pbn and

@@ -1,6 +1,6 @@
 package dedup
 
-import "vhost-dedup/internal/diskio"
+import "vhost-dedup/dedup/internal/diskio"
 
 // position counts the bytes ever written to the journal, which is a ring.
 type position int64

@@ -6,7 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // spareFrames covers the pages that one record can change beyond the budget:

@@ -11,9 +11,9 @@ import (
 	"github.com/minio/highwayhash"
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/diskio"
-	"vhost-dedup/internal/offheap"
-	"vhost-dedup/internal/ratelog"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/offheap"
+	"vhost-dedup/internal/base/ratelog"
 )
 
 // Pool is an open pool. Its methods are safe for concurrent use.

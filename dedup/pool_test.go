@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"vhost-dedup/internal/diskio/fakedisk"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 )
 
 func openReal(t *testing.T, dir string, o Options) *Pool {

@@ -6,8 +6,8 @@ import (
 	"math"
 	"slices"
 
-	"vhost-dedup/internal/diskio"
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // passBlocks bounds the blocks that one Poll starts, so that the disk gets

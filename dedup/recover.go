@@ -8,8 +8,8 @@ import (
 	"io"
 	"slices"
 
-	"vhost-dedup/internal/diskio"
-	"vhost-dedup/internal/offheap"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/offheap"
 )
 
 var (

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"testing"
 
-	"vhost-dedup/internal/diskio/fakedisk"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 )
 
 var onlySeed = flag.Uint64("seed", 0, "run the power-loss simulation for this seed alone")

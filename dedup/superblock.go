@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"io"
 
-	"vhost-dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/diskio"
 )
 
 // A superblock file is a header and a JSON body:

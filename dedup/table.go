@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"vhost-dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/diskio"
 )
 
 // tableID names one of the paged metadata files.

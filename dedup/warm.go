@@ -1,6 +1,6 @@
 package dedup
 
-import "vhost-dedup/internal/prefetch"
+import "vhost-dedup/internal/base/prefetch"
 
 // The functions here only warm the processor's caches for a batch, one step of
 // the lookups at a time. They read no page from disk and change nothing.

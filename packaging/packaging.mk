@@ -1,7 +1,7 @@
 PREFIX ?= /usr/local
 DESTDIR ?=
 VERSION ?= $(shell packaging/version.sh)
-VERSION_LDFLAGS = -X vhost-dedup/internal/version.release=$(VERSION)
+VERSION_LDFLAGS = -X vhost-dedup/internal/base/version.release=$(VERSION)
 
 .PHONY: install install-agent uninstall deb deb-agent
 

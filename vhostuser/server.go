@@ -20,7 +20,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/ratelog"
+	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/virtio"
 )
 

@@ -14,11 +14,11 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
-	"vhost-dedup/internal/frontend"
-	"vhost-dedup/internal/hostile"
-	"vhost-dedup/internal/memdisk"
-	"vhost-dedup/internal/pattern"
-	"vhost-dedup/internal/workload"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/hostile"
+	"vhost-dedup/internal/testkit/memdisk"
+	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/workload"
 	"vhost-dedup/virtio/blk"
 )
 

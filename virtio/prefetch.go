@@ -1,6 +1,6 @@
 package virtio
 
-import "vhost-dedup/internal/prefetch"
+import "vhost-dedup/internal/base/prefetch"
 
 // Prefetch starts loading up to n bytes that are about to be read.
 // It is only advice, and harmless for any address.

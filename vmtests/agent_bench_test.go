@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // benchFunctions are the shell functions of BenchmarkAgent. A window prints the

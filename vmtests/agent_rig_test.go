@@ -6,8 +6,8 @@ import (
 	"path"
 	"strings"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // The twins are /mnt/original and /mnt/copy: two files with the same random content.

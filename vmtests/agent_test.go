@@ -4,8 +4,8 @@ import (
 	"encoding/json"
 	"testing"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // storageStacks are ways to put a filesystem on /dev/vda and at /mnt.

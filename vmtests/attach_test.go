@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // refusal runs a command that must fail, and checks what it says.

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // TestDaemonKillsOnlyPauseTheGuest never flushes: a completed write must

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // roundTrip writes fresh data to the start of /dev/vda and reads it back,

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // TestHitRates prints the table of docs/agent.md.

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // A situation is what happens to a guest before it reads the copy.

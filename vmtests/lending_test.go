@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // TestOneGuestLendsToAnother gives two guests the same files on separate

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // account is an unprivileged user with a home in the test's bed: the test's own

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"vhost-dedup/internal/guest"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // This installs the last commit, not the working tree.

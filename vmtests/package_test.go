@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // inCheckout runs a program in the checkout's root and returns its output.

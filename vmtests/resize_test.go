@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 // The guest is started with what qemu-args prints: memory, two disks and vsock.

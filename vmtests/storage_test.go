@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	"vhost-dedup/internal/guest"
+	"vhost-dedup/internal/testkit/guest"
 )
 
 func TestFilesystemSurvivesRestartOfDaemonAndGuest(t *testing.T) {

@@ -3,8 +3,8 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"vhost-dedup/internal/bridge"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/daemon/bridge"
 )
 
 func (a *app) bridgeCommand() *cobra.Command {

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/testbed"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 const (

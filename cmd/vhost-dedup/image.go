@@ -5,11 +5,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/internal/cli/diskimage"
+	"vhost-dedup/internal/cli/estimate"
+	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/diskimage"
-	"vhost-dedup/internal/estimate"
 	"vhost-dedup/internal/extent"
-	"vhost-dedup/internal/report"
 )
 
 func addImageFlags(cmd *cobra.Command, options *diskimage.Options) {

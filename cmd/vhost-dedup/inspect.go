@@ -11,10 +11,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/report"
+	"vhost-dedup/internal/cli/top"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/fault"
-	"vhost-dedup/internal/report"
-	"vhost-dedup/internal/top"
 )
 
 var errNoDaemon = fault.NotFound.Errorf("the daemon is not running; start it with \"vhost-dedup serve\"")

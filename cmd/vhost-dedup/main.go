@@ -11,7 +11,7 @@ import (
 	"strings"
 	"syscall"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 var exitCodes = map[fault.Kind]int{

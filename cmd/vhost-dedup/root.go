@@ -14,11 +14,11 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
-	"vhost-dedup/internal/fault"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/version"
 )
 
 // app holds the flags that many commands share.

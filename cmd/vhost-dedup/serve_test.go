@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"vhost-dedup/internal/frontend"
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/testkit/frontend"
 )
 
 func TestBadSettingsMakeNoPool(t *testing.T) {

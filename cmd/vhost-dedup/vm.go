@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/qemu"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/fault"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/qemu"
 	"vhost-dedup/internal/size"
 )
 

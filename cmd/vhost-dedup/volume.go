@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/fault"
-	"vhost-dedup/internal/report"
 	"vhost-dedup/internal/size"
 	"vhost-dedup/virtio/blk"
 )

@@ -15,12 +15,12 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"vhost-dedup/internal/cli/estimate"
+	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/estimate"
 	"vhost-dedup/internal/extent"
-	"vhost-dedup/internal/frontend"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/report"
+	"vhost-dedup/internal/testkit/frontend"
 )
 
 func TestVolumeLifeCycle(t *testing.T) {

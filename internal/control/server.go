@@ -7,8 +7,8 @@ import (
 	"net/http/pprof"
 	"strconv"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
-	"vhost-dedup/internal/fault"
 )
 
 const (

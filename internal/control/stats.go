@@ -3,7 +3,7 @@ package control
 import (
 	"time"
 
-	"vhost-dedup/internal/histogram"
+	"vhost-dedup/internal/base/histogram"
 )
 
 // Stats is the state of a pool. Counters run from the daemon's start.

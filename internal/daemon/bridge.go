@@ -7,7 +7,7 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/bridge"
+	"vhost-dedup/internal/daemon/bridge"
 	"vhost-dedup/internal/layout"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/fault"
 	"vhost-dedup/internal/layout"
 )
 

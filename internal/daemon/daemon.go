@@ -22,14 +22,14 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/base/ratelog"
+	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/daemon/hintserver"
+	"vhost-dedup/internal/daemon/metrics"
 	"vhost-dedup/internal/hint"
-	"vhost-dedup/internal/hintserver"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/metrics"
-	"vhost-dedup/internal/ratelog"
-	"vhost-dedup/internal/version"
 )
 
 const (

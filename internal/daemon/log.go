@@ -8,7 +8,7 @@ import (
 	"go.uber.org/zap/zapcore"
 	"golang.org/x/term"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 // NewLogger returns a logger that writes to out. The format is "console",

@@ -13,10 +13,10 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/datapath"
-	"vhost-dedup/internal/fault"
-	"vhost-dedup/internal/hintserver"
+	"vhost-dedup/internal/daemon/datapath"
+	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/size"
 )

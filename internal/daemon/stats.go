@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/datapath"
-	"vhost-dedup/internal/fault"
-	"vhost-dedup/internal/version"
+	"vhost-dedup/internal/daemon/datapath"
 )
 
 // namingTimeout is how long guests get to look up the paths of their files.

@@ -6,9 +6,9 @@ import (
 	"io"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/extent"
-	"vhost-dedup/internal/fault"
 )
 
 func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.Source) (control.Volume, error) {

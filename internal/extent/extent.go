@@ -18,7 +18,7 @@ import (
 	"fmt"
 	"io"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 const (

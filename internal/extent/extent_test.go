@@ -6,7 +6,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 func discard(int64, []byte) error { return nil }

@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 // systemPool is root's default pool, which is also the packaged service's.

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 func check(t *testing.T, err error) {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 // maxSocketPath is the room in a sockaddr_un, less the terminating NUL.

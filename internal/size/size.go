@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 // Units are powers of 1024 however they are spelled, as they are to qemu-img.

@@ -4,7 +4,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"vhost-dedup/internal/fault"
+	"vhost-dedup/internal/base/fault"
 )
 
 func TestParse(t *testing.T) {

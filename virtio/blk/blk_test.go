@@ -11,8 +11,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"vhost-dedup/internal/frontend"
-	"vhost-dedup/internal/memdisk"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/memdisk"
 	"vhost-dedup/virtio/blk"
 )
 

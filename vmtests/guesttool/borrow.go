@@ -7,8 +7,8 @@ import (
 
 	"github.com/mdlayher/vsock"
 
-	"vhost-dedup/internal/frontend"
 	"vhost-dedup/internal/hint"
+	"vhost-dedup/internal/testkit/frontend"
 )
 
 // borrow stores a block, announces a page with the same content over AF_VSOCK,

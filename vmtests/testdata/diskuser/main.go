@@ -10,7 +10,7 @@ import (
 	"log"
 	"os"
 
-	"vhost-dedup/internal/frontend"
+	"vhost-dedup/internal/testkit/frontend"
 )
 
 func main() {

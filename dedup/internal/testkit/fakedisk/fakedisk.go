@@ -1,0 +1,127 @@
+// Package fakedisk is storage in memory that can lose power, fill up, fail and
+// rot, for tests of the pool. With one goroutine, a seed repeats a run exactly.
+package fakedisk
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"vhost-dedup/dedup/internal/diskio"
+)
+
+// ErrCrashed is what every call returns between a crash and Restart.
+var ErrCrashed = errors.New("fakedisk: crashed")
+
+// Call is a kind of call to a file.
+type Call uint8
+
+// The calls that a Hook sees.
+const (
+	Read Call = iota
+	Write
+	Sync
+)
+
+// Hook runs before a call, without any lock. An error fails the call.
+type Hook func(call Call, name string) error
+
+// Disk is a directory of files. It is safe for concurrent use.
+type Disk struct {
+	mu      sync.Mutex
+	random  *rand.Rand
+	files   map[string]*content
+	life    int // handles from an earlier life are dead
+	fuse    int // changes until the crash; negative for none
+	space   int64
+	hook    Hook
+	stalled bool
+}
+
+var _ diskio.FS = (*Disk)(nil)
+
+// New returns an empty disk of unlimited size.
+func New(seed uint64) *Disk {
+	return &Disk{random: rand.New(rand.NewPCG(seed, 1)), files: map[string]*content{}, fuse: -1, space: math.MaxInt64}
+}
+
+func (d *Disk) with(change func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	change()
+}
+
+// CrashAfter lets n more writes and syncs succeed.
+func (d *Disk) CrashAfter(n int) { d.with(func() { d.fuse = n }) }
+
+// Disarm calls off the crash, and reports whether that was in time.
+func (d *Disk) Disarm() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.fuse != 0 {
+		d.fuse = -1
+	}
+	return d.fuse != 0
+}
+
+// SetHook replaces the hook. Nil removes it.
+func (d *Disk) SetHook(hook Hook) { d.with(func() { d.hook = hook }) }
+
+// Stall makes rings hold their operations back, or lets them go again.
+func (d *Disk) Stall(on bool) { d.with(func() { d.stalled = on }) }
+
+// SetRoom leaves the filesystem this many free bytes.
+func (d *Disk) SetRoom(bytes int64) { d.with(func() { d.space = d.usedLocked() + bytes }) }
+
+// Restart ends the process that used the disk. With powerCut, each sector that
+// was not synced is left at any one of its versions.
+func (d *Disk) Restart(powerCut bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.life++
+	d.fuse = -1
+	if powerCut {
+		for _, name := range slices.Sorted(maps.Keys(d.files)) {
+			d.files[name].losePower(d.random)
+		}
+	}
+}
+
+// Taken returns the bytes of the filesystem that a file takes.
+func (d *Disk) Taken(name string) (bytes int64) {
+	d.with(func() { bytes = int64(len(d.files[name].pages)) * pageSize })
+	return bytes
+}
+
+// Rot flips the bits of one durable byte.
+func (d *Disk) Rot(name string, off int64) { d.with(func() { d.files[name].rot(off) }) }
+
+func (d *Disk) usedLocked() (bytes int64) {
+	for _, c := range d.files {
+		bytes += int64(len(c.pages)) * pageSize
+	}
+	return bytes
+}
+
+// Open implements diskio.FS.
+func (d *Disk) Open(name string, create bool) (diskio.File, error) { return d.OpenDevice(name, create) }
+
+// OpenDevice implements diskio.FS.
+func (d *Disk) OpenDevice(name string, create bool) (diskio.Device, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.files[name] == nil {
+		if !create {
+			return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
+		}
+		d.files[name] = &content{pages: map[int64]*page{}, unsynced: map[int64][]*page{}}
+	}
+	return &file{disk: d, name: name, content: d.files[name], life: d.life}, nil
+}
+
+// Close implements diskio.FS.
+func (d *Disk) Close() error { return nil }

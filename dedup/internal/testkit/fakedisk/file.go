@@ -1,0 +1,158 @@
+package fakedisk
+
+import (
+	"io"
+	"math"
+	"slices"
+	"syscall"
+
+	"vhost-dedup/dedup/internal/diskio"
+)
+
+// file is an open handle.
+type file struct {
+	*content
+	disk *Disk
+	name string
+	life int
+}
+
+// do runs one call under the disk's lock, unless a hook or a crash stops it.
+func (f *file) do(call Call, run func() error) error {
+	d := f.disk
+	var hook Hook
+	if d.with(func() { hook = d.hook }); hook != nil {
+		if err := hook(call, f.name); err != nil {
+			return err
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if f.life != d.life || d.fuse == 0 {
+		return ErrCrashed
+	}
+	if call != Read && d.fuse > 0 {
+		d.fuse--
+	}
+	return run()
+}
+
+func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
+	err = f.do(Read, func() error {
+		for want := int(max(min(int64(len(p)), f.size-off), 0)); n < want; {
+			at := off + int64(n)
+			n += copy(p[n:want], f.page(at / pageSize)[at%pageSize:])
+		}
+		if n < len(p) {
+			return io.EOF
+		}
+		return nil
+	})
+	return n, err
+}
+
+// claim takes filesystem space for a range.
+func (f *file) claim(off, n int64) error {
+	var holes []int64
+	for number := off / pageSize; number*pageSize < off+n; number++ {
+		if f.pages[number] == nil {
+			holes = append(holes, number)
+		}
+	}
+	if len(holes) > 0 && int64(len(holes))*pageSize > f.disk.space-f.disk.usedLocked() {
+		return syscall.ENOSPC
+	}
+	for _, number := range holes {
+		f.pages[number] = zeros
+	}
+	f.size = max(f.size, off+n)
+	return nil
+}
+
+func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
+	err = f.do(Write, func() error {
+		if err := f.claim(off, int64(len(p))); err != nil {
+			return err
+		}
+		for n < len(p) {
+			at := off + int64(n)
+			changed := *f.page(at / pageSize)
+			n += copy(changed[at%pageSize:], p[n:])
+			f.replace(at/pageSize, &changed)
+		}
+		return nil
+	})
+	return n, err
+}
+
+func (f *file) Sync() error { return f.do(Sync, func() error { f.sync(); return nil }) }
+
+func (f *file) Allocate(off, n int64) error {
+	return f.do(Write, func() error { return f.claim(off, n) })
+}
+
+func (f *file) Release(off, n int64) error {
+	return f.do(Write, func() error {
+		for number := off / pageSize; number*pageSize < off+n; number++ {
+			if f.pages[number] != nil {
+				f.replace(number, nil)
+			}
+		}
+		return nil
+	})
+}
+
+func (f *file) Size() (size int64, err error) {
+	f.disk.with(func() { size = f.size })
+	return size, nil
+}
+
+func (f *file) Room() (room int64, err error) {
+	f.disk.with(func() { room = min(f.disk.space-f.disk.usedLocked(), math.MaxInt64/2) })
+	return room, nil
+}
+
+func (f *file) Blank() (blank bool, err error) {
+	f.disk.with(func() {
+		blank = true
+		for _, p := range f.pages {
+			blank = blank && *p == *zeros
+		}
+	})
+	return blank, nil
+}
+
+func (f *file) StartSync()                    {}
+func (f *file) Forget()                       {}
+func (f *file) Close() error                  { return nil }
+func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake"} }
+func (f *file) NewRing() (diskio.Ring, error) { return &ring{file: f}, nil }
+
+// ring runs some of its operations at each Reap, in random order.
+type ring struct {
+	file    *file
+	pending []*diskio.Op
+}
+
+func (r *ring) Start(op *diskio.Op) { r.pending = append(r.pending, op) }
+func (r *ring) Submit()             {}
+func (r *ring) Close() error        { return nil }
+
+// FD is never readable, and need not be: unless stalled, Reap always makes progress.
+func (r *ring) FD() int { return -1 }
+
+func (r *ring) Reap(done []*diskio.Op) []*diskio.Op {
+	d, n := r.file.disk, 0
+	d.with(func() {
+		if len(r.pending) > 0 && !d.stalled {
+			d.random.Shuffle(len(r.pending), func(i, j int) { r.pending[i], r.pending[j] = r.pending[j], r.pending[i] })
+			n = 1 + d.random.IntN(len(r.pending))
+		}
+	})
+	for _, op := range r.pending[:n] {
+		op.Err = diskio.Transfer(r.file, op, 0)
+	}
+	done = append(done, r.pending[:n]...)
+	r.pending = slices.Delete(r.pending, 0, n)
+	return done
+}

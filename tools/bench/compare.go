@@ -1,0 +1,299 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+// A comparison is one row of the table.
+type comparison struct {
+	name, title string
+	goal        float64 // against the peer
+	job         workload.Job
+	// duplicates is the share of writes that repeat a stored block.
+	duplicates float64
+	// cached reads what another guest holds, and what the peer has in the
+	// host's page cache.
+	cached bool
+}
+
+func (c comparison) String() string { return c.name }
+
+// Reads come first, while the volume is laid out as it was written.
+var comparisons = []comparison{
+	{name: "read32", title: "4 KiB random read, depth 32", goal: 1.5, job: workload.Job{Random: true, Depth: 32}},
+	{name: "read1", title: "4 KiB random read, depth 1", goal: 1, job: workload.Job{Random: true, Depth: 1}},
+	{name: "seqread", title: "1 MiB sequential read, depth 8", goal: 0.8, job: workload.Job{Blocks: workload.MiB, Depth: 8}},
+	{name: "borrow", title: "4 KiB borrowed read, depth 32", goal: 2, job: workload.Job{Random: true, Depth: 32}, cached: true},
+	{name: "seqwrite", title: "1 MiB sequential write, depth 8", goal: 0.9, job: workload.Job{Write: true, Blocks: workload.MiB, Depth: 8}},
+	{name: "write32", title: "4 KiB random write, depth 32", goal: 2, job: workload.Job{Write: true, Random: true, Depth: 32}},
+	{name: "flush1", title: "4 KiB write and flush, depth 1", goal: 0.7, job: workload.Job{Write: true, Random: true, Depth: 1, FlushEach: true}},
+	{name: "dup32", title: "4 KiB random write, 90% duplicates", goal: 5, job: workload.Job{Write: true, Random: true, Depth: 32}, duplicates: 0.9},
+}
+
+// maxCachedBytes is the working set of the cached comparison: far beyond any
+// processor cache, and small enough for any host.
+const maxCachedBytes = 512 << 20
+
+// jobFor fits the job to a volume. Duplicates go to its upper half and repeat
+// blocks from all over its lower half, which stays as it is.
+func (c comparison) jobFor(v *workload.Volume) workload.Job {
+	j := c.job
+	if c.cached {
+		j.End = min(len(v.Blocks), maxCachedBytes/workload.BlockSize)
+	}
+	if c.duplicates > 0 {
+		j.Start = len(v.Blocks) / 2
+		j.Content = func(int) pattern.ID {
+			if rand.Float64() < c.duplicates {
+				return v.Blocks[rand.IntN(j.Start)]
+			}
+			return pattern.New()
+		}
+	}
+	return j
+}
+
+// A result is a comparison's measurements.
+type result struct {
+	Name  string  `json:"name"`
+	Title string  `json:"title"`
+	Goal  float64 `json:"goal"`
+	Ours  series  `json:"ours"`
+	Peer  series  `json:"peer"`
+	Fio   series  `json:"fio"`
+	// Ratio is that of the medians; 0 without the peer.
+	Ratio float64 `json:"ratio"`
+	// The shares of our blocks, by the daemon's own count.
+	Borrowed     float64 `json:"borrowed"`
+	Deduplicated float64 `json:"deduplicated"`
+	// Stolen is the share of processor time that a hypervisor withheld meanwhile.
+	Stolen float64 `json:"stolen"`
+}
+
+type series struct {
+	Rate samples `json:"requests_per_second"`
+	CPU  samples `json:"cpu_microseconds_per_request,omitempty"`
+}
+
+// A target is a server under test.
+type target struct {
+	volume *workload.Volume
+	pid    int
+}
+
+// A contest holds the servers, each with a full volume of unique blocks.
+type contest struct {
+	*rig
+	pool       *pool
+	ours, peer target // peer.volume is nil if it is left out
+	peerFile   string
+	fioFile    string // empty if fio is left out
+}
+
+func compare(r *rig, chosen []comparison, withPeer, withFio bool) error {
+	c := &contest{rig: r}
+	progress("filling %s for each server", r.size.String())
+	if err := c.prepare(withPeer, withFio); err != nil {
+		return err
+	}
+	var results []result
+	for _, row := range chosen {
+		res, err := c.measure(row)
+		if err != nil {
+			return fmt.Errorf("%s: %w", row.name, err)
+		}
+		progress("%-9s ours %s, peer %s", row.name, res.Ours.rate(), res.Peer.rate())
+		results = append(results, res)
+	}
+	if r.json {
+		return printJSON(r.out, results)
+	}
+	return printTable(r.out, results)
+}
+
+func (c *contest) prepare(withPeer, withFio bool) (err error) {
+	if c.pool, err = c.startPool(); err != nil {
+		return err
+	}
+	c.ours.pid = c.pool.pid()
+	if c.ours.volume, err = c.pool.createFull("bench", int64(c.size)); err != nil {
+		return err
+	}
+	if withFio {
+		c.fioFile = c.bed.Path("fio.raw")
+		if _, err := c.fio("--rw=write", "--bs=1M", "--iodepth=8", "--direct=1", "--end_fsync=1"); err != nil {
+			return err
+		}
+	}
+	if !withPeer {
+		return nil
+	}
+	// The peer gets its best case: a file whose blocks are all written already.
+	c.peerFile = c.bed.Path("peer.raw")
+	if err := errors.Join(os.WriteFile(c.peerFile, nil, 0o600), os.Truncate(c.peerFile, int64(c.size))); err != nil {
+		return err
+	}
+	if c.peer, err = c.startPeer("cache.direct=on", make([]pattern.ID, len(c.ours.volume.Blocks))); err != nil {
+		return err
+	}
+	return c.peer.volume.Fill(nil)
+}
+
+func (c *contest) startPeer(cache string, blocks []pattern.ID) (target, error) {
+	peer, err := c.bed.StartPeer(c.ctx, c.peerFile, cache+",aio=io_uring")
+	if err != nil {
+		return target{}, err
+	}
+	v, err := c.connect(peer.Socket, blocks)
+	return target{v, peer.PID()}, err
+}
+
+func (c *contest) measure(row comparison) (res result, err error) {
+	res = result{Name: row.name, Title: row.title, Goal: row.goal}
+	peer := c.peer
+	if row.cached {
+		var release func() error
+		if release, err = c.lend(row); err != nil {
+			return res, err
+		}
+		defer func() { err = errors.Join(err, release()) }()
+		if peer.volume != nil {
+			if peer, err = c.warmPeer(row); err != nil {
+				return res, err
+			}
+			defer peer.volume.Close()
+		}
+	}
+	before, err := c.pool.stats()
+	if err != nil {
+		return res, err
+	}
+	stolen := watchStolenTime()
+	for range c.rounds {
+		if err := errors.Join(c.run(row, c.ours, &res.Ours), c.run(row, peer, &res.Peer), c.runFio(row, &res.Fio)); err != nil {
+			return res, err
+		}
+	}
+	res.Stolen = stolen()
+	after, err := c.pool.stats()
+	if err != nil {
+		return res, err
+	}
+	res.Borrowed = share(after.BlocksReadBorrowed-before.BlocksReadBorrowed, after.BlocksRead-before.BlocksRead)
+	res.Deduplicated = share(after.BlocksDeduplicated-before.BlocksDeduplicated, after.BlocksWritten-before.BlocksWritten)
+	if peer.volume != nil {
+		res.Ratio = res.Ours.Rate.median() / res.Peer.Rate.median()
+	}
+	for _, t := range []target{c.ours, peer} {
+		if row.job.Write && t.volume != nil {
+			err = errors.Join(err, t.volume.Verify())
+		}
+	}
+	return res, err
+}
+
+func share(part, whole int64) float64 { return float64(part) / float64(max(whole, 1)) }
+
+// lend attaches a second guest that holds the working set in its page cache.
+func (c *contest) lend(row comparison) (release func() error, err error) {
+	if _, err := c.pool.Run(c.ctx, "volume", "clone", "bench", "lender"); err != nil {
+		return nil, err
+	}
+	bytes := row.jobFor(c.ours.volume).End * workload.BlockSize
+	ram, err := frontend.NewRAM(bytes + minSize)
+	if err != nil {
+		return nil, err
+	}
+	lender, err := workload.Connect(c.pool.Socket("lender"), slices.Clone(c.ours.volume.Blocks), frontend.Options{RAM: ram})
+	if err != nil {
+		return nil, err
+	}
+	release = func() error {
+		defer ram.Close()
+		return c.pool.remove("lender", lender)
+	}
+	return release, lender.Load(ram.Alloc(bytes))
+}
+
+// warmPeer starts a second peer that has the working set in the page cache.
+func (c *contest) warmPeer(row comparison) (target, error) {
+	t, err := c.startPeer("cache.direct=off", c.peer.volume.Blocks)
+	if err != nil {
+		return t, err
+	}
+	warm := t.volume.Bulk()
+	warm.End = row.jobFor(t.volume).End
+	_, err = t.volume.Run(warm)
+	return t, err
+}
+
+func (c *contest) run(row comparison, t target, into *series) error {
+	if t.volume == nil {
+		return nil
+	}
+	before, err := cpuTime(t.pid)
+	if err != nil {
+		return err
+	}
+	rate, requests, err := c.rate(t.volume, row.jobFor(t.volume))
+	if err != nil {
+		return err
+	}
+	after, err := cpuTime(t.pid)
+	into.Rate = append(into.Rate, rate)
+	into.CPU = append(into.CPU, (after-before).Seconds()*1e6/float64(requests))
+	return err
+}
+
+func (s series) rate() string {
+	if len(s.Rate) == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.0f ±%.0f%%", s.Rate.median(), 100*s.Rate.spread())
+}
+
+func (s series) cpu() string {
+	if len(s.CPU) == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f µs", s.CPU.median())
+}
+
+func printTable(out io.Writer, results []result) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "WORKLOAD\tOURS\tPEER\tRATIO\tGOAL\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
+	for _, r := range results {
+		ratio := "-"
+		var notes []string
+		if r.Ratio > 0 {
+			ratio = fmt.Sprintf("%.2f×", r.Ratio)
+			if r.Ratio < r.Goal {
+				notes = append(notes, "below the goal")
+			}
+		}
+		if r.Stolen >= 0.02 {
+			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
+		}
+		if r.Borrowed >= 0.005 {
+			notes = append(notes, fmt.Sprintf("%.1f%% borrowed", 100*r.Borrowed))
+		}
+		if r.Deduplicated >= 0.005 {
+			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.1f×\t%s\t%s\t%s\t%s\n", r.Title, r.Ours.rate(), r.Peer.rate(),
+			ratio, r.Goal, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
+	}
+	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. CPU: the server's time per request, polling included.")
+	return w.Flush()
+}

@@ -1,0 +1,210 @@
+package experiment
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"regexp"
+	"strconv"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
+)
+
+const (
+	// FleetGuests is the number of guests in a Fleet.
+	FleetGuests = 4
+	// FleetDataMiB is the size of the data that they all read.
+	FleetDataMiB = 240
+	// MinGuestMiB is the least RAM in which a guest can unpack and run fio.
+	MinGuestMiB = 288
+	// daemonMiB is the part of the memory budget set aside for the daemon and
+	// the bridges. What they really use is measured.
+	daemonMiB = 64
+	// warmTime is how long the guests go on reading after their first pass.
+	warmTime = 15 * time.Second
+)
+
+// Fleet compares, at equal host memory, two ways to run guests that share a
+// base image on the simulated HDD.
+//
+// With qcow2 overlays each guest has GuestMiB, and the host's page cache may
+// hold the whole base. With vhost-dedup the memory of that cache goes to the
+// daemon and the guests instead.
+type Fleet struct {
+	GuestMiB int         `json:"guest_mib"`
+	Overlays FleetSample `json:"qcow2_overlays"`
+	Dedup    FleetSample `json:"vhost_dedup"`
+}
+
+// FleetSample is how one way fared.
+type FleetSample struct {
+	GuestMiB int `json:"guest_mib"`
+	// CacheMiB is what the host held besides the guests' RAM: the base in its
+	// page cache, or the private memory of the daemon and the bridges.
+	CacheMiB int       `json:"host_cache_mib"`
+	Cold     FleetPass `json:"cold"` // each guest reads all the data once
+	Warm     FleetPass `json:"warm"` // and then goes on reading at random
+}
+
+// HostMiB returns all the memory that the guests' data could occupy.
+func (s FleetSample) HostMiB() int { return FleetGuests*s.GuestMiB + s.CacheMiB }
+
+// FleetPass sums up the guests' reads.
+type FleetPass struct {
+	MiBPerSecond float64 `json:"mib_per_second"`
+	DiskMiB      float64 `json:"mib_read_disk"`
+	DiskRequests int64   `json:"disk_requests"`
+}
+
+// RunFleet measures both ways.
+func RunFleet(ctx context.Context, guestMiB int) (Fleet, error) {
+	fleet := Fleet{GuestMiB: guestMiB}
+	fleet.Overlays.GuestMiB = guestMiB
+	fleet.Dedup.GuestMiB = guestMiB + (FleetDataMiB-daemonMiB)/FleetGuests
+	err := onStage(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *stage) error { return s.runOverlays(ctx, &fleet.Overlays) })
+	if err == nil {
+		err = onStage(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *stage) error { return s.runClones(ctx, &fleet.Dedup) })
+	}
+	return fleet, err
+}
+
+func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
+	base, slow, err := s.copyImage(ctx)
+	if err != nil {
+		return err
+	}
+	vms, err := s.bootFleet(ctx, sample.GuestMiB, func(name string, c *guest.Config) error {
+		overlay := s.Path(name + ".qcow2")
+		c.Args = []string{"-drive", "if=virtio,format=qcow2,cache=writeback,file=" + overlay}
+		return command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
+	})
+	if err != nil {
+		return err
+	}
+	if err := s.readFleet(ctx, vms, slow, sample); err != nil {
+		return err
+	}
+	// Nothing limits the host's cache, so it still holds all that it read.
+	reads, err := slow.Reads()
+	sample.CacheMiB = int(reads.Bytes >> 20)
+	return err
+}
+
+func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
+	srv, err := s.startDaemon(ctx, "--memory", "32M")
+	if err != nil {
+		return err
+	}
+	agent, err := s.AgentFiles()
+	if err != nil {
+		return err
+	}
+	vms, err := s.bootFleet(ctx, sample.GuestMiB, func(name string, c *guest.Config) (err error) {
+		if _, err := srv.daemon.Run(ctx, "volume", "clone", volume, name); err != nil {
+			return err
+		}
+		c.Disks, c.Files = []string{srv.daemon.Socket(name)}, agent
+		c.Vsock, err = srv.daemon.StartBridge(ctx, name)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	for _, vm := range vms {
+		if _, err := vm.Run(ctx, startAgent); err != nil {
+			return err
+		}
+	}
+	if err := srv.awaitAgents(ctx, FleetGuests); err != nil {
+		return err
+	}
+	if err := s.readFleet(ctx, vms, srv.slow, sample); err != nil {
+		return err
+	}
+	sample.CacheMiB, err = privateMiB(srv.daemon.PIDs())
+	return err
+}
+
+// bootFleet boots the guests, each with the disk that attach gives it mounted.
+func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name string, c *guest.Config) error) ([]*guest.VM, error) {
+	vms := make([]*guest.VM, FleetGuests)
+	for i := range vms {
+		config := guest.Config{MemoryMiB: memoryMiB, Tools: []guest.Tool{guest.Fio}}
+		err := attach(fmt.Sprint("guest", i), &config)
+		if err != nil {
+			return nil, err
+		}
+		if vms[i], err = s.Boot(ctx, config); err != nil {
+			return nil, err
+		}
+		if err := mount(ctx, vms[i], "vda"); err != nil {
+			return nil, err
+		}
+	}
+	return vms, nil
+}
+
+func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, sample *FleetSample) (err error) {
+	if sample.Cold, err = fleetPass(ctx, vms, slow, ""); err != nil {
+		return err
+	}
+	warm := fmt.Sprintf("--time_based --runtime=%.0f --norandommap", warmTime.Seconds())
+	if sample.Warm, err = fleetPass(ctx, vms, slow, warm); err != nil {
+		return err
+	}
+	return s.data.verify(ctx, vms[0])
+}
+
+// fleetPass has all guests read at once, each in an order of its own.
+func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, options string) (FleetPass, error) {
+	before, err := slow.Reads()
+	if err != nil {
+		return FleetPass{}, err
+	}
+	results := make([]guest.FioResult, len(vms))
+	readers, ctx := errgroup.WithContext(ctx)
+	for i, vm := range vms {
+		readers.Go(func() (err error) {
+			results[i], err = vm.Fio(ctx, "--name=read --readonly --directory=/mnt --filename_format='data$filenum'",
+				"--rw=randread --bs=64k --invalidate=0 --file_service_type=random", options,
+				fmt.Sprintf("--nrfiles=%d --size=%dM --randseed=%d", Jobs, FleetDataMiB, i+1))
+			return err
+		})
+	}
+	if err := readers.Wait(); err != nil {
+		return FleetPass{}, err
+	}
+	after, err := slow.Reads()
+	pass := FleetPass{DiskMiB: float64(after.Bytes-before.Bytes) / (1 << 20), DiskRequests: after.Requests - before.Requests}
+	for _, result := range results {
+		pass.MiBPerSecond += result.Read.BytesPerSecond / (1 << 20)
+	}
+	return pass, err
+}
+
+var anonymousKiB = regexp.MustCompile(`RssAnon:\s*(\d+)`)
+
+// privateMiB sums the processes' own memory, without the guests' that they map.
+func privateMiB(pids []int) (int, error) {
+	total := 0
+	for _, pid := range pids {
+		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+		if err != nil {
+			return 0, err
+		}
+		match := anonymousKiB.FindSubmatch(status)
+		if match == nil {
+			return 0, fmt.Errorf("process %d has ended", pid)
+		}
+		kib, err := strconv.Atoi(string(match[1]))
+		if err != nil {
+			return 0, err
+		}
+		total += kib
+	}
+	return total >> 10, nil
+}

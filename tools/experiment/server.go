@@ -1,0 +1,168 @@
+package experiment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
+)
+
+// Disk is a kind of storage under the servers.
+type Disk string
+
+// The kinds of disk.
+const (
+	SimulatedHDD Disk = "simulated-hdd"
+	HostDisk     Disk = "host"
+)
+
+// Contender is a way to serve the data.
+type Contender string
+
+// The contenders. Hints and Off are vhost-dedup with that --cache.
+const (
+	Hints Contender = "hints"
+	Off   Contender = "off"
+	Peer  Contender = "qemu-storage-daemon"
+)
+
+const volume = "data"
+
+// stage is a bed with a dataset in it.
+type stage struct {
+	*testbed.Bed
+	data *dataset
+	disk Disk
+	// storage holds the files that are read. It is apart from the sockets,
+	// because the user's directory may have too long a path for those.
+	storage *testbed.Bed
+}
+
+// onStage calls run on a new stage, and adds the logs to its error.
+func onStage(ctx context.Context, disk Disk, dir string, size int64, percent int, run func(*stage) error) (err error) {
+	if err := guest.Prepare(ctx); err != nil {
+		return err
+	}
+	s := &stage{disk: disk}
+	if s.storage, err = testbed.New(dir); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.storage.Close()) }()
+	if s.Bed, err = testbed.New(""); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	if s.data, err = newDataset(ctx, s.Bed, size, percent); err != nil {
+		return err
+	}
+	if err := run(s); err != nil && ctx.Err() == nil {
+		return fmt.Errorf("%w\n%s", err, s.Report())
+	}
+	return ctx.Err()
+}
+
+// server is one contender with its own copy of the dataset.
+type server struct {
+	socket string
+	daemon *testbed.Daemon   // nil for the peer
+	slow   *testbed.SlowDisk // nil on the host's disk
+}
+
+// copyImage puts the dataset's image on the disk and returns its path there.
+func (s *stage) copyImage(ctx context.Context) (string, *testbed.SlowDisk, error) {
+	path := s.storage.Path("raw")
+	// Either way nothing is left dirty. The simulated disk's file stays in the
+	// page cache, as it does when the daemon fills it, so only the delay counts.
+	cache := map[Disk]string{HostDisk: "none", SimulatedHDD: "writeback"}[s.disk]
+	if err := command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.image, path); err != nil {
+		return "", nil, err
+	}
+	return s.onDisk(ctx, path)
+}
+
+func (s *stage) onDisk(ctx context.Context, path string) (string, *testbed.SlowDisk, error) {
+	if s.disk == HostDisk {
+		return path, nil, nil
+	}
+	slow, err := s.StartSlowDisk(ctx, path)
+	if err != nil {
+		return "", nil, err
+	}
+	return slow.Path, slow, nil
+}
+
+func (s *stage) startPeer(ctx context.Context) (*server, error) {
+	path, slow, err := s.copyImage(ctx)
+	if err != nil {
+		return nil, err
+	}
+	peer, err := s.StartPeer(ctx, path, "cache.direct=on,aio=io_uring")
+	if err != nil {
+		return nil, err
+	}
+	return &server{socket: peer.Socket, slow: slow}, nil
+}
+
+func (s *stage) startDaemon(ctx context.Context, flags ...string) (*server, error) {
+	path := s.storage.Path("data")
+	if s.disk == SimulatedHDD { // which cannot grow
+		if err := os.WriteFile(path, nil, 0o600); err != nil {
+			return nil, err
+		}
+		if err := os.Truncate(path, s.data.imageSize+128<<20); err != nil {
+			return nil, err
+		}
+	}
+	path, slow, err := s.onDisk(ctx, path)
+	if err != nil {
+		return nil, err
+	}
+	daemon, err := s.StartDaemon(ctx, append(flags, "--data", path)...)
+	if err != nil {
+		return nil, err
+	}
+	_, err = daemon.Run(ctx, "volume", "import", volume, s.data.image)
+	return &server{socket: daemon.Socket(volume), daemon: daemon, slow: slow}, err
+}
+
+const (
+	startAgent = "vhost-dedup-agent >/dev/console 2>&1 &"
+	stopAgent  = "killall vhost-dedup-agent; while pidof vhost-dedup-agent >/dev/null; do usleep 10000; done"
+)
+
+// awaitAgents waits until exactly n agents are connected.
+func (s *server) awaitAgents(ctx context.Context, n int64) error {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for {
+		stats, err := s.daemon.Stats(ctx)
+		if err != nil {
+			return fmt.Errorf("waiting for %d agents: %w", n, err)
+		}
+		if stats.Agents == n {
+			return nil
+		}
+		time.Sleep(100 * time.Millisecond)
+	}
+}
+
+// mount mounts a guest's disk and loads the files' metadata, but none of their data.
+// Whether a disk gets an I/O scheduler by default depends on the guest's CPUs,
+// so none does.
+func mount(ctx context.Context, vm *guest.VM, device string) error {
+	_, err := vm.Run(ctx, fmt.Sprintf("echo none >/sys/block/%s/queue/scheduler; mount -o ro /dev/%[1]s /mnt; ls -l /mnt", device))
+	return err
+}
+
+// verify checks the files as the guest has them: in its cache, where they fit.
+func (d *dataset) verify(ctx context.Context, vm *guest.VM) error {
+	got, err := vm.Run(ctx, "cat /mnt/data* | crc32")
+	if want := fmt.Sprintf("%08x", d.checksum); err == nil && got != want {
+		return fmt.Errorf("the guest read wrong data: checksum %s, want %s", got, want)
+	}
+	return err
+}

@@ -1,0 +1,149 @@
+// Command thesis repeats the experiment of the Dual-Dedup thesis (V. S. R. K.
+// Boggavarapu, The University of Texas at Arlington, 2019) in a real guest, and
+// compares guests that share a base image at equal host memory.
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"vhost-dedup/internal/size"
+	"vhost-dedup/tools/experiment"
+)
+
+const fleetPart = "fleet"
+
+var (
+	allParts   = []string{string(experiment.SimulatedHDD), string(experiment.HostDisk), fleetPart}
+	contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints}
+)
+
+// defaultRounds is higher for the host's disk, where a round is quick and noisy.
+var defaultRounds = map[experiment.Disk]int{experiment.SimulatedHDD: 1, experiment.HostDisk: 3}
+
+type options struct {
+	parts     []string
+	percents  []int
+	guestMiBs []int
+	size      size.Flag
+	rounds    int
+	data, out string
+}
+
+func main() {
+	o := options{size: 30 << 20}
+	pflag.StringSliceVar(&o.parts, "parts", allParts, "what to measure; with none, only print and draw earlier results")
+	pflag.IntSliceVar(&o.percents, "duplicates", []int{0, 5, 25, 50, 75, 90}, "the duplicate shares, in percent")
+	pflag.Var(&o.size, "size", "data to read; the thesis used 1G")
+	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
+	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
+	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
+	pflag.StringVar(&o.out, "out", "docs/thesis", "the `directory` for the JSON and the charts")
+	pflag.Parse()
+	experiment.Main("bench-thesis", o.run)
+}
+
+func (o options) check() error {
+	for _, part := range o.parts {
+		if !slices.Contains(allParts, part) {
+			return fmt.Errorf("--parts: there is no %q; choose from %s", part, strings.Join(allParts, ", "))
+		}
+	}
+	switch {
+	case pflag.NArg() > 0:
+		return fmt.Errorf("unexpected argument %q; see --help", pflag.Arg(0))
+	case slices.ContainsFunc(o.percents, func(p int) bool { return p < 0 || p > 99 }):
+		return fmt.Errorf("--duplicates %v: each must be from 0 to 99", o.percents)
+	case o.size < experiment.MinSize:
+		return fmt.Errorf("--size must be at least %s", size.Format(experiment.MinSize))
+	case o.rounds < 0:
+		return fmt.Errorf("--rounds %d: it must be at least 1", o.rounds)
+	case slices.ContainsFunc(o.guestMiBs, func(mib int) bool { return mib < experiment.MinGuestMiB }):
+		return fmt.Errorf("--guest-mib %v: a guest needs at least %d", o.guestMiBs, experiment.MinGuestMiB)
+	}
+	if o.data != "" {
+		if info, err := os.Stat(o.data); err != nil || !info.IsDir() {
+			return fmt.Errorf("--data %s is not a directory; mount the disk and name a directory on it", o.data)
+		}
+	}
+	return nil
+}
+
+func (o options) run(ctx context.Context) error {
+	if err := o.check(); err != nil {
+		return err
+	}
+	r, err := loadResults(o.out)
+	if err != nil {
+		return err
+	}
+	if len(o.parts) > 0 {
+		r.claim(ctx)
+	}
+	for _, part := range o.parts {
+		if part == fleetPart {
+			err = o.measureFleets(ctx, r)
+		} else {
+			err = o.measureDisk(ctx, r, experiment.Disk(part))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	r.print(os.Stdout)
+	fmt.Printf("\nThe figures and the charts are in %s.\n", o.out)
+	return r.save(o.out)
+}
+
+func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Disk) error {
+	plan := experiment.Plan{
+		Disk:       disk,
+		Size:       int64(o.size),
+		Rounds:     cmp.Or(o.rounds, defaultRounds[disk]),
+		AtOnce:     disk == experiment.SimulatedHDD,
+		Contenders: contenders,
+		Starting:   func(experiment.Contender) { fmt.Print(".") },
+	}
+	if disk == experiment.HostDisk {
+		plan.Dir = o.data
+	}
+	for _, plan.Percent = range o.percents {
+		fmt.Printf("%s, %d%% duplicates ", disk, plan.Percent)
+		point, err := plan.Run(ctx)
+		if err != nil {
+			return err
+		}
+		fmt.Printf(" %.2f× qemu-storage-daemon\n", point.Speedup(experiment.Hints, experiment.Peer))
+		// These two ask the same of the simulated disk, so they must agree.
+		if control := point.Speedup(experiment.Off, experiment.Peer); disk == experiment.SimulatedHDD && math.Abs(control-1) > 0.05 {
+			fmt.Printf("But --cache off got %.2f×: the machine was busy. Measure this share again.\n", control)
+		}
+		r.addPoint(point)
+		if err := r.save(o.out); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o options) measureFleets(ctx context.Context, r *results) error {
+	for _, mib := range o.guestMiBs {
+		fmt.Printf("%d guests of %d MiB at equal host memory\n", experiment.FleetGuests, mib)
+		fleet, err := experiment.RunFleet(ctx, mib)
+		if err != nil {
+			return err
+		}
+		r.addFleet(fleet)
+		if err := r.save(o.out); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package e2e
+
+import (
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+const blockSize = workload.BlockSize
+
+// Guests, liars and watchers each want a thread, and the kernel to share the
+// processors between them. The number of parallel tests is not affected.
+func TestMain(m *testing.M) {
+	runtime.GOMAXPROCS(runtime.NumCPU() + 8)
+	m.Run()
+}
+
+// rig is a running daemon whose helpers fail the test on any error.
+type rig struct {
+	*testing.T
+	daemon *testbed.Daemon
+}
+
+func newRig(t *testing.T, serveFlags ...string) rig {
+	t.Helper()
+	t.Parallel()
+	daemon, err := testbed.ForTest(t).StartDaemon(t.Context(), serveFlags...)
+	r := rig{t, daemon}
+	r.must(err)
+	return r
+}
+
+func (r rig) must(err error) {
+	r.Helper()
+	if err != nil {
+		r.Fatal(err)
+	}
+}
+
+func (r rig) cli(args ...string) {
+	r.Helper()
+	_, err := r.daemon.Run(r.Context(), args...)
+	r.must(err)
+}
+
+func (r rig) stats() control.Stats {
+	r.Helper()
+	stats, err := control.NewClient(r.daemon.RunPath("control")).Stats(r.Context())
+	r.must(err)
+	return stats
+}
+
+// eventually polls holds until it is true.
+func (r rig) eventually(what string, holds func() bool) {
+	r.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			r.Fatalf("gave up waiting until %s; the daemon says %+v", what, r.stats())
+		}
+	}
+}
+
+func (r rig) awaitGuests(n int64) {
+	r.Helper()
+	r.eventually("the other guests are gone", func() bool { return r.stats().Guests == n })
+}
+
+// attach connects a new guest to a volume with that content.
+func (r rig) attach(name string, content []pattern.ID, o frontend.Options) *workload.Volume {
+	r.Helper()
+	v, err := workload.Connect(r.daemon.Socket(name), slices.Clone(content), o)
+	r.must(err)
+	r.Cleanup(v.Close)
+	return v
+}
+
+// create makes an empty volume and connects a new guest to it.
+func (r rig) create(name string, blocks int, o frontend.Options) *workload.Volume {
+	r.Helper()
+	_, err := r.daemon.CreateVolume(r.Context(), name, int64(blocks)*blockSize)
+	r.must(err)
+	return r.attach(name, make([]pattern.ID, blocks), o)
+}
+
+// checkPool stops the daemon, and has `check` verify all that it left.
+func (r rig) checkPool() {
+	r.Helper()
+	r.must(r.daemon.Stop())
+	r.cli("check", "--data")
+}
+
+// background calls f again and again, until stop is called or the test ends.
+// A long-running f returns once stopping reports true.
+func (r rig) background(f func(stopping func() bool) error) (stop func()) {
+	var stopping atomic.Bool
+	var running sync.WaitGroup
+	running.Go(func() {
+		for !stopping.Load() {
+			if err := f(stopping.Load); err != nil {
+				r.Error(err)
+				return
+			}
+		}
+	})
+	stop = func() {
+		stopping.Store(true)
+		running.Wait()
+	}
+	r.Cleanup(stop)
+	return stop
+}
+
+func count(n int) func(int) bool { return func(issued int) bool { return issued >= n } }
