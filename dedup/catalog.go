@@ -155,7 +155,7 @@ func (p *Pool) copyVolume(src, name string, flags volumeFlags) (*Volume, error) 
 		source, err := p.volumeLocked(src)
 		if err == nil {
 			r.source, r.size = source.state.ID, source.state.Size
-			r.volumeFlags = flags | source.state.Flags&volumePrivate
+			r.volumeFlags = flags | source.state.Flags&(volumePrivate|volumeGeometry)
 		}
 		return err
 	})

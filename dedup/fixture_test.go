@@ -45,7 +45,8 @@ func verifyFixture(t *testing.T, dir string) {
 	p := openReal(t, dir, Options{})
 	infos := p.Volumes()
 	for i := range infos {
-		infos[i].Serial = ""
+		equal(t, "geometry", [2]int64{infos[i].SectorSize, infos[i].DiscardGranularity}, [2]int64{512, 4096})
+		infos[i].Serial, infos[i].SectorSize, infos[i].DiscardGranularity = "", 0, 0
 	}
 	if want := []VolumeInfo{
 		{Name: "base", Size: 1 << 40, MappedBlocks: 32, WriteThrough: true},

@@ -52,6 +52,7 @@ func (s *volumeState) info() VolumeInfo {
 	return VolumeInfo{
 		Name: s.Name, Serial: fmt.Sprintf("vd-%016x", s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
 		ReadOnly: s.Flags&volumeReadOnly != 0, Private: s.Flags&volumePrivate != 0, WriteThrough: s.Flags&volumeWriteThrough != 0,
+		SectorSize: s.Flags.sectorSize(), DiscardGranularity: s.Flags.discardGranularity(),
 	}
 }
 
@@ -64,6 +65,10 @@ type VolumeInfo struct {
 	ReadOnly     bool
 	Private      bool // shares no reads with other volumes
 	WriteThrough bool // remembered for the device that serves the volume
+
+	// These are remembered for the device too, and copies inherit them.
+	SectorSize         int64 // 512 or 4096; Size is a multiple of it
+	DiscardGranularity int64 // bytes
 }
 
 // Volume is a thin disk in a pool. Its methods are safe for concurrent use.
@@ -104,6 +109,9 @@ func (v *Volume) update(edit func(*volumeState) error) error {
 		err := s.permit(false, 0)
 		if err == nil {
 			err = edit(&s)
+		}
+		if err == nil {
+			err = s.checkWholeSectors()
 		}
 		return record{kind: recordUpdate, volume: s.ID, size: s.Size, volumeFlags: s.Flags}, err
 	})
