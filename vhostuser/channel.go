@@ -1,6 +1,7 @@
 package vhostuser
 
 import (
+	"context"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -16,40 +17,80 @@ type backendChannel struct {
 	// configKnown says that the front end has read the current configuration.
 	// After a reconnect it has not: QEMU keeps the copy from before.
 	configKnown bool
+	// started says that a ring runs. Until then QEMU ignores announcements.
+	started bool
+	changed chan struct{} // if not nil, closed by the next update
+}
+
+// update changes the fields, and wakes those who wait on them.
+func (c *backendChannel) update(change func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change()
+	if c.changed != nil {
+		close(c.changed)
+		c.changed = nil
+	}
 }
 
 // set replaces the channel's socket; nil closes it.
 func (c *backendChannel) set(file *descriptor) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.file.close()
-	c.file = file
+	c.update(func() {
+		c.file.close()
+		c.file = file
+		c.announceLocked()
+	})
+}
+
+// setStarted repeats, at each start, an announcement that is still unanswered.
+func (c *backendChannel) setStarted(started bool) {
+	c.update(func() {
+		if c.started != started {
+			c.started = started
+			c.announceLocked()
+		}
+	})
 }
 
 // configRead must be called before the configuration is copied for the front
 // end, so that a concurrent change is announced and not lost.
-func (c *backendChannel) configRead() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.configKnown = true
-}
+func (c *backendChannel) configRead() { c.update(func() { c.configKnown = true }) }
 
 func (c *backendChannel) configChanged() {
-	c.mu.Lock()
-	c.configKnown = false
-	c.mu.Unlock()
-	c.announceConfig()
+	c.update(func() {
+		c.configKnown = false
+		c.announceLocked()
+	})
 }
 
-// announceConfig asks the front end to read the configuration, unless it has.
-// QEMU ignores this while the device is stopped, so every start repeats it.
-func (c *backendChannel) announceConfig() {
+// pendingLocked reports whether the front end both needs and would heed an
+// announcement.
+func (c *backendChannel) pendingLocked() bool { return !c.configKnown && c.started && c.file != nil }
+
+func (c *backendChannel) announceLocked() {
+	if c.pendingLocked() {
+		// A full socket already holds this very message.
+		m := message{request: backendConfigChange, flags: flagVersion}
+		_ = unix.Send(c.file.fd, m.encode(), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+	}
+}
+
+// awaitConfigRead reports whether the front end has read the configuration. It
+// waits for as long as an announcement may yet be answered.
+func (c *backendChannel) awaitConfigRead(ctx context.Context) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.file == nil || c.configKnown {
-		return
+	for c.pendingLocked() && ctx.Err() == nil {
+		if c.changed == nil {
+			c.changed = make(chan struct{})
+		}
+		changed := c.changed
+		c.mu.Unlock()
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+		c.mu.Lock()
 	}
-	// A full socket already holds this very message.
-	m := message{request: backendConfigChange, flags: flagVersion}
-	_ = unix.Send(c.file.fd, m.encode(), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
+	return c.configKnown
 }

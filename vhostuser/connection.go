@@ -24,6 +24,7 @@ type connection struct {
 	pid     int32 // of the peer; 0 if unknown
 	channel backendChannel
 	ending  atomic.Bool // no more messages will be handled
+	hungUp  bool        // the front end ended the connection; set by serve
 	closed  chan struct{}
 }
 
@@ -86,6 +87,7 @@ func (c *connection) serve(ctx context.Context, device virtio.Device) error {
 	l.start()
 	err = c.converse(s)
 	c.ending.Store(true)
+	c.control(func(fd int) { c.hungUp = isReady(fd, unix.POLLRDHUP) })
 	l.stop(s.close)
 
 	if cause := dropped.Load(); cause != nil {

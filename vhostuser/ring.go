@@ -57,11 +57,9 @@ func (s *session) startRings() error {
 		if err != nil {
 			return err
 		}
-		if len(s.loop.running) == 0 {
-			s.channel.announceConfig()
-		}
 		s.loop.startRing(r, queue)
 	}
+	s.channel.setStarted(len(s.loop.running) > 0)
 	return nil
 }
 

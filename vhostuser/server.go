@@ -48,6 +48,10 @@ type Server struct {
 	mu          sync.Mutex
 	lastFailure failure
 	lastFailed  time.Time
+
+	watchMu  sync.Mutex // orders the calls of watcher
+	watcher  func(pid int, attached bool)
+	admitted *connection // the one being served, for a watcher that comes late
 }
 
 // A failure is one cause of one process's trouble.
@@ -69,12 +73,48 @@ func NewServer(l *net.UnixListener, log *zap.Logger, newDevice func() (virtio.De
 // Attached reports whether a front end is connected.
 func (s *Server) Attached() bool { return s.current.Load() != nil }
 
+// Watch has f called when a front end is admitted, before any of its messages
+// is handled, and when it has hung up and its requests have drained. One that
+// is dropped, or loses its connection to Close, has not hung up: its VM may
+// live on and come back. The pid is 0 if unknown.
+//
+// A front end that is attached already is reported before Watch returns.
+func (s *Server) Watch(f func(pid int, attached bool)) {
+	s.watchMu.Lock()
+	defer s.watchMu.Unlock()
+	s.watcher = f
+	if s.admitted != nil {
+		f(int(s.admitted.pid), true)
+	}
+}
+
+func (s *Server) report(c *connection, attached bool) {
+	s.watchMu.Lock()
+	defer s.watchMu.Unlock()
+	s.admitted = nil
+	if attached {
+		s.admitted = c
+	}
+	if s.watcher != nil && (attached || c.hungUp) {
+		s.watcher(int(c.pid), attached)
+	}
+}
+
 // NotifyConfig tells the front end, if there is one, that the device's
-// configuration space has changed. It does not block.
+// configuration space has changed. It does not block. A device that is stopped,
+// as in a paused VM, is told when it starts.
 func (s *Server) NotifyConfig() {
 	if c := s.current.Load(); c != nil {
 		c.channel.configChanged()
 	}
+}
+
+// AwaitConfigRead reports whether the front end, if there is one, has read the
+// configuration since NotifyConfig. It waits for that until ctx ends, unless
+// the device is stopped or the front end takes no announcements.
+func (s *Server) AwaitConfigRead(ctx context.Context) bool {
+	c := s.current.Load()
+	return c == nil || c.channel.awaitConfigRead(ctx)
 }
 
 // Close stops listening, completes the requests already fetched, closes the
@@ -121,6 +161,8 @@ func (s *Server) admit(ctx context.Context, c *connection) {
 	s.running.Go(func() {
 		defer c.close()
 		defer s.current.Store(nil)
+		s.report(c, true)
+		defer s.report(c, false)
 		device, err := s.newDevice()
 		if err == nil {
 			err = c.serve(ctx, device)

@@ -2,10 +2,12 @@ package vhostuser_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"math"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -219,6 +221,60 @@ func TestResizeIsAnnounced(t *testing.T) {
 		s.NotifyConfig()
 	}
 	must(t, d.Flush())
+}
+
+func TestConfigCountsAsToldOnceItIsRead(t *testing.T) {
+	s := start(t)
+	expect := func(ctx context.Context, when string, want bool) {
+		t.Helper()
+		s.NotifyConfig()
+		if got := s.AwaitConfigRead(ctx); got != want {
+			t.Fatalf("%s: told is %v", when, got)
+		}
+	}
+	expect(t.Context(), "with nobody to tell", true)
+
+	d := s.Connect(frontend.Options{})
+	answer := func() error {
+		err := d.AwaitConfigChange()
+		_, sizeErr := d.Size()
+		return errors.Join(err, sizeErr)
+	}
+	var answering errgroup.Group
+	answering.Go(answer)
+	expect(t.Context(), "running", true)
+	must(t, answering.Wait())
+
+	_, err := d.Queues[0].Stop()
+	must(t, err)
+	expect(t.Context(), "paused", false)
+	must(t, errors.Join(d.Queues[0].Start(), answer()))
+	if !s.AwaitConfigRead(t.Context()) {
+		t.Error("resuming did not tell the front end")
+	}
+
+	brief, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+	defer cancel()
+	expect(brief, "ignored", false)
+}
+
+func TestWatcherHearsOfHangUpsAlone(t *testing.T) {
+	s := start(t)
+	early := s.Connect(frontend.Options{})
+	var heard []bool
+	s.Watch(func(pid int, attached bool) {
+		if heard = append(heard, attached); pid != os.Getpid() {
+			t.Errorf("the pid is %d", pid)
+		}
+	})
+	early.Close()
+	dropped := s.Connect(frontend.Options{}).Conn()
+	must(t, errors.Join(dropped.Send(frontend.Encode(999, frontend.FlagVersion, nil)), dropped.AwaitHangUp()))
+	s.Connect(frontend.Options{})
+	must(t, s.Close())
+	if want := []bool{true, false, true, true}; !slices.Equal(heard, want) {
+		t.Errorf("the watcher heard %v, want %v", heard, want)
+	}
 }
 
 func TestSecondFrontEndIsRefused(t *testing.T) {

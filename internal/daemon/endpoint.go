@@ -1,14 +1,20 @@
 package daemon
 
 import (
+	"context"
 	"net"
+	"time"
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup"
 	"vhost-dedup/vhostuser"
 	"vhost-dedup/virtio"
 	"vhost-dedup/virtio/blk"
 )
+
+// tellTimeout is how long a running VM may take to ask for a disk's new size.
+const tellTimeout = 10 * time.Second
 
 // An endpoint offers one volume to a VM, as a vhost-user-blk device.
 type endpoint struct {
@@ -20,6 +26,7 @@ func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoi
 	info := v.store.Info()
 	disk := blk.NewDisk(blk.Options{
 		Size: info.Size, Serial: info.Serial, ReadOnly: info.ReadOnly,
+		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: v.store.SetWriteThrough, Log: log,
 	})
 	return &endpoint{disk, vhostuser.NewServer(listener, log, func() (virtio.Device, error) {
@@ -31,9 +38,25 @@ func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoi
 	})}
 }
 
-// resized tells the guest of a size that the volume already has.
-func (e *endpoint) resized(bytes int64) {
+// watch reports each front end that is admitted, and each that hangs up of its
+// own accord. No request is served while f runs.
+func (e *endpoint) watch(f func(pid int, attached bool)) { e.server.Watch(f) }
+
+// resized tells the guest of a size that the volume already has. It returns
+// false if a VM is attached and has not taken the news, which it is then given
+// again whenever its device starts.
+func (e *endpoint) resized(bytes int64) (told bool) {
 	e.disk.Resize(bytes)
+	e.server.NotifyConfig()
+	ctx, cancel := context.WithTimeout(context.Background(), tellTimeout)
+	defer cancel()
+	return e.server.AwaitConfigRead(ctx)
+}
+
+// reconfigured applies the volume's discard granularity. A guest is sure to
+// see it only once its VM has been started anew.
+func (e *endpoint) reconfigured(info dedup.VolumeInfo) {
+	e.disk.SetDiscardGranularity(info.DiscardGranularity)
 	e.server.NotifyConfig()
 }
 

@@ -181,6 +181,28 @@ func TestConfigurationSpace(t *testing.T) {
 	}
 }
 
+func TestGeometry(t *testing.T) {
+	type geometry struct{ sectors, logical, physical, minIO, discard uint32 }
+	for _, c := range []struct {
+		options blk.Options
+		want    geometry
+	}{
+		{blk.Options{}, geometry{diskSize / 512, 512, 4096, 4096, 4096}},
+		{blk.Options{SectorSize: 4096}, geometry{diskSize / 512, 4096, 4096, 4096, 4096}},
+		{blk.Options{SectorSize: 4096, DiscardGranularity: 32 << 10}, geometry{diskSize / 512, 4096, 4096, 4096, 32 << 10}},
+	} {
+		c.options.Size = diskSize
+		p, err := memdisk.Start(t, c.options).Connect(frontend.Options{}).Config(0, 60)
+		must(t, err)
+		le := binary.LittleEndian
+		logical := le.Uint32(p[20:])
+		got := geometry{le.Uint32(p), logical, logical << p[24], logical * uint32(le.Uint16(p[26:])), 512 * le.Uint32(p[44:])}
+		if got != c.want {
+			t.Errorf("got %+v, want %+v", got, c.want)
+		}
+	}
+}
+
 func TestBackendHoldsABoundedAmount(t *testing.T) {
 	for name, c := range map[string]struct{ length, limit int }{
 		"requests": {512, blk.MaxInflight},

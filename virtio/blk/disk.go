@@ -5,7 +5,9 @@
 package blk
 
 import (
+	"cmp"
 	"encoding/binary"
+	"math/bits"
 	"sync/atomic"
 
 	"go.uber.org/zap"
@@ -14,7 +16,8 @@ import (
 	"vhost-dedup/virtio"
 )
 
-// SectorSize is the unit of every offset and length.
+// SectorSize is the unit of every offset and length, whatever size of sector
+// the guest is shown.
 const SectorSize = 512
 
 const (
@@ -52,9 +55,9 @@ const (
 	numQueues = 256
 	// segMax leaves room for header and status in a default ring of 128.
 	segMax = 126
-	// physicalExponent tells the guest that 4 KiB is the efficient unit.
-	physicalExponent = 3
-	serialSize       = 20
+	// physicalSize is what the guest is told is the efficient unit.
+	physicalSize = 4096
+	serialSize   = 20
 )
 
 // Options describe a disk.
@@ -62,6 +65,12 @@ type Options struct {
 	Size     int64  // in bytes, a multiple of SectorSize
 	Serial   string // the guest sees its first 20 bytes
 	ReadOnly bool
+	// SectorSize is the logical sector that the guest is shown: 512, the
+	// default, or 4096, from which SeaBIOS cannot boot. Size is a multiple of it.
+	SectorSize int64
+	// DiscardGranularity is the unit, in bytes, that the guest is asked to
+	// discard in: a power of two from 4096, the default.
+	DiscardGranularity int64
 	// WriteThrough is the cache mode that the guest last chose.
 	WriteThrough bool
 	// SaveWriteThrough, if set, persists a new choice. A front end does not
@@ -75,16 +84,22 @@ type Options struct {
 type Disk struct {
 	serial           [serialSize]byte
 	readOnly         bool
+	sectorSize       int64
 	saveWriteThrough func(bool) error
 	log              *zap.Logger
 
-	size         atomic.Int64
-	writeThrough atomic.Bool
+	size               atomic.Int64
+	discardGranularity atomic.Int64
+	writeThrough       atomic.Bool
 }
 
 // NewDisk returns a disk, ready to make devices.
 func NewDisk(o Options) *Disk {
-	d := &Disk{readOnly: o.ReadOnly, saveWriteThrough: o.SaveWriteThrough, log: ratelog.New(o.Log)}
+	d := &Disk{
+		readOnly: o.ReadOnly, sectorSize: cmp.Or(o.SectorSize, SectorSize),
+		saveWriteThrough: o.SaveWriteThrough, log: ratelog.New(o.Log),
+	}
+	d.SetDiscardGranularity(o.DiscardGranularity)
 	copy(d.serial[:], o.Serial)
 	d.size.Store(o.Size)
 	d.writeThrough.Store(o.WriteThrough)
@@ -94,6 +109,12 @@ func NewDisk(o Options) *Disk {
 // Resize sets the size that later requests are checked against. The caller
 // then has the transport announce the changed configuration.
 func (d *Disk) Resize(size int64) { d.size.Store(size) }
+
+// SetDiscardGranularity changes Options.DiscardGranularity. Drivers read it
+// only when they start.
+func (d *Disk) SetDiscardGranularity(bytes int64) {
+	d.discardGranularity.Store(cmp.Or(bytes, physicalSize))
+}
 
 func (d *Disk) features() virtio.Features {
 	f := featureSegMax | featureBlockSize | featureFlush | featureTopology | featureConfigWCE | featureMultiQueue
@@ -107,16 +128,18 @@ func (d *Disk) config() []byte {
 	c, le := make([]byte, configSize), binary.LittleEndian
 	le.PutUint64(c[configCapacity:], uint64(d.size.Load()/SectorSize))
 	le.PutUint32(c[configSegMax:], segMax)
-	le.PutUint32(c[configBlockSize:], SectorSize) // SeaBIOS takes no other
-	c[configPhysicalExponent] = physicalExponent
-	le.PutUint16(c[configMinIOSize:], 1<<physicalExponent)
+	le.PutUint32(c[configBlockSize:], uint32(d.sectorSize))
+	// The topology counts logical sectors, and all else counts SectorSize.
+	perPhysical := uint16(max(physicalSize/d.sectorSize, 1))
+	c[configPhysicalExponent] = byte(bits.TrailingZeros16(perPhysical))
+	le.PutUint16(c[configMinIOSize:], perPhysical)
 	if !d.writeThrough.Load() {
 		c[configWriteback] = 1
 	}
 	le.PutUint16(c[configNumQueues:], numQueues)
 	le.PutUint32(c[configDiscardSectors:], MaxRequestBytes/SectorSize)
 	le.PutUint32(c[configDiscardRanges:], 1)
-	le.PutUint32(c[configDiscardAlignment:], 1<<physicalExponent)
+	le.PutUint32(c[configDiscardAlignment:], uint32(d.discardGranularity.Load()/SectorSize))
 	le.PutUint32(c[configZeroesSectors:], MaxRequestBytes/SectorSize)
 	le.PutUint32(c[configZeroesRanges:], 1)
 	c[configZeroesMayUnmap] = 1
