@@ -185,6 +185,15 @@ func (a *app) layout() (layout.Layout, layout.Daemon, error) {
 	return layout.Find(pool)
 }
 
+// refuseOwnFile fails if writing to path would harm this pool or another.
+func (a *app) refuseOwnFile(path string) error {
+	pool, err := a.pool()
+	if err != nil {
+		return err
+	}
+	return layout.RefusePoolFile(pool, path)
+}
+
 func (a *app) access() (daemon.Access, error) {
 	pool, err := a.pool()
 	return daemon.Access{Pool: pool, Waiting: func() { notef("waiting for another process to finish with pool %q", pool) }}, err
