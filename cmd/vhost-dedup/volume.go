@@ -1,9 +1,11 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"math"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -48,6 +50,28 @@ func parseVolumeSize(text string) (int64, error) {
 	return bytes, err
 }
 
+// sectorSizeFlag stays 0 unless it is given.
+type sectorSizeFlag int64
+
+func (f *sectorSizeFlag) Set(text string) error {
+	bytes, err := size.Parse(text)
+	if err != nil || bytes != control.DefaultSectorSize && bytes != control.BlockSize {
+		return errors.New("give 512 or 4096")
+	}
+	*f = sectorSizeFlag(bytes)
+	return nil
+}
+
+func (f *sectorSizeFlag) String() string { return strconv.FormatInt(int64(*f), 10) }
+
+func (*sectorSizeFlag) Type() string { return "BYTES" }
+
+// addSectorSizeFlag leaves bytes alone unless the flag is given.
+func addSectorSizeFlag(cmd *cobra.Command, bytes *int64) {
+	cmd.Flags().Var((*sectorSizeFlag)(bytes), "sector-size", "the sectors that the guest sees: 512 or 4096 (default: an image's own, or 512)")
+	offerChoices(cmd, "sector-size", "512", "4096")
+}
+
 func (a *app) createCommand() *cobra.Command {
 	var spec control.Spec
 	cmd := &cobra.Command{
@@ -67,6 +91,7 @@ Units are powers of 1024, as for qemu-img: 10G, 10GiB and 10gb are the same size
 		},
 	}
 	cmd.Flags().BoolVar(&spec.Private, "private", false, privateUsage)
+	addSectorSizeFlag(cmd, &spec.SectorSize)
 	return a.withOperands(a.offerJSON(cmd))
 }
 
@@ -169,21 +194,32 @@ at once; its partitions and filesystems are its own to grow.`,
 }
 
 func (a *app) setCommand() *cobra.Command {
-	change := control.Change{Private: new(bool)}
+	var private bool
+	var granularity int64
 	cmd := &cobra.Command{
 		Use:   "set VOLUME",
 		Short: "Change a volume's settings",
-		Long:  "Change a volume's settings. They apply at once, also to a running guest.",
+		Long: `Change a volume's settings. --private applies at once, also to a running guest.
+A guest reads the discard granularity when it boots or the disk is attached.`,
 		Example: `  vhost-dedup volume set web1 --private
-  vhost-dedup volume set web1 --private=false`,
+  vhost-dedup volume set web1 --private=false
+  vhost-dedup volume set windows --discard-granularity 32K`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if !cmd.Flags().Changed("private") {
-				return usageErrorf(cmd, "nothing to set; give --private or --private=false")
+			var change control.Change
+			if cmd.Flags().Changed("private") {
+				change.Private = &private
+			}
+			if cmd.Flags().Changed("discard-granularity") {
+				change.DiscardGranularity = &granularity
+			}
+			if change == (control.Change{}) {
+				return usageErrorf(cmd, "nothing to set; give --private, --private=false or --discard-granularity")
 			}
 			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Update(cmd.Context(), args[0], change) })
 			return a.showVolume("Changed", v, err)
 		},
 	}
-	cmd.Flags().BoolVar(change.Private, "private", false, privateUsage)
+	cmd.Flags().BoolVar(&private, "private", false, privateUsage)
+	cmd.Flags().Var((*size.Flag)(&granularity), "discard-granularity", "the unit in which the guest should trim, from 4K to 1M; Windows wants 32K")
 	return a.withOperands(a.offerJSON(cmd))
 }

@@ -70,7 +70,12 @@ func (c Client) Files(ctx context.Context, limit int) ([]File, error) {
 // Import implements Service.
 func (c Client) Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error) {
 	path := fmt.Sprintf("%s/content?size=%d&private=%t", volumePath(spec.Name), spec.Size, spec.Private)
-	return call[Volume](ctx, c, http.MethodPut, path, func(w io.Writer) error { return extent.Send(w, content) })
+	method := http.MethodPut
+	if spec.SectorSize != 0 && spec.SectorSize != DefaultSectorSize {
+		// A daemon that would ignore the sector size takes no POST here.
+		method, path = http.MethodPost, fmt.Sprintf("%s&sector_size=%d", path, spec.SectorSize)
+	}
+	return call[Volume](ctx, c, method, path, func(w io.Writer) error { return extent.Send(w, content) })
 }
 
 // Export implements Service.

@@ -11,6 +11,9 @@ import (
 // BlockSize is the unit of every count of blocks.
 const BlockSize = extent.BlockSize
 
+// DefaultSectorSize is a volume's unless its Spec says otherwise.
+const DefaultSectorSize = 512
+
 // Service manages one pool. Client is a running daemon's; a command that finds
 // none opens the pool and gets the daemon's own implementation.
 type Service interface {
@@ -42,6 +45,9 @@ type Spec struct {
 	Source   string `json:"source,omitempty"`
 	Snapshot bool   `json:"snapshot,omitempty"` // the copy is read-only
 	Private  bool   `json:"private,omitempty"`
+
+	// SectorSize is 512 or 4096, or 0 for 512. A copy has its source's.
+	SectorSize int64 `json:"sector_size,omitempty"`
 }
 
 // Change lists the settings to change; nil leaves one alone.
@@ -49,6 +55,8 @@ type Change struct {
 	Size    *int64 `json:"size,omitempty"`
 	Force   bool   `json:"force,omitempty"` // allow Size to shrink the volume
 	Private *bool  `json:"private,omitempty"`
+
+	DiscardGranularity *int64 `json:"discard_granularity,omitempty"` // bytes
 }
 
 // Volume describes a volume.
@@ -63,6 +71,9 @@ type Volume struct {
 	WriteThrough bool   `json:"write_through"`
 	Attached     bool   `json:"attached"` // a VM is connected
 	Agent        bool   `json:"agent"`    // and its agent is too
+
+	SectorSize         int64 `json:"sector_size"`
+	DiscardGranularity int64 `json:"discard_granularity"`
 }
 
 // File is a guest's file whose cached pages answered reads.

@@ -46,6 +46,7 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("PATCH /v1/volumes/{name}", replyWith(h.update))
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
 	mux.Handle("PUT /v1/volumes/{name}/content", replyWith(h.importContent))
+	mux.Handle("POST /v1/volumes/{name}/content", replyWith(h.importContent))
 	mux.HandleFunc("GET /v1/volumes/{name}/content", h.exportContent)
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -130,6 +131,11 @@ func (h handler) importContent(r *http.Request) (Volume, error) {
 		return Volume{}, fault.Invalid.Wrap(errors.New("size: give the volume's size in bytes"))
 	}
 	spec := Spec{Name: r.PathValue("name"), Size: bytes, Private: query.Get("private") == "true"}
+	if query.Has("sector_size") {
+		if spec.SectorSize, err = strconv.ParseInt(query.Get("sector_size"), 10, 64); err != nil {
+			return Volume{}, fault.Invalid.Errorf("sector_size: give 512 or 4096")
+		}
+	}
 	return h.service.Import(r.Context(), spec, extent.Receive(r.Body))
 }
 

@@ -202,9 +202,12 @@ func (m *manager) Create(ctx context.Context, spec control.Spec) (control.Volume
 	if spec.Source == "" && spec.Snapshot || spec.Source != "" && spec.Size != 0 {
 		return control.Volume{}, fault.Invalid.Errorf("an empty volume takes a size; a clone or a snapshot takes a source instead")
 	}
+	if spec.Source != "" && spec.SectorSize != 0 {
+		return control.Volume{}, fault.Invalid.Errorf("a clone or a snapshot has the sector size of its source")
+	}
 	return m.add(ctx, spec, func() (*dedup.Volume, error) {
 		if spec.Source == "" {
-			return m.pool.CreateVolume(spec.Name, spec.Size)
+			return m.stage(spec, func(*dedup.Volume) error { return nil })
 		}
 		if _, err := m.find(spec.Source); err != nil {
 			return nil, err
@@ -214,6 +217,31 @@ func (m *manager) Create(ctx context.Context, spec control.Spec) (control.Volume
 		}
 		return m.pool.Clone(spec.Source, spec.Name)
 	})
+}
+
+// stage makes a volume that appears, also after a crash, only with its
+// settings and with all that fill writes.
+func (m *manager) stage(spec control.Spec, fill func(*dedup.Volume) error) (*dedup.Volume, error) {
+	store, err := m.pool.StageVolume(spec.Name, spec.Size)
+	if err != nil {
+		return nil, err
+	}
+	if spec.SectorSize != 0 {
+		err = store.SetSectorSize(spec.SectorSize)
+	}
+	if err == nil && spec.Private {
+		err = store.SetPrivate(true)
+	}
+	if err == nil {
+		err = fill(store)
+	}
+	if err == nil {
+		err = store.Publish()
+	}
+	if err != nil {
+		return nil, errors.Join(err, store.Abandon())
+	}
+	return store, nil
 }
 
 // add has build make the volume that spec describes, and serves it. A volume
@@ -237,7 +265,7 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 	if err != nil {
 		return control.Volume{}, classify(err)
 	}
-	if spec.Private {
+	if spec.Private && !store.Info().Private { // a copy cannot be staged
 		err = store.SetPrivate(true)
 	}
 	var v *volume
@@ -264,6 +292,11 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	if change.Size != nil {
 		if err := m.resize(v, *change.Size, change.Force); err != nil {
 			return control.Volume{}, err
+		}
+	}
+	if change.DiscardGranularity != nil {
+		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
+			return control.Volume{}, classify(err)
 		}
 	}
 	if change.Private != nil {

@@ -71,6 +71,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			Serial: info.Serial, Socket: m.layout.Volume(info.Name),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: path.Attached, Agent: path.Agent,
+			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		},
 		Counters: counters(path.Counters),
 		Reads:    requests(&path.Reads), Writes: requests(&path.Writes),

@@ -17,14 +17,7 @@ func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.
 		if err := m.pool.WaitIndex(ctx); err != nil {
 			return nil, err
 		}
-		store, err := m.pool.StageVolume(spec.Name, spec.Size)
-		if err != nil {
-			return nil, err
-		}
-		if err := fill(ctx, store, spec, content); err != nil {
-			return nil, errors.Join(err, store.Abandon())
-		}
-		return store, nil
+		return m.stage(spec, func(store *dedup.Volume) error { return fill(ctx, store, spec, content) })
 	})
 }
 
@@ -41,10 +34,7 @@ func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content e
 	if err != nil {
 		return err
 	}
-	if err := store.Flush(); err != nil {
-		return err
-	}
-	return store.Publish()
+	return store.Flush()
 }
 
 func (m *manager) Export(ctx context.Context, name string, sink extent.Sink) error {
