@@ -24,6 +24,9 @@ type Options struct {
 	Data string
 	// Force lets a new pool overwrite a device that holds something.
 	Force bool
+	// Adopt accepts data that fails with ErrDataMismatch. Open then reads every
+	// block, and marks as damaged those that the data no longer holds.
+	Adopt bool
 	// Memory is the budget in bytes for metadata, index and I/O buffers.
 	// Zero means DefaultMemory.
 	Memory int64
@@ -35,6 +38,8 @@ type Options struct {
 	VerifyDuplicates bool
 	// Log receives warnings. Nil discards them.
 	Log *zap.Logger
+	// Advice, if set, returns the remedy to log beside an error, or "".
+	Advice func(error) string
 }
 
 // resolve checks the options and fills in defaults.

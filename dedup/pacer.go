@@ -23,6 +23,10 @@ func (p *Pool) newPacer() *pacer {
 	return &pacer{pool: p, since: time.Now(), batches: p.batches.Load()}
 }
 
+// Hurry prepares for Close. Long jobs stop resting, and a deletion or shrink
+// returns without freeing its blocks, which the next Open does.
+func (p *Pool) Hurry() { p.hurried.Store(true) }
+
 // resume marks the start of work after a pause.
 func (c *pacer) resume() { c.since = time.Now() }
 
@@ -30,7 +34,7 @@ func (c *pacer) resume() { c.since = time.Now() }
 // once the pool is closing.
 func (c *pacer) step() bool {
 	p := c.pool
-	if c.worked += time.Since(c.since); c.worked >= paceBurst && !p.limits.manual {
+	if c.worked += time.Since(c.since); c.worked >= paceBurst && !p.limits.manual && !p.hurried.Load() {
 		if batches := p.batches.Load(); batches != c.batches {
 			c.batches = batches
 			p.sleep(min(max(c.worked*paceRatio, minRest), maxRest))

@@ -34,6 +34,7 @@ type Pool struct {
 	hash func([]byte) Fingerprint
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
 	batches atomic.Uint64
+	hurried atomic.Bool
 	// users counts open queues and running calls, which Close waits for.
 	users sync.WaitGroup
 

@@ -30,18 +30,6 @@ type Fingerprint [16]byte
 
 func (f Fingerprint) prefix() uint64 { return le.Uint64(f[:]) }
 
-// Errors that callers can tell apart with errors.Is.
-var (
-	ErrNoPool   = errors.New("no pool here")
-	ErrInUse    = errors.New("pool is in use by another process")
-	ErrNotFound = errors.New("no such volume")
-	ErrExists   = errors.New("name is taken")
-	ErrInvalid  = errors.New("invalid")
-	ErrNoSpace  = errors.New("pool is full")
-	ErrReadOnly = errors.New("read-only")
-	ErrDamaged  = errors.New("damaged")
-)
-
 var (
 	errClosed = errors.New("pool is closed")
 	// errUnreadable is not ErrDamaged: the fault may pass, and a repair must not
