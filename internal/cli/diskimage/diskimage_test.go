@@ -75,9 +75,7 @@ func expectContent(t *testing.T, path string, options Options, want []byte) {
 func expectRefusal(t *testing.T, path string, options Options, kind fault.Kind, words string) {
 	t.Helper()
 	_, err := read(t, path, options)
-	if err == nil || fault.KindOf(err) != kind || !strings.Contains(err.Error(), words) || strings.Contains(err.Error(), "\n") {
-		t.Errorf("got %v of kind %s; want one line of kind %s with %q", err, fault.KindOf(err), kind, words)
-	}
+	expectError(t, err, kind, words)
 }
 
 // Every format reads back whole, and none does with its end cut off, which
@@ -101,9 +99,8 @@ func TestFormats(t *testing.T) {
 			qemuImg(t, append(append([]string{"convert", "-f", "raw"}, strings.Fields(flags)...), raw, path)...)
 			expectContent(t, path, Options{}, content)
 
-			file, err := os.ReadFile(path)
-			check(t, err)
-			expectContent(t, path, Options{Format: Raw}, append(file, make([]byte, -len(file)&511)...))
+			file := load(t, path)
+			expectContent(t, path, Options{Format: Raw}, padded(file))
 			// Past the last data, some formats have only padding or a footer.
 			used := len(bytes.TrimRight(file[:len(file)-1024], "\x00"))
 			for _, length := range []int{used - 100, used * 9 / 10, used / 2, used / 10, 100} {
@@ -161,16 +158,10 @@ func TestVMDKReadsItsOwnExtents(t *testing.T) {
 
 func TestWhatIsNoImageIsRefused(t *testing.T) {
 	dir := t.TempDir()
-	file := func(name, content string) string {
-		path := filepath.Join(dir, name)
-		check(t, os.WriteFile(path, []byte(content), 0o600))
-		return path
-	}
-	fifo := filepath.Join(dir, "fifo")
-	check(t, unix.Mkfifo(fifo, 0o600))
+	file := func(name, content string) string { return save(t, name, []byte(content)) }
 	expectRefusal(t, filepath.Join(dir, "absent"), Options{}, fault.NotFound, "no such file")
 	expectRefusal(t, dir, Options{}, fault.Invalid, "not a file")
-	expectRefusal(t, fifo, Options{}, fault.Invalid, "not a file")
+	expectRefusal(t, namedPipe(t, "fifo"), Options{}, fault.Invalid, "not a file")
 	expectRefusal(t, file("empty", ""), Options{}, fault.Damaged, "empty")
 	expectRefusal(t, file("packed", "\xfd7zXZ\x00data"), Options{}, fault.Invalid, "xz")
 	expectRefusal(t, file("plain", "data"), Options{Format: QCOW2}, fault.Damaged, "not qcow2")
@@ -179,7 +170,7 @@ func TestWhatIsNoImageIsRefused(t *testing.T) {
 
 	busy := filepath.Join(dir, "busy")
 	qemuImg(t, "create", "-f", "qcow2", busy, "1M")
-	writer, err := openNBD(t.Context(), busy, QCOW2)
+	writer, err := openNBD(t.Context(), layer{Filename: busy, Format: QCOW2})
 	check(t, err)
 	defer writer.Close()
 	expectRefusal(t, busy, Options{}, fault.Conflict, "shut its VM down")
@@ -191,15 +182,13 @@ func TestOutputAppearsOnlyWhenWhole(t *testing.T) {
 		dir := t.TempDir()
 		path := filepath.Join(dir, "out, 1")
 		write := func() *Output {
-			output, err := Create(t.Context(), path, format, int64(len(content)), false)
+			output, err := Create(t.Context(), path, int64(len(content)), OutputOptions{Format: format})
 			check(t, err)
 			check(t, extent.SkipZeros(output.Write)(0, content))
 			return output
 		}
 		write().Discard()
-		if left, _ := os.ReadDir(dir); len(left) > 0 {
-			t.Fatalf("a discarded %s image left %v", format, left)
-		}
+		expectEmpty(t, dir)
 		output := write()
 		check(t, output.Commit())
 		output.Discard()
@@ -209,7 +198,7 @@ func TestOutputAppearsOnlyWhenWhole(t *testing.T) {
 		if stat.Blocks*512 > int64(len(content))/2 {
 			t.Errorf("the %s image takes %d bytes; it should be sparse", format, stat.Blocks*512)
 		}
-		if _, err := Create(t.Context(), path, format, 512, false); fault.KindOf(err) != fault.Conflict {
+		if _, err := Create(t.Context(), path, 512, OutputOptions{Format: format}); fault.KindOf(err) != fault.Conflict {
 			t.Errorf("writing over an image gave %v", err)
 		}
 	}

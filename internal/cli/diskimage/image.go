@@ -11,21 +11,21 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
-
-	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
 )
 
-const sectorSize = 512
+// The sizes of sector that disks have.
+const (
+	smallSector = 512
+	largeSector = 4096
+)
 
 // Options say how to read an image.
 type Options struct {
 	Format        Format // empty: tell from the content
+	SectorSize    int64  // 512 or 4096; 0: tell from the partition table
 	FollowBacking bool   // read the other files that the image names
 }
 
@@ -40,10 +40,17 @@ type reader interface {
 // Image is an open image. Everything that needs the caller's privileges has
 // been opened or started by the time Open returns.
 type Image struct {
-	Format Format
+	Format     Format
+	SectorSize int64
 	// Size is the size of the disk in bytes. Padding of them are zeros that
 	// were added to fill the last sector.
 	Size, Padding int64
+	// Parts are the extents and data files that it is read from, which are not
+	// disks in their own right.
+	Parts []string
+	// Warnings tell of what does not stop the disk from being read exactly, but
+	// may keep it from being of use.
+	Warnings []string
 
 	path   string
 	reader reader
@@ -52,77 +59,86 @@ type Image struct {
 // Open opens the image at path for reading. Ending ctx stops the programs that
 // it starts.
 func Open(ctx context.Context, path string, options Options) (*Image, error) {
-	image := &Image{path: path, Format: options.Format}
-	if err := image.open(ctx, options.FollowBacking); err != nil {
+	image := &Image{path: path}
+	if err := image.open(ctx, options); err != nil {
 		return nil, image.describe(err)
 	}
-	image.Padding = -image.Size & (sectorSize - 1)
+	if err := image.survey(options.SectorSize); err != nil {
+		return nil, image.describe(errors.Join(err, image.Close()))
+	}
+	image.Padding = -image.Size & (image.SectorSize - 1)
 	image.Size += image.Padding
 	return image, nil
 }
 
-func (i *Image) describe(err error) error { return fmt.Errorf("image %q: %w", i.path, err) }
+func (i *Image) describe(err error) error {
+	if i.path == Standard {
+		return fmt.Errorf("standard input: %w", err)
+	}
+	return fmt.Errorf("image %q: %w", i.path, err)
+}
 
-func (i *Image) open(ctx context.Context, followBacking bool) error {
-	file, length, err := openFile(i.path)
+func (i *Image) open(ctx context.Context, options Options) error {
+	file, err := openFile(i.path)
 	if err != nil {
 		return err
 	}
-	if i.Format == "" {
-		if i.Format, err = detect(file); err != nil {
-			return errors.Join(err, file.Close())
+	defer func() {
+		if _, kept := i.reader.(rawReader); !kept {
+			_ = file.Close()
+		}
+	}()
+	if i.Format, err = file.detect(options.Format); err != nil {
+		return err
+	}
+	if named := claimOf(file.path).format; options.Format == "" && named != "" && named != i.Format {
+		i.warnf("its name says %s, but it was read as %s, which its content says; --format overrides that", named.Name(), i.Format.Name())
+	}
+	switch i.Format {
+	case Raw:
+		return i.readRaw(file, file.length)
+	case VHD:
+		footer, err := file.vhdFooter()
+		if err != nil {
+			return err
+		}
+		if footer.Type == vhdFixed {
+			return i.readRaw(file, footer.CurrentSize)
 		}
 	}
-	if i.Format == Raw {
-		i.Size, i.reader = length, rawReader{file, length}
-		return nil
+	return i.readThroughQEMU(ctx, file, options.FollowBacking)
+}
+
+var errNoSectors = fault.Invalid.Errorf("the disk in it is empty: its size is 0")
+
+func (i *Image) readRaw(file *imageFile, size int64) error {
+	if size == 0 {
+		return errNoSectors
 	}
-	defer file.Close()
+	i.Size, i.reader = size, rawReader{file.File, size}
+	return nil
+}
+
+func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile, followBacking bool) error {
 	layers, err := inspect(ctx, file, i.Format, followBacking)
 	if err != nil {
 		return err
 	}
-	i.Size = layers[0].VirtualSize
+	if i.Size = layers[0].VirtualSize; i.Size == 0 {
+		return errNoSectors
+	}
+	if n := len(layers[0].Snapshots); n > 0 {
+		i.warnf("only its present state is read, and none of its internal snapshots (%d); \"qemu-img convert -l\" extracts one", n)
+	}
+	for _, layer := range layers {
+		for _, part := range layer.parts() {
+			if !SameFile(part.Filename, layer.Filename) {
+				i.Parts = append(i.Parts, part.Filename)
+			}
+		}
+	}
 	i.reader, err = newQEMUReader(ctx, layers)
 	return err
-}
-
-// openFile opens path by its absolute name, which QEMU cannot mistake for an
-// option or a protocol.
-func openFile(path string) (file *os.File, length int64, err error) {
-	if path, err = filepath.Abs(path); err != nil {
-		return nil, 0, err
-	}
-	info, err := os.Stat(path)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil, 0, fault.NotFound.Errorf("there is no such file")
-	case err != nil:
-		return nil, 0, err
-	case !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice:
-		return nil, 0, fault.Invalid.Errorf("it is not a file or a block device; name the image file itself")
-	}
-	if file, err = os.Open(path); err != nil {
-		return nil, 0, err
-	}
-	switch length, err = file.Seek(0, io.SeekEnd); {
-	case err != nil:
-	case length == 0:
-		err = fault.Damaged.Errorf("it is empty; copy or download it again")
-	case writtenByQEMU(file):
-		err = fault.Conflict.Errorf("QEMU has it open for writing; shut its VM down first")
-	}
-	if err != nil {
-		return nil, 0, errors.Join(err, file.Close())
-	}
-	return file, length, nil
-}
-
-// writtenByQEMU looks for the lock that QEMU holds on an image that it may write.
-func writtenByQEMU(file *os.File) bool {
-	const writePermissionByte = 101
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: writePermissionByte, Len: 1}
-	return unix.FcntlFlock(file.Fd(), unix.F_OFD_GETLK, &lock) == nil && lock.Type != unix.F_UNLCK
 }
 
 // Content is the disk's extent.Source; call it once. Every extent begins on a
@@ -158,28 +174,3 @@ func (i *Image) Content(sink extent.Sink) error {
 
 // Close releases the image.
 func (i *Image) Close() error { return i.reader.Close() }
-
-type rawReader struct {
-	*os.File
-	length int64
-}
-
-func (r rawReader) eachRun(visit func(start, end int64) error) error {
-	for offset := int64(0); offset < r.length; {
-		start, err := r.Seek(offset, unix.SEEK_DATA)
-		if errors.Is(err, unix.ENXIO) {
-			return nil
-		}
-		end := r.length
-		if err != nil {
-			start = offset // block devices and some filesystems know no holes
-		} else if end, err = r.Seek(start, unix.SEEK_HOLE); err != nil {
-			return err
-		}
-		if err := visit(start, min(end, r.length)); err != nil {
-			return err
-		}
-		offset = end
-	}
-	return nil
-}

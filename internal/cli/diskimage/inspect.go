@@ -2,41 +2,67 @@ package diskimage
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"strings"
 
 	"vhost-dedup/internal/base/fault"
 )
 
 // A layer is an image or one of its backing files, as qemu-img describes it.
 type layer struct {
-	Filename    string `json:"filename"`
-	Format      Format `json:"format"`
-	VirtualSize int64  `json:"virtual-size"`
-	Backing     string `json:"backing-filename"`
-	Encrypted   bool   `json:"encrypted"`
+	Filename    string     `json:"filename"`
+	Format      Format     `json:"format"`
+	VirtualSize int64      `json:"virtual-size"`
+	Backing     string     `json:"backing-filename"`
+	Encrypted   bool       `json:"encrypted"`
+	Snapshots   []struct{} `json:"snapshots"`
 	Specific    struct {
 		Data struct {
-			DataFile string  `json:"data-file"`
-			Extents  []layer `json:"extents"`
+			DataFile  string  `json:"data-file"`
+			Extents   []layer `json:"extents"`
+			CID       uint32  `json:"cid"`
+			ParentCID uint32  `json:"parent-cid"`
 		} `json:"data"`
 	} `json:"format-specific"`
 }
 
+// operands returns the arguments that name the layer to qemu-img and qemu-nbd.
+func (l layer) operands() []string {
+	options := fmt.Sprintf("driver=%s,file.filename=%s", l.Format, strings.ReplaceAll(l.Filename, ",", ",,"))
+	if l.Format == VHD {
+		// Unless it knows the image's maker, QEMU would end the disk where its
+		// cylinders do, which is short of its last sectors.
+		options += ",force_size_calc=current_size"
+	}
+	return []string{"--image-opts", options}
+}
+
+// ask returns a run of qemu-img that answers a question about the layer in JSON.
+func (l layer) ask(ctx context.Context, question ...string) *tool {
+	return newTool(ctx, "qemu-img", append(append(question, "--output=json"), l.operands()...)...)
+}
+
 // inspect returns the image's layers, top first, once it is sure that they may
 // be read and look whole.
-func inspect(ctx context.Context, file *os.File, format Format, followBacking bool) ([]layer, error) {
-	if format == VMDK && !followBacking {
-		name, err := foreignExtent(file)
-		if err != nil {
-			return nil, err
-		}
-		if name != "" {
-			return nil, refuseToFollow("extent", name)
-		}
+func inspect(ctx context.Context, file *imageFile, format Format, followBacking bool) ([]layer, error) {
+	extents, err := file.checkHeader(format)
+	if err != nil {
+		return nil, err
 	}
-	info := newTool(ctx, "qemu-img", "info", "--output=json", "-f", string(format), file.Name())
+	if name := extents.foreignExtent(filepath.Dir(file.path)); name != "" && !followBacking {
+		return nil, refuseToFollow("extent", name)
+	}
+	if _, err := fileLength(file.path); errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("QEMU's tools must open a %s image themselves: %w", format.Name(), err)
+	}
+	image := layer{Filename: file.path, Format: format}
+	info := image.ask(ctx, "info")
 	if info.Err != nil {
 		return nil, info.explain(exec.ErrNotFound)
 	}
@@ -44,7 +70,7 @@ func inspect(ctx context.Context, file *os.File, format Format, followBacking bo
 	layers := []layer{top}
 	switch {
 	case err != nil:
-		return nil, fault.Damaged.Errorf("it is truncated, damaged or not %s (%w); copy it again, or name its format with --format", format, err)
+		return nil, fault.Damaged.Errorf("it is truncated, damaged or not %s (%w); copy it again, or name its format with --format", format.Name(), err)
 	case top.Encrypted:
 		return nil, fault.Invalid.Errorf("it is encrypted; decrypt it with \"qemu-img convert\" first")
 	case top.Specific.Data.DataFile != "" && !followBacking:
@@ -52,17 +78,36 @@ func inspect(ctx context.Context, file *os.File, format Format, followBacking bo
 	case top.Backing != "" && !followBacking:
 		return nil, refuseToFollow("backing file", top.Backing)
 	case top.Backing != "":
-		chain := newTool(ctx, "qemu-img", "info", "--output=json", "--backing-chain", "-f", string(format), file.Name())
-		if layers, err = decodeOutput[[]layer](chain); err != nil {
+		if layers, err = decodeOutput[[]layer](image.ask(ctx, "info", "--backing-chain")); err != nil {
 			return nil, fault.NotFound.Errorf("a backing file is missing or unreadable (%w); put it back, or point to it with \"qemu-img rebase -u\"", err)
 		}
 	}
-	for _, layer := range layers {
-		if err := layer.check(ctx); err != nil {
-			return nil, err
+	layers[0].Filename = file.path // QEMU's spelling can include the options
+	if err := layers[0].check(ctx, extents, layers[1:]); err != nil {
+		return nil, err
+	}
+	for depth := 1; depth < len(layers); depth++ {
+		if err := layers[depth].checkAsBacking(ctx, layers[depth+1:]); err != nil {
+			return nil, fmt.Errorf("backing file %q: %w", layers[depth].Filename, err)
 		}
 	}
 	return layers, nil
+}
+
+// checkHeader refuses what QEMU would misread, or refuse without giving the
+// cause. It returns a VMDK's descriptor.
+func (f *imageFile) checkHeader(format Format) (extents descriptor, err error) {
+	switch format {
+	case VMDK:
+		extents, err = f.vmdkDescriptor()
+	case VHD:
+		_, err = f.vhdFooter()
+	case VHDX:
+		err = f.checkVHDX()
+	case VDI:
+		err = f.checkVDI()
+	}
+	return extents, err
 }
 
 func refuseToFollow(role, name string) error {
@@ -73,16 +118,41 @@ func truncated(name string) error {
 	return fault.Damaged.Errorf("it is truncated: %q ends before its data does; copy or download it again", name)
 }
 
+func (l layer) checkAsBacking(ctx context.Context, below []layer) error {
+	var extents descriptor
+	if filepath.IsAbs(l.Filename) { // and not a URL
+		file, err := openFile(l.Filename)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if extents, err = file.checkHeader(l.Format); err != nil {
+			return err
+		}
+	}
+	return l.check(ctx, extents, below)
+}
+
 // check looks for lost metadata. QEMU reads what lies past the end of a file as
 // zeros, so a truncated image would otherwise import without a complaint.
-func (l layer) check(ctx context.Context) error {
+func (l layer) check(ctx context.Context, extents descriptor, below []layer) error {
 	// QEMU checks a VHDX file's length itself, but only to the sector.
-	if length, _ := fileLength(l.Filename); l.Format == VHDX && length%sectorSize != 0 {
+	if length, _ := fileLength(l.Filename); l.Format == VHDX && length%smallSector != 0 {
 		return truncated(l.Filename)
+	}
+	if extents != nil {
+		if err := extents.check(l.Specific.Data.Extents); err != nil {
+			return err
+		}
+	}
+	if l.Format == VMDK {
+		if err := l.checkVMDKParent(below); err != nil {
+			return err
+		}
 	}
 	for _, part := range l.Specific.Data.Extents {
 		flat := part.Format == "FLAT" || part.Format == "VMFS"
-		if length, known := fileLength(part.Filename); flat && known && length < part.VirtualSize {
+		if length, err := fileLength(part.Filename); flat && err == nil && length < part.VirtualSize {
 			return truncated(part.Filename)
 		}
 	}
@@ -91,31 +161,31 @@ func (l layer) check(ctx context.Context) error {
 	report, err := decodeOutput[struct {
 		Corruptions int64 `json:"corruptions"`
 		CheckErrors int64 `json:"check-errors"`
-	}](newTool(ctx, "qemu-img", "check", "--output=json", "-f", string(l.Format), l.Filename))
+	}](l.ask(ctx, "check"))
 	if report.Corruptions+report.CheckErrors > 0 {
 		return fault.Damaged.Errorf("%q is truncated or damaged (%w); copy it again, or see \"qemu-img check\"", l.Filename, err)
 	}
 	return nil
 }
 
-// dataFile returns the one file that holds the layer's data, if there is one.
-func (l layer) dataFile() (string, bool) {
+// parts returns the files that hold the layer's data, in the disk's order, each
+// with the size of its share.
+func (l layer) parts() []layer {
 	switch data := l.Specific.Data; {
-	case l.Format == Raw || data.DataFile != "" || len(data.Extents) > 1:
-		return "", false
-	case len(data.Extents) == 1:
-		return data.Extents[0].Filename, true
+	case len(data.Extents) > 0:
+		return data.Extents
+	case data.DataFile != "":
+		return []layer{{Filename: data.DataFile, VirtualSize: l.VirtualSize}}
 	default:
-		return l.Filename, true
+		return []layer{l}
 	}
 }
 
-func fileLength(path string) (length int64, known bool) {
+func fileLength(path string) (int64, error) {
 	file, err := os.Open(path)
 	if err != nil {
-		return 0, false
+		return 0, err
 	}
 	defer file.Close()
-	length, err = file.Seek(0, io.SeekEnd)
-	return length, err == nil
+	return file.Seek(0, io.SeekEnd)
 }

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 	"time"
 )
@@ -51,7 +52,7 @@ type nbdDisk struct {
 	conn   net.Conn
 }
 
-func openNBD(ctx context.Context, path string, format Format, flags ...string) (*nbdDisk, error) {
+func openNBD(ctx context.Context, image layer, flags ...string) (*nbdDisk, error) {
 	// Not under $TMPDIR, which may be too long for a socket.
 	dir, err := os.MkdirTemp("/tmp", "vhost-dedup-")
 	if err != nil {
@@ -60,7 +61,7 @@ func openNBD(ctx context.Context, path string, format Format, flags ...string) (
 	defer os.RemoveAll(dir)
 	socket := filepath.Join(dir, "nbd")
 	d := &nbdDisk{
-		server: newTool(ctx, "qemu-nbd", append(flags, "--socket", socket, "--format", string(format), path)...),
+		server: newTool(ctx, "qemu-nbd", slices.Concat(flags, []string{"--socket", socket}, image.operands())...),
 		exited: make(chan struct{}),
 	}
 	if err := d.server.Start(); err != nil {

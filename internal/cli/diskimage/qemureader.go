@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"sort"
 
 	"vhost-dedup/internal/base/fault"
 )
@@ -15,13 +16,31 @@ type qemuReader struct {
 	*nbdDisk
 	mapper  *tool
 	mapping io.Reader
-	files   []hostFile // by depth in the backing chain
+	files   [][]hostFile // by depth in the backing chain, and then in the disk's order
 }
 
-// hostFile is the file that a layer's data is in; its length is 0 if unknown.
+// A hostFile holds a layer's data from where the one before it ends.
 type hostFile struct {
 	name   string
 	length int64
+	end    int64 // on the disk
+}
+
+// hostFiles returns the layer's files, or none if their lengths prove nothing.
+func hostFiles(l layer) (files []hostFile) {
+	if l.Format == Raw {
+		return nil // QEMU rounds its length up to a sector
+	}
+	var end int64
+	for _, part := range l.parts() {
+		length, err := fileLength(part.Filename)
+		if err != nil {
+			return nil
+		}
+		end += part.VirtualSize
+		files = append(files, hostFile{part.Filename, length, end})
+	}
+	return files
 }
 
 // A mapEntry is one line of "qemu-img map".
@@ -34,20 +53,17 @@ type mapEntry struct {
 	Offset *int64 `json:"offset"` // in the layer's file; absent for compressed data
 }
 
-func newQEMUReader(ctx context.Context, layers []layer) (*qemuReader, error) {
-	r := &qemuReader{files: make([]hostFile, len(layers))}
-	for depth, layer := range layers {
-		if name, ok := layer.dataFile(); ok {
-			length, _ := fileLength(name)
-			r.files[depth] = hostFile{name, length}
-		}
+func newQEMUReader(ctx context.Context, layers []layer) (reader, error) {
+	r := new(qemuReader)
+	for _, layer := range layers {
+		r.files = append(r.files, hostFiles(layer))
 	}
 	top := layers[0]
 	var err error
-	if r.nbdDisk, err = openNBD(ctx, top.Filename, top.Format, "--read-only"); err != nil {
+	if r.nbdDisk, err = openNBD(ctx, top, "--read-only"); err != nil {
 		return nil, err
 	}
-	r.mapper = newTool(ctx, "qemu-img", "map", "--output=json", "-f", string(top.Format), top.Filename)
+	r.mapper = top.ask(ctx, "map")
 	if r.mapping, err = r.mapper.StdoutPipe(); err == nil {
 		err = r.mapper.Start()
 	}
@@ -65,10 +81,8 @@ func (r *qemuReader) eachRun(visit func(start, end int64) error) error {
 		if err = decoder.Decode(&entry); err != nil || !entry.Data {
 			continue
 		}
-		if entry.Offset != nil && entry.Depth < len(r.files) {
-			if file := r.files[entry.Depth]; file.length > 0 && *entry.Offset+entry.Length > file.length {
-				return truncated(file.name)
-			}
+		if err := r.checkWithinFile(entry); err != nil {
+			return err
 		}
 		if entry.Zero {
 			continue
@@ -82,6 +96,19 @@ func (r *qemuReader) eachRun(visit func(start, end int64) error) error {
 		return unreadable(r.mapper.explain(waitErr))
 	}
 	return err
+}
+
+// checkWithinFile refuses data that lies past the end of its file, where QEMU reads zeros.
+func (r *qemuReader) checkWithinFile(entry mapEntry) error {
+	if entry.Offset == nil || entry.Depth >= len(r.files) {
+		return nil
+	}
+	files := r.files[entry.Depth]
+	i := sort.Search(len(files), func(i int) bool { return files[i].end > entry.Start })
+	if i < len(files) && *entry.Offset+min(entry.Length, files[i].end-entry.Start) > files[i].length {
+		return truncated(files[i].name)
+	}
+	return nil
 }
 
 func (r *qemuReader) ReadAt(p []byte, offset int64) (int, error) {

@@ -1,8 +1,11 @@
 package estimate
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 
 	"vhost-dedup/internal/cli/diskimage"
 	"vhost-dedup/internal/extent"
@@ -10,10 +13,17 @@ import (
 
 // Result is what importing some images into an empty pool would come to.
 type Result struct {
-	Images         []Image `json:"images"`
-	LogicalBlocks  int64   `json:"logical_blocks"`
-	PhysicalBlocks int64   `json:"physical_blocks"`
-	Exact          bool    `json:"exact"`
+	Images         []Image   `json:"images"`
+	LogicalBlocks  int64     `json:"logical_blocks"`
+	PhysicalBlocks int64     `json:"physical_blocks"`
+	Exact          bool      `json:"exact"`
+	Skipped        []Skipped `json:"skipped,omitempty"`
+}
+
+// Skipped is a file that was named with the images, and is not a disk.
+type Skipped struct {
+	Path   string `json:"path"`
+	Reason string `json:"reason"`
 }
 
 // Image is one image's part of a Result.
@@ -23,24 +33,20 @@ type Image struct {
 	Size          int64            `json:"size"`
 	LogicalBlocks int64            `json:"logical_blocks"` // those that are not all zeros
 	AddedBlocks   int64            `json:"added_blocks"`   // distinct, and in no image before it
+	Warnings      []string         `json:"warnings,omitempty"`
 }
 
 // Images reads the images at paths, and tells progress how many bytes of all
 // their disks it has been through.
 func Images(ctx context.Context, paths []string, options diskimage.Options, progress func(done, total int64)) (Result, error) {
 	// A mistyped last name should not cost the time of reading all the others.
-	var result Result
+	result, err := list(ctx, paths, options)
+	if err != nil {
+		return Result{}, err
+	}
 	var done, total int64
-	for _, path := range paths {
-		image, err := diskimage.Open(ctx, path, options)
-		if err != nil {
-			return Result{}, err
-		}
-		result.Images = append(result.Images, Image{Path: path, Format: image.Format, Size: image.Size})
+	for _, image := range result.Images {
 		total += image.Size
-		if err := image.Close(); err != nil {
-			return Result{}, err
-		}
 	}
 	counter := NewCounter(DefaultCapacity)
 	for i := range result.Images {
@@ -57,6 +63,44 @@ func Images(ctx context.Context, paths []string, options diskimage.Options, prog
 		count := counter.Count()
 		image.LogicalBlocks, image.AddedBlocks = count.Blocks-result.LogicalBlocks, max(count.Distinct-result.PhysicalBlocks, 0)
 		result.LogicalBlocks, result.PhysicalBlocks, result.Exact = count.Blocks, count.Distinct, count.Exact
+	}
+	return result, nil
+}
+
+// list sorts paths into disks and the other files that a wildcard catches: text,
+// and the parts of another image, which would otherwise count twice.
+func list(ctx context.Context, paths []string, options diskimage.Options) (Result, error) {
+	type part struct{ path, whole string }
+	var parts []part
+	images, failures := make([]Image, len(paths)), make([]error, len(paths))
+	for i, path := range paths {
+		image, err := diskimage.Open(ctx, path, options)
+		if failures[i] = err; err != nil {
+			continue
+		}
+		images[i] = Image{Path: path, Format: image.Format, Size: image.Size, Warnings: image.Warnings}
+		for _, name := range image.Parts {
+			parts = append(parts, part{name, path})
+		}
+		if err := image.Close(); err != nil {
+			return Result{}, err
+		}
+	}
+	var result Result
+	for i, path := range paths {
+		switch at := slices.IndexFunc(parts, func(p part) bool { return diskimage.SameFile(p.path, path) }); {
+		case at >= 0:
+			result.Skipped = append(result.Skipped, Skipped{path, fmt.Sprintf("image %q: it is a part of %q", path, parts[at].whole)})
+		case errors.Is(failures[i], diskimage.ErrNoDisk):
+			result.Skipped = append(result.Skipped, Skipped{path, failures[i].Error()})
+		case failures[i] != nil:
+			return Result{}, failures[i]
+		default:
+			result.Images = append(result.Images, images[i])
+		}
+	}
+	if len(result.Images) == 0 {
+		return Result{}, cmp.Or(failures...)
 	}
 	return result, nil
 }

@@ -12,7 +12,7 @@ import (
 func Estimate(w io.Writer, e estimate.Result) error {
 	t := table{{"IMAGE", "FORMAT", "SIZE", "DATA", "ADDS"}}
 	for _, image := range e.Images {
-		t.add(image.Path, string(image.Format), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks))
+		t.add(image.Path, image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks))
 	}
 	if err := t.write(w); err != nil {
 		return err

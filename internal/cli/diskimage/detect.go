@@ -1,0 +1,136 @@
+package diskimage
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+
+	"vhost-dedup/internal/base/fault"
+)
+
+// ErrNoDisk marks the refusal of a file that belongs beside images without being
+// one, such as a list of checksums or one extent of a VMDK.
+var ErrNoDisk = errors.New("not a disk")
+
+// A sample is both ends of a file, which is all that telling its format takes.
+type sample struct{ head, tail []byte }
+
+func (s sample) has(sig signature) bool {
+	data, offset := s.head, sig.offset
+	if offset < 0 {
+		data, offset = s.tail, len(s.tail)+offset
+	}
+	return offset >= 0 && offset <= len(data) && bytes.HasPrefix(data[offset:], []byte(sig.magic))
+}
+
+// format returns the format that the content announces, if any.
+func (s sample) format() Format {
+	switch {
+	case s.has(signature{0, "QFI\xfb"}):
+		return QCOW2
+	case s.has(signature{0, vmdkSparseMagic}), s.has(signature{0, vmdkCOWMagic}), s.has(signature{0, vmdkSEMagic}), isVMDKDescriptor(s.head):
+		return VMDK
+	case s.has(signature{0, "vhdxfile"}):
+		return VHDX
+	case s.has(signature{64, "\x7f\x10\xda\xbe"}):
+		return VDI
+	case s.has(signature{0, vhdCookie}), s.vhdTrailer() != nil:
+		return VHD
+	}
+	return ""
+}
+
+// detect tells the file's format, unless the user has given it. Raw has no mark
+// of its own, so it is the answer only when neither the content nor the name
+// suggests anything else.
+//
+// It does not ask qemu-img, so that raw images need no QEMU, and so that only
+// the formats that Open knows are ever parsed.
+func (f *imageFile) detect(given Format) (Format, error) {
+	if given == Raw {
+		return Raw, nil
+	}
+	// A fixed VHD begins with whatever its guest wrote.
+	if footer, err := parseVHDFooter(f.vhdTrailer()); given == "" && err == nil && footer.Type == vhdFixed {
+		return VHD, nil
+	}
+	if kind := findForeign(func(k foreign) bool { return slices.ContainsFunc(k.signatures, f.has) }); kind != nil && given != VHD {
+		return "", kind.refuse()
+	}
+	if given != "" {
+		return given, nil
+	}
+	if format := f.format(); format != "" {
+		return format, nil
+	}
+	if err := f.refuseRaw(); err != nil {
+		return "", err
+	}
+	return Raw, nil
+}
+
+// refuseRaw says why a file of no known format is not a raw disk either.
+func (f *imageFile) refuseRaw() error {
+	name, text := claimOf(f.path), f.describeText()
+	switch {
+	case descriptorMark.Match(f.text()):
+		return fault.Invalid.Errorf("it is a VMDK descriptor in UTF-16 or UTF-32; save it as UTF-8")
+	case text != "" && name == claim{}:
+		return fault.Invalid.Errorf("it is %s, %w; name the image itself, %s", text, ErrNoDisk, orTakeRaw)
+	case text != "":
+		return fault.Invalid.Errorf("it is %s, not a disk; read it and download the image again, %s", text, orTakeRaw)
+	case vmdkPartName.MatchString(f.path):
+		return errVMDKPart
+	case name.foreign != nil:
+		return misnamed(name.foreign.what)
+	case name.format != "" && name.format != Raw:
+		return misnamed(name.format.Name())
+	}
+	return nil
+}
+
+func misnamed(what string) error {
+	return fault.Damaged.Errorf("its name says that it is %s, but its content does not, so it may be truncated or damaged; copy or download it again, %s", what, orTakeRaw)
+}
+
+// text returns the file's beginning without a byte-order mark, and if that was
+// of a wide encoding, with its ASCII characters narrowed.
+func (s sample) text() []byte {
+	for _, mark := range []string{"\xff\xfe", "\xfe\xff", "\x00\x00\xfe\xff"} {
+		if wide, ok := bytes.CutPrefix(s.head, []byte(mark)); ok {
+			return bytes.ReplaceAll(wide, []byte{0}, nil)
+		}
+	}
+	text, _, _ := bytes.Cut(bytes.TrimPrefix(s.head, []byte("\xef\xbb\xbf")), []byte{0})
+	return text
+}
+
+// What servers and version control hand out in an image's place.
+var documents = []struct {
+	what  string
+	start *regexp.Regexp
+}{
+	{"an HTML page", regexp.MustCompile(`(?i)^\s*<(!doctype html|html|head|body|title|!--)`)},
+	{"an XML document", regexp.MustCompile(`^\s*<(\?xml|Error>)`)},
+	{"a JSON document", regexp.MustCompile(`^\s*\{\s*"\w+"\s*:`)},
+	{"a Git LFS pointer", regexp.MustCompile(`^version \S+git-lfs`)},
+}
+
+// describeText says what kind of text the file is, or nothing if it is none.
+func (f *imageFile) describeText() string {
+	text := f.text()
+	for _, document := range documents {
+		if document.start.Match(text) {
+			return document.what
+		}
+	}
+	// A disk may well begin with words, but then it is a whole number of sectors.
+	isControl := func(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
+	if f.length%smallSector != 0 && len(text) >= len(f.head)/4 && bytes.ContainsAny(text, " \n") && !slices.ContainsFunc(text, isControl) {
+		line, _, _ := bytes.Cut(bytes.TrimSpace(text), []byte("\n"))
+		return fmt.Sprintf("text that begins %.40q", bytes.TrimSpace(line))
+	}
+	return ""
+}

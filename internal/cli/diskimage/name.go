@@ -1,0 +1,50 @@
+package diskimage
+
+import (
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// A claim is what a file's name says that it holds. At most one field is set.
+type claim struct {
+	format  Format
+	foreign *foreign
+	anyDisk bool // as .img does, which is given to every format
+}
+
+var (
+	// An extension ends where a download's query or a copy's number begins.
+	extension = regexp.MustCompile(`\.([a-z0-9]+)`)
+
+	// VMware's names for the parts of a disk that lie beside its descriptor.
+	vmdkPartName = regexp.MustCompile(`(?i)-([fs]\d{3,}|delta|sesparse|ctk)\.vmdk$`)
+)
+
+// claimOf reads the last extension that means something: x.qcow2.gz claims to be
+// gzip, x.qcow2.raw to be raw, and x.qcow2.bak to be qcow2.
+func claimOf(path string) claim {
+	name := strings.ToLower(filepath.Base(path))
+	if strings.HasSuffix(name, "-flat.vmdk") {
+		return claim{format: Raw}
+	}
+	for _, match := range slices.Backward(extension.FindAllStringSubmatch(name, -1)) {
+		switch word := match[1]; word {
+		case "img", "iso", "dd", "bin":
+			return claim{anyDisk: true}
+		case "qc2":
+			return claim{format: QCOW2}
+		case "avhd":
+			return claim{format: VHD}
+		case "avhdx":
+			return claim{format: VHDX}
+		default:
+			c := claim{format: formatNames[word], foreign: findForeign(func(f foreign) bool { return slices.Contains(f.extensions, word) })}
+			if c != (claim{}) {
+				return c
+			}
+		}
+	}
+	return claim{}
+}
