@@ -15,6 +15,7 @@ import (
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/cli/top"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon"
 )
 
 var errNoDaemon = fault.NotFound.Errorf("the daemon is not running; start it with \"vhost-dedup serve\"")
@@ -93,11 +94,11 @@ With --count or --json, or without a terminal, it prints one report after anothe
 
 // sampleDaemon never opens the pool, which would hold up a restarting daemon.
 func (a *app) sampleDaemon(ctx context.Context) (control.Stats, error) {
-	place, daemon, err := a.layout()
+	place, latest, err := a.layout()
 	if err != nil {
 		return control.Stats{}, err
 	}
-	if !daemon.Alive {
+	if !latest.Alive {
 		return control.Stats{}, errNoDaemon
 	}
 	return control.NewClient(place.Control()).Stats(ctx)
@@ -127,13 +128,13 @@ The exit code is 6 if anything is left wrong.`,
   vhost-dedup check --data
   vhost-dedup check --repair`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			access, err := a.access()
-			if err != nil {
-				return err
-			}
 			progress := report.NewProgress(os.Stderr, "Checking")
 			options.Progress = progress.Set
-			found, err := access.Check(cmd.Context(), options)
+			var found dedup.CheckReport
+			err := a.asOwner(func(access daemon.Access) (err error) {
+				found, err = access.Check(cmd.Context(), options)
+				return err
+			})
 			progress.Close()
 			if err != nil {
 				return err

@@ -6,19 +6,16 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
-	"vhost-dedup/internal/layout"
 )
 
 // app holds the flags that many commands share.
@@ -45,11 +42,13 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 		Version:       version.String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
+
+		PersistentPreRun: noteStrayVariables,
 	},
 		a.serveCommand(), a.volumeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
 		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.checkCommand(), a.estimateCommand())
 	root.PersistentFlags().StringVar(&a.poolFlag, "pool", os.Getenv(variableFor("pool")),
-		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, /var/lib/vhost-dedup)")
+		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, the service's)")
 	root.PersistentFlags().Lookup("pool").DefValue = ""
 	cobra.CheckErr(root.MarkPersistentFlagDirname("pool"))
 	root.SetFlagErrorFunc(explainFlagError)
@@ -57,6 +56,7 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		commandGroup(completion).Example = "  source <(vhost-dedup completion bash)"
 	}
+	usePlainValues(root)
 	return root
 }
 
@@ -147,83 +147,6 @@ func (a *app) volumeNames(ctx context.Context) (names []string) {
 
 func offerChoices(cmd *cobra.Command, flag string, choices ...string) {
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, cobra.ShellCompDirectiveNoFileComp)))
-}
-
-func variableFor(flag string) string {
-	return "VHOST_DEDUP_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
-}
-
-// readEnvironment gives each of cmd's own flags that was not on the command
-// line the value of its variable.
-func readEnvironment(cmd *cobra.Command, _ []string) (err error) {
-	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
-		value := os.Getenv(variableFor(flag.Name))
-		if value == "" || flag.Changed || err != nil {
-			return
-		}
-		if setErr := flag.Value.Set(value); setErr != nil {
-			err = usageErrorf(cmd, "%s=%q: %v", variableFor(flag.Name), value, setErr)
-		}
-	})
-	return err
-}
-
-// pool returns the absolute path of the pool.
-func (a *app) pool() (string, error) {
-	if a.poolFlag == "" {
-		return layout.DefaultPool()
-	}
-	return filepath.Abs(a.poolFlag)
-}
-
-// layout returns where the pool's latest daemon put its sockets.
-func (a *app) layout() (layout.Layout, layout.Daemon, error) {
-	pool, err := a.pool()
-	if err != nil {
-		return layout.Layout{}, layout.Daemon{}, err
-	}
-	return layout.Find(pool)
-}
-
-// refuseOwnFile fails if writing to path would harm this pool or another.
-func (a *app) refuseOwnFile(path string) error {
-	pool, err := a.pool()
-	if err != nil {
-		return err
-	}
-	return layout.RefusePoolFile(pool, path)
-}
-
-func (a *app) access() (daemon.Access, error) {
-	pool, err := a.pool()
-	return daemon.Access{Pool: pool, Waiting: func() { notef("waiting for another process to finish with pool %q", pool) }}, err
-}
-
-// with calls do with an existing pool's service.
-func (a *app) with(ctx context.Context, do func(control.Service) error) error {
-	access, err := a.access()
-	if err != nil {
-		return err
-	}
-	return access.With(ctx, do)
-}
-
-// ask makes one call to an existing pool's service.
-func ask[T any](ctx context.Context, a *app, call func(control.Service) (T, error)) (T, error) {
-	return askPool(ctx, a, false, call)
-}
-
-func askPool[T any](ctx context.Context, a *app, create bool, call func(control.Service) (T, error)) (result T, err error) {
-	access, err := a.access()
-	if err != nil {
-		return result, err
-	}
-	access.Create = create
-	err = access.With(ctx, func(s control.Service) (err error) {
-		result, err = call(s)
-		return err
-	})
-	return result, err
 }
 
 func (a *app) offerJSON(cmd *cobra.Command) *cobra.Command {

@@ -13,6 +13,7 @@ import (
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/privilege"
 	"vhost-dedup/internal/size"
 )
 
@@ -50,7 +51,12 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 			if config.Log, err = logging.logger(); err != nil {
 				return err
 			}
-			return daemon.Run(cmd.Context(), config)
+			config.Made = func() { config.Log.Info("made a new pool"+a.serviceHint(config.Pool), zap.String("pool", config.Pool)) }
+			d, err := daemon.Prepare(cmd.Context(), config)
+			if err != nil {
+				return err
+			}
+			return privilege.AsOwner(config.Pool, func() error { return d.Serve(cmd.Context()) })
 		},
 	}
 	config.Memory = dedup.DefaultMemory
@@ -58,6 +64,7 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 	flags.SortFlags = false
 	flags.StringVar(&config.Data, "data", "", "file or block device at `PATH` for a new pool's data (default: a file in the pool)")
 	flags.BoolVar(&config.Force, "force", false, "use --data even if it holds something else, destroying that")
+	flags.BoolVar(&config.Adopt, "adopt-data", false, "accept data from another moment than the pool's directory, losing what differs")
 	flags.StringVar(&cacheMode, "cache", "auto", "`MODE` of finding pages to borrow: auto, hints, inferred or off")
 	flags.Var((*size.Flag)(&config.Memory), "memory", "budget for the index and cached metadata")
 	flags.Var((*size.Flag)(&config.MaxData), "max-data", "most data to store (default: until the disk is full)")
@@ -86,16 +93,26 @@ func makeAbsolute(paths ...*string) (err error) {
 }
 
 // logFlags are the flags of the commands that keep running.
-type logFlags struct{ format, level string }
+type logFlags struct {
+	format, level string
+	root          func() *cobra.Command
+}
 
 func (l *logFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&l.format, "log-format", "auto", "`FORMAT` of the log: console, json, or auto for console on a terminal")
 	cmd.Flags().StringVar(&l.level, "log-level", "info", "least `LEVEL` to log: debug, info, warn or error")
+	l.root = cmd.Root
 	offerChoices(cmd, "log-format", "auto", "console", "json")
 	offerChoices(cmd, "log-level", "debug", "info", "warn", "error")
 }
 
 func (l *logFlags) logger() (*zap.Logger, error) {
 	signal.Ignore(syscall.SIGPIPE) // guests must not lose their disks because the log lost its reader
-	return daemon.NewLogger(os.Stderr, l.format, l.level)
+	log, err := daemon.NewLogger(os.Stderr, l.format, l.level)
+	if err == nil {
+		for _, warning := range strayVariables(l.root()) {
+			log.Warn(warning)
+		}
+	}
+	return log, err
 }

@@ -1,11 +1,13 @@
 package control
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
 	"net/http/pprof"
 	"strconv"
+	"time"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
@@ -45,9 +47,10 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("GET /v1/volumes/{name}", replyWith(h.volume))
 	mux.Handle("PATCH /v1/volumes/{name}", replyWith(h.update))
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
-	mux.Handle("PUT /v1/volumes/{name}/content", replyWith(h.importContent))
-	mux.Handle("POST /v1/volumes/{name}/content", replyWith(h.importContent))
-	mux.HandleFunc("GET /v1/volumes/{name}/content", h.exportContent)
+	upload := interruptible(replyWith(h.importContent), (*http.ResponseController).SetReadDeadline)
+	mux.Handle("PUT /v1/volumes/{name}/content", upload)
+	mux.Handle("POST /v1/volumes/{name}/content", upload)
+	mux.Handle("GET /v1/volumes/{name}/content", interruptible(h.exportContent, (*http.ResponseController).SetWriteDeadline))
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)
@@ -67,6 +70,16 @@ func replyWith[T any](answer func(*http.Request) (T, error)) http.HandlerFunc {
 			return
 		}
 		_ = json.NewEncoder(w).Encode(result)
+	}
+}
+
+// interruptible ends a transfer with its request's context, even if it is
+// blocked on a client that has stalled.
+func interruptible(transfer http.HandlerFunc, setDeadline func(*http.ResponseController, time.Time) error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		connection := http.NewResponseController(w)
+		defer context.AfterFunc(r.Context(), func() { _ = setDeadline(connection, time.Now()) })()
+		transfer(w, r)
 	}
 }
 

@@ -8,39 +8,28 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"os"
 	"runtime"
 	"slices"
 	"time"
 
 	systemd "github.com/coreos/go-systemd/v22/daemon"
-	"github.com/mdlayher/vsock"
 	"go.uber.org/zap"
-	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/internal/base/version"
-	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/daemon/metrics"
 	"vhost-dedup/internal/hint"
 	"vhost-dedup/internal/layout"
 )
 
-const (
-	// maxHTTPConnections bounds the control socket and the metrics address each.
-	maxHTTPConnections = 64
-	httpTimeout        = 30 * time.Second
-
-	// Every volume's event loop has a thread to itself. With spare processors
-	// in Go's scheduler the kernel shares the cores between them, and is fairer.
-	spareProcessors = 16
-)
+// Every volume's event loop has a thread to itself. With spare processors in
+// Go's scheduler the kernel shares the cores between them, and is fairer.
+const spareProcessors = 16
 
 // Config is what "vhost-dedup serve" is told.
 type Config struct {
@@ -48,23 +37,69 @@ type Config struct {
 	layout.Policy
 	Data          string // where a new pool keeps its data; empty for a file in the pool
 	Force         bool   // use Data even if it holds something else
+	Adopt         bool   // use data that does not match the pool's directory
 	Cache         cache.Mode
 	Metrics       string        // the TCP address for Prometheus; empty for none
 	StatsInterval time.Duration // between metrics lines; 0 for none
 	Log           *zap.Logger
+	Made          func() // told if the pool is a new one
 }
 
-type daemon struct {
+// Daemon is one run of "vhost-dedup serve".
+type Daemon struct {
 	Config
+	group        layout.Group
+	proven       layout.Settings
+	scrapes      net.Listener // nil unless asked for and available
+	hostAgents   net.Listener // nil unless asked for
+	announcement *layout.Announcement
+
 	failed chan error     // the first server that stops by itself says why here
 	undo   []func() error // in the order of start-up
 }
 
-// Run serves the pool until ctx ends. Stopping finishes the requests under way
+// Prepare checks what it can without touching the pool, and opens the network's
+// ports. Those may need more privilege than Serve, which must follow.
+func Prepare(ctx context.Context, config Config) (*Daemon, error) {
+	d := &Daemon{Config: config, failed: make(chan error, 1)}
+	if err := d.prepare(ctx); err != nil {
+		return nil, errors.Join(blameSetting(err), d.unwind())
+	}
+	return d, nil
+}
+
+func (d *Daemon) prepare(ctx context.Context) (err error) {
+	if d.group, err = layout.LookupGroup(d.SocketGroup); err != nil {
+		return err
+	}
+	if err := layout.CheckSocketPath(d.Agent(hint.DefaultPort)); err != nil {
+		return err
+	}
+	if d.Data != "" && !layout.IsPool(d.Pool) { // an existing pool knows its data by the label
+		if err := layout.RefuseAsData(d.Pool, d.Data); err != nil {
+			return err
+		}
+	}
+	// The daemon before this one may still hold the ports.
+	if err := awaitExit(ctx, d.Pool, d.logWaiting); err != nil {
+		return err
+	}
+	_, last, err := layout.Find(d.Pool)
+	if err != nil {
+		return err
+	}
+	d.proven = last.Proven
+	return d.listenOnNetwork(ctx)
+}
+
+func (d *Daemon) logWaiting() { d.Log.Info("waiting for another process to finish with the pool") }
+
+// Serve serves the pool until ctx ends. Stopping finishes the requests under way
 // and tells guests nothing: they wait for the next daemon.
-func Run(ctx context.Context, config Config) error {
+func (d *Daemon) Serve(ctx context.Context) error {
 	runtime.GOMAXPROCS(runtime.NumCPU() + spareProcessors)
-	d := &daemon{Config: config, failed: make(chan error, 1)}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	err := d.start(ctx)
 	if err == nil {
 		notify(d.Log, systemd.SdNotifyReady)
@@ -75,6 +110,10 @@ func Run(ctx context.Context, config Config) error {
 		notify(d.Log, systemd.SdNotifyStopping)
 		d.Log.Info("stopping; guests pause until the daemon is back")
 	}
+	return errors.Join(err, d.unwind())
+}
+
+func (d *Daemon) unwind() (err error) {
 	for _, undo := range slices.Backward(d.undo) {
 		err = errors.Join(err, undo())
 	}
@@ -87,125 +126,108 @@ func notify(log *zap.Logger, state string) {
 	}
 }
 
-func (d *daemon) atExit(undo func() error) { d.undo = append(d.undo, undo) }
+func (d *Daemon) atExit(undo func() error) { d.undo = append(d.undo, undo) }
 
-// start checks what it can before it touches the pool, and opens the control
-// socket last, so that whoever sees that socket finds all the others.
-func (d *daemon) start(ctx context.Context) error {
-	group, err := layout.LookupGroup(d.SocketGroup)
+// start opens the control socket last, so that whoever sees that socket finds
+// all the others.
+func (d *Daemon) start(ctx context.Context) error {
+	pool, err := d.takePool(ctx)
 	if err != nil {
 		return err
 	}
-	if err := layout.CheckSocketPath(d.Agent(hint.DefaultPort)); err != nil {
-		return err
-	}
-	if _, other, err := layout.Find(d.Pool); err != nil {
-		return err
-	} else if other.Alive {
-		if err := awaitExit(ctx, d.Pool); err != nil {
-			return err
-		}
-	}
-	scrapes, hostAgents, err := d.listenOnNetwork(ctx)
-	if err != nil {
-		return err
-	}
-	pool, err := d.openPool(ctx)
-	if err != nil {
-		return err
-	}
-	if err := d.claimRunDir(group); err != nil {
-		return err
-	}
-
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, pages, d.Layout, &serving{group: group, hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
+	m := newManager(pool, pages, d.Layout, &serving{group: d.group, hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {
-		return err
+		return blameSetting(err)
 	}
-	agents, err := layout.Listen(d.Agent(hint.DefaultPort), group)
+	agents, err := layout.Listen(d.Agent(hint.DefaultPort), d.group)
 	if err != nil {
-		return err
+		return blameSetting(err)
 	}
-	for _, listener := range []net.Listener{agents, hostAgents} {
+	for _, listener := range []net.Listener{agents, d.hostAgents} {
 		if listener != nil {
 			d.spawn("take agents", func() error { return hints.Serve(listener) })
 		}
 	}
-	if scrapes != nil {
-		d.serveHTTP("serve metrics", scrapes, &http.Server{Handler: metrics.NewHandler(m.stats), WriteTimeout: httpTimeout})
-		d.Log.Info("serving metrics", zap.String("url", "http://"+scrapes.Addr().String()+"/metrics"))
+	if d.Metrics != "" {
+		d.serveMetrics(ctx, m)
 	}
 	if d.StatsInterval > 0 {
 		d.atExit(metrics.StartLog(d.Log, d.StatsInterval, m.stats).Close)
-	}
-	commands, err := layout.Listen(d.Control(), layout.Group{})
-	if err != nil {
-		return err
 	}
 	stats := m.stats()
 	d.Log.Info("ready", zap.String("pool", d.Pool), zap.String("sockets", d.Run()), zap.Int("volumes", len(stats.Volumes)),
 		zap.Stringer("cache", d.Cache), zap.String("io_engine", stats.IOEngine), zap.Bool("direct_io", stats.DirectIO),
 		zap.String("version", version.String()))
-	d.serveHTTP("take commands", commands, &http.Server{Handler: control.NewHandler(m)})
+	if err := d.serveCommands(m); err != nil {
+		return err
+	}
+	// A record that lags costs a command its wait, and must cost guests nothing.
+	d.atExit(func() error { d.warnOf(d.announcement.Stopping()); return nil })
+	d.warnOf(d.announcement.Serving(layout.Settings{Data: d.Data, Metrics: d.Metrics}))
 	return nil
 }
 
-// listenOnNetwork opens the listeners that were asked for; the others are nil.
-func (d *daemon) listenOnNetwork(ctx context.Context) (scrapes, agents net.Listener, err error) {
-	closeAtExit := func(listener net.Listener) {
-		d.atExit(func() error { _ = listener.Close(); return nil }) // its server may have already
+func (d *Daemon) warnOf(err error) {
+	if err != nil {
+		d.Log.Warn("cannot keep the daemon's record up to date", zap.Error(err))
 	}
-	if d.Metrics != "" {
-		if scrapes, err = new(net.ListenConfig).Listen(ctx, "tcp", d.Metrics); err != nil {
-			return nil, nil, fmt.Errorf("--metrics: %w; give a free HOST:PORT, such as 127.0.0.1:9741", err)
-		}
-		closeAtExit(scrapes)
-	}
-	if d.VsockPort != 0 {
-		if agents, err = vsock.ListenContextID(unix.VMADDR_CID_ANY, d.VsockPort, nil); err != nil {
-			return nil, nil, fmt.Errorf("--vsock-port: %w; load the vhost_vsock module and choose a free port, or use \"vhost-dedup vsock-bridge\" instead", err)
-		}
-		closeAtExit(agents)
-	}
-	return scrapes, agents, nil
 }
 
-func (d *daemon) openPool(ctx context.Context) (*dedup.Pool, error) {
-	restore, err := layout.ActAsOwner(d.Pool)
+// takePool takes the three locks. The record's is taken last, so that commands
+// never learn of a run directory that is unfit. It is also given up last, since
+// the next daemon waits for that one.
+func (d *Daemon) takePool(ctx context.Context) (*dedup.Pool, error) {
+	d.atExit(func() error {
+		if d.announcement == nil {
+			return nil
+		}
+		return d.announcement.Close()
+	})
+	pool, err := d.openPool(ctx)
 	if err != nil {
 		return nil, err
 	}
-	d.atExit(restore)
-	options := poolOptions(d.Policy)
-	options.Create, options.Data, options.Force, options.Log = true, d.Data, d.Force, d.Log
+	d.atExit(pool.Close)
+	if err = d.claimRunDir(); err == nil {
+		d.announcement, err = d.Announce(d.Policy, d.proven)
+	}
+	return pool, blameSetting(err)
+}
 
-	var pool *dedup.Pool
-	err = whileInUse(ctx, func() { d.Log.Info("waiting for a command to finish with the pool") }, func() (err error) {
-		if err := awaitExit(ctx, d.Pool); err != nil {
+func (d *Daemon) openPool(ctx context.Context) (pool *dedup.Pool, err error) {
+	options := poolOptions(d.Policy)
+	options.Create, options.Data, options.Force, options.Adopt, options.Log = true, d.Data, d.Force, d.Adopt, d.Log
+	var existed bool
+	err = awaitTurn(ctx, d.logWaiting, func() error {
+		if err := awaitExit(ctx, d.Pool, nil); err != nil {
 			return err
 		}
+		existed = layout.IsPool(d.Pool)
 		pool, err = dedup.Open(d.Pool, options)
-		return err
+		return openFailure(d.Pool, err)
 	})
-	if err != nil {
-		return nil, explainOpen(d.Pool, err)
+	switch newData := d.Data != d.proven.Data; {
+	case err == nil:
+		if !existed {
+			d.Made()
+		}
+		return pool, nil
+	case ctx.Err() != nil, existed && !newData && liesOutside(d.Pool, err):
+		return nil, err // a disk can be late at boot, so another start may succeed
+	case newData && d.Data != "" && fault.KindOf(err) == fault.Failed:
+		return nil, fault.Invalid.Wrap(err)
+	default:
+		return nil, blameSetting(err)
 	}
-	announcement, err := d.Announce(d.Policy)
-	if err != nil {
-		return nil, errors.Join(err, pool.Close())
-	}
-	d.atExit(announcement.Close)
-	d.atExit(pool.Close)
-	return pool, nil
 }
 
 // claimRunDir takes the run directory from whichever daemon had it last.
-func (d *daemon) claimRunDir(group layout.Group) error {
-	barred, err := d.MakeRunDir(group)
+func (d *Daemon) claimRunDir() error {
+	barred, err := d.MakeRunDir(d.group)
 	if err != nil {
 		return err
 	}
@@ -234,7 +256,7 @@ func lockDirectory(path string) (io.Closer, error) {
 }
 
 // spawn runs a server that returns nil once it is told to stop.
-func (d *daemon) spawn(job string, serve func() error) {
+func (d *Daemon) spawn(job string, serve func() error) {
 	go func() {
 		if err := serve(); err != nil {
 			select {
@@ -243,16 +265,4 @@ func (d *daemon) spawn(job string, serve func() error) {
 			}
 		}
 	}()
-}
-
-func (d *daemon) serveHTTP(job string, listener net.Listener, server *http.Server) {
-	server.ReadHeaderTimeout, server.IdleTimeout, server.MaxHeaderBytes = httpTimeout, httpTimeout, 16<<10
-	server.ErrorLog = zap.NewStdLog(ratelog.New(d.Log))
-	d.atExit(server.Close)
-	d.spawn(job, func() error {
-		if err := server.Serve(netutil.LimitListener(listener, maxHTTPConnections)); !errors.Is(err, http.ErrServerClosed) {
-			return err
-		}
-		return nil
-	})
 }

@@ -30,6 +30,9 @@ type manager struct {
 	serving *serving // nil in a command, whose volumes get no sockets
 	log     *zap.Logger
 
+	// working ends when the manager begins to close.
+	working     context.Context
+	stopWorking context.CancelFunc
 	// changes counts the operations that close must wait for.
 	changes sync.WaitGroup
 
@@ -38,8 +41,9 @@ type manager struct {
 	mu      sync.Mutex
 	volumes map[string]*volume
 	busy    map[string]chan struct{} // names being worked on; closed when done
-	closed  bool
 }
+
+var errStopping = errors.New("the daemon is stopping, and has changed nothing; try again")
 
 var _ control.Service = (*manager)(nil)
 
@@ -63,6 +67,7 @@ func newManager(pool *dedup.Pool, pages *cache.Cache, place layout.Layout, servi
 		pool: pool, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
 		volumes: map[string]*volume{}, busy: map[string]chan struct{}{},
 	}
+	m.working, m.stopWorking = context.WithCancel(context.Background())
 	if serving != nil {
 		m.log = serving.log
 	}
@@ -100,12 +105,18 @@ func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
 	return v, nil
 }
 
+// finishChanges refuses new operations, and hurries and awaits those under way.
+func (m *manager) finishChanges() {
+	m.mu.Lock()
+	m.stopWorking()
+	m.mu.Unlock()
+	m.pool.Hurry()
+	m.changes.Wait()
+}
+
 // close waits for the operations under way, and then for every guest's requests.
 func (m *manager) close() error {
-	m.mu.Lock()
-	m.closed = true
-	m.mu.Unlock()
-	m.changes.Wait()
+	m.finishChanges()
 	var stopping errgroup.Group
 	for _, v := range m.all() {
 		stopping.Go(v.stopServing)
@@ -135,8 +146,8 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 		m.mu.Lock()
 	}
 	defer m.mu.Unlock()
-	if m.closed {
-		return nil, errors.New("the daemon is stopping; try again")
+	if m.working.Err() != nil {
+		return nil, m.whyStopped()
 	}
 	m.busy[name] = make(chan struct{})
 	m.changes.Add(1)
@@ -147,6 +158,15 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 		delete(m.busy, name)
 		m.changes.Done()
 	}, nil
+}
+
+// whyStopped returns the error of an operation that closing has cut short. A command
+// closes its own manager only when it is interrupted.
+func (m *manager) whyStopped() error {
+	if m.serving != nil {
+		return errStopping
+	}
+	return context.Canceled
 }
 
 // claimVolume is claim for a volume that must exist.
@@ -262,8 +282,10 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 		return control.Volume{}, fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
 	}
 	store, err := build()
-	if err != nil {
-		return control.Volume{}, classify(err)
+	if err != nil && m.working.Err() != nil {
+		return control.Volume{}, m.whyStopped()
+	} else if err != nil {
+		return control.Volume{}, explain(err)
 	}
 	if spec.Private && !store.Info().Private { // a copy cannot be staged
 		err = store.SetPrivate(true)
@@ -273,7 +295,7 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 		v, err = m.adopt(store)
 	}
 	if err != nil {
-		return control.Volume{}, errors.Join(classify(err), m.pool.DeleteVolume(spec.Name))
+		return control.Volume{}, errors.Join(explain(err), m.pool.DeleteVolume(spec.Name))
 	}
 	created := m.describe(v).Volume
 	m.log.Info("volume created", zap.String("volume", spec.Name), zap.Int64("size", created.Size))
@@ -281,7 +303,7 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 }
 
 // CheckName reports whether name can be a volume's.
-func CheckName(name string) error { return classify(dedup.CheckName(name)) }
+func CheckName(name string) error { return explain(dedup.CheckName(name)) }
 
 func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
 	v, release, err := m.claimVolume(ctx, name)
@@ -296,12 +318,12 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	}
 	if change.DiscardGranularity != nil {
 		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
-			return control.Volume{}, classify(err)
+			return control.Volume{}, explain(err)
 		}
 	}
 	if change.Private != nil {
 		if err := v.path.SetPrivate(*change.Private); err != nil {
-			return control.Volume{}, classify(err)
+			return control.Volume{}, explain(err)
 		}
 	}
 	return m.describe(v).Volume, nil
@@ -317,7 +339,7 @@ func (m *manager) resize(v *volume, bytes int64, force bool) error {
 			info.Name, size.Exact(info.Size), size.Exact(bytes))
 	}
 	if err := v.store.Resize(bytes); err != nil {
-		return classify(err)
+		return explain(err)
 	}
 	if v.endpoint != nil {
 		v.endpoint.resized(bytes)
@@ -344,7 +366,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 			_, adoptErr := m.adopt(store)
 			err = errors.Join(err, adoptErr)
 		}
-		return classify(err)
+		return explain(err)
 	}
 	m.log.Info("volume deleted", zap.String("volume", name))
 	return nil

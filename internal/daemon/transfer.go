@@ -46,13 +46,13 @@ func (m *manager) Export(ctx context.Context, name string, sink extent.Sink) err
 	// Where no guest can write, the volume is read as it is. That needs no
 	// space, so data can be saved from a pool that is full or read-only.
 	if m.serving == nil || v.store.Info().ReadOnly || m.pool.Stats().ReadOnlyCause != "" {
-		return classify(drain(ctx, v.store, sink))
+		return explain(drain(ctx, v.store, sink))
 	}
 	frozen, err := m.pool.StageSnapshot(name)
 	if err != nil {
-		return classify(err)
+		return explain(err)
 	}
-	return classify(errors.Join(drain(ctx, frozen, sink), frozen.Abandon()))
+	return explain(errors.Join(drain(ctx, frozen, sink), frozen.Abandon()))
 }
 
 func drain(ctx context.Context, store *dedup.Volume, sink extent.Sink) error {

@@ -1,7 +1,6 @@
 package layout
 
 import (
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -9,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -90,41 +88,4 @@ func (l Layout) MakeRunDir(group Group) (barred string, err error) {
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
-}
-
-// ActAsOwner makes root take on the identity of the user who owns the pool
-// until restore is called, so that it leaves no file that the owner's daemon
-// cannot open. It affects the whole process, and does nothing for other users.
-func ActAsOwner(pool string) (restore func() error, err error) {
-	var stat unix.Stat_t
-	if os.Geteuid() != 0 || unix.Stat(pool, &stat) != nil || stat.Uid == 0 {
-		return func() error { return nil }, nil //nolint:nilerr // a pool that is not there has no owner
-	}
-	ownGroup := os.Getegid()
-	ownGroups, err := os.Getgroups()
-	if err != nil {
-		return nil, err
-	}
-	restore = func() error {
-		return errors.Join(syscall.Seteuid(0), syscall.Setegid(ownGroup), syscall.Setgroups(ownGroups))
-	}
-	groups := groupsOf(stat.Uid, stat.Gid)
-	if err := errors.Join(syscall.Setgroups(groups), syscall.Setegid(groups[0]), syscall.Seteuid(int(stat.Uid))); err != nil {
-		return nil, errors.Join(fmt.Errorf("act as user %d, who owns pool %q: %w", stat.Uid, pool, err), restore())
-	}
-	return restore, nil
-}
-
-// groupsOf returns a user's groups, the primary one first, and then poolGroup.
-func groupsOf(uid, poolGroup uint32) []int {
-	var groups []int
-	if owner, err := user.LookupId(strconv.Itoa(int(uid))); err == nil {
-		others, _ := owner.GroupIds() // the primary group is enough for the pool's own files
-		for _, text := range append([]string{owner.Gid}, others...) {
-			if id, err := strconv.Atoi(text); err == nil {
-				groups = append(groups, id)
-			}
-		}
-	}
-	return append(groups, int(poolGroup))
 }

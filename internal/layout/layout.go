@@ -3,31 +3,9 @@
 package layout
 
 import (
-	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
-
-	"vhost-dedup/internal/base/fault"
 )
-
-// systemPool is root's default pool, which is also the packaged service's.
-const systemPool = "/var/lib/vhost-dedup"
-
-// DefaultPool returns the pool to use when none is named.
-func DefaultPool() (string, error) {
-	if state := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(state) {
-		return filepath.Join(state, "vhost-dedup"), nil
-	}
-	if os.Getuid() == 0 {
-		return systemPool, nil
-	}
-	home, err := os.UserHomeDir()
-	if err != nil {
-		return "", fault.Invalid.Wrap(errors.New("there is no default pool because $HOME is not set; name one with --pool"))
-	}
-	return filepath.Join(home, ".local", "state", "vhost-dedup"), nil
-}
 
 // Layout locates a pool's sockets. Its paths are absolute. The daemon records
 // its Layout in the pool, where other commands find it.

@@ -88,7 +88,7 @@ func TestRecordOutlivesItsDaemonButIsNotCopiedAlive(t *testing.T) {
 			t.Errorf("found %+v, %+v", got, daemon)
 		}
 	}
-	announcement, err := want.Announce(Policy{VerifyDuplicates: true})
+	announcement, err := want.Announce(Policy{VerifyDuplicates: true}, Settings{})
 	check(t, err)
 	expect(want.Pool, true)
 	duplicate := t.TempDir()

@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -28,10 +29,7 @@ func IsPool(dir string) bool {
 // RefusePoolFile fails if writing to path, or replacing it, would harm pool or
 // any other pool.
 func RefusePoolFile(pool, path string) error {
-	owner := poolHolding(path)
-	if target, err := filepath.EvalSymlinks(path); err == nil && owner == "" {
-		owner = poolHolding(target)
-	}
+	owner := poolBehind(path)
 	info, err := os.Stat(path)
 	if err == nil && owner == "" && linkedInto(pool, info) {
 		owner = pool
@@ -49,6 +47,27 @@ func RefusePoolFile(pool, path string) error {
 		return fault.Invalid.Errorf("%q holds a pool's data, which writing to it would destroy; name another file", path)
 	}
 	return nil
+}
+
+// RefuseAsData fails if making a new pool with its data at path would harm a
+// file in any pool's directory.
+func RefuseAsData(pool, path string) error {
+	owner := poolBehind(path)
+	if path == filepath.Join(pool, recordName) {
+		owner = pool
+	}
+	if owner != "" {
+		return fault.Invalid.Errorf("%q is a file of pool %q, which not even --force overwrites; give another --data", path, owner)
+	}
+	return nil
+}
+
+// poolBehind is poolHolding for a path that may also be a symbolic link.
+func poolBehind(path string) string {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		return cmp.Or(poolHolding(path), poolHolding(target))
+	}
+	return poolHolding(path)
 }
 
 // poolHolding returns the pool that has a file by this very name, if any. The

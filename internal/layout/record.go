@@ -32,7 +32,18 @@ type record struct {
 type Daemon struct {
 	Alive bool `json:"-"` // it serves the pool, or is starting or ceasing to
 	PID   int  `json:"pid"`
+	// Serving is set after the control socket opens, and cleared before it
+	// closes. It means nothing unless the daemon is Alive.
+	Serving bool `json:"serving"`
 	Policy
+	Proven Settings `json:"proven,omitzero"` // those of the last daemon that came to serve
+}
+
+// Settings are those that name something which can come and go. If one has
+// worked before, its failure is an outage and not a mistake.
+type Settings struct {
+	Data    string `json:"data,omitempty"`
+	Metrics string `json:"metrics,omitempty"`
 }
 
 // Policy is how a daemon was told to treat its pool. Commands that open the
@@ -54,7 +65,7 @@ func Find(pool string) (Layout, Daemon, error) {
 	case errors.Is(err, unix.ENOTDIR):
 		return r.Layout, Daemon{}, fault.Invalid.Errorf("pool %q is not a directory; --pool names a directory, and \"serve --data\" a file or device", pool)
 	case errors.Is(err, fs.ErrPermission):
-		return r.Layout, Daemon{}, fmt.Errorf("pool %q belongs to another user; run this as its owner or as root", pool)
+		return r.Layout, Daemon{}, fmt.Errorf("pool %q belongs to another user (%w); run this as its owner or as root", pool, fs.ErrPermission)
 	case err != nil:
 		return r.Layout, Daemon{}, err
 	}
@@ -66,25 +77,56 @@ func Find(pool string) (Layout, Daemon, error) {
 	return r.Layout, r.Daemon, nil
 }
 
-// Announce records l and policy, and marks this process as the pool's daemon
-// until the result is closed. The caller must have the pool open, which keeps
-// out others.
-func (l Layout) Announce(policy Policy) (io.Closer, error) {
-	text, err := json.Marshal(record{l, Daemon{PID: os.Getpid(), Policy: policy}})
-	if err != nil {
-		return nil, err
-	}
+// An Announcement marks this process as a pool's daemon until it is closed.
+type Announcement struct {
+	file   *os.File
+	record record
+}
+
+// Announce records l and policy, and carries over the settings that are proven.
+// The caller must have the pool open, which keeps out others.
+func (l Layout) Announce(policy Policy, proven Settings) (*Announcement, error) {
 	file, err := os.OpenFile(filepath.Join(l.Pool, recordName), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	// Overwriting in place needs no new block, so a daemon can start on a full
-	// filesystem. Find holds its shared lock only for a moment.
-	text = append(text, '\n')
-	_, err = file.Write(text)
-	if err = errors.Join(err, file.Truncate(int64(len(text))), unix.Flock(int(file.Fd()), unix.LOCK_EX)); err != nil {
+	a := &Announcement{file, record{l, Daemon{PID: os.Getpid(), Policy: policy, Proven: proven}}}
+	// Find holds its shared lock only for a moment.
+	if err = errors.Join(a.write(), unix.Flock(int(file.Fd()), unix.LOCK_EX)); err != nil {
 		_ = file.Close()
-		return nil, fmt.Errorf("record the daemon in its pool: %w", err)
+		return nil, err
 	}
-	return file, nil
+	return a, nil
 }
+
+// Serving records that the daemon takes commands, and so that its settings work.
+func (a *Announcement) Serving(settings Settings) error {
+	a.record.Serving, a.record.Proven = true, settings
+	return a.write()
+}
+
+// Stopping records that the daemon is about to close its control socket.
+func (a *Announcement) Stopping() error {
+	a.record.Serving = false
+	return a.write()
+}
+
+// write works in place, which needs no new block, so that a daemon can start on
+// a full filesystem.
+func (a *Announcement) write() error {
+	text, err := json.Marshal(a.record)
+	if err != nil {
+		return err
+	}
+	text = append(text, '\n')
+	if _, err = a.file.WriteAt(text, 0); err == nil {
+		err = a.file.Truncate(int64(len(text)))
+	}
+	if err != nil {
+		return fmt.Errorf("record the daemon in its pool: %w", err)
+	}
+	return nil
+}
+
+// Close leaves the record, and gives up its lock.
+func (a *Announcement) Close() error { return a.file.Close() }

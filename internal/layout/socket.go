@@ -1,6 +1,7 @@
 package layout
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,17 +27,23 @@ func CheckSocketPath(path string) error {
 	return nil
 }
 
-// Listening reports whether a process has a stream socket bound at path. It
-// asks with a datagram socket, which the kernel refuses in one way for a live
-// socket and in another for a stale one, so the listener notices nothing.
-func Listening(path string) bool {
+// Probe returns nil if a process has a stream socket bound at path. It asks with
+// a datagram socket, which the kernel refuses in one way for a live socket and
+// in another for a stale one, so the listener notices nothing.
+func Probe(path string) error {
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return false
+		return err
 	}
 	defer unix.Close(fd)
-	return errors.Is(unix.Connect(fd, &unix.SockaddrUnix{Name: path}), unix.EPROTOTYPE)
+	if err := unix.Connect(fd, &unix.SockaddrUnix{Name: path}); !errors.Is(err, unix.EPROTOTYPE) {
+		return cmp.Or[error](err, unix.EPROTOTYPE) // it is a datagram socket
+	}
+	return nil
 }
+
+// Listening reports whether Probe succeeds.
+func Listening(path string) bool { return Probe(path) == nil }
 
 // RemoveStale removes the socket that a dead process left at path. It refuses
 // to remove a live socket or any other kind of file.

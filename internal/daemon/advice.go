@@ -1,0 +1,105 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+)
+
+// A diagnosis is what the command line makes of one of the pool's errors.
+type diagnosis struct {
+	cause  error
+	kind   fault.Kind
+	remedy string
+}
+
+// diagnoses are tried in order, since one error can match several: the narrow
+// causes come before the wide, and damage before whatever it may bring about.
+var diagnoses = []diagnosis{
+	{dedup.ErrDataTaken, fault.Conflict, `a copied pool needs a copy of the data, and a new one other data: name it with "vhost-dedup serve --data"`},
+	{dedup.ErrDataMismatch, fault.Damaged, `restore both from one backup, or accept the loss of what differs with "vhost-dedup serve --adopt-data"`},
+	{dedup.ErrWrongData, fault.Failed, `name the right file or device with "vhost-dedup serve --data"`},
+	{dedup.ErrDataNotBlank, fault.Failed, "give another --data, or add --force to overwrite it"},
+	{dedup.ErrDataMissing, fault.Failed, `if it has moved, say where with "vhost-dedup serve --data"`},
+	{dedup.ErrMetadataDamaged, fault.Damaged, `with the daemon stopped, run "vhost-dedup check --repair"`},
+	{dedup.ErrDamaged, fault.Damaged, `with the daemon stopped, "vhost-dedup check --data" lists all damage`},
+	{dedup.ErrDataLimit, fault.NoSpace, "the daemon's --max-data sets that limit"},
+	{dedup.ErrNoSpace, fault.NoSpace, ""},
+	{dedup.ErrNoPool, fault.NotFound, `"vhost-dedup serve" or "volume create" makes one, and --pool names another`},
+	{dedup.ErrNotFound, fault.NotFound, `"vhost-dedup volume list" shows those that exist`},
+	{dedup.ErrExists, fault.Conflict, ""},
+	{dedup.ErrInvalid, fault.Invalid, ""},
+}
+
+// diagnose returns the zero diagnosis for an error that has none.
+func diagnose(err error) diagnosis {
+	for _, d := range diagnoses {
+		if errors.Is(err, d.cause) {
+			return d
+		}
+	}
+	return diagnosis{}
+}
+
+// remedyFor is for the errors that the pool logs by itself.
+func remedyFor(err error) string { return diagnose(err).remedy }
+
+// explain gives an error of the pool's its kind and its remedy.
+func explain(err error) error {
+	switch d := diagnose(err); {
+	case d.cause == nil:
+		return err
+	case d.remedy == "":
+		return d.kind.Wrap(err)
+	default:
+		return d.kind.Errorf("%w; %s", err, d.remedy)
+	}
+}
+
+// explainOpen is explain for a pool that did not open.
+func explainOpen(pool string, err error) error {
+	switch {
+	case errors.Is(err, dedup.ErrNoPool):
+		err = fmt.Errorf("%s: %w", pool, dedup.ErrNoPool)
+	case errors.Is(err, fs.ErrPermission) && os.Getuid() != os.Geteuid():
+		return fmt.Errorf("%w; user %d owns the pool, and needs access to all of it, data included", err, os.Geteuid())
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; run this as a user who may, or choose another --pool", err)
+	case errors.Is(err, unix.EROFS):
+		return fmt.Errorf("%w; the service can write only where its unit's ReadWritePaths= allows", err)
+	}
+	return explain(err)
+}
+
+// liesOutside reports whether err is about a file that is not in the pool's
+// directory, which can only be its data.
+func liesOutside(pool string, err error) bool {
+	if file, ok := errors.AsType[*fs.PathError](err); ok {
+		return file.Path != pool && filepath.Dir(file.Path) != pool
+	}
+	return errors.Is(err, dedup.ErrDataMissing)
+}
+
+// settingFaults are the ways in which a path that a setting names can be unfit.
+var settingFaults = []error{
+	fs.ErrNotExist, fs.ErrPermission, unix.EROFS, unix.ENOTDIR, unix.EISDIR, unix.ELOOP, unix.ENAMETOOLONG,
+	dedup.ErrWrongData, dedup.ErrDataNotBlank,
+}
+
+// blameSetting marks a failure to start as bad input if trying again would only
+// repeat it. The service manager goes by the exit code.
+func blameSetting(err error) error {
+	for _, cause := range settingFaults {
+		if errors.Is(err, cause) && fault.KindOf(err) == fault.Failed {
+			return fault.Invalid.Wrap(err)
+		}
+	}
+	return err
+}
