@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -25,7 +26,23 @@ var exitCodes = map[fault.Kind]int{
 
 const exitInterrupted = 130
 
-func main() { os.Exit(run()) }
+func main() {
+	abortOnCrash()
+	os.Exit(run())
+}
+
+// abortOnCrash makes a panic or a fatal signal end in SIGABRT. Go would exit
+// with 2, which tells scripts and systemd that trying again is of no use.
+func abortOnCrash() {
+	debug.SetTraceback("crash")
+	// Unless one is asked for, there is to be no core file: it would hold the
+	// pool's key and guests' data, and they would wait while it is written.
+	var limit syscall.Rlimit
+	if os.Getenv("GOTRACEBACK") != "crash" && syscall.Getrlimit(syscall.RLIMIT_CORE, &limit) == nil {
+		limit.Cur = 0
+		_ = syscall.Setrlimit(syscall.RLIMIT_CORE, &limit) // lowering is always allowed
+	}
+}
 
 func run() int {
 	signals := []os.Signal{syscall.SIGINT, syscall.SIGTERM}

@@ -1,11 +1,15 @@
 package daemon
 
 import (
+	"fmt"
+	"log/syslog"
 	"os"
 	"time"
 
 	"go.uber.org/zap"
+	"go.uber.org/zap/buffer"
 	"go.uber.org/zap/zapcore"
+	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
 	"vhost-dedup/internal/base/fault"
@@ -31,5 +35,47 @@ func NewLogger(out *os.File, format, level string) (*zap.Logger, error) {
 	default:
 		return nil, fault.Invalid.Errorf("%q is not a log format; use auto, console or json", format)
 	}
+	if isJournal(out) {
+		encoder = prioritized{encoder}
+	}
 	return zap.New(zapcore.NewCore(encoder, zapcore.Lock(out), least)), nil
+}
+
+// isJournal reports whether systemd has connected out to its journal. The
+// variable alone does not say so: it is inherited past redirections.
+func isJournal(out *os.File) bool {
+	var stat unix.Stat_t
+	return unix.Fstat(int(out.Fd()), &stat) == nil && os.Getenv("JOURNAL_STREAM") == fmt.Sprintf("%d:%d", stat.Dev, stat.Ino)
+}
+
+// prioritized begins each line with its syslog priority, which the journal takes
+// off again and files the line under.
+type prioritized struct{ zapcore.Encoder }
+
+var lines = buffer.NewPool()
+
+func (p prioritized) Clone() zapcore.Encoder { return prioritized{p.Encoder.Clone()} }
+
+func (p prioritized) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (*buffer.Buffer, error) {
+	text, err := p.Encoder.EncodeEntry(entry, fields)
+	if err != nil {
+		return nil, err
+	}
+	defer text.Free()
+	line := lines.Get()
+	fmt.Fprintf(line, "<%d>%s", priorityOf(entry.Level), text.Bytes())
+	return line, nil
+}
+
+func priorityOf(level zapcore.Level) syslog.Priority {
+	switch level {
+	case zapcore.DebugLevel:
+		return syslog.LOG_DEBUG
+	case zapcore.InfoLevel:
+		return syslog.LOG_INFO
+	case zapcore.WarnLevel:
+		return syslog.LOG_WARNING
+	default:
+		return syslog.LOG_ERR
+	}
 }
