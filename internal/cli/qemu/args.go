@@ -3,11 +3,8 @@
 package qemu
 
 import (
-	"context"
 	"fmt"
-	"os/exec"
 	"regexp"
-	"runtime"
 	"strings"
 
 	"vhost-dedup/internal/size"
@@ -38,44 +35,6 @@ const (
 	bridgeID = "vdvsock"
 )
 
-// Version is a QEMU release.
-type Version struct{ Major, Minor int }
-
-// Latest stands for a QEMU that could not be asked.
-var Latest = Version{Major: 10, Minor: 2}
-
-// countsReconnectInMilliseconds tells the two spellings of a socket's reconnect
-// option apart: "reconnect-ms" came in 9.2, and "reconnect" went in 10.2.
-func (v Version) countsReconnectInMilliseconds() bool {
-	return v.Major > 9 || v.Major == 9 && v.Minor >= 2
-}
-
-// Architecture returns QEMU's name for this machine's architecture.
-func Architecture() string {
-	switch runtime.GOARCH {
-	case "amd64":
-		return "x86_64"
-	case "arm64":
-		return "aarch64"
-	default:
-		return runtime.GOARCH
-	}
-}
-
-// VersionOf asks a QEMU binary for its version.
-func VersionOf(ctx context.Context, binary string) (Version, error) {
-	output, err := exec.CommandContext(ctx, binary, "--version").Output()
-	if err != nil {
-		return Version{}, fmt.Errorf("ask QEMU for its version: %w", err)
-	}
-	var v Version
-	_, number, _ := strings.Cut(string(output), " version ")
-	if _, err := fmt.Sscanf(number, "%d.%d", &v.Major, &v.Minor); err != nil {
-		return Version{}, fmt.Errorf("%q printed no version that QEMU would", binary)
-	}
-	return v, nil
-}
-
 // Args returns the VM's arguments for the given QEMU.
 func (vm VM) Args(version Version) []string {
 	var args []string
@@ -85,12 +44,8 @@ func (vm VM) Args(version Version) []string {
 			"-object", "memory-backend-memfd,id="+ramID+",size="+ram+",share=on",
 			"-machine", "memory-backend="+ramID)
 	}
-	reconnect := ",reconnect=1"
-	if version.countsReconnectInMilliseconds() {
-		reconnect = fmt.Sprintf(",reconnect-ms=%d", reconnectMilliseconds)
-	}
 	for _, disk := range vm.Disks {
-		args = append(args, "-chardev", socketChardev(disk.id(), disk.Socket)+reconnect,
+		args = append(args, "-chardev", socketChardev(disk.id(), disk.Socket)+","+version.ReconnectOption(),
 			"-device", fmt.Sprintf("%s,id=%s,chardev=%[2]s", diskDriver, disk.id()))
 	}
 	switch {

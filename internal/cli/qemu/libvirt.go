@@ -3,8 +3,6 @@ package qemu
 import (
 	_ "embed"
 	"io"
-	"os"
-	"regexp"
 	"text/template"
 )
 
@@ -24,23 +22,13 @@ func (vm VM) WriteDomain(w io.Writer) error {
 		KVM        bool
 		Arch       string
 		BridgeArgs []string
-	}{VM: vm, KVM: hasKVM(), Arch: Architecture()}
+	}{VM: vm, KVM: HasKVM(), Arch: Architecture()}
 	if vm.Bridge != "" {
 		// libvirt has no element for this device, and so does not know that it
 		// takes a slot. It fills the slots from both ends; this one stays free.
 		domain.BridgeArgs = bridgeArgs(vm.Bridge, ",bus=pcie.0,addr=0x10")
 	}
 	return domainTemplate.Execute(w, domain)
-}
-
-// hasKVM also asks an x86 processor, since some virtual machines have the device
-// without the means to use it.
-func hasKVM() bool {
-	if _, err := os.Stat("/dev/kvm"); err != nil {
-		return false
-	}
-	cpus, err := os.ReadFile("/proc/cpuinfo")
-	return err != nil || Architecture() != "x86_64" || regexp.MustCompile(`\b(vmx|svm)\b`).Match(cpus)
 }
 
 // targetName names disks as Linux does: vda to vdz, then vdaa.

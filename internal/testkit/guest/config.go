@@ -5,14 +5,12 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"os/exec"
-	"regexp"
 	"strconv"
 	"strings"
 	"sync"
-)
 
-const qemuProgram = "qemu-system-x86_64"
+	"vhost-dedup/internal/cli/qemu"
+)
 
 // Firmware boots a guest from its first disk.
 type Firmware string
@@ -34,6 +32,7 @@ const ovmfPath = "/usr/share/ovmf/OVMF.fd"
 
 // Config describes a guest. The zero value is a small one with no disk.
 type Config struct {
+	QEMU      QEMU   // default InstalledQEMU
 	Kernel    Kernel // default Linux61
 	MemoryMiB int    // default 512
 	CPUs      int    // default 1
@@ -61,10 +60,9 @@ type Config struct {
 }
 
 // Accelerator returns "kvm" where that is usable, and "tcg", QEMU's emulator,
-// elsewhere. Some hosts have the device without the processor's support.
+// elsewhere.
 var Accelerator = sync.OnceValue(func() string {
-	cpu, err := os.ReadFile("/proc/cpuinfo")
-	if err != nil || !regexp.MustCompile(`\b(vmx|svm)\b`).Match(cpu) {
+	if !qemu.HasKVM() {
 		return "tcg"
 	}
 	device, err := os.OpenFile("/dev/kvm", os.O_RDWR, 0)
@@ -75,20 +73,8 @@ var Accelerator = sync.OnceValue(func() string {
 	return "kvm"
 })
 
-// reconnectOption is the installed QEMU's way to ask a socket to reconnect.
-var reconnectOption = sync.OnceValue(func() string {
-	// If QEMU does not run, starting the guest says so.
-	banner, _ := exec.Command(qemuProgram, "--version").Output()
-	var major, minor int
-	_, _ = fmt.Sscanf(string(banner), "QEMU emulator version %d.%d", &major, &minor)
-	if major > 9 || major == 9 && minor >= 2 {
-		return "reconnect-ms=200"
-	}
-	return "reconnect=1"
-})
-
 // hardwareArgs describes the machine that c asks for. It has no network.
-func (c Config) hardwareArgs() []string {
+func (c Config) hardwareArgs(version qemu.Version) []string {
 	size := strconv.Itoa(cmp.Or(c.MemoryMiB, 512)) + "M"
 	memory := size
 	if c.MaxMemoryMiB > 0 {
@@ -109,7 +95,7 @@ func (c Config) hardwareArgs() []string {
 	for i, socket := range c.Disks {
 		device := fmt.Sprintf("vhost-user-blk-pci,id=disk%d,chardev=disk%[1]d,%s", i, c.DiskOptions)
 		args = append(args,
-			"-chardev", fmt.Sprintf("socket,id=disk%d,path=%s,%s", i, socket, reconnectOption()),
+			"-chardev", fmt.Sprintf("socket,id=disk%d,path=%s,%s", i, socket, version.ReconnectOption()),
 			"-device", strings.TrimSuffix(device, ","))
 	}
 	if c.Vsock != "" {

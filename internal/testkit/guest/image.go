@@ -4,12 +4,10 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 
 	"vhost-dedup/internal/testkit/buildcache"
-	"vhost-dedup/internal/testkit/child"
 )
 
 // suite is the Debian release that guests run, whatever the host runs.
@@ -64,9 +62,14 @@ var (
 // image is a directory of unpacked Debian packages.
 type image string
 
-// Prepare downloads the guest image unless it is cached. Boot does so too;
-// calling Prepare first keeps the download out of a deadline.
-func Prepare(ctx context.Context) error {
+// Prepare downloads the guest image and some QEMUs unless they are cached. Boot
+// does so too; calling Prepare first keeps the download out of a deadline.
+func Prepare(ctx context.Context, qemus ...QEMU) error {
+	for _, qemu := range qemus {
+		if _, err := qemu.Program(ctx); err != nil {
+			return err
+		}
+	}
 	_, err := openImage(ctx)
 	return err
 }
@@ -74,22 +77,9 @@ func Prepare(ctx context.Context) error {
 func openImage(ctx context.Context) (image, error) {
 	dir, err := buildcache.Ensure(buildcache.Key("guest-"+suite, imagePackages...), func(dir string) error {
 		fmt.Fprintf(os.Stderr, "Unpacking the guest image from Debian's packages into %s, once.\n", filepath.Dir(dir))
-		mode := "chrootless" // needs no privilege, and runs no package's scripts
-		if os.Geteuid() == 0 {
-			mode = "root"
-		}
-		return mmdebstrap(ctx, dir, imagePackages, "--variant=extract", "--mode="+mode)
+		return debian{suite: suite, packages: imagePackages}.unpack(ctx, dir)
 	})
 	return image(dir), err
-}
-
-func mmdebstrap(ctx context.Context, target string, packages []string, options ...string) error {
-	args := append([]string{"--architectures=amd64", "--include=" + strings.Join(packages, ",")}, options...)
-	out, err := exec.CommandContext(ctx, "mmdebstrap", append(args, suite, target)...).CombinedOutput()
-	if err != nil {
-		return fmt.Errorf("guest: mmdebstrap: %w; scripts/setup.sh installs what it needs\n%s", err, child.Tail(string(out), 15))
-	}
-	return nil
 }
 
 func (im image) path(name string) string { return filepath.Join(string(im), name) }

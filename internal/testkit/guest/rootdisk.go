@@ -35,7 +35,8 @@ func RootDisk(ctx context.Context) (string, error) {
 		}
 		defer os.RemoveAll(scratch)
 		system := filepath.Join(scratch, "system.tar")
-		if err := mmdebstrap(ctx, system, rootDiskPackages, "--variant=important"); err != nil {
+		source := debian{suite: suite, packages: rootDiskPackages}
+		if err := source.mmdebstrap(ctx, system, "--variant=important"); err != nil {
 			return err
 		}
 		return installSystem(ctx, scratch, system, disk)

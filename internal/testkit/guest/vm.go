@@ -19,6 +19,7 @@ import (
 
 	"github.com/digitalocean/go-qemu/qmp"
 
+	"vhost-dedup/internal/cli/qemu"
 	"vhost-dedup/internal/testkit/child"
 )
 
@@ -41,6 +42,14 @@ func Boot(ctx context.Context, dir string, c Config) (*VM, error) {
 	if err != nil {
 		return nil, err
 	}
+	program, err := c.QEMU.Program(ctx)
+	if err != nil {
+		return nil, err
+	}
+	version, err := qemu.VersionOf(ctx, program)
+	if err != nil {
+		return nil, fmt.Errorf("guest: %w", err)
+	}
 	control := []string{
 		"-serial", "file:" + vm.path("console"),
 		"-qmp", "unix:" + vm.path("monitor") + ",server=on,wait=off",
@@ -48,9 +57,9 @@ func Boot(ctx context.Context, dir string, c Config) (*VM, error) {
 		"-chardev", "socket,id=shell,server=on,wait=on,path=" + vm.path("shell"),
 		"-device", "virtio-serial-pci,max_ports=2", "-device", "virtserialport,chardev=shell,nr=1",
 	}
-	vm.qemu, err = child.Start(exec.Command(qemuProgram, slices.Concat(c.hardwareArgs(), boot, control)...), vm.path("log"))
+	vm.qemu, err = child.Start(exec.Command(program, slices.Concat(c.hardwareArgs(version), boot, control)...), vm.path("log"))
 	if err != nil {
-		return nil, fmt.Errorf("guest: %w; scripts/setup.sh installs QEMU", err)
+		return nil, fmt.Errorf("guest: %w", err)
 	}
 	if err := vm.connect(ctx); err != nil {
 		vm.Kill()
