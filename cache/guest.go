@@ -103,7 +103,7 @@ func (c *Cache) readPageUnlock(g *guest, f Frame, page []byte) bool {
 	if !held {
 		return false
 	}
-	err := memory.Read(page, f.address())
+	err := memory.Peek(page, f.address())
 	memory.Release()
 	return err == nil
 }

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/virtio"
@@ -25,6 +26,9 @@ type connection struct {
 	channel backendChannel
 	ending  atomic.Bool // no more messages will be handled
 	hungUp  bool        // the front end ended the connection; set by serve
+	// fragile says that the front end would not recover from a hang-up now.
+	// It is set by serve.
+	fragile bool
 	closed  chan struct{}
 }
 
@@ -69,7 +73,7 @@ func (c *connection) awaitEnd(grace time.Duration) bool {
 }
 
 // serve runs the connection to its end, and closes the device.
-func (c *connection) serve(ctx context.Context, device virtio.Device) error {
+func (c *connection) serve(ctx context.Context, device virtio.Device, log *zap.Logger) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = c.socket.SetReadDeadline(time.Unix(0, 0)) })
@@ -83,12 +87,15 @@ func (c *connection) serve(ctx context.Context, device virtio.Device) error {
 		device.Close()
 		return err
 	}
-	s := newSession(l, &c.channel)
+	s := newSession(l, &c.channel, log.With(zap.Int32("pid", c.pid)))
 	l.start()
 	err = c.converse(s)
 	c.ending.Store(true)
 	c.control(func(fd int) { c.hungUp = isReady(fd, unix.POLLRDHUP) })
-	l.stop(s.close)
+	l.stop(func() {
+		c.fragile = s.wouldMissHangUp()
+		s.close()
+	})
 
 	if cause := dropped.Load(); cause != nil {
 		return *cause
@@ -126,7 +133,14 @@ func (c *connection) converse(s *session) error {
 
 func (c *connection) send(m *message) error {
 	defer m.closeFiles()
-	if err := c.socket.SetWriteDeadline(time.Now().Add(replyTimeout)); err != nil {
+	// A deadline on a socket with room would blame the peer for our own delays.
+	var deadline time.Time
+	c.control(func(fd int) {
+		if !isReady(fd, unix.POLLOUT) {
+			deadline = time.Now().Add(replyTimeout)
+		}
+	})
+	if err := c.socket.SetWriteDeadline(deadline); err != nil {
 		return err
 	}
 	err := m.write(c.socket)

@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -33,8 +32,8 @@ type loop struct {
 
 	running []*ring
 
-	alarm   func() error
-	alarmAt time.Time
+	alarms          [alarmKinds]alarm
+	firstRingKicked func() // called when that has woken the loop
 
 	command  atomic.Pointer[func()]
 	finished chan struct{} // receives after each command
@@ -90,7 +89,7 @@ func (l *loop) start() {
 				continue
 			}
 			l.step()
-			l.checkAlarm()
+			l.checkAlarms()
 		}
 	}()
 }
@@ -110,18 +109,6 @@ func (l *loop) stop(last func()) {
 	})
 	<-l.exited
 	l.closeDescriptors()
-}
-
-// setAlarm has the loop call f after d, in place of any earlier alarm.
-func (l *loop) setAlarm(d time.Duration, f func() error) { l.alarm, l.alarmAt = f, time.Now().Add(d) }
-
-func (l *loop) checkAlarm() {
-	if f := l.alarm; f != nil && time.Until(l.alarmAt) <= 0 {
-		l.alarm = nil
-		if err := f(); err != nil {
-			l.drop(err)
-		}
-	}
 }
 
 // step makes one pass, and then spins or sleeps if that found nothing to do.
@@ -158,7 +145,7 @@ func isBusy(rings []*ring) bool {
 	return slices.ContainsFunc(rings, func(r *ring) bool { return r.queue.Outstanding() > 0 })
 }
 
-// sleep blocks until a kick, the device, a command or the alarm needs the loop.
+// sleep blocks until a kick, the device, a command or an alarm needs the loop.
 func (l *loop) sleep() {
 	for _, r := range l.running {
 		r.queue.RequestKicks()
@@ -175,37 +162,13 @@ func (l *loop) sleep() {
 }
 
 func (l *loop) wait() {
-	timeout := -1
-	if l.alarm != nil {
-		timeout = max(0, int(time.Until(l.alarmAt).Milliseconds())) + 1
-	}
 	l.publish() // what Park may have completed
-	n, err := unix.EpollWait(l.epoll, l.events[:], timeout)
+	n, err := unix.EpollWait(l.epoll, l.events[:], l.millisecondsToAlarm())
 	if err != nil && !errors.Is(err, unix.EINTR) {
 		l.drop(os.NewSyscallError("epoll_wait", err))
 	}
 	if slices.ContainsFunc(l.events[:max(n, 0)], func(e unix.EpollEvent) bool { return e.Fd == 0 }) {
-		l.checkShared()
-	}
-}
-
-// checkShared is called for kicks of ring 0. It catches RAM that has a file but
-// is mapped privately (share=off): the guest kicks for its first request, and
-// our mapping stays blank. QEMU itself kicks once, when it starts a ring.
-func (l *loop) checkShared() {
-	for _, r := range l.running {
-		if r.index != 0 || r.queue.Next() != 0 {
-			continue
-		}
-		var count [8]byte
-		_, _ = unix.Preadv2(r.kick.fd, [][]byte{count[:]}, -1, unix.RWF_NOWAIT)
-		// A higher count is left from before a reset: we never clear it.
-		if kicks := native.Uint64(count[:]); kicks <= 2 {
-			r.blindKicks += kicks
-		}
-		if r.blindKicks > 1 && r.queue.IsBlank() {
-			l.drop(errNotShared)
-		}
+		l.firstRingKicked()
 	}
 }
 

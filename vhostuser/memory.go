@@ -1,7 +1,6 @@
 package vhostuser
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -19,14 +18,11 @@ const (
 	regionSize   = 32
 )
 
-// settleTime is how long rings rest after a region is removed. QEMU reshapes
-// RAM by removing regions and then adding their successors, and a request
-// fetched in between would fail for want of its buffer.
-const settleTime = 100 * time.Millisecond
-
-// errNotShared is what a VM whose RAM we cannot see looks like.
-var errNotShared = errors.New("the VM's memory is not shared; start QEMU with " +
-	"-object memory-backend-memfd,id=mem,size=SIZE,share=on -machine memory-backend=mem")
+// settleTime is how long a region that was removed may take to come back. QEMU
+// reshapes RAM by removing regions and then adding their successors, and a
+// request in between would fail for want of its buffer. Only requests that
+// reach outside the table wait, so this can be far beyond any real gap.
+const settleTime = time.Minute
 
 // A region relates guest addresses to the front end's own, in which it gives
 // the places of rings.
@@ -92,9 +88,6 @@ func (s *session) addRegion(m *message) error {
 		return err
 	}
 	s.replaceMemory(memory, append(s.regions, added...))
-	if s.settling {
-		s.settle()
-	}
 	return nil
 }
 
@@ -113,11 +106,13 @@ func (s *session) removeRegion(m *message) error {
 	return nil
 }
 
-// settle keeps the rings stopped until the table has been left alone a while.
+// settle makes requests wait for memory that is missing, until no region has
+// been removed for settleTime.
 func (s *session) settle() {
 	s.settling = true
-	s.loop.setAlarm(settleTime, func() error {
+	s.loop.setAlarm(alarmSettled, settleTime, func() error {
 		s.settling = false
+		s.stopRings()
 		return s.startRings()
 	})
 }
@@ -140,6 +135,9 @@ func (s *session) inflightShape(m *message) (queues, queueSize uint16, err error
 	if queues == 0 || int(queues) > len(s.rings) || queueSize == 0 || queueSize > virtio.MaxQueueSize {
 		return 0, 0, fmt.Errorf("%d rings of %d are not within 1 to %d rings of 1 to %d", queues, queueSize, len(s.rings), virtio.MaxQueueSize)
 	}
+	if !s.negotiated {
+		return 0, 0, errNoHandshake
+	}
 	return queues, queueSize, nil
 }
 
@@ -156,7 +154,7 @@ func (s *session) getInflight(m *message) (*message, error) {
 	}
 	answer := m.reply(m.payload)
 	answer.files = []*descriptor{{fd}}
-	size := virtio.InflightSize(queues, queueSize)
+	size := virtio.AmpleInflightSize(queues, queueSize)
 	if err := unix.Ftruncate(fd, int64(size)); err != nil {
 		answer.closeFiles()
 		return nil, os.NewSyscallError("ftruncate", err)
@@ -171,15 +169,19 @@ func (s *session) setInflight(m *message) error {
 	if err != nil {
 		return err
 	}
-	if size := m.u64(0); size < virtio.InflightSize(queues, queueSize) {
+	mapArea := virtio.MapAmpleInflight
+	switch size := m.u64(0); {
+	case size < virtio.InflightSize(queues, queueSize):
 		return fmt.Errorf("%d bytes cannot track %d rings of %d", size, queues, queueSize)
+	case size < virtio.AmpleInflightSize(queues, queueSize): // made by an earlier release
+		mapArea = virtio.MapInflight
 	}
 	files, err := m.takeFiles(1)
 	if err != nil {
 		return err
 	}
 	file := files[0].intoFile()
-	area, err := virtio.MapInflight(file, m.u64(8), queues, queueSize)
+	area, err := mapArea(file, m.u64(8), queues, queueSize)
 	_ = file.Close()
 	if err != nil {
 		return err

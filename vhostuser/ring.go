@@ -11,8 +11,9 @@ import (
 )
 
 // A ring is a virtqueue as the front end describes it. It runs while it has a
-// kick descriptor and is enabled. Any change to it, or to the memory under it,
-// drains and stops it first; startRings then starts whatever should run.
+// kick descriptor, is enabled and lies in the memory table. Any change to it, or
+// to the memory under it, drains and stops it first; startRings then starts
+// whatever should run.
 type ring struct {
 	index                        int
 	size                         uint16
@@ -25,6 +26,8 @@ type ring struct {
 	// blindKicks counts kicks that came before the ring's first request.
 	blindKicks uint64
 }
+
+func (r *ring) wantsToStart() bool { return r.queue == nil && r.kick != nil && r.enabled }
 
 func (s *session) ringAt(index uint32) (*ring, error) {
 	if index >= uint32(len(s.rings)) {
@@ -45,19 +48,20 @@ func (s *session) stoppedRing(m *message) (*ring, error) {
 func (s *session) stopRings() { s.loop.stopRings(s.loop.running...) }
 
 func (s *session) startRings() error {
-	if s.settling {
-		return nil
-	}
 	for i := range s.rings {
 		r := &s.rings[i]
-		if r.queue != nil || r.kick == nil || !r.enabled {
+		if !r.wantsToStart() {
 			continue
 		}
 		queue, err := s.openQueue(r)
-		if err != nil {
+		switch {
+		case errors.Is(err, virtio.ErrUnmapped): // it starts once its memory has come
+			s.suspectUnshared()
+		case err != nil:
 			return err
+		default:
+			s.loop.startRing(r, queue)
 		}
-		s.loop.startRing(r, queue)
 	}
 	s.channel.setStarted(len(s.loop.running) > 0)
 	return nil
@@ -68,12 +72,11 @@ func (s *session) openQueue(r *ring) (*virtio.Queue, error) {
 	available, ok2 := s.translate(r.available)
 	used, ok3 := s.translate(r.used)
 	if !ok1 || !ok2 || !ok3 {
-		// QEMU leaves RAM that has no file behind it out of the table.
-		return nil, errNotShared
+		return nil, virtio.ErrUnmapped
 	}
 	queue, err := virtio.NewQueue(s.memory, virtio.QueueConfig{
 		Size: r.size, Descriptors: descriptors, Available: available, Used: used,
-		Features: s.features, Next: r.base, Inflight: s.inflight, Index: r.index,
+		Features: s.features, Next: r.base, Inflight: s.inflight, Index: r.index, AwaitMemory: s.settling,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("start ring %d: %w", r.index, err)
@@ -123,6 +126,7 @@ func (s *session) setRingEnabled(m *message) error {
 	r, err := s.stoppedRing(m)
 	if err == nil {
 		r.enabled = m.u32(4) != 0
+		s.awaitsEnable = m.flags&flagNeedReply != 0
 	}
 	return err
 }
@@ -175,6 +179,7 @@ func (s *session) setRingCall(m *message) error {
 	r, call, err := s.ringEvent(m)
 	if err == nil {
 		s.loop.setCall(r, call)
+		s.callsFirst = s.callsFirst || s.features == 0
 	}
 	return err
 }

@@ -7,7 +7,7 @@
 // messages take effect there, between passes.
 //
 // The front end is untrusted. A malformed message or a broken ring ends its
-// connection and nothing else.
+// connection and nothing else. What merely looks wrong is only logged.
 package vhostuser
 
 import (
@@ -165,7 +165,10 @@ func (s *Server) admit(ctx context.Context, c *connection) {
 		defer s.report(c, false)
 		device, err := s.newDevice()
 		if err == nil {
-			err = c.serve(ctx, device)
+			err = c.serve(ctx, device, s.log)
+		}
+		if err == nil && c.fragile && !c.hungUp && c.deferHangUp() {
+			s.log.Info("the VM's disk is not running, so QEMU will reconnect when it next starts it", zap.Int32("pid", c.pid))
 		}
 		if err != nil && s.isNews(failure{c.pid, err.Error()}) {
 			s.log.Warn("dropped the front end", zap.Int32("pid", c.pid), zap.Error(err))
@@ -187,7 +190,13 @@ func (s *Server) isNews(f failure) bool {
 // and then closes both. The error says why the front end was dropped; a
 // hang-up is not one. Use it to serve several front ends from one socket.
 func ServeConn(ctx context.Context, socket *net.UnixConn, device virtio.Device) error {
+	return ServeConnWithLog(ctx, socket, device, zap.NewNop())
+}
+
+// ServeConnWithLog is ServeConn with a log for trouble that does not end the
+// connection.
+func ServeConnWithLog(ctx context.Context, socket *net.UnixConn, device virtio.Device, log *zap.Logger) error {
 	c := newConnection(socket)
 	defer c.close()
-	return c.serve(ctx, device)
+	return c.serve(ctx, device, log)
 }

@@ -59,6 +59,13 @@ func expectOneLine(t *testing.T, s *memdisk.Server, part string) {
 	}
 }
 
+func expectNoLines(t *testing.T, s *memdisk.Server) {
+	t.Helper()
+	if lines := logLines(s); len(lines) != 0 {
+		t.Errorf("the log is %q", lines)
+	}
+}
+
 func hold(memdisk.Record) memdisk.Verdict { return memdisk.Hold }
 
 // submitReads sends n reads, of block i into page i with tag i.
@@ -194,6 +201,55 @@ func TestMemoryChangesUnderLoad(t *testing.T) {
 	}
 }
 
+// However long a region stays away, neither a request nor a ring fails for it.
+func TestRequestsWaitForMemoryThatWasRemoved(t *testing.T) {
+	for name, index := range map[string]int{"buffer": 0, "ring": 3} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := start(t)
+			d := s.Connect(frontend.Options{MemorySlots: true})
+			region := d.Regions()[index]
+			must(t, d.Conn().RemoveRegion(region))
+			submitReads(t, d, 3)
+			time.Sleep(beyondSuspicion)
+			must(t, d.Conn().AddRegion(region))
+			reap(t, d, 3)
+			expectNoLines(t, s)
+		})
+	}
+}
+
+// The first back end is as good as dead: it answers every other request, and
+// holds the rest until the test is over.
+func TestRingsLargerThanAnnouncedAreReplayed(t *testing.T) {
+	for _, size := range []int{128, 1024, 32768} {
+		t.Run(fmt.Sprint(size), func(t *testing.T) {
+			s := start(t)
+			d := s.Connect(frontend.Options{Queues: 2, QueueSize: size, InflightQueueSize: 128, FirstIndex: 65500})
+			requests := min(size, 256)
+			s.Judge(func(r memdisk.Record) memdisk.Verdict {
+				if r.Offset/4096%2 == 0 {
+					return memdisk.Hold
+				}
+				return memdisk.Serve
+			})
+			submitReads(t, d, requests)
+			s.Submitted(requests)
+			reap(t, d, requests/2)
+
+			successor := start(t)
+			must(t, d.MoveTo(successor.Socket))
+			reap(t, d, requests/2)
+			for i, r := range successor.Submitted(requests / 2) {
+				if r.Offset != int64(2*i*4096) {
+					t.Fatalf("replay %d was of offset %d", i, r.Offset)
+				}
+			}
+			must(t, d.Flush())
+		})
+	}
+}
+
 func TestResizeIsAnnounced(t *testing.T) {
 	s := start(t)
 	d := s.Connect(frontend.Options{})
@@ -306,23 +362,6 @@ func TestReconnectWaitsForThePreviousConnectionToDrain(t *testing.T) {
 	if got := s.Submitted(0); len(got) != 6 || s.Logs.Len() != 0 {
 		t.Errorf("the backend saw %v, and the log is %q", got, logLines(s))
 	}
-}
-
-// With share=off, the back end's mapping stays blank while the guest kicks.
-func TestPrivatelyMappedRAMIsDiagnosed(t *testing.T) {
-	s := start(t)
-	d := s.Connect(frontend.Options{})
-	_, err := unix.Write(d.Queues[0].KickFD, frontend.Pack(uint64(2)))
-	must(t, errors.Join(err, d.Conn().AwaitHangUp()))
-	expectOneLine(t, s, "share=on")
-}
-
-// Some front ends keep a kick descriptor, and its count, across device resets.
-func TestOldKicksAreNoSignOfPrivateRAM(t *testing.T) {
-	d := start(t).Connect(frontend.Options{})
-	_, err := unix.Write(d.Queues[0].KickFD, frontend.Pack(uint64(1000)))
-	time.Sleep(20 * time.Millisecond)
-	must(t, errors.Join(err, d.Flush()))
 }
 
 func TestRingWorksWithAFullKickAndNoCall(t *testing.T) {

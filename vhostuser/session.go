@@ -3,6 +3,8 @@ package vhostuser
 import (
 	"fmt"
 
+	"go.uber.org/zap"
+
 	"vhost-dedup/virtio"
 )
 
@@ -71,27 +73,35 @@ type session struct {
 	loop    *loop
 	device  virtio.Device
 	channel *backendChannel
+	log     *zap.Logger
 
-	features virtio.Features
-	memory   *virtio.Memory // nil until the first table
-	regions  []region
-	inflight *virtio.Inflight
-	rings    []ring
+	negotiated bool // protocol features were set
+	features   virtio.Features
+	memory     *virtio.Memory // nil until the first table
+	regions    []region
+	inflight   *virtio.Inflight
+	rings      []ring
 	// settling is set while the memory table may be half rebuilt.
 	settling bool
+
+	habits
+	warnedUnshared bool
 }
 
-func newSession(l *loop, channel *backendChannel) *session {
-	s := &session{loop: l, device: l.device, channel: channel, rings: make([]ring, l.device.NumQueues())}
+func newSession(l *loop, channel *backendChannel, log *zap.Logger) *session {
+	s := &session{loop: l, device: l.device, channel: channel, log: log, rings: make([]ring, l.device.NumQueues())}
 	for i := range s.rings {
 		s.rings[i].index = i
 	}
+	l.firstRingKicked = s.countBlindKicks
+	l.setAlarm(alarmSilent, silenceTime, s.warnOfSilence)
 	return s
 }
 
 // handle carries out m and returns the answer, if one is due. An error ends
 // the connection, after that answer.
 func (s *session) handle(m *message) (answer *message, err error) {
+	s.loop.clearAlarm(alarmSilent)
 	h, known := handlers[m.request]
 	switch {
 	case !known:
@@ -155,6 +165,7 @@ func (s *session) setProtocolFeatures(m *message) error {
 	if extra := m.u64(0) &^ protocolFeatures; extra != 0 {
 		return fmt.Errorf("bits %#x were not offered", extra)
 	}
+	s.negotiated = true
 	return nil
 }
 

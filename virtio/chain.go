@@ -33,6 +33,8 @@ type Chain struct {
 	head uint16
 }
 
+func (c *Chain) mapped() bool { return c.Readable.Mapped() && c.Writable.Mapped() }
+
 // A Stream is a private list of guest buffers, addressed as one run of bytes.
 // Access is cheapest at rising offsets. It is not safe for concurrent use.
 type Stream struct {

@@ -31,6 +31,10 @@ const (
 // Inflight is shared memory that outlives the device's process, and records
 // which chains were popped and not published. A successor replays exactly
 // those, so each request completes once whatever order they finished in.
+//
+// Some QEMUs announce a queue size of 128 and then run rings of 1,024. So an
+// ample area follows the records that were asked for with a spare one for each
+// queue, which fits any ring. It is sparse: only the entries in use cost memory.
 type Inflight struct {
 	mapping           *mapping
 	queues, queueSize uint16
@@ -42,10 +46,25 @@ func InflightSize(queues, queueSize uint16) uint64 {
 	return uint64(queues) * ((record + recordAlignment - 1) &^ (recordAlignment - 1))
 }
 
-// MapInflight maps an area that is either zeroed or left by a predecessor.
-// It does not keep the file.
+// AmpleInflightSize returns the bytes needed to track that many queues of any
+// size, if the front end announces queueSize.
+func AmpleInflightSize(queues, queueSize uint16) uint64 {
+	return InflightSize(queues, queueSize) + InflightSize(queues, MaxQueueSize)
+}
+
+// MapInflight maps an area of InflightSize bytes that is either zeroed or left
+// by a predecessor. It does not keep the file.
 func MapInflight(f *os.File, offset uint64, queues, queueSize uint16) (*Inflight, error) {
-	m, err := mapFile(f, offset, InflightSize(queues, queueSize))
+	return mapInflight(f, offset, InflightSize(queues, queueSize), queues, queueSize)
+}
+
+// MapAmpleInflight is MapInflight for an area of AmpleInflightSize bytes.
+func MapAmpleInflight(f *os.File, offset uint64, queues, queueSize uint16) (*Inflight, error) {
+	return mapInflight(f, offset, AmpleInflightSize(queues, queueSize), queues, queueSize)
+}
+
+func mapInflight(f *os.File, offset, size uint64, queues, queueSize uint16) (*Inflight, error) {
+	m, err := mapFile(f, offset, size, forRecords)
 	if err != nil {
 		return nil, fmt.Errorf("map the inflight area: %w", err)
 	}
@@ -56,11 +75,15 @@ func MapInflight(f *os.File, offset uint64, queues, queueSize uint16) (*Inflight
 func (a *Inflight) Close() { a.mapping.release() }
 
 func (a *Inflight) record(index int, ringSize uint16) (inflightRecord, error) {
-	if index >= int(a.queues) || ringSize > a.queueSize {
-		return nil, fmt.Errorf("a ring of %d is beyond the inflight area's %d rings of %d", ringSize, a.queues, a.queueSize)
+	records, entries := a.mapping.data, a.queueSize
+	if ringSize > entries {
+		records, entries = records[InflightSize(a.queues, a.queueSize):], MaxQueueSize
 	}
-	start := InflightSize(uint16(index), a.queueSize)
-	return a.mapping.data[start:][:recordHeader+entrySize*int(a.queueSize)], nil
+	if index >= int(a.queues) || len(records) == 0 {
+		return nil, fmt.Errorf("a ring of %d is beyond the inflight area's %d rings of %d; reset the VM to get a new area",
+			ringSize, a.queues, a.queueSize)
+	}
+	return records[InflightSize(uint16(index), entries):][:recordHeader+entrySize*int(entries)], nil
 }
 
 // An inflightRecord is one queue's part of the area. The process may die

@@ -24,23 +24,33 @@ type fileID struct{ device, inode uint64 }
 type mapping struct {
 	data  []byte // the bytes asked for
 	pages []byte // data, rounded out to the file's page size
-	file  fileID
-	refs  atomic.Int32
+	// guarded is a second view of data, for Peek, or nil. It lies in guardedPages.
+	guarded, guardedPages []byte
+	file                  fileID
+	refs                  atomic.Int32
 }
+
+// A purpose says what a mapping holds.
+type purpose int
+
+const (
+	forRecords purpose = iota
+	forRAM             // which can be peeked at
+)
 
 // mapFile maps size bytes of f, starting at offset. The caller has checked
 // that size is at most maxMemoryBytes.
-func mapFile(f *os.File, offset, size uint64) (*mapping, error) {
+func mapFile(f *os.File, offset, size uint64, use purpose) (*mapping, error) {
 	raw, err := f.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
 	var m *mapping
-	controlErr := raw.Control(func(fd uintptr) { m, err = mapFD(int(fd), offset, size) })
+	controlErr := raw.Control(func(fd uintptr) { m, err = mapFD(int(fd), offset, size, use) })
 	return m, errors.Join(controlErr, err)
 }
 
-func mapFD(fd int, offset, size uint64) (*mapping, error) {
+func mapFD(fd int, offset, size uint64, use purpose) (*mapping, error) {
 	var fs unix.Statfs_t
 	if err := unix.Fstatfs(fd, &fs); err != nil {
 		return nil, os.NewSyscallError("fstatfs", err)
@@ -65,27 +75,47 @@ func mapFD(fd int, offset, size uint64) (*mapping, error) {
 
 	lead := offset % pageSize
 	length := (lead + size + pageSize - 1) / pageSize * pageSize
+	pages, err := mapShared(fd, int64(offset-lead), int(length), unix.PROT_READ|unix.PROT_WRITE)
+	if err != nil {
+		return nil, err
+	}
+	m := &mapping{data: pages[lead : lead+size], pages: pages, file: fileID{st.Dev, st.Ino}}
+	m.refs.Store(1)
+	if use == forRAM {
+		if m.guardedPages = guard.mapView(fd, int64(offset-lead), int(length)); m.guardedPages != nil {
+			m.guarded = m.guardedPages[lead : lead+size]
+		}
+	}
+	return m, nil
+}
+
+func (m *mapping) release() {
+	if m.refs.Add(-1) != 0 {
+		return
+	}
+	unmapShared(m.pages)
+	if m.guardedPages != nil {
+		guard.unmapView(m.guardedPages)
+	}
+}
+
+func mapShared(fd int, offset int64, length, protection int) ([]byte, error) {
 	if mappedBytes.Add(int64(length)) > maxMappedBytes {
 		mappedBytes.Add(-int64(length))
-		return nil, fmt.Errorf("all guests together exceed %d TiB of memory", maxMappedBytes>>40)
+		return nil, fmt.Errorf("the mappings of all guests together exceed %d TiB", maxMappedBytes>>40)
 	}
-	pages, err := unix.Mmap(fd, int64(offset-lead), int(length), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
+	pages, err := unix.Mmap(fd, offset, length, protection, unix.MAP_SHARED|unix.MAP_NORESERVE)
 	if err != nil {
 		mappedBytes.Add(-int64(length))
 		return nil, os.NewSyscallError("mmap", err)
 	}
 	_ = unix.Madvise(pages, unix.MADV_DONTDUMP) // best effort: keeps guests out of core files
-
-	m := &mapping{data: pages[lead : lead+size], pages: pages, file: fileID{st.Dev, st.Ino}}
-	m.refs.Store(1)
-	return m, nil
+	return pages, nil
 }
 
-func (m *mapping) release() {
-	if m.refs.Add(-1) == 0 {
-		mappedBytes.Add(-int64(len(m.pages)))
-		_ = unix.Munmap(m.pages) // fails only for a range that is not a mapping
-	}
+func unmapShared(pages []byte) {
+	mappedBytes.Add(-int64(len(pages)))
+	_ = unix.Munmap(pages) // fails only for a range that is not a mapping
 }
 
 // catchFault turns a fault on a mapping into ErrTruncated. Every function that

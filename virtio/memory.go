@@ -110,7 +110,7 @@ func (m *Memory) add(r Region) error {
 	if r.Size > room {
 		return fmt.Errorf("the guest exceeds %d TiB", maxMemoryBytes>>40)
 	}
-	mapped, err := mapFile(r.File, r.Offset, r.Size)
+	mapped, err := mapFile(r.File, r.Offset, r.Size, forRAM)
 	if err != nil {
 		return err
 	}
@@ -152,16 +152,24 @@ func (m *Memory) ID() MemoryID {
 	return MemoryID{m.regions[0].mapping.file}
 }
 
-// from returns the bytes between at and the end of its region, or nil.
-func (m *Memory) from(at GPA) []byte {
+// find returns the region that holds at, or nil, and the offset in it.
+func (m *Memory) find(at GPA) (*mappedRegion, uint64) {
 	// Most RAM is in the highest regions.
 	for i := len(m.regions) - 1; i >= 0; i-- {
 		if r := &m.regions[i]; at >= r.start {
 			if off := uint64(at - r.start); off < uint64(len(r.data)) {
-				return r.data[off:]
+				return r, off
 			}
 			break
 		}
+	}
+	return nil, 0
+}
+
+// from returns the bytes between at and the end of its region, or nil.
+func (m *Memory) from(at GPA) []byte {
+	if r, off := m.find(at); r != nil {
+		return r.data[off:]
 	}
 	return nil
 }

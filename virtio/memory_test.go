@@ -161,3 +161,36 @@ func BenchmarkRead(b *testing.B) {
 		_ = m.Read(p, 4096)
 	}
 }
+
+func TestPeekAllocatesNothing(t *testing.T) {
+	for name, guarded := range map[string]bool{"guarded": true, "as without userfaultfd": false} {
+		t.Run(name, func(t *testing.T) {
+			page := int64(os.Getpagesize())
+			f := newFile(t, 4*page)
+			m := newMemory(t, Region{0, uint64(page), f, uint64(3 * page)}, Region{GPA(page), uint64(2 * page), f, 0})
+			if !guarded {
+				for _, r := range m.regions {
+					r.mapping.guarded = nil
+				}
+			}
+			straddling, got := GPA(page-3), make([]byte, 7)
+			must(t, errors.Join(m.Write([]byte("lowhigh"), straddling), m.Peek(got, straddling)))
+			if string(got) != "lowhigh" {
+				t.Errorf("Peek gave %q", got)
+			}
+
+			must(t, unix.Fallocate(int(f.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 0, page))
+			var before, after unix.Stat_t
+			must(t, unix.Fstat(int(f.Fd()), &before))
+			for at, want := range map[GPA]error{straddling: ErrAbsent, GPA(2 * page): ErrAbsent, GPA(3 * page): ErrUnmapped} {
+				if err := m.Peek(got, at); !errors.Is(err, want) {
+					t.Errorf("Peek at %#x gave %v, want %v", at, err, want)
+				}
+			}
+			must(t, unix.Fstat(int(f.Fd()), &after))
+			if after.Blocks != before.Blocks {
+				t.Errorf("the file grew from %d sectors to %d", before.Blocks, after.Blocks)
+			}
+		})
+	}
+}

@@ -2,6 +2,7 @@ package virtio
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -9,8 +10,8 @@ import (
 	"unsafe"
 )
 
-// MaxQueueSize is the largest ring.
-const MaxQueueSize = 4096
+// MaxQueueSize is the largest ring that the specification allows.
+const MaxQueueSize = 32768
 
 // The split ring (specification 2.7), for a size of n:
 //
@@ -40,6 +41,9 @@ type QueueConfig struct {
 	// Inflight, if not nil, holds this queue's record at Index.
 	Inflight *Inflight
 	Index    int
+	// AwaitMemory says that the memory table may lack regions that are about
+	// to return. The queue then pauses at a chain that reaches outside it.
+	AwaitMemory bool
 }
 
 // A Queue is the device's side of a split virtqueue, used by one goroutine.
@@ -64,8 +68,9 @@ type Queue struct {
 	replay []uint16       // heads that a predecessor left unfinished, oldest first
 	popped uint64         // orders the heads in record
 
-	paused bool
-	err    error
+	awaitMemory bool
+	paused      bool
+	err         error
 }
 
 // NewQueue attaches to a ring, with kicks suppressed. The memory and any
@@ -76,11 +81,12 @@ func NewQueue(m *Memory, c QueueConfig) (_ *Queue, err error) {
 	}
 	n := int(c.Size)
 	q := &Queue{
-		memory:   m,
-		size:     c.Size,
-		eventIdx: c.Features&FeatureEventIdx != 0,
-		next:     c.Next,
-		pushed:   make([]uint16, 0, n),
+		memory:      m,
+		size:        c.Size,
+		eventIdx:    c.Features&FeatureEventIdx != 0,
+		next:        c.Next,
+		awaitMemory: c.AwaitMemory,
+		pushed:      make([]uint16, 0, n),
 	}
 	if q.descriptors, err = ringPart(m, c.Descriptors, n*descriptorSize, 1); err != nil {
 		return nil, fmt.Errorf("descriptor table: %w", err)
@@ -157,7 +163,7 @@ func (q *Queue) Pop(c *Chain) bool {
 	if !q.Available() {
 		return false
 	}
-	if q.err = q.fetch(c); q.err != nil {
+	if q.err = q.fetch(c); q.err != nil || q.paused {
 		return false
 	}
 	q.outstanding++
@@ -166,14 +172,23 @@ func (q *Queue) Pop(c *Chain) bool {
 
 func (q *Queue) fetch(c *Chain) (err error) {
 	defer catchFault(debug.SetPanicOnFault(true), &err)
-	if len(q.replay) > 0 {
-		head := q.replay[0]
-		q.replay = q.replay[1:]
-		return c.walk(q.memory, q.descriptors, head)
+	replaying := len(q.replay) > 0
+	var head uint16
+	if replaying {
+		head = q.replay[0]
+	} else {
+		head = binary.LittleEndian.Uint16(q.available[ringEntries+q.slot(q.next)*availableEntrySize:])
 	}
-	head := binary.LittleEndian.Uint16(q.available[ringEntries+q.slot(q.next)*availableEntrySize:])
-	if err := c.walk(q.memory, q.descriptors, head); err != nil {
+	err = c.walk(q.memory, q.descriptors, head)
+	switch {
+	case q.awaitMemory && (errors.Is(err, ErrUnmapped) || err == nil && !c.mapped()):
+		q.Pause()
+		return nil
+	case err != nil:
 		return err
+	case replaying:
+		q.replay = q.replay[1:]
+		return nil
 	}
 	if q.record != nil {
 		q.popped++

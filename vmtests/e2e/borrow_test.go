@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/hint"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
@@ -151,5 +152,29 @@ func TestLenderVanishesMidBorrow(t *testing.T) {
 				r.must(err)
 			}
 		})
+	}
+}
+
+func TestBorrowsLeaveABalloonInflated(t *testing.T) {
+	r := newRig(t)
+	content := r.twins(4*workload.MiB, "lender", "reader")
+	half := len(content) / 2
+	lender, cache := r.lend("lender", content, frontend.Options{})
+	agent := r.startAgent(lender)
+	returned := cache.Slice(0, half*blockSize)
+	r.must(returned.Balloon())
+	before, err := lender.RAM.HostBytes()
+	r.must(err)
+
+	r.expectBorrowed("after the lender ballooned", "reader", content, len(content)-half)
+	agent.Send(hint.Resident, extentOf(returned)) // as from a scan that the balloon overtook
+	r.must(agent.Flush())
+	r.eventually("the hint is taken", func() bool { return r.stats().Hints == int64(half) })
+	agent.Send(hint.Removed, extentOf(returned))
+	r.must(agent.Flush())
+	r.eventually("the hint has been applied", func() bool { return r.stats().Hints == 2*int64(half) })
+
+	if after, err := lender.RAM.HostBytes(); err != nil || after != before {
+		t.Errorf("the lender went from %d to %d bytes of the host's memory (%v)", before, after, err)
 	}
 }

@@ -91,7 +91,7 @@ func (r rig) holdings() holdings {
 	maps, err2 := os.ReadFile(proc + "/maps")
 	r.must(errors.Join(err1, err2))
 	stats := r.stats()
-	return holdings{len(descriptors), strings.Count(string(maps), " rw-s "), int(stats.Goroutines), int(stats.Guests)}
+	return holdings{len(descriptors), strings.Count(string(maps), "-s "), int(stats.Goroutines), int(stats.Guests)}
 }
 
 func TestThousandConnectionsLeakNothing(t *testing.T) {

@@ -98,7 +98,9 @@ func (c *churner) finish(slot int, status frontend.Status) error {
 // lost one.
 func churnThrough(r rig, times int, interrupt func()) {
 	const queues, blocksEach = 2, 2048
-	v := r.create("disk", queues*blocksEach, frontend.Options{Queues: queues, Reconnect: true, FirstIndex: 65000})
+	v := r.create("disk", queues*blocksEach, frontend.Options{
+		Queues: queues, Reconnect: true, FirstIndex: 65000, QueueSize: 1024, InflightQueueSize: 128, // as QEMU 10.0
+	})
 	common := make([]pattern.ID, 64)
 	for i := range common {
 		common[i] = pattern.New()

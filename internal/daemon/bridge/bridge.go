@@ -86,7 +86,7 @@ func serve(ctx context.Context, socket *net.UnixConn, config vsock.Config, log *
 	log.Info("VM connected")
 	device, err := vsock.New(config)
 	if err == nil {
-		err = vhostuser.ServeConn(ctx, socket, device)
+		err = vhostuser.ServeConnWithLog(ctx, socket, device, log)
 	}
 	if err != nil {
 		log.Warn("dropped a VM; its vsock stays down until it is restarted", zap.Error(err))

@@ -151,6 +151,12 @@ func (c *Conn) AwaitHangUp() error {
 	return await([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}})
 }
 
+// HasHungUp reports whether the back end's hang-up can be seen now.
+func (c *Conn) HasHungUp() bool {
+	n, _ := unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, 0)
+	return n > 0
+}
+
 // await blocks until one of the events occurs.
 func await(fds []unix.PollFd) error {
 	for {

@@ -58,7 +58,10 @@ type Options struct {
 	RAM       *RAM // default: 64 MiB that the disk owns
 	Queues    int  // default 1
 	QueueSize int  // default 128
-	Decline   Features
+	// InflightQueueSize is the size that the inflight area is asked for; default
+	// QueueSize. QEMU 10.0 asks for 128, and runs rings of 1,024.
+	InflightQueueSize int
+	Decline           Features
 	// FirstIndex is where the rings' 16-bit indexes start.
 	FirstIndex uint16
 	// MemorySlots adds regions one by one instead of sending a table.
@@ -192,7 +195,7 @@ func (d *Disk) openChannel() error {
 
 func (d *Disk) shareInflight() error {
 	if d.inflight == nil {
-		shape := Pack(uint64(0), uint64(0), uint16(len(d.Queues)), uint16(d.options.QueueSize), uint32(0))
+		shape := Pack(uint64(0), uint64(0), uint16(len(d.Queues)), uint16(cmp.Or(d.options.InflightQueueSize, d.options.QueueSize)), uint32(0))
 		reply, fds, err := d.conn.exchange(GetInflight, FlagVersion, shape)
 		if err != nil {
 			return err
@@ -236,6 +239,12 @@ func (d *Disk) Reconnect() error {
 	defer d.mu.Unlock()
 	d.hangUp()
 	return d.connect()
+}
+
+// MoveTo is Reconnect to another back end.
+func (d *Disk) MoveTo(socket string) error {
+	d.socket = socket
+	return d.Reconnect()
 }
 
 // redial replaces the lost connection, unless another queue already has.

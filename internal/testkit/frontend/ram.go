@@ -77,6 +77,18 @@ func (r *RAM) Truncate(size int) error {
 	return os.NewSyscallError("ftruncate", unix.Ftruncate(r.fd, int64(size)))
 }
 
+// Balloon gives the memory behind b back to the host.
+func (b Buffer) Balloon() error {
+	return os.NewSyscallError("madvise", unix.Madvise(b.Bytes, unix.MADV_REMOVE))
+}
+
+// HostBytes returns how much of the host's memory the RAM takes.
+func (r *RAM) HostBytes() (int64, error) {
+	var st unix.Stat_t
+	err := unix.Fstat(r.fd, &st)
+	return st.Blocks * 512, os.NewSyscallError("fstat", err)
+}
+
 // Close frees the memory.
 func (r *RAM) Close() {
 	_ = unix.Munmap(r.Bytes)

@@ -79,12 +79,15 @@ var memoryCases = []Case{
 	{Name: "overlapping regions", Logged: "overlaps", Run: refused(func(d *frontend.Disk) error { return d.Conn().AddRegion(d.Regions()[0]) })},
 	{Name: "region that cannot be mapped", Logged: "mmap", Run: badBytes(encode(frontend.AddMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 1)},
 	{Name: "removal of an unknown region", Logged: "no region", Run: badBytes(encode(frontend.RemoveMemRegion, uint64(0), frontend.Region{Size: 4096}.Encode()), 0)},
-	{Name: "ring outside RAM", Logged: "share=on", Run: refused(func(d *frontend.Disk) error { return d.Conn().SetMemory(d.RAM.Regions()...) })},
 	{Name: "ring of 100", Logged: "power of two", Run: refused(func(d *frontend.Disk) error {
 		return d.Conn().Set(frontend.SetVringNum, frontend.Pack(uint32(0), uint32(100)))
 	})},
 	{Name: "ring beyond its inflight record", Logged: "inflight area", Run: refused(func(d *frontend.Disk) error {
-		return d.Conn().Set(frontend.SetVringNum, frontend.Pack(uint32(0), uint32(256)))
+		small := frontend.Pack(uint64(4096), uint64(0), uint16(1), uint16(64))
+		return d.Conn().Set(frontend.SetInflight, small, d.InflightFD())
+	})},
+	{Name: "ring of 65,536", Logged: "exceeds 32768", Run: refused(func(d *frontend.Disk) error {
+		return d.Conn().Set(frontend.SetVringNum, frontend.Pack(uint32(0), uint32(1<<16)))
 	})},
 }
 
@@ -100,6 +103,7 @@ var messageCases = []Case{
 	{Name: "kick that is no eventfd", Logged: "not an eventfd", Run: badBytes(encode(frontend.SetVringKick, uint64(0)), 1)},
 	{Name: "configuration beyond its space", Logged: "configuration space", Run: badBytes(encode(frontend.GetConfig, uint32(math.MaxUint32), uint32(1), uint32(0), true), 0)},
 	{Name: "inflight area of 64 GiB", Logged: "not within", Run: badBytes(encode(frontend.GetInflight, [2]uint64{}, uint32(math.MaxUint32)), 0)},
+	{Name: "start without a handshake", Logged: "QEMU must be restarted", Run: badBytes(encode(frontend.GetInflight, [2]uint64{}, uint16(1), uint16(128)), 0)},
 	{Name: "half a message", Logged: "middle of a message", Run: onConn(func(c *frontend.Conn) error {
 		return errors.Join(c.Send(encode(frontend.SetFeatures, uint64(0))[:15]), c.CloseWrite())
 	})},

@@ -1,0 +1,64 @@
+package vhostuser
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// QEMU 7.2 loses a device for good if its back end hangs up while the device is
+// stopped, as it is in a paused VM. vhost_user_async_close removes the socket's
+// handlers, and the clean-up that would put them back runs only if vhost_dev's
+// vdev is set, which it is from the beginning of a start to the end of a stop.
+// The socket then reconnects unnoticed. QEMU takes the new back end for the old
+// one, and never sends it the memory that the old one had.
+//
+// So a back end that leaves in good order keeps its hang-up from such a QEMU
+// until the next start. One that dies cannot, and its successor can only explain.
+
+const lostDeviceAdvice = "QEMU 7.2 loses a disk whose daemon dies while the VM is paused; " +
+	"no completed write is lost, but QEMU must be restarted; QEMU 10.0 does not have this fault"
+
+var errNoHandshake = errors.New("it started the device without a handshake: " + lostDeviceAdvice)
+
+// silenceTime is how long a new front end may say nothing without a warning.
+const silenceTime = 10 * time.Second
+
+func (s *session) warnOfSilence() error {
+	s.log.Warn("a front end has connected and says nothing; if its disk hangs: " + lostDeviceAdvice)
+	return nil
+}
+
+// habits tell front ends apart, since the protocol names none. Mistaking one
+// for QEMU 7.2 delays its reconnection until it next has something to say.
+type habits struct {
+	callsFirst   bool // sets call descriptors before features, as QEMU does
+	awaitsEnable bool // has SET_VRING_ENABLE acknowledged, as later QEMUs do
+}
+
+func (s *session) wouldMissHangUp() bool {
+	started := slices.ContainsFunc(s.rings, func(r ring) bool { return r.kick != nil })
+	return s.callsFirst && !s.awaitsEnable && !started
+}
+
+// deferHangUp makes the peer's next write fail, and lets the socket be closed
+// without the peer's seeing that. It reports whether it did.
+//
+// Our end stays open because it is sent to the peer, in a message that an idle
+// QEMU does not read. It goes when QEMU closes its own end.
+func (c *connection) deferHangUp() (deferred bool) {
+	c.control(func(fd int) {
+		if unix.Shutdown(fd, unix.SHUT_RD) != nil {
+			return
+		}
+		// A peer that is in the middle of a start must see the hang-up now.
+		if unread, err := unix.IoctlGetInt(fd, unix.SIOCINQ); err != nil || unread > 0 {
+			return
+		}
+		// A whole header that is no reply fails a reader, where less would block it.
+		deferred = unix.Sendmsg(fd, new(message).encode(), unix.UnixRights(fd), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) == nil
+	})
+	return deferred
+}

@@ -1,0 +1,61 @@
+package vhostuser_test
+
+import (
+	"errors"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/testkit/frontend"
+)
+
+func TestHangUpIsDeferredOnlyForAStoppedOldQEMU(t *testing.T) {
+	type message struct {
+		kind         frontend.Message
+		acknowledged bool
+	}
+	var (
+		call, features = message{frontend.SetVringCall, false}, message{frontend.SetFeatures, false}
+		kick, enable   = message{frontend.SetVringKick, false}, message{frontend.SetVringEnable, false}
+		syncEnable     = message{frontend.SetVringEnable, true}
+	)
+	for name, c := range map[string]struct {
+		says     []message
+		deferred bool
+	}{
+		"QEMU 7.2, stopped":  {[]message{call, features, enable}, true},
+		"QEMU 7.2, started":  {[]message{call, features, kick}, false},
+		"QEMU 10.0, stopped": {[]message{call, features, syncEnable}, false},
+		"another, stopped":   {[]message{features, call, enable}, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := start(t)
+			conn, err := frontend.Dial(s.Socket)
+			must(t, err)
+			defer conn.Close()
+			event, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+			must(t, err)
+			defer unix.Close(event)
+			for _, m := range c.says {
+				payload := frontend.Pack(uint64(0))
+				if m == features {
+					payload = frontend.Pack(frontend.FeatureProtocol)
+				}
+				if m.acknowledged {
+					must(t, conn.Set(m.kind, payload))
+				} else {
+					must(t, conn.Send(frontend.Encode(m.kind, frontend.FlagVersion, payload), event))
+				}
+			}
+			_, err = conn.Get(frontend.GetFeatures, nil)
+			must(t, errors.Join(err, s.Close()))
+
+			if conn.HasHungUp() == c.deferred {
+				t.Errorf("the hang-up is visible: %v", c.deferred)
+			}
+			if err := conn.Send(frontend.Encode(frontend.GetFeatures, frontend.FlagVersion, nil)); !errors.Is(err, unix.EPIPE) {
+				t.Errorf("the next message gave %v", err)
+			}
+		})
+	}
+}
