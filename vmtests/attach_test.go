@@ -37,49 +37,51 @@ func TestAttachAndDetach(t *testing.T) {
 		"q35": {"-device", "pcie-root-port,id=port1,chassis=1"},
 	} {
 		t.Run(machineType, func(t *testing.T) {
-			t.Parallel()
-			r := newRig(t)
-			r.volume("data", 16*mib)
-			r.volume("more", 16*mib)
-			m := r.boot(guest.Config{Machine: machineType, Args: ports})
-			on := func(command, volume string, flags ...string) []string {
-				return append([]string{command, volume, "--qmp", m.QMPSocket()}, flags...)
-			}
-			const awaitDisk = "until [ -b /dev/vda ]; do usleep 20000; done"
-
-			r.refusal("nowhere", on("attach", "data", "--bus", "nowhere")...)
-			m.expectNoLeftovers("data")
-			r.cli(on("attach", "data")...)
-			m.sh(awaitDisk + "; echo kept | dd of=/dev/vda conv=fsync")
-			r.refusal("already in use", on("attach", "data")...)
-			if ports != nil {
-				r.refusal("pcie-root-port", on("attach", "more")...)
-				m.expectNoLeftovers("more")
-			}
-
-			// A hot-plugged disk reconnects like any other.
-			check(t, r.daemon.Restart(step(t)))
-			m.expect("dd if=/dev/vda bs=512 count=1 iflag=direct 2>/dev/null | head -c 4", "kept")
-
-			r.cli(on("detach", "data")...)
-			m.sh("[ ! -e /dev/vda ]")
-			m.expectNoLeftovers("data")
-			r.refusal("has no volume", on("detach", "data")...)
-			r.cli(on("attach", "data")...)
-			m.expect(awaitDisk+"; head -c 4 /dev/vda", "kept")
-
-			m.qmp("stop", nil)
-			r.refusal("has not released", on("detach", "data", "--timeout", "100ms")...)
-			m.qmp("cont", nil)
-			r.cli(on("detach", "data")...)
-			r.cli("volume", "delete", "data")
+			onEveryQEMU(t, func(t *testing.T, r *rig) { testAttachAndDetach(t, r, machineType, ports) })
 		})
 	}
 }
 
-func TestAttachExplainsUnsharedMemory(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
+func testAttachAndDetach(t *testing.T, r *rig, machineType string, ports []string) {
+	r.volume("data", 16*mib)
+	r.volume("more", 16*mib)
+	m := r.boot(guest.Config{Machine: machineType, Args: ports})
+	on := func(command, volume string, flags ...string) []string {
+		return append([]string{command, volume, "--qmp", m.QMPSocket()}, flags...)
+	}
+	const awaitDisk = "until [ -b /dev/vda ]; do usleep 20000; done"
+
+	r.refusal("nowhere", on("attach", "data", "--bus", "nowhere")...)
+	m.expectNoLeftovers("data")
+	r.cli(on("attach", "data")...)
+	m.sh(awaitDisk + "; echo kept | dd of=/dev/vda conv=fsync")
+	r.refusal("already in use", on("attach", "data")...)
+	if ports != nil {
+		r.refusal("pcie-root-port", on("attach", "more")...)
+		m.expectNoLeftovers("more")
+	}
+
+	// A hot-plugged disk reconnects like any other.
+	check(t, r.daemon.Restart(step(t)))
+	m.expect("dd if=/dev/vda bs=512 count=1 iflag=direct 2>/dev/null | head -c 4", "kept")
+
+	r.cli(on("detach", "data")...)
+	m.sh("[ ! -e /dev/vda ]")
+	m.expectNoLeftovers("data")
+	r.refusal("has no volume", on("detach", "data")...)
+	r.cli(on("attach", "data")...)
+	m.expect(awaitDisk+"; head -c 4 /dev/vda", "kept")
+
+	m.qmp("stop", nil)
+	r.refusal("has not released", on("detach", "data", "--timeout", "100ms")...)
+	m.qmp("cont", nil)
+	r.cli(on("detach", "data")...)
+	r.cli("volume", "delete", "data")
+}
+
+func TestAttachExplainsUnsharedMemory(t *testing.T) { onEveryQEMU(t, testAttachToUnsharedMemory) }
+
+func testAttachToUnsharedMemory(t *testing.T, r *rig) {
 	r.volume("data", 16*mib)
 	for _, memory := range []string{
 		"",
@@ -89,7 +91,7 @@ func TestAttachExplainsUnsharedMemory(t *testing.T) {
 	} {
 		socket := r.bed.Path("qmp")
 		args := fmt.Sprintf("-S -nodefaults -display none -m 128 -qmp unix:%s,server=on,wait=off %s", socket, memory)
-		qemu, err := r.bed.Start(exec.Command("qemu-system-x86_64", strings.Fields(args)...))
+		qemu, err := r.bed.Start(exec.Command(r.qemuProgram(), strings.Fields(args)...))
 		check(t, err)
 		check(t, qemu.Await(step(t), func() bool { return accepts(socket) }))
 		r.refusal("share=on", "attach", "data", "--qmp", socket)

@@ -3,6 +3,7 @@ package vmtests
 import (
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"testing"
 	"time"
 
@@ -13,10 +14,10 @@ import (
 // outlive the daemon regardless. A request that was lost would hang fio, one
 // that completed twice would break the guest's ring, and a lost write would
 // fail verification.
-func TestDaemonKillsOnlyPauseTheGuest(t *testing.T) {
-	t.Parallel()
+func TestDaemonKillsOnlyPauseTheGuest(t *testing.T) { onEveryQEMU(t, testKills) }
+
+func testKills(t *testing.T, r *rig) {
 	const kills = 20
-	r := newRig(t)
 	m := r.boot(guest.Config{CPUs: 2, Disks: []string{r.volume("disk", 64*mib)}, Tools: []guest.Tool{guest.Fio}})
 
 	// Each pass has a pattern of its own, so that a block left over from an
@@ -70,4 +71,24 @@ END`)
 	check(t, m.PowerOff(step(t)))
 	check(t, r.daemon.Stop())
 	r.cli("check", "--data")
+}
+
+// No daemon that is killed can spare QEMU 7.2 its hang-up.
+func TestKillWhilePaused(t *testing.T) {
+	onEveryQEMU(t, func(t *testing.T, r *rig) {
+		config := guest.Config{Disks: []string{r.volume("disk", 16*mib)}}
+		m := r.boot(config)
+		m.sh("echo kept | dd of=/dev/vda conv=fsync")
+		m.qmp("stop", nil)
+		check(t, r.daemon.Kill())
+		check(t, r.daemon.Start(step(t)))
+		eventually(t, "QEMU's socket reconnects", func() bool { return strings.Contains(r.cli("volume", "list", "--json"), `"attached": true`) })
+		m.qmp("cont", nil)
+		if r.qemu == guest.Debian12QEMU {
+			expectLog(r, "QEMU must be restarted")
+			m.Kill()
+			m = r.boot(config)
+		}
+		m.expect("dd if=/dev/vda bs=512 count=1 iflag=direct 2>/dev/null | head -c 4", "kept")
+	})
 }

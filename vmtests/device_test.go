@@ -22,14 +22,12 @@ const readBack = `dd if=/dev/vda bs=1M count=1 iflag=direct 2>/dev/null | cmp - 
 
 // TestDevice shares one guest between its cases, since booting costs more than
 // all of them. The guest is started with what qemu-args prints.
-func TestDevice(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
+func TestDevice(t *testing.T) { onEveryQEMU(t, testDevice) }
+
+func testDevice(t *testing.T, r *rig) {
 	r.volume("disk", 64*mib)
-	var printed struct{ Args []string }
-	check(t, json.Unmarshal([]byte(r.cli("qemu-args", "disk", "--ram", "512M", "--json")), &printed))
 	m := r.boot(guest.Config{
-		CPUs: 2, MaxMemoryMiB: 2048, NoSharedMemory: true, Args: printed.Args,
+		CPUs: 2, MaxMemoryMiB: 2048, NoSharedMemory: true, Args: r.qemuArgs("disk"),
 		Tools: []guest.Tool{guest.Fio, guest.Fallocate},
 	})
 
@@ -45,6 +43,9 @@ func TestDevice(t *testing.T) {
 		{"write-through", testWriteThrough},
 		{"second QEMU", testSecondQEMU},
 		{"pause", testPause},
+		{"restart while paused", testRestartWhilePaused},
+		{"restart without a driver", testRestartWithoutDriver},
+		{"rebind", testRebind},
 		{"memory hot-plug", testMemoryHotplug},
 		{"reboot", testReboot},
 	} {
@@ -144,7 +145,7 @@ func testWriteThrough(t *testing.T, r *rig, m *machine) {
 
 func testSecondQEMU(t *testing.T, r *rig, m *machine) {
 	m.sh(roundTrip)
-	second, err := r.bed.Boot(step(t), guest.Config{Disks: []string{r.daemon.Socket("disk")}})
+	second, err := r.bed.Boot(step(t), guest.Config{QEMU: r.qemu, Disks: []string{r.daemon.Socket("disk")}})
 	if err == nil {
 		second.Kill()
 		t.Error("a second QEMU started on a volume in use")
@@ -178,6 +179,46 @@ func testPause(_ *testing.T, _ *rig, m *machine) {
 			m.sh("true")
 		}
 	})
+}
+
+func testRestartWhilePaused(t *testing.T, r *rig, m *machine) {
+	for restarts := 1; restarts <= 3; restarts++ {
+		load(m, func() {
+			m.qmp("stop", nil)
+			for range restarts {
+				check(t, r.daemon.Restart(step(t)))
+			}
+			m.qmp("cont", nil)
+		})
+	}
+	// QEMU must still notice when its back end goes.
+	load(m, func() {
+		check(t, r.daemon.Kill())
+		check(t, r.daemon.Start(step(t)))
+	})
+}
+
+// These stop and start the device, and so give it new rings.
+const (
+	unbind = `basename $(readlink /sys/block/vda/device) >/tmp/device
+		cat /tmp/device >/sys/bus/virtio/drivers/virtio_blk/unbind
+		`
+	bind = "cat /tmp/device >/sys/bus/virtio/drivers/virtio_blk/bind\n"
+)
+
+func testRestartWithoutDriver(t *testing.T, r *rig, m *machine) {
+	m.sh(roundTrip + "\n" + unbind)
+	check(t, r.daemon.Restart(step(t)))
+	m.sh(bind + readBack)
+}
+
+func testRebind(t *testing.T, r *rig, m *machine) {
+	before := r.daemon.Log()
+	m.sh(roundTrip)
+	m.shf("for i in $(seq %d); do %s done; %s", rebinds, unbind+bind, readBack)
+	if news := strings.TrimPrefix(r.daemon.Log(), before); strings.Contains(news, "dropped") || strings.Contains(news, "share=on") {
+		t.Errorf("the daemon logged:\n%s", news)
+	}
 }
 
 // plugMemory adds a DIMM of 256 MiB. The guest puts its page cache there first.
@@ -219,9 +260,9 @@ func testReboot(t *testing.T, _ *rig, m *machine) {
 	m.sh(roundTrip)
 }
 
-func TestSnapshotIsReadOnlyAndKeepsItsContent(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
+func TestSnapshotIsReadOnlyAndKeepsItsContent(t *testing.T) { onEveryQEMU(t, testSnapshot) }
+
+func testSnapshot(t *testing.T, r *rig) {
 	// The plainest rings that QEMU offers, which no other guest here uses.
 	m := r.boot(guest.Config{
 		Machine: "pc", Disks: []string{r.volume("disk", 16*mib)}, DiskOptions: "event_idx=off,indirect_desc=off",
@@ -239,28 +280,28 @@ func TestSnapshotIsReadOnlyAndKeepsItsContent(t *testing.T) {
 	m.sh("head -c 1048576 /dev/vdb | cmp - /tmp/then")
 }
 
-func TestQEMUWithoutSharedMemoryIsExplained(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
+func TestUnsharedMemoryIsExplained(t *testing.T) { onEveryQEMU(t, testUnsharedMemory) }
+
+func testUnsharedMemory(t *testing.T, r *rig) {
 	socket := r.volume("disk", 16*mib)
-
-	// Such a guest may hang on its disk, so its boot is not awaited.
-	ctx, giveUp := context.WithCancel(step(t))
-	booted := make(chan *guest.VM)
-	go func() {
-		vm, _ := r.bed.Boot(ctx, guest.Config{Disks: []string{socket}, NoSharedMemory: true})
-		booted <- vm
-	}()
-	func() {
-		defer func() {
-			giveUp()
-			if vm := <-booted; vm != nil {
-				vm.Kill()
-			}
+	for i, args := range []string{"", "-object memory-backend-memfd,id=ram,size=512M,share=off -machine memory-backend=ram"} {
+		// Such a guest may hang on its disk, so its boot is not awaited.
+		ctx, giveUp := context.WithCancel(step(t))
+		booted := make(chan *guest.VM)
+		go func() {
+			vm, _ := r.bed.Boot(ctx, guest.Config{QEMU: r.qemu, Disks: []string{socket}, NoSharedMemory: true, Args: strings.Fields(args)})
+			booted <- vm
 		}()
-		expectLog(r, "share=on")
-	}()
-
+		func() {
+			defer func() {
+				giveUp()
+				if vm := <-booted; vm != nil {
+					vm.Kill()
+				}
+			}()
+			eventually(t, "the daemon explains "+args, func() bool { return strings.Count(r.daemon.Log(), "share=on") > i })
+		}()
+	}
 	r.boot(guest.Config{Disks: []string{socket}}).sh(roundTrip)
 }
 

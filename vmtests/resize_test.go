@@ -1,6 +1,7 @@
 package vmtests
 
 import (
+	"fmt"
 	"os/exec"
 	"strings"
 	"testing"
@@ -9,15 +10,15 @@ import (
 )
 
 // The guest is started with what qemu-args prints: memory, two disks and vsock.
-func TestResizeAndSnapshotUnderAGuest(t *testing.T) {
-	t.Parallel()
-	r := newRig(t)
+func TestResizeAndSnapshotUnderAGuest(t *testing.T) { onEveryQEMU(t, testResize) }
+
+func testResize(t *testing.T, r *rig) {
 	r.volume("root", 8*mib)
 	r.volume("data", mib)
 	r.bridge("root")
 	m := r.boot(guest.Config{
 		NoSharedMemory: true,
-		Args:           strings.Fields(r.cli("qemu-args", "root", "data", "--ram", "512M")),
+		Args:           r.qemuArgs("root", "data"),
 		Tools:          []guest.Tool{guest.Ext4},
 	})
 	awaitSize := func(disk string, want int64) {
@@ -43,4 +44,24 @@ func TestResizeAndSnapshotUnderAGuest(t *testing.T) {
 	r.refusal("--force", "volume", "resize", "data", "512K")
 	r.cli("volume", "resize", "data", "512K", "--force")
 	awaitSize("/dev/vdb", 512<<10)
+
+	// A guest that cannot be told now is told at the next chance.
+	stopDaemon, startDaemon := func() { check(t, r.daemon.Stop()) }, func() { check(t, r.daemon.Start(step(t))) }
+	pause, resume := func() { m.qmp("stop", nil) }, func() { m.qmp("cont", nil) }
+	size := int64(mib)
+	resize := func() {
+		size += mib
+		r.cli("volume", "resize", "data", fmt.Sprint(size))
+	}
+	for _, steps := range [][]func(){
+		{pause, resize, resume},
+		{stopDaemon, resize, startDaemon},
+		{pause, stopDaemon, resize, startDaemon, resume},
+		{pause, resize, stopDaemon, startDaemon, resume},
+	} {
+		for _, do := range steps {
+			do()
+		}
+		awaitSize("/dev/vdb", size)
+	}
 }

@@ -2,6 +2,7 @@ package vmtests
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"os"
 	"strconv"
@@ -23,7 +24,7 @@ const (
 )
 
 func TestMain(m *testing.M) {
-	if err := guest.Prepare(context.Background()); err != nil {
+	if err := guest.Prepare(context.Background(), qemus...); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
@@ -36,6 +37,7 @@ type rig struct {
 	t      *testing.T
 	bed    *testbed.Bed
 	daemon *testbed.Daemon
+	qemu   guest.QEMU // runs the rig's guests
 }
 
 func newRig(t *testing.T, serveFlags ...string) *rig {
@@ -46,8 +48,38 @@ func newRig(t *testing.T, serveFlags ...string) *rig {
 	return &rig{t: t, bed: bed, daemon: daemon}
 }
 
+// onEveryQEMU runs test once for each of qemus, in parallel, on a new rig.
+func onEveryQEMU(t *testing.T, test func(*testing.T, *rig)) {
+	t.Parallel()
+	for _, qemu := range qemus {
+		t.Run(string(qemu), func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t)
+			r.qemu = qemu
+			test(t, r)
+		})
+	}
+}
+
+// qemuProgram returns the path of the rig's QEMU.
+func (r *rig) qemuProgram() string {
+	r.t.Helper()
+	program, err := r.qemu.Program(step(r.t))
+	check(r.t, err)
+	return program
+}
+
+// qemuArgs returns what qemu-args prints for a guest of the usual size.
+func (r *rig) qemuArgs(volumes ...string) []string {
+	r.t.Helper()
+	var printed struct{ Args []string }
+	out := r.cli(append([]string{"qemu-args", "--ram", "512M", "--qemu", r.qemuProgram(), "--json"}, volumes...)...)
+	check(r.t, json.Unmarshal([]byte(out), &printed))
+	return printed.Args
+}
+
 // in returns the rig for use in a subtest.
-func (r *rig) in(t *testing.T) *rig { return &rig{t: t, bed: r.bed, daemon: r.daemon} }
+func (r *rig) in(t *testing.T) *rig { return &rig{t: t, bed: r.bed, daemon: r.daemon, qemu: r.qemu} }
 
 func check(t *testing.T, err error) {
 	t.Helper()
@@ -128,6 +160,7 @@ type machine struct {
 
 func (r *rig) boot(c guest.Config) *machine {
 	r.t.Helper()
+	c.QEMU = r.qemu
 	vm, err := r.bed.Boot(step(r.t), c)
 	check(r.t, err)
 	return &machine{VM: vm, t: r.t}
