@@ -36,6 +36,12 @@ func (a *app) showVolume(verb string, v control.Volume, err error) error {
 	if err != nil {
 		return err
 	}
+	if v.SizePending {
+		notef("the guest could not be told, and keeps the old size until its VM is running and connected; it is told then")
+	}
+	if v.BarsVM {
+		notef("a VM still holds an earlier volume named %q, and is kept off this one until it is restarted", v.Name)
+	}
 	return show(a, v, func(w io.Writer, v control.Volume) error {
 		_, err := fmt.Fprintf(w, "%s %s (%s), socket %s\n", verb, v.Name, size.Format(v.Size), v.Socket)
 		return err
@@ -156,7 +162,7 @@ func (a *app) deleteCommand() *cobra.Command {
 			return a.with(cmd.Context(), func(s control.Service) error { return s.Delete(cmd.Context(), args[0], force) })
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete it even if a VM is using it")
+	cmd.Flags().BoolVar(&force, "force", false, "delete it even if a VM is using it, or waiting for it")
 	return a.withOperands(cmd)
 }
 
@@ -166,7 +172,8 @@ func (a *app) resizeCommand() *cobra.Command {
 		Use:   "resize VOLUME SIZE",
 		Short: "Change a volume's size",
 		Long: `Set a volume's size, or with +SIZE add to it. A running guest sees the new size
-at once; its partitions and filesystems are its own to grow.`,
+at once; its partitions and filesystems are its own to grow. If the guest cannot
+be told now, the command says so, and it is told at the next chance.`,
 		Example: `  vhost-dedup volume resize data 200G
   vhost-dedup volume resize data +50G`,
 		RunE: func(cmd *cobra.Command, args []string) error {

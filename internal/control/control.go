@@ -71,6 +71,13 @@ type Volume struct {
 	WriteThrough bool   `json:"write_through"`
 	Attached     bool   `json:"attached"` // a VM is connected
 	Agent        bool   `json:"agent"`    // and its agent is too
+	Waiting      bool   `json:"waiting"`  // a VM has lost its connection, and will be back
+
+	// BarsVM says that a VM still holds an earlier volume of this name, and is
+	// kept off this one.
+	BarsVM bool `json:"bars_vm,omitempty"`
+	// SizePending, in the answer to a resize, says that the VM has yet to hear of it.
+	SizePending bool `json:"size_pending,omitempty"`
 
 	SectorSize         int64 `json:"sector_size"`
 	DiscardGranularity int64 `json:"discard_granularity"`

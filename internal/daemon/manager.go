@@ -17,8 +17,8 @@ import (
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/hintserver"
+	"vhost-dedup/internal/daemon/roster"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/size"
 )
 
 // manager is the one implementation of control.Service, for a daemon and for a
@@ -29,6 +29,7 @@ type manager struct {
 	layout  layout.Layout
 	serving *serving // nil in a command, whose volumes get no sockets
 	log     *zap.Logger
+	roster  *roster.Roster // set by adoptVolumes
 
 	// working ends when the manager begins to close.
 	working     context.Context
@@ -58,7 +59,7 @@ type serving struct {
 
 type volume struct {
 	store    *dedup.Volume
-	path     *datapath.Path
+	path     *gate
 	endpoint *endpoint // nil unless serving
 }
 
@@ -74,8 +75,12 @@ func newManager(pool *dedup.Pool, pages *cache.Cache, place layout.Layout, servi
 	return m
 }
 
-// adoptVolumes takes on the volumes that the pool already has.
-func (m *manager) adoptVolumes() error {
+// adoptVolumes takes on the volumes that the pool already has, and the VMs that
+// wait for them.
+func (m *manager) adoptVolumes() (err error) {
+	if m.roster, err = roster.Open(m.layout.Run()); err != nil {
+		return err
+	}
 	for _, info := range m.pool.Volumes() {
 		store, err := m.pool.Volume(info.Name)
 		if err == nil {
@@ -90,14 +95,19 @@ func (m *manager) adoptVolumes() error {
 
 // adopt lists a volume, and in a daemon serves it.
 func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
-	name := store.Info().Name
-	v := &volume{store: store, path: datapath.New(store, m.pages)}
+	info := store.Info()
+	name := info.Name
+	v := &volume{store: store, path: &gate{
+		Path: datapath.New(store, m.pages), roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, watched: make(chan struct{}),
+	}}
 	if m.serving != nil {
 		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
 		if err != nil {
 			return nil, err
 		}
-		v.endpoint = newEndpoint(listener, v, m.log.With(zap.String("volume", name)))
+		log := m.log.With(zap.String("volume", name))
+		v.endpoint = newEndpoint(listener, v, log)
+		v.path.keep(v.endpoint, log)
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -304,70 +314,3 @@ func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*ded
 
 // CheckName reports whether name can be a volume's.
 func CheckName(name string) error { return explain(dedup.CheckName(name)) }
-
-func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
-	v, release, err := m.claimVolume(ctx, name)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	defer release()
-	if change.Size != nil {
-		if err := m.resize(v, *change.Size, change.Force); err != nil {
-			return control.Volume{}, err
-		}
-	}
-	if change.DiscardGranularity != nil {
-		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
-			return control.Volume{}, explain(err)
-		}
-	}
-	if change.Private != nil {
-		if err := v.path.SetPrivate(*change.Private); err != nil {
-			return control.Volume{}, explain(err)
-		}
-	}
-	return m.describe(v).Volume, nil
-}
-
-func (m *manager) resize(v *volume, bytes int64, force bool) error {
-	info := v.store.Info()
-	if info.ReadOnly {
-		return fault.Invalid.Errorf("volume %q is a read-only snapshot; clone it, and resize the clone", info.Name)
-	}
-	if bytes < info.Size && !force {
-		return fault.Invalid.Errorf("shrinking volume %q from %s to %s destroys what lies beyond; shrink its filesystems first, then add --force",
-			info.Name, size.Exact(info.Size), size.Exact(bytes))
-	}
-	if err := v.store.Resize(bytes); err != nil {
-		return explain(err)
-	}
-	if v.endpoint != nil {
-		v.endpoint.resized(bytes)
-	}
-	m.log.Info("volume resized", zap.String("volume", info.Name), zap.Int64("size", bytes))
-	return nil
-}
-
-func (m *manager) Delete(ctx context.Context, name string, force bool) error {
-	v, release, err := m.claimVolume(ctx, name)
-	if err != nil {
-		return err
-	}
-	defer release()
-	if v.path.Stats().Attached && !force {
-		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
-	}
-	m.mu.Lock()
-	delete(m.volumes, name)
-	m.mu.Unlock()
-	if err := errors.Join(v.stopServing(), m.pool.DeleteVolume(name)); err != nil {
-		// A pool that has turned read-only still has the volume, and can serve it.
-		if store, findErr := m.pool.Volume(name); findErr == nil {
-			_, adoptErr := m.adopt(store)
-			err = errors.Join(err, adoptErr)
-		}
-		return explain(err)
-	}
-	m.log.Info("volume deleted", zap.String("volume", name))
-	return nil
-}

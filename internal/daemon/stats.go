@@ -64,13 +64,13 @@ func (m *manager) stats() control.Stats {
 }
 
 func (m *manager) describe(v *volume) control.VolumeStats {
-	info, path := v.store.Info(), v.path.Stats()
+	info, path, use := v.store.Info(), v.path.Stats(), v.usage()
 	return control.VolumeStats{
 		Volume: control.Volume{
 			Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
 			Serial: info.Serial, Socket: m.layout.Volume(info.Name),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
-			Attached: path.Attached, Agent: path.Agent,
+			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.roster.Bars(v.path.disk),
 			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		},
 		Counters: counters(path.Counters),

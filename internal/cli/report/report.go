@@ -55,7 +55,11 @@ func Volumes(w io.Writer, volumes []control.Volume) error {
 		if v.Private {
 			mode += ",private"
 		}
-		t.add(v.Name, size.Format(v.Size), blocks(v.MappedBlocks), yesNo(v.Attached), yesNo(v.Agent), mode)
+		vm := yesNo(v.Attached)
+		if v.Waiting {
+			vm = "waiting"
+		}
+		t.add(v.Name, size.Format(v.Size), blocks(v.MappedBlocks), vm, yesNo(v.Agent), mode)
 	}
 	return t.write(w)
 }

@@ -1,0 +1,106 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/size"
+)
+
+func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	told := true
+	if change.Size != nil {
+		if err := m.resize(v, *change.Size, change.Force); err != nil {
+			return control.Volume{}, err
+		}
+		told = m.tellSize(v)
+	}
+	if change.DiscardGranularity != nil {
+		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
+			return control.Volume{}, explain(err)
+		}
+		if v.endpoint != nil {
+			v.endpoint.reconfigured(v.store.Info())
+		}
+	}
+	if change.Private != nil {
+		if err := v.path.SetPrivate(*change.Private); err != nil {
+			return control.Volume{}, explain(err)
+		}
+	}
+	changed := m.describe(v).Volume
+	changed.SizePending = !told
+	return changed, nil
+}
+
+func (m *manager) resize(v *volume, bytes int64, force bool) error {
+	info := v.store.Info()
+	if info.ReadOnly {
+		return fault.Invalid.Errorf("volume %q is a read-only snapshot; clone it, and resize the clone", info.Name)
+	}
+	if bytes < info.Size && !force {
+		return fault.Invalid.Errorf("shrinking volume %q from %s to %s destroys what lies beyond; shrink its filesystems first, then add --force",
+			info.Name, size.Exact(info.Size), size.Exact(bytes))
+	}
+	if err := v.store.Resize(bytes); err != nil {
+		return explain(err)
+	}
+	m.log.Info("volume resized", zap.String("volume", info.Name), zap.Int64("size", bytes))
+	return nil
+}
+
+// tellSize reports whether the volume's VM, if it has one, now knows its size.
+func (m *manager) tellSize(v *volume) bool {
+	// Asked first, since a VM that comes back meanwhile may get the old size.
+	waiting := v.usage().waiting
+	if v.endpoint == nil {
+		return !waiting
+	}
+	told := make(chan bool, 1)
+	go func() { told <- v.endpoint.resized(v.store.Info().Size) }()
+	select {
+	case heard := <-told:
+		return heard && !waiting
+	case <-m.working.Done():
+		return !waiting && !v.usage().attached
+	}
+}
+
+func (m *manager) Delete(ctx context.Context, name string, force bool) error {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	switch use := v.usage(); {
+	case force:
+	case use.waiting:
+		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down, or add --force to leave it without its disk",
+			name, use.waiter)
+	case use.attached:
+		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
+	}
+	m.mu.Lock()
+	delete(m.volumes, name)
+	m.mu.Unlock()
+	if err := errors.Join(v.stopServing(), m.pool.DeleteVolume(name)); err != nil {
+		// A pool that has turned read-only still has the volume, and can serve it.
+		if store, findErr := m.pool.Volume(name); findErr == nil {
+			_, adoptErr := m.adopt(store)
+			err = errors.Join(err, adoptErr)
+		}
+		return explain(err)
+	}
+	m.roster.Sweep() // nobody may ask after this name again
+	m.log.Info("volume deleted", zap.String("volume", name))
+	return nil
+}

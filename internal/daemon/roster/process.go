@@ -1,0 +1,59 @@
+package roster
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
+)
+
+// Process is a VM's process. What cannot be known of it is zero, and then counts
+// in favour of its being alive.
+type Process struct {
+	pid     int    // unknown across pid namespaces
+	started uint64 // in clock ticks since boot; unknown where /proc hides it
+}
+
+func (p Process) String() string {
+	if p.pid == 0 {
+		return "pid unknown"
+	}
+	return fmt.Sprint("pid ", p.pid)
+}
+
+func identify(pid int) Process {
+	stat, _ := statOf(pid)
+	return Process{pid, stat.Starttime}
+}
+
+func statOf(pid int) (procfs.ProcStat, error) {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return procfs.ProcStat{}, err
+	}
+	return process.Stat()
+}
+
+// ended reports whether the process is known to be gone.
+func (p Process) ended() bool {
+	if p.pid == 0 {
+		return false
+	}
+	stat, err := statOf(p.pid)
+	if err != nil {
+		return errors.Is(unix.Kill(p.pid, 0), unix.ESRCH)
+	}
+	// A zombie that counts more than itself has only lost its first thread.
+	return stat.State == "Z" && stat.NumThreads <= 1 || p.started != 0 && p.started != stat.Starttime
+}
+
+// mayBe reports whether p, which has not ended, could be the process with pid.
+func (p Process) mayBe(pid int) bool { return p.pid == pid || p.pid == 0 || pid == 0 }
+
+// pidNamespace identifies the namespace that gives pids their meaning here, or is 0.
+func pidNamespace() uint64 {
+	var stat unix.Stat_t
+	_ = unix.Stat("/proc/self/ns/pid", &stat)
+	return stat.Ino
+}

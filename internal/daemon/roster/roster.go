@@ -1,0 +1,180 @@
+// Package roster remembers which VMs hold which disks, from one daemon to the
+// next. A VM that loses its connection keeps dialling the socket's path, and
+// would carry on with any disk that it found there.
+//
+// Each entry is an empty file beside the sockets, whose name says it all. So it
+// is made in one step and needs no space, and no sync either: it means nothing
+// after a reboot. An entry goes when its VM hangs up or is seen to have ended,
+// which bounds their number by the connections that VMs have lost.
+package roster
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrOtherDisk means that a VM holds an earlier disk of the same name.
+var ErrOtherDisk = errors.New("it was using an earlier volume of this name, and would take this one for that")
+
+// Disk is one volume. Another can take its name, but not its serial.
+type Disk struct{ Name, Serial string }
+
+// Roster is the entries of one run directory. It is safe for concurrent use.
+type Roster struct {
+	dir string
+	// scope is the boot and the directory's inode. Nobody dials the sockets of an
+	// earlier boot, or those in a copy of the directory.
+	scope     string
+	namespace uint64
+
+	mu      sync.Mutex
+	entries map[string][]entry // by the disk's name
+}
+
+type entry struct {
+	serial string
+	vm     Process
+	file   string // empty if it could not be made
+}
+
+// An entry's file is named by these fields, with separator for each space.
+const (
+	fileFormat = "vm %s %s %d %d %d %s" // name, serial, pid, start, pid namespace, scope
+	separator  = "@"                    // in no volume's name
+)
+
+// Open reads the entries in dir, which may be absent, and removes stale ones.
+func Open(dir string) (*Roster, error) {
+	r := &Roster{dir: dir, namespace: pidNamespace(), entries: map[string][]entry{}}
+	files, err := os.ReadDir(dir)
+	var stat unix.Stat_t
+	if err == nil {
+		err = unix.Stat(dir, &stat)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return r, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("cannot tell which VMs are waiting for their disks: %w", err)
+	}
+	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, entries outlast a reboot
+	r.scope = fmt.Sprintf("%.8s-%d", boot, stat.Ino)
+	for _, file := range files {
+		r.load(file.Name())
+	}
+	r.Sweep()
+	return r, nil
+}
+
+func (r *Roster) load(file string) {
+	e := entry{file: filepath.Join(r.dir, file)}
+	var name, scope string
+	var namespace uint64
+	_, err := fmt.Sscanf(strings.ReplaceAll(file, separator, " "), fileFormat, &name, &e.serial, &e.vm.pid, &e.vm.started, &namespace, &scope)
+	switch {
+	case err != nil || e.vm.pid < 0 || !strings.HasPrefix(file, "vm"+separator): // not one of ours
+	case scope != r.scope:
+		e.remove()
+	default:
+		if namespace != r.namespace {
+			e.vm = Process{}
+		}
+		r.entries[name] = append(r.entries[name], e)
+	}
+}
+
+// remove may fail: the next Open judges the file again.
+func (e entry) remove() { _ = os.Remove(e.file) }
+
+// stale also covers an entry whose file the operator has removed.
+func (e entry) stale() bool {
+	if _, err := os.Lstat(e.file); e.file != "" && errors.Is(err, fs.ErrNotExist) {
+		return true
+	}
+	return e.vm.ended()
+}
+
+func (r *Roster) dropLocked(name string, unwanted func(entry) bool) {
+	r.entries[name] = slices.DeleteFunc(r.entries[name], func(e entry) bool {
+		drop := unwanted(e)
+		if drop {
+			e.remove()
+		}
+		return drop
+	})
+	if len(r.entries[name]) == 0 {
+		delete(r.entries, name)
+	}
+}
+
+// findLocked returns a live entry that matches, and drops the stale ones that do.
+func (r *Roster) findLocked(name string, matches func(entry) bool) (entry, bool) {
+	r.dropLocked(name, func(e entry) bool { return matches(e) && e.stale() })
+	if i := slices.IndexFunc(r.entries[name], matches); i >= 0 {
+		return r.entries[name][i], true
+	}
+	return entry{}, false
+}
+
+// Sweep drops the entries of all VMs that have ended.
+func (r *Roster) Sweep() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for name := range r.entries {
+		r.dropLocked(name, entry.stale)
+	}
+}
+
+// Enter notes that the process pid, or an unknown one for 0, holds disk. With
+// ErrOtherDisk it must not be let at the disk. Any other error only means that
+// the entry will not outlast this Roster.
+func (r *Roster) Enter(disk Disk, pid int) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial != disk.Serial && e.vm.mayBe(pid) }); found {
+		return fmt.Errorf("%w; restart the VM or, if it no longer has that disk, remove %s", ErrOtherDisk, e.file)
+	}
+	r.dropLocked(disk.Name, entry.stale)
+	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && e.vm.pid == pid }); found {
+		return nil
+	}
+	e := entry{serial: disk.Serial, vm: identify(pid)}
+	file := fmt.Sprintf(fileFormat, disk.Name, e.serial, pid, e.vm.started, r.namespace, r.scope)
+	file = filepath.Join(r.dir, strings.ReplaceAll(file, " ", separator))
+	err := os.WriteFile(file, nil, 0o600)
+	if err == nil {
+		e.file = file
+	}
+	r.entries[disk.Name] = append(r.entries[disk.Name], e)
+	return err
+}
+
+// Leave notes that the process pid has given disk up.
+func (r *Roster) Leave(disk Disk, pid int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.dropLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && (e.vm.pid == pid || e.vm.pid == 0) })
+}
+
+// Holder returns a VM that holds disk, whether or not it is connected.
+func (r *Roster) Holder(disk Disk) (vm Process, found bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
+	return e.vm, found
+}
+
+// Bars reports whether Enter would turn some VM away from disk.
+func (r *Roster) Bars(disk Disk) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial != disk.Serial })
+	return found
+}
