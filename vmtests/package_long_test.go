@@ -22,10 +22,15 @@ func TestInstallFromGitServesAGuest(t *testing.T) {
 	serveAGuestFrom(t, bed, filepath.Join(prefix, "bin"))
 }
 
-// The packages are installed in a Debian guest, so that systemd really applies
-// the units. There a front end stands in for QEMU.
-func TestPackagedServiceUnderSystemd(t *testing.T) {
-	t.Parallel()
+const (
+	useDisk    = "runuser -u qemu -- /usr/local/bin/diskuser /run/vhost-dedup/a.sock "
+	allRunning = "systemctl is-active vhost-dedup vhost-dedup-bridge vhost-dedup-agent | uniq"
+)
+
+// bootWithPackages installs the packages in a Debian guest, so that systemd
+// really applies the units. There a front end stands in for QEMU.
+func bootWithPackages(t *testing.T) *machine {
+	t.Helper()
 	r := newRig(t)
 	rootDisk, err := guest.RootDisk(t.Context())
 	check(t, err)
@@ -48,14 +53,16 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 			"/usr/local/bin/diskuser": filepath.Join(bin, "diskuser"),
 		},
 	})
-	const (
-		useDisk    = "runuser -u qemu -- /usr/local/bin/diskuser /run/vhost-dedup/a.sock "
-		bridgePID  = "systemctl show -P MainPID vhost-dedup-bridge"
-		allRunning = "systemctl is-active vhost-dedup vhost-dedup-bridge vhost-dedup-agent | uniq"
-	)
 	m.sh("apt install -y /root/daemon.deb /root/agent.deb; useradd -r qemu; usermod -aG vhost-dedup qemu")
 	m.expect(allRunning, "active")
 	eventually(t, "the packaged agent calls the host", func() bool { return r.stats().Agents == 1 })
+	return m
+}
+
+func TestPackagedServiceUnderSystemd(t *testing.T) {
+	t.Parallel()
+	m := bootWithPackages(t)
+	const bridgePID = "systemctl show -P MainPID vhost-dedup-bridge"
 	m.expect("stat -c %U /proc/$(systemctl show -P MainPID vhost-dedup)", "vhost-dedup")
 	m.sh("vhost-dedup volume create a 1G; vhost-dedup stats | grep 'io_uring with direct'; vhost-dedup qemu-args a | grep vsock-bridge")
 	m.sh(useDisk + "write")
@@ -86,7 +93,9 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 		systemctl daemon-reload; timeout 60 systemctl start vhost-dedup || { journalctl -u vhost-dedup | tail; false; }
 		vhost-dedup volume create a 1G`)
 	m.sh(useDisk + "write")
-	m.sh("systemctl stop vhost-dedup; vhost-dedup check --data; systemctl start vhost-dedup")
+	m.sh("mknod /dev/alias b $(stat -c '%Hr %Lr' /dev/vdb); systemctl stop vhost-dedup")
+	m.refuses(2, "a pool's data", "vhost-dedup volume export a - >/dev/alias")
+	m.sh("vhost-dedup check --data; systemctl start vhost-dedup")
 
 	m.sh("dpkg --purge vhost-dedup vhost-dedup-agent")
 	m.expect(allRunning+" || true", "inactive")

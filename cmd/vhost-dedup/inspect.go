@@ -99,7 +99,7 @@ func (a *app) sampleDaemon(ctx context.Context) (control.Stats, error) {
 		return control.Stats{}, err
 	}
 	if !latest.Alive {
-		return control.Stats{}, errNoDaemon
+		return control.Stats{}, fmt.Errorf("%w%s", errNoDaemon, a.serviceHint(place.Pool))
 	}
 	return control.NewClient(place.Control()).Stats(ctx)
 }

@@ -39,6 +39,21 @@ func TestCrashIsNotTakenForBadInput(t *testing.T) {
 	expectText(t, stderr.String(), "SIGSEGV", "goroutine ")
 }
 
+func TestPanicIsNotTakenForBadInput(t *testing.T) {
+	t.Parallel()
+	const role = "TEST_PANICS"
+	if os.Getenv(role) != "" {
+		abortOnCrash()
+		go panic("on purpose")
+		select {}
+	}
+	self := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+	self.Env, self.Dir = []string{role + "=1"}, t.TempDir()
+	if o := finish(t, self); self.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGABRT {
+		t.Errorf("the panic ended in %+v", o)
+	}
+}
+
 func TestOnlyTheJournalGetsPriorities(t *testing.T) {
 	t.Parallel()
 	for offset, want := range []string{`<4>{"level":"warn"`, "\n" + `{"level":"warn"`} {
