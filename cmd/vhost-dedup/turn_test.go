@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sync/errgroup"
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/extent"
@@ -79,4 +82,34 @@ func TestStalledTransfersDoNotHoldUpAStop(t *testing.T) {
 	}
 	c.serving().expectVolumes("a")
 	eventually(t, "the import's blocks are free", func() bool { return c.stats().PhysicalBlocks == stored })
+}
+
+// A busy guest makes the deletion rest between its steps.
+func TestDeletionThatAStopOvertakesSucceeds(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t).serving()
+	client := control.NewClient(c.RunPath("control"))
+	const blocks, apart = 10_000, 4 * mib
+	_, err := client.Import(t.Context(), control.Spec{Name: "scattered", Size: blocks * apart}, func(sink extent.Sink) (err error) {
+		block := noise(1, 4096)
+		for i := int64(0); i < blocks && err == nil; i++ {
+			err = sink(i*apart, block)
+		}
+		return err
+	})
+	check(t, err)
+	c.ok("volume", "create", "busy", "1M")
+	disk := c.attach("busy")
+	var guest, command errgroup.Group
+	guest.Go(func() (err error) {
+		for block := make([]byte, 4096); err == nil; {
+			_, err = disk.ReadAt(block, 0)
+		}
+		return nil // the daemon has gone
+	})
+	command.Go(func() error { return client.Delete(t.Context(), "scattered", false) })
+	eventually(t, "the deletion has begun", func() bool { return !layout.Listening(c.Socket("scattered")) })
+	check(t, errors.Join(c.Stop(), command.Wait(), guest.Wait()))
+	c.serving().expectVolumes("busy")
+	eventually(t, "its blocks are free", func() bool { return c.stats().PhysicalBlocks == 0 })
 }

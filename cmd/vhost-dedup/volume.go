@@ -207,7 +207,7 @@ func (a *app) setCommand() *cobra.Command {
 		Use:   "set VOLUME",
 		Short: "Change a volume's settings",
 		Long: `Change a volume's settings. --private applies at once, also to a running guest.
-A guest reads the discard granularity when it boots or the disk is attached.`,
+A guest is sure to see a new discard granularity only once its VM is started anew.`,
 		Example: `  vhost-dedup volume set web1 --private
   vhost-dedup volume set web1 --private=false
   vhost-dedup volume set windows --discard-granularity 32K`,

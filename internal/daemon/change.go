@@ -17,13 +17,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		return control.Volume{}, err
 	}
 	defer release()
-	told := true
-	if change.Size != nil {
-		if err := m.resize(v, *change.Size, change.Force); err != nil {
-			return control.Volume{}, err
-		}
-		told = m.tellSize(v)
-	}
+	// This comes first so that a bad value is refused before anything is cut off.
 	if change.DiscardGranularity != nil {
 		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
 			return control.Volume{}, explain(err)
@@ -31,6 +25,13 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		if v.endpoint != nil {
 			v.endpoint.reconfigured(v.store.Info())
 		}
+	}
+	told := true
+	if change.Size != nil {
+		if err := m.resize(v, *change.Size, change.Force); err != nil {
+			return control.Volume{}, err
+		}
+		told = m.tellSize(v)
 	}
 	if change.Private != nil {
 		if err := v.path.SetPrivate(*change.Private); err != nil {
