@@ -194,3 +194,26 @@ func TestPeekAllocatesNothing(t *testing.T) {
 		})
 	}
 }
+
+// BenchmarkPeek compares the ways to read a page that is in no processor cache.
+func BenchmarkPeek(b *testing.B) {
+	const pages, size = 1 << 16, 4096
+	for _, way := range []string{"Read", "guarded", "without userfaultfd"} {
+		b.Run(way, func(b *testing.B) {
+			m, page := newMemory(b, Region{0, pages * size, newFile(b, pages*size), 0}), make([]byte, size)
+			for i := range GPA(pages) {
+				must(b, m.Write(page, i*size))
+			}
+			read := m.Peek
+			switch way {
+			case "Read":
+				read = m.Read
+			case "without userfaultfd":
+				m.regions[0].mapping.guarded = nil
+			}
+			for i := GPA(0); b.Loop(); i += 40503 {
+				must(b, read(page, i%pages*size))
+			}
+		})
+	}
+}

@@ -2,6 +2,7 @@ package vmtests
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"vhost-dedup/internal/testkit/guest"
@@ -13,6 +14,10 @@ func TestLargeSectorsAndCoarseDiscards(t *testing.T) { onEveryQEMU(t, testGeomet
 func testGeometry(t *testing.T, r *rig) {
 	r.cli("volume", "create", "made", "64M", "--sector-size", "4096")
 	r.cli("volume", "set", "made", "--discard-granularity", "32K")
+	notes, err := r.daemon.Command(step(t), "qemu-args", "made").CombinedOutput()
+	if err != nil || !strings.Contains(string(notes), "SeaBIOS") {
+		t.Errorf("qemu-args does not warn of SeaBIOS (%v):\n%s", err, notes)
+	}
 	m := r.boot(guest.Config{
 		Machine: "pc", Disks: []string{r.daemon.Socket("made")}, Tools: []guest.Tool{guest.Sfdisk, guest.Ext4},
 	})

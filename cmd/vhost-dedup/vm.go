@@ -115,6 +115,9 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if v.Attached {
 				notef("volume %q is already in use; to run a second VM, clone it", name)
 			}
+			if i == 0 && v.SectorSize > control.DefaultSectorSize {
+				notef("volume %q has 4 KiB sectors, and SeaBIOS, QEMU's usual firmware, cannot boot from those; use UEFI (OVMF)", name)
+			}
 			vm.Disks[i] = qemu.Disk{Name: name, Socket: v.Socket}
 		}
 		return nil

@@ -6,6 +6,10 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"testing"
 	"time"
@@ -24,7 +28,13 @@ func extentOf(b frontend.Buffer) hint.Extent {
 
 func (r rig) dialAgent(prove hint.Prover) (*hint.Client, error) {
 	r.Helper()
-	conn, err := net.Dial("unix", r.daemon.RunPath(fmt.Sprint("agent.vsock_", hint.DefaultPort)))
+	return r.dialAgentVia(r.daemon.RunPath("agent.vsock"), prove)
+}
+
+// dialAgentVia connects as a hybrid vsock device with that path does.
+func (r rig) dialAgentVia(udsPath string, prove hint.Prover) (*hint.Client, error) {
+	r.Helper()
+	conn, err := net.Dial("unix", fmt.Sprint(udsPath, "_", hint.DefaultPort))
 	r.must(err)
 	r.Cleanup(func() { conn.Close() })
 	return hint.Connect(conn, prove)
@@ -90,6 +100,43 @@ func TestAgentCannotSpeakForAnotherGuest(t *testing.T) {
 	r.expectBorrowed("after the false hints", "reader", content, half+1)
 	if agents := r.stats().Agents; agents != 2 {
 		t.Errorf("%d agents are connected, want 2", agents)
+	}
+}
+
+// Firecracker and Cloud Hypervisor are played by the host: each VM listens on
+// a path of its own, and dials that path with a port added.
+func TestDocumentedVsockRecipeServesManyVMs(t *testing.T) {
+	r := newRig(t, "--cache", "hints")
+	manual, err := os.ReadFile("../../docs/hint-protocol.md")
+	r.must(err)
+	recipe := regexp.MustCompile("(?s)```sh\n(.*?)```").FindSubmatch(manual)
+	if recipe == nil {
+		t.Fatal("the manual has no recipe")
+	}
+	names, dir := []string{"a", "b", "c"}, t.TempDir()
+	content := r.twins(workload.MiB, append([]string{"reader"}, names...)...)
+	for _, name := range names {
+		udsPath := filepath.Join(dir, name)
+		cmd := exec.Command("sh", "-ec", string(recipe[1]))
+		cmd.Env = append(os.Environ(), "RUN="+r.daemon.RunPath(""), "UDS_PATH="+udsPath)
+		r.must(cmd.Run())
+		own, err := net.Listen("unix", udsPath)
+		r.must(err)
+		t.Cleanup(func() { own.Close() })
+	}
+
+	const share = 64 // blocks that each VM reports
+	for _, when := range []string{"at first", "after a restart"} {
+		for i, name := range names {
+			v, cache := r.lend(name, content, frontend.Options{})
+			agent, err := r.dialAgentVia(filepath.Join(dir, name), proveWith(v.RAM.Alloc(hint.PageSize)))
+			r.must(err)
+			agent.Send(hint.Resident, extentOf(cache.Slice(i*share*blockSize, share*blockSize)))
+			r.must(agent.Flush())
+		}
+		r.eventually("all VMs lend", func() bool { return r.stats().LendablePages == int64(len(names)*share) })
+		r.expectBorrowed(when, "reader", content, len(names)*share)
+		r.must(r.daemon.Restart(t.Context()))
 	}
 }
 
