@@ -2,9 +2,11 @@ package vhostuser
 
 import (
 	"errors"
+	"os"
 	"slices"
 	"time"
 
+	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
 )
 
@@ -43,12 +45,42 @@ func (s *session) wouldMissHangUp() bool {
 	return s.callsFirst && !s.awaitsEnable && !started
 }
 
+// SetKeepsake has Close call open for a front end whose hang-up it defers. The
+// file then stays open, beyond this process's life, until that front end gives
+// up its connection: a lock on it tells a successor that the device is taken.
+// The front end could get at the file, so it must give away nothing.
+func (s *Server) SetKeepsake(open func() (*os.File, error)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.keepsake = open
+}
+
+// part takes leave of a front end that would miss a plain hang-up.
+func (s *Server) part(c *connection) {
+	s.mu.Lock()
+	open := s.keepsake
+	s.mu.Unlock()
+	var kept []int
+	if open != nil {
+		if file, err := open(); err != nil {
+			s.log.Warn("cannot reserve the device for its VM", zap.Int32("pid", c.pid), zap.Error(err))
+		} else {
+			defer file.Close()
+			kept = append(kept, int(file.Fd()))
+		}
+	}
+	if c.deferHangUp(kept) {
+		s.log.Info("the VM's device is stopped, so QEMU will reconnect when it next starts it", zap.Int32("pid", c.pid))
+	}
+}
+
 // deferHangUp makes the peer's next write fail, and lets the socket be closed
 // without the peer's seeing that. It reports whether it did.
 //
 // Our end stays open because it is sent to the peer, in a message that an idle
-// QEMU does not read. It goes when QEMU closes its own end.
-func (c *connection) deferHangUp() (deferred bool) {
+// QEMU does not read. It goes, with the descriptors in kept, when QEMU closes
+// its own end.
+func (c *connection) deferHangUp(kept []int) (deferred bool) {
 	c.control(func(fd int) {
 		if unix.Shutdown(fd, unix.SHUT_RD) != nil {
 			return
@@ -58,7 +90,8 @@ func (c *connection) deferHangUp() (deferred bool) {
 			return
 		}
 		// A whole header that is no reply fails a reader, where less would block it.
-		deferred = unix.Sendmsg(fd, new(message).encode(), unix.UnixRights(fd), nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) == nil
+		rights := unix.UnixRights(append(kept, fd)...)
+		deferred = unix.Sendmsg(fd, new(message).encode(), rights, nil, unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) == nil
 	})
 	return deferred
 }

@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,6 +49,7 @@ type Server struct {
 	mu          sync.Mutex
 	lastFailure failure
 	lastFailed  time.Time
+	keepsake    func() (*os.File, error)
 
 	watchMu  sync.Mutex // orders the calls of watcher
 	watcher  func(pid int, attached bool)
@@ -119,6 +121,9 @@ func (s *Server) AwaitConfigRead(ctx context.Context) bool {
 
 // Close stops listening, completes the requests already fetched, closes the
 // device and hangs up. Other requests stay in their rings for a successor.
+//
+// A QEMU that would not recover from a hang-up while its device is stopped sees
+// none until it starts the device again, and reconnects only then.
 func (s *Server) Close() error {
 	s.cancel()
 	err := s.listener.Close()
@@ -167,8 +172,8 @@ func (s *Server) admit(ctx context.Context, c *connection) {
 		if err == nil {
 			err = c.serve(ctx, device, s.log)
 		}
-		if err == nil && c.fragile && !c.hungUp && c.deferHangUp() {
-			s.log.Info("the VM's disk is not running, so QEMU will reconnect when it next starts it", zap.Int32("pid", c.pid))
+		if err == nil && c.fragile && !c.hungUp {
+			s.part(c)
 		}
 		if err != nil && s.isNews(failure{c.pid, err.Error()}) {
 			s.log.Warn("dropped the front end", zap.Int32("pid", c.pid), zap.Error(err))

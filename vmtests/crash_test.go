@@ -3,7 +3,6 @@ package vmtests
 import (
 	"fmt"
 	"math/rand/v2"
-	"strings"
 	"testing"
 	"time"
 
@@ -82,7 +81,7 @@ func TestKillWhilePaused(t *testing.T) {
 		m.qmp("stop", nil)
 		check(t, r.daemon.Kill())
 		check(t, r.daemon.Start(step(t)))
-		eventually(t, "QEMU's socket reconnects", func() bool { return strings.Contains(r.cli("volume", "list", "--json"), `"attached": true`) })
+		r.awaitAttached()
 		m.qmp("cont", nil)
 		if r.qemu == guest.Debian12QEMU {
 			expectLog(r, "QEMU must be restarted")
@@ -91,4 +90,17 @@ func TestKillWhilePaused(t *testing.T) {
 		}
 		m.expect("dd if=/dev/vda bs=512 count=1 iflag=direct 2>/dev/null | head -c 4", "kept")
 	})
+}
+
+// A QEMU that was never told of a restart must not hold its volume beyond its life.
+func TestVolumeOfAPausedVMIsFreeOnceThatEnds(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	r.qemu = guest.Debian12QEMU
+	config := guest.Config{Disks: []string{r.volume("disk", 16*mib)}}
+	m := r.boot(config)
+	m.qmp("stop", nil)
+	check(t, r.daemon.Restart(step(t)))
+	m.Kill()
+	r.boot(config).sh(roundTrip)
 }

@@ -145,13 +145,37 @@ func testWriteThrough(t *testing.T, r *rig, m *machine) {
 
 func testSecondQEMU(t *testing.T, r *rig, m *machine) {
 	m.sh(roundTrip)
+	expectSecondQEMUToFail(r, "another VM is attached")
+	m.sh(readBack)
+
+	// A paused VM keeps its volume across a restart, connected or not.
+	m.qmp("stop", nil)
+	check(t, r.daemon.Restart(step(t)))
+	if r.qemu == guest.Debian12QEMU {
+		expectSecondQEMUToFail(r, "a paused VM holds this volume")
+	} else {
+		r.awaitAttached()
+		expectSecondQEMUToFail(r, "another VM is attached")
+	}
+	m.qmp("cont", nil)
+	m.sh(readBack)
+}
+
+// awaitAttached waits for a VM to connect to the rig's only volume.
+func (r *rig) awaitAttached() {
+	r.t.Helper()
+	eventually(r.t, "QEMU connects", func() bool { return strings.Contains(r.cli("volume", "list", "--json"), `"attached": true`) })
+}
+
+func expectSecondQEMUToFail(r *rig, cause string) {
+	t := r.t
+	t.Helper()
 	second, err := r.bed.Boot(step(t), guest.Config{QEMU: r.qemu, Disks: []string{r.daemon.Socket("disk")}})
 	if err == nil {
 		second.Kill()
 		t.Error("a second QEMU started on a volume in use")
 	}
-	expectLog(r, "another VM is attached")
-	m.sh(readBack)
+	expectLog(r, cause)
 }
 
 // load runs verifying I/O in the guest for as long as disturb takes.

@@ -112,7 +112,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if err != nil {
 				return err
 			}
-			if v.Attached {
+			if v.Attached || v.Waiting {
 				notef("volume %q is already in use; to run a second VM, clone it", name)
 			}
 			if i == 0 && v.SectorSize > control.DefaultSectorSize {
@@ -218,6 +218,8 @@ free -device pcie-root-port,id=port1,chassis=1. If attaching fails, it is undone
 			return errNoDaemon
 		case v.Attached:
 			return fault.Conflict.Errorf("volume %q is already in use by a VM; detach it there first, or attach a clone", name)
+		case v.Waiting:
+			notef("a VM lost its connection to volume %q and may want it back; unless that is this VM, detach it again and attach a clone", name)
 		}
 		return monitor.Attach(ctx, qemu.Disk{Name: name, Socket: v.Socket}, *bus)
 	})

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"net"
+	"path/filepath"
 	"time"
 
 	"go.uber.org/zap"
@@ -29,13 +30,19 @@ func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoi
 		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: v.store.SetWriteThrough, Log: log,
 	})
-	return &endpoint{disk, vhostuser.NewServer(listener, log, func() (virtio.Device, error) {
+	reserved := reservation(filepath.Join(filepath.Dir(listener.Addr().String()), info.Serial+".reserved"))
+	server := vhostuser.NewServer(listener, log, func() (virtio.Device, error) {
+		if err := reserved.check(); err != nil {
+			return nil, err
+		}
 		session, err := v.path.Open()
 		if err != nil {
 			return nil, err
 		}
 		return disk.NewDevice(session), nil
-	})}
+	})
+	server.SetKeepsake(reserved.take)
+	return &endpoint{disk, server}
 }
 
 // watch reports each front end that is admitted, and each that hangs up of its
