@@ -3,17 +3,24 @@ package main
 import (
 	"bytes"
 	"fmt"
-	"html"
-	"math"
+	"image/color"
+
+	"gonum.org/v1/plot"
+	"gonum.org/v1/plot/font"
+	"gonum.org/v1/plot/plotter"
+	"gonum.org/v1/plot/text"
+	"gonum.org/v1/plot/vg"
+	"gonum.org/v1/plot/vg/draw"
+	"gonum.org/v1/plot/vg/vgsvg"
 
 	"vhost-dedup/tools/experiment"
 )
 
-// A chart's size and the edges of its plot, in pixels.
+// A chart's measures, in points.
 const (
-	width, height = 720, 420
-	left, right   = 64, 696
-	top, bottom   = 96, 368
+	width, height vg.Length = 540, 315
+	margin        vg.Length = 12
+	headingHeight vg.Length = 44
 )
 
 // chart is a line chart over the duplicate share.
@@ -22,27 +29,26 @@ type chart struct {
 	lines                   []line
 }
 
+// A line's points are values at a percentage of duplicates.
 type line struct {
-	name, colour string
-	dashed       bool   // a bound, not a measurement, and so without marks
-	label        string // a format for the value above each mark, if any
-	points       []xy
+	name   string
+	colour color.Color
+	dashed bool   // a bound, not a measurement, and so without marks
+	label  string // a format for the value beside each mark, if any
+	points plotter.XYs
 }
-
-// xy is a value y at x percent of duplicates.
-type xy struct{ x, y float64 }
 
 // contenderLines has a line for each contender, in colours that stay apart for
 // colour-blind readers.
 func contenderLines(points []experiment.Point, label string, y func(experiment.Point, experiment.Contender) float64) []line {
 	lines := []line{
-		{name: "qemu-storage-daemon", colour: "#555555"},
-		{name: "--cache off", colour: "#e69f00"},
-		{name: "--cache hints", colour: "#0072b2", label: label},
+		{name: "qemu-storage-daemon", colour: color.Gray{Y: 0x55}},
+		{name: "--cache off", colour: color.RGBA{R: 0xe6, G: 0x9f, A: 0xff}},
+		{name: "--cache hints", colour: color.RGBA{G: 0x72, B: 0xb2, A: 0xff}, label: label},
 	}
 	for i, contender := range contenders {
 		for _, p := range points {
-			lines[i].points = append(lines[i].points, xy{100 * p.TrueShare, y(p, contender)})
+			lines[i].points = append(lines[i].points, plotter.XY{X: 100 * p.TrueShare, Y: y(p, contender)})
 		}
 	}
 	return lines
@@ -52,9 +58,9 @@ func throughputChart(title, subtitle string, points []experiment.Point) chart {
 	lines := contenderLines(points, "%.2f×", func(p experiment.Point, c experiment.Contender) float64 {
 		return p.Speedup(c, experiment.Peer)
 	})
-	ceiling := line{name: "ceiling, 1 / (1 − share)", colour: "#999999", dashed: true}
+	ceiling := line{name: "ceiling, 1 / (1 − share)", colour: color.Gray{Y: 0x99}, dashed: true}
 	for percent := range points[len(points)-1].Percent + 1 {
-		ceiling.points = append(ceiling.points, xy{float64(percent), 100 / float64(100-percent)})
+		ceiling.points = append(ceiling.points, plotter.XY{X: float64(percent), Y: 100 / float64(100-percent)})
 	}
 	return chart{title, subtitle, "times qemu-storage-daemon's", append(lines, ceiling)}
 }
@@ -65,80 +71,88 @@ func latencyChart(title, subtitle string, points []experiment.Point) chart {
 	})}
 }
 
-// yAxis returns a round distance between grid lines, and how many of those
-// cover every point.
-func (c chart) yAxis() (step float64, steps int) {
-	highest := math.SmallestNonzeroFloat32
-	for _, l := range c.lines {
-		for _, p := range l.points {
-			highest = max(highest, p.y)
-		}
-	}
-	const mostSteps = 6
-	unit := math.Pow(10, math.Floor(math.Log10(highest/mostSteps)))
-	for _, multiple := range []float64{1, 2, 5, 10} {
-		if step = multiple * unit; highest <= mostSteps*step {
-			break
-		}
-	}
-	return step, int(math.Ceil(highest / step))
+func sans(size vg.Length) font.Font {
+	return font.Font{Typeface: "Liberation", Variant: "Sans", Size: size}
 }
 
-func (c chart) svg() []byte {
-	var out bytes.Buffer
-	element := func(format string, args ...any) { fmt.Fprintf(&out, format+"\n", args...) }
-	text := func(x, y float64, attributes, content string) {
-		element(`<text x="%.1f" y="%.1f" %s>%s</text>`, x, y, attributes, html.EscapeString(content))
-	}
-	step, steps := c.yAxis()
-	toX := func(x float64) float64 { return left + x/100*(right-left) }
-	toY := func(y float64) float64 { return bottom - y/(step*float64(steps))*(bottom-top) }
-	const centred = `text-anchor="middle"`
-
-	element(`<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" viewBox="0 0 %[1]d %[2]d" font-family="sans-serif" font-size="13" fill="#222">`, width, height)
-	element(`<rect width="%d" height="%d" fill="#fff"/>`, width, height)
-	text(left, 26, `font-size="17" font-weight="bold"`, c.title)
-	text(left, 46, `fill="#666"`, c.subtitle)
-	for i := range steps + 1 {
-		y := step * float64(i)
-		element(`<path d="M%d %.1fH%d" stroke="#e3e3e3"/>`, left, toY(y), right)
-		text(left-10, toY(y)+4, `text-anchor="end"`, fmt.Sprintf("%.3g", y))
-	}
-	for x := 0.0; x <= 100; x += 25 {
-		text(toX(x), bottom+20, centred, fmt.Sprintf("%.0f%%", x))
-	}
-	text((left+right)/2, height-12, centred, "duplicate blocks")
-	text(-(top+bottom)/2, 20, centred+` transform="rotate(-90)"`, c.yLabel)
-
-	legend := float64(left)
+func (c chart) svg() ([]byte, error) {
+	p := newPlot(c.yLabel)
 	for _, l := range c.lines {
-		stroke := fmt.Sprintf(`fill="none" stroke="%s" stroke-width="2"`, l.colour)
-		if l.dashed {
-			stroke += ` stroke-dasharray="5 4"`
-		}
-		element(`<path d="M%.1f 70h20" %s/>`, legend, stroke)
-		text(legend+25, 74, "", l.name)
-		legend += 46 + 7.2*float64(len(l.name)) // about a character's width
-
-		var path []byte
-		for _, p := range l.points {
-			path = fmt.Appendf(path, "%.1f,%.1f ", toX(p.x), toY(p.y))
-			if !l.dashed {
-				element(`<circle cx="%.1f" cy="%.1f" r="3.5" fill="%s"/>`, toX(p.x), toY(p.y), l.colour)
-			}
-		}
-		element(`<polyline points="%s" %s/>`, bytes.TrimSpace(path), stroke)
-		for _, p := range l.points {
-			if l.label == "" {
-				break
-			}
-			x, y := toX(p.x), toY(p.y)-11
-			if p.x > 60 { // where the ceiling runs above the marks
-				x, y = x+14, y+28
-			}
-			text(x, y, fmt.Sprintf(`%s font-size="10" fill="%s"`, centred, l.colour), fmt.Sprintf(l.label, p.y))
+		if err := l.addTo(p); err != nil {
+			return nil, fmt.Errorf("chart %q, line %q: %w", c.title, l.name, err)
 		}
 	}
-	element("</svg>")
-	return out.Bytes()
+	// The room above the highest point is for the legend.
+	p.X.Min, p.X.Max, p.Y.Min, p.Y.Max = 0, 100, 0, 1.3*p.Y.Max
+
+	canvas := vgsvg.New(width, height)
+	page := draw.New(canvas)
+	page.SetColor(color.White) // or the text would vanish on a dark page
+	page.Fill(page.Path())
+	heading := text.Style{Color: color.Black, Font: sans(14), Handler: plot.DefaultTextHandler, YAlign: text.YTop}
+	page.FillText(heading, vg.Point{X: margin, Y: height - margin}, c.title)
+	heading.Color, heading.Font = color.Gray{Y: 0x66}, sans(10)
+	page.FillText(heading, vg.Point{X: margin, Y: height - margin - headingHeight/2}, c.subtitle)
+	p.Draw(draw.Crop(page, margin, -margin, margin, -margin-headingHeight))
+
+	var out bytes.Buffer
+	_, err := canvas.WriteTo(&out)
+	// Few readers have that font. Arial has the same widths.
+	return bytes.ReplaceAll(out.Bytes(), []byte("Liberation Sans"), []byte("Liberation Sans,Arial,sans-serif")), err
+}
+
+func newPlot(yLabel string) *plot.Plot {
+	p := plot.New()
+	p.X.Label.Text, p.Y.Label.Text = "duplicate blocks", yLabel
+	for _, style := range []*text.Style{&p.X.Label.TextStyle, &p.Y.Label.TextStyle, &p.X.Tick.Label, &p.Y.Tick.Label, &p.Legend.TextStyle} {
+		style.Font = sans(10)
+	}
+	var quarters plot.ConstantTicks
+	for percent := 0; percent <= 100; percent += 25 {
+		quarters = append(quarters, plot.Tick{Value: float64(percent), Label: fmt.Sprint(percent, "%")})
+	}
+	p.X.Tick.Marker = quarters
+	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, margin, 2
+	p.Add(&plotter.Grid{Horizontal: draw.LineStyle{Color: color.Gray{Y: 0xe3}, Width: 0.5}})
+	return p
+}
+
+func (l line) addTo(p *plot.Plot) error {
+	stroke, marks, err := plotter.NewLinePoints(l.points)
+	if err != nil {
+		return err
+	}
+	stroke.Color, stroke.Width = l.colour, 1.5
+	marks.GlyphStyle = draw.GlyphStyle{Color: l.colour, Radius: 2.5, Shape: draw.CircleGlyph{}}
+	p.Add(stroke)
+	p.Legend.Add(l.name, stroke)
+	if l.dashed {
+		stroke.Dashes = []vg.Length{4, 3}
+		return nil
+	}
+	p.Add(marks)
+	if l.label == "" {
+		return nil
+	}
+	values := plotter.XYLabels{XYs: l.points}
+	for _, point := range l.points {
+		values.Labels = append(values.Labels, fmt.Sprintf(l.label, point.Y))
+	}
+	labels, err := plotter.NewLabels(values)
+	if err != nil {
+		return err
+	}
+	for i, point := range l.points {
+		// Alignments are in the text's own widths and heights.
+		style := &labels.TextStyle[i]
+		style.Color, style.Font, style.XAlign, style.YAlign = l.colour, sans(8), text.XCenter, 0.8
+		switch {
+		case point.Y < 0.95: // the other lines run above the marks
+			style.YAlign = -1.5
+		case point.X > 60: // the ceiling does
+			style.XAlign, style.YAlign = 0.2, -1.2
+		}
+	}
+	p.Add(labels)
+	return nil
 }

@@ -105,7 +105,14 @@ func (r *results) save(dir string) error {
 	if err != nil {
 		return err
 	}
-	files := map[string][]byte{resultsFile: append(text, '\n')}
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	// The figures go first: a chart that cannot be drawn must not cost them.
+	if err := os.WriteFile(filepath.Join(dir, resultsFile), append(text, '\n'), 0o644); err != nil {
+		return err
+	}
+	charts := make(map[string]chart)
 	guestName := "emulated guest"
 	if r.Machine.Accelerator == "kvm" {
 		guestName = "KVM guest"
@@ -113,14 +120,15 @@ func (r *results) save(dir string) error {
 	for _, disk := range disks {
 		if points := r.on(disk.kind); len(points) > 0 {
 			setting := fmt.Sprintf("%d fio jobs, buffered 4 KiB random reads, cold cache, %s", experiment.Jobs, guestName)
-			files["throughput-"+string(disk.kind)+".svg"] = throughputChart("Read throughput on "+disk.name, setting, points).svg()
-			files["latency-"+string(disk.kind)+".svg"] = latencyChart("p95 read latency on "+disk.name, setting, points).svg()
+			charts["throughput-"+string(disk.kind)+".svg"] = throughputChart("Read throughput on "+disk.name, setting, points)
+			charts["latency-"+string(disk.kind)+".svg"] = latencyChart("p95 read latency on "+disk.name, setting, points)
 		}
 	}
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return err
-	}
-	for name, content := range files {
+	for name, chart := range charts {
+		content, err := chart.svg()
+		if err != nil {
+			return err
+		}
 		if err := os.WriteFile(filepath.Join(dir, name), content, 0o644); err != nil {
 			return err
 		}

@@ -41,7 +41,7 @@ func TestLaterRunReplacesOnlyWhatItMeasured(t *testing.T) {
 		t.Fatal(err)
 	}
 	var drawn struct {
-		Text []string `xml:"text"`
+		Text []string `xml:"g>text"`
 	}
 	if err := xml.Unmarshal(text, &drawn); err != nil {
 		t.Fatal(err)
