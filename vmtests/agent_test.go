@@ -140,6 +140,18 @@ func TestAgentLifeCycle(t *testing.T) {
 			until grep -q ': connected' /tmp/agent.log; do sleep 0.1; done
 			kill $!; wait $!`)
 	})
+	t.Run("the verifier's objection is passed on", func(t *testing.T) {
+		// A false tracefs puts the frame number where no program may read.
+		g.as(t).sh(`cd /sys/kernel/tracing
+			for event in events/filemap/mm_filemap_*_page_cache; do
+				mkdir -p /tmp/tracefs/$event
+				sed '/ pfn;/s/offset:[0-9]*/offset:3/' $event/format >/tmp/tracefs/$event/format
+			done
+			cd /; mount -o bind /tmp/tracefs /sys/kernel/tracing
+			status=0; vhost-dedup-agent 2>/tmp/refusal || status=$?
+			umount /sys/kernel/tracing; cat /tmp/refusal
+			test $status = 1; grep -q 'invalid bpf_context access off=3' /tmp/refusal`)
+	})
 	t.Run("a user who is not root is told so", func(t *testing.T) {
 		g.as(t).sh(`echo user:x:1000:1000::/:/bin/sh >>/etc/passwd
 			! su user -c ` + testbed.AgentPath + ` 2>/tmp/refusal

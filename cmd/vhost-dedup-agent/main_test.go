@@ -10,7 +10,7 @@ import (
 
 // What the agent does is tested inside guests, in package vmtests.
 func TestBinaryIsSmallAndStatic(t *testing.T) {
-	const limit = 4 << 20
+	const limit = 6 << 20
 	for arch, machine := range map[string]elf.Machine{"amd64": elf.EM_X86_64, "arm64": elf.EM_AARCH64} {
 		t.Run(arch, func(t *testing.T) {
 			path := filepath.Join(t.TempDir(), "agent")

@@ -2,6 +2,7 @@ package agent
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -43,6 +44,14 @@ nonsense - ext4
 	want := []mount{{254<<20 | 1, "/", "/"}, {33, "/home", "/my home"}, {33, "/home2", "/other"}}
 	if !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
+	}
+
+	var many strings.Builder
+	for minor := range 2 * maxMounts {
+		fmt.Fprintf(&many, "1 1 8:%d / /mnt rw - ext4 /dev/sda rw\n", minor)
+	}
+	if got := parseMounts(strings.NewReader(many.String()), filesystems); len(got) != maxMounts {
+		t.Errorf("kept %d mounts, want %d", len(got), maxMounts)
 	}
 }
 

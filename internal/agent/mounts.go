@@ -1,13 +1,12 @@
 package agent
 
 import (
-	"bufio"
-	"fmt"
 	"io"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
+
+	"github.com/moby/sys/mountinfo"
 )
 
 // maxMounts bounds the mounts that a walk starts from.
@@ -28,57 +27,32 @@ func diskMounts() []mount {
 	if err != nil {
 		return nil
 	}
-	mountinfo, err := os.Open("/proc/self/mountinfo")
+	table, err := os.Open("/proc/self/mountinfo")
 	if err != nil {
 		return nil
 	}
-	defer mountinfo.Close()
-	return parseMounts(mountinfo, string(filesystems))
+	defer table.Close()
+	return parseMounts(table, string(filesystems))
 }
 
-// parseMounts picks the disk filesystems from lines such as
-//
-//	36 25 254:1 / /mnt/my\040disk rw,noatime shared:1 - ext4 /dev/vda1 rw
-//
-// and leaves out bind mounts of what an earlier mount already reaches.
-func parseMounts(mountinfo io.Reader, filesystems string) []mount {
-	var mounts []mount
-	for lines := bufio.NewScanner(mountinfo); lines.Scan() && len(mounts) < maxMounts; {
-		head, tail, _ := strings.Cut(lines.Text(), " - ")
-		fields := strings.Split(head, " ")
-		fstype, _, _ := strings.Cut(tail, " ")
+// parseMounts picks the disk filesystems from a mountinfo file, and leaves out
+// bind mounts of what an earlier mount already reaches.
+func parseMounts(table io.Reader, filesystems string) (mounts []mount) {
+	// Collecting in the filter keeps what precedes a line that cannot be parsed,
+	// and keeps nothing of a container host's thousands of other mounts.
+	_, _ = mountinfo.GetMountsFromReader(table, func(info *mountinfo.Info) (skip, stop bool) {
+		m := mount{device: uint32(info.Major<<20 | info.Minor), root: info.Root, path: info.Mountpoint}
 		// /proc/filesystems puts "nodev" before the types that need no disk.
-		if len(fields) < 5 || fstype == "fuseblk" || !strings.Contains("\n"+filesystems, "\n\t"+fstype+"\n") {
-			continue
-		}
-		var major, minor uint32
-		if _, err := fmt.Sscanf(fields[2], "%d:%d", &major, &minor); err != nil {
-			continue
-		}
-		m := mount{device: major<<20 | minor, root: unescape(fields[3]), path: unescape(fields[4])}
-		if !slices.ContainsFunc(mounts, m.within) {
+		onDisk := info.FSType != "fuseblk" && strings.Contains("\n"+filesystems, "\n\t"+info.FSType+"\n")
+		if onDisk && !slices.ContainsFunc(mounts, m.within) {
 			mounts = append(mounts, m)
 		}
-	}
+		full := len(mounts) == maxMounts
+		return !full, full // a skipped mount cannot stop the parser
+	})
 	return mounts
 }
 
 func (m mount) within(outer mount) bool {
 	return m.device == outer.device && strings.HasPrefix(m.root+"/", strings.TrimSuffix(outer.root, "/")+"/")
-}
-
-// unescape undoes the octal escapes of mountinfo.
-func unescape(field string) string {
-	var text strings.Builder
-	for i := 0; i < len(field); i++ {
-		if field[i] == '\\' && i+4 <= len(field) {
-			if c, err := strconv.ParseUint(field[i+1:i+4], 8, 8); err == nil {
-				text.WriteByte(byte(c))
-				i += 3
-				continue
-			}
-		}
-		text.WriteByte(field[i])
-	}
-	return text.String()
 }

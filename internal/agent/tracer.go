@@ -3,18 +3,21 @@ package agent
 import (
 	"errors"
 	"fmt"
+	"io"
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
 
 // tracer owns the kernel objects that fill a ring with page cache events.
 type tracer struct {
-	ring   ring
-	ringFD int
-	stopFD int // an eventfd that ends wait
+	ring    ring
+	ringMap *ebpf.Map
+	stopFD  int // an eventfd that ends wait
 
+	objects  []io.Closer // the map and the programs
 	fds      []int
 	mappings [][]byte
 }
@@ -51,17 +54,20 @@ func (t *tracer) keep(fd int, err error) (int, error) {
 	return fd, err
 }
 
+// createRing maps the ring itself, since the library's reader cannot tell that
+// events were dropped.
 func (t *tracer) createRing() (err error) {
-	if t.ringFD, err = t.keep(createRingMap(ringSize)); err != nil {
+	if t.ringMap, err = ebpf.NewMap(&ebpf.MapSpec{Name: objectName, Type: ebpf.RingBuf, MaxEntries: ringSize}); err != nil {
 		return err
 	}
-	consumer, err := unix.Mmap(t.ringFD, 0, pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	t.objects = append(t.objects, t.ringMap)
+	consumer, err := unix.Mmap(t.ringMap.FD(), 0, pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return err
 	}
 	t.mappings = append(t.mappings, consumer)
 	// The kernel offers the data twice in a row; one page of the repeat will do.
-	producer, err := unix.Mmap(t.ringFD, int64(pageSize), pageSize+ringSize+pageSize, unix.PROT_READ, unix.MAP_SHARED)
+	producer, err := unix.Mmap(t.ringMap.FD(), int64(pageSize), pageSize+ringSize+pageSize, unix.PROT_READ, unix.MAP_SHARED)
 	if err != nil {
 		return err
 	}
@@ -76,25 +82,27 @@ func (t *tracer) createRing() (err error) {
 
 // attach runs a program on every firing of point. The perf event is only the
 // handle that the program hangs on: it stays disabled and so records nothing,
-// and although it names CPU 0, the program runs on every CPU.
+// and although it names CPU 0, the program runs on every CPU. The library's own
+// way to attach would need tracefs to be mounted where all can see it.
 func (t *tracer) attach(point tracepoint) error {
-	program, err := t.keep(loadProgram(assemble(point, t.ringFD)))
+	program, err := loadProgram(point, t.ringMap)
 	if err != nil {
 		return err
 	}
+	t.objects = append(t.objects, program)
 	attr := unix.PerfEventAttr{Type: unix.PERF_TYPE_TRACEPOINT, Config: point.id, Bits: unix.PerfBitDisabled}
 	attr.Size = uint32(unsafe.Sizeof(attr))
 	handle, err := t.keep(unix.PerfEventOpen(&attr, -1, 0, -1, unix.PERF_FLAG_FD_CLOEXEC))
 	if err != nil {
 		return err
 	}
-	return unix.IoctlSetInt(handle, unix.PERF_EVENT_IOC_SET_BPF, program)
+	return unix.IoctlSetInt(handle, unix.PERF_EVENT_IOC_SET_BPF, program.FD())
 }
 
 // wait blocks until the ring holds an event or interrupt has been called.
 // Go's poller would also wake a thread for events that come during a pause.
 func (t *tracer) wait() error {
-	fds := [...]unix.PollFd{{Fd: int32(t.ringFD), Events: unix.POLLIN}, {Fd: int32(t.stopFD), Events: unix.POLLIN}}
+	fds := [...]unix.PollFd{{Fd: int32(t.ringMap.FD()), Events: unix.POLLIN}, {Fd: int32(t.stopFD), Events: unix.POLLIN}}
 	if _, err := unix.Poll(fds[:], -1); err != nil && !errors.Is(err, unix.EINTR) {
 		return fmt.Errorf("wait for events: %w", err)
 	}
@@ -111,5 +119,8 @@ func (t *tracer) close() {
 	}
 	for _, fd := range t.fds {
 		_ = unix.Close(fd)
+	}
+	for _, object := range t.objects {
+		_ = object.Close()
 	}
 }
