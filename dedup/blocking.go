@@ -44,7 +44,8 @@ func (v *Volume) Flush() error {
 		return err
 	}
 	defer v.pool.users.Done()
-	return v.pool.flush()
+	v.reserveTaken.Store(0)
+	return v.pool.meta.Flush()
 }
 
 // slicePayload is the Payload of a blocking call.
@@ -79,7 +80,7 @@ func (v *Volume) do(r Request, data []byte) error {
 	r.Payload = &payload
 	q.Submit(&r)
 	q.drain()
-	q.retireCursor()
+	q.retire()
 	select {
 	case p.idleQueues <- q:
 		return payload.err
@@ -91,7 +92,7 @@ func (v *Volume) do(r Request, data []byte) error {
 // drain waits until no request is outstanding.
 func (q *Queue) drain() {
 	for q.outstanding > 0 {
-		if q.Poll() {
+		if manual := q.pool.limits.manual; q.Poll() || manual != nil && manual.Step() {
 			continue
 		}
 		var fds []unix.PollFd

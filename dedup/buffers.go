@@ -2,9 +2,11 @@ package dedup
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 	"unsafe"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/internal/base/offheap"
 )
 
@@ -43,22 +45,32 @@ type buffer struct {
 
 // bufferArena is the pool's supply of chunks.
 type bufferArena struct {
-	memory []byte
-	share  int // most chunks for one queue
+	memory  []byte
+	share   int         // most chunks for one queue
+	scratch chan []byte // single blocks, for reads that no slot is waiting for
 
 	mu   sync.Mutex
 	made int
 	idle []*chunk // the last is the likeliest to be in the CPU's cache
 }
 
+const scratchBlocks = 16
+
 func newBufferArena(chunks int) (*bufferArena, error) {
-	memory, err := offheap.Make[byte](chunks * chunkBytes)
+	memory, err := offheap.Make[byte](chunks*chunkBytes + scratchBlocks*BlockSize)
 	if err != nil {
 		return nil, err
 	}
 	offheap.PreferHugePages(memory)
-	return &bufferArena{memory: memory, share: min(ceilDiv(chunks*3, 4), maxQueueChunks)}, nil
+	a := &bufferArena{memory: memory, share: min(core.CeilDiv(chunks*3, 4), maxQueueChunks), scratch: make(chan []byte, scratchBlocks)}
+	for block := range slices.Chunk(memory[chunks*chunkBytes:], BlockSize) {
+		a.scratch <- block
+	}
+	return a, nil
 }
+
+func (a *bufferArena) borrowScratch() []byte      { return <-a.scratch }
+func (a *bufferArena) returnScratch(block []byte) { a.scratch <- block }
 
 func (a *bufferArena) free() { offheap.Free(a.memory) }
 
@@ -70,7 +82,7 @@ func (a *bufferArena) take() *chunk {
 		a.idle = a.idle[:n-1]
 		return c
 	}
-	if a.made*chunkBytes == len(a.memory) {
+	if a.made == len(a.memory)/chunkBytes {
 		return nil
 	}
 	a.made++

@@ -1,117 +1,147 @@
 package dedup
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"time"
 
 	"go.uber.org/zap"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/ledger"
 )
 
-var errChecksum = fmt.Errorf("block is %w: it fails its checksum", ErrDamaged)
-
-// readFailed deals with a slot whose disk read failed or did not verify.
-// Reads pin nothing, so the usual cause is harmless: the block was overwritten
-// and reused meanwhile. A bad sector can take seconds to fail, so it is read
-// again only once, and without Pool.mu.
-func (q *Queue) readFailed(s *slot) {
-	p, err := q.pool, errChecksum
-	if s.flags&blockDamaged == 0 {
-		q.counters.DiskReads++
-		if err = p.readVerified(s.block, s.fingerprint, s.data); err == nil {
-			q.deliver(s, &q.counters.BlocksReadDisk)
-			return
+// review is the lane of slots whose block failed to read or verify, or is
+// marked damaged: a bad sector can take seconds to fail. Reads pin nothing, so
+// the usual cause is harmless: the block was overwritten and its place reused.
+func (q *Queue) review(batch []*slot) {
+	p := q.pool
+	for _, s := range batch {
+		q.volume.count(Counters{DiskReads: 1})
+		if s.err = p.meta.ReadBlock(s.stored, s.data); s.err == nil {
+			if s.stored.Flags&blocks.Damaged != 0 {
+				_, _ = p.mark(s.stored, blocks.Damaged, false) // a read-only pool still reads
+			}
+			s.send(toDeliverRead)
+		} else if same, _ := p.markDamaged(s.stored); same {
+			s.stored.Flags |= blocks.Damaged
+			s.send(toBorrow)
+		} else {
+			s.send(toLookUp)
 		}
 	}
-	p.mu.Lock()
-	_ = p.admitLocked() // a read-only pool still reads; it just records no damage
-	b, entry, errMap := p.maps.resolve(q.volume.state.Root, s.lbn)
-	changed := errMap != nil || b != s.block || entry.fingerprint != s.fingerprint || entry.flags != s.flags
-	if !changed {
-		p.markLocked(b, entry, true)
-		_ = p.writeJournalLocked()
-	}
-	p.mu.Unlock()
+}
 
-	if changed {
-		q.lookups = append(q.lookups, s)
-	} else if s.flags |= blockDamaged; !q.borrow(s) {
-		q.finish(s, err)
+// mark sets or clears flags of a block, unless it is no longer what the caller
+// saw. It reports whether it still was.
+func (p *Pool) mark(b blocks.Block, flags blocks.Flags, on bool) (same bool, err error) {
+	err = p.commit(func() (err error) {
+		same, err = p.meta.MarkLocked(b, flags, on)
+		return err
+	})
+	return same, err
+}
+
+// markDamaged keeps writes from being deduplicated onto a block.
+func (p *Pool) markDamaged(b blocks.Block) (same bool, err error) {
+	if same, err = p.mark(b, blocks.Damaged, true); same {
+		p.checksumErrors.Add(1)
+		p.recheckDue.raise()
+	}
+	return same, err
+}
+
+// mendLocked moves a damaged block with the slot's content to the place that
+// the slot wrote, which heals every volume that maps it. It reports whether there
+// is such a block, and the slot has yet to write.
+func (q *Queue) mendLocked(s *slot) (needed bool, err error) {
+	p := q.pool
+	b, err := p.meta.Blocks.FindDamaged(s.fingerprint)
+	if b.ID == 0 || s.collides || s.place == 0 {
+		return b.ID != 0 && !s.collides, err
+	}
+	b.Location, b.Flags = core.At(s.place), 0
+	if err := p.meta.SetBlockLocked(b); err != nil {
+		return false, err
+	}
+	s.place, s.stored, s.compared, s.repaired = 0, b, true, true
+	p.repaired.Add(1)
+	return false, nil
+}
+
+// A fault may pass, so blocks that are marked damaged are read again, ever more
+// rarely. A round ends early on a disk that is still failing.
+const (
+	firstRecheck    = 2 * time.Second
+	lastRecheck     = time.Hour
+	recheckBlocks   = 4096
+	recheckFailures = 3
+)
+
+func (p *Pool) recheckUntilSound() {
+	for wait := firstRecheck; p.damagedBlocks() > 0 && p.sleep(wait); {
+		if wait = min(2*wait, lastRecheck); p.recheck() > 0 {
+			wait = firstRecheck
+		}
 	}
 }
 
-func (p *Pool) readVerified(b pbn, fp Fingerprint, buf []byte) error {
-	if _, err := p.device.ReadAt(buf, b.offset()); err != nil {
-		return fmt.Errorf("block is %w: %w", ErrDamaged, err)
-	}
-	if p.Fingerprint(buf) != fp {
-		return errChecksum
-	}
-	return nil
+func (p *Pool) damagedBlocks() int64 {
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	return p.meta.Blocks.Damaged()
 }
 
-// markLocked records whether a block is damaged. The caller has been admitted.
-func (p *Pool) markLocked(b pbn, entry blockEntry, damaged bool) {
-	flags := entry.flags &^ blockDamaged
-	if damaged {
-		p.checksumErrors++
-		flags |= blockDamaged
+// recheck returns how many blocks it found sound.
+func (p *Pool) recheck() (sound int) {
+	m, pace := p.meta, p.newPacer()
+	m.Mu.Lock()
+	suspects := m.Blocks.Suspects(recheckBlocks)
+	m.Mu.Unlock()
+	for i, failures := 0, 0; i < len(suspects) && failures < recheckFailures && pace.step(); i++ {
+		var b blocks.Block
+		if m.Do(func() (err error) { b, err = m.Blocks.Get(suspects[i]); return err }) != nil || b.Location.PBN() == 0 {
+			continue
+		}
+		content := p.buffers.borrowScratch()
+		err := m.ReadBlock(b, content)
+		p.buffers.returnScratch(content)
+		if err == nil {
+			if _, err = p.mark(b, blocks.Damaged, false); err == nil {
+				sound++
+			}
+		}
+		if err != nil && !errors.Is(err, ledger.ErrChecksum) {
+			failures++
+		}
 	}
-	if flags != entry.flags {
-		// A failure here turns the pool read-only, which later writes report.
-		_ = p.commitLocked(&record{kind: recordFlags, block: b, fingerprint: entry.fingerprint, blockFlags: flags})
+	if sound > 0 {
+		p.log.Info("blocks that had failed to read are sound again", zap.Int("blocks", sound))
 	}
+	return sound
 }
 
-// rereadLocked reads a block and marks it. It keeps p.mu, so that the block
-// cannot be freed and reused meanwhile; callers come here once for a block.
-func (p *Pool) rereadLocked(b pbn, entry blockEntry, buf []byte) error {
-	err := p.readVerified(b, entry.fingerprint, buf)
-	p.markLocked(b, entry, err != nil)
-	return err
-}
-
-// repairPause follows a failed repair, which holds up the whole pool.
-const repairPause = time.Minute
-
-// repairLocked rewrites a damaged block from verified content, which heals
-// every volume that maps it. This is the one write in place: what it overwrites
-// is lost already. The caller has been admitted.
-func (p *Pool) repairLocked(b pbn, fp Fingerprint, content []byte) bool {
-	entry, err := p.blocks.get(b)
-	if err != nil || entry.refs == 0 || entry.fingerprint != fp || entry.flags != blockDamaged ||
-		time.Since(p.lastRepairFailure) < repairPause {
-		return false
+// report logs what an operator must know of a slot that has ended.
+func (q *Queue) report(s *slot) {
+	where := func() []zap.Field {
+		return []zap.Field{zap.String("volume", q.volume.Info().Name), zap.Int64("offset", int64(s.lbn)*BlockSize)}
 	}
-	if _, err = p.device.WriteAt(content, b.offset()); err == nil {
-		err = cmp.Or(p.rereadLocked(b, entry, p.scratch[:BlockSize]), p.failure)
+	if s.repaired {
+		q.pool.log.Warn("repaired a damaged block from a verified copy", where()...)
 	}
-	if err != nil {
-		p.lastRepairFailure = time.Now()
-		p.log.Error("could not repair a damaged block", zap.Uint64("block", uint64(b)), zap.Error(err))
-		return false
-	}
-	p.repaired++
-	p.log.Warn("repaired a damaged block from a verified copy", zap.Uint64("block", uint64(b)))
-	return true
-}
-
-// reportFailure logs the failures that an operator must act on.
-func (q *Queue) reportFailure(s *slot) {
 	var message string
 	switch {
-	case s.request.err != nil && !errors.Is(s.err, ErrDamaged), errors.Is(s.err, ErrReadOnly):
+	case s.err == nil, s.request.err != nil && !errors.Is(s.err, ErrDamaged), errors.Is(s.err, ErrReadOnly):
 		return
 	case errors.Is(s.err, ErrDamaged):
-		message = "request failed on a damaged block; `vhost-dedup check --data` lists all damage"
+		message = "request failed on a damaged block"
 	case errors.Is(s.err, ErrNoSpace):
+		q.pool.warnIfFilling()
 		message = "write failed: no space left in the pool"
-	case !s.reads() && s.block != 0, errors.Is(s.err, errUnreadable):
+	case errors.Is(s.err, errDataWrite), errors.Is(s.err, core.ErrUnreadable):
 		message = "request failed on a disk error"
 	default:
 		return
 	}
-	q.pool.log.Error(message, zap.String("volume", q.volume.Info().Name),
-		zap.Int64("offset", int64(s.lbn)*BlockSize), zap.Error(s.err))
+	q.pool.logError(message, s.err, where()...)
 }

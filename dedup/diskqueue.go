@@ -46,7 +46,7 @@ func (d *diskQueue) submit(c *Counters, arriving bool) bool {
 	// With a backlog, blocks go in order of arrival and reads and writes take
 	// turns, so that none waits for ever.
 	if len(d.reads)+len(d.writes) <= diskio.RingDepth-d.underway() {
-		slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.block, b.block) })
+		slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.place, b.place) })
 	}
 	var writes int64
 	if d.writesFirst {
@@ -68,11 +68,11 @@ func (d *diskQueue) start(list *[]*slot, write bool) (started int64) {
 	slots := *list
 	for ; len(slots) > 0 && d.underway() < diskio.RingDepth; started++ {
 		n := 1
-		for n < min(len(slots), diskio.MaxBuffers) && slots[n].block == slots[n-1].block+1 {
+		for n < min(len(slots), diskio.MaxBuffers) && slots[n].place == slots[n-1].place+1 {
 			n++
 		}
 		t := d.takeTransfer()
-		t.op.Write, t.op.Offset = write, slots[0].block.offset()
+		t.op.Write, t.op.Offset = write, slots[0].place.Offset()
 		t.slots = append(t.slots[:0], slots[:n]...)
 		t.op.Buffers = appendBuffers(t.op.Buffers[:0], t.slots)
 		d.ring.Start(&t.op)

@@ -2,19 +2,22 @@ package dedup
 
 import (
 	"errors"
-	"fmt"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/ledger"
 )
 
 // Errors that callers can tell apart with errors.Is.
 var (
-	ErrNoPool   = errors.New("no pool here")
+	ErrNoPool   = files.ErrNoPool
 	ErrInUse    = errors.New("pool is in use by another process")
-	ErrNotFound = errors.New("no such volume")
+	ErrNotFound = core.ErrNotFound
 	ErrExists   = errors.New("name is taken")
-	ErrInvalid  = errors.New("invalid")
-	ErrNoSpace  = errors.New("pool is full")
-	ErrReadOnly = errors.New("read-only")
-	ErrDamaged  = errors.New("damaged")
+	ErrInvalid  = core.ErrInvalid
+	ErrNoSpace  = core.ErrNoSpace
+	ErrReadOnly = core.ErrReadOnly
+	ErrDamaged  = core.ErrDamaged
 )
 
 // Causes that have a remedy outside this package, which names no flag or
@@ -22,22 +25,31 @@ var (
 var (
 	// ErrDataMissing: the pool's data cannot be opened. Options.Data says where
 	// it is now.
-	ErrDataMissing = errors.New("cannot open its data")
+	ErrDataMissing = files.ErrDataMissing
 	// ErrWrongData: the data is not this pool's. Options.Data names the right one.
-	ErrWrongData = errors.New("it is not this pool's data")
+	ErrWrongData = files.ErrWrongData
 	// ErrDataNotBlank: a new pool would overwrite something. Options.Force lets it.
-	ErrDataNotBlank = errors.New("it already holds data")
+	ErrDataNotBlank = files.ErrDataNotBlank
 	// ErrDataTaken: the data belongs to a pool in another directory. This one is
 	// a copy of it, and needs its own copy of the data, named with Options.Data;
 	// or it is new, and needs other data. Nothing overrides that while the other
 	// directory holds that pool.
-	ErrDataTaken = errors.New("it belongs to a pool in another directory")
+	ErrDataTaken = files.ErrDataTaken
 	// ErrDataMismatch: the data and the directory may be from different moments.
 	// Restore both from one backup, or accept the loss with Options.Adopt.
-	ErrDataMismatch = errors.New("it does not match the pool's directory")
+	ErrDataMismatch = files.ErrDataMismatch
 	// ErrDataLimit: Options.MaxData is reached. It comes with ErrNoSpace.
 	ErrDataLimit = errors.New("it has reached its limit")
 	// ErrMetadataDamaged: Check, with Repair, mends what it can. It matches
 	// ErrDamaged, which alone means data that a Check of the data can list.
-	ErrMetadataDamaged = fmt.Errorf("metadata is %w", ErrDamaged)
+	ErrMetadataDamaged = core.ErrMetadataDamaged
+	// ErrRecoveryBlocked: recovery must read a block, and cannot. If that does not
+	// pass, Check, with Repair, gives the block up.
+	ErrRecoveryBlocked = ledger.ErrUndecided
+)
+
+var (
+	errClosed     = errors.New("pool is closed")
+	errUnverified = core.Damagef("a repair was interrupted before it had checked the data")
+	errDataWrite  = errors.New("write the data")
 )

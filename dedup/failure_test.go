@@ -6,75 +6,16 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"testing/synctest"
-	"time"
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
 )
-
-func TestFullPool(t *testing.T) {
-	for name, fill := range map[string]func(*testing.T) *rig{
-		"limit": func(t *testing.T) *rig { return newRig(t, Options{MaxData: 12 << 20}) },
-		"host filesystem": func(t *testing.T) *rig {
-			r := newRig(t, Options{})
-			r.disk.SetRoom(hostReserve + 14<<20)
-			return r
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			r := fill(t)
-			v, other := r.create("v"), r.create("other")
-			write(t, other, 0, distinct(1<<20, 300))
-			var n int64
-			for ; ; n += 16 {
-				warned := r.logged("low on space")
-				if _, err := v.WriteAt(distinct(int(n), 16), n*BlockSize); err != nil {
-					fails(t, err, ErrNoSpace)
-					equal(t, "warned beforehand", warned > 0, true)
-					break
-				}
-			}
-			r.disk.SetRoom(0) // someone else takes what was left
-			equal(t, "failures logged", r.logged("no space left"), 1)
-
-			expect(t, v, 0, distinct(0, int(n)))
-			write(t, v, 100_000, distinct(0, 600))
-			clone := must(r.Clone("v", "clone"))
-			discard(t, clone, 5, 1)
-			ok(t, errors.Join(r.DeleteVolume("clone"), r.checkpointIf(always), r.DeleteVolume("other")))
-			write(t, v, 200_000, distinct(2<<20, 250))
-			discard(t, v, 1000, 100)
-			write(t, v, 210_000, distinct(3<<20, 100))
-			ok(t, v.Flush())
-
-			r.powerCut()
-			expect(t, r.volume("v"), 200_000, distinct(2<<20, 250))
-			audit(t, r.Pool)
-		})
-	}
-}
-
-func TestWritingResumesWhenTheHostHasRoom(t *testing.T) {
-	r := newRig(t, Options{})
-	v := r.create("v")
-	r.disk.SetRoom(0)
-	_, err := v.WriteAt(distinct(0, 1), 0)
-	fails(t, err, ErrNoSpace)
-	r.disk.SetRoom(1 << 30)
-	write(t, v, 0, distinct(0, 1))
-}
-
-func (r *rig) failOnce(call fakedisk.Call, name string) {
-	r.disk.SetHook(func(c fakedisk.Call, n string) error {
-		if c != call || n != name {
-			return nil
-		}
-		r.disk.SetHook(nil)
-		return syscall.EIO
-	})
-}
 
 func TestFailedSyncIsNeverRetried(t *testing.T) {
 	for _, name := range []string{"data", "journal", "maps", "superblock.1"} {
@@ -82,15 +23,15 @@ func TestFailedSyncIsNeverRetried(t *testing.T) {
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 4))
 		r.failOnce(fakedisk.Sync, name)
-		fails(t, errors.Join(v.Flush(), r.checkpointIf(always)), syscall.EIO)
+		assert.Fails(t, errors.Join(v.Flush(), r.meta.Checkpoint()), syscall.EIO)
 
-		fails(t, v.Flush(), ErrReadOnly)
+		assert.Fails(t, v.Flush(), ErrReadOnly)
 		_, err := v.WriteAt(distinct(0, 1), 0)
-		fails(t, err, ErrReadOnly)
-		fails(t, r.DeleteVolume("v"), ErrReadOnly)
+		assert.Fails(t, err, ErrReadOnly)
+		assert.Fails(t, r.DeleteVolume("v"), ErrReadOnly)
 		expect(t, v, 0, distinct(0, 4))
-		equal(t, "the stats say why", strings.Contains(r.Stats().ReadOnlyCause, "input/output error"), true)
-		equal(t, "log lines", r.logged("read-only"), 1)
+		assert.True(t, "the stats say why", strings.Contains(r.Stats().ReadOnlyCause, "input/output error"))
+		assert.Equal(t, "log lines", r.logged("read-only"), 1)
 	}
 }
 
@@ -100,49 +41,55 @@ func TestFailedDataWriteFailsOneRequest(t *testing.T) {
 	write(t, v, 0, distinct(0, 1))
 	r.failOnce(fakedisk.Write, "data")
 	_, err := v.WriteAt(distinct(1, 1), 0)
-	fails(t, err, syscall.EIO)
+	assert.Fails(t, err, syscall.EIO)
 	expect(t, v, 0, distinct(0, 1))
 	write(t, v, 0, distinct(1, 1))
-	ok(t, r.settle())
-	equal(t, "blocks held", r.space.heldBlocks, 0)
+	assert.OK(t, r.meta.Settle())
+	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
 }
 
 func TestDamagedBlockFailsAloneAndIsRepairedByAWrite(t *testing.T) {
 	r := newRig(t, Options{})
 	a, b := r.create("a"), r.create("b")
 	write(t, a, 10, distinct(0, 3))
-	ok(t, r.settle())
-	r.disk.Rot("data", r.blockOf(a, 11).offset()+100)
+	assert.OK(t, r.meta.Settle())
+	r.disk.Rot("data", r.blockOf(a, 11).Offset()+100)
 
 	buf := make([]byte, BlockSize)
 	_, err := a.ReadAt(buf, 11*BlockSize)
-	fails(t, err, ErrDamaged)
-	equal(t, "no byte reached the reader", isZero(buf), true)
+	assert.Fails(t, err, ErrDamaged)
+	assert.True(t, "no byte reached the reader", core.IsZero(buf))
 	expect(t, a, 10, distinct(0, 1))
 	expect(t, a, 12, distinct(2, 1))
-	equal(t, "log lines", r.logs.FilterField(zap.String("volume", "a")).FilterField(zap.Int64("offset", 11*BlockSize)).Len(), 1)
+	assert.Equal(t, "log lines", r.logs.FilterField(zap.String("volume", "a")).FilterField(zap.Int64("offset", 11*BlockSize)).Len(), 1)
 
 	r.kill()
 	r.open()
-	equal(t, "damaged blocks", r.Stats().DamagedBlocks, 1)
+	assert.Equal(t, "damaged blocks", r.Stats().DamagedBlocks, 1)
 	a, b = r.volume("a"), r.volume(b.state.Name)
 	write(t, b, 0, distinct(1, 1))
 	expect(t, b, 0, distinct(1, 1))
 	expect(t, a, 10, distinct(0, 3))
 	s := r.Stats()
-	equal(t, "damaged, repaired, physical", [...]int64{s.DamagedBlocks, s.BlocksRepaired, s.PhysicalBlocks}, [...]int64{0, 1, 3})
+	assert.Equal(t, "damaged, repaired, physical", [...]int64{s.DamagedBlocks, s.BlocksRepaired, s.PhysicalBlocks}, [...]int64{0, 1, 3})
 }
 
-func TestUnrepairableBlockIsNotShared(t *testing.T) {
+func TestDamagedBlockIsNotShared(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 1))
-	r.disk.Rot("data", r.blockOf(v, 0).offset())
-	fails(t, readError(v, 0), ErrDamaged)
+	r.disk.Rot("data", r.blockOf(v, 0).Offset())
+	assert.Fails(t, readError(v, 0), ErrDamaged)
 	r.failOnce(fakedisk.Write, "data")
+	_, err := v.WriteAt(distinct(0, 1), BlockSize)
+	assert.Fails(t, err, syscall.EIO)
+	expect(t, v, 1, make([]byte, BlockSize))
+
+	// Content that collides with other content cannot be repaired either.
+	assert.Must(r.mark(r.stored(v, 0), blocks.Collides, true))
 	write(t, v, 1, distinct(0, 1))
 	expect(t, v, 1, distinct(0, 1))
-	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2)
+	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2)
 }
 
 // lateCache has one block, once it has been asked a number of times.
@@ -163,37 +110,37 @@ func TestDamagedBlockIsRepairedFromTheCache(t *testing.T) {
 		r := newRig(t, Options{})
 		v, data := r.create("v"), distinct(0, 1)
 		write(t, v, 0, data)
-		r.disk.Rot("data", r.blockOf(v, 0).offset())
+		r.disk.Rot("data", r.blockOf(v, 0).Offset())
 		if misses == 0 {
-			fails(t, readError(v, 0), ErrDamaged)
+			assert.Fails(t, readError(v, 0), ErrDamaged)
 		}
-		q := must(v.NewQueue(&lateCache{block: data, misses: misses}))
+		q := assert.Must(v.NewQueue(&lateCache{block: data, misses: misses}))
 		read := submit(q, Request{Op: OpRead}, make([]byte, BlockSize))
-		ok(t, q.Close())
-		equal(t, "the read is right", read.err == nil && bytes.Equal(read.data, data), true)
+		assert.OK(t, q.Close())
+		assert.True(t, "the read is right", read.err == nil && bytes.Equal(read.data, data))
 		expect(t, v, 0, data)
-		equal(t, "repaired blocks", r.Stats().BlocksRepaired, 1)
+		assert.Equal(t, "repaired blocks", r.Stats().BlocksRepaired, 1)
 	}
 }
 
 func TestVerifyDuplicates(t *testing.T) {
 	r := newRig(t, Options{VerifyDuplicates: true})
-	r.hash = func(block []byte) Fingerprint { return Fingerprint(block) } // sees 16 bytes only
+	r.meta.Hash = func(block []byte) core.Fingerprint { return core.Fingerprint(block) } // sees 16 bytes only
 	v, data := r.create("v"), bytes.Repeat(distinct(0, 1), 3)
 	data[2*BlockSize+999]++
 	write(t, v, 0, data)
 	expect(t, v, 0, data)
-	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2)
+	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2)
 
 	// A cached copy cannot be told from its twin, so it is not used.
-	q := must(v.NewQueue(&lateCache{block: data}))
+	q := assert.Must(v.NewQueue(&lateCache{block: data}))
 	read := submit(q, Request{Op: OpRead, Offset: 2 * BlockSize}, make([]byte, BlockSize))
-	ok(t, q.Close())
-	equal(t, "the read is right", bytes.Equal(read.data, data[2*BlockSize:]), true)
+	assert.OK(t, q.Close())
+	assert.True(t, "the read is right", bytes.Equal(read.data, data[2*BlockSize:]))
 
 	// Comparing also finds damage that no read has met.
 	write(t, v, 5, distinct(7, 1))
-	r.disk.Rot("data", r.blockOf(v, 5).offset())
+	r.disk.Rot("data", r.blockOf(v, 5).Offset())
 	write(t, v, 6, distinct(7, 1))
 	expect(t, v, 5, bytes.Repeat(distinct(7, 1), 2))
 	audit(t, r.Pool)
@@ -205,44 +152,23 @@ func TestVerifyDuplicates(t *testing.T) {
 func TestFlushedWriteSurvivesReuseOfTheBlockItReplaced(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
-	write(t, v, 1, distinct(1<<20, 4*extentBlocks))
-	discard(t, v, 1, 4*extentBlocks)
+	write(t, v, 1, distinct(1<<20, 4*space.ExtentBlocks))
+	discard(t, v, 1, 4*space.ExtentBlocks)
 	write(t, v, 1, distinct(2, 1))
-	ok(t, v.Flush())
+	assert.OK(t, v.Flush())
 	r.disk.SetHook(func(call fakedisk.Call, name string) error {
-		if call == fakedisk.Write && name == journalName {
+		if call == fakedisk.Write && name == files.JournalName {
 			return fakedisk.ErrCrashed
 		}
 		return nil
 	})
-	q := must(v.NewQueue(nil))
-	submit(q, Request{Op: OpWrite, Offset: 1 << 20}, distinct(3, 4*extentBlocks))
-	ok(t, q.Close())
+	q := assert.Must(v.NewQueue(nil))
+	submit(q, Request{Op: OpWrite, Offset: 1 << 20}, distinct(3, 4*space.ExtentBlocks))
+	assert.OK(t, q.Close())
 	r.disk.SetHook(nil)
 	r.kill()
 	r.open()
 	expect(t, r.volume("v"), 1, distinct(2, 1))
-}
-
-func TestDeletionNeedsNoSpareNodes(t *testing.T) {
-	r := newRig(t, Options{})
-	v, other := must(r.CreateVolume("v", 1<<40)), r.create("other")
-	write(t, other, 0, distinct(0, 10))
-	const leaves = spareNodesWanted + 3*groupPages
-	for i := range int64(leaves) {
-		write(t, v, i*pageWords, distinct(0, 2))
-	}
-	clone := must(r.Clone("v", "clone"))
-	r.disk.SetRoom(0)
-	var err error
-	for i := int64(0); i < leaves && err == nil; i++ {
-		err = clone.do(Request{Op: OpDiscard, Offset: i * pageWords * BlockSize, Length: BlockSize}, nil)
-	}
-	fails(t, err, ErrNoSpace)
-	discard(t, other, 0, 5)
-	write(t, other, 5, make([]byte, 5*BlockSize))
-	ok(t, errors.Join(r.DeleteVolume("clone"), r.DeleteVolume("v")))
-	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
 }
 
 func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {
@@ -255,34 +181,12 @@ func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {
 			return nil
 		}
 		reads++
-		equal(t, "the lock is free", r.mu.TryLock(), true)
-		r.mu.Unlock()
+		assert.True(t, "the lock is free", r.meta.Mu.TryLock())
+		r.meta.Mu.Unlock()
 		return syscall.EIO
 	})
 	for range 10 {
-		fails(t, readError(v, 0), ErrDamaged)
+		assert.Fails(t, readError(v, 0), ErrDamaged)
 	}
-	equal(t, "disk reads", reads, 11)
-}
-
-func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r := &rig{t: t, disk: fakedisk.New(1), options: Options{Create: true}, limits: smallLimits()}
-		ok(t, must(r.disk.Open("data", true)).Allocate(0, minCapacity))
-		r.open()
-		defer r.kill()
-		v, data := r.create("v"), distinct(0, 3*extentBlocks)
-		write(t, v, 0, data)
-		discard(t, v, 0, 3*extentBlocks)
-		ok(t, r.settle())
-		r.disk.SetHook(func(fakedisk.Call, string) error {
-			r.disk.SetHook(nil)
-			time.Sleep(time.Second)
-			return nil
-		})
-		go r.returnSpace(true)
-		synctest.Wait()
-		write(t, v, 0, data)
-		expect(t, v, 0, data)
-	})
+	assert.Equal(t, "disk reads", reads, 11)
 }

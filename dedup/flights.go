@@ -1,7 +1,6 @@
 package dedup
 
 import (
-	"errors"
 	"sync"
 	"sync/atomic"
 )
@@ -14,8 +13,6 @@ type flights struct {
 	landings atomic.Uint64
 }
 
-var errLeaderFailed = errors.New("the shared read failed")
-
 // join makes each slot follow a read under way or lead a new one. It returns
 // the slots that must be read, and whether any read has landed since the
 // caller saw that count of landings. Followers come back by mail.
@@ -24,7 +21,7 @@ func (f *flights) join(slots []*slot, landings uint64) (toRead []*slot, missedLa
 	defer f.mu.Unlock()
 	toRead = slots[:0]
 	for _, s := range slots {
-		if f.leaders.lead(s, true) {
+		if f.leaders.lead(s) {
 			toRead = append(toRead, s)
 		}
 	}
@@ -43,7 +40,7 @@ func (f *flights) land(slots []*slot) {
 	}
 	f.mu.Unlock()
 	for _, s := range slots {
-		s.dismissFollowers(nil)
+		s.dismissFollowers(toDeliverShared)
 	}
 }
 
@@ -52,16 +49,16 @@ func (f *flights) abort(s *slot) {
 	f.mu.Lock()
 	f.leaders.remove(s)
 	f.mu.Unlock()
-	s.dismissFollowers(errLeaderFailed)
+	s.dismissFollowers(toLookUp)
 }
 
-func (s *slot) dismissFollowers(err error) {
+func (s *slot) dismissFollowers(next step) {
 	for s.followers != nil {
 		follower := s.followers
-		s.followers = follower.next
-		if err == nil {
+		if s.followers = follower.link; next == toDeliverShared {
 			copy(follower.data, s.data)
 		}
-		follower.queue.mail.Post(letter{slot: follower, err: err})
+		follower.unshared = true
+		follower.send(next)
 	}
 }

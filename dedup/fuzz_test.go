@@ -1,71 +1,66 @@
 package dedup
 
 import (
-	"bytes"
-	"errors"
+	"encoding/binary"
 	"testing"
 
-	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/internal/testkit/assert"
 )
 
-// FuzzSuperblock gives its input valid checksums too, or it would never get past them.
-func FuzzSuperblock(f *testing.F) {
-	p := must(openPool(fakedisk.New(1), Options{Create: true}, smallLimits()))
-	write(f, must(p.CreateVolume("v", 1<<20)), 0, distinct(0, 2))
-	good := must(p.superblockLocked(p.journal.point()).encode())
-	ok(f, p.Close())
-	f.Add(good)
-	f.Fuzz(func(t *testing.T, b []byte) {
-		_, _ = decodeSuperblock(bytes.NewReader(b))
-		if b = bytes.Clone(b); len(b) < superHeaderSize {
-			return
-		}
-		le.PutUint32(b[24:], uint32(len(b)-superHeaderSize))
-		le.PutUint32(b[28:], checksum(0, b[superHeaderSize:]))
-		le.PutUint32(b[32:], checksum(0, b[:32]))
-		s, err := decodeSuperblock(bytes.NewReader(b))
-		if err != nil {
-			equal(t, "a known error", errors.Is(err, ErrDamaged) || errors.Is(err, errUnknownFormat), true)
-			return
-		}
-		first := must(s.encode())
-		equal(t, "encoding is stable", bytes.Equal(first, must(must(decodeSuperblock(bytes.NewReader(first))).encode())), true)
-	})
-}
-
 // FuzzJournal appends its input to a journal, as a valid frame or as it is.
-// The pool must then refuse to open, or be consistent.
+// The pool must then refuse to open, or be consistent; and a repair must end.
 func FuzzJournal(f *testing.F) {
-	for _, r := range []record{
-		{kind: recordShare, volume: 1, lbn: 9, block: firstDataBlock},
-		{kind: recordUnmap, volume: 1, count: mapEnd},
-		{kind: recordFlags, block: firstDataBlock, blockFlags: blockDamaged},
-		{kind: recordCreate, volume: 2, source: 1, size: 512, name: "copy"},
-		{kind: recordUpdate, volume: 1, size: 1024, volumeFlags: volumeDying},
-		{kind: recordStore, volume: 1, block: firstDataBlock + 5},
-		{kind: recordDrop, volume: 1},
+	for _, seed := range [][]uint64{
+		{uint64(journal.Share) | 1<<32, 9, uint64(blocks.FirstID), 0},
+		{uint64(journal.Unmap) | 1<<32, 0, uint64(maps.End)},
+		{uint64(journal.SetBlock) | uint64(blocks.Damaged)<<16, 0, uint64(blocks.FirstID), 0, 0},
+		{uint64(journal.Create) | 1<<8 | 2<<32, 512, 1, 7, 'c'},
+		{uint64(journal.Update) | uint64(catalog.Dying)<<16 | 1<<32, 1024, 0},
+		{uint64(journal.Store) | 1<<32, 0, uint64(blocks.FirstID) + 5, 1, 2, uint64(core.At(space.FirstBlock + 5))},
+		{uint64(journal.Drop) | 1<<32, 0, 0},
 	} {
-		f.Add(r.appendTo(nil), true)
+		f.Add(assert.Must(binary.Append(nil, core.LE, seed)), true)
 	}
 	f.Add(make([]byte, 64), false)
 	f.Fuzz(func(t *testing.T, b []byte, framed bool) {
 		r := newRig(t, Options{})
 		write(t, r.create("v"), 0, distinct(0, 2))
-		b, j := b[:min(len(b), 1024)&^(frameAlignment-1)], r.journal
-		if framed {
-			j.frame = append(j.frame, b...)
-			ok(t, errors.Join(j.write(), r.settle())) // once synced, its data is not checked
-		} else {
-			must(j.file.WriteAt(b, int64(j.head)))
+		assert.OK(t, r.meta.Settle())
+		b, at := b[:min(len(b), 1024)&^(journal.Alignment-1)], r.meta.Journal.Point()
+		start := at.Position
+		if seed := r.meta.Files.Super.Seed(); framed {
+			b = frameOf(b, seed, &at)
+			b = append(b, frameOf(nil, seed, &at)...) // once synced, its data is not checked
 		}
+		assert.Must(r.meta.Files.Journal.WriteAt(b, int64(start)))
 		r.kill()
-		p, err := openPool(r.disk, Options{}, r.limits)
-		if err != nil {
-			fails(t, err, ErrDamaged)
+		var err error
+		if r.Pool, err = openPool(r.disk, Options{}, r.limits); err != nil {
+			assert.Fails(t, err, ErrDamaged)
 			return
 		}
-		if r.Pool = p; len(p.space.regions) < 4 { // auditing terabytes would take too long
-			audit(t, p)
+		// Auditing terabytes would take too long.
+		small := r.meta.Space.Regions() < 4 && r.meta.Blocks.End() < 4*blocks.RangeIDs
+		if r.kill(); small {
+			assert.Equal(t, "problems", len(r.check(CheckOptions{Repair: true}).Problems), 0)
+			r.open()
+			audit(t, r.Pool)
 		}
 	})
+}
+
+// frameOf wraps records in a frame which says that all before it is synced, and moves at on.
+func frameOf(records []byte, seed uint32, at *journal.Point) []byte {
+	length := uint64(journal.HeaderSize + len(records))
+	header := []uint64{length << 32, uint64(at.Position), uint64(at.Position), uint64(at.Previous)}
+	b := append(assert.Must(binary.Append(nil, core.LE, header)), records...)
+	*at = journal.Point{Position: at.Position + journal.Position(length), Previous: core.Checksum(seed, b[4:])}
+	core.LE.PutUint32(b, at.Previous)
+	return b
 }

@@ -3,48 +3,40 @@ package dedup
 import (
 	"fmt"
 	"math/bits"
+
+	"vhost-dedup/dedup/internal/catalog"
 )
 
 // A volume's flags also remember how its device looks to a guest. The pool
 // itself takes requests of any size and alignment.
-const (
-	volumeLargeSectors volumeFlags = 1 << 5
 
-	// Four bits hold the discard granularity: BlockSize shifted left by them.
-	granularityShift              = 8
-	volumeGranularity volumeFlags = 0xf << granularityShift
+const maxDiscardGranularity = 1 << 20
 
-	// volumeGeometry is what a copy must keep for its content to make sense.
-	volumeGeometry = volumeLargeSectors | volumeGranularity
-
-	maxDiscardGranularity = 1 << 20
-)
-
-func (f volumeFlags) sectorSize() int64 {
-	if f&volumeLargeSectors != 0 {
+func sectorSize(v *catalog.Volume) int64 {
+	if v.Flags&catalog.LargeSectors != 0 {
 		return BlockSize
 	}
-	return sectorSize
+	return catalog.SectorSize
 }
 
-func (f volumeFlags) discardGranularity() int64 {
-	return BlockSize << (f & volumeGranularity >> granularityShift)
+func discardGranularity(v *catalog.Volume) int64 {
+	return BlockSize << (v.Flags & catalog.Granularity >> catalog.GranularityShift)
 }
 
 // checkWholeSectors reports why the volume's size does not suit its sectors.
-func (s *volumeState) checkWholeSectors() error {
-	if sector := s.Flags.sectorSize(); s.Size%sector != 0 {
-		return fmt.Errorf("%w volume size of %d bytes: give a multiple of its sector size, %d", ErrInvalid, s.Size, sector)
+func checkWholeSectors(v *catalog.Volume) error {
+	if sector := sectorSize(v); v.Size%sector != 0 {
+		return fmt.Errorf("%w volume size of %d bytes: give a multiple of its sector size, %d", ErrInvalid, v.Size, sector)
 	}
 	return nil
 }
 
 // SetSectorSize durably sets VolumeInfo.SectorSize to 512 or 4096.
 func (v *Volume) SetSectorSize(bytes int64) error {
-	if bytes != sectorSize && bytes != BlockSize {
+	if bytes != catalog.SectorSize && bytes != BlockSize {
 		return fmt.Errorf("%w sector size of %d bytes: give 512 or 4096", ErrInvalid, bytes)
 	}
-	return v.setFlag(volumeLargeSectors, bytes == BlockSize)
+	return v.setFlag(catalog.LargeSectors, bytes == BlockSize)
 }
 
 // SetDiscardGranularity durably sets VolumeInfo.DiscardGranularity to a power
@@ -53,9 +45,9 @@ func (v *Volume) SetDiscardGranularity(bytes int64) error {
 	if bytes < BlockSize || bytes > maxDiscardGranularity || bytes&(bytes-1) != 0 {
 		return fmt.Errorf("%w discard granularity of %d bytes: give a power of two from 4K to 1M", ErrInvalid, bytes)
 	}
-	shift := volumeFlags(bits.TrailingZeros64(uint64(bytes / BlockSize)))
-	return v.update(func(s *volumeState) error {
-		s.Flags = s.Flags&^volumeGranularity | shift<<granularityShift
+	shift := catalog.Flags(bits.TrailingZeros64(uint64(bytes / BlockSize)))
+	return v.update(func(s *catalog.Volume) error {
+		s.Flags = s.Flags&^catalog.Granularity | shift<<catalog.GranularityShift
 		return nil
 	})
 }

@@ -3,53 +3,36 @@ package dedup
 import (
 	"bytes"
 	"context"
-	"errors"
 	"math/rand/v2"
+	"slices"
+	"sync"
+	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func ok(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func fails(t testing.TB, err, want error) {
-	t.Helper()
-	if !errors.Is(err, want) {
-		t.Fatalf("got error %v, want %v", err, want)
-	}
-}
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s = %v, want %v", what, got, want)
-	}
-}
 
 // distinct returns n blocks; block i depends on first+i alone and is unlike any other.
 func distinct(first, n int) []byte {
 	data := make([]byte, n*BlockSize)
 	for i := range n {
-		for off := 0; off < BlockSize; off += sectorSize {
-			le.PutUint64(data[i*BlockSize+off:], rand.NewPCG(uint64(first+i), uint64(off)).Uint64()|1)
+		for off := 0; off < BlockSize; off += catalog.SectorSize {
+			core.LE.PutUint64(data[i*BlockSize+off:], rand.NewPCG(uint64(first+i), uint64(off)).Uint64()|1)
 		}
 	}
 	return data
@@ -58,14 +41,14 @@ func distinct(first, n int) []byte {
 func write(t testing.TB, v *Volume, block int64, data []byte) {
 	t.Helper()
 	_, err := v.WriteAt(data, block*BlockSize)
-	ok(t, err)
+	assert.OK(t, err)
 }
 
 func expect(t testing.TB, v *Volume, block int64, want []byte) {
 	t.Helper()
 	got := make([]byte, len(want))
 	_, err := v.ReadAt(got, block*BlockSize)
-	ok(t, err)
+	assert.OK(t, err)
 	for off := 0; off < len(want); off += BlockSize {
 		if end := min(off+BlockSize, len(want)); !bytes.Equal(got[off:end], want[off:end]) {
 			t.Fatalf("block %d of %s has the wrong content", block+int64(off/BlockSize), v.Info().Name)
@@ -80,22 +63,44 @@ func readError(v *Volume, block int64) error {
 
 func discard(t testing.TB, v *Volume, block, n int64) {
 	t.Helper()
-	ok(t, v.do(Request{Op: OpDiscard, Offset: block * BlockSize, Length: n * BlockSize}, nil))
+	assert.OK(t, v.do(Request{Op: OpDiscard, Offset: block * BlockSize, Length: n * BlockSize}, nil))
 }
 
 // audit fails unless every count and summary agrees with the maps.
 func audit(t testing.TB, p *Pool) {
 	t.Helper()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	c := &checker{Pool: p, ctx: context.Background()}
-	budget := p.pager.budget
-	p.pager.budget = max(budget, p.pager.pinned()) // the audit must not start a checkpoint
-	defer func() { p.pager.budget = budget }()
-	ok(t, c.audit())
-	if len(c.report.Problems) > 0 {
-		t.Fatalf("metadata is inconsistent: %q", c.report.Problems)
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	p.meta.Pager.Alone = true
+	defer func() { p.meta.Pager.Alone = false }()
+	if problems := assert.Must(check.Audit(context.Background(), p.meta)); len(problems) > 0 {
+		t.Fatalf("metadata is inconsistent: %q", problems)
 	}
+}
+
+// atOnce runs every job before it returns.
+type atOnce struct{}
+
+func (atOnce) Go(job func()) { job() }
+func (atOnce) Step() bool    { return false }
+
+// deferred keeps jobs until they are asked for, and then takes any one.
+type deferred struct {
+	random *rand.Rand
+	jobs   []func()
+}
+
+func (d *deferred) Go(job func()) { d.jobs = append(d.jobs, job) }
+
+func (d *deferred) Step() bool {
+	if len(d.jobs) == 0 {
+		return false
+	}
+	i := d.random.IntN(len(d.jobs))
+	job := d.jobs[i]
+	d.jobs = slices.Delete(d.jobs, i, i+1)
+	job()
+	return true
 }
 
 // rig is a pool on a fake disk, with no background work.
@@ -110,35 +115,53 @@ type rig struct {
 
 func smallLimits() limits {
 	return limits{
-		journalSize: 256 << 10, checkpointWork: 1 << 20, syncBlocks: 1 << 20,
-		pages: 256, chunks: 4, indexBytes: 16 << 20, manual: true,
+		Limits:      ledger.Limits{Pages: 256, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20},
+		journalSize: 256 << 10, chunks: 4, indexBytes: 16 << 20, eagerIndexPages: 1 << 20, manual: atOnce{},
 	}
 }
 
-func newRig(t *testing.T, o Options) *rig {
+// newRig opens a new pool, after each of setUp has had its say.
+func newRig(t *testing.T, o Options, setUp ...func(*rig)) *rig {
 	t.Helper()
-	core, logs := observer.New(zap.InfoLevel)
-	o.Create, o.Log = true, zap.New(core)
+	sink, logs := observer.New(zap.InfoLevel)
+	o.Create, o.Log = true, zap.New(sink)
 	r := &rig{t: t, disk: fakedisk.New(1), options: o, limits: smallLimits(), logs: logs}
+	for _, change := range setUp {
+		change(r)
+	}
 	r.open()
 	t.Cleanup(r.kill)
 	return r
+}
+
+// inBackground gives a rig the goroutines of a real pool.
+func inBackground(r *rig) { r.limits.manual = nil }
+
+// onDevice gives a rig a data file of a fixed size.
+func onDevice(bytes int64) func(*rig) {
+	return func(r *rig) { assert.OK(r.t, assert.Must(r.disk.Open("data", true)).Allocate(0, bytes)) }
 }
 
 func (r *rig) open() {
 	r.t.Helper()
 	var err error
 	r.Pool, err = openPool(r.disk, r.options, r.limits)
-	ok(r.t, err)
+	assert.OK(r.t, err)
 }
 
 // kill ends the pool as the death of its process would.
 func (r *rig) kill() {
 	r.disk.Restart(false)
 	if r.Pool != nil {
-		_ = r.release()
+		r.abandon()
 		r.Pool = nil
 	}
+}
+
+// abandon frees a pool whose disk has crashed.
+func (p *Pool) abandon() {
+	p.stopMaintenance()
+	_ = p.release()
 }
 
 func (r *rig) powerCut() {
@@ -149,25 +172,76 @@ func (r *rig) powerCut() {
 
 func (r *rig) close() {
 	r.t.Helper()
-	ok(r.t, r.Close())
+	assert.OK(r.t, r.Close())
 	r.Pool = nil
 }
 
-func (r *rig) create(name string) *Volume { return must(r.CreateVolume(name, 1<<30)) }
-func (r *rig) volume(name string) *Volume { return must(r.Volume(name)) }
+func (r *rig) create(name string) *Volume { return assert.Must(r.CreateVolume(name, 1<<30)) }
+func (r *rig) volume(name string) *Volume { return assert.Must(r.Volume(name)) }
 
-func (r *rig) blockOf(v *Volume, l lbn) pbn {
-	return pbn(must(r.maps.lookup(v.state.Root, l)))
+func (r *rig) stored(v *Volume, l core.LBN) (b blocks.Block) {
+	r.t.Helper()
+	assert.OK(r.t, r.meta.Do(func() (err error) { b, err = r.meta.ResolveLocked(v.state, l); return err }))
+	return b
 }
+
+func (r *rig) blockOf(v *Volume, l core.LBN) core.PBN { return r.stored(v, l).Location.PBN() }
+
+// node returns the map node that a path of words leads to from a volume's root.
+func (r *rig) node(v *Volume, path ...uint64) uint64 {
+	r.t.Helper()
+	node := v.state.Root.Node
+	for _, i := range path {
+		assert.OK(r.t, r.meta.Do(func() error {
+			p, err := r.meta.Pager.Get(pager.Maps, uint64(node))
+			if err == nil {
+				node = maps.Child(p.Page, i).Node
+			}
+			return err
+		}))
+	}
+	return uint64(node)
+}
+
+func (r *rig) giveBackAll() { r.giveBack(true, func() bool { return true }) }
 
 // check runs Check on the pool, which must be closed or killed.
 func (r *rig) check(o CheckOptions) CheckReport {
 	r.t.Helper()
-	p, from, err := loadPool(r.disk, Options{}, r.limits)
-	ok(r.t, err)
-	report, err := p.check(r.t.Context(), from, o)
-	ok(r.t, errors.Join(err, p.release()))
+	report, err := checkPool(r.t.Context(), r.disk, o, r.limits)
+	assert.OK(r.t, err)
 	return report
+}
+
+// on calls hook for each call of one kind to one file.
+func (r *rig) on(call fakedisk.Call, name string, hook func() error) {
+	r.disk.SetHook(func(c fakedisk.Call, n string) error {
+		if c == call && n == name {
+			return hook()
+		}
+		return nil
+	})
+}
+
+func (r *rig) failOnce(call fakedisk.Call, name string) {
+	r.on(call, name, func() error { r.disk.SetHook(nil); return syscall.EIO })
+}
+
+// gate makes those calls wait until open is called. The first closes reached.
+func (r *rig) gate(call fakedisk.Call, name string) (reached <-chan struct{}, open func()) {
+	arrived, opened := make(chan struct{}), make(chan struct{})
+	arrive := sync.OnceFunc(func() { close(arrived) })
+	open = sync.OnceFunc(func() { close(opened) })
+	r.t.Cleanup(open)
+	r.on(call, name, func() error { arrive(); <-opened; return nil })
+	return arrived, open
+}
+
+// eventually waits for a condition. The test's timeout is the only bound.
+func eventually(holds func() bool) {
+	for !holds() {
+		time.Sleep(time.Millisecond)
+	}
 }
 
 func (r *rig) logged(message string) int { return r.logs.FilterMessageSnippet(message).Len() }

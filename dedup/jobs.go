@@ -1,105 +1,65 @@
 package dedup
 
-import "sync"
+// Flushes and unmaps are jobs: they take no slots.
 
-// jobRunner does a queue's slow work away from its event loop, and mails the
-// results back. Flushes and unmaps have a lane each, so that a long discard
-// delays no flush.
-type jobRunner struct {
-	queue           *Queue
-	flushes, unmaps lane
-	pace            *pacer         // spans unmaps, since a guest sends a large trim in pieces
-	workers         sync.WaitGroup // ended by stop
+// fewBlocks between flushes mark a writer that waits for each.
+const fewBlocks = 32
+
+// flushHistory tells how a queue's user flushes.
+type flushHistory struct {
+	unflushed int  // new blocks since the last flush
+	often     bool // the last flush followed only a few
 }
 
-// lane passes batches of requests to one goroutine, which starts on first use.
-type lane struct {
-	gathered []*Request // since the last dispatch
+func (h *flushHistory) flushing() bool { return h.often && h.unflushed < fewBlocks }
 
-	mu    sync.Mutex
-	batch []*Request
-	wake  signal
+func (q *Queue) startFlush(r *Request) {
+	q.flushes = flushHistory{often: q.flushes.unflushed < fewBlocks}
+	q.volume.reserveTaken.Store(0)
+	q.lanes.flushes.add(r)
 }
 
-func (j *jobRunner) flush(r *Request) {
-	q := j.queue
-	q.flushesOften, q.unflushed = q.unflushed < fewBlocks, 0
-	j.flushes.gathered = append(j.flushes.gathered, r)
-}
-
-func (j *jobRunner) unmap(r *Request) { j.unmaps.gathered = append(j.unmaps.gathered, r) }
-
-// dispatch starts the jobs gathered in this pass, and reports whether there were any.
-func (j *jobRunner) dispatch() bool {
-	if len(j.flushes.gathered)+len(j.unmaps.gathered) == 0 {
-		return false
+// flushAlone spares a flush the way to another thread and back, if the queue
+// has nothing else to do and the disk is fast. It is what a database waits for.
+func (q *Queue) flushAlone() {
+	lane := &q.lanes.flushes
+	if len(lane.gathered) == 0 || len(lane.gathered) != q.outstanding || q.pool.limits.manual != nil {
+		return
 	}
-	// A lone flush has nothing to hold up, and is what a database waits for.
-	if q := j.queue; q.outstanding == len(j.flushes.gathered) && q.pool.flushIsQuick() {
-		err := q.pool.flush()
-		for _, r := range j.flushes.gathered {
+	if done, err := q.pool.meta.FlushIfQuick(); done {
+		for _, r := range lane.gathered {
 			q.endPart(r, err)
 		}
-		j.flushes.gathered = j.flushes.gathered[:0]
-	}
-	j.send(&j.flushes, (*jobRunner).runFlushes)
-	j.send(&j.unmaps, (*jobRunner).runUnmaps)
-	return true
-}
-
-func (j *jobRunner) send(l *lane, run func(*jobRunner, []*Request)) {
-	batch := l.gathered
-	if l.gathered = l.gathered[:0]; len(batch) == 0 {
-		return
-	}
-	if j.queue.pool.limits.manual {
-		run(j, batch)
-		return
-	}
-	if l.wake == nil {
-		l.wake = make(signal, 1)
-		j.workers.Go(func() { j.work(l, run) })
-	}
-	l.mu.Lock()
-	l.batch = append(l.batch, batch...)
-	l.mu.Unlock()
-	l.wake.raise()
-}
-
-func (j *jobRunner) work(l *lane, run func(*jobRunner, []*Request)) {
-	var batch []*Request
-	for range l.wake {
-		l.mu.Lock()
-		batch, l.batch = l.batch, batch[:0]
-		l.mu.Unlock()
-		if len(batch) > 0 {
-			run(j, batch)
-		}
+		lane.gathered = lane.gathered[:0]
 	}
 }
 
 // runFlushes answers a whole batch with one sync.
-func (j *jobRunner) runFlushes(batch []*Request) {
-	err := j.queue.pool.flush()
+func (q *Queue) runFlushes(batch []*Request) {
+	err := q.pool.meta.Flush()
 	for _, r := range batch {
-		j.queue.mail.Post(letter{request: r, err: err})
+		q.mail.Post(letter{request: r, err: err})
 	}
 }
 
-func (j *jobRunner) runUnmaps(batch []*Request) {
-	for _, r := range batch {
-		v := j.queue.volume
-		err := v.unmap(r.wholeBlocks(), j.pace, func() error { return v.state.permit(true, r.end()) })
-		j.queue.mail.Post(letter{request: r, err: err})
-	}
+func (q *Queue) startUnmap(r *Request) {
+	q.pace.hurried.Store(false)
+	q.lanes.unmaps.add(r)
 }
 
-// stop requires that no job is outstanding.
-func (j *jobRunner) stop() {
-	for _, l := range []*lane{&j.flushes, &j.unmaps} {
-		if l.wake != nil {
-			close(l.wake)
-		}
+// Hurry says that the caller is waiting for the requests under way. Discards,
+// which otherwise rest while other volumes are busy, then run at full speed.
+func (q *Queue) Hurry() { q.pace.hurried.Store(true) }
+
+func (q *Queue) runUnmaps(batch []*Request) {
+	v, m := q.volume, q.pool.meta
+	for _, r := range batch {
+		err := v.unmap(r.wholeBlocks(), q.pace, func() error {
+			if err := m.FailureLocked(); err != nil {
+				return err
+			}
+			return v.state.Permit(true, r.end())
+		})
+		q.mail.Post(letter{request: r, err: err})
 	}
-	j.workers.Wait()
 }

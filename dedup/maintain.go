@@ -7,21 +7,28 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"vhost-dedup/dedup/internal/index"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/maps"
 )
 
 // tickInterval is how long a write stays unsynced at most when nobody flushes.
 const tickInterval = time.Second
 
-// maintenance is the pool's background work. Close stops its goroutines.
-// They sleep without timers while the pool is idle.
+// maintenance is the pool's background work. Each job has a goroutine, so that
+// none waits for another. They sleep without timers while the pool is idle, and
+// Close stops them.
 type maintenance struct {
-	stop          chan struct{}
-	workers       sync.WaitGroup
-	syncDue       signal
-	checkpointDue signal
-	changed       signal
-	ticking       atomic.Bool
-	indexReady    chan struct{}
+	stop       chan struct{}
+	hurried    atomic.Bool
+	workers    sync.WaitGroup
+	indexReady chan struct{}
+
+	syncDue, settleDue, checkpointDue, tidyDue, recheckDue signal
+	// ticking says that the jobs behind settleDue and tidyDue are awake. It
+	// requires the pool's lock.
+	ticking struct{ settle, tidy bool }
 }
 
 // signal wakes one goroutine. Signals that arrive meanwhile count as one.
@@ -34,49 +41,79 @@ func (s signal) raise() {
 	}
 }
 
+// regionMemory is what 64 MiB of data cost beyond the pager: their summaries,
+// the slot bits of their pages, and copies of those during a checkpoint. The
+// index pays for it.
+const regionMemory = 320
+
 // start puts a recovered pool into service.
 func (p *Pool) start() {
+	m := p.meta
 	p.stop, p.indexReady = make(chan struct{}), make(chan struct{})
-	p.blocks.index = newIndex(p.limits.indexBytes - int64(len(p.space.regions))*regionMemory)
-	_ = p.nodes.reserve(0) // a full filesystem is reported by the write that needs room
-	p.warnIfFillingLocked()
-	leftovers := p.hiddenVolumes()
-	if p.limits.manual {
-		p.indexPages(0, p.blockPages())
-		close(p.indexReady)
-		p.removeAll(leftovers)
-		return
+	m.Blocks.Index = index.New(p.limits.indexBytes - int64(m.Space.Regions())*regionMemory)
+	m.Share()
+	p.warnIfFilling()
+	var jobs []func()
+	if p.limits.manual == nil {
+		// Failures turn the pool read-only and are logged there.
+		jobs = append(jobs,
+			p.onSignal(&p.syncDue, func() { _ = m.Flush() }),
+			p.onSignal(&p.checkpointDue, func() { _ = m.CheckpointIf(m.CheckpointDueLocked) }),
+			p.onSignal(&p.settleDue, func() { p.tickWhile(p.settle) }),
+			p.onSignal(&p.tidyDue, func() { p.tickWhile(p.tidy) }),
+			p.onSignal(&p.recheckDue, p.recheckUntilSound))
 	}
-	p.syncDue, p.checkpointDue, p.changed = make(signal, 1), make(signal, 1), make(signal, 1)
-	p.startIndexing()
-	// Failures turn the pool read-only and are logged there.
-	p.onSignal(p.syncDue, func() { _ = p.flush() })
-	p.onSignal(p.checkpointDue, func() { _ = p.checkpointIf(p.checkpointDueLocked) })
-	p.onSignal(p.changed, p.tickUntilIdle)
-	p.workers.Go(func() { p.removeAll(leftovers) })
-	p.changed.raise()
+	jobs = append(jobs, p.leftovers(), p.beginIndexing())
+	for _, job := range jobs {
+		p.spawn(&p.workers, job)
+	}
+	p.settleDue.raise()
+	p.tidyDue.raise()
 }
 
-func (p *Pool) onSignal(s signal, work func()) {
-	p.workers.Go(func() {
+// spawn runs job beside the caller.
+func (p *Pool) spawn(running *sync.WaitGroup, job func()) {
+	if p.limits.manual != nil {
+		p.limits.manual.Go(job)
+	} else {
+		running.Go(job)
+	}
+}
+
+// await waits for the jobs that spawn began.
+func (p *Pool) await(running *sync.WaitGroup) {
+	for p.limits.manual != nil && p.limits.manual.Step() {
+		continue
+	}
+	running.Wait()
+}
+
+// onSignal makes a signal, and returns the job that answers it.
+func (p *Pool) onSignal(s *signal, work func()) func() {
+	*s = make(signal, 1)
+	return func() {
 		for {
 			select {
-			case <-s:
+			case <-*s:
 				work()
 			case <-p.stop:
 				return
 			}
 		}
-	})
+	}
 }
 
 func (p *Pool) stopMaintenance() {
+	p.Hurry()
 	close(p.stop)
-	p.workers.Wait()
+	p.await(&p.workers)
 }
 
 // sleep reports false if the pool began to close first.
 func (p *Pool) sleep(d time.Duration) bool {
+	if p.limits.manual != nil {
+		return true
+	}
 	select {
 	case <-time.After(d):
 		return true
@@ -85,71 +122,74 @@ func (p *Pool) sleep(d time.Duration) bool {
 	}
 }
 
-func (p *Pool) stopping() bool {
-	select {
-	case <-p.stop:
-		return true
-	default:
-		return false
+// sealLocked follows changes. It wakes the background work that they call for,
+// and returns how far the journal must be written for them to outlive the process.
+func (p *Pool) sealLocked() journal.Position {
+	m := p.meta
+	end := m.Journal.Seal()
+	if m.SettledLocked() {
+		return end
 	}
-}
-
-// scheduleLocked wakes whatever background work the latest changes call for.
-func (p *Pool) scheduleLocked() {
-	if p.journal.proven >= p.journal.records {
-		return
+	if !p.ticking.settle {
+		p.ticking.settle = true
+		p.settleDue.raise()
 	}
-	if !p.ticking.Load() {
-		p.changed.raise()
+	if !p.ticking.tidy {
+		p.ticking.tidy = true
+		p.tidyDue.raise()
 	}
-	if p.backlogLocked() >= p.limits.syncBlocks {
+	if m.SyncDueLocked() {
 		p.syncDue.raise()
 	}
-	if p.checkpointDueLocked() {
+	if m.CheckpointDueLocked() {
 		p.checkpointDue.raise()
 	}
+	return end
 }
 
-func (p *Pool) tickUntilIdle() {
-	p.ticking.Store(true)
-	for p.sleep(tickInterval) {
-		if p.settle() != nil {
-			return
-		}
-		p.mu.Lock()
-		p.space.tick++
-		p.warnIfFillingLocked()
-		p.mu.Unlock()
-		waiting := p.returnSpace(false)
-
-		p.mu.Lock()
-		idle := !waiting && p.journal.proven >= p.journal.records
-		p.ticking.Store(!idle)
-		p.mu.Unlock()
-		if idle {
-			return
-		}
+func (p *Pool) tickWhile(job func() (again bool)) {
+	for p.sleep(tickInterval) && job() {
+		continue
 	}
 }
 
-// spaceWarnings are the shares of its space, in percent, at which a pool warns.
-var spaceWarnings = [...]int64{80, 90, 95, 99}
+func (p *Pool) settle() (again bool) {
+	m := p.meta
+	err := m.Settle()
+	m.Mu.Lock()
+	defer m.Mu.Unlock()
+	p.ticking.settle = err == nil && !m.SettledLocked()
+	return p.ticking.settle
+}
 
-func (p *Pool) warnIfFillingLocked() {
-	used, free := p.space.used, p.allocator.freeBlocks()
-	percent := 100 - 100*free/max(used+free, 1)
-	// The margin keeps a pool that hovers at a mark from repeating itself.
-	for p.fullness > 0 && percent < spaceWarnings[p.fullness-1]-2 {
-		p.fullness--
+// tidy watches the pool's space, and gives the host what is not needed.
+func (p *Pool) tidy() (again bool) {
+	m := p.meta
+	m.Mu.Lock()
+	m.Space.Tick()
+	// Until the pool has settled, blocks in limbo may yet empty an extent.
+	proven, failed := m.Journal.Proven, m.FailureLocked() != nil
+	m.Mu.Unlock()
+	if failed {
+		return false
 	}
-	warned := p.fullness
-	for p.fullness < len(spaceWarnings) && percent >= spaceWarnings[p.fullness] {
-		p.fullness++
+	_ = m.Host.Measure() // the write that needs room reports a failure
+	p.warnIfFilling()
+	again = p.giveBack(false, p.newPacer().step)
+	_ = m.CheckpointIf(func() bool { return m.Maps.Freed > maps.SpareNodes && m.SettledLocked() })
+
+	m.Mu.Lock()
+	defer m.Mu.Unlock()
+	p.ticking.tidy = again || proven < m.Journal.Records
+	return p.ticking.tidy
+}
+
+func (p *Pool) giveBack(all bool, pace func() bool) (waiting bool) {
+	waiting, err := p.meta.Host.GiveBack(all, pace)
+	if err != nil {
+		p.log.Warn("could not give free space back to the host", zap.Error(err))
 	}
-	if p.fullness > warned {
-		p.log.Warn("pool is low on space; trim or delete volumes, or make room on the host",
-			zap.Int64("percent_full", percent), zap.Int64("free_bytes", free*BlockSize))
-	}
+	return waiting
 }
 
 // WaitIndex waits until the pool knows the fingerprints of its blocks again.

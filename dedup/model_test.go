@@ -4,23 +4,26 @@ import (
 	"bytes"
 	"maps"
 	"slices"
+
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
 )
 
-const blockSectors = BlockSize / sectorSize
+const blockSectors = BlockSize / catalog.SectorSize
 
 // image is a block's content in the reference model: a tag for each sector.
 // Tag zero is a sector of zeros.
 type image [blockSectors]uint32
 
 func sectorBytes(tag uint32) []byte {
-	return bytes.Repeat(le.AppendUint32(nil, tag), sectorSize/4)
+	return bytes.Repeat(core.LE.AppendUint32(nil, tag), catalog.SectorSize/4)
 }
 
 // imageOf is the inverse of sectorBytes, for a whole block.
 func imageOf(block []byte) (im image, whole bool) {
 	for i := range im {
-		sector := block[i*sectorSize:][:sectorSize]
-		if im[i] = le.Uint32(sector); !bytes.Equal(sector[4:], sector[:sectorSize-4]) {
+		sector := block[i*catalog.SectorSize:][:catalog.SectorSize]
+		if im[i] = core.LE.Uint32(sector); !bytes.Equal(sector[4:], sector[:catalog.SectorSize-4]) {
 			return im, false
 		}
 	}
@@ -34,10 +37,6 @@ type modelBlock struct {
 	earlier  []image // also allowed after a power cut: since the last flush
 }
 
-func (b *modelBlock) allows(im image, powerCut bool) bool {
-	return im == b.current || slices.Contains(b.inFlight, im) || powerCut && slices.Contains(b.earlier, im)
-}
-
 // begin adds a change that may or may not take effect, in any order with the
 // others under way.
 func (b *modelBlock) begin(change func(image) image) {
@@ -49,24 +48,24 @@ func (b *modelBlock) begin(change func(image) image) {
 // modelVolume is a plain table of blocks. Absent ones are zeros.
 type modelVolume struct {
 	sizes    []int64 // two while a resize is under way
-	blocks   map[lbn]*modelBlock
+	blocks   map[core.LBN]*modelBlock
 	readOnly bool
 	doubtful bool // being created or deleted
 }
 
 func (v *modelVolume) size() int64 { return v.sizes[0] }
 
-func (v *modelVolume) block(l lbn) *modelBlock {
+func (v *modelVolume) block(l core.LBN) *modelBlock {
 	if v.blocks[l] == nil {
 		v.blocks[l] = &modelBlock{}
 	}
 	return v.blocks[l]
 }
 
-func (v *modelVolume) touched() []lbn { return slices.Sorted(maps.Keys(v.blocks)) }
+func (v *modelVolume) touched() []core.LBN { return slices.Sorted(maps.Keys(v.blocks)) }
 
 func (v *modelVolume) clone(readOnly bool) *modelVolume {
-	c := &modelVolume{sizes: []int64{v.size()}, blocks: map[lbn]*modelBlock{}, readOnly: readOnly, doubtful: true}
+	c := &modelVolume{sizes: []int64{v.size()}, blocks: map[core.LBN]*modelBlock{}, readOnly: readOnly, doubtful: true}
 	for l, b := range v.blocks {
 		c.blocks[l] = &modelBlock{current: b.current}
 	}
@@ -79,7 +78,7 @@ type edit struct {
 	tags       []uint32
 }
 
-func (e edit) applyTo(l lbn, im image) image {
+func (e edit) applyTo(l core.LBN, im image) image {
 	for i := range im {
 		if sector := int64(l)*blockSectors + int64(i); sector >= e.first && sector < e.end {
 			if im[i] = 0; e.tags != nil {
@@ -91,8 +90,8 @@ func (e edit) applyTo(l lbn, im image) image {
 }
 
 // each visits the blocks that an edit can change.
-func (v *modelVolume) each(e edit, visit func(lbn, *modelBlock)) {
-	first, end := lbn(e.first/blockSectors), lbn(ceilDiv(e.end, blockSectors))
+func (v *modelVolume) each(e edit, visit func(core.LBN, *modelBlock)) {
+	first, end := core.LBN(e.first/blockSectors), core.LBN(core.CeilDiv(e.end, blockSectors))
 	for l := first; l < end && e.tags != nil; l++ {
 		v.block(l)
 	}
@@ -104,14 +103,25 @@ func (v *modelVolume) each(e edit, visit func(lbn, *modelBlock)) {
 }
 
 func (v *modelVolume) begin(e edit) {
-	v.each(e, func(l lbn, b *modelBlock) { b.begin(func(im image) image { return e.applyTo(l, im) }) })
+	v.each(e, func(l core.LBN, b *modelBlock) { b.begin(func(im image) image { return e.applyTo(l, im) }) })
 }
 
 func (v *modelVolume) complete(e edit) {
-	v.each(e, func(l lbn, b *modelBlock) {
+	v.each(e, func(l core.LBN, b *modelBlock) {
 		b.earlier = append(b.earlier, b.current)
 		b.current = e.applyTo(l, b.current)
 	})
+}
+
+// clip zeroes what lies beyond the volume's end.
+func (v *modelVolume) clip(l core.LBN, im image) image {
+	return edit{first: v.size() / catalog.SectorSize, end: catalog.MaxSize / catalog.SectorSize}.applyTo(l, im)
+}
+
+// allows reports whether block l may read as im, up to the volume's end.
+func (v *modelVolume) allows(l core.LBN, im image, powerCut bool) bool {
+	b, same := v.block(l), func(other image) bool { return v.clip(l, other) == v.clip(l, im) }
+	return same(b.current) || slices.ContainsFunc(b.inFlight, same) || powerCut && slices.ContainsFunc(b.earlier, same)
 }
 
 // rest notes that nothing is under way.

@@ -1,59 +1,121 @@
 package dedup
 
-import "errors"
+import (
+	"errors"
+	"time"
 
-// fewBlocks between flushes mark a writer that waits for each.
-const fewBlocks = 32
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/space"
+)
 
-// allocateLocked returns a block for new content. It may release Pool.mu.
-func (q *Queue) allocateLocked(bulk bool) (pbn, error) {
-	// Searching a full pool is slow, so one verdict serves a whole pass.
-	if q.full != nil {
-		return 0, q.full
+// bulkBytes is the size from which a write counts as sequential.
+const bulkBytes = 64 << 10
+
+// wantPlace puts a slot in line for a free block.
+func (q *Queue) wantPlace(s *slot) {
+	s.style = space.Style{Bulk: s.request.Length >= bulkBytes, Flushing: q.flushes.flushing()}
+	q.flushes.unflushed++
+	q.unplaced = append(q.unplaced, s)
+}
+
+// mayPlace keeps the slots in line while a lane has some, and the cursor.
+func (q *Queue) mayPlace() bool { return len(q.unplaced) > 0 && q.allocating == 0 }
+
+// placeAllLocked gives out blocks until one must be waited for. The lane gets
+// the slots from there on.
+func (q *Queue) placeAllLocked() {
+	for _, s := range q.unplaced {
+		if q.allocating == 0 && q.placeLocked(s) == nil {
+			q.route(s)
+			continue
+		}
+		s.allocating = true
+		q.allocating++
+		q.lanes.allocations.add(s)
 	}
-	for settled := false; ; {
-		b, err := q.pool.allocator.allocate(&q.cursor, bulk)
-		if err == nil {
-			if q.cursor.unwritten && q.flushesOften && q.unflushed < fewBlocks {
-				q.primeExtentLocked()
+	q.unplaced = q.unplaced[:0]
+}
+
+// placeLocked sets the next step. Its only errors are obstacles.
+func (q *Queue) placeLocked(s *slot) error {
+	m := q.pool.meta
+	err := m.FailureLocked()
+	if err == nil {
+		s.place, err = m.Space.Allocate(&q.cursor, s.style)
+	}
+	if core.IsObstacle(err) {
+		return err
+	}
+	if s.next, s.err = toWrite, err; err != nil {
+		s.next = toRelease
+	}
+	return nil
+}
+
+// allocate is the lane of slots that wait for a free block.
+func (q *Queue) allocate(batch []*slot) {
+	var err error
+	placed := 0
+	for ; placed < len(batch); placed++ {
+		if err = q.place(batch[placed]); err != nil {
+			break
+		}
+	}
+	for _, s := range batch[:placed] {
+		s.send(s.next)
+	}
+	q.pool.warnIfFilling()
+	// The blocks that are held may be this queue's own, so its loop must go on.
+	next := toRelease
+	if errors.Is(err, space.ErrHeld) {
+		if err = q.pool.awaitHeld(); err == nil {
+			next = toAllocate
+		}
+	}
+	for _, s := range batch[placed:] {
+		s.err = err
+		s.send(next)
+	}
+}
+
+func (q *Queue) place(s *slot) error {
+	m := q.pool.meta
+	for {
+		switch err := m.Do(func() error { return q.placeLocked(s) }); {
+		case errors.Is(err, space.ErrPrime):
+			m.Host.Prime(&q.cursor)
+		case errors.Is(err, space.ErrGrow):
+			if err := q.pool.refill(&q.cursor); err != nil {
+				return err
 			}
-			q.cursor.unwritten = false
-			return b, nil
-		}
-		if !errors.Is(err, ErrNoSpace) {
-			return 0, err
-		}
-		if q.full = q.pool.awaitSpaceLocked(err, &settled); q.full != nil {
-			return 0, q.full
+		default:
+			return err
 		}
 	}
 }
 
-// awaitSpaceLocked waits, without p.mu, for free blocks that are only held for
-// the moment. If there are none it returns full.
-func (p *Pool) awaitSpaceLocked(full error, settled *bool) error {
-	releasing, inLimbo := p.releasing, p.space.inLimbo()
-	p.mu.Unlock()
-	defer p.mu.Lock()
-	switch {
-	case releasing != nil:
-		<-releasing
+// refill takes more space from the host or, failing that, any that is free.
+func (p *Pool) refill(c *space.Cursor) error {
+	errGrow := p.meta.Host.Grow()
+	if errGrow == nil {
 		return nil
-	case inLimbo && !*settled:
-		*settled = true
-		return p.settle()
 	}
-	return full
+	err := p.meta.Do(func() error { return p.meta.Space.Scavenge(c) })
+	if errors.Is(err, ErrNoSpace) {
+		return errGrow
+	}
+	return err
 }
 
-// primeExtentLocked writes zeros over the cursor's new extent, releasing Pool.mu.
-// The first write to preallocated space changes the filesystem's metadata,
-// which would otherwise double the cost of each of 256 small flushes.
-func (q *Queue) primeExtentLocked() {
-	p, c := q.pool, q.cursor
-	q.cursor.blocks = blockMask{} // so that no other writer can take them meanwhile
-	p.mu.Unlock()
-	_, _ = p.device.WriteAt(p.zeros, c.extent.first().offset()) // the writes that count report their own errors
-	p.mu.Lock()
-	p.allocator.resume(&q.cursor, c)
+// awaitHeld frees the blocks in limbo, or lets a moment pass for other writes
+// to end and for space to be given back.
+func (p *Pool) awaitHeld() error {
+	p.meta.Mu.Lock()
+	inLimbo := p.meta.Space.InLimbo()
+	p.meta.Mu.Unlock()
+	if inLimbo {
+		return p.meta.Settle()
+	}
+	p.sleep(time.Millisecond)
+	return nil
 }

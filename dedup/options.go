@@ -5,6 +5,12 @@ import (
 	"path/filepath"
 
 	"go.uber.org/zap"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/pager"
 )
 
 // Bounds of Options.Memory.
@@ -30,7 +36,8 @@ type Options struct {
 	// Memory is the budget in bytes for metadata, index and I/O buffers.
 	// Zero means DefaultMemory.
 	Memory int64
-	// MaxData limits the bytes of distinct data while the pool is open.
+	// MaxData limits the bytes of distinct data while the pool is open, together
+	// with any maps beyond what such data usually needs.
 	// Zero means no limit.
 	MaxData int64
 	// VerifyDuplicates compares bytes before a block is shared, at the cost of
@@ -67,24 +74,29 @@ func (o *Options) resolve(dir string) error {
 	if o.Data = data; filepath.Dir(data) == dir {
 		o.Data = filepath.Base(data)
 	}
-	for _, name := range append(tableNames[:], journalName, superNames[0], superNames[1]) {
-		if o.Data == name {
-			return fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", ErrInvalid, data)
-		}
+	if files.IsMetadata(o.Data) {
+		return fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", ErrInvalid, data)
 	}
 	return nil
 }
 
 // limits are the sizes that shape a pool's behaviour. Tests shrink them.
 type limits struct {
-	journalSize    int64 // of a new pool
-	checkpointWork int64 // references changed before a checkpoint is due
-	syncBlocks     int64 // blocks written before a sync is due
-	pages          int   // metadata pages in memory
-	chunks         int   // I/O buffers, in chunks
-	indexBytes     int64
-	// manual leaves all background work to the caller, so that a run repeats exactly.
-	manual bool
+	ledger.Limits
+	journalSize     int64 // of a new pool
+	chunks          int   // I/O buffers, in chunks
+	indexBytes      int64
+	eagerIndexPages uint64 // of the block table, which Open indexes itself
+	// manual leaves all goroutines' work to a test, so that a run repeats exactly.
+	manual scheduler
+}
+
+// A scheduler runs jobs on its caller's goroutine.
+type scheduler interface {
+	// Go takes a job, which it may run at once.
+	Go(job func())
+	// Step runs one, and reports whether there was any.
+	Step() bool
 }
 
 // limitsFor divides a memory budget. Large budgets go mostly to the index:
@@ -94,11 +106,10 @@ func limitsFor(memory int64) limits {
 	buffers := min(memory/8, 64<<20)
 	pages := min(memory*2/5, 128<<20+memory/8)
 	return limits{
-		journalSize:    defaultJournalSize,
-		checkpointWork: 1 << 20,
-		syncBlocks:     64 << 20 / BlockSize,
-		pages:          int(pages / (BlockSize + 64)),
-		chunks:         int(buffers / (chunkBytes + chunkOverhead)),
-		indexBytes:     memory - buffers - pages,
+		Limits:          ledger.Limits{Pages: int(pages / pager.PageMemory), CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize},
+		journalSize:     journal.DefaultSize,
+		chunks:          int(buffers / (chunkBytes + chunkOverhead)),
+		indexBytes:      memory - buffers - pages,
+		eagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 	}
 }

@@ -1,6 +1,9 @@
 package dedup
 
-import "time"
+import (
+	"sync/atomic"
+	"time"
+)
 
 // A long job works for a burst and, if guests are being served, rests. Few of
 // their requests then meet it, on the lock, the disk or a core.
@@ -14,6 +17,7 @@ const (
 // pacer makes a long job give way to reads and writes.
 type pacer struct {
 	pool    *Pool
+	hurried atomic.Bool // someone is waiting for this job alone
 	since   time.Time
 	worked  time.Duration
 	batches uint64
@@ -30,17 +34,23 @@ func (p *Pool) Hurry() { p.hurried.Store(true) }
 // resume marks the start of work after a pause.
 func (c *pacer) resume() { c.since = time.Now() }
 
-// step is called after each piece of work, without Pool.mu. It reports false
-// once the pool is closing.
+// step is called after each piece of work, without the pool's lock. It reports
+// false once the pool is hurried.
 func (c *pacer) step() bool {
 	p := c.pool
-	if c.worked += time.Since(c.since); c.worked >= paceBurst && !p.limits.manual && !p.hurried.Load() {
-		if batches := p.batches.Load(); batches != c.batches {
+	if c.worked += time.Since(c.since); c.worked >= paceBurst {
+		if batches := p.batches.Load(); batches != c.batches && !c.hurried.Load() && !p.hurried.Load() {
 			c.batches = batches
 			p.sleep(min(max(c.worked*paceRatio, minRest), maxRest))
 		}
 		c.worked = 0
 	}
 	c.resume()
-	return !p.stopping()
+	return !p.hurried.Load()
+}
+
+// lastRound paces the work of Close: without rest and, in a hurry, only for a moment.
+func lastRound(hurried bool) func() bool {
+	began := time.Now()
+	return func() bool { return !hurried || time.Since(began) < maxRest }
 }

@@ -1,73 +1,50 @@
 package dedup
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/minio/highwayhash"
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
-	"vhost-dedup/internal/base/offheap"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/base/ratelog"
 )
 
 // Pool is an open pool. Its methods are safe for concurrent use.
 type Pool struct {
-	identity         identity
+	meta             *ledger.Ledger
 	limits           limits
 	verifyDuplicates bool
 	log              *zap.Logger
-	files            *poolFiles
-	device           diskio.Device
+	advice           func(error) string
 	buffers          *bufferArena
 	flights          flights
-	zeros            []byte // an extent of them, aligned
-	compareBuffers   chan []byte
 	idleQueues       chan *Queue // kept for ReadAt and WriteAt
 	maintenance
-	// hash replaces the fingerprint function in tests of collisions.
-	hash func([]byte) Fingerprint
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
-	batches atomic.Uint64
-	hurried atomic.Bool
+	batches                  atomic.Uint64
+	checksumErrors, repaired atomic.Int64
 	// users counts open queues and running calls, which Close waits for.
 	users sync.WaitGroup
 
-	checkpointMu sync.Mutex
-	syncMu       sync.Mutex
-
-	mu                sync.Mutex
-	closing           bool
-	failure           error // why the pool takes no more changes
-	unverified        bool  // see superblock.Unverified
-	generation        uint64
-	journal           *journal
-	pager             *pager
-	space             *space
-	allocator         *allocator
-	blocks            *blockTable
-	nodes             *nodeTable
-	maps              *mapStore
-	volumes           map[volumeID]*Volume
-	nextVolume        volumeID
-	unsyncedBlocks    int64
-	releasing         chan struct{} // closed once the space being given back is free again
-	lastRepairFailure time.Time
-	lastSync          time.Duration
-	scratch           []byte
-	retired           Counters // of deleted volumes
-	checksumErrors    int64
-	repaired          int64
-	fullness          int // index of the next of spaceWarnings to give
+	// These require meta.Mu.
+	closing bool
+	quota   quota
+	volumes map[core.VolumeID]*Volume
+	retired Counters // of deleted volumes
 }
 
-// Open opens the pool in dir for this process alone, and recovers it if it was
-// not closed.
+// Open opens the pool in dir for this process alone. It recovers the pool if it
+// was not closed, and upgrades it if an earlier release wrote it.
 func Open(dir string, o Options) (*Pool, error) {
 	fsys, err := lockDir(dir, &o)
 	if err != nil {
@@ -87,7 +64,7 @@ func lockDir(dir string, o *Options) (diskio.FS, error) {
 	fsys, err := diskio.OpenDir(dir, o.Create)
 	switch {
 	case errors.Is(err, diskio.ErrLocked):
-		return nil, fmt.Errorf("%s: %w; stop that one, or choose another with --pool", dir, ErrInUse)
+		return nil, fmt.Errorf("%s: %w", dir, ErrInUse)
 	case errors.Is(err, fs.ErrNotExist) && !o.Create:
 		return nil, openError(dir, ErrNoPool)
 	case err != nil:
@@ -98,95 +75,79 @@ func lockDir(dir string, o *Options) (diskio.FS, error) {
 
 func openError(dir string, err error) error { return fmt.Errorf("pool %s: %w", dir, err) }
 
-func openPool(fsys diskio.FS, o Options, l limits) (*Pool, error) {
-	p, from, err := loadPool(fsys, o, l)
+// load returns the metadata as the last checkpoint has it. It takes over fsys.
+func load(fsys diskio.FS, o Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
+	f, err := files.Open(fsys, files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize})
 	if err != nil {
 		return nil, err
 	}
-	for _, fault := range p.files.superFaults {
-		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
+	return ledger.Load(f, l.Limits, log)
+}
+
+func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
+	p := &Pool{
+		limits: l, verifyDuplicates: o.VerifyDuplicates, log: ratelog.New(o.Log), advice: o.Advice,
+		volumes: map[core.VolumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
 	}
-	if err = errUnverified; !p.unverified {
-		err = p.recover(from, false, p.applyLocked)
+	if p.meta, err = load(fsys, o, l, p.log); err != nil {
+		return nil, err
+	}
+	p.meta.Failed = func(cause error) {
+		p.logError("pool is now read-only; fix the cause, then restart the daemon", cause)
+	}
+	if err = p.recover(o.Adopt); err == nil {
+		p.buffers, err = newBufferArena(l.chunks)
 	}
 	if err != nil {
-		if errors.Is(err, ErrDamaged) {
-			err = fmt.Errorf("%w; run `vhost-dedup check --repair`", err)
-		}
 		return nil, errors.Join(err, p.release())
+	}
+	p.quota = newQuota(p.meta, o.MaxData)
+	for _, state := range p.meta.Catalog.All() {
+		p.volumes[state.ID] = &Volume{pool: p, state: state}
 	}
 	p.start()
 	return p, nil
 }
 
-// loadPool returns the pool as its last checkpoint has it. It takes over fsys.
-func loadPool(fsys diskio.FS, o Options, l limits) (*Pool, replayPoint, error) {
-	p := &Pool{
-		limits: l, verifyDuplicates: o.VerifyDuplicates, log: ratelog.New(o.Log), files: &poolFiles{dir: fsys},
-		volumes: map[volumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
+func (p *Pool) recover(adopt bool) error {
+	m := p.meta
+	for _, fault := range m.Files.Faults {
+		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
 	}
-	super, err := p.files.open(&o, l.journalSize)
-	if err == nil {
-		err = p.assemble(super, o.MaxData)
+	if m.Files.Upgraded {
+		p.log.Info("upgraded the pool's format; earlier releases cannot open it", zap.Int("format", superblock.Version))
 	}
-	if err != nil {
-		return nil, replayPoint{}, errors.Join(err, p.release())
+	if m.Unverified && !adopt {
+		return errUnverified
 	}
-	return p, super.Replay, nil
-}
-
-func (p *Pool) assemble(super *superblock, maxData int64) (err error) {
-	p.identity, p.generation, p.nextVolume, p.device = super.identity, super.Generation, super.NextVolume, p.files.device
-	p.unverified = super.Unverified
-	var tables [tableCount]*table
-	for id, file := range p.files.tables {
-		size, err := file.Size()
-		if err != nil {
-			return err
-		}
-		tables[id] = &table{
-			tableState: super.Tables[id], id: tableID(id), file: file, seed: super.seed(),
-			reserved: uint64(size/groupBytes) * groupPages,
-		}
-	}
-	if p.pager, err = newPager(tables, p.limits.pages); err != nil {
+	if err := m.Recover(ledger.Recovery{}); err != nil || !m.Unverified {
 		return err
 	}
-	if p.buffers, err = newBufferArena(p.limits.chunks); err != nil {
+	p.log.Warn("adopting data that may not match the pool; reading every block", zap.Int64("blocks", m.Blocks.Count()))
+	if err := check.VerifyData(context.Background(), m, p.limits.indexBytes); err != nil {
 		return err
 	}
-	if p.scratch, p.compareBuffers, err = newScratch(); err != nil {
-		return err
-	}
-	if p.zeros, err = offheap.Make[byte](extentBytes); err != nil {
-		return err
-	}
-	p.journal = newJournal(p.files.journal, &p.identity)
-	p.journal.tail, p.journal.synced = super.Replay.Position, super.Replay.Position
-	p.space = newSpace(p.pager, super.Regions)
-	p.allocator = newAllocator(p.space, p.device, super.Capacity, maxData)
-	p.allocator.refilled = p.warnIfFillingLocked
-	p.blocks = &blockTable{pager: p.pager, space: p.space, damaged: super.Damaged}
-	p.nodes = &nodeTable{nodeState: super.Nodes, pager: p.pager}
-	p.maps = &mapStore{pager: p.pager, nodes: p.nodes, blocks: p.blocks}
-	for _, state := range super.Volumes {
-		p.volumes[state.ID] = &Volume{pool: p, state: state}
-	}
+	p.log.Warn("adopted the data", zap.Int64("damaged_blocks", m.Blocks.Damaged()))
 	return nil
 }
 
-// Fingerprint returns the fingerprint that this pool gives a block.
-func (p *Pool) Fingerprint(block []byte) Fingerprint {
-	if p.hash != nil {
-		return p.hash(block)
+// logError adds the remedy that the pool's user knows.
+func (p *Pool) logError(message string, err error, fields ...zap.Field) {
+	if fields = append(fields, zap.Error(err)); p.advice != nil {
+		if remedy := p.advice(err); remedy != "" {
+			fields = append(fields, zap.String("remedy", remedy))
+		}
 	}
-	return highwayhash.Sum128(block, p.identity.Key)
+	p.log.Error(message, fields...)
 }
+
+// Fingerprint returns the fingerprint that this pool gives a block.
+func (p *Pool) Fingerprint(block []byte) Fingerprint { return p.meta.Fingerprint(block) }
 
 // enter keeps the pool open until the caller calls p.users.Done.
 func (p *Pool) enter() error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
 	if p.closing {
 		return errClosed
 	}
@@ -197,20 +158,21 @@ func (p *Pool) enter() error {
 // Close waits for running calls and for every Queue to be closed, makes all
 // writes durable, and gives free space back to the host.
 func (p *Pool) Close() error {
-	p.mu.Lock()
+	p.meta.Mu.Lock()
 	again := p.closing
 	p.closing = true
-	p.mu.Unlock()
+	p.meta.Mu.Unlock()
 	if again {
 		return errClosed
 	}
+	hurried := p.hurried.Load()
 	p.stopMaintenance()
 	p.users.Wait()
 
-	err := p.settle()
+	err := p.meta.Settle()
 	if err == nil {
-		p.returnSpace(true)
-		err = p.checkpointIf(always)
+		p.giveBack(true, lastRound(hurried))
+		err = p.meta.Finish()
 	}
 	return errors.Join(err, p.release())
 }
@@ -221,19 +183,13 @@ func (p *Pool) release() error {
 	for len(p.idleQueues) > 0 {
 		errs = append(errs, (<-p.idleQueues).free())
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.closing, p.failure = true, errClosed
-	if p.pager != nil {
-		p.pager.free()
+	p.meta.Mu.Lock()
+	if p.closing = true; p.meta.Blocks.Index != nil {
+		p.meta.Blocks.Index.Free()
 	}
-	if p.blocks != nil && p.blocks.index != nil {
-		p.blocks.index.free()
-	}
+	p.meta.Mu.Unlock()
 	if p.buffers != nil {
 		p.buffers.free()
 	}
-	offheap.Free(p.scratch)
-	offheap.Free(p.zeros)
-	return errors.Join(append(errs, p.files.close())...)
+	return errors.Join(append(errs, p.meta.Release(errClosed))...)
 }

@@ -5,21 +5,24 @@ import (
 	"errors"
 	"io"
 	"math/rand/v2"
-	"os"
-	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func openReal(t *testing.T, dir string, o Options) *Pool {
 	t.Helper()
 	o.Create, o.Memory = true, MinMemory
 	p, err := Open(dir, o)
-	ok(t, err)
+	assert.OK(t, err)
 	t.Cleanup(func() { _ = p.Close() })
 	return p
 }
@@ -27,47 +30,47 @@ func openReal(t *testing.T, dir string, o Options) *Pool {
 func TestDuplicatesTakeExactlyTheirUniqueBlocks(t *testing.T) {
 	dir := t.TempDir()
 	p := openReal(t, dir, Options{})
-	a, b := must(p.CreateVolume("a", 64<<20)), must(p.CreateVolume("b", 64<<20))
+	a, b := assert.Must(p.CreateVolume("a", 64<<20)), assert.Must(p.CreateVolume("b", 64<<20))
 	data := append(bytes.Repeat(distinct(0, 100), 7), make([]byte, 50*BlockSize)...)
 	write(t, a, 3, data)
 	write(t, b, 1000, data)
 	s := p.Stats()
-	equal(t, "stats", [...]int64{s.PhysicalBlocks, s.LogicalBlocks, s.BlocksWritten, s.BlocksDeduplicated, s.BlocksZero},
+	assert.Equal(t, "stats", [...]int64{s.PhysicalBlocks, s.LogicalBlocks, s.BlocksWritten, s.BlocksDeduplicated, s.BlocksZero},
 		[...]int64{100, 1400, 1500, 1300, 100})
-	ok(t, p.Close())
+	assert.OK(t, p.Close())
 
 	p = openReal(t, dir, Options{})
-	a, b = must(p.Volume("a")), must(p.Volume("b"))
+	a, b = assert.Must(p.Volume("a")), assert.Must(p.Volume("b"))
 	expect(t, b, 1000, data)
 	write(t, a, 5000, data)
-	equal(t, "physical blocks after reopening", p.Stats().PhysicalBlocks, 100)
+	assert.Equal(t, "physical blocks after reopening", p.Stats().PhysicalBlocks, 100)
 	discard(t, a, 0, 64<<20/BlockSize)
 	expect(t, b, 1000, data)
-	ok(t, p.DeleteVolume("b"))
-	equal(t, "physical blocks", p.Stats().PhysicalBlocks, 0)
-	equal(t, "map nodes", p.nodes.InUse, 0)
-	fails(t, readError(b, 0), ErrNotFound)
+	assert.OK(t, p.DeleteVolume("b"))
+	assert.Equal(t, "physical blocks", p.Stats().PhysicalBlocks, 0)
+	assert.Equal(t, "map nodes", p.meta.Maps.InUse, 0)
+	assert.Fails(t, readError(b, 0), ErrNotFound)
 }
 
 // Every background goroutine and limit is in play here, on a real disk.
 func TestConcurrentWritersClonesAndDeletes(t *testing.T) {
 	l := smallLimits()
-	l.manual, l.pages, l.syncBlocks, l.journalSize = false, 16, 64, minJournalSize
+	l.manual, l.Pages, l.SyncBlocks, l.journalSize = nil, 16, 64, journal.MinSize
 	o := Options{Create: true}
-	p := must(openPool(must(lockDir(t.TempDir(), &o)), o, l))
+	p := assert.Must(openPool(assert.Must(lockDir(t.TempDir(), &o)), o, l))
 	var writers sync.WaitGroup
 	for w := range 4 {
 		writers.Go(func() {
 			random, name := rand.New(rand.NewPCG(uint64(w), 0)), string(rune('a'+w))
-			v, want := must(p.CreateVolume(name, 4<<20)), make([]byte, 4<<20)
+			v, want := assert.Must(p.CreateVolume(name, 4<<20)), make([]byte, 4<<20)
 			for i := range 150 {
 				data := distinct(random.IntN(3000), 1+random.IntN(80))
-				off := random.IntN(len(want)-len(data)) &^ (sectorSize<<(i%2*3) - 1)
-				must(v.WriteAt(data, int64(off)))
+				off := random.IntN(len(want)-len(data)) &^ (catalog.SectorSize<<(i%2*3) - 1)
+				assert.Must(v.WriteAt(data, int64(off)))
 				copy(want[off:], data)
 				if i%30 == 29 {
 					got := make([]byte, len(want))
-					if must(must(p.Clone(name, name+"2")).ReadAt(got, 0)); !bytes.Equal(got, want) {
+					if assert.Must(assert.Must(p.Clone(name, name+"2")).ReadAt(got, 0)); !bytes.Equal(got, want) {
 						t.Error("a clone differs from its source")
 					}
 					if err := p.DeleteVolume(name + "2"); err != nil {
@@ -78,9 +81,9 @@ func TestConcurrentWritersClonesAndDeletes(t *testing.T) {
 		})
 	}
 	writers.Wait()
-	ok(t, p.checkpointIf(always))
+	assert.OK(t, p.meta.Checkpoint())
 	audit(t, p)
-	ok(t, p.Close())
+	assert.OK(t, p.Close())
 }
 
 func TestSpaceIsReusedAndGivenBack(t *testing.T) {
@@ -89,15 +92,15 @@ func TestSpaceIsReusedAndGivenBack(t *testing.T) {
 	v := r.create("v")
 	for round := range 10 {
 		write(t, v, 0, distinct(round*blocks, blocks))
-		ok(t, r.settle())
+		assert.OK(t, r.meta.Settle())
 	}
 	if taken := r.disk.Taken("data"); taken > 24<<20 {
 		t.Fatalf("8 MiB of data take %d bytes after ten overwrites", taken)
 	}
 	discard(t, v, 0, blocks)
-	ok(t, r.settle())
-	r.returnSpace(true)
-	equal(t, "bytes taken", r.disk.Taken("data"), BlockSize)
+	assert.OK(t, r.meta.Settle())
+	r.giveBackAll()
+	assert.Equal(t, "bytes taken", r.disk.Taken("data"), BlockSize)
 }
 
 func TestScatteredSpaceIsReused(t *testing.T) {
@@ -108,9 +111,9 @@ func TestScatteredSpaceIsReused(t *testing.T) {
 		data := distinct(round*1024, 1024)
 		write(t, v, 0, data)
 		for i := range 4 {
-			write(t, v, int64(2000+round*4+i), data[i*extentBytes:][:BlockSize])
+			write(t, v, int64(2000+round*4+i), data[i*space.ExtentBytes:][:BlockSize])
 		}
-		ok(t, r.settle())
+		assert.OK(t, r.meta.Settle())
 	}
 	if taken := r.disk.Taken("data"); taken > 36<<20 {
 		t.Fatalf("4 MiB of data take %d bytes", taken)
@@ -120,30 +123,23 @@ func TestScatteredSpaceIsReused(t *testing.T) {
 
 func TestIdlePoolGivesSpaceBackByItself(t *testing.T) {
 	t.Parallel()
-	l := smallLimits()
-	l.manual = false
-	r := newRig(t, Options{})
-	r.close()
-	r.limits = l
-	r.open()
+	r := newRig(t, Options{}, inBackground)
 	write(t, r.create("v"), 0, distinct(0, 1000))
-	ok(t, r.DeleteVolume("v"))
-	for r.disk.Taken("data") > BlockSize {
-		time.Sleep(10 * time.Millisecond) // the test's timeout is the only bound
-	}
+	assert.OK(t, r.DeleteVolume("v"))
+	eventually(func() bool { return r.disk.Taken("data") == BlockSize })
 	r.close()
 }
 
 func TestRandomWritesReachTheDiskAsOne(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
-	q := must(v.NewQueue(nil))
+	q := assert.Must(v.NewQueue(nil))
 	for i := range 32 {
 		submit(q, Request{Op: OpWrite, Offset: int64(i) * 7777 * BlockSize}, distinct(i%16, 1))
 	}
-	ok(t, q.Close())
-	equal(t, "disk writes", v.Counters().DiskWrites, 1)
-	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 16)
+	assert.OK(t, q.Close())
+	assert.Equal(t, "disk writes", v.Counters().DiskWrites, 1)
+	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 16)
 }
 
 func TestPartialWritesFromTwoQueuesBothLand(t *testing.T) {
@@ -151,14 +147,14 @@ func TestPartialWritesFromTwoQueuesBothLand(t *testing.T) {
 	v := r.create("v")
 	want := distinct(1, 1)
 	write(t, v, 0, distinct(0, 1))
-	first, second := must(v.NewQueue(nil)), must(v.NewQueue(nil))
+	first, second := assert.Must(v.NewQueue(nil)), assert.Must(v.NewQueue(nil))
 	submit(first, Request{Op: OpWrite}, want[:1024])
 	submit(second, Request{Op: OpWrite, Offset: 1024}, want[1024:])
 	for busy := true; busy; {
 		busy = first.Poll()
 		busy = second.Poll() || busy
 	}
-	ok(t, errors.Join(first.Close(), second.Close()))
+	assert.OK(t, errors.Join(first.Close(), second.Close()))
 	expect(t, v, 0, want)
 }
 
@@ -176,8 +172,8 @@ func TestConcurrentMissesShareOneRead(t *testing.T) {
 		for _, name := range []string{"a", "b", "c"} {
 			v := r.create(name)
 			write(t, v, 0, data)
-			ok(t, v.SetPrivate(private))
-			queues = append(queues, must(v.NewQueue(emptyCache{})))
+			assert.OK(t, v.SetPrivate(private))
+			queues = append(queues, assert.Must(v.NewQueue(emptyCache{})))
 		}
 		r.disk.Stall(true)
 		for _, q := range queues {
@@ -186,15 +182,15 @@ func TestConcurrentMissesShareOneRead(t *testing.T) {
 		}
 		r.disk.Stall(false)
 		for i, q := range queues {
-			ok(t, q.Close())
-			equal(t, "content is right", reads[i].err == nil && bytes.Equal(reads[i].data, data), true)
+			assert.OK(t, q.Close())
+			assert.True(t, "content is right", reads[i].err == nil && bytes.Equal(reads[i].data, data))
 		}
 		want := [...]int64{1, 8, 16}
 		if private {
 			want = [...]int64{3, 24, 0}
 		}
 		s := r.Stats()
-		equal(t, "requests, blocks from disk, blocks shared", [...]int64{s.DiskReads, s.BlocksReadDisk, s.BlocksReadShared}, want)
+		assert.Equal(t, "requests, blocks from disk, blocks shared", [...]int64{s.DiskReads, s.BlocksReadDisk, s.BlocksReadShared}, want)
 	}
 }
 
@@ -202,34 +198,34 @@ func TestReadOfABlockReusedMeanwhile(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 1))
-	old, q := r.blockOf(v, 0), must(v.NewQueue(nil))
+	old, q := r.blockOf(v, 0), assert.Must(v.NewQueue(nil))
 	r.disk.Stall(true)
 	read := submit(q, Request{Op: OpRead}, make([]byte, BlockSize))
 	q.Poll()
 	r.disk.Stall(false)
 	write(t, v, 0, distinct(1, 1))
-	ok(t, r.settle())
-	write(t, v, 1, distinct(2, 1024))
-	equal(t, "the block was reused", must(r.blocks.get(old)).refs, 1)
-	ok(t, q.Close())
-	equal(t, "the read has the newer content", read.err == nil && bytes.Equal(read.data, distinct(1, 1)), true)
-	equal(t, "checksum errors", r.Stats().ChecksumErrors, 0)
+	assert.OK(t, r.meta.Settle())
+	write(t, v, 1, distinct(2, 1))
+	assert.Equal(t, "the place was reused", r.blockOf(v, 1), old)
+	assert.OK(t, q.Close())
+	assert.True(t, "the read has the newer content", read.err == nil && bytes.Equal(read.data, distinct(1, 1)))
+	assert.Equal(t, "checksum errors", r.Stats().ChecksumErrors, 0)
 }
 
 func TestCloneCopiesNothing(t *testing.T) {
 	r := newRig(t, Options{})
 	data := distinct(0, 2000)
 	write(t, r.create("base"), 0, data)
-	nodes := r.nodes.InUse
-	clone, snapshot := must(r.Clone("base", "clone")), must(r.Snapshot("base", "snap"))
-	equal(t, "map nodes", r.nodes.InUse, nodes)
+	nodes := r.meta.Maps.InUse
+	clone, snapshot := assert.Must(r.Clone("base", "clone")), assert.Must(r.Snapshot("base", "snap"))
+	assert.Equal(t, "map nodes", r.meta.Maps.InUse, nodes)
 	write(t, clone, 700, distinct(5000, 1))
-	equal(t, "map nodes after one write", r.nodes.InUse, nodes+mapHeight)
+	assert.Equal(t, "map nodes after one write", r.meta.Maps.InUse, nodes+maps.Height)
 	_, err := snapshot.WriteAt(data, 0)
-	fails(t, err, ErrReadOnly)
-	fails(t, snapshot.Resize(1<<20), ErrReadOnly)
-	fails(t, snapshot.do(Request{Op: OpDiscard, Length: 1 << 20}, nil), ErrReadOnly)
-	ok(t, r.DeleteVolume("base"))
+	assert.Fails(t, err, ErrReadOnly)
+	assert.Fails(t, snapshot.Resize(1<<20), ErrReadOnly)
+	assert.Fails(t, snapshot.do(Request{Op: OpDiscard, Length: 1 << 20}, nil), ErrReadOnly)
+	assert.OK(t, r.DeleteVolume("base"))
 	expect(t, snapshot, 0, data)
 	expect(t, clone, 700, distinct(5000, 1))
 	audit(t, r.Pool)
@@ -240,29 +236,29 @@ func TestGrowingClearsWhatAShrinkLeft(t *testing.T) {
 	v, data := r.create("v"), distinct(0, 4)
 	write(t, v, 0, data)
 	// The first half of a shrink, as a crash would leave it.
-	ok(t, v.update(func(s *volumeState) error { s.Size = BlockSize + sectorSize; return nil }))
-	ok(t, v.Resize(1<<20))
-	clear(data[BlockSize+sectorSize:])
+	assert.OK(t, v.update(func(s *catalog.Volume) error { s.Size = BlockSize + catalog.SectorSize; return nil }))
+	assert.OK(t, v.Resize(1<<20))
+	clear(data[BlockSize+catalog.SectorSize:])
 	expect(t, v, 0, data)
 }
 
 func TestNextData(t *testing.T) {
 	r := newRig(t, Options{})
-	v := must(r.CreateVolume("v", 16<<40))
+	v := assert.Must(r.CreateVolume("v", 16<<40))
 	write(t, v, 505, distinct(0, 10))
 	write(t, v, 1<<31, distinct(0, 1))
-	for _, v := range []*Volume{v, must(r.StageSnapshot("v"))} {
+	for _, v := range []*Volume{v, assert.Must(r.StageSnapshot("v"))} {
 		var runs [4]int64
 		var err error
 		runs[0], runs[1], err = v.NextData(0)
-		ok(t, err)
+		assert.OK(t, err)
 		runs[2], runs[3], err = v.NextData(runs[1])
-		ok(t, err)
-		equal(t, "runs", runs, [...]int64{505 * BlockSize, 515 * BlockSize, 1 << 43, 1<<43 + BlockSize})
+		assert.OK(t, err)
+		assert.Equal(t, "runs", runs, [...]int64{505 * BlockSize, 515 * BlockSize, 1 << 43, 1<<43 + BlockSize})
 		_, _, err = v.NextData(runs[3])
-		fails(t, err, io.EOF)
+		assert.Fails(t, err, io.EOF)
 	}
-	equal(t, "visible volumes", len(r.Volumes()), 1)
+	assert.Equal(t, "visible volumes", len(r.Volumes()), 1)
 }
 
 func TestBadVolumeInput(t *testing.T) {
@@ -270,99 +266,52 @@ func TestBadVolumeInput(t *testing.T) {
 	v := r.create("taken")
 	for _, name := range []string{"", "../x", "a b", "-x", ".x", "x\n", strings.Repeat("x", 65)} {
 		_, err := r.CreateVolume(name, 1<<20)
-		fails(t, err, ErrInvalid)
+		assert.Fails(t, err, ErrInvalid)
 	}
-	for _, size := range []int64{0, -512, 1000, maxVolumeSize + 512} {
+	for _, size := range []int64{0, -512, 1000, catalog.MaxSize + 512} {
 		_, err := r.CreateVolume("v", size)
-		fails(t, err, ErrInvalid)
-		fails(t, v.Resize(size), ErrInvalid)
+		assert.Fails(t, err, ErrInvalid)
+		assert.Fails(t, v.Resize(size), ErrInvalid)
 	}
 	_, err := r.Clone("taken", "taken")
-	fails(t, err, ErrExists)
+	assert.Fails(t, err, ErrExists)
 	_, err = r.Clone("absent", "new")
-	fails(t, err, ErrNotFound)
+	assert.Fails(t, err, ErrNotFound)
 	for _, off := range []int64{-1, 1<<30 - 1, 1<<63 - 1} {
 		_, err = v.WriteAt(distinct(0, 1), off)
-		fails(t, err, ErrInvalid)
+		assert.Fails(t, err, ErrInvalid)
 	}
-	equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
-}
-
-func TestOpenRefusals(t *testing.T) {
-	dir, other := t.TempDir(), t.TempDir()
-	_, err := Open(dir, Options{})
-	fails(t, err, ErrNoPool)
-	p := openReal(t, dir, Options{})
-	_, err = Open(dir, Options{})
-	fails(t, err, ErrInUse)
-	ok(t, errors.Join(p.Close(), openReal(t, other, Options{}).Close()))
-
-	refused := func(dir string, o Options, want string) {
-		t.Helper()
-		before := must(os.ReadFile(o.Data))
-		o.Create = true
-		if _, err := Open(dir, o); err == nil || !strings.Contains(err.Error(), want) {
-			t.Fatalf("got %v, want %q", err, want)
-		}
-		equal(t, "the device is untouched", bytes.Equal(before, must(os.ReadFile(o.Data))), true)
-	}
-	refused(dir, Options{Data: filepath.Join(other, "data"), Force: true}, "the data of another pool")
-	used := filepath.Join(t.TempDir(), "used")
-	ok(t, os.WriteFile(used, append(make([]byte, 8<<20), distinct(0, 1)...), 0o600))
-	refused(t.TempDir(), Options{Data: used}, "--force")
-	refused(dir, Options{Data: used}, "lacks this pool's label")
-	equal(t, "free blocks", openReal(t, t.TempDir(), Options{Data: used, Force: true}).Stats().FreeBlocks, 7*extentBlocks)
-
-	// Without its superblocks a pool must not be mistaken for an empty directory.
-	ok(t, errors.Join(os.Remove(filepath.Join(dir, superNames[0])), os.Remove(filepath.Join(dir, superNames[1]))))
-	refused(dir, Options{Data: filepath.Join(dir, "data"), Force: true}, "neither superblock")
-}
-
-func TestPoolAndDataCanMove(t *testing.T) {
-	root := t.TempDir()
-	dir, moved, data := filepath.Join(root, "pool"), filepath.Join(root, "moved"), filepath.Join(root, "data")
-	p := openReal(t, dir, Options{})
-	write(t, must(p.CreateVolume("v", 1<<20)), 0, distinct(0, 3))
-	ok(t, errors.Join(p.Close(), os.Rename(dir, moved)))
-	for _, entry := range must(os.ReadDir(moved)) {
-		equal(t, "mode of "+entry.Name(), must(entry.Info()).Mode(), 0o600)
-	}
-	ok(t, errors.Join(openReal(t, moved, Options{}).Close(), os.Rename(filepath.Join(moved, "data"), data)))
-	ok(t, openReal(t, moved, Options{Data: data}).Close())
-	expect(t, must(openReal(t, moved, Options{}).Volume("v")), 0, distinct(0, 3))
+	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
 }
 
 func TestQueueAllocatesNothingPerRequest(t *testing.T) {
 	p := openReal(t, t.TempDir(), Options{})
-	q := must(must(p.CreateVolume("v", 1<<20)).NewQueue(emptyCache{}))
+	q := assert.Must(assert.Must(p.CreateVolume("v", 1<<20)).NewQueue(emptyCache{}))
 	payload := &slicePayload{data: distinct(0, 8)}
 	var r Request
 	var serial uint64
 	allocations := testing.AllocsPerRun(200, func() {
 		for _, op := range [...]Op{OpWrite, OpRead} {
 			serial++
-			le.PutUint64(payload.data, serial)
+			core.LE.PutUint64(payload.data, serial)
 			r = Request{Op: op, Length: int64(len(payload.data)), Payload: payload}
 			for q.Submit(&r); q.outstanding > 0; {
 				q.Poll()
 			}
 		}
 	})
-	ok(t, errors.Join(payload.err, q.Close()))
-	equal(t, "allocations", allocations, 0)
+	assert.OK(t, errors.Join(payload.err, q.Close()))
+	assert.Equal(t, "allocations", allocations, 0)
 }
 
 func TestMetadataIsPagedWithinItsBudget(t *testing.T) {
-	r := newRig(t, Options{})
-	r.close()
-	r.limits.pages = 32
-	r.open()
+	r := newRig(t, Options{}, func(r *rig) { r.limits.Pages = 32 })
 	v := r.create("v")
 	for i := range 400 {
-		write(t, v, int64(i)*pageWords, distinct(i, 1)) // a leaf each
+		write(t, v, int64(i)*maps.Ways, distinct(i, 1)) // a leaf each
 	}
 	for i := range 400 {
-		expect(t, v, int64(i)*pageWords, distinct(i, 1))
+		expect(t, v, int64(i)*maps.Ways, distinct(i, 1))
 	}
 	if got := r.Stats().MetadataCacheBytes; got > 40*BlockSize {
 		t.Fatalf("%d bytes of metadata are in memory", got)
@@ -372,24 +321,21 @@ func TestMetadataIsPagedWithinItsBudget(t *testing.T) {
 func TestBudgetIsDividedWithoutExcess(t *testing.T) {
 	for memory := int64(MinMemory); memory <= maxMemory; memory *= 4 {
 		l := limitsFor(memory)
-		if total := int64(l.pages)*BlockSize + int64(l.chunks)*chunkBytes + l.indexBytes; total > memory || l.chunks == 0 {
+		if total := int64(l.Pages)*BlockSize + int64(l.chunks)*chunkBytes + l.indexBytes; total > memory || l.chunks == 0 {
 			t.Fatalf("a budget of %d becomes %+v", memory, l)
 		}
 	}
 }
 
 func TestDeepReadsStarveNothing(t *testing.T) {
-	r := newRig(t, Options{})
-	r.close()
-	r.limits.chunks = 2 * maxQueueChunks
-	r.open()
+	r := newRig(t, Options{}, func(r *rig) { r.limits.chunks = 2 * maxQueueChunks })
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 2001))
-	q := must(v.NewQueue(nil))
+	q := assert.Must(v.NewQueue(nil))
 	reads := make([]*pending, 1000)
 	var late []*pending
 	for pass := 0; len(late) == 0 || !late[0].done || !late[1].done; pass++ {
-		equal(t, "still within a few rounds of all requests", pass < 2000, true)
+		assert.True(t, "still within a few rounds of all requests", pass < 2000)
 		for i, read := range reads {
 			if read == nil || read.done {
 				reads[i] = submit(q, Request{Op: OpRead, Offset: int64(2*i) * BlockSize}, make([]byte, BlockSize))
@@ -400,13 +346,13 @@ func TestDeepReadsStarveNothing(t *testing.T) {
 				submit(q, Request{Op: OpRead, Offset: 2000 * BlockSize}, make([]byte, BlockSize)))
 		}
 	}
-	ok(t, q.Close())
+	assert.OK(t, q.Close())
 }
 
 func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
-	q := must(v.NewQueue(nil))
+	q := assert.Must(v.NewQueue(nil))
 	writes := 0
 	r.disk.SetHook(func(call fakedisk.Call, name string) error {
 		if call == fakedisk.Write && name == "data" {
@@ -414,13 +360,13 @@ func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
 		}
 		return nil
 	})
-	const blocks = extentBlocks + 10
+	const blocks = space.ExtentBlocks + 10
 	for i := range blocks {
 		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
 		q.drain()
 	}
-	ok(t, q.Close())
-	equal(t, "calls beyond the writes: one preallocation and one priming", writes-blocks, 2)
+	assert.OK(t, q.Close())
+	assert.Equal(t, "writes that prime", writes-blocks, 1)
 	r.powerCut()
 	expect(t, r.volume("v"), 0, distinct(0, blocks))
 	audit(t, r.Pool)

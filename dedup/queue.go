@@ -5,13 +5,18 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sync"
 
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/internal/base/offheap"
 )
 
 // passBlocks bounds the blocks that one Poll starts, so that the disk gets
-// going early and Pool.mu is held briefly.
+// going early and the pool's lock is held briefly.
 const passBlocks = 256
 
 // Queue runs many requests on one volume at once, for an event loop.
@@ -20,42 +25,44 @@ const passBlocks = 256
 // Each block of a request takes a slot through these lists:
 //
 //	read:   lookups → cache, another's read, or disk → verified → finished
-//	write:  commits → (unless hole or duplicate: disk → commits) → finished
+//	write:  commits → (unless hole or duplicate: unplaced → disk → commits) → mapped → finished
 //
 // A partial write takes the first path to get the block and then the second.
+// A slot that would have to wait at any step leaves for a lane, and the rest go on.
 type Queue struct {
-	pool   *Pool
-	volume *Volume
-	cache  Cache
-	slots  slotSupply
-	disk   *diskQueue
-	jobs   *jobRunner
-	mail   *diskio.Mailbox[letter]
-	cursor cursor // guarded by pool.mu
+	pool    *Pool
+	volume  *Volume
+	cache   Cache
+	slots   slotSupply
+	disk    *diskQueue
+	lanes   lanes
+	helpers sync.WaitGroup // the lanes' goroutines
+	pace    *pacer         // spans unmaps, since a guest sends a large trim in pieces
+	mail    *diskio.Mailbox[letter]
+	cursor  space.Cursor // requires the pool's lock
 
-	outstanding  int
-	waiting      []*Request // with blocks that have no slot yet, from index head
-	head         int
-	letters      []letter
-	completed    []*Request
-	counters     Counters
-	full         error // why this pass found no free block
-	unflushed    int   // new blocks since the last flush
-	flushesOften bool  // the last flush followed only a few
-	private      bool  // the volume's flag, as of the last lookup
+	outstanding int
+	waiting     []*Request // with blocks that have no slot yet, from index head
+	head        int
+	letters     []letter
+	completed   []*Request
+	counters    Counters
+	flushes     flushHistory
+	allocating  int  // slots in that lane
+	private     bool // the volume's flag, as of the last lookup
 
-	lookups, resolved, verified, commits, finished []*slot
+	lookups, resolved, verified, commits, unplaced, mapped, finished []*slot
 
 	// Scratch space of single steps.
 	misses, landed []*slot
 	warmed         []warmedBlock
 	expected       []Fingerprint
 
-	editing map[lbn]*slot // the last partial write in line for each block
-	writing slotSet       // new content on its way to the disk
+	editing map[core.LBN]*slot // the last partial write in line for each block
+	writing slotSet            // new content on its way to the disk
 }
 
-// letter is a result from another goroutine: a shared read, or a job.
+// letter comes from another goroutine: a slot, or the end of a job.
 type letter struct {
 	slot    *slot
 	request *Request
@@ -78,37 +85,41 @@ func (v *Volume) NewQueue(cache Cache) (*Queue, error) {
 }
 
 func newQueue(p *Pool) (q *Queue, err error) {
-	q = &Queue{pool: p, editing: map[lbn]*slot{}}
+	q = &Queue{pool: p, editing: map[core.LBN]*slot{}}
 	if q.mail, err = diskio.NewMailbox[letter](); err != nil {
 		return nil, err
 	}
-	ring, err := p.device.NewRing()
+	ring, err := p.meta.Files.Device.NewRing()
 	if err != nil {
 		return nil, errors.Join(err, q.mail.Close())
 	}
 	if q.slots, err = newSlotSupply(p.buffers); err != nil {
 		return nil, errors.Join(err, q.mail.Close(), ring.Close())
 	}
-	q.disk, q.jobs = &diskQueue{ring: ring}, &jobRunner{queue: q, pace: p.newPacer()}
+	q.disk, q.pace = &diskQueue{ring: ring}, p.newPacer()
+	q.lanes.init(q)
 	return q, nil
 }
 
 // Close completes the outstanding requests and frees the queue.
 func (q *Queue) Close() error {
 	defer q.pool.users.Done()
+	q.Hurry()
 	q.drain()
-	q.retireCursor()
+	q.retire()
 	return q.free()
 }
 
-func (q *Queue) retireCursor() {
-	q.pool.mu.Lock()
-	defer q.pool.mu.Unlock()
-	q.pool.allocator.retire(&q.cursor)
+// retire follows drain. From then on nothing uses the queue's volume.
+func (q *Queue) retire() {
+	q.pool.await(&q.helpers)
+	m := q.pool.meta
+	m.Mu.Lock()
+	defer m.Mu.Unlock()
+	m.Space.Retire(&q.cursor)
 }
 
 func (q *Queue) free() error {
-	q.jobs.stop()
 	offheap.Free(q.slots.reserve.memory)
 	return errors.Join(q.disk.ring.Close(), q.mail.Close())
 }
@@ -124,24 +135,23 @@ func (q *Queue) Submit(r *Request) {
 	q.outstanding++
 	switch {
 	case r.Op == OpFlush:
-		q.jobs.flush(r)
+		q.startFlush(r)
 	case r.Op > OpWriteZeroes || r.Offset < 0 || r.Length < 0 || r.Length > math.MaxInt64-BlockSize-r.Offset:
 		q.endPart(r, fmt.Errorf("%w request: operation %d, %d bytes at %d", ErrInvalid, r.Op, r.Length, r.Offset))
 	case r.Op == OpDiscard:
-		q.jobs.unmap(r)
+		q.startUnmap(r)
 	default:
-		if r.Op == OpWriteZeroes && !r.wholeBlocks().empty() {
+		if r.Op == OpWriteZeroes && !r.wholeBlocks().Empty() {
 			r.parts++
-			q.jobs.unmap(r)
+			q.startUnmap(r)
 		}
 		q.waiting = append(q.waiting, r)
 	}
 }
 
-// Poll moves every request on as far as it can without waiting for its data,
-// and reports whether it did anything. It does wait when the pool's metadata
-// or unsynced writes are at their limit, for metadata that is not in memory, for
-// a lone flush to a fast disk, and to compare or repair a block.
+// Poll moves every request on as far as it can without waiting, and reports
+// whether it did anything. It appends to the journal in the kernel's cache, and
+// runs a flush itself if that is all there is to do and the disk is fast.
 func (q *Queue) Poll() bool {
 	if q.outstanding == 0 {
 		return false
@@ -150,14 +160,17 @@ func (q *Queue) Poll() bool {
 	busy = q.collectDisk() || busy
 	q.finishSlots()
 	arriving := q.startBlocks()
-	if len(q.lookups)+len(q.commits) > 0 {
+	if len(q.lookups)+len(q.commits) > 0 || q.mayPlace() {
 		q.consultPool()
-		q.fetchResolved()
 		busy = true
+	}
+	if len(q.resolved) > 0 {
+		q.fetchResolved()
 	}
 	busy = q.disk.submit(&q.counters, arriving) || arriving || busy
 	q.finishSlots()
-	busy = q.jobs.dispatch() || busy
+	q.flushAlone()
+	busy = q.lanes.dispatch() || busy
 	busy = q.completeRequests() || busy
 	if busy {
 		q.slots.shrink()
@@ -174,15 +187,15 @@ func (q *Queue) startBlocks() (started bool) {
 		case r.started == r.Length || r.err != nil:
 			q.head++
 			q.endPart(r, nil)
-		case r.Op == OpWriteZeroes && off%BlockSize == 0 && !whole.empty() && lbn(off/BlockSize) == whole.lo:
-			r.started = int64(whole.hi)*BlockSize - r.Offset // a job unmaps these
+		case r.Op == OpWriteZeroes && off%BlockSize == 0 && !whole.Empty() && core.LBN(off/BlockSize) == whole.Lo:
+			r.started = int64(whole.Hi)*BlockSize - r.Offset // a job unmaps these
 		default:
 			s := q.slots.take()
 			if s == nil {
 				budget = 0
 				continue
 			}
-			s.request, s.queue, s.lbn, s.lo = r, q, lbn(off/BlockSize), int(off%BlockSize)
+			s.request, s.queue, s.lbn, s.lo = r, q, core.LBN(off/BlockSize), int(off%BlockSize)
 			s.hi = int(min(BlockSize, int64(s.lo)+r.Length-r.started))
 			r.started += int64(s.hi - s.lo)
 			r.parts++
@@ -210,35 +223,54 @@ func (q *Queue) startSlot(s *slot) {
 
 // consultPool does all of a pass's work on the metadata under one lock.
 func (q *Queue) consultPool() {
-	p := q.pool
+	p, m := q.pool, q.pool.meta
 	p.batches.Add(1)
-	p.mu.Lock()
-	defer p.mu.Unlock()
+	var end journal.Position
+	m.Mu.Lock()
 	if len(q.commits) > 0 {
 		q.warmCommitsLocked()
-		q.commitAllLocked()
+		for _, s := range q.commits {
+			if s.next = toCommit; q.commitLocked(s) != nil {
+				q.lanes.commits.add(s)
+			} else if s.next == toDeliverLent {
+				s.send(s.next) // delivery may copy, which is not for here
+			} else {
+				q.route(s)
+			}
+		}
+		q.commits, end = q.commits[:0], p.sealLocked()
+	}
+	if q.mayPlace() {
+		q.placeAllLocked()
 	}
 	q.warmLookupsLocked()
-	state := &q.volume.state
-	q.private = state.Flags&volumePrivate != 0
+	q.private = q.volume.state.Flags&catalog.Private != 0
 	for _, s := range q.lookups {
-		var entry blockEntry
-		if s.err = state.permit(!s.reads(), s.request.end()); s.err == nil {
-			s.block, entry, s.err = p.maps.resolve(state.Root, s.lbn)
-			s.fingerprint, s.flags = entry.fingerprint, entry.flags
+		if q.lookUpLocked(s) != nil {
+			q.lanes.lookups.add(s)
+		} else {
+			q.resolved = append(q.resolved, s)
 		}
 	}
-	q.lookups, q.resolved = q.resolved, q.lookups
+	q.lookups = q.lookups[:0]
+	m.Mu.Unlock()
+	if len(q.mapped) > 0 {
+		q.journalMapped(end)
+	}
 }
 
 func (q *Queue) collectMail() bool {
 	q.letters = q.mail.Collect(q.letters[:0])
 	for _, l := range q.letters {
-		if l.slot != nil {
-			q.sharedReadEnded(l.slot, l.err)
-		} else {
+		if l.slot == nil {
 			q.endPart(l.request, l.err)
+			continue
 		}
+		if l.slot.allocating {
+			l.slot.allocating = false
+			q.allocating--
+		}
+		q.route(l.slot)
 	}
 	return len(q.letters) > 0
 }
@@ -265,9 +297,10 @@ func (q *Queue) finishSlots() {
 		if !s.reads() && s.partial() {
 			q.endEdit(s)
 		}
-		if s.err != nil {
-			q.reportFailure(s)
-		} else if !s.reads() {
+		if s.err != nil || s.repaired {
+			q.report(s)
+		}
+		if s.err == nil && !s.reads() {
 			q.wrote(s)
 		}
 		q.endPart(s.request, s.err)
@@ -286,7 +319,7 @@ func (q *Queue) endPart(r *Request, err error) {
 	}
 	if r.Durable && r.err == nil && r.Op != OpRead && r.Op != OpFlush && !r.flushed {
 		r.parts, r.flushed = 1, true
-		q.jobs.flush(r)
+		q.startFlush(r)
 		return
 	}
 	q.completed = append(q.completed, r)

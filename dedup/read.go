@@ -1,10 +1,35 @@
 package dedup
 
+import (
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+)
+
+// lookUpLocked finds the stored block of a slot. Its only errors are obstacles.
+func (q *Queue) lookUpLocked(s *slot) error {
+	state := q.volume.state
+	if s.err = state.Permit(!s.reads(), s.request.end()); s.err == nil {
+		s.stored, s.err = q.pool.meta.ResolveLocked(state, s.lbn)
+	}
+	if core.IsObstacle(s.err) {
+		return s.err
+	}
+	s.fingerprint, s.place = s.stored.Fingerprint, s.stored.Location.PBN()
+	return nil
+}
+
+// lookUp is the lane of slots whose metadata is not in memory.
+func (q *Queue) lookUp(batch []*slot) {
+	for _, s := range batch {
+		if err := q.pool.meta.Do(func() error { return q.lookUpLocked(s) }); err != nil {
+			s.err = err
+		}
+		s.send(toFetch)
+	}
+}
+
 // fetchResolved finds the content of each slot whose block is now known.
 func (q *Queue) fetchResolved() {
-	if len(q.resolved) == 0 {
-		return
-	}
 	landings := q.pool.flights.landings.Load()
 	q.misses = q.misses[:0]
 	q.announceResolved()
@@ -12,10 +37,12 @@ func (q *Queue) fetchResolved() {
 		switch {
 		case s.err != nil:
 			q.finish(s, s.err)
-		case s.block == 0:
+		case s.stored.ID == 0:
 			clear(s.data)
 			q.deliver(s, nil)
 		case q.borrow(s):
+		case s.stored.Flags&blocks.Damaged != 0 || s.place == 0:
+			q.lanes.reviews.add(s)
 		case q.cache != nil && !q.private && s.reads() && !s.unshared:
 			q.misses = append(q.misses, s)
 		default:
@@ -51,19 +78,17 @@ func (q *Queue) announceResolved() {
 	q.cache.Expect(q.expected)
 }
 
-// borrow delivers a slot from the cache, if it can.
+// borrow fills a slot from the cache and passes it on, if it can.
 func (q *Queue) borrow(s *slot) bool {
-	if q.cache == nil || s.flags&blockCollides != 0 || !q.cache.Borrow(s.fingerprint, s.data) {
+	if q.cache == nil || s.stored.Flags&blocks.Collides != 0 || !q.cache.Borrow(s.fingerprint, s.data) {
 		return false
 	}
-	if s.flags&blockDamaged != 0 {
-		q.pool.mu.Lock()
-		if q.pool.admitLocked() == nil && q.pool.repairLocked(s.block, s.fingerprint, s.data) {
-			_ = q.pool.writeJournalLocked() // the read is good even if the pool has failed
-		}
-		q.pool.mu.Unlock()
+	if s.stored.Flags&blocks.Damaged != 0 {
+		s.mending, s.place, s.err = true, 0, nil
+		q.wantPlace(s)
+	} else {
+		q.deliver(s, &q.counters.BlocksReadBorrowed)
 	}
-	q.deliver(s, &q.counters.BlocksReadBorrowed)
 	return true
 }
 
@@ -71,7 +96,7 @@ func (q *Queue) borrow(s *slot) bool {
 func (q *Queue) readEnded(slots []*slot, err error) {
 	q.landed = q.landed[:0]
 	for _, s := range slots {
-		if err == nil && q.pool.Fingerprint(s.data) == s.fingerprint {
+		if err == nil && q.pool.meta.Fingerprint(s.data) == s.fingerprint {
 			if s.leads {
 				q.landed = append(q.landed, s)
 			}
@@ -79,19 +104,9 @@ func (q *Queue) readEnded(slots []*slot, err error) {
 			continue
 		}
 		q.pool.flights.abort(s)
-		q.readFailed(s)
+		q.lanes.reviews.add(s)
 	}
 	q.land()
-}
-
-// sharedReadEnded takes a follower back from the read that it waited for.
-func (q *Queue) sharedReadEnded(s *slot, err error) {
-	if err != nil {
-		s.unshared = true
-		q.lookups = append(q.lookups, s)
-		return
-	}
-	q.deliver(s, &q.counters.BlocksReadShared)
 }
 
 // deliver passes on a slot whose buffer holds verified content, and counts it

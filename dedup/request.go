@@ -1,5 +1,7 @@
 package dedup
 
+import "vhost-dedup/dedup/internal/core"
+
 // Op is what a Request does.
 type Op uint8
 
@@ -64,45 +66,6 @@ func (r *Request) end() int64 {
 }
 
 // wholeBlocks returns the blocks that lie entirely within the request.
-func (r *Request) wholeBlocks() span {
-	return span{lbn(ceilDiv(r.Offset, BlockSize)), lbn((r.Offset + r.Length) / BlockSize)}
-}
-
-// slot carries one block of a request through the queue.
-type slot struct {
-	buffer
-	task
-}
-
-type task struct {
-	request *Request
-	queue   *Queue
-	lbn     lbn
-	lo, hi  int // the bytes of the block that the request covers
-	err     error
-
-	// What is being read from, or written to. A read of a hole has no block.
-	block       pbn
-	fingerprint Fingerprint
-	flags       blockFlags
-	zero        bool // the content to write is all zeros
-
-	// A partial write reads the block, patches it, and commits only if the
-	// volume still has the content that it read.
-	base     Fingerprint
-	nextEdit *slot // another partial write to this block, waiting its turn
-
-	// Slots that wait for this one's disk read or write, linked through next.
-	// A leader's next is its chain in a slotSet.
-	followers, next *slot
-	leads           bool // it is in a slotSet, for others to follow
-	unshared        bool // must go to the disk itself
-}
-
-func (t *task) partial() bool { return t.hi-t.lo != BlockSize }
-func (t *task) reads() bool   { return t.request.Op == OpRead }
-
-// payloadOffset is where the slot's bytes lie in the request.
-func (t *task) payloadOffset() int64 {
-	return int64(t.lbn)*BlockSize + int64(t.lo) - t.request.Offset
+func (r *Request) wholeBlocks() core.Span {
+	return core.Span{Lo: firstWhole(r.Offset), Hi: core.LBN((r.Offset + r.Length) / BlockSize)}
 }

@@ -1,42 +1,58 @@
 package dedup
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
-	"io"
-	"maps"
+	stdmaps "maps"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"testing"
+	"testing/synctest"
 
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 var onlySeed = flag.Uint64("seed", 0, "run the power-loss simulation for this seed alone")
 
 const crashesPerSeed = 25
 
-func TestPowerLoss(t *testing.T) { simulate(t, 1, 500) }
+func TestPowerLoss(t *testing.T) { simulate(t, 1, 800) }
 
 // simulate crashes pools until it has seen this many power cuts.
 func simulate(t *testing.T, firstSeed uint64, powerCuts int) {
 	t.Helper()
 	var total simulationCounts
 	for seed := firstSeed; total.powerCuts < powerCuts && !t.Failed(); seed++ {
+		// The clock stands still in there, so that a seed repeats exactly.
+		synctest.Test(t, func(t *testing.T) { runSimulation(t, cmp.Or(*onlySeed, seed), &total) })
 		if *onlySeed != 0 {
-			runSimulation(t, *onlySeed, &total)
 			return
 		}
-		runSimulation(t, seed, &total)
 	}
 	t.Logf("%+v", total)
-	if total.kills == 0 || total.inRecovery == 0 || total.inCheckpoint == 0 || total.lostWrites == 0 {
-		t.Error("the simulation missed a kind of crash")
+	for i, counts := 0, reflect.ValueOf(total); i < counts.NumField(); i++ {
+		if counts.Field(i).IsZero() {
+			t.Errorf("the simulation had no %s", counts.Type().Field(i).Name)
+		}
 	}
 }
 
-type simulationCounts struct{ powerCuts, kills, inRecovery, inCheckpoint, lostWrites int }
+type simulationCounts struct {
+	powerCuts, kills, inRecovery, inCheckpoint, lostWrites int
+	refusedWrites, borrows, waitedBeside                   int
+	droppedWrites, damagedReads                            int
+}
 
 // simulation drives a pool on a fake disk and the model side by side.
 type simulation struct {
@@ -44,11 +60,20 @@ type simulation struct {
 	random  *rand.Rand
 	counts  *simulationCounts
 	disk    *fakedisk.Disk
+	jobs    *deferred
 	journal int64
 	pool    *Pool
 	model   map[string]*modelVolume
 	tags    uint32
 	recent  []image // to write again as duplicates
+	cache   map[Fingerprint][]byte
+	beside  func() // runs within disk calls
+
+	ballast int64 // blocks of a volume outside the model, which nearly fills the device
+	twins   int64 // blocks whose content is stored twice, as a power cut may leave them
+	// While the disk drops writes, any request may fail, and none may be wrong.
+	dropping     bool
+	droppingData bool
 }
 
 func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
@@ -61,48 +86,101 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 			}
 		}
 	}()
-	s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), counts: counts, disk: fakedisk.New(seed), model: map[string]*modelVolume{}}
-	s.journal = minJournalSize << s.random.IntN(3)
+	s := &simulation{
+		t: t, random: rand.New(rand.NewPCG(seed, 0)), counts: counts, disk: fakedisk.New(seed),
+		model: map[string]*modelVolume{}, cache: map[Fingerprint][]byte{},
+	}
+	s.journal, s.jobs = journal.MinSize<<s.random.IntN(3), &deferred{random: s.random}
+	s.disk.SetHook(s.duringCall)
+	if s.random.IntN(4) == 0 {
+		s.fillDevice()
+	}
 	powerCut := false
 	for range crashesPerSeed {
 		if s.random.IntN(4) == 0 {
-			s.disk.CrashAfter(s.random.IntN(25))
+			s.disk.CrashAfter(s.random.IntN(60))
 		}
-		if err := s.open(); err != nil {
-			fails(t, err, fakedisk.ErrCrashed)
+		if err := s.open(false); err != nil {
+			assert.Fails(t, err, fakedisk.ErrCrashed)
 			counts.inRecovery++
-		} else if !s.disk.Disarm() {
-			_ = s.pool.release()
+		} else if s.disk.SetRoom(1 << 40); s.runJobs() && !s.disk.Disarm() {
+			s.abandon()
 			counts.inRecovery++
 		} else {
 			s.verify(powerCut)
 			powerCut = false
-			s.disk.CrashAfter(s.random.IntN(20 << s.random.IntN(6)))
 			s.work()
 		}
-		cut := s.random.IntN(5) > 0
-		if s.disk.Restart(cut); cut {
-			counts.powerCuts++
-		} else {
-			counts.kills++
-		}
-		powerCut = powerCut || cut
+		powerCut = s.crash() || powerCut
 	}
-	ok(t, s.open())
+	s.disk.SetRoom(1 << 40)
+	assert.OK(t, s.open(false))
+	s.runJobs()
 	s.verify(powerCut)
-	ok(t, s.pool.Close())
+	s.dropWrites()
 }
 
-// open uses limits that change from run to run and force frequent checkpoints.
-func (s *simulation) open() (err error) {
-	s.pool, err = openPool(s.disk, Options{Create: true, VerifyDuplicates: s.random.IntN(4) == 0}, limits{
-		journalSize: s.journal, checkpointWork: 50 << s.random.IntN(8), syncBlocks: 8 << s.random.IntN(8),
-		pages: 8 << s.random.IntN(5), chunks: 1 + s.random.IntN(2), indexBytes: 1 << 20, manual: true,
-	})
+// duringCall also shows that no call to the disk is made under the pool's lock.
+func (s *simulation) duringCall(call fakedisk.Call, name string) error {
+	if s.pool == nil || s.pool.meta.Pager.Alone {
+		return nil
+	}
+	if !s.pool.meta.Mu.TryLock() {
+		panic(fmt.Sprintf("call %d to %s under the pool's lock", call, name))
+	}
+	s.pool.meta.Mu.Unlock()
+	if beside := s.beside; beside != nil && s.random.IntN(2) == 0 {
+		s.beside = nil
+		beside()
+		s.beside = beside
+	}
+	return nil
+}
+
+func (s *simulation) runJobs() bool {
+	s.pool.await(&s.pool.workers)
+	return true
+}
+
+func (s *simulation) abandon() {
+	s.pool.abandon()
+	s.pool = nil
+}
+
+func (s *simulation) crash() (powerCut bool) {
+	if powerCut = s.random.IntN(5) > 0; powerCut {
+		s.counts.powerCuts++
+	} else {
+		s.counts.kills++
+	}
+	s.disk.Restart(powerCut)
+	return powerCut
+}
+
+// limits change from run to run, and force frequent checkpoints and misses.
+func (s *simulation) limits() limits {
+	s.disk.SetCached([]float64{0, 0.5, 1}[s.random.IntN(3)])
+	return limits{
+		Limits:      ledger.Limits{Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8)},
+		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 1 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
+	}
+}
+
+func (s *simulation) open(adopt bool) (err error) {
+	s.pool, err = openPool(s.disk, Options{Create: true, Adopt: adopt, VerifyDuplicates: s.random.IntN(4) == 0}, s.limits())
 	return err
 }
 
-func (s *simulation) names() []string { return slices.Sorted(maps.Keys(s.model)) }
+func (s *simulation) fillDevice() {
+	data := assert.Must(s.disk.Open("data", true))
+	assert.OK(s.t, errors.Join(data.Allocate(0, files.MinCapacity), data.Sync(), s.open(false)))
+	s.ballast = 600 + s.random.Int64N(130)
+	write(s.t, assert.Must(s.pool.CreateVolume("ballast", 1<<30)), 0, distinct(0, int(s.ballast)))
+	assert.OK(s.t, s.pool.Close())
+	s.pool = nil
+}
+
+func (s *simulation) names() []string { return slices.Sorted(stdmaps.Keys(s.model)) }
 
 // verify compares the recovered pool with the model, which then adopts it.
 func (s *simulation) verify(powerCut bool) {
@@ -114,7 +192,7 @@ func (s *simulation) verify(powerCut bool) {
 			delete(s.model, name)
 			continue
 		}
-		ok(s.t, err)
+		assert.OK(s.t, err)
 		info := v.Info()
 		if !slices.Contains(m.sizes, info.Size) || info.ReadOnly != m.readOnly {
 			s.t.Fatalf("volume is %+v, want a size of %v and read-only %v", info, m.sizes, m.readOnly)
@@ -122,215 +200,164 @@ func (s *simulation) verify(powerCut bool) {
 		m.sizes, m.doubtful = []int64{info.Size}, false
 		s.verifyBlocks(v, m, powerCut, contents)
 	}
-	equal(s.t, "volumes, hidden ones included", len(s.pool.volumes), len(s.model))
+	if s.dropping {
+		return
+	}
+	assert.Equal(s.t, "volumes, hidden ones included", len(s.pool.volumes), len(s.model)+int(min(s.ballast, 1)))
 	audit(s.t, s.pool)
-	equal(s.t, "physical blocks", s.pool.Stats().PhysicalBlocks, int64(len(contents)))
+	twins := s.pool.Stats().PhysicalBlocks - s.ballast - int64(len(contents))
+	if twins < 0 || twins > s.twins && !powerCut {
+		s.t.Fatalf("%d contents are stored twice, and %d were before", twins, s.twins)
+	}
+	s.twins = twins
+}
+
+// readBlock also returns what a shrink has left of it beyond the volume's end.
+func (s *simulation) readBlock(v *Volume, l core.LBN) (image, error) {
+	block := make([]byte, BlockSize)
+	if err := v.do(Request{Op: OpRead, Offset: int64(l) * BlockSize, Length: BlockSize, pastEnd: true}, block); err != nil {
+		return image{}, err
+	}
+	im, whole := imageOf(block)
+	assert.True(s.t, "the block is whole", whole)
+	return im, nil
 }
 
 func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, contents map[image]bool) {
-	// An interrupted shrink may leave blocks beyond the end, out of anyone's reach.
-	if !m.readOnly {
-		ok(s.t, v.clearFrom(m.size()))
-	}
-	beyondEnd := edit{first: m.size() / sectorSize, end: maxVolumeSize / sectorSize}
 	var mapped int64
-	block := make([]byte, BlockSize)
 	for _, l := range m.touched() {
-		clear(block)
-		if _, err := v.ReadAt(block, int64(l)*BlockSize); !errors.Is(err, io.EOF) {
-			ok(s.t, err)
+		got, err := s.readBlock(v, l)
+		if s.dropping && errors.Is(err, ErrDamaged) {
+			s.counts.damagedReads++
+			continue
 		}
-		b := m.blocks[l]
-		got, whole := imageOf(block)
-		b.inFlight = append(b.inFlight, beyondEnd.applyTo(l, b.current))
-		if !whole || !b.allows(got, powerCut) {
-			s.t.Fatalf("block %d of %s reads as %v (power cut: %v); the model has %+v", l, v.state.Name, got, powerCut, *b)
+		assert.OK(s.t, err)
+		if !m.allows(l, got, powerCut) {
+			s.t.Fatalf("block %d of %s reads as %v (power cut: %v); the model has %+v", l, v.state.Name, got, powerCut, *m.blocks[l])
 		}
-		if !b.allows(got, false) {
+		if !m.allows(l, got, false) {
 			s.counts.lostWrites++
 		}
-		if *b = (modelBlock{current: got}); got != (image{}) {
+		if *m.blocks[l] = (modelBlock{current: m.clip(l, got)}); got != (image{}) {
 			contents[got] = true
 			mapped++
 		}
 	}
-	equal(s.t, "mapped blocks", v.Info().MappedBlocks, mapped)
-	ok(s.t, v.Flush())
+	if !s.dropping {
+		assert.Equal(s.t, "mapped blocks", v.Info().MappedBlocks, mapped)
+		assert.OK(s.t, v.Flush())
+	}
 }
 
-// work runs random operations until the disk crashes.
+// dropWrites ends a seed with a disk that acknowledges some writes and forgets
+// them. Blocks may then fail to read, before and after a repair, but none may
+// have other content.
+func (s *simulation) dropWrites() {
+	s.dropping, s.droppingData = true, s.random.IntN(3) == 0
+	share := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)]
+	s.disk.SetDrop(func(name string) bool {
+		drop := (slices.Contains(pager.Names[:], name) || name == "data" && s.droppingData) && s.random.Float64() < share
+		if drop {
+			s.counts.droppedWrites++
+		}
+		return drop
+	})
+	s.work()
+	s.disk.SetDrop(nil)
+	s.disk.SetRoom(1 << 40)
+	powerCut := s.crash() || s.droppingData
+
+	// A write of the label may be among those dropped.
+	if err := s.open(true); err == nil {
+		s.runJobs()
+		s.verify(powerCut)
+		s.disk.Restart(false)
+		s.abandon()
+	} else {
+		assert.Fails(s.t, err, ErrDamaged)
+	}
+	report, err := checkPool(s.t.Context(), s.disk, CheckOptions{Repair: true}, s.limits())
+	if err = errors.Join(err, s.open(false)); err != nil || len(report.Problems) > 0 {
+		s.t.Fatalf("the repair left %q: %v", report.Problems, err)
+	}
+	s.runJobs()
+	s.verify(powerCut)
+	audit(s.t, s.pool)
+	assert.OK(s.t, s.pool.Close())
+}
+
+// work runs random operations until the disk crashes, or the pool is closed.
 func (s *simulation) work() {
+	s.disk.CrashAfter(s.random.IntN(30 << s.random.IntN(6)))
+	if s.random.IntN(6) == 0 {
+		s.pool.quota = newQuota(s.pool.meta, (s.ballast+20+s.random.Int64N(150))*BlockSize)
+	}
 	var err error
 	for err == nil {
 		switch n := s.random.IntN(100); {
 		case len(s.model) == 0 || n < 10:
 			err = s.changeVolumes()
-		case n < 75:
-			err = s.requests(s.pick(), 1+s.random.IntN(6))
-		case n < 83:
+		case n < 60:
+			err = s.requests(s.pick())
+		case n < 68:
 			name := s.pick()
-			if err = must(s.pool.Volume(name)).Flush(); err == nil {
+			if err = assert.Must(s.pool.Volume(name)).Flush(); err == nil && !s.droppingData {
 				s.model[name].flush()
 			}
-		case n < 90:
-			if err = s.meanwhile(func() error { return s.pool.checkpointIf(always) }); err != nil {
-				s.counts.inCheckpoint++
-			}
+		case n < 97:
+			err = s.meanwhile(s.pick(), s.background)
 		case n < 99:
-			if err = s.meanwhile(s.pool.settle); err == nil && n%2 == 0 {
-				s.pool.returnSpace(true)
-			}
+			s.disk.SetRoom([]int64{0, space.HostReserve + space.ExtentBytes, 1 << 40}[s.random.IntN(3)])
 		default:
-			if err := s.pool.Close(); err != nil {
-				fails(s.t, err, fakedisk.ErrCrashed)
-				return
-			}
-			for _, m := range s.model {
-				m.flush()
+			err := s.pool.Close()
+			if s.pool = nil; s.expected(err) && err == nil && !s.droppingData {
+				for _, m := range s.model {
+					m.flush()
+				}
 			}
 			return
 		}
 	}
-	fails(s.t, err, fakedisk.ErrCrashed)
-	_ = s.pool.release()
+	s.expected(err)
+	s.disk.Restart(false)
+	s.abandon()
+}
+
+// expected fails the test for an error that the disk has not caused.
+func (s *simulation) expected(err error) bool {
+	if err != nil && (!s.dropping || !errors.Is(err, ErrDamaged)) {
+		assert.Fails(s.t, err, fakedisk.ErrCrashed)
+	}
+	return true
+}
+
+// background is what the pool's own goroutines do, or another volume's guest.
+func (s *simulation) background(busy string) error {
+	p := s.pool
+	switch n := s.random.IntN(10); {
+	case n < 3:
+		err := p.meta.Checkpoint()
+		if err != nil {
+			s.counts.inCheckpoint++
+		}
+		return err
+	case n < 5:
+		return p.meta.Settle()
+	case n < 7:
+		for range 1 + s.random.IntN(4) {
+			p.settle()
+			p.tidy()
+		}
+		p.giveBack(true, func() bool { return true })
+	default:
+		if other := s.pick(); other != busy {
+			return s.requests(other)
+		}
+	}
+	return nil
 }
 
 func (s *simulation) pick() string { return s.names()[s.random.IntN(len(s.model))] }
-
-// meanwhile runs background work, and writes whenever that lets go of the lock.
-func (s *simulation) meanwhile(background func() error) error {
-	var errWrite error
-	p, writing := s.pool, false
-	s.disk.SetHook(func(fakedisk.Call, string) error {
-		if writing || s.random.IntN(2) == 0 || !p.mu.TryLock() {
-			return nil
-		}
-		// The write must not wait for the work that it interrupts. One that
-		// compares blocks can come to that, by marking one damaged after the crash.
-		wouldWait := p.verifyDuplicates || p.checkpointOverdueLocked() || p.backlogLocked() > 4*p.limits.syncBlocks
-		p.mu.Unlock()
-		if name := s.pick(); !wouldWait && !s.model[name].readOnly {
-			writing = true
-			first := s.sector(s.model[name]) &^ (blockSectors - 1)
-			errWrite = s.run(name, []simRequest{s.write(first, min(first+blockSectors, s.model[name].size()/sectorSize))})
-			writing = errWrite != nil // after a crash, no more
-		}
-		return nil
-	})
-	defer s.disk.SetHook(nil)
-	err := background()
-	return errors.Join(err, errWrite)
-}
-
-// hotBlocks lie where the map's nodes meet, at every level.
-var hotBlocks = []int64{20, int64(childSpan[1]), int64(childSpan[2]), int64(childSpan[3])}
-
-func (s *simulation) sector(m *modelVolume) int64 {
-	sector := (hotBlocks[s.random.IntN(len(hotBlocks))]-20)*blockSectors + s.random.Int64N(40*blockSectors)
-	if s.random.IntN(2) == 0 {
-		sector &^= blockSectors - 1
-	}
-	return sector % (m.size() / sectorSize)
-}
-
-func (s *simulation) size() int64 {
-	return hotBlocks[s.random.IntN(len(hotBlocks))]*BlockSize + s.random.Int64N(20*blockSectors)*sectorSize
-}
-
-type simRequest struct {
-	edit    // what it changes
-	request Request
-	data    []byte
-}
-
-func (s *simulation) write(first, end int64) simRequest {
-	r := simRequest{edit: edit{first: first, end: end}, request: Request{Op: OpWrite, Offset: first * sectorSize}}
-	for int64(len(r.tags)) < end-first {
-		var im image
-		switch n := s.random.IntN(10); {
-		case n < 3 && len(s.recent) > 0:
-			im = s.recent[s.random.IntN(len(s.recent))]
-		case n < 9:
-			for i := range im {
-				s.tags++
-				im[i] = s.tags
-			}
-			s.recent = append(s.recent[max(len(s.recent)-30, 0):], im)
-		}
-		r.tags = append(r.tags, im[:]...)
-	}
-	for _, tag := range r.tags[:end-first] {
-		r.data = append(r.data, sectorBytes(tag)...)
-	}
-	return r
-}
-
-// requests runs up to n requests at once. They may share blocks but no sectors.
-func (s *simulation) requests(name string, n int) error {
-	m := s.model[name]
-	var batch []simRequest
-	var taken []edit
-	for first := s.sector(m); n > 0 && !m.readOnly; n-- {
-		length := 1 + s.random.Int64N([]int64{3, 8, 40, 200}[s.random.IntN(4)])
-		kind := s.random.IntN(20)
-		if kind == 0 {
-			length <<= s.random.IntN(30)
-		}
-		end := min(first+length, m.size()/sectorSize)
-		if first < end && !slices.ContainsFunc(taken, func(e edit) bool { return first < e.end && e.first < end }) {
-			taken = append(taken, edit{first: first, end: end})
-			r := simRequest{edit: edit{first: first, end: end}, request: Request{Op: OpWriteZeroes, Offset: first * sectorSize, Length: (end - first) * sectorSize}}
-			if kind < 4 && s.random.IntN(2) == 0 {
-				r.request.Op, r.first, r.end = OpDiscard, ceilDiv(first, blockSectors)*blockSectors, end&^(blockSectors-1)
-			} else if kind >= 4 {
-				r = s.write(first, end)
-			}
-			r.request.Durable = s.random.IntN(10) == 0
-			batch = append(batch, r)
-		}
-		if first = end; s.random.IntN(2) == 0 {
-			first = s.sector(m)
-		}
-	}
-	return s.run(name, batch)
-}
-
-func (s *simulation) run(name string, batch []simRequest) error {
-	m, q := s.model[name], must(must(s.pool.Volume(name)).NewQueue(nil))
-	running := make([]*pending, len(batch))
-	for i, r := range batch {
-		m.begin(r.edit)
-		running[i] = submit(q, r.request, r.data)
-	}
-	ok(s.t, q.Close())
-
-	var err error
-	for _, r := range batch {
-		m.each(r.edit, func(_ lbn, b *modelBlock) { b.earlier = append(b.earlier, b.inFlight...) })
-	}
-	for i, r := range batch {
-		if err = errors.Join(err, running[i].err); running[i].err == nil {
-			m.complete(r.edit)
-		}
-	}
-	for i, r := range batch {
-		if running[i].err != nil {
-			continue
-		}
-		// Whatever else happens, no version without a completed write may return
-		// after a kill, and none without a durable one after a power cut.
-		m.each(r.edit, func(l lbn, b *modelBlock) {
-			lacks := func(im image) bool { return r.applyTo(l, im) != im }
-			if b.inFlight = slices.DeleteFunc(b.inFlight, lacks); r.request.Durable {
-				b.earlier = slices.DeleteFunc(b.earlier, lacks)
-			}
-		})
-	}
-	if err == nil {
-		m.rest()
-	}
-	return err
-}
 
 func (s *simulation) changeVolumes() error {
 	name := fmt.Sprintf("v%d", s.random.Uint32())
@@ -344,10 +371,10 @@ func (s *simulation) changeVolumes() error {
 		}
 		return err
 	case len(s.model) == 0 || n == 1:
-		s.model[name] = &modelVolume{sizes: []int64{s.size()}, blocks: map[lbn]*modelBlock{}, doubtful: true}
+		s.model[name] = &modelVolume{sizes: []int64{s.size()}, blocks: map[core.LBN]*modelBlock{}, doubtful: true}
 		_, err = s.pool.CreateVolume(name, s.model[name].size())
 	case n == 2:
-		err = s.importVolume(name)
+		return s.importVolume(name)
 	case n < 5:
 		return s.resize(s.pick(), s.size())
 	default:
@@ -363,10 +390,19 @@ func (s *simulation) changeVolumes() error {
 	return err
 }
 
+// refused reports whether err is only for want of space.
+func (s *simulation) refused(err error) bool {
+	refused := errors.Is(err, ErrNoSpace) && !errors.Is(err, ErrReadOnly)
+	if refused {
+		s.counts.refusedWrites++
+	}
+	return refused
+}
+
 // importVolume must leave either the whole volume or none.
 func (s *simulation) importVolume(name string) error {
 	r := s.write(0, 10*blockSectors)
-	m := &modelVolume{sizes: []int64{s.size()}, blocks: map[lbn]*modelBlock{}, doubtful: true}
+	m := &modelVolume{sizes: []int64{s.size()}, blocks: map[core.LBN]*modelBlock{}, doubtful: true}
 	m.complete(r.edit)
 	m.flush()
 	s.model[name] = m
@@ -374,28 +410,32 @@ func (s *simulation) importVolume(name string) error {
 	if err != nil {
 		return err
 	}
-	if _, err := v.WriteAt(r.data, 0); err != nil {
-		return err
+	if _, err = v.WriteAt(r.data, 0); s.refused(err) {
+		delete(s.model, name)
+		return v.Abandon()
 	}
-	return v.Publish()
+	if err == nil {
+		err = v.Publish()
+	}
+	m.doubtful = err != nil
+	return err
 }
 
 func (s *simulation) resize(name string, size int64) error {
-	m, v := s.model[name], must(s.pool.Volume(name))
+	m, v := s.model[name], assert.Must(s.pool.Volume(name))
 	if m.readOnly {
 		return nil
 	}
-	// Flushing first leaves one content for the part that is cut off.
-	if err := v.Flush(); err != nil {
-		return err
-	}
-	m.flush()
 	m.sizes = append(m.sizes, size)
-	if err := v.Resize(size); err != nil {
+	if err := v.Resize(size); s.refused(err) {
+		m.sizes = m.sizes[:1]
+		assert.Equal(s.t, "size after a failed resize", v.Info().Size, m.size())
+		return nil
+	} else if err != nil {
 		return err
 	}
 	m.sizes = []int64{size}
-	m.complete(edit{first: size / sectorSize, end: maxVolumeSize / sectorSize})
+	m.complete(edit{first: size / catalog.SectorSize, end: catalog.MaxSize / catalog.SectorSize})
 	m.flush()
 	return nil
 }

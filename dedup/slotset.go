@@ -1,31 +1,34 @@
 package dedup
 
-// slotSet finds slots by fingerprint. It chains through the slots themselves,
-// so a slot is in one set at most, and adding costs no allocation or hashing.
+import "vhost-dedup/dedup/internal/core"
+
+// slotSet finds slots by their content and the place that they read it from.
+// It chains through the slots themselves, so a slot is in one set at most, and
+// adding costs no allocation or hashing.
 type slotSet struct {
 	chains []*slot // made on first use
 }
 
 const slotSetChains = 2048
 
-func (t *slotSet) chain(fp Fingerprint) **slot {
+func (t *slotSet) chain(fp core.Fingerprint) **slot {
 	if t.chains == nil {
 		t.chains = make([]*slot, slotSetChains)
 	}
-	return &t.chains[fp.prefix()%slotSetChains]
+	return &t.chains[core.Prefix(fp)%slotSetChains]
 }
 
-// lead makes s follow the slot that has its fingerprint (and with sameBlock, its
-// block), if there is one. Otherwise it adds s to the set and returns true.
-func (t *slotSet) lead(s *slot, sameBlock bool) bool {
+// lead makes s follow a slot that does what it would, if there is one.
+// Otherwise it adds s to the set and returns true.
+func (t *slotSet) lead(s *slot) bool {
 	chain := t.chain(s.fingerprint)
-	for leader := *chain; leader != nil; leader = leader.next {
-		if leader.fingerprint == s.fingerprint && (!sameBlock || leader.block == s.block) {
-			s.next, leader.followers = leader.followers, s
+	for leader := *chain; leader != nil; leader = leader.link {
+		if leader.fingerprint == s.fingerprint && leader.source == s.place {
+			s.link, leader.followers = leader.followers, s
 			return false
 		}
 	}
-	s.next, s.leads, *chain = *chain, true, s
+	s.link, s.leads, s.source, *chain = *chain, true, s.place, s
 	return true
 }
 
@@ -36,7 +39,7 @@ func (t *slotSet) remove(s *slot) {
 	}
 	link := t.chain(s.fingerprint)
 	for *link != s {
-		link = &(*link).next
+		link = &(*link).link
 	}
-	*link, s.leads = s.next, false
+	*link, s.leads = s.link, false
 }

@@ -30,7 +30,7 @@ func (c *Counters) add(o Counters) {
 type Stats struct {
 	LogicalBlocks  int64 // mapped by all volumes
 	PhysicalBlocks int64 // stored
-	FreeBlocks     int64 // that the data device or its filesystem can still take
+	FreeBlocks     int64 // that can still be stored, short of the reserve for freeing a full pool
 	DamagedBlocks  int64 // known to fail their checksum
 
 	IndexEntries   int64
@@ -51,25 +51,31 @@ type Stats struct {
 
 // Stats returns the pool's current figures.
 func (p *Pool) Stats() Stats {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	mode := p.device.Mode()
+	m := p.meta
+	open := p.enter() == nil
+	if open {
+		defer p.users.Done()
+		_ = m.Host.Measure() // the last figure stands
+	}
+	mode := m.Files.Device.Mode()
+	m.Mu.Lock()
+	defer m.Mu.Unlock()
 	s := Stats{
-		PhysicalBlocks: p.space.used, DamagedBlocks: p.blocks.damaged, IndexForgotten: p.blocks.index.forgotten,
-		MetadataCacheBytes: int64(p.pager.loaded) * BlockSize, ChecksumErrors: p.checksumErrors, BlocksRepaired: p.repaired,
+		PhysicalBlocks: m.Blocks.Count(), DamagedBlocks: m.Blocks.Damaged(), IndexForgotten: m.Blocks.Index.Forgotten(),
+		MetadataCacheBytes: int64(m.Pager.Loaded()) * BlockSize, ChecksumErrors: p.checksumErrors.Load(), BlocksRepaired: p.repaired.Load(),
 		IOEngine: mode.Engine, DirectIO: mode.Direct, Counters: p.retired,
 	}
-	if !p.closing {
-		s.FreeBlocks = p.allocator.freeBlocks()
+	if open {
+		s.FreeBlocks = p.quota.free()
 	}
-	s.IndexEntries, s.IndexBytes = p.blocks.index.size()
+	s.IndexEntries, s.IndexBytes = m.Blocks.Index.Size()
 	select {
 	case <-p.indexReady:
 		s.IndexReady = true
 	default:
 	}
-	if p.failure != nil {
-		s.ReadOnlyCause = p.failure.Error()
+	if failure := m.FailureLocked(); failure != nil {
+		s.ReadOnlyCause = failure.Error()
 	}
 	for _, v := range p.volumes {
 		s.LogicalBlocks += v.state.Root.Mapped

@@ -1,14 +1,24 @@
 package dedup
 
-// unmapFrom makes holes of everything from a block on. It gives up if the pool closes.
-func (v *Volume) unmapFrom(first lbn, permitLocked func() error) error {
+import (
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/maps"
+)
+
+// firstWhole returns the first block that begins at or after a byte.
+func firstWhole(off int64) core.LBN { return core.LBN(core.CeilDiv(off, BlockSize)) }
+
+// unmapFrom makes holes of everything from a block on. It gives up, with
+// errClosed, once the pool is hurried.
+func (v *Volume) unmapFrom(first core.LBN, permitLocked func() error) error {
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return err
 	}
 	defer p.users.Done()
-	return v.unmap(span{first, mapEnd}, p.newPacer(), func() error {
-		if p.closing {
+	return v.unmap(core.Span{Lo: first, Hi: maps.End}, p.newPacer(), func() error {
+		if p.hurried.Load() {
 			return errClosed
 		}
 		return permitLocked()
@@ -16,49 +26,30 @@ func (v *Volume) unmapFrom(first lbn, permitLocked func() error) error {
 }
 
 // unmap makes holes of r in short steps, for as long as permitLocked allows.
-func (v *Volume) unmap(r span, pace *pacer, permitLocked func() error) error {
+func (v *Volume) unmap(r core.Span, pace *pacer, permitLocked func() error) error {
 	p := v.pool
-	for pace.resume(); ; pace.step() {
-		var err error
-		p.mu.Lock()
-		r.lo, err = v.unmapStepLocked(r, permitLocked)
-		if err == nil {
-			err = p.writeJournalLocked()
+	stepLocked := func() error {
+		if err := permitLocked(); err != nil {
+			return err
 		}
-		p.mu.Unlock()
-		if err != nil || r.empty() {
-			pace.step()
+		step, err := p.meta.Maps.NextStep(v.state.Root, r)
+		if err == nil && step.Empty() {
+			r.Lo = r.Hi
+		} else if err == nil {
+			if err = v.unmapLocked(step); err == nil {
+				r.Lo = step.Hi
+			}
+		}
+		return err
+	}
+	for pace.resume(); ; {
+		err := p.commit(stepLocked)
+		if pace.step(); err != nil || r.Empty() {
 			return err
 		}
 	}
 }
 
-// unmapStepLocked unmaps the start of r and returns where to go on.
-func (v *Volume) unmapStepLocked(r span, permitLocked func() error) (lbn, error) {
-	p := v.pool
-	if err := p.admitLocked(); err != nil {
-		return 0, err
-	}
-	if err := permitLocked(); err != nil || r.empty() {
-		return r.hi, err
-	}
-	step, err := p.maps.nextUnmapStep(v.state.Root.Node, mapHeight-1, r, false)
-	if err != nil || step.empty() {
-		return r.hi, err
-	}
-	return step.hi, v.commitUnmapLocked(step)
-}
-
-// commitUnmapLocked needs no space unless it must copy a node, so that
-// deletions free a pool however full it is.
-func (v *Volume) commitUnmapLocked(step span) error {
-	p := v.pool
-	copies, err := p.maps.unmapCopies(v.state.Root.Node, step)
-	if copies {
-		err = p.nodes.reserve(spareNodesToUnmap)
-	}
-	if err != nil {
-		return err
-	}
-	return p.commitLocked(&record{kind: recordUnmap, volume: v.state.ID, lbn: step.lo, count: step.hi - step.lo})
+func (v *Volume) unmapLocked(step core.Span) error {
+	return v.pool.meta.CommitLocked(&journal.Record{Kind: journal.Unmap, Volume: v.state.ID, LBN: step.Lo, Count: step.Hi - step.Lo})
 }

@@ -1,60 +1,19 @@
 package dedup
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
 )
-
-type volumeFlags uint16
-
-// The numbers are part of the format.
-const (
-	volumeReadOnly volumeFlags = 1 << iota
-	volumePrivate
-	volumeWriteThrough
-	volumeStaged // not published yet
-	volumeDying  // deleted; its map is being emptied
-)
-
-// volumeState is what the superblock keeps of a volume.
-type volumeState struct {
-	ID     volumeID    `json:"id"`
-	Name   string      `json:"name"`
-	Serial uint64      `json:"serial"`
-	Size   int64       `json:"size"`
-	Flags  volumeFlags `json:"flags"`
-	Root   subtree     `json:"root"`
-}
-
-func (s *volumeState) valid() bool {
-	return s.ID != 0 && CheckName(s.Name) == nil && checkSize(s.Size) == nil
-}
-
-func (s *volumeState) hidden() bool { return s.Flags&(volumeStaged|volumeDying) != 0 }
-
-func (s *volumeState) blocks() lbn { return lbn(ceilDiv(s.Size, BlockSize)) }
-
-// permit reports why the volume cannot be read, or written, up to byte end.
-func (s *volumeState) permit(write bool, end int64) error {
-	switch {
-	case s.Flags&volumeDying != 0:
-		return fmt.Errorf("%w %q: it was deleted", ErrNotFound, s.Name)
-	case write && s.Flags&volumeReadOnly != 0:
-		return fmt.Errorf("volume %q is a %w snapshot; clone it to get a writable copy", s.Name, ErrReadOnly)
-	case end > s.Size:
-		return fmt.Errorf("%w request: it ends at byte %d, and volume %q has %d", ErrInvalid, end, s.Name, s.Size)
-	}
-	return nil
-}
-
-func (s *volumeState) info() VolumeInfo {
-	return VolumeInfo{
-		Name: s.Name, Serial: fmt.Sprintf("vd-%016x", s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
-		ReadOnly: s.Flags&volumeReadOnly != 0, Private: s.Flags&volumePrivate != 0, WriteThrough: s.Flags&volumeWriteThrough != 0,
-		SectorSize: s.Flags.sectorSize(), DiscardGranularity: s.Flags.discardGranularity(),
-	}
-}
 
 // VolumeInfo describes a volume at one moment.
 type VolumeInfo struct {
@@ -74,9 +33,11 @@ type VolumeInfo struct {
 // Volume is a thin disk in a pool. Its methods are safe for concurrent use.
 type Volume struct {
 	pool  *Pool
-	state volumeState // guarded by pool.mu
+	state *catalog.Volume // requires the pool's lock
 
 	resizeMu sync.Mutex
+	// reserveTaken counts the blocks taken from the pool's reserve since the last flush.
+	reserveTaken atomic.Int64
 
 	countersMu sync.Mutex
 	counters   Counters
@@ -84,9 +45,18 @@ type Volume struct {
 
 // Info describes the volume.
 func (v *Volume) Info() VolumeInfo {
-	v.pool.mu.Lock()
-	defer v.pool.mu.Unlock()
-	return v.state.info()
+	v.pool.meta.Mu.Lock()
+	defer v.pool.meta.Mu.Unlock()
+	return v.infoLocked()
+}
+
+func (v *Volume) infoLocked() VolumeInfo {
+	s := v.state
+	return VolumeInfo{
+		Name: s.Name, Serial: fmt.Sprintf("vd-%016x", s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
+		ReadOnly: s.Flags&catalog.ReadOnly != 0, Private: s.Flags&catalog.Private != 0, WriteThrough: s.Flags&catalog.WriteThrough != 0,
+		SectorSize: sectorSize(s), DiscardGranularity: discardGranularity(s),
+	}
 }
 
 // Counters returns the volume's activity since the pool was opened.
@@ -103,22 +73,18 @@ func (v *Volume) count(c Counters) {
 }
 
 // update durably sets the size and flags that edit leaves.
-func (v *Volume) update(edit func(*volumeState) error) error {
-	return v.pool.change(func() (record, error) {
-		s := v.state
-		err := s.permit(false, 0)
-		if err == nil {
-			err = edit(&s)
+func (v *Volume) update(edit func(*catalog.Volume) error) error {
+	return v.pool.change(func() error {
+		s := *v.state
+		if err := cmp.Or(s.Permit(false, 0), edit(&s), checkWholeSectors(&s)); err != nil {
+			return err
 		}
-		if err == nil {
-			err = s.checkWholeSectors()
-		}
-		return record{kind: recordUpdate, volume: s.ID, size: s.Size, volumeFlags: s.Flags}, err
+		return v.pool.meta.CommitLocked(&journal.Record{Kind: journal.Update, Volume: s.ID, Size: s.Size, Flags: uint16(s.Flags)})
 	})
 }
 
-func (v *Volume) setFlag(flag volumeFlags, on bool) error {
-	return v.update(func(s *volumeState) error {
+func (v *Volume) setFlag(flag catalog.Flags, on bool) error {
+	return v.update(func(s *catalog.Volume) error {
 		if s.Flags &^= flag; on {
 			s.Flags |= flag
 		}
@@ -127,20 +93,20 @@ func (v *Volume) setFlag(flag volumeFlags, on bool) error {
 }
 
 // SetPrivate durably sets VolumeInfo.Private.
-func (v *Volume) SetPrivate(on bool) error { return v.setFlag(volumePrivate, on) }
+func (v *Volume) SetPrivate(on bool) error { return v.setFlag(catalog.Private, on) }
 
 // SetWriteThrough durably sets VolumeInfo.WriteThrough, and flushes.
-func (v *Volume) SetWriteThrough(on bool) error { return v.setFlag(volumeWriteThrough, on) }
+func (v *Volume) SetWriteThrough(on bool) error { return v.setFlag(catalog.WriteThrough, on) }
 
 // Publish makes a staged volume visible and its content durable.
-func (v *Volume) Publish() error { return v.setFlag(volumeStaged, false) }
+func (v *Volume) Publish() error { return v.setFlag(catalog.Staged, false) }
 
 // Abandon removes a staged volume. It does nothing to a published one, so it
 // can be deferred.
 func (v *Volume) Abandon() error {
-	v.pool.mu.Lock()
-	staged := v.state.Flags&(volumeStaged|volumeDying) == volumeStaged
-	v.pool.mu.Unlock()
+	v.pool.meta.Mu.Lock()
+	staged := v.state.Flags&(catalog.Staged|catalog.Dying) == catalog.Staged
+	v.pool.meta.Mu.Unlock()
 	if !staged {
 		return nil
 	}
@@ -148,39 +114,39 @@ func (v *Volume) Abandon() error {
 }
 
 // Resize sets the volume's size in bytes. Shrinking discards what lies beyond
-// the new end; what growing adds reads as zeros.
+// the new end; what growing adds reads as zeros. If it fails, the size is as it
+// was, unless the pool has turned read-only.
 func (v *Volume) Resize(size int64) error {
-	if err := checkSize(size); err != nil {
+	if err := catalog.CheckSize(size); err != nil {
 		return err
 	}
 	v.resizeMu.Lock()
 	defer v.resizeMu.Unlock()
-	setSize := func() error {
-		return v.update(func(s *volumeState) error { s.Size = size; return s.permit(true, 0) })
-	}
 	// Nothing is cleared while it is inside the volume, so a crash never harms
-	// data. It can leave some beyond the end, which growing therefore clears too.
-	old := v.Info().Size
-	if size > old {
-		if err := v.clearFrom(old); err != nil {
+	// data. It can leave some beyond the end, which growing therefore clears first.
+	old := v.Info()
+	if size > old.Size {
+		if err := v.clearFrom(old.Size); err != nil {
 			return err
 		}
-		return setSize()
 	}
-	if err := setSize(); err != nil {
+	err := v.update(func(s *catalog.Volume) error { s.Size = size; return s.Permit(true, 0) })
+	if err != nil || size > old.Size {
 		return err
 	}
-	return v.clearFrom(size)
+	if err := v.clearFrom(size); err != nil && !errors.Is(err, errClosed) {
+		v.pool.log.Warn("the volume has shrunk, but not all that lay beyond is freed yet", zap.String("volume", old.Name), zap.Error(err))
+	}
+	return nil
 }
 
 // clearFrom zeroes everything from a byte offset on, to the end of the map.
 func (v *Volume) clearFrom(off int64) error {
-	if rest := -off & (BlockSize - 1); rest > 0 {
-		if err := v.do(Request{Op: OpWriteZeroes, Offset: off, Length: rest, pastEnd: true}, nil); err != nil {
-			return err
-		}
+	err := v.unmapFrom(firstWhole(off), func() error { return v.state.Permit(true, 0) })
+	if rest := -off & (BlockSize - 1); err == nil && rest > 0 {
+		err = v.do(Request{Op: OpWriteZeroes, Offset: off, Length: rest, pastEnd: true}, nil)
 	}
-	return v.unmapFrom(lbn(ceilDiv(off, BlockSize)), func() error { return v.state.permit(true, 0) })
+	return err
 }
 
 // NextData returns the first run of bytes at or after off that is not a hole,
@@ -191,21 +157,21 @@ func (v *Volume) NextData(off int64) (start, end int64, err error) {
 		return 0, 0, err
 	}
 	defer p.users.Done()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	s := &v.state
-	if err := s.permit(false, 0); err != nil {
-		return 0, 0, err
-	}
-	if off = max(off, 0); off >= s.Size {
-		return 0, 0, io.EOF
-	}
-	run, err := p.maps.nextRun(s.Root, span{lbn(off / BlockSize), s.blocks()})
-	if err != nil {
-		return 0, 0, err
-	}
-	if run.empty() {
-		return 0, 0, io.EOF
-	}
-	return max(int64(run.lo)*BlockSize, off), min(int64(run.hi)*BlockSize, s.Size), nil
+	off = max(off, 0)
+	err = p.meta.Do(func() error {
+		s := v.state
+		if err := s.Permit(false, 0); err != nil {
+			return err
+		}
+		run, err := p.meta.Maps.NextRun(s.Root, core.Span{Lo: core.LBN(off / BlockSize), Hi: s.Blocks()})
+		if err != nil {
+			return err
+		}
+		if run.Empty() || off >= s.Size {
+			return io.EOF
+		}
+		start, end = max(int64(run.Lo)*BlockSize, off), min(int64(run.Hi)*BlockSize, s.Size)
+		return nil
+	})
+	return start, end, err
 }

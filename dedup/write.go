@@ -1,7 +1,15 @@
 package dedup
 
-// bulkBytes is the size from which a write counts as sequential.
-const bulkBytes = 64 << 10
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/maps"
+)
 
 // copyIn takes the request's bytes into the slot, and hashes that copy.
 func (q *Queue) copyIn(s *slot) {
@@ -11,9 +19,9 @@ func (q *Queue) copyIn(s *slot) {
 		q.finish(s, err)
 		return
 	}
-	s.block, s.fingerprint, s.flags = 0, Fingerprint{}, 0
-	if s.zero = isZero(s.data); !s.zero {
-		s.fingerprint = q.pool.Fingerprint(s.data)
+	s.err, s.place, s.fingerprint, s.collides, s.compared = nil, 0, core.Fingerprint{}, false, false
+	if s.zero = core.IsZero(s.data); !s.zero {
+		s.fingerprint = q.pool.meta.Fingerprint(s.data)
 	}
 	q.commits = append(q.commits, s)
 }
@@ -37,134 +45,179 @@ func (q *Queue) endEdit(s *slot) {
 	}
 }
 
-// writeEnded sends the slots of one disk write on to be committed, followed by
-// the duplicates that waited for them.
 func (q *Queue) writeEnded(slots []*slot, err error) {
-	for _, s := range slots {
-		s.err = asNoSpace(err)
-		q.commits = append(q.commits, s)
-		q.writing.remove(s)
-		for ; s.followers != nil; s.followers = s.followers.next {
-			q.commits = append(q.commits, s.followers)
-		}
-	}
-}
-
-// commitAllLocked maps every slot that it can, and sends new content to the disk.
-func (q *Queue) commitAllLocked() {
-	p, before := q.pool, len(q.finished)
-	q.full = nil
-	for _, s := range q.commits {
-		written := s.block
-		outcome, err := q.commitSlotLocked(s)
-		if written != 0 {
-			if outcome != outcomeStored {
-				p.allocator.giveBack(written)
-			}
-			p.allocator.settled()
-		}
-		switch {
-		case err != nil:
-			q.finish(s, err)
-		case outcome == outcomeStale:
-			q.lookups = append(q.lookups, s)
-		case outcome != outcomeWaiting:
-			q.finish(s, nil)
-		}
-	}
-	q.commits = q.commits[:0]
-	// No write completes before its record has reached the kernel.
-	if err := p.writeJournalLocked(); err != nil {
-		for _, s := range q.finished[before:] {
-			s.err = err
-		}
-	}
-}
-
-type outcome uint8
-
-const (
-	outcomeMapped  outcome = iota // as a hole or a duplicate
-	outcomeStored                 // in the block that the slot wrote
-	outcomeWaiting                // for a disk write
-	outcomeStale                  // a partial write must read its block again
-)
-
-// commitSlotLocked is called for a slot before its disk write and again after
-// it. Looking for a duplicate both times keeps racing writers of the same
-// content from storing it twice.
-func (q *Queue) commitSlotLocked(s *slot) (outcome, error) {
-	p, state := q.pool, &q.volume.state
-	if s.err != nil {
-		return 0, s.err
-	}
-	// These steps may release the lock, so they come before all the checks.
-	duplicate, err := p.admitDuplicateLocked(s)
 	if err != nil {
-		return 0, err
+		err = fmt.Errorf("%w: %w", errDataWrite, core.AsNoSpace(err))
 	}
-	if err := state.permit(true, s.request.end()); err != nil {
+	for _, s := range slots {
+		s.err = err
+		q.release(s)
+	}
+}
+
+// release sends a leader on to be committed, followed by the duplicates that
+// waited for it.
+func (q *Queue) release(s *slot) {
+	q.commits = append(q.commits, s)
+	q.writing.remove(s)
+	for ; s.followers != nil; s.followers = s.followers.link {
+		q.commits = append(q.commits, s.followers)
+	}
+}
+
+// commitLocked sets the next step of a slot with content. It is called before
+// the disk write and again after it: looking for a duplicate both times keeps
+// racing writers of the same content from storing it twice. Its only errors are
+// obstacles.
+func (q *Queue) commitLocked(s *slot) error {
+	next, err := toFinish, s.err
+	if err == nil && s.mending {
+		_, err = q.mendLocked(s)
+	} else if err == nil {
+		next, err = q.mapLocked(s)
+	}
+	if core.IsObstacle(err) {
+		return err
+	}
+	if s.place != 0 {
+		q.pool.meta.Space.GiveBack(s.place)
+	}
+	switch s.next, s.err, s.place = next, err, 0; {
+	case s.mending: // the read is good even if the repair has failed
+		s.next, s.err, s.mending = toDeliverLent, nil, false
+	case err != nil:
+		s.next = toFinish
+	}
+	return nil
+}
+
+// commit is the lane of slots that must wait to be mapped or journalled.
+func (q *Queue) commit(batch []*slot) {
+	p := q.pool
+	measured := false
+	for _, s := range batch {
+		for s.next == toCommit {
+			s.measured = measured
+			switch err := p.meta.Do(func() error { return q.commitLocked(s) }); {
+			case errors.Is(err, errMeasure):
+				s.err, measured = p.meta.Host.Measure(), true
+			case errors.Is(err, errCompare):
+				s.err = q.compare(s)
+			case err != nil:
+				s.err = err // the next attempt gives its block back
+			}
+		}
+	}
+	err := p.commit(func() error { return nil })
+	for _, s := range batch {
+		if s.next == toJournal {
+			s.next, s.err = toFinish, err
+		}
+		s.send(s.next)
+	}
+}
+
+// journalMapped ends the mapped slots, once the kernel has the journal up to end.
+func (q *Queue) journalMapped(end journal.Position) {
+	done, err := q.pool.meta.TryWriteJournal(end)
+	for _, s := range q.mapped {
+		if done {
+			q.finish(s, err)
+		} else {
+			q.lanes.commits.add(s)
+		}
+	}
+	q.mapped = q.mapped[:0]
+}
+
+// mapLocked points the slot's place in the volume at a hole, at a duplicate, or
+// at the block that it wrote; or it says what must happen first.
+func (q *Queue) mapLocked(s *slot) (step, error) {
+	m, v := q.pool.meta, q.volume
+	if err := cmp.Or(m.FailureLocked(), v.state.Permit(true, s.request.end())); err != nil {
 		return 0, err
 	}
 	if s.partial() {
-		_, current, err := p.maps.resolve(state.Root, s.lbn)
-		if err != nil || current.fingerprint != s.base {
-			return outcomeStale, err
+		if current, err := m.ResolveLocked(v.state, s.lbn); err != nil || current.Fingerprint != s.base {
+			return toLookUp, err
 		}
 	}
-	if !s.zero && duplicate == 0 && s.block == 0 {
-		return outcomeWaiting, q.startWriteLocked(s)
+	if s.zero {
+		old, err := m.Maps.Lookup(v.state.Root, s.lbn)
+		if err == nil && old != 0 {
+			err = v.unmapLocked(core.Span{Lo: s.lbn, Hi: s.lbn + 1})
+		}
+		return toJournal, err
 	}
-	return q.mapSlotLocked(s, duplicate)
-}
-
-// mapSlotLocked points the slot's place in the volume at a hole, at a
-// duplicate, or at the block that it wrote.
-func (q *Queue) mapSlotLocked(s *slot, duplicate pbn) (outcome, error) {
-	p, state := q.pool, &q.volume.state
-	old, err := p.maps.lookup(state.Root, s.lbn)
+	if needed, err := q.mendLocked(s); needed || err != nil {
+		return toLead, err
+	}
+	twin, err := q.findTwinLocked(s)
 	switch {
-	case err != nil, s.zero && old == 0:
-		return outcomeMapped, err
-	case s.zero:
-		return outcomeMapped, q.volume.commitUnmapLocked(span{s.lbn, s.lbn + 1})
-	case duplicate != 0 && old == mapEntry(duplicate):
-		q.counters.BlocksDeduplicated++
-		return outcomeMapped, nil
+	case err != nil:
+		return 0, err
+	case twin != 0:
+		return toJournal, q.shareLocked(s, twin)
+	case s.place == 0:
+		return toLead, q.affordLocked(s, true)
 	}
-	if err := p.nodes.reserve(spareNodesToWrite); err != nil {
-		return outcomeMapped, err
-	}
-	if duplicate != 0 {
-		q.counters.BlocksDeduplicated++
-		return outcomeMapped, p.commitLocked(&record{kind: recordShare, volume: state.ID, lbn: s.lbn, block: duplicate})
-	}
-	err = p.commitLocked(&record{kind: recordStore, volume: state.ID, lbn: s.lbn, block: s.block, fingerprint: s.fingerprint})
-	if err == nil && s.flags != 0 {
-		err = p.commitLocked(&record{kind: recordFlags, block: s.block, fingerprint: s.fingerprint, blockFlags: s.flags})
-	}
-	return outcomeStored, err
+	return toJournal, q.storeLocked(s)
 }
 
-// startWriteLocked finds new content a block, unless the same content is
-// already on its way to the disk.
-func (q *Queue) startWriteLocked(s *slot) error {
-	if !q.writing.lead(s, false) {
-		return nil
+func (q *Queue) shareLocked(s *slot, twin core.BlockID) error {
+	m, state := q.pool.meta, q.volume.state
+	old, err := m.Maps.Lookup(state.Root, s.lbn)
+	if err == nil && old != maps.Entry(twin) {
+		if err = q.affordLocked(s, false); err == nil {
+			err = m.CommitLocked(&journal.Record{Kind: journal.Share, Volume: state.ID, LBN: s.lbn, Block: twin, Fingerprint: s.fingerprint})
+		}
 	}
-	b, err := q.allocateLocked(s.request.Length >= bulkBytes)
-	if err != nil {
-		q.writing.remove(s)
+	s.duplicate = err == nil
+	return err
+}
+
+func (q *Queue) storeLocked(s *slot) error {
+	m := q.pool.meta
+	if err := q.affordLocked(s, true); err != nil {
 		return err
 	}
-	s.block = b
-	q.unflushed++
-	q.disk.writes = append(q.disk.writes, s)
-	return nil
+	// Taking the ID of the block that it frees leaves the map as it is, and keeps
+	// a volume's entries in its own order however it is overwritten.
+	_, id, err := q.volume.probeLocked(s.lbn)
+	if err == nil && id == 0 {
+		id, err = m.Blocks.FreeID()
+	}
+	if err != nil {
+		return err
+	}
+	r := journal.Record{Kind: journal.Store, Volume: q.volume.state.ID, LBN: s.lbn, Block: id, Location: core.At(s.place), Fingerprint: s.fingerprint}
+	if s.collides {
+		r.Flags = uint16(blocks.Collides)
+	}
+	if err = m.CommitLocked(&r); err == nil {
+		s.place = 0
+	}
+	return err
+}
+
+// probeLocked also returns the block that a write to l would free, or zero.
+func (v *Volume) probeLocked(l core.LBN) (target maps.Target, frees core.BlockID, err error) {
+	m := v.pool.meta
+	if target, err = m.Maps.Probe(v.state.Root, l); err != nil || !target.Owned || target.Old.Block() == 0 {
+		return target, 0, err
+	}
+	e, err := m.Blocks.Entry(target.Old.Block())
+	if e.Refs == 1 {
+		frees = target.Old.Block()
+	}
+	return target, frees, err
 }
 
 // wrote accounts for a slot whose write has taken effect.
 func (q *Queue) wrote(s *slot) {
+	if s.duplicate {
+		q.counters.BlocksDeduplicated++
+	}
 	if s.request.Op != OpWrite {
 		return
 	}

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"os"
 	"slices"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -17,8 +17,9 @@ import (
 
 type device struct {
 	file
-	block bool
-	mode  Mode
+	block  bool
+	engine string
+	direct atomic.Bool
 }
 
 // The engines that Mode names.
@@ -71,45 +72,25 @@ func newDevice(f *os.File) (*device, error) {
 	if err := lock(f); err != nil {
 		return nil, fmt.Errorf("%s is %w", f.Name(), err)
 	}
-	dev.mode = Mode{Engine: engineThreads, Direct: dev.tryDirect()}
-	if ring, err := newURing(&dev.file); err == nil {
-		dev.mode.Engine = engineURing
+	dev.engine = engineThreads
+	dev.direct.Store(dev.takesAlignment() && dev.setDirect(true) == nil)
+	if ring, err := newURing(dev); err == nil {
+		dev.engine = engineURing
 		return dev, ring.Close()
 	}
 	return dev, nil
 }
 
-// tryDirect turns O_DIRECT on if the filesystem takes both the flag and a read.
-func (d *device) tryDirect() bool {
-	flags, err := unix.FcntlInt(uintptr(d.fd), unix.F_GETFL, 0)
-	if err != nil {
-		return false
-	}
-	probe, err := offheap.Make[byte](Alignment)
-	if err != nil {
-		return false
-	}
-	defer offheap.Free(probe)
-	if _, err := unix.FcntlInt(uintptr(d.fd), unix.F_SETFL, flags|unix.O_DIRECT); err != nil {
-		return false
-	}
-	if _, err := d.ReadAt(probe, 0); errors.Is(err, unix.EINVAL) {
-		_, _ = unix.FcntlInt(uintptr(d.fd), unix.F_SETFL, flags)
-		return false
-	}
-	return true
-}
-
-func (d *device) Mode() Mode { return d.mode }
+func (d *device) Mode() Mode { return Mode{Engine: d.engine, Direct: d.direct.Load(), Block: d.block} }
 
 func (d *device) NewRing() (Ring, error) {
-	if d.mode.Engine == engineURing {
+	if d.engine == engineURing {
 		// A ring can still be refused, for lack of locked memory.
-		if ring, err := newURing(&d.file); err == nil {
+		if ring, err := newURing(d); err == nil {
 			return ring, nil
 		}
 	}
-	return newThreadRing(&d.file)
+	return newThreadRing(d)
 }
 
 func (d *device) Allocate(off, n int64) error {
@@ -120,34 +101,33 @@ func (d *device) Allocate(off, n int64) error {
 }
 
 func (d *device) Release(off, n int64) error {
-	err := retryInterrupted(func() error {
-		if !d.block {
-			return unix.Fallocate(d.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n)
-		}
+	if !d.block {
+		return d.file.Release(off, n)
+	}
+	return d.release(func() error {
 		span := [2]int64{off, n}
 		if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(d.fd), unix.BLKDISCARD, uintptr(unsafe.Pointer(&span))); errno != 0 {
 			return errno
 		}
 		return nil
 	})
-	if unsupported(err) {
-		return nil
-	}
-	return pathError("release space of", d.File, err)
 }
 
-func (d *device) Room() (int64, error) {
-	var st unix.Statfs_t
+func (d *device) Space() (Space, error) {
 	if d.block {
-		return math.MaxInt64, nil
+		size, err := d.Size()
+		return Space{Taken: size}, err
 	}
-	if err := unix.Fstatfs(d.fd, &st); err != nil {
-		return 0, pathError("measure free space for", d.File, err)
+	var file unix.Stat_t
+	var host unix.Statfs_t
+	if err := errors.Join(unix.Fstat(d.fd, &file), unix.Fstatfs(d.fd, &host)); err != nil {
+		return Space{}, pathError("measure free space for", d.File, err)
 	}
-	if st.Blocks == 0 { // FUSE and ramfs often report no size at all
-		return math.MaxInt64, nil
+	space := Space{Taken: file.Blocks * 512, Room: int64(min(host.Bavail, Unlimited/uint64(max(host.Bsize, 1)))) * host.Bsize}
+	if host.Blocks == 0 { // FUSE and ramfs often report no size at all
+		space.Room = Unlimited
 	}
-	return int64(st.Bavail) * st.Bsize, nil
+	return space, nil
 }
 
 // Blank looks where partition tables, filesystems and RAID put their marks,
@@ -168,9 +148,9 @@ func (d *device) Blank() (bool, error) {
 		firstData = 0
 	}
 	for _, off := range slices.Compact([]int64{0, firstData, max(size-window+Alignment-1, 0)}) {
-		n, err := unix.Pread(d.fd, buf, off&^(Alignment-1))
+		n, err := d.ReadAt(buf, off&^(Alignment-1))
 		if err != nil && !errors.Is(err, io.EOF) {
-			return false, pathError("read", d.File, err)
+			return false, err
 		}
 		if slices.ContainsFunc(buf[:n], func(b byte) bool { return b != 0 }) {
 			return false, nil

@@ -1,9 +1,8 @@
 package diskio
 
 import (
+	"cmp"
 	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -11,7 +10,10 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-type dir struct{ handle *os.File }
+type dir struct {
+	handle *os.File
+	path   string
+}
 
 // OpenDir locks a pool's directory, first making it if create is set.
 func OpenDir(path string, create bool) (FS, error) {
@@ -27,10 +29,13 @@ func OpenDir(path string, create bool) (FS, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := lock(handle); err != nil {
+	if path, err = filepath.Abs(path); err == nil {
+		path, err = filepath.EvalSymlinks(path)
+	}
+	if err = cmp.Or(err, lock(handle)); err != nil {
 		return nil, errors.Join(err, handle.Close())
 	}
-	return &dir{handle}, nil
+	return &dir{handle, path}, nil
 }
 
 func lock(f *os.File) error {
@@ -48,6 +53,8 @@ func syncDir(path string) error {
 	}
 	return errors.Join(d.Sync(), d.Close())
 }
+
+func (d *dir) Path() string { return d.path }
 
 func (d *dir) Close() error { return d.handle.Close() }
 
@@ -86,52 +93,4 @@ func (d *dir) giveToOwner(f *os.File) error {
 		return pathError("stat", d.handle, err)
 	}
 	return f.Chown(int(st.Uid), int(st.Gid))
-}
-
-type file struct {
-	*os.File
-	fd int
-}
-
-func (f *file) Sync() error {
-	return pathError("sync", f.File, retryInterrupted(func() error { return unix.Fdatasync(f.fd) }))
-}
-
-// StartSync leaves any error for Sync to report, since it waits for nothing.
-func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
-
-// Size seeks because a block device has no size in its inode.
-func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
-
-func (f *file) Forget() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
-
-func (f *file) Allocate(off, n int64) error {
-	err := retryInterrupted(func() error { return unix.Fallocate(f.fd, 0, off, n) })
-	if !unsupported(err) {
-		return pathError("allocate", f.File, err)
-	}
-	size, err := f.Size()
-	if err != nil || size >= off+n {
-		return err
-	}
-	return f.Truncate(off + n)
-}
-
-func unsupported(err error) bool {
-	return errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOSYS)
-}
-
-func retryInterrupted(call func() error) error {
-	for {
-		if err := call(); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
-}
-
-func pathError(op string, f *os.File, err error) error {
-	if err == nil {
-		return nil
-	}
-	return fmt.Errorf("%s %s: %w", op, f.Name(), err)
 }

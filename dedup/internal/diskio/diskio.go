@@ -21,6 +21,8 @@ type FS interface {
 	// OpenDevice opens the data file or block device exclusively.
 	// A relative path lies in the directory.
 	OpenDevice(path string, create bool) (Device, error)
+	// Path is the directory's absolute path without links, or "" if it has none.
+	Path() string
 	// Close gives up the directory's lock.
 	Close() error
 }
@@ -31,6 +33,8 @@ type File interface {
 	io.ReaderAt
 	io.WriterAt
 	io.Closer
+	// ReadCached fills p if the kernel has it in memory. It never waits for the disk.
+	ReadCached(p []byte, off int64) bool
 	Sync() error
 	// StartSync begins the writes that Sync will wait for. It promises nothing.
 	StartSync()
@@ -38,6 +42,8 @@ type File interface {
 	// Allocate sets space aside for a range, extending the file if need be,
 	// and keeps its content.
 	Allocate(off, n int64) error
+	// Release gives a range's space back; its content becomes undefined.
+	Release(off, n int64) error
 	// Forget drops clean cached pages, so that reads show what the disk holds.
 	Forget()
 }
@@ -45,10 +51,8 @@ type File interface {
 // Device holds the data blocks.
 type Device interface {
 	File
-	// Release gives a range's space back; its content becomes undefined.
-	Release(off, n int64) error
-	// Room returns the bytes that Allocate can still take from the host.
-	Room() (int64, error)
+	// Space tells what a file has of its filesystem, and can still get.
+	Space() (Space, error)
 	// Blank reports whether the device seems to hold nothing.
 	Blank() (bool, error)
 	// NewRing returns a ring for one goroutine at a time.
@@ -57,10 +61,17 @@ type Device interface {
 	Mode() Mode
 }
 
+// Space is in bytes. A block device has taken all of its size.
+type Space struct{ Taken, Room int64 }
+
+// Unlimited is the Room of a filesystem that reports no size.
+const Unlimited = 1 << 60
+
 // Mode describes a Device's I/O path.
 type Mode struct {
 	Engine string
 	Direct bool
+	Block  bool // a block device, which cannot grow
 }
 
 // Limits of a Ring.

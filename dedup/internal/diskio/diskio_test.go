@@ -17,24 +17,18 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/offheap"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func ok(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func openDevice(t *testing.T) Device {
 	t.Helper()
 	dir, err := OpenDir(t.TempDir(), false)
-	ok(t, err)
+	assert.OK(t, err)
 	dev, err := dir.OpenDevice("data", true)
-	ok(t, err)
-	t.Cleanup(func() { ok(t, errors.Join(dev.Close(), dir.Close())) })
+	assert.OK(t, err)
+	t.Cleanup(func() { assert.OK(t, errors.Join(dev.Close(), dir.Close())) })
 	return dev
 }
 
@@ -52,11 +46,11 @@ func runAll(ring Ring, ops []*Op) {
 func exercise(t *testing.T, dev Device) {
 	t.Helper()
 	ring, err := dev.NewRing()
-	ok(t, err)
-	defer func() { ok(t, ring.Close()) }()
+	assert.OK(t, err)
+	defer func() { assert.OK(t, ring.Close()) }()
 	const opBytes, size = 2 * Alignment, RingDepth * 2 * Alignment
 	memory, err := offheap.Make[byte](2 * size)
-	ok(t, err)
+	assert.OK(t, err)
 	defer offheap.Free(memory)
 	written, read := memory[:size], memory[size:]
 	_, _ = rand.NewChaCha8([32]byte{}).Read(written)
@@ -70,7 +64,7 @@ func exercise(t *testing.T, dev Device) {
 	runAll(ring, writes)
 	runAll(ring, reads)
 	for _, op := range append(writes, reads...) {
-		ok(t, op.Err)
+		assert.OK(t, op.Err)
 	}
 	if !bytes.Equal(written, read) {
 		t.Fatal("what was read differs from what was written")
@@ -105,7 +99,7 @@ func refuse(t *testing.T, call uint32, command *uint32, errno unix.Errno) {
 		{Code: ret, K: unix.SECCOMP_RET_ERRNO | uint32(errno)}, {Code: ret, K: unix.SECCOMP_RET_ALLOW},
 	}
 	program := &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-	ok(t, unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
+	assert.OK(t, unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
 	if _, _, errno := unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_SECCOMP, unix.SECCOMP_MODE_FILTER, uintptr(unsafe.Pointer(program))); errno != 0 {
 		t.Fatal(errno)
 	}
@@ -137,16 +131,16 @@ func TestFallsBackWithoutDirectIO(t *testing.T) {
 func TestDeviceIsExclusiveAndAwaited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir, err := OpenDir(t.TempDir(), false)
-		ok(t, err)
+		assert.OK(t, err)
 		holder, err := dir.OpenDevice("data", true)
-		ok(t, err)
+		assert.OK(t, err)
 		if _, err := dir.OpenDevice("data", false); !errors.Is(err, ErrLocked) {
 			t.Fatalf("a second open ended with %v", err)
 		}
 		time.AfterFunc(time.Second, func() { _ = holder.Close() })
 		next, err := dir.OpenDevice("data", false)
-		ok(t, err)
-		ok(t, errors.Join(next.Close(), dir.Close()))
+		assert.OK(t, err)
+		assert.OK(t, errors.Join(next.Close(), dir.Close()))
 	})
 }
 
@@ -155,15 +149,15 @@ func TestBlankSeesDataAnywhereInASparseFile(t *testing.T) {
 	for _, off := range []int64{-1, 0, size / 2, size - 1} {
 		path := filepath.Join(t.TempDir(), "data")
 		f, err := os.Create(path)
-		ok(t, err)
+		assert.OK(t, err)
 		if off >= 0 {
 			_, err = f.WriteAt([]byte{1}, off)
 		}
-		ok(t, errors.Join(err, f.Truncate(size)))
+		assert.OK(t, errors.Join(err, f.Truncate(size)))
 		dev, err := newDevice(f)
-		ok(t, err)
+		assert.OK(t, err)
 		blank, err := dev.Blank()
-		if ok(t, errors.Join(err, dev.Close())); blank != (off < 0) {
+		if assert.OK(t, errors.Join(err, dev.Close())); blank != (off < 0) {
 			t.Errorf("with a byte at %d, Blank is %v", off, blank)
 		}
 	}

@@ -1,6 +1,7 @@
 package diskio
 
 import (
+	"errors"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -11,7 +12,7 @@ const maxThreads = 32
 
 // threadRing is a Ring on preadv and pwritev, for hosts that forbid io_uring.
 type threadRing struct {
-	file     *file
+	file     *device
 	todo     chan *Op
 	workers  sync.WaitGroup // ended by Close
 	started  int
@@ -19,7 +20,7 @@ type threadRing struct {
 	*Mailbox[*Op]
 }
 
-func newThreadRing(f *file) (Ring, error) {
+func newThreadRing(f *device) (Ring, error) {
 	mailbox, err := NewMailbox[*Op]()
 	if err != nil {
 		return nil, err
@@ -47,8 +48,8 @@ func (r *threadRing) work() {
 			moved, err = call(r.file.fd, op.Buffers, op.Offset)
 			return err
 		})
-		if op.Err == nil {
-			op.Err = finish(r.file, op, moved)
+		if op.Err == nil || errors.Is(op.Err, unix.EINVAL) {
+			op.Err = finish(r.file, op, max(moved, 0))
 		}
 		r.Post(op)
 	}

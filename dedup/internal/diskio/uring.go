@@ -60,7 +60,7 @@ type completion struct {
 
 // uring is a Ring on io_uring.
 type uring struct {
-	file           *file
+	file           *device
 	fd             int
 	rings, entries []byte // the two mappings
 
@@ -78,7 +78,7 @@ type uring struct {
 	refused []*Op    // run synchronously, waiting for Reap
 }
 
-func newURing(f *file) (*uring, error) {
+func newURing(f *device) (*uring, error) {
 	// Cooperative task work spares the polling thread an interrupt per completion.
 	fd, params, err := setupURing(setupCoopTaskrun | setupTaskrunFlag)
 	if errors.Is(err, unix.EINVAL) {
@@ -206,7 +206,7 @@ func (r *uring) Reap(done []*Op) []*Op {
 		switch errno := unix.Errno(-cqe.result); {
 		case cqe.result >= 0:
 			op.Err = finish(r.file, op, int(cqe.result))
-		case errno == unix.EAGAIN, errno == unix.EINTR, errno == unix.ECANCELED, errno == unix.EOPNOTSUPP:
+		case errno == unix.EAGAIN, errno == unix.EINTR, errno == unix.ECANCELED, errno == unix.EOPNOTSUPP, errno == unix.EINVAL:
 			op.Err = Transfer(r.file, op, 0) // says nothing about the disk
 		default:
 			op.Err = errno

@@ -32,6 +32,14 @@ func (c *content) page(n int64) *page {
 	return zeros
 }
 
+func (c *content) read(p []byte, off int64) (n int) {
+	for want := int(max(min(int64(len(p)), c.size-off), 0)); n < want; {
+		at := off + int64(n)
+		n += copy(p[n:want], c.page(at / pageSize)[at%pageSize:])
+	}
+	return n
+}
+
 // replace gives page n new content, or with nil makes it a hole.
 func (c *content) replace(n int64, p *page) {
 	c.unsynced[n] = append(c.unsynced[n], c.page(n))

@@ -25,7 +25,13 @@ const (
 	Read Call = iota
 	Write
 	Sync
+	Allocate
+	Release
+	Measure
 )
+
+// BlockDevice is the name of a file that passes for a block device.
+const BlockDevice = "/dev/fake"
 
 // Hook runs before a call, without any lock. An error fails the call.
 type Hook func(call Call, name string) error
@@ -39,6 +45,8 @@ type Disk struct {
 	fuse    int // changes until the crash; negative for none
 	space   int64
 	hook    Hook
+	drop    func(name string) bool
+	cached  float64
 	stalled bool
 }
 
@@ -71,6 +79,13 @@ func (d *Disk) Disarm() bool {
 // SetHook replaces the hook. Nil removes it.
 func (d *Disk) SetHook(hook Hook) { d.with(func() { d.hook = hook }) }
 
+// SetDrop has the disk acknowledge and forget each write for which drop returns
+// true. Drop runs under the disk's lock. Nil removes it.
+func (d *Disk) SetDrop(drop func(name string) bool) { d.with(func() { d.drop = drop }) }
+
+// SetCached lets this share of the calls to ReadCached succeed. At first none does.
+func (d *Disk) SetCached(share float64) { d.with(func() { d.cached = share }) }
+
 // Stall makes rings hold their operations back, or lets them go again.
 func (d *Disk) Stall(on bool) { d.with(func() { d.stalled = on }) }
 
@@ -95,6 +110,16 @@ func (d *Disk) Restart(powerCut bool) {
 func (d *Disk) Taken(name string) (bytes int64) {
 	d.with(func() { bytes = int64(len(d.files[name].pages)) * pageSize })
 	return bytes
+}
+
+// Copy makes a durable copy of a file. As cp does, it leaves holes for zeros.
+func (d *Disk) Copy(from, to string) {
+	d.with(func() {
+		source := d.files[from]
+		pages := maps.Clone(source.pages)
+		maps.DeleteFunc(pages, func(_ int64, p *page) bool { return *p == *zeros })
+		d.files[to] = &content{pages: pages, size: source.size, syncedSize: source.size, unsynced: map[int64][]*page{}}
+	})
 }
 
 // Rot flips the bits of one durable byte.
@@ -122,6 +147,9 @@ func (d *Disk) OpenDevice(name string, create bool) (diskio.Device, error) {
 	}
 	return &file{disk: d, name: name, content: d.files[name], life: d.life}, nil
 }
+
+// Path implements diskio.FS.
+func (d *Disk) Path() string { return "" }
 
 // Close implements diskio.FS.
 func (d *Disk) Close() error { return nil }

@@ -2,7 +2,6 @@ package fakedisk
 
 import (
 	"io"
-	"math"
 	"slices"
 	"syscall"
 
@@ -31,7 +30,7 @@ func (f *file) do(call Call, run func() error) error {
 	if f.life != d.life || d.fuse == 0 {
 		return ErrCrashed
 	}
-	if call != Read && d.fuse > 0 {
+	if call != Read && call != Measure && d.fuse > 0 {
 		d.fuse--
 	}
 	return run()
@@ -39,16 +38,21 @@ func (f *file) do(call Call, run func() error) error {
 
 func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 	err = f.do(Read, func() error {
-		for want := int(max(min(int64(len(p)), f.size-off), 0)); n < want; {
-			at := off + int64(n)
-			n += copy(p[n:want], f.page(at / pageSize)[at%pageSize:])
-		}
-		if n < len(p) {
+		if n = f.read(p, off); n < len(p) {
 			return io.EOF
 		}
 		return nil
 	})
 	return n, err
+}
+
+// ReadCached succeeds for the share of calls that SetCached gave.
+func (f *file) ReadCached(p []byte, off int64) (ok bool) {
+	d := f.disk
+	d.with(func() {
+		ok = f.life == d.life && d.cached > 0 && d.random.Float64() < d.cached && f.read(p, off) == len(p)
+	})
+	return ok
 }
 
 // claim takes filesystem space for a range.
@@ -59,7 +63,7 @@ func (f *file) claim(off, n int64) error {
 			holes = append(holes, number)
 		}
 	}
-	if len(holes) > 0 && int64(len(holes))*pageSize > f.disk.space-f.disk.usedLocked() {
+	if len(holes) > 0 && f.name != BlockDevice && int64(len(holes))*pageSize > f.disk.space-f.disk.usedLocked() {
 		return syscall.ENOSPC
 	}
 	for _, number := range holes {
@@ -73,6 +77,9 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	err = f.do(Write, func() error {
 		if err := f.claim(off, int64(len(p))); err != nil {
 			return err
+		}
+		if d := f.disk; d.drop != nil && d.drop(f.name) {
+			n = len(p)
 		}
 		for n < len(p) {
 			at := off + int64(n)
@@ -88,11 +95,11 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 func (f *file) Sync() error { return f.do(Sync, func() error { f.sync(); return nil }) }
 
 func (f *file) Allocate(off, n int64) error {
-	return f.do(Write, func() error { return f.claim(off, n) })
+	return f.do(Allocate, func() error { return f.claim(off, n) })
 }
 
 func (f *file) Release(off, n int64) error {
-	return f.do(Write, func() error {
+	return f.do(Release, func() error {
 		for number := off / pageSize; number*pageSize < off+n; number++ {
 			if f.pages[number] != nil {
 				f.replace(number, nil)
@@ -107,9 +114,12 @@ func (f *file) Size() (size int64, err error) {
 	return size, nil
 }
 
-func (f *file) Room() (room int64, err error) {
-	f.disk.with(func() { room = min(f.disk.space-f.disk.usedLocked(), math.MaxInt64/2) })
-	return room, nil
+func (f *file) Space() (space diskio.Space, err error) {
+	err = f.do(Measure, func() error {
+		space = diskio.Space{Taken: int64(len(f.pages)) * pageSize, Room: min(max(f.disk.space-f.disk.usedLocked(), 0), diskio.Unlimited)}
+		return nil
+	})
+	return space, err
 }
 
 func (f *file) Blank() (blank bool, err error) {
@@ -125,7 +135,7 @@ func (f *file) Blank() (blank bool, err error) {
 func (f *file) StartSync()                    {}
 func (f *file) Forget()                       {}
 func (f *file) Close() error                  { return nil }
-func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake"} }
+func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake", Block: f.name == BlockDevice} }
 func (f *file) NewRing() (diskio.Ring, error) { return &ring{file: f}, nil }
 
 // ring runs some of its operations at each Reap, in random order.

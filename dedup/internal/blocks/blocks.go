@@ -1,0 +1,263 @@
+// Package blocks says of each stored block what it is, who needs it and where
+// it lies, and keeps the space map and the index in step with that.
+//
+// It requires the pool's lock. Each change has a Prepare method, which holds its
+// pages and can fail, and must come first.
+package blocks
+
+import (
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/index"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/space"
+)
+
+// Table is the stored blocks.
+type Table struct {
+	// Index is nil in recovery and in a check.
+	Index *index.Index
+	// Work counts the references changed, for its owner to reset.
+	Work int64
+
+	pager *pager.Pager
+	space *space.Space
+	ids
+	damage
+}
+
+// State is what the superblock keeps.
+type State struct {
+	Damaged int64 `json:"damaged_blocks"`
+	// InUse counts the IDs in use in each range of them.
+	InUse []uint16 `json:"blocks_in_use"`
+}
+
+// New returns the table of a checkpoint.
+func New(p *pager.Pager, s *space.Space, state State) *Table {
+	t := &Table{pager: p, space: s}
+	t.Restore(state)
+	return t
+}
+
+// State returns a copy of the current state.
+func (t *Table) State() State { return State{t.damaged, append([]uint16(nil), t.inUse...)} }
+
+// Restore replaces the state.
+func (t *Table) Restore(state State) {
+	t.damaged, t.inUse, t.count = state.Damaged, state.InUse, 0
+	for _, n := range t.inUse {
+		t.count += int64(n)
+	}
+}
+
+// Entry returns a block's entry, which is zero if the ID is free.
+func (t *Table) Entry(id core.BlockID) (Entry, error) {
+	p, err := t.pager.Get(pager.Blocks, entryPage(id))
+	if err != nil {
+		return Entry{}, err
+	}
+	return ReadEntry(p.Page, id), nil
+}
+
+// Location returns where a block in use lies.
+func (t *Table) Location(id core.BlockID) (core.Location, error) {
+	p, err := t.pager.Get(pager.Locations, locationPage(id))
+	if err != nil {
+		return 0, err
+	}
+	return core.Decode(p.Word(locationWord(id)), id), nil
+}
+
+// Get returns a block, or the zero value if the ID is free.
+func (t *Table) Get(id core.BlockID) (Block, error) {
+	e, err := t.Entry(id)
+	location, errLocation := t.Location(id)
+	if err = core.Worse(err, errLocation); err != nil || e.Refs == 0 {
+		return Block{}, err
+	}
+	return Block{id, location, e.Fingerprint, e.Flags}, nil
+}
+
+// Find returns a block with this fingerprint that is not known to be damaged,
+// or zero. The index only suggests; a suggestion that cannot be confirmed costs
+// space, not correctness. So the only errors are obstacles.
+func (t *Table) Find(fp core.Fingerprint) (core.BlockID, Flags, error) {
+	for id := range t.Index.Candidates(fp) {
+		e, err := t.Entry(id)
+		if core.IsObstacle(err) {
+			return 0, 0, err
+		}
+		if e.Refs > 0 && e.Fingerprint == fp && e.Flags&Damaged == 0 {
+			return id, e.Flags, nil
+		}
+	}
+	return 0, 0, nil
+}
+
+// IndexPage makes the blocks of one page of entries known to Find and FindDamaged.
+func (t *Table) IndexPage(n uint64) error {
+	if !t.pager.Written(pager.Blocks, n) && t.pager.Peek(pager.Blocks, n) == nil {
+		return nil
+	}
+	p, err := t.pager.Get(pager.Blocks, n)
+	if err != nil {
+		return err
+	}
+	for id := core.BlockID(n * PerPage); id < core.BlockID((n+1)*PerPage); id++ {
+		if e := ReadEntry(p.Page, id); e.Refs > 0 {
+			t.Index.Add(e.Fingerprint, id)
+			t.list(id, e)
+		}
+	}
+	return nil
+}
+
+func (t *Table) holdEntry(id core.BlockID) (Entry, error) {
+	if id < FirstID || id >= 1<<core.NumberBits {
+		return Entry{}, core.Damagef("block %d is out of range", id)
+	}
+	p, err := t.pager.Hold(pager.Blocks, entryPage(id))
+	if err != nil {
+		return Entry{}, err
+	}
+	return ReadEntry(p.Page, id), nil
+}
+
+// PrepareRetain requires the block to be in use.
+func (t *Table) PrepareRetain(id core.BlockID) error {
+	_, err := t.holdUsed(id)
+	return err
+}
+
+func (t *Table) holdUsed(id core.BlockID) (Entry, error) {
+	e, err := t.holdEntry(id)
+	if err == nil && e.Refs == 0 {
+		err = ErrFree(id)
+	}
+	return e, err
+}
+
+// ErrFree is the error for a block that something refers to, and that is not stored.
+func ErrFree(id core.BlockID) error { return core.Damagef("block %d is mapped but free", id) }
+
+// Retain adds a reference.
+func (t *Table) Retain(id core.BlockID) {
+	p := t.pager.Edit(pager.Blocks, entryPage(id)).Page
+	e := ReadEntry(p, id)
+	e.Refs++
+	WriteEntry(p, id, e)
+	t.Work++
+}
+
+// PrepareRelease is for a change that releases the block this many times at most.
+func (t *Table) PrepareRelease(id core.BlockID, times int) error {
+	e, err := t.holdUsed(id)
+	if err != nil || e.Refs > uint64(times) {
+		return err
+	}
+	return t.prepareVacate(id)
+}
+
+// prepareVacate needs no new space, also for a block that format 1 stored.
+func (t *Table) prepareVacate(id core.BlockID) error {
+	p, err := t.pager.Get(pager.Locations, locationPage(id))
+	if err != nil {
+		return err
+	}
+	word := p.Word(locationWord(id))
+	if word != 0 {
+		err = t.pager.Keep(p)
+	} else {
+		err = t.pager.Pin(p)
+	}
+	if location := core.Decode(word, id); location != core.Nowhere {
+		err = core.Worse(err, t.space.Prepare(location.PBN()))
+	}
+	return err
+}
+
+// Release drops a reference, and frees the block with its last one. The
+// content is discarded if nothing replaces it.
+func (t *Table) Release(id core.BlockID, discarded bool) {
+	p := t.pager.Edit(pager.Blocks, entryPage(id)).Page
+	e := ReadEntry(p, id)
+	t.Work++
+	if e.Refs != 1 {
+		// A count that was too low stays at zero, for a check to find.
+		e.Refs = max(e.Refs, 1) - 1
+		WriteEntry(p, id, e)
+		return
+	}
+	WriteEntry(p, id, Entry{})
+	t.Index.Remove(e.Fingerprint, id)
+	t.uncount(id, e)
+	t.countID(id, -1)
+	t.vacate(id, discarded)
+}
+
+func (t *Table) vacate(id core.BlockID, discarded bool) {
+	word := t.pager.Peek(pager.Locations, locationPage(id)).Word(locationWord(id))
+	if word != 0 {
+		t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), 0)
+	}
+	if location := core.Decode(word, id); location != core.Nowhere {
+		t.space.Vacate(location.PBN(), discarded)
+	}
+}
+
+func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
+	_, err := t.pager.Hold(pager.Locations, locationPage(id))
+	if at != core.Nowhere {
+		err = core.Worse(err, t.space.Prepare(at.PBN()))
+	}
+	return err
+}
+
+func (t *Table) occupy(id core.BlockID, at core.Location) {
+	t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), uint64(at))
+	if at != core.Nowhere {
+		t.space.Occupy(at.PBN())
+	}
+}
+
+// PrepareStore returns the references that the ID has now. The caller must
+// release them all before Store.
+func (t *Table) PrepareStore(id core.BlockID, at core.Location) (refs uint64, err error) {
+	e, err := t.holdEntry(id)
+	return e.Refs, core.Worse(err, t.prepareOccupy(id, at))
+}
+
+// Store gives a free ID its content and first reference.
+func (t *Table) Store(b Block) {
+	e := Entry{b.Fingerprint, 1, b.Flags}
+	WriteEntry(t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page, b.ID, e)
+	t.Work++
+	t.Index.Add(b.Fingerprint, b.ID)
+	t.recount(b.ID, e)
+	t.countID(b.ID, 1)
+	t.occupy(b.ID, b.Location)
+}
+
+// PrepareSet requires the block to be in use.
+func (t *Table) PrepareSet(b Block) error {
+	if _, err := t.holdUsed(b.ID); err != nil {
+		return err
+	}
+	return core.Worse(t.prepareVacate(b.ID), t.prepareOccupy(b.ID, b.Location))
+}
+
+// Set changes a block's flags and location. No map needs to know.
+func (t *Table) Set(b Block) {
+	p := t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page
+	e := ReadEntry(p, b.ID)
+	t.uncount(b.ID, e)
+	e.Flags = b.Flags
+	WriteEntry(p, b.ID, e)
+	t.recount(b.ID, e)
+	t.Work++
+	if word := t.pager.Peek(pager.Locations, locationPage(b.ID)).Word(locationWord(b.ID)); core.Decode(word, b.ID) != b.Location {
+		t.vacate(b.ID, false)
+		t.occupy(b.ID, b.Location)
+		t.Index.Add(e.Fingerprint, b.ID)
+	}
+}

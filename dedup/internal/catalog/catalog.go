@@ -1,0 +1,170 @@
+// Package catalog lists a pool's volumes. It requires the pool's lock.
+package catalog
+
+import (
+	"cmp"
+	"fmt"
+	stdmaps "maps"
+	"regexp"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/maps"
+)
+
+// Limits.
+const (
+	MaxVolumes    = 4096
+	MaxSize       = 64 << 40
+	SectorSize    = 512
+	maxNameLength = 64
+)
+
+// Flags are a volume's. The numbers are part of the format.
+type Flags uint16
+
+// The flags.
+const (
+	ReadOnly Flags = 1 << iota
+	Private
+	WriteThrough
+	Staged       // not published yet
+	Dying        // deleted; its map is being emptied
+	LargeSectors // of 4,096 bytes
+
+	// Granularity is four bits: discards are of BlockSize, shifted left by them.
+	Granularity      Flags = 0xf << GranularityShift
+	GranularityShift       = 8
+)
+
+// Volume is what the superblock keeps of a volume.
+type Volume struct {
+	ID     core.VolumeID `json:"id"`
+	Name   string        `json:"name"`
+	Serial uint64        `json:"serial"`
+	Size   int64         `json:"size"`
+	Flags  Flags         `json:"flags"`
+	Root   maps.Subtree  `json:"root"`
+}
+
+// Names become file names and command arguments.
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+
+// CheckName reports why a volume cannot have this name, or nil.
+func CheckName(name string) error {
+	if len(name) > maxNameLength || !namePattern.MatchString(name) {
+		return fmt.Errorf("%w volume name %.80q: use up to %d letters, digits, dots, dashes and underscores, starting with a letter or digit",
+			core.ErrInvalid, name, maxNameLength)
+	}
+	return nil
+}
+
+// CheckSize reports why no volume can have this size, or nil.
+func CheckSize(size int64) error {
+	if size <= 0 || size > MaxSize || size%SectorSize != 0 {
+		return fmt.Errorf("%w volume size of %d bytes: give a positive multiple of %d, up to 64T", core.ErrInvalid, size, SectorSize)
+	}
+	return nil
+}
+
+// Valid checks what the pool takes for granted.
+func (v *Volume) Valid() bool {
+	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil
+}
+
+// Hidden reports whether users cannot see the volume.
+func (v *Volume) Hidden() bool { return v.Flags&(Staged|Dying) != 0 }
+
+// Blocks is the volume's size, rounded up.
+func (v *Volume) Blocks() core.LBN { return core.LBN(core.CeilDiv(v.Size, core.BlockSize)) }
+
+// Permit reports why the volume cannot be read, or written, up to byte end.
+func (v *Volume) Permit(write bool, end int64) error {
+	switch {
+	case v.Flags&Dying != 0:
+		return fmt.Errorf("%w %q: it was deleted", core.ErrNotFound, v.Name)
+	case write && v.Flags&ReadOnly != 0:
+		return fmt.Errorf("volume %q is a %w snapshot; clone it to get a writable copy", v.Name, core.ErrReadOnly)
+	case end > v.Size:
+		return fmt.Errorf("%w request: it ends at byte %d, and volume %q has %d", core.ErrInvalid, end, v.Name, v.Size)
+	}
+	return nil
+}
+
+// State is what the superblock keeps.
+type State struct {
+	Next    core.VolumeID `json:"next_volume"`
+	Volumes []Volume      `json:"volumes"`
+}
+
+// Valid checks what the pool takes for granted.
+func (s *State) Valid() bool {
+	ids, names := map[core.VolumeID]bool{}, map[string]bool{}
+	for _, v := range s.Volumes {
+		living := v.Flags&Dying == 0
+		if !v.Valid() || v.ID >= s.Next || ids[v.ID] || names[v.Name] && living {
+			return false
+		}
+		ids[v.ID], names[v.Name] = true, names[v.Name] || living
+	}
+	return s.Next > 0 && len(s.Volumes) <= MaxVolumes
+}
+
+// Catalog is the volumes. Each stays at its address for good.
+type Catalog struct {
+	volumes map[core.VolumeID]*Volume
+	next    core.VolumeID
+}
+
+// New returns the catalog of a checkpoint.
+func New(state State) *Catalog {
+	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next}
+	for _, v := range state.Volumes {
+		c.volumes[v.ID] = &v
+	}
+	return c
+}
+
+// State returns a copy of the current state.
+func (c *Catalog) State() State {
+	state := State{Next: c.next}
+	for _, v := range c.All() {
+		state.Volumes = append(state.Volumes, *v)
+	}
+	return state
+}
+
+// All returns the volumes, hidden ones too, oldest first.
+func (c *Catalog) All() []*Volume {
+	return slices.SortedFunc(stdmaps.Values(c.volumes), func(a, b *Volume) int { return cmp.Compare(a.ID, b.ID) })
+}
+
+// Get returns a volume, or nil.
+func (c *Catalog) Get(id core.VolumeID) *Volume { return c.volumes[id] }
+
+// Named returns the volume that has a name, be it still staged, or nil.
+func (c *Catalog) Named(name string) *Volume {
+	for _, v := range c.volumes {
+		if v.Name == name && v.Flags&Dying == 0 {
+			return v
+		}
+	}
+	return nil
+}
+
+// NextID returns the ID of the next volume, if there is room for one.
+func (c *Catalog) NextID() (core.VolumeID, error) {
+	if len(c.volumes) >= MaxVolumes || c.next+1 == 0 {
+		return 0, fmt.Errorf("%w: it holds its limit of %d volumes; delete some", core.ErrNoSpace, MaxVolumes)
+	}
+	return c.next, nil
+}
+
+// Add takes a volume that has NextID.
+func (c *Catalog) Add(v Volume) {
+	c.volumes[v.ID] = &v
+	c.next++
+}
+
+// Remove forgets a volume.
+func (c *Catalog) Remove(id core.VolumeID) { delete(c.volumes, id) }

@@ -1,0 +1,203 @@
+// Package check verifies and repairs a pool that nothing else uses.
+package check
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/pager"
+)
+
+// Options are those of dedup.CheckOptions.
+type Options struct {
+	Data, Repair bool
+	Memory       int64 // bytes for counting
+	Progress     func(done, total int64)
+}
+
+// maxFindings bounds each list of a Report.
+const maxFindings = 10000
+
+// Report is as dedup.CheckReport.
+type Report struct {
+	Problems, Repaired []string
+	Damaged            []Range
+}
+
+// Range is bytes of a volume whose content is lost.
+type Range struct {
+	Volume         string
+	Offset, Length int64
+}
+
+type checker struct {
+	*ledger.Ledger
+	ctx     context.Context //nolint:containedctx // lives for one call
+	options Options
+	report  Report
+	// generous keeps every count that is too high. The journal was written when
+	// it may have been right: what a lost map referred to must outlast replay.
+	generous    bool
+	done, total int64
+}
+
+// Run checks a ledger that has been loaded and not recovered. An error means
+// that the check could not be made.
+func Run(ctx context.Context, l *ledger.Ledger, o Options) (Report, error) {
+	c := &checker{Ledger: l, ctx: ctx, options: o}
+	for _, fault := range l.Files.Faults {
+		c.report.Repaired = append(c.report.Repaired, fmt.Sprintf("%v; restored from the other copy", fault))
+	}
+	err := c.run()
+	if err == nil {
+		err = c.advance(max(c.total-c.done, 0))
+	}
+	return c.report, err
+}
+
+// Audit returns the faults in the metadata of a ledger that is alone. It writes nothing.
+func Audit(ctx context.Context, l *ledger.Ledger) ([]string, error) {
+	c := &checker{Ledger: l, ctx: ctx}
+	err := c.audit()
+	return c.report.Problems, err
+}
+
+// run audits the checkpoint first, since replay needs it to be sound, and then
+// what the journal makes of it.
+func (c *checker) run() error {
+	c.generous = c.options.Repair
+	if err := c.audit(); err != nil {
+		return err
+	}
+	if c.generous = false; len(c.report.Problems) > 0 {
+		return c.nameDamage()
+	}
+	if recovered, err := c.recover(); err != nil || !recovered {
+		return err
+	}
+	if c.Replayed || c.options.Repair {
+		if err := c.audit(); err != nil {
+			return err
+		}
+	}
+	if err := c.verifyData(c.options.Data || c.Unverified); err != nil {
+		return err
+	}
+	if err := errors.Join(c.Settle(), c.Finish()); err != nil {
+		return err
+	}
+	return c.nameDamage()
+}
+
+func (c *checker) recover() (bool, error) {
+	how := ledger.Recovery{Salvage: c.options.Repair}
+	err := c.Recover(how)
+	if errors.Is(err, journal.ErrGap) {
+		if c.found("%v; the writes from there on are lost", err); !c.options.Repair {
+			return false, nil
+		}
+		c.Unverified, how.AcceptGap = true, true
+		if err := c.save(); err != nil {
+			return false, err
+		}
+		// Zeros replace what a short file lacks.
+		if err = c.Files.Journal.Allocate(0, c.Files.Super.JournalSize); err == nil {
+			err = c.Recover(how)
+		}
+	}
+	if errors.Is(err, core.ErrDamaged) {
+		c.report.Problems = append(c.report.Problems, err.Error())
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// found notes a fault that Repair mends.
+func (c *checker) found(format string, args ...any) {
+	list := &c.report.Problems
+	if c.options.Repair {
+		list = &c.report.Repaired
+	}
+	if len(*list) < maxFindings {
+		*list = append(*list, fmt.Sprintf(format, args...))
+	}
+}
+
+// advance reports progress, in blocks, and saves repairs before they outgrow
+// memory. It invalidates every page that the caller has.
+func (c *checker) advance(blocks int64) error {
+	c.done += blocks
+	if c.options.Progress != nil && blocks > 0 {
+		c.options.Progress(c.done, max(c.total, c.done))
+	}
+	if c.options.Repair && c.Pager.Pinned() > c.Pager.Budget() {
+		if err := c.save(); err != nil {
+			return err
+		}
+	}
+	return c.ctx.Err()
+}
+
+func (c *checker) save() error {
+	if c.Space.Live {
+		return c.Checkpoint()
+	}
+	return c.CheckpointAt(c.Files.Super.Replay)
+}
+
+// read returns a copy of a page. One that is damaged comes as zeros, with the reason.
+func (c *checker) read(t pager.Table, n uint64) (page pager.Page, damage, err error) {
+	p, err := c.Pager.Get(t, n)
+	if errors.Is(err, core.ErrDamaged) {
+		return page, err, nil
+	}
+	if err != nil {
+		return page, nil, err
+	}
+	return *p.Page, nil, nil
+}
+
+// replace stores a rebuilt page, if this is a repair.
+func (c *checker) replace(t pager.Table, n uint64, content *pager.Page) error {
+	if !c.options.Repair {
+		return nil
+	}
+	return c.Pager.Replace(t, n, content)
+}
+
+func (c *checker) audit() error {
+	if err := c.auditDirectory(); err != nil || len(c.report.Problems) > 0 {
+		return err
+	}
+	leaves, err := c.auditMaps()
+	if err == nil {
+		err = c.auditBlocks(leaves)
+	}
+	if err == nil && len(c.report.Repaired) > 0 && c.options.Repair {
+		err = c.save()
+	}
+	return err
+}
+
+// auditDirectory comes first, since no other page can be read without it.
+func (c *checker) auditDirectory() error {
+	for n := range c.Pager.End(pager.Directory) {
+		if !c.Pager.Written(pager.Directory, n) {
+			continue
+		}
+		_, damage, err := c.read(pager.Directory, n)
+		if damage != nil {
+			if c.found("%v", damage); c.options.Repair {
+				err = c.Pager.RebuildDirectoryPage(n)
+			}
+		}
+		if err = errors.Join(err, c.advance(0)); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,141 @@
+package check
+
+import (
+	"errors"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/pager"
+)
+
+// mapAudit counts, for every node, the pointers to it and the blocks below it.
+type mapAudit struct {
+	*checker
+	nodes  []auditedNode // by ID
+	leaves []maps.NodeID
+}
+
+type auditedNode struct {
+	mapped     int64
+	refs       uint32
+	level      uint8
+	unreadable bool
+}
+
+// auditMaps checks every volume's tree and the node table, and returns the
+// leaves that can be read.
+func (c *checker) auditMaps() ([]maps.NodeID, error) {
+	a := &mapAudit{checker: c, nodes: make([]auditedNode, int(c.Maps.Last)+1)}
+	for _, v := range c.Catalog.All() {
+		root, err := a.visit(v.Root.Node, maps.Height-1)
+		if err != nil {
+			return nil, err
+		}
+		if root != v.Root {
+			if c.found("volume %q: its map holds %d blocks, not %d", v.Name, root.Mapped, v.Root.Mapped); c.options.Repair {
+				v.Root = root
+			}
+		}
+	}
+	return a.leaves, a.auditNodeTable()
+}
+
+// visit returns what a pointer to a node should be.
+func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
+	if !node.Stored() {
+		return maps.Subtree{Node: node}, nil
+	}
+	if int(node) >= len(a.nodes) || a.nodes[node].refs > 0 && int(a.nodes[node].level) != level {
+		a.found("a map points at node %d, which cannot belong there", node)
+		return maps.Subtree{Node: maps.LostNode}, nil
+	}
+	n := &a.nodes[node]
+	if n.refs == 0 && !n.unreadable {
+		n.refs, n.level = 1, uint8(level) // set first, so that a cycle is seen
+		if err := a.visitWords(node, level); err != nil {
+			return maps.Subtree{}, err
+		}
+		n.refs--
+	}
+	if n.unreadable {
+		return maps.Subtree{Node: maps.LostNode}, nil
+	}
+	n.refs++
+	return maps.Subtree{Node: node, Mapped: n.mapped}, nil
+}
+
+func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
+	n := &a.nodes[node]
+	stored, damage, err := a.read(pager.Maps, uint64(node))
+	if n.unreadable = damage != nil; n.unreadable {
+		a.found("%v; the blocks that it mapped are lost", damage)
+	}
+	if n.unreadable || err != nil {
+		return err
+	}
+	right := stored
+	for i := range uint64(maps.Ways) {
+		if level == 0 {
+			e := maps.Entry(stored.Word(i))
+			if e != 0 && (e < maps.Entry(blocks.FirstID) || e >= maps.Entry(a.Blocks.End())) {
+				e = maps.Lost
+			}
+			right.SetWord(i, uint64(e))
+			n.mapped += e.Count()
+			continue
+		}
+		child, err := a.visit(maps.Child(&stored, i).Node, level-1)
+		if err != nil {
+			return err
+		}
+		maps.SetChild(&right, i, child)
+		n.mapped += child.Mapped
+	}
+	if level == 0 {
+		a.leaves = append(a.leaves, node)
+	}
+	if right != stored {
+		a.found("map node %d disagrees with what lies below it", node)
+		if err := a.replace(pager.Maps, uint64(node), &right); err != nil {
+			return err
+		}
+	}
+	return a.advance(0)
+}
+
+func (a *mapAudit) auditNodeTable() error {
+	state := maps.State{Last: a.Maps.Last}
+	for n := range uint64(state.Last)/pager.PageWords + 1 {
+		stored, damage, err := a.read(pager.NodeRefs, n)
+		if err != nil {
+			return err
+		}
+		var right pager.Page
+		sound := damage == nil
+		for i := range uint64(pager.PageWords) {
+			var refs uint32
+			if id := n*pager.PageWords + i; id < uint64(len(a.nodes)) {
+				if refs = a.nodes[id].refs; a.generous {
+					refs = max(refs, uint32(stored.Word(i)))
+				}
+			}
+			right.SetWord(i, uint64(refs))
+			state.InUse += int64(min(refs, 1))
+			sound = sound && refs == uint32(stored.Word(i))
+		}
+		if sound {
+			continue
+		}
+		a.found("map nodes from %d on: their reference counts are wrong or unreadable", n*pager.PageWords)
+		if err := errors.Join(a.replace(pager.NodeRefs, n, &right), a.advance(0)); err != nil {
+			return err
+		}
+	}
+	if state != a.Maps.State {
+		a.found("%d map nodes are in use, not %d", state.InUse, a.Maps.InUse)
+	}
+	if a.options.Repair {
+		a.Maps.Restore(state)
+	}
+	return nil
+}

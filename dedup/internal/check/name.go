@@ -1,0 +1,80 @@
+package check
+
+import (
+	"errors"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/pager"
+)
+
+// nameDamage lists the ranges of every volume that cannot be read.
+func (c *checker) nameDamage() error {
+	n := damageNamer{checker: c, sound: map[maps.NodeID]bool{}}
+	for _, n.volume = range c.Catalog.All() {
+		if !n.volume.Hidden() {
+			if _, err := n.visit(n.volume.Root.Node, maps.Height-1, 0); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+type damageNamer struct {
+	*checker
+	volume *catalog.Volume
+	sound  map[maps.NodeID]bool // shared subtrees need one visit only
+}
+
+// visit reports the damage under a node whose first block is base, and
+// whether there was none.
+func (n *damageNamer) visit(node maps.NodeID, level int, base core.LBN) (sound bool, err error) {
+	if node == 0 || n.sound[node] {
+		return true, nil
+	}
+	var p pager.Page
+	var damage error
+	if node != maps.LostNode {
+		p, damage, err = n.read(pager.Maps, uint64(node))
+	}
+	if node == maps.LostNode || damage != nil {
+		n.add(base, base+maps.ChildSpan[level]*maps.Ways)
+		return false, nil
+	}
+	sound = err == nil
+	for i := uint64(0); i < maps.Ways && err == nil; i++ {
+		at := base + core.LBN(i)*maps.ChildSpan[level]
+		var ok bool
+		if level > 0 {
+			ok, err = n.visit(maps.Child(&p, i).Node, level-1, at)
+		} else if ok = n.readable(maps.Entry(p.Word(i))); !ok {
+			n.add(at, at+1)
+		}
+		sound = sound && ok
+	}
+	n.sound[node] = sound
+	return sound, errors.Join(err, n.ctx.Err())
+}
+
+func (n *damageNamer) readable(e maps.Entry) bool {
+	if e.Block() == 0 || n.Blocks.Damaged() == 0 && len(n.report.Problems) == 0 {
+		return e != maps.Lost
+	}
+	b, err := n.Blocks.Get(e.Block())
+	return err == nil && b.ID != 0 && b.Flags&blocks.Damaged == 0
+}
+
+func (n *damageNamer) add(lo, hi core.LBN) {
+	off, end := int64(lo)*core.BlockSize, min(int64(hi)*core.BlockSize, n.volume.Size)
+	list := n.report.Damaged
+	switch last := len(list) - 1; {
+	case off >= end:
+	case last >= 0 && list[last].Volume == n.volume.Name && list[last].Offset+list[last].Length == off:
+		list[last].Length += end - off
+	case len(list) < maxFindings:
+		n.report.Damaged = append(n.report.Damaged, Range{n.volume.Name, off, end - off})
+	}
+}

@@ -1,0 +1,75 @@
+package diskio
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+type file struct {
+	*os.File
+	fd int
+}
+
+func (f *file) ReadCached(p []byte, off int64) bool {
+	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, unix.RWF_NOWAIT)
+	return err == nil && n == len(p)
+}
+
+func (f *file) Sync() error {
+	return pathError("sync", f.File, retryInterrupted(func() error { return unix.Fdatasync(f.fd) }))
+}
+
+// StartSync leaves any error for Sync to report, since it waits for nothing.
+func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
+
+// Size seeks because a block device has no size in its inode.
+func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
+
+func (f *file) Forget() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
+
+func (f *file) Allocate(off, n int64) error {
+	err := retryInterrupted(func() error { return unix.Fallocate(f.fd, 0, off, n) })
+	if !unsupported(err) {
+		return pathError("allocate", f.File, err)
+	}
+	size, err := f.Size()
+	if err != nil || size >= off+n {
+		return err
+	}
+	return f.Truncate(off + n)
+}
+
+func (f *file) Release(off, n int64) error {
+	return f.release(func() error { return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n) })
+}
+
+// release takes a file that cannot give space back for one that has.
+func (f *file) release(call func() error) error {
+	if err := retryInterrupted(call); !unsupported(err) {
+		return pathError("release space of", f.File, err)
+	}
+	return nil
+}
+
+func unsupported(err error) bool {
+	return errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOSYS)
+}
+
+func retryInterrupted(call func() error) error {
+	for {
+		if err := call(); !errors.Is(err, unix.EINTR) {
+			return err
+		}
+	}
+}
+
+func pathError(op string, f *os.File, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s %s: %w", op, f.Name(), err)
+}

@@ -1,0 +1,248 @@
+// Package files opens a pool's files, or makes them, and makes sure that they
+// belong together.
+package files
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/superblock"
+)
+
+// Names in a pool's directory.
+const (
+	JournalName = "journal"
+	DataName    = "data"
+)
+
+// MinCapacity is the label's extent and a few more.
+const MinCapacity = 4 * space.ExtentBytes
+
+// Why a pool is refused. Package dedup exports and explains them.
+var (
+	ErrNoPool       = errors.New("no pool here")
+	ErrDataMissing  = errors.New("cannot open its data")
+	ErrWrongData    = errors.New("it is not this pool's data")
+	ErrDataNotBlank = errors.New("it already holds data")
+	ErrDataTaken    = errors.New("it belongs to a pool in another directory")
+	ErrDataMismatch = errors.New("it does not match the pool's directory")
+)
+
+// Options are those of dedup.Options with the same names, and a new pool's journal.
+type Options struct {
+	Create, Force, Adopt bool
+	Data                 string
+	JournalSize          int64
+}
+
+// Files is everything that a pool has open.
+type Files struct {
+	Journal diskio.File
+	Tables  [pager.Tables]diskio.File
+	Device  diskio.Device
+	// Super is the last superblock stored. Only its Identity may be read while a
+	// checkpoint runs.
+	Super *superblock.Superblock
+
+	Faults   []error // of a copy of the superblock, which has been restored
+	Upgraded bool    // from format 1
+	Adopted  bool    // Options.Adopt made a difference
+
+	dir    diskio.FS
+	supers superblock.Pair
+	label  label
+}
+
+// IsMetadata reports whether a pool keeps metadata under this name.
+func IsMetadata(name string) bool {
+	return name == JournalName || slices.Contains(pager.Names[:], name) || slices.Contains(superblock.Names[:], name)
+}
+
+// Open takes over dir. A pool that it refuses is left untouched.
+func Open(dir diskio.FS, o Options) (*Files, error) {
+	f := &Files{dir: dir}
+	if err := f.open(o); err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	return f, nil
+}
+
+// Close writes nothing.
+func (f *Files) Close() error {
+	var errs []error
+	for _, file := range slices.Concat(f.Tables[:], f.supers.Files[:], []diskio.File{f.Journal, f.Device}) {
+		if file != nil {
+			errs = append(errs, file.Close())
+		}
+	}
+	return errors.Join(append(errs, f.dir.Close())...)
+}
+
+func (f *Files) open(o Options) (err error) {
+	if err := f.openSupers(false); err != nil {
+		return err
+	}
+	if f.Super, f.Faults, err = f.supers.Load(); err != nil {
+		if errors.Is(err, superblock.ErrUnknownFormat) {
+			return err
+		}
+		if unborn, errRead := f.unborn(); !unborn {
+			return cmp.Or(errRead, err)
+		}
+		if f.Faults = nil; !o.Create {
+			return ErrNoPool
+		}
+		return f.create(o)
+	}
+
+	// The data may have moved; its label decides whether it is the right one.
+	path := cmp.Or(o.Data, f.Super.DataPath)
+	if IsMetadata(path) {
+		return fmt.Errorf("%w: this release keeps metadata in %q; give the data another name", ErrDataMissing, path)
+	}
+	if f.Device, err = f.dir.OpenDevice(path, false); err != nil {
+		return fmt.Errorf("%w, which was last at %s: %w", ErrDataMissing, f.Super.DataPath, err)
+	}
+	if err := f.checkData(path, o); err != nil {
+		return fmt.Errorf("cannot use %s: %w", path, err)
+	}
+	if err := errors.Join(f.openMetadata(false), f.openSupers(true)); err != nil {
+		return err
+	}
+	// The upgrade is the next superblock. All other files stay as they are.
+	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
+		if err := pager.ReserveDirectory(f.Tables[pager.Directory], f.Super.Tables); err != nil {
+			return fmt.Errorf("upgrade its format: %w", err)
+		}
+	}
+	// A sparse copy has holes where the journal had zeros. If there is no room
+	// for them, the pool can still be read.
+	if size, err := f.Journal.Size(); err == nil && size > 0 {
+		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
+	}
+	f.Super.DataPath = path
+	return f.restamp()
+}
+
+func (f *Files) openSupers(create bool) error {
+	for i, name := range superblock.Names {
+		if f.supers.Files[i] != nil {
+			continue
+		}
+		file, err := f.dir.Open(name, create)
+		if err != nil && (create || !errors.Is(err, fs.ErrNotExist)) {
+			return err
+		}
+		f.supers.Files[i] = file
+	}
+	return nil
+}
+
+func (f *Files) openMetadata(create bool) (err error) {
+	if f.Journal, err = f.dir.Open(JournalName, create); err != nil {
+		return err
+	}
+	for id, name := range pager.Names {
+		added := pager.Table(id) >= pager.Locations && f.Super.Version == 1
+		if f.Tables[id], err = f.dir.Open(name, create || added); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// unborn reports whether the directory has never held a working pool. Every
+// run begins with a frame, so a used journal is never blank at its start.
+func (f *Files) unborn() (bool, error) {
+	for _, name := range append(pager.Names[:], JournalName) {
+		file, err := f.dir.Open(name, false)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err != nil {
+			return false, err
+		}
+		var start [core.BlockSize]byte
+		if err = errors.Join(ReadOrZero(file, start[:], 0), file.Close()); err != nil || !core.IsZero(start[:]) {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// ReadOrZero reads zeros beyond a file's end, which a power cut can move back.
+func ReadOrZero(file io.ReaderAt, p []byte, off int64) error {
+	n, err := file.ReadAt(p, off)
+	if errors.Is(err, io.EOF) {
+		clear(p[n:])
+		return nil
+	}
+	return err
+}
+
+func (f *Files) create(o Options) (err error) {
+	if f.Super, err = superblock.New(rand.Reader, cmp.Or(o.Data, DataName), o.JournalSize); err != nil {
+		return err
+	}
+	if f.Device, err = f.dir.OpenDevice(f.Super.DataPath, true); err != nil {
+		return err
+	}
+	if err := f.checkNewData(o.Force); err != nil {
+		return fmt.Errorf("cannot use %s: %w", f.Super.DataPath, err)
+	}
+	if err := f.openMetadata(true); err != nil {
+		return err
+	}
+	if err := journal.Format(f.Journal, o.JournalSize); err != nil {
+		return err
+	}
+	if err := f.openSupers(true); err != nil {
+		return err
+	}
+	return f.restamp()
+}
+
+// NextGeneration is that of the next checkpoint. No page has it, since opening
+// a pool passes over that of a checkpoint which a crash has cut short.
+func (f *Files) NextGeneration() pager.Generation { return pager.Generation(f.Super.Generation + 1) }
+
+// Commit makes a checkpoint the one that counts, and then stamps the data. The
+// superblock comes first, so that a crash never leaves a label without a pool.
+func (f *Files) Commit(c superblock.Checkpoint) error {
+	var random [8]byte
+	_, _ = rand.Read(random[:])
+	next := superblock.Stamp{Generation: f.Super.Generation + 1, Random: core.LE.Uint64(random[:])}
+	f.Super.Checkpoint = c
+	if err := f.store(f.label.stamp, next); err != nil {
+		return err
+	}
+	return f.writeLabel(next)
+}
+
+// Confirm follows Commit, and refuses the data's previous stamp from now on.
+func (f *Files) Confirm() error { return f.store(f.label.stamp, f.label.stamp) }
+
+// restamp comes before any change, so that no earlier copy of the directory or
+// of the data passes with the other.
+func (f *Files) restamp() error {
+	if err := f.Commit(f.Super.Checkpoint); err != nil {
+		return err
+	}
+	return f.Confirm()
+}
+
+func (f *Files) store(had, gets superblock.Stamp) error {
+	f.Super.Generation++
+	f.Super.Stamps = [2]superblock.Stamp{had, gets}
+	return f.supers.Store(f.Super)
+}

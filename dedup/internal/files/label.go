@@ -1,0 +1,158 @@
+package files
+
+import (
+	"bytes"
+	"fmt"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/superblock"
+	"vhost-dedup/internal/base/offheap"
+)
+
+// The data begins with a label. What must agree with the superblock is in its
+// first sector, which cannot tear:
+//
+//	0   magic      16  marker           32  pool ID    48  stamp's generation   56 its random part
+//	512 checksum   516 length of path   520 device     528 inode                536 the owner's path
+//
+// Format 1 had the pool's ID in place of the marker, and nothing more. So the
+// program of that format takes this data for another pool's, and leaves it alone.
+const (
+	labelMagic  = "vhost-dedup data"
+	labelMarker = "label, format 2\n"
+	ownerOffset = 512
+	ownerHeader = 24
+)
+
+type label struct {
+	pool  []byte // nil if the data has no label
+	stamp superblock.Stamp
+	owner owner // zero if unknown
+}
+
+func (f *Files) readLabel() error {
+	b, err := offheap.Make[byte](core.BlockSize)
+	if err != nil {
+		return err
+	}
+	defer offheap.Free(b)
+	if err := ReadOrZero(f.Device, b, 0); err != nil || string(b[:16]) != labelMagic {
+		return err
+	}
+	if string(b[16:32]) != labelMarker {
+		f.label.pool = bytes.Clone(b[16:32])
+		return nil
+	}
+	le := core.LE
+	f.label = label{pool: bytes.Clone(b[32:48]), stamp: superblock.Stamp{Generation: le.Uint64(b[48:]), Random: le.Uint64(b[56:])}}
+	if o := b[ownerOffset:]; le.Uint32(o) == core.Checksum(0, o[4:]) && int(le.Uint32(o[4:])) <= len(o)-ownerHeader {
+		f.label.owner = owner{string(o[ownerHeader:][:le.Uint32(o[4:])]), fileID{le.Uint64(o[8:]), le.Uint64(o[16:])}}
+	}
+	return nil
+}
+
+func (f *Files) writeLabel(stamp superblock.Stamp) error {
+	size := core.BlockSize
+	if f.Super.Unlabelled && f.Super.Capacity > 0 {
+		size = space.ExtentBytes // wipes the marks of what the device held before
+	}
+	b, err := offheap.Make[byte](size)
+	if err != nil {
+		return err
+	}
+	defer offheap.Free(b)
+	le := core.LE
+	le.AppendUint64(le.AppendUint64(append(append(b[:0], labelMagic+labelMarker...), f.Super.ID...), stamp.Generation), stamp.Random)
+	if us, o := ownerAt(f.dir.Path()), b[ownerOffset:core.BlockSize]; len(us.path) <= len(o)-ownerHeader {
+		le.AppendUint64(le.AppendUint64(le.AppendUint32(o[:4], uint32(len(us.path))), us.id.device), us.id.inode)
+		copy(o[ownerHeader:], us.path)
+		le.PutUint32(o, core.Checksum(0, o[4:]))
+	}
+	if _, err := f.Device.WriteAt(b, 0); err != nil {
+		return core.AsNoSpace(err)
+	}
+	if err := f.Device.Sync(); err != nil {
+		return err
+	}
+	f.label.stamp, f.Super.Unlabelled = stamp, false
+	return nil
+}
+
+// checkData makes sure that the device holds this pool's data, as it was last
+// left, and notes its size.
+func (f *Files) checkData(path string, o Options) error {
+	if err := f.readLabel(); err != nil {
+		return err
+	}
+	s := f.Super
+	switch ours := bytes.Equal(f.label.pool, s.ID); {
+	case !ours && s.Unlabelled && path == s.DataPath:
+		f.label.stamp = superblock.Stamp{}
+		if err := f.checkUnowned(path); err != nil {
+			return err
+		}
+		return f.checkSize()
+	case f.label.pool == nil:
+		return fmt.Errorf("%w: it has no label, and the pool last had %s", ErrWrongData, s.DataPath)
+	case !ours:
+		return fmt.Errorf("%w, but another pool's", ErrWrongData)
+	}
+	doubt, err := f.checkOwner(path, o.Data != "")
+	if err != nil {
+		return err
+	}
+	if stamp := f.label.stamp; stamp != s.Stamps[0] && stamp != s.Stamps[1] {
+		age := "older"
+		if stamp.Generation > s.Stamps[1].Generation {
+			age = "newer"
+		}
+		doubt = fmt.Errorf("it is %s, of generation %d against %d", age, stamp.Generation, s.Stamps[1].Generation)
+	}
+	if doubt != nil && !o.Adopt {
+		return fmt.Errorf("%w: %w", ErrDataMismatch, doubt)
+	}
+	f.Adopted = doubt != nil
+	s.Unverified = s.Unverified || f.Adopted
+	return f.checkSize()
+}
+
+// checkSize follows a device that has grown, or that a file was moved to.
+func (f *Files) checkSize() error {
+	s := f.Super
+	if s.Capacity == 0 && !f.Device.Mode().Block {
+		return nil
+	}
+	size, err := f.Device.Size()
+	if err != nil {
+		return err
+	}
+	if need := max(s.Capacity, space.End(s.Regions).Offset(), MinCapacity); size < need {
+		return fmt.Errorf("it has %d bytes, and the pool needs %d; restore its size", size, need)
+	}
+	s.Capacity = size
+	return nil
+}
+
+// checkNewData makes sure that a new pool may have the device.
+func (f *Files) checkNewData(force bool) (err error) {
+	if err := f.readLabel(); err != nil {
+		return err
+	}
+	if err := f.checkUnowned(f.Super.DataPath); err != nil {
+		return err
+	}
+	if blank, err := f.Device.Blank(); err != nil {
+		return err
+	} else if !blank && !force {
+		return ErrDataNotBlank
+	}
+	if f.Super.Capacity, err = f.Device.Size(); err != nil {
+		return err
+	}
+	if size := f.Super.Capacity; size < MinCapacity && (size > 0 || f.Device.Mode().Block) {
+		return fmt.Errorf("its %d bytes are too few; give at least %d, or an empty file that can grow", size, MinCapacity)
+	}
+	f.label = label{}
+	return nil
+}

@@ -1,0 +1,132 @@
+package journal
+
+import "vhost-dedup/dedup/internal/core"
+
+// Kind says what a record does.
+type Kind uint8
+
+// The numbers are part of the format.
+const (
+	store1 Kind = 1 // Store, as format 1 had it
+	share1 Kind = 2 // Share, likewise
+
+	Unmap    Kind = 3  // make holes of Count blocks from LBN
+	SetBlock Kind = 4  // set a block's flags and location
+	Create   Kind = 5  // add a volume, empty or sharing a source's map
+	Update   Kind = 6  // set a volume's size and flags
+	Drop     Kind = 7  // remove a volume whose map is empty
+	Open     Kind = 8  // random bytes that set this run's frames apart
+	Store    Kind = 9  // map LBN to newly written content
+	Share    Kind = 10 // map LBN to a block in use
+)
+
+// A record is 24 bytes and, for some kinds, a tail:
+//
+//	0 kind   1 name length   2 flags   4 volume   8 a   16 b   24 tail
+//
+//	kind      a         b       tail
+//	Store     LBN       block   fingerprint, location (8 bytes)
+//	Share     LBN       block   the fingerprint's first 8 bytes
+//	Unmap     LBN       count
+//	SetBlock  location  block   fingerprint
+//	Create    size      source  serial (8 bytes), name, zeros up to a multiple of 8
+//	Update    size
+//	Drop
+//	Open                        16 random bytes
+const (
+	headSize      = 24
+	maxNameLength = 64
+	maxRecordSize = headSize + 8 + maxNameLength
+
+	lbnLimit = 1 << 40 // beyond any map; the sum of two cannot overflow
+)
+
+// Record is one change to the metadata. Its kind says which fields count.
+type Record struct {
+	Kind        Kind
+	Flags       uint16 // a block's or a volume's
+	Volume      core.VolumeID
+	LBN         core.LBN
+	Count       core.LBN
+	Block       core.BlockID
+	Location    core.Location
+	Fingerprint core.Fingerprint // of a Share, only the prefix counts; format 1 left it zero
+	Size        int64
+	Source      core.VolumeID
+	Serial      uint64
+	Name        string
+}
+
+func (r *Record) appendTo(buf []byte) []byte {
+	a, b := uint64(r.LBN), uint64(r.Block)
+	switch r.Kind {
+	case Unmap:
+		b = uint64(r.Count)
+	case SetBlock:
+		a = uint64(r.Location)
+	case Create, Update:
+		a, b = uint64(r.Size), uint64(r.Source)
+	}
+	le := core.LE
+	buf = le.AppendUint16(append(buf, byte(r.Kind), byte(len(r.Name))), r.Flags)
+	buf = le.AppendUint64(le.AppendUint64(le.AppendUint32(buf, uint32(r.Volume)), a), b)
+	switch r.Kind {
+	case Store:
+		buf = le.AppendUint64(append(buf, r.Fingerprint[:]...), uint64(r.Location))
+	case Share:
+		buf = append(buf, r.Fingerprint[:8]...)
+	case SetBlock, Open:
+		buf = append(buf, r.Fingerprint[:]...)
+	case Create:
+		buf = append(le.AppendUint64(buf, r.Serial), r.Name...)
+		buf = append(buf, core.Zeros[:-len(r.Name)&7]...)
+	}
+	return buf
+}
+
+// tailSizes are by kind. A name comes on top.
+var tailSizes = [...]int{store1: 16, SetBlock: 16, Create: 8, Open: 16, Store: 24, Share: 8}
+
+// decode sets r from the start of buf and returns the rest.
+func (r *Record) decode(buf []byte) ([]byte, error) {
+	if len(buf) < headSize {
+		return nil, errShortRecord
+	}
+	le := core.LE
+	*r = Record{Kind: Kind(buf[0]), Flags: le.Uint16(buf[2:]), Volume: core.VolumeID(le.Uint32(buf[4:]))}
+	if r.Kind == 0 || int(r.Kind) >= len(tailSizes) {
+		return nil, core.Damagef("the journal has a record of the unknown kind %d", r.Kind)
+	}
+	a, b, size, nameLength := le.Uint64(buf[8:]), le.Uint64(buf[16:]), headSize+tailSizes[r.Kind], int(buf[1])
+	if r.Kind == Create {
+		size += core.CeilDiv(nameLength, 8) * 8
+	}
+	if len(buf) < size {
+		return nil, errShortRecord
+	}
+	switch tail := buf[headSize:size]; r.Kind {
+	case Store, store1:
+		r.LBN, r.Block, r.Fingerprint = core.LBN(a), core.BlockID(b), core.Fingerprint(tail)
+		if r.Location = core.Decode(0, r.Block); r.Kind == Store {
+			r.Location = core.Location(le.Uint64(tail[16:]))
+		}
+		r.Kind = Store
+	case Share, share1:
+		r.Kind, r.LBN, r.Block = Share, core.LBN(a), core.BlockID(b)
+		copy(r.Fingerprint[:], tail)
+	case SetBlock:
+		r.Block, r.Location, r.Fingerprint = core.BlockID(b), core.Decode(a, core.BlockID(b)), core.Fingerprint(tail)
+	case Unmap:
+		r.LBN, r.Count = core.LBN(a), core.LBN(b)
+	case Create:
+		r.Size, r.Source, r.Serial, r.Name = int64(a), core.VolumeID(b), le.Uint64(tail), string(tail[8:8+nameLength])
+	case Update:
+		r.Size = int64(a)
+	}
+	if r.LBN >= lbnLimit || r.Count >= lbnLimit || r.Block >= 1<<core.NumberBits {
+		return nil, core.Damagef("the journal has a block number that is out of range")
+	}
+	return buf[size:], nil
+}
+
+var errShortRecord = core.Damagef("the journal has a record that is cut short")

@@ -1,0 +1,94 @@
+package ledger
+
+import (
+	"errors"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/superblock"
+)
+
+// CheckpointDueLocked reports whether replay or the pinned pages have grown
+// enough for the background to start a checkpoint.
+func (l *Ledger) CheckpointDueLocked() bool {
+	return l.Journal.HalfFull() || l.Blocks.Work > l.limits.CheckpointWork || l.Pager.Dirty() > l.Pager.Budget()*5/8
+}
+
+// checkpointOverdueLocked reports whether changes must wait for one.
+func (l *Ledger) checkpointOverdueLocked() bool {
+	return l.Journal.NearlyFull() || l.Blocks.Work > 2*l.limits.CheckpointWork || l.Pager.Pinned() > l.Pager.Budget()*7/8
+}
+
+// Checkpoint takes one, after any that is running.
+func (l *Ledger) Checkpoint() error { return l.CheckpointIf(func() bool { return true }) }
+
+// CheckpointIf takes a checkpoint if wantedLocked still holds once any running
+// one has ended. Changes go on while it writes.
+func (l *Ledger) CheckpointIf(wantedLocked func() bool) error {
+	l.checkpointMu.Lock()
+	defer l.checkpointMu.Unlock()
+	l.Mu.Lock()
+	if err := l.failure; err != nil || !wantedLocked() {
+		l.Mu.Unlock()
+		return err
+	}
+	l.Journal.Seal()
+	return l.checkpointUnlocking(l.Journal.Point())
+}
+
+// CheckpointAt saves the metadata as the state at a point of the journal, for a
+// user who is alone.
+func (l *Ledger) CheckpointAt(at journal.Point) error {
+	l.Mu.Lock()
+	return l.checkpointUnlocking(at)
+}
+
+func (l *Ledger) checkpointUnlocking(at journal.Point) error {
+	pages := l.Pager.Freeze(l.Files.NextGeneration())
+	c := superblock.Checkpoint{
+		Unverified: l.Unverified, Replay: at, Nodes: l.Maps.State, Regions: l.Space.State(),
+		Blocks: l.Blocks.State(), Catalog: l.Catalog.State(),
+	}
+	l.Blocks.Work, l.Maps.Freed = 0, 0
+	l.Mu.Unlock()
+
+	var err error
+	if c.Tables, err = pages.Write(); err == nil {
+		// A checkpoint vouches for the data of every block in it.
+		err = l.syncTo(at.Position)
+	}
+	if err == nil {
+		err = l.Files.Commit(c)
+	}
+	if err != nil {
+		return l.fail(err)
+	}
+	l.Mu.Lock()
+	l.Journal.Tail = at.Position
+	live := l.Space.Live
+	l.Mu.Unlock()
+	if live { // replay may yet need the space
+		l.trim()
+	}
+	return nil
+}
+
+// trim gives the host the space of the metadata that the last checkpoint emptied.
+func (l *Ledger) trim() {
+	none := func() int64 { return 0 }
+	err := errors.Join(l.Pager.Trim(pager.Maps, l.Maps.Wanted), l.Pager.Trim(pager.Blocks, none), l.Pager.Trim(pager.Locations, none))
+	if err != nil {
+		l.log.Warn("could not give the space of unused metadata back to the host", zap.Error(err))
+	}
+}
+
+// Finish takes a last checkpoint, and leaves data and directory matching only
+// each other.
+func (l *Ledger) Finish() error {
+	if err := l.Checkpoint(); err != nil {
+		return err
+	}
+	return l.Files.Confirm()
+}

@@ -1,0 +1,168 @@
+package pager
+
+import (
+	"cmp"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+)
+
+// batchPages is how many pages a checkpoint copies in one hold of the lock.
+const batchPages = 16
+
+// A Checkpoint writes the pages that were dirty at one instant, while changes
+// go on. One runs at a time, and the next only once this one is durable.
+type Checkpoint struct {
+	pager      *Pager
+	generation Generation
+	pages      []frozenPage
+	changed    [Tables]bool
+	buffer     []byte
+}
+
+type frozenPage struct {
+	key    key
+	frame  frameID
+	second bool // the slot that it goes to
+	empty  bool
+}
+
+// Freeze begins a checkpoint. No page on disk may have its generation yet.
+func (p *Pager) Freeze(g Generation) *Checkpoint {
+	return &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty)}
+}
+
+func (p *Pager) freeze(frames *[]frameID) []frozenPage {
+	pages := make([]frozenPage, len(*frames))
+	for i, id := range *frames {
+		p.frames[id].state = frozen
+		pages[i] = frozenPage{key: p.frames[id].key, frame: id}
+	}
+	p.frozen, *frames = p.frozen+len(pages), (*frames)[:0]
+	return pages
+}
+
+// Write makes the pages durable, and returns what the superblock needs to find
+// them. The caller lacks the lock. After an error there is no next checkpoint.
+func (c *Checkpoint) Write() (states [Tables]State, err error) {
+	p := c.pager
+	c.buffer = make([]byte, batchPages*core.BlockSize)
+	if err := c.writeAll(c.pages); err != nil {
+		return states, err
+	}
+	// Only checkpoints change the directory, so it is complete now.
+	p.lock.Lock()
+	directory := p.freeze(&p.directory)
+	p.lock.Unlock()
+	if err := c.writeAll(directory); err != nil {
+		return states, err
+	}
+	for id, t := range p.tables {
+		if c.changed[id] {
+			if err := t.file.Sync(); err != nil {
+				return states, err
+			}
+		}
+		states[id] = t.snapshot()
+	}
+	return states, nil
+}
+
+func (c *Checkpoint) writeAll(pages []frozenPage) error {
+	slices.SortFunc(pages, func(a, b frozenPage) int { return cmp.Compare(a.key, b.key) })
+	for len(pages) > 0 {
+		n := 1
+		for n < min(len(pages), batchPages) && pages[n].key/GroupPages == pages[0].key/GroupPages {
+			n++
+		}
+		if err := c.writeBatch(pages[:n]); err != nil {
+			return err
+		}
+		pages = pages[n:]
+	}
+	return nil
+}
+
+func (c *Checkpoint) copyOf(i int) *Page { return (*Page)(c.buffer[i*core.BlockSize:]) }
+
+// writeBatch writes pages of one group.
+func (c *Checkpoint) writeBatch(batch []frozenPage) error {
+	p, t := c.pager, c.pager.tables[batch[0].key.table()]
+	if err := p.Do(func() error { return c.copyBatch(t, batch) }); err != nil {
+		return err
+	}
+	for i := range batch {
+		batch[i].empty = core.IsZero(c.copyOf(i).Body())
+		t.seal(batch[i].key.number(), c.generation, c.copyOf(i))
+	}
+	for i, n := 0, 1; i < len(batch); i, n = i+n, 1 {
+		first := batch[i]
+		if first.empty {
+			continue
+		}
+		for i+n < len(batch) && batch[i+n] == (frozenPage{first.key + key(n), batch[i+n].frame, first.second, false}) {
+			n++
+		}
+		c.changed[t.id] = true
+		if _, err := t.file.WriteAt(c.buffer[i*core.BlockSize:][:n*core.BlockSize], slotOffset(first.key.number(), first.second)); err != nil {
+			return err
+		}
+	}
+	p.lock.Lock()
+	defer p.lock.Unlock()
+	for _, page := range batch {
+		c.written(t, page)
+	}
+	return nil
+}
+
+// copyBatch takes the frozen versions, and pins the directory page that must
+// vouch for them.
+func (c *Checkpoint) copyBatch(t *table, batch []frozenPage) error {
+	p := c.pager
+	if t.id != Directory {
+		r, err := p.Get(Directory, directoryPage(t.id, batch[0].key.number()))
+		if err != nil {
+			return err
+		}
+		if p.frames[r.frame].state != dirty {
+			p.soil(r.frame)
+		}
+	}
+	for i := range batch {
+		page, f := &batch[i], &p.frames[batch[i].frame]
+		n := page.key.number()
+		page.second = t.Written.Has(n) && !t.Second.Has(n)
+		if f.shadow == 0 {
+			*c.copyOf(i), f.state = p.pages[page.frame], writing
+			continue
+		}
+		*c.copyOf(i) = p.pages[f.shadow]
+		p.frames[f.shadow].state, f.shadow = clean, 0
+		p.frozen--
+	}
+	return nil
+}
+
+// written makes the version that has reached the file the current one.
+func (c *Checkpoint) written(t *table, page frozenPage) {
+	p, n, g := c.pager, page.key.number(), c.generation
+	if page.empty {
+		g = 0
+	}
+	t.Written.Set(n, !page.empty)
+	t.Second.Set(n, page.second && !page.empty)
+	if t.id == Directory {
+		t.Generations = core.Extend(t.Generations, n)
+		t.Generations[n] = g
+	} else {
+		directory := p.Edit(Directory, directoryPage(t.id, n))
+		t.Generations = core.Extend(t.Generations, n/GroupPages)
+		t.Generations[n/GroupPages] += g - directory.entry(n)
+		directory.setEntry(n, g)
+	}
+	if f := &p.frames[page.frame]; f.state == writing {
+		f.state = clean
+		p.frozen--
+	}
+}

@@ -1,0 +1,170 @@
+package pager
+
+import (
+	"fmt"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
+)
+
+// A page is edited only once its group has space in the file, so that a
+// checkpoint never meets a full filesystem.
+
+// Reserved reports whether page n can be edited without asking for space.
+func (p *Pager) Reserved(t Table, n uint64) bool {
+	return p.tables[t].reserved.Has(n/GroupPages) &&
+		(t == Directory || p.tables[Directory].reserved.Has(directoryPage(t, n)/GroupPages))
+}
+
+// ReservedPages counts the pages of a table that have space.
+func (p *Pager) ReservedPages(t Table) int64 { return p.tables[t].reservedGroups * GroupPages }
+
+// Starved reports whether the filesystem has refused this operation space.
+func (p *Pager) Starved() bool { return p.errand != nil && p.errand.starved != nil }
+
+// Reserve makes sure that page n has space.
+func (p *Pager) Reserve(t Table, n uint64) error {
+	if p.Reserved(t, n) {
+		return nil
+	}
+	if p.Starved() {
+		return p.errand.starved
+	}
+	groups := []key{keyOf(t, n/GroupPages)}
+	if t != Directory {
+		groups = append(groups, keyOf(Directory, directoryPage(t, n)/GroupPages))
+	}
+	for _, k := range groups {
+		switch table := p.tables[k.table()]; {
+		case table.reserved.Has(k.number()):
+		case p.Alone:
+			// Replay and repair cannot be refused. If space is short, their
+			// checkpoint says so.
+			_ = table.allocate(k.number(), 1)
+			table.setReserved(k.number(), true)
+		case p.errand != nil && !slices.Contains(p.errand.unreserved, k):
+			p.errand.unreserved = append(p.errand.unreserved, k)
+		}
+	}
+	if p.Alone {
+		return nil
+	}
+	return ErrWait
+}
+
+func (t *table) allocate(group, n uint64) error {
+	if err := t.file.Allocate(int64(group)*groupBytes, int64(n)*groupBytes); err != nil {
+		return fmt.Errorf("set space aside for metadata: %w", core.AsNoSpace(err))
+	}
+	return nil
+}
+
+func (t *table) setReserved(group uint64, on bool) {
+	if was := t.reserved.Has(group); on && !was {
+		t.reservedGroups++
+	} else if was && !on {
+		t.reservedGroups--
+	}
+	t.reserved.Set(group, on)
+	t.taken.Set(group, on)
+}
+
+// reserveGroups is called without the lock.
+func (p *Pager) reserveGroups(t *table, first, n uint64) error {
+	p.spaceMu.Lock()
+	defer p.spaceMu.Unlock()
+	if err := t.allocate(first, n); err != nil {
+		return err
+	}
+	p.lock.Lock()
+	defer p.lock.Unlock()
+	for group := first; group < first+n; group++ {
+		t.setReserved(group, true)
+	}
+	return nil
+}
+
+// ReserveWritten sets space aside for the pages that exist, which a sparse copy
+// of the files has lost. What it cannot get is asked for again when a page is
+// held. It comes before any other use, without the lock.
+func (p *Pager) ReserveWritten() {
+	for _, t := range p.tables {
+		groups, needed := DirectoryGroups(p.states()), func(uint64) bool { return true }
+		if t.id != Directory {
+			groups, needed = p.End(t.id)/GroupPages+1, func(group uint64) bool { return group == 0 || t.Written.Word(group) != 0 }
+		}
+		for first, n := range runs(groups, needed) {
+			_ = p.reserveGroups(t, first, n)
+		}
+	}
+}
+
+func (p *Pager) states() (states [Tables]State) {
+	for id, t := range p.tables {
+		states[id] = t.State
+	}
+	return states
+}
+
+// DirectoryGroups returns how much of a directory these tables need.
+func DirectoryGroups(states [Tables]State) (groups uint64) {
+	for id, state := range states[:Directory] {
+		groups = max(groups, directoryPage(Table(id), uint64(len(state.Written))*8)/GroupPages+1)
+	}
+	return groups
+}
+
+// ReserveDirectory sets space aside in the directory of a pool that had none.
+func ReserveDirectory(file diskio.File, states [Tables]State) error {
+	return (&table{file: file}).allocate(0, DirectoryGroups(states))
+}
+
+// runs yields the start and length of each run of numbers below end that are wanted.
+func runs(end uint64, wanted func(uint64) bool) func(func(first, n uint64) bool) {
+	return func(yield func(first, n uint64) bool) {
+		for first := uint64(0); first < end; first++ {
+			n := uint64(0)
+			for first+n < end && wanted(first+n) {
+				n++
+			}
+			if n > 0 && !yield(first, n) {
+				return
+			}
+			first += n
+		}
+	}
+}
+
+// Trim gives back the space of a table's groups that hold only zeros, from its
+// end on, as long as keepLocked pages stay reserved. The caller lacks the lock,
+// and keeps other checkpoints from beginning since the last one became durable.
+func (p *Pager) Trim(id Table, keepLocked func() int64) error {
+	p.spaceMu.Lock()
+	defer p.spaceMu.Unlock()
+	t := p.tables[id]
+	var busy, idle core.Bitset
+
+	p.lock.Lock()
+	for _, frame := range p.dirty {
+		if k := p.frames[frame].key; k.table() == id {
+			busy.Set(k.number()/GroupPages, true)
+		}
+	}
+	groups, keep := uint64(len(t.taken))*8, keepLocked()
+	for group := max(groups, 1) - 1; group > 0; group-- {
+		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) &&
+			(!t.reserved.Has(group) || p.ReservedPages(id)-GroupPages >= keep) {
+			t.setReserved(group, false)
+			idle.Set(group, true)
+		}
+	}
+	p.lock.Unlock()
+
+	for first, n := range runs(groups, idle.Has) {
+		if err := t.file.Release(int64(first)*groupBytes, int64(n)*groupBytes); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,141 @@
+package pager
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
+)
+
+// Table names one of the paged files. The numbers are part of the format.
+type Table uint8
+
+// The tables.
+const (
+	Blocks    Table = iota // block → fingerprint, references, flags
+	Space                  // one bit for each PBN in use
+	Maps                   // the nodes of all volume maps
+	NodeRefs               // node → references
+	Locations              // block → location
+	Directory              // page of another table → its generation
+	Tables
+)
+
+// Names are the tables' file names.
+var Names = [Tables]string{"blocks", "space", "maps", "noderefs", "locations", "directory"}
+
+// A page is 510 words after this header:
+//
+//	0 checksum   4 table   8 page number   12 generation
+const (
+	headerSize = 16
+	PageWords  = (core.BlockSize - headerSize) / 8
+)
+
+// Page is one page of a table.
+type Page [core.BlockSize]byte
+
+// Word returns word i of the body.
+func (p *Page) Word(i uint64) uint64 { return core.LE.Uint64(p[headerSize+8*i:]) }
+
+// SetWord sets word i of the body.
+func (p *Page) SetWord(i, w uint64) { core.LE.PutUint64(p[headerSize+8*i:], w) }
+
+// Body is the page without its header.
+func (p *Page) Body() []byte { return p[headerSize:] }
+
+// Generation tells the checkpoint that wrote a page. Format 1 wrote zero.
+type Generation uint32
+
+func (p *Page) generation() Generation { return Generation(core.LE.Uint32(p[12:])) }
+
+// Every page has two slots. A checkpoint writes the one that the previous
+// checkpoint does not use, so a crash leaves that checkpoint whole. The file
+// alternates groups of first and second slots, to keep neighbours adjacent.
+const (
+	GroupPages = 64
+	groupBytes = 2 * GroupPages * core.BlockSize
+)
+
+// State is what the superblock keeps of a table.
+type State struct {
+	Written core.Bitset `json:"written"` // other pages read as zeros
+	Second  core.Bitset `json:"second_slot"`
+	// Generations are those of the directory's own pages. Any other table has the
+	// sum of each group's, by which a repair can trust a directory that it rebuilt.
+	Generations []Generation `json:"generations,omitempty"`
+}
+
+type table struct {
+	State
+	id   Table
+	file diskio.File
+	seed uint32
+
+	reserved       core.Bitset // groups whose slots all have space in the file
+	reservedGroups int64
+	taken          core.Bitset // groups that may have some
+}
+
+func (t *table) snapshot() State {
+	return State{Written: slices.Clone(t.Written), Second: slices.Clone(t.Second), Generations: slices.Clone(t.Generations)}
+}
+
+func slotOffset(n uint64, second bool) int64 {
+	off := int64(n/GroupPages)*groupBytes + int64(n%GroupPages)*core.BlockSize
+	if second {
+		off += groupBytes / 2
+	}
+	return off
+}
+
+// A version is one writing of a page.
+type version struct {
+	offset     int64
+	generation Generation
+}
+
+// read fills p with what a slot holds, if that is page n.
+func (t *table) read(n uint64, offset int64, p *Page) error {
+	_, err := t.file.ReadAt(p[:], offset)
+	switch {
+	case err != nil && !errors.Is(err, io.EOF):
+		return fmt.Errorf("page %d of %q %w: %w", n, Names[t.id], core.ErrUnreadable, err)
+	case err != nil || !t.sealed(n, p):
+		return core.Damagef("page %d of %q fails its checksum", n, Names[t.id])
+	}
+	return nil
+}
+
+// readVersion is read for a page that must be current. A checksum cannot show
+// that: a disk that drops a write leaves an older page, whole.
+func (t *table) readVersion(n uint64, v version, p *Page) error {
+	if err := t.read(n, v.offset, p); err != nil {
+		return err
+	}
+	if p.generation() != v.generation {
+		return core.Damagef("page %d of %q is of generation %d, not %d: the disk lost a write",
+			n, Names[t.id], p.generation(), v.generation)
+	}
+	return nil
+}
+
+func (t *table) readCached(n uint64, v version, p *Page) bool {
+	return t.file.ReadCached(p[:], v.offset) && t.sealed(n, p) && p.generation() == v.generation
+}
+
+func (t *table) sealed(n uint64, p *Page) bool {
+	return core.LE.Uint32(p[:]) == core.Checksum(t.seed, p[4:]) &&
+		core.LE.Uint32(p[4:]) == uint32(t.id) && uint64(core.LE.Uint32(p[8:])) == n
+}
+
+// seal fills in the header of page n before it is written.
+func (t *table) seal(n uint64, g Generation, p *Page) {
+	core.LE.PutUint32(p[4:], uint32(t.id))
+	core.LE.PutUint32(p[8:], uint32(n))
+	core.LE.PutUint32(p[12:], uint32(g))
+	core.LE.PutUint32(p[:], core.Checksum(t.seed, p[4:]))
+}

@@ -1,0 +1,224 @@
+package space
+
+import (
+	"fmt"
+	"iter"
+	"math/bits"
+
+	"vhost-dedup/dedup/internal/core"
+)
+
+// The obstacles of an allocation, beside the pager's.
+const (
+	// ErrGrow: call Host.Grow, and if that fails, Scavenge.
+	ErrGrow = core.Obstacle("space from the host")
+	// ErrPrime: call Host.Prime.
+	ErrPrime = core.Obstacle("a new extent to be primed")
+	// ErrHeld: every free block is held, for a sync or a write under way.
+	ErrHeld = core.Obstacle("a free block")
+)
+
+const (
+	// scatterAllowance is the free space, in blocks, that may lie scattered in
+	// even the smallest pool before writes go back to fill it.
+	scatterAllowance = 16 << 20 / core.BlockSize
+	// minSpare blocks are taken from the host before they are needed, so that
+	// overwrites go on when someone else fills its filesystem.
+	minSpare = 2 * ExtentBlocks
+	// maxTails bounds the half-used extents that are remembered.
+	maxTails = 256
+)
+
+// Cursor is one writer's supply of blocks. It takes an extent at a time, so
+// that writers do not interleave and random writes become sequential ones.
+type Cursor struct {
+	extent    extentID
+	blocks    blockMask // held for this cursor
+	unwritten bool      // the extent is all its own, and fresh from the host
+}
+
+func (c *Cursor) take() core.PBN {
+	c.unwritten = false
+	for i, w := range c.blocks {
+		if w != 0 {
+			c.blocks[i] &= w - 1
+			return c.extent.first() + core.PBN(i*64+bits.TrailingZeros64(w))
+		}
+	}
+	return 0
+}
+
+type allocator struct {
+	sweep   extentID // where the search for scattered blocks goes on
+	cursors map[*Cursor]struct{}
+	tails   []extentID // that cursors left unfinished, the latest last
+}
+
+// Style is what an allocation should know of its writer.
+type Style struct {
+	Bulk bool // it writes sequentially, and is spared scattered blocks for longer
+	// Flushing says that it waits for a flush after every few blocks.
+	Flushing bool
+}
+
+// Allocate returns a held block, for Occupy or GiveBack.
+func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
+	if c.blocks == (blockMask{}) {
+		if err := s.refill(c, style.Bulk); err != nil {
+			return 0, err
+		}
+	}
+	if c.unwritten && style.Flushing {
+		return 0, ErrPrime
+	}
+	return c.take(), nil
+}
+
+// GiveBack returns a block that was allocated and not used.
+func (s *Space) GiveBack(b core.PBN) { s.unhold(extentOf(b), maskOf(b)) }
+
+// Retire returns a cursor's unused blocks. The next writer goes on with them.
+func (s *Space) Retire(c *Cursor) {
+	if c.blocks != (blockMask{}) {
+		s.unhold(c.extent, c.blocks)
+		s.tails = append(s.tails[max(len(s.tails)+1-maxTails, 0):], c.extent)
+	}
+	*c = Cursor{extent: c.extent}
+	delete(s.cursors, c)
+}
+
+// refill prefers, in order: an extent that another cursor began, an empty one
+// that the host has already given, scattered blocks if there are too many, more
+// space from the host, anything.
+func (s *Space) refill(c *Cursor, bulk bool) error {
+	for n := len(s.tails); n > 0; n-- {
+		e := s.tails[n-1]
+		m, err := s.available(e)
+		if core.IsObstacle(err) {
+			return err
+		}
+		if s.tails = s.tails[:n-1]; m != (blockMask{}) && s.regions[e.region()].backed&e.bit() != 0 {
+			s.assign(c, e, m)
+			return nil
+		}
+	}
+	if e := s.emptyExtent(c.extent); e != 0 {
+		s.assign(c, e, fullMask)
+		return nil
+	}
+	tolerated := s.used / 2
+	if bulk {
+		tolerated = s.used
+	}
+	if s.spare() > tolerated+scatterAllowance {
+		if found, err := s.takeScattered(c, ExtentBlocks/4); found || err != nil {
+			return err
+		}
+	}
+	if s.backed < int64(s.limit-1) {
+		return ErrGrow
+	}
+	return s.Scavenge(c)
+}
+
+// Scavenge fills a cursor with any free blocks, be they another cursor's.
+func (s *Space) Scavenge(c *Cursor) error {
+	if c.blocks != (blockMask{}) {
+		return nil
+	}
+	if s.spare() <= 0 {
+		for other := range s.cursors {
+			s.Retire(other)
+		}
+		s.tails = nil // in the order of a map, which would not repeat
+	}
+	for _, atLeast := range [...]int64{ExtentBlocks / 4, 1} {
+		if s.spare() < atLeast {
+			continue
+		}
+		if found, err := s.takeScattered(c, atLeast); found || err != nil {
+			return err
+		}
+	}
+	if s.heldBlocks > 0 && s.spare() <= 0 {
+		return ErrHeld
+	}
+	return fmt.Errorf("%w: the data has no free block, and cannot grow", core.ErrNoSpace)
+}
+
+func (s *Space) assign(c *Cursor, e extentID, m blockMask) {
+	r := s.touch(e, false)
+	s.hold(e, m)
+	s.resume(c, Cursor{e, m, r.unwritten&e.bit() != 0 && m == fullMask})
+	r.unwritten &^= e.bit()
+}
+
+// resume gives c blocks that are held for it.
+func (s *Space) resume(c *Cursor, supply Cursor) {
+	*c = supply
+	s.cursors[c] = struct{}{}
+}
+
+// search yields usable extents that pick selects from their region, starting
+// at from and going round once.
+func (s *Space) search(from extentID, pick func(*region) uint64) iter.Seq[extentID] {
+	return func(yield func(extentID) bool) {
+		n := uint64(len(s.regions))
+		if from.region() >= n {
+			from = 0
+		}
+		for step := uint64(0); n > 0 && step <= n; step++ {
+			r := (from.region() + step) % n
+			mask := pick(&s.regions[r])
+			switch step {
+			case 0:
+				mask &^= from.bit() - 1
+			case n:
+				mask &= from.bit() - 1
+			}
+			for ; mask != 0; mask &= mask - 1 {
+				e := extentID(r*regionExtents) + extentID(bits.TrailingZeros64(mask))
+				if e != 0 && e < s.limit && !yield(e) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// emptyExtent returns one that the host has given and the pool can spare, or zero.
+func (s *Space) emptyExtent(from extentID) extentID {
+	if s.spare() < minSpare {
+		return 0
+	}
+	for e := range s.search(from, func(r *region) uint64 { return r.backed &^ r.occupied }) {
+		if !s.isHeld(e) {
+			return e
+		}
+	}
+	return 0
+}
+
+// takeScattered gives c the next extent with this many available blocks.
+func (s *Space) takeScattered(c *Cursor, atLeast int64) (found bool, err error) {
+	roomy := func(r *region) uint64 {
+		if int64(bits.OnesCount64(r.backed))*ExtentBlocks-int64(r.used) < atLeast {
+			return 0
+		}
+		return r.backed
+	}
+	for e := range s.search(s.sweep, roomy) {
+		// A region whose page is damaged offers nothing.
+		m, err := s.available(e)
+		if core.IsObstacle(err) {
+			s.sweep = e
+			return false, err
+		}
+		if m.count() >= atLeast {
+			s.sweep = e + 1
+			s.assign(c, e, m)
+			return true, nil
+		}
+	}
+	return false, nil
+}

@@ -1,0 +1,173 @@
+package space
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"sync"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/offheap"
+)
+
+// HostReserve is left free on the host's filesystem for metadata.
+const HostReserve = 8 << 20
+
+// Host does a Space's I/O. Its methods take the pool's lock, and never hold it
+// while they wait for the device.
+type Host struct {
+	lock   sync.Locker
+	space  *Space
+	device diskio.Device
+	growMu sync.Mutex // comes before lock
+}
+
+// NewHost joins a space to its device.
+func NewHost(lock sync.Locker, s *Space, device diskio.Device) *Host {
+	return &Host{lock: lock, space: s, device: device}
+}
+
+// Measure brings Space.Capacity up to date.
+func (h *Host) Measure() error {
+	host, err := h.device.Space()
+	if err != nil {
+		return err
+	}
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	// A filesystem that compresses takes less than the pool uses.
+	h.space.hostBlocks = max(host.Taken/ExtentBytes*ExtentBlocks, h.space.used) + max(host.Room-HostReserve, 0)/ExtentBytes*ExtentBlocks
+	return nil
+}
+
+// Grow takes a run of extents from the host, unless another caller just has.
+// Direct writes into space that the filesystem has yet to allocate are slow.
+func (h *Host) Grow() error {
+	h.growMu.Lock()
+	defer h.growMu.Unlock()
+	if err := h.Measure(); err != nil {
+		return err
+	}
+	s := h.space
+	h.lock.Lock()
+	needless := s.emptyExtent(0) != 0
+	first, n := s.nextGrowth()
+	h.lock.Unlock()
+	if needless {
+		return nil
+	}
+	for ; n > 0; n /= 2 {
+		err := core.AsNoSpace(h.device.Allocate(first.first().Offset(), int64(n)*ExtentBytes))
+		if errors.Is(err, core.ErrNoSpace) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		h.lock.Lock()
+		for e := first; e < first+n; e++ {
+			if r := s.touch(e, false); s.grows {
+				r.unwritten |= e.bit()
+			}
+			s.setBacked(e, true)
+		}
+		h.lock.Unlock()
+		return nil
+	}
+	return fmt.Errorf("%w: the host's filesystem has no room", core.ErrNoSpace)
+}
+
+// nextGrowth returns the first extents that the host has not given.
+func (s *Space) nextGrowth() (first, n extentID) {
+	first = max(extentID(len(s.regions))*regionExtents, 1)
+	for e := range s.search(0, func(r *region) uint64 { return ^r.backed &^ r.occupied }) {
+		first = e
+		break
+	}
+	if first >= s.limit {
+		return 0, 0
+	}
+	r := core.Element(s.regions, first.region())
+	run := min(bits.TrailingZeros64((r.backed|r.occupied)>>(first%regionExtents)), int(regionExtents-first%regionExtents))
+	affordable := max(s.hostBlocks/ExtentBlocks-s.backed, 0)
+	return first, min(extentID(min(max(s.backed/16, 4), affordable)), extentID(run), s.limit-first)
+}
+
+// Prime writes zeros over a cursor's new extent. The first write to preallocated
+// space changes the filesystem's metadata, which would otherwise double the cost
+// of each of 256 small flushes. Nobody else may use the cursor meanwhile.
+func (h *Host) Prime(c *Cursor) {
+	h.lock.Lock()
+	supply := *c
+	if supply.unwritten {
+		*c = Cursor{} // so that no other writer can take the blocks meanwhile
+	}
+	h.lock.Unlock()
+	if !supply.unwritten {
+		return
+	}
+	if zeros, err := offheap.Make[byte](ExtentBytes); err == nil {
+		_, _ = h.device.WriteAt(zeros, supply.extent.first().Offset()) // the writes that count report their own errors
+		offheap.Free(zeros)
+	}
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	supply.unwritten = false
+	h.space.resume(c, supply)
+}
+
+// GiveBack returns the empty extents of the regions that are due, or of all
+// regions, for as long as pace says to go on. It reports whether others are
+// still waiting for their time.
+func (h *Host) GiveBack(all bool, pace func() bool) (waiting bool, err error) {
+	h.lock.Lock()
+	defer h.lock.Unlock()
+	s := h.space
+	for i := len(s.regions) - 1; i >= 0; i-- {
+		if r := &s.regions[i]; !all && s.tick < r.due {
+			waiting = waiting || r.trimmed || r.backed&^r.occupied != 0
+			continue
+		}
+		s.regions[i].trimmed = false
+		for first, n := s.idleRun(i); n > 0; first, n = s.idleRun(i) {
+			if going, err := h.release(first, n, pace); !going || err != nil {
+				return false, err
+			}
+		}
+	}
+	return waiting, nil
+}
+
+// idleRun returns the last run of a region's extents that take host space
+// although none of their blocks is used or held, and that the pool can spare.
+func (s *Space) idleRun(region int) (first, n extentID) {
+	most := (s.spare() - min(minSpare, s.used/32)) / ExtentBlocks
+	r := s.regions[region]
+	for idle := r.backed &^ r.occupied; idle != 0 && int64(n) < most; {
+		e := extentID(region*regionExtents + bits.Len64(idle) - 1)
+		if idle &^= e.bit(); !s.isHeld(e) && (n == 0 || e == first-1) {
+			first, n = e, n+1
+		}
+	}
+	return first, n
+}
+
+// release holds the extents while it waits for the device without the lock, so
+// that no write lands in the range being punched.
+func (h *Host) release(first, n extentID, pace func() bool) (going bool, err error) {
+	s := h.space
+	for e := first; e < first+n; e++ {
+		s.hold(e, fullMask)
+	}
+	h.lock.Unlock()
+	err = h.device.Release(first.first().Offset(), int64(n)*ExtentBytes)
+	h.lock.Lock()
+	for e := first; e < first+n; e++ {
+		s.unhold(e, fullMask)
+		s.setBacked(e, err != nil)
+	}
+	h.lock.Unlock()
+	defer h.lock.Lock()
+	return pace(), err
+}

@@ -1,0 +1,257 @@
+// Package space knows which blocks of the data device are in use, and chooses
+// where new ones go.
+//
+// A [Space] requires the pool's lock, and does no I/O. Its [Host] takes space
+// from the host and gives it back, without that lock.
+package space
+
+import (
+	"bytes"
+	"iter"
+	"math/bits"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/pager"
+)
+
+// region sums up a page of the space table, so that a search need not read it.
+type region struct {
+	occupied  uint64 // extents with a block in use
+	backed    uint64 // extents that take space on the host; only advice
+	used      uint32 // blocks in use
+	unwritten uint64 // extents not used since the host gave them
+	due       uint32 // the tick from which its empty extents may go back to the host
+	trimmed   bool   // a discard has set due, and writes no longer put it off
+}
+
+// RegionStateSize is what the superblock keeps of a region: its first three fields.
+const RegionStateSize = 20
+
+// Space is the map of the data device.
+type Space struct {
+	// Live is false in recovery, which holds nothing back.
+	Live bool
+
+	pager   *pager.Pager
+	regions []region
+	used    int64
+	backed  int64 // extents
+	tick    uint32
+
+	limit      extentID // first extent beyond the device
+	grows      bool     // the data file is extended on demand
+	hostBlocks int64    // what the host has given and can give, when last measured
+
+	holds
+	allocator
+}
+
+// New returns the space of a checkpoint, on a device of this many bytes or,
+// with zero, in a file that grows.
+func New(p *pager.Pager, state []byte, capacity int64) *Space {
+	s := &Space{pager: p, limit: MaxRegions * regionExtents, grows: capacity == 0}
+	s.extents, s.cursors = map[extentID]*blockMask{}, map[*Cursor]struct{}{}
+	if capacity > 0 {
+		s.limit = min(s.limit, extentID(capacity/ExtentBytes))
+	}
+	for r := range decode(state) {
+		// The data may have moved to a smaller device.
+		if first := extentID(len(s.regions)) * regionExtents; s.limit < first+regionExtents {
+			r.backed &= 1<<(s.limit-min(first, s.limit)) - 1
+		}
+		s.regions = append(s.regions, r)
+		s.used += int64(r.used)
+		s.backed += int64(bits.OnesCount64(r.backed))
+	}
+	return s
+}
+
+func decode(state []byte) iter.Seq[region] {
+	return func(yield func(region) bool) {
+		for ; len(state) > 0; state = state[RegionStateSize:] {
+			if !yield(region{occupied: core.LE.Uint64(state), backed: core.LE.Uint64(state[8:]), used: core.LE.Uint32(state[16:])}) {
+				return
+			}
+		}
+	}
+}
+
+// UsedByRegion returns the blocks in use in each region of a state.
+func UsedByRegion(state []byte) (used []uint16) {
+	for r := range decode(state) {
+		used = append(used, uint16(r.used))
+	}
+	return used
+}
+
+// End returns the block after the last extent of a state that is in use.
+func End(state []byte) (end core.PBN) {
+	var first extentID
+	for r := range decode(state) {
+		if r.occupied != 0 {
+			end = (first + extentID(bits.Len64(r.occupied))).first()
+		}
+		first += regionExtents
+	}
+	return end
+}
+
+// State is what the superblock keeps.
+func (s *Space) State() []byte {
+	b := make([]byte, 0, len(s.regions)*RegionStateSize)
+	for _, r := range s.regions {
+		b = core.LE.AppendUint32(core.LE.AppendUint64(core.LE.AppendUint64(b, r.occupied), r.backed), r.used)
+	}
+	return b
+}
+
+// Used counts the blocks in use.
+func (s *Space) Used() int64 { return s.used }
+
+// Regions counts the regions that have ever been used.
+func (s *Space) Regions() int { return len(s.regions) }
+
+// Capacity is how many blocks may be in use. It leaves a few free, since an
+// overwrite needs its new block before it frees the old one.
+func (s *Space) Capacity() int64 {
+	blocks := min(int64(s.limit-1)*ExtentBlocks, s.hostBlocks)
+	return blocks - min(ExtentBlocks, blocks/64)
+}
+
+// spare counts the blocks that the host has given and that may be handed out.
+func (s *Space) spare() int64 { return s.backed*ExtentBlocks - s.used - s.heldBlocks }
+
+// Space that was discarded goes back to the host soon. Space that overwrites
+// have freed is about to be needed again, unless the writing has stopped.
+const (
+	ticksAfterDiscard = 2
+	ticksAfterWrite   = 30
+)
+
+// Tick notes that a second has passed.
+func (s *Space) Tick() { s.tick++ }
+
+// touch notes a change to an extent's region and returns it, adding regions up to it.
+func (s *Space) touch(e extentID, discarded bool) *region {
+	s.regions = core.Extend(s.regions, e.region())
+	r := &s.regions[e.region()]
+	if discarded && !r.trimmed {
+		r.due, r.trimmed = s.tick+ticksAfterDiscard, true
+	} else if !r.trimmed {
+		r.due = s.tick + ticksAfterWrite
+	}
+	return r
+}
+
+func (s *Space) setBacked(e extentID, backed bool) {
+	if r := &s.regions[e.region()]; backed && r.backed&e.bit() == 0 {
+		r.backed |= e.bit()
+		s.backed++
+	} else if !backed && r.backed&e.bit() != 0 {
+		r.backed &^= e.bit()
+		s.backed--
+	}
+}
+
+// Contains reports whether b is a block of the device that can hold data.
+func (s *Space) Contains(b core.PBN) bool { return b >= FirstBlock && extentOf(b) < s.limit }
+
+// Prepare holds what Occupy or Vacate needs.
+func (s *Space) Prepare(b core.PBN) error {
+	if b < FirstBlock {
+		return core.Damagef("a block has no valid location")
+	}
+	_, err := s.pager.Hold(pager.Space, extentOf(b).region())
+	return err
+}
+
+// Occupy puts a block to use, in place of the hold that Allocate gave it.
+func (s *Space) Occupy(b core.PBN) {
+	e, word, bit := extentOf(b), uint64(b%RegionBlocks/64), uint64(1)<<(b%64)
+	p := s.pager.Edit(pager.Space, e.region())
+	if p.Word(word)&bit != 0 {
+		return // only in a repair, which counts again afterwards
+	}
+	p.SetWord(word, p.Word(word)|bit)
+	r := s.touch(e, false)
+	r.occupied |= e.bit()
+	r.used++
+	s.used++
+	s.setBacked(e, true)
+	if s.Live {
+		s.unhold(e, maskOf(b))
+	}
+}
+
+// Vacate frees a block. It is discarded if nothing replaces it.
+func (s *Space) Vacate(b core.PBN, discarded bool) {
+	e, word, bit := extentOf(b), uint64(b%RegionBlocks/64), uint64(1)<<(b%64)
+	p := s.pager.Edit(pager.Space, e.region())
+	if p.Word(word)&bit == 0 {
+		return
+	}
+	p.SetWord(word, p.Word(word)&^bit)
+	r := s.touch(e, discarded)
+	if e.inUse(p.Page) == (blockMask{}) {
+		r.occupied &^= e.bit()
+	}
+	r.used--
+	s.used--
+	if s.Live {
+		s.enterLimbo(b)
+	}
+}
+
+// available returns the blocks of an extent that may be handed out.
+func (s *Space) available(e extentID) (blockMask, error) {
+	p, err := s.pager.Get(pager.Space, e.region())
+	if err != nil {
+		return blockMask{}, err
+	}
+	return e.inUse(p.Page).union(s.heldIn(e)).inverse(), nil
+}
+
+// Occupied yields the first block of each extent that has one in use.
+func (s *Space) Occupied() iter.Seq[core.PBN] {
+	return func(yield func(core.PBN) bool) {
+		for i, r := range s.regions {
+			for mask := r.occupied; mask != 0; mask &= mask - 1 {
+				if !yield(extentID(i*regionExtents + bits.TrailingZeros64(mask)).first()) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Matches reports whether region n has exactly the blocks of a page in use.
+func (s *Space) Matches(n uint64, want *pager.Page) (bool, error) {
+	stored, err := s.pager.Get(pager.Space, n)
+	if err != nil {
+		return false, err
+	}
+	r := core.Element(s.regions, n)
+	return bytes.Equal(stored.Body(), want.Body()) && r == r.summing(want), nil
+}
+
+// Rebuild makes Matches true.
+func (s *Space) Rebuild(n uint64, want *pager.Page) error {
+	s.regions = core.Extend(s.regions, n)
+	r := s.regions[n].summing(want)
+	s.used += int64(r.used) - int64(s.regions[n].used)
+	s.backed += int64(bits.OnesCount64(r.occupied &^ r.backed))
+	r.backed |= r.occupied
+	s.regions[n] = r
+	return s.pager.Replace(pager.Space, n, want)
+}
+
+func (r region) summing(p *pager.Page) region {
+	r.occupied, r.used = 0, 0
+	for e := range extentID(regionExtents) {
+		if n := e.inUse(p).count(); n > 0 {
+			r.occupied |= e.bit()
+			r.used += uint32(n)
+		}
+	}
+	return r
+}

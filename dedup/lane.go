@@ -1,0 +1,87 @@
+package dedup
+
+import (
+	"slices"
+	"sync"
+)
+
+// A lane takes work that would have to wait away from a queue's event loop, and
+// mails the results back. Each kind of work has its own, so that a read waits
+// for no checkpoint, and a flush for no discard. What a queue has under way
+// bounds its length.
+type lane[T any] struct {
+	queue      *Queue
+	run        func([]T)
+	work       func() // the method of that name, which takes an allocation to bind
+	maxWorkers int
+	batch      int // items that a worker takes at a time
+
+	gathered []T // since the last dispatch; the loop's own
+
+	mu      sync.Mutex
+	waiting []T
+	workers int
+	spare   []T
+}
+
+func (l *lane[T]) init(q *Queue, maxWorkers, batch int, run func([]T)) {
+	l.queue, l.run, l.work, l.maxWorkers, l.batch = q, run, l.drain, maxWorkers, batch
+}
+
+func (l *lane[T]) add(item T) { l.gathered = append(l.gathered, item) }
+
+// dispatch starts what was gathered, and reports whether there was any.
+func (l *lane[T]) dispatch() bool {
+	if len(l.gathered) == 0 {
+		return false
+	}
+	l.mu.Lock()
+	l.waiting = append(l.waiting, l.gathered...)
+	hired := min((len(l.gathered)-1)/l.batch+1, l.maxWorkers-l.workers)
+	l.workers += hired
+	l.mu.Unlock()
+	l.gathered = l.gathered[:0]
+	for range hired {
+		l.queue.pool.spawn(&l.queue.helpers, l.work)
+	}
+	return true
+}
+
+func (l *lane[T]) drain() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	taken := l.spare
+	for l.spare = nil; len(l.waiting) > 0; {
+		n := min(len(l.waiting), l.batch)
+		taken, l.waiting = append(taken[:0], l.waiting[:n]...), slices.Delete(l.waiting, 0, n)
+		l.mu.Unlock()
+		l.run(taken)
+		l.mu.Lock()
+	}
+	l.spare = taken
+	l.workers--
+}
+
+// lanes are a queue's.
+type lanes struct {
+	lookups, reviews, commits, allocations lane[*slot]
+	flushes, unmaps                        lane[*Request]
+}
+
+func (l *lanes) init(q *Queue) {
+	const all = 1 << 20
+	l.lookups.init(q, 8, 8, q.lookUp)
+	l.reviews.init(q, 2, 1, q.review)
+	l.commits.init(q, 4, 64, q.commit)
+	l.allocations.init(q, 1, all, q.allocate)
+	l.flushes.init(q, 1, all, q.runFlushes)
+	l.unmaps.init(q, 1, all, q.runUnmaps)
+}
+
+func (l *lanes) dispatch() (busy bool) {
+	for _, slots := range [...]*lane[*slot]{&l.lookups, &l.reviews, &l.commits, &l.allocations} {
+		busy = slots.dispatch() || busy
+	}
+	busy = l.flushes.dispatch() || busy
+	return l.unmaps.dispatch() || busy
+}

@@ -1,0 +1,118 @@
+package dedup
+
+import (
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/space"
+)
+
+// slot carries one block of a request through the queue. It has one owner at a
+// time: the event loop, a lane, or the leader that it follows.
+type slot struct {
+	buffer
+	task
+}
+
+// A step is what the event loop does next with a slot that is handed to it.
+type step uint8
+
+const (
+	toFinish        step = iota
+	toLookUp             // find the stored block
+	toFetch              // from the cache, another's read, or the disk
+	toBorrow             // the disk has failed; only the cache can help
+	toDeliverRead        // verified content from the disk
+	toDeliverShared      // from another's read
+	toDeliverLent        // from the cache
+	toCommit             // map it, or find that it is new content
+	toLead               // new content: write it, unless another slot is doing so
+	toAllocate
+	toWrite
+	toRelease // its write has ended, or will never begin
+	toJournal // it is mapped, and ends when the journal has that
+)
+
+type task struct {
+	request *Request
+	queue   *Queue
+	lbn     core.LBN
+	lo, hi  int // the bytes of the block that the request covers
+	next    step
+	err     error
+
+	// stored is the block being read or, in a write, the one being compared.
+	stored      blocks.Block
+	fingerprint core.Fingerprint
+	place       core.PBN // being read; or written, and then held for this slot
+	style       space.Style
+	zero        bool // the content to write is all zeros
+	collides    bool // other content has its fingerprint
+	compared    bool // it is equal to stored
+	duplicate   bool
+	measured    bool // the host has just been asked for its free space
+	mending     bool // it was borrowed, and is written only to repair stored
+	repaired    bool
+	allocating  bool // it is in the lane of allocations
+
+	// A partial write reads the block, patches it, and commits only if the
+	// volume still has the content that it read.
+	base     core.Fingerprint
+	nextEdit *slot // another partial write to this block, waiting its turn
+
+	// Slots that wait for this one's disk read or write, linked through link.
+	// A leader's link is its chain in a slotSet.
+	followers, link *slot
+	source          core.PBN // its place when it began to lead; a write has none
+	leads           bool     // it is in a slotSet, for others to follow
+	unshared        bool     // must go to the disk itself
+}
+
+func (t *task) partial() bool { return t.hi-t.lo != BlockSize }
+func (t *task) reads() bool   { return t.request.Op == OpRead }
+
+// payloadOffset is where the slot's bytes lie in the request.
+func (t *task) payloadOffset() int64 {
+	return int64(t.lbn)*BlockSize + int64(t.lo) - t.request.Offset
+}
+
+// route takes a slot to its next step.
+func (q *Queue) route(s *slot) {
+	switch s.next {
+	case toFinish:
+		q.finished = append(q.finished, s)
+	case toLookUp:
+		q.lookups = append(q.lookups, s)
+	case toFetch:
+		q.resolved = append(q.resolved, s)
+	case toBorrow:
+		if !q.borrow(s) {
+			q.finish(s, s.err)
+		}
+	case toDeliverRead:
+		q.deliver(s, &q.counters.BlocksReadDisk)
+	case toDeliverShared:
+		q.deliver(s, &q.counters.BlocksReadShared)
+	case toDeliverLent:
+		q.deliver(s, &q.counters.BlocksReadBorrowed)
+	case toCommit:
+		q.commits = append(q.commits, s)
+	case toLead:
+		if q.writing.lead(s) {
+			q.wantPlace(s)
+		}
+	case toAllocate:
+		q.unplaced = append(q.unplaced, s)
+	case toWrite:
+		q.disk.writes = append(q.disk.writes, s)
+	case toRelease:
+		q.release(s)
+	case toJournal:
+		q.mapped = append(q.mapped, s)
+	}
+}
+
+// send hands a slot to its event loop from any goroutine.
+func (s *slot) send(next step) {
+	s.next = next
+	s.queue.mail.Post(letter{slot: s})
+}
