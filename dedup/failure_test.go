@@ -190,3 +190,114 @@ func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {
 	}
 	assert.Equal(t, "disk reads", reads, 11)
 }
+
+func TestPassingOutageLeavesNoDamage(t *testing.T) {
+	for name, after := range map[string]func(*rig){
+		"a read":  func(r *rig) { expect(t, r.volume("v"), 0, distinct(0, 64)) },
+		"a check": func(r *rig) { r.close(); assert.True(t, "clean", r.check(CheckOptions{}).Clean()); r.open() },
+		"a while": func(r *rig) {
+			r.close()
+			inBackground(r)
+			r.open()
+			eventually(func() bool { return r.Stats().DamagedBlocks == 0 })
+		},
+	} {
+		r := newRig(t, Options{})
+		write(t, r.create("v"), 0, distinct(0, 64))
+		r.on(fakedisk.Read, "data", func() error { return syscall.EIO })
+		_, err := r.volume("v").ReadAt(make([]byte, 64*BlockSize), 0)
+		assert.Fails(t, err, ErrDamaged)
+		assert.Equal(t, "damaged blocks", r.Stats().DamagedBlocks, 64)
+		r.disk.SetHook(nil)
+		after(r)
+		assert.Equal(t, "damaged blocks after "+name, r.Stats().DamagedBlocks, 0)
+	}
+}
+
+// forgetful gives a rig an index of 500 blocks, and fingerprints that all meet in it.
+func forgetful(t *testing.T) *rig {
+	t.Helper()
+	r := newRig(t, Options{}, func(r *rig) { r.limits.indexBytes = 1 })
+	r.meta.Hash = func(block []byte) (fp core.Fingerprint) {
+		copy(fp[2:], block)
+		return fp
+	}
+	return r
+}
+
+func TestForgottenBlocksAreStillFreed(t *testing.T) {
+	r := forgetful(t)
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 2000))
+	assert.True(t, "the stats say so", r.Stats().IndexForgotten > 1000)
+	write(t, v, 2000, distinct(0, 10))
+	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2010)
+	expect(t, v, 0, distinct(0, 2000))
+	assert.OK(t, r.DeleteVolume("v"))
+	s := r.Stats()
+	assert.Equal(t, "physical blocks and index entries", s.PhysicalBlocks+s.IndexEntries, 0)
+}
+
+func TestRewriteRepairsABlockThatTheIndexForgot(t *testing.T) {
+	r := forgetful(t)
+	a, b := r.create("a"), r.create("b")
+	write(t, a, 0, distinct(0, 1000))
+	assert.Must(r.meta.Files.Device.WriteAt(distinct(9999, 1), r.blockOf(a, 0).Offset()))
+	assert.Fails(t, readError(a, 0), ErrDamaged)
+	write(t, a, 1000, distinct(1000, 1000))
+	write(t, b, 0, distinct(0, 1))
+	expect(t, a, 0, distinct(0, 1))
+}
+
+func TestFailedSharedReadGivesItsFollowersNothing(t *testing.T) {
+	r := newRig(t, Options{})
+	a := r.create("a")
+	write(t, a, 0, distinct(0, 1))
+	r.disk.Rot("data", r.blockOf(a, 0).Offset())
+	leader, follower := assert.Must(a.NewQueue(emptyCache{})), assert.Must(assert.Must(r.Clone("a", "b")).NewQueue(emptyCache{}))
+	r.disk.Stall(true)
+	var reads []*pending
+	for _, q := range []*Queue{leader, follower} {
+		reads = append(reads, submit(q, Request{Op: OpRead}, make([]byte, BlockSize)))
+		q.Poll()
+	}
+	r.disk.Stall(false)
+	assert.Equal(t, "the follower's own reads", follower.disk.underway(), 0)
+	assert.OK(t, errors.Join(leader.Close(), follower.Close()))
+	for _, read := range reads {
+		assert.Fails(t, read.err, ErrDamaged)
+		assert.True(t, "no byte reached the reader", core.IsZero(read.data))
+	}
+}
+
+func TestWriteUnderWayMeetsAShrinkOrADeletion(t *testing.T) {
+	for want, change := range map[error]func(*rig) error{
+		ErrInvalid:  func(r *rig) error { return r.volume("v").Resize(1 << 20) },
+		ErrNotFound: func(r *rig) error { return r.DeleteVolume("v") },
+	} {
+		r := newRig(t, Options{})
+		q := assert.Must(r.create("v").NewQueue(nil))
+		r.disk.Stall(true)
+		late := submit(q, Request{Op: OpWrite, Offset: 2 << 20}, distinct(0, 1))
+		for q.disk.underway() == 0 {
+			q.Poll()
+		}
+		assert.OK(t, change(r))
+		r.disk.Stall(false)
+		assert.OK(t, q.Close())
+		assert.Fails(t, late.err, want)
+		assert.Equal(t, "blocks stored or held", r.Stats().PhysicalBlocks+r.meta.Space.Held(), 0)
+	}
+}
+
+func TestUnreadablePageFailsOnlyItsRequests(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 1))
+	r.close()
+	r.on(fakedisk.Read, "maps", func() error { return syscall.EIO })
+	r.open()
+	_, err := r.volume("v").WriteAt(distinct(1, 1), 0)
+	assert.Fails(t, err, syscall.EIO)
+	r.disk.SetHook(nil)
+	write(t, r.volume("v"), 0, distinct(1, 1))
+}

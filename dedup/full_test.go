@@ -1,12 +1,20 @@
 package dedup
 
 import (
+	"cmp"
 	"errors"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"sync"
 	"testing"
 
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/superblock"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -81,4 +89,293 @@ func TestDeletionNeedsNoSpareNodes(t *testing.T) {
 	write(t, other, 5, make([]byte, 5*BlockSize))
 	assert.OK(t, errors.Join(r.DeleteVolume("clone"), r.DeleteVolume("v")))
 	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
+}
+
+// fill writes new content to holes, a number of blocks at a time, until that is
+// refused. It returns the block after the last request that succeeded.
+func fill(t *testing.T, v *Volume, from int64, blocks int) int64 {
+	t.Helper()
+	for ; ; from += int64(blocks) {
+		if _, err := v.WriteAt(distinct(int(v.state.ID)<<24+int(from), blocks), from*BlockSize); err != nil {
+			assert.Fails(t, err, ErrNoSpace)
+			return from
+		}
+	}
+}
+
+// fullRigs are the three ways for a pool to end at about this size.
+func fullRigs(bytes int64) map[string]func(*testing.T) *rig {
+	return map[string]func(*testing.T) *rig{
+		"limit":  func(t *testing.T) *rig { return newRig(t, Options{MaxData: bytes}) },
+		"device": func(t *testing.T) *rig { return newRig(t, Options{}, onDevice(bytes+2*space.ExtentBytes)) },
+		"host filesystem": func(t *testing.T) *rig {
+			r := newRig(t, Options{})
+			r.disk.SetRoom(space.HostReserve + bytes + 2*space.ExtentBytes)
+			return r
+		},
+	}
+}
+
+func TestGuestCanFreeThePoolThatItFilled(t *testing.T) {
+	const log = 1 << 17 // where a filesystem keeps its own
+	for name, open := range fullRigs(32 << 20) {
+		t.Run(name, func(t *testing.T) {
+			r := open(t)
+			v := r.create("v")
+			write(t, v, log, distinct(0, 100))
+			assert.Must(r.Snapshot("v", "base"))
+			end := fill(t, v, 0, space.ExtentBlocks)
+			assert.Equal(t, "free blocks", r.Stats().FreeBlocks, 0)
+
+			// Small writes go on until three quarters of the reserve are gone.
+			small := int64(0)
+			for err := error(nil); err == nil; small += 8 {
+				_, err = v.WriteAt(distinct(1000+int(small), 8), (log+100+small)*BlockSize)
+				assert.OK(t, v.Flush())
+			}
+			assert.True(t, "at least 1 MiB of small writes fits", small > space.ExtentBlocks)
+			write(t, v, log, distinct(5000, 100))
+			for round := range 2 {
+				write(t, v, 0, distinct((round+5)<<24, int(end)))
+			}
+			assert.True(t, "the pool has kept to its size", r.Stats().PhysicalBlocks <= 35<<20/BlockSize)
+
+			discard(t, v, 0, end)
+			write(t, v, 0, distinct(9<<24, int(end)/2))
+			r.powerCut()
+			audit(t, r.Pool)
+		})
+	}
+}
+
+func TestSmallWritesWithoutFlushesAreStoppedEarlyInTheReserve(t *testing.T) {
+	r := newRig(t, Options{MaxData: 32 << 20})
+	v, other := r.create("v"), r.create("other")
+	end := fill(t, v, fill(t, v, 0, space.ExtentBlocks), 1)
+	assert.Equal(t, "blocks of the reserve taken", r.Stats().PhysicalBlocks-30<<20/BlockSize, reserveRun-1)
+	write(t, other, 0, distinct(0, 8))
+	write(t, v, end+1000, distinct(100, 8))
+}
+
+func TestOverwritesGoOnWhenSomeoneElseFillsTheHost(t *testing.T) {
+	for _, blocks := range []int{3 * space.ExtentBlocks, 4 * space.ExtentBlocks, 7 * space.ExtentBlocks} {
+		r := newRig(t, Options{})
+		v := r.create("v")
+		write(t, v, 0, distinct(0, blocks))
+		r.giveBackAll()
+		r.disk.SetRoom(0)
+		fill(t, v, int64(blocks), 1)
+		write(t, v, 0, distinct(1<<20, blocks))
+	}
+}
+
+func TestConcurrentOverwritesFindRoom(t *testing.T) {
+	const volumes, blocks = 8, 15 * space.ExtentBlocks / 4 // 30 MiB in all
+	for name, open := range fullRigs(32 << 20) {
+		t.Run(name, func(t *testing.T) {
+			r := open(t)
+			r.close()
+			inBackground(r)
+			r.limits.chunks = 64
+			r.open()
+			var writers sync.WaitGroup
+			for i := range volumes {
+				v := r.create(strconv.Itoa(i))
+				write(t, v, 0, distinct(i<<16, blocks))
+				writers.Go(func() {
+					for round := 1; round < 4; round++ {
+						if _, err := v.WriteAt(distinct(round<<20+i<<16, blocks), 0); err != nil {
+							t.Error(err)
+						}
+					}
+				})
+			}
+			writers.Wait()
+			expect(t, r.volume("3"), 0, distinct(3<<20+3<<16, blocks))
+			r.close()
+		})
+	}
+}
+
+func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
+	r := newRig(t, Options{}, onDevice(files.MinCapacity))
+	v, data := r.create("v"), distinct(0, 2*space.ExtentBlocks)
+	write(t, v, 0, data)
+	discard(t, v, 0, 2*space.ExtentBlocks)
+	assert.OK(t, r.meta.Settle())
+	q := assert.Must(v.NewQueue(nil))
+	var waiting *pending
+	r.on(fakedisk.Release, "data", func() error {
+		r.disk.SetHook(nil)
+		waiting = submit(q, Request{Op: OpWrite}, data)
+		for range 100 {
+			q.Poll()
+		}
+		assert.True(t, "the write waits", !waiting.done)
+		return nil
+	})
+	r.giveBackAll()
+	assert.OK(t, cmp.Or(q.Close(), waiting.err))
+	expect(t, v, 0, data)
+}
+
+func TestBlocksOfAnExtentBeingPrimedGoToNobodyElse(t *testing.T) {
+	r := newRig(t, Options{})
+	v, other := r.create("v"), r.create("other")
+	write(t, other, 0, distinct(0, 2*space.ExtentBlocks))
+	r.disk.SetRoom(0)
+	q, thief := assert.Must(v.NewQueue(nil)), assert.Must(other.NewQueue(nil))
+	submit(q, Request{Op: OpFlush}, nil)
+	q.drain()
+
+	// The other writer takes every block that it can get, and writes first.
+	var stolen *pending
+	data := distinct(1000, 2*space.ExtentBlocks)
+	r.on(fakedisk.Write, "data", func() error {
+		r.disk.SetHook(nil)
+		stolen = submit(thief, Request{Op: OpWrite}, data)
+		r.disk.Stall(true)
+		for range 20 {
+			thief.Poll()
+		}
+		r.disk.Stall(false)
+		for range 100 {
+			thief.Poll()
+		}
+		return nil
+	})
+	primed := submit(q, Request{Op: OpWrite}, distinct(5000, 1))
+	assert.OK(t, cmp.Or(q.Close(), thief.Close(), primed.err, stolen.err))
+	expect(t, other, 0, data)
+	expect(t, v, 0, distinct(5000, 1))
+}
+
+func TestShrinkingAFullPoolIsDoneOrNotDone(t *testing.T) {
+	r := newRig(t, Options{MaxData: 100 * BlockSize})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 100))
+	assert.Must(r.Snapshot("v", "keeps"))
+	assert.OK(t, v.Resize(BlockSize+512))
+	assert.Equal(t, "size and blocks", [...]int64{v.Info().Size, v.Info().MappedBlocks}, [...]int64{BlockSize + 512, 2})
+
+	// Growing must clear the rest of the last block, which takes a new one.
+	assert.Fails(t, v.Resize(1<<20), ErrNoSpace)
+	assert.Equal(t, "size", v.Info().Size, BlockSize+512)
+	assert.OK(t, cmp.Or(r.DeleteVolume("keeps"), v.Resize(1<<20)))
+	expect(t, v, 0, append(distinct(0, 2)[:BlockSize+512], make([]byte, 2*BlockSize)...))
+}
+
+// scatter gives a volume a leaf for each write, and returns how many fitted.
+func scatter(v *Volume, leaves int64) (n int64, err error) {
+	for block := distinct(0, 1); n < leaves && err == nil; n++ {
+		_, err = v.WriteAt(block, n*maps.Ways*BlockSize)
+	}
+	return n, err
+}
+
+func TestMapsCountAgainstTheLimit(t *testing.T) {
+	r := newRig(t, Options{MaxData: 1 << 20})
+	v := assert.Must(r.CreateVolume("v", 1<<40))
+	n, err := scatter(v, 10_000)
+	assert.Fails(t, err, ErrDataLimit)
+	assert.True(t, "the maps have an allowance, and then take the limit", n > maps.SpareNodes && n < maps.SpareNodes+200)
+	write(t, v, 1, distinct(0, 1))
+	discard(t, v, 0, 500*maps.Ways)
+	write(t, v, 0, distinct(1, 100))
+}
+
+func TestMetadataShrinks(t *testing.T) {
+	r := newRig(t, Options{}, func(r *rig) { r.limits.Pages, r.limits.journalSize = 8192, 4<<20 })
+	taken := func() (bytes int64) {
+		for _, name := range pager.Names {
+			bytes += r.disk.Taken(name)
+		}
+		return bytes
+	}
+	empty := taken()
+	v := assert.Must(r.CreateVolume("v", 1<<40))
+	assert.Must(scatter(v, 3000))
+	write(t, v, 1<<27, distinct(0, 12_000))
+	write(t, r.create("later"), 0, distinct(0, 1))
+	assert.OK(t, cmp.Or(r.meta.Checkpoint(), r.DeleteVolume("v"), r.meta.Settle()))
+	assert.True(t, "it had grown", taken() > empty+10<<20)
+	r.tidy()
+	if now := taken(); now > empty+512<<10 {
+		t.Fatalf("the tables take %d bytes, and took %d when new", now, empty)
+	}
+	r.powerCut()
+	expect(t, r.volume("later"), 0, distinct(0, 1))
+	audit(t, r.Pool)
+}
+
+func TestPagesOfNodesThatARepairFreedAreGivenBack(t *testing.T) {
+	r := newRig(t, Options{})
+	v := assert.Must(r.CreateVolume("v", 1<<40))
+	assert.Must(scatter(v, 3000))
+	assert.OK(t, r.meta.Checkpoint())
+	r.rotPage(pager.Maps, r.node(v))
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	r.close()
+	assert.True(t, "the maps are small again", r.disk.Taken("maps") < 12<<20)
+}
+
+func TestImportsFillTheirExtents(t *testing.T) {
+	r := newRig(t, Options{})
+	random, next := rand.New(rand.NewPCG(1, 2)), 0
+	for image := range 5 {
+		v := assert.Must(r.StageVolume(strconv.Itoa(image), 1<<30))
+		for run := range int64(50) {
+			n := 1 + random.IntN(100)
+			write(t, v, run*200, distinct(next, n))
+			next += n
+		}
+		assert.OK(t, v.Publish())
+		r.close()
+		r.open()
+	}
+	if taken, stored := r.disk.Taken("data"), int64(next)*BlockSize; taken > stored*11/10 {
+		t.Fatalf("%d bytes of data take %d", stored, taken)
+	}
+}
+
+func TestSparseCopySetsItsSpaceAsideAgain(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 2000))
+	assert.Must(r.Clone("v", "clone"))
+	r.close()
+	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{files.JournalName, "data"}) {
+		r.disk.Copy(name, name)
+	}
+	r.open()
+	r.disk.SetRoom(0)
+	for i := range int64(2000) { // more than the journal has held so far
+		discard(t, r.volume("clone"), i, 1)
+	}
+	assert.OK(t, r.DeleteVolume("v"))
+	r.close()
+}
+
+func TestFreeSpaceIsWhatTheDiskHas(t *testing.T) {
+	freeMiB := func(r *rig) int64 { return r.Stats().FreeBlocks * BlockSize >> 20 }
+	t.Run("data moved to a device", func(t *testing.T) {
+		r := newRig(t, Options{})
+		write(t, r.create("v"), 0, distinct(0, 8*space.ExtentBlocks))
+		r.close()
+		r.disk.Copy("data", fakedisk.BlockDevice)
+		r.options.Data = fakedisk.BlockDevice
+		assert.OK(t, assert.Must(r.disk.Open(fakedisk.BlockDevice, false)).Allocate(0, 40<<20))
+		r.open()
+		assert.Equal(t, "MiB free, less label, headroom, reserve and data", freeMiB(r), 40-1-1-2-8)
+		fill(t, r.volume("v"), 1<<16, space.ExtentBlocks)
+		assert.Equal(t, "size of the device", assert.Must(r.meta.Files.Device.Size()), 40<<20)
+	})
+	t.Run("sparse file of a fixed size", func(t *testing.T) {
+		r := newRig(t, Options{}, func(r *rig) { assert.Must(assert.Must(r.disk.Open("data", true)).WriteAt([]byte{0}, 1<<40-1)) })
+		r.disk.SetRoom(space.HostReserve + 12<<20)
+		assert.True(t, "about 12 MiB are free", freeMiB(r) >= 11 && freeMiB(r) <= 12)
+		fill(t, r.create("v"), 0, space.ExtentBlocks)
+		assert.True(t, "room is left for metadata", assert.Must(r.meta.Files.Device.Space()).Room >= space.HostReserve-space.ExtentBytes)
+	})
 }

@@ -3,8 +3,11 @@ package dedup
 import (
 	"bytes"
 	"errors"
+	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"vhost-dedup/dedup/internal/space"
@@ -55,4 +58,110 @@ func TestPoolAndDataCanMove(t *testing.T) {
 	assert.OK(t, errors.Join(openReal(t, moved, Options{}).Close(), os.Rename(filepath.Join(moved, "data"), data)))
 	assert.OK(t, openReal(t, moved, Options{Data: data}).Close())
 	expect(t, assert.Must(openReal(t, moved, Options{}).Volume("v")), 0, distinct(0, 3))
+}
+
+// copyAll copies as an operator would.
+func copyAll(t *testing.T, from, to string) {
+	t.Helper()
+	if out, err := exec.Command("cp", "-a", "-T", from, to).CombinedOutput(); err != nil {
+		t.Fatalf("cp: %v: %s", err, out)
+	}
+}
+
+// outside is a stopped pool with one volume, whose data lies elsewhere.
+type outside struct {
+	t    *testing.T
+	root string
+}
+
+func newOutside(t *testing.T) outside {
+	t.Helper()
+	o := outside{t, t.TempDir()}
+	p := openReal(t, o.path("pool"), Options{Data: o.path("data")})
+	write(t, assert.Must(p.CreateVolume("v", 1<<20)), 0, distinct(0, 3))
+	assert.OK(t, p.Close())
+	return o
+}
+
+func (o outside) path(name string) string { return filepath.Join(o.root, name) }
+func (o outside) copy(from, to string)    { copyAll(o.t, o.path(from), o.path(to)) }
+
+// use requires the volume to be whole, and changes it.
+func (o outside) use(pool string, options Options) {
+	o.t.Helper()
+	p := openReal(o.t, o.path(pool), options)
+	expect(o.t, assert.Must(p.Volume("v")), 0, distinct(0, 3))
+	write(o.t, assert.Must(p.Volume("v")), 3, distinct(rand.Int(), 1))
+	assert.OK(o.t, p.Close())
+}
+
+func (o outside) refuse(pool string, options Options, want error) {
+	o.t.Helper()
+	before := assert.Must(os.ReadFile(o.path("data")))
+	_, err := Open(o.path(pool), options)
+	assert.Fails(o.t, err, want)
+	assert.True(o.t, "the data is untouched", bytes.Equal(before, assert.Must(os.ReadFile(o.path("data")))))
+}
+
+func TestCopyOfAPoolCannotTouchTheOriginalsData(t *testing.T) {
+	o := newOutside(t)
+	o.copy("pool", "bak")
+	o.refuse("bak", Options{}, ErrDataTaken)
+	o.refuse("bak", Options{Data: o.path("data"), Adopt: true, Force: true}, ErrDataTaken)
+	_, err := Check(t.Context(), o.path("bak"), CheckOptions{Repair: true})
+	assert.Fails(t, err, ErrDataTaken)
+
+	o.copy("data", "bak.data")
+	o.use("bak", Options{Data: o.path("bak.data")})
+	o.use("pool", Options{})
+	o.use("bak", Options{})
+}
+
+func TestPoolWithDataOutsideMovesAndIsRestored(t *testing.T) {
+	o := newOutside(t)
+	assert.OK(t, os.Rename(o.path("pool"), o.path("renamed")))
+	o.use("renamed", Options{})
+	o.copy("renamed", "pool") // as mv does between filesystems
+	assert.OK(t, errors.Join(os.RemoveAll(o.path("renamed")), os.Symlink("pool", o.path("link"))))
+	o.use("pool", Options{})
+	o.use("link", Options{})
+
+	o.copy("pool", "bak")
+	o.copy("data", "bak.data")
+	o.use("pool", Options{})
+	o.copy("bak", "pool")
+	o.copy("bak.data", "data")
+	o.use("pool", Options{})
+}
+
+func TestHalfARestoreIsRefusedUntilAdopted(t *testing.T) {
+	for _, stale := range []string{"data", "pool"} {
+		o := newOutside(t)
+		o.copy(stale, "bak")
+		p := openReal(t, o.path("pool"), Options{})
+		discard(t, assert.Must(p.Volume("v")), 0, 3)
+		assert.OK(t, p.Close())
+		p = openReal(t, o.path("pool"), Options{})
+		write(t, assert.Must(p.Volume("v")), 0, distinct(10, 3))
+		assert.OK(t, p.Close())
+		o.copy("bak", stale)
+		o.refuse("pool", Options{}, ErrDataMismatch)
+
+		p = openReal(t, o.path("pool"), Options{Adopt: true})
+		assert.Equal(t, "damaged blocks", p.Stats().DamagedBlocks, 3)
+		write(t, assert.Must(p.Volume("v")), 10, slices.Concat(distinct(0, 3), distinct(10, 3)))
+		assert.OK(t, p.Close())
+		assert.Equal(t, "damaged blocks once rewritten", openReal(t, o.path("pool"), Options{}).Stats().DamagedBlocks, 0)
+	}
+}
+
+func TestDataCopiedWhileThePoolRanIsRefused(t *testing.T) {
+	for _, end := range []func(*rig){(*rig).close, func(r *rig) { assert.OK(t, errors.Join(r.meta.Checkpoint(), r.meta.Checkpoint())); r.kill() }} {
+		r := newRig(t, Options{})
+		r.disk.Copy("data", "bak")
+		write(t, r.create("v"), 0, distinct(0, 1))
+		end(r)
+		_, err := openPool(r.disk, Options{Data: "bak"}, r.limits)
+		assert.Fails(t, err, ErrDataMismatch)
+	}
 }

@@ -16,3 +16,5 @@ func TestPowerLossLong(t *testing.T) {
 		})
 	}
 }
+
+func TestPowerLossUnderLoadLong(t *testing.T) { stress(t, 1000, 1200) }

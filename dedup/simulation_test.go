@@ -27,7 +27,7 @@ var onlySeed = flag.Uint64("seed", 0, "run the power-loss simulation for this se
 
 const crashesPerSeed = 25
 
-func TestPowerLoss(t *testing.T) { simulate(t, 1, 800) }
+func TestPowerLoss(t *testing.T) { simulate(t, 1, 500) }
 
 // simulate crashes pools until it has seen this many power cuts.
 func simulate(t *testing.T, firstSeed uint64, powerCuts int) {

@@ -107,10 +107,7 @@ func TestFullPoolFailsOnlyWritesThatNeedSpace(t *testing.T) {
 	if log := r.daemon.Log(); !strings.Contains(log, "--max-data") {
 		t.Errorf("the log names no remedy:\n%s", log)
 	}
-	if err := write(0, pattern.New()); !errors.Is(err, frontend.IOError) {
-		t.Fatalf("overwriting in a full pool gave %v", err)
-	}
-	r.must(errors.Join(write(len(v.Blocks)-1, v.Blocks[1]), write(next, pattern.Zero), v.Flush(), v.Verify()))
+	r.must(errors.Join(write(0, pattern.New()), write(len(v.Blocks)-1, v.Blocks[1]), write(next, pattern.Zero), v.Flush(), v.Verify()))
 
 	r.discard(v, 100, 200)
 	fillUp("after a discard", 100)

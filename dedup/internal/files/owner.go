@@ -74,7 +74,7 @@ func (f *Files) checkOwner(path string, named bool) (doubt, err error) {
 	case uses:
 		return nil, fmt.Errorf("%w, %s", ErrDataTaken, other.path)
 	case err != nil && outside && f.label.owner.path != "":
-		return fmt.Errorf("it last belonged to %s, which may still need it: %w", other.path, err), nil
+		return fmt.Errorf("it last belonged to %s, which may still need it (%s)", other.path, err.Error()), nil
 	}
 	return doubt, nil
 }

@@ -36,6 +36,9 @@ func (h *Host) Measure() error {
 	}
 	h.lock.Lock()
 	defer h.lock.Unlock()
+	if !h.space.grows {
+		host.Taken -= ExtentBytes // the label's
+	}
 	// A filesystem that compresses takes less than the pool uses.
 	h.space.hostBlocks = max(host.Taken/ExtentBytes*ExtentBlocks, h.space.used) + max(host.Room-HostReserve, 0)/ExtentBytes*ExtentBlocks
 	return nil

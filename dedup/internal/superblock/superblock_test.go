@@ -3,14 +3,14 @@ package superblock
 import (
 	"bytes"
 	"errors"
-	"testing"
 	"math/rand/v2"
+	"testing"
 
+	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
-	"vhost-dedup/dedup/internal/catalog"
-	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
