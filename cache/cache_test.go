@@ -7,18 +7,20 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestModes(t *testing.T) {
 	for name, want := range map[string][2]bool{"auto": {true, true}, "hints": {false, true}, "inferred": {true, false}, "off": {}} {
 		mode, err := ParseMode(name)
-		ok(t, err)
+		assert.OK(t, err)
 		c := New(mode, fingerprint)
 		lender, reader := newVM(t, c), newVM(t, c)
 		lender.read(1, 1)
-		equal(t, mode.String()+" lends a served page", reader.borrows(1), want[0])
+		assert.Equal(t, mode.String()+" lends a served page", reader.borrows(1), want[0])
 		_, err = c.Claim(1, block(1))
-		equal(t, mode.String()+" takes an agent", !errors.Is(err, ErrHintsUnused), want[1])
+		assert.Equal(t, mode.String()+" takes an agent", !errors.Is(err, ErrHintsUnused), want[1])
 	}
 }
 
@@ -29,12 +31,12 @@ func TestChangedPageIsRejectedOnceAndTheNextLenderServes(t *testing.T) {
 	b.read(1, 1)
 	b.store(1, 2)
 	for range 2 {
-		equal(t, "borrowed", reader.borrows(1), true)
+		assert.Equal(t, "borrowed", reader.borrows(1), true)
 	}
-	equal(t, "rejected", reader.Stats().Rejected, 1)
-	ok(t, a.ram.Truncate(0))
-	equal(t, "borrowed from truncated RAM", reader.borrows(1), false)
-	equal(t, "tracked pages", c.Stats().TrackedPages, 0)
+	assert.Equal(t, "rejected", reader.Stats().Rejected, 1)
+	assert.OK(t, a.ram.Truncate(0))
+	assert.Equal(t, "borrowed from truncated RAM", reader.borrows(1), false)
+	assert.Equal(t, "tracked pages", c.Stats().TrackedPages, 0)
 }
 
 func TestOneGuestCannotPushOutTheOtherLenders(t *testing.T) {
@@ -44,9 +46,9 @@ func TestOneGuestCannotPushOutTheOtherLenders(t *testing.T) {
 	for f := range Frame(100) {
 		greedy.read(f, 1)
 	}
-	equal(t, "lendable pages", c.Stats().LendablePages, maxLenders)
+	assert.Equal(t, "lendable pages", c.Stats().LendablePages, maxLenders)
 	greedy.SetMemory(nil)
-	equal(t, "borrowed", reader.borrows(1), true)
+	assert.Equal(t, "borrowed", reader.borrows(1), true)
 }
 
 func TestTwoVolumesOfOneVMAreOneGuest(t *testing.T) {
@@ -54,11 +56,11 @@ func TestTwoVolumesOfOneVMAreOneGuest(t *testing.T) {
 	first := newVM(t, c)
 	second := first.attach(c)
 	first.read(1, 1)
-	equal(t, "guests", c.Stats().Guests, 1)
+	assert.Equal(t, "guests", c.Stats().Guests, 1)
 	first.SetMemory(nil)
-	equal(t, "borrowed through the other mapping", second.borrows(1), true)
+	assert.Equal(t, "borrowed through the other mapping", second.borrows(1), true)
 	second.SetMemory(nil)
-	equal(t, "stats", c.Stats(), Stats{})
+	assert.Equal(t, "stats", c.Stats(), Stats{})
 }
 
 func TestPrivateVolume(t *testing.T) {
@@ -79,7 +81,7 @@ func TestPrivateVolume(t *testing.T) {
 		4: {false, true, true},
 		5: {true, true, false}, // of unknown origin
 	} {
-		equal(t, "borrowed by the private volume, its neighbour and another guest",
+		assert.Equal(t, "borrowed by the private volume, its neighbour and another guest",
 			[3]bool{secret.borrows(n), shared.borrows(n), other.borrows(n)}, want)
 	}
 }
@@ -92,12 +94,12 @@ func TestHintAndIOInEitherOrder(t *testing.T) {
 	v.read(1, 1)
 	v.read(2, 2)
 	agent.Added(page(2))
-	equal(t, "borrowed", v.borrows(1) && v.borrows(2), true)
+	assert.Equal(t, "borrowed", v.borrows(1) && v.borrows(2), true)
 	agent.Removed(page(1))
-	equal(t, "borrowed after eviction", v.borrows(1), false)
+	assert.Equal(t, "borrowed after eviction", v.borrows(1), false)
 	agent.Close()
-	equal(t, "borrowed with the agent gone", v.borrows(2), false)
-	equal(t, "rejected", c.Stats().Rejected, 0)
+	assert.Equal(t, "borrowed with the agent gone", v.borrows(2), false)
+	assert.Equal(t, "rejected", c.Stats().Rejected, 0)
 }
 
 func TestPagesFromAnotherDiskAreFoundEvenIfItIsSlow(t *testing.T) {
@@ -111,13 +113,13 @@ func TestPagesFromAnotherDiskAreFoundEvenIfItIsSlow(t *testing.T) {
 		v.store(1, 1)
 		v.store(3, 3)
 		time.Sleep(3 * settleTick)
-		equal(t, "fast pages borrowed", v.borrows(1) && v.borrows(3), true)
+		assert.Equal(t, "fast pages borrowed", v.borrows(1) && v.borrows(3), true)
 		v.store(2, 2)
 		time.Sleep(3 * lastLookTicks * settleTick)
-		equal(t, "slow page borrowed", v.borrows(2), true)
+		assert.Equal(t, "slow page borrowed", v.borrows(2), true)
 		v.cache.mu.Lock()
 		defer v.cache.mu.Unlock()
-		equal(t, "the timer has stopped", agent.timer == nil, true)
+		assert.Equal(t, "the timer has stopped", agent.timer == nil, true)
 	})
 }
 
@@ -132,8 +134,8 @@ func TestScanFollowsMovedPages(t *testing.T) {
 	agent.BeginScan()
 	agent.Resident(page(700))
 	agent.EndScan()
-	equal(t, "borrowed", v.borrows(1), true)
-	equal(t, "tracked pages", c.Stats().TrackedPages, 1)
+	assert.Equal(t, "borrowed", v.borrows(1), true)
+	assert.Equal(t, "tracked pages", c.Stats().TrackedPages, 1)
 }
 
 func TestAgentBelongsToTheGuestThatShowsItsProof(t *testing.T) {
@@ -151,8 +153,8 @@ func TestAgentBelongsToTheGuestThatShowsItsProof(t *testing.T) {
 	old.Resident(page(1))
 	agent.Resident(Extent{Frame: testFrames, Pages: 1 << 31})
 	agent.Added(Extent{Frame: 1<<64 - 1, Pages: 2})
-	equal(t, "tracked pages", c.Stats().TrackedPages, 0)
-	equal(t, "agents", [2]bool{a.Stats().Agent, b.Stats().Agent}, [2]bool{true, false})
+	assert.Equal(t, "tracked pages", c.Stats().TrackedPages, 0)
+	assert.Equal(t, "agents", [2]bool{a.Stats().Agent, b.Stats().Agent}, [2]bool{true, false})
 	a.SetMemory(nil)
 	<-agent.Done()
 }
@@ -170,12 +172,12 @@ func TestFilesThatSavedMostReads(t *testing.T) {
 		v.borrows(7)
 	}
 	best := FileID{254 << 20, 7 + 1<<40}
-	equal(t, "first to be named", agent.Unnamed(1)[0], best)
+	assert.Equal(t, "first to be named", agent.Unnamed(1)[0], best)
 	agent.Name(best, "/bin/sh")
 	files := c.Files(1 << 20)
-	equal(t, "the list is bounded", len(files) <= maxFiles, true)
-	equal(t, "path", files[0].Path, "/bin/sh")
-	equal(t, "reads saved", files[0].ReadsSaved, 2*maxFiles+1)
+	assert.Equal(t, "the list is bounded", len(files) <= maxFiles, true)
+	assert.Equal(t, "path", files[0].Path, "/bin/sh")
+	assert.Equal(t, "reads saved", files[0].ReadsSaved, 2*maxFiles+1)
 }
 
 func TestTableTakesAtMost32BytesPerPage(t *testing.T) {
@@ -190,9 +192,9 @@ func TestTableTakesAtMost32BytesPerPage(t *testing.T) {
 	}
 	s := c.Stats()
 	t.Logf("%.1f bytes per page", float64(s.TableBytes)/frames)
-	equal(t, "pages", s.TrackedPages, frames)
-	equal(t, "they are in buckets too", s.LendablePages > frames*9/10, true)
-	equal(t, "within 32 bytes", s.TableBytes <= 32*frames, true)
+	assert.Equal(t, "pages", s.TrackedPages, frames)
+	assert.Equal(t, "they are in buckets too", s.LendablePages > frames*9/10, true)
+	assert.Equal(t, "within 32 bytes", s.TableBytes <= 32*frames, true)
 }
 
 func TestTableAgainstAModel(t *testing.T) {
@@ -214,11 +216,11 @@ func TestTableAgainstAModel(t *testing.T) {
 			agent.Removed(page(f))
 			delete(held, f)
 		default:
-			equal(t, "borrowed", v.borrows(n), held[f] == n+1 || held[f^1] == n+1)
+			assert.Equal(t, "borrowed", v.borrows(n), held[f] == n+1 || held[f^1] == n+1)
 		}
 	}
-	equal(t, "tracked pages", c.Stats().TrackedPages, int64(len(held)))
-	equal(t, "rejected", c.Stats().Rejected, 0)
+	assert.Equal(t, "tracked pages", c.Stats().TrackedPages, int64(len(held)))
+	assert.Equal(t, "rejected", c.Stats().Rejected, 0)
 }
 
 func TestLendersComeAndGoDuringBorrows(t *testing.T) {
@@ -248,7 +250,7 @@ func TestLendersComeAndGoDuringBorrows(t *testing.T) {
 		case <-done:
 			return
 		default:
-			equal(t, "borrowed", reader.borrows(n%100), true)
+			assert.Equal(t, "borrowed", reader.borrows(n%100), true)
 		}
 	}
 }
@@ -258,8 +260,8 @@ func TestAgentLearnsOfItsOwnGuestsBorrowsOnly(t *testing.T) {
 	v, other := newVM(t, c), newVM(t, c)
 	agent := v.startAgent()
 	v.read(1, 1)
-	equal(t, "borrowed by another", other.borrows(1), true)
-	equal(t, "helping", agent.Helping(), false)
-	equal(t, "borrowed by itself", v.borrows(1), true)
-	equal(t, "helping, then asked again", [2]bool{agent.Helping(), agent.Helping()}, [2]bool{true, false})
+	assert.Equal(t, "borrowed by another", other.borrows(1), true)
+	assert.Equal(t, "helping", agent.Helping(), false)
+	assert.Equal(t, "borrowed by itself", v.borrows(1), true)
+	assert.Equal(t, "helping, then asked again", [2]bool{agent.Helping(), agent.Helping()}, [2]bool{true, false})
 }

@@ -7,9 +7,10 @@ import (
 	"testing"
 
 	"github.com/minio/highwayhash"
-	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/memfile"
 	"vhost-dedup/virtio"
 )
 
@@ -20,20 +21,6 @@ func fingerprint(block []byte) dedup.Fingerprint {
 
 func block(n int) []byte {
 	return bytes.Repeat(binary.LittleEndian.AppendUint64(nil, uint64(n)+1), pageSize/8)
-}
-
-func ok(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t testing.TB, what string, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("%s = %v, want %v", what, got, want)
-	}
 }
 
 const testFrames = 1 << 18
@@ -47,18 +34,13 @@ type vm struct {
 
 func newVM(t testing.TB, c *Cache) *vm {
 	t.Helper()
-	fd, err := unix.MemfdCreate("ram", unix.MFD_CLOEXEC)
-	ok(t, err)
-	ram := os.NewFile(uintptr(fd), "ram")
-	t.Cleanup(func() { ok(t, ram.Close()) })
-	ok(t, ram.Truncate(testFrames*pageSize))
-	return (&vm{t: t, ram: ram}).attach(c)
+	return (&vm{t: t, ram: memfile.New(t, testFrames*pageSize)}).attach(c)
 }
 
 // attach gives the VM another volume, with a mapping of its own.
 func (v *vm) attach(c *Cache) *vm {
 	memory, err := virtio.NewMemory([]virtio.Region{{Size: testFrames * pageSize, File: v.ram}})
-	ok(v.t, err)
+	assert.OK(v.t, err)
 	defer memory.Release()
 	cl := c.NewClient("disk")
 	cl.SetMemory(memory)
@@ -68,7 +50,7 @@ func (v *vm) attach(c *Cache) *vm {
 
 func (v *vm) store(f Frame, n int) {
 	_, err := v.ram.WriteAt(block(n), int64(f.address()))
-	ok(v.t, err)
+	assert.OK(v.t, err)
 }
 
 // read plays a read of block n into a frame.
@@ -92,7 +74,7 @@ func (v *vm) startAgent() *Agent {
 	n := int(v.ram.Fd()) + 1<<30
 	v.store(proofFrame, n)
 	a, err := v.cache.Claim(proofFrame, block(n)[:32])
-	ok(v.t, err)
+	assert.OK(v.t, err)
 	a.Start()
 	v.t.Cleanup(a.Close)
 	return a

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 )
 
@@ -31,10 +32,10 @@ func TestHangUpIsDeferredOnlyForAStoppedOldQEMU(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := start(t)
 			conn, err := frontend.Dial(s.Socket)
-			must(t, err)
+			assert.OK(t, err)
 			defer conn.Close()
 			event, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
-			must(t, err)
+			assert.OK(t, err)
 			defer unix.Close(event)
 			for _, m := range c.says {
 				payload := frontend.Pack(uint64(0))
@@ -42,13 +43,13 @@ func TestHangUpIsDeferredOnlyForAStoppedOldQEMU(t *testing.T) {
 					payload = frontend.Pack(frontend.FeatureProtocol)
 				}
 				if m.acknowledged {
-					must(t, conn.Set(m.kind, payload))
+					assert.OK(t, conn.Set(m.kind, payload))
 				} else {
-					must(t, conn.Send(frontend.Encode(m.kind, frontend.FlagVersion, payload), event))
+					assert.OK(t, conn.Send(frontend.Encode(m.kind, frontend.FlagVersion, payload), event))
 				}
 			}
 			_, err = conn.Get(frontend.GetFeatures, nil)
-			must(t, errors.Join(err, s.Close()))
+			assert.OK(t, errors.Join(err, s.Close()))
 
 			if conn.HasHungUp() == c.deferred {
 				t.Errorf("the hang-up is visible: %v", c.deferred)

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/hostile"
 	"vhost-dedup/internal/testkit/memdisk"
@@ -28,19 +29,12 @@ const diskSize = hostile.DiskSize
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func must(tb testing.TB, err error) {
-	tb.Helper()
-	if err != nil {
-		tb.Fatal(err)
-	}
-}
-
 func start(tb testing.TB) *memdisk.Server { return memdisk.Start(tb, blk.Options{Size: diskSize}) }
 
 func connect(t *testing.T, s *memdisk.Server, o frontend.Options) *workload.Volume {
 	t.Helper()
 	v, err := workload.Connect(s.Socket, make([]pattern.ID, diskSize/workload.BlockSize), o)
-	must(t, err)
+	assert.OK(t, err)
 	t.Cleanup(v.Close)
 	return v
 }
@@ -72,16 +66,16 @@ func hold(memdisk.Record) memdisk.Verdict { return memdisk.Hold }
 func submitReads(t *testing.T, d *frontend.Disk, n int) {
 	t.Helper()
 	for i := range n {
-		must(t, d.Queues[0].Submit(i, frontend.Request{Type: frontend.Read, Offset: int64(i) * 4096, Data: d.RAM.Page(i)}))
+		assert.OK(t, d.Queues[0].Submit(i, frontend.Request{Type: frontend.Read, Offset: int64(i) * 4096, Data: d.RAM.Page(i)}))
 	}
-	must(t, d.Queues[0].Kick())
+	assert.OK(t, d.Queues[0].Kick())
 }
 
 func reap(t *testing.T, d *frontend.Disk, n int) {
 	t.Helper()
 	for range n {
 		_, status, err := d.Queues[0].Next()
-		must(t, errors.Join(err, status.Err()))
+		assert.OK(t, errors.Join(err, status.Err()))
 	}
 }
 
@@ -103,8 +97,8 @@ func TestQueuesRunConcurrently(t *testing.T) {
 					return err
 				})
 			}
-			must(t, group.Wait())
-			must(t, v.Verify())
+			assert.OK(t, group.Wait())
+			assert.OK(t, v.Verify())
 		})
 	}
 }
@@ -133,31 +127,31 @@ func TestStoppingARingDrainsIt(t *testing.T) {
 	s.Submitted(5)
 	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
 	base, err := q.Stop()
-	must(t, err)
+	assert.OK(t, err)
 	if base != 3 || q.UsedIndex() != 3 {
 		t.Fatalf("stopped at %d with %d used, want 3 and 3", base, q.UsedIndex())
 	}
 	reap(t, d, 5)
 
 	submitReads(t, d, 1)
-	must(t, q.Enable(true))
+	assert.OK(t, q.Enable(true))
 	if _, err := d.Size(); err != nil || q.Ready() {
 		t.Fatalf("a stopped ring was served (%v)", err)
 	}
-	must(t, q.Start())
+	assert.OK(t, q.Start())
 	reap(t, d, 1)
 }
 
 func TestDisabledRingKeepsItsRequests(t *testing.T) {
 	s := start(t)
 	d := s.Connect(frontend.Options{})
-	must(t, d.Queues[0].Enable(false))
+	assert.OK(t, d.Queues[0].Enable(false))
 	submitReads(t, d, 3)
 	time.Sleep(20 * time.Millisecond)
 	if got := s.Submitted(0); len(got) != 0 {
 		t.Fatalf("a disabled ring was served: %v", got)
 	}
-	must(t, d.Queues[0].Enable(true))
+	assert.OK(t, d.Queues[0].Enable(true))
 	reap(t, d, 3)
 }
 
@@ -168,9 +162,9 @@ func TestCloseDrains(t *testing.T) {
 	submitReads(t, d, 5)
 	s.Submitted(5)
 	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
-	must(t, s.Close())
+	assert.OK(t, s.Close())
 	reap(t, d, 5)
-	must(t, d.Conn().AwaitHangUp())
+	assert.OK(t, d.Conn().AwaitHangUp())
 	if s.Attached() || s.Logs.Len() != 0 {
 		t.Errorf("attached is %v, and the log is %q", s.Attached(), logLines(s))
 	}
@@ -196,7 +190,7 @@ func TestMemoryChangesUnderLoad(t *testing.T) {
 				changed <- err
 			}()
 			_, err := v.Run(workload.Job{Write: true, Random: true, Depth: 32, Until: func(int) bool { return len(changed) > 0 }})
-			must(t, errors.Join(err, <-changed, v.Verify()))
+			assert.OK(t, errors.Join(err, <-changed, v.Verify()))
 		})
 	}
 }
@@ -209,10 +203,10 @@ func TestRequestsWaitForMemoryThatWasRemoved(t *testing.T) {
 			s := start(t)
 			d := s.Connect(frontend.Options{MemorySlots: true})
 			region := d.Regions()[index]
-			must(t, d.Conn().RemoveRegion(region))
+			assert.OK(t, d.Conn().RemoveRegion(region))
 			submitReads(t, d, 3)
 			time.Sleep(beyondSuspicion)
-			must(t, d.Conn().AddRegion(region))
+			assert.OK(t, d.Conn().AddRegion(region))
 			reap(t, d, 3)
 			expectNoLines(t, s)
 		})
@@ -238,14 +232,14 @@ func TestRingsLargerThanAnnouncedAreReplayed(t *testing.T) {
 			reap(t, d, requests/2)
 
 			successor := start(t)
-			must(t, d.MoveTo(successor.Socket))
+			assert.OK(t, d.MoveTo(successor.Socket))
 			reap(t, d, requests/2)
 			for i, r := range successor.Submitted(requests / 2) {
 				if r.Offset != int64(2*i*4096) {
 					t.Fatalf("replay %d was of offset %d", i, r.Offset)
 				}
 			}
-			must(t, d.Flush())
+			assert.OK(t, d.Flush())
 		})
 	}
 }
@@ -255,7 +249,7 @@ func TestResizeIsAnnounced(t *testing.T) {
 	d := s.Connect(frontend.Options{})
 	expect := func(want int64) {
 		t.Helper()
-		must(t, d.AwaitConfigChange())
+		assert.OK(t, d.AwaitConfigChange())
 		if got, err := d.Size(); err != nil || got != want {
 			t.Fatalf("the size is %d (%v), want %d", got, err, want)
 		}
@@ -269,14 +263,14 @@ func TestResizeIsAnnounced(t *testing.T) {
 
 	// As if it happened while the daemon was down.
 	s.Disk.Resize(diskSize)
-	must(t, d.Reconnect())
+	assert.OK(t, d.Reconnect())
 	expect(diskSize)
 
 	// The front end never reads these.
 	for range 10_000 {
 		s.NotifyConfig()
 	}
-	must(t, d.Flush())
+	assert.OK(t, d.Flush())
 }
 
 func TestConfigCountsAsToldOnceItIsRead(t *testing.T) {
@@ -299,12 +293,12 @@ func TestConfigCountsAsToldOnceItIsRead(t *testing.T) {
 	var answering errgroup.Group
 	answering.Go(answer)
 	expect(t.Context(), "running", true)
-	must(t, answering.Wait())
+	assert.OK(t, answering.Wait())
 
 	_, err := d.Queues[0].Stop()
-	must(t, err)
+	assert.OK(t, err)
 	expect(t.Context(), "paused", false)
-	must(t, errors.Join(d.Queues[0].Start(), answer()))
+	assert.OK(t, errors.Join(d.Queues[0].Start(), answer()))
 	if !s.AwaitConfigRead(t.Context()) {
 		t.Error("resuming did not tell the front end")
 	}
@@ -325,9 +319,9 @@ func TestWatcherHearsOfHangUpsAlone(t *testing.T) {
 	})
 	early.Close()
 	dropped := s.Connect(frontend.Options{}).Conn()
-	must(t, errors.Join(dropped.Send(frontend.Encode(999, frontend.FlagVersion, nil)), dropped.AwaitHangUp()))
+	assert.OK(t, errors.Join(dropped.Send(frontend.Encode(999, frontend.FlagVersion, nil)), dropped.AwaitHangUp()))
 	s.Connect(frontend.Options{})
-	must(t, s.Close())
+	assert.OK(t, s.Close())
 	if want := []bool{true, false, true, true}; !slices.Equal(heard, want) {
 		t.Errorf("the watcher heard %v, want %v", heard, want)
 	}
@@ -342,7 +336,7 @@ func TestSecondFrontEndIsRefused(t *testing.T) {
 			t.Fatal("two front ends are attached")
 		}
 	}
-	must(t, first.Flush())
+	assert.OK(t, first.Flush())
 	expectOneLine(t, s, "stop that VM")
 }
 
@@ -353,12 +347,12 @@ func TestReconnectWaitsForThePreviousConnectionToDrain(t *testing.T) {
 	submitReads(t, d, 5)
 	s.Submitted(5)
 	time.AfterFunc(500*time.Millisecond, func() { s.Judge(nil) }) // beyond the grace for a live predecessor
-	must(t, d.Reconnect())
+	assert.OK(t, d.Reconnect())
 	reap(t, d, 5)
 	for range 100 {
-		must(t, d.Reconnect())
+		assert.OK(t, d.Reconnect())
 	}
-	must(t, d.Flush())
+	assert.OK(t, d.Flush())
 	if got := s.Submitted(0); len(got) != 6 || s.Logs.Len() != 0 {
 		t.Errorf("the backend saw %v, and the log is %q", got, logLines(s))
 	}
@@ -368,10 +362,10 @@ func TestRingWorksWithAFullKickAndNoCall(t *testing.T) {
 	d := start(t).Connect(frontend.Options{Poll: time.Minute})
 	q := d.Queues[0]
 	const noDescriptor = 0x100
-	must(t, errors.Join(q.Enable(false), d.Conn().Set(frontend.SetVringCall, frontend.Pack(uint64(noDescriptor)))))
+	assert.OK(t, errors.Join(q.Enable(false), d.Conn().Set(frontend.SetVringCall, frontend.Pack(uint64(noDescriptor)))))
 	submitReads(t, d, 1)
 	_, err := unix.Write(q.KickFD, frontend.Pack(uint64(math.MaxUint64-2)))
-	must(t, errors.Join(err, q.Enable(true)))
+	assert.OK(t, errors.Join(err, q.Enable(true)))
 	reap(t, d, 1)
 }
 
@@ -380,8 +374,8 @@ func TestHostileFrontEnds(t *testing.T) {
 		t.Run(c.Name, func(t *testing.T) {
 			t.Parallel()
 			s := start(t)
-			must(t, c.Run(s.Socket))
-			must(t, s.Connect(frontend.Options{}).Flush())
+			assert.OK(t, c.Run(s.Socket))
+			assert.OK(t, s.Connect(frontend.Options{}).Flush())
 			if log := strings.Join(logLines(s), "\n"); !strings.Contains(log, c.Logged) {
 				t.Errorf("the log lacks %q:\n%s", c.Logged, log)
 			}
@@ -430,13 +424,13 @@ func FuzzMessages(f *testing.F) {
 			}
 		}
 		_ = d.Conn().CloseWrite() // fails if the back end was quicker
-		must(t, d.Conn().AwaitHangUp())
+		assert.OK(t, d.Conn().AwaitHangUp())
 		d.Close()
 
 		next := s.Connect(frontend.Options{})
-		must(t, next.Flush())
+		assert.OK(t, next.Flush())
 		next.Close()
-		must(t, s.Close())
+		assert.OK(t, s.Close())
 		if after := countDescriptors(t); after != before-1 { // less the listener
 			t.Errorf("%d descriptors were open, and now %d are", before, after)
 		}
@@ -445,7 +439,7 @@ func FuzzMessages(f *testing.F) {
 
 func countDescriptors(t *testing.T) int {
 	entries, err := os.ReadDir("/proc/self/fd")
-	must(t, err)
+	assert.OK(t, err)
 	return len(entries)
 }
 
@@ -454,11 +448,11 @@ func BenchmarkRead(b *testing.B) {
 	for _, depth := range []int{1, 32} {
 		b.Run(fmt.Sprint("depth ", depth), func(b *testing.B) {
 			v, err := workload.Connect(start(b).Socket, make([]pattern.ID, diskSize/workload.BlockSize), frontend.Options{Poll: time.Millisecond})
-			must(b, err)
+			assert.OK(b, err)
 			defer v.Close()
 			b.ResetTimer()
 			_, err = v.Run(workload.Job{Random: true, Depth: depth, Until: func(issued int) bool { return issued == b.N }})
-			must(b, err)
+			assert.OK(b, err)
 		})
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/memdisk"
 )
@@ -17,14 +18,12 @@ const beyondSuspicion = 1500 * time.Millisecond
 func kick(t *testing.T, d *frontend.Disk, times uint64) {
 	t.Helper()
 	_, err := unix.Write(d.Queues[0].KickFD, frontend.Pack(times))
-	must(t, err)
+	assert.OK(t, err)
 }
 
 func awaitOneLine(t *testing.T, s *memdisk.Server, part string) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); s.Logs.Len() == 0 && time.Now().Before(deadline); {
-		time.Sleep(10 * time.Millisecond)
-	}
+	assert.Eventually(t, "something is logged", func() bool { return s.Logs.Len() > 0 })
 	expectOneLine(t, s, part)
 }
 
@@ -35,16 +34,16 @@ func TestPrivatelyMappedRAMIsExplainedAndNotDropped(t *testing.T) {
 	d := s.Connect(frontend.Options{})
 	kick(t, d, 2)
 	awaitOneLine(t, s, "share=on")
-	must(t, d.Flush())
+	assert.OK(t, d.Flush())
 }
 
 func TestRingOutsideTheTableIsExplainedAndNotDropped(t *testing.T) {
 	t.Parallel()
 	s := start(t)
 	d := s.Connect(frontend.Options{})
-	must(t, d.Conn().SetMemory(d.RAM.Regions()...))
+	assert.OK(t, d.Conn().SetMemory(d.RAM.Regions()...))
 	awaitOneLine(t, s, "share=on")
-	must(t, errors.Join(d.Conn().SetMemory(d.Regions()...), d.Flush()))
+	assert.OK(t, errors.Join(d.Conn().SetMemory(d.Regions()...), d.Flush()))
 }
 
 func TestHealthyGuestsAreNotSuspected(t *testing.T) {
@@ -52,7 +51,7 @@ func TestHealthyGuestsAreNotSuspected(t *testing.T) {
 	for name, behave := range map[string]func(*testing.T, *frontend.Disk){
 		"kicks that overtake the first request": func(t *testing.T, d *frontend.Disk) {
 			kick(t, d, 2)
-			must(t, d.Flush())
+			assert.OK(t, d.Flush())
 		},
 		"firmware that leaves its disk idle": func(t *testing.T, d *frontend.Disk) {
 			d.RAM.Bytes[2] = 0xf0
@@ -67,7 +66,7 @@ func TestHealthyGuestsAreNotSuspected(t *testing.T) {
 			d := s.Connect(frontend.Options{})
 			behave(t, d)
 			time.Sleep(beyondSuspicion)
-			must(t, d.Flush())
+			assert.OK(t, d.Flush())
 			expectNoLines(t, s)
 		})
 	}

@@ -5,6 +5,9 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/memfile"
 )
 
 // The layout of a test's guest. Its two regions meet at guestSize/2.
@@ -32,7 +35,7 @@ type driver struct {
 
 func newDriver(tb testing.TB, features Features, first uint16) *driver {
 	const half = guestSize / 2
-	f := newFile(tb, guestSize)
+	f := memfile.New(tb, guestSize)
 	d := &driver{
 		tb: tb, memory: newMemory(tb, Region{0, half, f, half}, Region{half, half, f, 0}), offers: first,
 		config: QueueConfig{Size: ringSize, Descriptors: tableAt, Available: availableAt, Used: usedAt, Features: features, Next: first},
@@ -44,19 +47,19 @@ func newDriver(tb testing.TB, features Features, first uint16) *driver {
 
 func put[T any](d *driver, at GPA, v T) {
 	p, err := binary.Append(nil, binary.LittleEndian, v)
-	must(d.tb, err)
-	must(d.tb, d.memory.Write(p, at))
+	assert.OK(d.tb, err)
+	assert.OK(d.tb, d.memory.Write(p, at))
 }
 
 func (d *driver) get(at GPA) uint16 {
 	var p [2]byte
-	must(d.tb, d.memory.Read(p[:], at))
+	assert.OK(d.tb, d.memory.Read(p[:], at))
 	return binary.LittleEndian.Uint16(p[:])
 }
 
 func (d *driver) withInflight() *driver {
-	area, err := MapInflight(newFile(d.tb, 4096), 0, 2, 2*ringSize)
-	must(d.tb, err)
+	area, err := MapInflight(memfile.New(d.tb, 4096), 0, 2, 2*ringSize)
+	assert.OK(d.tb, err)
 	d.tb.Cleanup(area.Close)
 	d.config.Inflight, d.config.Index = area, 1
 	return d
@@ -64,7 +67,7 @@ func (d *driver) withInflight() *driver {
 
 func (d *driver) start() *Queue {
 	q, err := NewQueue(d.memory, d.config)
-	must(d.tb, err)
+	assert.OK(d.tb, err)
 	return q
 }
 
@@ -91,7 +94,7 @@ func (d *driver) complete(q *Queue, chains int) bool {
 		q.Push(&c, 0)
 	}
 	interrupt, err := q.Publish()
-	must(d.tb, err)
+	assert.OK(d.tb, err)
 	return interrupt
 }
 
@@ -119,12 +122,12 @@ func TestStreamsIgnoreFraming(t *testing.T) {
 	}
 	for _, off := range []int64{3, 0, 1} {
 		got := make([]byte, 2)
-		must(t, c.Readable.CopyIn(got, off))
+		assert.OK(t, c.Readable.CopyIn(got, off))
 		if want := "abcde"[off : off+2]; string(got) != want {
 			t.Errorf("read %q at %d, want %q", got, off, want)
 		}
 	}
-	must(t, c.Writable.CopyOut([]byte{1, 0, 2, 0}, 2))
+	assert.OK(t, c.Writable.CopyOut([]byte{1, 0, 2, 0}, 2))
 	if d.get(0x602) != 1 || d.get(0x700) != 2 {
 		t.Error("the write did not land in both buffers")
 	}
@@ -231,7 +234,7 @@ func TestInflightCompletesEveryChainOnce(t *testing.T) {
 				popped = slices.Delete(popped, i, i+1)
 			case step < 11:
 				_, err := q.Publish()
-				must(t, err)
+				assert.OK(t, err)
 				reap()
 			default:
 				if random.IntN(2) == 0 {
@@ -269,9 +272,9 @@ func FuzzChain(f *testing.F) {
 		guest := make([]byte, guestSize)
 		copy(guest[tableAt:], descriptors)
 		copy(guest[availableAt:], available)
-		must(t, d.memory.Write(guest, 0))
+		assert.OK(t, d.memory.Write(guest, 0))
 		record, err := d.config.Inflight.record(d.config.Index, ringSize)
-		must(t, err)
+		assert.OK(t, err)
 		clear(record)
 		copy(record, saved)
 

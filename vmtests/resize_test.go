@@ -26,7 +26,10 @@ func testResize(t *testing.T, r *rig) {
 		eventually(t, disk+" has its new size", func() bool { return m.number("blockdev --getsize64 "+disk) == want })
 	}
 	m.sh("mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt")
-	r.cli("volume", "resize", "root", "+24M")
+	const pending = `"size_pending": true`
+	if out := r.cli("volume", "resize", "root", "+24M", "--json"); strings.Contains(out, pending) {
+		t.Errorf("resize takes a running guest not to have been told: %s", out)
+	}
 	awaitSize("/dev/vda", 32*mib)
 	m.sh("resize2fs /dev/vda; dd if=/dev/zero of=/mnt/more-than-the-old-disk bs=1M count=12 conv=fsync")
 
@@ -51,7 +54,9 @@ func testResize(t *testing.T, r *rig) {
 	size := int64(mib)
 	resize := func() {
 		size += mib
-		r.cli("volume", "resize", "data", fmt.Sprint(size))
+		if out := r.cli("volume", "resize", "data", fmt.Sprint(size), "--json"); !strings.Contains(out, pending) {
+			t.Errorf("resize takes the guest to have been told: %s", out)
+		}
 	}
 	for _, steps := range [][]func(){
 		{pause, resize, resume},

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
 )
@@ -21,6 +22,12 @@ const (
 	// patience bounds one step of a test. It only turns a hang into a failure
 	// that prints the logs, so it is far above any real duration.
 	patience = 4 * time.Minute
+)
+
+// Nearly every line of these tests uses one of the two.
+var (
+	check      = assert.OK
+	eventually = assert.Eventually
 )
 
 func TestMain(m *testing.M) {
@@ -81,28 +88,11 @@ func (r *rig) qemuArgs(volumes ...string) []string {
 // in returns the rig for use in a subtest.
 func (r *rig) in(t *testing.T) *rig { return &rig{t: t, bed: r.bed, daemon: r.daemon, qemu: r.qemu} }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 // step returns the context for one step of a test.
 func step(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	t.Cleanup(cancel)
 	return ctx
-}
-
-// eventually polls holds until it is true.
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience / 4); !holds(); time.Sleep(50 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
 }
 
 // cli runs vhost-dedup on the rig's pool and returns its output.

@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/memdisk"
 	"vhost-dedup/virtio/blk"
@@ -19,13 +20,6 @@ import (
 const diskSize = 1 << 20
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func TestRandomRequestsInAnyFraming(t *testing.T) {
 	for _, decline := range []frontend.Features{0, frontend.FeatureIndirect, frontend.FeatureEventIdx} {
@@ -44,7 +38,7 @@ func TestRandomRequestsInAnyFraming(t *testing.T) {
 				r := frontend.Request{Offset: int64(offset), Data: buffer.Slice(0, length), Length: int64(length)}
 				r.Type = []frontend.Type{frontend.Read, frontend.Write, frontend.Write, frontend.WriteZeroes}[random.IntN(4)]
 				_, _ = source.Read(r.Data.Bytes)
-				must(t, d.Queues[0].Do(r))
+				assert.OK(t, d.Queues[0].Do(r))
 				switch want := model[offset:][:length]; r.Type {
 				case frontend.Write:
 					copy(want, r.Data.Bytes)
@@ -74,7 +68,7 @@ func TestHeaderAndStatusShareDescriptorsWithData(t *testing.T) {
 		written, err := d.Queues[0].DoRaw(0,
 			frontend.Descriptor{Address: in.Address, Length: uint32(len(request)), Flags: frontend.DescriptorNext, Next: 1},
 			frontend.Descriptor{Address: out.Address, Length: writable, Flags: frontend.DescriptorWrite})
-		must(t, errors.Join(err, frontend.Status(out.Bytes[writable-1]).Err()))
+		assert.OK(t, errors.Join(err, frontend.Status(out.Bytes[writable-1]).Err()))
 		if written != writable {
 			t.Errorf("the used length is %d, want %d", written, writable)
 		}
@@ -92,7 +86,7 @@ func TestIndirectTableLongerThanTheRing(t *testing.T) {
 	d := s.Connect(frontend.Options{Split: func(n int) int { return min(n, 1024) }})
 	want := bytes.Repeat([]byte("windows!"), 513*1024/8)
 	_, err := d.WriteAt(want, 0)
-	must(t, err)
+	assert.OK(t, err)
 	if !bytes.HasPrefix(s.Bytes(), want) {
 		t.Error("the disk lacks the data")
 	}
@@ -132,7 +126,7 @@ func TestReadOnlyDiskRefusesChanges(t *testing.T) {
 			t.Errorf("type %d: got %v, want an I/O error", kind, err)
 		}
 	}
-	must(t, d.Queues[0].Do(frontend.Request{Type: frontend.Read, Data: d.RAM.Page(0)}))
+	assert.OK(t, d.Queues[0].Do(frontend.Request{Type: frontend.Read, Data: d.RAM.Page(0)}))
 	if got := s.Submitted(1); len(got) != 1 {
 		t.Errorf("the backend saw %v", got)
 	}
@@ -143,7 +137,7 @@ func TestWritesAreDurableUnlessTheDriverFlushes(t *testing.T) {
 	s := memdisk.Start(t, blk.Options{Size: diskSize, SaveWriteThrough: func(on bool) error { saved <- on; return nil }})
 	expect := func(d *frontend.Disk, when string, durable bool) {
 		t.Helper()
-		must(t, d.Queues[0].Do(frontend.Request{Type: frontend.Write, Data: d.RAM.Page(0)}))
+		assert.OK(t, d.Queues[0].Do(frontend.Request{Type: frontend.Write, Data: d.RAM.Page(0)}))
 		if all := s.Submitted(1); all[len(all)-1].Durable != durable {
 			t.Errorf("%s: Durable is not %v", when, durable)
 		}
@@ -154,11 +148,11 @@ func TestWritesAreDurableUnlessTheDriverFlushes(t *testing.T) {
 
 	d := s.Connect(frontend.Options{})
 	expect(d, "by default", false)
-	must(t, d.SetWriteback(false))
+	assert.OK(t, d.SetWriteback(false))
 	expect(d, "in write-through mode", true)
-	must(t, d.Reconnect())
+	assert.OK(t, d.Reconnect())
 	expect(d, "after reconnecting", true)
-	must(t, d.SetWriteback(true))
+	assert.OK(t, d.SetWriteback(true))
 	expect(d, "back in write-back mode", false)
 	if len(saved) != 2 || !<-saved || <-saved {
 		t.Error("the two changes were not saved in order")
@@ -168,7 +162,7 @@ func TestWritesAreDurableUnlessTheDriverFlushes(t *testing.T) {
 func TestConfigurationSpace(t *testing.T) {
 	d := memdisk.Start(t, blk.Options{Size: diskSize, WriteThrough: true}).Connect(frontend.Options{})
 	whole, err := d.Config(0, 96)
-	must(t, err)
+	assert.OK(t, err)
 	le := binary.LittleEndian
 	if le.Uint64(whole) != diskSize/512 || le.Uint32(whole[12:]) != 126 || le.Uint32(whole[20:]) != 512 ||
 		whole[frontend.ConfigWriteback] != 0 || slices.Max(whole[60:]) != 0 {
@@ -193,7 +187,7 @@ func TestGeometry(t *testing.T) {
 	} {
 		c.options.Size = diskSize
 		p, err := memdisk.Start(t, c.options).Connect(frontend.Options{}).Config(0, 60)
-		must(t, err)
+		assert.OK(t, err)
 		le := binary.LittleEndian
 		logical := le.Uint32(p[20:])
 		got := geometry{le.Uint32(p), logical, logical << p[24], logical * uint32(le.Uint16(p[26:])), 512 * le.Uint32(p[44:])}
@@ -214,13 +208,13 @@ func TestBackendHoldsABoundedAmount(t *testing.T) {
 			d := s.Connect(frontend.Options{QueueSize: 2048})
 			q, offered := d.Queues[0], c.limit+50
 			for tag := range offered {
-				must(t, q.Submit(tag, frontend.Request{Type: frontend.Read, Data: d.RAM.Slice(0, c.length)}))
+				assert.OK(t, q.Submit(tag, frontend.Request{Type: frontend.Read, Data: d.RAM.Slice(0, c.length)}))
 			}
-			must(t, q.Kick())
+			assert.OK(t, q.Kick())
 			s.Submitted(c.limit)
 			for polls := s.Polls(); s.Polls() < polls+3; {
 				_, err := d.Size() // wakes the loop
-				must(t, err)
+				assert.OK(t, err)
 			}
 			if got := len(s.Submitted(0)); got != c.limit {
 				t.Errorf("the backend holds %d requests, want %d", got, c.limit)
@@ -228,7 +222,7 @@ func TestBackendHoldsABoundedAmount(t *testing.T) {
 			s.Judge(nil)
 			for range offered {
 				_, status, err := q.Next()
-				must(t, errors.Join(err, status.Err()))
+				assert.OK(t, errors.Join(err, status.Err()))
 			}
 		})
 	}
@@ -239,18 +233,18 @@ func TestFullRingStarvesNoOther(t *testing.T) {
 	s := memdisk.Start(t, blk.Options{Size: diskSize})
 	d := s.Connect(frontend.Options{Queues: 3, QueueSize: 512})
 	for i, q := range d.Queues {
-		must(t, q.Enable(false))
+		assert.OK(t, q.Enable(false))
 		requests := []frontend.Request{{Type: frontend.Flush}}
 		if i != 0 {
 			requests = slices.Repeat([]frontend.Request{{Type: frontend.Read}}, flood)
 		}
 		for tag, r := range requests {
-			must(t, q.Submit(tag, r))
+			assert.OK(t, q.Submit(tag, r))
 		}
-		must(t, q.Kick())
+		assert.OK(t, q.Kick())
 	}
 	// Without the protocol bit, this enables all rings at the same moment.
-	must(t, d.Conn().Set(frontend.SetFeatures, frontend.Pack(d.Features&^frontend.FeatureProtocol)))
+	assert.OK(t, d.Conn().Set(frontend.SetFeatures, frontend.Pack(d.Features&^frontend.FeatureProtocol)))
 	place := slices.IndexFunc(s.Submitted(2*flood+1), func(r memdisk.Record) bool { return r.Op == blk.OpFlush })
 	if place >= flood {
 		t.Errorf("the lone request waited for %d others", place)

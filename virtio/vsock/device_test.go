@@ -8,6 +8,7 @@ import (
 	"net"
 	"testing"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/virtio"
 )
 
@@ -101,7 +102,7 @@ func TestGuestShutsDown(t *testing.T) {
 	expectText(t, stream, "lastEOF")
 
 	_, err := io.WriteString(stream, "answer")
-	must(t, err)
+	assert.OK(t, err)
 	if _, payload := d.expect(opData); string(payload) != "answer" {
 		t.Errorf("after a half-close the guest read %q", payload)
 	}
@@ -118,7 +119,7 @@ func TestHostFailuresReset(t *testing.T) {
 	d.send(request, nil)
 	d.expect(opReset)
 
-	must(t, d.connect(2).Close())
+	assert.OK(t, d.connect(2).Close())
 	d.expect(opShutdown)
 	d.send(packet(2, opData, 1), []byte("x"))
 	d.expect(opReset)

@@ -6,13 +6,14 @@ import (
 	"errors"
 	"io"
 	"net"
-	"os"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/memfile"
 	"vhost-dedup/virtio"
 )
 
@@ -47,25 +48,15 @@ type driver struct {
 	reports []error
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func newDriver(t *testing.T) *driver {
-	fd, err := unix.MemfdCreate("guest", unix.MFD_CLOEXEC)
-	must(t, err)
-	ram := os.NewFile(uintptr(fd), "guest")
-	defer ram.Close()
-	must(t, ram.Truncate(numQueues*areaSize))
+	ram := memfile.New(t, numQueues*areaSize)
 	d := &driver{t: t, streams: make(chan net.Conn, 4*maxConnections)}
+	var err error
 	d.memory, err = virtio.NewMemory([]virtio.Region{{Size: numQueues * areaSize, File: ram}})
-	must(t, err)
+	assert.OK(t, err)
 	t.Cleanup(d.memory.Release)
 	d.device, err = New(Config{CID: guestCID, Dial: d.dial, Report: func(err error) { d.reports = append(d.reports, err) }})
-	must(t, err)
+	assert.OK(t, err)
 	t.Cleanup(d.device.Close)
 	d.device.SetMemory(d.memory)
 	d.start()
@@ -106,7 +97,7 @@ func (d *driver) start() {
 			config.Next = old.Next()
 		}
 		q, err := virtio.NewQueue(d.memory, config)
-		must(d.t, err)
+		assert.OK(d.t, err)
 		d.queues[i] = q
 		d.device.SetQueue(i, nil)
 		d.device.SetQueue(i, q)
@@ -114,7 +105,7 @@ func (d *driver) start() {
 }
 
 func (d *driver) reboot() {
-	must(d.t, d.memory.Write(make([]byte, numQueues*areaSize), 0))
+	assert.OK(d.t, d.memory.Write(make([]byte, numQueues*areaSize), 0))
 	d.queues, d.offered, d.taken = [numQueues]*virtio.Queue{}, [numQueues]uint16{}, 0
 	d.start()
 }
@@ -127,13 +118,13 @@ func (d *driver) offer(queue int, at virtio.GPA, length uint32) {
 		flags = 2 // writable
 	}
 	d.offered[queue]++
-	must(d.t, d.memory.Write(le.AppendUint32(le.AppendUint32(le.AppendUint64(nil, uint64(at)), length), flags), area(queue)))
-	must(d.t, d.memory.Write(le.AppendUint16(nil, d.offered[queue]), area(queue)+availableAt+2))
+	assert.OK(d.t, d.memory.Write(le.AppendUint32(le.AppendUint32(le.AppendUint64(nil, uint64(at)), length), flags), area(queue)))
+	assert.OK(d.t, d.memory.Write(le.AppendUint16(nil, d.offered[queue]), area(queue)+availableAt+2))
 }
 
 func (d *driver) used(queue int) uint16 {
 	var index [2]byte
-	must(d.t, d.memory.Read(index[:], area(queue)+usedAt+2))
+	assert.OK(d.t, d.memory.Read(index[:], area(queue)+usedAt+2))
 	return le.Uint16(index[:])
 }
 
@@ -148,9 +139,9 @@ func (d *driver) pass() error {
 // sendRaw requires that the device takes the packet at once, whatever its state.
 func (d *driver) sendRaw(packet []byte) {
 	d.t.Helper()
-	must(d.t, d.memory.Write(packet, area(queueTX)+bufferAt))
+	assert.OK(d.t, d.memory.Write(packet, area(queueTX)+bufferAt))
 	d.offer(queueTX, area(queueTX)+bufferAt, uint32(len(packet)))
-	must(d.t, d.pass())
+	assert.OK(d.t, d.pass())
 	if d.used(queueTX) != d.offered[queueTX] {
 		d.t.Fatal("the device left a packet in its queue")
 	}
@@ -169,13 +160,13 @@ func (d *driver) tryReceive() (header, []byte, bool) {
 	if d.offered[queueRX] == d.taken {
 		d.offer(queueRX, area(queueRX)+bufferAt, bufferSize)
 	}
-	must(d.t, d.pass())
+	assert.OK(d.t, d.pass())
 	if d.used(queueRX) == d.taken {
 		return header{}, nil, false
 	}
 	d.taken++
 	buffer := make([]byte, bufferSize)
-	must(d.t, d.memory.Read(buffer, area(queueRX)+bufferAt))
+	assert.OK(d.t, d.memory.Read(buffer, area(queueRX)+bufferAt))
 	h := parseHeader((*[headerSize]byte)(buffer))
 	return h, buffer[headerSize:][:h.Length], true
 }

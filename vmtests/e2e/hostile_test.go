@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
-	"time"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/hostile"
 	"vhost-dedup/internal/testkit/pattern"
@@ -114,16 +114,13 @@ func TestThousandConnectionsLeakNothing(t *testing.T) {
 		d.Close()
 	}
 
-	after := r.holdings()
-	leaked := func() bool {
-		return after.descriptors > before.descriptors || after.sharedMappings > before.sharedMappings ||
-			after.goroutines > before.goroutines || after.guests > 0
-	}
-	for deadline := time.Now().Add(30 * time.Second); leaked(); after = r.holdings() {
-		if time.Now().After(deadline) {
-			t.Fatalf("the daemon held %+v, and now holds %+v", before, after)
-		}
-		time.Sleep(50 * time.Millisecond)
+	var after holdings
+	if !assert.Soon(func() bool {
+		after = r.holdings()
+		return after.descriptors <= before.descriptors && after.sharedMappings <= before.sharedMappings &&
+			after.goroutines <= before.goroutines && after.guests == 0
+	}) {
+		t.Fatalf("the daemon held %+v, and now holds %+v", before, after)
 	}
 	r.must(r.attach("victim", content, frontend.Options{}).Verify())
 }

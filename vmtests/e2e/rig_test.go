@@ -6,9 +6,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/testbed"
@@ -41,9 +41,7 @@ func newRig(t *testing.T, serveFlags ...string) rig {
 
 func (r rig) must(err error) {
 	r.Helper()
-	if err != nil {
-		r.Fatal(err)
-	}
+	assert.OK(r, err)
 }
 
 func (r rig) cli(args ...string) {
@@ -62,10 +60,8 @@ func (r rig) stats() control.Stats {
 // eventually polls holds until it is true.
 func (r rig) eventually(what string, holds func() bool) {
 	r.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			r.Fatalf("gave up waiting until %s; the daemon says %+v", what, r.stats())
-		}
+	if !assert.Soon(holds) {
+		r.Fatalf("gave up waiting until %s; the daemon says %+v", what, r.stats())
 	}
 }
 

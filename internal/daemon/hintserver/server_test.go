@@ -15,11 +15,12 @@ import (
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
-	"golang.org/x/sys/unix"
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/hint"
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/memfile"
 	"vhost-dedup/virtio"
 )
 
@@ -42,22 +43,6 @@ func fingerprint(p []byte) dedup.Fingerprint {
 	return dedup.Fingerprint(sum[:])
 }
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
-
 type fixture struct {
 	*Server
 	t      *testing.T
@@ -72,26 +57,26 @@ func start(t *testing.T, l limits) *fixture {
 		t:      t, socket: filepath.Join(t.TempDir(), "s"), logs: logs,
 	}
 	listener, err := net.Listen("unix", f.socket)
-	must(t, err)
+	assert.OK(t, err)
 	served := make(chan error)
 	go func() { served <- f.Serve(listener) }()
 	t.Cleanup(func() {
 		f.Close()
-		must(t, <-served)
+		assert.OK(t, <-served)
 	})
 	return f
 }
 
 func (f *fixture) awaitLog(message string) {
 	f.t.Helper()
-	eventually(f.t, "the log says "+message, func() bool { return f.logs.FilterMessageSnippet(message).Len() > 0 })
+	assert.Eventually(f.t, "the log says "+message, func() bool { return f.logs.FilterMessageSnippet(message).Len() > 0 })
 }
 
 func (f *fixture) dial() net.Conn {
 	conn, err := net.Dial("unix", f.socket)
-	must(f.t, err)
+	assert.OK(f.t, err)
 	f.t.Cleanup(func() { _ = conn.Close() })
-	must(f.t, conn.SetDeadline(time.Now().Add(patience)))
+	assert.OK(f.t, conn.SetDeadline(time.Now().Add(patience)))
 	return conn
 }
 
@@ -110,14 +95,9 @@ type guest struct {
 
 func (f *fixture) attach(volume string) *guest {
 	const size = 16 * hint.PageSize
-	fd, err := unix.MemfdCreate(volume, unix.MFD_CLOEXEC)
-	must(f.t, err)
-	ram := os.NewFile(uintptr(fd), volume)
-	defer ram.Close()
-	must(f.t, ram.Truncate(size))
-	memory, err := virtio.NewMemory([]virtio.Region{{Size: size, File: ram}})
-	must(f.t, err)
-	must(f.t, memory.Write(block, dataFrame*hint.PageSize))
+	memory, err := virtio.NewMemory([]virtio.Region{{Size: size, File: memfile.New(f.t, size)}})
+	assert.OK(f.t, err)
+	assert.OK(f.t, memory.Write(block, dataFrame*hint.PageSize))
 	g := &guest{f.cache.NewClient(volume), memory}
 	g.SetMemory(memory)
 	f.t.Cleanup(func() {
@@ -138,15 +118,15 @@ func (g *guest) canBorrow() bool { return g.Borrow(fingerprint(block), make([]by
 func (f *fixture) connect(conn net.Conn, g *guest) *hint.Client {
 	f.t.Helper()
 	client, err := hint.Connect(conn, g.proveAt(proofFrame))
-	must(f.t, err)
+	assert.OK(f.t, err)
 	return client
 }
 
 func (f *fixture) lend(client *hint.Client, g *guest) {
 	f.t.Helper()
 	client.Send(hint.Resident, held)
-	must(f.t, client.Flush())
-	eventually(f.t, "the page is lent", g.canBorrow)
+	assert.OK(f.t, client.Flush())
+	assert.Eventually(f.t, "the page is lent", g.canBorrow)
 }
 
 func TestEveryWayToForgetAPage(t *testing.T) {
@@ -164,14 +144,14 @@ func TestEveryWayToForgetAPage(t *testing.T) {
 			lender, reader, conn := f.attach("lender"), f.attach("reader"), f.dial()
 			client := f.connect(conn, lender)
 			client.Send(hint.Added, held)
-			must(t, client.Flush())
-			eventually(t, "the page is lent", reader.canBorrow)
+			assert.OK(t, client.Flush())
+			assert.Eventually(t, "the page is lent", reader.canBorrow)
 			if !lender.Stats().Agent || reader.Stats().Agent {
 				t.Error("the agent was given to the wrong guest")
 			}
 			forget(client, conn)
-			must(t, client.Flush())
-			eventually(t, "the page is forgotten", func() bool { return !reader.canBorrow() })
+			assert.OK(t, client.Flush())
+			assert.Eventually(t, "the page is forgotten", func() bool { return !reader.canBorrow() })
 		})
 	}
 }
@@ -219,8 +199,8 @@ func TestOnlyRequestedNamesAreKept(t *testing.T) {
 	f.lend(client, g)
 	client.Name(file, "/unasked")
 	client.Send(hint.Removed, held)
-	must(t, client.Flush())
-	eventually(t, "the name has been read", func() bool { return !g.canBorrow() })
+	assert.OK(t, client.Flush())
+	assert.Eventually(t, "the name has been read", func() bool { return !g.canBorrow() })
 
 	go func() {
 		files, _ := client.NextRequest()
@@ -303,7 +283,7 @@ func TestConnectionsLeaveNothingBehind(t *testing.T) {
 	g := f.attach("disk")
 	descriptors := func() int {
 		open, err := os.ReadDir("/proc/self/fd")
-		must(t, err)
+		assert.OK(t, err)
 		return len(open)
 	}
 	before := descriptors()
@@ -314,9 +294,9 @@ func TestConnectionsLeaveNothingBehind(t *testing.T) {
 		}
 		_, _ = conn.Write([]byte("nonsense"))
 		f.expectHangUp(conn)
-		must(t, conn.Close())
+		assert.OK(t, conn.Close())
 	}
-	eventually(t, "all is closed", func() bool {
+	assert.Eventually(t, "all is closed", func() bool {
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		return len(f.sessions)+len(f.strangers) == 0 && descriptors() <= before
