@@ -9,6 +9,7 @@ linters:
   enable:
     - bodyclose
     - copyloopvar
+    - depguard
     - durationcheck
     - errname
     - errorlint
@@ -25,6 +26,36 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    # The layers of docs/architecture.md.
+    depguard:
+      rules:
+        product-imports-no-rig:
+          files: ["!$test", "!**/testkit/**", "!**/vmtests/**", "!**/tools/**"]
+          deny:
+            - { pkg: vhost-dedup/internal/testkit, desc: it is a test rig }
+            - { pkg: vhost-dedup/dedup/internal/testkit, desc: it is a test rig }
+            - { pkg: vhost-dedup/vmtests, desc: it is a test rig }
+            - { pkg: vhost-dedup/tools, desc: it is a tool }
+        base-imports-nothing-of-ours:
+          files: ["**/internal/base/*/*.go", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/, desc: the base stands on nothing of ours }
+        libraries-stand-on-the-base:
+          files: ["${config-path}/{dedup,cache,virtio,vhostuser}/**", "!$test", "!**/testkit/**"]
+          list-mode: lax
+          allow: [vhost-dedup/internal/base/]
+          deny:
+            - { pkg: vhost-dedup/internal/, desc: a library uses only the base }
+        daemon-knows-no-command-line:
+          files: ["**/internal/daemon/**", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/internal/cli, desc: it belongs to the commands }
+        parts-of-the-pool-stand-alone:
+          files: ["**/dedup/internal/{core,diskio,journal,pager,index,maps}/*.go", "!$test"]
+          list-mode: lax
+          allow: [vhost-dedup/dedup/internal/core, vhost-dedup/dedup/internal/diskio, vhost-dedup/dedup/internal/pager]
+          deny:
+            - { pkg: vhost-dedup/dedup, desc: "this part knows only the vocabulary, the disk and the pager" }
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -148,27 +148,26 @@ func TestVerifyDuplicates(t *testing.T) {
 
 // The flush makes the block's release durable, but not yet the word that it is.
 // Recovery would then check the record that stored the block against whatever
-// had replaced it, and end the journal before a flushed write.
+// had replaced it, and take a flushed write for lost.
 func TestFlushedWriteSurvivesReuseOfTheBlockItReplaced(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 1, distinct(1<<20, 4*space.ExtentBlocks))
 	discard(t, v, 1, 4*space.ExtentBlocks)
 	write(t, v, 1, distinct(2, 1))
-	assert.OK(t, v.Flush())
-	r.disk.SetHook(func(call fakedisk.Call, name string) error {
-		if call == fakedisk.Write && name == files.JournalName {
-			return fakedisk.ErrCrashed
-		}
+	// From the sync on, no write to the journal survives.
+	r.on(fakedisk.Sync, files.JournalName, func() error {
+		r.disk.SetDrop(func(name string) bool { return name == files.JournalName })
 		return nil
 	})
-	q := assert.Must(v.NewQueue(nil))
-	submit(q, Request{Op: OpWrite, Offset: 1 << 20}, distinct(3, 4*space.ExtentBlocks))
-	assert.OK(t, q.Close())
+	assert.OK(t, v.Flush())
+	write(t, v, 2000, distinct(3, 4*space.ExtentBlocks))
+	r.disk.SetDrop(nil)
 	r.disk.SetHook(nil)
 	r.kill()
 	r.open()
 	expect(t, r.volume("v"), 1, distinct(2, 1))
+	assert.Equal(t, "writes taken for lost", r.logged("not on the disk"), 0)
 }
 
 func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {

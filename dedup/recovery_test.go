@@ -150,6 +150,8 @@ func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 		r.disk.SetDrop(nil)
 		r.powerCut()
 		assert.Fails(t, readError(r.volume("a"), 0), ErrMetadataDamaged)
+		r.disk.SetCached(1)
+		assert.Fails(t, readError(r.volume("a"), 0), ErrMetadataDamaged)
 
 		r.kill()
 		report := r.check(CheckOptions{Repair: true})

@@ -3,11 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
 )
 
@@ -93,7 +95,7 @@ func (l *lab) restart() error {
 		}
 		var seconds samples
 		for range l.rounds {
-			pause, err := l.crash(s)
+			pause, err := l.interrupt(s, s.Kill)
 			if err != nil {
 				return err
 			}
@@ -108,14 +110,41 @@ func (l *lab) restart() error {
 	return nil
 }
 
-// crash kills and restarts the daemon under unflushed random writes, and
+// interrupt stops and restarts the daemon under unflushed random writes, and
 // returns the pause that the guest saw.
-func (l *lab) crash(s *store) (time.Duration, error) {
+func (l *lab) interrupt(s *store, stop func() error) (time.Duration, error) {
 	load := startLoad(s.volume, randomWrites)
 	time.Sleep(l.duration)
-	err := errors.Join(s.Kill(), s.Start(l.ctx))
+	err := errors.Join(stop(), s.Start(l.ctx))
 	latency, loadErr := load.stop()
 	return time.Duration(latency.quantile(1) * float64(time.Microsecond)), errors.Join(err, loadErr)
+}
+
+// upgrade replaces the program of format 1 under a guest, once for each way to stop it.
+func (l *lab) upgrade() error {
+	for _, signal := range []string{"SIGTERM", "SIGKILL"} {
+		p, current, err := l.startRelease(testbed.Format1)
+		if err != nil {
+			return err
+		}
+		s, stop := &store{pool: p, bytes: l.large.bytes}, p.Stop
+		if err := l.fill(s); err != nil {
+			return err
+		}
+		if p.Use(current); signal == "SIGKILL" {
+			stop = p.Kill
+		}
+		pause, err := l.interrupt(s, stop)
+		if err = errors.Join(err, s.volume.Verify()); err != nil {
+			return err
+		}
+		l.reportTime(fmt.Sprintf("longest request across a %s and an upgrade at %s", signal, s), pause)
+		s.volume.Close()
+		if err := errors.Join(p.Stop(), os.RemoveAll(p.Pool)); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (l *lab) clone() error {

@@ -41,6 +41,9 @@ var comparisons = []comparison{
 	{name: "dup32", title: "4 KiB random write, 90% duplicates", goal: 5, job: workload.Job{Write: true, Random: true, Depth: 32}, duplicates: 0.9},
 }
 
+// releaseGoal is every row's goal against an earlier release.
+const releaseGoal = 0.95
+
 // maxCachedBytes is the working set of the cached comparison: far beyond any
 // processor cache, and small enough for any host.
 const maxCachedBytes = 512 << 20
@@ -90,21 +93,27 @@ type series struct {
 type target struct {
 	volume *workload.Volume
 	pid    int
+	pool   *pool // nil unless it is vhost-dedup
+}
+
+// rivals says what runs beside the daemon.
+type rivals struct {
+	peer, fio bool
+	release   string // a commit, in place of qemu-storage-daemon
 }
 
 // A contest holds the servers, each with a full volume of unique blocks.
 type contest struct {
 	*rig
-	pool       *pool
 	ours, peer target // peer.volume is nil if it is left out
 	peerFile   string
 	fioFile    string // empty if fio is left out
 }
 
-func compare(r *rig, chosen []comparison, withPeer, withFio bool) error {
+func compare(r *rig, chosen []comparison, with rivals) error {
 	c := &contest{rig: r}
 	progress("filling %s for each server", r.size.String())
-	if err := c.prepare(withPeer, withFio); err != nil {
+	if err := c.prepare(with); err != nil {
 		return err
 	}
 	var results []result
@@ -112,6 +121,9 @@ func compare(r *rig, chosen []comparison, withPeer, withFio bool) error {
 		res, err := c.measure(row)
 		if err != nil {
 			return fmt.Errorf("%s: %w", row.name, err)
+		}
+		if with.release != "" {
+			res.Goal = releaseGoal
 		}
 		progress("%-9s ours %s, peer %s", row.name, res.Ours.rate(), res.Peer.rate())
 		results = append(results, res)
@@ -122,21 +134,32 @@ func compare(r *rig, chosen []comparison, withPeer, withFio bool) error {
 	return printTable(r.out, results)
 }
 
-func (c *contest) prepare(withPeer, withFio bool) (err error) {
-	if c.pool, err = c.startPool(); err != nil {
+func (c *contest) filled(p *pool) (target, error) {
+	v, err := p.createFull("bench", int64(c.size))
+	return target{v, p.pid(), p}, err
+}
+
+func (c *contest) prepare(with rivals) error {
+	p, err := c.startPool()
+	if err != nil {
 		return err
 	}
-	c.ours.pid = c.pool.pid()
-	if c.ours.volume, err = c.pool.createFull("bench", int64(c.size)); err != nil {
+	if c.ours, err = c.filled(p); err != nil {
 		return err
 	}
-	if withFio {
+	if with.fio {
 		c.fioFile = c.bed.Path("fio.raw")
 		if _, err := c.fio("--rw=write", "--bs=1M", "--iodepth=8", "--direct=1", "--end_fsync=1"); err != nil {
 			return err
 		}
 	}
-	if !withPeer {
+	if with.release != "" {
+		if p, _, err = c.startRelease(with.release); err == nil {
+			c.peer, err = c.filled(p)
+		}
+		return err
+	}
+	if !with.peer {
 		return nil
 	}
 	// The peer gets its best case: a file whose blocks are all written already.
@@ -156,26 +179,31 @@ func (c *contest) startPeer(cache string, blocks []pattern.ID) (target, error) {
 		return target{}, err
 	}
 	v, err := c.connect(peer.Socket, blocks)
-	return target{v, peer.PID()}, err
+	return target{volume: v, pid: peer.PID()}, err
 }
 
 func (c *contest) measure(row comparison) (res result, err error) {
 	res = result{Name: row.name, Title: row.title, Goal: row.goal}
 	peer := c.peer
 	if row.cached {
-		var release func() error
-		if release, err = c.lend(row); err != nil {
-			return res, err
+		for _, t := range []target{c.ours, peer} {
+			if t.pool == nil {
+				continue
+			}
+			var release func() error
+			if release, err = t.lend(row); err != nil {
+				return res, err
+			}
+			defer func() { err = errors.Join(err, release()) }()
 		}
-		defer func() { err = errors.Join(err, release()) }()
-		if peer.volume != nil {
+		if peer.volume != nil && peer.pool == nil {
 			if peer, err = c.warmPeer(row); err != nil {
 				return res, err
 			}
 			defer peer.volume.Close()
 		}
 	}
-	before, err := c.pool.stats()
+	before, err := c.ours.pool.stats()
 	if err != nil {
 		return res, err
 	}
@@ -186,7 +214,7 @@ func (c *contest) measure(row comparison) (res result, err error) {
 		}
 	}
 	res.Stolen = stolen()
-	after, err := c.pool.stats()
+	after, err := c.ours.pool.stats()
 	if err != nil {
 		return res, err
 	}
@@ -206,22 +234,22 @@ func (c *contest) measure(row comparison) (res result, err error) {
 func share(part, whole int64) float64 { return float64(part) / float64(max(whole, 1)) }
 
 // lend attaches a second guest that holds the working set in its page cache.
-func (c *contest) lend(row comparison) (release func() error, err error) {
-	if _, err := c.pool.Run(c.ctx, "volume", "clone", "bench", "lender"); err != nil {
+func (t target) lend(row comparison) (release func() error, err error) {
+	if _, err := t.pool.Run(t.pool.rig.ctx, "volume", "clone", "bench", "lender"); err != nil {
 		return nil, err
 	}
-	bytes := row.jobFor(c.ours.volume).End * workload.BlockSize
+	bytes := row.jobFor(t.volume).End * workload.BlockSize
 	ram, err := frontend.NewRAM(bytes + minSize)
 	if err != nil {
 		return nil, err
 	}
-	lender, err := workload.Connect(c.pool.Socket("lender"), slices.Clone(c.ours.volume.Blocks), frontend.Options{RAM: ram})
+	lender, err := workload.Connect(t.pool.Socket("lender"), slices.Clone(t.volume.Blocks), frontend.Options{RAM: ram})
 	if err != nil {
 		return nil, err
 	}
 	release = func() error {
 		defer ram.Close()
-		return c.pool.remove("lender", lender)
+		return t.pool.remove("lender", lender)
 	}
 	return release, lender.Load(ram.Alloc(bytes))
 }
@@ -291,7 +319,7 @@ func printTable(out io.Writer, results []result) error {
 		if r.Deduplicated >= 0.005 {
 			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.1f×\t%s\t%s\t%s\t%s\n", r.Title, r.Ours.rate(), r.Peer.rate(),
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.2f×\t%s\t%s\t%s\t%s\n", r.Title, r.Ours.rate(), r.Peer.rate(),
 			ratio, r.Goal, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
 	}
 	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. CPU: the server's time per request, polling included.")

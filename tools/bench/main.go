@@ -45,7 +45,7 @@ func main() {
 
 func newCommand(out io.Writer) *cobra.Command {
 	s := &settings{size: 1 << 30, out: out}
-	var withPeer, withFio bool
+	var rivals rivals
 	root := &cobra.Command{
 		Use:           "bench [WORKLOAD...]",
 		Short:         "Compare the daemon with qemu-storage-daemon",
@@ -58,12 +58,13 @@ func newCommand(out io.Writer) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return withRig(cmd.Context(), s, func(r *rig) error { return compare(r, chosen, withPeer, withFio) })
+			return withRig(cmd.Context(), s, func(r *rig) error { return compare(r, chosen, rivals) })
 		},
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.Flags().BoolVar(&withPeer, "peer", true, "run qemu-storage-daemon")
-	root.Flags().BoolVar(&withFio, "fio", true, "run fio on the host, as the disk's limit")
+	root.Flags().BoolVar(&rivals.peer, "peer", true, "run qemu-storage-daemon")
+	root.Flags().BoolVar(&rivals.fio, "fio", true, "run fio on the host, as the disk's limit")
+	root.Flags().StringVar(&rivals.release, "release", "", "a commit whose daemon takes the peer's place")
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&s.dir, "dir", "", "directory on the disk to measure (default /var/tmp)")

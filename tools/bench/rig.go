@@ -79,6 +79,20 @@ func (r *rig) startPool(flags ...string) (*pool, error) {
 	return &pool{d, r}, err
 }
 
+// startRelease starts the daemon of a commit, and returns the program under test too.
+func (r *rig) startRelease(commit string) (p *pool, current string, err error) {
+	program, err := testbed.Release(commit)
+	if err != nil {
+		return nil, "", err
+	}
+	d, err := r.bed.NewDaemon(r.serveFlags...)
+	if err != nil {
+		return nil, "", err
+	}
+	current = d.Use(program)
+	return &pool{d, r}, current, d.Start(r.ctx)
+}
+
 func (p *pool) pid() int { return p.Process().PID() }
 
 func (p *pool) stats() (control.Stats, error) {

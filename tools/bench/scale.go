@@ -28,6 +28,7 @@ var scenarios = []scenario{
 	{"throughput", (*lab).throughput},
 	{"restart", (*lab).restart},
 	{"clone", (*lab).clone},
+	{"upgrade", (*lab).upgrade},
 	{"empty", (*lab).empty},
 	{"references", (*lab).references},
 	{"fairness", (*lab).fairness},

@@ -19,44 +19,71 @@ type sabotage struct {
 
 const (
 	pool       = "./dedup"
+	parts      = "dedup/internal/"
 	daemon     = "./vmtests/e2e"
 	simulation = "TestPowerLoss"
 )
 
 var sabotages = []sabotage{
 	// Never wrong data.
-	{"disk reads unverified", "dedup/read.go", "err == nil && q.pool.Fingerprint(s.data) == s.fingerprint", "err == nil", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
+	{"disk reads unverified", "dedup/read.go", "err == nil && q.pool.meta.Fingerprint(s.data) == s.fingerprint", "err == nil", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
+	{"failed shared read handed on", "dedup/flights.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
 	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
-	{"damaged blocks shared", "dedup/duplicate.go", "case entry.flags&blockDamaged != 0:", "case false:", pool, "TestUnrepairableBlockIsNotShared"},
-	{"partial writes unchecked", "dedup/write.go", "current.fingerprint != s.base", "current.refs > 1<<60", pool, "TestPartialWritesFromTwoQueuesBothLand"},
-	{"shared map nodes changed in place", "dedup/maps.go", "if refs == 1 {", "if refs >= 1 {", pool, simulation},
+	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", pool, "TestDamagedBlockIsNotShared"},
+	{"partial writes unchecked", "dedup/write.go", "current.Fingerprint != s.base", "current.ID > 1<<60", pool, "TestPartialWritesFromTwoQueuesBothLand"},
+	{"size and deletion unchecked after the write", "dedup/write.go", "v.state.Permit(true, s.request.end())); err != nil", "v.state.Permit(true, s.request.end())); err != nil && s.place == 0", pool, "TestWriteUnderWayMeetsAShrinkOrADeletion"},
+	{"shared map nodes changed in place", parts + "maps/maps.go", "m.heldRefs(from) == 1", "m.heldRefs(from) >= 1", pool, simulation},
+	{"stale pages believed", parts + "pager/table.go", "if p.generation() != v.generation {", "if false {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
+	{"stale cached pages believed", parts + "pager/table.go", " && p.generation() == v.generation", "", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
+	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
+	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
+	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
+	{"adopted data unverified", parts + "files/label.go", "s.Unverified = s.Unverified || f.Adopted", "", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
+	{"blocks of a primed extent on offer", parts + "space/host.go", "*c = Cursor{} //", "c.unwritten = false //", pool, "TestBlocksOfAnExtentBeingPrimedGoToNobodyElse"},
+	{"space being punched on offer", parts + "space/host.go", "s.hold(e, fullMask)", "", pool, "TestWriteWaitsForSpaceBeingGivenBack"},
 
 	// A completed write survives the daemon.
-	{"completion before the journal", "dedup/write.go", "err := p.writeJournalLocked(); err != nil", "err := p.failure; err != nil", daemon, "TestKillIsOnlyAPause"},
+	{"completion before the journal", "dedup/write.go", "TryWriteJournal(end)", "TryWriteJournal(0)", daemon, "TestKillIsOnlyAPause"},
+	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, simulation},
+	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
 	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
 	// A flushed write survives power loss.
-	{"data never synced", "dedup/sync.go", "errData = p.device.Sync()", "", pool, simulation},
-	{"journal never synced", "dedup/sync.go", "errors.Join(errData, j.file.Sync())", "errors.Join(errData)", pool, simulation},
+	{"data never synced", parts + "ledger/sync.go", "err = l.Files.Device.Sync()", "", pool, simulation},
+	{"journal never synced", parts + "ledger/sync.go", "errors.Join(err, l.Files.Journal.Sync())", "errors.Join(err)", pool, simulation},
+	{"sync not noted in the journal", parts + "ledger/sync.go", "return l.WriteJournal(end)", "return nil", pool, "TestBadBlockNearACrashIsAnErrorAndHarmsNoOther"},
 	{"write-through ignored", "dedup/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
-	{"replay trusts unsynced records", "dedup/recover.go", "if r.claimsData() {", "if r == nil {", pool, simulation},
-	{"freed blocks reused at once", "dedup/space.go", "s.enterLimbo(b)", "", pool, simulation},
-	{"freed blocks reused a sync early", "dedup/sync.go", "p.space.leaveLimbo(j.proven,", "p.space.leaveLimbo(j.synced,", pool, "TestFlushedWriteSurvivesReuseOfTheBlockItReplaced"},
-	{"pages overwritten in place", "dedup/table.go", "t.Second.set(n, t.Written.has(n) && !t.Second.has(n))", "", pool, simulation},
-	{"tables never synced", "dedup/checkpoint.go", "if changed[id] {", "if changed[id] && false {", pool, simulation},
-	{"checkpoint ahead of its data", "dedup/checkpoint.go", "p.syncTo(super.Replay.Position)", "p.syncTo(0)", pool, simulation},
-	{"checkpoint sees later changes", "dedup/pager.go", "if f.state == frameFrozen {", "if false {", pool, simulation},
-	{"failed sync retried", "dedup/sync.go", "return p.failLocked(err)\n\t}\n\tj.synced", "return err\n\t}\n\tj.synced", pool, "TestFailedSyncIsNeverRetried"},
+	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[c] = true", "", pool, simulation},
+	{"replay shares other content", parts + "ledger/replay.go", "prefix == 0 ||", "prefix != 1 ||", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
+	{"replay shares a damaged block", parts + "ledger/replay.go", "e.Flags&blocks.Damaged != 0", "e.Flags&blocks.Damaged > 1", pool, "TestWriteThatWasToRepairABlockIsUndoneWithTheRepair"},
+	{"undone writes come back", parts + "ledger/recover.go", "if r.diverged || ", "if ", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
+	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && files.ReadOrZero(r.Files.Device, block, 0) == nil {", "if err != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
+	{"volume published ahead of its data", "dedup/catalog.go", "if err := p.meta.Flush(); err != nil {", "if err := error(nil); err != nil {", pool, "TestVolumeIsNotPublishedAheadOfItsData"},
+	{"freed blocks reused at once", parts + "space/space.go", "s.enterLimbo(b)", "", pool, simulation},
+	{"freed blocks reused a sync early", parts + "ledger/sync.go", "LeaveLimbo(j.Proven,", "LeaveLimbo(j.Synced,", pool, "TestFlushedWriteSurvivesReuseOfTheBlockItReplaced"},
+	{"pages overwritten in place", parts + "pager/checkpoint.go", "t.Written.Has(n) && !t.Second.Has(n)", "t.Second.Has(n)", pool, simulation},
+	{"tables never synced", parts + "pager/checkpoint.go", "if c.changed[id] {", "if false {", pool, simulation},
+	{"checkpoint ahead of its data", parts + "ledger/checkpoint.go", "l.syncTo(at.Position)", "l.WriteJournal(at.Position)", pool, simulation},
+	{"checkpoint sees later changes", parts + "pager/checkpoint.go", "*c.copyOf(i) = p.pages[f.shadow]", "*c.copyOf(i) = p.pages[page.frame]", "./" + parts + "pager", "TestCheckpointIsOfOneInstant"},
+	{"only whole superblock written first", parts + "superblock/pair.go", "{f.Files[1-f.newest], f.Files[f.newest]}", "{f.Files[0], f.Files[1]}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
+	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},
 
 	// Guests are untrusted.
 	{"faults in guest memory fatal", "virtio/memory.go", "debug.SetPanicOnFault(true), &err)\n\treturn m.read", "debug.SetPanicOnFault(false), &err)\n\treturn m.read", daemon, "TestLenderVanishesMidBorrow"},
 	{"any agent believed", "cache/agent.go", "bytes.Equal(found, proof)", "bytes.Equal(found, found)", "./cache", "TestAgentBelongsToTheGuestThatShowsItsProof"},
 	{"private pages lent", "cache/client.go", "e.flags |= private", "", daemon, "TestPrivateVolumesNeitherLendNorBorrow"},
+	{"maps without a limit", "dedup/quota.go", "q.maxBlocks-q.mapBlocks()", "q.maxBlocks", pool, "TestMapsCountAgainstTheLimit"},
+	{"no reserve for freeing a full pool", "dedup/quota.go", "if room > reserve {", "if room > 0 {", pool, "TestGuestCanFreeThePoolThatItFilled"},
 
-	// Memory is bounded.
-	{"index without a budget", "dedup/index.go", "slots = min(slots, x.maxSlots); ", "", pool, "TestIndexForgetsOldEntriesAtItsBudget"},
-	{"pages never evicted", "dedup/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},
-	{"dirty pages without a limit", "dedup/checkpoint.go", " || p.pager.pinned() > p.pager.budget*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},
+	// Memory and the time to recover are bounded.
+	{"index without a budget", parts + "index/index.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
+	{"index never rebuilt", "dedup/reindex.go", "p.indexPages(eager, end)", "p.indexPages(end, end)", pool, "TestIndexIsRebuiltInTheBackground"},
+	{"pages never evicted", parts + "pager/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},
+	{"dirty pages without a limit", parts + "ledger/checkpoint.go", " || l.Pager.Pinned() > l.Pager.Budget()*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},
+	{"unsynced data without a limit", parts + "ledger/ledger.go", "l.backlogLocked() > 4*l.limits.SyncBlocks", "false", pool, "TestUnsyncedDataIsBounded"},
+
+	// A command harms only what it names.
+	{"copy of a pool takes its data", parts + "files/owner.go", "case uses:", "case uses && false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
 }
 
 func TestEverySafeguardIsMissed(t *testing.T) {

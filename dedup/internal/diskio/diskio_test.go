@@ -162,3 +162,28 @@ func TestBlankSeesDataAnywhereInASparseFile(t *testing.T) {
 		}
 	}
 }
+
+// A filesystem with large sectors refuses our blocks as any refuses these.
+func TestRefusedTransferEndsDirectIO(t *testing.T) {
+	for _, engine := range []string{engineURing, engineThreads, "none"} {
+		dev := openDevice(t)
+		memory := assert.Must(offheap.Make[byte](Alignment))
+		defer offheap.Free(memory)
+		assert.Must(dev.WriteAt(memory, 0))
+		// Not every filesystem minds.
+		_, refusal := dev.(*device).file.WriteAt(memory[:100], 1)
+		was := dev.Mode().Direct
+
+		op := &Op{Write: true, Offset: 1, Buffers: [][]byte{memory[:100]}}
+		if engine == "none" {
+			op.Err = Transfer(dev, op, 0)
+		} else {
+			dev.(*device).engine = engine
+			ring := assert.Must(dev.NewRing())
+			runAll(ring, []*Op{op})
+			assert.OK(t, ring.Close())
+		}
+		assert.OK(t, op.Err)
+		assert.Equal(t, "direct I/O", dev.Mode().Direct, was && refusal == nil)
+	}
+}

@@ -1,0 +1,104 @@
+package journal
+
+import (
+	"errors"
+	"slices"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func newJournal(t *testing.T) (*Journal, *fakedisk.Disk) {
+	t.Helper()
+	disk := fakedisk.New(1)
+	file := assert.Must(disk.Open("journal", true))
+	assert.OK(t, Format(file, MinSize))
+	return New(file, MinSize, 7, Point{}), disk
+}
+
+func readBack(t *testing.T, j *Journal, from Point) (records []Record) {
+	t.Helper()
+	for frame, err := range j.Scanner().Frames(from) {
+		assert.OK(t, err)
+		for r, err := range frame.Records() {
+			assert.OK(t, err)
+			records = append(records, *r)
+		}
+	}
+	return records
+}
+
+func TestRecordsComeBackAroundTheRing(t *testing.T) {
+	fp := core.Fingerprint{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}
+	want := []Record{
+		{Kind: Store, Flags: 2, Volume: 1, LBN: 2, Block: 300, Location: core.At(400), Fingerprint: fp},
+		{Kind: Share, Volume: 1, LBN: 2, Block: 300, Fingerprint: core.Fingerprint{1, 2, 3, 4, 5, 6, 7, 8}},
+		{Kind: Unmap, Volume: 1, LBN: 2, Count: 3},
+		{Kind: SetBlock, Flags: 1, Block: 300, Location: core.Nowhere, Fingerprint: fp},
+		{Kind: Create, Flags: 3, Volume: 2, Size: 512, Source: 1, Serial: 9, Name: "name"},
+		{Kind: Update, Flags: 4, Volume: 2, Size: 1024},
+		{Kind: Drop, Volume: 2},
+	}
+	j, _ := newJournal(t)
+	for j.Head < 3*MinSize {
+		from := j.Point()
+		j.Tail = from.Position
+		for _, r := range want {
+			j.Add(&r)
+		}
+		assert.OK(t, j.Write(j.Seal()))
+		if got := readBack(t, j, from); !slices.Equal(got, want) {
+			t.Fatalf("at %d: got %+v", from.Position, got)
+		}
+	}
+}
+
+func TestTornEndAndGapAreToldApart(t *testing.T) {
+	for _, synced := range []bool{false, true} {
+		j, disk := newJournal(t)
+		var starts []Point
+		for range 3 {
+			starts = append(starts, j.Point())
+			j.Add(&Record{Kind: Drop})
+			j.Seal()
+		}
+		if synced {
+			j.Synced = j.Head
+		}
+		assert.OK(t, j.Write(j.Claim()))
+		disk.Rot("journal", int64(starts[1].Position)+HeaderSize)
+		end, _, err := j.Scanner().End(Point{})
+		assert.Equal(t, "end", end, starts[1])
+		assert.Equal(t, "a gap", errors.Is(err, ErrGap), synced)
+	}
+}
+
+func TestNothingIsWrittenAfterAFailedWrite(t *testing.T) {
+	j, disk := newJournal(t)
+	j.Add(&Record{Kind: Drop})
+	disk.SetHook(func(fakedisk.Call, string) error { return syscall.EIO })
+	assert.Fails(t, j.Write(j.Seal()), syscall.EIO)
+	disk.SetHook(nil)
+	j.Add(&Record{Kind: Drop})
+	assert.Fails(t, j.Write(j.Seal()), syscall.EIO)
+}
+
+func TestEventLoopLeavesASlowFileToOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		j, disk := newJournal(t)
+		try := func() bool {
+			j.Add(&Record{Kind: Drop})
+			return assert.Must(j.TryWrite(j.Seal()))
+		}
+		disk.SetHook(func(fakedisk.Call, string) error { time.Sleep(time.Second); return nil })
+		assert.Equal(t, "written, before and after it is known", [...]bool{try(), try()}, [...]bool{true, false})
+		disk.SetHook(nil)
+		assert.OK(t, j.Write(j.Seal()))
+		assert.True(t, "written once the file is quick again", try())
+	})
+}
