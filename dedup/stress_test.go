@@ -165,7 +165,7 @@ func (g *stressGuest) submit(q *Queue, first, n int) stressRequest {
 	var data []byte
 	switch kind := g.random.IntN(10); {
 	case kind < 3:
-		request.Op, data = OpRead, make([]byte, request.Length)
+		request.Op, data = OpRead, slices.Repeat([]byte{0}, n*BlockSize)
 	case kind < 5:
 		request.Op, r.tags = OpDiscard+Op(kind%2), make([]uint32, n)
 	default:

@@ -97,8 +97,8 @@ type State struct {
 	Volumes []Volume      `json:"volumes"`
 }
 
-// Valid checks what the pool takes for granted.
-func (s *State) Valid() bool {
+// VolumesValid checks what the pool takes for granted.
+func (s *State) VolumesValid() bool {
 	ids, names := map[core.VolumeID]bool{}, map[string]bool{}
 	for _, v := range s.Volumes {
 		living := v.Flags&Dying == 0

@@ -36,11 +36,13 @@ func (n *damageNamer) visit(node maps.NodeID, level int, base core.LBN) (sound b
 		return true, nil
 	}
 	var p pager.Page
-	var damage error
-	if node != maps.LostNode {
+	lost := node == maps.LostNode
+	if !lost {
+		var damage error
 		p, damage, err = n.read(pager.Maps, uint64(node))
+		lost = damage != nil
 	}
-	if node == maps.LostNode || damage != nil {
+	if lost {
 		n.add(base, base+maps.ChildSpan[level]*maps.Ways)
 		return false, nil
 	}

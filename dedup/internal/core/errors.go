@@ -36,7 +36,7 @@ func AsNoSpace(err error) error {
 // An Obstacle is an error that I/O removes. Code that runs under the pool's
 // lock returns one in place of waiting, and has changed nothing that a second
 // attempt would mind. It is never wrapped.
-type Obstacle string
+type Obstacle string //nolint:errname // it is no failure
 
 func (o Obstacle) Error() string { return "waiting for " + string(o) }
 

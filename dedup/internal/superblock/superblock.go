@@ -161,7 +161,7 @@ func Decode(r io.ReaderAt) (*Superblock, error) {
 
 // valid checks what the rest of the pool takes for granted.
 func (s *Superblock) valid() bool {
-	return s.Catalog.Valid() && len(s.ID) == idSize && len(s.Key) == keySize && s.DataPath != "" && s.Capacity >= 0 &&
+	return s.VolumesValid() && len(s.ID) == idSize && len(s.Key) == keySize && s.DataPath != "" && s.Capacity >= 0 &&
 		s.JournalSize >= journal.MinSize && s.JournalSize <= journal.MaxSize && s.JournalSize%core.BlockSize == 0 &&
 		s.Replay.Position >= 0 && s.Replay.Position < 1<<62 && s.Replay.Position%journal.Alignment == 0 &&
 		len(s.Regions)%space.RegionStateSize == 0 && len(s.Regions)/space.RegionStateSize <= space.MaxRegions &&
