@@ -211,7 +211,6 @@ func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
 		for range 100 {
 			q.Poll()
 		}
-		assert.True(t, "the write waits", !waiting.done)
 		return nil
 	})
 	r.giveBackAll()

@@ -40,18 +40,30 @@ func TestBadBlockNearACrashIsAnErrorAndHarmsNoOther(t *testing.T) {
 	assert.Fails(t, readError(r.volume("a"), 0), ErrDamaged)
 }
 
+func TestWriteThatHadToWaitSurvivesAKill(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 1))
+	write(t, r.volume("v"), 1000, distinct(1, 1))
+	r.close()
+	r.open()
+	write(t, r.volume("v"), 1000, distinct(0, 1)) // its leaf is not in memory
+	r.kill()
+	r.open()
+	expect(t, r.volume("v"), 1000, distinct(0, 1))
+}
+
 func TestMissingWriteIsUndoneAloneAndAloud(t *testing.T) {
 	for _, pages := range []int{256, 2} {
 		r := newRig(t, Options{})
 		a, b := r.create("a"), r.create("b")
 		write(t, a, 0, distinct(0, 2))
 		write(t, a, 2, distinct(0, 1))
-		write(t, b, 7, distinct(7, 1))
+		write(t, b, 70, distinct(7, 1))
 		assert.OK(t, r.meta.Settle())
 
 		write(t, a, 1, distinct(1000, 1)) // takes the ID of the block that it frees
 		r.lose(a, 1)
-		write(t, b, 7, distinct(1000, 1)) // shares what is lost, and frees an ID
+		write(t, b, 70, distinct(1000, 1)) // shares what is lost, and frees an ID
 		write(t, b, 0, distinct(200, 50)) // takes that ID
 		write(t, b, 100, distinct(200, 50))
 		r.kill()
@@ -60,6 +72,7 @@ func TestMissingWriteIsUndoneAloneAndAloud(t *testing.T) {
 		for range 2 { // the second recovery must not put it back
 			expect(t, r.volume("a"), 0, distinct(0, 2))
 			expect(t, r.volume("b"), 0, distinct(200, 50))
+			expect(t, r.volume("b"), 70, distinct(7, 1))
 			expect(t, r.volume("b"), 100, distinct(200, 50))
 			audit(t, r.Pool)
 			r.powerCut()

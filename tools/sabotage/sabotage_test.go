@@ -20,6 +20,7 @@ type sabotage struct {
 const (
 	pool       = "./dedup"
 	parts      = "dedup/internal/"
+	images     = "internal/cli/diskimage"
 	daemon     = "./vmtests/e2e"
 	simulation = "TestPowerLoss"
 )
@@ -29,13 +30,13 @@ var sabotages = []sabotage{
 	{"disk reads unverified", "dedup/read.go", "err == nil && q.pool.meta.Fingerprint(s.data) == s.fingerprint", "err == nil", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
 	{"failed shared read handed on", "dedup/flights.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
 	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
-	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", pool, "TestDamagedBlockIsNotShared"},
+	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
 	{"partial writes unchecked", "dedup/write.go", "current.Fingerprint != s.base", "current.ID > 1<<60", pool, "TestPartialWritesFromTwoQueuesBothLand"},
 	{"size and deletion unchecked after the write", "dedup/write.go", "v.state.Permit(true, s.request.end())); err != nil", "v.state.Permit(true, s.request.end())); err != nil && s.place == 0", pool, "TestWriteUnderWayMeetsAShrinkOrADeletion"},
 	{"shared map nodes changed in place", parts + "maps/maps.go", "m.heldRefs(from) == 1", "m.heldRefs(from) >= 1", pool, simulation},
 	{"stale pages believed", parts + "pager/table.go", "if p.generation() != v.generation {", "if false {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
 	{"stale cached pages believed", parts + "pager/table.go", " && p.generation() == v.generation", "", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
-	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
+	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", "./" + parts + "pager", "TestRebuiltDirectoryVouchesForNoStalePage"},
 	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
 	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
 	{"adopted data unverified", parts + "files/label.go", "s.Unverified = s.Unverified || f.Adopted", "", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
@@ -44,7 +45,7 @@ var sabotages = []sabotage{
 
 	// A completed write survives the daemon.
 	{"completion before the journal", "dedup/write.go", "TryWriteJournal(end)", "TryWriteJournal(0)", daemon, "TestKillIsOnlyAPause"},
-	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, simulation},
+	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
 	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
@@ -84,6 +85,11 @@ var sabotages = []sabotage{
 
 	// A command harms only what it names.
 	{"copy of a pool takes its data", parts + "files/owner.go", "case uses:", "case uses && false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
+	{"export over the pool's files", "cmd/vhost-dedup/image.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
+	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
+	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},
+	{"differencing disk imported", images + "/vhd.go", "case footer.Type == vhdDifferencing:", "case false:", "./" + images, "TestDifferencingDisksAreRefused"},
+	{"anything imported as raw", images + "/detect.go", "f.refuseRaw(); err != nil", "f.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
 }
 
 func TestEverySafeguardIsMissed(t *testing.T) {

@@ -62,7 +62,9 @@ func TestMovedBlockKeepsItsIDAndFreesItsPlace(t *testing.T) {
 		return err
 	})
 	assert.Equal(t, "block", assert.Must(r.FindDamaged(b.Fingerprint)), b)
-	assert.Equal(t, "occupied extents", slices.Equal(slices.Collect(r.space.Occupied()), []core.PBN{1 << 20}), true)
+	twin, _, err := r.Find(b.Fingerprint)
+	assert.True(t, "it is not offered for sharing", twin == 0 && err == nil)
+	assert.True(t, "only its new extent is occupied", slices.Equal(slices.Collect(r.space.Occupied()), []core.PBN{1 << 20}))
 	r.release(b.ID)
 	assert.Equal(t, "blocks, damaged ones and places", r.Count()+r.Damaged()+r.space.Used(), 0)
 }

@@ -137,3 +137,24 @@ func TestTrimSparesWhatIsWrittenOrDirty(t *testing.T) {
 	p.PowerCut()
 	assert.Equal(t, "word", assert.Must(get(p, 3*pager.GroupPages)), 1)
 }
+
+func TestRebuiltDirectoryVouchesForNoStalePage(t *testing.T) {
+	const stale, sound = 1, pager.GroupPages
+	p := fakepager.New(t, 8)
+	for round := range uint64(3) {
+		set(p, sound, round+1)
+		assert.OK(t, p.Checkpoint())
+	}
+	for round := range uint64(3) {
+		set(p, stale, round+1)
+		p.Disk.SetDrop(func(name string) bool { return name == "maps" && round == 2 })
+		assert.OK(t, p.Checkpoint())
+	}
+	p.Disk.Rot("directory", p.Offset(pager.Directory, uint64(pager.Maps))+100)
+	p.PowerCut()
+	p.Alone = true
+	assert.OK(t, p.RebuildDirectoryPage(uint64(pager.Maps)))
+	assert.Equal(t, "word", assert.Must(get(p, sound)), 3)
+	_, err := get(p, stale)
+	assert.Fails(t, err, core.ErrMetadataDamaged)
+}
