@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/testbed"
 )
 
@@ -51,12 +52,7 @@ func bothWays(t *testing.T, test func(*testing.T, *cli)) {
 	t.Run("stopped", func(t *testing.T) { t.Parallel(); test(t, newCLI(t)) })
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = assert.OK
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()

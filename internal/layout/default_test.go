@@ -4,6 +4,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestServiceSettingsAreReadAsSystemdDoes(t *testing.T) {
@@ -21,7 +23,7 @@ func TestServiceSettingsAreReadAsSystemdDoes(t *testing.T) {
 		"VHOST_DEDUP_POOL=/a\\ b\\\n/c\nX=1":                                       {"/a b/c", true},
 		`VHOST_DEDUP_POOL="/a \"b\" \c" '/d\\'`:                                    {`/a "b" \c/d\\`, true},
 	} {
-		check(t, os.WriteFile(settings, []byte(text), 0o600))
+		assert.OK(t, os.WriteFile(settings, []byte(text), 0o600))
 		if got, err := ReadService(settings); err != nil || got != want {
 			t.Errorf("%q gave %+v, %v; want %+v", text, got, err, want)
 		}

@@ -10,19 +10,13 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/testkit/assert"
 )
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func expectMode(t *testing.T, path string, want fs.FileMode) {
 	t.Helper()
 	info, err := os.Stat(path)
-	check(t, err)
+	assert.OK(t, err)
 	if info.Mode().Perm() != want {
 		t.Errorf("%s has mode %v, want %v", path, info.Mode().Perm(), want)
 	}
@@ -32,18 +26,18 @@ func TestListenReplacesOnlyStaleSockets(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0))
 	path := filepath.Join(t.TempDir(), "s")
 	first, err := Listen(path, Group{})
-	check(t, err)
+	assert.OK(t, err)
 	expectMode(t, path, 0o600)
 	if _, err := Listen(path, Group{}); fault.KindOf(err) != fault.Conflict {
 		t.Errorf("taking a live socket gave %v", err)
 	}
 	first.SetUnlinkOnClose(false)
-	check(t, first.Close())
+	assert.OK(t, first.Close())
 	second, err := Listen(path, Group{})
-	check(t, err)
-	check(t, second.Close())
+	assert.OK(t, err)
+	assert.OK(t, second.Close())
 
-	check(t, os.WriteFile(path, []byte("precious"), 0o600))
+	assert.OK(t, os.WriteFile(path, []byte("precious"), 0o600))
 	if _, err := Listen(path, Group{}); fault.KindOf(err) != fault.Conflict {
 		t.Errorf("taking a file's place gave %v", err)
 	}
@@ -53,8 +47,8 @@ func TestLongestSocketPath(t *testing.T) {
 	dir := t.TempDir() + "/"
 	path := dir + strings.Repeat("x", maxSocketPath-len(dir))
 	listener, err := Listen(path, Group{})
-	check(t, err)
-	check(t, listener.Close())
+	assert.OK(t, err)
+	assert.OK(t, listener.Close())
 	if _, err := Listen(path+"x", Group{}); fault.KindOf(err) != fault.Invalid {
 		t.Errorf("one byte more gave %v", err)
 	}
@@ -62,14 +56,14 @@ func TestLongestSocketPath(t *testing.T) {
 
 func TestGroupPassesOnlyThroughOurDirectories(t *testing.T) {
 	home := t.TempDir()
-	check(t, os.Chmod(home, 0o700))
-	check(t, os.Chmod(filepath.Dir(home), 0o755))
+	assert.OK(t, os.Chmod(home, 0o700))
+	assert.OK(t, os.Chmod(filepath.Dir(home), 0o755))
 	l := Layout{Pool: filepath.Join(home, "pool")}
-	check(t, os.Mkdir(l.Pool, 0o700))
+	assert.OK(t, os.Mkdir(l.Pool, 0o700))
 	group, err := LookupGroup(strconv.Itoa(os.Getgid()))
-	check(t, err)
+	assert.OK(t, err)
 	barred, err := l.MakeRunDir(group)
-	check(t, err)
+	assert.OK(t, err)
 	if barred == "" || !strings.HasPrefix(home, barred) {
 		t.Errorf("the way is said to be barred at %q, want %q", barred, home)
 	}
@@ -83,17 +77,17 @@ func TestRecordOutlivesItsDaemonButIsNotCopiedAlive(t *testing.T) {
 	expect := func(pool string, alive bool) {
 		t.Helper()
 		got, daemon, err := Find(pool)
-		check(t, err)
+		assert.OK(t, err)
 		if got.Run() != want.RunDir || got.Pool != pool || daemon.Alive != alive || daemon.PID != os.Getpid() || !daemon.VerifyDuplicates {
 			t.Errorf("found %+v, %+v", got, daemon)
 		}
 	}
 	announcement, err := want.Announce(Policy{VerifyDuplicates: true}, Settings{})
-	check(t, err)
+	assert.OK(t, err)
 	expect(want.Pool, true)
 	duplicate := t.TempDir()
-	check(t, os.CopyFS(duplicate, os.DirFS(want.Pool)))
+	assert.OK(t, os.CopyFS(duplicate, os.DirFS(want.Pool)))
 	expect(duplicate, false)
-	check(t, announcement.Close())
+	assert.OK(t, announcement.Close())
 	expect(want.Pool, false)
 }

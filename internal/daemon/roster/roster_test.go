@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 var first, second = Disk{"a.b", "vd-1"}, Disk{"a.b", "vd-2"}
@@ -17,7 +19,7 @@ var first, second = Disk{"a.b", "vd-1"}, Disk{"a.b", "vd-2"}
 func open(t *testing.T, dir string) *Roster {
 	t.Helper()
 	r, err := Open(dir)
-	check(t, err)
+	assert.OK(t, err)
 	return r
 }
 
@@ -40,12 +42,12 @@ func onlyFile(t *testing.T, dir string) string {
 func TestEntryLastsAsLongAsItsProcess(t *testing.T) {
 	dir := t.TempDir()
 	vm := exec.CommandContext(t.Context(), "sleep", "1h")
-	check(t, vm.Start())
+	assert.OK(t, vm.Start())
 	pid := vm.Process.Pid
-	check(t, open(t, dir).Enter(first, pid))
+	assert.OK(t, open(t, dir).Enter(first, pid))
 
 	r := open(t, dir)
-	check(t, r.Enter(first, pid))
+	assert.OK(t, r.Enter(first, pid))
 	onlyFile(t, dir)
 	r.Leave(first, os.Getpid())
 	r.Leave(second, pid)
@@ -55,14 +57,14 @@ func TestEntryLastsAsLongAsItsProcess(t *testing.T) {
 			t.Errorf("pid %d at the second disk: %v", suspect, err)
 		}
 	}
-	check(t, r.Enter(second, os.Getpid()))
+	assert.OK(t, r.Enter(second, os.Getpid()))
 	r.Leave(second, os.Getpid())
 
-	check(t, vm.Process.Kill())
-	check(t, unix.Waitid(unix.P_PID, pid, nil, unix.WEXITED|unix.WNOWAIT, nil))
+	assert.OK(t, vm.Process.Kill())
+	assert.OK(t, unix.Waitid(unix.P_PID, pid, nil, unix.WEXITED|unix.WNOWAIT, nil))
 	expectHeld(t, r, "with a zombie", false)
 	_ = vm.Wait()
-	check(t, r.Enter(first, pid))
+	assert.OK(t, r.Enter(first, pid))
 	expectHeld(t, open(t, dir), "with no process", false)
 	if files, _ := os.ReadDir(dir); len(files) > 0 {
 		t.Errorf("%v are left", files)
@@ -83,15 +85,15 @@ func TestEntryIsNotTakenForAnotherProcess(t *testing.T) {
 		{"after a reboot", map[int]string{scope: "0000000g-%d"}, false},
 	} {
 		dir := t.TempDir()
-		check(t, open(t, dir).Enter(first, os.Getpid()))
+		assert.OK(t, open(t, dir).Enter(first, os.Getpid()))
 		var stat unix.Stat_t
-		check(t, unix.Stat(dir, &stat))
+		assert.OK(t, unix.Stat(dir, &stat))
 		file := onlyFile(t, dir)
 		fields := strings.Split(filepath.Base(file), separator)
 		for i, text := range test.fields {
 			fields[i] = strings.ReplaceAll(text, "%d", fmt.Sprint(stat.Ino))
 		}
-		check(t, os.Rename(file, filepath.Join(dir, strings.Join(fields, separator))))
+		assert.OK(t, os.Rename(file, filepath.Join(dir, strings.Join(fields, separator))))
 		expectHeld(t, open(t, dir), test.when, test.held)
 	}
 }
@@ -99,13 +101,13 @@ func TestEntryIsNotTakenForAnotherProcess(t *testing.T) {
 func TestUnknownProcessCountsUntilItsFileIsRemoved(t *testing.T) {
 	dir, duplicate := t.TempDir(), t.TempDir()
 	r := open(t, dir)
-	check(t, r.Enter(first, 0))
-	check(t, os.CopyFS(duplicate, os.DirFS(dir)))
+	assert.OK(t, r.Enter(first, 0))
+	assert.OK(t, os.CopyFS(duplicate, os.DirFS(dir)))
 	expectHeld(t, open(t, duplicate), "in a copy", false)
 	if err := r.Enter(second, os.Getpid()); !errors.Is(err, ErrOtherDisk) || !strings.Contains(err.Error(), onlyFile(t, dir)) {
 		t.Errorf("at the second disk: %v", err)
 	}
-	check(t, os.Remove(onlyFile(t, dir)))
+	assert.OK(t, os.Remove(onlyFile(t, dir)))
 	expectHeld(t, r, "without the file", false)
 }
 
@@ -115,11 +117,4 @@ func TestEntryThatCannotBeWrittenStillCounts(t *testing.T) {
 		t.Errorf("entering gave %v", err)
 	}
 	expectHeld(t, r, "in memory", true)
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
