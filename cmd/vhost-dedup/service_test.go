@@ -169,3 +169,23 @@ func TestNewPoolIsAnnounced(t *testing.T) {
 	c.refused(2, "made a new pool", "volume", "create", "a", "1P", "--pool", c.Pool+"x")
 	expectText(t, newCLI(t).serving().Log(), "made a new pool")
 }
+
+func TestAdviceLeadsFromAStaleCopyOfTheData(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t)
+	data, stale := c.bed.Path("data"), c.bed.Path("stale")
+	c.Flags = []string{"--data", data}
+	kept := noise(1, mib)
+	c.serving().ok("volume", "import", "kept", c.file("image", kept))
+	check(t, c.Stop())
+	runTool(t, "cp", data, stale)
+	c.ok("volume", "import", "lost", c.file("image", noise(2, mib)))
+	runTool(t, "cp", "-a", c.Pool, c.Pool+"-copy")
+	c.refused(4, "needs a copy of the data", "volume", "delete", "kept", "--pool", c.Pool+"-copy")
+
+	check(t, os.Rename(stale, data))
+	c.refused(6, "--adopt-data", "serve")
+	c.Flags = append(c.Flags, "--adopt-data")
+	c.serving().expectContent("kept", kept)
+	c.refused(6, "check --data", "volume", "export", "lost", c.bed.Path("out"))
+}

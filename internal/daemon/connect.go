@@ -62,7 +62,7 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 	}
 	m := newManager(pool, cache.New(cache.Off, pool.Fingerprint), place, nil)
 	if err = m.adoptVolumes(); err == nil {
-		stop := context.AfterFunc(ctx, m.finishChanges)
+		stop := context.AfterFunc(ctx, m.interrupt)
 		err = do(m)
 		stop()
 	}

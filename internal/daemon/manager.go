@@ -115,12 +115,18 @@ func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
 	return v, nil
 }
 
-// finishChanges refuses new operations, and hurries and awaits those under way.
+// interrupt is finishChanges for one who will not wait. The pool then leaves
+// freeing blocks, and giving them back to the host, to its next user.
+func (m *manager) interrupt() {
+	m.pool.Hurry()
+	m.finishChanges()
+}
+
+// finishChanges refuses new operations, and awaits those under way.
 func (m *manager) finishChanges() {
 	m.mu.Lock()
 	m.stopWorking()
 	m.mu.Unlock()
-	m.pool.Hurry()
 	m.changes.Wait()
 }
 

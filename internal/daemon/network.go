@@ -107,7 +107,7 @@ func (d *Daemon) serveCommands(m *manager) error {
 		answering, giveUp := context.WithCancel(context.Background())
 		defer giveUp()
 		go func() {
-			m.finishChanges()
+			m.interrupt()
 			_ = pause(answering, answerTimeout)
 			giveUp()
 		}()
