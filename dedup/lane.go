@@ -28,7 +28,7 @@ func (l *lane[T]) init(q *Queue, maxWorkers, batch int, run func([]T)) {
 	l.queue, l.run, l.work, l.maxWorkers, l.batch = q, run, l.drain, maxWorkers, batch
 }
 
-func (l *lane[T]) add(item T) { l.gathered = append(l.gathered, item) }
+func (l *lane[T]) add(item T) { l.gathered, l.queue.lanes.used = append(l.gathered, item), true }
 
 // dispatch starts what was gathered, and reports whether there was any.
 func (l *lane[T]) dispatch() bool {
@@ -66,6 +66,7 @@ func (l *lane[T]) drain() {
 type lanes struct {
 	lookups, reviews, commits, allocations lane[*slot]
 	flushes, unmaps                        lane[*Request]
+	used                                   bool // since the last dispatch
 }
 
 func (l *lanes) init(q *Queue) {
@@ -79,6 +80,10 @@ func (l *lanes) init(q *Queue) {
 }
 
 func (l *lanes) dispatch() (busy bool) {
+	if !l.used {
+		return false
+	}
+	l.used = false
 	for _, slots := range [...]*lane[*slot]{&l.lookups, &l.reviews, &l.commits, &l.allocations} {
 		busy = slots.dispatch() || busy
 	}

@@ -64,7 +64,7 @@ func TestMissingWriteIsUndoneAloneAndAloud(t *testing.T) {
 		write(t, a, 1, distinct(1000, 1)) // takes the ID of the block that it frees
 		r.lose(a, 1)
 		write(t, b, 70, distinct(1000, 1)) // shares what is lost, and frees an ID
-		write(t, b, 0, distinct(200, 50)) // takes that ID
+		write(t, b, 0, distinct(200, 50))  // takes that ID
 		write(t, b, 100, distinct(200, 50))
 		r.kill()
 		r.limits.Pages = pages

@@ -63,6 +63,10 @@ func (q *Queue) warmCommitsLocked() {
 			table.Index.WarmChange(s.fingerprint)
 		}
 	}
+	// A large write will probably go to the disk first, and its duplicates lie in a row.
+	if q.commits[0].place == 0 && len(q.commits) > passBlocks/2 {
+		return
+	}
 	q.warmMappingsLocked(q.commits)
 	for _, s := range q.commits {
 		if s.place != 0 {
@@ -71,9 +75,6 @@ func (q *Queue) warmCommitsLocked() {
 		if id := table.Index.Peek(s.fingerprint); id != 0 {
 			table.WarmEntry(id)
 		}
-	}
-	if q.commits[0].place == 0 && len(q.commits) > passBlocks/2 {
-		return // a large write, which will probably go to the disk first
 	}
 	for _, w := range q.warmed {
 		if w.page == nil {
