@@ -23,19 +23,19 @@ const (
 	Jobs = 3
 )
 
-// dataset is an ext4 image that holds the files data0, data1 and so on.
-type dataset struct {
-	image     string
+// Dataset is an ext4 image that holds the files data0, data1 and so on.
+type Dataset struct {
+	Image     string
 	imageSize int64
 	blocks    int64 // in the files
 	unique    int64 // counted from their bytes, not taken from the generator
 	checksum  uint32
 }
 
-// contents returns which content each of n blocks has, when percent of them are
+// Contents returns which content each of n blocks has, when percent of them are
 // duplicates. As in fio, which the thesis used, each duplicate repeats the block
 // before it; the blocks are then shuffled, so that twins do not lie side by side.
-func contents(n, percent int) []uint64 {
+func Contents(n, percent int) []uint64 {
 	random := rand.New(rand.NewPCG(uint64(n), uint64(percent)))
 	duplicates := min(n*percent/100, n-1)
 	ids := make([]uint64, n)
@@ -49,10 +49,10 @@ func contents(n, percent int) []uint64 {
 	return ids
 }
 
-// newDataset makes about size bytes of data, of which percent are duplicates.
-func newDataset(ctx context.Context, bed *testbed.Bed, size int64, percent int) (*dataset, error) {
+// NewDataset makes about size bytes of data, of which percent are duplicates.
+func NewDataset(ctx context.Context, bed *testbed.Bed, size int64, percent int) (*Dataset, error) {
 	perFile := int(size / Jobs / BlockSize)
-	ids := contents(Jobs*perFile, percent)
+	ids := Contents(Jobs*perFile, percent)
 	tree := bed.Path("files")
 	if err := os.Mkdir(tree, 0o755); err != nil {
 		return nil, err
@@ -69,8 +69,8 @@ func newDataset(ctx context.Context, bed *testbed.Bed, size int64, percent int) 
 			return nil, err
 		}
 	}
-	d := &dataset{
-		image:     bed.Path("ext4.img"),
+	d := &Dataset{
+		Image:     bed.Path("ext4.img"),
 		imageSize: (size>>20*11/10 + 32) << 20, // room for the filesystem's own blocks
 		blocks:    int64(len(ids)),
 		unique:    int64(len(seen)),
@@ -80,7 +80,7 @@ func newDataset(ctx context.Context, bed *testbed.Bed, size int64, percent int) 
 	if err != nil {
 		mke2fs = "/sbin/mke2fs" // on the PATH of root alone
 	}
-	return d, command(ctx, mke2fs, "-q", "-t", "ext4", "-b", "4096", "-d", tree, d.image, strconv.FormatInt(d.imageSize/BlockSize, 10))
+	return d, Command(ctx, mke2fs, "-q", "-t", "ext4", "-b", "4096", "-d", tree, d.Image, strconv.FormatInt(d.imageSize/BlockSize, 10))
 }
 
 func writeBlocks(path string, ids []uint64, observe func(block []byte)) error {
@@ -104,7 +104,8 @@ func writeBlocks(path string, ids []uint64, observe func(block []byte)) error {
 	return f.Close()
 }
 
-func command(ctx context.Context, name string, args ...string) error {
+// Command runs a program, and puts its output in the error if it fails.
+func Command(ctx context.Context, name string, args ...string) error {
 	if out, err := exec.CommandContext(ctx, name, args...).CombinedOutput(); err != nil {
 		return fmt.Errorf("%s: %w\n%s", name, err, out)
 	}

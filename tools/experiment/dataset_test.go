@@ -9,7 +9,7 @@ import (
 func TestDatasetHasTheDuplicatesAskedFor(t *testing.T) {
 	bed := testbed.ForTest(t)
 	for percent, unique := range map[int]int64{0: 600, 5: 570, 90: 60, 100: 1} {
-		d, err := newDataset(t.Context(), bed, 600*BlockSize, percent)
+		d, err := NewDataset(t.Context(), bed, 600*BlockSize, percent)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -20,7 +20,7 @@ func TestDatasetHasTheDuplicatesAskedFor(t *testing.T) {
 }
 
 func TestTwinsAreScattered(t *testing.T) {
-	ids, adjacent := contents(10000, 50), 0
+	ids, adjacent := Contents(10000, 50), 0
 	for i := range ids[1:] {
 		if ids[i] == ids[i+1] {
 			adjacent++

@@ -6,7 +6,6 @@ import (
 	"os"
 	"regexp"
 	"strconv"
-	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,8 +23,6 @@ const (
 	// daemonMiB is the part of the memory budget set aside for the daemon and
 	// the bridges. What they really use is measured.
 	daemonMiB = 64
-	// warmTime is how long the guests go on reading after their first pass.
-	warmTime = 15 * time.Second
 )
 
 // Fleet compares, at equal host memory, two ways to run guests that share a
@@ -80,7 +77,7 @@ func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
 	vms, err := s.bootFleet(ctx, sample.GuestMiB, func(name string, c *guest.Config) error {
 		overlay := s.Path(name + ".qcow2")
 		c.Args = []string{"-drive", "if=virtio,format=qcow2,cache=writeback,file=" + overlay}
-		return command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
+		return Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
 	})
 	if err != nil {
 		return err
@@ -119,13 +116,13 @@ func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
 			return err
 		}
 	}
-	if err := srv.awaitAgents(ctx, FleetGuests); err != nil {
+	if err := AwaitAgents(ctx, srv.daemon, FleetGuests); err != nil {
 		return err
 	}
 	if err := s.readFleet(ctx, vms, srv.slow, sample); err != nil {
 		return err
 	}
-	sample.CacheMiB, err = privateMiB(srv.daemon.PIDs())
+	sample.CacheMiB, err = PrivateMiB(srv.daemon.PIDs())
 	return err
 }
 
@@ -141,7 +138,7 @@ func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name s
 		if vms[i], err = s.Boot(ctx, config); err != nil {
 			return nil, err
 		}
-		if err := mount(ctx, vms[i], "vda"); err != nil {
+		if err := Mount(ctx, vms[i], "vda"); err != nil {
 			return nil, err
 		}
 	}
@@ -149,47 +146,62 @@ func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name s
 }
 
 func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, sample *FleetSample) (err error) {
-	if sample.Cold, err = fleetPass(ctx, vms, slow, ""); err != nil {
+	if sample.Cold, err = fleetPass(ctx, vms, slow, ColdPass); err != nil {
 		return err
 	}
-	warm := fmt.Sprintf("--time_based --runtime=%.0f --norandommap", warmTime.Seconds())
-	if sample.Warm, err = fleetPass(ctx, vms, slow, warm); err != nil {
+	if sample.Warm, err = fleetPass(ctx, vms, slow, WarmPass); err != nil {
 		return err
 	}
-	return s.data.verify(ctx, vms[0])
+	return s.data.Verify(ctx, vms[0])
 }
 
-// fleetPass has all guests read at once, each in an order of its own.
-func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, options string) (FleetPass, error) {
+func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, pass Pass) (FleetPass, error) {
 	before, err := slow.Reads()
 	if err != nil {
 		return FleetPass{}, err
 	}
+	speed, err := pass.Read(ctx, vms)
+	if err != nil {
+		return FleetPass{}, err
+	}
+	after, err := slow.Reads()
+	return FleetPass{speed, float64(after.Bytes-before.Bytes) / (1 << 20), after.Requests - before.Requests}, err
+}
+
+// A Pass is a way to read a mounted Dataset of FleetDataMiB, as fio's options.
+type Pass string
+
+// The cold pass reads all the data once, and the warm one goes on at random.
+const (
+	ColdPass Pass = ""
+	WarmPass Pass = "--time_based --runtime=15 --norandommap"
+)
+
+// Read has all guests read at once, each in an order of its own, and returns
+// the sum of their MiB a second.
+func (p Pass) Read(ctx context.Context, vms []*guest.VM) (float64, error) {
 	results := make([]guest.FioResult, len(vms))
 	readers, ctx := errgroup.WithContext(ctx)
 	for i, vm := range vms {
 		readers.Go(func() (err error) {
 			results[i], err = vm.Fio(ctx, "--name=read --readonly --directory=/mnt --filename_format='data$filenum'",
-				"--rw=randread --bs=64k --invalidate=0 --file_service_type=random", options,
+				"--rw=randread --bs=64k --invalidate=0 --file_service_type=random", string(p),
 				fmt.Sprintf("--nrfiles=%d --size=%dM --randseed=%d", Jobs, FleetDataMiB, i+1))
 			return err
 		})
 	}
-	if err := readers.Wait(); err != nil {
-		return FleetPass{}, err
-	}
-	after, err := slow.Reads()
-	pass := FleetPass{DiskMiB: float64(after.Bytes-before.Bytes) / (1 << 20), DiskRequests: after.Requests - before.Requests}
+	err := readers.Wait()
+	total := 0.0
 	for _, result := range results {
-		pass.MiBPerSecond += result.Read.BytesPerSecond / (1 << 20)
+		total += result.Read.BytesPerSecond / (1 << 20)
 	}
-	return pass, err
+	return total, err
 }
 
 var anonymousKiB = regexp.MustCompile(`RssAnon:\s*(\d+)`)
 
-// privateMiB sums the processes' own memory, without the guests' that they map.
-func privateMiB(pids []int) (int, error) {
+// PrivateMiB sums the processes' own memory, without the guests' that they map.
+func PrivateMiB(pids []int) (int, error) {
 	total := 0
 	for _, pid := range pids {
 		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))

@@ -173,14 +173,14 @@ func guestCPUs() int { return max(1, min(Jobs, runtime.NumCPU()-1)) }
 
 // measure has the guest read the dataset from device once, from a cold cache.
 func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device string, withAgent bool) (Sample, error) {
-	if err := mount(ctx, vm, device); err != nil {
+	if err := Mount(ctx, vm, device); err != nil {
 		return Sample{}, err
 	}
 	if withAgent {
 		if _, err := vm.Run(ctx, startAgent); err != nil {
 			return Sample{}, err
 		}
-		if err := srv.awaitAgents(ctx, 1); err != nil {
+		if err := AwaitAgents(ctx, srv.daemon, 1); err != nil {
 			return Sample{}, err
 		}
 		time.Sleep(time.Second) // its first scan belongs to booting, not to reading
@@ -189,14 +189,14 @@ func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device s
 	if err != nil {
 		return sample, err
 	}
-	if err := s.data.verify(ctx, vm); err != nil {
+	if err := s.data.Verify(ctx, vm); err != nil {
 		return sample, err
 	}
 	if withAgent { // the daemon forgets its hints, so the next round is cold too
 		if _, err := vm.Run(ctx, stopAgent); err != nil {
 			return sample, err
 		}
-		if err := srv.awaitAgents(ctx, 0); err != nil {
+		if err := AwaitAgents(ctx, srv.daemon, 0); err != nil {
 			return sample, err
 		}
 	}

@@ -35,7 +35,7 @@ const volume = "data"
 // stage is a bed with a dataset in it.
 type stage struct {
 	*testbed.Bed
-	data *dataset
+	data *Dataset
 	disk Disk
 	// storage holds the files that are read. It is apart from the sockets,
 	// because the user's directory may have too long a path for those.
@@ -56,7 +56,7 @@ func onStage(ctx context.Context, disk Disk, dir string, size int64, percent int
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
-	if s.data, err = newDataset(ctx, s.Bed, size, percent); err != nil {
+	if s.data, err = NewDataset(ctx, s.Bed, size, percent); err != nil {
 		return err
 	}
 	if err := run(s); err != nil && ctx.Err() == nil {
@@ -78,7 +78,7 @@ func (s *stage) copyImage(ctx context.Context) (string, *testbed.SlowDisk, error
 	// Either way nothing is left dirty. The simulated disk's file stays in the
 	// page cache, as it does when the daemon fills it, so only the delay counts.
 	cache := map[Disk]string{HostDisk: "none", SimulatedHDD: "writeback"}[s.disk]
-	if err := command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.image, path); err != nil {
+	if err := Command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.Image, path); err != nil {
 		return "", nil, err
 	}
 	return s.onDisk(ctx, path)
@@ -125,7 +125,7 @@ func (s *stage) startDaemon(ctx context.Context, flags ...string) (*server, erro
 	if err != nil {
 		return nil, err
 	}
-	_, err = daemon.Run(ctx, "volume", "import", volume, s.data.image)
+	_, err = daemon.Run(ctx, "volume", "import", volume, s.data.Image)
 	return &server{socket: daemon.Socket(volume), daemon: daemon, slow: slow}, err
 }
 
@@ -134,12 +134,12 @@ const (
 	stopAgent  = "killall vhost-dedup-agent; while pidof vhost-dedup-agent >/dev/null; do usleep 10000; done"
 )
 
-// awaitAgents waits until exactly n agents are connected.
-func (s *server) awaitAgents(ctx context.Context, n int64) error {
+// AwaitAgents waits until exactly n agents are connected.
+func AwaitAgents(ctx context.Context, daemon *testbed.Daemon, n int64) error {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for {
-		stats, err := s.daemon.Stats(ctx)
+		stats, err := daemon.Stats(ctx)
 		if err != nil {
 			return fmt.Errorf("waiting for %d agents: %w", n, err)
 		}
@@ -150,16 +150,16 @@ func (s *server) awaitAgents(ctx context.Context, n int64) error {
 	}
 }
 
-// mount mounts a guest's disk and loads the files' metadata, but none of their data.
+// Mount mounts a guest's disk and loads the files' metadata, but none of their data.
 // Whether a disk gets an I/O scheduler by default depends on the guest's CPUs,
 // so none does.
-func mount(ctx context.Context, vm *guest.VM, device string) error {
+func Mount(ctx context.Context, vm *guest.VM, device string) error {
 	_, err := vm.Run(ctx, fmt.Sprintf("echo none >/sys/block/%s/queue/scheduler; mount -o ro /dev/%[1]s /mnt; ls -l /mnt", device))
 	return err
 }
 
-// verify checks the files as the guest has them: in its cache, where they fit.
-func (d *dataset) verify(ctx context.Context, vm *guest.VM) error {
+// Verify checks the files as the guest has them: in its cache, where they fit.
+func (d *Dataset) Verify(ctx context.Context, vm *guest.VM) error {
 	got, err := vm.Run(ctx, "cat /mnt/data* | crc32")
 	if want := fmt.Sprintf("%08x", d.checksum); err == nil && got != want {
 		return fmt.Errorf("the guest read wrong data: checksum %s, want %s", got, want)

@@ -1,30 +1,21 @@
 package main
 
 import (
-	"bytes"
 	"fmt"
 	"image/color"
 
 	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/font"
 	"gonum.org/v1/plot/plotter"
 	"gonum.org/v1/plot/text"
 	"gonum.org/v1/plot/vg"
 	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgsvg"
 
+	"vhost-dedup/tools/chart"
 	"vhost-dedup/tools/experiment"
 )
 
-// A chart's measures, in points.
-const (
-	width, height vg.Length = 540, 315
-	margin        vg.Length = 12
-	headingHeight vg.Length = 44
-)
-
-// chart is a line chart over the duplicate share.
-type chart struct {
+// lineChart is a chart over the duplicate share.
+type lineChart struct {
 	title, subtitle, yLabel string
 	lines                   []line
 }
@@ -38,13 +29,12 @@ type line struct {
 	points plotter.XYs
 }
 
-// contenderLines has a line for each contender, in colours that stay apart for
-// colour-blind readers.
+// contenderLines has a line for each contender.
 func contenderLines(points []experiment.Point, label string, y func(experiment.Point, experiment.Contender) float64) []line {
 	lines := []line{
-		{name: "qemu-storage-daemon", colour: color.Gray{Y: 0x55}},
-		{name: "--cache off", colour: color.RGBA{R: 0xe6, G: 0x9f, A: 0xff}},
-		{name: "--cache hints", colour: color.RGBA{G: 0x72, B: 0xb2, A: 0xff}, label: label},
+		{name: "qemu-storage-daemon", colour: chart.Rival},
+		{name: "--cache off", colour: chart.Orange},
+		{name: "--cache hints", colour: chart.Blue, label: label},
 	}
 	for i, contender := range contenders {
 		for _, p := range points {
@@ -54,7 +44,7 @@ func contenderLines(points []experiment.Point, label string, y func(experiment.P
 	return lines
 }
 
-func throughputChart(title, subtitle string, points []experiment.Point) chart {
+func throughputChart(title, subtitle string, points []experiment.Point) lineChart {
 	lines := contenderLines(points, "%.2f×", func(p experiment.Point, c experiment.Contender) float64 {
 		return p.Speedup(c, experiment.Peer)
 	})
@@ -62,20 +52,16 @@ func throughputChart(title, subtitle string, points []experiment.Point) chart {
 	for percent := range points[len(points)-1].Percent + 1 {
 		ceiling.points = append(ceiling.points, plotter.XY{X: float64(percent), Y: 100 / float64(100-percent)})
 	}
-	return chart{title, subtitle, "times qemu-storage-daemon's", append(lines, ceiling)}
+	return lineChart{title, subtitle, "times qemu-storage-daemon's", append(lines, ceiling)}
 }
 
-func latencyChart(title, subtitle string, points []experiment.Point) chart {
-	return chart{title, subtitle, "milliseconds", contenderLines(points, "", func(p experiment.Point, c experiment.Contender) float64 {
+func latencyChart(title, subtitle string, points []experiment.Point) lineChart {
+	return lineChart{title, subtitle, "milliseconds", contenderLines(points, "", func(p experiment.Point, c experiment.Contender) float64 {
 		return p.Median(c).P95Millis
 	})}
 }
 
-func sans(size vg.Length) font.Font {
-	return font.Font{Typeface: "Liberation", Variant: "Sans", Size: size}
-}
-
-func (c chart) svg() ([]byte, error) {
+func (c lineChart) svg() ([]byte, error) {
 	p := newPlot(c.yLabel)
 	for _, l := range c.lines {
 		if err := l.addTo(p); err != nil {
@@ -84,35 +70,18 @@ func (c chart) svg() ([]byte, error) {
 	}
 	// The room above the highest point is for the legend.
 	p.X.Min, p.X.Max, p.Y.Min, p.Y.Max = 0, 100, 0, 1.3*p.Y.Max
-
-	canvas := vgsvg.New(width, height)
-	page := draw.New(canvas)
-	page.SetColor(color.White) // or the text would vanish on a dark page
-	page.Fill(page.Path())
-	heading := text.Style{Color: color.Black, Font: sans(14), Handler: plot.DefaultTextHandler, YAlign: text.YTop}
-	page.FillText(heading, vg.Point{X: margin, Y: height - margin}, c.title)
-	heading.Color, heading.Font = color.Gray{Y: 0x66}, sans(10)
-	page.FillText(heading, vg.Point{X: margin, Y: height - margin - headingHeight/2}, c.subtitle)
-	p.Draw(draw.Crop(page, margin, -margin, margin, -margin-headingHeight))
-
-	var out bytes.Buffer
-	_, err := canvas.WriteTo(&out)
-	// Few readers have that font. Arial has the same widths.
-	return bytes.ReplaceAll(out.Bytes(), []byte("Liberation Sans"), []byte("Liberation Sans,Arial,sans-serif")), err
+	return chart.SVG(p, c.title, c.subtitle)
 }
 
 func newPlot(yLabel string) *plot.Plot {
-	p := plot.New()
+	p := chart.New()
 	p.X.Label.Text, p.Y.Label.Text = "duplicate blocks", yLabel
-	for _, style := range []*text.Style{&p.X.Label.TextStyle, &p.Y.Label.TextStyle, &p.X.Tick.Label, &p.Y.Tick.Label, &p.Legend.TextStyle} {
-		style.Font = sans(10)
-	}
 	var quarters plot.ConstantTicks
 	for percent := 0; percent <= 100; percent += 25 {
 		quarters = append(quarters, plot.Tick{Value: float64(percent), Label: fmt.Sprint(percent, "%")})
 	}
 	p.X.Tick.Marker = quarters
-	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, margin, 2
+	p.Legend.Top, p.Legend.Left, p.Legend.XOffs, p.Legend.Padding = true, true, chart.Margin, 2
 	p.Add(&plotter.Grid{Horizontal: draw.LineStyle{Color: color.Gray{Y: 0xe3}, Width: 0.5}})
 	return p
 }
@@ -145,7 +114,7 @@ func (l line) addTo(p *plot.Plot) error {
 	for i, point := range l.points {
 		// Alignments are in the text's own widths and heights.
 		style := &labels.TextStyle[i]
-		style.Color, style.Font, style.XAlign, style.YAlign = l.colour, sans(8), text.XCenter, 0.8
+		style.Color, style.Font, style.XAlign, style.YAlign = l.colour, chart.Sans(8), text.XCenter, 0.8
 		switch {
 		case point.Y < 0.95: // the other lines run above the marks
 			style.YAlign = -1.5

@@ -3,69 +3,30 @@ package main
 import (
 	"cmp"
 	"context"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
-	"runtime"
 	"slices"
 
-	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/tools/experiment"
 )
 
-const resultsFile = "results.json"
-
 // results are kept between runs, so that the parts can be measured apart.
 type results struct {
-	Machine machine            `json:"machine"`
+	Machine experiment.Machine `json:"machine"`
 	Points  []experiment.Point `json:"points"`
 	Fleets  []experiment.Fleet `json:"equal_host_memory"`
 }
 
-type machine struct {
-	CPU         string `json:"cpu"`
-	Cores       int    `json:"cores"`
-	QEMU        string `json:"qemu"`
-	Accelerator string `json:"accelerator"`
-}
-
 func loadResults(dir string) (*results, error) {
-	r, path := &results{}, filepath.Join(dir, resultsFile)
-	text, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return r, nil
-	}
-	if err == nil {
-		err = json.Unmarshal(text, r)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w; remove it to start afresh", path, err)
-	}
-	return r, nil
+	r := &results{}
+	return r, experiment.LoadResults(dir, r)
 }
 
 // claim drops the results if they come from another kind of machine.
 func (r *results) claim(ctx context.Context) {
-	// What cannot be found out stays empty.
-	cpu, _ := os.ReadFile("/proc/cpuinfo")
-	qemu, _ := exec.CommandContext(ctx, "qemu-storage-daemon", "--version").Output()
-	find := func(pattern string, text []byte) string {
-		if match := regexp.MustCompile(pattern).FindSubmatch(text); match != nil {
-			return string(match[1])
-		}
-		return ""
-	}
-	here := machine{
-		CPU: find(`model name\s*: (.*)`, cpu), Cores: runtime.NumCPU(),
-		QEMU: find(`version (\S+)`, qemu), Accelerator: guest.Accelerator(),
-	}
-	if r.Machine != here {
+	if here := experiment.ThisMachine(ctx); r.Machine != here {
 		*r = results{Machine: here}
 	}
 }
@@ -101,25 +62,14 @@ func (r *results) on(disk experiment.Disk) []experiment.Point {
 
 // save writes the JSON and the charts.
 func (r *results) save(dir string) error {
-	text, err := json.MarshalIndent(r, "", " ")
-	if err != nil {
-		return err
-	}
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return err
-	}
 	// The figures go first: a chart that cannot be drawn must not cost them.
-	if err := os.WriteFile(filepath.Join(dir, resultsFile), append(text, '\n'), 0o644); err != nil {
+	if err := experiment.SaveResults(dir, r); err != nil {
 		return err
 	}
-	charts := make(map[string]chart)
-	guestName := "emulated guest"
-	if r.Machine.Accelerator == "kvm" {
-		guestName = "KVM guest"
-	}
+	charts := make(map[string]lineChart)
 	for _, disk := range disks {
 		if points := r.on(disk.kind); len(points) > 0 {
-			setting := fmt.Sprintf("%d fio jobs, buffered 4 KiB random reads, cold cache, %s", experiment.Jobs, guestName)
+			setting := fmt.Sprintf("%d fio jobs, buffered 4 KiB random reads, cold cache, %s guest", experiment.Jobs, r.Machine.GuestKind())
 			charts["throughput-"+string(disk.kind)+".svg"] = throughputChart("Read throughput on "+disk.name, setting, points)
 			charts["latency-"+string(disk.kind)+".svg"] = latencyChart("p95 read latency on "+disk.name, setting, points)
 		}

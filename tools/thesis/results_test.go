@@ -53,7 +53,7 @@ func TestLaterRunReplacesOnlyWhatItMeasured(t *testing.T) {
 }
 
 func TestResultsOfAnotherMachineAreDropped(t *testing.T) {
-	r := results{Machine: machine{CPU: "abacus"}, Points: []experiment.Point{point(0, 100)}}
+	r := results{Machine: experiment.Machine{CPU: "abacus"}, Points: []experiment.Point{point(0, 100)}}
 	r.claim(t.Context())
 	if len(r.Points) != 0 {
 		t.Error("points from two machines would share a chart")
