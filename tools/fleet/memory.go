@@ -1,0 +1,100 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/tools/experiment"
+)
+
+const (
+	// spareMiB is the host's memory besides four guests of MinGuestMiB: enough
+	// for its page cache to hold the overlays' whole base.
+	spareMiB = experiment.FleetDataMiB
+	// processMiB is the part of that left for what --memory does not cover.
+	processMiB = 32
+)
+
+// equalMemory gives each way to run guests that are too small for their data
+// the same memory, to spend as suits it best. Raw files share nothing, so there
+// it goes to the guests, and none is lost to caching a block twice.
+func (b *bench) equalMemory(ctx context.Context) ([]row, error) {
+	const small = experiment.MinGuestMiB
+	daemon := host{name: ourName, flags: []string{fmt.Sprintf("--memory=%dM", spareMiB-processMiB)}}
+	var rows []row
+	for _, c := range []struct {
+		kind
+		plain    host
+		guestMiB int
+		least    float64
+	}{
+		{cloneFleet, cloneFleet.rival, small, 1},
+		{installFleet, host{name: installFleet.rival.name, qemuCache: "none"}, small + spareMiB/experiment.FleetGuests, 2},
+	} {
+		rival, err := b.readSameData(ctx, c.images, c.plain, c.guestMiB)
+		if err != nil {
+			return nil, err
+		}
+		ours, err := b.readSameData(ctx, c.images, daemon, small)
+		if err != nil {
+			return nil, err
+		}
+		rows = append(rows,
+			valueRow(c.name+" at equal host memory: throughput from cold", rival.cold, ours.cold).atLeast(c.least),
+			valueRow(c.name+" at equal host memory: throughput once warm", rival.warm, ours.warm).atLeast(c.least),
+			valueRow(c.name+" at equal host memory: the memory used", rival.memory, ours.memory).atMost(1))
+	}
+	return rows, nil
+}
+
+type sameData struct{ cold, warm, memory sample }
+
+func (b *bench) readSameData(ctx context.Context, images int, h host, guestMiB int) (result sameData, err error) {
+	ctx, cancel := context.WithTimeout(ctx, fleetLimit)
+	defer cancel()
+	var data *experiment.Dataset
+	f := fleet{guests: experiment.FleetGuests}
+	err = b.onHDD(ctx, h.name, func(r *rig) (err error) {
+		if data, err = experiment.NewDataset(ctx, r.Bed, experiment.FleetDataMiB*mib, 0); err != nil {
+			return err
+		}
+		f.images = slices.Repeat([]string{data.Image}, images)
+		return h.store(ctx, r, f)
+	}, func(r *rig) error {
+		vms, err := h.boot(ctx, r, f, guest.Config{MemoryMiB: guestMiB, Tools: []guest.Tool{guest.Fio}})
+		if err != nil {
+			return err
+		}
+		if err := together(ctx, len(vms), func(ctx context.Context, i int) error { return experiment.Mount(ctx, vms[i], "vda") }); err != nil {
+			return err
+		}
+		if result.cold, err = r.throughput(ctx, experiment.ColdPass, vms); err != nil {
+			return err
+		}
+		if result.warm, err = r.throughput(ctx, experiment.WarmPass, vms); err != nil {
+			return err
+		}
+		cacheMiB := 0
+		if h.qemuCache == "writeback" { // nothing limits the page cache, so it holds all that was read
+			cacheMiB = int((result.cold.Disk.BytesRead + result.warm.Disk.BytesRead) / mib)
+		} else if !h.plain() {
+			if cacheMiB, err = experiment.PrivateMiB(r.daemon.PIDs()); err != nil {
+				return err
+			}
+		}
+		result.memory = sample{Name: h.name}.with(float64(len(vms)*guestMiB+cacheMiB), "MiB")
+		return r.disk.Hurry(func() error { return data.Verify(ctx, vms[0]) })
+	})
+	return result, err
+}
+
+func (r *rig) throughput(ctx context.Context, pass experiment.Pass, vms []*guest.VM) (sample, error) {
+	var speed float64
+	s, err := r.measure(ctx, func() (err error) {
+		speed, err = pass.Read(ctx, vms)
+		return err
+	})
+	return s.with(speed, "MiB/s"), err
+}
