@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"cmp"
 	"errors"
 	"io"
 
@@ -59,8 +60,21 @@ func (s *slicePayload) CopyOut(p []byte, off int64) error { copy(s.data[off:], p
 func (s *slicePayload) Holds(int64, Fingerprint)          {}
 func (s *slicePayload) Done(err error)                    { s.err = err }
 
-// do runs one request on a queue of its own.
-func (v *Volume) do(r Request, data []byte) error {
+// A blockingCall is a request with its payload.
+type blockingCall struct {
+	request Request
+	slicePayload
+}
+
+func newCall(r Request, data []byte) blockingCall { return blockingCall{r, slicePayload{data: data}} }
+
+func (v *Volume) do(r Request, data []byte) error { return v.doAll([]blockingCall{newCall(r, data)}) }
+
+// doAll runs requests at once, on a queue of their own.
+func (v *Volume) doAll(calls []blockingCall) (err error) {
+	if len(calls) == 0 {
+		return nil
+	}
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return err
@@ -70,22 +84,25 @@ func (v *Volume) do(r Request, data []byte) error {
 	select {
 	case q = <-p.idleQueues:
 	default:
-		var err error
 		if q, err = newQueue(p); err != nil {
 			return err
 		}
 	}
 	q.volume = v
-	payload := slicePayload{data: data}
-	r.Payload = &payload
-	q.Submit(&r)
+	for i := range calls {
+		calls[i].request.Payload = &calls[i].slicePayload
+		q.Submit(&calls[i].request)
+	}
 	q.drain()
 	q.retire()
+	for i := range calls {
+		err = cmp.Or(err, calls[i].err)
+	}
 	select {
 	case p.idleQueues <- q:
-		return payload.err
+		return err
 	default:
-		return errors.Join(payload.err, q.free())
+		return errors.Join(err, q.free())
 	}
 }
 

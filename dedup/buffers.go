@@ -2,7 +2,6 @@ package dedup
 
 import (
 	"math/bits"
-	"slices"
 	"sync"
 	"unsafe"
 
@@ -45,32 +44,22 @@ type buffer struct {
 
 // bufferArena is the pool's supply of chunks.
 type bufferArena struct {
-	memory  []byte
-	share   int         // most chunks for one queue
-	scratch chan []byte // single blocks, for reads that no slot is waiting for
+	memory []byte
+	share  int // most chunks for one queue
 
 	mu   sync.Mutex
 	made int
 	idle []*chunk // the last is the likeliest to be in the CPU's cache
 }
 
-const scratchBlocks = 16
-
 func newBufferArena(chunks int) (*bufferArena, error) {
-	memory, err := offheap.Make[byte](chunks*chunkBytes + scratchBlocks*BlockSize)
+	memory, err := offheap.Make[byte](chunks * chunkBytes)
 	if err != nil {
 		return nil, err
 	}
 	offheap.PreferHugePages(memory)
-	a := &bufferArena{memory: memory, share: min(core.CeilDiv(chunks*3, 4), maxQueueChunks), scratch: make(chan []byte, scratchBlocks)}
-	for block := range slices.Chunk(memory[chunks*chunkBytes:], BlockSize) {
-		a.scratch <- block
-	}
-	return a, nil
+	return &bufferArena{memory: memory, share: min(core.CeilDiv(chunks*3, 4), maxQueueChunks)}, nil
 }
-
-func (a *bufferArena) borrowScratch() []byte      { return <-a.scratch }
-func (a *bufferArena) returnScratch(block []byte) { a.scratch <- block }
 
 func (a *bufferArena) free() { offheap.Free(a.memory) }
 

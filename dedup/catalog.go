@@ -89,7 +89,7 @@ func (p *Pool) create(name string, describeLocked func(*journal.Record) error) (
 			err = p.meta.CommitLocked(&r)
 		}
 		if err == nil {
-			v = &Volume{pool: p, state: p.meta.Catalog.Get(r.Volume)}
+			v = &Volume{pool: p, id: r.Volume, state: p.meta.Catalog.Get(r.Volume)}
 			p.volumes[r.Volume] = v
 		}
 		return err

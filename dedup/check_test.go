@@ -88,7 +88,7 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 		"locations":               func(r *rig) { r.rotPage(pager.Locations, 1) },
 		"locations and space map": func(r *rig) { r.rotPage(pager.Locations, 1); r.rotPage(pager.Space, 0) },
 		"whole directory": func(r *rig) {
-			for table := range uint64(pager.Directory) {
+			for table := range uint64(pager.Packs) {
 				r.rotPage(pager.Directory, table)
 			}
 		},

@@ -94,7 +94,7 @@ func (p *Pool) damagedBlocks() int64 {
 
 // recheck returns how many blocks it found sound.
 func (p *Pool) recheck() (sound int) {
-	m, pace := p.meta, p.newPacer()
+	m, pace, content := p.meta, p.newPacer(), make([]byte, BlockSize)
 	m.Mu.Lock()
 	suspects := m.Blocks.Suspects(recheckBlocks)
 	m.Mu.Unlock()
@@ -103,15 +103,13 @@ func (p *Pool) recheck() (sound int) {
 		if m.Do(func() (err error) { b, err = m.Blocks.Get(suspects[i]); return err }) != nil || b.Location.PBN() == 0 {
 			continue
 		}
-		content := p.buffers.borrowScratch()
 		err := m.ReadBlock(b, content)
-		p.buffers.returnScratch(content)
 		if err == nil {
 			if _, err = p.mark(b, blocks.Damaged, false); err == nil {
 				sound++
 			}
 		}
-		if err != nil && !errors.Is(err, ledger.ErrChecksum) {
+		if ledger.Unreadable(err) {
 			failures++
 		}
 	}

@@ -10,6 +10,8 @@ import (
 // diskQueue turns slots into as few disk requests as it can.
 type diskQueue struct {
 	ring          diskio.Ring
+	slots         *slotSupply
+	noBuffer      func(*slot) // takes a read that needs one more than there is
 	reads, writes []*slot     // not submitted yet
 	transfers     []*transfer // by Op.Tag; at most diskio.RingDepth
 	idle          []*transfer
@@ -18,10 +20,44 @@ type diskQueue struct {
 	reaped        []*diskio.Op // finished, and not handled yet
 }
 
-// transfer is one disk request, for adjacent blocks.
+// transfer is one disk request, for adjacent blocks of the device.
 type transfer struct {
 	op    diskio.Op
 	slots []*slot
+	pages int
+	// staged says that the slots' buffers take pages that are not their blocks,
+	// since some are compressed. That can need one buffer more.
+	staged bool
+	extra  *slot
+}
+
+// maxStaged bounds the pages of such a transfer.
+const maxStaged = 64
+
+func (t *transfer) page(i int) []byte {
+	if i == len(t.slots) {
+		return t.extra.data
+	}
+	return t.slots[i].data
+}
+
+// cover returns how many slots one transfer can take, and its pages.
+func cover(slots []*slot, write bool) (n, pages int, staged bool) {
+	first := slots[0].place
+	for end := first; n < min(len(slots), diskio.MaxBuffers); n++ {
+		s := slots[n]
+		packed := !write && s.stored.Location.Packed()
+		next := s.place + 1
+		if packed {
+			next = max(s.stored.Location.End(), end)
+		}
+		fits := s.place == end || packed && staged && s.place >= first && s.place < end
+		if n > 0 && (!fits || (staged || packed) && int(next-first) > min(n+2, maxStaged)) {
+			break
+		}
+		end, pages, staged = next, int(next-first), staged || packed
+	}
+	return n, pages, staged
 }
 
 func (d *diskQueue) underway() int { return len(d.transfers) - len(d.idle) }
@@ -46,7 +82,7 @@ func (d *diskQueue) submit(c *Counters, arriving bool) bool {
 	// With a backlog, blocks go in order of arrival and reads and writes take
 	// turns, so that none waits for ever.
 	if len(d.reads)+len(d.writes) <= diskio.RingDepth-d.underway() {
-		slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.place, b.place) })
+		slices.SortFunc(d.reads, func(a, b *slot) int { return cmp.Compare(a.stored.Location.Offset(), b.stored.Location.Offset()) })
 	}
 	var writes int64
 	if d.writesFirst {
@@ -66,17 +102,25 @@ func (d *diskQueue) submit(c *Counters, arriving bool) bool {
 
 func (d *diskQueue) start(list *[]*slot, write bool) (started int64) {
 	slots := *list
-	for ; len(slots) > 0 && d.underway() < diskio.RingDepth; started++ {
-		n := 1
-		for n < min(len(slots), diskio.MaxBuffers) && slots[n].place == slots[n-1].place+1 {
-			n++
+	for len(slots) > 0 && d.underway() < diskio.RingDepth {
+		n, pages, staged := cover(slots, write)
+		var extra *slot
+		if pages > n {
+			if extra = d.slots.take(); extra == nil {
+				d.noBuffer(slots[0])
+				slots = slots[1:]
+				continue
+			}
 		}
 		t := d.takeTransfer()
 		t.op.Write, t.op.Offset = write, slots[0].place.Offset()
-		t.slots = append(t.slots[:0], slots[:n]...)
-		t.op.Buffers = appendBuffers(t.op.Buffers[:0], t.slots)
+		t.slots, t.pages, t.staged, t.extra = append(t.slots[:0], slots[:n]...), pages, staged, extra
+		if t.op.Buffers = appendBuffers(t.op.Buffers[:0], t.slots[:min(n, pages)]); extra != nil {
+			t.op.Buffers = append(t.op.Buffers, extra.data)
+		}
 		d.ring.Start(&t.op)
 		slots = slots[n:]
+		started++
 	}
 	*list = append((*list)[:0], slots...)
 	return started
@@ -112,7 +156,7 @@ func (d *diskQueue) takeTransfer() *transfer {
 const reapBlocks = 4
 
 // reap passes some finished transfers to ended, and reports whether there was any.
-func (d *diskQueue) reap(ended func(*diskio.Op, []*slot)) bool {
+func (d *diskQueue) reap(ended func(*transfer)) bool {
 	if d.underway() == 0 {
 		return false
 	}
@@ -121,7 +165,9 @@ func (d *diskQueue) reap(ended func(*diskio.Op, []*slot)) bool {
 	for blocks := 0; n < len(d.reaped) && blocks < reapBlocks; n++ {
 		t := d.transfers[d.reaped[n].Tag]
 		blocks += len(t.slots)
-		ended(&t.op, t.slots)
+		if ended(t); t.extra != nil {
+			d.slots.put(t.extra)
+		}
 		d.idle = append(d.idle, t)
 	}
 	d.reaped = slices.Delete(d.reaped, 0, n)

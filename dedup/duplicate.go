@@ -41,8 +41,7 @@ func (q *Queue) findTwinLocked(s *slot) (core.BlockID, error) {
 // meanwhile, or it is damaged, or the two collide.
 func (q *Queue) compare(s *slot) error {
 	p := q.pool
-	content := p.buffers.borrowScratch()
-	defer p.buffers.returnScratch(content)
+	content := make([]byte, BlockSize)
 	cause := p.meta.ReadBlock(s.stored, content)
 	if cause != nil {
 		if same, err := p.markDamaged(s.stored); err != nil || !same {

@@ -40,7 +40,7 @@ func fillFixture(t *testing.T, p *Pool) {
 	discard(t, base, 5, 10)
 	assert.Must(p.StageVolume("unfinished", 1<<20))
 	assert.OK(t, errors.Join(p.DeleteVolume("deleted"), clone.SetPrivate(true), base.SetWriteThrough(true), clone.Resize(1<<20+512)))
-	assert.Must(p.meta.Files.Device.WriteAt(p.buffers.borrowScratch(), space.FirstBlock.Offset()))
+	assert.Must(p.meta.Files.Device.WriteAt(make([]byte, BlockSize), space.FirstBlock.Offset()))
 	assert.Fails(t, readError(base, 0), ErrDamaged)
 	write(t, base, 30, distinct(0, 1)) // repairs that block
 	write(t, base, 31, distinct(200, 1))

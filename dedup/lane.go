@@ -64,9 +64,10 @@ func (l *lane[T]) drain() {
 
 // lanes are a queue's.
 type lanes struct {
-	lookups, reviews, commits, allocations lane[*slot]
-	flushes, unmaps                        lane[*Request]
-	used                                   bool // since the last dispatch
+	lookups, reviews, commits, allocations, probes lane[*slot]
+	prefetches                                     lane[prefetchJob]
+	flushes, unmaps                                lane[*Request]
+	used                                           bool // since the last dispatch
 }
 
 func (l *lanes) init(q *Queue) {
@@ -75,6 +76,8 @@ func (l *lanes) init(q *Queue) {
 	l.reviews.init(q, 2, 1, q.review)
 	l.commits.init(q, 4, 64, q.commit)
 	l.allocations.init(q, 1, all, q.allocate)
+	l.probes.init(q, 1, all, q.awaitProbe)
+	l.prefetches.init(q, 1, all, q.prefetch)
 	l.flushes.init(q, 1, all, q.runFlushes)
 	l.unmaps.init(q, 1, all, q.runUnmaps)
 }
@@ -84,9 +87,10 @@ func (l *lanes) dispatch() (busy bool) {
 		return false
 	}
 	l.used = false
-	for _, slots := range [...]*lane[*slot]{&l.lookups, &l.reviews, &l.commits, &l.allocations} {
+	for _, slots := range [...]*lane[*slot]{&l.lookups, &l.reviews, &l.commits, &l.allocations, &l.probes} {
 		busy = slots.dispatch() || busy
 	}
+	busy = l.prefetches.dispatch() || busy
 	busy = l.flushes.dispatch() || busy
 	return l.unmaps.dispatch() || busy
 }

@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/index"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -26,6 +27,7 @@ type maintenance struct {
 	indexReady chan struct{}
 
 	syncDue, settleDue, checkpointDue, tidyDue, recheckDue signal
+	compactDue, resizeDue, probeDue                        signal
 	// ticking says that the jobs behind settleDue and tidyDue are awake. It
 	// requires the pool's lock.
 	ticking struct{ settle, tidy bool }
@@ -61,14 +63,23 @@ func (p *Pool) start() {
 			p.onSignal(&p.checkpointDue, func() { _ = m.CheckpointIf(m.CheckpointDueLocked) }),
 			p.onSignal(&p.settleDue, func() { p.tickWhile(p.settle) }),
 			p.onSignal(&p.tidyDue, func() { p.tickWhile(p.tidy) }),
-			p.onSignal(&p.recheckDue, p.recheckUntilSound))
+			p.onSignal(&p.recheckDue, p.recheckUntilSound),
+			p.onSignal(&p.compactDue, func() { p.tickWhile(p.compactDueZones) }),
+			p.onSignal(&p.resizeDue, p.resizeHostCache),
+			p.onSignal(&p.probeDue, func() { p.probe(blocks.Block{}) }))
+		volumes, _, _ := p.toCompact("")
+		jobs = append(jobs, func() { p.compactAllOnce(volumes) })
 	}
 	jobs = append(jobs, p.leftovers(), p.beginIndexing())
+	p.resizeHostCache()
 	for _, job := range jobs {
 		p.spawn(&p.workers, job)
 	}
 	p.settleDue.raise()
 	p.tidyDue.raise()
+	if p.host != nil {
+		p.probeDue.raise()
+	}
 }
 
 // spawn runs job beside the caller.
@@ -127,6 +138,7 @@ func (p *Pool) sleep(d time.Duration) bool {
 func (p *Pool) sealLocked() journal.Position {
 	m := p.meta
 	end := m.Journal.Seal()
+	p.watchMemoryLocked()
 	if m.SettledLocked() {
 		return end
 	}

@@ -3,6 +3,7 @@ package dedup
 import (
 	"bytes"
 	"maps"
+	"math/rand/v2"
 	"slices"
 
 	"vhost-dedup/dedup/internal/catalog"
@@ -15,15 +16,22 @@ const blockSectors = BlockSize / catalog.SectorSize
 // Tag zero is a sector of zeros.
 type image [blockSectors]uint32
 
+// sectorBytes begins with the tag. By its bits, a block of consecutive tags
+// compresses to next to nothing, to some part, or not at all.
 func sectorBytes(tag uint32) []byte {
-	return bytes.Repeat(core.LE.AppendUint32(nil, tag), catalog.SectorSize/4)
+	b := bytes.Repeat(core.LE.AppendUint32(nil, tag), catalog.SectorSize/4)
+	noise := rand.NewPCG(uint64(tag), 1)
+	for off := 8; off < int(tag>>4%4)*171; off += 8 {
+		core.LE.PutUint64(b[min(off, len(b)-8):], noise.Uint64())
+	}
+	return b
 }
 
 // imageOf is the inverse of sectorBytes, for a whole block.
 func imageOf(block []byte) (im image, whole bool) {
 	for i := range im {
 		sector := block[i*catalog.SectorSize:][:catalog.SectorSize]
-		if im[i] = core.LE.Uint32(sector); !bytes.Equal(sector[4:], sector[:catalog.SectorSize-4]) {
+		if im[i] = core.LE.Uint32(sector); !bytes.Equal(sector, sectorBytes(im[i])) {
 			return im, false
 		}
 	}

@@ -13,7 +13,10 @@ const bulkBytes = 64 << 10
 
 // wantPlace puts a slot in line for a free block.
 func (q *Queue) wantPlace(s *slot) {
-	s.style = space.Style{Bulk: s.request.Length >= bulkBytes, Flushing: q.flushes.flushing()}
+	s.style = space.Style{Flushing: q.flushes.flushing()}
+	if s.request.Length >= bulkBytes {
+		s.style.Layout = space.Sequential
+	}
 	q.flushes.unflushed++
 	q.unplaced = append(q.unplaced, s)
 }
@@ -57,7 +60,7 @@ func (q *Queue) allocate(batch []*slot) {
 	var err error
 	placed := 0
 	for ; placed < len(batch); placed++ {
-		if err = q.place(batch[placed]); err != nil {
+		if err = q.pool.place(&q.cursor, func() error { return q.placeLocked(batch[placed]) }); err != nil {
 			break
 		}
 	}
@@ -78,14 +81,15 @@ func (q *Queue) allocate(batch []*slot) {
 	}
 }
 
-func (q *Queue) place(s *slot) error {
-	m := q.pool.meta
+// place runs an allocation from a cursor past every obstacle but space.ErrHeld.
+func (p *Pool) place(c *space.Cursor, allocateLocked func() error) error {
+	m := p.meta
 	for {
-		switch err := m.Do(func() error { return q.placeLocked(s) }); {
+		switch err := m.Do(allocateLocked); {
 		case errors.Is(err, space.ErrPrime):
-			m.Host.Prime(&q.cursor)
+			m.Host.Prime(c)
 		case errors.Is(err, space.ErrGrow):
-			if err := q.pool.refill(&q.cursor); err != nil {
+			if err := p.refill(c); err != nil {
 				return err
 			}
 		default:

@@ -20,6 +20,12 @@ const (
 	maxMemory     = 4 << 40
 )
 
+// AutoHostCache is the Options.HostCache that takes all there is.
+const AutoHostCache = -1
+
+// maxHostCache is as many pages as the cache can number.
+const maxHostCache = 1 << 31 * BlockSize
+
 // Options configure Open. The zero value opens an existing pool.
 type Options struct {
 	// Create makes the pool if the directory holds none.
@@ -33,9 +39,16 @@ type Options struct {
 	// Adopt accepts data that fails with ErrDataMismatch. Open then reads every
 	// block, and marks as damaged those that the data no longer holds.
 	Adopt bool
-	// Memory is the budget in bytes for metadata, index and I/O buffers.
+	// Memory is the budget in bytes for metadata, index, I/O buffers and the host cache.
 	// Zero means DefaultMemory.
 	Memory int64
+	// HostCache is the most bytes to keep of the data that was read, within what
+	// the index and the metadata leave of Memory. On a disk that seeks, it also
+	// lets the pool read ahead. Zero means neither.
+	HostCache int64
+	// Compress has the compactor and Volume.WriteCompact compress. Blocks that are
+	// compressed can be read without it.
+	Compress bool
 	// MaxData limits the bytes of distinct data while the pool is open, together
 	// with any maps beyond what such data usually needs.
 	// Zero means no limit.
@@ -59,6 +72,9 @@ func (o *Options) resolve(dir string) error {
 	}
 	if o.MaxData < 0 {
 		return fmt.Errorf("%w data limit of %d bytes: give a positive size", ErrInvalid, o.MaxData)
+	}
+	if o.HostCache != AutoHostCache && (o.HostCache < 0 || o.HostCache > o.Memory) {
+		return fmt.Errorf("%w host cache of %d bytes: it must fit within the memory budget of %d", ErrInvalid, o.HostCache, o.Memory)
 	}
 	if o.Data == "" {
 		return nil

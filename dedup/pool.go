@@ -14,6 +14,7 @@ import (
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/hostcache"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/base/ratelog"
@@ -24,11 +25,18 @@ type Pool struct {
 	meta             *ledger.Ledger
 	limits           limits
 	verifyDuplicates bool
+	compress         bool
 	log              *zap.Logger
 	advice           func(error) string
 	buffers          *bufferArena
 	flights          flights
-	idleQueues       chan *Queue // kept for ReadAt and WriteAt
+	idleQueues       chan *Queue      // kept for ReadAt and WriteAt
+	host             *hostcache.Cache // nil if there is none
+	cacheLimit       int              // pages
+	resizeMu         sync.Mutex
+	seeks            seekSensor
+	windows          windowReader
+	compactor        compactor
 	maintenance
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
@@ -37,10 +45,11 @@ type Pool struct {
 	users sync.WaitGroup
 
 	// These require meta.Mu.
-	closing bool
-	quota   quota
-	volumes map[core.VolumeID]*Volume
-	retired Counters // of deleted volumes
+	closing    bool
+	cachePages int // the host cache's capacity
+	quota      quota
+	volumes    map[core.VolumeID]*Volume
+	retired    Counters // of deleted volumes
 }
 
 // Open opens the pool in dir for this process alone. It recovers the pool if it
@@ -86,9 +95,10 @@ func load(fsys diskio.FS, o Options, l limits, log *zap.Logger) (*ledger.Ledger,
 
 func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 	p := &Pool{
-		limits: l, verifyDuplicates: o.VerifyDuplicates, log: ratelog.New(o.Log), advice: o.Advice,
+		limits: l, verifyDuplicates: o.VerifyDuplicates, compress: o.Compress, log: ratelog.New(o.Log), advice: o.Advice,
 		volumes: map[core.VolumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
 	}
+	p.windows.pool, p.compactor.zones = p, map[zoneID]*zone{}
 	if p.meta, err = load(fsys, o, l, p.log); err != nil {
 		return nil, err
 	}
@@ -98,12 +108,15 @@ func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 	if err = p.recover(o.Adopt); err == nil {
 		p.buffers, err = newBufferArena(l.chunks)
 	}
+	if err == nil {
+		err = p.openHostCache(o.HostCache)
+	}
 	if err != nil {
 		return nil, errors.Join(err, p.release())
 	}
 	p.quota = newQuota(p.meta, o.MaxData)
 	for _, state := range p.meta.Catalog.All() {
-		p.volumes[state.ID] = &Volume{pool: p, state: state}
+		p.volumes[state.ID] = &Volume{pool: p, id: state.ID, state: state}
 	}
 	p.start()
 	return p, nil
@@ -179,6 +192,7 @@ func (p *Pool) Close() error {
 
 // release frees memory and files without writing anything.
 func (p *Pool) release() error {
+	p.await(&p.windows.running)
 	var errs []error
 	for len(p.idleQueues) > 0 {
 		errs = append(errs, (<-p.idleQueues).free())
@@ -188,6 +202,9 @@ func (p *Pool) release() error {
 		p.meta.Blocks.Index.Free()
 	}
 	p.meta.Mu.Unlock()
+	if p.host != nil {
+		p.host.Free()
+	}
 	if p.buffers != nil {
 		p.buffers.free()
 	}

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
@@ -48,8 +49,10 @@ type Queue struct {
 	completed   []*Request
 	counters    Counters
 	flushes     flushHistory
-	allocating  int  // slots in that lane
-	private     bool // the volume's flag, as of the last lookup
+	ahead       readAhead
+	prefetching atomic.Int32 // jobs in that lane
+	allocating  int          // slots in that lane
+	private     bool         // the volume's flag, as of the last lookup
 
 	lookups, resolved, verified, commits, unplaced, mapped, finished []*slot
 
@@ -57,6 +60,7 @@ type Queue struct {
 	misses, landed []*slot
 	warmed         []warmedBlock
 	expected       []Fingerprint
+	staged         []byte // see staging
 
 	editing map[core.LBN]*slot // the last partial write in line for each block
 	writing slotSet            // new content on its way to the disk
@@ -85,7 +89,7 @@ func (v *Volume) NewQueue(cache Cache) (*Queue, error) {
 }
 
 func newQueue(p *Pool) (q *Queue, err error) {
-	q = &Queue{pool: p, editing: map[core.LBN]*slot{}}
+	q = &Queue{pool: p, editing: map[core.LBN]*slot{}, ahead: readAhead{allowance: firstAllowance}}
 	if q.mail, err = diskio.NewMailbox[letter](); err != nil {
 		return nil, err
 	}
@@ -96,7 +100,7 @@ func newQueue(p *Pool) (q *Queue, err error) {
 	if q.slots, err = newSlotSupply(p.buffers); err != nil {
 		return nil, errors.Join(err, q.mail.Close(), ring.Close())
 	}
-	q.disk, q.pace = &diskQueue{ring: ring}, p.newPacer()
+	q.disk, q.pace = &diskQueue{ring: ring, slots: &q.slots, noBuffer: q.readAgain}, p.newPacer()
 	q.lanes.init(q)
 	return q, nil
 }
@@ -140,6 +144,9 @@ func (q *Queue) Submit(r *Request) {
 		q.endPart(r, fmt.Errorf("%w request: operation %d, %d bytes at %d", ErrInvalid, r.Op, r.Length, r.Offset))
 	case r.Op == OpDiscard:
 		q.startUnmap(r)
+	case r.Op == OpRead:
+		r.run = q.ahead.streams.note(r.Offset, r.Length).run
+		q.waiting = append(q.waiting, r)
 	default:
 		if r.Op == OpWriteZeroes && !r.wholeBlocks().Empty() {
 			r.parts++
@@ -246,6 +253,9 @@ func (q *Queue) consultPool() {
 	q.warmLookupsLocked()
 	q.private = q.volume.state.Flags&catalog.Private != 0
 	for _, s := range q.lookups {
+		if s.lbn%(spanBlocks/4) == 0 && s.reads() && s.request.run >= longRun {
+			q.volume.noteLongReadLocked(s.lbn)
+		}
 		if q.lookUpLocked(s) != nil {
 			q.lanes.lookups.add(s)
 		} else {
@@ -253,6 +263,7 @@ func (q *Queue) consultPool() {
 		}
 	}
 	q.lookups = q.lookups[:0]
+	p.watchMemoryLocked()
 	m.Mu.Unlock()
 	if len(q.mapped) > 0 {
 		q.journalMapped(end)
@@ -276,11 +287,11 @@ func (q *Queue) collectMail() bool {
 }
 
 func (q *Queue) collectDisk() bool {
-	return q.disk.reap(func(op *diskio.Op, slots []*slot) {
-		if op.Write {
-			q.writeEnded(slots, op.Err)
+	return q.disk.reap(func(t *transfer) {
+		if t.op.Write {
+			q.writeEnded(t.slots, t.op.Err)
 		} else {
-			q.readEnded(slots, op.Err)
+			q.readEnded(t)
 		}
 	})
 }

@@ -18,7 +18,7 @@ import (
 //
 //	a large write to a hole         stops at the reserve
 //	a small write to a hole         may take three quarters of it
-//	an overwrite of a shared block  may take all of it
+//	an overwrite of a shared block  may take all of it, as may that of a compressed one
 //	any other overwrite             takes nothing, and is never refused
 const (
 	largeWriteBytes = 256 << 10
@@ -82,6 +82,13 @@ func (q *Queue) affordLocked(s *slot, newBlock bool) error {
 		return nil
 	}
 	target, replaces, err := v.probeLocked(s.lbn)
+	if err == nil && replaces != 0 {
+		// A compressed block may share all of its place with others.
+		var at core.Location
+		if at, err = quota.meta.Blocks.Location(replaces); at.Packed() && newBlock {
+			replaces = 0
+		}
+	}
 	if err != nil || replaces != 0 || !newBlock && (target.Owned || !limited || quota.mapBlocks() == 0) {
 		return err
 	}

@@ -2,7 +2,9 @@ package dedup
 
 import (
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/hostcache"
 )
 
 // lookUpLocked finds the stored block of a slot. Its only errors are obstacles.
@@ -43,13 +45,16 @@ func (q *Queue) fetchResolved() {
 		case q.borrow(s):
 		case s.stored.Flags&blocks.Damaged != 0 || s.place == 0:
 			q.lanes.reviews.add(s)
-		case q.cache != nil && !q.private && s.reads() && !s.unshared:
-			q.misses = append(q.misses, s)
+		case q.readCached(s), q.readAround(s):
 		default:
-			q.disk.reads = append(q.disk.reads, s)
+			q.readFromDisk(s)
 		}
 	}
 	q.resolved = q.resolved[:0]
+	if q.pool.host != nil {
+		q.planWindows()
+		q.followStreams()
+	}
 	if len(q.misses) == 0 {
 		return
 	}
@@ -58,13 +63,22 @@ func (q *Queue) fetchResolved() {
 	q.landed = q.landed[:0]
 	for _, s := range leaders {
 		// A read that ended since the cache was asked has left its block there.
-		if missedLanding && q.borrow(s) {
+		if missedLanding && (q.borrow(s) || q.readCached(s)) {
 			q.landed = append(q.landed, s)
 		} else {
 			q.disk.reads = append(q.disk.reads, s)
 		}
 	}
 	q.land()
+}
+
+// readFromDisk is for a slot that joins another's read, or makes its own.
+func (q *Queue) readFromDisk(s *slot) {
+	if q.cache != nil && !q.private && s.reads() && !s.unshared {
+		q.misses = append(q.misses, s)
+	} else {
+		q.disk.reads = append(q.disk.reads, s)
+	}
 }
 
 func (q *Queue) announceResolved() {
@@ -86,27 +100,61 @@ func (q *Queue) borrow(s *slot) bool {
 	if s.stored.Flags&blocks.Damaged != 0 {
 		s.mending, s.place, s.err = true, 0, nil
 		q.wantPlace(s)
-	} else {
-		q.deliver(s, &q.counters.BlocksReadBorrowed)
+		return true
 	}
+	if host := q.pool.host; host != nil {
+		host.Lent(s.stored.Location, q.owner())
+	}
+	q.deliver(s, &q.counters.BlocksReadBorrowed)
 	return true
 }
 
+// staging returns room for the pages of one read of compressed blocks.
+func (q *Queue) staging() []byte {
+	if q.staged == nil {
+		q.staged = make([]byte, maxStaged*BlockSize)
+	}
+	return q.staged
+}
+
 // readEnded verifies and delivers the slots of one disk read.
-func (q *Queue) readEnded(slots []*slot, err error) {
+func (q *Queue) readEnded(t *transfer) {
+	p, first := q.pool, t.slots[0].place
+	cached := p.host != nil && t.op.Err == nil && (t.slots[0].request.run < scanRun || p.diskKind() == diskSeeks)
+	if p.host != nil {
+		p.noteMisses(1)
+	}
+	// The slots' buffers hold pages, and are about to get the blocks.
+	for i := 0; i < t.pages && (cached || t.staged); i++ {
+		if cached {
+			p.host.Insert(hostcache.KeyOf(first+core.PBN(i), q.owner()), t.page(i), true)
+		}
+		if t.staged {
+			copy(q.staging()[i*BlockSize:], t.page(i))
+		}
+	}
 	q.landed = q.landed[:0]
-	for _, s := range slots {
-		if err == nil && q.pool.meta.Fingerprint(s.data) == s.fingerprint {
+	for _, s := range t.slots {
+		unpacked := t.op.Err == nil && (!t.staged || codec.Unpack(s.data, s.stored.Location.In(q.staged, first)))
+		if unpacked && p.meta.Fingerprint(s.data) == s.fingerprint {
+			if cached {
+				p.host.Hand(s.stored.Location, q.owner())
+			}
 			if s.leads {
 				q.landed = append(q.landed, s)
 			}
 			q.deliver(s, &q.counters.BlocksReadDisk)
 			continue
 		}
-		q.pool.flights.abort(s)
-		q.lanes.reviews.add(s)
+		q.readAgain(s)
 	}
 	q.land()
+}
+
+// readAgain leaves a slot's read to the lane that can wait.
+func (q *Queue) readAgain(s *slot) {
+	q.pool.flights.abort(s)
+	q.lanes.reviews.add(s)
 }
 
 // deliver passes on a slot whose buffer holds verified content, and counts it

@@ -27,7 +27,7 @@ func (p *Pool) beginIndexing() (rest func()) {
 func (p *Pool) indexPages(first, end uint64) bool {
 	pace := p.newPacer()
 	for n := first; n < end; n++ {
-		if err := p.meta.Do(func() error { return p.meta.Blocks.IndexPage(n) }); err != nil {
+		if err := p.meta.Do(func() error { p.watchMemoryLocked(); return p.meta.Blocks.IndexPage(n) }); err != nil {
 			p.logError("part of the block table cannot be indexed", err)
 		}
 		if !pace.step() {

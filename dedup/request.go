@@ -51,6 +51,7 @@ type Request struct {
 	Payload Payload
 
 	pastEnd bool  // may reach beyond the volume's size
+	run     int64 // bytes of the stream of reads that it continues
 	started int64 // bytes handed to slots
 	parts   int   // slots and jobs under way, and one until all have started
 	flushed bool  // the flush for Durable has begun

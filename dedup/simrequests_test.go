@@ -72,8 +72,8 @@ func (s *simulation) write(first, end int64) *simRequest {
 	return r
 }
 
-// A batch is requests under way at once. They may share blocks but no sectors.
-type batch struct {
+// A simBatch is requests under way at once. They may share blocks but no sectors.
+type simBatch struct {
 	*simulation
 	volume   *Volume
 	m        *modelVolume
@@ -82,13 +82,13 @@ type batch struct {
 	next     int64 // sector
 }
 
-func (s *simulation) newBatch(name string) *batch {
+func (s *simulation) newBatch(name string) *simBatch {
 	var cache Cache
 	if s.random.IntN(3) > 0 {
 		cache = s
 	}
 	v := assert.Must(s.pool.Volume(name))
-	return &batch{simulation: s, volume: v, m: s.model[name], queue: assert.Must(v.NewQueue(cache)), next: s.sector(s.model[name])}
+	return &simBatch{simulation: s, volume: v, m: s.model[name], queue: assert.Must(v.NewQueue(cache)), next: s.sector(s.model[name])}
 }
 
 func (s *simulation) requests(name string) error {
@@ -116,7 +116,7 @@ func (s *simulation) meanwhile(name string, work func(busy string) error) error 
 	return errors.Join(err, b.end())
 }
 
-func (b *batch) add() {
+func (b *simBatch) add() {
 	first, length, kind := b.next, 1+b.random.Int64N([]int64{3, 8, 40, 200}[b.random.IntN(4)]), b.random.IntN(24)
 	if kind == 0 {
 		length <<= b.random.IntN(30)
@@ -148,7 +148,7 @@ func (b *batch) add() {
 }
 
 // end waits for the requests, and tells the model what became of them.
-func (b *batch) end() (err error) {
+func (b *simBatch) end() (err error) {
 	assert.OK(b.t, b.queue.Close())
 	var changes []*simRequest
 	refused := false
@@ -190,7 +190,7 @@ func (b *batch) end() (err error) {
 	return err
 }
 
-func (b *batch) verifyRead(r *simRequest) {
+func (b *simBatch) verifyRead(r *simRequest) {
 	for sector := r.first; sector < r.end; sector++ {
 		want := sectorBytes(b.m.block(core.LBN(sector / blockSectors)).current[sector%blockSectors])
 		if !bytes.HasPrefix(r.data[(sector-r.first)*catalog.SectorSize:], want) {
@@ -200,7 +200,7 @@ func (b *batch) verifyRead(r *simRequest) {
 }
 
 // learnOutcome finds which blocks a refused request has changed all the same.
-func (b *batch) learnOutcome() error {
+func (b *simBatch) learnOutcome() error {
 	for _, l := range b.m.touched() {
 		block := b.m.blocks[l]
 		if len(block.inFlight) == 0 {

@@ -51,6 +51,7 @@ func simulate(t *testing.T, firstSeed uint64, powerCuts int) {
 type simulationCounts struct {
 	powerCuts, kills, inRecovery, inCheckpoint, lostWrites int
 	refusedWrites, borrows, waitedBeside                   int
+	movedBlocks, inCompaction                              int
 	droppedWrites, damagedReads                            int
 }
 
@@ -162,12 +163,18 @@ func (s *simulation) limits() limits {
 	s.disk.SetCached([]float64{0, 0.5, 1}[s.random.IntN(3)])
 	return limits{
 		Limits:      ledger.Limits{Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8)},
-		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 1 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
+		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 4 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
 	}
 }
 
 func (s *simulation) open(adopt bool) (err error) {
-	s.pool, err = openPool(s.disk, Options{Create: true, Adopt: adopt, VerifyDuplicates: s.random.IntN(4) == 0}, s.limits())
+	s.pool, err = openPool(s.disk, Options{
+		Create: true, Adopt: adopt, VerifyDuplicates: s.random.IntN(4) == 0,
+		Compress: s.random.IntN(4) > 0, HostCache: []int64{0, 40 * BlockSize, AutoHostCache}[s.random.IntN(3)],
+	}, s.limits())
+	if err == nil {
+		s.pool.seeks.kind.Store(s.random.Uint32N(3))
+	}
 	return err
 }
 
@@ -343,7 +350,16 @@ func (s *simulation) background(busy string) error {
 		return err
 	case n < 5:
 		return p.meta.Settle()
-	case n < 7:
+	case n == 5:
+		report, err := p.Compact(s.t.Context(), []string{"", s.pick()}[s.random.IntN(2)], nil)
+		if s.counts.movedBlocks += int(report.Blocks); errors.Is(err, fakedisk.ErrCrashed) {
+			s.counts.inCompaction++
+		}
+		if s.refused(err) {
+			return nil
+		}
+		return err
+	case n < 8:
 		for range 1 + s.random.IntN(4) {
 			p.settle()
 			p.tidy()
@@ -410,7 +426,7 @@ func (s *simulation) importVolume(name string) error {
 	if err != nil {
 		return err
 	}
-	if _, err = v.WriteAt(r.data, 0); s.refused(err) {
+	if _, err = v.WriteCompact(r.data, 0); s.refused(err) {
 		delete(s.model, name)
 		return v.Abandon()
 	}

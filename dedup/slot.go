@@ -23,6 +23,7 @@ const (
 	toBorrow             // the disk has failed; only the cache can help
 	toDeliverRead        // verified content from the disk
 	toDeliverShared      // from another's read
+	toDeliverCached      // from a read that went ahead
 	toDeliverLent        // from the cache
 	toCommit             // map it, or find that it is new content
 	toLead               // new content: write it, unless another slot is doing so
@@ -65,6 +66,7 @@ type task struct {
 	source          core.PBN // its place when it began to lead; a write has none
 	leads           bool     // it is in a slotSet, for others to follow
 	unshared        bool     // must go to the disk itself
+	alone           bool     // gains nothing from a window
 }
 
 func (t *task) partial() bool { return t.hi-t.lo != BlockSize }
@@ -92,6 +94,8 @@ func (q *Queue) route(s *slot) {
 		q.deliver(s, &q.counters.BlocksReadDisk)
 	case toDeliverShared:
 		q.deliver(s, &q.counters.BlocksReadShared)
+	case toDeliverCached:
+		q.deliver(s, &q.counters.BlocksReadCached)
 	case toDeliverLent:
 		q.deliver(s, &q.counters.BlocksReadBorrowed)
 	case toCommit:

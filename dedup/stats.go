@@ -6,10 +6,12 @@ type Counters struct {
 	BlocksWritten      int64 // by users, whatever became of them
 	BlocksDeduplicated int64 // written blocks that were stored already
 	BlocksZero         int64 // written blocks that became holes
-	BlocksRead         int64 // by users; those in none of the next three were holes
+	BlocksRead         int64 // by users; those in none of the next four were holes
 	BlocksReadDisk     int64
 	BlocksReadBorrowed int64 // answered by the queue's Cache
 	BlocksReadShared   int64 // answered by a disk read under way for another request
+	BlocksReadCached   int64 // answered by the host cache
+	BlocksReadAhead    int64 // of the device, in reads that went beyond what was asked for
 	DiskReads          int64 // requests to the data device, of any size
 	DiskWrites         int64
 }
@@ -22,6 +24,8 @@ func (c *Counters) add(o Counters) {
 	c.BlocksReadDisk += o.BlocksReadDisk
 	c.BlocksReadBorrowed += o.BlocksReadBorrowed
 	c.BlocksReadShared += o.BlocksReadShared
+	c.BlocksReadCached += o.BlocksReadCached
+	c.BlocksReadAhead += o.BlocksReadAhead
 	c.DiskReads += o.DiskReads
 	c.DiskWrites += o.DiskWrites
 }
@@ -29,7 +33,8 @@ func (c *Counters) add(o Counters) {
 // Stats describe a pool at one moment.
 type Stats struct {
 	LogicalBlocks  int64 // mapped by all volumes
-	PhysicalBlocks int64 // stored
+	PhysicalBlocks int64 // distinct ones that are stored
+	StoredBytes    int64 // that those take of the device, compressed or not
 	FreeBlocks     int64 // that can still be stored, short of the reserve for freeing a full pool
 	DamagedBlocks  int64 // known to fail their checksum
 
@@ -41,6 +46,11 @@ type Stats struct {
 	MetadataCacheBytes int64
 	ChecksumErrors     int64
 	BlocksRepaired     int64
+
+	HostCacheBytes, HostCacheUsedBytes int64
+	DiskSeeks                          bool  // as far as the pool has learned
+	BlocksCompacted                    int64 // moved by the compactor
+	BytesCompacted                     int64 // written by it
 
 	ReadOnlyCause string // empty while the pool takes writes
 	IOEngine      string // "io_uring" or "threads"
@@ -63,10 +73,15 @@ func (p *Pool) Stats() Stats {
 	s := Stats{
 		PhysicalBlocks: m.Blocks.Count(), DamagedBlocks: m.Blocks.Damaged(), IndexForgotten: m.Blocks.Index.Forgotten(),
 		MetadataCacheBytes: int64(m.Pager.Loaded()) * BlockSize, ChecksumErrors: p.checksumErrors.Load(), BlocksRepaired: p.repaired.Load(),
-		IOEngine: mode.Engine, DirectIO: mode.Direct, Counters: p.retired,
+		IOEngine: mode.Engine, DirectIO: mode.Direct, Counters: p.retired, StoredBytes: m.Space.Used() * BlockSize,
+		DiskSeeks: p.diskKind() == diskSeeks, BlocksCompacted: p.compactor.blocks.Load(), BytesCompacted: p.compactor.bytes.Load(),
 	}
 	if open {
 		s.FreeBlocks = p.quota.free()
+	}
+	if p.host != nil {
+		capacity, used := p.host.Size()
+		s.HostCacheBytes, s.HostCacheUsedBytes = int64(capacity)*BlockSize, int64(used)*BlockSize
 	}
 	s.IndexEntries, s.IndexBytes = m.Blocks.Index.Size()
 	select {

@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -36,11 +37,12 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 		guests := []*stressGuest{{t: t, name: "a"}, {t: t, name: "b"}, {t: t, name: "c"}}
 		for round := range uint64(rounds) {
 			disk.SetCached(random.Float64())
-			p, err := openPool(disk, Options{Create: true, VerifyDuplicates: random.IntN(4) == 0}, limits{
+			p, err := openPool(disk, Options{Create: true, VerifyDuplicates: random.IntN(4) == 0, Compress: true, HostCache: random.Int64N(2) << 20}, limits{
 				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8)},
-				journalSize: journal.MinSize << (seed % 3), chunks: 1 + random.IntN(4), indexBytes: 1 << 20,
+				journalSize: journal.MinSize << (seed % 3), chunks: 1 + random.IntN(4), indexBytes: 4 << 20,
 			})
 			assert.OK(t, err)
+			p.seeks.kind.Store(random.Uint32N(3))
 			for _, g := range guests {
 				g.resume(p, rand.New(rand.NewPCG(seed, random.Uint64())))
 			}
@@ -65,9 +67,10 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 	}
 }
 
-// operate copies, resizes and deletes volumes until the pool fails.
+// operate compacts, copies, resizes and deletes volumes until the pool fails.
 func operate(p *Pool, random *rand.Rand) {
 	for {
+		_, _ = p.Compact(context.Background(), "", nil)
 		_ = p.DeleteVolume("copy")
 		clone, err := p.Clone(string(rune('a'+random.IntN(3))), "copy")
 		if err != nil {

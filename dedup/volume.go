@@ -33,6 +33,7 @@ type VolumeInfo struct {
 // Volume is a thin disk in a pool. Its methods are safe for concurrent use.
 type Volume struct {
 	pool  *Pool
+	id    core.VolumeID
 	state *catalog.Volume // requires the pool's lock
 
 	resizeMu sync.Mutex
@@ -174,4 +175,17 @@ func (v *Volume) NextData(off int64) (start, end int64, err error) {
 		return nil
 	})
 	return start, end, err
+}
+
+// nextData is NextData for blocks. Without any, it returns the end of r.
+func (v *Volume) nextData(r core.Span) (start core.LBN, err error) {
+	m := v.pool.meta
+	err = m.Do(func() error {
+		step, err := m.Maps.NextStep(v.state.Root, r)
+		if start = step.Lo; step.Empty() {
+			start = r.Hi
+		}
+		return cmp.Or(v.state.Permit(false, 0), err)
+	})
+	return start, err
 }

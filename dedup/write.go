@@ -177,27 +177,36 @@ func (q *Queue) shareLocked(s *slot, twin core.BlockID) error {
 }
 
 func (q *Queue) storeLocked(s *slot) error {
-	m := q.pool.meta
-	if err := q.affordLocked(s, true); err != nil {
-		return err
+	b := blocks.Block{Location: core.At(s.place), Fingerprint: s.fingerprint}
+	if s.collides {
+		b.Flags = blocks.Collides
 	}
+	err := q.affordLocked(s, true)
+	if err == nil {
+		err = q.volume.storeLocked(s.lbn, b)
+	}
+	if err == nil {
+		s.place = 0
+		q.volume.noteWriteLocked(s.lbn)
+	}
+	return err
+}
+
+// storeLocked maps l to new content, which has no ID yet.
+func (v *Volume) storeLocked(l core.LBN, b blocks.Block) error {
+	m := v.pool.meta
 	// Taking the ID of the block that it frees leaves the map as it is, and keeps
 	// a volume's entries in its own order however it is overwritten.
-	_, id, err := q.volume.probeLocked(s.lbn)
+	_, id, err := v.probeLocked(l)
 	if err == nil && id == 0 {
 		id, err = m.Blocks.FreeID()
 	}
 	if err != nil {
 		return err
 	}
-	r := journal.Record{Kind: journal.Store, Volume: q.volume.state.ID, LBN: s.lbn, Block: id, Location: core.At(s.place), Fingerprint: s.fingerprint}
-	if s.collides {
-		r.Flags = uint16(blocks.Collides)
-	}
-	if err = m.CommitLocked(&r); err == nil {
-		s.place = 0
-	}
-	return err
+	return m.CommitLocked(&journal.Record{
+		Kind: journal.Store, Volume: v.id, LBN: l, Block: id, Location: b.Location, Fingerprint: b.Fingerprint, Flags: uint16(b.Flags),
+	})
 }
 
 // probeLocked also returns the block that a write to l would free, or zero.

@@ -27,7 +27,7 @@ const (
 
 var sabotages = []sabotage{
 	// Never wrong data.
-	{"disk reads unverified", "dedup/read.go", "err == nil && q.pool.meta.Fingerprint(s.data) == s.fingerprint", "err == nil", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
+	{"disk reads unverified", "dedup/read.go", "unpacked && p.meta.Fingerprint(s.data) == s.fingerprint", "unpacked", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
 	{"failed shared read handed on", "dedup/flights.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
 	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
 	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
@@ -54,11 +54,11 @@ var sabotages = []sabotage{
 	{"journal never synced", parts + "ledger/sync.go", "errors.Join(err, l.Files.Journal.Sync())", "errors.Join(err)", pool, simulation},
 	{"sync not noted in the journal", parts + "ledger/sync.go", "return l.WriteJournal(end)", "return nil", pool, "TestBadBlockNearACrashIsAnErrorAndHarmsNoOther"},
 	{"write-through ignored", "dedup/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
-	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[c] = true", "", pool, simulation},
+	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[claim{b.Location, b.Fingerprint}] = true", "", pool, simulation},
 	{"replay shares other content", parts + "ledger/replay.go", "prefix == 0 ||", "prefix != 1 ||", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
 	{"replay shares a damaged block", parts + "ledger/replay.go", "e.Flags&blocks.Damaged != 0", "e.Flags&blocks.Damaged > 1", pool, "TestWriteThatWasToRepairABlockIsUndoneWithTheRepair"},
 	{"undone writes come back", parts + "ledger/recover.go", "if r.diverged || ", "if ", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
-	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && files.ReadOrZero(r.Files.Device, block, 0) == nil {", "if err != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
+	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && r.Files.ReadLabel() == nil {", "if cause != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
 	{"volume published ahead of its data", "dedup/catalog.go", "if err := p.meta.Flush(); err != nil {", "if err := error(nil); err != nil {", pool, "TestVolumeIsNotPublishedAheadOfItsData"},
 	{"freed blocks reused at once", parts + "space/space.go", "s.enterLimbo(b)", "", pool, simulation},
 	{"freed blocks reused a sync early", parts + "ledger/sync.go", "LeaveLimbo(j.Proven,", "LeaveLimbo(j.Synced,", pool, "TestFlushedWriteSurvivesReuseOfTheBlockItReplaced"},

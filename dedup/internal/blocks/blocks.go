@@ -171,7 +171,7 @@ func (t *Table) prepareVacate(id core.BlockID) error {
 		err = t.pager.Pin(p)
 	}
 	if location := core.Decode(word, id); location != core.Nowhere {
-		err = core.Worse(err, t.space.Prepare(location.PBN()))
+		err = core.Worse(err, t.space.Prepare(location))
 	}
 	return err
 }
@@ -201,14 +201,14 @@ func (t *Table) vacate(id core.BlockID, discarded bool) {
 		t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), 0)
 	}
 	if location := core.Decode(word, id); location != core.Nowhere {
-		t.space.Vacate(location.PBN(), discarded)
+		t.space.Vacate(location, discarded)
 	}
 }
 
 func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
 	_, err := t.pager.Hold(pager.Locations, locationPage(id))
 	if at != core.Nowhere {
-		err = core.Worse(err, t.space.Prepare(at.PBN()))
+		err = core.Worse(err, t.space.Prepare(at))
 	}
 	return err
 }
@@ -216,7 +216,7 @@ func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
 func (t *Table) occupy(id core.BlockID, at core.Location) {
 	t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), uint64(at))
 	if at != core.Nowhere {
-		t.space.Occupy(at.PBN())
+		t.space.Occupy(at)
 	}
 }
 
@@ -251,13 +251,17 @@ func (t *Table) Set(b Block) {
 	p := t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page
 	e := ReadEntry(p, b.ID)
 	t.uncount(b.ID, e)
+	repaired := e.Flags&^b.Flags&Damaged != 0
 	e.Flags = b.Flags
 	WriteEntry(p, b.ID, e)
 	t.recount(b.ID, e)
 	t.Work++
 	if word := t.pager.Peek(pager.Locations, locationPage(b.ID)).Word(locationWord(b.ID)); core.Decode(word, b.ID) != b.Location {
-		t.vacate(b.ID, false)
+		// What a move frees is not about to be needed again, as with a discard.
+		t.vacate(b.ID, true)
 		t.occupy(b.ID, b.Location)
+	}
+	if repaired {
 		t.Index.Add(e.Fingerprint, b.ID)
 	}
 }

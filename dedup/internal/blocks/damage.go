@@ -73,7 +73,7 @@ func (t *Table) replaceable(id core.BlockID, fp core.Fingerprint) (Block, error)
 	if core.IsObstacle(err) {
 		return Block{}, err
 	}
-	if b.Fingerprint != fp || b.Flags != Damaged {
+	if b.Fingerprint != fp || b.Flags&(Damaged|Collides) != Damaged {
 		return Block{}, nil
 	}
 	return b, nil

@@ -26,6 +26,11 @@ const (
 	// Collides says that other content has this fingerprint, so it proves nothing
 	// about a copy from elsewhere.
 	Collides
+	// Placed says that the block was laid out in the order of a volume. While
+	// others share it, none of them moves it into its own order.
+	Placed
+	// Tried says that it is compressed, or is not worth compressing.
+	Tried
 )
 
 // Entry says what a block is.

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/maps"
@@ -26,6 +27,7 @@ type blockAudit struct {
 	*checker
 	state   blocks.State
 	used    core.Bitset // by PBN
+	packs   []byte      // by PBN: the packed blocks in it
 	nowhere int         // blocks without a location
 	buffer  []byte      // an extent, aligned
 }
@@ -39,9 +41,11 @@ func (c *checker) auditBlocks(leaves []maps.NodeID) error {
 	defer offheap.Free(refs)
 	used, errUsed := offheap.Make[byte](c.Space.Regions()*space.RegionBlocks/8 + 1)
 	defer offheap.Free(used)
+	packs, errPacks := offheap.Make[byte](c.Space.Regions()*space.RegionBlocks + space.PacksPerPage)
+	defer offheap.Free(packs)
 	buffer, errBuffer := offheap.Make[byte](space.ExtentBytes)
 	defer offheap.Free(buffer)
-	if err := errors.Join(errRefs, errUsed, errBuffer); err != nil {
+	if err := errors.Join(errRefs, errUsed, errPacks, errBuffer); err != nil {
 		return err
 	}
 	if c.total += int64(end); c.options.Data && c.done == 0 {
@@ -49,7 +53,7 @@ func (c *checker) auditBlocks(leaves []maps.NodeID) error {
 	}
 
 	stored := c.Blocks.State()
-	a := &blockAudit{checker: c, state: blocks.State{InUse: make([]uint16, len(stored.InUse))}, used: used, buffer: buffer}
+	a := &blockAudit{checker: c, state: blocks.State{InUse: make([]uint16, len(stored.InUse))}, used: used, packs: packs, buffer: buffer}
 	for first := core.BlockID(0); first < end; first += window {
 		if err := c.countRefs(leaves, first, refs); err != nil {
 			return err
@@ -69,6 +73,9 @@ func (c *checker) auditBlocks(leaves []maps.NodeID) error {
 		if c.found("the counts of stored and of damaged blocks are wrong"); c.options.Repair {
 			c.Blocks.Restore(a.state)
 		}
+	}
+	if err := a.auditPacks(); err != nil {
+		return err
 	}
 	return a.auditSpace()
 }
@@ -138,7 +145,7 @@ func (a *blockAudit) auditEntries(first core.BlockID, refs []uint64, locations *
 		// The location of a block that was freed may be another's by now.
 		word := locations.stored.Word(uint64(id % unitIDs))
 		at := core.Decode(word, id)
-		if locations.damage != nil || e.Refs == 0 && damage == nil || !a.take(at.PBN()) {
+		if locations.damage != nil || e.Refs == 0 && damage == nil || !a.take(at) {
 			word, at = uint64(core.Nowhere), core.Nowhere
 			a.nowhere++
 		}
@@ -169,13 +176,26 @@ func (a *blockAudit) auditEntries(first core.BlockID, refs []uint64, locations *
 	return a.replace(pager.Blocks, n, &right)
 }
 
-// take notes a block of the device as used, unless it cannot be.
-func (a *blockAudit) take(b core.PBN) bool {
-	if b < space.FirstBlock || b >= core.PBN(a.Space.Regions())*space.RegionBlocks || a.used.Has(uint64(b)) {
+// take notes a location as used, unless it cannot be.
+func (a *blockAudit) take(at core.Location) bool {
+	if !a.takes(at) {
 		return false
 	}
-	a.used.Set(uint64(b), true)
+	for b := at.PBN(); b < at.End(); b++ {
+		if a.used.Set(uint64(b), true); at.Packed() {
+			a.packs[b]++
+		}
+	}
 	return true
+}
+
+func (a *blockAudit) takes(at core.Location) bool {
+	first, last := at.PBN(), at.End()-1
+	if first < space.FirstBlock || first/space.ExtentBlocks != last/space.ExtentBlocks || last >= core.PBN(a.Space.Regions())*space.RegionBlocks {
+		return false
+	}
+	fits := func(b core.PBN) bool { return !a.used.Has(uint64(b)) || at.Packed() && a.packs[b] > 0 }
+	return fits(first) && fits(last)
 }
 
 // rehash makes an entry for a mapped block that has none.
@@ -185,9 +205,12 @@ func (a *blockAudit) rehash(id core.BlockID, at core.Location) (blocks.Entry, er
 	if !a.options.Repair || at == core.Nowhere {
 		return lost, nil
 	}
-	content := a.buffer[:core.BlockSize]
-	if err := a.readData(content, at.PBN()); err != nil || core.IsZero(content) {
-		return lost, err // zeros are never stored
+	if err := a.readData(a.buffer[:(at.End()-at.PBN()).Offset()], at.PBN()); err != nil {
+		return lost, err
+	}
+	content := make([]byte, core.BlockSize)
+	if !codec.Unpack(content, at.In(a.buffer, at.PBN())) || core.IsZero(content) {
+		return lost, nil // zeros are never stored
 	}
 	return blocks.Entry{Fingerprint: a.Fingerprint(content)}, nil
 }
@@ -195,6 +218,24 @@ func (a *blockAudit) rehash(id core.BlockID, at core.Location) (blocks.Entry, er
 func (c *checker) readData(buffer []byte, first core.PBN) error {
 	if err := files.ReadOrZero(c.Files.Device, buffer, first.Offset()); err != nil {
 		return fmt.Errorf("block %d of the data %w: %w", first, core.ErrUnreadable, err)
+	}
+	return nil
+}
+
+func (a *blockAudit) auditPacks() error {
+	for n := range uint64(len(a.packs) / space.PacksPerPage) {
+		var right pager.Page
+		copy(right.Body(), a.packs[n*space.PacksPerPage:])
+		stored, damage, err := a.read(pager.Packs, n)
+		if err != nil {
+			return err
+		}
+		if damage != nil || !bytes.Equal(stored.Body(), right.Body()) {
+			a.found("page %d of the counts of packed blocks is unreadable or disagrees with the maps", n)
+			if err := errors.Join(a.replace(pager.Packs, n, &right), a.advance(0)); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }

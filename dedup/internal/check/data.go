@@ -1,10 +1,8 @@
 package check
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"unsafe"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -33,13 +31,12 @@ func (c *checker) verifyData(all bool) error {
 	if !all && c.Blocks.Damaged() == 0 {
 		return nil
 	}
-	batch, errBatch := offheap.Make[blocks.Block](int(max(c.options.Memory/int64(unsafe.Sizeof(blocks.Block{})), space.ExtentBlocks)))
-	defer offheap.Free(batch)
-	buffer, errBuffer := offheap.Make[byte](space.ExtentBytes)
-	defer offheap.Free(buffer)
-	if err := errors.Join(errBatch, errBuffer); err != nil {
+	batch, err := offheap.Make[blocks.Block](int(max(c.options.Memory/int64(unsafe.Sizeof(blocks.Block{})), space.ExtentBlocks)))
+	if err != nil {
 		return err
 	}
+	defer offheap.Free(batch)
+	sweep := ledger.Sweep{Gap: space.ExtentBlocks, Visit: c.judge, Pace: func(n int) error { return c.advance(int64(n) * dataWeight) }}
 	n := 0
 	for id, end := blocks.FirstID, c.Blocks.End(); id < end; id++ {
 		// The audit has reported a damaged page.
@@ -52,7 +49,7 @@ func (c *checker) verifyData(all bool) error {
 			n++
 		}
 		if n == len(batch) || id == end-1 {
-			if err := c.verifyBatch(batch[:n], buffer); err != nil {
+			if err := c.Sweep(batch[:n], sweep); err != nil {
 				return err
 			}
 			n = 0
@@ -62,30 +59,9 @@ func (c *checker) verifyData(all bool) error {
 	return nil
 }
 
-func (c *checker) verifyBatch(batch []blocks.Block, buffer []byte) error {
-	slices.SortFunc(batch, func(a, b blocks.Block) int { return cmp.Compare(a.Location, b.Location) })
-	for len(batch) > 0 {
-		first, n := batch[0].Location.PBN(), 1
-		for n < len(batch) && batch[n].Location.PBN() < first+space.ExtentBlocks {
-			n++
-		}
-		// After a failed read the blocks fail to verify, and are read one by one.
-		if run := buffer[:(batch[n-1].Location.PBN() - first + 1).Offset()]; c.readData(run, first) != nil {
-			clear(run)
-		}
-		for _, b := range batch[:n] {
-			content := buffer[(b.Location.PBN() - first).Offset():][:core.BlockSize]
-			damaged := c.Fingerprint(content) != b.Fingerprint && c.ReadBlock(b, content) != nil
-			if damaged != (b.Flags&blocks.Damaged != 0) {
-				if err := c.Do(func() error { _, err := c.MarkLocked(b, blocks.Damaged, damaged); return err }); err != nil {
-					return err
-				}
-			}
-		}
-		if err := c.advance(int64(n) * dataWeight); err != nil {
-			return err
-		}
-		batch = batch[n:]
+func (c *checker) judge(b blocks.Block, _ []byte, failure error) error {
+	if damaged := failure != nil; damaged != (b.Flags&blocks.Damaged != 0) {
+		return c.Do(func() error { _, err := c.MarkLocked(b, blocks.Damaged, damaged); return err })
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package check
 
 import (
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
@@ -11,7 +12,7 @@ import (
 const maxLost = 1 << 18
 
 // findLost gives blocks their locations back, by hashing the data that is in
-// use and that no block lays claim to.
+// use and that they could lie in.
 func (a *blockAudit) findLost() error {
 	lost, n := map[core.Fingerprint][]core.BlockID{}, 0
 	for id := blocks.FirstID; id < a.Blocks.End(); id++ {
@@ -35,25 +36,41 @@ func (a *blockAudit) findLost() error {
 }
 
 func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error {
+	content := make([]byte, core.BlockSize)
 	for first := range a.Space.Occupied() {
 		inUse, damage, err := a.read(pager.Space, uint64(first/space.RegionBlocks))
 		if err != nil {
 			return err
 		}
-		fetched := false
+		possible := func(at core.Location) bool {
+			marked := func(b core.PBN) bool {
+				return damage != nil || core.Bitset(inUse.Body()).Has(uint64(b%space.RegionBlocks))
+			}
+			return at.PBN() != 0 && a.takes(at) && marked(at.PBN()) && marked(at.End()-1)
+		}
+		var places []core.Location
+		packed := false
 		for b := first; b < first+space.ExtentBlocks; b++ {
-			if a.used.Has(uint64(b)) || damage == nil && !core.Bitset(inUse.Body()).Has(uint64(b%space.RegionBlocks)) {
+			if packed = packed || a.packs[b] > 0; possible(core.At(b)) {
+				places = append(places, core.At(b))
+			}
+		}
+		if len(places) == 0 && !packed {
+			continue
+		}
+		if err := a.readData(a.buffer, first); err != nil {
+			return err
+		}
+		for off, stored := range codec.Search(a.buffer) {
+			places = append(places, core.PackedAt(first.Offset()+int64(off), len(stored)))
+		}
+		for _, at := range places {
+			if !possible(at) || !codec.Unpack(content, at.In(a.buffer, first)) {
 				continue
 			}
-			if !fetched {
-				if err := a.readData(a.buffer, first); err != nil {
-					return err
-				}
-				fetched = true
-			}
-			fp := a.Fingerprint(a.buffer[(b - first).Offset():][:core.BlockSize])
+			fp := a.Fingerprint(content)
 			if ids := lost[fp]; len(ids) > 0 {
-				if err := a.place(ids[0], b); err != nil {
+				if err := a.place(ids[0], at); err != nil {
 					return err
 				}
 				lost[fp] = ids[1:]
@@ -63,7 +80,7 @@ func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error 
 	return nil
 }
 
-func (a *blockAudit) place(id core.BlockID, b core.PBN) error {
+func (a *blockAudit) place(id core.BlockID, at core.Location) error {
 	entries, err := a.Pager.Hold(pager.Blocks, uint64(id)/blocks.PerPage)
 	if err != nil {
 		return err
@@ -76,9 +93,9 @@ func (a *blockAudit) place(id core.BlockID, b core.PBN) error {
 	if e := blocks.ReadEntry(entries.Page, id); e.Flags&blocks.Collides == 0 {
 		e.Flags &^= blocks.Damaged
 		blocks.WriteEntry(a.Pager.Touch(entries), id, e)
-		a.Pager.Touch(locations).SetWord(uint64(id%unitIDs), uint64(core.At(b)))
+		a.Pager.Touch(locations).SetWord(uint64(id%unitIDs), uint64(at))
 		a.state.Damaged--
-		a.take(b)
+		a.take(at)
 	}
 	a.Pager.Unhold()
 	return a.advance(0)

@@ -31,34 +31,6 @@ const NumberBits = 34
 // Offset is where the block begins on the device.
 func (b PBN) Offset() int64 { return int64(b) * BlockSize }
 
-// Location says where a stored block's bytes lie: an offset on the device in
-// its low 46 bits. The bits above are for a length and a codec, and are zero
-// for a block that is stored as it is.
-type Location uint64
-
-// Nowhere is the location of a block whose bytes a repair could not find.
-const Nowhere Location = 1 << 63
-
-// At returns the location of a block stored as it is.
-func At(b PBN) Location { return Location(b.Offset()) }
-
-// PBN returns the device's block at this location, or zero if there is none.
-func (l Location) PBN() PBN {
-	if l%BlockSize != 0 || l/BlockSize >= 1<<NumberBits {
-		return 0
-	}
-	return PBN(l / BlockSize)
-}
-
-// Decode returns the location that a word on disk gives a block. Format 1 had
-// no such word: zero means that the block's ID is also its PBN.
-func Decode(word uint64, id BlockID) Location {
-	if word == 0 {
-		return At(PBN(id))
-	}
-	return Location(word)
-}
-
 // VolumeID names a volume in the journal. It is never reused.
 type VolumeID uint32
 

@@ -31,7 +31,8 @@ type label struct {
 	owner owner // zero if unknown
 }
 
-func (f *Files) readLabel() error {
+// ReadLabel asks the device for it.
+func (f *Files) ReadLabel() error {
 	b, err := offheap.Make[byte](core.BlockSize)
 	if err != nil {
 		return err
@@ -82,7 +83,7 @@ func (f *Files) writeLabel(stamp superblock.Stamp) error {
 // checkData makes sure that the device holds this pool's data, as it was last
 // left, and notes its size.
 func (f *Files) checkData(path string, o Options) error {
-	if err := f.readLabel(); err != nil {
+	if err := f.ReadLabel(); err != nil {
 		return err
 	}
 	s := f.Super
@@ -136,7 +137,7 @@ func (f *Files) checkSize() error {
 
 // checkNewData makes sure that a new pool may have the device.
 func (f *Files) checkNewData(force bool) (err error) {
-	if err := f.readLabel(); err != nil {
+	if err := f.ReadLabel(); err != nil {
 		return err
 	}
 	if err := f.checkUnowned(f.Super.DataPath); err != nil {

@@ -46,6 +46,7 @@ type Index struct {
 	shards    []shard // a power of two
 	maxSlots  int     // of one shard
 	forgotten int64
+	bytes     int64
 }
 
 // shard is a linear-probing table whose entries are in ascending order.
@@ -77,13 +78,15 @@ func (x *Index) Free() {
 // Forgotten counts the entries dropped to stay within the budget.
 func (x *Index) Forgotten() int64 { return x.forgotten }
 
+// Bytes is the memory that the index takes.
+func (x *Index) Bytes() int64 { return x.bytes }
+
 // Size returns what the index holds and takes.
 func (x *Index) Size() (entries, bytes int64) {
 	for i := range x.shards {
 		entries += int64(x.shards[i].count)
-		bytes += int64(len(x.shards[i].slots)) * 8
 	}
-	return entries, bytes
+	return entries, x.bytes
 }
 
 // locate returns the shard and the ageless entry for a block.
@@ -209,6 +212,7 @@ func (x *Index) rebuild(s *shard, slots int) bool {
 		fresh[next] = e
 		next++
 	}
+	x.bytes += 8 * int64(slots-len(s.slots))
 	offheap.Free(s.slots)
 	s.slots = fresh
 	return true

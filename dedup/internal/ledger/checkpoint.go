@@ -77,8 +77,10 @@ func (l *Ledger) checkpointUnlocking(at journal.Point) error {
 
 // trim gives the host the space of the metadata that the last checkpoint emptied.
 func (l *Ledger) trim() {
-	none := func() int64 { return 0 }
-	err := errors.Join(l.Pager.Trim(pager.Maps, l.Maps.Wanted), l.Pager.Trim(pager.Blocks, none), l.Pager.Trim(pager.Locations, none))
+	err := l.Pager.Trim(pager.Maps, l.Maps.Wanted)
+	for _, t := range [...]pager.Table{pager.Blocks, pager.Locations, pager.Packs} {
+		err = errors.Join(err, l.Pager.Trim(t, func() int64 { return 0 }))
+	}
 	if err != nil {
 		l.log.Warn("could not give the space of unused metadata back to the host", zap.Error(err))
 	}

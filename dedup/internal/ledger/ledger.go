@@ -35,6 +35,7 @@ import (
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // Limits bound memory and the time to recover.
@@ -53,11 +54,13 @@ type Ledger struct {
 	// Failed is called, without Mu, when the pool turns read-only.
 	Failed func(cause error)
 
-	limits       Limits
-	log          *zap.Logger
-	key          []byte
-	checkpointMu sync.Mutex
-	syncMu       sync.Mutex
+	limits        Limits
+	log           *zap.Logger
+	key           []byte
+	scratchMemory []byte
+	scratch       chan []byte
+	checkpointMu  sync.Mutex
+	syncMu        sync.Mutex
 
 	Mu      sync.Mutex
 	Journal *journal.Journal
@@ -85,6 +88,9 @@ func Load(f *files.Files, limits Limits, log *zap.Logger) (*Ledger, error) {
 	if l.Pager, err = pager.New(&l.Mu, f.Tables, s.Tables, s.Seed(), limits.Pages); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
+	if err := l.makeScratch(); err != nil {
+		return nil, errors.Join(err, l.Release(err))
+	}
 	l.Pager.Alone = true
 	l.Pager.ReserveWritten()
 	l.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
@@ -110,6 +116,7 @@ func (l *Ledger) Release(cause error) error {
 	l.failure = cause
 	l.Pager.Free()
 	l.Mu.Unlock()
+	offheap.Free(l.scratchMemory)
 	return l.Files.Close()
 }
 
@@ -229,23 +236,6 @@ func (l *Ledger) ResolveLocked(v *catalog.Volume, b core.LBN) (blocks.Block, err
 		err = blocks.ErrFree(e.Block())
 	}
 	return block, err
-}
-
-// ErrChecksum is the error for a block that was read, and is not what was stored.
-var ErrChecksum = fmt.Errorf("block is %w: it fails its checksum", core.ErrDamaged)
-
-// ReadBlock fills buf, which is aligned, from the device and verifies it.
-func (l *Ledger) ReadBlock(b blocks.Block, buf []byte) error {
-	if b.Location.PBN() == 0 {
-		return fmt.Errorf("block is %w: its place on the disk is lost", core.ErrDamaged)
-	}
-	if err := files.ReadOrZero(l.Files.Device, buf, b.Location.PBN().Offset()); err != nil {
-		return fmt.Errorf("block is %w: %w", core.ErrDamaged, err)
-	}
-	if l.Fingerprint(buf) != b.Fingerprint {
-		return ErrChecksum
-	}
-	return nil
 }
 
 // MarkLocked sets or clears flags of a block, unless it is no longer what the

@@ -1,17 +1,14 @@
 package ledger
 
 import (
-	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"slices"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
-	"vhost-dedup/internal/base/offheap"
 )
 
 // Recovery says how much Recover may give up.
@@ -71,15 +68,15 @@ func (l *Ledger) Recover(how Recovery) error {
 	return l.Flush()
 }
 
-// A claim is an unsynced record's word that a block of the device holds some content.
+// A claim is an unsynced record's word that a location holds some content.
 type claim struct {
-	block       core.PBN
+	location    core.Location
 	fingerprint core.Fingerprint
 }
 
 // checkClaims returns those that are false.
 func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
-	var claims []claim
+	var claims []blocks.Block
 	for f, err := range scanner.Frames(from) {
 		if err != nil {
 			return nil, err
@@ -91,42 +88,21 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 			if err != nil {
 				return nil, err
 			}
-			if claimsData(record) {
-				claims = append(claims, claim{record.Location.PBN(), record.Fingerprint})
+			if claimsData(record) && r.Space.Contains(record.Location.PBN()) {
+				claims = append(claims, blockOf(record))
 			}
 		}
 	}
-	buf, err := offheap.Make[byte](space.ExtentBytes)
-	if err != nil {
-		return nil, err
-	}
-	defer offheap.Free(buf)
 	missing := map[claim]bool{}
-	slices.SortFunc(claims, func(a, b claim) int { return cmp.Compare(a.block, b.block) })
-	for len(claims) > 0 {
-		// One read covers the claims on an extent, gaps and all.
-		first, n := claims[0].block, 1
-		for n < len(claims) && claims[n].block/space.ExtentBlocks == first/space.ExtentBlocks {
-			n++
+	return missing, r.Sweep(claims, Sweep{Gap: space.ExtentBlocks, Visit: func(b blocks.Block, _ []byte, err error) error {
+		if Unreadable(err) {
+			return r.giveUp(err)
 		}
-		run := buf[:(claims[n-1].block - first + 1).Offset()]
-		errRun := files.ReadOrZero(r.Files.Device, run, first.Offset())
-		for _, c := range claims[:n] {
-			block := run[(c.block - first).Offset():][:core.BlockSize]
-			if errRun != nil {
-				if readable, err := r.reread(c.block, block); err != nil {
-					return nil, err
-				} else if !readable {
-					continue
-				}
-			}
-			if r.Fingerprint(block) != c.fingerprint {
-				missing[c] = true
-			}
+		if err != nil {
+			missing[claim{b.Location, b.Fingerprint}] = true
 		}
-		claims = claims[n:]
-	}
-	return missing, nil
+		return nil
+	}})
 }
 
 // ErrUndecided ends a recovery that cannot read a block which was being written.
@@ -134,14 +110,11 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 // after, and either may have been flushed. A repair keeps it.
 var ErrUndecided = fmt.Errorf("a block that was written just before the crash %w", core.ErrUnreadable)
 
-func (r *replay) reread(b core.PBN, block []byte) (readable bool, err error) {
-	if err = files.ReadOrZero(r.Files.Device, block, b.Offset()); err == nil {
-		return true, nil
-	}
+func (r *replay) giveUp(cause error) error {
 	// If the label can be read, the fault is the block's and not the device's.
-	if r.salvage && files.ReadOrZero(r.Files.Device, block, 0) == nil {
+	if r.salvage && r.Files.ReadLabel() == nil {
 		r.Unverified, r.diverged = true, true
-		return false, nil
+		return nil
 	}
-	return false, fmt.Errorf("%w: %w", ErrUndecided, err)
+	return fmt.Errorf("%w (%s)", ErrUndecided, cause.Error())
 }

@@ -80,7 +80,7 @@ func (r *replay) apply(record *journal.Record) error {
 		if err := r.unmap(record.Volume, core.Span{Hi: maps.End}); err != nil {
 			return err
 		}
-	case r.at.Position >= r.synced && claimsData(record) && r.missing[claim{record.Location.PBN(), record.Fingerprint}]:
+	case r.at.Position >= r.synced && claimsData(record) && r.missing[claim{record.Location, record.Fingerprint}]:
 		r.leaveOut(record)
 		return nil
 	case claimsData(record) && !r.Space.Contains(record.Location.PBN()):

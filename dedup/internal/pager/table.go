@@ -20,12 +20,13 @@ const (
 	Maps                   // the nodes of all volume maps
 	NodeRefs               // node → references
 	Locations              // block → location
+	Packs                  // PBN → the number of packed blocks in it
 	Directory              // page of another table → its generation
 	Tables
 )
 
 // Names are the tables' file names.
-var Names = [Tables]string{"blocks", "space", "maps", "noderefs", "locations", "directory"}
+var Names = [Tables]string{"blocks", "space", "maps", "noderefs", "locations", "packs", "directory"}
 
 // A page is 510 words after this header:
 //

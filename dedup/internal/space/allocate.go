@@ -52,11 +52,23 @@ type allocator struct {
 	sweep   extentID // where the search for scattered blocks goes on
 	cursors map[*Cursor]struct{}
 	tails   []extentID // that cursors left unfinished, the latest last
+	shunned map[extentID]bool
 }
+
+// Layout says how much it matters that a writer's blocks lie together.
+type Layout uint8
+
+// The layouts, by how long they are spared scattered blocks.
+const (
+	Random     Layout = iota
+	Sequential        // until as much is scattered as is used
+	Whole             // for as long as there is anything else
+	InGaps            // not at all: it is emptying other extents
+)
 
 // Style is what an allocation should know of its writer.
 type Style struct {
-	Bulk bool // it writes sequentially, and is spared scattered blocks for longer
+	Layout Layout
 	// Flushing says that it waits for a flush after every few blocks.
 	Flushing bool
 }
@@ -64,7 +76,7 @@ type Style struct {
 // Allocate returns a held block, for Occupy or GiveBack.
 func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
 	if c.blocks == (blockMask{}) {
-		if err := s.refill(c, style.Bulk); err != nil {
+		if err := s.refill(c, style.Layout); err != nil {
 			return 0, err
 		}
 	}
@@ -90,8 +102,14 @@ func (s *Space) Retire(c *Cursor) {
 // refill prefers, in order: an extent that another cursor began, an empty one
 // that the host has already given, scattered blocks if there are too many, more
 // space from the host, anything.
-func (s *Space) refill(c *Cursor, bulk bool) error {
-	for n := len(s.tails); n > 0; n-- {
+func (s *Space) refill(c *Cursor, layout Layout) error {
+	if layout == InGaps {
+		if found, err := s.takeScattered(c, 1, true); found || err != nil {
+			return err
+		}
+		return errNoBlock
+	}
+	for n := len(s.tails); n > 0 && layout != Whole; n-- {
 		e := s.tails[n-1]
 		m, err := s.available(e)
 		if core.IsObstacle(err) {
@@ -107,11 +125,11 @@ func (s *Space) refill(c *Cursor, bulk bool) error {
 		return nil
 	}
 	tolerated := s.used / 2
-	if bulk {
+	if layout == Sequential {
 		tolerated = s.used
 	}
-	if s.spare() > tolerated+scatterAllowance {
-		if found, err := s.takeScattered(c, ExtentBlocks/4); found || err != nil {
+	if s.spare() > tolerated+scatterAllowance && layout != Whole {
+		if found, err := s.takeScattered(c, ExtentBlocks/4, false); found || err != nil {
 			return err
 		}
 	}
@@ -136,15 +154,17 @@ func (s *Space) Scavenge(c *Cursor) error {
 		if s.spare() < atLeast {
 			continue
 		}
-		if found, err := s.takeScattered(c, atLeast); found || err != nil {
+		if found, err := s.takeScattered(c, atLeast, false); found || err != nil {
 			return err
 		}
 	}
 	if s.heldBlocks > 0 && s.spare() <= 0 {
 		return ErrHeld
 	}
-	return fmt.Errorf("%w: the data has no free block, and cannot grow", core.ErrNoSpace)
+	return errNoBlock
 }
+
+var errNoBlock = fmt.Errorf("%w: the data has no free block, and cannot grow", core.ErrNoSpace)
 
 func (s *Space) assign(c *Cursor, e extentID, m blockMask) {
 	r := s.touch(e, false)
@@ -200,7 +220,7 @@ func (s *Space) emptyExtent(from extentID) extentID {
 }
 
 // takeScattered gives c the next extent with this many available blocks.
-func (s *Space) takeScattered(c *Cursor, atLeast int64) (found bool, err error) {
+func (s *Space) takeScattered(c *Cursor, atLeast int64, inGaps bool) (found bool, err error) {
 	roomy := func(r *region) uint64 {
 		if int64(bits.OnesCount64(r.backed))*ExtentBlocks-int64(r.used) < atLeast {
 			return 0
@@ -208,6 +228,9 @@ func (s *Space) takeScattered(c *Cursor, atLeast int64) (found bool, err error) 
 		return r.backed
 	}
 	for e := range s.search(s.sweep, roomy) {
+		if inGaps && (s.shunned[e] || s.regions[e.region()].occupied&e.bit() == 0) {
+			continue
+		}
 		// A region whose page is damaged offers nothing.
 		m, err := s.available(e)
 		if core.IsObstacle(err) {

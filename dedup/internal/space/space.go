@@ -42,6 +42,7 @@ type Space struct {
 	grows      bool     // the data file is extended on demand
 	hostBlocks int64    // what the host has given and can give, when last measured
 
+	pins map[core.PBN]pin
 	holds
 	allocator
 }
@@ -49,7 +50,7 @@ type Space struct {
 // New returns the space of a checkpoint, on a device of this many bytes or,
 // with zero, in a file that grows.
 func New(p *pager.Pager, state []byte, capacity int64) *Space {
-	s := &Space{pager: p, limit: MaxRegions * regionExtents, grows: capacity == 0}
+	s := &Space{pager: p, limit: MaxRegions * regionExtents, grows: capacity == 0, pins: map[core.PBN]pin{}}
 	s.extents, s.cursors = map[extentID]*blockMask{}, map[*Cursor]struct{}{}
 	if capacity > 0 {
 		s.limit = min(s.limit, extentID(capacity/ExtentBytes))
@@ -156,21 +157,13 @@ func (s *Space) setBacked(e extentID, backed bool) {
 // Contains reports whether b is a block of the device that can hold data.
 func (s *Space) Contains(b core.PBN) bool { return b >= FirstBlock && extentOf(b) < s.limit }
 
-// Prepare holds what Occupy or Vacate needs.
-func (s *Space) Prepare(b core.PBN) error {
-	if b < FirstBlock {
-		return core.Damagef("a block has no valid location")
-	}
-	_, err := s.pager.Hold(pager.Space, extentOf(b).region())
-	return err
-}
-
-// Occupy puts a block to use, in place of the hold that Allocate gave it.
-func (s *Space) Occupy(b core.PBN) {
+// use marks a block as used, and reports whether it was not. Only in a repair
+// can it have been, and that counts again afterwards.
+func (s *Space) use(b core.PBN) bool {
 	e, word, bit := extentOf(b), uint64(b%RegionBlocks/64), uint64(1)<<(b%64)
 	p := s.pager.Edit(pager.Space, e.region())
 	if p.Word(word)&bit != 0 {
-		return // only in a repair, which counts again afterwards
+		return false
 	}
 	p.SetWord(word, p.Word(word)|bit)
 	r := s.touch(e, false)
@@ -178,17 +171,15 @@ func (s *Space) Occupy(b core.PBN) {
 	r.used++
 	s.used++
 	s.setBacked(e, true)
-	if s.Live {
-		s.unhold(e, maskOf(b))
-	}
+	return true
 }
 
-// Vacate frees a block. It is discarded if nothing replaces it.
-func (s *Space) Vacate(b core.PBN, discarded bool) {
+// free is the inverse of use.
+func (s *Space) free(b core.PBN, discarded bool) bool {
 	e, word, bit := extentOf(b), uint64(b%RegionBlocks/64), uint64(1)<<(b%64)
 	p := s.pager.Edit(pager.Space, e.region())
 	if p.Word(word)&bit == 0 {
-		return
+		return false
 	}
 	p.SetWord(word, p.Word(word)&^bit)
 	r := s.touch(e, discarded)
@@ -197,9 +188,7 @@ func (s *Space) Vacate(b core.PBN, discarded bool) {
 	}
 	r.used--
 	s.used--
-	if s.Live {
-		s.enterLimbo(b)
-	}
+	return true
 }
 
 // available returns the blocks of an extent that may be handed out.

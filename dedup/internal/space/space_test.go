@@ -35,10 +35,10 @@ func (r rig) allocate(c *Cursor) (core.PBN, error) {
 	return b, err
 }
 
-func (r rig) change(b core.PBN, change func(core.PBN)) {
+func (r rig) change(b core.PBN, change func(core.Location)) {
 	r.p.Change(func() (err error) {
-		if err = r.Prepare(b); err == nil {
-			change(b)
+		if err = r.Prepare(core.At(b)); err == nil {
+			change(core.At(b))
 		}
 		return err
 	})
@@ -58,7 +58,7 @@ func TestEveryBlockIsHandedOutOnceAndAgainOnlyAfterLimbo(t *testing.T) {
 	_, err := r.allocate(c)
 	assert.Fails(t, err, core.ErrNoSpace)
 
-	r.change(FirstBlock+7, func(b core.PBN) { r.Vacate(b, false) })
+	r.change(FirstBlock+7, func(at core.Location) { r.Vacate(at, false) })
 	r.SealLimbo(100)
 	r.LeaveLimbo(99, 1)
 	_, err = r.allocate(c)

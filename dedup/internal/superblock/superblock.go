@@ -38,7 +38,7 @@ const (
 )
 
 // ErrUnknownFormat refuses a pool that this release cannot understand.
-var ErrUnknownFormat = errors.New("written by a newer release")
+var ErrUnknownFormat = fmt.Errorf("%w pool: it was written by a newer release", core.ErrInvalid)
 
 // Identity is fixed when a pool is made, except that its data can move.
 type Identity struct {

@@ -1,0 +1,111 @@
+package dedup
+
+import (
+	"slices"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+)
+
+// eachBlock visits the stored blocks of a part of the volume, in order and under
+// the pool's lock, with their references. The volume may change meanwhile.
+func (v *Volume) eachBlock(r core.Span, visit func(b blocks.Block, refs uint64)) error {
+	const together = 64
+	m := v.pool.meta
+	for !r.Empty() {
+		err := m.Do(func() error {
+			if err := v.state.Permit(false, 0); err != nil {
+				return err
+			}
+			step, err := m.Maps.NextStep(v.state.Root, r)
+			if err != nil {
+				return err
+			}
+			if step.Empty() {
+				r.Lo = r.Hi
+				return nil
+			}
+			for r.Lo = step.Lo; r.Lo < min(step.Lo+together, r.Hi); r.Lo++ {
+				e, err := m.Maps.Lookup(v.state.Root, r.Lo)
+				if err != nil {
+					return err
+				}
+				if e.Block() == 0 {
+					continue
+				}
+				b, err := m.Blocks.Get(e.Block())
+				entry, errEntry := m.Blocks.Entry(e.Block())
+				if err = core.Worse(err, errEntry); err != nil {
+					return err
+				}
+				visit(b, entry.Refs)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// spanBlocks of a volume are judged together: 4 MiB, which is worth one seek.
+const spanBlocks = 1024
+
+// A survey is what one span of a volume could gain.
+//
+// A shared block that has been placed never moves again for the sake of order:
+// volumes that want it in different orders would take it from each other for ever.
+type survey struct {
+	movable []blocks.Block // in the volume's order, each once
+	untried []blocks.Block // that may compress
+	saved   int            // seeks, if all that can move did
+	blocks  int
+}
+
+func (v *Volume) survey(r core.Span) (s survey, err error) {
+	var all, fixed seekCounter
+	seen := map[core.BlockID]bool{}
+	err = v.eachBlock(r, func(b blocks.Block, refs uint64) {
+		if seen[b.ID] || b.Flags&blocks.Damaged != 0 || b.Location.PBN() == 0 {
+			return
+		}
+		seen[b.ID] = true
+		all.add(b.Location)
+		untried := v.pool.compress && b.Flags&blocks.Tried == 0
+		if untried {
+			s.untried = append(s.untried, b)
+		}
+		if untried || b.Flags&blocks.Placed == 0 || refs == 1 {
+			s.movable = append(s.movable, b)
+		} else {
+			fixed.add(b.Location)
+		}
+	})
+	s.saved, s.blocks = all.seeks-fixed.seeks-1, len(seen)
+	return s, err
+}
+
+// scattered reports whether rewriting the span pays. A few stray blocks do not
+// move all the others.
+func (s *survey) scattered() bool { return s.saved >= 3 && s.saved*packBlocks/2 >= len(s.movable)/4 }
+
+// seekCounter follows a read of blocks in the volume's order. Read-ahead lets it
+// go on in a few places at once, and skip a little.
+type seekCounter struct {
+	seeks int
+	heads []core.PBN // the latest last
+}
+
+func (c *seekCounter) add(at core.Location) {
+	const places, skip = 4, 64
+	i := slices.IndexFunc(c.heads, func(head core.PBN) bool { return at.PBN()-head <= skip })
+	if i < 0 {
+		c.seeks++
+		if i = 0; len(c.heads) < places {
+			c.heads = append(c.heads, at.PBN())
+			return
+		}
+	}
+	c.heads = append(slices.Delete(c.heads, i, i+1), at.PBN())
+}

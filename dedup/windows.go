@@ -1,0 +1,170 @@
+package dedup
+
+import (
+	"slices"
+	"sync"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/hostcache"
+	"vhost-dedup/internal/base/offheap"
+)
+
+// A window is one large read of the data, into the host cache.
+type window struct {
+	lo, hi  core.PBN
+	owner   core.VolumeID
+	volume  *Volume // whose read it counts as
+	waiting []*slot
+	askedBy int // the first of those; the others joined later
+	begun   bool
+}
+
+func (w *window) covers(at core.Location, owner core.VolumeID) bool {
+	return w.owner == owner && w.lo <= at.PBN() && at.End() <= w.hi
+}
+
+const (
+	// windowReaders keep the disk busy, and leave the order to the list.
+	windowReaders = 2
+	// maxWindows wait at most. Those that nobody waits for may take a quarter.
+	maxWindows = 256
+)
+
+// windowReader reads windows for all queues, upwards across the disk and round
+// again. It is safe for concurrent use, and depends on no event loop.
+type windowReader struct {
+	pool    *Pool
+	running sync.WaitGroup
+
+	mu      sync.Mutex
+	windows []*window
+	head    core.PBN // the end of the last one begun
+	readers int
+}
+
+func (r *windowReader) find(at core.Location, owner core.VolumeID) *window {
+	for _, w := range r.windows {
+		if w.covers(at, owner) {
+			return w
+		}
+	}
+	return nil
+}
+
+func (r *windowReader) covers(at core.Location, owner core.VolumeID) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.find(at, owner) != nil
+}
+
+// join has a slot wait for a window that covers it, if there is one.
+func (r *windowReader) join(s *slot, owner core.VolumeID) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	w := r.find(s.stored.Location, owner)
+	if w != nil {
+		w.waiting = append(w.waiting, s)
+	}
+	return w != nil
+}
+
+// trim takes off a window's ends, as far as they are cached or on their way.
+func (r *windowReader) trim(w *window, wanted window, owner core.VolumeID) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	needless := func(b core.PBN) bool { return r.pool.host.Has(core.At(b), owner) || r.find(core.At(b), owner) != nil }
+	for w.lo < wanted.lo && needless(w.lo) {
+		w.lo++
+	}
+	for w.hi > wanted.hi && needless(w.hi-1) {
+		w.hi--
+	}
+}
+
+// add reports false if there are too many.
+func (r *windowReader) add(w window, slots []*slot) bool {
+	r.mu.Lock()
+	if n := len(r.windows); n == maxWindows || len(slots) == 0 && n >= maxWindows/4 {
+		r.mu.Unlock()
+		return false
+	}
+	w.waiting = slices.Clone(slots)
+	r.windows = append(r.windows, &w)
+	hire := r.readers < windowReaders
+	if hire {
+		r.readers++
+	}
+	r.mu.Unlock()
+	if hire {
+		r.pool.spawn(&r.running, r.work)
+	}
+	return true
+}
+
+// next returns the nearest window ahead, or nil when the reader should end.
+func (r *windowReader) next() *window {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var best *window
+	for _, w := range r.windows {
+		if !w.begun && (best == nil || w.lo-r.head < best.lo-r.head) { // those behind wrap round
+			best = w
+		}
+	}
+	if best == nil {
+		r.readers--
+		return nil
+	}
+	best.begun, r.head = true, best.hi
+	return best
+}
+
+func (r *windowReader) work() {
+	buffer, err := offheap.Make[byte](maxWindow * BlockSize)
+	defer offheap.Free(buffer)
+	for w := r.next(); w != nil; w = r.next() {
+		var data []byte
+		if err == nil {
+			data = r.read(w, buffer[:(w.hi-w.lo).Offset()])
+		}
+		// The cache has the pages before the window is gone, so a miss finds one of them.
+		r.mu.Lock()
+		r.windows = slices.DeleteFunc(r.windows, func(other *window) bool { return other == w })
+		r.mu.Unlock()
+		for i, s := range w.waiting {
+			r.answer(s, w, data, i < w.askedBy)
+		}
+	}
+}
+
+// read returns nil after an error, which may be of a block that nobody needs.
+func (r *windowReader) read(w *window, data []byte) []byte {
+	p := r.pool
+	p.noteMisses(1)
+	w.volume.count(Counters{DiskReads: 1, BlocksReadAhead: int64(w.hi - w.lo)})
+	if files.ReadOrZero(p.meta.Files.Device, data, w.lo.Offset()) != nil {
+		return nil
+	}
+	for b := w.lo; b < w.hi; b++ {
+		if page := core.At(b).In(data, w.lo); !core.IsZero(page) { // those were never written
+			p.host.Insert(hostcache.KeyOf(b, w.owner), page, false)
+		}
+	}
+	return data
+}
+
+func (r *windowReader) answer(s *slot, w *window, data []byte, asked bool) {
+	p, at := r.pool, s.stored.Location
+	if data == nil || !p.meta.Verify(s.data, at.In(data, w.lo), s.fingerprint) {
+		s.alone, s.unshared = true, true
+		s.send(toLookUp)
+		return
+	}
+	p.host.Hand(at, w.owner)
+	if asked {
+		s.send(toDeliverRead)
+	} else {
+		s.send(toDeliverCached)
+	}
+}
