@@ -46,7 +46,7 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 		PersistentPreRun: noteStrayVariables,
 	},
 		a.serveCommand(), a.volumeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
-		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.checkCommand(), a.estimateCommand())
+		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.compactCommand(), a.checkCommand(), a.estimateCommand())
 	root.PersistentFlags().StringVar(&a.poolFlag, "pool", os.Getenv(variableFor("pool")),
 		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, the service's)")
 	root.PersistentFlags().Lookup("pool").DefValue = ""

@@ -1,9 +1,12 @@
 package main
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"time"
 
@@ -19,7 +22,7 @@ import (
 
 func (a *app) serveCommand() *cobra.Command {
 	var config daemon.Config
-	var cacheMode string
+	var cacheMode, hostCache, compression string
 	var logging logFlags
 	cmd := &cobra.Command{
 		Use:   "serve",
@@ -38,6 +41,13 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 			}
 			if config.Memory < dedup.MinMemory {
 				return usageErrorf(cmd, "--memory %s is too little; give at least %s", size.Exact(config.Memory), size.Exact(dedup.MinMemory))
+			}
+			if config.HostCache, err = hostCacheBytes(hostCache, config.Cache, config.Memory); err != nil {
+				return usageErrorf(cmd, "--host-cache: %v", err)
+			}
+			compress, known := switchWords[strings.ToLower(compression)]
+			if config.Uncompressed = !compress; !known {
+				return usageErrorf(cmd, "--compression: %q is neither on nor off", compression)
 			}
 			if config.StatsInterval != 0 && config.StatsInterval < shortestInterval {
 				return usageErrorf(cmd, "--stats-interval must be at least %v, or 0 for no metrics lines", shortestInterval)
@@ -66,7 +76,9 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 	flags.BoolVar(&config.Force, "force", false, "use --data even if it holds something else, destroying that")
 	flags.BoolVar(&config.Adopt, "adopt-data", false, "accept data from another moment than the pool's directory, losing what differs")
 	flags.StringVar(&cacheMode, "cache", "auto", "`MODE` of finding pages to borrow: auto, hints, inferred or off")
-	flags.Var((*size.Flag)(&config.Memory), "memory", "budget for the index and cached metadata")
+	flags.Var((*size.Flag)(&config.Memory), "memory", "budget for the index, cached metadata and the host cache")
+	flags.StringVar(&hostCache, "host-cache", "auto", "most `SIZE` of --memory for the host cache; 0 for none and no read-ahead; auto for all that is spare, with --cache auto")
+	flags.StringVar(&compression, "compression", "on", "`MODE` on or off: whether imports and the compactor compress")
 	flags.Var((*size.Flag)(&config.MaxData), "max-data", "most data to store (default: until the disk is full)")
 	flags.BoolVar(&config.VerifyDuplicates, "verify-duplicates", false, "compare the bytes before sharing a block")
 	flags.StringVar(&config.RunDir, "run-dir", "", "`DIR` for the sockets (default: run in the pool)")
@@ -75,9 +87,39 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 	flags.StringVar(&config.Metrics, "metrics", "", "serve Prometheus metrics on `ADDR`, such as 127.0.0.1:9741")
 	flags.DurationVar(&config.StatsInterval, "stats-interval", 10*time.Second, "time `D` between metrics lines in the log; 0 for none")
 	offerChoices(cmd, "cache", "auto", "hints", "inferred", "off")
+	offerChoices(cmd, "host-cache", "auto", "0")
+	offerChoices(cmd, "compression", "on", "off")
 	logging.register(cmd)
 	return a.withOperands(cmd)
 }
+
+// hostCacheBytes reads --host-cache. The modes that are there to measure
+// borrowing get a host cache only if its size is given.
+func hostCacheBytes(text string, mode cache.Mode, memory int64) (int64, error) {
+	if strings.EqualFold(text, "auto") {
+		if mode == cache.Auto {
+			return dedup.AutoHostCache, nil
+		}
+		return 0, nil
+	}
+	switch bytes, err := size.Parse(text); {
+	case err != nil:
+		return 0, fmt.Errorf("%w, or auto, or 0 for none", err)
+	case bytes == 0:
+		return 0, nil
+	case mode == cache.Off:
+		return 0, errors.New("--cache off means no cache of any kind; leave out one of the two")
+	case bytes < leastHostCache:
+		return 0, fmt.Errorf("%s is too little; give at least %s, or 0 for none", size.Format(bytes), size.Exact(leastHostCache))
+	case bytes > memory:
+		return 0, fmt.Errorf("%s does not fit within --memory %s; raise that too", size.Exact(bytes), size.Exact(memory))
+	default:
+		return bytes, nil
+	}
+}
+
+// leastHostCache catches a size that lacks its unit.
+const leastHostCache = 1 << 20
 
 // shortestInterval keeps sampling from becoming a load of its own.
 const shortestInterval = 10 * time.Millisecond

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -103,14 +104,17 @@ func (v plainValue) Set(text string) error {
 	return nil
 }
 
+// switchWords are the ways to say on and off, in lower case.
+var switchWords = map[string]bool{
+	"on": true, "yes": true, "y": true, "true": true, "t": true, "1": true,
+	"off": false, "no": false, "n": false, "false": false, "f": false, "0": false,
+}
+
 type yesOrNo struct{ plainValue }
 
 func (v yesOrNo) Set(text string) error {
-	switch text = strings.ToLower(text); text {
-	case "yes", "y", "on":
-		text = "true"
-	case "no", "n", "off":
-		text = "false"
+	if on, known := switchWords[strings.ToLower(text)]; known {
+		text = strconv.FormatBool(on)
 	}
 	return v.plainValue.Set(text)
 }

@@ -32,6 +32,9 @@ type Service interface {
 	Update(ctx context.Context, name string, change Change) (Volume, error)
 	// Delete removes a volume; one that is in use, only with force.
 	Delete(ctx context.Context, name string, force bool) error
+	// Compact defragments and compresses a volume, or with no name the whole
+	// pool, and tells progress how far it is. What it did stays if ctx ends.
+	Compact(ctx context.Context, name string, progress func(done, total int64)) (Compaction, error)
 	// Stats reports the pool's state and counters.
 	Stats(ctx context.Context) (Stats, error)
 	// Files lists up to limit guest files, by the reads that they saved.

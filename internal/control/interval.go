@@ -45,6 +45,8 @@ func (v *VolumeStats) subtract(base *VolumeStats) {
 	v.BlocksReadDisk -= base.BlocksReadDisk
 	v.BlocksReadBorrowed -= base.BlocksReadBorrowed
 	v.BlocksReadShared -= base.BlocksReadShared
+	v.BlocksReadCached -= base.BlocksReadCached
+	v.BlocksReadAhead -= base.BlocksReadAhead
 	v.DiskReads -= base.DiskReads
 	v.DiskWrites -= base.DiskWrites
 	v.Errors -= base.Errors

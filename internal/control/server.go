@@ -47,6 +47,8 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("GET /v1/volumes/{name}", replyWith(h.volume))
 	mux.Handle("PATCH /v1/volumes/{name}", replyWith(h.update))
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
+	mux.HandleFunc("POST /v1/compact", h.compact)
+	mux.HandleFunc("POST /v1/volumes/{name}/compact", h.compact)
 	upload := interruptible(replyWith(h.importContent), (*http.ResponseController).SetReadDeadline)
 	mux.Handle("PUT /v1/volumes/{name}/content", upload)
 	mux.Handle("POST /v1/volumes/{name}/content", upload)

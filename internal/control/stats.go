@@ -16,7 +16,8 @@ type Stats struct {
 	ResidentBytes int64     `json:"resident_bytes"` // without the guest RAM that the daemon maps
 
 	LogicalBlocks  int64  `json:"logical_blocks"`
-	PhysicalBlocks int64  `json:"physical_blocks"`
+	PhysicalBlocks int64  `json:"physical_blocks"` // distinct ones
+	StoredBytes    int64  `json:"stored_bytes"`    // the space that those take
 	FreeBlocks     int64  `json:"free_blocks"`
 	DamagedBlocks  int64  `json:"damaged_blocks"`
 	ChecksumErrors int64  `json:"checksum_errors"`
@@ -24,6 +25,12 @@ type Stats struct {
 	ReadOnlyCause  string `json:"read_only_cause"`
 	IOEngine       string `json:"io_engine"`
 	DirectIO       bool   `json:"direct_io"`
+
+	HostCacheBytes     int64 `json:"host_cache_bytes"` // its capacity
+	HostCacheUsedBytes int64 `json:"host_cache_used_bytes"`
+	DiskSeeks          bool  `json:"disk_seeks"`       // as far as the daemon has learned
+	BlocksCompacted    int64 `json:"blocks_compacted"` // moved by the compactor
+	BytesCompacted     int64 `json:"bytes_compacted"`  // written by it
 
 	IndexEntries       int64 `json:"index_entries"`
 	IndexBytes         int64 `json:"index_bytes"`
@@ -54,6 +61,8 @@ type Counters struct {
 	BlocksReadDisk     int64 `json:"blocks_read_disk"`
 	BlocksReadBorrowed int64 `json:"blocks_read_borrowed"`
 	BlocksReadShared   int64 `json:"blocks_read_shared"`
+	BlocksReadCached   int64 `json:"blocks_read_cached"`
+	BlocksReadAhead    int64 `json:"blocks_read_ahead"`
 	DiskReads          int64 `json:"disk_reads"`
 	DiskWrites         int64 `json:"disk_writes"`
 }

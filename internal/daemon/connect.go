@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -49,9 +50,13 @@ func (a Access) With(ctx context.Context, do func(control.Service) error) error 
 	})
 }
 
+// readAheadBytes is the host cache of a command. It reads most blocks once, and
+// needs room only for those that are read ahead.
+const readAheadBytes = 64 << 20
+
 func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.Policy, do func(control.Service) error) error {
 	options := poolOptions(policy)
-	options.Create = a.Made != nil
+	options.Create, options.HostCache = a.Made != nil, min(readAheadBytes, cmp.Or(policy.Memory, dedup.DefaultMemory))
 	existed := layout.IsPool(a.Pool)
 	pool, err := dedup.Open(a.Pool, options)
 	if err != nil {
@@ -95,5 +100,8 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (report d
 func asOwner(pool string, do func() error) error { return privilege.AsOwner(pool, do) }
 
 func poolOptions(policy layout.Policy) dedup.Options {
-	return dedup.Options{Memory: policy.Memory, MaxData: policy.MaxData, VerifyDuplicates: policy.VerifyDuplicates, Advice: remedyFor}
+	return dedup.Options{
+		Memory: policy.Memory, MaxData: policy.MaxData, VerifyDuplicates: policy.VerifyDuplicates, Compress: !policy.Uncompressed,
+		Advice: remedyFor,
+	}
 }

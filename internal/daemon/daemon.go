@@ -39,6 +39,7 @@ type Config struct {
 	Force         bool   // use Data even if it holds something else
 	Adopt         bool   // use data that does not match the pool's directory
 	Cache         cache.Mode
+	HostCache     int64         // as in dedup.Options
 	Metrics       string        // the TCP address for Prometheus; empty for none
 	StatsInterval time.Duration // between metrics lines; 0 for none
 	Log           *zap.Logger
@@ -160,7 +161,8 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	stats := m.stats()
 	d.Log.Info("ready", zap.String("pool", d.Pool), zap.String("sockets", d.Run()), zap.Int("volumes", len(stats.Volumes)),
-		zap.Stringer("cache", d.Cache), zap.String("io_engine", stats.IOEngine), zap.Bool("direct_io", stats.DirectIO),
+		zap.Stringer("cache", d.Cache), zap.Int64("host_cache_bytes", stats.HostCacheBytes), zap.Bool("compression", !d.Uncompressed),
+		zap.String("io_engine", stats.IOEngine), zap.Bool("direct_io", stats.DirectIO),
 		zap.String("version", version.String()))
 	if err := d.serveCommands(m); err != nil {
 		return err
@@ -201,6 +203,7 @@ func (d *Daemon) takePool(ctx context.Context) (*dedup.Pool, error) {
 func (d *Daemon) openPool(ctx context.Context) (pool *dedup.Pool, err error) {
 	options := poolOptions(d.Policy)
 	options.Create, options.Data, options.Force, options.Adopt, options.Log = true, d.Data, d.Force, d.Adopt, d.Log
+	options.HostCache = d.HostCache
 	var existed bool
 	err = awaitTurn(ctx, d.logWaiting, func() error {
 		if err := awaitExit(ctx, d.Pool, nil); err != nil {

@@ -162,11 +162,10 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 		m.mu.Lock()
 	}
 	defer m.mu.Unlock()
-	if m.working.Err() != nil {
-		return nil, m.whyStopped()
+	if err := m.beginLocked(); err != nil {
+		return nil, err
 	}
 	m.busy[name] = make(chan struct{})
-	m.changes.Add(1)
 	return func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
@@ -174,6 +173,15 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 		delete(m.busy, name)
 		m.changes.Done()
 	}, nil
+}
+
+// beginLocked counts an operation in m.changes, unless the manager is closing.
+func (m *manager) beginLocked() error {
+	if m.working.Err() != nil {
+		return m.whyStopped()
+	}
+	m.changes.Add(1)
+	return nil
 }
 
 // whyStopped returns the error of an operation that closing has cut short. A command

@@ -26,6 +26,7 @@ func (m *manager) stats() control.Stats {
 
 		LogicalBlocks:  pool.LogicalBlocks,
 		PhysicalBlocks: pool.PhysicalBlocks,
+		StoredBytes:    pool.StoredBytes,
 		FreeBlocks:     pool.FreeBlocks,
 		DamagedBlocks:  pool.DamagedBlocks,
 		ChecksumErrors: pool.ChecksumErrors,
@@ -33,6 +34,10 @@ func (m *manager) stats() control.Stats {
 		ReadOnlyCause:  pool.ReadOnlyCause,
 		IOEngine:       pool.IOEngine,
 		DirectIO:       pool.DirectIO,
+
+		DiskSeeks:       pool.DiskSeeks,
+		BlocksCompacted: pool.BlocksCompacted,
+		BytesCompacted:  pool.BytesCompacted,
 
 		IndexEntries:       pool.IndexEntries,
 		IndexBytes:         pool.IndexBytes,
@@ -56,6 +61,7 @@ func (m *manager) stats() control.Stats {
 		stats.Running, stats.CacheMode = true, m.serving.mode.String()
 		stats.Started, stats.UptimeSeconds = m.serving.since, time.Since(m.serving.since).Seconds()
 		stats.Goroutines, stats.ResidentBytes = int64(runtime.NumGoroutine()), residentBytes()
+		stats.HostCacheBytes, stats.HostCacheUsedBytes = pool.HostCacheBytes, pool.HostCacheUsedBytes
 	}
 	for _, v := range m.all() {
 		stats.Volumes = append(stats.Volumes, m.describe(v))
@@ -85,6 +91,7 @@ func counters(c dedup.Counters) control.Counters {
 		BlocksWritten: c.BlocksWritten, BlocksDeduplicated: c.BlocksDeduplicated, BlocksZero: c.BlocksZero,
 		BlocksRead: c.BlocksRead, BlocksReadDisk: c.BlocksReadDisk,
 		BlocksReadBorrowed: c.BlocksReadBorrowed, BlocksReadShared: c.BlocksReadShared,
+		BlocksReadCached: c.BlocksReadCached, BlocksReadAhead: c.BlocksReadAhead,
 		DiskReads: c.DiskReads, DiskWrites: c.DiskWrites,
 	}
 }

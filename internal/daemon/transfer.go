@@ -21,12 +21,21 @@ func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.
 	})
 }
 
+// packBytes is how much an import writes at once. Each write ends a pack of
+// compressed blocks, and wastes the rest of that pack's last block.
+const packBytes = 1 << 20
+
 func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content extent.Source) error {
-	err := content(func(offset int64, data []byte) error {
-		if offset > spec.Size-int64(len(data)) {
-			return fault.Invalid.Errorf("data at offset %d lies beyond the volume's %d bytes", offset, spec.Size)
-		}
-		if _, err := store.WriteAt(data, offset); err != nil {
+	inBounds := func(sink extent.Sink) error {
+		return content(func(offset int64, data []byte) error {
+			if offset > spec.Size-int64(len(data)) {
+				return fault.Invalid.Errorf("data at offset %d lies beyond the volume's %d bytes", offset, spec.Size)
+			}
+			return sink(offset, data)
+		})
+	}
+	err := extent.Gather(inBounds, packBytes)(func(offset int64, data []byte) error {
+		if _, err := store.WriteCompact(data, offset); err != nil {
 			return err
 		}
 		return ctx.Err()

@@ -52,6 +52,7 @@ type Policy struct {
 	Memory           int64 `json:"memory,omitempty"`
 	MaxData          int64 `json:"max_data,omitempty"`
 	VerifyDuplicates bool  `json:"verify_duplicates,omitempty"`
+	Uncompressed     bool  `json:"uncompressed,omitempty"` // so that a record without it means the default
 }
 
 // Find returns the layout of the pool's latest daemon, or the default layout if

@@ -114,6 +114,17 @@ func index(s *control.Stats) string {
 	return text
 }
 
+// Compaction prints what "compact" did.
+func Compaction(w io.Writer, c control.Compaction) error {
+	text := fmt.Sprintf("Compacted %s, writing %s. The pool stored %s, and now stores %s.",
+		blocks(c.BlocksCompacted), size.Format(c.BytesCompacted), size.Format(c.StoredBytesBefore), size.Format(c.StoredBytes))
+	if c.BlocksCompacted == 0 {
+		text = fmt.Sprintf("Nothing was moved. The pool stores %s.", size.Format(c.StoredBytes))
+	}
+	_, err := fmt.Fprintln(w, text)
+	return err
+}
+
 // Files prints the guest files that saved the most reads.
 func Files(w io.Writer, files []control.File) error {
 	t := table{{"READS SAVED", "GUEST'S VOLUMES", "FILE"}}
