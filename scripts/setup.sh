@@ -2,7 +2,7 @@
 # Installs what a make target needs and this machine lacks. Without apt it
 # names what is missing instead.
 #
-# Usage: scripts/setup.sh demo|test|test-long|bench|bench-thesis
+# Usage: scripts/setup.sh demo|test|test-long|bench|bench-fleet|bench-thesis
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -30,11 +30,12 @@ target=${1:-}
 case $target in
 demo) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}") ;;
 bench-thesis) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}") ;;
+bench-fleet) needs=("${guests[@]}" "${images[@]}" "${peer[@]}" fusermount3=fuse3 losetup=mount partx=util-linux) ;;
 bench) needs=("${peer[@]}" fio=fio) ;;
 test) needs=("${tests[@]}") ;;
 test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap) ;;
 *)
-	echo "usage: $0 demo|test|test-long|bench|bench-thesis" >&2
+	echo "usage: $0 demo|test|test-long|bench|bench-fleet|bench-thesis" >&2
 	exit 2
 	;;
 esac
