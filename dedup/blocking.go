@@ -45,7 +45,6 @@ func (v *Volume) Flush() error {
 		return err
 	}
 	defer v.pool.users.Done()
-	v.reserveTaken.Store(0)
 	return v.pool.meta.Flush()
 }
 

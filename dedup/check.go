@@ -8,6 +8,7 @@ import (
 
 	"vhost-dedup/dedup/internal/check"
 	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/files"
 )
 
 // CheckOptions configure Check.
@@ -57,7 +58,7 @@ func Check(ctx context.Context, dir string, o CheckOptions) (CheckReport, error)
 }
 
 func checkPool(ctx context.Context, fsys diskio.FS, o CheckOptions, l limits) (CheckReport, error) {
-	meta, err := load(fsys, Options{}, l, zap.NewNop())
+	meta, err := load(fsys, files.Options{Repair: o.Repair}, l, zap.NewNop())
 	if err != nil {
 		return CheckReport{}, err
 	}

@@ -25,7 +25,8 @@ type compactor struct {
 	blocks, bytes atomic.Int64
 
 	// These require the pool's lock.
-	memory int64 // that the batch has
+	cursor space.Cursor // retired, where the last batch ended
+	memory int64        // that the batch has
 	zones  map[zoneID]*zone
 }
 
@@ -239,6 +240,9 @@ func (c *compaction) carryOut(b *batch) error {
 		return err
 	}
 	defer k.close()
+	if b.layout == space.Whole {
+		k.cursor = &p.compactor.cursor
+	}
 	for _, m := range b.moves {
 		var items []packItem
 		for _, block := range m.blocks {

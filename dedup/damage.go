@@ -46,6 +46,8 @@ func (p *Pool) mark(b blocks.Block, flags blocks.Flags, on bool) (same bool, err
 func (p *Pool) markDamaged(b blocks.Block) (same bool, err error) {
 	if same, err = p.mark(b, blocks.Damaged, true); same {
 		p.checksumErrors.Add(1)
+	}
+	if same && b.Flags&blocks.Damaged == 0 {
 		p.recheckDue.raise()
 	}
 	return same, err
@@ -79,9 +81,15 @@ const (
 )
 
 func (p *Pool) recheckUntilSound() {
-	for wait := firstRecheck; p.damagedBlocks() > 0 && p.sleep(wait); {
+	for wait := firstRecheck; p.damagedBlocks() > 0 && p.sleep(firstRecheck); {
 		if wait = min(2*wait, lastRecheck); p.recheck() > 0 {
 			wait = firstRecheck
+		}
+		select {
+		case <-time.After(wait - firstRecheck):
+		case <-p.recheckDue: // new damage
+			wait = firstRecheck
+		case <-p.stop:
 		}
 	}
 }

@@ -35,6 +35,9 @@ var (
 	// or it is new, and needs other data. Nothing overrides that while the other
 	// directory holds that pool.
 	ErrDataTaken = files.ErrDataTaken
+	// ErrDataInDoubt: the pool's directory is not the one that last used the data.
+	// If it was moved, Options.Data confirms that; a copy needs its own data.
+	ErrDataInDoubt = files.ErrDataInDoubt
 	// ErrDataMismatch: the data and the directory may be from different moments.
 	// Restore both from one backup, or accept the loss with Options.Adopt.
 	ErrDataMismatch = files.ErrDataMismatch

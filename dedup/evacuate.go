@@ -39,7 +39,7 @@ func (c *compaction) makeRoom(b *batch) error {
 	if err := m.Settle(); err != nil {
 		return err
 	}
-	moved, err := c.evacuate(space.ExtentBlocks-2, min(lacking+space.ExtentBlocks, gaps/2), space.InGaps)
+	moved, err := c.evacuate(space.ExtentBlocks-2, min(lacking+space.ExtentBlocks, gaps), space.InGaps)
 	if errors.Is(err, ErrNoSpace) {
 		err = nil // the batch takes what there is
 	}

@@ -3,6 +3,7 @@ package dedup
 import (
 	"archive/tar"
 	"bytes"
+	"cmp"
 	"compress/gzip"
 	"errors"
 	"flag"
@@ -137,8 +138,18 @@ func TestUpgradeSurvivesAPowerCutAtAnyPoint(t *testing.T) {
 	}
 }
 
-func TestUpgradeWithoutRoomLeavesTheOldFormat(t *testing.T) {
-	disk := format1Disk(t, unpack(t, "format1.tar.gz"), 1)
+func TestUpgradeOnAFullFilesystem(t *testing.T) {
+	fixture := unpack(t, "format1.tar.gz")
+	disk := format1Disk(t, fixture, 1)
+	for name, content := range fixture { // as that release had set it aside
+		assert.OK(t, assert.Must(disk.Open(name, false)).Allocate(0, int64(len(content))))
+	}
+	disk.SetRoom(0)
+	p := assert.Must(openPool(disk, Options{}, smallLimits()))
+	assert.OK(t, cmp.Or(p.DeleteVolume("snapshot"), p.DeleteVolume("clone"), p.Close()))
+
+	// With nothing to take the space from, it stays as it is.
+	disk = format1Disk(t, fixture, 1)
 	disk.SetRoom(0)
 	_, err := openPool(disk, Options{}, smallLimits())
 	assert.Fails(t, err, ErrNoSpace)

@@ -3,6 +3,7 @@ package dedup
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -116,45 +117,80 @@ func fullRigs(bytes int64) map[string]func(*testing.T) *rig {
 	}
 }
 
-func TestGuestCanFreeThePoolThatItFilled(t *testing.T) {
-	const log = 1 << 17 // where a filesystem keeps its own
-	for name, open := range fullRigs(32 << 20) {
-		t.Run(name, func(t *testing.T) {
-			r := open(t)
-			v := r.create("v")
-			write(t, v, log, distinct(0, 100))
-			assert.Must(r.Snapshot("v", "base"))
-			end := fill(t, v, 0, space.ExtentBlocks)
-			assert.Equal(t, "free blocks", r.Stats().FreeBlocks, 0)
+// A filesystem writes as ext4 does, through one queue.
+type filesystem struct {
+	t         *testing.T
+	queue     *Queue
+	log, next int64 // blocks
+}
 
-			// Small writes go on until three quarters of the reserve are gone.
-			small := int64(0)
-			for err := error(nil); err == nil; small += 8 {
-				_, err = v.WriteAt(distinct(1000+int(small), 8), (log+100+small)*BlockSize)
-				assert.OK(t, v.Flush())
-			}
-			assert.True(t, "at least 1 MiB of small writes fits", small > space.ExtentBlocks)
-			write(t, v, log, distinct(5000, 100))
-			for round := range 2 {
-				write(t, v, 0, distinct((round+5)<<24, int(end)))
-			}
-			assert.True(t, "the pool has kept to its size", r.Stats().PhysicalBlocks <= 35<<20/BlockSize)
+func mount(t *testing.T, v *Volume) *filesystem {
+	t.Helper()
+	f := &filesystem{t: t, queue: assert.Must(v.NewQueue(nil)), log: 1 << 17}
+	t.Cleanup(func() { assert.OK(t, f.queue.Close()) })
+	return f
+}
 
-			discard(t, v, 0, end)
-			write(t, v, 0, distinct(9<<24, int(end)/2))
-			r.powerCut()
-			audit(t, r.Pool)
-		})
+func (f *filesystem) write(at *int64, blocks int64) error {
+	data := distinct(int(f.queue.volume.id)<<24+int(*at), int(blocks))
+	w := submit(f.queue, Request{Op: OpWrite, Offset: *at * BlockSize}, data)
+	f.queue.drain()
+	*at += blocks
+	return w.err
+}
+
+func (f *filesystem) commit(blocks int64) (err error) {
+	for _, n := range []int64{blocks, 1} {
+		err = cmp.Or(err, f.write(&f.log, n))
+		submit(f.queue, Request{Op: OpFlush}, nil)
+		f.queue.drain()
+	}
+	return err
+}
+
+// fillFile writes a new file until that fails.
+func (f *filesystem) fillFile(requestBlocks int64) {
+	f.next += 100
+	for f.write(&f.next, requestBlocks) == nil {
+		continue
 	}
 }
 
-func TestSmallWritesWithoutFlushesAreStoppedEarlyInTheReserve(t *testing.T) {
+func TestGuestCanFreeThePoolThatItFilled(t *testing.T) {
+	for name, open := range fullRigs(32 << 20) {
+		for _, requestBlocks := range []int64{space.ExtentBlocks, 16, 1} {
+			t.Run(fmt.Sprint(name, requestBlocks), func(t *testing.T) {
+				r := open(t)
+				v := r.create("v")
+				write(t, v, 1<<16, distinct(0, 20))
+				assert.Must(r.Snapshot("v", "base"))
+				f := mount(t, v)
+				for range 8 { // the user tries again and again
+					f.fillFile(requestBlocks)
+					assert.OK(t, f.commit(10))
+				}
+				assert.Equal(t, "free blocks", r.Stats().FreeBlocks, 0)
+				write(t, v, 1<<16, distinct(5000, 20))
+				write(t, v, 100, distinct(5<<24, 4000))
+				assert.True(t, "the pool has kept to its size", r.Stats().PhysicalBlocks <= 35<<20/BlockSize)
+
+				discard(t, v, 0, f.next)
+				write(t, v, 0, distinct(9<<24, 4000))
+				audit(t, r.Pool)
+			})
+		}
+	}
+}
+
+func TestOneGuestLeavesTheOthersSomeOfTheReserve(t *testing.T) {
 	r := newRig(t, Options{MaxData: 32 << 20})
-	v, other := r.create("v"), r.create("other")
-	end := fill(t, v, fill(t, v, 0, space.ExtentBlocks), 1)
-	assert.Equal(t, "blocks of the reserve taken", r.Stats().PhysicalBlocks-30<<20/BlockSize, reserveRun-1)
-	write(t, other, 0, distinct(0, 8))
-	write(t, v, end+1000, distinct(100, 8))
+	greedy, other := mount(t, r.create("greedy")), mount(t, r.create("other"))
+	assert.OK(t, other.commit(10))
+	greedy.fillFile(space.ExtentBlocks)
+	for greedy.commit(10) == nil {
+		continue
+	}
+	assert.OK(t, other.commit(100))
 }
 
 func TestOverwritesGoOnWhenSomeoneElseFillsTheHost(t *testing.T) {
@@ -343,12 +379,14 @@ func TestSparseCopySetsItsSpaceAsideAgain(t *testing.T) {
 	r := newRig(t, Options{})
 	write(t, r.create("v"), 0, distinct(0, 2000))
 	assert.Must(r.Clone("v", "clone"))
+	write(t, r.create("own"), 0, distinct(5000, 1000))
 	r.close()
 	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{files.JournalName, "data"}) {
 		r.disk.Copy(name, name)
 	}
 	r.open()
 	r.disk.SetRoom(0)
+	write(t, r.volume("own"), 0, distinct(9000, 1000))
 	for i := range int64(2000) { // more than the journal has held so far
 		discard(t, r.volume("clone"), i, 1)
 	}

@@ -268,3 +268,37 @@ func submit(q *Queue, r Request, data []byte) *pending {
 	q.Submit(&p.request)
 	return p
 }
+
+// noise is like distinct, but each block begins with this many random bytes, and
+// so compresses to little more.
+func noise(first, n, random int) []byte {
+	data := distinct(first, n)
+	for i := range n {
+		var seed [32]byte
+		copy(seed[:], data[i*BlockSize:])
+		_, _ = rand.NewChaCha8(seed).Read(data[i*BlockSize:][:random])
+	}
+	return data
+}
+
+// writeShuffled writes one block at a time, in random order.
+func writeShuffled(t testing.TB, v *Volume, data []byte) {
+	t.Helper()
+	q := assert.Must(v.NewQueue(nil))
+	var writes []*pending
+	for _, i := range rand.New(rand.NewPCG(1, 2)).Perm(len(data) / BlockSize) {
+		writes = append(writes, submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize}, data[i*BlockSize:][:BlockSize]))
+	}
+	assert.OK(t, q.Close())
+	for _, w := range writes {
+		assert.OK(t, w.err)
+	}
+}
+
+// diskReads returns the requests that it takes to verify a volume.
+func diskReads(t testing.TB, v *Volume, want []byte) int64 {
+	t.Helper()
+	before := v.Counters().DiskReads
+	expect(t, v, 0, want)
+	return v.Counters().DiskReads - before
+}

@@ -15,7 +15,7 @@ func (h *flushHistory) flushing() bool { return h.often && h.unflushed < fewBloc
 
 func (q *Queue) startFlush(r *Request) {
 	q.flushes = flushHistory{often: q.flushes.unflushed < fewBlocks}
-	q.volume.reserveTaken.Store(0)
+	q.writes.flushes++
 	q.lanes.flushes.add(r)
 }
 

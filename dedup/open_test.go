@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/superblock"
@@ -111,6 +112,10 @@ func TestCopyOfAPoolCannotTouchTheOriginalsData(t *testing.T) {
 	_, err := Check(t.Context(), o.path("bak"), CheckOptions{Repair: true})
 	assert.Fails(t, err, ErrDataTaken)
 
+	assert.OK(t, os.Rename(o.path("pool"), o.path("aside")))
+	o.refuse("bak", Options{}, ErrDataInDoubt)
+	assert.OK(t, os.Rename(o.path("aside"), o.path("pool")))
+
 	o.copy("data", "bak.data")
 	o.use("bak", Options{Data: o.path("bak.data")})
 	o.use("pool", Options{})
@@ -123,7 +128,8 @@ func TestPoolWithDataOutsideMovesAndIsRestored(t *testing.T) {
 	o.use("renamed", Options{})
 	o.copy("renamed", "pool") // as mv does between filesystems
 	assert.OK(t, errors.Join(os.RemoveAll(o.path("renamed")), os.Symlink("pool", o.path("link"))))
-	o.use("pool", Options{})
+	o.refuse("pool", Options{}, ErrDataInDoubt)
+	o.use("pool", Options{Data: o.path("data")})
 	o.use("link", Options{})
 
 	o.copy("pool", "bak")
@@ -164,4 +170,42 @@ func TestDataCopiedWhileThePoolRanIsRefused(t *testing.T) {
 		_, err := openPool(r.disk, Options{Data: "bak"}, r.limits)
 		assert.Fails(t, err, ErrDataMismatch)
 	}
+}
+
+func TestDataThatIsCutShortIsRefusedUntilAdopted(t *testing.T) {
+	o := newOutside(t)
+	assert.OK(t, os.Truncate(o.path("data"), space.ExtentBytes+BlockSize))
+	o.refuse("pool", Options{}, ErrDataMismatch)
+	assert.OK(t, openReal(t, o.path("pool"), Options{Adopt: true}).Close())
+	assert.Equal(t, "damaged blocks", openReal(t, o.path("pool"), Options{}).Stats().DamagedBlocks, 2)
+}
+
+func TestRepairMakesTheMissingFilesThatItCanDerive(t *testing.T) {
+	o := newOutside(t)
+	for _, name := range []string{"space", "noderefs", "locations", "packs", "directory"} {
+		assert.OK(t, os.Remove(o.path("pool/"+name)))
+		o.refuse("pool", Options{}, ErrMetadataDamaged)
+		assert.True(t, name+" is back", assert.Must(Check(t.Context(), o.path("pool"), CheckOptions{Repair: true})).Clean())
+		o.use("pool", Options{})
+	}
+	assert.OK(t, os.Rename(o.path("pool/maps"), o.path("maps")))
+	_, err := Check(t.Context(), o.path("pool"), CheckOptions{Repair: true})
+	assert.Fails(t, err, ErrDamaged)
+	assert.OK(t, os.Rename(o.path("maps"), o.path("pool/maps")))
+	o.use("pool", Options{})
+}
+
+// Its label names no owner, so the files' times must tell.
+func TestCopyOfAPoolOfFormat1IsNotUpgradedUnasked(t *testing.T) {
+	o := outside{t, t.TempDir()}
+	assert.OK(t, os.Mkdir(o.path("pool"), 0o700))
+	unpackInto(t, o.path("pool"), "format1.tar.gz")
+	data := assert.Must(os.ReadFile(o.path("pool/data")))
+	assert.OK(t, errors.Join(os.WriteFile(o.path("data"), data, 0o600), os.Remove(o.path("pool/data")), os.Symlink(o.path("data"), o.path("pool/data"))))
+	time.Sleep(20 * time.Millisecond) // the times of files are coarse
+	for _, flags := range []string{"-a", "-r"} {
+		assert.OK(t, errors.Join(exec.Command("cp", flags, o.path("pool"), o.path("bak"+flags)).Run(), os.Chmod(o.path("data"), 0o640)))
+		o.refuse("bak"+flags, Options{}, ErrDataInDoubt)
+	}
+	verifyFixture(t, o.path("pool"))
 }

@@ -45,7 +45,7 @@ func (it *packItem) encode(content []byte, compress bool) {
 type packer struct {
 	pool   *Pool
 	style  space.Style
-	cursor space.Cursor
+	cursor *space.Cursor
 	buffer []byte
 	pages  []core.PBN // of the buffer's blocks
 	pinned int        // the first of those
@@ -53,13 +53,13 @@ type packer struct {
 
 func (p *Pool) newPacker(layout space.Layout) (*packer, error) {
 	buffer, err := offheap.Make[byte](packBlocks * BlockSize)
-	return &packer{pool: p, style: space.Style{Layout: layout}, buffer: buffer}, err
+	return &packer{pool: p, style: space.Style{Layout: layout}, cursor: new(space.Cursor), buffer: buffer}, err
 }
 
 func (k *packer) close() {
 	m := k.pool.meta
 	m.Mu.Lock()
-	m.Space.Retire(&k.cursor)
+	m.Space.Retire(k.cursor)
 	m.Mu.Unlock()
 	offheap.Free(k.buffer)
 }
@@ -126,8 +126,8 @@ const maxWaits = 200
 func (k *packer) addPage(pin bool) error {
 	p := k.pool
 	for waits := 0; ; waits++ {
-		err := p.place(&k.cursor, func() error {
-			b, err := p.meta.Space.Allocate(&k.cursor, k.style)
+		err := p.place(k.cursor, func() error {
+			b, err := p.meta.Space.Allocate(k.cursor, k.style)
 			if err != nil {
 				return err
 			}

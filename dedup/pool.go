@@ -85,8 +85,8 @@ func lockDir(dir string, o *Options) (diskio.FS, error) {
 func openError(dir string, err error) error { return fmt.Errorf("pool %s: %w", dir, err) }
 
 // load returns the metadata as the last checkpoint has it. It takes over fsys.
-func load(fsys diskio.FS, o Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
-	f, err := files.Open(fsys, files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize})
+func load(fsys diskio.FS, o files.Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
+	f, err := files.Open(fsys, o)
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +99,8 @@ func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 		volumes: map[core.VolumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
 	}
 	p.windows.pool, p.compactor.zones = p, map[zoneID]*zone{}
-	if p.meta, err = load(fsys, o, l, p.log); err != nil {
+	open := files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize}
+	if p.meta, err = load(fsys, open, l, p.log); err != nil {
 		return nil, err
 	}
 	p.meta.Failed = func(cause error) {

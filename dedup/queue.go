@@ -49,6 +49,7 @@ type Queue struct {
 	completed   []*Request
 	counters    Counters
 	flushes     flushHistory
+	writes      writeRuns
 	ahead       readAhead
 	prefetching atomic.Int32 // jobs in that lane
 	allocating  int          // slots in that lane
@@ -148,6 +149,7 @@ func (q *Queue) Submit(r *Request) {
 		r.run = q.ahead.streams.note(r.Offset, r.Length).run
 		q.waiting = append(q.waiting, r)
 	default:
+		r.demand = q.writes.note(r.Offset, r.Length)
 		if r.Op == OpWriteZeroes && !r.wholeBlocks().Empty() {
 			r.parts++
 			q.startUnmap(r)

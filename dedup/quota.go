@@ -16,17 +16,14 @@ import (
 // can trim. So the last of the pool's room is a reserve, which the kinds of
 // write that fill a pool may not take:
 //
-//	a large write to a hole         stops at the reserve
-//	a small write to a hole         may take three quarters of it
-//	an overwrite of a shared block  may take all of it, as may that of a compressed one
-//	any other overwrite             takes nothing, and is never refused
-const (
-	largeWriteBytes = 256 << 10
-	maxReserve      = 256 << 20 / BlockSize
-	// A filesystem's log is flushed often. A volume that takes this many reserved
-	// blocks without a flush is refused once, which stops the program that fills it.
-	reserveRun = 1 << 20 / BlockSize
-)
+//	a bulk write to a hole    stops at the reserve
+//	a small write to a hole   may take half of it
+//	a write to a log          may take all of it
+//	an overwrite              likewise, if the block is shared or compressed
+//	any other overwrite       takes nothing, and is never refused
+//
+// One volume may take three quarters, so that it leaves the others a way out.
+const maxReserve = 256 << 20 / BlockSize
 
 // errMeasure: the host may have more room than when it was last asked.
 const errMeasure = core.Obstacle("the host's free space")
@@ -36,19 +33,19 @@ type quota struct {
 	meta      *ledger.Ledger
 	maxBlocks int64
 	atLimit   error
-	warned    int // index of the next of spaceWarnings to give
+	// taken is what each volume has of the reserve, since that was last whole.
+	taken  map[core.VolumeID]int64
+	warned int // index of the next of spaceWarnings to give
 }
 
 var errHostFull = fmt.Errorf("%w: its disk has no more room; delete or trim volumes, or make room on the host", ErrNoSpace)
 
 func newQuota(meta *ledger.Ledger, maxData int64) quota {
-	if maxData == 0 {
-		return quota{meta: meta, maxBlocks: math.MaxInt64 / BlockSize}
+	q := quota{meta: meta, maxBlocks: math.MaxInt64 / BlockSize, taken: map[core.VolumeID]int64{}}
+	if maxData > 0 {
+		q.maxBlocks, q.atLimit = maxData/BlockSize, fmt.Errorf("%w: %w of %d bytes; delete or trim volumes", ErrNoSpace, ErrDataLimit, maxData)
 	}
-	return quota{
-		meta: meta, maxBlocks: maxData / BlockSize,
-		atLimit: fmt.Errorf("%w: %w of %d bytes; delete or trim volumes", ErrNoSpace, ErrDataLimit, maxData),
-	}
+	return q
 }
 
 // mapBlocks is what the maps count against the limit: the two slots of each
@@ -79,6 +76,9 @@ func (q *Queue) affordLocked(s *slot, newBlock bool) error {
 	quota, v := &q.pool.quota, q.volume
 	room, reserve, limited := quota.room()
 	if room > reserve {
+		if len(quota.taken) > 0 {
+			clear(quota.taken)
+		}
 		return nil
 	}
 	target, replaces, err := v.probeLocked(s.lbn)
@@ -92,15 +92,22 @@ func (q *Queue) affordLocked(s *slot, newBlock bool) error {
 	if err != nil || replaces != 0 || !newBlock && (target.Owned || !limited || quota.mapBlocks() == 0) {
 		return err
 	}
-	small := s.request.Length < largeWriteBytes && room > reserve/4
-	switch {
-	case target.Old != 0 && room > 0:
-		return nil
-	case small && (s.place == 0 || v.reserveTaken.Add(1)%reserveRun != 0):
+	floor := reserve
+	if target.Old != 0 || s.request.demand == demandLog {
+		floor = 0
+	} else if s.request.demand == demandSmall {
+		floor = reserve / 2
+	}
+	// What the volume has given back since counts too.
+	switch taken := min(quota.taken[v.id], reserve-room); {
+	case room > floor && taken < reserve*3/4:
+		if s.place != 0 {
+			quota.taken[v.id] = taken + 1
+		}
 		return nil
 	case limited:
 		return quota.atLimit
-	case !s.measured && !small:
+	case !s.measured:
 		return errMeasure
 	}
 	return errHostFull

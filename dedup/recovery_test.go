@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -234,4 +235,27 @@ func TestInterruptedRepairCanBeFinished(t *testing.T) {
 		expect(t, r.volume("a"), 5000, append(distinct(600, 2), distinct(9000, 2)...))
 		r.kill()
 	}
+}
+
+// A record of format 1 does not say what content it shares.
+func TestRepairDoesNotTakeARenamedBlockForOneThatWasLost(t *testing.T) {
+	r := newRig(t, Options{})
+	lost, y, z := r.create("lost"), r.create("y"), r.create("z")
+	write(t, lost, 0, distinct(0, 2*blocks.PerPage))
+	assert.OK(t, r.meta.Checkpoint())
+	shared, freed := r.stored(lost, 0).ID, r.stored(lost, 200)
+	r.rotPage(pager.Maps, r.node(lost, 0, 0, 0))
+	r.rotPage(pager.Blocks, uint64(shared)/blocks.PerPage)
+	discard(t, lost, 200, 1)
+	assert.OK(t, r.commit(func() error {
+		return r.meta.CommitLocked(&journal.Record{Kind: journal.Store, Volume: y.id, Block: freed.ID, Location: freed.Location, Fingerprint: freed.Fingerprint})
+	}))
+	assert.OK(t, r.commit(func() error {
+		return r.meta.CommitLocked(&journal.Record{Kind: journal.Share, Volume: z.id, Block: shared})
+	}))
+	assert.OK(t, r.meta.Settle())
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Fails(t, readError(r.volume("z"), 0), ErrDamaged)
 }

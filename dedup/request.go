@@ -50,7 +50,8 @@ type Request struct {
 	Durable bool
 	Payload Payload
 
-	pastEnd bool  // may reach beyond the volume's size
+	pastEnd bool // may reach beyond the volume's size
+	demand  demand
 	run     int64 // bytes of the stream of reads that it continues
 	started int64 // bytes handed to slots
 	parts   int   // slots and jobs under way, and one until all have started

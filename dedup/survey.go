@@ -60,6 +60,7 @@ type survey struct {
 	movable []blocks.Block // in the volume's order, each once
 	untried []blocks.Block // that may compress
 	saved   int            // seeks, if all that can move did
+	placed  int            // movable blocks that were laid out before
 	blocks  int
 }
 
@@ -78,6 +79,7 @@ func (v *Volume) survey(r core.Span) (s survey, err error) {
 		}
 		if untried || b.Flags&blocks.Placed == 0 || refs == 1 {
 			s.movable = append(s.movable, b)
+			s.placed += int(min(b.Flags&blocks.Placed, 1))
 		} else {
 			fixed.add(b.Location)
 		}
@@ -87,8 +89,8 @@ func (v *Volume) survey(r core.Span) (s survey, err error) {
 }
 
 // scattered reports whether rewriting the span pays. A few stray blocks do not
-// move all the others.
-func (s *survey) scattered() bool { return s.saved >= 3 && s.saved*packBlocks/2 >= len(s.movable)/4 }
+// move all the others again.
+func (s *survey) scattered() bool { return s.saved >= 3+s.placed/128 }
 
 // seekCounter follows a read of blocks in the volume's order. Read-ahead lets it
 // go on in a few places at once, and skip a little.

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"sync"
-	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -37,8 +36,6 @@ type Volume struct {
 	state *catalog.Volume // requires the pool's lock
 
 	resizeMu sync.Mutex
-	// reserveTaken counts the blocks taken from the pool's reserve since the last flush.
-	reserveTaken atomic.Int64
 
 	countersMu sync.Mutex
 	counters   Counters

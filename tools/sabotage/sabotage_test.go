@@ -39,7 +39,7 @@ var sabotages = []sabotage{
 	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", "./" + parts + "pager", "TestRebuiltDirectoryVouchesForNoStalePage"},
 	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
 	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
-	{"adopted data unverified", parts + "files/label.go", "s.Unverified = s.Unverified || f.Adopted", "", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
+	{"adopted data unverified", parts + "files/label.go", "s.Unverified || doubt != nil", "s.Unverified", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
 	{"blocks of a primed extent on offer", parts + "space/host.go", "*c = Cursor{} //", "c.unwritten = false //", pool, "TestBlocksOfAnExtentBeingPrimedGoToNobodyElse"},
 	{"space being punched on offer", parts + "space/host.go", "s.hold(e, fullMask)", "", pool, "TestWriteWaitsForSpaceBeingGivenBack"},
 
@@ -56,6 +56,7 @@ var sabotages = []sabotage{
 	{"write-through ignored", "dedup/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
 	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[claim{b.Location, b.Fingerprint}] = true", "", pool, simulation},
 	{"replay shares other content", parts + "ledger/replay.go", "prefix == 0 ||", "prefix != 1 ||", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
+	{"repair shares a renamed block", parts + "ledger/replay.go", "foreign := r.given[record.Block]", "foreign := false", pool, "TestRepairDoesNotTakeARenamedBlockForOneThatWasLost"},
 	{"replay shares a damaged block", parts + "ledger/replay.go", "e.Flags&blocks.Damaged != 0", "e.Flags&blocks.Damaged > 1", pool, "TestWriteThatWasToRepairABlockIsUndoneWithTheRepair"},
 	{"undone writes come back", parts + "ledger/recover.go", "if r.diverged || ", "if ", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
 	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && r.Files.ReadLabel() == nil {", "if cause != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
@@ -84,7 +85,7 @@ var sabotages = []sabotage{
 	{"unsynced data without a limit", parts + "ledger/ledger.go", "l.backlogLocked() > 4*l.limits.SyncBlocks", "false", pool, "TestUnsyncedDataIsBounded"},
 
 	// A command harms only what it names.
-	{"copy of a pool takes its data", parts + "files/owner.go", "case uses:", "case uses && false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
+	{"copy of a pool takes its data", parts + "files/owner.go", "case poolUses(other.path, f.label.pool, data):", "case false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
 	{"export over the pool's files", "cmd/vhost-dedup/image.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
 	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
 	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},

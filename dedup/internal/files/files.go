@@ -35,12 +35,14 @@ var (
 	ErrWrongData    = errors.New("it is not this pool's data")
 	ErrDataNotBlank = errors.New("it already holds data")
 	ErrDataTaken    = errors.New("it belongs to a pool in another directory")
+	ErrDataInDoubt  = errors.New("it may belong to a pool in another directory")
 	ErrDataMismatch = errors.New("it does not match the pool's directory")
 )
 
 // Options are those of dedup.Options with the same names, and a new pool's journal.
 type Options struct {
 	Create, Force, Adopt bool
+	Repair               bool // makes the tables that are missing and can be derived
 	Data                 string
 	JournalSize          int64
 }
@@ -56,11 +58,11 @@ type Files struct {
 
 	Faults   []error // of a copy of the superblock, which has been restored
 	Upgraded bool    // from format 1
-	Adopted  bool    // Options.Adopt made a difference
 
 	dir    diskio.FS
 	supers superblock.Pair
 	label  label
+	extend bool // the data was adopted although it is cut short
 }
 
 // IsMetadata reports whether a pool keeps metadata under this name.
@@ -116,13 +118,13 @@ func (f *Files) open(o Options) (err error) {
 	if err := f.checkData(path, o); err != nil {
 		return fmt.Errorf("cannot use %s: %w", path, err)
 	}
-	if err := errors.Join(f.openMetadata(false), f.openSupers(true)); err != nil {
+	if err := errors.Join(f.openMetadata(false, o.Repair), f.openSupers(true)); err != nil {
 		return err
 	}
 	// The upgrade is the next superblock. All other files stay as they are.
 	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
-		if err := pager.ReserveDirectory(f.Tables[pager.Directory], f.Super.Tables); err != nil {
-			return fmt.Errorf("upgrade its format: %w", err)
+		if err := pager.ReserveDirectory(f.Tables, f.Super.Tables); err != nil {
+			return fmt.Errorf("its format cannot be upgraded, and is unchanged: %w", err)
 		}
 	}
 	// A sparse copy has holes where the journal had zeros. If there is no room
@@ -131,7 +133,10 @@ func (f *Files) open(o Options) (err error) {
 		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
 	}
 	f.Super.DataPath = path
-	return f.restamp()
+	if err := f.restamp(); err != nil || !f.extend {
+		return err
+	}
+	return core.AsNoSpace(f.Device.Allocate(space.End(f.Super.Regions).Offset()-core.BlockSize, core.BlockSize))
 }
 
 func (f *Files) openSupers(create bool) error {
@@ -148,17 +153,26 @@ func (f *Files) openSupers(create bool) error {
 	return nil
 }
 
-func (f *Files) openMetadata(create bool) (err error) {
-	if f.Journal, err = f.dir.Open(JournalName, create); err != nil {
-		return err
-	}
-	for id, name := range pager.Names {
-		added := pager.Table(id) >= pager.Locations && f.Super.Version == 1
-		if f.Tables[id], err = f.dir.Open(name, create || added); err != nil {
-			return err
+func (f *Files) openMetadata(create, repair bool) (err error) {
+	open := func(name string, derived bool) diskio.File {
+		file, errOpen := f.dir.Open(name, create || derived && repair)
+		if errors.Is(errOpen, fs.ErrNotExist) && !create {
+			if errOpen = fmt.Errorf("%w: its file %q is missing; restore it", core.ErrDamaged, name); derived {
+				errOpen = core.Damagef("the file %q is missing", name)
+			}
 		}
+		err = cmp.Or(err, errOpen)
+		return file
 	}
-	return nil
+	f.Journal = open(JournalName, false)
+	for id, name := range pager.Names {
+		// The tables that format 1 lacks come last.
+		if t := pager.Table(id); t == pager.Locations && f.Super.Version == 1 && err == nil {
+			create = true
+		}
+		f.Tables[id] = open(name, pager.Table(id) != pager.Blocks && pager.Table(id) != pager.Maps)
+	}
+	return err
 }
 
 // unborn reports whether the directory has never held a working pool. Every
@@ -200,7 +214,7 @@ func (f *Files) create(o Options) (err error) {
 	if err := f.checkNewData(o.Force); err != nil {
 		return fmt.Errorf("cannot use %s: %w", f.Super.DataPath, err)
 	}
-	if err := f.openMetadata(true); err != nil {
+	if err := f.openMetadata(true, false); err != nil {
 		return err
 	}
 	if err := journal.Format(f.Journal, o.JournalSize); err != nil {

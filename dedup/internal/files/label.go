@@ -99,9 +99,18 @@ func (f *Files) checkData(path string, o Options) error {
 	case !ours:
 		return fmt.Errorf("%w, but another pool's", ErrWrongData)
 	}
-	doubt, err := f.checkOwner(path, o.Data != "")
+	if err := f.checkOwner(path, o.Data != ""); err != nil {
+		return err
+	}
+	size, err := f.Device.Size()
 	if err != nil {
 		return err
+	}
+	var doubt error
+	end := space.End(s.Regions).Offset()
+	cut := size < end && s.Capacity == 0 && !f.Device.Mode().Block
+	if cut {
+		doubt = fmt.Errorf("it is cut short, at %d bytes of %d", size, end)
 	}
 	if stamp := f.label.stamp; stamp != s.Stamps[0] && stamp != s.Stamps[1] {
 		age := "older"
@@ -113,8 +122,7 @@ func (f *Files) checkData(path string, o Options) error {
 	if doubt != nil && !o.Adopt {
 		return fmt.Errorf("%w: %w", ErrDataMismatch, doubt)
 	}
-	f.Adopted = doubt != nil
-	s.Unverified = s.Unverified || f.Adopted
+	s.Unverified, f.extend = s.Unverified || doubt != nil, cut
 	return f.checkSize()
 }
 

@@ -2,9 +2,7 @@ package files
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -14,8 +12,8 @@ import (
 )
 
 // A copy of a pool's directory names the same data as the original, if that
-// lies outside. The label says which directory the data belongs to. Another may
-// take it over only once that one is gone, or has other data.
+// lies outside. The label says which directory the data belongs to. Another takes
+// it over only when told to, and only once that one is gone or has other data.
 
 type owner struct {
 	path string
@@ -52,82 +50,81 @@ func (f *Files) realData(path string) (resolved string, outside bool) {
 	return resolved, err == nil && filepath.Dir(resolved) != f.dir.Path()
 }
 
-// checkOwner fails if the data is in use by a pool elsewhere. It returns a doubt
-// if that cannot be ruled out. Named says that the user gave the path.
-func (f *Files) checkOwner(path string, named bool) (doubt, err error) {
+// checkOwner fails if the data is in use by a pool elsewhere or, unless the user
+// has named it, if that cannot be ruled out.
+func (f *Files) checkOwner(path string, named bool) error {
 	if f.dir.Path() == "" {
-		return nil, nil
+		return nil
 	}
 	data, outside := f.realData(path)
 	us, other := ownerAt(f.dir.Path()), f.label.owner
-	if other.path == "" {
-		if outside && !named && looksCopied(within(us.path, JournalName), data) {
-			doubt = errors.New("the directory looks like a copy, whose original may still need this data")
-		}
+	known := other.path != ""
+	if !known {
 		other = ownerAt(filepath.Dir(data))
 	}
 	if other.id == us.id || idOf(other.path) == us.id {
-		return doubt, nil
+		return nil
 	}
-	uses, err := poolUses(other.path, f.label.pool, data)
 	switch {
-	case uses:
-		return nil, fmt.Errorf("%w, %s", ErrDataTaken, other.path)
-	case err != nil && outside && f.label.owner.path != "":
-		return fmt.Errorf("it last belonged to %s, which may still need it (%s)", other.path, err.Error()), nil
+	case poolUses(other.path, f.label.pool, data):
+		return fmt.Errorf("%w, %s", ErrDataTaken, other.path)
+	case named || !outside:
+		return nil
+	case known:
+		return fmt.Errorf("%w: it last belonged to %s, which this directory is not", ErrDataInDoubt, other.path)
+	case looksCopied(within(us.path, JournalName), data):
+		return fmt.Errorf("%w: this directory looks like a copy", ErrDataInDoubt)
 	}
-	return doubt, nil
+	return nil
 }
 
 // checkUnowned keeps a new pool off the files of any other.
 func (f *Files) checkUnowned(path string) error {
 	data, outside := f.realData(path)
 	if f.dir.Path() != "" && outside && IsMetadata(filepath.Base(data)) {
-		if s, _ := peek(filepath.Dir(data)); s != nil {
+		if peek(filepath.Dir(data)) != nil {
 			return fmt.Errorf("%w, %s", ErrDataTaken, filepath.Dir(data))
 		}
 	}
 	if f.label.pool == nil {
 		return nil
 	}
-	_, err := f.checkOwner(path, true)
-	return err
+	return f.checkOwner(path, true)
 }
 
 // poolUses reports whether dir holds the pool with this ID, and that has this data.
-func poolUses(dir string, id []byte, data string) (bool, error) {
-	s, err := peek(dir)
-	return s != nil && bytes.Equal(s.ID, id) && idOf(within(dir, s.DataPath)) == idOf(data), err
+func poolUses(dir string, id []byte, data string) bool {
+	s := peek(dir)
+	return s != nil && bytes.Equal(s.ID, id) && idOf(within(dir, s.DataPath)) == idOf(data)
 }
 
-// peek returns a superblock of the pool in dir, or nil if there is none.
-func peek(dir string) (s *superblock.Superblock, err error) {
+// peek returns a superblock of the pool in dir, or nil if none can be read.
+func peek(dir string) (s *superblock.Superblock) {
 	for _, name := range superblock.Names {
-		file, errOpen := os.OpenFile(filepath.Join(dir, name), os.O_RDONLY|unix.O_NONBLOCK, 0)
-		if errors.Is(errOpen, fs.ErrNotExist) || errors.Is(errOpen, unix.ENOTDIR) {
-			continue
-		}
-		if err = errOpen; err == nil {
-			s, err = superblock.Decode(file)
+		if file, err := os.OpenFile(filepath.Join(dir, name), os.O_RDONLY|unix.O_NONBLOCK, 0); err == nil {
+			s, _ = superblock.Decode(file)
 			_ = file.Close()
 		}
 		if s != nil {
 			break
 		}
 	}
-	return s, err
+	return s
 }
 
-// looksCopied is for format 1, whose label names no owner. A file that was
-// copied with its times was born after it was last written. If the data shows a
-// like sign, both were restored.
+// looksCopied is for format 1, whose label names no owner. A copy of the journal
+// was born after it was last written, if it has kept its times, and otherwise
+// after the data was. If the data is such a copy too, both were restored.
 func looksCopied(journal, data string) bool {
 	var j, d unix.Statx_t
-	const times = unix.STATX_BTIME | unix.STATX_MTIME | unix.STATX_CTIME | unix.STATX_TYPE
+	const times = unix.STATX_BTIME | unix.STATX_MTIME | unix.STATX_TYPE
 	if unix.Statx(unix.AT_FDCWD, journal, 0, times, &j) != nil || unix.Statx(unix.AT_FDCWD, data, 0, times, &d) != nil {
 		return false
 	}
 	after := func(a, b unix.StatxTimestamp) bool { return a.Sec > b.Sec || a.Sec == b.Sec && a.Nsec > b.Nsec }
-	restored := d.Mode&unix.S_IFMT == unix.S_IFREG && after(d.Ctime, d.Mtime)
-	return j.Mask&unix.STATX_BTIME != 0 && after(j.Btime, j.Mtime) && !restored
+	file := d.Mode&unix.S_IFMT == unix.S_IFREG
+	if j.Mask&unix.STATX_BTIME == 0 || file && after(d.Btime, d.Mtime) {
+		return false
+	}
+	return after(j.Btime, j.Mtime) || file && after(j.Btime, d.Mtime)
 }

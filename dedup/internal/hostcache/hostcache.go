@@ -17,6 +17,7 @@ package hostcache
 import (
 	"errors"
 	"math/bits"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 
@@ -66,6 +67,7 @@ type Cache struct {
 	buckets  []frameID
 	ghosts   []uint32 // tags of spent pages that were evicted, in the bucket of each
 	shift    int
+	coin     rand.PCG
 	count    [classes]int
 	capacity int
 	end      frameID // frames from here on take no memory
@@ -207,7 +209,10 @@ func (c *Cache) vacate(wanted bool) frameID {
 	}
 	id := c.frames[from].next
 	if f := &c.frames[id]; !f.unasked {
-		*c.ghost(f.key) = f.key.tag()
+		// Two pages that share a place must not push each other out every time.
+		if ghost := c.ghost(f.key); *ghost == 0 || c.coin.Uint64()&1 == 0 {
+			*ghost = f.key.tag()
+		}
 	}
 	c.evict(id)
 	c.crowded.Store(c.count[kept] > 0)

@@ -92,13 +92,13 @@ func Load(f *files.Files, limits Limits, log *zap.Logger) (*Ledger, error) {
 		return nil, errors.Join(err, l.Release(err))
 	}
 	l.Pager.Alone = true
-	l.Pager.ReserveWritten()
 	l.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
 	l.Space = space.New(l.Pager, s.Regions, s.Capacity)
 	l.Host = space.NewHost(&l.Mu, l.Space, f.Device)
 	l.Blocks = blocks.New(l.Pager, l.Space, s.Blocks)
 	l.Maps = maps.New(l.Pager, l.Blocks, s.Nodes)
 	l.Catalog = catalog.New(s.Catalog)
+	l.Pager.ReserveWritten()
 	return l, nil
 }
 
@@ -107,7 +107,12 @@ func (l *Ledger) Share() {
 	l.Pager.Alone = false
 	// A full filesystem is reported by the write that needs room.
 	_ = l.Do(l.Maps.Reserve)
-	_ = l.Host.Measure()
+	l.Host.Resume()
+	// An overwrite needs its block's page of locations, which format 1 did not
+	// have. That must not be what fills the filesystem.
+	if host, err := l.Files.Device.Space(); err == nil && (l.Files.Device.Mode().Block || host.Room > l.Blocks.Count()*64) {
+		l.Pager.ReserveLocations()
+	}
 }
 
 // Release frees memory and files without writing anything. Later changes fail with cause.

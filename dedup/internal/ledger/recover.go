@@ -40,7 +40,7 @@ func (l *Ledger) Recover(how Recovery) error {
 	if err != nil {
 		return err
 	}
-	r := &replay{Ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}}
+	r := &replay{Ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}}
 	if r.missing, err = r.checkClaims(scanner, from); err != nil {
 		return err
 	}

@@ -26,6 +26,7 @@ type replay struct {
 
 	at       journal.Point // before the record being applied
 	renamed  map[core.BlockID]core.BlockID
+	given    map[core.BlockID]bool // by renaming; a record that names one means another block
 	diverged bool
 	undone   []undoneWrite
 }
@@ -118,26 +119,28 @@ func (r *replay) store(record *journal.Record) error {
 	delete(r.renamed, id)
 	err := r.applyLocked(record)
 	if !errors.Is(err, errIDTaken) || !r.lenient() {
+		delete(r.given, id)
 		return err
 	}
 	if record.Block, err = r.Blocks.FreeID(); err != nil {
 		return err
 	}
-	r.renamed[id], r.diverged = record.Block, true
+	r.renamed[id], r.given[record.Block], r.diverged = record.Block, true, true
 	return r.applyLocked(record)
 }
 
 // refer applies a record that names a stored block, if that is the one it meant.
 func (r *replay) refer(record *journal.Record) error {
+	foreign := r.given[record.Block]
 	if id, ok := r.renamed[record.Block]; ok {
-		record.Block = id
+		record.Block, foreign = id, false
 	}
 	e, err := r.Blocks.Entry(record.Block)
 	if err != nil {
 		return err
 	}
 	prefix, unsynced := core.Prefix(record.Fingerprint), r.at.Position >= r.synced
-	meant := e.Refs > 0 && (prefix == 0 || prefix == core.Prefix(e.Fingerprint))
+	meant := e.Refs > 0 && !foreign && (prefix == 0 || prefix == core.Prefix(e.Fingerprint))
 	switch {
 	case meant && unsynced && record.Kind == journal.Share && e.Flags&blocks.Damaged != 0:
 		r.leaveOut(record) // the write that was to repair the block is missing

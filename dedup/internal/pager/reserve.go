@@ -1,6 +1,7 @@
 package pager
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 
@@ -89,10 +90,10 @@ func (p *Pager) reserveGroups(t *table, first, n uint64) error {
 // of the files has lost. What it cannot get is asked for again when a page is
 // held. It comes before any other use, without the lock.
 func (p *Pager) ReserveWritten() {
-	for _, t := range p.tables {
-		groups, needed := DirectoryGroups(p.states()), func(uint64) bool { return true }
+	for _, t := range slices.Backward(p.tables[:]) { // no page can be written without the directory
+		groups, needed := directoryGroups(p.states()), func(uint64) bool { return true }
 		if t.id != Directory {
-			groups, needed = p.End(t.id)/GroupPages+1, func(group uint64) bool { return group == 0 || t.Written.Word(group) != 0 }
+			groups, needed = p.End(t.id)/GroupPages+1, func(group uint64) bool { return group == 0 && t.id != Packs || t.Written.Word(group) != 0 }
 		}
 		for first, n := range runs(groups, needed) {
 			_ = p.reserveGroups(t, first, n)
@@ -107,17 +108,48 @@ func (p *Pager) states() (states [Tables]State) {
 	return states
 }
 
-// DirectoryGroups returns how much of a directory these tables need.
-func DirectoryGroups(states [Tables]State) (groups uint64) {
+// directoryGroups returns how much of a directory these tables need.
+func directoryGroups(states [Tables]State) (groups uint64) {
 	for id, state := range states[:Directory] {
 		groups = max(groups, directoryPage(Table(id), uint64(len(state.Written))*8)/GroupPages+1)
 	}
 	return groups
 }
 
-// ReserveDirectory sets space aside in the directory of a pool that had none.
-func ReserveDirectory(file diskio.File, states [Tables]State) error {
-	return (&table{file: file}).allocate(0, DirectoryGroups(states))
+// ReserveLocations does the same for the locations of all blocks that exist.
+func (p *Pager) ReserveLocations() {
+	t := p.tables[Locations]
+	for first, n := range runs(p.End(Blocks)/GroupPages/entryPages+1, func(group uint64) bool { return p.locates(group) && !t.reserved.Has(group) }) {
+		_ = p.reserveGroups(t, first, n)
+	}
+}
+
+// entryPages of the blocks table have their locations in one page.
+const entryPages = 3
+
+func (p *Pager) locates(group uint64) (found bool) {
+	for n := range uint64(entryPages) {
+		found = found || p.tables[Blocks].Written.Word(group*entryPages+n) != 0
+	}
+	return found
+}
+
+// ReserveDirectory sets space aside in the directory of a pool that had none. On
+// a full filesystem it takes that from the spare end of the maps.
+func ReserveDirectory(files [Tables]diskio.File, states [Tables]State) error {
+	directory, groups := &table{file: files[Directory]}, directoryGroups(states)
+	err := directory.allocate(0, groups)
+	size, errSize := files[Maps].Size()
+	for group := uint64(size / groupBytes); errors.Is(err, core.ErrNoSpace) && errSize == nil && group > 0; {
+		if group--; states[Maps].Written.Word(group) != 0 || files[Maps].Release(int64(group)*groupBytes, groupBytes) != nil {
+			break
+		}
+		err = directory.allocate(0, groups)
+	}
+	if err != nil {
+		return fmt.Errorf("it needs %d KiB: %w", groups*groupBytes>>10, err)
+	}
+	return nil
 }
 
 // runs yields the start and length of each run of numbers below end that are wanted.
@@ -153,7 +185,7 @@ func (p *Pager) Trim(id Table, keepLocked func() int64) error {
 	}
 	groups, keep := uint64(len(t.taken))*8, keepLocked()
 	for group := max(groups, 1) - 1; group > 0; group-- {
-		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) &&
+		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) && (id != Locations || !p.locates(group)) &&
 			(!t.reserved.Has(group) || p.ReservedPages(id)-GroupPages >= keep) {
 			t.setReserved(group, false)
 			idle.Set(group, true)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"math/bits"
+	"slices"
 
 	"vhost-dedup/dedup/internal/core"
 )
@@ -109,13 +110,15 @@ func (s *Space) refill(c *Cursor, layout Layout) error {
 		}
 		return errNoBlock
 	}
-	for n := len(s.tails); n > 0 && layout != Whole; n-- {
-		e := s.tails[n-1]
+	for i, e := range slices.Backward(s.tails) {
+		if layout == Whole && e != c.extent { // it goes on only with its own
+			continue
+		}
 		m, err := s.available(e)
 		if core.IsObstacle(err) {
 			return err
 		}
-		if s.tails = s.tails[:n-1]; m != (blockMask{}) && s.regions[e.region()].backed&e.bit() != 0 {
+		if s.tails = slices.Delete(s.tails, i, i+1); m != (blockMask{}) && s.regions[e.region()].backed&e.bit() != 0 {
 			s.assign(c, e, m)
 			return nil
 		}
@@ -150,7 +153,7 @@ func (s *Space) Scavenge(c *Cursor) error {
 		}
 		s.tails = nil // in the order of a map, which would not repeat
 	}
-	for _, atLeast := range [...]int64{ExtentBlocks / 4, 1} {
+	for _, atLeast := range [...]int64{ExtentBlocks, ExtentBlocks / 4, 1} {
 		if s.spare() < atLeast {
 			continue
 		}

@@ -44,6 +44,30 @@ func (h *Host) Measure() error {
 	return nil
 }
 
+// Resume readies a recovered space for the host's filesystem to fill. What it
+// cannot get now, the write that needs it asks for again.
+func (h *Host) Resume() {
+	s := h.space
+	// A sparse copy has holes for the free blocks that the host had given.
+	if host, err := h.device.Space(); err == nil && host.Taken < s.backed*ExtentBytes {
+		for i, r := range s.regions {
+			for rest := r.backed; rest != 0 && int(r.used) < bits.OnesCount64(r.backed)*ExtentBlocks; rest &= rest - 1 {
+				e := extentID(i*regionExtents + bits.TrailingZeros64(rest))
+				if h.device.Allocate(e.first().Offset(), ExtentBytes) != nil && r.occupied&e.bit() == 0 {
+					s.setBacked(e, false)
+				}
+			}
+		}
+	}
+	if s.spare() < s.keptSpare() {
+		_ = h.Grow()
+	}
+	_ = h.Measure()
+}
+
+// keptSpare is the free blocks that do not go back to the host.
+func (s *Space) keptSpare() int64 { return min(minSpare, s.used/32) }
+
 // Grow takes a run of extents from the host, unless another caller just has.
 // Direct writes into space that the filesystem has yet to allocate are slow.
 func (h *Host) Grow() error {
@@ -145,7 +169,7 @@ func (h *Host) GiveBack(all bool, pace func() bool) (waiting bool, err error) {
 // idleRun returns the last run of a region's extents that take host space
 // although none of their blocks is used or held, and that the pool can spare.
 func (s *Space) idleRun(region int) (first, n extentID) {
-	most := (s.spare() - min(minSpare, s.used/32)) / ExtentBlocks
+	most := (s.spare() - s.keptSpare()) / ExtentBlocks
 	r := s.regions[region]
 	for idle := r.backed &^ r.occupied; idle != 0 && int64(n) < most; {
 		e := extentID(region*regionExtents + bits.Len64(idle) - 1)

@@ -77,3 +77,29 @@ func TestWritersKeepApartAndFinishEachOthersExtents(t *testing.T) {
 	r.Retire(&a)
 	assert.Equal(t, "block", assert.Must(r.allocate(&c)), FirstBlock+10)
 }
+
+func TestPlaceOfAPackIsNotReusedWhileItIsCommitted(t *testing.T) {
+	r := newRig(t, 4)
+	var c Cursor
+	b := assert.Must(r.allocate(&c))
+	r.Retire(&c)
+	r.Pin(b)
+	first, second := core.PackedAt(b.Offset(), 100), core.PackedAt(b.Offset()+100, 100)
+	change := func(at core.Location, do func(core.Location)) {
+		r.p.Change(func() error { assert.OK(t, r.Prepare(at)); do(at); return nil })
+	}
+	vacate := func(at core.Location) { r.Vacate(at, false) }
+	change(first, r.Occupy)
+	change(first, vacate)
+	r.SealLimbo(1)
+	r.LeaveLimbo(1, 10)
+	assert.True(t, "it goes to nobody else", assert.Must(r.allocate(&c)) != b)
+
+	change(second, r.Occupy)
+	change(first, r.Occupy)
+	r.Unpin(b)
+	change(second, vacate)
+	assert.Equal(t, "blocks in use", r.Used(), 1)
+	change(first, vacate)
+	assert.True(t, "it is free, and in limbo", r.Used() == 0 && r.InLimbo())
+}

@@ -1,0 +1,304 @@
+package dedup
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/hostcache"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+const mib = space.ExtentBlocks
+
+func (r *rig) compact(name string) CompactReport {
+	r.t.Helper()
+	report, err := r.Compact(r.t.Context(), name, nil)
+	assert.OK(r.t, err)
+	return report
+}
+
+func TestCompactionOrdersCompressesAndComesToRest(t *testing.T) {
+	for _, c := range []struct {
+		compress       bool
+		random, stored int // bytes of each block
+	}{{true, 1800, 2000}, {true, BlockSize, BlockSize}, {false, 1800, BlockSize}} {
+		const blocks = 12 * mib
+		r := newRig(t, Options{Compress: c.compress})
+		v, data := r.create("v"), noise(0, blocks, c.random)
+		writeShuffled(t, v, data)
+		snapshot := assert.Must(r.Snapshot("v", "snapshot"))
+		assert.True(t, "it was scattered", diskReads(t, v, data) > blocks/2)
+
+		var done, total int64
+		report := assert.Must(r.Compact(t.Context(), "", func(d, t int64) { done, total = d, t }))
+		assert.Equal(t, "blocks moved, and progress", [...]int64{report.Blocks, done, total}, [...]int64{blocks, 2 * blocks, 2 * blocks})
+		assert.True(t, "both read in order", max(diskReads(t, v, data), diskReads(t, snapshot, data)) < blocks/32)
+		s := r.Stats()
+		assert.Equal(t, "distinct blocks", s.PhysicalBlocks, blocks)
+		assert.True(t, "it is as small as it should be", s.StoredBytes <= int64(blocks*c.stored) && s.StoredBytes == report.StoredAfter)
+		assert.True(t, "the host has the rest back", r.disk.Taken("data") <= s.StoredBytes+2<<20)
+		r.powerCut()
+		assert.Equal(t, "blocks moved again", r.compact("").Blocks, 0)
+		expect(t, r.volume("v"), 0, data)
+		assert.OK(t, errors.Join(r.DeleteVolume("v"), r.DeleteVolume("snapshot")))
+		assert.Equal(t, "bytes stored", r.Stats().StoredBytes, 0)
+	}
+}
+
+func TestBlocksInOrderThatDoNotCompressStayAndAreReadOnce(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	write(t, r.create("v"), 0, noise(0, 8*mib, BlockSize))
+	assert.Equal(t, "bytes written", r.compact("v").BytesWritten, 0)
+	r.on(fakedisk.Read, "data", func() error { return syscall.EIO })
+	r.compact("v")
+}
+
+func TestVolumesDoNotTakeSharedBlocksFromEachOther(t *testing.T) {
+	const blocks = 8 * mib
+	r := newRig(t, Options{Compress: true})
+	data, shuffled := noise(0, blocks, 1000), []byte(nil)
+	for _, i := range rand.New(rand.NewPCG(3, 4)).Perm(blocks) {
+		shuffled = append(shuffled, data[i*BlockSize:][:BlockSize]...)
+	}
+	writeShuffled(t, r.create("a"), data)
+	write(t, r.create("b"), 0, shuffled)
+	var moved int64
+	for _, name := range []string{"a", "b", "a", "b", ""} {
+		moved += r.compact(name).Blocks
+	}
+	assert.Equal(t, "blocks moved", moved, blocks)
+	expect(t, r.volume("b"), 0, shuffled)
+}
+
+func TestAFewOverwritesDoNotMoveAllTheRest(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	v := r.create("v")
+	assert.Must(v.WriteCompact(noise(0, 8*mib, 1000), 0))
+	for round := range 3 {
+		for i := range 40 {
+			write(t, v, int64(i*50+round), noise(10_000+100*round+i, 1, 1000))
+		}
+		assert.Equal(t, "blocks moved", r.compact("v").Blocks, 40)
+	}
+}
+
+func TestNearlyFullPoolIsCompacted(t *testing.T) {
+	for name, open := range fullRigs(48 << 20) {
+		t.Run(name, func(t *testing.T) {
+			const blocks = 42 * mib
+			r := open(t)
+			v, data := r.create("v"), noise(0, blocks, BlockSize)
+			writeShuffled(t, v, data)
+			report := r.compact("v")
+			reads := diskReads(t, v, data)
+			t.Logf("%+v, %d reads", report, reads)
+			assert.True(t, "it reads in order", reads < blocks/16)
+			assert.True(t, "no block has moved often", report.Blocks < 4*blocks)
+			audit(t, r.Pool)
+		})
+	}
+}
+
+func TestFullPoolIsCompressed(t *testing.T) {
+	for name, open := range fullRigs(16 << 20) {
+		t.Run(name, func(t *testing.T) {
+			r := open(t)
+			r.compress = true
+			v := r.create("v")
+			end := fill(t, v, fill(t, v, fill(t, v, 0, mib), 1)+1, 1)
+			report := r.compact("")
+			assert.True(t, "most is free again", report.StoredAfter < report.StoredBefore/4)
+			write(t, v, end, noise(0, 8*mib, BlockSize))
+			audit(t, r.Pool)
+		})
+	}
+}
+
+func TestHalfEmptyExtentsGoBackToTheHost(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 16*mib))
+	for i := int64(0); i < 16*mib; i += 8 {
+		discard(t, v, i, 7)
+	}
+	r.compact("")
+	assert.True(t, "the data is small", r.disk.Taken("data") <= 3<<20)
+	expect(t, v, 7, distinct(7, 1))
+}
+
+func TestDamagedBlockIsNeverMoved(t *testing.T) {
+	r := newRig(t, Options{Compress: true, HostCache: AutoHostCache})
+	v := r.create("v")
+	write(t, v, 0, noise(0, mib, 1000))
+	place := r.blockOf(v, 5)
+	r.disk.Rot("data", place.Offset()+2000)
+	r.host.Insert(hostcache.KeyOf(place, 0), distinct(9999, 1), true)
+	assert.Equal(t, "blocks moved", r.compact("v").Blocks, mib-1)
+	assert.Equal(t, "its place, and damaged blocks", [...]int64{int64(r.blockOf(v, 5)), r.Stats().DamagedBlocks}, [...]int64{int64(place), 1})
+	write(t, v, 1000, noise(5, 1, 1000))
+	expect(t, v, 0, noise(0, mib, 1000))
+}
+
+func TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	v, data := r.create("v"), noise(0, mib, 1000)
+	write(t, v, 0, data)
+	r.on(fakedisk.Write, "data", func() error {
+		r.disk.SetHook(nil)
+		write(t, v, 5, distinct(9999, 1))
+		discard(t, v, 6, 1)
+		return nil
+	})
+	r.compact("v")
+	copy(data[5*BlockSize:], append(distinct(9999, 1), core.Zeros[:]...))
+	expect(t, v, 0, data)
+	audit(t, r.Pool)
+	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
+}
+
+func TestDamagedCompressedBlockFailsAlone(t *testing.T) {
+	for _, hostCache := range []int64{0, AutoHostCache} {
+		for _, off := range []int64{2, 3, 5, 6, 500, 1020} {
+			r := newRig(t, Options{Compress: true, HostCache: hostCache})
+			v := r.create("v")
+			assert.Must(v.WriteCompact(noise(0, 10, 1000), 0))
+			r.disk.Rot("data", r.stored(v, 4).Location.Offset()+off)
+			got := make([]byte, BlockSize)
+			_, err := v.ReadAt(got, 4*BlockSize)
+			assert.Fails(t, err, ErrDamaged)
+			assert.True(t, "no byte reached the reader", core.IsZero(got))
+			expect(t, v, 0, noise(0, 4, 1000))
+			expect(t, v, 5, noise(5, 5, 1000))
+		}
+	}
+}
+
+func TestWriteCompactIsAWrite(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	v := r.create("v")
+	write(t, v, 0, distinct(9000, 3000))
+	data := slices.Concat(noise(0, 300, 2000), make([]byte, 5*BlockSize), noise(100, 300, 2000), noise(500, 50, BlockSize), distinct(9000, 10)[:9*BlockSize+512])
+	for _, off := range []int64{0, 1500*BlockSize + 512} {
+		assert.Must(v.WriteCompact(data, off))
+		got := make([]byte, len(data))
+		assert.Must(v.ReadAt(got, off))
+		assert.True(t, "it reads back", bytes.Equal(got, data))
+	}
+	assert.Equal(t, "blocks written", v.Counters().BlocksWritten, 3000+2*665)
+	assert.True(t, "it is compressed", r.stored(v, 0).Location.Packed() && !r.stored(v, 610).Location.Packed())
+	_, err := assert.Must(r.Snapshot("v", "snapshot")).WriteCompact(noise(7000, 1, 100), 0)
+	assert.Fails(t, err, ErrReadOnly)
+	assert.OK(t, r.meta.Settle())
+	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
+	audit(t, r.Pool)
+}
+
+func TestRepairFindsCompressedBlocks(t *testing.T) {
+	for table, page := range map[pager.Table]uint64{pager.Locations: 1, pager.Blocks: 3, pager.Packs: 0} {
+		r := newRig(t, Options{Compress: true})
+		data := slices.Concat(noise(0, 500, 1500), noise(500, 30, BlockSize), noise(530, 500, 100))
+		assert.Must(r.create("v").WriteCompact(data, 0))
+		assert.OK(t, r.meta.Checkpoint())
+		r.rotPage(table, page)
+		r.kill()
+		assert.True(t, "it is found", !r.check(CheckOptions{}).Clean())
+		assert.True(t, "it is repaired", r.check(CheckOptions{Repair: true, Data: true}).Clean())
+		r.open()
+		expect(t, r.volume("v"), 0, data)
+	}
+}
+
+// afterAWhile does what the background would, and returns the blocks moved.
+func (r *rig) afterAWhile(now *time.Time, d time.Duration) (moved int64, waiting bool) {
+	before := r.Stats().BlocksCompacted
+	for end := now.Add(d); now.Before(end); *now = now.Add(time.Second) {
+		var chores []chore
+		chores, waiting = r.dueChores(*now)
+		r.runChores(joined(chores))
+	}
+	return r.Stats().BlocksCompacted - before, waiting
+}
+
+func TestColdDataIsCompressedAndHotDataLeftAlone(t *testing.T) {
+	r, now := newRig(t, Options{Compress: true}), time.Now()
+	v := r.create("v")
+	write(t, v, 0, noise(0, mib, 1000))
+	var moved int64
+	for round := range 20 {
+		write(t, v, zoneBlocks, noise((round+1)*mib, mib, 1000))
+		n, _ := r.afterAWhile(&now, coldAfter/2)
+		moved += n
+	}
+	assert.Equal(t, "blocks moved", moved, mib)
+
+	// What is rewritten each time that it has cooled is soon left alone too.
+	moved = 0
+	for round := range 20 {
+		write(t, v, zoneBlocks, noise((round+100)*mib, mib, 1000))
+		n, _ := r.afterAWhile(&now, 3*coldAfter)
+		moved += n
+	}
+	assert.Equal(t, "blocks moved", moved, 2*mib)
+	moved, waiting := r.afterAWhile(&now, 10*coldAfter)
+	assert.True(t, "it ends at rest", moved == mib && !waiting)
+}
+
+func TestScatteredVolumeThatIsReadInOrderBecomesFast(t *testing.T) {
+	t.Parallel()
+	r := newRig(t, Options{}, inBackground)
+	v, data := r.create("v"), distinct(0, 8*mib)
+	writeShuffled(t, v, data)
+	assert.True(t, "it was scattered", diskReads(t, v, data) > 4*mib)
+	eventually(func() bool { return r.Stats().BlocksCompacted == 8*mib })
+	assert.True(t, "it reads in order", diskReads(t, v, data) < 64)
+	r.close()
+}
+
+func TestWhatAnEarlierRunLeftIsCompacted(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	v := r.create("v")
+	for zone := range 3 {
+		write(t, v, int64(zone)*zoneBlocks, noise(zone*mib, mib, 1000))
+	}
+	r.close()
+	r.open()
+	write(t, r.volume("v"), zoneBlocks, distinct(9999, 1))
+	r.compactAllOnce([]*Volume{r.volume("v")})
+	assert.Equal(t, "blocks moved, but for the zone being written", r.Stats().BlocksCompacted, 2*mib)
+}
+
+func TestCompactorGivesWayToGuests(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, Options{}, inBackground)
+		var guest sync.WaitGroup
+		guest.Go(func() {
+			for range 10 * passesPerTurn {
+				r.batches.Add(1)
+				time.Sleep(5 * time.Millisecond)
+			}
+		})
+		yield, turns := r.givingWay(), 0
+		for ; r.batches.Load() < 10*passesPerTurn; turns++ {
+			assert.OK(t, yield())
+			time.Sleep(10 * time.Millisecond)
+		}
+		guest.Wait()
+		assert.True(t, "about ten turns", turns >= 9 && turns <= 11)
+		assert.OK(t, yield())
+		began := time.Now()
+		assert.OK(t, yield())
+		assert.Equal(t, "its rest in an idle pool", time.Since(began), 0)
+		r.close()
+	})
+}
