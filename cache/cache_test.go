@@ -143,7 +143,8 @@ func TestAgentBelongsToTheGuestThatShowsItsProof(t *testing.T) {
 	a, b := newVM(t, c), newVM(t, c)
 	a.store(1, 1)
 	b.store(1, 1)
-	for _, frame := range []Frame{1, 2, testFrames, 1 << 52, 1<<52 + 1} {
+	a.store(3, 3)
+	for _, frame := range []Frame{1, 2, 3, testFrames, 1 << 52, 1<<52 + 1} {
 		if _, err := c.Claim(frame, block(1)); !errors.Is(err, ErrNoGuest) {
 			t.Fatalf("claim at frame %d: %v", frame, err)
 		}

@@ -133,7 +133,7 @@ func TestHalfEmptyExtentsGoBackToTheHost(t *testing.T) {
 		discard(t, v, i, 7)
 	}
 	r.compact("")
-	assert.True(t, "the data is small", r.disk.Taken("data") <= 3<<20)
+	assert.True(t, "it takes two extents, a spare one and the label", r.disk.Taken("data") <= 3<<20+BlockSize)
 	expect(t, v, 7, distinct(7, 1))
 }
 

@@ -125,7 +125,13 @@ func TestStoppingARingDrainsIt(t *testing.T) {
 	q := d.Queues[0]
 	submitReads(t, d, 5)
 	s.Submitted(5)
-	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
+	assert.True(t, "no hurry while the ring runs", !s.Hurried.Load())
+	go func() {
+		for !s.Hurried.Load() { // the backend is told that the VM is waiting
+			time.Sleep(time.Millisecond)
+		}
+		s.Judge(nil)
+	}()
 	base, err := q.Stop()
 	assert.OK(t, err)
 	if base != 3 || q.UsedIndex() != 3 {

@@ -278,6 +278,9 @@ func (q *Queue) setKicks(flags, event uint16) {
 	atomic.AddUint32(word, uint32(event)-atomic.LoadUint32(word)&0xffff)
 }
 
+// Paused reports whether the transport is waiting for the queue to drain.
+func (q *Queue) Paused() bool { return q.paused }
+
 // Pause makes the queue look empty from now on, so that it drains.
 func (q *Queue) Pause() { q.paused = true }
 

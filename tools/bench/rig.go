@@ -75,7 +75,19 @@ type pool struct {
 }
 
 func (r *rig) startPool(flags ...string) (*pool, error) {
-	d, err := r.bed.StartDaemon(r.ctx, slices.Concat(r.serveFlags, flags)...)
+	p, err := r.newPool(flags...)
+	if err != nil {
+		return nil, err
+	}
+	return p, p.Start(r.ctx)
+}
+
+// newPool has no host cache unless a flag gives one, so that a read means the disk.
+func (r *rig) newPool(flags ...string) (*pool, error) {
+	d, err := r.bed.NewDaemon(slices.Concat(r.serveFlags, flags)...)
+	if err == nil {
+		d.Env = []string{"VHOST_DEDUP_HOST_CACHE=0"}
+	}
 	return &pool{d, r}, err
 }
 
@@ -85,12 +97,11 @@ func (r *rig) startRelease(commit string) (p *pool, current string, err error) {
 	if err != nil {
 		return nil, "", err
 	}
-	d, err := r.bed.NewDaemon(r.serveFlags...)
-	if err != nil {
+	if p, err = r.newPool(); err != nil {
 		return nil, "", err
 	}
-	current = d.Use(program)
-	return &pool{d, r}, current, d.Start(r.ctx)
+	current = p.Use(program)
+	return p, current, p.Start(r.ctx)
 }
 
 func (p *pool) pid() int { return p.Process().PID() }

@@ -29,6 +29,11 @@ var sabotages = []sabotage{
 	// Never wrong data.
 	{"disk reads unverified", "dedup/read.go", "unpacked && p.meta.Fingerprint(s.data) == s.fingerprint", "unpacked", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
 	{"failed shared read handed on", "dedup/flights.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
+	{"host cache unverified", "dedup/readahead.go", "if !p.meta.Verify(s.data, stored[:at.Length()], s.fingerprint) {", "if false {", pool, "TestStalePageOfTheHostCacheIsNeverSeen"},
+	{"read-ahead unverified", "dedup/windows.go", "!p.meta.Verify(s.data, at.In(data, w.lo), s.fingerprint)", "copy(s.data, at.In(data, w.lo)) == 0", pool, "TestBadSectorInAWindowFailsOnlyItsOwnReaders"},
+	{"blocks moved unverified", parts + "ledger/read.go", "errBlock = ErrChecksum", "", pool, "TestDamagedBlockIsNeverMoved"},
+	{"changed blocks moved", "dedup/compact.go", " || now.Location != it.Location || now.Fingerprint != it.Fingerprint", "", pool, "TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent"},
+	{"pack reused while it is committed", parts + "space/packs.go", "case at.Packed() && s.pins[b] != 0:", "case false:", "./" + parts + "space", "TestPlaceOfAPackIsNotReusedWhileItIsCommitted"},
 	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
 	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
 	{"partial writes unchecked", "dedup/write.go", "current.Fingerprint != s.base", "current.ID > 1<<60", pool, "TestPartialWritesFromTwoQueuesBothLand"},
@@ -47,6 +52,7 @@ var sabotages = []sabotage{
 	{"completion before the journal", "dedup/write.go", "TryWriteJournal(end)", "TryWriteJournal(0)", daemon, "TestKillIsOnlyAPause"},
 	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
+	{"large rings untracked", "vhostuser/memory.go", "size := virtio.AmpleInflightSize(", "size := virtio.InflightSize(", "./vhostuser", "TestRingsLargerThanAnnouncedAreReplayed"},
 	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
 	// A flushed write survives power loss.
@@ -71,9 +77,11 @@ var sabotages = []sabotage{
 	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},
 
 	// Guests are untrusted.
-	{"faults in guest memory fatal", "virtio/memory.go", "debug.SetPanicOnFault(true), &err)\n\treturn m.read", "debug.SetPanicOnFault(false), &err)\n\treturn m.read", daemon, "TestLenderVanishesMidBorrow"},
+	{"faults in guest memory fatal", "virtio/peek.go", "debug.SetPanicOnFault(true)", "debug.SetPanicOnFault(false)", daemon, "TestLenderVanishesMidBorrow"},
+	{"borrows fill a balloon", "cache/guest.go", "memory.Peek(", "memory.Read(", daemon, "TestBorrowsLeaveABalloonInflated"},
 	{"any agent believed", "cache/agent.go", "bytes.Equal(found, proof)", "bytes.Equal(found, found)", "./cache", "TestAgentBelongsToTheGuestThatShowsItsProof"},
 	{"private pages lent", "cache/client.go", "e.flags |= private", "", daemon, "TestPrivateVolumesNeitherLendNorBorrow"},
+	{"private pages cached for all", "dedup/readahead.go", "if q.private {", "if false {", pool, "TestPrivateVolumeHasAHostCacheOfItsOwn"},
 	{"maps without a limit", "dedup/quota.go", "q.maxBlocks-q.mapBlocks()", "q.maxBlocks", pool, "TestMapsCountAgainstTheLimit"},
 	{"no reserve for freeing a full pool", "dedup/quota.go", "if room > reserve {", "if room > 0 {", pool, "TestGuestCanFreeThePoolThatItFilled"},
 
@@ -86,6 +94,8 @@ var sabotages = []sabotage{
 
 	// A command harms only what it names.
 	{"copy of a pool takes its data", parts + "files/owner.go", "case poolUses(other.path, f.label.pool, data):", "case false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
+	{"waiting VM gets another disk", "internal/daemon/gate.go", "if g.verdict != nil {", "if false {", "./cmd/vhost-dedup", "TestVMNeverGetsTheDiskThatTookItsName"},
+	{"waiting VM's volume deleted", "internal/daemon/change.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeThatAVMWaitsForIsKept"},
 	{"export over the pool's files", "cmd/vhost-dedup/image.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
 	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
 	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},

@@ -39,14 +39,23 @@ type Backend interface {
 	Close()
 }
 
+// A Hurrier is a Backend that takes its time over some requests, for the sake of
+// other guests.
+type Hurrier interface {
+	// Hurry says that the VM stands still until the requests under way are done.
+	Hurry()
+}
+
 // NewDevice returns the device for one connection. It takes over the backend.
 func (d *Disk) NewDevice(b Backend) virtio.Device {
-	return &device{disk: d, backend: b}
+	hurrier, _ := b.(Hurrier)
+	return &device{disk: d, backend: b, hurrier: hurrier}
 }
 
 type device struct {
 	disk    *Disk
 	backend Backend
+	hurrier Hurrier // nil if the backend is none
 
 	// driverFlushes is false for drivers, such as SeaBIOS, that take every
 	// completed write to be durable.
@@ -88,6 +97,9 @@ func (d *device) Close() {
 
 func (d *device) Poll() bool {
 	fetched := d.fetch()
+	if d.hurrier != nil && d.inflight > 0 && slices.ContainsFunc(d.running, func(r runningQueue) bool { return r.queue.Paused() }) {
+		d.hurrier.Hurry()
+	}
 	return d.backend.Poll() || fetched
 }
 

@@ -93,13 +93,16 @@ func (c *churner) finish(slot int, status frontend.Status) error {
 	return nil
 }
 
+// largeRing is what QEMU 10.0 makes, whatever it has announced.
+const largeRing = 1024
+
 // churnThrough calls interrupt that many times while two queues are busy.
 // The front end fails on a second completion, and would wait in vain for a
 // lost one.
-func churnThrough(r rig, times int, interrupt func()) {
+func churnThrough(r rig, times, ringSize int, interrupt func()) {
 	const queues, blocksEach = 2, 2048
 	v := r.create("disk", queues*blocksEach, frontend.Options{
-		Queues: queues, Reconnect: true, FirstIndex: 65000, QueueSize: 1024, InflightQueueSize: 128, // as QEMU 10.0
+		Queues: queues, Reconnect: true, FirstIndex: 65000, QueueSize: ringSize, InflightQueueSize: 128,
 	})
 	common := make([]pattern.ID, 64)
 	for i := range common {
@@ -143,7 +146,7 @@ func churnThrough(r rig, times int, interrupt func()) {
 
 func TestKillIsOnlyAPause(t *testing.T) {
 	r := newRig(t)
-	churnThrough(r, kills, func() {
+	churnThrough(r, kills, largeRing, func() {
 		r.must(r.daemon.Kill())
 		if rand.N(4) == 0 {
 			// Kill a successor too, somewhere in its recovery.
@@ -161,7 +164,7 @@ func TestKillIsOnlyAPause(t *testing.T) {
 
 func TestTerminationIsOnlyAPause(t *testing.T) {
 	r := newRig(t)
-	churnThrough(r, 5, func() { r.must(r.daemon.Restart(t.Context())) })
+	churnThrough(r, 5, largeRing, func() { r.must(r.daemon.Restart(t.Context())) })
 }
 
 func TestCacheModeSurvivesAKill(t *testing.T) {

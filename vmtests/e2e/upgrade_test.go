@@ -36,7 +36,7 @@ func TestUpgradeUnderLoadIsOnlyAPause(t *testing.T) {
 			r.cli("volume", "snapshot", "base", "snapshot")
 			base.Close()
 			restarts := 0
-			churnThrough(r, 12, func() {
+			churnThrough(r, 12, 128, func() {
 				r.must(stop(r.daemon))
 				if restarts++; restarts == 6 {
 					r.daemon.Use(current)

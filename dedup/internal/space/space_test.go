@@ -35,10 +35,10 @@ func (r rig) allocate(c *Cursor) (core.PBN, error) {
 	return b, err
 }
 
-func (r rig) change(b core.PBN, change func(core.Location)) {
+func (r rig) change(at core.Location, change func(core.Location)) {
 	r.p.Change(func() (err error) {
-		if err = r.Prepare(core.At(b)); err == nil {
-			change(core.At(b))
+		if err = r.Prepare(at); err == nil {
+			change(at)
 		}
 		return err
 	})
@@ -52,13 +52,13 @@ func TestEveryBlockIsHandedOutOnceAndAgainOnlyAfterLimbo(t *testing.T) {
 		b := assert.Must(r.allocate(&cursors[i%len(cursors)]))
 		assert.True(t, "a new block of the device", r.Contains(b) && !seen[b])
 		seen[b] = true
-		r.change(b, r.Occupy)
+		r.change(core.At(b), r.Occupy)
 	}
 	c := &cursors[0]
 	_, err := r.allocate(c)
 	assert.Fails(t, err, core.ErrNoSpace)
 
-	r.change(FirstBlock+7, func(at core.Location) { r.Vacate(at, false) })
+	r.change(core.At(FirstBlock+7), func(at core.Location) { r.Vacate(at, false) })
 	r.SealLimbo(100)
 	r.LeaveLimbo(99, 1)
 	_, err = r.allocate(c)
@@ -85,21 +85,18 @@ func TestPlaceOfAPackIsNotReusedWhileItIsCommitted(t *testing.T) {
 	r.Retire(&c)
 	r.Pin(b)
 	first, second := core.PackedAt(b.Offset(), 100), core.PackedAt(b.Offset()+100, 100)
-	change := func(at core.Location, do func(core.Location)) {
-		r.p.Change(func() error { assert.OK(t, r.Prepare(at)); do(at); return nil })
-	}
 	vacate := func(at core.Location) { r.Vacate(at, false) }
-	change(first, r.Occupy)
-	change(first, vacate)
+	r.change(first, r.Occupy)
+	r.change(first, vacate)
 	r.SealLimbo(1)
 	r.LeaveLimbo(1, 10)
 	assert.True(t, "it goes to nobody else", assert.Must(r.allocate(&c)) != b)
 
-	change(second, r.Occupy)
-	change(first, r.Occupy)
+	r.change(second, r.Occupy)
+	r.change(first, r.Occupy)
 	r.Unpin(b)
-	change(second, vacate)
+	r.change(second, vacate)
 	assert.Equal(t, "blocks in use", r.Used(), 1)
-	change(first, vacate)
+	r.change(first, vacate)
 	assert.True(t, "it is free, and in limbo", r.Used() == 0 && r.InLimbo())
 }

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"go.uber.org/zap"
@@ -40,6 +41,9 @@ const (
 
 // A Server is a running back end. It ends with its test.
 type Server struct {
+	// Hurried is set once a device has told its backend to hurry.
+	Hurried atomic.Bool
+
 	*vhostuser.Server
 	Disk   *blk.Disk
 	Socket string
@@ -140,6 +144,8 @@ func record(r *blk.Request) Record { return Record{r.Op, r.Offset, r.Length, r.D
 
 func (b *backend) SetMemory(*virtio.Memory) {}
 func (b *backend) WaitFDs() []int           { return []int{b.server.wake} }
+
+func (b *backend) Hurry() { b.server.Hurried.Store(true) }
 
 func (b *backend) Park() bool {
 	_, err := unix.Read(b.server.wake, make([]byte, 8))
