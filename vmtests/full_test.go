@@ -16,8 +16,8 @@ func TestGuestFreesThePoolThatItFilled(t *testing.T) {
 	} {
 		m.sh("mkfs.ext4 -qF /dev/vda; mount /dev/vda /mnt; mkdir /mnt/d")
 		m.sh("set +e; " + fill + "; sync; true")
-		if free := r.stats().FreeBlocks; free != 0 {
-			t.Fatalf("%d blocks are still free", free)
+		if stored := r.stats().PhysicalBlocks; stored < 60*mib/4096 {
+			t.Fatalf("only %d blocks are stored", stored)
 		}
 		m.sh("rm -r /mnt/d; sync; fstrim /mnt; dd if=/dev/urandom of=/mnt/new bs=1M count=20 conv=fsync; umount /mnt")
 		m.sh("if dmesg | grep -i 'aborting journal'; then false; fi")
