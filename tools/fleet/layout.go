@@ -61,7 +61,7 @@ func (b *bench) compacted(ctx context.Context) ([]row, error) {
 		return nil, err
 	}
 	large, err := b.coldRead(ctx, "The same at ten times the host cache's size", 0.9, &v, func(r *rig) error {
-		if err := r.newPool(ctx, smallMemory...); err != nil {
+		if err := r.newPool(ctx, "--memory", "32M"); err != nil {
 			return err
 		}
 		cache, err := r.hostCacheBytes(ctx)

@@ -48,6 +48,7 @@ func mountFile(path string, backing *os.File, d *drive) (*fuse.Server, error) {
 	server, err := fs.Mount(filepath.Dir(path), root, &fs.Options{
 		MountOptions: fuse.MountOptions{
 			Name: "hdd", MaxWrite: maxTransfer, MaxBackground: queueDepth, DisableXAttrs: true,
+			DisableSplice: true, // the largest reply does not fit a pipe
 			// Without this the kernel sends direct requests one at a time.
 			ExtraCapabilities: fuse.CAP_ASYNC_DIO,
 		},
