@@ -48,9 +48,11 @@ func (r *rig) bootForAgent(volume string, c guest.Config) *agentGuest {
 }
 
 // startAgent sends the agent's log to the console too, which a failure prints.
+// The agent takes the pipe for the journal, so its lines have their priorities.
 func (g *agentGuest) startAgent() {
 	g.t.Helper()
-	g.sh(": >/tmp/agent.log; (vhost-dedup-agent 2>&1 | tee /tmp/agent.log >/dev/console) >/dev/null 2>&1 &")
+	g.sh(": >/tmp/agent.log; " +
+		"({ JOURNAL_STREAM=$(stat -Lc %d:%i /proc/self/fd/2) vhost-dedup-agent; } 2>&1 | tee /tmp/agent.log >/dev/console) >/dev/null 2>&1 &")
 }
 
 func (g *agentGuest) signalAgent(signal string) {

@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"log/syslog"
 	"net"
 	"os"
 	"os/signal"
@@ -18,6 +19,7 @@ import (
 	"github.com/mdlayher/vsock"
 
 	"vhost-dedup/internal/agent"
+	"vhost-dedup/internal/base/journald"
 	"vhost-dedup/internal/hint"
 )
 
@@ -38,8 +40,7 @@ Flags:
 const memoryLimit = 7 << 20
 
 func main() {
-	log.SetFlags(0)
-	log.SetPrefix("vhost-dedup-agent: ")
+	failures := newLogger(os.Stderr, syslog.LOG_ERR)
 	cid, port := uint32(vsock.Host), uint32(hint.DefaultPort)
 	uint32Flag(&cid, "cid", "vsock context `ID` of the daemon's machine")
 	uint32Flag(&port, "port", "vsock `port` of the daemon")
@@ -51,7 +52,7 @@ func main() {
 	}
 	flag.Parse()
 	if flag.NArg() > 0 {
-		log.Printf("unexpected argument %q; see --help", flag.Arg(0))
+		failures.Printf("unexpected argument %q; see --help", flag.Arg(0))
 		os.Exit(2)
 	}
 	if *showVersion {
@@ -64,14 +65,23 @@ func main() {
 	debug.SetMemoryLimit(memoryLimit)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
 	err := agent.Run(ctx, agent.Config{
-		Dial:  func() (net.Conn, error) { return vsock.Dial(cid, port, nil) },
-		Files: *files,
-		Log:   log.Default(),
+		Dial:     func() (net.Conn, error) { return vsock.Dial(cid, port, nil) },
+		Files:    *files,
+		Log:      newLogger(os.Stderr, syslog.LOG_INFO),
+		Warnings: newLogger(os.Stderr, syslog.LOG_WARNING),
 	})
 	stop()
 	if err != nil {
-		log.Fatal(err)
+		failures.Fatal(err)
 	}
+}
+
+func newLogger(out *os.File, priority syslog.Priority) *log.Logger {
+	prefix := "vhost-dedup-agent: "
+	if journald.Reads(out) {
+		prefix = journald.Prefix(priority) + prefix
+	}
+	return log.New(out, prefix, 0)
 }
 
 func uint32Flag(value *uint32, name, help string) {

@@ -29,7 +29,8 @@ type Config struct {
 	// Files lets the agent walk cached directories, to learn the paths of
 	// files and which files own the pages that were cached before it started.
 	Files bool
-	Log   *log.Logger
+	// Log takes changes of state, and Warnings those that cost hints.
+	Log, Warnings *log.Logger
 }
 
 const (
@@ -97,14 +98,14 @@ func (a *agent) run(ctx context.Context) error {
 	lastContact := time.Now()
 	for ctx.Err() == nil {
 		for !a.disks.present() {
-			a.report("waiting for a vhost-dedup disk")
+			a.report(a.Log, "waiting for a vhost-dedup disk")
 			if err := a.disks.awaitChange(); err != nil {
 				return err
 			}
 			lastContact = time.Now()
 		}
 		if conn, client, err := a.connect(ctx); err != nil {
-			a.report(fmt.Sprintf("waiting for the daemon: %v", err))
+			a.report(a.Warnings, fmt.Sprintf("waiting for the daemon: %v", err))
 		} else {
 			if err := a.serve(ctx, conn, client); err != nil {
 				return err
@@ -140,22 +141,22 @@ func (a *agent) serve(ctx context.Context, conn net.Conn, client *hint.Client) e
 		return err
 	}
 	defer tracer.close()
-	a.report("connected")
+	a.report(a.Log, "connected")
 	switch err := newSession(a, client, tracer).run(ctx, conn); {
 	case ctx.Err() != nil:
 	case errors.Is(err, io.EOF):
-		a.report("the daemon hung up")
+		a.report(a.Log, "the daemon hung up")
 	default:
-		a.report(fmt.Sprintf("disconnected: %v", err))
+		a.report(a.Warnings, fmt.Sprintf("disconnected: %v", err))
 	}
 	return nil
 }
 
 // report logs a change of state; retries that fail alike stay silent.
-func (a *agent) report(state string) {
+func (a *agent) report(to *log.Logger, state string) {
 	if state != a.lastState {
 		a.lastState = state
-		a.Log.Print(state)
+		to.Print(state)
 	}
 }
 

@@ -110,7 +110,7 @@ func (s *session) requestScan(lost bool) {
 	select {
 	case s.stale <- struct{}{}:
 		if lost {
-			s.Log.Print("events were lost; a scan will make up for them")
+			s.Warnings.Print("events were lost; a scan will make up for them")
 		}
 	default:
 	}

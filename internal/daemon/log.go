@@ -9,10 +9,10 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/buffer"
 	"go.uber.org/zap/zapcore"
-	"golang.org/x/sys/unix"
 	"golang.org/x/term"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/base/journald"
 )
 
 // NewLogger returns a logger that writes to out. The format is "console",
@@ -35,21 +35,13 @@ func NewLogger(out *os.File, format, level string) (*zap.Logger, error) {
 	default:
 		return nil, fault.Invalid.Errorf("%q is not a log format; use auto, console or json", format)
 	}
-	if isJournal(out) {
+	if journald.Reads(out) {
 		encoder = prioritized{encoder}
 	}
 	return zap.New(zapcore.NewCore(encoder, zapcore.Lock(out), least)), nil
 }
 
-// isJournal reports whether systemd has connected out to its journal. The
-// variable alone does not say so: it is inherited past redirections.
-func isJournal(out *os.File) bool {
-	var stat unix.Stat_t
-	return unix.Fstat(int(out.Fd()), &stat) == nil && os.Getenv("JOURNAL_STREAM") == fmt.Sprintf("%d:%d", stat.Dev, stat.Ino)
-}
-
-// prioritized begins each line with its syslog priority, which the journal takes
-// off again and files the line under.
+// prioritized begins each line with its syslog priority.
 type prioritized struct{ zapcore.Encoder }
 
 var lines = buffer.NewPool()
@@ -63,7 +55,7 @@ func (p prioritized) EncodeEntry(entry zapcore.Entry, fields []zapcore.Field) (*
 	}
 	defer text.Free()
 	line := lines.Get()
-	fmt.Fprintf(line, "<%d>%s", priorityOf(entry.Level), text.Bytes())
+	fmt.Fprintf(line, "%s%s", journald.Prefix(priorityOf(entry.Level)), text.Bytes())
 	return line, nil
 }
 
