@@ -52,16 +52,10 @@ func bothWays(t *testing.T, test func(*testing.T, *cli)) {
 	t.Run("stopped", func(t *testing.T) { t.Parallel(); test(t, newCLI(t)) })
 }
 
-var check = assert.OK
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}
+var (
+	check      = assert.OK
+	eventually = assert.Eventually
+)
 
 func (c *cli) command(args ...string) *exec.Cmd {
 	ctx, cancel := context.WithTimeout(c.t.Context(), patience)

@@ -28,6 +28,8 @@ var diagnoses = []diagnosis{
 	{dedup.ErrWrongData, fault.Failed, `name the right file or device with "vhost-dedup serve --data"`},
 	{dedup.ErrDataNotBlank, fault.Failed, "give another --data, or add --force to overwrite it"},
 	{dedup.ErrDataMissing, fault.Failed, `if it has moved, say where with "vhost-dedup serve --data"`},
+	// The fault may pass, so the service must go on trying.
+	{dedup.ErrRecoveryBlocked, fault.Failed, `if that lasts, stop the daemon, and give the block up with "vhost-dedup check --repair"`},
 	{dedup.ErrMetadataDamaged, fault.Damaged, `with the daemon stopped, run "vhost-dedup check --repair"`},
 	{dedup.ErrDamaged, fault.Damaged, `with the daemon stopped, "vhost-dedup check --data" lists all damage`},
 	{dedup.ErrDataLimit, fault.NoSpace, "the daemon's --max-data sets that limit"},

@@ -22,6 +22,7 @@ func TestEachErrorGetsOneKindAndOneRemedy(t *testing.T) {
 		{[]error{dedup.ErrDamaged, dedup.ErrDataMismatch}, fault.Damaged, "--adopt-data"},
 		{[]error{dedup.ErrDataNotBlank, dedup.ErrDataTaken}, fault.Conflict, "copy of the data"},
 		{[]error{dedup.ErrDataNotBlank}, fault.Failed, "--force"},
+		{[]error{dedup.ErrRecoveryBlocked}, fault.Failed, "check --repair"},
 		{[]error{dedup.ErrWrongData}, fault.Failed, "serve --data"},
 		{[]error{dedup.ErrDataMissing}, fault.Failed, "serve --data"},
 	} {

@@ -9,6 +9,7 @@ import (
 
 	"vhost-dedup/internal/daemon/bridge"
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/privilege"
 )
 
 // BridgeConfig is what "vhost-dedup vsock-bridge" is told. Whatever is empty
@@ -49,7 +50,7 @@ func RunBridge(ctx context.Context, c BridgeConfig) error {
 	if c.Socket != "" {
 		return serve(c.Socket)
 	}
-	return asOwner(c.Pool, func() error {
+	return privilege.AsOwner(c.Pool, func() error {
 		if _, err := place.MakeRunDir(group); err != nil {
 			return err
 		}

@@ -12,7 +12,6 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/internal/privilege"
 )
 
 // Access says how a command gets at a pool.
@@ -95,9 +94,6 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (report d
 	})
 	return report, err
 }
-
-// asOwner is for the top of RunBridge.
-func asOwner(pool string, do func() error) error { return privilege.AsOwner(pool, do) }
 
 func poolOptions(policy layout.Policy) dedup.Options {
 	return dedup.Options{

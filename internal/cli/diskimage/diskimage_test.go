@@ -14,14 +14,10 @@ import (
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/testkit/assert"
 )
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+var check = assert.OK
 
 func qemuImg(t *testing.T, args ...string) {
 	t.Helper()
