@@ -3,18 +3,18 @@ groups:
   - name: vhost-dedup
     rules:
       - alert: VhostDedupPoolAlmostFull
-        expr: vhost_dedup_pool_free_bytes / (vhost_dedup_pool_free_bytes + vhost_dedup_pool_physical_bytes) < 0.1
+        expr: vhost_dedup_pool_free_bytes / (vhost_dedup_pool_free_bytes + vhost_dedup_pool_stored_bytes) < 0.1
         for: 5m
         labels:
           severity: warning
         annotations:
           summary: The pool on {{ $labels.instance }} has {{ $value | humanizePercentage }} free
-          description: Guests get I/O errors once it is full. Delete volumes, run fstrim in guests, or add space.
+          description: Guests get I/O errors once it is full. Delete volumes, run fstrim in guests, run "vhost-dedup compact", or add space.
 
       - alert: VhostDedupPoolFillingUp
         expr: >
           predict_linear(vhost_dedup_pool_free_bytes[1h], 4 * 3600) < 0
-          and vhost_dedup_pool_free_bytes < vhost_dedup_pool_physical_bytes
+          and vhost_dedup_pool_free_bytes < vhost_dedup_pool_stored_bytes
         for: 15m
         labels:
           severity: critical

@@ -6,13 +6,14 @@ tests:
     interval: 1m
     input_series:
       - { series: 'vhost_dedup_pool_free_bytes{instance="healthy"}', values: 500x60 }
-      - { series: 'vhost_dedup_pool_physical_bytes{instance="healthy"}', values: 500x60 }
+      - { series: 'vhost_dedup_pool_stored_bytes{instance="healthy"}', values: 500x60 }
+      - { series: 'vhost_dedup_pool_physical_bytes{instance="healthy"}', values: 9000x60 } # it compresses well
       - { series: 'vhost_dedup_pool_checksum_errors_total{instance="healthy"}', values: 0x60 }
       - { series: 'vhost_dedup_pool_read_only{instance="healthy"}', values: 0x60 }
       - { series: 'vhost_dedup_pool_free_bytes{instance="full"}', values: 50x60 }
-      - { series: 'vhost_dedup_pool_physical_bytes{instance="full"}', values: 950x60 }
+      - { series: 'vhost_dedup_pool_stored_bytes{instance="full"}', values: 950x60 }
       - { series: 'vhost_dedup_pool_free_bytes{instance="filling"}', values: 450-3x60 }
-      - { series: 'vhost_dedup_pool_physical_bytes{instance="filling"}', values: 550+3x60 }
+      - { series: 'vhost_dedup_pool_stored_bytes{instance="filling"}', values: 550+3x60 }
       - { series: 'vhost_dedup_pool_checksum_errors_total{instance="rotting"}', values: 0x30 1x30 }
       - { series: 'vhost_dedup_pool_read_only{instance="failed"}', values: 1x60 }
     promql_expr_test:

@@ -119,8 +119,9 @@ func (a *app) estimateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "estimate IMAGE...",
 		Short: "Tell how much space some images would save",
-		Long: `Read disk images and tell how much a pool would store for them. This needs no
-pool and writes nothing. Above 12 GiB of distinct data the result is sampled.`,
+		Long: `Read disk images and tell how much a pool would store for them, and what
+deduplication and compression each save. This needs no pool and writes nothing.
+Above 12 GiB of distinct data the result is sampled.`,
 		Example: "  vhost-dedup estimate images/*.qcow2",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			progress := report.NewProgress(os.Stderr, "Reading")

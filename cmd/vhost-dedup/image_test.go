@@ -1,7 +1,10 @@
 package main
 
 import (
+	"bytes"
+	"encoding/binary"
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/cli/estimate"
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/partitioned"
 )
 
@@ -141,4 +145,41 @@ func TestExportSparesThePool(t *testing.T) {
 		c.expectShell(t.TempDir(), 2, "pool", "vd volume export a - 1<>"+data)
 		c.expectContent("a", content)
 	})
+}
+
+func TestEstimateForetellsWhatImportStores(t *testing.T) {
+	t.Parallel()
+	program := assert.Must(os.ReadFile(os.Args[0]))
+	program = program[:min(len(program), 8*mib)]
+	// A hole in every other block, and a copy that differs in one block of each MiB.
+	sparse, patched := halfEmpty(1, 8*mib), bytes.Clone(program)
+	for at := 0; at < len(sparse); at += 8192 {
+		clear(sparse[at : at+4096])
+	}
+	for at := 8192; at < len(patched); at += mib {
+		patched[at]++
+	}
+	counted := make([]byte, 8*mib)
+	for at := 0; at < len(counted); at += 4096 {
+		binary.BigEndian.PutUint32(counted[at:], uint32(at))
+	}
+	for name, images := range map[string][][]byte{
+		"programs": {program, patched}, "sparse": {sparse}, "noise": {noise(2, 4*mib)}, "nearly empty": {counted},
+	} {
+		c := newCLI(t)
+		args := []string{"estimate", "--format", "raw"}
+		for i, image := range images {
+			args = append(args, c.file("image", image))
+			c.ok("volume", "import", fmt.Sprint("v", i), args[len(args)-1], "--format", "raw")
+		}
+		e, s := decode[estimate.Result](c, args...), c.stats()
+		t.Logf("%s: estimated %d bytes, and stored %d", name, e.StoredBytes, s.StoredBytes)
+		if e.LogicalBlocks != s.LogicalBlocks || e.PhysicalBlocks != s.PhysicalBlocks || math.Abs(float64(e.StoredBytes)/float64(s.StoredBytes)-1) > 0.02 {
+			t.Errorf("%s: estimated %+v, and got %+v", name, e, s)
+		}
+		if name == "sparse" && s.StoredBytes > s.PhysicalBlocks*4096*6/10 {
+			t.Error("the holes have cut the packs short")
+		}
+		expectText(t, c.ok(args...).stdout, "by deduplication", "by compression")
+	}
 }

@@ -25,7 +25,7 @@ func (a *app) statsCommand() *cobra.Command {
 	var limit int
 	cmd := &cobra.Command{
 		Use:   "stats",
-		Short: "Show space saved, reads borrowed and the pool's health",
+		Short: "Show space saved, where reads came from, and the pool's health",
 		Long:  "Show the pool's space and health, and what the daemon has done since it started.",
 		Example: `  vhost-dedup stats
   vhost-dedup stats --json
@@ -61,8 +61,9 @@ func (a *app) topCommand() *cobra.Command {
 		Use:   "top",
 		Short: "Watch the volumes live",
 		Long: `Show each volume, busiest first: requests per second, throughput, mean latency,
-the share of its reads that were borrowed, and how much of what it has written
-since the daemon started took no space. Press q to quit.
+the shares of its reads that were borrowed from guests, cached by the host and
+read from disk, and how much of what it has written since the daemon started took
+no space. Press q to quit.
 
 With --count or --json, or without a terminal, it prints one report after another.`,
 		Example: `  vhost-dedup top

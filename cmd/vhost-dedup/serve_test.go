@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 )
 
@@ -23,6 +24,11 @@ func TestBadSettingsMakeNoPool(t *testing.T) {
 	c.refused(2, "auto", "serve", "--cache", "fast")
 	c.refused(2, "at least 16M", "serve", "--memory", "512")
 	c.refused(2, "not a size", "serve", "--memory", "lots")
+	c.refused(2, "or auto", "serve", "--host-cache", "lots")
+	c.refused(2, "at least 1M", "serve", "--host-cache", "256")
+	c.refused(2, "within --memory 512M", "serve", "--host-cache", "1G")
+	c.refused(2, "--cache off", "serve", "--cache", "off", "--host-cache", "64M")
+	c.refused(2, "neither on nor off", "serve", "--compression", "zstd")
 	c.refused(2, "log format", "serve", "--log-format", "xml")
 	c.refused(2, "no group", "serve", "--socket-group", "no such group")
 	c.refused(2, "shorter --run-dir", "serve", "--run-dir", c.bed.Path(strings.Repeat("x", 100)))
@@ -149,7 +155,8 @@ func TestMonitoring(t *testing.T) {
 	scraped, err := io.ReadAll(response.Body)
 	check(t, err)
 	expectText(t, string(scraped),
-		"vhost_dedup_pool_logical_bytes 8192\n", "vhost_dedup_pool_physical_bytes 4096\n",
+		"vhost_dedup_pool_logical_bytes 8192\n", "vhost_dedup_pool_physical_bytes 4096\n", "vhost_dedup_pool_stored_bytes 4096\n",
+		`vhost_dedup_pool_saved_bytes{by="deduplication"} 4096`, `vhost_dedup_pool_saved_bytes{by="compression"} 0`,
 		`vhost_dedup_volume_deduplicated_blocks_total{volume="busy"} 1`,
 		`vhost_dedup_volume_request_duration_seconds_count{op="write",volume="busy"} 2`,
 		`vhost_dedup_volume_request_bytes_total{op="read",volume="busy"} 4096`)
@@ -170,12 +177,13 @@ func TestMonitoring(t *testing.T) {
 		}
 		return written == 2 && read == 1
 	})
-	expectText(t, c.ok("top", "--count", "1", "--interval", "10ms").stdout, "saved 4 KiB (50.0%)", "busy", "idle")
+	expectText(t, c.ok("top", "--count", "1", "--interval", "10ms").stdout, "saved 4 KiB (50.0%): 4 KiB by deduplication, 0 B by compression", "busy", "idle")
 	expectText(t, c.ok("stats").stdout, "4 KiB (50.0%)")
 	var fields map[string]json.RawMessage
 	check(t, json.Unmarshal([]byte(c.ok("stats", "--json").stdout), &fields))
 	for name, want := range map[string]string{
 		"logical_blocks": "2", "physical_blocks": "1", "blocks_written": "2", "blocks_deduplicated": "1", "blocks_read": "1",
+		"stored_bytes": "4096", "blocks_read_cached": "0", "blocks_compacted": "0", "bytes_compacted": "0",
 	} {
 		if got := string(fields[name]); got != want {
 			t.Errorf("%s is %q, want %s", name, got, want)
@@ -196,4 +204,28 @@ func writeTwiceAndRead(t *testing.T, socket string) {
 	}
 	_, err = disk.ReadAt(block, 0)
 	check(t, err)
+}
+
+func TestHostCacheFollowsTheCacheMode(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t)
+	for flags, want := range map[string]int64{
+		"--memory 64M":                   64 * mib,
+		"--host-cache 8M":                8 * mib,
+		"--host-cache 0":                 0,
+		"--cache hints":                  0,
+		"--cache inferred":               0,
+		"--cache off":                    0,
+		"--cache off --host-cache 0":     0,
+		"--cache hints --host-cache 16M": 16 * mib,
+	} {
+		c.Flags = strings.Fields(flags)
+		check(t, c.Restart(t.Context()))
+		if got := c.stats().HostCacheBytes; got > want || got < want/2 {
+			t.Errorf("%s gave a host cache of %d bytes", flags, got)
+		}
+	}
+	c.Flags, c.Env = nil, []string{"VHOST_DEDUP_HOST_CACHE=0"}
+	check(t, c.Restart(t.Context()))
+	assert.Equal(t, "the host cache", c.stats().HostCacheBytes, 0)
 }

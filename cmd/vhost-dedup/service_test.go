@@ -2,7 +2,9 @@ package main
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
+	"hash/crc32"
 	"net"
 	"net/http"
 	"os"
@@ -14,6 +16,7 @@ import (
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 // serveApart starts a daemon that the test expects to end badly.
@@ -188,4 +191,22 @@ func TestAdviceLeadsFromAStaleCopyOfTheData(t *testing.T) {
 	c.Flags = append(c.Flags, "--adopt-data")
 	c.serving().expectContent("kept", kept)
 	c.refused(6, "check --data", "volume", "export", "lost", c.bed.Path("out"))
+}
+
+// The unit does not restart the daemon after exit code 2.
+func TestDowngradeIsNotRetried(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t)
+	check(t, c.serving().Stop())
+	for _, name := range []string{"superblock.0", "superblock.1"} {
+		path := filepath.Join(c.Pool, name)
+		block := assert.Must(os.ReadFile(path))
+		binary.LittleEndian.PutUint32(block[16:], 99)
+		binary.LittleEndian.PutUint32(block[32:], crc32.Checksum(block[:32], crc32.MakeTable(crc32.Castagnoli)))
+		check(t, os.WriteFile(path, block, 0o600))
+	}
+	c.refused(2, "newer release", "serve")
+	c.refused(2, "newer release", "volume", "list")
+	c.refused(2, "newer release", "check", "--repair")
+	expectText(t, string(assert.Must(os.ReadFile("../../packaging/vhost-dedup.service"))), "\nRestartPreventExitStatus=2 ")
 }

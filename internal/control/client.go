@@ -59,7 +59,11 @@ func (c Client) Delete(ctx context.Context, name string, force bool) error {
 
 // Stats implements Service.
 func (c Client) Stats(ctx context.Context) (Stats, error) {
-	return call[Stats](ctx, c, http.MethodGet, "/v1/stats", nil)
+	stats, err := call[Stats](ctx, c, http.MethodGet, "/v1/stats", nil)
+	if stats.StoredBytes == 0 { // a daemon from before compression
+		stats.StoredBytes = stats.PhysicalBlocks * BlockSize
+	}
+	return stats, err
 }
 
 // Files implements Service.

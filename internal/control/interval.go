@@ -1,13 +1,5 @@
 package control
 
-// DedupRatio is the data that volumes hold for each block that the pool stores.
-func (s *Stats) DedupRatio() float64 {
-	if s.PhysicalBlocks == 0 {
-		return 1
-	}
-	return float64(s.LogicalBlocks) / float64(s.PhysicalBlocks)
-}
-
 // Activity is what a volume did in an interval: every counter is the increase
 // over it. Percentiles are to be had only from Latency.
 type Activity struct {

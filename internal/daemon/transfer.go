@@ -21,10 +21,6 @@ func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.
 	})
 }
 
-// packBytes is how much an import writes at once. Each write ends a pack of
-// compressed blocks, and wastes the rest of that pack's last block.
-const packBytes = 1 << 20
-
 func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content extent.Source) error {
 	inBounds := func(sink extent.Sink) error {
 		return content(func(offset int64, data []byte) error {
@@ -34,7 +30,7 @@ func fill(ctx context.Context, store *dedup.Volume, spec control.Spec, content e
 			return sink(offset, data)
 		})
 	}
-	err := extent.Gather(inBounds, packBytes)(func(offset int64, data []byte) error {
+	err := extent.Gather(inBounds, extent.PackBytes)(func(offset int64, data []byte) error {
 		if _, err := store.WriteCompact(data, offset); err != nil {
 			return err
 		}

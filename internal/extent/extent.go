@@ -59,6 +59,9 @@ func Copy(sink Sink, r io.ReaderAt, start, end int64, buffer []byte) error {
 
 var zeroBlock [BlockSize]byte
 
+// IsZero reports whether a block, or the start of one, is all zeros.
+func IsZero(block []byte) bool { return bytes.Equal(block, zeroBlock[:len(block)]) }
+
 // SkipZeros returns a Sink that passes on all but the all-zero blocks.
 func SkipZeros(sink Sink) Sink {
 	return func(offset int64, data []byte) error {
@@ -71,7 +74,7 @@ func SkipZeros(sink Sink) Sink {
 		}
 		for at := 0; at < len(data); {
 			block := data[at:min(at+BlockSize, len(data))]
-			if bytes.Equal(block, zeroBlock[:len(block)]) {
+			if IsZero(block) {
 				if err := pass(at); err != nil {
 					return err
 				}

@@ -84,3 +84,38 @@ func FuzzReceive(f *testing.F) {
 		})
 	})
 }
+
+func TestGatherKeepsTheContent(t *testing.T) {
+	const window, size = 64, 1000
+	for seed := range uint64(200) {
+		random, inOrder := rand.New(rand.NewPCG(seed, 0)), seed%2 == 0
+		want, got := make([]byte, size), make([]byte, size)
+		source := func(sink Sink) error {
+			for at, n := 0, byte(1); at < size && n < 30; n++ {
+				if at += random.IntN(100); !inOrder {
+					at = random.IntN(size)
+				}
+				at = min(at, size)
+				data := bytes.Repeat([]byte{n}, min(random.IntN(100), size-at))
+				copy(want[at:], data)
+				if err := sink(int64(at), data); err != nil {
+					return err
+				}
+				at += len(data)
+			}
+			return nil
+		}
+		last := int64(-1)
+		err := Gather(source, window)(func(offset int64, data []byte) error {
+			copy(got[offset:], data)
+			if inOrder && (offset/window == last || offset/window != (offset+int64(len(data))-1)/window) {
+				t.Errorf("seed %d: %d bytes at %d are not all of one window", seed, len(data), offset)
+			}
+			last = offset / window
+			return nil
+		})
+		if err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("seed %d: got %v (%v), want %v", seed, got, err, want)
+		}
+	}
+}

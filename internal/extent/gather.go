@@ -1,5 +1,9 @@
 package extent
 
+// PackBytes is the window in which an import is written. Each write ends a pack
+// of compressed blocks, and wastes the rest of that pack's last block.
+const PackBytes = 1 << 20
+
 // Gather returns the same content in one extent for each aligned window that has
 // any, with zeros for the holes between its data. What source gives out of order
 // passes as it is, since those zeros could land on earlier data.
@@ -33,7 +37,11 @@ func Gather(source Source, window int64) Source {
 				}
 				n := min(int64(len(data)), window-offset%window)
 				held, data, offset = append(held, data[:n]...), data[n:], offset+n
-				end = offset
+				if end = offset; end%window == 0 {
+					if err := flush(); err != nil {
+						return err
+					}
+				}
 			}
 			return nil
 		})

@@ -3,8 +3,10 @@ package estimate
 import (
 	"encoding/binary"
 	"math"
+	"math/rand/v2"
 	"testing"
 
+	"vhost-dedup/dedup"
 	"vhost-dedup/internal/extent"
 )
 
@@ -21,7 +23,7 @@ func addTwice(c *Counter, n int) {
 func TestCountIsExactWhileItFits(t *testing.T) {
 	c := NewCounter(1000)
 	addTwice(c, 750)
-	if got, want := c.Count(), (Count{Blocks: 1500, Distinct: 750, Exact: true}); got != want {
+	if got, want := c.Count(), (Count{Blocks: 1500, Distinct: 750, StoredBytes: 750 * extent.BlockSize, Exact: true}); got != want {
 		t.Fatalf("got %+v, want %+v", got, want)
 	}
 }
@@ -46,5 +48,42 @@ func TestShortLastBlockEqualsItsPaddedForm(t *testing.T) {
 	c.Add(append([]byte{1}, make([]byte, extent.BlockSize-1)...))
 	if got := c.Count(); got.Distinct != 1 {
 		t.Fatalf("got %+v", got)
+	}
+}
+
+func TestSampledSizeCountsEachDistinctBlockOnce(t *testing.T) {
+	const capacity, writes = 8192, 100
+	c := NewCounter(capacity)
+	data := make([]byte, extent.PackBytes)
+	var want int64
+	for i := range 3 * writes {
+		// The blocks that compress least come three times, and the others once.
+		write := i % writes
+		if i >= writes && write < writes/2 {
+			continue
+		}
+		random := rand.NewChaCha8([32]byte{byte(write)})
+		clear(data)
+		for at := 0; at < len(data); at += extent.BlockSize {
+			_, _ = random.Read(data[at:][:40*(write+1)]) // never fails
+			if i < writes {
+				want += int64(dedup.CompressedSize(data[at:][:extent.BlockSize]))
+			}
+		}
+		c.Add(data)
+	}
+	// The standard error is about 1.3%.
+	if got := c.Count(); got.Exact || math.Abs(float64(got.StoredBytes)/float64(want)-1) > 0.1 {
+		t.Errorf("got %+v for %d stored bytes", got, want)
+	}
+}
+
+func TestThinningLosesNoSurvivor(t *testing.T) {
+	c := NewCounter(64)
+	addTwice(c, 1000)
+	for _, hash := range c.hashes {
+		if hash != 0 && c.insert(hash) {
+			t.Fatalf("%#x is in the table, but is not found", hash)
+		}
 	}
 }

@@ -16,7 +16,8 @@ type Result struct {
 	Images         []Image   `json:"images"`
 	LogicalBlocks  int64     `json:"logical_blocks"`
 	PhysicalBlocks int64     `json:"physical_blocks"`
-	Exact          bool      `json:"exact"`
+	StoredBytes    int64     `json:"stored_bytes"`
+	Exact          bool      `json:"exact"` // of PhysicalBlocks; StoredBytes is always an estimate
 	Skipped        []Skipped `json:"skipped,omitempty"`
 }
 
@@ -31,8 +32,9 @@ type Image struct {
 	Path          string           `json:"path"`
 	Format        diskimage.Format `json:"format"`
 	Size          int64            `json:"size"`
-	LogicalBlocks int64            `json:"logical_blocks"` // those that are not all zeros
-	AddedBlocks   int64            `json:"added_blocks"`   // distinct, and in no image before it
+	LogicalBlocks int64            `json:"logical_blocks"`     // those that are not all zeros
+	AddedBlocks   int64            `json:"added_blocks"`       // distinct, and in no image before it
+	AddedBytes    int64            `json:"added_stored_bytes"` // the space that those take
 	Warnings      []string         `json:"warnings,omitempty"`
 }
 
@@ -62,6 +64,7 @@ func Images(ctx context.Context, paths []string, options diskimage.Options, prog
 		done += image.Size
 		count := counter.Count()
 		image.LogicalBlocks, image.AddedBlocks = count.Blocks-result.LogicalBlocks, max(count.Distinct-result.PhysicalBlocks, 0)
+		image.AddedBytes, result.StoredBytes = max(count.StoredBytes-result.StoredBytes, 0), count.StoredBytes
 		result.LogicalBlocks, result.PhysicalBlocks, result.Exact = count.Blocks, count.Distinct, count.Exact
 	}
 	return result, nil
@@ -110,5 +113,5 @@ func read(ctx context.Context, path string, options diskimage.Options, sink exte
 	if err != nil {
 		return err
 	}
-	return errors.Join(image.Content(sink), image.Close())
+	return errors.Join(extent.Gather(image.Content, extent.PackBytes)(sink), image.Close())
 }

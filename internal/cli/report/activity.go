@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/size"
 )
 
 // Rates is what a volume did in one interval.
@@ -22,6 +23,9 @@ type Rates struct {
 	WriteMeanSeconds float64 `json:"write_mean_seconds"`
 	BlocksRead       int64   `json:"blocks_read"`
 	BlocksBorrowed   int64   `json:"blocks_read_borrowed"`
+	BlocksCached     int64   `json:"blocks_read_cached"`
+	BlocksDisk       int64   `json:"blocks_read_disk"`
+	BlocksShared     int64   `json:"blocks_read_shared"`
 	BlocksSavedTotal int64   `json:"blocks_saved_total"` // written since the daemon started, and not stored
 	MappedBlocks     int64   `json:"mapped_blocks"`
 }
@@ -30,13 +34,14 @@ type Rates struct {
 type Interval struct {
 	LogicalBlocks  int64   `json:"logical_blocks"`
 	PhysicalBlocks int64   `json:"physical_blocks"`
+	StoredBytes    int64   `json:"stored_bytes"`
 	FreeBlocks     int64   `json:"free_blocks"`
 	Volumes        []Rates `json:"volumes"`
 }
 
 // NewInterval compares two samples.
 func NewInterval(before, now *control.Stats) Interval {
-	interval := Interval{now.LogicalBlocks, now.PhysicalBlocks, now.FreeBlocks, []Rates{}}
+	interval := Interval{now.LogicalBlocks, now.PhysicalBlocks, now.StoredBytes, now.FreeBlocks, []Rates{}}
 	for i, a := range now.Since(before) {
 		total := &now.Volumes[i]
 		interval.Volumes = append(interval.Volumes, Rates{
@@ -47,6 +52,7 @@ func NewInterval(before, now *control.Stats) Interval {
 			ReadMeanSeconds:  ratio(a.Reads.Seconds, float64(a.Reads.Count)),
 			WriteMeanSeconds: ratio(a.Writes.Seconds, float64(a.Writes.Count)),
 			BlocksRead:       a.BlocksRead, BlocksBorrowed: a.BlocksReadBorrowed,
+			BlocksCached: a.BlocksReadCached, BlocksDisk: a.BlocksReadDisk, BlocksShared: a.BlocksReadShared,
 			BlocksSavedTotal: total.BlocksDeduplicated + total.BlocksZero, MappedBlocks: a.MappedBlocks,
 		})
 	}
@@ -71,18 +77,21 @@ func ratio(a, b float64) float64 {
 	return a / b
 }
 
-// Write prints the interval as a table that fits 80 columns if the names are short.
+// Write prints the interval as a table that has its widest and least urgent column last.
 func (i Interval) Write(w io.Writer) error {
-	fmt.Fprintf(w, "%s in volumes, %s stored, %s free, saved %s\n\n",
-		blocks(i.LogicalBlocks), blocks(i.PhysicalBlocks), blocks(i.FreeBlocks), saving(i.LogicalBlocks, i.PhysicalBlocks))
-	t := table{{"VOLUME", "VM", "R/S", "W/S", "MIB/S", "R-LAT", "W-LAT", "BORROWED", "SAVED"}}
+	fmt.Fprintf(w, "%s in volumes, %s distinct, %s stored, %s free,\nsaved %s\n\n",
+		blocks(i.LogicalBlocks), blocks(i.PhysicalBlocks), size.Format(i.StoredBytes), blocks(i.FreeBlocks),
+		saving(control.NewSpace(i.LogicalBlocks, i.PhysicalBlocks, i.StoredBytes)))
+	t := table{{"VOLUME", "VM", "R/S", "W/S", "MIB/S", "R-LAT", "W-LAT", "BORROWED", "CACHED", "DISK", "SAVED"}}
 	for _, v := range i.Volumes {
 		vm := yesNo(v.Attached)
 		if v.Agent {
 			vm = "agent"
 		}
 		t.add(v.Name, vm, fmt.Sprintf("%.0f", v.ReadIOPS), fmt.Sprintf("%.0f", v.WriteIOPS), fmt.Sprintf("%.1f", v.BytesPerSecond/(1<<20)),
-			latency(v.ReadMeanSeconds), latency(v.WriteMeanSeconds), percent(v.BlocksBorrowed, v.BlocksRead), blocks(v.BlocksSavedTotal))
+			latency(v.ReadMeanSeconds), latency(v.WriteMeanSeconds),
+			percent(v.BlocksBorrowed, v.BlocksRead), percent(v.BlocksCached, v.BlocksRead), percent(v.BlocksDisk+v.BlocksShared, v.BlocksRead),
+			blocks(v.BlocksSavedTotal))
 	}
 	return t.write(w)
 }

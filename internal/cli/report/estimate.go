@@ -5,14 +5,15 @@ import (
 	"io"
 
 	"vhost-dedup/internal/cli/estimate"
+	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
 )
 
 // Estimate prints what each image would add to a pool, and the total.
 func Estimate(w io.Writer, e estimate.Result) error {
-	t := table{{"IMAGE", "FORMAT", "SIZE", "DATA", "ADDS"}}
+	t := table{{"IMAGE", "FORMAT", "SIZE", "DATA", "ADDS DISTINCT", "ADDS STORED"}}
 	for _, image := range e.Images {
-		t.add(image.Path, image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks))
+		t.add(image.Path, image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks), size.Format(image.AddedBytes))
 	}
 	if err := t.write(w); err != nil {
 		return err
@@ -21,7 +22,8 @@ func Estimate(w io.Writer, e estimate.Result) error {
 	if e.Exact {
 		about = ""
 	}
-	_, err := fmt.Fprintf(w, "\nA pool would store %s%s for %s of data. Saved: %s.\n",
-		about, blocks(e.PhysicalBlocks), blocks(e.LogicalBlocks), saving(e.LogicalBlocks, e.PhysicalBlocks))
+	_, err := fmt.Fprintf(w, "\nOf %s of data, %s%s is distinct. A pool would store about %s.\nSaved: %s.\n",
+		blocks(e.LogicalBlocks), about, blocks(e.PhysicalBlocks), size.Format(e.StoredBytes),
+		saving(control.NewSpace(e.LogicalBlocks, e.PhysicalBlocks, e.StoredBytes)))
 	return err
 }

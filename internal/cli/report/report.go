@@ -64,11 +64,14 @@ func Volumes(w io.Writer, volumes []control.Volume) error {
 	return t.write(w)
 }
 
-func saving(logical, physical int64) string {
-	if logical == 0 {
+func saving(s control.Space) string {
+	if s.Logical == 0 {
 		return "nothing yet"
 	}
-	return fmt.Sprintf("%s (%s)", blocks(max(logical-physical, 0)), percent(max(logical-physical, 0), logical))
+	deduplication := s.SavedByDeduplication()
+	compression := min(s.SavedByCompression(), s.Logical-deduplication)
+	return fmt.Sprintf("%s (%s): %s by deduplication, %s by compression", size.Format(deduplication+compression),
+		percent(deduplication+compression, s.Logical), size.Format(deduplication), size.Format(compression))
 }
 
 // Stats prints a summary of the pool.
@@ -84,14 +87,17 @@ func Stats(w io.Writer, s *control.Stats) error {
 	} else {
 		line("Daemon", "not running")
 	}
-	line("Volumes", "%d, holding %s", len(s.Volumes), blocks(s.LogicalBlocks))
-	line("Stored", "%s, with %s free", blocks(s.PhysicalBlocks), blocks(s.FreeBlocks))
-	line("Saved", "%s", saving(s.LogicalBlocks, s.PhysicalBlocks))
+	line("Volumes", "%d, holding %s, of which %s is distinct", len(s.Volumes), blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
+	line("Stored", "%s, with %s free", size.Format(s.StoredBytes), blocks(s.FreeBlocks))
+	line("Saved", "%s", saving(s.Space()))
 	if s.Running {
 		line("Written", "%s: %s duplicates, %s zeros", blocks(s.BlocksWritten), blocks(s.BlocksDeduplicated), blocks(s.BlocksZero))
-		line("Read", "%s: %s from disk, %s borrowed, %s shared", blocks(s.BlocksRead), blocks(s.BlocksReadDisk), blocks(s.BlocksReadBorrowed), blocks(s.BlocksReadShared))
-		line("Cache", "%s: %s lendable; guests %d, agents %d, hints %d, borrows rejected %d",
+		line("Read", "%s: %s borrowed, %s cached, %s from disk, %s shared", blocks(s.BlocksRead),
+			blocks(s.BlocksReadBorrowed), blocks(s.BlocksReadCached), blocks(s.BlocksReadDisk), blocks(s.BlocksReadShared))
+		line("Borrowing", "%s: %s lendable; guests %d, agents %d, hints %d, borrows rejected %d",
 			s.CacheMode, blocks(s.LendablePages), s.Guests, s.Agents, s.Hints, s.BorrowsRejected)
+		line("Host cache", "%s", hostCache(s))
+		line("Compacted", "%s, writing %s", blocks(s.BlocksCompacted), size.Format(s.BytesCompacted))
 		line("Index", "%s", index(s))
 	}
 	if s.DamagedBlocks+s.ChecksumErrors > 0 {
@@ -101,6 +107,20 @@ func Stats(w io.Writer, s *control.Stats) error {
 		line("READ-ONLY", "%s", s.ReadOnlyCause)
 	}
 	return t.write(w)
+}
+
+func hostCache(s *control.Stats) string {
+	if s.HostCacheBytes == 0 {
+		return "none"
+	}
+	text := fmt.Sprintf("%s used of %s", size.Format(s.HostCacheUsedBytes), size.Format(s.HostCacheBytes))
+	if s.DiskSeeks {
+		text += "; the disk seeks"
+	}
+	if s.BlocksReadAhead > 0 {
+		text += fmt.Sprintf("; %s read ahead", blocks(s.BlocksReadAhead))
+	}
+	return text
 }
 
 func index(s *control.Stats) string {

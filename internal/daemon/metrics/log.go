@@ -54,9 +54,13 @@ func logInterval(log *zap.Logger, before, now *control.Stats) {
 			zap.Int64("errors", v.Errors),
 			zap.Int64("blocks_written", v.BlocksWritten),
 			zap.Int64("blocks_deduplicated", v.BlocksDeduplicated),
-			rounded("dedup_ratio", now.DedupRatio()),
+			rounded("dedup_ratio", now.Space().DedupRatio()),
+			rounded("compression_ratio", now.Space().CompressionRatio()),
 			zap.Int64("blocks_read_disk", v.BlocksReadDisk),
 			zap.Int64("blocks_read_borrowed", v.BlocksReadBorrowed),
+			zap.Int64("blocks_read_cached", v.BlocksReadCached),
+			zap.Int64("blocks_read_shared", v.BlocksReadShared),
+			zap.Int64("blocks_read_ahead", v.BlocksReadAhead),
 			zap.Int64("borrows_rejected", v.BorrowsRejected),
 			zap.Int64("hints", v.Hints))...)
 	}

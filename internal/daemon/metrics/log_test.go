@@ -22,8 +22,10 @@ func TestLineCoversOnlyItsInterval(t *testing.T) {
 			v.Reads.Bytes += 1 << 20
 			v.Reads.Latency.Record(latency)
 			v.BlocksReadBorrowed++
+			v.BlocksReadCached += 2
+			v.BlocksReadAhead += 3
 		}
-		stats = control.Stats{UptimeSeconds: stats.UptimeSeconds + 10, LogicalBlocks: 5, PhysicalBlocks: 2, Volumes: []control.VolumeStats{v}}
+		stats = control.Stats{UptimeSeconds: stats.UptimeSeconds + 10, LogicalBlocks: 5, PhysicalBlocks: 2, StoredBytes: 4096, Volumes: []control.VolumeStats{v}}
 		return stats
 	}
 	slow, fast, idle := read(1000, time.Second), read(50, 100*time.Microsecond), read(0, 0)
@@ -36,6 +38,9 @@ func TestLineCoversOnlyItsInterval(t *testing.T) {
 	line := logged.All()[0].ContextMap()
 	p99, _ := line["read_p99_us"].(int64)
 	if line["read_iops"] != 5.0 || line["read_mib_s"] != 5.0 || line["dedup_ratio"] != 2.5 || line["blocks_read_borrowed"] != int64(50) || p99 < 80 || p99 > 120 {
+		t.Errorf("logged %v", line)
+	}
+	if line["compression_ratio"] != 2.0 || line["blocks_read_cached"] != int64(100) || line["blocks_read_ahead"] != int64(150) {
 		t.Errorf("logged %v", line)
 	}
 }

@@ -46,7 +46,10 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.gauge("resident_memory_bytes", "Memory that the daemon uses, without guest RAM.", s.ResidentBytes)
 
 	e.gauge("pool_logical_bytes", "Data that the volumes hold, before deduplication.", inBytes(s.LogicalBlocks))
-	e.gauge("pool_physical_bytes", "Data that the pool stores.", inBytes(s.PhysicalBlocks))
+	e.gauge("pool_physical_bytes", "Distinct data: after deduplication, before compression.", inBytes(s.PhysicalBlocks))
+	e.gauge("pool_stored_bytes", "Space that the data takes, after compression.", s.StoredBytes)
+	e.with("by", "deduplication").gauge("pool_saved_bytes", "Space that is saved.", s.Space().SavedByDeduplication())
+	e.with("by", "compression").gauge("pool_saved_bytes", "Space that is saved.", s.Space().SavedByCompression())
 	e.gauge("pool_free_bytes", "Data that the pool can still take.", inBytes(s.FreeBlocks))
 	e.gauge("pool_damaged_bytes", "Stored data that is known to fail its checksum.", inBytes(s.DamagedBlocks))
 	e.gauge("pool_read_only", "1 if a failure has stopped all writing.", oneIf(s.ReadOnlyCause != ""))
@@ -55,6 +58,12 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.counter("pool_repaired_blocks_total", "Damaged blocks that were rewritten from a good copy.", s.BlocksRepaired)
 	e.with("op", "read").counter("pool_disk_requests_total", "Requests to the data device.", s.DiskReads)
 	e.with("op", "write").counter("pool_disk_requests_total", "Requests to the data device.", s.DiskWrites)
+	e.gauge("pool_disk_seeks", "1 if the data device has been found to seek.", oneIf(s.DiskSeeks))
+	e.counter("pool_compacted_blocks_total", "Blocks that the compactor moved.", s.BlocksCompacted)
+	e.counter("pool_compacted_bytes_total", "Bytes that the compactor wrote.", s.BytesCompacted)
+
+	e.gauge("host_cache_bytes", "Capacity of the host cache.", s.HostCacheBytes)
+	e.gauge("host_cache_used_bytes", "Part of the host cache that holds data.", s.HostCacheUsedBytes)
 
 	e.gauge("index_entries", "Blocks that new writes can be matched with.", s.IndexEntries)
 	e.gauge("index_memory_bytes", "Memory that the index takes.", s.IndexBytes)
@@ -84,6 +93,8 @@ func collectVolume(e emitter, v *control.VolumeStats) {
 	e.counter("volume_read_blocks_total", "Blocks read.", v.BlocksRead)
 	e.counter("volume_disk_read_blocks_total", "Blocks read from the data device.", v.BlocksReadDisk)
 	e.counter("volume_borrowed_blocks_total", "Blocks read from a guest's memory.", v.BlocksReadBorrowed)
+	e.counter("volume_cached_blocks_total", "Blocks read from the host cache.", v.BlocksReadCached)
+	e.counter("volume_read_ahead_blocks_total", "Blocks of the data device in reads that went beyond what was asked for.", v.BlocksReadAhead)
 	e.counter("volume_shared_read_blocks_total", "Blocks read by joining another request's disk read.", v.BlocksReadShared)
 	e.counter("volume_rejected_borrows_total", "Guest pages that no longer held the block.", v.BorrowsRejected)
 	e.counter("volume_hints_total", "Hints from the VM's agent.", v.Hints)
