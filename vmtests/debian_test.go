@@ -18,7 +18,7 @@ import (
 func TestDebianClones(t *testing.T) {
 	disk, err := guest.RootDisk(t.Context())
 	check(t, err)
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	r.cli("volume", "import", "golden", disk)
 	golden := r.boot(guest.Config{
 		Firmware: guest.SeaBIOS, Disks: []string{r.daemon.Socket("golden")},
@@ -27,13 +27,13 @@ func TestDebianClones(t *testing.T) {
 	golden.sh("dpkg --install /tmp/agent.deb; rm /tmp/agent.deb; fstrim /")
 	check(t, golden.PowerOff(step(t)))
 	image := r.stats()
-	t.Logf("the image: %d MiB mapped, %d MiB stored", toMiB(image.LogicalBlocks), toMiB(image.PhysicalBlocks))
+	t.Logf("the image: %d MiB mapped, %d MiB distinct", toMiB(image.LogicalBlocks), toMiB(image.PhysicalBlocks))
 
 	one := bootClones(r, "single", guest.SeaBIOS)
 	r.cli("volume", "delete", "single0")
 	four := bootClones(r, "clone", guest.SeaBIOS, guest.OVMF, guest.SeaBIOS, guest.OVMF)
 	after := r.stats()
-	t.Logf("the image and four booted clones: %d MiB mapped, %d MiB stored", toMiB(after.LogicalBlocks), toMiB(after.PhysicalBlocks))
+	t.Logf("the image and four booted clones: %d MiB mapped, %d MiB distinct", toMiB(after.LogicalBlocks), toMiB(after.PhysicalBlocks))
 
 	if after.PhysicalBlocks > image.PhysicalBlocks*5/4 {
 		t.Errorf("four clones took %d blocks on top of the image's %d", after.PhysicalBlocks-image.PhysicalBlocks, image.PhysicalBlocks)

@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
@@ -158,7 +159,8 @@ func testLostEvents(g *agentGuest) {
 	g.dropCaches()
 	readOriginal(g)
 	g.signalAgent("CONT")
-	g.awaitAgentLog("events were lost")
+	g.awaitAgentLog("<6>vhost-dedup-agent: connected")
+	g.awaitAgentLog("<4>vhost-dedup-agent: events were lost")
 	g.awaitLending()
 	g.awaitLendable(twinBlocks, twinBlocks+twinBlocks/10)
 	g.expectBorrowed(g.read("/mnt/copy"), 0.9)
@@ -166,19 +168,28 @@ func testLostEvents(g *agentGuest) {
 
 // With the agent frozen, the daemon's table is as wrong as it can be.
 func testStaleHints(g *agentGuest) {
+	const lastLook = 2 * time.Second // after a hint, at the latest, on an idle host
 	for _, spoil := range []string{
 		"echo 1 >/proc/sys/vm/drop_caches",
 		"dd if=/dev/urandom of=/other/original bs=1M count=16 conv=notrunc",
 	} {
-		g.dropCaches()
-		g.read("/other/original")
-		g.awaitLending()
-		g.signalAgent("STOP")
-		g.sh(spoil)
-		counted := g.read("/mnt/copy")
-		g.signalAgent("CONT")
-		if counted.BorrowsRejected == 0 {
-			g.t.Errorf("after %q no borrow was rejected, so the hints were not stale", spoil)
+		// If the daemon's last look at the pages comes late, it sees them spoiled,
+		// and nothing is stale. Every try checks all that the guest reads.
+		for try := 1; ; try++ {
+			g.sh("cp /mnt/original /other")
+			g.dropCaches()
+			g.read("/other/original")
+			g.awaitLending()
+			time.Sleep(time.Duration(try) * lastLook)
+			g.signalAgent("STOP")
+			g.sh(spoil)
+			counted := g.read("/mnt/copy")
+			g.signalAgent("CONT")
+			if counted.BorrowsRejected > 0 {
+				break
+			} else if try == 5 {
+				g.t.Fatalf("after %q no borrow was rejected, so the hints were not stale", spoil)
+			}
 		}
 	}
 }

@@ -21,7 +21,7 @@ func TestOneGuestLendsToAnother(t *testing.T) {
 		digest = "cat /mnt/[1-4] | md5sum"
 		forget = "echo 1 >/proc/sys/vm/drop_caches"
 	)
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	data := make([]byte, blocks*blockSize)
 	rand.Read(data)
 	want := fmt.Sprintf("%x  -", md5.Sum(data))

@@ -47,6 +47,9 @@ type rig struct {
 	qemu   guest.QEMU // runs the rig's guests
 }
 
+// borrowingAlone is for tests in which a block that no guest holds must come from the disk.
+var borrowingAlone = []string{"--host-cache", "0"}
+
 func newRig(t *testing.T, serveFlags ...string) *rig {
 	t.Helper()
 	bed := testbed.ForTest(t)

@@ -52,7 +52,7 @@ func (r rig) expectBorrowed(when, name string, content []pattern.ID, want int) {
 }
 
 func TestGuestsBorrowFromEachOther(t *testing.T) {
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	content := r.twins(4*workload.MiB, "first", "second", "reader")
 	r.expectBorrowed("with no lender", "reader", content, 0)
 	first, _ := r.lend("first", content, frontend.Options{})
@@ -70,7 +70,7 @@ func TestGuestsBorrowFromEachOther(t *testing.T) {
 }
 
 func TestPrivateVolumesNeitherLendNorBorrow(t *testing.T) {
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	content := r.twins(workload.MiB, "lender", "reader")
 	lender, cache := r.lend("lender", content, frontend.Options{})
 
@@ -87,7 +87,7 @@ func TestPrivateVolumesNeitherLendNorBorrow(t *testing.T) {
 
 func TestEightGuestsShareTheirDiskReads(t *testing.T) {
 	const blocks = 8 * workload.MiB
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	names := make([]string, 8)
 	for i := range names {
 		names[i] = fmt.Sprint("guest", i)
@@ -131,7 +131,7 @@ func TestLenderVanishesMidBorrow(t *testing.T) {
 	}
 	for name, vanish := range ways {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t)
+			r := newRig(t, borrowingAlone...)
 			content := r.twins(2*workload.MiB, "lender", "reader")
 			reader := r.attach("reader", content, frontend.Options{})
 			r.background(func(stopping func() bool) error {
@@ -156,7 +156,7 @@ func TestLenderVanishesMidBorrow(t *testing.T) {
 }
 
 func TestBorrowsLeaveABalloonInflated(t *testing.T) {
-	r := newRig(t)
+	r := newRig(t, borrowingAlone...)
 	content := r.twins(4*workload.MiB, "lender", "reader")
 	half := len(content) / 2
 	lender, cache := r.lend("lender", content, frontend.Options{})

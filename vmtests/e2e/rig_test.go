@@ -30,6 +30,9 @@ type rig struct {
 	daemon *testbed.Daemon
 }
 
+// borrowingAlone is for tests in which a block that no guest holds must come from the disk.
+var borrowingAlone = []string{"--host-cache", "0"}
+
 func newRig(t *testing.T, serveFlags ...string) rig {
 	t.Helper()
 	t.Parallel()
@@ -50,9 +53,11 @@ func (r rig) cli(args ...string) {
 	r.must(err)
 }
 
+func (r rig) client() control.Client { return control.NewClient(r.daemon.RunPath("control")) }
+
 func (r rig) stats() control.Stats {
 	r.Helper()
-	stats, err := control.NewClient(r.daemon.RunPath("control")).Stats(r.Context())
+	stats, err := r.client().Stats(r.Context())
 	r.must(err)
 	return stats
 }

@@ -34,13 +34,32 @@ var (
 		_, _ = rand.NewChaCha8([32]byte{}).Read(p) // never fails
 		return p
 	}()
+	// halfEmpty is template with the second half of every 64 bytes cleared.
+	halfEmpty = func() []byte {
+		p := bytes.Clone(template)
+		for off := 0; off < len(p); off += windowStep {
+			clear(p[off+windowStep/2 : off+windowStep])
+		}
+		return p
+	}()
 	lastID atomic.Uint64
 )
 
 // New returns an ID that this process has not had before.
 func New() ID { return ID(lastID.Add(1)) }
 
-func (id ID) window() []byte { return template[id%windows*windowStep:][:BlockSize] }
+// NewCompressible is New for a block that compresses. Those of New do not.
+func NewCompressible() ID { return New() | compressible }
+
+const compressible ID = 1 << 62
+
+func (id ID) window() []byte {
+	source := template
+	if id&compressible != 0 {
+		source = halfEmpty
+	}
+	return source[id%windows*windowStep:][:BlockSize]
+}
 
 // Fill writes the block to the start of p.
 func (id ID) Fill(p []byte) {

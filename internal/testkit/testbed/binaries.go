@@ -21,6 +21,7 @@ const AgentPath = "/usr/local/bin/vhost-dedup-agent"
 // while the checkout changes and there is nothing to remove at exit.
 var (
 	daemonProgram = sync.OnceValues(func() ([]byte, error) { return build("vhost-dedup", raceEnabled()) })
+	plainProgram  = sync.OnceValues(func() ([]byte, error) { return build("vhost-dedup", false) })
 	agentProgram  = sync.OnceValues(func() ([]byte, error) { return build("vhost-dedup-agent", false) })
 )
 
@@ -65,6 +66,15 @@ func build(name string, race bool) ([]byte, error) {
 
 // Binary returns the path of vhost-dedup, built from this checkout.
 func (b *Bed) Binary() (string, error) { return b.install("vhost-dedup", daemonProgram) }
+
+// UsePlainBuild leaves the race detector out of all later commands, for a test
+// of the memory that they take.
+func (d *Daemon) UsePlainBuild() (err error) {
+	if raceEnabled() {
+		d.binary, err = d.bed.install("vhost-dedup-plain", plainProgram)
+	}
+	return err
+}
 
 // AgentBinary returns the path of vhost-dedup-agent, built from this checkout.
 func (b *Bed) AgentBinary() (string, error) { return b.install("vhost-dedup-agent", agentProgram) }

@@ -22,6 +22,7 @@ type Counters struct {
 	BlocksReadDisk     int64 `json:"blocks_read_disk"`
 	BlocksReadBorrowed int64 `json:"blocks_read_borrowed"`
 	BlocksReadShared   int64 `json:"blocks_read_shared"`
+	BlocksReadCached   int64 `json:"blocks_read_cached"`
 	BorrowsRejected    int64 `json:"borrows_rejected"`
 	DiskReads          int64 `json:"disk_reads"`
 	Hints              int64 `json:"hints"`
@@ -36,6 +37,7 @@ func (s Stats) Since(earlier Stats) Counters {
 		BlocksReadDisk:     s.BlocksReadDisk - earlier.BlocksReadDisk,
 		BlocksReadBorrowed: s.BlocksReadBorrowed - earlier.BlocksReadBorrowed,
 		BlocksReadShared:   s.BlocksReadShared - earlier.BlocksReadShared,
+		BlocksReadCached:   s.BlocksReadCached - earlier.BlocksReadCached,
 		BorrowsRejected:    s.BorrowsRejected - earlier.BorrowsRejected,
 		DiskReads:          s.DiskReads - earlier.DiskReads,
 		Hints:              s.Hints - earlier.Hints,
