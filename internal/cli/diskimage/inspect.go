@@ -165,6 +165,9 @@ func (l layer) check(ctx context.Context, extents descriptor, below []layer) err
 	if report.Corruptions+report.CheckErrors > 0 {
 		return fault.Damaged.Errorf("%q is truncated or damaged (%w); copy it again, or see \"qemu-img check\"", l.Filename, err)
 	}
+	if l.Format == QCOW2 && filepath.IsAbs(l.Filename) { // and not a URL
+		return checkQCOW2End(ctx, l.Filename)
+	}
 	return nil
 }
 
