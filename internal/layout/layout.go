@@ -16,12 +16,15 @@ type Layout struct {
 	VsockPort   uint32 `json:"vsock_port,omitempty"`   // where agents are taken on AF_VSOCK; 0 if they are not
 }
 
+// runName is the directory of the sockets in a pool, unless RunDir names another.
+const runName = "run"
+
 // Run returns the directory of the sockets.
 func (l Layout) Run() string {
 	if l.RunDir != "" {
 		return l.RunDir
 	}
-	return filepath.Join(l.Pool, "run")
+	return filepath.Join(l.Pool, runName)
 }
 
 // Control returns the path of the control socket.

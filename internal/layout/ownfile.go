@@ -53,7 +53,7 @@ func RefusePoolFile(pool, path string) error {
 // file in any pool's directory.
 func RefuseAsData(pool, path string) error {
 	owner := poolBehind(path)
-	if path == filepath.Join(pool, recordName) {
+	if path == filepath.Join(pool, recordName) || path == filepath.Join(pool, runName) {
 		owner = pool
 	}
 	if owner != "" {
@@ -80,7 +80,7 @@ func poolHolding(path string) string {
 	if err != nil || !IsPool(dir) {
 		return ""
 	}
-	if name == recordName || slices.Contains(superblocks, name) || filepath.Ext(name) == "" && exists(path) {
+	if name == recordName || name == runName || slices.Contains(superblocks, name) || filepath.Ext(name) == "" && exists(path) {
 		return dir
 	}
 	return ""
