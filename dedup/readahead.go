@@ -41,14 +41,13 @@ func (a *readAhead) earn(at core.Location) {
 	if a.needed = true; !slices.Contains(a.lastSaved[:], near) {
 		copy(a.lastSaved[1:], a.lastSaved[:])
 		a.lastSaved[0] = near
-		a.allowance = min(a.allowance+seekBlocks, maxAllowance)
+		a.allowance += seekBlocks
 	}
 }
 
 // grow extends a window as far as the allowance affords.
 func (a *readAhead) grow(w *window) {
-	a.allowance = min(a.allowance+missAllowance, maxAllowance)
-	if a.allowance < 4*minWindow {
+	if a.allowance += missAllowance; a.allowance < 4*minWindow {
 		return
 	}
 	size := core.PBN(min(1<<(bits.Len(uint(a.allowance/4))-1), maxWindow))
@@ -140,11 +139,19 @@ func (q *Queue) planWindows() {
 		return joined
 	})
 	slices.SortFunc(misses, func(a, b *slot) int { return cmp.Compare(a.place, b.place) })
-	for len(misses) > 0 {
+	for last := core.PBN(0); len(misses) > 0; {
 		wanted, n, gaps := group(misses, slotLocation)
+		// A gap that the head passes over anyway is free, also where a window ends.
+		if start := max(wanted.lo&^(maxWindow-1), last); last > 0 && wanted.lo > start && wanted.lo <= last+seekBlocks {
+			wanted.lo, gaps = start, true
+		}
+		if n < len(misses) && misses[n].place <= wanted.hi+seekBlocks {
+			wanted.hi, gaps = max(wanted.hi, core.CeilDiv(wanted.lo+1, maxWindow)*maxWindow), true
+		}
 		w := wanted
 		a.grow(&w)
 		r.trim(&w, wanted, owner)
+		last = w.hi
 		w.owner, w.volume, w.askedBy = owner, q.volume, n
 		if extra := int(w.hi - w.lo - (wanted.hi - wanted.lo)); (extra > 0 || gaps) && r.add(w, misses[:n]) {
 			a.allowance -= extra
@@ -156,7 +163,7 @@ func (q *Queue) planWindows() {
 		}
 		misses = misses[n:]
 	}
-	a.misses = a.misses[:0]
+	a.misses, a.allowance = a.misses[:0], min(a.allowance, maxAllowance)
 }
 
 // followStreams reads along the volume, ahead of each stream, when this pass has

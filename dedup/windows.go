@@ -24,15 +24,12 @@ func (w *window) covers(at core.Location, owner core.VolumeID) bool {
 	return w.owner == owner && w.lo <= at.PBN() && at.End() <= w.hi
 }
 
-const (
-	// windowReaders keep the disk busy, and leave the order to the list.
-	windowReaders = 2
-	// maxWindows wait at most. Those that nobody waits for may take a quarter.
-	maxWindows = 256
-)
+// maxWindows wait at most. Those that nobody waits for may take a quarter.
+const maxWindows = 256
 
 // windowReader reads windows for all queues, upwards across the disk and round
-// again. It is safe for concurrent use, and depends on no event loop.
+// again. It makes one request at a time, since two could overtake each other, at
+// the price of a seek. It is safe for concurrent use, and depends on no event loop.
 type windowReader struct {
 	pool    *Pool
 	running sync.WaitGroup
@@ -40,7 +37,7 @@ type windowReader struct {
 	mu      sync.Mutex
 	windows []*window
 	head    core.PBN // the end of the last one begun
-	readers int
+	reading bool
 }
 
 func (r *windowReader) find(at core.Location, owner core.VolumeID) *window {
@@ -91,10 +88,8 @@ func (r *windowReader) add(w window, slots []*slot) bool {
 	}
 	w.waiting = slices.Clone(slots)
 	r.windows = append(r.windows, &w)
-	hire := r.readers < windowReaders
-	if hire {
-		r.readers++
-	}
+	hire := !r.reading
+	r.reading = true
 	r.mu.Unlock()
 	if hire {
 		r.pool.spawn(&r.running, r.work)
@@ -113,7 +108,7 @@ func (r *windowReader) next() *window {
 		}
 	}
 	if best == nil {
-		r.readers--
+		r.reading = false
 		return nil
 	}
 	best.begun, r.head = true, best.hi

@@ -44,6 +44,8 @@ type File interface {
 	Allocate(off, n int64) error
 	// Release gives a range's space back; its content becomes undefined.
 	Release(off, n int64) error
+	// Prefetch starts reading a range into the kernel's cache. It promises nothing.
+	Prefetch(off, n int64)
 	// Forget drops clean cached pages, so that reads show what the disk holds.
 	Forget()
 }

@@ -29,6 +29,8 @@ func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_R
 // Size seeks because a block device has no size in its inode.
 func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
 
+func (f *file) Prefetch(off, n int64) { _ = unix.Fadvise(f.fd, off, n, unix.FADV_WILLNEED) }
+
 func (f *file) Forget() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
 
 func (f *file) Allocate(off, n int64) error {

@@ -3,6 +3,7 @@ package pager
 import (
 	"cmp"
 	"errors"
+	"time"
 
 	"vhost-dedup/dedup/internal/core"
 )
@@ -62,6 +63,11 @@ func (e *errand) want(k key, v version) error {
 	return ErrWait
 }
 
+const (
+	seekTime  = 2 * time.Millisecond
+	seekBytes = 2 * groupBytes
+)
+
 // run does the I/O that the last attempt asked for. The caller lacks the lock.
 func (p *Pager) run(e *errand) error {
 	if len(e.wanted) > 0 {
@@ -73,8 +79,13 @@ func (p *Pager) run(e *errand) error {
 	}
 	for _, k := range e.wanted {
 		f := e.pages[k]
+		t, began := p.tables[k.table()], time.Now()
 		f.page = new(Page)
-		f.err = p.tables[k.table()].readVersion(k.number(), f.version, f.page)
+		f.err = t.readVersion(k.number(), f.version, f.page)
+		// After a seek, the page's neighbours cost little more.
+		if time.Since(began) > seekTime {
+			t.file.Prefetch(f.offset&^(seekBytes-1), seekBytes)
+		}
 	}
 	var err error
 	for _, k := range e.unreserved {

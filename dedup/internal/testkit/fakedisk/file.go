@@ -133,6 +133,7 @@ func (f *file) Blank() (blank bool, err error) {
 }
 
 func (f *file) StartSync()                    {}
+func (f *file) Prefetch(_, _ int64)           {}
 func (f *file) Forget()                       {}
 func (f *file) Close() error                  { return nil }
 func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake", Block: f.name == BlockDevice} }
