@@ -3,8 +3,10 @@ package dedup
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"sync"
 	"syscall"
 	"testing"
@@ -260,7 +262,7 @@ func TestScatteredVolumeThatIsReadInOrderBecomesFast(t *testing.T) {
 	v, data := r.create("v"), distinct(0, 8*mib)
 	writeShuffled(t, v, data)
 	assert.True(t, "it was scattered", diskReads(t, v, data) > 4*mib)
-	eventually(func() bool { return r.Stats().BlocksCompacted == 8*mib })
+	assert.Eventually(t, "the background has done it", func() bool { return r.Stats().BlocksCompacted == 8*mib })
 	assert.True(t, "it reads in order", diskReads(t, v, data) < 64)
 	r.close()
 }
@@ -301,4 +303,20 @@ func TestCompactorGivesWayToGuests(t *testing.T) {
 		assert.Equal(t, "its rest in an idle pool", time.Since(began), 0)
 		r.close()
 	})
+}
+
+func TestCompactedPoolOfMixedVolumesStaysAsItIs(t *testing.T) {
+	r, random := newRig(t, Options{Compress: true}), rand.New(rand.NewPCG(5, 6))
+	for i := range 3 {
+		var data []byte
+		for len(data) < 8<<20 { // files, of which half are common, and some do not compress
+			first, n := random.IntN(40)*100, 1+random.IntN(60)
+			data = append(data, noise(first+random.IntN(2)*(i+1)<<20, n, []int{500, 2000, BlockSize}[first%3])...)
+		}
+		writeShuffled(t, r.create(strconv.Itoa(i)), data)
+	}
+	first := r.compact("").Blocks
+	second := r.compact("").Blocks
+	assert.True(t, fmt.Sprintf("it has settled: %d blocks moved, then %d", first, second), second < first/4)
+	assert.Equal(t, "blocks moved after that", r.compact("").Blocks, 0)
 }

@@ -198,7 +198,7 @@ func TestPassingOutageLeavesNoDamage(t *testing.T) {
 			r.close()
 			inBackground(r)
 			r.open()
-			eventually(func() bool { return r.Stats().DamagedBlocks == 0 })
+			assert.Eventually(t, "the background has done it", func() bool { return r.Stats().DamagedBlocks == 0 })
 		},
 	} {
 		r := newRig(t, Options{})

@@ -8,7 +8,6 @@ import (
 	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
@@ -235,13 +234,6 @@ func (r *rig) gate(call fakedisk.Call, name string) (reached <-chan struct{}, op
 	r.t.Cleanup(open)
 	r.on(call, name, func() error { arrive(); <-opened; return nil })
 	return arrived, open
-}
-
-// eventually waits for a condition. The test's timeout is the only bound.
-func eventually(holds func() bool) {
-	for !holds() {
-		time.Sleep(time.Millisecond)
-	}
 }
 
 func (r *rig) logged(message string) int { return r.logs.FilterMessageSnippet(message).Len() }

@@ -126,7 +126,7 @@ func TestIdlePoolGivesSpaceBackByItself(t *testing.T) {
 	r := newRig(t, Options{}, inBackground)
 	write(t, r.create("v"), 0, distinct(0, 1000))
 	assert.OK(t, r.DeleteVolume("v"))
-	eventually(func() bool { return r.disk.Taken("data") == BlockSize })
+	assert.Eventually(t, "the background has done it", func() bool { return r.disk.Taken("data") == BlockSize })
 	r.close()
 }
 

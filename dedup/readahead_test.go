@@ -164,7 +164,7 @@ func TestHostCacheGivesWayToTheMetadata(t *testing.T) {
 	expect(t, v, 1<<39/BlockSize, data)
 	full := r.Stats().HostCacheUsedBytes
 	assert.Must(scatter(v, 2000))
-	eventually(func() bool {
+	assert.Eventually(t, "the background has done it", func() bool {
 		s := r.Stats()
 		return s.HostCacheUsedBytes < full-4<<20 && s.HostCacheBytes+s.MetadataCacheBytes+s.IndexBytes+int64(r.limits.chunks)*chunkBytes <= 2*MinMemory
 	})

@@ -65,14 +65,14 @@ type survey struct {
 }
 
 func (v *Volume) survey(r core.Span) (s survey, err error) {
-	var all, fixed seekCounter
+	var now, after seekCounter
 	seen := map[core.BlockID]bool{}
 	err = v.eachBlock(r, func(b blocks.Block, refs uint64) {
 		if seen[b.ID] || b.Flags&blocks.Damaged != 0 || b.Location.PBN() == 0 {
 			return
 		}
 		seen[b.ID] = true
-		all.add(b.Location)
+		now.add(b.Location)
 		untried := v.pool.compress && b.Flags&blocks.Tried == 0
 		if untried {
 			s.untried = append(s.untried, b)
@@ -80,11 +80,13 @@ func (v *Volume) survey(r core.Span) (s survey, err error) {
 		if untried || b.Flags&blocks.Placed == 0 || refs == 1 {
 			s.movable = append(s.movable, b)
 			s.placed += int(min(b.Flags&blocks.Placed, 1))
+			after.add(core.At(1<<core.NumberBits - 1)) // they would all lie together
 		} else {
-			fixed.add(b.Location)
+			after.add(b.Location)
 		}
 	})
-	s.saved, s.blocks = all.seeks-fixed.seeks-1, len(seen)
+	// Each pack has its compressed blocks in one place, and the others behind them.
+	s.saved, s.blocks = now.seeks-after.seeks-s.placed/packBlocks, len(seen)
 	return s, err
 }
 

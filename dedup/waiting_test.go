@@ -154,7 +154,7 @@ func TestSyncsGoOnWhileSpaceIsGivenBack(t *testing.T) {
 	discard(t, v, 1, 999)
 	<-reached
 	write(t, v, 1, distinct(0, 1))
-	eventually(func() bool {
+	assert.Eventually(t, "the background has done it", func() bool {
 		r.meta.Mu.Lock()
 		defer r.meta.Mu.Unlock()
 		return r.meta.SettledLocked()

@@ -99,6 +99,7 @@ var sabotages = []sabotage{
 	{"export over the pool's files", "cmd/vhost-dedup/image.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
 	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
 	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},
+	{"zeros over data that came early", "internal/extent/gather.go", "end = max(end, offset+int64(len(data)))", "end = offset + int64(len(data))", "./internal/extent", "TestGatherKeepsTheContent"},
 	{"differencing disk imported", images + "/vhd.go", "case footer.Type == vhdDifferencing:", "case false:", "./" + images, "TestDifferencingDisksAreRefused"},
 	{"anything imported as raw", images + "/detect.go", "f.refuseRaw(); err != nil", "f.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
 }
