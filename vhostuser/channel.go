@@ -80,7 +80,20 @@ func (c *backendChannel) announceLocked() {
 func (c *backendChannel) awaitConfigRead(ctx context.Context) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.pendingLocked() && ctx.Err() == nil {
+	c.waitLocked(ctx, c.pendingLocked)
+	return c.configKnown
+}
+
+// awaitStart waits for a ring to run, unless an update finds that it is futile.
+func (c *backendChannel) awaitStart(ctx context.Context, futile func() bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.waitLocked(ctx, func() bool { return !c.started && !futile() })
+}
+
+// waitLocked waits for updates for as long as while holds and ctx lasts.
+func (c *backendChannel) waitLocked(ctx context.Context, while func() bool) {
+	for while() && ctx.Err() == nil {
 		if c.changed == nil {
 			c.changed = make(chan struct{})
 		}
@@ -92,5 +105,4 @@ func (c *backendChannel) awaitConfigRead(ctx context.Context) bool {
 		}
 		c.mu.Lock()
 	}
-	return c.configKnown
 }

@@ -22,6 +22,7 @@ const replyTimeout = 2 * time.Second
 // A connection is the message side of one front end.
 type connection struct {
 	socket  *net.UnixConn
+	began   time.Time
 	pid     int32 // of the peer; 0 if unknown
 	channel backendChannel
 	ending  atomic.Bool // no more messages will be handled
@@ -33,7 +34,7 @@ type connection struct {
 }
 
 func newConnection(socket *net.UnixConn) *connection {
-	c := &connection{socket: socket, closed: make(chan struct{})}
+	c := &connection{socket: socket, began: time.Now(), closed: make(chan struct{})}
 	c.control(func(fd int) {
 		if peer, err := unix.GetsockoptUcred(fd, unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
 			c.pid = peer.Pid
@@ -50,6 +51,7 @@ func (c *connection) control(f func(fd int)) {
 }
 
 func (c *connection) close() {
+	c.ending.Store(true)
 	c.channel.set(nil)
 	_ = c.socket.Close()
 	close(c.closed)

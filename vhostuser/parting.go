@@ -1,7 +1,9 @@
 package vhostuser
 
 import (
+	"context"
 	"errors"
+	"net"
 	"os"
 	"slices"
 	"time"
@@ -19,8 +21,11 @@ import (
 //
 // So a back end that leaves in good order keeps its hang-up from such a QEMU
 // until the next start. One that dies cannot, and its successor can only explain.
+//
+// The device of a running VM is stopped too while QEMU connects. There a failed
+// write does the same harm as a hang-up, so the handshake must be let finish.
 
-const lostDeviceAdvice = "QEMU 7.2 loses a disk whose daemon dies while the VM is paused; " +
+const lostDeviceAdvice = "QEMU 7.2 loses a disk whose daemon dies while the VM is paused or reconnecting; " +
 	"no completed write is lost, but QEMU must be restarted; QEMU 10.0 does not have this fault"
 
 var errNoHandshake = errors.New("it started the device without a handshake: " + lostDeviceAdvice)
@@ -43,6 +48,44 @@ type habits struct {
 func (s *session) wouldMissHangUp() bool {
 	started := slices.ContainsFunc(s.rings, func(r ring) bool { return r.kick != nil })
 	return s.callsFirst && !s.awaitsEnable && !started
+}
+
+// handshakeTime is how long after it connects a front end may hold up Close.
+var handshakeTime = time.Second
+
+func (c *connection) awaitHandshake() {
+	ctx, cancel := context.WithDeadline(context.Background(), c.began.Add(handshakeTime))
+	defer cancel()
+	c.channel.awaitStart(ctx, c.ending.Load)
+}
+
+// stopAccepting refuses those who dial from now on, and ends the accept loop.
+// Closing the listener would also hang up on one that has dialled already.
+func (s *Server) stopAccepting() {
+	if raw, err := s.listener.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_RD) })
+	}
+	_ = s.listener.SetDeadline(time.Unix(0, 0))
+	s.accepting.Wait()
+}
+
+// takeQueued returns a connection that waits to be accepted, or nil.
+func (s *Server) takeQueued() (socket *net.UnixConn) {
+	raw, err := s.listener.SyscallConn()
+	if err != nil {
+		return nil
+	}
+	_ = raw.Control(func(listener uintptr) {
+		fd, _, err := unix.Accept4(int(listener), unix.SOCK_CLOEXEC)
+		if err != nil {
+			return
+		}
+		file := os.NewFile(uintptr(fd), "front end")
+		defer file.Close()
+		conn, _ := net.FileConn(file)
+		socket, _ = conn.(*net.UnixConn)
+	})
+	return socket
 }
 
 // SetKeepsake has Close call open for a front end whose hang-up it defers. The

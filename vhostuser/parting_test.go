@@ -2,12 +2,16 @@ package vhostuser_test
 
 import (
 	"errors"
+	"os"
+	"sync"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/vhostuser"
 )
 
 func TestHangUpIsDeferredOnlyForAStoppedOldQEMU(t *testing.T) {
@@ -59,4 +63,32 @@ func TestHangUpIsDeferredOnlyForAStoppedOldQEMU(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestCloseLetsAHandshakeFinish(t *testing.T) {
+	vhostuser.SetHandshakeTime(t, time.Hour)
+	for range 50 { // Close finds the connection accepted in some rounds, and queued in others
+		s := start(t)
+		conn, err := frontend.Dial(s.Socket)
+		assert.OK(t, err)
+		var frontEnd sync.WaitGroup
+		frontEnd.Go(func() {
+			for _, err := os.Stat(s.Socket); err == nil; _, err = os.Stat(s.Socket) {
+				time.Sleep(time.Millisecond)
+			}
+			if _, err := conn.Get(frontend.GetFeatures, nil); err != nil {
+				t.Errorf("in the handshake: %v", err)
+			}
+			conn.Close()
+		})
+		assert.OK(t, s.Close())
+		frontEnd.Wait()
+	}
+}
+
+func TestCloseDoesNotWaitForAStartedDevice(t *testing.T) {
+	vhostuser.SetHandshakeTime(t, time.Hour)
+	s := start(t)
+	connect(t, s, frontend.Options{})
+	assert.OK(t, s.Close())
 }

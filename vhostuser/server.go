@@ -42,9 +42,10 @@ type Server struct {
 	log       *zap.Logger
 	newDevice func() (virtio.Device, error)
 
-	cancel  context.CancelFunc
-	running sync.WaitGroup // the accept loop and the current connection
-	current atomic.Pointer[connection]
+	cancel    context.CancelFunc
+	accepting sync.WaitGroup
+	running   sync.WaitGroup // the current connection
+	current   atomic.Pointer[connection]
 
 	mu          sync.Mutex
 	lastFailure failure
@@ -67,8 +68,9 @@ type failure struct {
 // nil; lines that a peer can cause are rate-limited.
 func NewServer(l *net.UnixListener, log *zap.Logger, newDevice func() (virtio.Device, error)) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
+	_ = l.SetDeadline(time.Time{}) // from here on, a deadline means Close
 	s := &Server{listener: l, log: ratelog.New(log), newDevice: newDevice, cancel: cancel}
-	s.running.Go(func() { s.accept(ctx) })
+	s.accepting.Go(func() { s.accept(ctx) })
 	return s
 }
 
@@ -123,10 +125,15 @@ func (s *Server) AwaitConfigRead(ctx context.Context) bool {
 // device and hangs up. Other requests stay in their rings for a successor.
 //
 // A QEMU that would not recover from a hang-up while its device is stopped sees
-// none until it starts the device again, and reconnects only then.
+// none until it starts the device again, and reconnects only then. For its sake
+// a front end that has just dialled gets up to a second to finish its handshake.
 func (s *Server) Close() error {
-	s.cancel()
+	s.stopAccepting()
 	err := s.listener.Close()
+	if c := s.current.Load(); c != nil {
+		c.awaitHandshake()
+	}
+	s.cancel()
 	s.running.Wait()
 	if errors.Is(err, net.ErrClosed) {
 		return nil
@@ -139,6 +146,11 @@ func (s *Server) accept(ctx context.Context) {
 		socket, err := s.listener.AcceptUnix()
 		switch {
 		case errors.Is(err, net.ErrClosed):
+			return
+		case errors.Is(err, os.ErrDeadlineExceeded): // from stopAccepting
+			if socket := s.takeQueued(); socket != nil {
+				s.admit(ctx, newConnection(socket))
+			}
 			return
 		case err != nil:
 			s.log.Error("cannot accept a front end", zap.Error(err))
@@ -155,10 +167,6 @@ func (s *Server) admit(ctx context.Context, c *connection) {
 			s.log.Warn("refused a second front end: another VM is attached; stop that VM first, or give this one a clone",
 				zap.Int32("pid", c.pid), zap.Int32("attached_pid", holder.pid))
 		}
-		c.close()
-		return
-	}
-	if ctx.Err() != nil {
 		c.close()
 		return
 	}
