@@ -19,7 +19,7 @@ const (
 	// FleetDataMiB is the size of the data that they all read.
 	FleetDataMiB = 240
 	// MinGuestMiB is the least RAM in which a guest can unpack and run fio.
-	MinGuestMiB = 288
+	MinGuestMiB = 320
 	// daemonMiB is the part of the memory budget set aside for the daemon and
 	// the bridges. What they really use is measured.
 	daemonMiB = 64

@@ -37,6 +37,9 @@ func (b *bench) equalMemory(ctx context.Context) ([]row, error) {
 		if err != nil {
 			return nil, err
 		}
+		if c.plain.qemuCache == "none" && rival.warm.Disk.BytesRead == 0 {
+			return nil, fmt.Errorf("guests of %d MiB hold all their data, and this part is about those that cannot", c.guestMiB)
+		}
 		ours, err := b.readSameData(ctx, c.images, daemon, small)
 		if err != nil {
 			return nil, err
