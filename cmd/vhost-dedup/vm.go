@@ -219,7 +219,7 @@ free -device pcie-root-port,id=port1,chassis=1. If attaching fails, it is undone
 		case v.Attached:
 			return fault.Conflict.Errorf("volume %q is already in use by a VM; detach it there first, or attach a clone", name)
 		case v.Waiting:
-			notef("a VM lost its connection to volume %q and may want it back; unless that is this VM, detach it again and attach a clone", name)
+			notef("volume %q is kept for a VM that lost its connection; unless that is this VM, attach a clone, or see the daemon's log", name)
 		}
 		return monitor.Attach(ctx, qemu.Disk{Name: name, Socket: v.Socket}, *bus)
 	})

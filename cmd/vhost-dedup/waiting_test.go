@@ -1,10 +1,13 @@
 package main
 
 import (
+	"os/exec"
+	"path/filepath"
 	"strings"
 	"testing"
 
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/roster"
 	"vhost-dedup/internal/testkit/frontend"
 )
 
@@ -80,6 +83,28 @@ func TestVMNeverGetsTheDiskThatTookItsName(t *testing.T) {
 			c.ok("volume", "delete", "a") // that VM has no claim on this one
 		})
 	}
+}
+
+func TestSecondVMCannotTakeTheVolumeOfOneThatWaits(t *testing.T) {
+	t.Parallel()
+	c := newCLI(t).serving()
+	v := decode[control.Volume](c, "volume", "create", "a", "1M")
+	check(t, c.Stop())
+	first := exec.CommandContext(t.Context(), "sleep", "1h")
+	check(t, first.Start())
+	holders, err := roster.Open(filepath.Dir(v.Socket))
+	check(t, err)
+	check(t, holders.Enter(roster.Disk{Name: v.Name, Serial: v.Serial}, first.Process.Pid))
+
+	c.serving()
+	if second, err := frontend.Connect(v.Socket, frontend.Options{}); err == nil {
+		second.Close()
+		t.Fatal("the second VM was given the disk")
+	}
+	eventually(t, "the log says why", func() bool { return strings.Contains(c.Log(), "another VM is waiting") })
+	check(t, first.Process.Kill())
+	_ = first.Wait()
+	c.attach("a")
 }
 
 func TestResizeSaysWhetherTheGuestWasTold(t *testing.T) {

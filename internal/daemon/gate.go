@@ -32,7 +32,7 @@ func (g *gate) keep(e *endpoint, log *zap.Logger) {
 			return
 		}
 		err := g.roster.Enter(g.disk, pid)
-		if err != nil && !errors.Is(err, roster.ErrOtherDisk) {
+		if err != nil && !errors.Is(err, roster.ErrOtherDisk) && !errors.Is(err, roster.ErrOtherVM) {
 			log.Warn("cannot record the VM, so nothing will guard its volume while the daemon is stopped", zap.Error(err))
 			err = nil
 		}

@@ -21,8 +21,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrOtherDisk means that a VM holds an earlier disk of the same name.
-var ErrOtherDisk = errors.New("it was using an earlier volume of this name, and would take this one for that")
+// These are the reasons for keeping a VM from a disk.
+var (
+	// ErrOtherDisk means that the VM holds an earlier disk of the same name.
+	ErrOtherDisk = errors.New("it was using an earlier volume of this name, and would take this one for that")
+	// ErrOtherVM means that another VM holds the disk. That one would come back,
+	// with its filesystems still mounted, to whatever this one had made of them.
+	ErrOtherVM = errors.New("another VM is waiting to get this volume back")
+)
 
 // Disk is one volume. Another can take its name, but not its serial.
 type Disk struct{ Name, Serial string }
@@ -133,8 +139,8 @@ func (r *Roster) Sweep() {
 }
 
 // Enter notes that the process pid, or an unknown one for 0, holds disk. With
-// ErrOtherDisk it must not be let at the disk. Any other error only means that
-// the entry will not outlast this Roster.
+// ErrOtherDisk or ErrOtherVM it must not be let at the disk. Any other error only
+// means that the entry will not outlast this Roster.
 func (r *Roster) Enter(disk Disk, pid int) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -144,6 +150,9 @@ func (r *Roster) Enter(disk Disk, pid int) error {
 	r.dropLocked(disk.Name, entry.stale)
 	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && e.vm.pid == pid }); found {
 		return nil
+	}
+	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && !e.vm.mayBe(pid) }); found {
+		return fmt.Errorf("%w (%v); give this one a clone, stop that one or, if it no longer has the disk, remove %s", ErrOtherVM, e.vm, e.file)
 	}
 	e := entry{serial: disk.Serial, vm: identify(pid)}
 	file := fmt.Sprintf(fileFormat, disk.Name, e.serial, pid, e.vm.started, r.namespace, r.scope)

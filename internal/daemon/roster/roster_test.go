@@ -118,3 +118,21 @@ func TestEntryThatCannotBeWrittenStillCounts(t *testing.T) {
 	}
 	expectHeld(t, r, "in memory", true)
 }
+
+func TestDiskIsKeptForItsHolder(t *testing.T) {
+	dir := t.TempDir()
+	vm := exec.CommandContext(t.Context(), "sleep", "1h")
+	assert.OK(t, vm.Start())
+	assert.OK(t, open(t, dir).Enter(first, vm.Process.Pid))
+
+	r := open(t, dir)
+	if err := r.Enter(first, os.Getpid()); !errors.Is(err, ErrOtherVM) || !strings.Contains(err.Error(), onlyFile(t, dir)) {
+		t.Errorf("a second VM: %v", err)
+	}
+	assert.OK(t, r.Enter(first, vm.Process.Pid))
+	assert.OK(t, r.Enter(first, 0)) // it may be the holder
+
+	assert.OK(t, vm.Process.Kill())
+	_ = vm.Wait()
+	assert.OK(t, r.Enter(first, os.Getpid()))
+}
