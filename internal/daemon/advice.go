@@ -24,6 +24,7 @@ type diagnosis struct {
 // causes come before the wide, and damage before whatever it may bring about.
 var diagnoses = []diagnosis{
 	{dedup.ErrDataTaken, fault.Conflict, `a copied pool needs a copy of the data, and a new one other data: name it with "vhost-dedup serve --data"`},
+	{dedup.ErrDataInDoubt, fault.Conflict, `if the pool was moved, name its data with "vhost-dedup serve --data"; if it is a copy, copy the data too, and name that`},
 	{dedup.ErrDataMismatch, fault.Damaged, `restore both from one backup, or accept the loss of what differs with "vhost-dedup serve --adopt-data"`},
 	{dedup.ErrWrongData, fault.Failed, `name the right file or device with "vhost-dedup serve --data"`},
 	{dedup.ErrDataNotBlank, fault.Failed, "give another --data, or add --force to overwrite it"},

@@ -21,6 +21,7 @@ func TestEachErrorGetsOneKindAndOneRemedy(t *testing.T) {
 		{[]error{dedup.ErrNoSpace, dedup.ErrDataLimit}, fault.NoSpace, "--max-data"},
 		{[]error{dedup.ErrDamaged, dedup.ErrDataMismatch}, fault.Damaged, "--adopt-data"},
 		{[]error{dedup.ErrDataNotBlank, dedup.ErrDataTaken}, fault.Conflict, "copy of the data"},
+		{[]error{dedup.ErrDataInDoubt}, fault.Conflict, "if the pool was moved"},
 		{[]error{dedup.ErrDataNotBlank}, fault.Failed, "--force"},
 		{[]error{dedup.ErrRecoveryBlocked}, fault.Failed, "check --repair"},
 		{[]error{dedup.ErrWrongData}, fault.Failed, "serve --data"},
