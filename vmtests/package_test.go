@@ -2,8 +2,10 @@ package vmtests
 
 import (
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -40,6 +42,15 @@ func TestPackagedProgramServesAGuest(t *testing.T) {
 	root := bed.Path("root")
 	inCheckout(t, "dpkg-deb", "--extract", packageOf(t, bed.Binary), root)
 	serveAGuestFrom(t, bed, filepath.Join(root, "usr/bin"))
+}
+
+// The sandbox forbids userfaultfd, and @system-service lacks its stand-in.
+func TestServiceMayAskWhetherAPageIsPresent(t *testing.T) {
+	unit, err := os.ReadFile("../packaging/vhost-dedup.service")
+	check(t, err)
+	if !regexp.MustCompile(`(?m)^SystemCallFilter=[^~].*\bmincore\b`).Match(unit) {
+		t.Error("the unit forbids mincore, so borrows would refill balloons")
+	}
 }
 
 // serveAGuestFrom follows "Getting started" with the program in bin, as a user
