@@ -49,7 +49,8 @@ func testAttachAndDetach(t *testing.T, r *rig, machineType string, ports []strin
 	on := func(command, volume string, flags ...string) []string {
 		return append([]string{command, volume, "--qmp", m.QMPSocket()}, flags...)
 	}
-	const awaitDisk = "until [ -b /dev/vda ]; do usleep 20000; done"
+	// The node appears a moment before it can be opened.
+	const awaitDisk = "until head -c 1 /dev/vda >/dev/null 2>&1; do usleep 20000; done"
 
 	r.refusal("nowhere", on("attach", "data", "--bus", "nowhere")...)
 	m.expectNoLeftovers("data")

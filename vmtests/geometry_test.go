@@ -38,6 +38,6 @@ func testGeometry(t *testing.T, r *rig) {
 	r.cli("volume", "export", "made", image)
 	r.cli("volume", "import", "imported", image)
 	r.cli("attach", "imported", "--qmp", m.QMPSocket())
-	m.expect("until [ -b /dev/vdb ]; do usleep 10000; done; blockdev --getss /dev/vdb", "4096")
-	m.expect("until [ -b /dev/vdb2 ]; do usleep 10000; done; mount /dev/vdb2 /mnt; cat /mnt/note", "kept")
+	m.expect("until head -c 1 /dev/vdb >/dev/null 2>&1; do usleep 10000; done; blockdev --getss /dev/vdb", "4096")
+	m.expect("until head -c 1 /dev/vdb2 >/dev/null 2>&1; do usleep 10000; done; mount /dev/vdb2 /mnt; cat /mnt/note", "kept")
 }
