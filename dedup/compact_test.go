@@ -320,3 +320,85 @@ func TestCompactedPoolOfMixedVolumesStaysAsItIs(t *testing.T) {
 	assert.True(t, fmt.Sprintf("it has settled: %d blocks moved, then %d", first, second), second < first/4)
 	assert.Equal(t, "blocks moved after that", r.compact("").Blocks, 0)
 }
+
+func TestRepairFollowsBlocksThatMovedSinceTheCheckpoint(t *testing.T) {
+	r := newRig(t, Options{Compress: true}, func(r *rig) { r.limits.journalSize = 4 << 20 })
+	v, data := r.create("v"), noise(0, 2*mib, 1000)
+	write(t, v, 0, data)
+	assert.OK(t, r.meta.Checkpoint())
+	r.rotPage(pager.Blocks, 2)
+	r.compact("v")
+	write(t, r.create("w"), 0, noise(10_000, 8*mib, BlockSize)) // into the places that it left
+	assert.OK(t, r.meta.Settle())
+	r.kill()
+	assert.True(t, "nothing is lost", r.check(CheckOptions{Repair: true, Data: true}).Clean())
+	r.open()
+	expect(t, r.volume("v"), 0, data)
+}
+
+func TestCompactorLeavesTheReserveAlone(t *testing.T) {
+	for name, open := range fullRigs(32 << 20) {
+		t.Run(name, func(t *testing.T) {
+			r := open(t)
+			r.compress = true
+			// Every other block is b's alone, and shares its place with a's.
+			data := noise(0, 16*mib, 1800)
+			b := r.create("b")
+			assert.Must(r.create("a").WriteCompact(data, 0))
+			for i, j := range rand.New(rand.NewPCG(1, 2)).Perm(8 * mib) {
+				write(t, b, int64(i), data[2*j*BlockSize:][:BlockSize])
+				discard(t, r.volume("a"), int64(2*j), 1)
+			}
+			filler := r.create("filler")
+			for at := int64(0); r.Stats().FreeBlocks > mib; at += mib {
+				write(t, filler, at, noise(1<<20+int(at), mib, BlockSize))
+			}
+			limit := r.Stats().StoredBytes + r.Stats().FreeBlocks*BlockSize
+			assert.True(t, "it has stopped in time", r.compact("b").StoredAfter <= limit+mib*BlockSize/2)
+			assert.OK(t, mount(t, filler).commit(10))
+		})
+	}
+}
+
+func TestGapsBetweenCompressedBlocksAreReclaimedUnasked(t *testing.T) {
+	r := newRig(t, Options{Compress: true})
+	v := r.create("v")
+	assert.Must(v.WriteCompact(noise(0, 32*mib, 400), 0))
+	before := r.Stats().StoredBytes
+	for i := int64(0); i < 32*mib; i += 8 {
+		discard(t, v, i, 7)
+	}
+	assert.OK(t, r.meta.Settle())
+	r.compactDueZones()
+	assert.True(t, "most is free again", r.Stats().StoredBytes < before/4)
+	expect(t, v, 7, noise(7, 1, 400))
+}
+
+func TestReadsAloneDoNotKeepTheCompactorBusy(t *testing.T) {
+	r, now := newRig(t, Options{}), time.Now()
+	data := distinct(0, 8*mib)
+	writeShuffled(t, r.create("v"), data)
+	r.close()
+	r.open()
+	for _, want := range []int{1, 0} {
+		expect(t, r.volume("v"), 0, data)
+		chores, _ := r.dueChores(now)
+		assert.Equal(t, "chores", len(chores), want)
+		r.afterAWhile(&now, time.Minute)
+	}
+}
+
+func TestBatchGivesItsMemoryToTheMetadata(t *testing.T) {
+	r := newRig(t, Options{}, func(r *rig) { r.limits.indexBytes = 32 << 20 })
+	v, data := r.create("v"), distinct(0, 12*mib)
+	writeShuffled(t, v, data)
+	var written int64 // the most memory that it had while writing
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if r.Pool.limits.indexBytes = 8 << 20; call == fakedisk.Write && name == "data" { // as if the index had grown
+			written = max(written, r.compactor.memory)
+		}
+		return nil
+	})
+	assert.Equal(t, "blocks moved", r.compact("v").Blocks, 12*mib)
+	assert.Equal(t, "bytes of the batch", written, spanBlocks*BlockSize)
+}

@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -9,7 +10,7 @@ import (
 	"vhost-dedup/dedup/internal/space"
 )
 
-// Moving blocks out of an extent takes a pass over the whole block table, since
+// Moving blocks out of an extent takes two passes over the whole block table, since
 // nothing leads from a place to its block. So it is done for many at a time.
 
 // makeRoom empties extents for a batch that is to be laid out in order, if the
@@ -39,7 +40,7 @@ func (c *compaction) makeRoom(b *batch) error {
 	if err := m.Settle(); err != nil {
 		return err
 	}
-	moved, err := c.evacuate(space.ExtentBlocks-2, min(lacking+space.ExtentBlocks, gaps), space.InGaps)
+	moved, err := c.evacuate(space.ExtentBytes-2*BlockSize, int(min(lacking+space.ExtentBlocks, gaps)/space.ExtentBlocks), space.InGaps)
 	if errors.Is(err, ErrNoSpace) {
 		err = nil // the batch takes what there is
 	}
@@ -71,95 +72,112 @@ func (c *compaction) refresh(b *batch) error {
 }
 
 // gather moves the blocks of half-empty extents together, so that the host gets
-// those back.
+// those back, and with them the gaps between compressed blocks.
 func (c *compaction) gather() error {
+	m := c.pool.meta
 	for {
-		if err := c.pool.meta.Settle(); err != nil {
+		if err := m.Settle(); err != nil {
 			return err
 		}
 		c.pool.compactor.turn.Lock()
-		extents, err := c.evacuate(space.ExtentBlocks/2, maxBatch, space.Whole)
+		moved, err := c.evacuate(space.ExtentBytes/2, maxBatch/space.ExtentBlocks, space.Whole)
 		c.pool.compactor.turn.Unlock()
-		if err != nil || extents == 0 {
+		m.Mu.Lock()
+		m.Space.Stranded = 0
+		m.Mu.Unlock()
+		if !c.retries(err) && (err != nil || moved == 0) {
 			return err
 		}
 	}
 }
 
-// evacuate empties the emptiest extents that have at most atMost blocks in use,
-// up to a number of blocks, and returns how many it took. It requires the turn.
-func (c *compaction) evacuate(atMost, room int64, layout space.Layout) (int, error) {
-	m, b := c.pool.meta, c.newBatch()
-	extents, err := c.sparseExtents(atMost, room)
-	// Two or three cannot be sure to end as fewer.
-	if err != nil || len(extents) == 0 || layout == space.Whole && len(extents) < 4 {
+// gatherDueLocked reports whether enough may have been stranded for the background to look.
+func (p *Pool) gatherDueLocked() bool {
+	return p.meta.Space.Stranded > max(space.ExtentBytes, p.meta.Space.Used()*BlockSize/16)
+}
+
+// evacuate empties up to n of the extents that hold at most this many bytes, and
+// returns the blocks that it moved. It requires the turn.
+func (c *compaction) evacuate(atMost uint32, n int, layout space.Layout) (int64, error) {
+	m := c.pool.meta
+	extents, n, err := c.emptiest(atMost, n)
+	// One or two cannot be sure to end as fewer, beside the one being filled.
+	if err != nil || n == 0 || layout == space.Whole && n < 3 {
 		return 0, err
 	}
 	m.Mu.Lock()
 	m.Space.Shun(extents)
 	m.Mu.Unlock()
 	before := c.report.Blocks
-	for next, more := blocks.FirstID, true; more; {
+	for next := blocks.FirstID; next != 0 && err == nil; {
+		b := c.newBatch()
 		var found []blocks.Block
-		if found, next, more, err = c.blocksIn(extents, next, b.limit); err != nil {
-			return 0, err
-		}
-		slices.SortFunc(found, func(a, b blocks.Block) int { return int(a.Location.Offset() - b.Location.Offset()) })
-		b = c.newBatch()
-		if b.layout = layout; len(found) > 0 {
-			b.add(move{blocks: found})
-			if err := c.carryOut(b); err != nil {
-				return 0, err
+		next, err = c.eachStored(next, func(block blocks.Block) bool {
+			if extents.Has(uint64(block.Location.PBN() / space.ExtentBlocks)) {
+				found = append(found, block)
 			}
-		}
-	}
-	if c.report.Blocks == before {
-		return 0, nil
-	}
-	return len(extents), nil
-}
-
-// sparseExtents takes the emptiest, until emptying them gains about this much room.
-func (c *compaction) sparseExtents(atMost, room int64) (extents []space.Extent, err error) {
-	m := c.pool.meta
-	for region, more := 0, true; more && err == nil; region++ {
-		err = m.Do(func() error {
-			if more = region < m.Space.Regions(); !more {
-				return nil
-			}
-			found, err := m.Space.Sparse(region, atMost)
-			if extents = append(extents, found...); int64(len(extents)) > 4*room/space.ExtentBlocks {
-				extents = space.Emptiest(extents, int(room/space.ExtentBlocks))
-			}
-			return err
+			return len(found) < b.limit
 		})
+		if b.layout = layout; len(found) > 0 && err == nil {
+			slices.SortFunc(found, func(a, b blocks.Block) int { return cmp.Compare(a.Location.Offset(), b.Location.Offset()) })
+			b.add(move{blocks: found, empties: layout == space.Whole})
+			err = c.carryOut(b)
+		}
 	}
-	return space.Emptiest(extents, int(room/space.ExtentBlocks)), err
+	return c.report.Blocks - before, err
 }
 
-// blocksIn searches the table from an ID on, for about limit blocks that lie in
-// the extents, which are in the order of the device.
-func (c *compaction) blocksIn(extents []space.Extent, from core.BlockID, limit int) (found []blocks.Block, next core.BlockID, more bool, err error) {
+// emptiest chooses the extents for evacuate, and counts them.
+func (c *compaction) emptiest(atMost uint32, n int) (extents core.Bitset, count int, err error) {
+	var bytes []uint32 // by extent
+	_, err = c.eachStored(blocks.FirstID, func(b blocks.Block) bool {
+		e := uint64(b.Location.PBN() / space.ExtentBlocks)
+		bytes = core.Extend(bytes, e)
+		bytes[e] += uint32(max(b.Location.Length(), space.MinStride))
+		return true
+	})
+	var sparse []int
+	for e, held := range bytes {
+		if held > 0 && held <= atMost {
+			sparse = append(sparse, e)
+		}
+	}
+	slices.SortStableFunc(sparse, func(a, b int) int { return cmp.Compare(bytes[a], bytes[b]) })
 	m := c.pool.meta
-	for next, more = from, true; more && len(found) < limit && err == nil; {
+	m.Mu.Lock()
+	defer m.Mu.Unlock()
+	for _, e := range sparse {
+		if count < n && !m.Space.Busy(core.PBN(e)*space.ExtentBlocks) {
+			extents.Set(uint64(e), true)
+			count++
+		}
+	}
+	return extents, count, err
+}
+
+// eachStored visits the sound blocks from an ID on, under the pool's lock. Soon
+// after visit says false, it returns where to go on; at the end, zero.
+func (c *compaction) eachStored(from core.BlockID, visit func(blocks.Block) (more bool)) (next core.BlockID, err error) {
+	m, more := c.pool.meta, true
+	for next = from; next != 0 && more && err == nil; {
 		err = m.Do(func() error {
 			for end := next + blocks.PerPage; next < end; next++ {
 				b, err := m.Blocks.Get(next)
 				if core.IsObstacle(err) {
 					return err
 				}
-				_, inside := slices.BinarySearchFunc(extents, b.Location.PBN()&^(space.ExtentBlocks-1),
-					func(e space.Extent, first core.PBN) int { return int(e.First) - int(first) })
-				if inside && b.Flags&blocks.Damaged == 0 {
-					found = append(found, b)
+				if b.Location.PBN() != 0 && b.Flags&blocks.Damaged == 0 {
+					more = visit(b) && more
 				}
 			}
-			more = next < m.Blocks.End()
+			if next >= m.Blocks.End() {
+				next = 0
+			}
 			return nil
 		})
-		if err == nil && next/blocks.PerPage%256 == 0 {
+		if err == nil && next/blocks.PerPage%256 == 255 {
 			err = c.yield()
 		}
 	}
-	return found, next, more, err
+	return next, err
 }

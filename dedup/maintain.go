@@ -192,6 +192,9 @@ func (p *Pool) tidy() (again bool) {
 
 	m.Mu.Lock()
 	defer m.Mu.Unlock()
+	if p.gatherDueLocked() {
+		p.compactDue.raise()
+	}
 	p.ticking.tidy = again || proven < m.Journal.Records
 	return p.ticking.tidy
 }

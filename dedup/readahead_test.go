@@ -170,3 +170,19 @@ func TestHostCacheGivesWayToTheMetadata(t *testing.T) {
 	})
 	r.close()
 }
+
+func TestOneVolumesSweepDoesNotStarveAnother(t *testing.T) {
+	for volumes, most := range map[int]int{1: maxStreak, 2: 4 * maxStreak} {
+		r, busy := &windowReader{head: 10 * maxWindow}, make([]Volume, volumes)
+		late := &window{lo: maxWindow, volume: &Volume{}, waiting: []*slot{nil}}
+		r.windows = []*window{late}
+		for turn := 0; ; turn++ {
+			r.windows = append(r.windows, &window{lo: r.head, hi: r.head + 1, volume: &busy[turn%volumes], waiting: []*slot{nil}})
+			if r.next() == late {
+				break
+			}
+			assert.True(t, "it gets its turn", turn < most)
+			r.windows = r.windows[:1]
+		}
+	}
+}

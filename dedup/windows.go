@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 
@@ -17,7 +18,7 @@ type window struct {
 	volume  *Volume // whose read it counts as
 	waiting []*slot
 	askedBy int // the first of those; the others joined later
-	begun   bool
+	passed  int // over, while it was the oldest that is waited for
 }
 
 func (w *window) covers(at core.Location, owner core.VolumeID) bool {
@@ -26,6 +27,9 @@ func (w *window) covers(at core.Location, owner core.VolumeID) bool {
 
 // maxWindows wait at most. Those that nobody waits for may take a quarter.
 const maxWindows = 256
+
+// maxStreak is how many windows a volume gets in a row while another waits.
+const maxStreak = 4
 
 // windowReader reads windows for all queues, upwards across the disk and round
 // again. It makes one request at a time, since two could overtake each other, at
@@ -36,8 +40,10 @@ type windowReader struct {
 
 	mu      sync.Mutex
 	windows []*window
-	head    core.PBN // the end of the last one begun
+	head    core.PBN // the end of the last one
 	reading bool
+	served  *Volume // by the last streak windows
+	streak  int
 }
 
 func (r *windowReader) find(at core.Location, owner core.VolumeID) *window {
@@ -101,17 +107,33 @@ func (r *windowReader) add(w window, slots []*slot) bool {
 func (r *windowReader) next() *window {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	var best *window
-	for _, w := range r.windows {
-		if !w.begun && (best == nil || w.lo-r.head < best.lo-r.head) { // those behind wrap round
-			best = w
+	best := r.nearest(func(*window) bool { return true })
+	if best != nil && best.volume == r.served && r.streak >= maxStreak {
+		best = cmp.Or(r.nearest(func(w *window) bool { return w.volume != r.served && len(w.waiting) > 0 }), best)
+	}
+	// Several volumes could take turns ahead of the head, so the oldest has a limit too.
+	if i := slices.IndexFunc(r.windows, func(w *window) bool { return len(w.waiting) > 0 }); i >= 0 {
+		if r.windows[i].passed++; r.windows[i].passed > 4*maxStreak {
+			best = r.windows[i]
 		}
 	}
 	if best == nil {
 		r.reading = false
 		return nil
 	}
-	best.begun, r.head = true, best.hi
+	if r.streak++; best.volume != r.served {
+		r.served, r.streak = best.volume, 1
+	}
+	r.head = best.hi
+	return best
+}
+
+func (r *windowReader) nearest(eligible func(*window) bool) (best *window) {
+	for _, w := range r.windows {
+		if eligible(w) && (best == nil || w.lo-r.head < best.lo-r.head) { // those behind wrap round
+			best = w
+		}
+	}
 	return best
 }
 

@@ -28,11 +28,11 @@ type zoneID struct {
 }
 
 type zone struct {
-	written, wanted bool // since the compactor last looked
-	inOrder         bool // as of then
-	cold            bool // it is compressed too
-	doubled         uint8
-	changed         time.Time
+	written, wanted  bool // since the compactor last looked
+	inOrder          bool // as of then
+	cold             bool // it is compressed too
+	doubled          uint8
+	changed, visited time.Time
 }
 
 // zoneLocked returns nil if there are too many.
@@ -82,16 +82,16 @@ func (p *Pool) dueChores(now time.Time) (chores []chore, waiting bool) {
 		}
 		age, blocks := now.Sub(z.changed), core.Span{Lo: id.number * zoneBlocks, Hi: (id.number + 1) * zoneBlocks}
 		switch {
-		case v == nil || z.cold && age > coldAfter<<maxDoubled:
+		case v == nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
 			delete(zones, id)
 		case z.cold:
 		case v.state.Hidden():
 			waiting = true
 		case !z.changed.IsZero() && age >= coldAfter<<z.doubled:
-			z.wanted, z.inOrder, z.cold = false, true, true
+			z.wanted, z.inOrder, z.cold, z.visited = false, true, true, now
 			chores = append(chores, chore{v, blocks, false})
 		case z.wanted && age >= quietAfter<<z.doubled:
-			z.wanted, z.inOrder, z.cold = false, true, z.changed.IsZero()
+			z.wanted, z.inOrder, z.cold, z.visited = false, true, z.changed.IsZero(), now
 			chores = append(chores, chore{v, blocks, true})
 			waiting = waiting || !z.cold
 		default:
@@ -119,7 +119,16 @@ func joined(chores []chore) (all []chore) {
 // compactDueZones reports whether to come again.
 func (p *Pool) compactDueZones() (again bool) {
 	chores, waiting := p.dueChores(time.Now())
-	return p.runChores(joined(chores)) && (waiting || len(chores) > 0)
+	if !p.runChores(joined(chores)) {
+		return false
+	}
+	p.meta.Mu.Lock()
+	gather := p.gatherDueLocked() && p.meta.SettledLocked()
+	p.meta.Mu.Unlock()
+	if gather && !p.survives((&compaction{pool: p, report: &CompactReport{}, yield: p.givingWay()}).gather()) {
+		return false
+	}
+	return waiting || len(chores) > 0
 }
 
 // compactAllOnce finds what earlier runs left undone, which no zone remembers.
@@ -160,12 +169,20 @@ func (p *Pool) runChores(chores []chore) bool {
 	yield := p.givingWay()
 	for _, job := range chores {
 		c := &compaction{pool: p, report: &CompactReport{}, orderOnly: job.orderOnly, yield: yield}
-		switch err := c.volume(job.volume, job.blocks); {
-		case errors.Is(err, errClosed), errors.Is(err, ErrReadOnly):
+		if !p.survives(c.volume(job.volume, job.blocks)) {
 			return false
-		case err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrNoSpace):
-			p.logError("could not compact part of a volume", err)
 		}
+	}
+	return true
+}
+
+// survives logs how background compaction has ended, and reports whether it may go on.
+func (p *Pool) survives(err error) bool {
+	if errors.Is(err, errClosed) || errors.Is(err, ErrReadOnly) {
+		return false
+	}
+	if err != nil && !errors.Is(err, ErrNotFound) && !errors.Is(err, ErrNoSpace) {
+		p.logError("could not compact part of the pool", err)
 	}
 	return true
 }

@@ -32,7 +32,9 @@ var sabotages = []sabotage{
 	{"host cache unverified", "dedup/readahead.go", "if !p.meta.Verify(s.data, stored[:at.Length()], s.fingerprint) {", "if false {", pool, "TestStalePageOfTheHostCacheIsNeverSeen"},
 	{"read-ahead unverified", "dedup/windows.go", "!p.meta.Verify(s.data, at.In(data, w.lo), s.fingerprint)", "copy(s.data, at.In(data, w.lo)) == 0", pool, "TestBadSectorInAWindowFailsOnlyItsOwnReaders"},
 	{"blocks moved unverified", parts + "ledger/read.go", "errBlock = ErrChecksum", "", pool, "TestDamagedBlockIsNeverMoved"},
-	{"changed blocks moved", "dedup/compact.go", " || now.Location != it.Location || now.Fingerprint != it.Fingerprint", "", pool, "TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent"},
+	{"changed blocks moved", "dedup/batch.go", " || now.Location != it.Location || now.Fingerprint != it.Fingerprint", "", pool, "TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent"},
+	{"repair hashes a place that was left", parts + "check/blocks.go", "known || err != nil {", "known && err != nil {", pool, "TestRepairFollowsBlocksThatMovedSinceTheCheckpoint"},
+	{"compactor takes the reserve", "dedup/batch.go", "growth <= c.pool.quota.free()", "growth >= 0", pool, "TestCompactorLeavesTheReserveAlone"},
 	{"pack reused while it is committed", parts + "space/packs.go", "case at.Packed() && s.pins[b] != 0:", "case false:", "./" + parts + "space", "TestPlaceOfAPackIsNotReusedWhileItIsCommitted"},
 	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
 	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
@@ -53,6 +55,7 @@ var sabotages = []sabotage{
 	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
 	{"large rings untracked", "vhostuser/memory.go", "size := virtio.AmpleInflightSize(", "size := virtio.InflightSize(", "./vhostuser", "TestRingsLargerThanAnnouncedAreReplayed"},
+	{"stop cuts a handshake", "vhostuser/server.go", "c.awaitHandshake()", "_ = c", "./vhostuser", "TestCloseLetsAHandshakeFinish"},
 	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
 	// A flushed write survives power loss.
@@ -101,6 +104,9 @@ var sabotages = []sabotage{
 	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},
 	{"zeros over data that came early", "internal/extent/gather.go", "end = max(end, offset+int64(len(data)))", "end = offset + int64(len(data))", "./internal/extent", "TestGatherKeepsTheContent"},
 	{"differencing disk imported", images + "/vhd.go", "case footer.Type == vhdDifferencing:", "case false:", "./" + images, "TestDifferencingDisksAreRefused"},
+	{"cut qcow2 imported", images + "/inspect.go", "return checkQCOW2End(ctx, l.Filename)", "return nil", "./" + images, "TestCutTableIsRefused"},
+	{"waiting VM's volume given to another", "internal/daemon/gate.go", " && !errors.Is(err, roster.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
+	{"export to the place of the sockets", "internal/layout/ownfile.go", "name == runName || ", "", "./internal/layout", "TestPlaceOfTheSocketsIsKeptBeforeTheyExist"},
 	{"anything imported as raw", images + "/detect.go", "f.refuseRaw(); err != nil", "f.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
 }
 

@@ -26,10 +26,11 @@ const (
 type blockAudit struct {
 	*checker
 	state   blocks.State
-	used    core.Bitset // by PBN
-	packs   []byte      // by PBN: the packed blocks in it
-	nowhere int         // blocks without a location
-	buffer  []byte      // an extent, aligned
+	used    core.Bitset                       // by PBN
+	packs   []byte                            // by PBN: the packed blocks in it
+	nowhere int                               // blocks without a location
+	moved   map[core.BlockID]core.Fingerprint // see journalled
+	buffer  []byte                            // an extent, aligned
 }
 
 // auditBlocks counts references for one window of blocks at a time, to stay
@@ -202,7 +203,14 @@ func (a *blockAudit) takes(at core.Location) bool {
 func (a *blockAudit) rehash(id core.BlockID, at core.Location) (blocks.Entry, error) {
 	lost := blocks.Entry{Flags: blocks.Damaged}
 	core.LE.PutUint64(lost.Fingerprint[:], uint64(id)) // no content will have that
-	if !a.options.Repair || at == core.Nowhere {
+	if !a.options.Repair {
+		return lost, nil
+	}
+	// A block that has moved since the checkpoint may have left its place to another.
+	if fp, known, err := a.journalled(id); known || err != nil {
+		return blocks.Entry{Fingerprint: fp}, err
+	}
+	if at == core.Nowhere {
 		return lost, nil
 	}
 	if err := a.readData(a.buffer[:(at.End()-at.PBN()).Offset()], at.PBN()); err != nil {

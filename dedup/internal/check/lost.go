@@ -1,9 +1,12 @@
 package check
 
 import (
+	"errors"
+
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
 )
@@ -99,4 +102,39 @@ func (a *blockAudit) place(id core.BlockID, at core.Location) error {
 	}
 	a.Pager.Unhold()
 	return a.advance(0)
+}
+
+// journalled returns the fingerprint that a block has in the checkpoint, if a
+// record that is yet to be replayed tells it.
+func (a *blockAudit) journalled(id core.BlockID) (fp core.Fingerprint, known bool, err error) {
+	if a.moved == nil && !a.Space.Live {
+		a.moved = map[core.BlockID]core.Fingerprint{}
+		err = a.readMoves()
+	}
+	fp = a.moved[id]
+	return fp, fp != core.Fingerprint{}, err
+}
+
+func (a *blockAudit) readMoves() error {
+	from := a.Files.Super.Replay
+	skip := from.Skip
+	for frame, err := range a.Journal.Scanner().Frames(from) {
+		if errors.Is(err, core.ErrUnreadable) {
+			return err
+		}
+		if frame == nil {
+			break // recovery reports it
+		}
+		for r, err := range frame.Records() {
+			if skip--; err != nil || skip >= 0 {
+				continue
+			}
+			if _, seen := a.moved[r.Block]; !seen && r.Kind == journal.SetBlock {
+				a.moved[r.Block] = r.Fingerprint
+			} else if !seen && r.Kind == journal.Store {
+				a.moved[r.Block] = core.Fingerprint{} // what follows is of other content
+			}
+		}
+	}
+	return nil
 }

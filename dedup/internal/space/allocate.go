@@ -53,7 +53,7 @@ type allocator struct {
 	sweep   extentID // where the search for scattered blocks goes on
 	cursors map[*Cursor]struct{}
 	tails   []extentID // that cursors left unfinished, the latest last
-	shunned map[extentID]bool
+	shunned core.Bitset
 }
 
 // Layout says how much it matters that a writer's blocks lie together.
@@ -231,7 +231,7 @@ func (s *Space) takeScattered(c *Cursor, atLeast int64, inGaps bool) (found bool
 		return r.backed
 	}
 	for e := range s.search(s.sweep, roomy) {
-		if inGaps && (s.shunned[e] || s.regions[e.region()].occupied&e.bit() == 0) {
+		if inGaps && (s.shunned.Has(uint64(e)) || s.regions[e.region()].occupied&e.bit() == 0) {
 			continue
 		}
 		// A region whose page is damaged offers nothing.

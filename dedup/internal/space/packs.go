@@ -53,6 +53,7 @@ func (s *Space) Vacate(at core.Location, discarded bool) {
 		if at.Packed() {
 			count := s.packCount(b)
 			if *count = max(*count, 1) - 1; *count > 0 {
+				s.Stranded += int64(at.Length()) / int64(at.End()-at.PBN())
 				continue
 			}
 		}

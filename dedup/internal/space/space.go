@@ -31,6 +31,8 @@ const RegionStateSize = 20
 type Space struct {
 	// Live is false in recovery, which holds nothing back.
 	Live bool
+	// Stranded counts the bytes freed in blocks that stayed in use, for its owner to reset.
+	Stranded int64
 
 	pager   *pager.Pager
 	regions []region
