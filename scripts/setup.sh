@@ -15,7 +15,7 @@ guests=(
 	xz=xz-utils
 )
 images=(qemu-img=qemu-utils mke2fs=e2fsprogs)
-slow_disk=(nbdkit=nbdkit nbdfuse=libnbd-bin fusermount3=fuse3)
+slow_disk=(fusermount3=fuse3)
 peer=(qemu-storage-daemon=qemu-system-common qemu-img=qemu-utils)
 tests=(
 	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}"
@@ -30,7 +30,7 @@ target=${1:-}
 case $target in
 demo) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}") ;;
 bench-thesis) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}") ;;
-bench-fleet) needs=("${guests[@]}" "${images[@]}" "${peer[@]}" fusermount3=fuse3 losetup=mount partx=util-linux) ;;
+bench-fleet) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" losetup=mount partx=util-linux) ;;
 bench) needs=("${peer[@]}" fio=fio) ;;
 test) needs=("${tests[@]}") ;;
 test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap) ;;

@@ -24,6 +24,7 @@ const (
 var (
 	Rival  = color.Gray{Y: 0x55}
 	Orange = color.RGBA{R: 0xe6, G: 0x9f, A: 0xff}
+	Green  = color.RGBA{G: 0x9e, B: 0x73, A: 0xff}
 	Blue   = color.RGBA{G: 0x72, B: 0xb2, A: 0xff}
 )
 

@@ -21,8 +21,8 @@ const (
 func main() { experiment.Main("demo", run) }
 
 func run(ctx context.Context) error {
-	disk, diskName := experiment.SimulatedHDD, fmt.Sprintf("a simulated HDD (%v a read)", testbed.SeekTime)
-	if err := testbed.CheckSlowDisk(); err != nil {
+	disk, diskName := experiment.SimulatedHDD, "a simulated HDD"
+	if err := testbed.CheckHDD(); err != nil {
 		fmt.Printf("Cannot simulate an HDD (%v). On a fast disk, expect little gain in throughput.\n", err)
 		disk, diskName = experiment.HostDisk, "the host's disk"
 	}

@@ -30,7 +30,7 @@ const (
 //
 // With qcow2 overlays each guest has GuestMiB, and the host's page cache may
 // hold the whole base. With vhost-dedup the memory of that cache goes to the
-// daemon and the guests instead.
+// daemon and the guests instead, and the daemon only borrows.
 type Fleet struct {
 	GuestMiB int         `json:"guest_mib"`
 	Overlays FleetSample `json:"qcow2_overlays"`
@@ -86,13 +86,13 @@ func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
 		return err
 	}
 	// Nothing limits the host's cache, so it still holds all that it read.
-	reads, err := slow.Reads()
-	sample.CacheMiB = int(reads.Bytes >> 20)
+	reads, err := slow.Usage()
+	sample.CacheMiB = int(reads.BytesRead >> 20)
 	return err
 }
 
 func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
-	srv, err := s.startDaemon(ctx, "--memory", "32M")
+	srv, err := s.startDaemon(ctx, "--memory", "32M", "--host-cache", "0")
 	if err != nil {
 		return err
 	}
@@ -145,7 +145,7 @@ func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name s
 	return vms, nil
 }
 
-func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, sample *FleetSample) (err error) {
+func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.HDD, sample *FleetSample) (err error) {
 	if sample.Cold, err = fleetPass(ctx, vms, slow, ColdPass); err != nil {
 		return err
 	}
@@ -155,8 +155,8 @@ func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.Sl
 	return s.data.Verify(ctx, vms[0])
 }
 
-func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, pass Pass) (FleetPass, error) {
-	before, err := slow.Reads()
+func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.HDD, pass Pass) (FleetPass, error) {
+	before, err := slow.Usage()
 	if err != nil {
 		return FleetPass{}, err
 	}
@@ -164,8 +164,8 @@ func fleetPass(ctx context.Context, vms []*guest.VM, slow *testbed.SlowDisk, pas
 	if err != nil {
 		return FleetPass{}, err
 	}
-	after, err := slow.Reads()
-	return FleetPass{speed, float64(after.Bytes-before.Bytes) / (1 << 20), after.Requests - before.Requests}, err
+	after, err := slow.Usage()
+	return FleetPass{speed, float64(after.BytesRead-before.BytesRead) / (1 << 20), after.Reads - before.Reads}, err
 }
 
 // A Pass is a way to read a mounted Dataset of FleetDataMiB, as fio's options.

@@ -55,6 +55,8 @@ type Sample struct {
 	P95Millis      float64 `json:"p95_ms"`
 	DiskBlocks     int64   `json:"blocks_read_disk"`
 	BorrowedBlocks int64   `json:"blocks_read_borrowed"`
+	// DiskSeconds is the simulated HDD's busy time.
+	DiskSeconds float64 `json:"disk_seconds,omitempty"`
 	// LogicalBlocks and PhysicalBlocks are the pool's, filesystem included.
 	LogicalBlocks  int64 `json:"logical_blocks,omitempty"`
 	PhysicalBlocks int64 `json:"physical_blocks,omitempty"`
@@ -69,7 +71,13 @@ func (p Point) Median(c Contender) Sample {
 // Speedup returns the throughput of c as a multiple of base's.
 func (p Point) Speedup(c, base Contender) float64 { return p.Median(c).IOPS / p.Median(base).IOPS }
 
-// Ceiling returns the speedup if duplicates cost nothing and the disk everything.
+// BusyShare returns for how much of c's pass the simulated HDD was at work.
+func (p Point) BusyShare(c Contender) float64 {
+	return p.Median(c).DiskSeconds * p.Median(c).IOPS / float64(p.Blocks)
+}
+
+// Ceiling returns the speedup if duplicates cost nothing, and all other reads
+// the same as before.
 func (p Point) Ceiling() float64 { return 1 / (1 - p.TrueShare) }
 
 // Run carries out the plan.
@@ -121,7 +129,7 @@ func (plan Plan) round(ctx context.Context, s *stage, r *reader, round int) erro
 		i := (round + turn) % len(r.servers)
 		contender := r.contenders[i]
 		plan.Starting(contender)
-		sample, err := s.measure(ctx, r.vm, r.servers[i], "vd"+string(rune('a'+i)), contender == Hints)
+		sample, err := s.measure(ctx, r.vm, r.servers[i], "vd"+string(rune('a'+i)), contender)
 		if err != nil {
 			return fmt.Errorf("%s: %w", contender, err)
 		}
@@ -172,9 +180,15 @@ func (plan Plan) start(ctx context.Context, s *stage, contenders []Contender) (*
 func guestCPUs() int { return max(1, min(Jobs, runtime.NumCPU()-1)) }
 
 // measure has the guest read the dataset from device once, from a cold cache.
-func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device string, withAgent bool) (Sample, error) {
+func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device string, c Contender) (Sample, error) {
+	withAgent := c == Hints
 	if err := Mount(ctx, vm, device); err != nil {
 		return Sample{}, err
+	}
+	if c == Defaults { // mounting, and any earlier round, have filled it
+		if err := srv.emptyHostCache(ctx, vm, device); err != nil {
+			return Sample{}, err
+		}
 	}
 	if withAgent {
 		if _, err := vm.Run(ctx, startAgent); err != nil {
@@ -188,6 +202,10 @@ func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device s
 	sample, err := s.read(ctx, vm, srv, device)
 	if err != nil {
 		return sample, err
+	}
+	// What the host's disk reads ahead is not among the daemon's DiskBlocks.
+	if sample.DiskBlocks < s.data.unique && (c != Defaults || srv.slow != nil) {
+		return sample, fmt.Errorf("%d blocks came from the disk but %d are unique: the cache was not cold", sample.DiskBlocks, s.data.unique)
 	}
 	if err := s.data.Verify(ctx, vm); err != nil {
 		return sample, err
@@ -219,19 +237,16 @@ func (s *stage) read(ctx context.Context, vm *guest.VM, srv *server, device stri
 	if err != nil {
 		return Sample{}, err
 	}
-	sample := Sample{
+	return Sample{
 		IOPS:           result.Read.IOPS,
 		MiBPerSecond:   result.Read.BytesPerSecond / (1 << 20),
 		P95Millis:      result.Read.P95().Seconds() * 1000,
 		DiskBlocks:     after.DiskBlocks - before.DiskBlocks,
 		BorrowedBlocks: after.BorrowedBlocks - before.BorrowedBlocks,
+		DiskSeconds:    after.DiskSeconds - before.DiskSeconds,
 		LogicalBlocks:  after.LogicalBlocks,
 		PhysicalBlocks: after.PhysicalBlocks,
-	}
-	if sample.DiskBlocks < s.data.unique {
-		return sample, fmt.Errorf("%d blocks came from the disk but %d are unique: the cache was not cold", sample.DiskBlocks, s.data.unique)
-	}
-	return sample, nil
+	}, nil
 }
 
 // count returns a Sample that holds the running totals of blocks. A simulated
@@ -257,11 +272,11 @@ func (s *server) count(ctx context.Context, vm *guest.VM, device string) (total 
 		}
 	}
 	if s.slow != nil {
-		reads, err := s.slow.Reads()
+		reads, err := s.slow.Usage()
 		if err != nil {
 			return total, err
 		}
-		total.DiskBlocks = reads.Bytes / BlockSize
+		total.DiskBlocks, total.DiskSeconds = reads.BytesRead/BlockSize, reads.Busy.Seconds()
 	}
 	return total, nil
 }

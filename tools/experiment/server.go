@@ -23,11 +23,13 @@ const (
 // Contender is a way to serve the data.
 type Contender string
 
-// The contenders. Hints and Off are vhost-dedup with that --cache.
+// The contenders. Hints and Off are vhost-dedup with that --cache, and
+// Defaults is vhost-dedup with no setting and no agent.
 const (
-	Hints Contender = "hints"
-	Off   Contender = "off"
-	Peer  Contender = "qemu-storage-daemon"
+	Defaults Contender = "auto"
+	Hints    Contender = "hints"
+	Off      Contender = "off"
+	Peer     Contender = "qemu-storage-daemon"
 )
 
 const volume = "data"
@@ -68,12 +70,12 @@ func onStage(ctx context.Context, disk Disk, dir string, size int64, percent int
 // server is one contender with its own copy of the dataset.
 type server struct {
 	socket string
-	daemon *testbed.Daemon   // nil for the peer
-	slow   *testbed.SlowDisk // nil on the host's disk
+	daemon *testbed.Daemon // nil for the peer
+	slow   *testbed.HDD    // nil on the host's disk
 }
 
 // copyImage puts the dataset's image on the disk and returns its path there.
-func (s *stage) copyImage(ctx context.Context) (string, *testbed.SlowDisk, error) {
+func (s *stage) copyImage(ctx context.Context) (string, *testbed.HDD, error) {
 	path := s.storage.Path("raw")
 	// Either way nothing is left dirty. The simulated disk's file stays in the
 	// page cache, as it does when the daemon fills it, so only the delay counts.
@@ -84,11 +86,11 @@ func (s *stage) copyImage(ctx context.Context) (string, *testbed.SlowDisk, error
 	return s.onDisk(ctx, path)
 }
 
-func (s *stage) onDisk(ctx context.Context, path string) (string, *testbed.SlowDisk, error) {
+func (s *stage) onDisk(ctx context.Context, path string) (string, *testbed.HDD, error) {
 	if s.disk == HostDisk {
 		return path, nil, nil
 	}
-	slow, err := s.StartSlowDisk(ctx, path)
+	slow, err := s.StartHDD(ctx, path)
 	if err != nil {
 		return "", nil, err
 	}
@@ -127,6 +129,15 @@ func (s *stage) startDaemon(ctx context.Context, flags ...string) (*server, erro
 	}
 	_, err = daemon.Run(ctx, "volume", "import", volume, s.data.Image)
 	return &server{socket: daemon.Socket(volume), daemon: daemon, slow: slow}, err
+}
+
+// emptyHostCache restarts the daemon, and waits until its guest is back.
+func (s *server) emptyHostCache(ctx context.Context, vm *guest.VM, device string) error {
+	if err := s.daemon.Restart(ctx); err != nil {
+		return err
+	}
+	_, err := vm.Run(ctx, "sync /dev/"+device) // a flush, since a read would start read-ahead
+	return err
 }
 
 const (

@@ -35,6 +35,7 @@ func contenderLines(points []experiment.Point, label string, y func(experiment.P
 		{name: "qemu-storage-daemon", colour: chart.Rival},
 		{name: "--cache off", colour: chart.Orange},
 		{name: "--cache hints", colour: chart.Blue, label: label},
+		{name: "the defaults, no agent", colour: chart.Green, label: label},
 	}
 	for i, contender := range contenders {
 		for _, p := range points {

@@ -7,7 +7,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -22,7 +22,7 @@ const fleetPart = "fleet"
 
 var (
 	allParts   = []string{string(experiment.SimulatedHDD), string(experiment.HostDisk), fleetPart}
-	contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints}
+	contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints, experiment.Defaults}
 )
 
 // defaultRounds is higher for the host's disk, where a round is quick and noisy.
@@ -116,14 +116,14 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 	}
 	for _, plan.Percent = range o.percents {
 		fmt.Printf("%s, %d%% duplicates ", disk, plan.Percent)
-		point, err := plan.Run(ctx)
+		point, err := measurePoint(ctx, plan)
 		if err != nil {
 			return err
 		}
 		fmt.Printf(" %.2f× qemu-storage-daemon\n", point.Speedup(experiment.Hints, experiment.Peer))
-		// These two ask the same of the simulated disk, so they must agree.
-		if control := point.Speedup(experiment.Off, experiment.Peer); disk == experiment.SimulatedHDD && math.Abs(control-1) > 0.05 {
-			fmt.Printf("But --cache off got %.2f×: the machine was busy. Measure this share again.\n", control)
+		// The peer always has reads waiting, so its disk should never idle.
+		if busy := point.BusyShare(experiment.Peer); disk == experiment.SimulatedHDD && busy < 0.95 {
+			fmt.Printf("But its disk worked only %.0f%% of the time: the machine was busy. Measure this share again.\n", 100*busy)
 		}
 		r.addPoint(point)
 		if err := r.save(o.out); err != nil {
@@ -131,6 +131,23 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 		}
 	}
 	return nil
+}
+
+// measurePoint runs the plan. Where contenders read at once, the defaults get a
+// turn of their own: their guest hardly waits, and would take the others' processors.
+func measurePoint(ctx context.Context, plan experiment.Plan) (experiment.Point, error) {
+	if !plan.AtOnce {
+		return plan.Run(ctx)
+	}
+	plan.Contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints}
+	point, err := plan.Run(ctx)
+	if err != nil {
+		return point, err
+	}
+	plan.Contenders = []experiment.Contender{experiment.Defaults}
+	apart, err := plan.Run(ctx)
+	maps.Copy(point.Rounds, apart.Rounds)
+	return point, err
 }
 
 func (o options) measureFleets(ctx context.Context, r *results) error {

@@ -21,7 +21,12 @@ type results struct {
 
 func loadResults(dir string) (*results, error) {
 	r := &results{}
-	return r, experiment.LoadResults(dir, r)
+	err := experiment.LoadResults(dir, r)
+	// A table needs every contender at each point.
+	r.Points = slices.DeleteFunc(r.Points, func(p experiment.Point) bool {
+		return slices.ContainsFunc(contenders, func(c experiment.Contender) bool { return len(p.Rounds[c]) == 0 })
+	})
+	return r, err
 }
 
 // claim drops the results if they come from another kind of machine.
@@ -94,15 +99,16 @@ func (r *results) print(w io.Writer) {
 			continue
 		}
 		fmt.Fprintf(w, "\nOn %s. Triples are qemu-storage-daemon / --cache off / --cache hints.\n\n", disk.name)
-		fmt.Fprintln(w, "| Duplicates | Reads a second        | Hints ÷ peer | Ceiling | p95, ms               | p95 change | Disk reads ÷ unique  |")
-		fmt.Fprintln(w, "|-----------:|----------------------:|-------------:|--------:|----------------------:|-----------:|---------------------:|")
+		fmt.Fprintln(w, "| Duplicates | Reads a second        | Hints ÷ peer | Ceiling | p95, ms               | p95 change | Disk reads ÷ unique  | Defaults ÷ peer | Its p95, ms |")
+		fmt.Fprintln(w, "|-----------:|----------------------:|-------------:|--------:|----------------------:|-----------:|---------------------:|----------------:|------------:|")
 		for _, p := range points {
 			peer, off, hints := p.Median(experiment.Peer), p.Median(experiment.Off), p.Median(experiment.Hints)
 			perUnique := func(s experiment.Sample) float64 { return float64(s.DiskBlocks) / float64(p.UniqueBlocks) }
-			fmt.Fprintf(w, "| %9.1f%% | %5.0f / %5.0f / %5.0f | %11.2f× | %6.2f× | %5.2f / %5.2f / %5.2f | %+9.0f%% | %5.2f / %5.2f / %4.2f |\n",
+			fmt.Fprintf(w, "| %9.1f%% | %5.0f / %5.0f / %5.0f | %11.2f× | %6.2f× | %5.2f / %5.2f / %5.2f | %+9.0f%% | %5.2f / %5.2f / %4.2f | %14.2f× | %11.2f |\n",
 				100*p.TrueShare, peer.IOPS, off.IOPS, hints.IOPS, p.Speedup(experiment.Hints, experiment.Peer), p.Ceiling(),
 				peer.P95Millis, off.P95Millis, hints.P95Millis, 100*(hints.P95Millis/peer.P95Millis-1),
-				perUnique(peer), perUnique(off), perUnique(hints))
+				perUnique(peer), perUnique(off), perUnique(hints),
+				p.Speedup(experiment.Defaults, experiment.Peer), p.Median(experiment.Defaults).P95Millis)
 		}
 	}
 	if len(r.Fleets) == 0 {

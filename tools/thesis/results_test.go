@@ -14,7 +14,9 @@ import (
 func point(percent int, hintsIOPS ...float64) experiment.Point {
 	p := experiment.Point{
 		Disk: experiment.SimulatedHDD, Percent: percent, TrueShare: float64(percent) / 100, UniqueBlocks: 1,
-		Rounds: map[experiment.Contender][]experiment.Sample{experiment.Peer: {{IOPS: 100}}, experiment.Off: {{IOPS: 100}}},
+		Rounds: map[experiment.Contender][]experiment.Sample{
+			experiment.Peer: {{IOPS: 100}}, experiment.Off: {{IOPS: 100}}, experiment.Defaults: {{IOPS: 2000}},
+		},
 	}
 	for _, iops := range hintsIOPS {
 		p.Rounds[experiment.Hints] = append(p.Rounds[experiment.Hints], experiment.Sample{IOPS: iops})
@@ -47,7 +49,7 @@ func TestLaterRunReplacesOnlyWhatItMeasured(t *testing.T) {
 		t.Fatal(err)
 	}
 	labels := slices.DeleteFunc(drawn.Text, func(s string) bool { return !strings.HasSuffix(s, "×") })
-	if want := []string{"1.30×", "8.00×"}; !slices.Equal(labels, want) {
+	if want := []string{"1.30×", "8.00×", "20.00×", "20.00×"}; !slices.Equal(labels, want) {
 		t.Errorf("the chart's labels are %q, want %q", labels, want)
 	}
 }
