@@ -108,7 +108,7 @@ A volume in use is exported as it was when the command began.`,
 			return output.Commit()
 		},
 	}
-	cmd.Flags().Var(&options.Format, "format", "raw or qcow2 (default: qcow2 if FILE ends in .qcow2)")
+	cmd.Flags().Var(&options.Format, "format", "raw or qcow2 (default: qcow2 if the name of FILE says so)")
 	cmd.Flags().BoolVar(&options.Replace, "force", false, "replace FILE if it exists")
 	offerChoices(cmd, "format", "raw", "qcow2")
 	return a.withOperands(cmd)

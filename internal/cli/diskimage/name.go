@@ -33,6 +33,11 @@ func claimOf(path string) claim {
 		switch word := match[1]; word {
 		case "img", "iso", "dd", "bin":
 			return claim{anyDisk: true}
+		case "br": // also ends the names of hosts in Brazil
+			if inner := claimOf(name[:strings.LastIndex(name, ".br")]); inner == (claim{}) {
+				return inner
+			}
+			return claim{foreign: findByExtension(word)}
 		case "qc2":
 			return claim{format: QCOW2}
 		case "avhd":
@@ -40,11 +45,15 @@ func claimOf(path string) claim {
 		case "avhdx":
 			return claim{format: VHDX}
 		default:
-			c := claim{format: formatNames[word], foreign: findForeign(func(f foreign) bool { return slices.Contains(f.extensions, word) })}
+			c := claim{format: formatNames[word], foreign: findByExtension(word)}
 			if c != (claim{}) {
 				return c
 			}
 		}
 	}
 	return claim{}
+}
+
+func findByExtension(word string) *foreign {
+	return findForeign(func(f foreign) bool { return slices.Contains(f.extensions, word) })
 }

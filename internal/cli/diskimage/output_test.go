@@ -58,7 +58,7 @@ func TestOutputIsWhatItsNameSays(t *testing.T) {
 		given, want Format
 	}{
 		{"a", "", Raw}, {"a.img", "", Raw}, {"a.qcow2.raw", "", Raw}, {"a.QCOW2", "", QCOW2}, {"a.qcow2.tmp", "", QCOW2},
-		{"b.img", QCOW2, QCOW2}, {"b.vmdk", Raw, Raw}, {"b.qcow2", Raw, Raw},
+		{"shop.com.br", "", Raw}, {"b.img", QCOW2, QCOW2}, {"b.vmdk", Raw, Raw}, {"b.qcow2", Raw, Raw},
 	} {
 		path := filepath.Join(dir, c.name)
 		check(t, write(t.Context(), path, OutputOptions{Format: c.given}, content))
