@@ -35,6 +35,15 @@ func TestFailedSyncIsNeverRetried(t *testing.T) {
 	}
 }
 
+func TestSlowDiskLosesNoErrorOfTheJournal(t *testing.T) {
+	r := newRig(t, Options{}, syncingSlowly)
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 4))
+	r.failOnce(fakedisk.WriteOut, "journal")
+	assert.Fails(t, v.Flush(), syscall.EIO)
+	assert.Fails(t, v.Flush(), ErrReadOnly)
+}
+
 func TestFailedDataWriteFailsOneRequest(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")

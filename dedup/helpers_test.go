@@ -8,6 +8,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
@@ -114,7 +115,7 @@ type rig struct {
 
 func smallLimits() limits {
 	return limits{
-		Limits:      ledger.Limits{Pages: 256, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20},
+		Limits:      ledger.Limits{Pages: 256, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20, SlowSync: time.Hour},
 		journalSize: 256 << 10, chunks: 4, indexBytes: 16 << 20, eagerIndexPages: 1 << 20, manual: atOnce{},
 	}
 }
@@ -135,6 +136,9 @@ func newRig(t *testing.T, o Options, setUp ...func(*rig)) *rig {
 
 // inBackground gives a rig the goroutines of a real pool.
 func inBackground(r *rig) { r.limits.manual = nil }
+
+// syncingSlowly makes a rig take its disk for one that seeks to sync.
+func syncingSlowly(r *rig) { r.limits.SlowSync = 0 }
 
 // onDevice gives a rig a data file of a fixed size.
 func onDevice(bytes int64) func(*rig) {

@@ -31,6 +31,11 @@ type maintenance struct {
 	// ticking says that the jobs behind settleDue and tidyDue are awake. It
 	// requires the pool's lock.
 	ticking struct{ settle, tidy bool }
+	// settling counts the ticks for which the journal's records have ended at one place.
+	settling struct {
+		records journal.Position
+		quiet   int
+	}
 }
 
 // signal wakes one goroutine. Signals that arrive meanwhile count as one.
@@ -165,9 +170,22 @@ func (p *Pool) tickWhile(job func() (again bool)) {
 	}
 }
 
+// quietTicks is how long a slow disk may wait for the sync that only proves the
+// one before. A guest's next flush does that for nothing.
+const quietTicks = 5
+
 func (p *Pool) settle() (again bool) {
-	m := p.meta
-	err := m.Settle()
+	m, s := p.meta, &p.settling
+	m.Mu.Lock()
+	if s.quiet++; s.records != m.Journal.Records {
+		s.records, s.quiet = m.Journal.Records, 0
+	}
+	sync := m.Settle
+	if m.SyncsSlowlyLocked() && s.quiet < quietTicks {
+		sync = m.Flush
+	}
+	m.Mu.Unlock()
+	err := sync()
 	m.Mu.Lock()
 	defer m.Mu.Unlock()
 	p.ticking.settle = err == nil && !m.SettledLocked()

@@ -3,6 +3,7 @@ package dedup
 import (
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -122,7 +123,7 @@ func limitsFor(memory int64) limits {
 	buffers := min(memory/8, 64<<20)
 	pages := min(memory*2/5, 128<<20+memory/8)
 	return limits{
-		Limits:          ledger.Limits{Pages: int(pages / pager.PageMemory), CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize},
+		Limits:          ledger.Limits{Pages: int(pages / pager.PageMemory), CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, SlowSync: 4 * time.Millisecond},
 		journalSize:     journal.DefaultSize,
 		chunks:          int(buffers / (chunkBytes + chunkOverhead)),
 		indexBytes:      memory - buffers - pages,

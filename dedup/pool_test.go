@@ -366,8 +366,39 @@ func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
 		q.drain()
 	}
 	assert.OK(t, q.Close())
-	assert.Equal(t, "writes that prime", writes-blocks, 1)
+	assert.Equal(t, "writes that prime", writes-blocks, 2)
 	r.powerCut()
 	expect(t, r.volume("v"), 0, distinct(0, blocks))
 	audit(t, r.Pool)
+}
+
+func TestPrimingSparesWhatTheExtentHolds(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 70))
+	q, writes := assert.Must(v.NewQueue(nil)), 0
+	r.on(fakedisk.Write, "data", func() error { writes++; return nil })
+	for i := 70; i < 80; i++ {
+		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
+		q.drain()
+	}
+	assert.OK(t, q.Close())
+	assert.Equal(t, "writes that prime", writes-10, 1)
+	expect(t, v, 0, distinct(0, 80))
+}
+
+func TestSlowDiskIsSyncedEachTickAndProvenWhenQuiet(t *testing.T) {
+	r := newRig(t, Options{}, syncingSlowly)
+	v, syncs := r.create("v"), 0
+	r.on(fakedisk.Sync, "journal", func() error { syncs++; return nil })
+	for i := range 10 {
+		write(t, v, int64(i), distinct(i, 1))
+		r.settle()
+	}
+	assert.Equal(t, "syncs while it is written", syncs, 10)
+	for ticks := 1; r.settle(); ticks++ {
+		assert.True(t, "it comes to rest", ticks < quietTicks)
+	}
+	assert.Equal(t, "syncs in all", syncs, 11)
+	assert.True(t, "it is settled", r.meta.SettledLocked())
 }

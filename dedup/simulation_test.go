@@ -11,6 +11,7 @@ import (
 	"slices"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
@@ -162,7 +163,10 @@ func (s *simulation) crash() (powerCut bool) {
 func (s *simulation) limits() limits {
 	s.disk.SetCached([]float64{0, 0.5, 1}[s.random.IntN(3)])
 	return limits{
-		Limits:      ledger.Limits{Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8)},
+		Limits: ledger.Limits{
+			Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8),
+			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour,
+		},
 		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 4 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
 	}
 }

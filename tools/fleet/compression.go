@@ -84,10 +84,16 @@ func (b *bench) space(ctx context.Context) ([]row, error) {
 	if err := eachDistinctBlock(disks[0], func([]byte) bool { distinct += blockSize; return true }); err != nil {
 		return nil, err
 	}
-	var pool sample
+	var empty, pool sample
 	var reported stats
 	err = b.onHost(ctx, "the whole pool on the host", func(r *rig) (err error) {
 		if err := r.newPool(ctx); err != nil {
+			return err
+		}
+		if empty, err = r.hostSpace(); err != nil {
+			return err
+		}
+		if err := r.daemon.Start(ctx); err != nil {
 			return err
 		}
 		if _, err := r.daemon.Run(ctx, "volume", "import", "v", disks[0]); err != nil {
@@ -99,9 +105,11 @@ func (b *bench) space(ctx context.Context) ([]row, error) {
 		pool, err = r.hostSpace()
 		return err
 	})
-	result := valueRow("A Debian server's distinct blocks", pool, sample{Name: "distinct blocks"}.with(toMiB(distinct), "MiB")).atLeast(1.8)
+	blocks := sample{Name: "distinct blocks"}.with(toMiB(distinct), "MiB")
+	added := sample{Name: "what its import adds to an empty pool"}.with(pool.Value-empty.Value, "MiB")
+	result := valueRow("A Debian server's distinct blocks", added, blocks).atLeast(1.8)
 	result.Samples = append(result.Samples, sample{Name: "`stored_bytes`"}.with(toMiB(reported.StoredBytes), "MiB"))
-	return []row{result}, err
+	return []row{result, valueRow("The same, with the journal and all else that an empty pool takes", pool, blocks)}, err
 }
 
 // A pair has something with compression off, and with it on.

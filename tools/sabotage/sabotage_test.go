@@ -55,11 +55,12 @@ var sabotages = []sabotage{
 	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
 	{"large rings untracked", "vhostuser/memory.go", "size := virtio.AmpleInflightSize(", "size := virtio.InflightSize(", "./vhostuser", "TestRingsLargerThanAnnouncedAreReplayed"},
+	{"used blocks primed", parts + "space/host.go", "supply.blocks.lastRun() *", "ExtentBlocks *", pool, "TestPrimingSparesWhatTheExtentHolds"},
 	{"stop cuts a handshake", "vhostuser/server.go", "c.awaitHandshake()", "_ = c", "./vhostuser", "TestCloseLetsAHandshakeFinish"},
 	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
 	// A flushed write survives power loss.
-	{"data never synced", parts + "ledger/sync.go", "err = l.Files.Device.Sync()", "", pool, simulation},
+	{"data never synced", parts + "ledger/sync.go", "return l.Files.Device.Sync()", "return nil", pool, simulation},
 	{"journal never synced", parts + "ledger/sync.go", "errors.Join(err, l.Files.Journal.Sync())", "errors.Join(err)", pool, simulation},
 	{"sync not noted in the journal", parts + "ledger/sync.go", "return l.WriteJournal(end)", "return nil", pool, "TestBadBlockNearACrashIsAnErrorAndHarmsNoOther"},
 	{"write-through ignored", "dedup/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
@@ -77,6 +78,7 @@ var sabotages = []sabotage{
 	{"checkpoint ahead of its data", parts + "ledger/checkpoint.go", "l.syncTo(at.Position)", "l.WriteJournal(at.Position)", pool, simulation},
 	{"checkpoint sees later changes", parts + "pager/checkpoint.go", "*c.copyOf(i) = p.pages[f.shadow]", "*c.copyOf(i) = p.pages[page.frame]", "./" + parts + "pager", "TestCheckpointIsOfOneInstant"},
 	{"only whole superblock written first", parts + "superblock/pair.go", "{f.Files[1-f.newest], f.Files[f.newest]}", "{f.Files[0], f.Files[1]}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
+	{"error of the journal's writes dropped", parts + "ledger/sync.go", "WriteOut(); err != nil", "WriteOut(); false", pool, "TestSlowDiskLosesNoErrorOfTheJournal"},
 	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},
 
 	// Guests are untrusted.

@@ -38,6 +38,8 @@ type File interface {
 	Sync() error
 	// StartSync begins the writes that Sync will wait for. It promises nothing.
 	StartSync()
+	// WriteOut does those writes, and leaves Sync only the disk's own cache to flush.
+	WriteOut() error
 	Size() (int64, error)
 	// Allocate sets space aside for a range, extending the file if need be,
 	// and keeps its content.

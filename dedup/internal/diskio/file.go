@@ -26,6 +26,11 @@ func (f *file) Sync() error {
 // StartSync leaves any error for Sync to report, since it waits for nothing.
 func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE) }
 
+// WriteOut uses up the file's pending error, which Sync would then not report.
+func (f *file) WriteOut() error {
+	return pathError("write out", f.File, retryInterrupted(func() error { return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) }))
+}
+
 // Size seeks because a block device has no size in its inode.
 func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
 

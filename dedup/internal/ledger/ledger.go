@@ -40,9 +40,10 @@ import (
 
 // Limits bound memory and the time to recover.
 type Limits struct {
-	Pages          int   // of metadata in memory
-	CheckpointWork int64 // references changed before a checkpoint is due
-	SyncBlocks     int64 // blocks written before a sync is due
+	Pages          int           // of metadata in memory
+	CheckpointWork int64         // references changed before a checkpoint is due
+	SyncBlocks     int64         // blocks written before a sync is due
+	SlowSync       time.Duration // from which a sync has probably had to seek
 }
 
 // Ledger is the metadata of an open pool.

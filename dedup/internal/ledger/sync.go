@@ -50,15 +50,14 @@ func (l *Ledger) sync(need journal.Position) error {
 		return err
 	}
 	l.Space.SealLimbo(j.Seal())
-	end, claimed, blocks := j.Head, j.Claimed, l.unsynced
+	end, claimed, blocks, slow := j.Head, j.Claimed, l.unsynced, l.SyncsSlowlyLocked()
 	l.Mu.Unlock()
 
 	// The order is free: recovery checks unsynced records against their data.
 	began := time.Now()
 	err := j.Write(end)
 	if err == nil && blocks > 0 {
-		l.Files.Journal.StartSync()
-		err = l.Files.Device.Sync()
+		err = l.syncData(slow)
 	}
 	if err = errors.Join(err, l.Files.Journal.Sync()); err != nil {
 		return l.fail(err)
@@ -79,6 +78,20 @@ func (l *Ledger) sync(need journal.Position) error {
 	l.Mu.Unlock()
 	return l.WriteJournal(end)
 }
+
+// syncData sends the journal on its way first. On a slow disk it waits for that,
+// so that one flush of the disk's cache serves both files.
+func (l *Ledger) syncData(slow bool) error {
+	if !slow {
+		l.Files.Journal.StartSync()
+	} else if err := l.Files.Journal.WriteOut(); err != nil {
+		return err
+	}
+	return l.Files.Device.Sync()
+}
+
+// SyncsSlowlyLocked reports whether the last sync took as long as a seek.
+func (l *Ledger) SyncsSlowlyLocked() bool { return l.lastSync >= l.limits.SlowSync }
 
 // backlogLocked is the work that waits for a sync: blocks for recovery to
 // check, and runs of freed blocks that take memory.

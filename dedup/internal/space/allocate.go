@@ -14,7 +14,7 @@ const (
 	// ErrGrow: call Host.Grow, and if that fails, Scavenge.
 	ErrGrow = core.Obstacle("space from the host")
 	// ErrPrime: call Host.Prime.
-	ErrPrime = core.Obstacle("a new extent to be primed")
+	ErrPrime = core.Obstacle("fresh space to be primed")
 	// ErrHeld: every free block is held, for a sync or a write under way.
 	ErrHeld = core.Obstacle("a free block")
 )
@@ -35,11 +35,10 @@ const (
 type Cursor struct {
 	extent    extentID
 	blocks    blockMask // held for this cursor
-	unwritten bool      // the extent is all its own, and fresh from the host
+	unwritten bool      // those at the extent's end are fresh from the host
 }
 
 func (c *Cursor) take() core.PBN {
-	c.unwritten = false
 	for i, w := range c.blocks {
 		if w != 0 {
 			c.blocks[i] &= w - 1
@@ -93,7 +92,9 @@ func (s *Space) GiveBack(b core.PBN) { s.unhold(extentOf(b), maskOf(b)) }
 // Retire returns a cursor's unused blocks. The next writer goes on with them.
 func (s *Space) Retire(c *Cursor) {
 	if c.blocks != (blockMask{}) {
-		s.unhold(c.extent, c.blocks)
+		if s.unhold(c.extent, c.blocks); c.unwritten {
+			s.regions[c.extent.region()].unwritten |= c.extent.bit()
+		}
 		s.tails = append(s.tails[max(len(s.tails)+1-maxTails, 0):], c.extent)
 	}
 	*c = Cursor{extent: c.extent}
@@ -172,7 +173,7 @@ var errNoBlock = fmt.Errorf("%w: the data has no free block, and cannot grow", c
 func (s *Space) assign(c *Cursor, e extentID, m blockMask) {
 	r := s.touch(e, false)
 	s.hold(e, m)
-	s.resume(c, Cursor{e, m, r.unwritten&e.bit() != 0 && m == fullMask})
+	s.resume(c, Cursor{e, m, r.unwritten&e.bit() != 0})
 	r.unwritten &^= e.bit()
 }
 

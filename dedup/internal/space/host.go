@@ -59,6 +59,11 @@ func (h *Host) Resume() {
 			}
 		}
 	}
+	for i, r := range s.regions {
+		if s.grows { // an earlier run may never have reached these
+			s.regions[i].unwritten = r.backed &^ r.occupied
+		}
+	}
 	if s.spare() < s.keptSpare() {
 		_ = h.Grow()
 	}
@@ -121,9 +126,9 @@ func (s *Space) nextGrowth() (first, n extentID) {
 	return first, min(extentID(min(max(s.backed/16, 4), affordable)), extentID(run), s.limit-first)
 }
 
-// Prime writes zeros over a cursor's new extent. The first write to preallocated
-// space changes the filesystem's metadata, which would otherwise double the cost
-// of each of 256 small flushes. Nobody else may use the cursor meanwhile.
+// Prime writes zeros over the rest of a cursor's extent. The first write to
+// preallocated space changes the filesystem's metadata, which would otherwise double
+// the cost of each of 256 small flushes. Nobody else may use the cursor meanwhile.
 func (h *Host) Prime(c *Cursor) {
 	h.lock.Lock()
 	supply := *c
@@ -134,9 +139,11 @@ func (h *Host) Prime(c *Cursor) {
 	if !supply.unwritten {
 		return
 	}
-	if zeros, err := offheap.Make[byte](ExtentBytes); err == nil {
-		_, _ = h.device.WriteAt(zeros, supply.extent.first().Offset()) // the writes that count report their own errors
-		offheap.Free(zeros)
+	if bytes := supply.blocks.lastRun() * core.BlockSize; bytes > 0 {
+		if zeros, err := offheap.Make[byte](bytes); err == nil {
+			_, _ = h.device.WriteAt(zeros, (supply.extent+1).first().Offset()-int64(bytes)) // the writes that count report their own errors
+			offheap.Free(zeros)
+		}
 	}
 	h.lock.Lock()
 	defer h.lock.Unlock()

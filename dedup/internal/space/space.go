@@ -19,7 +19,7 @@ type region struct {
 	occupied  uint64 // extents with a block in use
 	backed    uint64 // extents that take space on the host; only advice
 	used      uint32 // blocks in use
-	unwritten uint64 // extents not used since the host gave them
+	unwritten uint64 // extents whose end is not used since the host gave them
 	due       uint32 // the tick from which its empty extents may go back to the host
 	trimmed   bool   // a discard has set due, and writes no longer put it off
 }

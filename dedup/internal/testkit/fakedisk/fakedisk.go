@@ -28,6 +28,7 @@ const (
 	Allocate
 	Release
 	Measure
+	WriteOut
 )
 
 // BlockDevice is the name of a file that passes for a block device.

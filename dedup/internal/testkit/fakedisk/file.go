@@ -94,6 +94,8 @@ func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 
 func (f *file) Sync() error { return f.do(Sync, func() error { f.sync(); return nil }) }
 
+func (f *file) WriteOut() error { return f.do(WriteOut, func() error { return nil }) }
+
 func (f *file) Allocate(off, n int64) error {
 	return f.do(Allocate, func() error { return f.claim(off, n) })
 }
