@@ -153,7 +153,9 @@ func (d *diskQueue) takeTransfer() *transfer {
 // reapBlocks is how many blocks one pass takes back from the disk. Disks finish
 // requests in bursts; answering the first few at once lets the guest refill the
 // disk's queue while the rest are verified.
-const reapBlocks = 4
+// Compressed blocks make the processor the limit, not the disk. Then it pays to
+// take more, and have the next requests share a submission.
+const reapBlocks, reapPacked = 4, 16
 
 // reap passes some finished transfers to ended, and reports whether there was any.
 func (d *diskQueue) reap(ended func(*transfer)) bool {
@@ -162,9 +164,11 @@ func (d *diskQueue) reap(ended func(*transfer)) bool {
 	}
 	d.reaped = d.ring.Reap(d.reaped)
 	n := 0
-	for blocks := 0; n < len(d.reaped) && blocks < reapBlocks; n++ {
+	for blocks, most := 0, reapBlocks; n < len(d.reaped) && blocks < most; n++ {
 		t := d.transfers[d.reaped[n].Tag]
-		blocks += len(t.slots)
+		if blocks += len(t.slots); t.staged {
+			most = reapPacked
+		}
 		if ended(t); t.extra != nil {
 			d.slots.put(t.extra)
 		}
