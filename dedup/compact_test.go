@@ -402,3 +402,23 @@ func TestBatchGivesItsMemoryToTheMetadata(t *testing.T) {
 	assert.Equal(t, "blocks moved", r.compact("v").Blocks, 12*mib)
 	assert.Equal(t, "bytes of the batch", written, spanBlocks*BlockSize)
 }
+
+func TestGatheringEndsWhenItGainsNothing(t *testing.T) {
+	const extents = 8
+	r := newRig(t, Options{}, onDevice((extents+1)<<20))
+	v := r.create("v")
+	// Every extent ends half used, so a block has nowhere to go but the other half.
+	for i := range int64(extents) {
+		write(t, v, i*mib, distinct(int(i)*mib, mib))
+		discard(t, v, i*mib, mib/2)
+	}
+	c := &compaction{pool: r.Pool, report: &CompactReport{}}
+	c.yield = func() error {
+		if c.report.Blocks > 4*extents*mib {
+			return errors.New("it goes on for ever")
+		}
+		return nil
+	}
+	assert.OK(t, c.gather())
+	expect(t, v, mib/2, distinct(mib/2, mib/2))
+}

@@ -3,6 +3,7 @@ package dedup
 import (
 	"cmp"
 	"errors"
+	"math"
 	"slices"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -40,7 +41,11 @@ func (c *compaction) makeRoom(b *batch) error {
 	if err := m.Settle(); err != nil {
 		return err
 	}
-	moved, err := c.evacuate(space.ExtentBytes-2*BlockSize, int(min(lacking+space.ExtentBlocks, gaps)/space.ExtentBlocks), space.InGaps)
+	sparse, err := c.sparse(space.ExtentBytes - 2*BlockSize)
+	if err != nil {
+		return err
+	}
+	moved, err := c.evacuate(sparse, int(min(lacking+space.ExtentBlocks, gaps)/space.ExtentBlocks), space.InGaps)
 	if errors.Is(err, ErrNoSpace) {
 		err = nil // the batch takes what there is
 	}
@@ -75,17 +80,25 @@ func (c *compaction) refresh(b *batch) error {
 // those back, and with them the gaps between compressed blocks.
 func (c *compaction) gather() error {
 	m := c.pool.meta
-	for {
+	for before := math.MaxInt; ; {
 		if err := m.Settle(); err != nil {
 			return err
 		}
+		var moved int64
 		c.pool.compactor.turn.Lock()
-		moved, err := c.evacuate(space.ExtentBytes/2, maxBatch/space.ExtentBlocks, space.Whole)
+		sparse, err := c.sparse(space.ExtentBytes / 2)
+		// With no empty extent to go to, blocks may only have changed halves.
+		if err == nil && len(sparse) < before {
+			moved, err = c.evacuate(sparse, maxBatch/space.ExtentBlocks, space.Whole)
+		}
 		c.pool.compactor.turn.Unlock()
 		m.Mu.Lock()
 		m.Space.Stranded = 0
 		m.Mu.Unlock()
-		if !c.retries(err) && (err != nil || moved == 0) {
+		if c.retries(err) {
+			continue
+		}
+		if before = len(sparse); err != nil || moved == 0 {
 			return err
 		}
 	}
@@ -96,14 +109,14 @@ func (p *Pool) gatherDueLocked() bool {
 	return p.meta.Space.Stranded > max(space.ExtentBytes, p.meta.Space.Used()*BlockSize/16)
 }
 
-// evacuate empties up to n of the extents that hold at most this many bytes, and
+// evacuate empties the first n of some extents that no writer has a part of, and
 // returns the blocks that it moved. It requires the turn.
-func (c *compaction) evacuate(atMost uint32, n int, layout space.Layout) (int64, error) {
+func (c *compaction) evacuate(sparse []int, n int, layout space.Layout) (moved int64, err error) {
 	m := c.pool.meta
-	extents, n, err := c.emptiest(atMost, n)
+	extents, n := c.pool.idleExtents(sparse, n)
 	// One or two cannot be sure to end as fewer, beside the one being filled.
-	if err != nil || n == 0 || layout == space.Whole && n < 3 {
-		return 0, err
+	if n == 0 || layout == space.Whole && n < 3 {
+		return 0, nil
 	}
 	m.Mu.Lock()
 	m.Space.Shun(extents)
@@ -127,8 +140,8 @@ func (c *compaction) evacuate(atMost uint32, n int, layout space.Layout) (int64,
 	return c.report.Blocks - before, err
 }
 
-// emptiest chooses the extents for evacuate, and counts them.
-func (c *compaction) emptiest(atMost uint32, n int) (extents core.Bitset, count int, err error) {
+// sparse returns the extents that hold at most this many bytes, the emptiest first.
+func (c *compaction) sparse(atMost uint32) (sparse []int, err error) {
 	var bytes []uint32 // by extent
 	_, err = c.eachStored(blocks.FirstID, func(b blocks.Block) bool {
 		e := uint64(b.Location.PBN() / space.ExtentBlocks)
@@ -136,14 +149,18 @@ func (c *compaction) emptiest(atMost uint32, n int) (extents core.Bitset, count 
 		bytes[e] += uint32(max(b.Location.Length(), space.MinStride))
 		return true
 	})
-	var sparse []int
 	for e, held := range bytes {
 		if held > 0 && held <= atMost {
 			sparse = append(sparse, e)
 		}
 	}
 	slices.SortStableFunc(sparse, func(a, b int) int { return cmp.Compare(bytes[a], bytes[b]) })
-	m := c.pool.meta
+	return sparse, err
+}
+
+// idleExtents chooses the extents for evacuate, and counts them.
+func (p *Pool) idleExtents(sparse []int, n int) (extents core.Bitset, count int) {
+	m := p.meta
 	m.Mu.Lock()
 	defer m.Mu.Unlock()
 	for _, e := range sparse {
@@ -152,7 +169,7 @@ func (c *compaction) emptiest(atMost uint32, n int) (extents core.Bitset, count 
 			count++
 		}
 	}
-	return extents, count, err
+	return extents, count
 }
 
 // eachStored visits the sound blocks from an ID on, under the pool's lock. Soon
