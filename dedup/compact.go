@@ -140,6 +140,7 @@ func (c *compaction) fill(b *batch, v *Volume, r core.Span) (core.LBN, error) {
 		if err != nil && !errors.Is(err, ErrDamaged) { // the rest is worth doing, and reads report damage
 			return r.Lo, err
 		}
+		had := len(b.moves)
 		// Blocks that compress are worth taking their neighbours along, if they are many.
 		switch many := len(s.untried) >= len(s.movable)/4; {
 		case s.scattered():
@@ -155,6 +156,12 @@ func (c *compaction) fill(b *batch, v *Volume, r core.Span) (core.LBN, error) {
 		}
 		if len(b.moves) == 0 {
 			return r.Lo, c.yield() // others may have a turn
+		}
+		// Spans with nothing to move do not fill the batch, and there may be millions.
+		if len(b.moves) == had {
+			if err := c.yield(); err != nil {
+				return r.Lo, err
+			}
 		}
 	}
 	return r.Lo, nil

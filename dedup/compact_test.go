@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -421,4 +422,18 @@ func TestGatheringEndsWhenItGainsNothing(t *testing.T) {
 	}
 	assert.OK(t, c.gather())
 	expect(t, v, mib/2, distinct(mib/2, mib/2))
+}
+
+func TestCompactionStopsWhileItLooksForMoreToMove(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	writeShuffled(t, v, distinct(0, mib))
+	for span := 1; span < 20; span++ {
+		write(t, v, int64(span)*spanBlocks, distinct(mib+span, 1))
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	spans := 0
+	_, err := r.Compact(ctx, "v", func(_, _ int64) { spans++; cancel() })
+	assert.Fails(t, err, context.Canceled)
+	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", spans), spans <= 2)
 }
