@@ -361,6 +361,13 @@ func TestCompactorLeavesTheReserveAlone(t *testing.T) {
 	}
 }
 
+func TestGatheringInAFullPoolTakesFewExtentsAtATime(t *testing.T) {
+	r := newRig(t, Options{MaxData: 16 << 20})
+	assert.Equal(t, "extents with room", r.extentsToGather(), 15)
+	write(t, r.create("v"), 0, distinct(0, 15*mib))
+	assert.Equal(t, "extents without", r.extentsToGather(), 4)
+}
+
 func TestGapsBetweenCompressedBlocksAreReclaimedUnasked(t *testing.T) {
 	r := newRig(t, Options{Compress: true})
 	v := r.create("v")

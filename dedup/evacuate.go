@@ -89,7 +89,7 @@ func (c *compaction) gather() error {
 		sparse, err := c.sparse(space.ExtentBytes / 2)
 		// With no empty extent to go to, blocks may only have changed halves.
 		if err == nil && len(sparse) < before {
-			moved, err = c.evacuate(sparse, maxBatch/space.ExtentBlocks, space.Whole)
+			moved, err = c.evacuate(sparse, c.pool.extentsToGather(), space.Whole)
 		}
 		c.pool.compactor.turn.Unlock()
 		m.Mu.Lock()
@@ -102,6 +102,14 @@ func (c *compaction) gather() error {
 			return err
 		}
 	}
+}
+
+// extentsToGather bounds one round, which may free nothing before its end. It
+// needs at most half of the free room or, if there is none, 2 MiB of the reserve.
+func (p *Pool) extentsToGather() int {
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	return int(min(max(p.quota.free(), 4*space.ExtentBlocks), maxBatch) / space.ExtentBlocks)
 }
 
 // gatherDueLocked reports whether enough may have been stranded for the background to look.

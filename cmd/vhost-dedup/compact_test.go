@@ -54,7 +54,7 @@ func TestCompactSaysWhatItDid(t *testing.T) {
 		}
 		expectText(t, c.ok("compact", "a").stdout, "Nothing was moved")
 		expectText(t, c.ok("compact").stdout, "Compacted ", "now stores 4 MiB")
-		expectText(t, c.ok("stats").stdout, "8 MiB is distinct", "0 B by deduplication, 4 MiB by compression")
+		expectText(t, c.ok("stats").stdout, "8 MiB distinct", "0 B by deduplication, 4 MiB by compression")
 		c.expectContent("a", a)
 		c.expectContent("b", b)
 	})

@@ -28,7 +28,11 @@ func (f *file) StartSync() { _ = unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_R
 
 // WriteOut uses up the file's pending error, which Sync would then not report.
 func (f *file) WriteOut() error {
-	return pathError("write out", f.File, retryInterrupted(func() error { return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) }))
+	err := retryInterrupted(func() error { return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) })
+	if unsupported(err) || errors.Is(err, unix.EPERM) { // a sandbox lacks the call
+		return f.Sync()
+	}
+	return pathError("write out", f.File, err)
 }
 
 // Size seeks because a block device has no size in its inode.

@@ -79,7 +79,7 @@ func ratio(a, b float64) float64 {
 
 // Write prints the interval as a table that has its widest and least urgent column last.
 func (i Interval) Write(w io.Writer) error {
-	fmt.Fprintf(w, "%s in volumes, %s distinct, %s stored, %s free,\nsaved %s\n\n",
+	fmt.Fprintf(w, "%s logical, %s distinct, %s stored, %s free,\nsaved %s\n\n",
 		blocks(i.LogicalBlocks), blocks(i.PhysicalBlocks), size.Format(i.StoredBytes), blocks(i.FreeBlocks),
 		saving(control.NewSpace(i.LogicalBlocks, i.PhysicalBlocks, i.StoredBytes)))
 	t := table{{"VOLUME", "VM", "R/S", "W/S", "MIB/S", "R-LAT", "W-LAT", "BORROWED", "CACHED", "DISK", "SAVED"}}

@@ -11,7 +11,7 @@ import (
 
 // Estimate prints what each image would add to a pool, and the total.
 func Estimate(w io.Writer, e estimate.Result) error {
-	t := table{{"IMAGE", "FORMAT", "SIZE", "DATA", "ADDS DISTINCT", "ADDS STORED"}}
+	t := table{{"IMAGE", "FORMAT", "SIZE", "LOGICAL", "ADDS DISTINCT", "ADDS STORED"}}
 	for _, image := range e.Images {
 		t.add(image.Path, image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks), size.Format(image.AddedBytes))
 	}

@@ -87,7 +87,7 @@ func Stats(w io.Writer, s *control.Stats) error {
 	} else {
 		line("Daemon", "not running")
 	}
-	line("Volumes", "%d, holding %s, of which %s is distinct", len(s.Volumes), blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
+	line("Volumes", "%d, with %s logical and %s distinct", len(s.Volumes), blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
 	line("Stored", "%s, with %s free", size.Format(s.StoredBytes), blocks(s.FreeBlocks))
 	line("Saved", "%s", saving(s.Space()))
 	if s.Running {
