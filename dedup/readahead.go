@@ -83,6 +83,7 @@ func (q *Queue) readCached(s *slot) bool {
 	if hit == hostcache.HitAhead {
 		q.ahead.earn(at)
 	}
+	q.ahead.needed = q.ahead.needed || hit == hostcache.HitLate
 	q.deliver(s, &q.counters.BlocksReadCached)
 	return true
 }

@@ -75,6 +75,17 @@ func TestRandomReadsGetNextToNoReadAhead(t *testing.T) {
 	assert.True(t, fmt.Sprintf("it costs under 3%% more than a seek each: %+v", c), c.DiskReads*seekBlocks+c.BlocksReadAhead < reads*seekBlocks*103/100)
 }
 
+func TestDataThatNearlyFitsIsNotReadAheadAgainAndAgain(t *testing.T) {
+	const blocks, reads = 32 * mib, 600
+	r := seekingRig(t, 24<<20)
+	v, data, random := r.create("v"), distinct(0, blocks), rand.New(rand.NewPCG(1, 2))
+	write(t, v, 0, data)
+	readEach(t, v, nil, data, random.Perm(blocks)[:reads/2])
+	c := readEach(t, v, nil, data, random.Perm(blocks)[:reads])
+	misses := reads - c.BlocksReadCached
+	assert.True(t, fmt.Sprintf("a miss costs under two seeks: %+v", c), misses < reads/3 && c.BlocksReadAhead < misses*seekBlocks)
+}
+
 func TestFastDiskIsFoundOutAndNotReadAhead(t *testing.T) {
 	for delay, seeks := range map[time.Duration]bool{0: false, 5 * time.Millisecond: true} {
 		synctest.Test(t, func(t *testing.T) {

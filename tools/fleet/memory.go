@@ -9,20 +9,18 @@ import (
 	"vhost-dedup/tools/experiment"
 )
 
-const (
-	// spareMiB is the host's memory besides four guests of MinGuestMiB: enough
-	// for its page cache to hold the overlays' whole base.
-	spareMiB = experiment.FleetDataMiB
-	// processMiB is the part of that left for what --memory does not cover.
-	processMiB = 32
-)
+// spareMiB is the host's memory besides four guests of MinGuestMiB: enough for
+// its page cache to hold the overlays' whole base. It is also the daemon's
+// --memory: the I/O buffers that stay unused make up for the process itself, and
+// a row shows that they did.
+const spareMiB = experiment.FleetDataMiB
 
 // equalMemory gives each way to run guests that are too small for their data
 // the same memory, to spend as suits it best. Raw files share nothing, so there
 // it goes to the guests, and none is lost to caching a block twice.
 func (b *bench) equalMemory(ctx context.Context) ([]row, error) {
 	const small = experiment.MinGuestMiB
-	daemon := host{name: ourName, flags: []string{fmt.Sprintf("--memory=%dM", spareMiB-processMiB)}}
+	daemon := host{name: ourName, flags: []string{fmt.Sprintf("--memory=%dM", spareMiB)}}
 	var rows []row
 	for _, c := range []struct {
 		kind

@@ -26,7 +26,7 @@ import (
 )
 
 // PageMemory is what a page of the capacity costs.
-const PageMemory = core.BlockSize + 40
+const PageMemory = core.BlockSize + 48
 
 // Key names a page. Pages that were read for a private volume are its alone.
 type Key uint64
@@ -51,6 +51,7 @@ type frame struct {
 	key        Key
 	chain      frameID // next in its bucket; zero ends it
 	prev, next frameID // in its queue
+	born       uint32  // Cache.evictions when it came
 	handed     uint16  // bytes that guests have got since it joined the queue
 	class      class
 	unasked    bool // nobody has asked for any of it
@@ -63,14 +64,15 @@ type Cache struct {
 	// crowded says that a page had to go for another, and that some are kept.
 	crowded atomic.Bool
 
-	mu       sync.Mutex
-	buckets  []frameID
-	ghosts   []uint32 // tags of spent pages that were evicted, in the bucket of each
-	shift    int
-	coin     rand.PCG
-	count    [classes]int
-	capacity int
-	end      frameID // frames from here on take no memory
+	mu        sync.Mutex
+	buckets   []frameID
+	ghosts    []uint32 // tags of spent pages that were evicted, in the bucket of each
+	shift     int
+	coin      rand.PCG
+	count     [classes]int
+	capacity  int
+	evictions uint32
+	end       frameID // frames from here on take no memory
 }
 
 // New returns a cache with no capacity, which can grow to this many pages.
@@ -215,6 +217,7 @@ func (c *Cache) vacate(wanted bool) frameID {
 		}
 	}
 	c.evict(id)
+	c.evictions++
 	c.crowded.Store(c.count[kept] > 0)
 	return id
 }
@@ -231,7 +234,7 @@ func (c *Cache) Insert(k Key, page []byte, wanted bool) {
 		id = c.vacate(wanted)
 		bucket := &c.buckets[c.bucket(k)]
 		f := &c.frames[id]
-		f.key, f.chain, f.unasked, *bucket = k, *bucket, true, id
+		f.key, f.chain, f.unasked, f.born, *bucket = k, *bucket, true, c.evictions, id
 		c.move(id, ahead)
 	}
 	c.mu.Unlock()
@@ -266,8 +269,13 @@ type Hit uint8
 const (
 	Miss     Hit = iota
 	HitAgain     // of a page that was asked for before
-	HitAhead     // of one that was not
+	HitLate      // of one that was not, long after it was read ahead
+	HitAhead     // soon after
 )
+
+// recent is how many pages may have been evicted before a first use stops showing
+// that read-ahead pays. Later, the page that had to go for it was as likely a hit.
+func (c *Cache) recent() uint32 { return uint32(c.capacity/16 + 512) }
 
 // Read copies the bytes of a location to the start of stored, for a reader whom
 // no guest could help.
@@ -296,8 +304,10 @@ func (c *Cache) read(at core.Location, owner core.VolumeID, stored []byte, hand 
 		}
 	}
 	for i, id := range pages {
-		if c.frames[id].unasked {
+		if f := &c.frames[id]; f.unasked && c.evictions-f.born < c.recent() {
 			hit = HitAhead
+		} else if f.unasked {
+			hit = max(hit, HitLate)
 		}
 		if hand {
 			c.hand(id, share(at, at.PBN()+core.PBN(i)))
