@@ -25,13 +25,26 @@ func runTiny[T any](t *testing.T, args ...string) (report []T) {
 // This also holds the front end to a back end that others wrote.
 func TestComparisonsMeasureWhatTheyClaim(t *testing.T) {
 	results := runTiny[result](t, "--fio=false")
-	if len(results) != len(comparisons) {
-		t.Fatalf("got %d results, want %d", len(results), len(comparisons))
+	if len(results) != 2*len(comparisons) {
+		t.Fatalf("got %d results, want %d for each kind of guest", len(results), len(comparisons))
 	}
 	for i, r := range results {
-		c := comparisons[i]
+		c := comparisons[i/2]
 		if r.Ratio <= 0 || c.cached && r.Borrowed < 0.99 || math.Abs(r.Deduplicated-c.duplicates) > c.duplicates/3 {
 			t.Errorf("%s: %+v", c, r)
+		}
+	}
+}
+
+func TestSpoiltRoundsAreRepeated(t *testing.T) {
+	for _, c := range []struct {
+		stolen   []float64
+		worst    float64
+		repeated int
+	}{{[]float64{0, 0.01}, 0.01, 0}, {[]float64{0.3, 0, 0.2, 0.02}, 0.02, 2}, {[]float64{0.5, 0.1, 0.4, 0.3, 0.2, 0.6}, 0.2, 4}} {
+		rounds, repeated, err := calmRounds(2, func(n int) (round, error) { return round{stolen: c.stolen[n]}, nil })
+		if err != nil || len(rounds) != 2 || rounds[1].stolen != c.worst || repeated != c.repeated {
+			t.Errorf("%v: got %v, with %d repeated (%v)", c.stolen, rounds, repeated, err)
 		}
 	}
 }

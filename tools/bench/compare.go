@@ -3,12 +3,10 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"os"
 	"slices"
-	"strings"
-	"text/tabwriter"
+	"time"
 
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
@@ -71,17 +69,20 @@ func (c comparison) jobFor(v *workload.Volume) workload.Job {
 type result struct {
 	Name  string  `json:"name"`
 	Title string  `json:"title"`
+	Guest string  `json:"guest"`
 	Goal  float64 `json:"goal"`
 	Ours  series  `json:"ours"`
 	Peer  series  `json:"peer"`
 	Fio   series  `json:"fio"`
-	// Ratio is that of the medians; 0 without the peer.
+	// Ratio is the median of the rounds' own; 0 without the peer.
 	Ratio float64 `json:"ratio"`
 	// The shares of our blocks, by the daemon's own count.
 	Borrowed     float64 `json:"borrowed"`
 	Deduplicated float64 `json:"deduplicated"`
-	// Stolen is the share of processor time that a hypervisor withheld meanwhile.
+	// Stolen is the share of processor time that a hypervisor withheld in the worst round that counts.
 	Stolen float64 `json:"stolen"`
+	// Repeated counts the rounds that do not, since too much was.
+	Repeated int `json:"repeated_rounds"`
 }
 
 type series struct {
@@ -95,6 +96,13 @@ type target struct {
 	pid    int
 	pool   *pool // nil unless it is vhost-dedup
 }
+
+// The kinds of guest. One that has a processor to itself polls a while for each
+// completion. One on a busy host sleeps until its interrupt.
+const (
+	polling  = "polling"
+	sleeping = "sleeping"
+)
 
 // rivals says what runs beside the daemon.
 type rivals struct {
@@ -118,15 +126,17 @@ func compare(r *rig, chosen []comparison, with rivals) error {
 	}
 	var results []result
 	for _, row := range chosen {
-		res, err := c.measure(row)
-		if err != nil {
-			return fmt.Errorf("%s: %w", row.name, err)
+		for _, guest := range r.guests {
+			res, err := c.measure(row, guest)
+			if err != nil {
+				return fmt.Errorf("%s: %w", row.name, err)
+			}
+			if with.release != "" {
+				res.Goal = releaseGoal
+			}
+			progress("%-9s %-9s ours %s, peer %s", row.name, guest, res.Ours.rate(), res.Peer.rate())
+			results = append(results, res)
 		}
-		if with.release != "" {
-			res.Goal = releaseGoal
-		}
-		progress("%-9s ours %s, peer %s", row.name, res.Ours.rate(), res.Peer.rate())
-		results = append(results, res)
 	}
 	if r.json {
 		return printJSON(r.out, results)
@@ -182,8 +192,8 @@ func (c *contest) startPeer(cache string, blocks []pattern.ID) (target, error) {
 	return target{volume: v, pid: peer.PID()}, err
 }
 
-func (c *contest) measure(row comparison) (res result, err error) {
-	res = result{Name: row.name, Title: row.title, Goal: row.goal}
+func (c *contest) measure(row comparison, guest string) (res result, err error) {
+	res = result{Name: row.name, Title: row.title, Guest: guest, Goal: row.goal}
 	peer := c.peer
 	if row.cached {
 		for _, t := range []target{c.ours, peer} {
@@ -207,22 +217,23 @@ func (c *contest) measure(row comparison) (res result, err error) {
 	if err != nil {
 		return res, err
 	}
-	stolen := watchStolenTime()
-	for range c.rounds {
-		if err := errors.Join(c.run(row, c.ours, &res.Ours), c.run(row, peer, &res.Peer), c.runFio(row, &res.Fio)); err != nil {
-			return res, err
+	poll := map[string]time.Duration{polling: c.poll, sleeping: 0}[guest]
+	for _, t := range []target{c.ours, peer} {
+		if t.volume != nil {
+			t.volume.SetPoll(poll)
 		}
 	}
-	res.Stolen = stolen()
+	rounds, repeated, err := calmRounds(c.rounds, func(n int) (round, error) { return c.round(row, peer, n) })
+	if res.Repeated = repeated; err != nil {
+		return res, err
+	}
+	res.add(rounds)
 	after, err := c.ours.pool.stats()
 	if err != nil {
 		return res, err
 	}
 	res.Borrowed = share(after.BlocksReadBorrowed-before.BlocksReadBorrowed, after.BlocksRead-before.BlocksRead)
 	res.Deduplicated = share(after.BlocksDeduplicated-before.BlocksDeduplicated, after.BlocksWritten-before.BlocksWritten)
-	if peer.volume != nil {
-		res.Ratio = res.Ours.Rate.median() / res.Peer.Rate.median()
-	}
 	for _, t := range []target{c.ours, peer} {
 		if row.job.Write && t.volume != nil {
 			err = errors.Join(err, t.volume.Verify())
@@ -282,46 +293,4 @@ func (c *contest) run(row comparison, t target, into *series) error {
 	into.Rate = append(into.Rate, rate)
 	into.CPU = append(into.CPU, (after-before).Seconds()*1e6/float64(requests))
 	return err
-}
-
-func (s series) rate() string {
-	if len(s.Rate) == 0 {
-		return "-"
-	}
-	return fmt.Sprintf("%.0f ±%.0f%%", s.Rate.median(), 100*s.Rate.spread())
-}
-
-func (s series) cpu() string {
-	if len(s.CPU) == 0 {
-		return "-"
-	}
-	return fmt.Sprintf("%.1f µs", s.CPU.median())
-}
-
-func printTable(out io.Writer, results []result) error {
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "WORKLOAD\tOURS\tPEER\tRATIO\tGOAL\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
-	for _, r := range results {
-		ratio := "-"
-		var notes []string
-		if r.Ratio > 0 {
-			ratio = fmt.Sprintf("%.2f×", r.Ratio)
-			if r.Ratio < r.Goal {
-				notes = append(notes, "below the goal")
-			}
-		}
-		if r.Stolen >= 0.02 {
-			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
-		}
-		if r.Borrowed >= 0.005 {
-			notes = append(notes, fmt.Sprintf("%.1f%% borrowed", 100*r.Borrowed))
-		}
-		if r.Deduplicated >= 0.005 {
-			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
-		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.2f×\t%s\t%s\t%s\t%s\n", r.Title, r.Ours.rate(), r.Peer.rate(),
-			ratio, r.Goal, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
-	}
-	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. CPU: the server's time per request, polling included.")
-	return w.Flush()
 }

@@ -29,6 +29,7 @@ type settings struct {
 	rounds     int
 	duration   time.Duration
 	poll       time.Duration
+	guests     []string
 	json       bool
 	out        io.Writer
 }
@@ -64,6 +65,7 @@ func newCommand(out io.Writer) *cobra.Command {
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.Flags().BoolVar(&rivals.peer, "peer", true, "run qemu-storage-daemon")
 	root.Flags().BoolVar(&rivals.fio, "fio", true, "run fio on the host, as the disk's limit")
+	root.Flags().StringSliceVar(&s.guests, "guests", []string{polling, sleeping}, "how the front end waits for a completion")
 	root.Flags().StringVar(&rivals.release, "release", "", "a commit whose daemon takes the peer's place")
 
 	flags := root.PersistentFlags()
@@ -73,7 +75,7 @@ func newCommand(out io.Writer) *cobra.Command {
 	flags.Var(&s.size, "size", "size of the volume")
 	flags.IntVar(&s.rounds, "rounds", 5, "runs of each measurement")
 	flags.DurationVar(&s.duration, "duration", 2*time.Second, "length of a run")
-	flags.DurationVar(&s.poll, "poll", 200*time.Microsecond, "how long the front end polls before it sleeps, like KVM's halt_poll_ns")
+	flags.DurationVar(&s.poll, "poll", 200*time.Microsecond, "how long a polling front end does so before it sleeps, like KVM's halt_poll_ns")
 	flags.BoolVar(&s.json, "json", false, "print JSON")
 
 	large := size.Flag(10 << 30)
@@ -109,6 +111,9 @@ func checkSize(bytes int64) error {
 func (s *settings) check() error {
 	if s.rounds < 1 || s.duration <= 0 {
 		return errors.New("--rounds and --duration must be positive")
+	}
+	if i := slices.IndexFunc(s.guests, func(g string) bool { return g != polling && g != sleeping }); i >= 0 {
+		return fmt.Errorf("--guests: %q is neither %s nor %s", s.guests[i], polling, sleeping)
 	}
 	return checkSize(int64(s.size))
 }

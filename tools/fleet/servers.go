@@ -18,7 +18,7 @@ const (
 	// checksum that does not depend on the files' order.
 	serverWork = `systemctl is-active --quiet nginx
 systemctl is-active --quiet 'postgresql@*'
-find /usr/bin /usr/lib/python3* /usr/lib/postgresql /usr/share/postgresql -type f -exec cksum {} + | sort | cksum
+find /usr/bin /usr/lib/python3* /usr/lib/postgresql /usr/share/postgresql -type f ! -name vhost-dedup-agent -exec cksum {} + | sort | cksum
 sync`
 )
 

@@ -331,3 +331,6 @@ func (d *Disk) AwaitConfigChange() error {
 	}
 	return nil
 }
+
+// SetPoll changes Options.Poll, while no queue waits.
+func (d *Disk) SetPoll(poll time.Duration) { d.options.Poll = poll }

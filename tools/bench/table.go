@@ -1,0 +1,53 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+)
+
+func (s series) rate() string {
+	if len(s.Rate) == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.0f ±%.0f%%", s.Rate.median(), 100*s.Rate.spread())
+}
+
+func (s series) cpu() string {
+	if len(s.CPU) == 0 {
+		return "-"
+	}
+	return fmt.Sprintf("%.1f µs", s.CPU.median())
+}
+
+func printTable(out io.Writer, results []result) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tGOAL\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
+	for _, r := range results {
+		ratio := "-"
+		var notes []string
+		if r.Ratio > 0 {
+			ratio = fmt.Sprintf("%.2f×", r.Ratio)
+			if r.Ratio < r.Goal {
+				notes = append(notes, "below the goal")
+			}
+		}
+		if r.Stolen >= 0.02 {
+			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
+		}
+		if r.Repeated > 0 {
+			notes = append(notes, fmt.Sprintf("%d rounds repeated", r.Repeated))
+		}
+		if r.Borrowed >= 0.005 {
+			notes = append(notes, fmt.Sprintf("%.1f%% borrowed", 100*r.Borrowed))
+		}
+		if r.Deduplicated >= 0.005 {
+			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
+		}
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%.2f×\t%s\t%s\t%s\t%s\n", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
+			ratio, r.Goal, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
+	}
+	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. Ratio: the median of the rounds'. CPU: the server's time per request, polling included.")
+	return w.Flush()
+}
