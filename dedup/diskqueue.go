@@ -155,7 +155,7 @@ func (d *diskQueue) takeTransfer() *transfer {
 // disk's queue while the rest are verified.
 // Compressed blocks make the processor the limit, not the disk. Then it pays to
 // take more, and have the next requests share a submission.
-const reapBlocks, reapPacked = 4, 16
+const reapBlocks, reapPacked = 8, 16
 
 // reap passes some finished transfers to ended, and reports whether there was any.
 func (d *diskQueue) reap(ended func(*transfer)) bool {
