@@ -134,6 +134,23 @@ func (s *slotSupply) put(sl *slot) {
 	s.first = 0
 }
 
+// takePair returns the first of two adjacent slots, or nil if none are on hand.
+func (s *slotSupply) takePair() *slot {
+	for _, c := range s.chunks {
+		if pairs := c.free & (c.free >> 1); pairs != 0 {
+			i := bits.Len64(pairs) - 1
+			c.free &^= 3 << i
+			return &c.slots[i]
+		}
+	}
+	return nil
+}
+
+func (s *slotSupply) putPair(first *slot) {
+	first.chunk.free |= 2 << first.index
+	s.put(first)
+}
+
 // shrink gives unused chunks back to the pool.
 func (s *slotSupply) shrink() {
 	kept := s.chunks[:0]

@@ -29,12 +29,18 @@ type transfer struct {
 	// since some are compressed. That can need one buffer more.
 	staged bool
 	extra  *slot
+	// pair takes both pages of a lone block that straddles them. The disk then
+	// fills one buffer, and the block is decoded from there.
+	pair *slot
 }
 
 // maxStaged bounds the pages of such a transfer.
 const maxStaged = 64
 
 func (t *transfer) page(i int) []byte {
+	if t.pair != nil {
+		return t.pair.data[i*BlockSize : (i+1)*BlockSize]
+	}
 	if i == len(t.slots) {
 		return t.extra.data
 	}
@@ -104,8 +110,11 @@ func (d *diskQueue) start(list *[]*slot, write bool) (started int64) {
 	slots := *list
 	for len(slots) > 0 && d.underway() < diskio.RingDepth {
 		n, pages, staged := cover(slots, write)
-		var extra *slot
-		if pages > n {
+		var extra, pair *slot
+		if n == 1 && pages == 2 {
+			pair = d.slots.takePair()
+		}
+		if pages > n && pair == nil {
 			if extra = d.slots.take(); extra == nil {
 				d.noBuffer(slots[0])
 				slots = slots[1:]
@@ -114,9 +123,11 @@ func (d *diskQueue) start(list *[]*slot, write bool) (started int64) {
 		}
 		t := d.takeTransfer()
 		t.op.Write, t.op.Offset = write, slots[0].place.Offset()
-		t.slots, t.pages, t.staged, t.extra = append(t.slots[:0], slots[:n]...), pages, staged, extra
+		t.slots, t.pages, t.staged, t.extra, t.pair = append(t.slots[:0], slots[:n]...), pages, staged, extra, pair
 		if t.op.Buffers = appendBuffers(t.op.Buffers[:0], t.slots[:min(n, pages)]); extra != nil {
 			t.op.Buffers = append(t.op.Buffers, extra.data)
+		} else if pair != nil {
+			t.op.Buffers[0] = pair.data[:2*BlockSize]
 		}
 		d.ring.Start(&t.op)
 		slots = slots[n:]
@@ -171,6 +182,8 @@ func (d *diskQueue) reap(ended func(*transfer)) bool {
 		}
 		if ended(t); t.extra != nil {
 			d.slots.put(t.extra)
+		} else if t.pair != nil {
+			d.slots.putPair(t.pair)
 		}
 		d.idle = append(d.idle, t)
 	}

@@ -5,6 +5,7 @@ import (
 	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/hostcache"
+	"vhost-dedup/internal/base/prefetch"
 )
 
 // lookUpLocked finds the stored block of a slot. Its only errors are obstacles.
@@ -117,6 +118,26 @@ func (q *Queue) staging() []byte {
 	return q.staged
 }
 
+// stage returns the pages of a read of compressed blocks in one piece, and out of
+// the slots' buffers, which are about to get the blocks.
+func (q *Queue) stage(t *transfer) (pages []byte) {
+	switch at, first := t.slots[0].stored.Location, t.slots[0].place; {
+	case !t.staged:
+	case t.pair != nil:
+		pages = t.op.Buffers[0]
+		prefetch.Slice(at.In(pages, first))
+	case len(t.slots) == 1 && t.pages == 1:
+		pages = q.staging()
+		copy(at.In(pages, first), at.In(t.page(0), first))
+	default:
+		pages = q.staging()
+		for i := range t.pages {
+			copy(pages[i*BlockSize:], t.page(i))
+		}
+	}
+	return pages
+}
+
 // readEnded verifies and delivers the slots of one disk read.
 func (q *Queue) readEnded(t *transfer) {
 	p, first := q.pool, t.slots[0].place
@@ -124,18 +145,13 @@ func (q *Queue) readEnded(t *transfer) {
 	if p.host != nil {
 		p.noteMisses(1)
 	}
-	// The slots' buffers hold pages, and are about to get the blocks.
-	for i := 0; i < t.pages && (cached || t.staged); i++ {
-		if cached {
-			p.host.Insert(hostcache.KeyOf(first+core.PBN(i), q.owner()), t.page(i), true)
-		}
-		if t.staged {
-			copy(q.staging()[i*BlockSize:], t.page(i))
-		}
+	for i := 0; i < t.pages && cached; i++ {
+		p.host.Insert(hostcache.KeyOf(first+core.PBN(i), q.owner()), t.page(i), true)
 	}
+	pages := q.stage(t)
 	q.landed = q.landed[:0]
 	for _, s := range t.slots {
-		unpacked := t.op.Err == nil && (!t.staged || codec.Unpack(s.data, s.stored.Location.In(q.staged, first)))
+		unpacked := t.op.Err == nil && (!t.staged || codec.Unpack(s.data, s.stored.Location.In(pages, first)))
 		if unpacked && p.meta.Fingerprint(s.data) == s.fingerprint {
 			if cached {
 				p.host.Hand(s.stored.Location, q.owner())
