@@ -71,7 +71,7 @@ var sabotages = []sabotage{
 	{"undone writes come back", parts + "ledger/recover.go", "if r.diverged || ", "if ", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
 	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && r.Files.ReadLabel() == nil {", "if cause != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
 	{"volume published ahead of its data", "dedup/catalog.go", "if err := p.meta.Flush(); err != nil {", "if err := error(nil); err != nil {", pool, "TestVolumeIsNotPublishedAheadOfItsData"},
-	{"freed blocks reused at once", parts + "space/space.go", "s.enterLimbo(b)", "", pool, simulation},
+	{"freed blocks reused at once", parts + "space/packs.go", "default:\n\t\t\ts.enterLimbo(b)", "default:", pool, simulation},
 	{"freed blocks reused a sync early", parts + "ledger/sync.go", "LeaveLimbo(j.Proven,", "LeaveLimbo(j.Synced,", pool, "TestFlushedWriteSurvivesReuseOfTheBlockItReplaced"},
 	{"pages overwritten in place", parts + "pager/checkpoint.go", "t.Written.Has(n) && !t.Second.Has(n)", "t.Second.Has(n)", pool, simulation},
 	{"tables never synced", parts + "pager/checkpoint.go", "if c.changed[id] {", "if false {", pool, simulation},
