@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"reflect"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -76,6 +77,9 @@ type simulation struct {
 	// While the disk drops writes, any request may fail, and none may be wrong.
 	dropping     bool
 	droppingData bool
+	// guessed: the disk has dropped both data and fingerprints, and the repair has
+	// said that it takes the one from the other. Nothing can then tell the content.
+	guessed bool
 }
 
 func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
@@ -243,7 +247,7 @@ func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, cont
 			continue
 		}
 		assert.OK(s.t, err)
-		if !m.allows(l, got, powerCut) {
+		if !m.allows(l, got, powerCut) && !s.guessed {
 			s.t.Fatalf("block %d of %s reads as %v (power cut: %v); the model has %+v", l, v.state.Name, got, powerCut, *m.blocks[l])
 		}
 		if !m.allows(l, got, false) {
@@ -262,14 +266,15 @@ func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, cont
 
 // dropWrites ends a seed with a disk that acknowledges some writes and forgets
 // them. Blocks may then fail to read, before and after a repair, but none may
-// have other content.
+// have other content, unless the repair warns of it.
 func (s *simulation) dropWrites() {
 	s.dropping, s.droppingData = true, s.random.IntN(3) == 0
-	share := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)]
+	share, droppedData := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)], false
 	s.disk.SetDrop(func(name string) bool {
 		drop := (slices.Contains(pager.Names[:], name) || name == "data" && s.droppingData) && s.random.Float64() < share
 		if drop {
 			s.counts.droppedWrites++
+			droppedData = droppedData || name == "data"
 		}
 		return drop
 	})
@@ -291,6 +296,7 @@ func (s *simulation) dropWrites() {
 	if err = errors.Join(err, s.open(false)); err != nil || len(report.Problems) > 0 {
 		s.t.Fatalf("the repair left %q: %v", report.Problems, err)
 	}
+	s.guessed = droppedData && slices.ContainsFunc(report.Repaired, func(line string) bool { return strings.HasSuffix(line, "unverified") })
 	s.runJobs()
 	s.verify(powerCut)
 	audit(s.t, s.pool)
