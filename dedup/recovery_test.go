@@ -259,3 +259,28 @@ func TestRepairDoesNotTakeARenamedBlockForOneThatWasLost(t *testing.T) {
 	r.open()
 	assert.Fails(t, readError(r.volume("z"), 0), ErrDamaged)
 }
+
+func TestLabelThatAKillLeftUnsyncedSurvivesAPowerCut(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 1))
+	// dieOpening ends at the label's write, or at the sync after it.
+	dieOpening := func(at fakedisk.Call) {
+		writing := false
+		r.disk.SetHook(func(call fakedisk.Call, name string) error {
+			if writing = writing || name == "data" && call == fakedisk.Write; writing && call == at {
+				return fakedisk.ErrCrashed
+			}
+			return nil
+		})
+		_, err := openPool(r.disk, r.options, r.limits)
+		assert.Fails(t, err, fakedisk.ErrCrashed)
+		r.disk.SetHook(nil)
+	}
+	for range 20 { // a cut may spare it
+		r.close()
+		dieOpening(fakedisk.Sync)
+		dieOpening(fakedisk.Write)
+		r.powerCut()
+	}
+	expect(t, r.volume("v"), 0, distinct(0, 1))
+}

@@ -79,6 +79,7 @@ var sabotages = []sabotage{
 	{"checkpoint sees later changes", parts + "pager/checkpoint.go", "*c.copyOf(i) = p.pages[f.shadow]", "*c.copyOf(i) = p.pages[page.frame]", "./" + parts + "pager", "TestCheckpointIsOfOneInstant"},
 	{"only whole superblock written first", parts + "superblock/pair.go", "{f.Files[1-f.newest], f.Files[f.newest]}", "{f.Files[0], f.Files[1]}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
 	{"error of the journal's writes dropped", parts + "ledger/sync.go", "WriteOut(); err != nil", "WriteOut(); false", pool, "TestSlowDiskLosesNoErrorOfTheJournal"},
+	{"unsynced label relied on", parts + "files/files.go", "err := f.Device.Sync();", "err := error(nil);", pool, "TestLabelThatAKillLeftUnsyncedSurvivesAPowerCut"},
 	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},
 
 	// Guests are untrusted.

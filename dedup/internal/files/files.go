@@ -249,6 +249,11 @@ func (f *Files) Confirm() error { return f.store(f.label.stamp, f.label.stamp) }
 // restamp comes before any change, so that no earlier copy of the directory or
 // of the data passes with the other.
 func (f *Files) restamp() error {
+	// The label that was read may be one that a killed process left in the kernel.
+	// The next superblock names it, so it must not be lost to a power cut.
+	if err := f.Device.Sync(); err != nil {
+		return err
+	}
 	if err := f.Commit(f.Super.Checkpoint); err != nil {
 		return err
 	}
