@@ -62,13 +62,23 @@ func TestCompactSaysWhatItDid(t *testing.T) {
 
 func TestCompactCanBeCutShort(t *testing.T) {
 	t.Parallel()
+	// On a busy machine the job can end before the signal that is to cut it.
+	for tries := 1; !cutCompactionTwice(t); tries++ {
+		if tries == 5 {
+			t.Fatal("compact always ran to its end")
+		}
+	}
+}
+
+func cutCompactionTwice(t *testing.T) (inTime bool) {
+	t.Helper()
 	const blocks = 128 * mib / 4096
 	c := newCLI(t)
 	content := halfEmpty(1, blocks*4096)
 	c.importRaw("a", content)
 	c.serving()
-	// The daemon is frozen once it has begun, so that the job cannot end first.
-	cut := func(code int, words string, how func(compact *os.Process)) {
+	// The daemon is frozen once it has begun. What it has left tells whether that was in time.
+	cut := func(code int, words string, how func(compact *os.Process)) bool {
 		t.Helper()
 		var stderr strings.Builder
 		daemon := control.NewClient(c.RunPath("control"))
@@ -81,20 +91,31 @@ func TestCompactCanBeCutShort(t *testing.T) {
 		check(t, syscall.Kill(pid, syscall.SIGSTOP))
 		how(compact.Process)
 		check(t, syscall.Kill(pid, syscall.SIGCONT))
-		if _ = compact.Wait(); compact.ProcessState.ExitCode() != code || !strings.Contains(stderr.String(), words) {
+		if compact.Wait() == nil {
+			return false
+		}
+		if compact.ProcessState.ExitCode() != code || !strings.Contains(stderr.String(), words) {
 			t.Fatalf("compact ended with %v: %s", compact.ProcessState, &stderr)
 		}
+		return true
 	}
-	cut(130, "interrupted", func(compact *os.Process) { check(t, compact.Signal(os.Interrupt)) })
-	cut(1, "the daemon is stopping", func(*os.Process) { check(t, syscall.Kill(c.Process().PID(), syscall.SIGTERM)) })
+	if !cut(130, "interrupted", func(compact *os.Process) { check(t, compact.Signal(os.Interrupt)) }) {
+		return false
+	}
+	if assert.Must(control.NewClient(c.RunPath("control")).Stats(t.Context())).BlocksCompacted > blocks/2 {
+		return false
+	}
+	inTime = cut(1, "the daemon is stopping", func(*os.Process) { check(t, syscall.Kill(c.Process().PID(), syscall.SIGTERM)) })
 	eventually(t, "the daemon has ended", func() bool { return !c.Process().Running() })
 	check(t, c.Stop())
 
-	if did := decode[control.Compaction](c, "compact", "a"); did.BlocksCompacted == 0 || did.BlocksCompacted >= blocks {
-		t.Errorf("%d of %d blocks were left to compact", did.BlocksCompacted, blocks)
+	left := decode[control.Compaction](c, "compact", "a").BlocksCompacted
+	if left >= blocks {
+		t.Errorf("all %d blocks were left to compact", left)
 	}
 	c.expectContent("a", content)
 	c.ok("check", "--data")
+	return inTime && left > 0
 }
 
 func TestStoppedPoolKeepsToTheLastCompression(t *testing.T) {
