@@ -96,6 +96,13 @@ func (s *simulation) requests(name string) error {
 	for range 1 + s.random.IntN(6) {
 		b.add()
 	}
+	// The last free blocks may be held by writes of the volume beside, whose own
+	// thread would end them.
+	for s.beside != nil && b.queue.outstanding > 0 {
+		b.queue.Poll()
+		s.jobs.Step()
+		s.runBeside()
+	}
 	return b.end()
 }
 

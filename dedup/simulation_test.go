@@ -135,12 +135,17 @@ func (s *simulation) duringCall(call fakedisk.Call, name string) error {
 		panic(fmt.Sprintf("call %d to %s under the pool's lock", call, name))
 	}
 	s.pool.meta.Mu.Unlock()
-	if beside := s.beside; beside != nil && s.random.IntN(2) == 0 {
-		s.beside = nil
-		beside()
-		s.beside = beside
+	if s.beside != nil && s.random.IntN(2) == 0 {
+		s.runBeside()
 	}
 	return nil
+}
+
+func (s *simulation) runBeside() {
+	beside := s.beside
+	s.beside = nil
+	beside()
+	s.beside = beside
 }
 
 func (s *simulation) runJobs() bool {
