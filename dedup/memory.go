@@ -5,6 +5,7 @@ import (
 
 	"vhost-dedup/dedup/internal/hostcache"
 	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/internal/base/offheap"
 )
 
 // The index and the metadata grow up to their shares of Options.Memory. What
@@ -29,6 +30,9 @@ func (p *Pool) openHostCache(bytes int64) (err error) {
 		bytes = math.MaxInt64
 	}
 	p.cacheLimit = int(min(bytes, p.limits.indexBytes+int64(p.limits.Pages)*pager.PageMemory, maxHostCache) / hostcache.PageMemory)
+	if p.windows.buffer, err = offheap.Make[byte](maxWindow * BlockSize); err != nil {
+		return err
+	}
 	p.host, err = hostcache.New(max(p.cacheLimit, 1))
 	return err
 }

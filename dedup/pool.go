@@ -17,6 +17,7 @@ import (
 	"vhost-dedup/dedup/internal/hostcache"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/superblock"
+	"vhost-dedup/internal/base/offheap"
 	"vhost-dedup/internal/base/ratelog"
 )
 
@@ -194,6 +195,7 @@ func (p *Pool) Close() error {
 // release frees memory and files without writing anything.
 func (p *Pool) release() error {
 	p.await(&p.windows.running)
+	offheap.Free(p.windows.buffer)
 	var errs []error
 	for len(p.idleQueues) > 0 {
 		errs = append(errs, (<-p.idleQueues).free())

@@ -8,7 +8,6 @@ import (
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/hostcache"
-	"vhost-dedup/internal/base/offheap"
 )
 
 // A window is one large read of the data, into the host cache.
@@ -37,6 +36,8 @@ const maxStreak = 4
 type windowReader struct {
 	pool    *Pool
 	running sync.WaitGroup
+	// buffer lasts, since faulting it in again would cost more than most reads do.
+	buffer []byte
 
 	mu      sync.Mutex
 	windows []*window
@@ -138,13 +139,8 @@ func (r *windowReader) nearest(eligible func(*window) bool) (best *window) {
 }
 
 func (r *windowReader) work() {
-	buffer, err := offheap.Make[byte](maxWindow * BlockSize)
-	defer offheap.Free(buffer)
 	for w := r.next(); w != nil; w = r.next() {
-		var data []byte
-		if err == nil {
-			data = r.read(w, buffer[:(w.hi-w.lo).Offset()])
-		}
+		data := r.read(w, r.buffer[:(w.hi-w.lo).Offset()])
 		// The cache has the pages before the window is gone, so a miss finds one of them.
 		r.mu.Lock()
 		r.windows = slices.DeleteFunc(r.windows, func(other *window) bool { return other == w })
