@@ -54,9 +54,8 @@ func (m *Monitor) Detach(ctx context.Context, disk Disk, timeout time.Duration) 
 		return fault.NotFound.Errorf("this VM has no volume %q from \"attach\" or \"qemu-args\"; check the name and --qmp", disk.Name)
 	}
 	if hasDevice {
-		err := execute(ctx, m, "device_del", fields{"id": disk.id()})
-		if err != nil && !strings.Contains(err.Error(), "already in the process of unplug") {
-			return fmt.Errorf("QEMU cannot unplug volume %q: %w; shut the VM down instead", disk.Name, err)
+		if err := m.requestUnplug(ctx, disk); err != nil {
+			return err
 		}
 	}
 	for deadline := time.Now().Add(timeout); hasDevice; time.Sleep(pollInterval) {
@@ -68,6 +67,18 @@ func (m *Monitor) Detach(ctx context.Context, disk Disk, timeout time.Duration) 
 		}
 	}
 	return m.removeChardev(ctx, disk)
+}
+
+// requestUnplug allows for an earlier request, which the guest may answer at any moment.
+func (m *Monitor) requestUnplug(ctx context.Context, disk Disk) error {
+	refusal := execute(ctx, m, "device_del", fields{"id": disk.id()})
+	if refusal == nil || strings.Contains(refusal.Error(), "already in the process of unplug") {
+		return nil
+	}
+	if hasDevice, _, err := m.parts(ctx, disk); err != nil || !hasDevice {
+		return err
+	}
+	return fmt.Errorf("QEMU cannot unplug volume %q: %w; shut the VM down instead", disk.Name, refusal)
 }
 
 // requireSharedMemory checks that the daemon will be able to map the VM's RAM.
