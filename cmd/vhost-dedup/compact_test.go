@@ -109,13 +109,14 @@ func cutCompactionTwice(t *testing.T) (inTime bool) {
 	eventually(t, "the daemon has ended", func() bool { return !c.Process().Running() })
 	check(t, c.Stop())
 
-	left := decode[control.Compaction](c, "compact", "a").BlocksCompacted
-	if left >= blocks {
-		t.Errorf("all %d blocks were left to compact", left)
+	// A span that was cut is moved again as a whole, so it is the size that shows what stayed done.
+	rest := decode[control.Compaction](c, "compact", "a")
+	if rest.StoredBytesBefore >= blocks*4096 {
+		t.Errorf("all was left to compact: %+v", rest)
 	}
 	c.expectContent("a", content)
 	c.ok("check", "--data")
-	return inTime && left > 0
+	return inTime && rest.BlocksCompacted > 0
 }
 
 func TestStoppedPoolKeepsToTheLastCompression(t *testing.T) {
