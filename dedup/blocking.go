@@ -89,7 +89,7 @@ func (v *Volume) doAll(calls []blockingCall) (err error) {
 	}
 	q.volume = v
 	for i := range calls {
-		calls[i].request.Payload = &calls[i].slicePayload
+		calls[i].request.Payload, calls[i].request.Concurrent = &calls[i].slicePayload, true
 		q.Submit(&calls[i].request)
 	}
 	q.drain()

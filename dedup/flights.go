@@ -1,14 +1,15 @@
 package dedup
 
 import (
-	"sync"
 	"sync/atomic"
+
+	"vhost-dedup/internal/base/lock"
 )
 
 // flights lets concurrent misses on one block, from any queues, share one disk
 // read. It has an entry for each slot being read, so the buffers bound it.
 type flights struct {
-	mu       sync.Mutex
+	mu       lock.Mutex
 	leaders  slotSet
 	landings atomic.Uint64
 }

@@ -3,15 +3,18 @@ package dedup
 import (
 	"fmt"
 	"path/filepath"
+	"runtime"
 	"time"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/fingerprint"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/internal/base/cores"
 )
 
 // Bounds of Options.Memory.
@@ -104,6 +107,9 @@ type limits struct {
 	chunks          int   // I/O buffers, in chunks
 	indexBytes      int64
 	eagerIndexPages uint64 // of the block table, which Open indexes itself
+	shiftBlocks     int    // of a crew's shift; zero for no crews
+	helpers         int    // in all crews
+	spareCore       func() bool
 	// manual leaves all goroutines' work to a test, so that a run repeats exactly.
 	manual scheduler
 }
@@ -128,5 +134,8 @@ func limitsFor(memory int64) limits {
 		chunks:          int(buffers / (chunkBytes + chunkOverhead)),
 		indexBytes:      memory - buffers - pages,
 		eagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
+		shiftBlocks:     16 * fingerprint.Lanes,
+		helpers:         runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
+		spareCore:       cores.Spare,
 	}
 }

@@ -42,6 +42,7 @@ type Pool struct {
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
 	checksumErrors, repaired atomic.Int64
+	helping                  atomic.Int32 // goroutines in crews
 	// users counts open queues and running calls, which Close waits for.
 	users sync.WaitGroup
 

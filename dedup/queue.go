@@ -8,7 +8,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/journal"
@@ -25,8 +24,8 @@ const passBlocks = 256
 //
 // Each block of a request takes a slot through these lists:
 //
-//	read:   lookups → cache, another's read, or disk → verified → finished
-//	write:  commits → (unless hole or duplicate: unplaced → disk → commits) → mapped → finished
+//	read:   lookups → resolved → cache, another's read, or disk and arrived → verified → finished
+//	write:  incoming → hashed → commits → (unless hole or duplicate: unplaced → disk → commits) → mapped → finished
 //
 // A partial write takes the first path to get the block and then the second.
 // A slot that would have to wait at any step leaves for a lane, and the rest go on.
@@ -37,7 +36,8 @@ type Queue struct {
 	slots   slotSupply
 	disk    *diskQueue
 	lanes   lanes
-	helpers sync.WaitGroup // the lanes' goroutines
+	crew    crew
+	helpers sync.WaitGroup // the goroutines of lanes and crew
 	pace    *pacer         // spans unmaps, since a guest sends a large trim in pieces
 	mail    *diskio.Mailbox[letter]
 	cursor  space.Cursor // requires the pool's lock
@@ -55,11 +55,12 @@ type Queue struct {
 	allocating  int          // slots in that lane
 	private     bool         // the volume's flag, as of the last lookup
 
-	lookups, resolved, verified, commits, unplaced, mapped, finished []*slot
+	lookups, resolved, arrived, verified                  []*slot
+	incoming, hashed, commits, unplaced, mapped, finished []*slot
 
 	// Scratch space of single steps.
 	misses, landed []*slot
-	warmed         []warmedBlock
+	glimpses       []glimpse
 	expected       []Fingerprint
 	staged         []byte // see staging
 
@@ -67,9 +68,10 @@ type Queue struct {
 	writing slotSet            // new content on its way to the disk
 }
 
-// letter comes from another goroutine: a slot, or the end of a job.
+// letter comes from another goroutine: a slot, or the end of a shift or a job.
 type letter struct {
 	slot    *slot
+	shift   *shift
 	request *Request
 	err     error
 }
@@ -103,6 +105,7 @@ func newQueue(p *Pool) (q *Queue, err error) {
 	}
 	q.disk, q.pace = &diskQueue{ring: ring, slots: &q.slots, noBuffer: q.readAgain}, p.newPacer()
 	q.lanes.init(q)
+	q.crew.init(q)
 	return q, nil
 }
 
@@ -169,9 +172,15 @@ func (q *Queue) Poll() bool {
 	busy = q.collectDisk() || busy
 	q.finishSlots()
 	arriving := q.startBlocks()
+	busy = q.takeIn() || busy
+	busy = q.crew.poll() || busy
+	if len(q.lookups)+len(q.hashed)+len(q.commits) > 0 || q.mayPlace() {
+		q.pool.batches.Add(1)
+		q.glance()
+		busy = true
+	}
 	if len(q.lookups)+len(q.commits) > 0 || q.mayPlace() {
 		q.consultPool()
-		busy = true
 	}
 	if len(q.resolved) > 0 {
 		q.fetchResolved()
@@ -226,18 +235,16 @@ func (q *Queue) startSlot(s *slot) {
 	case s.partial():
 		q.beginEdit(s)
 	default:
-		q.copyIn(s)
+		q.incoming = append(q.incoming, s)
 	}
 }
 
-// consultPool does all of a pass's work on the metadata under one lock.
+// consultPool does the rest of a pass's work on the metadata, in one hold of the lock.
 func (q *Queue) consultPool() {
 	p, m := q.pool, q.pool.meta
-	p.batches.Add(1)
 	var end journal.Position
 	m.Mu.Lock()
 	if len(q.commits) > 0 {
-		q.warmCommitsLocked()
 		for _, s := range q.commits {
 			if s.next = toCommit; q.commitLocked(s) != nil {
 				q.lanes.commits.add(s)
@@ -252,10 +259,8 @@ func (q *Queue) consultPool() {
 	if q.mayPlace() {
 		q.placeAllLocked()
 	}
-	q.warmLookupsLocked()
-	q.private = q.volume.state.Flags&catalog.Private != 0
 	for _, s := range q.lookups {
-		if s.lbn%(spanBlocks/4) == 0 && s.reads() && s.request.run >= longRun {
+		if s.marksLongRead() {
 			q.volume.noteLongReadLocked(s.lbn)
 		}
 		if q.lookUpLocked(s) != nil {
@@ -275,6 +280,10 @@ func (q *Queue) consultPool() {
 func (q *Queue) collectMail() bool {
 	q.letters = q.mail.Collect(q.letters[:0])
 	for _, l := range q.letters {
+		if l.shift != nil {
+			l.shift.done = true
+			continue
+		}
 		if l.slot == nil {
 			q.endPart(l.request, l.err)
 			continue
@@ -289,6 +298,7 @@ func (q *Queue) collectMail() bool {
 }
 
 func (q *Queue) collectDisk() bool {
+	defer q.verifyArrived()
 	return q.disk.reap(func(t *transfer) {
 		if t.op.Write {
 			q.writeEnded(t.slots, t.op.Err)

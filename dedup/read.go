@@ -11,13 +11,15 @@ import (
 // lookUpLocked finds the stored block of a slot. Its only errors are obstacles.
 func (q *Queue) lookUpLocked(s *slot) error {
 	state := q.volume.state
-	if s.err = state.Permit(!s.reads(), s.request.end()); s.err == nil {
-		s.stored, s.err = q.pool.meta.ResolveLocked(state, s.lbn)
+	var b blocks.Block
+	err := state.Permit(!s.reads(), s.request.end())
+	if err == nil {
+		b, err = q.pool.meta.ResolveLocked(state, s.lbn)
 	}
-	if core.IsObstacle(s.err) {
-		return s.err
+	if core.IsObstacle(err) {
+		return err
 	}
-	s.fingerprint, s.place = s.stored.Fingerprint, s.stored.Location.PBN()
+	s.resolve(b, err)
 	return nil
 }
 
@@ -138,7 +140,7 @@ func (q *Queue) stage(t *transfer) (pages []byte) {
 	return pages
 }
 
-// readEnded verifies and delivers the slots of one disk read.
+// readEnded leaves the slots of one disk read to be verified.
 func (q *Queue) readEnded(t *transfer) {
 	p, first := q.pool, t.slots[0].place
 	cached := p.host != nil && t.op.Err == nil && (t.slots[0].request.run < scanRun || p.diskKind() == diskSeeks)
@@ -149,20 +151,37 @@ func (q *Queue) readEnded(t *transfer) {
 		p.host.Insert(hostcache.KeyOf(first+core.PBN(i), q.owner()), t.page(i), true)
 	}
 	pages := q.stage(t)
-	q.landed = q.landed[:0]
 	for _, s := range t.slots {
-		unpacked := t.op.Err == nil && (!t.staged || codec.Unpack(s.data, s.stored.Location.In(pages, first)))
-		if unpacked && p.meta.Fingerprint(s.data) == s.fingerprint {
-			if cached {
-				p.host.Hand(s.stored.Location, q.owner())
-			}
-			if s.leads {
-				q.landed = append(q.landed, s)
-			}
-			q.deliver(s, &q.counters.BlocksReadDisk)
+		if t.op.Err != nil || t.staged && !codec.Unpack(s.data, s.stored.Location.In(pages, first)) {
+			q.readAgain(s)
 			continue
 		}
-		q.readAgain(s)
+		s.hostCached = cached
+		q.arrived = append(q.arrived, s)
+	}
+}
+
+func (q *Queue) verifyArrived() {
+	if len(q.arrived) > 0 {
+		q.crew.do(byteWork{(*Pool).verify, (*Queue).deliverIntact}, q.arrived)
+		q.arrived = q.arrived[:0]
+	}
+}
+
+func (q *Queue) deliverIntact(slots []*slot) {
+	q.landed = q.landed[:0]
+	for _, s := range slots {
+		if !s.intact {
+			q.readAgain(s)
+			continue
+		}
+		if s.hostCached {
+			q.pool.host.Hand(s.stored.Location, q.owner())
+		}
+		if s.leads {
+			q.landed = append(q.landed, s)
+		}
+		q.deliver(s, &q.counters.BlocksReadDisk)
 	}
 	q.land()
 }
@@ -178,7 +197,7 @@ func (q *Queue) readAgain(s *slot) {
 func (q *Queue) deliver(s *slot, source *int64) {
 	if !s.reads() {
 		s.base = s.fingerprint
-		q.copyIn(s)
+		q.incoming = append(q.incoming, s)
 		return
 	}
 	q.counters.BlocksRead++
@@ -192,7 +211,10 @@ func (q *Queue) deliver(s *slot, source *int64) {
 // notes, because a note takes a lock, and that waits for earlier stores.
 func (q *Queue) copyOutVerified() {
 	for _, s := range q.verified {
-		q.finish(s, s.request.Payload.CopyOut(s.data[s.lo:s.hi], s.payloadOffset()))
+		if !s.copied {
+			s.copyOut()
+		}
+		q.finish(s, s.err)
 	}
 	for _, s := range q.verified {
 		if s.err == nil && !s.partial() {

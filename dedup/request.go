@@ -17,7 +17,7 @@ const (
 )
 
 // Payload is the caller's side of a Request. The queue calls it from Submit
-// and Poll only. Offsets are relative to the start of the request.
+// and Poll only, unless Request.Concurrent is set. Offsets are relative to the start of the request.
 type Payload interface {
 	// CopyIn fills p with data to write. The queue hashes and stores its own
 	// copy, so the source may change at any time.
@@ -49,6 +49,9 @@ type Request struct {
 	// Durable makes a change survive a power cut before it completes.
 	Durable bool
 	Payload Payload
+	// Concurrent lets other goroutines call the Payload's CopyIn and CopyOut, also
+	// for several ranges at once. Large requests can then use idle cores.
+	Concurrent bool
 
 	pastEnd bool // may reach beyond the volume's size
 	demand  demand

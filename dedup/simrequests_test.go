@@ -147,7 +147,7 @@ func (b *simBatch) add() {
 	case b.random.IntN(2) == 0:
 		r.request.Op, r.first, r.end = OpDiscard, core.CeilDiv(first, blockSectors)*blockSectors, end&^(blockSectors-1)
 	}
-	r.request.Length, r.request.Durable = (end-first)*catalog.SectorSize, b.random.IntN(10) == 0
+	r.request.Length, r.request.Durable, r.request.Concurrent = (end-first)*catalog.SectorSize, b.random.IntN(10) == 0, true
 	if r.request.Op != OpRead {
 		b.m.begin(r.edit)
 	}

@@ -177,6 +177,7 @@ func (s *simulation) limits() limits {
 			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour,
 		},
 		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 4 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
+		shiftBlocks: s.random.IntN(8), helpers: 2, spareCore: func() bool { return s.random.IntN(2) == 0 },
 	}
 }
 

@@ -50,6 +50,9 @@ type task struct {
 	collides    bool // other content has its fingerprint
 	compared    bool // it is equal to stored
 	duplicate   bool
+	hostCached  bool // the disk's pages went to the host cache
+	intact      bool // what the disk gave has its fingerprint
+	copied      bool // to the reader
 	measured    bool // the host has just been asked for its free space
 	mending     bool // it was borrowed, and is written only to repair stored
 	repaired    bool
@@ -71,6 +74,16 @@ type task struct {
 
 func (t *task) partial() bool { return t.hi-t.lo != BlockSize }
 func (t *task) reads() bool   { return t.request.Op == OpRead }
+
+// marksLongRead picks the few slots that tell the compactor of a stream.
+func (t *task) marksLongRead() bool {
+	return t.lbn%(spanBlocks/4) == 0 && t.reads() && t.request.run >= longRun
+}
+
+// resolve records the outcome of a lookup.
+func (t *task) resolve(b blocks.Block, err error) {
+	t.stored, t.err, t.fingerprint, t.place = b, err, b.Fingerprint, b.Location.PBN()
+}
 
 // payloadOffset is where the slot's bytes lie in the request.
 func (t *task) payloadOffset() int64 {

@@ -11,19 +11,25 @@ import (
 	"vhost-dedup/dedup/internal/maps"
 )
 
-// copyIn takes the request's bytes into the slot, and hashes that copy.
-func (q *Queue) copyIn(s *slot) {
-	if s.request.Op == OpWriteZeroes {
-		clear(s.data[s.lo:s.hi])
-	} else if err := s.request.Payload.CopyIn(s.data[s.lo:s.hi], s.payloadOffset()); err != nil {
-		q.finish(s, err)
-		return
+// takeIn starts the slots that have come to their requests' bytes, and reports
+// whether there were any.
+func (q *Queue) takeIn() bool {
+	if len(q.incoming) == 0 {
+		return false
 	}
-	s.err, s.place, s.fingerprint, s.collides, s.compared = nil, 0, core.Fingerprint{}, false, false
-	if s.zero = core.IsZero(s.data); !s.zero {
-		s.fingerprint = q.pool.meta.Fingerprint(s.data)
+	q.crew.do(byteWork{(*Pool).copyIn, (*Queue).copiedIn}, q.incoming)
+	q.incoming = q.incoming[:0]
+	return true
+}
+
+func (q *Queue) copiedIn(slots []*slot) {
+	for _, s := range slots {
+		if s.err != nil {
+			q.finish(s, s.err)
+		} else {
+			q.hashed = append(q.hashed, s)
+		}
 	}
-	q.commits = append(q.commits, s)
 }
 
 // beginEdit lines up partial writes to one block. They would be correct

@@ -36,19 +36,16 @@ type Chain struct {
 func (c *Chain) mapped() bool { return c.Readable.Mapped() && c.Writable.Mapped() }
 
 // A Stream is a private list of guest buffers, addressed as one run of bytes.
-// Access is cheapest at rising offsets. It is not safe for concurrent use.
+// Several goroutines may use it at once, from one Pop to the next.
 type Stream struct {
 	memory   *Memory
 	segments []segment
 	length   int64
-
-	// The segment last used, and its offset in the stream.
-	cursor      int
-	cursorStart int64
 }
 
 type segment struct {
 	address GPA
+	start   int64 // in the stream
 	length  int64
 }
 
@@ -111,15 +108,15 @@ func (s *Stream) holds(off int64, n int) bool {
 // seek returns the address of offset off, which must be inside the stream,
 // and how many of the next limit bytes follow it contiguously.
 func (s *Stream) seek(off int64, limit int) (GPA, int) {
-	for off < s.cursorStart {
-		s.cursor--
-		s.cursorStart -= s.segments[s.cursor].length
+	rest := s.segments
+	for len(rest) > 1 {
+		if half := len(rest) / 2; rest[half].start <= off {
+			rest = rest[half:]
+		} else {
+			rest = rest[:half]
+		}
 	}
-	for off >= s.cursorStart+s.segments[s.cursor].length {
-		s.cursorStart += s.segments[s.cursor].length
-		s.cursor++
-	}
-	seg, skip := s.segments[s.cursor], off-s.cursorStart
+	seg, skip := rest[0], off-rest[0].start
 	return seg.address + GPA(skip), int(min(seg.length-skip, int64(limit)))
 }
 
@@ -127,8 +124,7 @@ func (s *Stream) reset(m *Memory) {
 	if cap(s.segments) > maxKeptSegments {
 		s.segments = nil
 	}
-	s.memory, s.segments = m, s.segments[:0]
-	s.length, s.cursor, s.cursorStart = 0, 0, 0
+	s.memory, s.segments, s.length = m, s.segments[:0], 0
 }
 
 // append adds a buffer, merging it with the last if they touch.
@@ -141,7 +137,7 @@ func (s *Stream) append(address GPA, length int64) {
 		}
 	}
 	if length > 0 {
-		s.segments = append(s.segments, segment{address, length})
+		s.segments = append(s.segments, segment{address, s.length - length, length})
 	}
 }
 

@@ -27,7 +27,7 @@ const (
 
 var sabotages = []sabotage{
 	// Never wrong data.
-	{"disk reads unverified", "dedup/read.go", "unpacked && p.meta.Fingerprint(s.data) == s.fingerprint", "unpacked", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
+	{"disk reads unverified", "dedup/bytes.go", "s.intact = fps[i] == s.fingerprint", "s.intact = fps[i] == fps[i]", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
 	{"failed shared read handed on", "dedup/flights.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
 	{"host cache unverified", "dedup/readahead.go", "if !p.meta.Verify(s.data, stored[:at.Length()], s.fingerprint) {", "if false {", pool, "TestStalePageOfTheHostCacheIsNeverSeen"},
 	{"read-ahead unverified", "dedup/windows.go", "!p.meta.Verify(s.data, at.In(data, w.lo), s.fingerprint)", "copy(s.data, at.In(data, w.lo)) == 0", pool, "TestBadSectorInAWindowFailsOnlyItsOwnReaders"},

@@ -45,7 +45,7 @@ const (
 )
 
 // A Request is one checked operation on one range. It belongs to the backend
-// from Submit until Complete, and is then reused.
+// from Submit until Complete, and is then reused. Any goroutines may copy its data.
 type Request struct {
 	Op Op
 	// Offset and Length are in bytes and multiples of SectorSize.

@@ -78,6 +78,19 @@ func (t *Table) Get(id core.BlockID) (Block, error) {
 	return Block{id, location, e.Fingerprint, e.Flags}, nil
 }
 
+// Glance is Get for those who share the lock. The zero value says nothing.
+func (t *Table) Glance(id core.BlockID) Block {
+	entries, locations := t.pager.Glance(pager.Blocks, entryPage(id)), t.pager.Glance(pager.Locations, locationPage(id))
+	if entries == nil || locations == nil {
+		return Block{}
+	}
+	e := ReadEntry(entries, id)
+	if e.Refs == 0 {
+		return Block{}
+	}
+	return Block{id, core.Decode(locations.Word(locationWord(id)), id), e.Fingerprint, e.Flags}
+}
+
 // Find returns a block with this fingerprint that is not known to be damaged,
 // or zero. The index only suggests; a suggestion that cannot be confirmed costs
 // space, not correctness. So the only errors are obstacles.

@@ -18,10 +18,10 @@ import (
 	"errors"
 	"math/bits"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/internal/base/lock"
 	"vhost-dedup/internal/base/offheap"
 )
 
@@ -64,7 +64,7 @@ type Cache struct {
 	// crowded says that a page had to go for another, and that some are kept.
 	crowded atomic.Bool
 
-	mu        sync.Mutex
+	mu        lock.Mutex
 	buckets   []frameID
 	ghosts    []uint32 // tags of spent pages that were evicted, in the bucket of each
 	shift     int

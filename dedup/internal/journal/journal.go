@@ -12,6 +12,7 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/internal/base/lock"
 )
 
 // Position counts the bytes ever written to the journal.
@@ -67,7 +68,7 @@ type Journal struct {
 	outboxMu sync.Mutex
 	outbox   []byte // sealed frames; the ring's size bounds them
 
-	writeMu sync.Mutex // held across a write; comes before outboxMu
+	writeMu lock.Mutex // held across a write; comes before outboxMu
 	buffer  []byte
 	failure error
 	written atomic.Int64 // a Position

@@ -15,7 +15,8 @@
 // Ledger.Mu guards all parts, and nobody waits for the disk while holding it.
 // Code that would have to returns a [core.Obstacle]; [Ledger.Do] removes that
 // and tries again. Methods whose names end in Locked require Mu, and the others
-// take it. The order is checkpointMu, syncMu, Mu.
+// take it. The order is checkpointMu, syncMu, Mu. Getting a page changes the
+// pager, so Mu's readers may only glance at pages.
 package ledger
 
 import (
@@ -24,17 +25,18 @@ import (
 	"sync"
 	"time"
 
-	"github.com/minio/highwayhash"
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/fingerprint"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/internal/base/lock"
 	"vhost-dedup/internal/base/offheap"
 )
 
@@ -57,13 +59,13 @@ type Ledger struct {
 
 	limits        Limits
 	log           *zap.Logger
-	key           []byte
+	key           fingerprint.Key
 	scratchMemory []byte
 	scratch       chan []byte
 	checkpointMu  sync.Mutex
 	syncMu        sync.Mutex
 
-	Mu      sync.Mutex
+	Mu      lock.RWMutex
 	Journal *journal.Journal
 	Pager   *pager.Pager
 	Space   *space.Space
@@ -84,7 +86,7 @@ type Ledger struct {
 // Share. It takes over f.
 func Load(f *files.Files, limits Limits, log *zap.Logger) (*Ledger, error) {
 	s := f.Super
-	l := &Ledger{Files: f, Failed: func(error) {}, limits: limits, log: log, key: s.Key, Unverified: s.Unverified}
+	l := &Ledger{Files: f, Failed: func(error) {}, limits: limits, log: log, key: fingerprint.Key(s.Key), Unverified: s.Unverified}
 	var err error
 	if l.Pager, err = pager.New(&l.Mu, f.Tables, s.Tables, s.Seed(), limits.Pages); err != nil {
 		return nil, errors.Join(err, f.Close())
@@ -131,7 +133,18 @@ func (l *Ledger) Fingerprint(block []byte) core.Fingerprint {
 	if l.Hash != nil {
 		return l.Hash(block)
 	}
-	return highwayhash.Sum128(block, l.key)
+	return l.key.Of(block)
+}
+
+// Fingerprints is Fingerprint for several blocks, which is faster.
+func (l *Ledger) Fingerprints(fps []core.Fingerprint, blocks []*[core.BlockSize]byte) {
+	if l.Hash == nil {
+		l.key.OfAll(fps, blocks)
+		return
+	}
+	for i, block := range blocks {
+		fps[i] = l.Hash(block[:])
+	}
 }
 
 // FailureLocked returns why the pool takes no changes, or nil.

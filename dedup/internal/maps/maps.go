@@ -123,17 +123,21 @@ func (m *Store) Lookup(root Subtree, l core.LBN) (Entry, error) {
 	return 0, nil
 }
 
-// PeekLeaf returns the leaf that maps l, if its whole path is in memory.
-func (m *Store) PeekLeaf(root Subtree, l core.LBN) *pager.Page {
+// GlanceLeaf returns the leaf that maps l, for those who share the lock. Without
+// one, the entry is zero for a hole, and Lost if only Lookup can tell.
+func (m *Store) GlanceLeaf(root Subtree, l core.LBN) (*pager.Page, Entry) {
 	path, node := pathTo(l), root.Node
 	for level := Height - 1; node.Stored(); level-- {
-		p := m.pager.Peek(pager.Maps, uint64(node))
+		p := m.pager.Glance(pager.Maps, uint64(node))
 		if p == nil || level == 0 {
-			return p
+			return p, Lost
 		}
 		node = Child(p, path[level]).Node
 	}
-	return nil
+	if node == LostNode {
+		return nil, Lost
+	}
+	return nil, 0
 }
 
 // Target is the place that a write will change.

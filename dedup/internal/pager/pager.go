@@ -173,6 +173,15 @@ func (p *Pager) Peek(t Table, n uint64) *Page {
 	return nil
 }
 
+// Glance is Get for those who share the lock. It returns nil where Get would
+// have to load the page, or note its use.
+func (p *Pager) Glance(t Table, n uint64) *Page {
+	if id := p.find(keyOf(t, n)); id != 0 && p.frames[id].recent {
+		return &p.pages[id]
+	}
+	return nil
+}
+
 // Get returns a page for reading.
 func (p *Pager) Get(t Table, n uint64) (Ref, error) {
 	if id := p.find(keyOf(t, n)); id != 0 {

@@ -75,7 +75,7 @@ func (s *Session) Submit(r *blk.Request) {
 		c = &call{session: s}
 	}
 	c.Request, c.kind, c.arrival = r, operations[r.Op].kind, s.arrival
-	c.work = dedup.Request{Op: operations[r.Op].op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c}
+	c.work = dedup.Request{Op: operations[r.Op].op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true}
 	s.queue.Submit(&c.work)
 }
 

@@ -1,0 +1,52 @@
+package fingerprint
+
+import (
+	"math/rand/v2"
+	"testing"
+
+	"vhost-dedup/dedup/internal/core"
+)
+
+func randomBlocks(random *rand.ChaCha8, n int) (key Key, blocks []*[core.BlockSize]byte) {
+	_, _ = random.Read(key[:])
+	for range n {
+		block := new([core.BlockSize]byte)
+		_, _ = random.Read(block[:])
+		blocks = append(blocks, block)
+	}
+	return key, blocks
+}
+
+func TestBlocksHashTogetherAsTheyDoAlone(t *testing.T) {
+	random := rand.NewChaCha8([32]byte{1})
+	for round := range 500 {
+		key, blocks := randomBlocks(random, round%(3*Lanes))
+		fps := make([]core.Fingerprint, len(blocks))
+		key.OfAll(fps, blocks)
+		for i, block := range blocks {
+			if want := key.Of(block[:]); fps[i] != want {
+				t.Fatalf("block %d of %d gave %x, want %x", i, len(blocks), fps[i], want)
+			}
+		}
+	}
+}
+
+func BenchmarkFingerprints(b *testing.B) {
+	key, blocks := randomBlocks(rand.NewChaCha8([32]byte{}), 16*Lanes)
+	fps := make([]core.Fingerprint, len(blocks))
+	for name, hash := range map[string]func(){
+		"together": func() { key.OfAll(fps, blocks) },
+		"alone": func() {
+			for i, block := range blocks {
+				fps[i] = key.Of(block[:])
+			}
+		},
+	} {
+		b.Run(name, func(b *testing.B) {
+			b.SetBytes(int64(len(blocks)) * core.BlockSize)
+			for b.Loop() {
+				hash()
+			}
+		})
+	}
+}

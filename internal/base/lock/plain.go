@@ -1,0 +1,5 @@
+//go:build !lockprofile
+
+package lock
+
+func mark(hold) {}
