@@ -3,7 +3,6 @@ package cache
 import (
 	"bytes"
 	"errors"
-	"maps"
 	"slices"
 	"time"
 )
@@ -33,7 +32,7 @@ type Agent struct {
 	done  chan struct{}
 	began time.Time
 
-	// Guarded by cache.mu.
+	// Guarded by guest.mu.
 	ended bool
 	settler
 }
@@ -44,33 +43,29 @@ func (c *Cache) Claim(frame Frame, proof []byte) (*Agent, error) {
 	if c.mode != Auto && c.mode != Hints {
 		return nil, ErrHintsUnused
 	}
-	c.mu.Lock()
-	guests := slices.Collect(maps.Values(c.guests))
-	c.mu.Unlock()
-	guests = slices.DeleteFunc(guests, func(g *guest) bool { return !c.shows(g, frame, proof) })
+	guests := slices.DeleteFunc(c.allGuests(), func(g *guest) bool { return !g.shows(frame, proof) })
 	if len(guests) != 1 {
 		return nil, ErrNoGuest
 	}
 	return &Agent{cache: c, guest: guests[0], done: make(chan struct{}), began: time.Now()}, nil
 }
 
-func (c *Cache) shows(g *guest, frame Frame, proof []byte) bool {
+func (g *guest) shows(frame Frame, proof []byte) bool {
 	if len(proof) == 0 || len(proof) > pageSize {
 		return false
 	}
 	found := make([]byte, len(proof))
-	c.mu.Lock()
-	return c.readPageUnlock(g, frame, found) && bytes.Equal(found, proof)
+	return g.readPage(frame, found) && bytes.Equal(found, proof)
 }
 
 // Shows reports whether the guest's page at frame begins with proof.
-func (a *Agent) Shows(frame Frame, proof []byte) bool { return a.cache.shows(a.guest, frame, proof) }
+func (a *Agent) Shows(frame Frame, proof []byte) bool { return a.guest.shows(frame, proof) }
 
 // Start makes this the guest's agent, and ends an earlier one.
 func (a *Agent) Start() {
 	c, g := a.cache, a.guest
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	if a.ended || g.agent == a {
 		return
 	}
@@ -82,7 +77,7 @@ func (a *Agent) Start() {
 	if earlier != nil {
 		earlier.endLocked()
 	}
-	g.agent = a
+	g.agent, g.resting = a, false
 	for _, r := range g.files.records {
 		r.asked = false
 	}
@@ -97,8 +92,8 @@ func (a *Agent) Done() <-chan struct{} { return a.done }
 // Close ends the agent and forgets its hints.
 func (a *Agent) Close() {
 	c := a.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	// It stays the guest's agent meanwhile, so that a successor takes over.
 	if a.activeLocked() {
 		c.rewriteLocked(a.guest, func(e entry) entry {
@@ -113,19 +108,9 @@ func (a *Agent) Close() {
 
 // Volumes returns the names of the guest's volumes.
 func (a *Agent) Volumes() []string {
-	a.cache.mu.Lock()
-	defer a.cache.mu.Unlock()
-	return a.guest.volumes()
-}
-
-// Helping reports whether the guest has borrowed its own pages since the last
-// call, in which case late hints cost it reads. It says nothing of other guests.
-func (a *Agent) Helping() bool {
-	a.cache.mu.Lock()
-	defer a.cache.mu.Unlock()
-	helping := a.guest.selfLent
-	a.guest.selfLent = false
-	return helping
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
+	return a.guest.volumesLocked()
 }
 
 func (a *Agent) activeLocked() bool { return a.guest.agent == a }
@@ -146,7 +131,7 @@ func withoutHint(e entry) entry {
 	if !e.is(hinted) {
 		return e
 	}
-	return entry{key: e.key, flags: e.flags & (keyed | private | linked), next: e.next}
+	return entry{key: e.key, flags: e.flags & (keyed | private)}
 }
 
 // acceptLocked counts an extent and returns how many of its pages to apply.
@@ -155,9 +140,9 @@ func (a *Agent) acceptLocked(x Extent) Frame {
 		return 0
 	}
 	pages := min(x.Pages, MaxExtentPages)
-	a.cache.hints += int64(pages)
+	a.cache.hints.Add(int64(pages))
 	for _, cl := range a.guest.clients {
-		cl.hints += int64(pages)
+		cl.hints.Add(int64(pages))
 	}
 	return Frame(pages)
 }
@@ -169,10 +154,10 @@ const staleAfter = 2
 // Added notes that pages have entered the guest's page cache. The I/O that
 // fills them may come before or after, or go to a disk that is not ours.
 func (a *Agent) Added(x Extent) {
-	c, g := a.cache, a.guest
+	g := a.guest
 	now := uint32(time.Since(a.began)/time.Second) + staleAfter + 1
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	pages := a.acceptLocked(x)
 	if pages == 0 {
 		return
@@ -190,10 +175,10 @@ func (a *Agent) Added(x Extent) {
 // current are left to the settler.
 func (a *Agent) hintLocked(x Extent, pages Frame, current func(before entry, page uint32) bool) {
 	c, g := a.cache, a.guest
-	file := g.files.pack(x.File)
+	file, memory := g.files.pack(x.File), g.memory.Load()
 	for i := range pages {
 		f, page := x.Frame+i, uint32(x.Page)+uint32(i)
-		if g.memory == nil || !g.memory.Contains(f.address(), pageSize) {
+		if memory == nil || !memory.Contains(f.address(), pageSize) {
 			continue
 		}
 		id, e := c.table.find(g, f)
@@ -214,8 +199,8 @@ func (a *Agent) hintLocked(x Extent, pages Frame, current func(before entry, pag
 func (a *Agent) Resident(x Extent) {
 	c := a.cache
 	var page [pageSize]byte
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	pages := a.acceptLocked(x)
 	a.hintLocked(x, pages, func(entry, uint32) bool { return true })
 	for i := range pages {
@@ -230,8 +215,8 @@ func (a *Agent) Resident(x Extent) {
 // Removed notes that frames have left the guest's page cache.
 func (a *Agent) Removed(x Extent) {
 	c := a.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	for i := range a.acceptLocked(x) {
 		id, _ := c.table.find(a.guest, x.Frame+i)
 		c.table.put(a.guest, x.Frame+i, id, entry{})
@@ -240,8 +225,8 @@ func (a *Agent) Removed(x Extent) {
 
 // BeginScan announces that the agent will report every page in the page cache.
 func (a *Agent) BeginScan() {
-	a.cache.mu.Lock()
-	defer a.cache.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	if a.activeLocked() {
 		a.guest.scanMark ^= scanMark
 	}
@@ -251,8 +236,8 @@ func (a *Agent) BeginScan() {
 // they have moved, or the event of their removal was lost.
 func (a *Agent) EndScan() {
 	c, g := a.cache, a.guest
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	c.rewriteLocked(g, func(e entry) entry {
 		if a.activeLocked() && e.is(hinted) && e.flags&scanMark != g.scanMark {
 			return entry{}

@@ -13,8 +13,10 @@ package cache
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/virtio"
@@ -65,13 +67,13 @@ func ParseMode(name string) (Mode, error) {
 type Cache struct {
 	mode        Mode
 	fingerprint func([]byte) dedup.Fingerprint
+	table       table
+	rejected    atomic.Int64
+	hints       atomic.Int64
 
-	// mu is never held while guest memory is read.
-	mu       sync.Mutex
-	guests   map[virtio.MemoryID]*guest
-	table    table
-	rejected int64
-	hints    int64
+	// mu guards who is whose client. No request takes it. It comes before a guest's.
+	mu     sync.Mutex
+	guests map[virtio.MemoryID]*guest
 }
 
 // New returns an empty cache for the pool that has this fingerprint function.
@@ -98,16 +100,21 @@ type Stats struct {
 
 // Stats returns the cache's current figures.
 func (c *Cache) Stats() Stats {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	s := Stats{
-		Guests: int64(len(c.guests)), TrackedPages: c.table.tracked, LendablePages: c.table.linked,
-		TableBytes: c.table.bytes(), Rejected: c.rejected, Hints: c.hints,
-	}
-	for _, g := range c.guests {
+	s := Stats{Rejected: c.rejected.Load(), Hints: c.hints.Load()}
+	s.LendablePages, s.TableBytes = c.table.size()
+	for _, g := range c.allGuests() {
+		g.mu.Lock()
+		s.Guests, s.TrackedPages = s.Guests+1, s.TrackedPages+g.tracked
 		if g.agent != nil {
 			s.Agents++
 		}
+		g.mu.Unlock()
 	}
 	return s
+}
+
+func (c *Cache) allGuests() []*guest {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Collect(maps.Values(c.guests))
 }

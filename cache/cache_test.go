@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"sync"
@@ -117,8 +118,8 @@ func TestPagesFromAnotherDiskAreFoundEvenIfItIsSlow(t *testing.T) {
 		v.store(2, 2)
 		time.Sleep(3 * lastLookTicks * settleTick)
 		assert.Equal(t, "slow page borrowed", v.borrows(2), true)
-		v.cache.mu.Lock()
-		defer v.cache.mu.Unlock()
+		agent.guest.mu.Lock()
+		defer agent.guest.mu.Unlock()
 		assert.Equal(t, "the timer has stopped", agent.timer == nil, true)
 	})
 }
@@ -188,13 +189,13 @@ func TestTableTakesAtMost32BytesPerPage(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	const frames = 200_000
 	for f := range Frame(frames) {
-		v.Served(f.address(), [16]byte{byte(random.Uint32()), byte(f), byte(f >> 8), byte(f >> 16), 1})
+		v.Served(f.address(), [16]byte(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(nil, random.Uint64()), 1)))
 		agent.Added(page(f))
 	}
 	s := c.Stats()
 	t.Logf("%.1f bytes per page", float64(s.TableBytes)/frames)
 	assert.Equal(t, "pages", s.TrackedPages, frames)
-	assert.Equal(t, "they are in buckets too", s.LendablePages > frames*9/10, true)
+	assert.Equal(t, "they are on offer too", s.LendablePages > frames*9/10, true)
 	assert.Equal(t, "within 32 bytes", s.TableBytes <= 32*frames, true)
 }
 
@@ -265,4 +266,40 @@ func TestAgentLearnsOfItsOwnGuestsBorrowsOnly(t *testing.T) {
 	assert.Equal(t, "helping", agent.Helping(), false)
 	assert.Equal(t, "borrowed by itself", v.borrows(1), true)
 	assert.Equal(t, "helping, then asked again", [2]bool{agent.Helping(), agent.Helping()}, [2]bool{true, false})
+}
+
+func TestPageServedDuringARestIsNoLongerCreditedToItsOldFile(t *testing.T) {
+	c := New(Auto, fingerprint)
+	v, other := newVM(t, c), newVM(t, c)
+	agent := v.startAgent()
+	agent.Added(page(1))
+	agent.SetResting(true)
+	v.read(1, 1)
+	assert.Equal(t, "borrowed", other.borrows(1) && v.borrows(1), true)
+	assert.Equal(t, "files", len(c.Files(1)), 0)
+	assert.Equal(t, "what its agent may know", agent.Activity(), Activity{Served: 1, SelfLoans: 1})
+}
+
+func TestShardKeepsItsOffersThroughGrowingAndShrinking(t *testing.T) {
+	c := New(Auto, fingerprint)
+	v := newVM(t, c)
+	g, random := v.guest.Load(), rand.New(rand.NewPCG(3, 3))
+	held := map[Frame]key{}
+	for _, percentHeld := range []int{90, 5, 60, 0} {
+		for range 30_000 {
+			f, fp := Frame(random.IntN(4000)), [16]byte{}
+			delete(held, f)
+			if random.IntN(100) < percentHeld {
+				// All keys are of one shard, and some have their homes at its end.
+				held[f] = key(random.Uint32()|[]uint32{0, 0, 0, 0xfe000000}[f%4])&^(1<<20-1) | key(f)<<8
+				binary.LittleEndian.PutUint64(fp[:], uint64(held[f])|1<<32)
+			}
+			v.Served(f.address(), fp)
+		}
+		assert.Equal(t, "offers", c.Stats().LendablePages, int64(len(held)))
+		for f, k := range held {
+			assert.Equal(t, "lender", c.table.lender(k, g, false, nil).frame, f)
+		}
+		assert.True(t, "the shard fits its offers", len(c.table.shards[0].slots) <= 4*len(held)+3*slotsPerPage)
+	}
 }

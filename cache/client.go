@@ -1,6 +1,8 @@
 package cache
 
 import (
+	"sync/atomic"
+
 	"vhost-dedup/dedup"
 	"vhost-dedup/virtio"
 )
@@ -11,12 +13,12 @@ type Client struct {
 	cache  *Cache
 	volume string
 
-	// Guarded by cache.mu.
-	guest    *guest
-	memory   *virtio.Memory
-	private  bool
-	rejected int64
-	hints    int64
+	memory    *virtio.Memory        // requires cache.mu
+	guest     atomic.Pointer[guest] // changes likewise
+	private   atomic.Bool
+	borrowing atomic.Bool // a borrow has succeeded since Expect last looked
+	rejected  atomic.Int64
+	hints     atomic.Int64
 }
 
 var _ dedup.Cache = (*Client)(nil)
@@ -39,33 +41,27 @@ func (cl *Client) SetMemory(memory *virtio.Memory) {
 	}
 
 	c.mu.Lock()
-	old := cl.memory
+	old, was := cl.memory, cl.guest.Load()
 	cl.memory = memory
-	if cl.guest != nil && (gone || memory != nil && id != cl.guest.id) {
-		c.leaveLocked(cl)
+	leaves := was != nil && (gone || memory != nil && id != was.id)
+	last, g := leaves && c.leaveLocked(cl, was), cl.guest.Load()
+	joins := g == nil && memory != nil
+	if joins {
+		g = c.joinLocked(cl, id)
 	}
-	if cl.guest != nil {
-		cl.guest.pickMemory(memory)
-	} else if memory != nil {
-		cl.joinLocked(id)
+	if g != nil {
+		g.pickMemory(memory)
 	}
 	c.mu.Unlock()
 
+	if joins && cl.private.Load() {
+		c.hide(g)
+	}
+	if last {
+		c.forget(was)
+	}
 	if old != nil {
 		old.Release()
-	}
-}
-
-func (cl *Client) joinLocked(id virtio.MemoryID) {
-	c := cl.cache
-	g := c.guests[id]
-	if g == nil {
-		g = newGuest(id)
-		c.guests[id] = g
-	}
-	cl.guest, g.clients, g.memory = g, append(g.clients, cl), cl.memory
-	if cl.private {
-		c.hideLocked(g)
 	}
 }
 
@@ -73,35 +69,34 @@ func (cl *Client) joinLocked(id virtio.MemoryID) {
 // theirs from being lent to it. Pages that were hidden stay so until they are
 // read again.
 func (cl *Client) SetPrivate(on bool) {
-	c := cl.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	was := cl.private
-	cl.private = on
-	if on && !was && cl.guest != nil {
-		c.hideLocked(cl.guest)
+	was := cl.private.Swap(on)
+	if g := cl.guest.Load(); on && !was && g != nil {
+		cl.cache.hide(g)
 	}
 }
 
 // Served notes that the guest's page at this address held a block when a read
 // or write of it completed. The zero fingerprint says that it is not worth lending.
 func (cl *Client) Served(at virtio.GPA, fp dedup.Fingerprint) {
-	c := cl.cache
-	if at%pageSize != 0 || c.mode == Off {
+	c, g, f := cl.cache, cl.guest.Load(), Frame(at/pageSize)
+	if at%pageSize != 0 || c.mode == Off || g == nil {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	g, f := cl.guest, Frame(at/pageSize)
-	if g == nil {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if len(g.clients) == 0 {
 		return
 	}
+	g.activity.Served++
 	id, e := c.table.find(g, f)
+	if g.resting { // the frame may be another file's by now
+		e = withoutHint(e)
+	}
 	e.key, e.flags = keyOf(fp), e.flags&^(keyed|private|unsettled|looked)
 	if fp != (dedup.Fingerprint{}) {
 		e.flags |= keyed
 	}
-	if cl.private {
+	if cl.private.Load() {
 		e.flags |= private
 	}
 	if !e.is(hinted) {
@@ -113,48 +108,49 @@ func (cl *Client) Served(at virtio.GPA, fp dedup.Fingerprint) {
 // Borrow implements dedup.Cache. After a false result, block holds another
 // guest's unverified bytes, which must reach no one.
 func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
-	c, k := cl.cache, keyOf(fp)
+	c, k, reader := cl.cache, keyOf(fp), cl.guest.Load()
 	var attempts [2 * maxLenders]entryID // shared lenders, and private ones
-	for tried := attempts[:0]; len(tried) < len(attempts); {
-		c.mu.Lock()
-		var id entryID
-		if cl.guest != nil {
-			id = c.table.lender(k, cl.guest, cl.private, tried)
+	for tried := attempts[:0]; reader != nil && len(tried) < len(attempts); {
+		l := c.table.lender(k, reader, cl.private.Load(), tried)
+		if l.id == 0 {
+			break
 		}
-		if id == 0 {
-			c.mu.Unlock()
-			return false
+		if tried = append(tried, l.id); l.guest == reader {
+			reader.noteSelfLoan()
 		}
-		tried = append(tried, id)
-		lender, f, file := c.table.groupOf(id).guest, c.table.frameOf(id), c.table.at(id).file
-		if lender == cl.guest {
-			lender.selfLent = true
-		}
-
 		var found dedup.Fingerprint
-		if c.readPageUnlock(lender, f, block) {
+		if l.guest.readPage(l.frame, block) {
 			found = c.fingerprint(block)
 		}
 		switch {
 		case found == fp:
-			c.credit(lender, file)
+			cl.borrowed(l)
 			return true
 		case keyOf(found) != k: // otherwise the entry is right, about another block
-			cl.reject(lender, f, k)
+			cl.reject(l, k)
 		}
 	}
 	return false
 }
 
-func (cl *Client) reject(lender *guest, f Frame, k key) {
+func (cl *Client) borrowed(l lender) {
+	if !cl.borrowing.Load() {
+		cl.borrowing.Store(true)
+	}
+	if l.hinted {
+		cl.cache.credit(l)
+	}
+}
+
+func (cl *Client) reject(l lender, k key) {
 	c := cl.cache
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	cl.rejected++
-	c.rejected++
-	if id, e := c.table.find(lender, f); e.is(keyed) && e.key == k {
+	cl.rejected.Add(1)
+	c.rejected.Add(1)
+	l.guest.mu.Lock()
+	defer l.guest.mu.Unlock()
+	if id, e := c.table.find(l.guest, l.frame); e.is(keyed) && e.key == k {
 		e.flags &^= keyed
-		c.table.put(lender, f, id, e)
+		c.table.put(l.guest, l.frame, id, e)
 	}
 }
 
@@ -167,7 +163,11 @@ type ClientStats struct {
 
 // Stats returns the client's current figures.
 func (cl *Client) Stats() ClientStats {
-	cl.cache.mu.Lock()
-	defer cl.cache.mu.Unlock()
-	return ClientStats{Agent: cl.guest != nil && cl.guest.agent != nil, Rejected: cl.rejected, Hints: cl.hints}
+	s := ClientStats{Rejected: cl.rejected.Load(), Hints: cl.hints.Load()}
+	if g := cl.guest.Load(); g != nil {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		s.Agent = g.agent != nil
+	}
+	return s
 }

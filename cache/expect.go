@@ -12,38 +12,29 @@ const maxExpected = 64
 // address. The processor streams the rest faster by itself.
 const pageLead = 256
 
-// Expect implements dedup.Cache. It walks the buckets of a batch in step, so
-// that their cache misses overlap, and starts loading each lender's page.
+// Expect implements dedup.Cache. It makes the cache misses of a batch overlap
+// and, while borrows succeed, starts loading each lender's page.
 func (cl *Client) Expect(fps []dedup.Fingerprint) {
-	t := &cl.cache.table
-	cl.cache.mu.Lock()
-	defer cl.cache.mu.Unlock()
-	if t.linked == 0 {
+	t, reader := &cl.cache.table, cl.guest.Load()
+	for _, fp := range fps {
+		t.warm(keyOf(fp))
+	}
+	if reader == nil || !cl.borrowing.Swap(false) {
 		return
 	}
-	fps = fps[:min(len(fps), maxExpected)]
-	var links [maxExpected]*entryID
-	for i, fp := range fps {
-		links[i] = t.buckets.head(keyOf(fp))
-		prefetch.Value(links[i])
+	for _, fp := range fps[:min(len(fps), maxExpected)] {
+		if l := t.lender(keyOf(fp), reader, cl.private.Load(), nil); l.id != 0 {
+			if memory := l.guest.memory.Load(); memory != nil {
+				memory.Prefetch(l.frame.address(), pageLead)
+			}
+		}
 	}
-	for walking := true; walking; {
-		walking = false
-		for _, link := range links[:len(fps)] {
-			if link != nil && *link != 0 {
-				prefetch.Value(t.at(*link))
-				prefetch.Value(t.groupOf(*link))
-			}
-		}
-		for i, link := range links[:len(fps)] {
-			if link == nil || *link == 0 {
-				continue
-			}
-			e := t.at(*link)
-			if memory := t.groupOf(*link).guest.memory; e.key == keyOf(fps[i]) && memory != nil {
-				memory.Prefetch(t.frameOf(*link).address(), pageLead)
-			}
-			links[i], walking = &e.next, true
-		}
+}
+
+// warm prefetches where the offers for a key begin. That memory may be gone, which does no harm.
+func (t *table) warm(k key) {
+	if slots := t.shards[k%shardCount].view.Load(); slots != nil {
+		first := home(k, len(*slots))
+		prefetch.Slice((*slots)[first:min(first+16, len(*slots))])
 	}
 }

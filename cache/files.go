@@ -25,7 +25,7 @@ const (
 	maxPathLength = 1024
 )
 
-// fileBook counts the reads that a guest's files have saved. It requires Cache.mu.
+// fileBook counts the reads that a guest's files have saved. It requires the guest's lock.
 type fileBook struct {
 	devices []uint32
 	records map[packedFile]*fileRecord
@@ -65,14 +65,15 @@ func (b *fileBook) ranked() []*fileRecord {
 	})
 }
 
-// credit counts a read that a page of this file saved.
-func (c *Cache) credit(lender *guest, file packedFile) {
+// credit counts a read that a page has saved, for its file.
+func (c *Cache) credit(l lender) {
+	l.guest.mu.Lock()
+	defer l.guest.mu.Unlock()
+	_, e := c.table.find(l.guest, l.frame)
+	b, file := &l.guest.files, e.file
 	if file == (packedFile{}) {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	b := &lender.files
 	record := b.records[file]
 	if record == nil {
 		if b.records == nil {
@@ -100,14 +101,14 @@ type FileStats struct {
 // Files returns the files of running guests that saved the most reads.
 func (c *Cache) Files(limit int) []FileStats {
 	var all []FileStats
-	c.mu.Lock()
-	for _, g := range c.guests {
-		volumes := g.volumes()
+	for _, g := range c.allGuests() {
+		g.mu.Lock()
+		volumes := g.volumesLocked()
 		for _, r := range g.files.records {
 			all = append(all, FileStats{volumes, g.files.unpack(r.file), r.path, r.saved})
 		}
+		g.mu.Unlock()
 	}
-	c.mu.Unlock()
 	slices.SortFunc(all, func(x, y FileStats) int {
 		return cmp.Or(cmp.Compare(y.ReadsSaved, x.ReadsSaved), slices.Compare(x.Volumes, y.Volumes), cmp.Compare(x.File.Inode, y.File.Inode))
 	})
@@ -117,8 +118,8 @@ func (c *Cache) Files(limit int) []FileStats {
 // Unnamed returns files that have saved reads and lack a path, best first.
 // Each is returned once to each agent.
 func (a *Agent) Unnamed(limit int) (files []FileID) {
-	a.cache.mu.Lock()
-	defer a.cache.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	if !a.activeLocked() {
 		return nil
 	}
@@ -134,8 +135,8 @@ func (a *Agent) Unnamed(limit int) (files []FileID) {
 
 // Name gives a file its path, cut to 1,024 bytes.
 func (a *Agent) Name(file FileID, path string) {
-	a.cache.mu.Lock()
-	defer a.cache.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	book := &a.guest.files
 	if r := book.records[book.pack(file)]; r != nil && a.activeLocked() {
 		r.path = path[:min(len(path), maxPathLength)]

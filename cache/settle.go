@@ -18,7 +18,7 @@ const (
 type groupSet map[Frame]struct{}
 
 // settler schedules an agent's looks. Each has two generations, so that a page
-// waits between one and two periods. It requires Cache.mu.
+// waits between one and two periods. It requires the guest's lock.
 type settler struct {
 	timer       *time.Timer // nil while nothing waits
 	ticks       int
@@ -54,10 +54,9 @@ func (a *Agent) stopSettlingLocked() {
 }
 
 func (a *Agent) settle() {
-	c := a.cache
 	var page [pageSize]byte
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
 	a.lookAtLocked(advance(&a.first), page[:], false)
 	if a.ticks++; a.ticks%lastLookTicks == 0 {
 		a.lookAtLocked(advance(&a.last), page[:], true)
@@ -83,15 +82,16 @@ func (a *Agent) lookAtLocked(groups groupSet, page []byte, last bool) {
 
 var zeroPage [pageSize]byte
 
-// lookLocked keys an unsettled page by what it holds now. It releases c.mu meanwhile.
+// lookLocked keys an unsettled page by what it holds now. It releases the guest's lock meanwhile.
 func (a *Agent) lookLocked(f Frame, page []byte, last bool) {
 	c, g := a.cache, a.guest
 	var k key
-	useful := c.readPageUnlock(g, f, page) && !bytes.Equal(page, zeroPage[:])
+	g.mu.Unlock()
+	useful := g.readPage(f, page) && !bytes.Equal(page, zeroPage[:])
 	if useful {
 		k = keyOf(c.fingerprint(page))
 	}
-	c.mu.Lock()
+	g.mu.Lock()
 
 	id, e := c.table.find(g, f)
 	if !e.is(unsettled) { // served or removed meanwhile
@@ -102,7 +102,7 @@ func (a *Agent) lookLocked(f Frame, page []byte, last bool) {
 		if useful {
 			e.flags |= keyed
 		}
-		if g.private {
+		if g.private.Load() {
 			e.flags |= private
 		}
 	}

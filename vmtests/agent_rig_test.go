@@ -71,6 +71,27 @@ func (g *agentGuest) awaitTracing() {
 	eventually(g.t, "the agent traces", func() bool { return g.rig.stats().Agents == 1 && g.number("guesttool bpf") == 4 })
 }
 
+// readInVain keeps the guest reading holes at the end of its disk while during runs.
+func (g *agentGuest) readInVain(during func()) {
+	g.t.Helper()
+	g.sh(`: >/tmp/reading; last=$(($(cat /sys/block/vda/size) / 2048 - 32))
+		(while test -e /tmp/reading; do
+			dd if=/dev/vda of=/dev/null bs=4k count=1
+			dd if=/dev/vda of=/dev/null bs=1M skip=$last iflag=direct
+		done) >/dev/null 2>&1 &`)
+	during()
+	g.sh("rm /tmp/reading")
+}
+
+// restAndWake takes the agent through a rest, in which only its ring is left.
+func (g *agentGuest) restAndWake() {
+	g.t.Helper()
+	g.readInVain(func() {
+		eventually(g.t, "the agent rests", func() bool { return g.number("guesttool bpf") == 1 })
+	})
+	g.awaitTracing()
+}
+
 func (g *agentGuest) awaitNoAgent() {
 	g.t.Helper()
 	eventually(g.t, "the agent has left", func() bool { return g.rig.stats().Agents == 0 })

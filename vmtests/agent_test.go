@@ -118,6 +118,7 @@ func TestAgentLifeCycle(t *testing.T) {
 		check(t, r.daemon.Start(step(t)))
 		g.awaitTracing()
 	})
+	t.Run("it rests through reads that gain nothing", func(t *testing.T) { g.as(t).restAndWake() })
 	t.Run("a second agent is refused", func(t *testing.T) {
 		g.as(t).sh("! vhost-dedup-agent 2>/tmp/refusal; grep 'another agent' /tmp/refusal")
 	})

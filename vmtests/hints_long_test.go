@@ -7,7 +7,9 @@ import (
 	"strings"
 	"testing"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // TestHitRates prints the table of docs/agent.md.
@@ -23,6 +25,9 @@ func TestHitRates(t *testing.T) {
 			if hinted {
 				g.awaitTracing()
 			}
+			if mode == "auto" {
+				g.restAndWake()
+			}
 			for i, s := range situations {
 				counted := s.run(g, hinted)
 				if mode == "off" && counted.BlocksReadBorrowed > 0 {
@@ -33,6 +38,23 @@ func TestHitRates(t *testing.T) {
 		})
 	}
 	t.Log("reads borrowed (borrows rejected)\n| | off | inferred | hints | auto |\n" + strings.Join(rows, "\n"))
+}
+
+// An agent of protocol 1 would hang up on a request to rest.
+func TestReleasedAgentGoesOnWorking(t *testing.T) {
+	t.Parallel()
+	r := newRig(t)
+	g := r.bootForAgent("disk", guest.Config{
+		Disks: []string{r.volume("disk", 128*mib)}, Tools: []guest.Tool{guest.Ext4},
+		Files: map[string]string{testbed.AgentPath: assert.Must(testbed.Release(testbed.Format1, "vhost-dedup-agent"))},
+	})
+	g.sh("vhost-dedup-agent --version | grep 'protocol 1'; mkfs.ext4 -q /dev/vda 80M; mount /dev/vda /mnt")
+	g.makeTwins()
+	g.startAgent()
+	g.awaitTracing()
+	g.readInVain(func() { g.sh("for i in $(seq 60); do sleep 0.1; head -c $((i * 4096)) /mnt/original >/dev/null; done") })
+	g.expect("cat /tmp/agent.log", "vhost-dedup-agent: connected")
+	testFilesAreNamed(g)
 }
 
 // TestAgentUnderSystemd runs the agent inside the restrictions of its unit, and

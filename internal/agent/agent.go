@@ -5,8 +5,8 @@
 // program and a ring buffer that drops events rather than wait. A scan of all
 // frames makes up for what events cannot tell: pages cached before the
 // connection, pages that the kernel moved, and events that were dropped.
-// Tracing exists only while a daemon listens, and hangs on descriptors alone,
-// so it ends with the process however that ends.
+// Tracing exists only while a daemon listens and finds that hints pay. It hangs
+// on descriptors alone, so it ends with the process however that ends.
 package agent
 
 import (

@@ -5,6 +5,7 @@ import (
 	"io"
 	"runtime/debug"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -22,8 +23,9 @@ const (
 // session is one connection to the daemon.
 type session struct {
 	*agent
-	tracer *tracer
-	stale  chan struct{} // signalled when the daemon's picture needs a scan
+	tracer  *tracer
+	stale   chan struct{} // signalled when the daemon's picture needs a scan
+	hurried atomic.Bool   // the daemon has asked for prompt hints
 
 	// mu guards client. Whoever looks at frames holds it from looking to
 	// queueing: otherwise a page's removal could overtake the report that it
@@ -94,7 +96,7 @@ func (s *session) forwardEvents(ctx context.Context) error {
 			moved = 0
 			s.requestScan(lost)
 		}
-		if s.client.Hurried() {
+		if s.hurried.Swap(false) {
 			pace.hurry()
 		}
 		if pause := pace.after(events, load.starved(time.Now(), idleTime)); pause > 0 {
@@ -145,24 +147,35 @@ func (s *session) scanWhenStale(ctx context.Context) error {
 
 func (s *session) answerRequests(ctx context.Context) error {
 	for {
-		files, err := s.client.NextRequest()
+		request, err := s.client.NextRequest()
+		switch request.Kind {
+		case hint.NameRequest:
+			err = s.nameFiles(ctx, request.Files)
+		case hint.Hurry:
+			s.hurried.Store(true)
+		case hint.Rest:
+			s.tracer.pause()
+		case hint.Wake:
+			err = s.tracer.resume()
+			s.requestScan(false)
+		}
 		if err != nil {
 			return err
 		}
-		var paths map[hint.FileID]string
-		if s.Files {
-			paths = findPaths(ctx, diskMounts(), files)
-		}
-		err = s.send(func(c *hint.Client) error {
-			for file, path := range paths {
-				c.Name(file, path)
-			}
-			c.Mark(hint.NamesEnd)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-		debug.FreeOSMemory()
 	}
+}
+
+func (s *session) nameFiles(ctx context.Context, files []hint.FileID) error {
+	defer debug.FreeOSMemory()
+	var paths map[hint.FileID]string
+	if s.Files {
+		paths = findPaths(ctx, diskMounts(), files)
+	}
+	return s.send(func(c *hint.Client) error {
+		for file, path := range paths {
+			c.Name(file, path)
+		}
+		c.Mark(hint.NamesEnd)
+		return nil
+	})
 }

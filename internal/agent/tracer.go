@@ -3,7 +3,6 @@ package agent
 import (
 	"errors"
 	"fmt"
-	"io"
 	"sync/atomic"
 	"unsafe"
 
@@ -13,32 +12,38 @@ import (
 
 // tracer owns the kernel objects that fill a ring with page cache events.
 type tracer struct {
-	ring    ring
-	ringMap *ebpf.Map
-	stopFD  int // an eventfd that ends wait
-
-	objects  []io.Closer // the map and the programs
-	fds      []int
+	ring     ring
+	ringMap  *ebpf.Map
+	stopFD   int // an eventfd that ends wait
 	mappings [][]byte
+
+	tracepoints []tracepoint
+	programs    []*ebpf.Program
+	handles     []int // the perf events that they hang on
 }
 
 func startTracer(tracepoints []tracepoint) (*tracer, error) {
-	t := new(tracer)
-	if err := t.start(tracepoints); err != nil {
+	t := &tracer{tracepoints: tracepoints}
+	if err := t.start(); err != nil {
 		t.close()
 		return nil, fmt.Errorf("%w; the agent needs root, and Linux 5.12 or later with CONFIG_BPF_EVENTS", err)
 	}
 	return t, nil
 }
 
-func (t *tracer) start(tracepoints []tracepoint) (err error) {
-	if t.stopFD, err = t.keep(unix.Eventfd(0, unix.EFD_CLOEXEC)); err != nil {
+func (t *tracer) start() (err error) {
+	if t.stopFD, err = unix.Eventfd(0, unix.EFD_CLOEXEC); err != nil {
 		return fmt.Errorf("create an eventfd: %w", err)
 	}
 	if err := t.createRing(); err != nil {
 		return fmt.Errorf("create the event ring: %w", err)
 	}
-	for _, point := range tracepoints {
+	return t.resume()
+}
+
+// resume starts the events, unless they flow already.
+func (t *tracer) resume() error {
+	for _, point := range t.tracepoints[len(t.handles):] {
 		if err := t.attach(point); err != nil {
 			return fmt.Errorf("trace %s: %w", point.name, err)
 		}
@@ -46,12 +51,15 @@ func (t *tracer) start(tracepoints []tracepoint) (err error) {
 	return nil
 }
 
-// keep passes on the result of opening a descriptor, and will close it.
-func (t *tracer) keep(fd int, err error) (int, error) {
-	if err == nil {
-		t.fds = append(t.fds, fd)
+// pause ends them, and leaves nothing of ours in the kernel's paths.
+func (t *tracer) pause() {
+	for _, handle := range t.handles {
+		_ = unix.Close(handle)
 	}
-	return fd, err
+	for _, program := range t.programs {
+		_ = program.Close()
+	}
+	t.handles, t.programs = nil, nil
 }
 
 // createRing maps the ring itself, since the library's reader cannot tell that
@@ -60,7 +68,6 @@ func (t *tracer) createRing() (err error) {
 	if t.ringMap, err = ebpf.NewMap(&ebpf.MapSpec{Name: objectName, Type: ebpf.RingBuf, MaxEntries: ringSize}); err != nil {
 		return err
 	}
-	t.objects = append(t.objects, t.ringMap)
 	consumer, err := unix.Mmap(t.ringMap.FD(), 0, pageSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	if err != nil {
 		return err
@@ -89,13 +96,14 @@ func (t *tracer) attach(point tracepoint) error {
 	if err != nil {
 		return err
 	}
-	t.objects = append(t.objects, program)
+	t.programs = append(t.programs, program)
 	attr := unix.PerfEventAttr{Type: unix.PERF_TYPE_TRACEPOINT, Config: point.id, Bits: unix.PerfBitDisabled}
 	attr.Size = uint32(unsafe.Sizeof(attr))
-	handle, err := t.keep(unix.PerfEventOpen(&attr, -1, 0, -1, unix.PERF_FLAG_FD_CLOEXEC))
+	handle, err := unix.PerfEventOpen(&attr, -1, 0, -1, unix.PERF_FLAG_FD_CLOEXEC)
 	if err != nil {
 		return err
 	}
+	t.handles = append(t.handles, handle)
 	return unix.IoctlSetInt(handle, unix.PERF_EVENT_IOC_SET_BPF, program.FD())
 }
 
@@ -117,10 +125,7 @@ func (t *tracer) close() {
 	for _, mapping := range t.mappings {
 		_ = unix.Munmap(mapping)
 	}
-	for _, fd := range t.fds {
-		_ = unix.Close(fd)
-	}
-	for _, object := range t.objects {
-		_ = object.Close()
-	}
+	t.pause()
+	_ = t.ringMap.Close()    // takes nil
+	_ = unix.Close(t.stopFD) // takes -1
 }

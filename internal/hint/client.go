@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync/atomic"
 )
 
 // ErrRefused reports that the daemon turned the agent away.
@@ -24,8 +23,6 @@ type Client struct {
 	in  messageReader
 	out io.Writer
 	err error
-
-	hurried atomic.Bool
 
 	// An extent moves from last, where it can still grow, to extents, the
 	// payload of a message of this kind, and then to queued.
@@ -49,7 +46,7 @@ func Connect(conn io.ReadWriter, prove Prover) (*Client, error) {
 			return nil, err
 		case kind == kindRefusal && len(payload) <= maxReason:
 			return nil, fmt.Errorf("%w: %q", ErrRefused, payload)
-		case kind == kindWelcome && len(payload) == 4 && le.Uint32(payload) == Version:
+		case kind == kindWelcome && len(payload) == 4 && le.Uint32(payload) >= oldestVersion && le.Uint32(payload) <= Version:
 			return c, nil
 		case kind != kindChallenge || len(payload) != NonceSize:
 			return nil, unexpected(kind, payload)
@@ -103,29 +100,31 @@ func (c *Client) Flush() error {
 	return c.err
 }
 
-// NextRequest waits for the daemon to ask for the paths of files. The answer
-// is a Name for each file that was found, then the mark NamesEnd.
-func (c *Client) NextRequest() ([]FileID, error) {
+// Request is what the daemon sends after the handshake.
+type Request struct {
+	Kind Kind
+	// Files are those of a NameRequest. The answer is a Name for each that was
+	// found, then the mark NamesEnd.
+	Files []FileID
+}
+
+// NextRequest waits for the daemon's next message.
+func (c *Client) NextRequest() (Request, error) {
 	kind, payload, err := c.in.next()
-	for ; err == nil && kind == kindHurry && len(payload) == 0; kind, payload, err = c.in.next() {
-		c.hurried.Store(true)
-	}
-	if err != nil {
-		return nil, err
-	}
-	if kind != kindNameRequest || len(payload)%fileIDSize != 0 || len(payload) > MaxFiles*fileIDSize {
-		return nil, unexpected(kind, payload)
+	switch {
+	case err != nil:
+		return Request{}, err
+	case (kind == Hurry || kind == Rest || kind == Wake) && len(payload) == 0:
+		return Request{Kind: kind}, nil
+	case kind != NameRequest || len(payload)%fileIDSize != 0 || len(payload) > MaxFiles*fileIDSize:
+		return Request{}, unexpected(kind, payload)
 	}
 	files := make([]FileID, len(payload)/fileIDSize)
 	for i := range files {
 		files[i] = parseFileID(payload[i*fileIDSize:])
 	}
-	return files, nil
+	return Request{kind, files}, nil
 }
-
-// Hurried reports whether NextRequest has met a request for prompt hints since
-// the last call. It is safe to call from any goroutine.
-func (c *Client) Hurried() bool { return c.hurried.Swap(false) }
 
 func (c *Client) endExtent() {
 	if c.last.Pages == 0 {

@@ -68,7 +68,6 @@ func sendOneOfEach(c *Client) {
 // Agents in old guest images must go on working, so these bytes never change.
 func TestVersion1Bytes(t *testing.T) {
 	want := strings.Join(strings.Fields(`
-		0100 0800 56444850 01000000
 		1300 0000
 		1000 2000 0100e00f 0c00000000000000 02000000 0300000000000000 3412000000000000
 		1100 2000 00000000 0000000000000000 01000000 0000000000000000 0500000000000000
@@ -76,7 +75,7 @@ func TestVersion1Bytes(t *testing.T) {
 		1400 0000
 		1500 0e00 0100e00f 0c00000000000000 2f61
 		1600 0000`), "")
-	if got := hex.EncodeToString(record(t, sendOneOfEach)); got != want {
+	if got := hex.EncodeToString(record(t, sendOneOfEach)[len(hello):]); got != want {
 		t.Errorf("wire bytes\n got %s\nwant %s", got, want)
 	}
 }
@@ -166,20 +165,22 @@ func TestPeerRejectsBadMessages(t *testing.T) {
 }
 
 func TestVersionNegotiation(t *testing.T) {
-	newer := &stream{Reader: bytes.NewReader(appendMessage(nil, kindHello, []byte(magic+"\x07\x00\x00\x00more")))}
-	p, err := Accept(newer)
-	if err != nil {
-		t.Fatal(err)
-	}
-	if err := p.Welcome(); err != nil || !bytes.Equal(newer.sent.Bytes(), welcome) {
-		t.Errorf("a newer agent was sent %x, %v; want a welcome to version 1", newer.sent.Bytes(), err)
+	for spoken, want := range map[string]byte{"\x01\x00\x00\x00": 1, "\x02\x00\x00\x00": 2, "\x07\x00\x00\x00more": Version} {
+		agent := &stream{Reader: bytes.NewReader(appendMessage(nil, kindHello, []byte(magic+spoken)))}
+		p, err := Accept(agent)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if err := p.Welcome(); err != nil || !bytes.Equal(agent.sent.Bytes(), []byte{4, 0, 4, 0, want, 0, 0, 0}) || p.CanRest() != (want > 1) {
+			t.Errorf("an agent of version %q was sent %x, %v; want a welcome to version %d", spoken, agent.sent.Bytes(), err, want)
+		}
 	}
 
 	older := &stream{Reader: bytes.NewReader(appendMessage(nil, kindHello, []byte(magic+"\x00\x00\x00\x00")))}
 	if _, err := Accept(older); err == nil {
 		t.Fatal("version 0 was accepted")
 	}
-	_, err = Connect(&stream{Reader: &older.sent}, nil)
+	_, err := Connect(&stream{Reader: &older.sent}, nil)
 	if !errors.Is(err, ErrRefused) || !strings.Contains(err.Error(), "upgrade the agent") {
 		t.Errorf("the old agent learns %q", err)
 	}
@@ -196,7 +197,7 @@ func TestHandshakeAndNameRequest(t *testing.T) {
 		if p, err := Accept(daemon); err == nil {
 			frame, _ := p.Challenge(nonce)
 			proved <- frame
-			_ = errors.Join(p.Welcome(), p.Hurry(), p.RequestNames(files))
+			_ = errors.Join(p.Welcome(), p.Ask(Hurry), p.Ask(Rest), p.Ask(Wake), p.RequestNames(files))
 		}
 	}()
 	var shown []byte
@@ -210,8 +211,10 @@ func TestHandshakeAndNameRequest(t *testing.T) {
 	if frame := <-proved; frame != 77 || !bytes.Equal(shown, nonce[:]) {
 		t.Errorf("nonce %x at frame %d", shown, frame)
 	}
-	if got, err := c.NextRequest(); err != nil || !slices.Equal(got, files) || !c.Hurried() || c.Hurried() {
-		t.Errorf("request = %v, %v; want %v", got, err, files)
+	for _, want := range []Request{{Kind: 33}, {Kind: 34}, {Kind: 35}, {32, files}} {
+		if got, err := c.NextRequest(); err != nil || got.Kind != want.Kind || !slices.Equal(got.Files, want.Files) {
+			t.Errorf("request = %v, %v; want %v", got, err, want)
+		}
 	}
 }
 
@@ -234,7 +237,7 @@ func FuzzPeer(f *testing.F) {
 
 func FuzzClient(f *testing.F) {
 	f.Add(slices.Concat(appendMessage(nil, kindChallenge, make([]byte, NonceSize)), welcome,
-		appendMessage(nil, kindNameRequest, make([]byte, fileIDSize))))
+		appendMessage(nil, NameRequest, make([]byte, fileIDSize))))
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		c, err := Connect(&stream{Reader: bytes.NewReader(wire)}, func(nonce []byte) (Frame, error) {
 			if len(nonce) != NonceSize {
@@ -243,9 +246,9 @@ func FuzzClient(f *testing.F) {
 			return 1, nil
 		})
 		for err == nil {
-			var files []FileID
-			if files, err = c.NextRequest(); len(files) > MaxFiles {
-				t.Fatalf("accepted a request for %d files", len(files))
+			var request Request
+			if request, err = c.NextRequest(); len(request.Files) > MaxFiles {
+				t.Fatalf("accepted a request for %d files", len(request.Files))
 			}
 		}
 	})

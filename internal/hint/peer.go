@@ -17,10 +17,11 @@ type Message struct {
 }
 
 // Peer is the daemon's end of a connection. It trusts nothing that it reads.
-// One goroutine may be in Next while one other calls RequestNames.
+// One goroutine may be in Next while one other makes requests.
 type Peer struct {
 	in      messageReader
 	out     io.Writer
+	version uint32
 	extents []Extent
 }
 
@@ -37,8 +38,8 @@ func Accept(conn io.ReadWriter) (*Peer, error) {
 	if kind != kindHello || len(payload) < len(magic)+4 || string(payload[:len(magic)]) != magic {
 		return nil, unexpected(kind, payload)
 	}
-	if version := le.Uint32(payload[len(magic):]); version < Version {
-		return nil, p.Refuse(fmt.Errorf("hint protocol %d is older than %d; upgrade the agent", version, Version))
+	if p.version = min(le.Uint32(payload[len(magic):]), Version); p.version < oldestVersion {
+		return nil, p.Refuse(fmt.Errorf("hint protocol %d is older than %d; upgrade the agent", p.version, oldestVersion))
 	}
 	return p, nil
 }
@@ -60,7 +61,7 @@ func (p *Peer) Challenge(nonce [NonceSize]byte) (Frame, error) {
 
 // Welcome accepts the agent.
 func (p *Peer) Welcome() error {
-	return writeMessage(p.out, kindWelcome, le.AppendUint32(nil, Version))
+	return writeMessage(p.out, kindWelcome, le.AppendUint32(nil, p.version))
 }
 
 // Refuse tells the agent why it is turned away, and returns that reason.
@@ -77,7 +78,7 @@ func (p *Peer) RequestNames(files []FileID) error {
 	for _, f := range files {
 		payload = appendFileID(payload, f)
 	}
-	return writeMessage(p.out, kindNameRequest, payload)
+	return writeMessage(p.out, NameRequest, payload)
 }
 
 // Next waits for the agent's next message. It returns io.EOF once the agent
@@ -110,5 +111,8 @@ func (p *Peer) parseExtents(kind Kind, payload []byte) (Message, error) {
 	return Message{Kind: kind, Extents: p.extents}, nil
 }
 
-// Hurry asks the agent to send its hints promptly for a while.
-func (p *Peer) Hurry() error { return writeMessage(p.out, kindHurry, nil) }
+// CanRest reports whether the agent knows Rest and Wake.
+func (p *Peer) CanRest() bool { return p.version >= restVersion }
+
+// Ask sends Hurry, Rest or Wake.
+func (p *Peer) Ask(kind Kind) error { return writeMessage(p.out, kind, nil) }

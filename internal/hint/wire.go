@@ -14,7 +14,7 @@ import (
 
 const (
 	// Version is the newest protocol version that this package speaks.
-	Version = 1
+	Version = 2
 	// DefaultPort is the vsock port that agents dial.
 	DefaultPort = 7412
 	// PageSize is the unit of frames and offsets, whatever the guest's own.
@@ -27,6 +27,9 @@ const (
 	MaxPath = 4096
 	// NonceSize is the length of a challenge.
 	NonceSize = 32
+
+	oldestVersion = 1
+	restVersion   = 2 // brought Rest and Wake
 
 	headerSize = 4
 	fileIDSize = 12
@@ -65,8 +68,10 @@ const (
 
 // What the daemon sends after the handshake.
 const (
-	kindNameRequest Kind = 32
-	kindHurry       Kind = 33 // the guest is borrowing its own pages, so late hints cost it reads
+	NameRequest Kind = 32
+	Hurry       Kind = 33 // the guest is borrowing its own pages, so late hints cost it reads
+	Rest        Kind = 34 // hints do not pay, so the agent need not watch for changes
+	Wake        Kind = 35 // it should watch again, and scan for what it has missed
 )
 
 // Frame is a guest-physical address divided by PageSize.

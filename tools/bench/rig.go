@@ -93,7 +93,7 @@ func (r *rig) newPool(flags ...string) (*pool, error) {
 
 // startRelease starts the daemon of a commit, and returns the program under test too.
 func (r *rig) startRelease(commit string) (p *pool, current string, err error) {
-	program, err := testbed.Release(commit)
+	program, err := testbed.Release(commit, "vhost-dedup")
 	if err != nil {
 		return nil, "", err
 	}

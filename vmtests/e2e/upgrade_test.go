@@ -22,7 +22,7 @@ func format1Rig(t *testing.T, serveFlags ...string) (r rig, current string) {
 	t.Helper()
 	t.Parallel()
 	r = rig{t, assert.Must(testbed.ForTest(t).NewDaemon(serveFlags...))}
-	current = r.daemon.Use(assert.Must(testbed.Release(testbed.Format1)))
+	current = r.daemon.Use(assert.Must(testbed.Release(testbed.Format1, "vhost-dedup")))
 	r.must(r.daemon.Start(t.Context()))
 	return r, current
 }

@@ -203,8 +203,11 @@ func TestOnlyRequestedNamesAreKept(t *testing.T) {
 	assert.Eventually(t, "the name has been read", func() bool { return !g.canBorrow() })
 
 	go func() {
-		files, _ := client.NextRequest()
-		for _, asked := range files {
+		request := hint.Request{Kind: hint.Hurry}
+		for request.Kind == hint.Hurry {
+			request, _ = client.NextRequest()
+		}
+		for _, asked := range request.Files {
 			client.Name(asked, "/asked")
 			client.Name(asked, "/repeated")
 		}

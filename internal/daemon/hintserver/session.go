@@ -33,6 +33,7 @@ type session struct {
 
 	requests chan []hint.FileID // holds the open request until it is written
 	hurry    chan struct{}
+	hinted   chan struct{} // signalled after each message
 
 	mu       sync.Mutex
 	asked    map[hint.FileID]bool // the open name request; nil if there is none
@@ -49,6 +50,7 @@ func newSession(conn net.Conn, peer *hint.Peer, agent *cache.Agent, log *zap.Log
 		work:     rate.NewLimiter(rate.Limit(l.workRate.Microseconds()), int(l.workBurst.Microseconds())),
 		requests: make(chan []hint.FileID, 1),
 		hurry:    make(chan struct{}, 1),
+		hinted:   make(chan struct{}, 1),
 		answered: make(chan struct{}),
 	}
 	close(s.answered)
@@ -77,14 +79,19 @@ func (s *session) receive(ctx context.Context) error {
 		s.apply(message)
 		if start.Sub(hurried) >= hurryInterval && s.agent.Helping() {
 			hurried = start
-			select {
-			case s.hurry <- struct{}{}:
-			default:
-			}
+			signal(s.hurry)
 		}
+		signal(s.hinted)
 		if err := s.charge(ctx, time.Since(start)+messageCost); err != nil {
 			return err
 		}
+	}
+}
+
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
 }
 
@@ -126,6 +133,7 @@ func applyExtents(apply func(cache.Extent), extents []hint.Extent) {
 }
 
 func (s *session) send(ctx context.Context) error {
+	rest := restJudge{agent: s.agent}
 	for {
 		var write func() error
 		select {
@@ -136,7 +144,18 @@ func (s *session) send(ctx context.Context) error {
 		case files := <-s.requests:
 			write = func() error { return s.peer.RequestNames(files) }
 		case <-s.hurry:
-			write = s.peer.Hurry
+			write = func() error { return s.peer.Ask(hint.Hurry) }
+		case <-s.hinted:
+			if s.peer.CanRest() && s.agent.Dispensable() {
+				rest.watch()
+			}
+			continue
+		case <-rest.due:
+			verdict := rest.judge()
+			if verdict == 0 {
+				continue
+			}
+			write = func() error { return s.peer.Ask(verdict) }
 		}
 		if err := s.conn.SetWriteDeadline(time.Now().Add(s.timeout)); err != nil {
 			return err

@@ -11,9 +11,9 @@ import (
 // Format1 is the commit of the last release that wrote pools of format 1.
 const Format1 = "9a7f26e"
 
-// Release returns the path of vhost-dedup as a commit had it. That needs the
+// Release returns the path of a program as a commit had it. That needs the
 // checkout's history.
-func Release(commit string) (string, error) {
+func Release(commit, program string) (string, error) {
 	root, err := Checkout()
 	if err != nil {
 		return "", err
@@ -22,14 +22,14 @@ func Release(commit string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("testbed: find commit %q: %w; a shallow clone needs \"git fetch --unshallow\"\n%s", commit, err, id)
 	}
-	return buildcache.Ensure(buildcache.Key("release", string(id)), func(path string) error {
+	return buildcache.Ensure(buildcache.Key("release", string(id), program), func(path string) error {
 		source, err := os.MkdirTemp("", "release")
 		if err != nil {
 			return err
 		}
 		defer os.RemoveAll(source)
-		const script = `git -C "$1" archive "$2" | tar -x && CGO_ENABLED=0 go build -buildvcs=false -o "$3" ./cmd/vhost-dedup`
-		cmd := exec.Command("sh", "-c", script, "sh", root, commit, path)
+		const script = `git -C "$1" archive "$2" | tar -x && CGO_ENABLED=0 go build -buildvcs=false -o "$3" "./cmd/$4"`
+		cmd := exec.Command("sh", "-c", script, "sh", root, commit, path, program)
 		cmd.Dir = source
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("testbed: build commit %s: %w\n%s", commit, err, out)

@@ -1,0 +1,46 @@
+package cache
+
+// What an agent learns from here is about its own guest alone. Other guests'
+// borrows would tell it what they read.
+
+// Activity is a guest's totals.
+type Activity struct {
+	Served    int64 // pages that it has read or written
+	SelfLoans int64 // times that one of its own pages was tried for a read
+}
+
+func (g *guest) noteSelfLoan() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.selfLent = true
+	g.activity.SelfLoans++
+}
+
+// Activity returns the totals of the agent's guest.
+func (a *Agent) Activity() Activity {
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
+	return a.guest.activity
+}
+
+// Helping reports whether the guest has borrowed its own pages since the last
+// call, in which case late hints cost it reads.
+func (a *Agent) Helping() bool {
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
+	helping := a.guest.selfLent
+	a.guest.selfLent = false
+	return helping
+}
+
+// Dispensable reports whether the guest's pages are also lent without hints.
+func (a *Agent) Dispensable() bool { return a.cache.mode == Auto }
+
+// SetResting says whether the agent has stopped reporting changes.
+func (a *Agent) SetResting(on bool) {
+	a.guest.mu.Lock()
+	defer a.guest.mu.Unlock()
+	if a.activeLocked() {
+		a.guest.resting = on
+	}
+}

@@ -1,0 +1,49 @@
+package hintserver
+
+import (
+	"testing"
+
+	"vhost-dedup/cache"
+	"vhost-dedup/internal/hint"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+type playedAgent struct {
+	totals  cache.Activity
+	resting bool
+}
+
+func (a *playedAgent) Activity() cache.Activity { return a.totals }
+func (a *playedAgent) SetResting(on bool)       { a.resting = on }
+
+func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
+	var (
+		unique     = cache.Activity{Served: 5000, SelfLoans: 10}
+		duplicates = cache.Activity{Served: 5000, SelfLoans: 100}
+		quiet      = cache.Activity{Served: 100}
+	)
+	agent := new(playedAgent)
+	j := restJudge{agent: agent}
+	for i, phase := range []struct {
+		each    cache.Activity
+		periods int
+		verdict hint.Kind // of the last period; the others have none
+	}{
+		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minPatience - 1, 0}, {quiet, 1, 0},
+		{unique, minPatience, hint.Rest}, {duplicates, 1, hint.Wake},
+		{unique, 2 * minPatience, hint.Rest}, {quiet, 1, hint.Wake},
+		{unique, 4 * minPatience, hint.Rest}, {unique, maxRest, hint.Wake},
+		{unique, minPatience, hint.Rest},
+	} {
+		for left := phase.periods - 1; left >= 0; left-- {
+			j.watch()
+			agent.totals.Served += phase.each.Served
+			agent.totals.SelfLoans += phase.each.SelfLoans
+			if got := j.judge(); left > 0 && got != 0 || left == 0 && got != phase.verdict {
+				t.Fatalf("phase %d gave %d with %d periods left", i, got, left)
+			}
+			assert.True(t, "a resting agent is watched", !agent.resting || j.due != nil)
+		}
+		assert.Equal(t, "resting", agent.resting, phase.verdict == hint.Rest)
+	}
+}
