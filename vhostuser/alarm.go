@@ -9,6 +9,7 @@ const (
 	alarmSettled alarmKind = iota
 	alarmUnshared
 	alarmSilent
+	alarmMeasured
 	alarmKinds
 )
 

@@ -19,7 +19,7 @@ const (
 	tagDevice = -2
 )
 
-// A loop is the event loop of one connection. Only start, do and stop may be
+// A loop is an event loop of one connection. Only start, do and stop may be
 // called from outside it.
 type loop struct {
 	device virtio.Device
@@ -28,12 +28,14 @@ type loop struct {
 	epoll, wake int
 	events      [64]unix.EpollEvent
 	spinner     spinner
+	meter       meter
 	interrupter *interrupter
 
 	running []*ring
 
 	alarms          [alarmKinds]alarm
 	firstRingKicked func() // called when that has woken the loop
+	worked          func() // if set, called now and then while the loop has work
 
 	command  atomic.Pointer[func()]
 	finished chan struct{} // receives after each command
@@ -115,9 +117,16 @@ func (l *loop) stop(last func()) {
 func (l *loop) step() {
 	switch {
 	case l.pass():
-		l.spinner.foundWork()
+		l.foundWork()
 	case !l.spinner.spin(isBusy(l.running)):
 		l.sleep()
+	}
+}
+
+func (l *loop) foundWork() {
+	l.spinner.foundWork()
+	if l.meter.passes++; l.meter.passes%reviewAfter == 0 && l.worked != nil {
+		l.worked()
 	}
 }
 
@@ -152,7 +161,7 @@ func (l *loop) sleep() {
 	}
 	// This pass finds requests that arrived while kicks were still suppressed.
 	if l.pass() {
-		l.spinner.foundWork()
+		l.foundWork()
 	} else if l.device.Park() {
 		l.wait()
 	}
@@ -202,8 +211,7 @@ func (l *loop) stopRings(rings ...*ring) {
 // setKick replaces a ring's kick descriptor, which only a stopped ring may lack.
 func (l *loop) setKick(r *ring, kick *descriptor) {
 	if r.kick != nil {
-		// Closing is not enough, as the front end keeps the file open.
-		_ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_DEL, r.kick.fd, nil)
+		l.ignoreKick(r) // closing is not enough, as the front end keeps the file open
 		r.kick.close()
 	}
 	r.kick, r.blindKicks = kick, 0
@@ -214,6 +222,8 @@ func (l *loop) setKick(r *ring, kick *descriptor) {
 func (l *loop) watchKick(r *ring) error {
 	return l.watch(r.kick.fd, unix.EPOLLET, int32(r.index))
 }
+
+func (l *loop) ignoreKick(r *ring) { _ = unix.EpollCtl(l.epoll, unix.EPOLL_CTL_DEL, r.kick.fd, nil) }
 
 // setCall replaces a ring's call descriptor; nil means no interrupts.
 func (l *loop) setCall(r *ring, call *descriptor) {

@@ -25,6 +25,9 @@ type ring struct {
 	queue *virtio.Queue // nil unless running
 	// blindKicks counts kicks that came before the ring's first request.
 	blindKicks uint64
+	// busy says that it had requests in the last period that its loop measured.
+	busy         bool
+	measuredFrom uint16
 }
 
 func (r *ring) wantsToStart() bool { return r.queue == nil && r.kick != nil && r.enabled }
@@ -63,7 +66,7 @@ func (s *session) startRings() error {
 			s.loop.startRing(r, queue)
 		}
 	}
-	s.channel.setStarted(len(s.loop.running) > 0)
+	s.channel.setStarted(len(s.loop.running)+len(s.helpers) > 0)
 	return nil
 }
 

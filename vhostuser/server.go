@@ -4,7 +4,8 @@
 // Each connection has two goroutines. One reads messages and writes replies,
 // and is the only one that ever waits for the peer. The other, the event loop,
 // has a thread of its own and owns the device, the rings and the memory table;
-// messages take effect there, between passes.
+// messages take effect there, between passes. While that loop cannot keep up, it
+// lends rings to further ones, if the device is a [virtio.Forker].
 //
 // The front end is untrusted. A malformed message or a broken ring ends its
 // connection and nothing else. What merely looks wrong is only logged.

@@ -68,7 +68,7 @@ func constant(v uint64) func(*session, *message) (*message, error) {
 	return func(_ *session, m *message) (*message, error) { return m.replyU64(v), nil }
 }
 
-// A session is what a front end has set up. Only the event loop touches it.
+// A session is what a front end has set up. Only the first loop touches it.
 type session struct {
 	loop    *loop
 	device  virtio.Device
@@ -84,6 +84,9 @@ type session struct {
 	// settling is set while the memory table may be half rebuilt.
 	settling bool
 
+	helpers           []*loop // beside the first
+	reviews, nextDeal int
+
 	habits
 	warnedUnshared bool
 }
@@ -93,7 +96,7 @@ func newSession(l *loop, channel *backendChannel, log *zap.Logger) *session {
 	for i := range s.rings {
 		s.rings[i].index = i
 	}
-	l.firstRingKicked = s.countBlindKicks
+	l.firstRingKicked, l.worked = s.countBlindKicks, s.noteWork
 	l.setAlarm(alarmSilent, silenceTime, s.warnOfSilence)
 	return s
 }
@@ -102,6 +105,7 @@ func newSession(l *loop, channel *backendChannel, log *zap.Logger) *session {
 // the connection, after that answer.
 func (s *session) handle(m *message) (answer *message, err error) {
 	s.loop.clearAlarm(alarmSilent)
+	s.gather()
 	h, known := handlers[m.request]
 	switch {
 	case !known:
@@ -130,6 +134,7 @@ func (s *session) handle(m *message) (answer *message, err error) {
 
 // close drains the device and frees everything.
 func (s *session) close() {
+	s.gather()
 	s.stopRings()
 	s.device.Close()
 	for i := range s.rings {

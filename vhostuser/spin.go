@@ -7,18 +7,23 @@ import (
 )
 
 // The whole polling policy. Sleeping costs a kick, a wake-up and some tens of
-// microseconds, so the loop polls through waits that have lately been short,
-// and sleeps at once through those that have not.
+// microseconds. So the loop polls for the guest's next request if those have
+// lately come soon. Polling for the device can also delay it, as where the
+// disk's interrupt needs the same core, so there the loop tries both ways.
 const (
-	// The longest waits worth polling through: for the guest's next request,
-	// and for a request that the device is working on.
+	// The longest waits worth polling through.
 	maxGuestSpin  = 60 * time.Microsecond
 	maxDeviceSpin = 500 * time.Microsecond
 
-	// Each short wait earns a credit and each long one costs longWaitCost.
-	// The loop polls while it has credit.
+	// Each short wait for the guest earns a credit and each long one costs
+	// longWaitCost. The loop polls while it has credit.
 	maxCredit    = 16
 	longWaitCost = 4
+
+	// Waits for the device are timed in runs. One run in trialEvery goes the way
+	// that has been slower.
+	runWaits   = 64
+	trialEvery = 16
 
 	// While polling, the loop offers its CPU this often.
 	yieldEvery = 5 * time.Microsecond
@@ -32,44 +37,81 @@ const (
 
 var epoch = time.Now()
 
-// A spinner decides whether an idle loop polls again or sleeps.
+// A spinner decides whether an idle loop polls again or sleeps. Its times count from epoch.
 type spinner struct {
-	guestCredit, deviceCredit int
+	guestCredit int
+	device      deviceWaits
+	restUntil   time.Duration
+	waited      time.Duration // in all waits that have ended
 
-	// The current wait, if credit is not nil. Times count from epoch.
-	credit    *int
-	limit     time.Duration
-	began     time.Duration
-	lastYield time.Duration
+	waiting, forDevice bool
+	limit              time.Duration // of polling in this wait
+	began, lastYield   time.Duration
+}
 
-	restUntil time.Duration
+// deviceWaits learns which way of waiting for the device is quicker.
+type deviceWaits struct {
+	polling       bool // in this run
+	runs, waits   int
+	total         time.Duration // of this run
+	slept, polled time.Duration // typical waits; zero until known
+}
+
+func (d *deviceWaits) note(wait time.Duration) {
+	d.total += min(wait, 2*maxDeviceSpin)
+	if d.waits++; d.waits < runWaits {
+		return
+	}
+	typical, mean := &d.slept, d.total/runWaits
+	if d.polling {
+		typical = &d.polled
+	}
+	if *typical == 0 {
+		*typical = mean
+	}
+	*typical = (*typical + mean) / 2
+	d.runs, d.waits, d.total = d.runs+1, 0, 0
+	// Polling must gain a tenth to be worth its processor time.
+	pays, trial := d.polled < d.slept*9/10, d.runs%trialEvery == 0
+	d.polling = pays != trial && d.slept < maxDeviceSpin
+}
+
+func (s *spinner) waitedUntil(now time.Duration) time.Duration {
+	if s.waiting {
+		return s.waited + now - s.began
+	}
+	return s.waited
 }
 
 // foundWork ends the current wait, if any, and learns from its length.
 func (s *spinner) foundWork() {
-	if s.credit == nil {
+	if !s.waiting {
 		return
 	}
-	if time.Since(epoch)-s.began <= s.limit {
-		*s.credit = min(*s.credit+1, maxCredit)
-	} else {
-		*s.credit = max(*s.credit-longWaitCost, -longWaitCost)
+	wait := time.Since(epoch) - s.began
+	switch s.waiting, s.waited = false, s.waited+wait; {
+	case s.forDevice:
+		s.device.note(wait)
+	case wait <= maxGuestSpin:
+		s.guestCredit = min(s.guestCredit+1, maxCredit)
+	default:
+		s.guestCredit = max(s.guestCredit-longWaitCost, -longWaitCost)
 	}
-	s.credit = nil
 }
 
 // spin is called after a pass that found nothing, and reports whether to make
 // another. deviceBusy says that requests are outstanding.
 func (s *spinner) spin(deviceBusy bool) bool {
 	now := time.Since(epoch)
-	if s.credit == nil {
-		s.credit, s.limit = &s.guestCredit, maxGuestSpin
-		if deviceBusy {
-			s.credit, s.limit = &s.deviceCredit, maxDeviceSpin
+	if !s.waiting {
+		s.waiting, s.forDevice, s.began, s.lastYield, s.limit = true, deviceBusy, now, now, 0
+		if deviceBusy && s.device.polling {
+			s.limit = maxDeviceSpin
+		} else if !deviceBusy && s.guestCredit > 0 {
+			s.limit = maxGuestSpin
 		}
-		s.began, s.lastYield = now, now
 	}
-	if *s.credit <= 0 || now-s.began > s.limit || now < s.restUntil {
+	if now-s.began >= s.limit || now < s.restUntil {
 		return false
 	}
 	if now-s.lastYield >= yieldEvery {

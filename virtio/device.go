@@ -58,3 +58,11 @@ type Device interface {
 	// Close ends the device's life, after all queues have stopped.
 	Close()
 }
+
+// A Forker is a Device whose queues several goroutines can share out.
+type Forker interface {
+	// Fork returns a device for some of the queues, with this one's features and
+	// memory. The transport closes it before either changes. If Fork fails, this
+	// device goes on with all queues.
+	Fork() (Device, error)
+}

@@ -1,6 +1,7 @@
 package blk
 
 import (
+	"errors"
 	"slices"
 
 	"go.uber.org/zap"
@@ -46,10 +47,33 @@ type Hurrier interface {
 	Hurry()
 }
 
+// A Forker is a Backend that can work on several goroutines.
+type Forker interface {
+	// Fork returns another backend for the same connection and memory, which is
+	// closed first. A flush on either covers the writes that both have completed.
+	Fork() (Backend, error)
+}
+
 // NewDevice returns the device for one connection. It takes over the backend.
-func (d *Disk) NewDevice(b Backend) virtio.Device {
+func (d *Disk) NewDevice(b Backend) virtio.Device { return d.newDevice(b) }
+
+func (d *Disk) newDevice(b Backend) *device {
 	hurrier, _ := b.(Hurrier)
 	return &device{disk: d, backend: b, hurrier: hurrier}
+}
+
+func (d *device) Fork() (virtio.Device, error) {
+	forker, ok := d.backend.(Forker)
+	if !ok {
+		return nil, errors.ErrUnsupported
+	}
+	backend, err := forker.Fork()
+	if err != nil {
+		return nil, err
+	}
+	fork := d.disk.newDevice(backend)
+	fork.driverFlushes = d.driverFlushes
+	return fork, nil
 }
 
 type device struct {

@@ -38,7 +38,6 @@ func (p *Path) Open() (*Session, error) {
 
 // Close implements blk.Backend.
 func (s *Session) Close() {
-	s.path.client.SetMemory(nil)
 	_ = s.queue.Close() // only descriptors are left, and nothing depends on closing them
 	s.path.addSessions(-1)
 }

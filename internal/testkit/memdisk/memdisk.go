@@ -43,6 +43,8 @@ const (
 type Server struct {
 	// Hurried is set once a device has told its backend to hurry.
 	Hurried atomic.Bool
+	// Forks counts the forked backends that are open. A test that holds requests must have none.
+	Forks atomic.Int32
 
 	*vhostuser.Server
 	Disk   *blk.Disk
@@ -138,6 +140,7 @@ func (s *Server) Bytes() []byte {
 type backend struct {
 	server *Server
 	queued []*blk.Request
+	forked bool
 }
 
 func record(r *blk.Request) Record { return Record{r.Op, r.Offset, r.Length, r.Durable} }
@@ -152,7 +155,15 @@ func (b *backend) Park() bool {
 	return err != nil
 }
 
+func (b *backend) Fork() (blk.Backend, error) {
+	b.server.Forks.Add(1)
+	return &backend{server: b.server, forked: true}, nil
+}
+
 func (b *backend) Close() {
+	if b.forked {
+		b.server.Forks.Add(-1)
+	}
 	if len(b.queued) > 0 {
 		b.server.tb.Errorf("the device closed with %d requests outstanding", len(b.queued))
 	}
