@@ -24,7 +24,7 @@ func (c *contest) runFio(row comparison, into *series) error {
 	}
 	args := []string{
 		"--rw=" + mode, fmt.Sprint("--bs=", max(j.Blocks, 1)*workload.BlockSize),
-		fmt.Sprint("--iodepth=", j.Depth), "--iodepth_batch_submit=0", fmt.Sprint("--iodepth_batch_complete_max=", j.Depth),
+		fmt.Sprint("--iodepth=", j.Depth*max(row.queues, 1)), "--iodepth_batch_submit=0", fmt.Sprint("--iodepth_batch_complete_max=", j.Depth),
 		"--time_based", fmt.Sprintf("--runtime=%dms", c.duration.Milliseconds()), "--norandommap", "--randrepeat=0",
 	}
 	switch {

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/control"
@@ -92,12 +93,12 @@ func (r *rig) newPool(flags ...string) (*pool, error) {
 }
 
 // startRelease starts the daemon of a commit, and returns the program under test too.
-func (r *rig) startRelease(commit string) (p *pool, current string, err error) {
+func (r *rig) startRelease(commit string, flags ...string) (p *pool, current string, err error) {
 	program, err := testbed.Release(commit, "vhost-dedup")
 	if err != nil {
 		return nil, "", err
 	}
-	if p, err = r.newPool(); err != nil {
+	if p, err = r.newPool(flags...); err != nil {
 		return nil, "", err
 	}
 	current = p.Use(program)
@@ -161,15 +162,29 @@ func (p *pool) peakResident() (int64, error) {
 }
 
 func (r *rig) connect(socket string, blocks []pattern.ID) (*workload.Volume, error) {
-	return workload.Connect(socket, blocks, frontend.Options{Poll: r.poll, Reconnect: true})
+	return workload.Connect(socket, blocks, frontend.Options{Queues: 2, Poll: r.poll, Reconnect: true})
 }
 
 // rate runs a job for one run's duration, with a final flush if it writes,
 // and returns its requests per second and their number.
 func (r *rig) rate(v *workload.Volume, j workload.Job) (perSecond float64, requests int, err error) {
-	j.Until, j.Seed = workload.For(r.duration), rand.Uint64()
-	start := time.Now()
-	requests, err = v.Run(j)
+	return r.rateOn(v, 1, j)
+}
+
+// rateOn runs it on several queues at once.
+func (r *rig) rateOn(v *workload.Volume, queues int, j workload.Job) (perSecond float64, requests int, err error) {
+	var group errgroup.Group
+	counts, start := make([]int, queues), time.Now()
+	for queue := range queues {
+		own := j
+		own.Queue, own.Until, own.Seed = queue, workload.For(r.duration), rand.Uint64()
+		v.Buffer(queue) // allocating is not for goroutines
+		group.Go(func() (err error) { counts[queue], err = v.Run(own); return err })
+	}
+	err = group.Wait()
+	for _, n := range counts {
+		requests += n
+	}
 	if err == nil && j.Write {
 		err = v.Flush()
 	}

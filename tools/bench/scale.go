@@ -33,6 +33,7 @@ var scenarios = []scenario{
 	{"references", (*lab).references},
 	{"fairness", (*lab).fairness},
 	{"aging", (*lab).aging},
+	{"locks", (*lab).locks},
 	{"idle", (*lab).idle},
 	{"trim", (*lab).trim},
 	{"delete", (*lab).deletion},

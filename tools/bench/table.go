@@ -23,15 +23,12 @@ func (s series) cpu() string {
 
 func printTable(out io.Writer, results []result) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tGOAL\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
+	fmt.Fprintln(w, "WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
 	for _, r := range results {
 		ratio := "-"
 		var notes []string
 		if r.Ratio > 0 {
 			ratio = fmt.Sprintf("%.2f×", r.Ratio)
-			if r.Ratio < r.Goal {
-				notes = append(notes, "below the goal")
-			}
 		}
 		if r.Stolen >= 0.02 {
 			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
@@ -45,8 +42,8 @@ func printTable(out io.Writer, results []result) error {
 		if r.Deduplicated >= 0.005 {
 			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%.2f×\t%s\t%s\t%s\t%s\n", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
-			ratio, r.Goal, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
+			ratio, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
 	}
 	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. Ratio: the median of the rounds'. CPU: the server's time per request, polling included.")
 	return w.Flush()

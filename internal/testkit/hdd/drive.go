@@ -16,6 +16,7 @@ const gatherTime = 100 * time.Microsecond
 // drive runs the model in real time.
 type drive struct {
 	sleepUntil func(time.Time)
+	readTime   time.Duration // if set, replaces the model
 
 	mu      sync.Mutex
 	model   model
@@ -28,8 +29,12 @@ func (d *drive) submit(op operation, offset, length int64) <-chan struct{} {
 	r := &request{op: op, offset: offset, length: length, arrived: time.Now(), done: make(chan struct{})}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.hurried {
+	if d.hurried || d.readTime > 0 && op != read {
 		close(r.done)
+		return r.done
+	}
+	if d.readTime > 0 {
+		go func() { d.sleepUntil(r.arrived.Add(d.readTime)); close(r.done) }()
 		return r.done
 	}
 	d.model.waiting = append(d.model.waiting, r)

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 )
 
 // Home is the directory in which a server puts its disk and its socket.
@@ -22,16 +23,24 @@ func (h Home) Filesystem() string { return filepath.Join(string(h), "ext4") }
 // Socket returns where the server takes a Client's calls. It appears last.
 func (h Home) Socket() string { return filepath.Join(string(h), "control") }
 
-// Serve presents the file backing as a disk until ctx ends. With ext4 it first
-// formats the file, and needs root.
+// Options say what kind of disk to serve.
+type Options struct {
+	// Ext4 first formats the file, and needs root.
+	Ext4 bool
+	// ReadTime, if set, makes it a disk with no head: any number of reads take
+	// this long each, and nothing else takes any time.
+	ReadTime time.Duration
+}
+
+// Serve presents the file backing as a disk until ctx ends.
 //
 // Give it a process of its own: one that is killed while it waits for its own
 // disk can never exit.
-func Serve(ctx context.Context, backing string, home Home, ext4 bool) (err error) {
+func Serve(ctx context.Context, backing string, home Home, o Options) (err error) {
 	if err := errors.Join(os.MkdirAll(filepath.Dir(home.File()), 0o700), os.MkdirAll(home.Filesystem(), 0o700)); err != nil {
 		return err
 	}
-	if ext4 {
+	if o.Ext4 {
 		if err := format(backing); err != nil {
 			return err
 		}
@@ -41,7 +50,7 @@ func Serve(ctx context.Context, backing string, home Home, ext4 bool) (err error
 		return err
 	}
 	defer store.Close()
-	c := &controls{home: home, drive: &drive{sleepUntil: sleepUntil}}
+	c := &controls{home: home, drive: &drive{sleepUntil: sleepUntil, readTime: o.ReadTime}}
 	fuse, err := mountFile(home.File(), store, c.drive)
 	if err != nil {
 		return err
@@ -54,7 +63,7 @@ func Serve(ctx context.Context, backing string, home Home, ext4 bool) (err error
 			fuse.Wait()
 		}
 	}()
-	if ext4 {
+	if o.Ext4 {
 		if c.filesystem, err = mountFilesystem(home.File(), home.Filesystem()); err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"syscall"
+	"time"
 
 	"vhost-dedup/internal/testkit/buildcache"
 	"vhost-dedup/internal/testkit/child"
@@ -32,6 +33,11 @@ func CheckHDD() error {
 // StartHDD presents the file backing as a simulated HDD. It needs no root.
 func (b *Bed) StartHDD(ctx context.Context, backing string) (*HDD, error) {
 	return b.startHDD(ctx, hdd.Home.File, backing)
+}
+
+// StartSlowDisk is StartHDD for a disk that does not seek, and takes this long over each read.
+func (b *Bed) StartSlowDisk(ctx context.Context, backing string, readTime time.Duration) (*HDD, error) {
+	return b.startHDD(ctx, hdd.Home.File, "-read-time", readTime.String(), backing)
 }
 
 // StartExt4HDD mounts an empty ext4 of size bytes on a simulated HDD.

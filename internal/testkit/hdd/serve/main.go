@@ -13,13 +13,15 @@ import (
 )
 
 func main() {
-	ext4 := flag.Bool("ext4", false, "format the file, and mount it through a loop device; needs root")
+	var o hdd.Options
+	flag.DurationVar(&o.ReadTime, "read-time", 0, "how long every read takes, in place of the model")
+	flag.BoolVar(&o.Ext4, "ext4", false, "format the file, and mount it through a loop device; needs root")
 	flag.Parse()
 	if flag.NArg() != 2 {
-		log.Fatal("usage: serve [-ext4] BACKING-FILE DIRECTORY")
+		log.Fatal("usage: serve [FLAGS] BACKING-FILE DIRECTORY")
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := hdd.Serve(ctx, flag.Arg(0), hdd.Home(flag.Arg(1)), *ext4)
+	err := hdd.Serve(ctx, flag.Arg(0), hdd.Home(flag.Arg(1)), o)
 	stop()
 	if err != nil {
 		log.Fatal(err)
