@@ -208,6 +208,10 @@ func (b *simBatch) verifyRead(r *simRequest) {
 
 // learnOutcome finds which blocks a refused request has changed all the same.
 func (b *simBatch) learnOutcome() error {
+	// A refusal hides a later failure of the same request, whose change is then only in memory.
+	if err := b.pool.commit(b.pool.meta.FailureLocked); err != nil {
+		return err
+	}
 	for _, l := range b.m.touched() {
 		block := b.m.blocks[l]
 		if len(block.inFlight) == 0 {

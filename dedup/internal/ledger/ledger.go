@@ -107,7 +107,7 @@ func Load(f *files.Files, limits Limits, log *zap.Logger) (*Ledger, error) {
 
 // Share readies a recovered ledger for concurrent use.
 func (l *Ledger) Share() {
-	l.Pager.Alone = false
+	l.Pager.Share()
 	// A full filesystem is reported by the write that needs room.
 	_ = l.Do(l.Maps.Reserve)
 	l.Host.Resume()

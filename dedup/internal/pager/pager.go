@@ -86,6 +86,7 @@ type Pager struct {
 	change    uint32    // counts calls of Unhold
 	held      int
 	evictions uint64
+	owed      []key // tables and groups that count as reserved while Alone
 
 	errand       *errand
 	light, heavy chan struct{} // see errand

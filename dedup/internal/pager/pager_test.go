@@ -158,3 +158,16 @@ func TestRebuiltDirectoryVouchesForNoStalePage(t *testing.T) {
 	_, err := get(p, stale)
 	assert.Fails(t, err, core.ErrMetadataDamaged)
 }
+
+// Replay asks for spare pages too, which must not take the room of those that it writes.
+func TestSpacePromisedWhileAloneGoesToPagesInUseFirst(t *testing.T) {
+	const spare, used = pager.GroupPages, 2 * pager.GroupPages
+	p := fakepager.New(t, 8)
+	p.Disk.SetRoom(p.Disk.Taken(pager.Names[pager.Maps])) // one more group
+	p.Alone = true
+	assert.OK(t, p.Reserve(pager.Maps, spare))
+	set(p, used, 1)
+	p.Share()
+	assert.Equal(t, "spare and used have space", [2]bool{p.Reserved(pager.Maps, spare), p.Reserved(pager.Maps, used)}, [2]bool{false, true})
+	assert.OK(t, p.Checkpoint())
+}

@@ -1,6 +1,7 @@
 package pager
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -40,9 +41,9 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 		switch table := p.tables[k.table()]; {
 		case table.reserved.Has(k.number()):
 		case p.Alone:
-			// Replay and repair cannot be refused. If space is short, their
-			// checkpoint says so.
-			_ = table.allocate(k.number(), 1)
+			// Replay and repair cannot be refused. A power cut may have undone the
+			// space that they had, so what there is must go to the pages that they write.
+			p.owed = append(p.owed, k)
 			table.setReserved(k.number(), true)
 		case p.errand != nil && !slices.Contains(p.errand.unreserved, k):
 			p.errand.unreserved = append(p.errand.unreserved, k)
@@ -52,6 +53,28 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 		return nil
 	}
 	return ErrWait
+}
+
+// Share ends Alone, and sets aside the space that was only promised until now.
+// It is called without the lock.
+func (p *Pager) Share() {
+	slices.SortFunc(p.owed, func(a, b key) int { return cmp.Compare(p.spare(a), p.spare(b)) })
+	for _, k := range p.owed {
+		if t := p.tables[k.table()]; t.allocate(k.number(), 1) != nil {
+			t.setReserved(k.number(), false)
+		}
+	}
+	p.Alone, p.owed = false, nil
+}
+
+// spare is 1 for a group of which no page is in memory, and otherwise 0.
+func (p *Pager) spare(group key) int {
+	for n := range uint64(GroupPages) {
+		if p.Peek(group.table(), group.number()*GroupPages+n) != nil {
+			return 0
+		}
+	}
+	return 1
 }
 
 func (t *table) allocate(group, n uint64) error {
