@@ -13,7 +13,7 @@ import (
 const (
 	// The longest waits worth polling through.
 	maxGuestSpin  = 60 * time.Microsecond
-	maxDeviceSpin = 500 * time.Microsecond
+	maxDeviceSpin = 200 * time.Microsecond
 
 	// Each short wait for the guest earns a credit and each long one costs
 	// longWaitCost. The loop polls while it has credit.

@@ -133,6 +133,9 @@ func (c *contest) measure(row comparison, guest string) (res result, err error) 
 				return res, err
 			}
 			defer func() { err = errors.Join(err, release()) }()
+			if err := t.warm(row); err != nil {
+				return res, err
+			}
 		}
 		if peer.volume != nil && peer.pool == nil {
 			if peer, err = c.warmPeer(row); err != nil {
@@ -199,10 +202,15 @@ func (c *contest) warmPeer(row comparison) (target, error) {
 	if err != nil {
 		return t, err
 	}
-	warm := t.volume.Bulk()
-	warm.End = row.jobFor(t.volume).End
-	_, err = t.volume.Run(warm)
-	return t, err
+	return t, t.warm(row)
+}
+
+// warm reads the working set once, so that no round pays for first touches.
+func (t target) warm(row comparison) error {
+	j := t.volume.Bulk()
+	j.End = row.jobFor(t.volume).End
+	_, err := t.volume.Run(j)
+	return err
 }
 
 func (c *contest) run(row comparison, t target, into *series) error {

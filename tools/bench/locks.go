@@ -21,7 +21,7 @@ const busyVolumes = 16
 // sharedLocks are told apart by the code that holds them. Any other is the pool's.
 var sharedLocks = []struct{ name, code string }{
 	{"borrow table's shards", "vhost-dedup/cache."},
-	{"host cache's lock", "/hostcache."},
+	{"host cache's shards", "/hostcache."},
 	{"lock of reads in flight", ".(*flights)."},
 	{"journal's lock", ".(*Journal).writeLocked"},
 }

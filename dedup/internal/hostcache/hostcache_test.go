@@ -103,6 +103,25 @@ func TestAnyOrderOfCallsStaysWithinTheCapacity(t *testing.T) {
 			read(t, c, b, 3)
 		}
 		limit, used := c.Size()
-		assert.True(t, "within the capacity", used <= limit && limit <= capacity && int(c.end)-int(classes) <= limit)
+		assert.True(t, "within the capacity", used <= limit && limit <= capacity && c.firstPage(c.shards[0].end) <= limit)
+	}
+}
+
+func TestShardsHoldARunOrAStrideEvenly(t *testing.T) {
+	const pages = 4 * minShardPages
+	for _, stride := range []core.PBN{1, 2, 64} {
+		c, got := assert.Must(New(pages)), make([]byte, core.BlockSize)
+		assert.Equal(t, "shards", len(c.shards), 4)
+		c.Resize(pages)
+		for b := range core.PBN(pages * 9 / 10) {
+			c.Insert(KeyOf(b*stride, 0), page(b), false)
+		}
+		for b := range core.PBN(pages * 9 / 10) {
+			assert.True(t, "the page is there", c.Peek(core.At(b*stride), 0, got) && bytes.Equal(got, page(b)))
+		}
+		c.Resize(pages / 2)
+		capacity, used := c.Size()
+		assert.Equal(t, "capacity and pages", [2]int{capacity, used}, [2]int{pages / 2, pages / 2})
+		c.Free()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"unsafe"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
@@ -40,13 +41,14 @@ const (
 type Page [core.BlockSize]byte
 
 // Word returns word i of the body.
-func (p *Page) Word(i uint64) uint64 { return core.LE.Uint64(p[headerSize+8*i:]) }
+func (p *Page) Word(i uint64) uint64 { return core.LE.Uint64(p.Body()[8*i:]) }
 
 // SetWord sets word i of the body.
-func (p *Page) SetWord(i, w uint64) { core.LE.PutUint64(p[headerSize+8*i:], w) }
+func (p *Page) SetWord(i, w uint64) { core.LE.PutUint64(p.Body()[8*i:], w) }
 
-// Body is the page without its header.
-func (p *Page) Body() []byte { return p[headerSize:] }
+// Body is the page without its header. Slicing p would test it for nil by
+// reading its first byte, which nearly always misses the processor's caches.
+func (p *Page) Body() []byte { return unsafe.Slice((*byte)(unsafe.Pointer(p)), len(p))[headerSize:] }
 
 // Generation tells the checkpoint that wrote a page. Format 1 wrote zero.
 type Generation uint32
