@@ -5,15 +5,18 @@ package cache
 
 // Activity is a guest's totals.
 type Activity struct {
-	Served    int64 // pages that it has read or written
-	SelfLoans int64 // times that one of its own pages was tried for a read
+	Served int64 // pages that it has read or written
+	// SelfLoans counts the times that one of its own pages was tried for a read.
+	// While the agent rests, only those count that failed for want of a hint.
+	SelfLoans int64
 }
 
-func (g *guest) noteSelfLoan() {
+func (g *guest) noteSelfLoan(succeeded bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.selfLent = true
-	g.activity.SelfLoans++
+	if g.selfLent = true; !g.resting || !succeeded {
+		g.activity.SelfLoans++
+	}
 }
 
 // Activity returns the totals of the agent's guest.

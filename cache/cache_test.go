@@ -277,6 +277,8 @@ func TestPageServedDuringARestIsNoLongerCreditedToItsOldFile(t *testing.T) {
 	v.read(1, 1)
 	assert.Equal(t, "borrowed", other.borrows(1) && v.borrows(1), true)
 	assert.Equal(t, "files", len(c.Files(1)), 0)
+	v.store(1, 2)
+	assert.Equal(t, "borrowed once it has changed", v.borrows(1), false)
 	assert.Equal(t, "what its agent may know", agent.Activity(), Activity{Served: 1, SelfLoans: 1})
 }
 

@@ -115,12 +115,12 @@ func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
 		if l.id == 0 {
 			break
 		}
-		if tried = append(tried, l.id); l.guest == reader {
-			reader.noteSelfLoan()
-		}
 		var found dedup.Fingerprint
 		if l.guest.readPage(l.frame, block) {
 			found = c.fingerprint(block)
+		}
+		if tried = append(tried, l.id); l.guest == reader {
+			reader.noteSelfLoan(found == fp)
 		}
 		switch {
 		case found == fp:

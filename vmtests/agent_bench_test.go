@@ -13,7 +13,8 @@ import (
 
 // benchFunctions are the shell functions of BenchmarkAgent. A window prints the
 // disk reads a second over so many seconds, and cpu the nanoseconds that the
-// agent's threads have run. start returns once the agent's first scan is over.
+// agent's threads have run. start returns once the agent's first scan is over, and
+// rested once it has stopped tracing.
 const benchFunctions = `
 sample() { read reads rest </sys/block/vda/stat; read now rest </proc/uptime; now=${now/./}; }
 window() { sample; r=$reads t=$now; sleep $1; sample; echo $(((reads - r) * 100 / (now - t))); }
@@ -23,14 +24,15 @@ start() {
 	until grep -q ': connected' /tmp/log; do sleep 0.2; done
 	until a=$(cpu); sleep 0.4; test $(($(cpu) - a)) -lt 40000000; do :; done
 }
+rested() { while ls -l /proc/$pid/fd | grep -q bpf-prog; do sleep 1; done; }
 stop() { kill -KILL $pid; wait $pid 2>/dev/null || true; }
 `
 
 // BenchmarkAgent measures what the agent costs a guest that gains nothing from
 // it: three fio jobs make buffered 4 KiB random reads of unique data on the
-// host's disk. A guest's speed drifts by more than that cost, so fio never
-// stops, and each iteration compares a window with the agent to the windows
-// before and after it. Use -benchtime 20x or more.
+// host's disk, with the daemon's defaults. A guest's speed drifts by more than
+// that cost, so fio never stops, and each iteration compares a window with the
+// agent to the windows before and after it. Use -benchtime 20x or more.
 func BenchmarkAgent(b *testing.B) {
 	const (
 		job          = "--name=job --directory=/mnt --numjobs=3 --size=100M "
@@ -44,7 +46,7 @@ func BenchmarkAgent(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
-	daemon, err := bed.StartDaemon(ctx, "--cache", "hints")
+	daemon, err := bed.StartDaemon(ctx)
 	must(err)
 	disk, err := daemon.CreateVolume(ctx, "disk", 512*mib)
 	must(err)
@@ -72,7 +74,7 @@ func BenchmarkAgent(b *testing.B) {
 	var logRatios, plain, busyCPU []float64
 	for b.Loop() {
 		var before, with, after, cpuFrom, cpuTo, residentKiB float64
-		run(fmt.Sprintf("window 1; start; cpu; window %d; cpu; awk '/VmHWM/ {print $2}' /proc/$pid/status; stop; window 1", busySeconds),
+		run(fmt.Sprintf("window 1; start; rested; cpu; window %d; cpu; awk '/VmHWM/ {print $2}' /proc/$pid/status; stop; window 1", busySeconds),
 			&before, &cpuFrom, &with, &cpuTo, &residentKiB, &after)
 		without := (before + after) / 2
 		logRatios, plain = append(logRatios, math.Log(with/without)), append(plain, without)

@@ -10,8 +10,8 @@ import (
 // Tracing costs a guest something for each page that it reads. So its agent rests
 // during a stream of I/O that has no use for the guest's own pages, and inference
 // stands in. It wakes when the stream slackens, since tracing is then cheap; when
-// those pages are asked for, be they still there or not; and after maxRest, to
-// find what inference cannot.
+// the guest's borrows of those pages begin to fail; and after maxRest, to find
+// what inference cannot.
 const (
 	judgeEvery = time.Second
 	busyPages  = 500 // in that time
