@@ -75,10 +75,9 @@ func (g *agentGuest) awaitTracing() {
 func (g *agentGuest) readInVain(during func()) {
 	g.t.Helper()
 	g.sh(`: >/tmp/reading; last=$(($(cat /sys/block/vda/size) / 2048 - 32))
-		(while test -e /tmp/reading; do
-			dd if=/dev/vda of=/dev/null bs=4k count=1
-			dd if=/dev/vda of=/dev/null bs=1M skip=$last iflag=direct
-		done) >/dev/null 2>&1 &`)
+		repeat() { while test -e /tmp/reading; do eval "$1"; done; }
+		repeat 'dd if=/dev/vda of=/dev/null bs=1M skip=$last iflag=direct' >/dev/null 2>&1 &
+		repeat 'dd if=/dev/vda of=/dev/null bs=4k count=1; sleep 1' >/dev/null 2>&1 &`) // for hints
 	during()
 	g.sh("rm /tmp/reading")
 }
