@@ -155,8 +155,11 @@ func (s *session) lend(r *ring, to *loop) error {
 	return err
 }
 
-// gather ends the helpers, and leaves their rings stopped for startRings.
+// gather ends any helpers, and then leaves all rings stopped for startRings.
 func (s *session) gather() {
+	if len(s.helpers) > 0 {
+		s.stopRings() // this loop is about to stand still, so no fork may be waiting for it
+	}
 	for _, l := range s.helpers {
 		var rings []*ring
 		l.stop(func() {

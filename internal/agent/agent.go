@@ -18,6 +18,7 @@ import (
 	"math/bits"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"vhost-dedup/internal/hint"
@@ -119,6 +120,9 @@ func (a *agent) run(ctx context.Context) error {
 
 func (a *agent) connect(ctx context.Context) (net.Conn, *hint.Client, error) {
 	conn, err := a.Dial()
+	if errors.Is(err, syscall.EAFNOSUPPORT) {
+		err = fmt.Errorf("%w; this guest lacks the module vmw_vsock_virtio_transport", err)
+	}
 	if err != nil {
 		return nil, nil, err
 	}

@@ -51,6 +51,7 @@ type Hurrier interface {
 type Forker interface {
 	// Fork returns another backend for the same connection and memory, which is
 	// closed first. A flush on either covers the writes that both have completed.
+	// Their requests may wait for each other, so each is polled while it has any.
 	Fork() (Backend, error)
 }
 
