@@ -136,7 +136,8 @@ func TestAgentLifeCycle(t *testing.T) {
 		g.expect("mount -t tracefs tracefs /sys/kernel/tracing; cd /sys/kernel/tracing; cat set_event; ls instances", "")
 	})
 	t.Run("SIGTERM is a clean exit", func(t *testing.T) {
-		g.as(t).sh(`vhost-dedup-agent 2>/tmp/agent.log &
+		g.as(t).sh(`: >/tmp/agent.log # or the last agent's lines might be read first
+			vhost-dedup-agent 2>/tmp/agent.log &
 			until grep -q ': connected' /tmp/agent.log; do sleep 0.1; done
 			kill $!; wait $!`)
 	})
