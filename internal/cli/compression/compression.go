@@ -1,0 +1,93 @@
+// Package compression gives one shape to the libraries for gzip, xz, zstd and bzip2.
+package compression
+
+import (
+	"compress/bzip2"
+	"errors"
+	"io"
+	"math"
+
+	bzip2writer "github.com/dsnet/compress/bzip2"
+	"github.com/klauspost/compress/gzip"
+	"github.com/klauspost/compress/zstd"
+	"github.com/mikelolasagasti/xz"
+	xzwriter "github.com/ulikunitz/xz"
+)
+
+// MaxWindowBytes bounds the memory that a stream can ask of its reader. It is
+// four times what "zstd --long" takes, and eight times what "xz -9" does.
+const MaxWindowBytes = 512 << 20
+
+// A Codec is one kind of compressed stream.
+type Codec struct {
+	// Name is also that of its program.
+	Name string
+	// NewReader reads streams that lie end to end as one. It returns io.EOF only
+	// at the end of r, once every checksum has held. It starts no goroutine.
+	NewReader func(r io.Reader) (io.Reader, error)
+	// NewWriter takes exactly size bytes. It writes a single stream, so that
+	// whatever lacks its Close is seen to be cut short.
+	NewWriter func(w io.Writer, size int64) (io.WriteCloser, error)
+
+	declared func(head []byte, whole *io.SectionReader) int64
+}
+
+// The codecs.
+var (
+	Gzip = &Codec{
+		Name:      "gzip",
+		NewReader: func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) },
+		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return gzip.NewWriter(w), nil },
+	}
+	// XZ takes two libraries: the one that can write reads some cut streams as whole.
+	XZ = &Codec{
+		Name:      "xz",
+		NewReader: func(r io.Reader) (io.Reader, error) { return xz.NewReader(r, MaxWindowBytes) },
+		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return xzwriter.NewWriter(w) },
+		declared:  declaredByXZ,
+	}
+	Zstd = &Codec{
+		Name: "zstd",
+		NewReader: func(r io.Reader) (io.Reader, error) {
+			return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(MaxWindowBytes))
+		},
+		NewWriter: newZstdWriter,
+		declared:  declaredByZstd,
+	}
+	Bzip2 = &Codec{
+		Name:      "bzip2",
+		NewReader: func(r io.Reader) (io.Reader, error) { return bzip2.NewReader(r), nil },
+		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return bzip2writer.NewWriter(w, nil) },
+	}
+)
+
+func newZstdWriter(w io.Writer, size int64) (io.WriteCloser, error) {
+	encoder, err := zstd.NewWriter(nil)
+	if err != nil {
+		return nil, err
+	}
+	encoder.ResetContentSize(w, size)
+	return encoder, nil
+}
+
+// WindowTooLarge reports whether a reader failed because of MaxWindowBytes.
+func WindowTooLarge(err error) bool {
+	return errors.Is(err, xz.ErrMemlimit) || errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)
+}
+
+// AtLeast returns how many bytes a stream declares that it holds, or 0. More
+// streams may lie beside that one. whole is nil if only the head can be seen yet.
+func (c *Codec) AtLeast(head []byte, whole *io.SectionReader) int64 {
+	if c.declared == nil {
+		return 0
+	}
+	return c.declared(head, whole)
+}
+
+func declaredByZstd(head []byte, _ *io.SectionReader) int64 {
+	var header zstd.Header
+	if header.Decode(head) != nil {
+		return 0
+	}
+	return int64(min(header.FrameContentSize, math.MaxInt64))
+}

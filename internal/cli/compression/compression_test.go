@@ -1,0 +1,94 @@
+package compression
+
+import (
+	"bytes"
+	"io"
+	"os/exec"
+	"slices"
+	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+)
+
+var text = bytes.Repeat([]byte("a guest's words, "), 300)
+
+func run(t *testing.T, input []byte, program string, args ...string) []byte {
+	t.Helper()
+	cmd := exec.Command(program, args...)
+	cmd.Stdin = bytes.NewReader(input)
+	output, err := cmd.Output()
+	assert.OK(t, err)
+	return output
+}
+
+func unpack(codec *Codec, packed []byte) ([]byte, error) {
+	r, err := codec.NewReader(bytes.NewReader(packed))
+	if err != nil {
+		return nil, err
+	}
+	return io.ReadAll(r)
+}
+
+func eachCodec(t *testing.T, test func(t *testing.T, codec *Codec, packed []byte)) {
+	for _, codec := range []*Codec{Gzip, XZ, Zstd, Bzip2} {
+		t.Run(codec.Name, func(t *testing.T) { test(t, codec, run(t, text, codec.Name, "-1c")) })
+	}
+}
+
+func TestCodecsAgreeWithTheirPrograms(t *testing.T) {
+	eachCodec(t, func(t *testing.T, codec *Codec, packed []byte) {
+		twice, err := unpack(codec, slices.Concat(packed, packed))
+		assert.OK(t, err)
+		assert.True(t, "two streams read as one", bytes.Equal(twice, slices.Concat(text, text)))
+
+		var ours bytes.Buffer
+		w := assert.Must(codec.NewWriter(&ours, int64(len(text))))
+		assert.Must(w.Write(text))
+		assert.OK(t, w.Close())
+		assert.True(t, "the program reads ours", bytes.Equal(run(t, ours.Bytes(), codec.Name, "-dc"), text))
+	})
+}
+
+// Imports rest on this, and not every library passes it.
+func TestNoCutOrDamagedStreamPasses(t *testing.T) {
+	eachCodec(t, func(t *testing.T, codec *Codec, packed []byte) {
+		twice := slices.Concat(packed, packed)
+		for length := 1; length < len(twice); length++ {
+			if _, err := unpack(codec, twice[:length]); err == nil && length != len(packed) {
+				t.Errorf("%d of %d bytes read as whole", length, len(twice))
+			}
+		}
+		for at := range packed {
+			damaged := bytes.Clone(packed)
+			damaged[at] ^= 4
+			if got, err := unpack(codec, damaged); err == nil && !bytes.Equal(got, text) {
+				t.Errorf("damage to byte %d gave other content", at)
+			}
+		}
+	})
+}
+
+func TestDeclaredSizes(t *testing.T) {
+	atLeast := func(codec *Codec, packed []byte) int64 {
+		return codec.AtLeast(packed, io.NewSectionReader(bytes.NewReader(packed), 0, int64(len(packed))))
+	}
+	blocks := run(t, text, "xz", "-0c", "--block-size=1000")
+	assert.Equal(t, "xz", atLeast(XZ, blocks), int64(len(text)))
+	assert.Equal(t, "xz in a pipe", XZ.AtLeast(blocks, nil), 0)
+	assert.Equal(t, "zstd", atLeast(Zstd, run(t, text, "zstd", "-c", "--stream-size=5100")), int64(len(text)))
+	assert.Equal(t, "zstd from a pipe", atLeast(Zstd, run(t, text, "zstd", "-c")), 0)
+	for at := range blocks {
+		damaged := bytes.Clone(blocks)
+		damaged[at] ^= 0x41
+		if got := max(atLeast(XZ, damaged), atLeast(XZ, blocks[:at])); got > int64(len(text)) {
+			t.Errorf("damage to byte %d declares %d bytes", at, got)
+		}
+	}
+}
+
+func TestWindowIsBounded(t *testing.T) {
+	packed := run(t, text, "zstd", "-c")
+	packed[5] = (30 - 10) << 3 // a window of 1 GiB
+	_, err := unpack(Zstd, packed)
+	assert.True(t, "zstd refuses the window", WindowTooLarge(err))
+}
