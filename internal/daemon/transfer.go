@@ -17,7 +17,29 @@ func (m *manager) Import(ctx context.Context, spec control.Spec, content extent.
 		if err := m.pool.WaitIndex(ctx); err != nil {
 			return nil, err
 		}
+		if spec.Size == extent.UnknownSize {
+			return m.stageOpenEnded(ctx, spec, content)
+		}
 		return m.stage(spec, func(store *dedup.Volume) error { return fill(ctx, store, spec, content) })
+	})
+}
+
+// stageOpenEnded begins with the largest volume, whose holes cost nothing, and
+// cuts it off where content ends.
+func (m *manager) stageOpenEnded(ctx context.Context, spec control.Spec, content extent.Source) (*dedup.Volume, error) {
+	var end int64
+	measured := func(sink extent.Sink) error {
+		return content(func(offset int64, data []byte) error {
+			end = max(end, offset+int64(len(data)))
+			return sink(offset, data)
+		})
+	}
+	spec.Size = dedup.MaxVolumeSize
+	return m.stage(spec, func(store *dedup.Volume) error {
+		if err := fill(ctx, store, spec, measured); err != nil {
+			return err
+		}
+		return store.Resize(end)
 	})
 }
 

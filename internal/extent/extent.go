@@ -28,6 +28,10 @@ const (
 	// BlockSize is the grain of holes.
 	BlockSize = 4096
 
+	// UnknownSize stands for the size of a disk that is still arriving. That disk
+	// ends where its last extent does, which may be an empty one.
+	UnknownSize = -1
+
 	headerBytes = 12
 	lastFrame   = -1
 )
