@@ -1,11 +1,13 @@
 package vmtests
 
 import (
+	"encoding/json"
 	"fmt"
 	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -91,9 +93,13 @@ func TestLibvirtStartsTheDomain(t *testing.T) {
 	check(t, r.daemon.Restart(step(t)))
 	r.volume("web", 16*mib)
 	r.volume("data", 16*mib)
+	r.volume("extra", 16*mib)
 	r.bridge("web")
 
-	cmdline := user.prepareKernel("yes | dd of=/dev/vdb bs=4096 count=10 iflag=fullblock conv=fsync; exec vhost-dedup-agent", r.agentFiles())
+	cmdline := user.prepareKernel(`fill() { yes | dd of=$1 bs=4096 count=10 iflag=fullblock conv=fsync; }
+		fill /dev/vdb; vhost-dedup-agent &
+		until head -c 1 /dev/vdc >/dev/null 2>&1; do usleep 100000; done
+		fill /dev/vdc; wait`, r.agentFiles())
 	console := filepath.Join(user.home, "console")
 	domain := strings.NewReplacer(
 		"</os>", fmt.Sprintf("<kernel>%s/kernel</kernel><initrd>%[1]s/initrd</initrd><cmdline>%s</cmdline></os>", user.home, cmdline),
@@ -120,5 +126,20 @@ func TestLibvirtStartsTheDomain(t *testing.T) {
 	eventually(t, "the guest has written, and its agent has called", func() bool {
 		stats := r.stats()
 		return stats.LogicalBlocks == 10 && stats.PhysicalBlocks == 1 && stats.Agents == 1
+	})
+
+	disk := r.cli("qemu-args", "extra", "--libvirt-disk", "vdc")
+	check(t, os.WriteFile(filepath.Join(user.home, "disk.xml"), []byte(disk), 0o644))
+	user.sh(virsh + "attach-device web disk.xml")
+	eventually(t, "the guest has written to the new disk", func() bool { return r.stats().LogicalBlocks == 20 })
+	user.sh(virsh + "detach-device web disk.xml")
+	eventually(t, "that disk alone is detached", func() bool {
+		type volume struct {
+			Name     string
+			Attached bool
+		}
+		var volumes []volume
+		check(t, json.Unmarshal([]byte(r.cli("volume", "list", "--json")), &volumes))
+		return slices.Equal(volumes, []volume{{"data", true}, {"extra", false}, {"web", true}})
 	})
 }

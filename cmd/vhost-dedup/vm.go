@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/qemu"
@@ -26,6 +27,7 @@ type vmFlags struct {
 	cid           uint32
 	binary        string
 	libvirt       bool
+	diskTarget    string
 }
 
 func (a *app) qemuArgsCommand() *cobra.Command {
@@ -43,8 +45,12 @@ reconnects when the daemon restarts, and a vsock device for the guest's agent.
   none    no agent; the daemon infers what the guest caches from its I/O`,
 		Example: `  qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1 --ram 4G)
   vhost-dedup qemu-args web1 data --vsock host --cid 42
-  vhost-dedup qemu-args web1 --libvirt > web1.xml`,
+  vhost-dedup qemu-args web1 --libvirt > web1.xml
+  vhost-dedup qemu-args data --libvirt-disk vdb > data.xml`,
 		RunE: func(cmd *cobra.Command, names []string) error {
+			if cmd.Flags().Changed("libvirt-disk") {
+				return a.printDisk(cmd, names, f.diskTarget)
+			}
 			if err := f.check(cmd, names); err != nil {
 				return err
 			}
@@ -72,6 +78,7 @@ reconnects when the daemon restarts, and a vsock device for the guest's agent.
 	flags.Uint32Var(&f.cid, "cid", 0, "for --vsock host, an address `N` that no other VM on this host has")
 	flags.StringVar(&f.binary, "qemu", "qemu-system-"+qemu.Architecture(), "the `PROGRAM` whose spelling to use")
 	flags.BoolVar(&f.libvirt, "libvirt", false, "print a libvirt domain instead")
+	flags.StringVar(&f.diskTarget, "libvirt-disk", "", "print only a disk called `TARGET`, such as vdb, for \"virsh attach-device\" and \"detach-device\"")
 	offerChoices(cmd, "vsock", vsockKinds...)
 	return a.withOperands(a.offerJSON(cmd))
 }
@@ -169,14 +176,45 @@ func printArgs(a *app, args []string) error {
 }
 
 func printDomain(a *app, vm qemu.VM) error {
-	type output struct {
-		XML string `json:"xml"`
-	}
 	var domain strings.Builder
 	if err := vm.WriteDomain(&domain); err != nil {
 		return err
 	}
-	return show(a, output{domain.String()}, func(w io.Writer, o output) error {
+	return printXML(a, domain.String())
+}
+
+// printDisk has no default for target: libvirt detaches by that name alone, so a
+// guess could pull out another disk.
+func (a *app) printDisk(cmd *cobra.Command, names []string, target string) error {
+	var ofTheVM string
+	cmd.Flags().Visit(func(flag *pflag.Flag) {
+		if !slices.Contains([]string{"libvirt-disk", "libvirt", "json", "pool"}, flag.Name) {
+			ofTheVM = flag.Name
+		}
+	})
+	switch {
+	case !qemu.IsTarget(target):
+		return usageErrorf(cmd, "--libvirt-disk takes the disk's name in the domain, such as vdb, and not %q", target)
+	case len(names) > 1:
+		return usageErrorf(cmd, "virsh attaches one disk at a time; name one volume")
+	case ofTheVM != "":
+		return usageErrorf(cmd, "--%s is for a whole VM; leave it out with --libvirt-disk", ofTheVM)
+	}
+	v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Volume(cmd.Context(), names[0]) })
+	if err != nil {
+		return err
+	}
+	if _, daemon, err := a.layout(); err == nil && !daemon.Alive {
+		notef("the daemon is not running; start \"vhost-dedup serve\" before you attach the disk")
+	}
+	return printXML(a, qemu.Disk{Name: v.Name, Socket: v.Socket}.XML(target)+"\n")
+}
+
+func printXML(a *app, xml string) error {
+	type output struct {
+		XML string `json:"xml"`
+	}
+	return show(a, output{xml}, func(w io.Writer, o output) error {
 		_, err := io.WriteString(w, o.XML)
 		return err
 	})

@@ -1,10 +1,14 @@
 package qemu
 
 import (
+	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestReconnectIsSpelledForTheVersion(t *testing.T) {
@@ -30,6 +34,19 @@ func TestShellReadsTheLineBack(t *testing.T) {
 		out, err := exec.Command("sh", "-c", `printf '%s\n' `+line).Output()
 		if got := strings.Split(strings.TrimSuffix(string(out), "\n"), "\n"); err != nil || quoted != test.quoted || !slices.Equal(got, test.args) {
 			t.Errorf("%s (quoted: %t) reads as %q, %v", line, quoted, got, err)
+		}
+	}
+}
+
+// The manual shows which parts of a domain to copy, and must miss none that the agent needs.
+func TestRecipeForConvertingADomain(t *testing.T) {
+	manual := string(assert.Must(os.ReadFile("../../../docs/libvirt.md")))
+	var domain strings.Builder
+	vm := VM{Disks: []Disk{{"web1", "/run/vhost-dedup/web1.sock"}}, Bridge: "/run/vhost-dedup/vsock-bridge"}
+	assert.OK(t, vm.WriteDomain(&domain))
+	for _, part := range []string{`xmlns:qemu="[^"]+"`, `<memoryBacking>.*</memoryBacking>`, `<disk .*</disk>`, `<qemu:commandline>.*</qemu:commandline>`} {
+		if text := regexp.MustCompile("(?s)" + part).FindString(domain.String()); text == "" || !strings.Contains(manual, text) {
+			t.Errorf("docs/libvirt.md lacks %s:\n%s", part, text)
 		}
 	}
 }

@@ -2,7 +2,10 @@ package qemu
 
 import (
 	_ "embed"
+	"fmt"
 	"io"
+	"regexp"
+	"strings"
 	"text/template"
 )
 
@@ -10,9 +13,27 @@ import (
 var domainText string
 
 var domainTemplate = template.Must(template.New("domain").Funcs(template.FuncMap{
-	"xml":    template.HTMLEscapeString,
-	"target": targetName,
+	"xml": template.HTMLEscapeString,
+	"disk": func(index int, d Disk) string {
+		return strings.ReplaceAll(d.XML(targetName(index)), "\n", "\n    ")
+	},
 }).Parse(domainText))
+
+// XML returns the disk's element in a libvirt domain, where it is called target.
+func (d Disk) XML(target string) string {
+	return fmt.Sprintf(`<disk type="vhostuser" device="disk">
+  <driver name="qemu" type="raw"/>
+  <source type="unix" path="%s">
+    <reconnect enabled="yes" timeout="1"/>
+  </source>
+  <target dev="%s" bus="virtio"/>
+</disk>`, template.HTMLEscapeString(d.Socket), template.HTMLEscapeString(target))
+}
+
+var virtioTarget = regexp.MustCompile(`^vd[a-z]+$`)
+
+// IsTarget reports whether libvirt can give a virtio disk this name.
+func IsTarget(name string) bool { return virtioTarget.MatchString(name) }
 
 // WriteDomain writes a libvirt domain that is named after the VM's first disk
 // and boots from it. It uses KVM if this machine has it.
