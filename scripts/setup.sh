@@ -20,6 +20,7 @@ peer=(qemu-storage-daemon=qemu-system-common qemu-img=qemu-utils)
 tests=(
 	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}"
 	gcc=gcc /usr/include/stdlib.h=libc6-dev # for the race detector
+	zstd=zstd bzip2=bzip2 groff=groff-base
 	git=git fio=fio dpkg-architecture=dpkg-dev
 	libvirtd=libvirt-daemon
 	/usr/lib/x86_64-linux-gnu/libvirt/connection-driver/libvirt_driver_qemu.so=libvirt-daemon-driver-qemu

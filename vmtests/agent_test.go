@@ -159,6 +159,12 @@ func TestAgentLifeCycle(t *testing.T) {
 			grep 'as root' /tmp/refusal; test $(wc -l </tmp/refusal) = 1`)
 	})
 	t.Run("the daemon takes agents on AF_VSOCK", func(t *testing.T) { testVsockListener(g.as(t)) })
+	t.Run("export writes a block device", func(t *testing.T) { // only this guest has the program
+		r.volume("target", 16*mib)
+		r.cli("attach", "target", "--qmp", g.QMPSocket())
+		g.as(t).sh("until head -c 1 /dev/vdb >/dev/null 2>&1; do usleep 10000; done")
+		testExportToDevice(g.in(t), "/dev/vdb")
+	})
 }
 
 func (g *agentGuest) awaitNoTracing() {

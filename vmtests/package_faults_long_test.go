@@ -3,21 +3,9 @@
 package vmtests
 
 import (
-	"errors"
 	"strings"
 	"testing"
-
-	"vhost-dedup/internal/testkit/guest"
 )
-
-// refuses runs a script that must fail with status, and say words.
-func (m *machine) refuses(status int, words, script string) {
-	m.t.Helper()
-	out, err := m.Run(step(m.t), script)
-	if exit, ok := errors.AsType[*guest.ExitError](err); !ok || exit.Status != status || !strings.Contains(out, words) {
-		m.t.Fatalf("%s\ngave %v; want status %d and %q", script, err, status, words)
-	}
-}
 
 // configure restarts the daemon with these settings, whatever comes of that.
 func (m *machine) configure(settings ...string) {

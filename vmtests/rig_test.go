@@ -3,6 +3,7 @@ package vmtests
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -188,6 +189,15 @@ func (m *machine) expect(script, want string) {
 	m.t.Helper()
 	if got := m.sh(script); got != want {
 		m.t.Fatalf("%s\nprinted %q, want %q", script, got, want)
+	}
+}
+
+// refuses runs a script that must fail with status, and say words.
+func (m *machine) refuses(status int, words, script string) {
+	m.t.Helper()
+	out, err := m.Run(step(m.t), script)
+	if exit, ok := errors.AsType[*guest.ExitError](err); !ok || exit.Status != status || !strings.Contains(out, words) {
+		m.t.Fatalf("%s\ngave %v; want status %d and %q", script, err, status, words)
 	}
 }
 

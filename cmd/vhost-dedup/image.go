@@ -1,20 +1,28 @@
 package main
 
 import (
+	"cmp"
+	"context"
+	"fmt"
 	"io"
 	"os"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage"
 	"vhost-dedup/internal/cli/estimate"
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/extent"
 )
 
 func addImageFlags(cmd *cobra.Command, options *diskimage.Options) {
-	cmd.Flags().Var(&options.Format, "format", "raw, qcow2, vmdk, vhdx, vdi or vhd (default: told from the content)")
+	options.MaxSize = dedup.MaxVolumeSize
+	cmd.Flags().Var(&options.Format, "format", "raw, qcow2, vmdk, vhdx, vdi or vhd (default: told from the content); raw also unpacks nothing")
+	cmd.Flags().StringVar(&options.Disk, "disk", "", "the `FILE` to take from an archive (default: its only disk)")
 	cmd.Flags().BoolVar(&options.FollowBacking, "follow-backing", false, "read the backing files, data files and distant extents that an image names")
 	offerChoices(cmd, "format", "raw", "qcow2", "vmdk", "vhdx", "vdi", "vhd")
 }
@@ -23,8 +31,21 @@ func addImageFlags(cmd *cobra.Command, options *diskimage.Options) {
 type imported struct {
 	control.Volume
 	Format   diskimage.Format `json:"format"`
+	Packing  []string         `json:"packing,omitempty"`
+	Disk     string           `json:"disk,omitempty"`
 	Warnings []string         `json:"warnings,omitempty"`
 }
+
+// watchWith shows progress, and says where a temporary copy goes, and why.
+func watchWith(progress *report.Progress, why string) diskimage.Watcher {
+	return diskimage.Watcher{Progress: progress.Set, Copying: func(dir string) error {
+		progress.Close()
+		notef("%s, so a temporary copy goes in %q ($TMPDIR)", why, dir)
+		return nil
+	}}
+}
+
+const needsAFile = "this format needs a file"
 
 func warnAbout(path string, warnings []string) {
 	for _, warning := range warnings {
@@ -38,35 +59,28 @@ func (a *app) importCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "import NAME IMAGE",
 		Short: "Create a volume from a disk image",
-		Long: `Create a volume from an image file or a block device, or with - from the one that
-standard input is redirected from. The volume appears only when it is complete.
-Formats other than raw need qemu-img and qemu-nbd.
+		Long: `Create a volume from an image file or a block device, or with - from standard
+input. The image may be compressed with gzip, xz, zstd or bzip2, and may be in an
+OVA or tar archive. The volume appears only when it is complete.
+
+Formats other than raw need qemu-img and qemu-nbd. If they are packed or piped,
+they also need room for a temporary copy in $TMPDIR, or else in /var/tmp.
 
 An image can name any file on this machine as its backing file, so give
 --follow-backing only for images that you trust.`,
-		Example: `  vhost-dedup volume import debian debian.qcow2
+		Example: `  vhost-dedup volume import debian debian.qcow2.xz
+  vhost-dedup volume import data appliance.ova --disk appliance-disk2.vmdk
+  ssh old-host cat /dev/vg/web1 | vhost-dedup volume import web1 -
   vhost-dedup volume import web1 overlay.qcow2 --follow-backing`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			image, err := diskimage.Open(cmd.Context(), args[1], options)
+			spec.Name = args[0]
+			v, image, err := a.importImage(cmd.Context(), spec, args[1], options)
 			if err != nil {
 				return err
 			}
-			defer image.Close()
-			spec.Name, spec.Size, spec.SectorSize = args[0], image.Size, image.SectorSize
-			progress := report.NewProgress(os.Stderr, "Importing "+spec.Name)
-			v, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
-				defer progress.Close()
-				return s.Import(cmd.Context(), spec, func(sink extent.Sink) error { return image.Content(progress.Track(sink, image.Size)) })
-			})
-			if err != nil {
-				return err
-			}
-			notef("read %q as %s, with %d-byte sectors", args[1], image.Format.Name(), image.SectorSize)
-			if image.Padding > 0 {
-				notef("added %d zero bytes to fill the image's last sector", image.Padding)
-			}
-			warnAbout(args[1], image.Warnings)
-			return show(a, imported{v, image.Format, image.Warnings}, func(io.Writer, imported) error { return a.showVolume("Imported", v, nil) })
+			noteHowRead(args[1], image)
+			result := imported{v, image.Format, image.Packing, image.Member, image.Warnings}
+			return show(a, result, func(io.Writer, imported) error { return a.showVolume("Imported", v, nil) })
 		},
 	}
 	addImageFlags(cmd, &options)
@@ -75,16 +89,77 @@ An image can name any file on this machine as its backing file, so give
 	return a.withOperands(a.offerJSON(cmd))
 }
 
+// importImage also returns the image, closed, for what was learnt of it.
+func (a *app) importImage(ctx context.Context, spec control.Spec, path string, options diskimage.Options) (control.Volume, *diskimage.Image, error) {
+	progress := report.NewProgress(os.Stderr, "Importing "+spec.Name)
+	defer progress.Close()
+	watcher := watchWith(progress, needsAFile)
+	options.Watcher = diskimage.Watcher{Progress: progress.Set, Copying: func(dir string) error {
+		if a.seenToExist(ctx, spec.Name) {
+			return fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
+		}
+		return watcher.Copying(dir)
+	}}
+	image, err := diskimage.Open(ctx, path, options)
+	if err != nil {
+		return control.Volume{}, nil, err
+	}
+	defer image.Close()
+
+	// In "export a - | import b -" on a stopped pool, each would wait for the other.
+	ctx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	var drainErr error
+	a.whileWaiting = func() {
+		if drainErr = image.Drain(ctx, watchWith(progress, "that may be the writer of this pipe")); drainErr != nil {
+			giveUp()
+		}
+	}
+	spec.Size, spec.SectorSize = image.Size, image.SectorSize
+	v, err := askPool(ctx, a, true, func(s control.Service) (control.Volume, error) {
+		defer progress.Close()
+		return s.Import(ctx, spec, image.Content)
+	})
+	return v, image, cmp.Or(drainErr, err)
+}
+
+// seenToExist spares the user a long copy for a name that is taken. If the pool is
+// busy, the import itself will tell.
+func (a *app) seenToExist(ctx context.Context, name string) bool {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+	defer cancel()
+	_, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
+	return err == nil
+}
+
+func noteHowRead(path string, image *diskimage.Image) {
+	source, format := fmt.Sprintf("%q", path), image.Format.Name()
+	if image.Member != "" {
+		source = fmt.Sprintf("%q in %s", image.Member, source)
+	}
+	if len(image.Packing) > 0 {
+		format += fmt.Sprintf(" (unpacked from %s)", strings.Join(image.Packing, ", "))
+	}
+	notef("read %s as %s, with %d-byte sectors", source, format, image.SectorSize)
+	if image.Padding > 0 {
+		notef("added %d zero bytes to fill the image's last sector", image.Padding)
+	}
+	warnAbout(path, image.Warnings)
+}
+
 func (a *app) exportCommand() *cobra.Command {
 	options := diskimage.OutputOptions{Guard: a.refuseOwnFile}
 	cmd := &cobra.Command{
 		Use:   "export VOLUME FILE",
 		Short: "Write a volume to a disk image",
 		Long: `Write a volume to a sparse image file, which appears only when it is complete.
-If FILE is - or a pipe, write the whole raw disk to it as a stream.
+A name that ends in .zst, .gz, .xz or .bz2 is compressed; the first is fastest.
+If FILE is -, a pipe or a block device, write the whole raw disk to it.
 A volume in use is exported as it was when the command began.`,
 		Example: `  vhost-dedup volume export web1 web1.img
   vhost-dedup volume export web1 web1.qcow2
+  vhost-dedup volume export web1 web1.raw.zst
+  vhost-dedup volume export web1 /dev/vg/web1 --force
   vhost-dedup volume export web1 - > web1.raw`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ctx, name, path := cmd.Context(), args[0], args[1]
@@ -94,14 +169,15 @@ A volume in use is exported as it was when the command began.`,
 			if err != nil {
 				return err
 			}
+			progress := report.NewProgress(os.Stderr, "Exporting "+name)
+			defer progress.Close()
+			options.DataBytes, options.Watcher = v.MappedBlocks*control.BlockSize, watchWith(progress, needsAFile)
 			output, err := diskimage.Create(ctx, path, v.Size, options)
 			if err != nil {
 				return err
 			}
 			defer output.Discard()
-			progress := report.NewProgress(os.Stderr, "Exporting "+name)
-			defer progress.Close()
-			err = a.with(ctx, func(s control.Service) error { return s.Export(ctx, name, progress.Track(output.Write, v.Size)) })
+			err = a.with(ctx, func(s control.Service) error { return s.Export(ctx, name, output.Write) })
 			if err != nil {
 				return err
 			}
@@ -109,7 +185,7 @@ A volume in use is exported as it was when the command began.`,
 		},
 	}
 	cmd.Flags().Var(&options.Format, "format", "raw or qcow2 (default: qcow2 if the name of FILE says so)")
-	cmd.Flags().BoolVar(&options.Replace, "force", false, "replace FILE if it exists")
+	cmd.Flags().BoolVar(&options.Replace, "force", false, "replace FILE if it exists, or overwrite a device that is not blank")
 	offerChoices(cmd, "format", "raw", "qcow2")
 	return a.withOperands(cmd)
 }
@@ -120,12 +196,13 @@ func (a *app) estimateCommand() *cobra.Command {
 		Use:   "estimate IMAGE...",
 		Short: "Tell how much space some images would save",
 		Long: `Read disk images and tell how much a pool would store for them, and what
-deduplication and compression each save. This needs no pool and writes nothing.
-Above 12 GiB of distinct data the result is sampled.`,
+deduplication and compression each save. It takes all that "volume import" does,
+and needs no pool. Above 12 GiB of distinct data the result is sampled.`,
 		Example: "  vhost-dedup estimate images/*.qcow2",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			progress := report.NewProgress(os.Stderr, "Reading")
-			result, err := estimate.Images(cmd.Context(), args, options, progress.Set)
+			options.Watcher = watchWith(progress, needsAFile)
+			result, err := estimate.Images(cmd.Context(), args, options)
 			progress.Close()
 			if err != nil {
 				return err

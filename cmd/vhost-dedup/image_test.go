@@ -74,8 +74,6 @@ func TestImportFromStandardInput(t *testing.T) {
 	for i, source := range []string{"- <x.qcow2", "/dev/stdin <x.qcow2", "/dev/fd/7 7<x.qcow2", "- <raw"} {
 		c.expectShell(dir, 0, "", fmt.Sprintf("vd volume import v%d %s && vd volume export v%[1]d - | cmp - raw", i, source))
 	}
-	c.expectShell(dir, 2, "save the stream to a file", "cat raw | vd volume import a -")
-	c.expectShell(dir, 2, "save the stream to a file", "vd volume import a <(cat x.qcow2)")
 	c.expectShell(dir, 2, "not a file", "vd volume import a - </dev/null")
 	c.expectVolumes("v0 v1 v2 v3")
 }
@@ -106,6 +104,7 @@ func TestExportAsAStream(t *testing.T) {
 		for _, script := range []string{
 			"vd volume export a - | gzip -1 >backup && gzip -d <backup | cmp - raw && test ! -e ./-",
 			"vd volume export a /dev/stdout | cmp - raw",
+			"vd volume export a - >out.zst && zstd -dc out.zst | cmp - raw",
 			"{ echo head; vd volume export a /dev/stdout; } >out && tail -c +6 out | cmp - raw",
 			"vd volume export a >(cmp - raw) && wait $!",
 			"mkfifo pipe; cmp pipe raw & vd volume export a pipe && wait $! && test -p pipe",
@@ -115,9 +114,8 @@ func TestExportAsAStream(t *testing.T) {
 		c.expectShell(dir, 1, "reader went away", "vd volume export a - | head -c 1")
 		c.expectShell(dir, 5, "full", "vd volume export a - >/dev/full")
 		c.expectShell(dir, 1, "too large", "ulimit -f 1024; trap '' XFSZ; vd volume export a - >out")
-		c.expectShell(dir, 2, "as a stream", "vd volume export a - --format qcow2 | cat")
-		c.expectShell(dir, 2, "through zstd", "vd volume export a - >out.zst")
-		c.refused(2, "through gzip", "volume", "export", "a", c.bed.Path("x.qcow2.gz"))
+		c.expectShell(dir, 0, "temporary copy", "vd volume export a - --format qcow2 | cat >out && qemu-img compare -F qcow2 raw out")
+		c.expectShell(dir, 1, "too large", "ulimit -f 1024; trap '' XFSZ; vd volume export a cut.zst || { test ! -e cut.zst; exit $(($? + 1)); }")
 		c.expectShell(dir, 2, "terminal", "vd volume export a - >"+newTerminal(t))
 		c.expectShell(dir, 2, "terminal", "vd volume export a "+newTerminal(t))
 		c.expectVolumes("a")

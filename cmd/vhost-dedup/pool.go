@@ -50,7 +50,12 @@ func (a *app) asOwner(do func(daemon.Access) error) error {
 	if err != nil {
 		return err
 	}
-	access := daemon.Access{Pool: pool, Waiting: func() { notef("waiting for another process to finish with pool %q", pool) }}
+	access := daemon.Access{Pool: pool, Waiting: func() {
+		notef("waiting for another process to finish with pool %q", pool)
+		if a.whileWaiting != nil {
+			a.whileWaiting()
+		}
+	}}
 	err = privilege.AsOwner(pool, func() error { return do(access) })
 	if errors.Is(err, dedup.ErrNoPool) {
 		err = fmt.Errorf("%w%s", err, a.serviceHint(pool))

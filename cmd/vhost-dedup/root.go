@@ -22,6 +22,8 @@ import (
 type app struct {
 	poolFlag string
 	json     bool
+
+	whileWaiting func() // if set, runs once another process has kept the pool for long
 }
 
 func newRootCommand() *cobra.Command {

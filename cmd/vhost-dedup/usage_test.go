@@ -8,6 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func TestMistypedCommandLines(t *testing.T) {
@@ -34,6 +36,9 @@ func TestMistypedCommandLines(t *testing.T) {
 	} {
 		c.refused(2, words, strings.Fields(line)...)
 	}
+	c.refused(2, "such as vdb", "qemu-args", "a", "--libvirt-disk", "/dev/sdb")
+	c.refused(2, "one volume", "qemu-args", "a", "b", "--libvirt-disk", "vdb")
+	c.refused(2, "--ram is for a whole VM", "qemu-args", "a", "--libvirt-disk", "vdb", "--ram", "1G")
 	c.refused(3, "-qmp unix:", "attach", "a", "--qmp", c.bed.Path("absent"))
 }
 
@@ -66,8 +71,10 @@ func TestQEMUArgsFollowTheBridge(t *testing.T) {
 
 // Every example must parse, and the reference must know every command and flag.
 func TestHelpAndReferenceAreComplete(t *testing.T) {
-	reference, err := os.ReadFile("../../docs/commands.md")
-	check(t, err)
+	var reference []byte
+	for _, page := range []string{"commands", "images", "libvirt"} { // the first leaves some flags to the others
+		reference = append(reference, assert.Must(os.ReadFile("../../docs/"+page+".md"))...)
+	}
 	var visit func(cmd *cobra.Command)
 	visit = func(cmd *cobra.Command) {
 		if !strings.Contains(cmd.Example, cmd.CommandPath()) {
@@ -95,7 +102,9 @@ func TestHelpAndReferenceAreComplete(t *testing.T) {
 			return // cobra writes the help of its children
 		}
 		for _, child := range cmd.Commands() {
-			visit(child)
+			if !child.Hidden {
+				visit(child)
+			}
 		}
 	}
 	visit(newRootCommand())

@@ -110,7 +110,12 @@ var sabotages = []sabotage{
 	{"cut qcow2 imported", images + "/inspect.go", "return checkQCOW2End(ctx, l.Filename)", "return nil", "./" + images, "TestCutTableIsRefused"},
 	{"waiting VM's volume given to another", "internal/daemon/gate.go", " && !errors.Is(err, roster.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
 	{"export to the place of the sockets", "internal/layout/ownfile.go", "name == runName || ", "", "./internal/layout", "TestPlaceOfTheSocketsIsKeptBeforeTheyExist"},
-	{"anything imported as raw", images + "/detect.go", "f.refuseRaw(); err != nil", "f.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
+	{"anything imported as raw", images + "/detect.go", "s.refuseRaw(); err != nil", "s.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
+	{"cut stream imported", images + "/feed.go", "return n, f.failure()", "return n, nil", "./" + images, "TestCompressionIsToldByContent"},
+	{"archive cut between disks imported", images + "/archive.go", "err = io.ErrUnexpectedEOF", "err = io.EOF", "./" + images, "TestCutArchiveIsRefused"},
+	{"first of several disks imported", images + "/archive.go", "case a.matches.count == 1:", "case a.matches.count >= 1:", "./" + images, "TestSeveralDisksNeedAChoice"},
+	{"temporary copy fills its filesystem", images + "/scratch.go", "s.checkRoom(int64(n))", "nil", "./" + images, "TestTemporaryCopy"},
+	{"interrupted pipe passes for whole", images + "/pipe.go", "return 0, r.end()", "return 0, io.EOF", "./" + images, "TestInterruptedWriterIsNoEnd"},
 }
 
 func TestEverySafeguardIsMissed(t *testing.T) {

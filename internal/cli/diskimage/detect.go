@@ -14,8 +14,18 @@ import (
 // one, such as a list of checksums or one extent of a VMDK.
 var ErrNoDisk = errors.New("not a disk")
 
-// A sample is both ends of a file, which is all that telling its format takes.
-type sample struct{ head, tail []byte }
+const sampleBytes = 4096
+
+// A sample is all that telling a file's format takes: its name, length and ends.
+type sample struct {
+	name       string
+	length     int64
+	head, tail []byte
+}
+
+func sampleOf(name string, head, tail []byte, length int64) sample {
+	return sample{name, length, head[:min(len(head), sampleBytes)], tail[max(len(tail)-sampleBytes, 0):]}
+}
 
 func (s sample) has(sig signature) bool {
 	data, offset := s.head, sig.offset
@@ -48,40 +58,39 @@ func (s sample) format() Format {
 //
 // It does not ask qemu-img, so that raw images need no QEMU, and so that only
 // the formats that Open knows are ever parsed.
-func (f *imageFile) detect(given Format) (Format, error) {
+func (s sample) detect(given Format) (Format, error) {
 	if given == Raw {
 		return Raw, nil
 	}
-	// A fixed VHD begins with whatever its guest wrote.
-	if footer, err := parseVHDFooter(f.vhdTrailer()); given == "" && err == nil && footer.Type == vhdFixed {
+	if given == "" && s.isFixedVHD() {
 		return VHD, nil
 	}
-	if kind := findForeign(func(k foreign) bool { return slices.ContainsFunc(k.signatures, f.has) }); kind != nil && given != VHD {
+	if kind := findForeign(func(k foreign) bool { return slices.ContainsFunc(k.signatures, s.has) }); kind != nil && given != VHD {
 		return "", kind.refuse()
 	}
 	if given != "" {
 		return given, nil
 	}
-	if format := f.format(); format != "" {
+	if format := s.format(); format != "" {
 		return format, nil
 	}
-	if err := f.refuseRaw(); err != nil {
+	if err := s.refuseRaw(); err != nil {
 		return "", err
 	}
 	return Raw, nil
 }
 
 // refuseRaw says why a file of no known format is not a raw disk either.
-func (f *imageFile) refuseRaw() error {
-	name, text := claimOf(f.path), f.describeText()
+func (s sample) refuseRaw() error {
+	name, text := claimOf(s.name), s.describeText()
 	switch {
-	case descriptorMark.Match(f.text()):
+	case descriptorMark.Match(s.text()):
 		return fault.Invalid.Errorf("it is a VMDK descriptor in UTF-16 or UTF-32; save it as UTF-8")
 	case text != "" && name == claim{}:
 		return fault.Invalid.Errorf("it is %s, %w; name the image itself, %s", text, ErrNoDisk, orTakeRaw)
 	case text != "":
 		return fault.Invalid.Errorf("it is %s, not a disk; read it and download the image again, %s", text, orTakeRaw)
-	case vmdkPartName.MatchString(f.path):
+	case vmdkPartName.MatchString(s.name):
 		return errVMDKPart
 	case name.foreign != nil:
 		return misnamed(name.foreign.what)
@@ -119,8 +128,8 @@ var documents = []struct {
 }
 
 // describeText says what kind of text the file is, or nothing if it is none.
-func (f *imageFile) describeText() string {
-	text := f.text()
+func (s sample) describeText() string {
+	text := s.text()
 	for _, document := range documents {
 		if document.start.Match(text) {
 			return document.what
@@ -128,7 +137,7 @@ func (f *imageFile) describeText() string {
 	}
 	// A disk may well begin with words, but then it is a whole number of sectors.
 	isControl := func(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
-	if f.length%smallSector != 0 && len(text) >= len(f.head)/4 && bytes.ContainsAny(text, " \n") && !slices.ContainsFunc(text, isControl) {
+	if s.length%smallSector != 0 && len(text) >= len(s.head)/4 && bytes.ContainsAny(text, " \n") && !slices.ContainsFunc(text, isControl) {
 		line, _, _ := bytes.Cut(bytes.TrimSpace(text), []byte("\n"))
 		return fmt.Sprintf("text that begins %.40q", bytes.TrimSpace(line))
 	}

@@ -59,7 +59,7 @@ func padded(content []byte) []byte {
 	return slices.Concat(content, make([]byte, -len(content)&(smallSector-1)))
 }
 
-func TestPackedAndForeignImagesAreRefused(t *testing.T) {
+func TestForeignImagesAreRefused(t *testing.T) {
 	raw, _ := sampleDisk(t)
 	small := save(t, "small", load(t, raw)[:64<<10])
 	made := func(command ...string) []byte {
@@ -72,18 +72,12 @@ func TestPackedAndForeignImagesAreRefused(t *testing.T) {
 		words   string
 		content []byte
 	}{
-		{"gzip -d", made("gzip", "-c")},
-		{"xz -d", made("xz", "-0c")},
 		{"lzma -d", made("xz", "-0c", "--format=lzma")},
-		{"tar or OVA", made("tar", "-cf", "-")},
 		{"QED", convert(t, small, "-O qed")},
 		{"version 1", convert(t, small, "-O qcow")},
 		{"Parallels", convert(t, small, "-O parallels")},
 		{"lz4 -d", begins("\x04\x22\x4d\x18\x64\x70\xb9")},
 		{"lz4 -d", begins("\x02\x21\x4c\x18")},
-		{"zstd -d", begins("\x28\xb5\x2f\xfd")},
-		{"zstd -d", begins("\x50\x2a\x4d\x18\x04\x00\x00\x00")},
-		{"bzip2 -d", begins("BZh91AY&SY")},
 		{"7z", begins("7z\xbc\xaf\x27\x1c\x00\x04")},
 		{"zip", begins("PK\x03\x04")},
 		{"Proxmox", begins("VMA\x00\x00\x00\x00\x01")},

@@ -49,14 +49,21 @@ func read(t *testing.T, path string, options Options) ([]byte, error) {
 		return nil, err
 	}
 	defer image.Close()
-	content := make([]byte, image.Size)
-	return content, image.Content(func(offset int64, data []byte) error {
-		if offset%extent.BlockSize != 0 {
+	content := make([]byte, 0, max(image.Size, 0))
+	growTo := func(size int64) { content = append(content, make([]byte, size-int64(len(content)))...) }
+	announced := image.Size
+	err = image.Content(func(offset int64, data []byte) error {
+		if offset%extent.BlockSize != 0 && len(data) > 0 {
 			t.Errorf("an extent begins at %d", offset)
 		}
-		copy(content[offset:], data)
+		growTo(offset)
+		content = append(content, data...)
 		return nil
 	})
+	if announced != extent.UnknownSize {
+		growTo(announced)
+	}
+	return content, err
 }
 
 func expectContent(t *testing.T, path string, options Options, want []byte) {
@@ -157,9 +164,9 @@ func TestWhatIsNoImageIsRefused(t *testing.T) {
 	file := func(name, content string) string { return save(t, name, []byte(content)) }
 	expectRefusal(t, filepath.Join(dir, "absent"), Options{}, fault.NotFound, "no such file")
 	expectRefusal(t, dir, Options{}, fault.Invalid, "not a file")
-	expectRefusal(t, namedPipe(t, "fifo"), Options{}, fault.Invalid, "not a file")
+	expectRefusal(t, piped(t, nil), Options{}, fault.Damaged, "empty")
 	expectRefusal(t, file("empty", ""), Options{}, fault.Damaged, "empty")
-	expectRefusal(t, file("packed", "\xfd7zXZ\x00data"), Options{}, fault.Invalid, "xz")
+	expectRefusal(t, file("packed", "\xfd7zXZ\x00data"), Options{}, fault.Damaged, "xz")
 	expectRefusal(t, file("plain", "data"), Options{Format: QCOW2}, fault.Damaged, "not qcow2")
 	expectRefusal(t, file("utf16", "\xff\xfec\x00r\x00e\x00a\x00t\x00e\x00T\x00y\x00p\x00e\x00=\x00"), Options{}, fault.Invalid, "UTF-8")
 	expectRefusal(t, file("stray NUL", "# Disk DescriptorFile\n\x00version=1\n"), Options{}, fault.Damaged, "not vmdk")
@@ -183,7 +190,9 @@ func TestOutputAppearsOnlyWhenWhole(t *testing.T) {
 			check(t, extent.SkipZeros(output.Write)(0, content))
 			return output
 		}
-		write().Discard()
+		abandoned := write()
+		expectEmpty(t, dir) // so a kill would leave nothing
+		abandoned.Discard()
 		expectEmpty(t, dir)
 		output := write()
 		check(t, output.Commit())

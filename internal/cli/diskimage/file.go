@@ -1,6 +1,7 @@
 package diskimage
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -78,13 +79,16 @@ func absolute(path string) (string, error) {
 	return path, nil
 }
 
-// An imageFile is a file or block device that is open for reading.
+// An imageFile is a file, a block device or a pipe that is open for reading.
 type imageFile struct {
 	*os.File
-	sample
-	path   string // absolute, so that QEMU cannot mistake it for an option or a protocol
-	length int64
+	sample           // of a pipe, only the name
+	path      string // absolute, so that QEMU cannot mistake it for an option or a protocol
+	piped     bool
+	temporary bool // a copy of ours, with no other files beside it
 }
+
+var errEmpty = fault.Damaged.Errorf("it is empty; copy or download it again")
 
 func openFile(path string) (*imageFile, error) {
 	file, err := openForReading(path)
@@ -108,43 +112,52 @@ func openForReading(path string) (*os.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Opening a pipe would wait for its writer.
-	if err := requireSeekable(os.Stat(path)); err != nil {
+	// Merely opening some devices sets them going.
+	piped, err := isPipe(os.Stat(path))
+	if err != nil {
 		return nil, err
+	}
+	if piped { // or opening would wait for a writer, deaf to interruptions
+		return os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
 	}
 	return os.Open(path)
 }
 
-func requireSeekable(info fs.FileInfo, err error) error {
+// isPipe tells what is read in order from what can seek, and refuses all else.
+func isPipe(info fs.FileInfo, err error) (bool, error) {
 	switch {
 	case err != nil:
-		return err
+		return false, err
 	case info.Mode()&(fs.ModeNamedPipe|fs.ModeSocket) != 0:
-		return fault.Invalid.Errorf("it is a pipe, not a file, so its size is unknown and it cannot be read out of order; save the stream to a file and name that")
+		return true, nil
 	case !info.Mode().IsRegular() && info.Mode().Type() != fs.ModeDevice:
-		return fault.Invalid.Errorf("it is not a file or a block device; name the image file itself")
+		return false, fault.Invalid.Errorf("it is not a file, a block device or a pipe; name the image file itself, or pipe it in")
 	}
-	return nil
+	return false, nil
 }
 
 func (f *imageFile) examine() (err error) {
-	if err := requireSeekable(f.Stat()); err != nil {
+	if f.piped, err = isPipe(f.Stat()); err != nil || f.piped {
+		f.name = f.path
 		return err
 	}
-	switch f.length, err = f.Seek(0, io.SeekEnd); {
+	switch length, err := f.Seek(0, io.SeekEnd); {
 	case err != nil:
 		return err
-	case f.length == 0:
-		return fault.Damaged.Errorf("it is empty; copy or download it again")
+	case length == 0:
+		return errEmpty
 	case writtenByQEMU(f.File):
 		return errWrittenByQEMU
+	default:
+		return f.takeSample(f.path, length)
 	}
-	const sampleBytes = 4096
-	if f.head, err = readUpTo(f, 0, sampleBytes); err != nil {
-		return err
-	}
-	f.tail, err = readUpTo(f, max(f.length-sampleBytes, 0), sampleBytes)
-	return err
+}
+
+func (f *imageFile) takeSample(name string, length int64) error {
+	head, headErr := readUpTo(f, 0, sampleBytes)
+	tail, tailErr := readUpTo(f, max(length-sampleBytes, 0), sampleBytes)
+	f.sample = sampleOf(name, head, tail, length)
+	return cmp.Or(headErr, tailErr)
 }
 
 // readUpTo returns limit bytes, or as many as there are.
@@ -171,6 +184,9 @@ type rawReader struct {
 	*os.File
 	length int64
 }
+
+// Close leaves the file to its Image.
+func (rawReader) Close() error { return nil }
 
 func (r rawReader) eachRun(visit func(start, end int64) error) error {
 	for offset := int64(0); offset < r.length; {

@@ -5,18 +5,24 @@ import (
 	"slices"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/compression"
 )
 
-// A foreign is a kind of file that has a disk in it, in a form that this package
-// neither reads nor writes. Taken for raw, it would make a volume that does not
-// boot, with nothing to say why.
+// A foreign is a kind of file that has a disk in it, and is none of the Formats.
+// Taken for raw, it would make a volume that does not boot, with nothing to say
+// why. The common ones are unpacked, and the rest refused.
 type foreign struct {
 	what       string // completes "it is ..."
 	remedy     string // how to get a readable image out of it
 	compressor string // the program that makes one from a stream, if it is a compression
 	extensions []string
 	signatures []signature
+
+	codec *compression.Codec // set for a compression that we read and write
+	isTar bool
 }
+
+func (f *foreign) unpackable() bool { return f.codec != nil || f.isTar }
 
 // A signature is the bytes at an offset, which counts from the end if negative.
 // None is shorter than three bytes, or raw disks would match by chance.
@@ -32,12 +38,20 @@ func startsWith(magics ...string) (signatures []signature) {
 	return signatures
 }
 
-func compression(what, program string, signatures []signature, extensions ...string) foreign {
-	return foreign{what, fmt.Sprintf("unpack it first with \"%s -d\"", program), program, extensions, signatures}
+func compressed(what, program string, signatures []signature, extensions ...string) foreign {
+	kind := container(what, fmt.Sprintf("unpack it first with \"%s -d\"", program), signatures, extensions...)
+	kind.compressor = program
+	return kind
+}
+
+func supported(what string, codec *compression.Codec, signatures []signature, extensions ...string) foreign {
+	kind := compressed(what, codec.Name, signatures, extensions...)
+	kind.codec = codec
+	return kind
 }
 
 func container(what, remedy string, signatures []signature, extensions ...string) foreign {
-	return foreign{what, remedy, "", extensions, signatures}
+	return foreign{what: what, remedy: remedy, extensions: extensions, signatures: signatures}
 }
 
 const (
@@ -47,18 +61,21 @@ const (
 )
 
 var foreigners = []foreign{
-	compression("a gzip file", "gzip", startsWith("\x1f\x8b\x08"), "gz", "gzip"),
-	compression("an xz file", "xz", startsWith("\xfd7zXZ\x00"), "xz"),
-	compression("a zstd file", "zstd", startsWith("\x28\xb5\x2f\xfd", "\x50\x2a\x4d\x18"), "zst", "zstd"), // pzstd begins with a skippable frame
-	compression("a bzip2 file", "bzip2", []signature{{4, "1AY&SY"}}, "bz2", "bzip2"),
-	compression("an lz4 file", "lz4", startsWith("\x04\x22\x4d\x18", "\x02\x21\x4c\x18"), "lz4"),
-	compression("an lzma file", "lzma", []signature{{4, "\x00\xff\xff\xff\xff\xff\xff\xff\xff\x00"}, {0, "\x5d\x00\x00\x80\x00"}}, "lzma"),
-	compression("an lzip file", "lzip", startsWith("LZIP\x01"), "lz"),
-	compression("an lzop file", "lzop", startsWith("\x89LZO\x00"), "lzo"),
-	compression("a brotli file", "brotli", nil, "br"),
-	compression("a .Z file", "compress", startsWith("\x1f\x9d\x90"), "z"),
+	supported("a gzip file", compression.Gzip, startsWith("\x1f\x8b\x08"), "gz", "gzip"),
+	supported("an xz file", compression.XZ, startsWith("\xfd7zXZ\x00"), "xz"),
+	supported("a zstd file", compression.Zstd, startsWith("\x28\xb5\x2f\xfd", "\x50\x2a\x4d\x18"), "zst", "zstd"), // pzstd begins with a skippable frame
+	supported("a bzip2 file", compression.Bzip2, []signature{{4, "1AY&SY"}}, "bz2", "bzip2"),
+	compressed("an lz4 file", "lz4", startsWith("\x04\x22\x4d\x18", "\x02\x21\x4c\x18"), "lz4"),
+	compressed("an lzma file", "lzma", []signature{{4, "\x00\xff\xff\xff\xff\xff\xff\xff\xff\x00"}, {0, "\x5d\x00\x00\x80\x00"}}, "lzma"),
+	compressed("an lzip file", "lzip", startsWith("LZIP\x01"), "lz"),
+	compressed("an lzop file", "lzop", startsWith("\x89LZO\x00"), "lzo"),
+	compressed("a brotli file", "brotli", nil, "br"),
+	compressed("a .Z file", "compress", startsWith("\x1f\x9d\x90"), "z"),
 
-	container("a tar or OVA archive", extractIt, []signature{{257, "ustar"}}, "tar", "ova", "xva", "box", "tgz", "txz", "tbz", "tbz2", "tzst"),
+	{
+		what: "a tar or OVA archive", remedy: extractIt, isTar: true, signatures: []signature{{257, "ustar"}},
+		extensions: []string{"tar", "ova", "xva", "box", "tgz", "txz", "tbz", "tbz2", "tzst"},
+	},
 	container("a zip archive", extractIt, startsWith("PK\x03\x04", "PK\x07\x08"), "zip"),
 	container("a 7z archive", extractIt, startsWith("7z\xbc\xaf\x27\x1c"), "7z"),
 	container("a RAR archive", extractIt, startsWith("Rar!\x1a\x07"), "rar"),

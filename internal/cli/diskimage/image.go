@@ -1,6 +1,7 @@
 // Package diskimage reads and writes disk image files. It handles raw images
-// itself and leaves other formats to QEMU's tools, reading them over NBD so that
-// no temporary copy is needed.
+// itself and leaves other formats to QEMU's tools, reading them over NBD. Those
+// need a file, so only they take a temporary copy when they are compressed, in an
+// archive or in a pipe.
 //
 // An image is untrusted: it can name any file on the host as a part of itself.
 // Such files are read only when the caller allows it.
@@ -11,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
@@ -27,6 +29,9 @@ type Options struct {
 	Format        Format // empty: tell from the content
 	SectorSize    int64  // 512 or 4096; 0: tell from the partition table
 	FollowBacking bool   // read the other files that the image names
+	Disk          string // the member of an archive; empty: its only disk
+	MaxSize       int64  // the most that a pipe or a packed file may hold; 0: no limit
+	Watcher       Watcher
 }
 
 // A reader reads the disk that an image holds.
@@ -39,6 +44,9 @@ type reader interface {
 
 // Image is an open image. Everything that needs the caller's privileges has
 // been opened or started by the time Open returns.
+//
+// A disk that is read as it arrives has extent.UnknownSize. Its Format, Size,
+// Padding and Warnings are settled once Content has returned.
 type Image struct {
 	Format     Format
 	SectorSize int64
@@ -51,72 +59,106 @@ type Image struct {
 	// Warnings tell of what does not stop the disk from being read exactly, but
 	// may keep it from being of use.
 	Warnings []string
+	// Packing names what was taken off it, outermost first, and Member is its
+	// name in an archive.
+	Packing []string
+	Member  string
 
-	path   string
-	reader reader
+	path      string
+	options   Options
+	signOfCut string
+
+	file           *imageFile
+	scratch        *scratch
+	reader         reader        // either this is set,
+	inOrder        *inOrder      // or this
+	reportProgress func(Watcher) // through the feed
 }
 
-// Open opens the image at path for reading. Ending ctx stops the programs that
-// it starts.
+// Open opens the image at path for reading. Ending ctx interrupts the reading of
+// a pipe or a packed file, and stops the programs that Open starts.
 func Open(ctx context.Context, path string, options Options) (*Image, error) {
-	image := &Image{path: path}
-	if err := image.open(ctx, options); err != nil {
-		return nil, image.describe(err)
-	}
-	if err := image.survey(options.SectorSize); err != nil {
+	image := &Image{path: path, options: options}
+	if err := image.open(ctx); err != nil {
 		return nil, image.describe(errors.Join(err, image.Close()))
 	}
-	image.Padding = -image.Size & (image.SectorSize - 1)
-	image.Size += image.Padding
 	return image, nil
 }
 
 func (i *Image) describe(err error) error {
+	// QEMU's tools know a temporary copy by a path that means nothing to the user.
+	if i.scratch != nil && strings.Contains(err.Error(), i.scratch.path) {
+		err = fault.KindOf(err).Wrap(errors.New(strings.ReplaceAll(err.Error(), i.scratch.path, "the image")))
+	}
+	if i.Member != "" {
+		err = fmt.Errorf("reading %.256q: %w", i.Member, err)
+	}
 	if i.path == Standard {
 		return fmt.Errorf("standard input: %w", err)
 	}
 	return fmt.Errorf("image %q: %w", i.path, err)
 }
 
-func (i *Image) open(ctx context.Context, options Options) error {
-	file, err := openFile(i.path)
+func (i *Image) open(ctx context.Context) (err error) {
+	if i.file, err = openFile(i.path); err != nil {
+		return err
+	}
+	if i.file.needsFeed(i.options.Format) {
+		return i.openFeed(ctx, i.feed(ctx, i.file))
+	}
+	if err := i.checkChoice(); err != nil {
+		return err
+	}
+	return i.openWhole(ctx, i.file)
+}
+
+// openWhole prepares to read an image that can be read in any order.
+func (i *Image) openWhole(ctx context.Context, file *imageFile) error {
+	err := i.identify(file.sample)
+	switch {
+	case err != nil:
+	case file.isPlain(i.Format):
+		i.Size, err = file.plainSize(i.Format)
+		i.reader = rawReader{file.File, i.Size}
+	default:
+		err = i.readThroughQEMU(ctx, file, i.options.FollowBacking)
+	}
 	if err != nil {
 		return err
 	}
-	defer func() {
-		if _, kept := i.reader.(rawReader); !kept {
-			_ = file.Close()
-		}
-	}()
-	if i.Format, err = file.detect(options.Format); err != nil {
+	return i.survey(i.reader, i.options.SectorSize)
+}
+
+// identify sets the format, and warns if that may not be what the user expects.
+func (i *Image) identify(s sample) (err error) {
+	given := i.options.Format
+	if i.Format, err = s.detect(given); err != nil {
 		return err
 	}
-	if named := claimOf(file.path).format; options.Format == "" && named != "" && named != i.Format {
+	if named := claimOf(s.name).format; given == "" && named != "" && named != i.Format {
 		i.warnf("its name says %s, but it was read as %s, which its content says; --format overrides that", named.Name(), i.Format.Name())
 	}
-	switch i.Format {
-	case Raw:
-		return i.readRaw(file, file.length)
-	case VHD:
-		footer, err := file.vhdFooter()
-		if err != nil {
-			return err
-		}
-		if footer.Type == vhdFixed {
-			return i.readRaw(file, footer.CurrentSize)
-		}
+	if kind := s.wrapper(""); given == Raw && kind != nil {
+		i.warnf("it looks like %s, but --format raw takes its bytes as they are; leave that out to have it unpacked", kind.what)
 	}
-	return i.readThroughQEMU(ctx, file, options.FollowBacking)
+	return nil
 }
 
 var errNoSectors = fault.Invalid.Errorf("the disk in it is empty: its size is 0")
 
-func (i *Image) readRaw(file *imageFile, size int64) error {
-	if size == 0 {
-		return errNoSectors
+// isPlain reports whether the image begins with its disk, byte for byte.
+func (s sample) isPlain(format Format) bool { return format == Raw || format == VHD && s.isFixedVHD() }
+
+// plainSize returns the size of a plain image's disk.
+func (s sample) plainSize(format Format) (int64, error) {
+	if format == Raw {
+		return s.length, nil
 	}
-	i.Size, i.reader = size, rawReader{file.File, size}
-	return nil
+	footer, err := s.vhdFooter()
+	if err == nil && footer.CurrentSize == 0 {
+		err = errNoSectors
+	}
+	return footer.CurrentSize, err
 }
 
 func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile, followBacking bool) error {
@@ -141,14 +183,29 @@ func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile, followBack
 	return err
 }
 
-// Content is the disk's extent.Source; call it once. Every extent begins on a
-// block, and all but the disk's last are whole blocks.
+// Content is the disk's extent.Source; call it once. Every extent that has data
+// begins on a block, and all but the disk's last are whole blocks.
 func (i *Image) Content(sink extent.Sink) error {
-	const blockMask = extent.BlockSize - 1
+	copyTo := i.copyRuns
+	if i.inOrder != nil {
+		copyTo = i.copyInOrder
+	}
 	var sinkErr error
-	nonZero := extent.SkipZeros(func(offset int64, data []byte) error {
+	err := copyTo(func(offset int64, data []byte) error {
 		sinkErr = sink(offset, data)
 		return sinkErr
+	})
+	if err != nil && sinkErr == nil {
+		return i.describe(err)
+	}
+	return err
+}
+
+func (i *Image) copyRuns(sink extent.Sink) error {
+	const blockMask = extent.BlockSize - 1
+	nonZero := extent.SkipZeros(func(offset int64, data []byte) error {
+		i.options.Watcher.progress(offset, i.Size)
+		return sink(offset, data)
 	})
 	buffer := make([]byte, extent.MaxBytes)
 	// Runs that touch are read as one: a fragmented image has one per cluster.
@@ -163,14 +220,22 @@ func (i *Image) Content(sink extent.Sink) error {
 		end = min((runEnd+blockMask)&^blockMask, i.Size-i.Padding)
 		return nil
 	})
-	if err == nil {
-		err = extent.Copy(nonZero, i.reader, start, end, buffer)
+	if err != nil {
+		return err
 	}
-	if err != nil && sinkErr == nil {
-		return i.describe(err)
+	return extent.Copy(nonZero, i.reader, start, end, buffer)
+}
+
+// Close releases the image, and its temporary copy.
+func (i *Image) Close() (err error) {
+	if i.reader != nil {
+		err = i.reader.Close()
+	}
+	if i.scratch != nil {
+		err = errors.Join(err, i.scratch.Close())
+	}
+	if i.file != nil {
+		err = errors.Join(err, i.file.Close())
 	}
 	return err
 }
-
-// Close releases the image.
-func (i *Image) Close() error { return i.reader.Close() }

@@ -55,6 +55,9 @@ func inspect(ctx context.Context, file *imageFile, format Format, followBacking 
 	if err != nil {
 		return nil, err
 	}
+	if extents != nil && file.temporary {
+		return nil, fault.Invalid.Errorf("it is a VMDK descriptor, whose data is in other files; unpack them all into one directory, and name the descriptor there")
+	}
 	if name := extents.foreignExtent(filepath.Dir(file.path)); name != "" && !followBacking {
 		return nil, refuseToFollow("extent", name)
 	}
@@ -75,6 +78,8 @@ func inspect(ctx context.Context, file *imageFile, format Format, followBacking 
 		return nil, fault.Invalid.Errorf("it is encrypted; decrypt it with \"qemu-img convert\" first")
 	case top.Specific.Data.DataFile != "" && !followBacking:
 		return nil, refuseToFollow("data file", top.Specific.Data.DataFile)
+	case top.Backing != "" && file.temporary && !filepath.IsAbs(top.Backing):
+		return nil, fault.Invalid.Errorf("it wants the backing file %q beside it; save it there unpacked, and if you trust it, name that with --follow-backing", top.Backing)
 	case top.Backing != "" && !followBacking:
 		return nil, refuseToFollow("backing file", top.Backing)
 	case top.Backing != "":

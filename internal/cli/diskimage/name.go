@@ -54,6 +54,23 @@ func claimOf(path string) claim {
 	return claim{}
 }
 
+// decompressedName returns path without the extension of a compression that we
+// read, if that is what it claims: x.qcow2.gz becomes x.qcow2.
+func decompressedName(path string) string {
+	kind := claimOf(path).foreign
+	if kind == nil || kind.codec == nil {
+		return path
+	}
+	dir, name := filepath.Split(path)
+	name = strings.ToLower(name)
+	for _, match := range slices.Backward(extension.FindAllStringSubmatchIndex(name, -1)) {
+		if slices.Contains(kind.extensions, name[match[2]:match[3]]) {
+			return dir + name[:match[0]]
+		}
+	}
+	return path
+}
+
 func findByExtension(word string) *foreign {
 	return findForeign(func(f foreign) bool { return slices.Contains(f.extensions, word) })
 }

@@ -2,57 +2,72 @@ package diskimage
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
 )
 
-// A newFile is a sparse image that has a temporary name until it is committed,
-// so a file of the final name is always whole.
+// A newFile is an image that gets its name when it is committed, so a file of
+// that name is always whole.
 type newFile struct {
-	disk          // nil once closed
-	path, partial string
-	replace       bool
-}
-
-type disk interface {
-	io.WriterAt
-	io.Closer
-	Sync() error
+	destination // writes to file
+	file        *os.File
+	path        string
+	partial     string // its name meanwhile, if it has one
+	replace     bool
 }
 
 var errTaken = fault.Conflict.Errorf("it exists; choose another name, or replace it with --force")
 
-func createFile(ctx context.Context, path string, format Format, size int64, replace bool) (*newFile, error) {
-	if err := checkReplaceable(path, replace); err != nil {
-		return nil, err
-	}
-	file, err := os.CreateTemp(filepath.Dir(path), "vhost-dedup-*.partial")
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("cannot create a file in %q: %w", filepath.Dir(path), pathErr.Err)
-	} else if err != nil {
-		return nil, err
-	}
-	f := &newFile{disk: file, path: path, partial: file.Name(), replace: replace}
-	if format == Raw {
-		err = file.Truncate(size)
-	} else {
-		err = f.formatQCOW2(ctx, size)
-	}
+func createFile(ctx context.Context, path string, p plan) (*newFile, error) {
+	err := checkReplaceable(path, p.Replace)
 	if err != nil {
-		f.discard()
+		return nil, err
+	}
+	f := &newFile{path: path, replace: p.Replace}
+	if f.file, f.partial, err = createUnnamed(filepath.Dir(path)); err != nil {
+		return nil, err
+	}
+	if f.destination, err = f.encode(ctx, p); err != nil {
+		f.remove()
 		return nil, err
 	}
 	return f, nil
 }
+
+func (f *newFile) encode(ctx context.Context, p plan) (_ destination, err error) {
+	if p.codec == nil && p.Format == Raw {
+		return sparseFile{f.file}, f.file.Truncate(p.size)
+	}
+	path := f.partial
+	if path == "" {
+		if path, err = shareWithTools(f.file); err != nil {
+			return nil, err
+		}
+	}
+	if p.codec == nil {
+		return createQCOW2(ctx, path, p.size)
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY, 0) // a stream closes its own
+	if err != nil {
+		return nil, err
+	}
+	return p.streamTo(ctx, file)
+}
+
+// A sparseFile is a raw image that begins as one hole.
+type sparseFile struct{ *os.File }
+
+func (sparseFile) zero(int64, int64) error { return nil }
+func (f sparseFile) commit() error         { return f.Sync() }
+func (sparseFile) discard()                {}
 
 func checkReplaceable(path string, replace bool) error {
 	switch info, err := os.Lstat(path); {
@@ -74,24 +89,19 @@ func checkReplaceable(path string, replace bool) error {
 	return nil
 }
 
-func (f *newFile) formatQCOW2(ctx context.Context, size int64) error {
-	create := newTool(ctx, "qemu-img", "create", "-q", "-f", string(QCOW2), f.partial, strconv.FormatInt(size, 10))
-	if err := create.Run(); err != nil {
-		return create.explain(err)
-	}
-	served, err := openNBD(ctx, layer{Filename: f.partial, Format: QCOW2}, "--cache=writeback")
-	if err != nil {
+func (f *newFile) commit() error {
+	if err := f.destination.commit(); err != nil {
 		return err
 	}
-	file := f.disk
-	f.disk = served
-	return file.Close()
-}
-
-func (f *newFile) commit() error {
-	err := errors.Join(f.Sync(), f.Close())
-	f.disk = nil
-	if err != nil {
+	if f.partial == "" { // a link cannot take another file's place, as a rename can
+		partial := filepath.Join(filepath.Dir(f.path), strings.Replace(partialPattern, "*", rand.Text(), 1))
+		if err := unix.Linkat(unix.AT_FDCWD, descriptorName(f.file), unix.AT_FDCWD, partial, unix.AT_SYMLINK_FOLLOW); err != nil {
+			return err
+		}
+		f.partial = partial
+	}
+	// The count of its links has changed, and some filesystems report errors only now.
+	if err := errors.Join(f.file.Sync(), f.file.Close()); err != nil {
 		return err
 	}
 	if err := f.rename(); err != nil {
@@ -117,8 +127,13 @@ func (f *newFile) rename() error {
 }
 
 func (f *newFile) discard() {
-	if f.disk != nil {
-		_ = f.Close()
+	f.destination.discard()
+	f.remove()
+}
+
+func (f *newFile) remove() {
+	_ = f.file.Close()
+	if f.partial != "" {
+		_ = os.Remove(f.partial)
 	}
-	_ = os.Remove(f.partial)
 }

@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
-	"golang.org/x/term"
 
 	"vhost-dedup/internal/base/fault"
 )
@@ -19,30 +18,37 @@ import (
 // OutputOptions say how to write an image.
 type OutputOptions struct {
 	Format  Format // empty: what the name says, or else raw
-	Replace bool   // take the place of an existing file
+	Replace bool   // take the place of an existing file, or of what a device holds
+	// DataBytes is how much of the disk is not holes, which a temporary copy needs room for.
+	DataBytes int64
 	// Guard can refuse the path that is about to be written. For a descriptor,
 	// it gets a path of the file behind it.
-	Guard func(path string) error
+	Guard   func(path string) error
+	Watcher Watcher
 }
 
 // Output is an image being written.
 type Output struct {
-	name string // for messages
-	size int64
-	to   destination
+	ctx          context.Context
+	name         string // for messages
+	offset, size int64
+	to           destination
+	watcher      Watcher
 }
 
-// A destination takes a disk's data in rising order.
+// A destination gets every byte of a disk in rising order, as data or as zeros.
 type destination interface {
 	io.WriterAt
+	zero(start, end int64) error
 	commit() error
 	discard() // undoes what it can, unless commit has succeeded
 }
 
-// Create starts an image of a disk of size bytes: a sparse raw or qcow2 file, or
-// a raw stream if path is Standard, a descriptor or a pipe.
+// Create starts an image of a disk of size bytes, in a new file or on a block
+// device, or as a stream if path is Standard, a descriptor or a pipe. It is
+// compressed if its name says so.
 func Create(ctx context.Context, path string, size int64, options OutputOptions) (*Output, error) {
-	o := &Output{name: fmt.Sprintf("%q", path), size: size}
+	o := &Output{ctx: ctx, name: fmt.Sprintf("%q", path), size: size, watcher: options.Watcher}
 	if path == Standard {
 		o.name = "standard output"
 	}
@@ -51,9 +57,9 @@ func Create(ctx context.Context, path string, size int64, options OutputOptions)
 	}
 	var err error
 	if fd, ok := inheritedDescriptor(path, unix.Stdout); ok {
-		o.to, err = createOnDescriptor(ctx, fd, size, options)
+		o.to, err = createOnDescriptor(ctx, fd, plan{OutputOptions: options, size: size})
 	} else {
-		o.to, err = createAtPath(ctx, path, size, options)
+		o.to, err = createAtPath(ctx, path, plan{OutputOptions: options, size: size})
 	}
 	if err != nil {
 		return nil, o.describe(err)
@@ -61,20 +67,24 @@ func Create(ctx context.Context, path string, size int64, options OutputOptions)
 	return o, nil
 }
 
-func createOnDescriptor(ctx context.Context, fd int, size int64, options OutputOptions) (destination, error) {
+func createOnDescriptor(ctx context.Context, fd int, p plan) (destination, error) {
 	// On a copy of standard output, a broken pipe is an error and not a signal,
 	// so the command can still clean up and say what happened.
 	file, err := adopt(fd)
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(options.Guard(file.Name()), checkStreamable(file.Name(), options.Format)); err != nil {
+	name := file.Name()
+	if isBlockDevice(name) {
+		name = "" // it is named after its use, not its content
+	}
+	if err := cmp.Or(p.Guard(file.Name()), p.follow(name)); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return streamUnlessTerminal(ctx, file, size)
+	return p.streamTo(ctx, file)
 }
 
-func createAtPath(ctx context.Context, path string, size int64, options OutputOptions) (destination, error) {
+func createAtPath(ctx context.Context, path string, p plan) (destination, error) {
 	if path == "" || strings.HasSuffix(path, "/") {
 		return nil, fault.Invalid.Errorf("it names a directory; name a file to write")
 	}
@@ -82,66 +92,35 @@ func createAtPath(ctx context.Context, path string, size int64, options OutputOp
 	if err != nil {
 		return nil, err
 	}
-	if err := options.Guard(path); err != nil {
+	if err := p.Guard(path); err != nil {
 		return nil, err
 	}
-	switch info, err := os.Stat(path); {
-	case err != nil:
-	case info.Mode().Type() == fs.ModeDevice:
-		return nil, fault.Invalid.Errorf("it is a block device; to overwrite it, export to - and redirect that")
-	case info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0:
-		if err := checkStreamable(path, options.Format); err != nil {
-			return nil, err
-		}
+	if isBlockDevice(path) {
+		return openDevice(path, p)
+	}
+	if err := p.follow(path); err != nil {
+		return nil, err
+	}
+	info, err := os.Stat(path)
+	if err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeCharDevice) != 0 {
 		file, err := openPipe(ctx, path)
 		if err != nil {
 			return nil, err
 		}
-		return streamUnlessTerminal(ctx, file, size)
+		return p.streamTo(ctx, file)
 	}
-	format, err := formatToWrite(path, options.Format)
-	if err != nil {
-		return nil, err
+	// Or a mistyped device would become a file in the kernel's memory.
+	if err != nil && strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
+		return nil, fault.NotFound.Errorf("there is no such device")
 	}
-	return createFile(ctx, path, format, size, options.Replace)
-}
-
-// formatToWrite returns the format that was given or that the name promises,
-// provided that we can keep the promise.
-func formatToWrite(path string, given Format) (Format, error) {
-	name := claimOf(path)
-	format := cmp.Or(given, name.format, Raw)
-	switch kind := name.foreign; {
-	case kind != nil && kind.compressor != "": // --format speaks only of what is inside
-		return "", fault.Invalid.Errorf("the name promises %s, and export does not compress; export to - and pipe that through %s, or choose another name", kind.what, kind.compressor)
-	case kind != nil && given == "":
-		return "", fault.Invalid.Errorf("the name promises %s, but export writes only raw or qcow2; choose another name, or give --format", kind.what)
-	case format != Raw && format != QCOW2:
-		return "", fault.Invalid.Errorf("cannot write the format %s; export raw or qcow2, and convert that with qemu-img", format.Name())
-	}
-	return format, nil
-}
-
-func checkStreamable(path string, given Format) error {
-	format, err := formatToWrite(path, given)
-	if err == nil && format != Raw {
-		return fault.Invalid.Errorf("%s cannot be written as a stream; export to a file by its name, or give --format raw", format.Name())
-	}
-	return err
-}
-
-func streamUnlessTerminal(ctx context.Context, file *os.File, size int64) (destination, error) {
-	if term.IsTerminal(int(file.Fd())) {
-		return nil, errors.Join(fault.Invalid.Errorf("it is a terminal; redirect it to a file or a pipe"), file.Close())
-	}
-	return newStream(ctx, file, size), nil
+	return createFile(ctx, path, p)
 }
 
 func (o *Output) describe(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, unix.ENOSPC), errors.Is(err, unix.EDQUOT):
+	case fault.KindOf(err) == fault.Failed && isFull(err):
 		return fault.NoSpace.Errorf("write %s: its filesystem or device is full; free some space, or write elsewhere", o.name)
 	case errors.Is(err, unix.EPIPE):
 		return fmt.Errorf("write %s: its reader went away before the end of the disk", o.name)
@@ -152,15 +131,45 @@ func (o *Output) describe(err error) error {
 
 // Write is the image's extent.Sink.
 func (o *Output) Write(offset int64, data []byte) error {
-	if offset+int64(len(data)) > o.size {
+	switch {
+	case offset+int64(len(data)) > o.size:
 		return o.describe(fault.Conflict.Errorf("the disk grew in the meantime; try again"))
+	case offset < o.offset:
+		return o.describe(fmt.Errorf("data for offset %d came after that for %d", offset, o.offset))
 	}
-	_, err := o.to.WriteAt(data, offset)
-	return o.describe(err)
+	if err := o.skipTo(offset); err != nil {
+		return o.describe(err)
+	}
+	n, err := o.to.WriteAt(data, offset)
+	o.offset += int64(n)
+	o.watcher.progress(o.offset, o.size)
+	return o.describe(withoutPath(err))
+}
+
+// skipTo passes over a hole, in steps that show progress and can be interrupted.
+func (o *Output) skipTo(end int64) error {
+	const stepBytes = 64 << 20
+	for o.offset < end {
+		next := min(o.offset+stepBytes, end)
+		if err := o.ctx.Err(); err != nil {
+			return err
+		}
+		if err := o.to.zero(o.offset, next); err != nil {
+			return withoutPath(err)
+		}
+		o.offset = next
+		o.watcher.progress(o.offset, o.size)
+	}
+	return nil
 }
 
 // Commit completes the image, and makes a file durable under its name.
-func (o *Output) Commit() error { return o.describe(o.to.commit()) }
+func (o *Output) Commit() error {
+	if err := o.skipTo(o.size); err != nil {
+		return o.describe(err)
+	}
+	return o.describe(o.to.commit())
+}
 
 // Discard removes the image, unless it was committed.
 func (o *Output) Discard() { o.to.discard() }

@@ -13,6 +13,7 @@ import (
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 func write(ctx context.Context, path string, options OutputOptions, content []byte) error {
@@ -45,12 +46,12 @@ func TestOutputIsWhatItsNameSays(t *testing.T) {
 	_, content := sampleDisk(t)
 	dir := t.TempDir()
 	for name, words := range map[string]string{
-		"x.qcow2.gz": "through gzip", "x.img.ZST": "through zstd", "x.xz.tmp": "through xz", "x.tar": "archive", "x.ova": "archive",
+		"x.img.LZ4": "through lz4", "x.gz.xz": "only once", "x.vmdk.gz": "vmdk", "x.tar.gz": "archive", "x.tar": "archive", "x.ova": "archive",
 		"x.qed": "QED", "x.VMDK": "vmdk", "x.vhd.bak": "format vhd", "x.avhdx": "vhdx", "absent/": "directory",
 	} {
 		expectError(t, write(t.Context(), dir+"/"+name, OutputOptions{}, content), fault.Invalid, words)
 	}
-	expectError(t, write(t.Context(), dir+"/x.gz", OutputOptions{Format: Raw}, content), fault.Invalid, "through gzip")
+	expectError(t, write(t.Context(), dir+"/x.lz4", OutputOptions{Format: Raw}, content), fault.Invalid, "through lz4")
 	expectEmpty(t, dir)
 
 	for _, c := range []struct {
@@ -113,8 +114,48 @@ func TestStreamHasEveryHole(t *testing.T) {
 	if !bytes.Equal(got, content) {
 		t.Errorf("the pipe carried other bytes (%d, want %d)", len(got), len(content))
 	}
-	expectError(t, write(t.Context(), pipe, OutputOptions{Format: QCOW2}, content), fault.Invalid, "as a stream")
-	expectError(t, write(t.Context(), namedPipe(t, "x.qcow2"), OutputOptions{}, content), fault.Invalid, "as a stream")
+}
+
+func TestOutputIsCompressedAsItsNameAsks(t *testing.T) {
+	t.Parallel()
+	disk, dir := append(smallDisk(), make([]byte, 8192)...), t.TempDir()
+	for name, program := range map[string]string{"x.gz": "gzip", "x.img.ZST": "zstd", "x.raw.xz.tmp": "xz", "x.bz2": "bzip2", "x.qcow2.zst": "zstd"} {
+		path, format, wantCopies := filepath.Join(dir, name), Raw, 0
+		if strings.Contains(name, "qcow2") {
+			format, wantCopies = QCOW2, 1
+		}
+		var count int
+		check(t, write(t.Context(), path, OutputOptions{Watcher: copies(&count).Watcher}, disk))
+		expectContent(t, save(t, "x", through(t, program+" -d", load(t, path))), Options{Format: format}, disk)
+		assert.Equal(t, "copies for "+name, count, wantCopies)
+	}
+	dir = t.TempDir()
+	expectError(t, write(t.Context(), dir+"/x.qcow2.gz", OutputOptions{DataBytes: 1 << 62}, disk), fault.NoSpace, "TMPDIR")
+	expectEmpty(t, dir)
+}
+
+func TestAbandonedStreamDoesNotUnpack(t *testing.T) {
+	t.Parallel()
+	_, content := sampleDisk(t)
+	pipe := namedPipe(t, "x.gz")
+	go func() {
+		if output, err := Create(t.Context(), pipe, 2*int64(len(content)), OutputOptions{}); err == nil {
+			_ = output.Write(0, content)
+			output.Discard()
+		}
+	}()
+	_, err := read(t, pipe, Options{})
+	assert.Equal(t, "the kind of error", fault.KindOf(err), fault.Damaged)
+}
+
+func TestLongHoleCanBeInterrupted(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	dir := t.TempDir()
+	output, err := Create(ctx, dir+"/x", 1<<30, OutputOptions{Watcher: Watcher{Progress: func(int64, int64) { cancel() }}})
+	check(t, err)
+	assert.Fails(t, output.Commit(), context.Canceled)
+	output.Discard()
+	expectEmpty(t, dir)
 }
 
 // So little is written that only the end of the stream can report the failure.

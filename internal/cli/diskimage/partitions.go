@@ -89,12 +89,16 @@ func (e mbrEntry) extended() bool {
 
 // mbr returns the entries of a master or extended boot record, if it is one.
 func (r *tableReader) mbr(sector uint64, sectorSize int64) []mbrEntry {
+	return parseMBR(r.read(sector, sectorSize, smallSector))
+}
+
+func parseMBR(sector []byte) []mbrEntry {
 	var record struct {
 		_         [446]byte
 		Entries   [4]mbrEntry
 		Signature uint16
 	}
-	if _, err := binary.Decode(r.read(sector, sectorSize, smallSector), binary.LittleEndian, &record); err != nil || record.Signature != 0xaa55 {
+	if _, err := binary.Decode(sector, binary.LittleEndian, &record); err != nil || record.Signature != 0xaa55 {
 		return nil
 	}
 	// A filesystem's boot sector has the same signature, and code in the entries' place.

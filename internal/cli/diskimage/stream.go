@@ -1,6 +1,7 @@
 package diskimage
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"io"
@@ -9,30 +10,28 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/compression"
 )
 
-// A stream is a raw disk written in order, holes and all, to something that is
-// already there: a pipe, or whatever the shell has made of standard output.
+// A stream is an image written in order, holes and all, and compressed if there
+// is a codec.
 //
 // A goroutine does the writing, since a write to a full pipe cannot be cancelled.
 // It ends with the stream, or with the write in which it is stuck.
 type stream struct {
-	ctx          context.Context
-	pipe         *io.PipeWriter
-	done         chan error
-	zeros        []byte
-	offset, size int64
+	ctx   context.Context
+	pipe  *io.PipeWriter
+	done  chan error
+	zeros []byte
 }
 
-// newStream takes over file.
-func newStream(ctx context.Context, file *os.File, size int64) *stream {
-	const bufferBytes = 1 << 20
+// newStream takes over file, which is to get size bytes.
+func newStream(ctx context.Context, file *os.File, size int64, codec *compression.Codec) *stream {
 	reader, writer := io.Pipe()
-	s := &stream{ctx: ctx, pipe: writer, done: make(chan error, 1), zeros: make([]byte, bufferBytes), size: size}
+	s := &stream{ctx: ctx, pipe: writer, done: make(chan error, 1), zeros: make([]byte, chunkBytes)}
 	go func() {
 		defer context.AfterFunc(ctx, func() { reader.CloseWithError(ctx.Err()) })()
-		_, err := io.CopyBuffer(struct{ io.Writer }{file}, reader, make([]byte, bufferBytes)) // File.ReadFrom would ignore the buffer
+		err := compress(file, reader, size, codec)
 		if err == nil {
 			if err = file.Sync(); errors.Is(err, unix.EINVAL) { // a pipe has nothing to sync
 				err = nil
@@ -43,6 +42,27 @@ func newStream(ctx context.Context, file *os.File, size int64) *stream {
 		s.done <- err
 	}()
 	return s
+}
+
+// compress leaves the compression unfinished if from fails, so that whoever
+// unpacks it is told.
+func compress(to io.Writer, from io.Reader, size int64, codec *compression.Codec) error {
+	if codec == nil {
+		_, err := io.CopyBuffer(struct{ io.Writer }{to}, from, make([]byte, chunkBytes)) // File.ReadFrom would ignore the buffer
+		return err
+	}
+	buffered := bufio.NewWriterSize(to, chunkBytes) // some codecs write a few bytes at a time
+	packer, err := codec.NewWriter(buffered, size)
+	if err != nil {
+		return err
+	}
+	if err := compress(packer, from, size, nil); err != nil {
+		return err
+	}
+	if err := packer.Close(); err != nil {
+		return err
+	}
+	return buffered.Flush()
 }
 
 // openPipe waits for the named pipe to have a reader. It also opens character devices.
@@ -60,34 +80,20 @@ func openPipe(ctx context.Context, path string) (*os.File, error) {
 	}
 }
 
-func (s *stream) WriteAt(data []byte, offset int64) (int, error) {
-	if offset < s.offset {
-		return 0, fault.Failed.Errorf("data for offset %d came after that for %d", offset, s.offset)
-	}
-	if err := s.fill(offset); err != nil {
-		return 0, err
-	}
-	n, err := s.pipe.Write(data)
-	s.offset += int64(n)
-	return n, err
-}
+func (s *stream) WriteAt(data []byte, _ int64) (int, error) { return s.pipe.Write(data) }
 
-// fill writes zeros up to end.
-func (s *stream) fill(end int64) error {
-	for s.offset < end {
-		n, err := s.pipe.Write(s.zeros[:min(end-s.offset, int64(len(s.zeros)))])
-		if err != nil {
+func (s *stream) zero(start, end int64) error { return writeZeros(s, start, end, s.zeros) }
+
+func writeZeros(to io.WriterAt, start, end int64, zeros []byte) error {
+	for ; start < end; start += int64(len(zeros)) {
+		if _, err := to.WriteAt(zeros[:min(end-start, int64(len(zeros)))], start); err != nil {
 			return err
 		}
-		s.offset += int64(n)
 	}
 	return nil
 }
 
 func (s *stream) commit() error {
-	if err := s.fill(s.size); err != nil {
-		return err
-	}
 	_ = s.pipe.Close() // never fails
 	select {
 	case err := <-s.done:

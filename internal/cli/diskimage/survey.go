@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
@@ -11,9 +12,10 @@ import (
 )
 
 // survey looks into the disk for its sector size, unless the user has chosen
-// one, and for what would disappoint someone who imports it.
-func (i *Image) survey(chosenSector int64) error {
-	table, err := readPartitions(i.reader, i.Size, cmp.Or(chosenSector, smallSector))
+// one, and for what would disappoint someone who imports it. It ends the disk on
+// a whole sector.
+func (i *Image) survey(disk io.ReaderAt, chosenSector int64) error {
+	table, err := readPartitions(disk, i.Size, cmp.Or(chosenSector, smallSector))
 	if err != nil {
 		return err
 	}
@@ -25,9 +27,17 @@ func (i *Image) survey(chosenSector int64) error {
 	i.warnOfMisalignment(table.partitions, uint64(sector))
 	sectors := uint64(i.Size / sector)
 	if at := slices.IndexFunc(table.partitions, func(p partition) bool { return p.start > sectors || p.count > sectors-p.start }); at >= 0 {
-		i.warnf("partition %d reaches past the end of the disk, so the image may be truncated", table.partitions[at].number)
+		i.warnOfCut(fmt.Sprintf("partition %d reaches past the end of the disk", table.partitions[at].number))
 	}
-	return i.warnOfContent(len(table.partitions) > 0)
+	err = i.warnOfContent(disk, len(table.partitions) > 0)
+	i.Padding = -i.Size & (i.SectorSize - 1)
+	i.Size += i.Padding
+	return err
+}
+
+func (i *Image) warnOfCut(sign string) {
+	i.signOfCut = sign
+	i.warnf("%s, so the image may be truncated", sign)
 }
 
 func (i *Image) warnf(format string, args ...any) {
@@ -54,9 +64,9 @@ func (i *Image) warnOfMisalignment(partitions []partition, sectorSize uint64) {
 
 // warnOfContent recognises two things that import exactly, and are seldom what
 // the user was after.
-func (i *Image) warnOfContent(partitioned bool) error {
+func (i *Image) warnOfContent(disk io.ReaderAt, partitioned bool) error {
 	const isoDescriptor, isoSector = 32 << 10, 2048
-	head, err := readUpTo(i.reader, 0, int(min(i.Size, isoDescriptor+isoSector)))
+	head, err := readUpTo(disk, 0, int(min(i.Size, isoDescriptor+isoSector)))
 	if err != nil {
 		return err
 	}
@@ -65,8 +75,8 @@ func (i *Image) warnOfContent(partitioned bool) error {
 		i.warnf("the disk is encrypted with LUKS, so only its clones will share its blocks")
 	case len(head) < isoDescriptor+isoSector || !start.has(signature{isoDescriptor, "\x01CD001"}):
 	case int64(binary.LittleEndian.Uint32(head[isoDescriptor+80:]))*isoSector > i.Size:
-		i.warnf("it is an ISO 9660 image that ends before its filesystem does, so it may be truncated")
-	case !partitioned && !start.has(signature{smallSector - 2, "\x55\xaa"}):
+		i.warnOfCut("its ISO 9660 filesystem reaches past the end of the disk")
+	case !partitioned && !start.has(signature{smallSector - 2, bootSignature}):
 		i.warnf("it is an ISO 9660 image with no boot sector; a guest can mount it, but not boot from it")
 	}
 	return nil

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/testkit/partitioned"
 )
 
@@ -74,8 +75,15 @@ func TestSurvey(t *testing.T) {
 			disk := make([]byte, surveyedBytes)
 			c.write(disk)
 			raw := save(t, "disk", disk)
-			for _, path := range []string{raw, save(t, "packed", convert(t, raw, "-O qcow2"))} {
+			for _, path := range []string{raw, save(t, "qcow2", convert(t, raw, "-O qcow2")), save(t, "packed", through(t, "zstd", disk))} {
 				image := open(t, path, Options{SectorSize: c.chosen})
+				if image.Size == extent.UnknownSize {
+					check(t, image.Content(func(int64, []byte) error { return nil }))
+					if name == "only the backup GPT" { // which comes too late to choose by
+						expectWarnings(t, image, "GPT is for 4096-byte sectors")
+						continue
+					}
+				}
 				if image.SectorSize != c.sector {
 					t.Errorf("the sector size is %d, want %d", image.SectorSize, c.sector)
 				}

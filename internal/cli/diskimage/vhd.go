@@ -57,16 +57,23 @@ func parseVHDFooter(data []byte) (footer vhdFooter, err error) {
 	return footer, nil
 }
 
+// isFixedVHD must be asked before the head is believed: a fixed VHD begins with
+// whatever its guest wrote.
+func (s sample) isFixedVHD() bool {
+	footer, err := parseVHDFooter(s.vhdTrailer())
+	return err == nil && footer.Type == vhdFixed
+}
+
 // vhdFooter returns the footer of a VHD that holds a whole disk. QEMU looks at
 // none of this: it reads a differencing disk as if its parent were all zeros.
-func (f *imageFile) vhdFooter() (vhdFooter, error) {
-	trailer := f.vhdTrailer()
+func (s sample) vhdFooter() (vhdFooter, error) {
+	trailer := s.vhdTrailer()
 	footer, err := parseVHDFooter(trailer)
-	hasCopy := f.has(signature{0, vhdCookie})
+	hasCopy := s.has(signature{0, vhdCookie})
 	if err != nil && hasCopy {
-		footer, err = parseVHDFooter(f.head[:min(len(f.head), vhdFooterBytes)])
+		footer, err = parseVHDFooter(s.head[:min(len(s.head), vhdFooterBytes)])
 	}
-	switch held := f.length - int64(len(trailer)); {
+	switch held := s.length - int64(len(trailer)); {
 	case err != nil:
 	case footer.Type == vhdDifferencing:
 		err = needsParent(VHD, `Hyper-V's Convert-VHD or "VBoxManage clonemedium"`)

@@ -1,7 +1,6 @@
 package estimate
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,6 +30,8 @@ type Skipped struct {
 type Image struct {
 	Path          string           `json:"path"`
 	Format        diskimage.Format `json:"format"`
+	Packing       []string         `json:"packing,omitempty"`
+	Disk          string           `json:"disk,omitempty"` // its name in an archive
 	Size          int64            `json:"size"`
 	LogicalBlocks int64            `json:"logical_blocks"`     // those that are not all zeros
 	AddedBlocks   int64            `json:"added_blocks"`       // distinct, and in no image before it
@@ -38,80 +39,101 @@ type Image struct {
 	Warnings      []string         `json:"warnings,omitempty"`
 }
 
-// Images reads the images at paths, and tells progress how many bytes of all
-// their disks it has been through.
-func Images(ctx context.Context, paths []string, options diskimage.Options, progress func(done, total int64)) (Result, error) {
+// Images reads the images at paths. Its Watcher hears of progress through them all.
+func Images(ctx context.Context, paths []string, options diskimage.Options) (Result, error) {
 	// A mistyped last name should not cost the time of reading all the others.
-	result, err := list(ctx, paths, options)
+	inputs, err := list(ctx, paths, options)
 	if err != nil {
 		return Result{}, err
 	}
-	var done, total int64
-	for _, image := range result.Images {
-		total += image.Size
-	}
-	counter := NewCounter(DefaultCapacity)
-	for i := range result.Images {
-		image := &result.Images[i]
-		err := read(ctx, image.Path, options, func(offset int64, data []byte) error {
-			progress(done+offset, total)
-			counter.Add(data)
-			return ctx.Err()
-		})
-		if err != nil {
-			return Result{}, err
+	var result Result
+	counter, watcher := NewCounter(DefaultCapacity), options.Watcher
+	for i, in := range inputs {
+		var image Image
+		if in.skip == nil {
+			options.Watcher.Progress = share(inputs, i, watcher.Progress)
+			if image, err = read(ctx, in.path, options, counter); err != nil {
+				// What is packed shows only now whether it is a disk.
+				if !errors.Is(err, diskimage.ErrNoDisk) || counter.Count().Blocks > result.LogicalBlocks {
+					return Result{}, err
+				}
+				inputs[i].skip = err
+			}
 		}
-		done += image.Size
-		count := counter.Count()
-		image.LogicalBlocks, image.AddedBlocks = count.Blocks-result.LogicalBlocks, max(count.Distinct-result.PhysicalBlocks, 0)
-		image.AddedBytes, result.StoredBytes = max(count.StoredBytes-result.StoredBytes, 0), count.StoredBytes
-		result.LogicalBlocks, result.PhysicalBlocks, result.Exact = count.Blocks, count.Distinct, count.Exact
+		if skip := inputs[i].skip; skip != nil {
+			result.Skipped = append(result.Skipped, Skipped{in.path, skip.Error()})
+		} else {
+			result.add(image, counter.Count())
+		}
+	}
+	if len(result.Images) == 0 {
+		return Result{}, inputs[0].skip
 	}
 	return result, nil
+}
+
+// add takes the count with which image ends.
+func (r *Result) add(image Image, count Count) {
+	image.LogicalBlocks, image.AddedBlocks = count.Blocks-r.LogicalBlocks, max(count.Distinct-r.PhysicalBlocks, 0)
+	image.AddedBytes, r.StoredBytes = max(count.StoredBytes-r.StoredBytes, 0), count.StoredBytes
+	r.LogicalBlocks, r.PhysicalBlocks, r.Exact = count.Blocks, count.Distinct, count.Exact
+	r.Images = append(r.Images, image)
+}
+
+// An input is one of the files that were named.
+type input struct {
+	path   string
+	length int64 // to read; 0 if unknown
+	skip   error // why it is no disk
 }
 
 // list sorts paths into disks and the other files that a wildcard catches: text,
 // and the parts of another image, which would otherwise count twice.
-func list(ctx context.Context, paths []string, options diskimage.Options) (Result, error) {
+func list(ctx context.Context, paths []string, options diskimage.Options) ([]input, error) {
 	type part struct{ path, whole string }
 	var parts []part
-	images, failures := make([]Image, len(paths)), make([]error, len(paths))
+	inputs := make([]input, len(paths))
 	for i, path := range paths {
-		image, err := diskimage.Open(ctx, path, options)
-		if failures[i] = err; err != nil {
-			continue
-		}
-		images[i] = Image{Path: path, Format: image.Format, Size: image.Size, Warnings: image.Warnings}
-		for _, name := range image.Parts {
+		preview, err := diskimage.Look(ctx, path, options)
+		inputs[i] = input{path, preview.Length, err}
+		for _, name := range preview.Parts {
 			parts = append(parts, part{name, path})
 		}
-		if err := image.Close(); err != nil {
-			return Result{}, err
+	}
+	for i, in := range inputs {
+		if at := slices.IndexFunc(parts, func(p part) bool { return diskimage.SameFile(p.path, in.path) }); at >= 0 {
+			inputs[i] = input{path: in.path, skip: fmt.Errorf("image %q: it is a part of %q", in.path, parts[at].whole)}
+		} else if in.skip != nil && !errors.Is(in.skip, diskimage.ErrNoDisk) {
+			return nil, in.skip
 		}
 	}
-	var result Result
-	for i, path := range paths {
-		switch at := slices.IndexFunc(parts, func(p part) bool { return diskimage.SameFile(p.path, path) }); {
-		case at >= 0:
-			result.Skipped = append(result.Skipped, Skipped{path, fmt.Sprintf("image %q: it is a part of %q", path, parts[at].whole)})
-		case errors.Is(failures[i], diskimage.ErrNoDisk):
-			result.Skipped = append(result.Skipped, Skipped{path, failures[i].Error()})
-		case failures[i] != nil:
-			return Result{}, failures[i]
-		default:
-			result.Images = append(result.Images, images[i])
-		}
-	}
-	if len(result.Images) == 0 {
-		return Result{}, cmp.Or(failures...)
-	}
-	return result, nil
+	return inputs, nil
 }
 
-func read(ctx context.Context, path string, options diskimage.Options, sink extent.Sink) error {
+// share turns progress through one input into progress through them all.
+func share(inputs []input, current int, progress func(done, total int64)) func(done, total int64) {
+	length := inputs[current].length
+	if progress == nil || length == 0 {
+		return progress
+	}
+	var before, all int64
+	for i, in := range inputs {
+		if all += in.length; i < current {
+			before = all
+		}
+	}
+	return func(done, total int64) { progress(before+int64(float64(length)*float64(done)/float64(total)), all) }
+}
+
+func read(ctx context.Context, path string, options diskimage.Options, counter *Counter) (Image, error) {
 	image, err := diskimage.Open(ctx, path, options)
 	if err != nil {
-		return err
+		return Image{}, err
 	}
-	return errors.Join(extent.Gather(image.Content, extent.PackBytes)(sink), image.Close())
+	err = extent.Gather(image.Content, extent.PackBytes)(func(_ int64, data []byte) error {
+		counter.Add(data)
+		return ctx.Err()
+	})
+	found := Image{Path: path, Format: image.Format, Packing: image.Packing, Disk: image.Member, Size: image.Size, Warnings: image.Warnings}
+	return found, errors.Join(err, image.Close())
 }

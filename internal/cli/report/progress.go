@@ -8,7 +8,7 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"golang.org/x/term"
 
-	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/size"
 )
 
 // logInterval is the time between progress lines where there is no terminal.
@@ -21,6 +21,8 @@ type Progress struct {
 	job      string
 	terminal bool
 	bar      *progressbar.ProgressBar
+	position int64 // on the bar
+	endless  bool  // the bar has no total
 	logged   time.Time
 }
 
@@ -29,30 +31,37 @@ func NewProgress(out *os.File, job string) *Progress {
 	return &Progress{out: out, job: job, terminal: term.IsTerminal(int(out.Fd())), logged: time.Now()}
 }
 
-// Set says that done parts of total are done.
+// Set says that done parts of total are done, or if total is negative, done bytes
+// of nobody knows how many. A job in several passes starts over with each.
 func (p *Progress) Set(done, total int64) {
 	const steps = 1000
-	step := int(steps * min(ratio(float64(done), float64(total)), 1))
+	step := int(steps * max(min(ratio(float64(done), float64(total)), 1), 0))
 	if !p.terminal {
 		if time.Since(p.logged) >= logInterval {
 			p.logged = time.Now()
-			fmt.Fprintf(p.out, "%s: %d%%\n", p.job, step*100/steps)
+			amount := fmt.Sprintf("%d%%", step*100/steps)
+			if total < 0 {
+				amount = size.Format(done)
+			}
+			fmt.Fprintf(p.out, "%s: %s\n", p.job, amount)
 		}
 		return
 	}
-	if p.bar == nil {
-		p.bar = progressbar.NewOptions(steps, progressbar.OptionSetWriter(p.out), progressbar.OptionSetDescription(p.job),
-			progressbar.OptionSetWidth(30), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetRenderBlankState(true))
+	length, position := int64(steps), int64(step)
+	if total < 0 {
+		length, position = -1, done
 	}
-	_ = p.bar.Set(step) // a broken terminal is no reason to stop the job
-}
-
-// Track returns a sink that shows how far into a disk of total bytes sink is.
-func (p *Progress) Track(sink extent.Sink, total int64) extent.Sink {
-	return func(offset int64, data []byte) error {
-		p.Set(offset, total)
-		return sink(offset, data)
+	if p.bar == nil || position < p.position || (total < 0) != p.endless {
+		p.Close()
+		p.bar = progressbar.NewOptions64(length, progressbar.OptionSetWriter(p.out), progressbar.OptionSetDescription(p.job),
+			progressbar.OptionSetWidth(30), progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionSetRenderBlankState(true),
+			progressbar.OptionShowBytes(total < 0), progressbar.OptionUseIECUnits(true), progressbar.OptionSetSpinnerChangeInterval(0))
 	}
+	p.position, p.endless = position, total < 0
+	if p.endless {
+		p.bar.Describe(p.job + ": " + size.Format(done))
+	}
+	_ = p.bar.Set64(position) // a broken terminal is no reason to stop the job
 }
 
 // Close takes the bar off the screen.

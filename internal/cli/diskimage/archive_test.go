@@ -1,0 +1,125 @@
+package diskimage
+
+import (
+	"archive/tar"
+	"bytes"
+	"crypto/sha1"
+	"crypto/sha256"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+type member struct {
+	name    string
+	content []byte
+}
+
+var ovf = member{"vm.ovf", []byte(`<?xml version="1.0"?><Envelope/>`)}
+
+func tarOf(t *testing.T, members ...member) []byte {
+	t.Helper()
+	var packed bytes.Buffer
+	w := tar.NewWriter(&packed)
+	for _, m := range members {
+		check(t, w.WriteHeader(&tar.Header{Name: m.name, Size: int64(len(m.content))}))
+		assert.Must(w.Write(m.content))
+	}
+	check(t, w.Close())
+	return packed.Bytes()
+}
+
+// bothPasses runs test on an archive that can be skipped through, and on one that cannot.
+func bothPasses(t *testing.T, archive []byte, test func(path string)) {
+	t.Helper()
+	test(save(t, "x.ova", archive))
+	test(save(t, "x.tgz", through(t, "gzip -1", archive)))
+}
+
+func TestOVAGivesItsDisk(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk()
+	vmdk := convert(t, save(t, "raw", disk), "-O vmdk -o subformat=streamOptimized")
+	others := []member{{"tools.iso", disk}, {"vm.nvram", disk}, {"._vm.vmdk", disk}, {"vm.vmdk.sha256", []byte("e3b0  vm.vmdk\n")}, {"empty.img", nil}}
+	expectContent(t, save(t, "x.ova", tarOf(t, append(others, ovf, member{"vm.vmdk", vmdk})...)), Options{}, disk)
+	expectContent(t, piped(t, tarOf(t, append([]member{ovf, {"vm.vmdk.gz", through(t, "gzip", vmdk)}}, others...)...)), Options{}, disk)
+}
+
+func TestSparseTarNeedsNoCopy(t *testing.T) {
+	t.Parallel()
+	disk, dir := append(smallDisk(), make([]byte, 1<<20)...), t.TempDir()
+	check(t, os.WriteFile(filepath.Join(dir, "disk.raw"), smallDisk(), 0o600))
+	check(t, os.Truncate(filepath.Join(dir, "disk.raw"), int64(len(disk))))
+	for _, format := range []string{"oldgnu", "posix"} {
+		bothPasses(t, through(t, fmt.Sprintf("tar -Sc --format=%s -C %q .", format, dir), nil), func(path string) {
+			var count int
+			expectContent(t, path, copies(&count), disk)
+			assert.Equal(t, "copies", count, 0)
+		})
+	}
+}
+
+func TestSeveralDisksNeedAChoice(t *testing.T) {
+	t.Parallel()
+	first, second := smallDisk(), bytes.Repeat([]byte{2}, 4096)
+	archive := tarOf(t, ovf, member{"a.img", first}, member{"./dir/b.raw", second}, member{"odd", second})
+	bothPasses(t, archive, func(path string) {
+		expectRefusal(t, path, Options{}, fault.Invalid, `2 disks; choose one with --disk: "a.img", "dir/b.raw"`)
+		expectRefusal(t, path, Options{Disk: "c.img"}, fault.NotFound, `"a.img", "dir/b.raw"`)
+		expectContent(t, path, Options{Disk: "a.img"}, first)
+		expectContent(t, path, Options{Disk: "./dir/b.raw"}, second)
+		expectContent(t, path, Options{Disk: "odd"}, second)
+	})
+	_, err := Open(t.Context(), save(t, "x.ova", archive), Options{})
+	expectError(t, err, fault.Invalid, "2 disks") // before either is read
+
+	many := make([]member, 40)
+	for i := range many {
+		many[i] = member{fmt.Sprint("file", i), second}
+	}
+	for words, members := range map[string][]member{
+		`"file31", and 8 more`: many,
+		"no files":             {{"dir/", nil}},
+		"within an archive":    {{"a.img", archive}},
+	} {
+		expectRefusal(t, save(t, "x", tarOf(t, members...)), Options{}, fault.Invalid, words)
+	}
+	expectRefusal(t, save(t, "x", tarOf(t, member{"a.img", first}, member{"a.img", second})), Options{Disk: "a.img"}, fault.Invalid, "2 files named")
+	for _, content := range [][]byte{first, through(t, "gzip", first)} {
+		expectRefusal(t, save(t, "x", content), Options{Disk: "a.img"}, fault.Invalid, "nothing to choose from")
+	}
+}
+
+func TestCutArchiveIsRefused(t *testing.T) {
+	t.Parallel()
+	const closingMark = 1024
+	first := member{"a.img", smallDisk()}
+	betweenDisks := len(tarOf(t, first)) - closingMark
+	archive := tarOf(t, first, member{"b.img", smallDisk()})
+	for _, length := range []int{600, betweenDisks - 1, betweenDisks, betweenDisks + 100, len(archive) - closingMark - 1, len(archive) - closingMark} {
+		bothPasses(t, archive[:length], func(path string) { expectRefusal(t, path, Options{Disk: "a.img"}, fault.Damaged, "truncated") })
+	}
+	// The compression's checksum lies far beyond the closing mark.
+	packed := through(t, "gzip", append(tarOf(t, first), make([]byte, 2*headBytes)...))
+	packed[len(packed)-5]++
+	expectRefusal(t, save(t, "x", packed), Options{}, fault.Damaged, "checksum")
+}
+
+func TestManifestIsChecked(t *testing.T) {
+	t.Parallel()
+	whole, damaged := member{"a b.img", smallDisk()}, member{"a b.img", smallDisk()}
+	damaged.content[100_000]++
+	before := member{"vm.mf", fmt.Appendf(nil, "SHA256(vm.ovf)= 00\nSHA256(a b.img)= %x\n", sha256.Sum256(whole.content))}
+	after := member{"vm.mf", fmt.Appendf(nil, "SHA1 (a b.img) = %X\r\n", sha1.Sum(whole.content))}
+	for _, ova := range []func(disk member) []byte{
+		func(disk member) []byte { return tarOf(t, ovf, before, disk) },
+		func(disk member) []byte { return tarOf(t, ovf, disk, after) },
+	} {
+		bothPasses(t, ova(whole), func(path string) { expectContent(t, path, Options{}, whole.content) })
+		bothPasses(t, ova(damaged), func(path string) { expectRefusal(t, path, Options{}, fault.Damaged, "manifest") })
+	}
+}

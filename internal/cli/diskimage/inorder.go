@@ -1,0 +1,148 @@
+package diskimage
+
+import (
+	"cmp"
+	"context"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/size"
+)
+
+const (
+	// chunkBytes is how much of a feed is read at a time.
+	chunkBytes = 1 << 20
+	// tailBytes are held back until a feed ends. That takes in a VHD's footer,
+	// which is no part of the disk, and a GPT's backup.
+	tailBytes = 64 << 10
+)
+
+// inOrder is a raw disk or a fixed VHD that is passed on as it arrives.
+type inOrder struct {
+	feed    *feed
+	outline outline
+}
+
+// openFeed prepares to read an image that is packed, or comes through a pipe.
+func (i *Image) openFeed(ctx context.Context, f *feed) error {
+	f, err := i.unpack(ctx, f)
+	if err != nil {
+		return err
+	}
+	head, start, err := f.peek()
+	if err = cmp.Or(err, checkLimit(f.atLeast, i.options.MaxSize)); err != nil {
+		return err
+	}
+	// Only its end tells a fixed VHD from a raw disk.
+	mayBeFixed := start.format() == "" && cmp.Or(i.options.Format, claimOf(f.name).format) == VHD
+	if !mayBeFixed || start.tail != nil {
+		if i.Format, err = start.detect(i.options.Format); err != nil {
+			return err
+		}
+		if !start.isPlain(i.Format) {
+			return i.openCopy(ctx, f)
+		}
+	}
+	i.inOrder = &inOrder{f, outline{head: head, records: map[int64][]byte{}}}
+	table, err := readPartitions(&i.inOrder.outline, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
+	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.sectorSize, smallSector)
+	return err
+}
+
+// openCopy is for the formats that QEMU reads, which it does out of order.
+func (i *Image) openCopy(ctx context.Context, f *feed) error {
+	length, err := i.saveCopy(f, f.atLeast, i.options.Watcher)
+	if err != nil {
+		return err
+	}
+	file := &imageFile{File: i.scratch.File, path: i.scratch.path, temporary: true}
+	if err := file.takeSample(f.name, length); err != nil {
+		return err
+	}
+	return i.openWhole(ctx, file)
+}
+
+func (i *Image) saveCopy(f *feed, atLeast int64, watcher Watcher) (length int64, err error) {
+	if i.scratch, err = newScratch(atLeast, watcher); err != nil {
+		return 0, err
+	}
+	return i.scratch.save(f, i.options.MaxSize, func() { i.reportProgress(watcher) })
+}
+
+// Drain lets the writer of a pipe finish before Content is called, by keeping
+// what it sends in a temporary copy. It does nothing to other images.
+func (i *Image) Drain(ctx context.Context, watcher Watcher) error {
+	if i.inOrder == nil || !i.file.piped || i.scratch != nil {
+		return nil
+	}
+	length, err := i.saveCopy(i.inOrder.feed, 0, watcher)
+	if err != nil {
+		return i.describe(err)
+	}
+	saved := newFeed(ctx, i.scratch.reader(length), i.inOrder.feed.name, length)
+	i.inOrder.feed, i.reportProgress = saved, func(w Watcher) { w.progress(saved.taken, length) }
+	return nil
+}
+
+func checkLimit(bytes, limit int64) error {
+	if limit > 0 && bytes > limit {
+		return fault.Invalid.Errorf("it holds more than %s, which is the most that a volume can", size.Exact(limit))
+	}
+	return nil
+}
+
+// copyInOrder gives sink the disk, and at its end learns its size and format.
+func (i *Image) copyInOrder(sink extent.Sink) error {
+	f, outline, nonZero := i.inOrder.feed, &i.inOrder.outline, extent.SkipZeros(sink)
+	buffer := make([]byte, chunkBytes+tailBytes)
+	var offset int64 // of buffer
+	held, err := f.fill(buffer)
+	for ; err == nil && held == len(buffer); held += tailBytes {
+		chunk := buffer[:chunkBytes]
+		if err := checkLimit(offset+chunkBytes, i.options.MaxSize); err != nil {
+			return err
+		}
+		outline.notice(offset, chunk)
+		if err := nonZero(offset, chunk); err != nil {
+			return err
+		}
+		offset += chunkBytes
+		// Or a sink that has given up could not say so during a long run of zeros.
+		if err := sink(offset, nil); err != nil {
+			return err
+		}
+		i.reportProgress(i.options.Watcher)
+		copy(buffer, buffer[chunkBytes:])
+		held, err = f.fill(buffer[tailBytes:])
+	}
+	if err != nil {
+		return err
+	}
+	outline.tailStart, outline.tail = offset, buffer[:held]
+	if err := i.judgeEnd(sampleOf(f.name, outline.head, outline.tail, offset+int64(held))); err != nil {
+		return err
+	}
+	if err := nonZero(offset, buffer[:i.Size-i.Padding-offset]); err != nil {
+		return err
+	}
+	return sink(i.Size, nil)
+}
+
+// judgeEnd does what Open does for a file, now that both ends are known.
+func (i *Image) judgeEnd(whole sample) (err error) {
+	if err := i.identify(whole); err != nil {
+		return err
+	}
+	if i.Size, err = whole.plainSize(i.Format); err != nil {
+		return err
+	}
+	if err := cmp.Or(checkLimit(i.Size, i.options.MaxSize), i.survey(&i.inOrder.outline, i.SectorSize)); err != nil {
+		return err
+	}
+	// A file may be short on purpose. A pipe also ends when its writer fails, and
+	// with no checksum, this is the only sign of that.
+	if i.signOfCut != "" && i.Format == Raw && len(i.Packing) == 0 && i.options.Format != Raw {
+		return fault.Damaged.Errorf("it is truncated: %s; send it again, %s", i.signOfCut, orTakeRaw)
+	}
+	return nil
+}

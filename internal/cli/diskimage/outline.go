@@ -1,0 +1,38 @@
+package diskimage
+
+import "bytes"
+
+const (
+	bootSignature  = "\x55\xaa"
+	maxBootRecords = 4096 // 2 MiB
+)
+
+// An outline keeps what a survey reads of a disk that goes by only once: both
+// ends, and the boot records between. All else reads as zeros.
+type outline struct {
+	head, tail []byte
+	tailStart  int64
+	records    map[int64][]byte
+}
+
+// notice takes whole sectors.
+func (o *outline) notice(offset int64, data []byte) {
+	for at := 0; at < len(data) && len(o.records) < maxBootRecords; at += smallSector {
+		if sector := data[at:][:smallSector]; bytes.HasSuffix(sector, []byte(bootSignature)) && parseMBR(sector) != nil {
+			o.records[offset+int64(at)] = bytes.Clone(sector)
+		}
+	}
+}
+
+func (o *outline) ReadAt(p []byte, offset int64) (int, error) {
+	overlay := func(start int64, kept []byte) {
+		if from := max(start, offset); from < start+int64(len(kept)) && from < offset+int64(len(p)) {
+			copy(p[from-offset:], kept[from-start:])
+		}
+	}
+	clear(p)
+	overlay(0, o.head)
+	overlay(offset, o.records[offset])
+	overlay(o.tailStart, o.tail)
+	return len(p), nil
+}

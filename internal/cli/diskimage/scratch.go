@@ -1,0 +1,122 @@
+package diskimage
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/size"
+)
+
+// A temporary copy leaves this much of its filesystem free, or a twentieth if
+// that is less: the pool may be there too, with guests writing to it.
+const maxReserveBytes = 1 << 30
+
+// A scratch is a temporary copy. It has no name, so not even a kill leaves it behind.
+type scratch struct {
+	*os.File
+	dir     string
+	path    string // by which we and QEMU's tools can open it
+	reserve int64
+}
+
+// newScratch makes a copy that will take at least so many bytes.
+func newScratch(atLeast int64, watcher Watcher) (*scratch, error) {
+	s := &scratch{dir: cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")} // /tmp is often RAM
+	file, name, err := createUnnamed(s.dir)
+	if err != nil {
+		return nil, fmt.Errorf("it needs a temporary copy: %w; set TMPDIR to another directory", err)
+	}
+	s.File = file
+	if name != "" {
+		err = os.Remove(name)
+	}
+	if err == nil {
+		s.path, err = shareWithTools(file)
+	}
+	if err == nil {
+		_, total := s.room()
+		s.reserve = min(total/20, maxReserveBytes)
+		err = s.checkRoom(atLeast)
+	}
+	if err == nil && watcher.Copying != nil {
+		err = watcher.Copying(s.dir)
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return s, nil
+}
+
+// room measures the filesystem. FUSE often tells no size, and is then taken on trust.
+func (s *scratch) room() (free, total int64) {
+	var stat unix.Statfs_t
+	if unix.Fstatfs(int(s.Fd()), &stat) != nil || stat.Blocks == 0 {
+		return math.MaxInt64, 0
+	}
+	inBytes := func(blocks uint64) int64 {
+		return int64(min(blocks, uint64(math.MaxInt64/max(stat.Bsize, 1)))) * stat.Bsize
+	}
+	return inBytes(stat.Bavail), inBytes(stat.Blocks)
+}
+
+func (s *scratch) checkRoom(more int64) error {
+	if free, _ := s.room(); more > free-s.reserve {
+		return fault.NoSpace.Errorf("there is no room for a temporary copy in %q: it needs at least %s more, and %s can be spared; set TMPDIR to a directory with more space",
+			s.dir, size.Format(more), size.Format(max(free-s.reserve, 0)))
+	}
+	return nil
+}
+
+// save copies what is left of f, with holes for its zeros.
+func (s *scratch) save(f *feed, limit int64, progress func()) (length int64, err error) {
+	write := extent.SkipZeros(func(offset int64, data []byte) error {
+		_, err := s.WriteAt(data, offset)
+		return err
+	})
+	buffer := make([]byte, chunkBytes)
+	for n := len(buffer); n == len(buffer); length += int64(n) {
+		if n, err = f.fill(buffer); err != nil {
+			return 0, err
+		}
+		if err := cmp.Or(checkLimit(length+int64(n), limit), s.checkRoom(int64(n))); err != nil {
+			return 0, err
+		}
+		if err := write(length, buffer[:n]); err != nil {
+			return 0, s.describe(err)
+		}
+		progress()
+	}
+	return length, s.describe(s.Truncate(length))
+}
+
+func (s *scratch) describe(err error) error {
+	if err == nil {
+		return nil
+	}
+	kind := fault.Failed
+	if isFull(err) {
+		kind = fault.NoSpace
+	}
+	return kind.Errorf("write a temporary copy in %q: %w; set TMPDIR to another directory", s.dir, withoutPath(err))
+}
+
+func (s *scratch) reader(length int64) io.Reader { return io.NewSectionReader(s, 0, length) }
+
+func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
+
+// withoutPath is for errors of files whose names would mean nothing to the user.
+func withoutPath(err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		return pathErr.Err
+	}
+	return err
+}

@@ -1,0 +1,91 @@
+package diskimage
+
+import (
+	"context"
+	"io"
+	"slices"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/compression"
+)
+
+// maxWrappers allows for a compressed disk in a compressed archive, and one more.
+// A file can be made that unpacks to itself.
+const maxWrappers = 4
+
+// wrapper returns the kind of compression or archive that is to be taken off the
+// content, or nil.
+func (s sample) wrapper(given Format) *foreign {
+	if given == Raw || s.isFixedVHD() {
+		return nil
+	}
+	return findForeign(func(k foreign) bool { return k.unpackable() && slices.ContainsFunc(k.signatures, s.has) })
+}
+
+func (f *imageFile) needsFeed(given Format) bool { return f.piped || f.wrapper(given) != nil }
+
+// feed returns the file's bytes, and sets how progress through them is told.
+func (i *Image) feed(ctx context.Context, file *imageFile) *feed {
+	if file.piped {
+		f := newFeed(ctx, pipeReader{ctx, file.File}, file.name, 0)
+		i.reportProgress = func(w Watcher) { w.progress(f.taken, unknownTotal) }
+		return f
+	}
+	whole := io.NewSectionReader(file, 0, file.length)
+	f := newFeed(ctx, whole, file.name, file.length)
+	f.file = whole
+	i.reportProgress = func(w Watcher) {
+		position, _ := whole.Seek(0, io.SeekCurrent) // never fails
+		w.progress(position, file.length)
+	}
+	return f
+}
+
+// unpack takes every wrapper off f, and returns the image that was inside.
+func (i *Image) unpack(ctx context.Context, f *feed) (*feed, error) {
+	for {
+		head, start, err := f.peek()
+		if err != nil {
+			return nil, err
+		}
+		kind := start.wrapper(i.options.Format)
+		if kind != nil && claimOf(f.name).format == Raw {
+			i.warnf("its name says raw, but it was unpacked as %s, which its content says; --format raw overrides that", kind.what)
+		}
+		switch {
+		case kind == nil:
+			return f, i.checkChoice()
+		case len(i.Packing) == maxWrappers:
+			return nil, fault.Invalid.Errorf("it is packed more than %d times over; unpack it first", maxWrappers)
+		case kind.codec != nil:
+			i.Packing = append(i.Packing, kind.codec.Name)
+			f, err = decompress(ctx, f, head, kind.codec)
+		case i.Member != "":
+			return nil, fault.Invalid.Errorf("it is an archive within an archive; extract it first")
+		default:
+			i.Packing = append(i.Packing, "tar")
+			if f, err = extract(ctx, f, i.options.Disk); err == nil {
+				i.Member = f.name
+			}
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+}
+
+func (i *Image) checkChoice() error {
+	if i.options.Disk != "" && i.Member == "" {
+		return fault.Invalid.Errorf("it is not read as an archive, so --disk has nothing to choose from")
+	}
+	return nil
+}
+
+func decompress(ctx context.Context, f *feed, head []byte, codec *compression.Codec) (*feed, error) {
+	what := codec.Name + " stream"
+	content, err := codec.NewReader(f)
+	if err != nil {
+		return nil, f.blame(what, err)
+	}
+	return f.inner(ctx, what, content, decompressedName(f.name), codec.AtLeast(head, f.file), f.skipRest), nil
+}
