@@ -22,13 +22,15 @@ chmod 755 "$root"
 mkdir "$root/DEBIAN"
 if [ "$package" = vhost-dedup ]; then
 	"$here/install.sh" daemon "$root" /usr "$binaries"
+	gzip -9n "$root"/usr/share/man/man1/*
 	install -D -m 644 "$here/vhost-dedup.default" "$root/etc/default/vhost-dedup"
 	echo /etc/default/vhost-dedup >"$root/DEBIAN/conffiles"
 else
 	"$here/install.sh" agent "$root" /usr "$binaries"
 fi
 
-units=$(cd "$root/usr/lib/systemd/system" && echo *.service)
+# A unit that cannot be enabled is for its timer to start, and not for us.
+units=$(cd "$root/usr/lib/systemd/system" && grep -l '^\[Install\]' -- * | xargs)
 for script in postinst prerm postrm; do
 	sed "s/@PACKAGE@/$package/; s/@UNITS@/$units/" "$here/debian/$script" >"$root/DEBIAN/$script"
 	chmod 755 "$root/DEBIAN/$script"

@@ -7,6 +7,7 @@ what=$1 prefix=$3 root=$2$3 binaries=${4:-bin}
 here=$(dirname "$0")
 units=$root/lib/systemd/system
 docs=$root/share/doc/vhost-dedup
+man=$root/share/man/man1
 sysusers=$root/lib/sysusers.d/vhost-dedup.conf
 bash=$root/share/bash-completion/completions/vhost-dedup
 fish=$root/share/fish/vendor_completions.d/vhost-dedup.fish
@@ -39,9 +40,14 @@ daemon)
 	program vhost-dedup
 	unit vhost-dedup.service
 	unit vhost-dedup-bridge.service
+	unit vhost-dedup-scrub.service
+	unit vhost-dedup-scrub.timer
 	install -D -m 644 "$here/vhost-dedup.sysusers" "$sysusers"
-	install -D -m 644 -t "$docs" "$here/alerts.yml"
-	find "$here/../docs" -maxdepth 1 -type f -exec install -m 644 -t "$docs" {} +
+	install -D -m 644 -t "$docs" "$here/alerts.yml" "$here/dashboard.json"
+	(cd "$here/../docs" && find . -type f) | while read -r page; do
+		install -D -m 644 "$here/../docs/$page" "$docs/$page"
+	done
+	"$binaries/vhost-dedup" man-pages "$man"
 	completion bash "$bash"
 	completion fish "$fish"
 	completion zsh "$zsh"
@@ -52,7 +58,9 @@ agent)
 	;;
 remove)
 	rm -f "$root/bin/vhost-dedup" "$root/bin/vhost-dedup-agent" "$sysusers" "$bash" "$fish" "$zsh" \
-		"$units/vhost-dedup.service" "$units/vhost-dedup-bridge.service" "$units/vhost-dedup-agent.service"
+		"$units/vhost-dedup.service" "$units/vhost-dedup-bridge.service" "$units/vhost-dedup-agent.service" \
+		"$units/vhost-dedup-scrub.service" "$units/vhost-dedup-scrub.timer" \
+		"$man"/vhost-dedup.1 "$man"/vhost-dedup-*.1
 	rm -rf "$docs"
 	;;
 *)

@@ -64,6 +64,7 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 	m := bootWithPackages(t)
 	const bridgePID = "systemctl show -P MainPID vhost-dedup-bridge"
 	m.expect("stat -c %U /proc/$(systemctl show -P MainPID vhost-dedup)", "vhost-dedup")
+	m.expect("systemctl is-enabled vhost-dedup-scrub.timer; systemctl is-active vhost-dedup-scrub.timer", "enabled\nactive")
 	m.sh("vhost-dedup volume create a 1G; vhost-dedup stats | grep 'io_uring with direct'; vhost-dedup qemu-args a | grep vsock-bridge")
 	m.sh(useDisk + "write")
 	m.sh("runuser -u qemu -- sh -c '[ -w /run/vhost-dedup/vsock-bridge ] && [ ! -w /run/vhost-dedup/control ] && [ ! -x /var/lib/vhost-dedup ]'")

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/testbed"
 )
 
@@ -40,8 +41,35 @@ func TestPackagedProgramServesAGuest(t *testing.T) {
 	t.Parallel()
 	bed := testbed.ForTest(t)
 	root := bed.Path("root")
-	inCheckout(t, "dpkg-deb", "--extract", packageOf(t, bed.Binary), root)
+	inCheckout(t, "dpkg-deb", "--raw-extract", packageOf(t, bed.Binary), root)
+	t.Run("links", func(t *testing.T) { testLinks(t, filepath.Join(root, "usr/share/doc/vhost-dedup")) })
+	t.Run("contents", func(t *testing.T) { testPackageContents(t, root) })
 	serveAGuestFrom(t, bed, filepath.Join(root, "usr/bin"))
+}
+
+func testPackageContents(t *testing.T, root string) {
+	for _, file := range []string{
+		"share/man/man1/vhost-dedup.1.gz", "share/man/man1/vhost-dedup-volume-import.1.gz",
+		"share/doc/vhost-dedup/dashboard.json", "lib/systemd/system/vhost-dedup-scrub.service",
+	} {
+		if _, err := os.Stat(filepath.Join(root, "usr", file)); err != nil {
+			t.Error(err)
+		}
+	}
+	// Starting the scrub itself would make each upgrade wait for the whole pool.
+	postinst := string(assert.Must(os.ReadFile(filepath.Join(root, "DEBIAN/postinst"))))
+	if !strings.Contains(postinst, "vhost-dedup-scrub.timer") || strings.Contains(postinst, "vhost-dedup-scrub.service") {
+		t.Errorf("installing should start the scrub's timer alone:\n%s", postinst)
+	}
+}
+
+func TestUninstallLeavesNoFile(t *testing.T) {
+	t.Parallel()
+	bed := testbed.ForTest(t)
+	root := bed.Path("root")
+	inCheckout(t, "packaging/install.sh", "daemon", root, "/usr/local", filepath.Dir(assert.Must(bed.Binary())))
+	inCheckout(t, "packaging/install.sh", "remove", root, "/usr/local")
+	assert.Equal(t, "what is left", inCheckout(t, "find", root, "-type", "f"), "")
 }
 
 // The sandbox forbids userfaultfd, and @system-service lacks its stand-in.

@@ -53,6 +53,7 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, the service's)")
 	root.PersistentFlags().Lookup("pool").DefValue = ""
 	cobra.CheckErr(root.MarkPersistentFlagDirname("pool"))
+	root.AddCommand(manPagesCommand())
 	root.SetFlagErrorFunc(explainFlagError)
 	root.InitDefaultCompletionCmd()
 	if completion, _, err := root.Find([]string{"completion"}); err == nil {
