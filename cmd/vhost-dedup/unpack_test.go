@@ -7,7 +7,10 @@ import (
 	"slices"
 	"testing"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/estimate"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/extent"
 )
 
 func TestImportPackedAndPiped(t *testing.T) {
@@ -41,7 +44,17 @@ func TestEndlessStreamIsRefused(t *testing.T) {
 	t.Parallel()
 	c := newCLI(t, "--max-data", "4M").serving()
 	c.ok("volume", "create", "taken", "1M")
-	c.expectShell(t.TempDir(), 4, "already exists", "cat /dev/zero | vd volume import taken -")
+	spec, sent := control.Spec{Name: "taken", Size: extent.UnknownSize}, int64(0)
+	_, err := control.NewClient(c.RunPath("control")).Import(t.Context(), spec, func(sink extent.Sink) (err error) {
+		for ; err == nil; sent++ {
+			err = sink(sent*mib, nil) // as for a run of zeros
+		}
+		return err
+	})
+	// Some hundreds fit in the socket.
+	if fault.KindOf(err) != fault.Conflict || sent > 10_000 {
+		t.Errorf("a name that is taken gave %v after %d MiB", err, sent)
+	}
 	c.expectShell(t.TempDir(), 5, "--max-data", "cat /dev/urandom | vd volume import a -")
 	check(t, c.Stop())
 	c.expectShell(t.TempDir(), 5, "--max-data", "cat /dev/urandom | vd volume import a -")

@@ -49,7 +49,7 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
 	mux.HandleFunc("POST /v1/compact", h.compact)
 	mux.HandleFunc("POST /v1/volumes/{name}/compact", h.compact)
-	upload := interruptible(replyWith(h.importContent), (*http.ResponseController).SetReadDeadline)
+	upload := interruptible(h.upload, (*http.ResponseController).SetReadDeadline)
 	mux.Handle("PUT /v1/volumes/{name}/content", upload)
 	mux.Handle("POST /v1/volumes/{name}/content", upload)
 	mux.Handle("GET /v1/volumes/{name}/content", interruptible(h.exportContent, (*http.ResponseController).SetWriteDeadline))
