@@ -137,7 +137,8 @@ func TestAgentLifeCycle(t *testing.T) {
 		g.expect("mount -t tracefs tracefs /sys/kernel/tracing; cd /sys/kernel/tracing; cat set_event; ls instances", "")
 	})
 	t.Run("SIGTERM is a clean exit", func(t *testing.T) {
-		g.as(t).sh(`: >/tmp/agent.log; vhost-dedup-agent 2>/tmp/agent.log &
+		g.as(t).sh(`: >/tmp/agent.log # or the last agent's lines might be read first
+			vhost-dedup-agent 2>/tmp/agent.log &
 			until grep -q ': connected' /tmp/agent.log; do sleep 0.1; done
 			kill $!; wait $!`)
 	})
@@ -159,6 +160,12 @@ func TestAgentLifeCycle(t *testing.T) {
 			grep 'as root' /tmp/refusal; test $(wc -l </tmp/refusal) = 1`)
 	})
 	t.Run("the daemon takes agents on AF_VSOCK", func(t *testing.T) { testVsockListener(g.as(t)) })
+	t.Run("export writes a block device", func(t *testing.T) { // only this guest has the program
+		r.volume("target", 16*mib)
+		r.cli("attach", "target", "--qmp", g.QMPSocket())
+		g.as(t).sh("until head -c 1 /dev/vdb >/dev/null 2>&1; do usleep 10000; done")
+		testExportToDevice(g.in(t), "/dev/vdb")
+	})
 }
 
 func (g *agentGuest) awaitNoTracing() {
