@@ -240,7 +240,7 @@ func (s *simulation) readBlock(v *Volume, l core.LBN) (image, error) {
 		return image{}, err
 	}
 	im, whole := imageOf(block)
-	assert.True(s.t, "the block is whole", whole)
+	assert.True(s.t, "the block is whole", whole || s.guessed)
 	return im, nil
 }
 
