@@ -102,21 +102,13 @@ func (c *compaction) newBatch() *batch {
 	return &batch{limit: int(max(limit, spanBlocks)), layout: space.Whole, index: map[core.BlockID]int{}}
 }
 
-func (p *Pool) setCompactorMemory(bytes int64) {
-	p.meta.Mu.Lock()
-	p.compactor.memory = bytes
-	p.meta.Mu.Unlock()
-	p.resizeHostCache()
-}
-
 func (c *compaction) carryOut(b *batch) error {
 	p := c.pool
 	content, err := offheap.Make[byte](len(b.index) * BlockSize)
 	if err != nil {
 		return err
 	}
-	p.setCompactorMemory(int64(len(content)))
-	defer p.setCompactorMemory(0)
+	defer p.takeMemory(int64(len(content)))()
 	defer offheap.Free(content)
 	verified, err := c.read(b, content)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
@@ -72,39 +73,74 @@ func (p *Pool) commit(commitLocked func() error) error {
 	return cmp.Or(err, p.meta.WriteJournal(end))
 }
 
-// create adds a volume; describeLocked gives its size, flags and source.
-func (p *Pool) create(name string, describeLocked func(*journal.Record) error) (*Volume, error) {
-	var serial [8]byte
-	_, _ = rand.Read(serial[:])
-	var v *Volume
-	err := p.change(func() (err error) {
-		r := journal.Record{Kind: journal.Create, Name: name, Serial: core.LE.Uint64(serial[:])}
-		if err := cmp.Or(CheckName(name), describeLocked(&r), catalog.CheckSize(r.Size)); err != nil {
+// create adds volumes, all or none, and returns them in the order of the records
+// that describeLocked gives. Those need only a name, size, flags and source.
+func (p *Pool) create(describeLocked func() ([]journal.Record, error)) (made []*Volume, err error) {
+	err = p.change(func() error {
+		records, err := describeLocked()
+		if err != nil {
 			return err
 		}
-		if p.meta.Catalog.Named(name) != nil {
-			return fmt.Errorf("volume %q: the %w; choose another, or delete that volume first", name, ErrExists)
+		first, err := p.meta.Catalog.NextID(len(records))
+		if err != nil {
+			return err
 		}
-		if r.Volume, err = p.meta.Catalog.NextID(); err == nil {
-			err = p.meta.CommitLocked(&r)
+		now := time.Now().Unix()
+		for i := range records {
+			r := &records[i]
+			if err := cmp.Or(p.checkFreeLocked(r.Name), catalog.CheckSize(r.Size)); err != nil {
+				return err
+			}
+			if slices.ContainsFunc(records[:i], func(other journal.Record) bool { return other.Name == r.Name }) {
+				return fmt.Errorf("%w volume name %q: it is given twice", ErrInvalid, r.Name)
+			}
+			r.Kind, r.Volume, r.Serial, r.Created = journal.Create, first+core.VolumeID(i), newSerial(), now
 		}
-		if err == nil {
-			v = &Volume{pool: p, id: r.Volume, state: p.meta.Catalog.Get(r.Volume)}
-			p.volumes[r.Volume] = v
+		if err := p.meta.CreateLocked(records); err != nil {
+			return err
 		}
-		return err
+		for _, r := range records {
+			made = append(made, p.adoptLocked(r.Volume))
+		}
+		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return v, nil
+	return made, nil
+}
+
+func newSerial() uint64 {
+	var serial [8]byte
+	_, _ = rand.Read(serial[:]) // never fails
+	return core.LE.Uint64(serial[:])
+}
+
+// checkFreeLocked reports why no volume can be given this name, or nil.
+func (p *Pool) checkFreeLocked(name string) error {
+	if p.meta.Catalog.Named(name) != nil {
+		return fmt.Errorf("volume %q: the %w; choose another, or delete that volume first", name, ErrExists)
+	}
+	return CheckName(name)
+}
+
+// adoptLocked makes the handle of a volume that the catalog has.
+func (p *Pool) adoptLocked(id core.VolumeID) *Volume {
+	p.volumes[id] = &Volume{pool: p, id: id, state: p.meta.Catalog.Get(id)}
+	return p.volumes[id]
+}
+
+func only(made []*Volume, err error) (*Volume, error) {
+	if err != nil {
+		return nil, err
+	}
+	return made[0], nil
 }
 
 func (p *Pool) createEmpty(name string, size int64, flags catalog.Flags) (*Volume, error) {
-	return p.create(name, func(r *journal.Record) error {
-		r.Size, r.Flags = size, uint16(flags)
-		return nil
-	})
+	return only(p.create(func() ([]journal.Record, error) {
+		return []journal.Record{{Name: name, Size: size, Flags: uint16(flags)}}, nil
+	}))
 }
 
 // CreateVolume adds a volume of size bytes that reads as zeros and takes no space.
@@ -118,32 +154,9 @@ func (p *Pool) StageVolume(name string, size int64) (*Volume, error) {
 	return p.createEmpty(name, size, catalog.Staged)
 }
 
-// inherited are the flags that a copy keeps.
-const inherited = catalog.Private | catalog.LargeSectors | catalog.Granularity
-
-func (p *Pool) copyVolume(src, name string, flags catalog.Flags) (*Volume, error) {
-	return p.create(name, func(r *journal.Record) error {
-		source, err := p.volumeLocked(src)
-		if err == nil {
-			r.Source, r.Size, r.Flags = source.state.ID, source.state.Size, uint16(flags|source.state.Flags&inherited)
-		}
-		return err
-	})
-}
-
-// Clone adds a volume with the content that src has at one instant, in constant
-// time. It includes every write that has completed, and is private if src is.
-func (p *Pool) Clone(src, name string) (*Volume, error) { return p.copyVolume(src, name, 0) }
-
-// Snapshot is like Clone, but the new volume is read-only.
-func (p *Pool) Snapshot(src, name string) (*Volume, error) {
-	return p.copyVolume(src, name, catalog.ReadOnly)
-}
-
-// StageSnapshot returns a hidden snapshot of src, which stays as it is while
-// src changes. Abandon removes it, and so does the next Open.
-func (p *Pool) StageSnapshot(src string) (*Volume, error) {
-	return p.copyVolume(src, "snapshot-"+rand.Text(), catalog.ReadOnly|catalog.Staged)
+// Rename durably gives the volume another name.
+func (v *Volume) Rename(name string) error {
+	return v.amend(journal.Record{Kind: journal.Rename, Name: name}, func() error { return v.pool.checkFreeLocked(name) })
 }
 
 // DeleteVolume removes a volume, and returns once its blocks are free, or the
@@ -167,7 +180,7 @@ func (v *Volume) remove() error {
 
 func (v *Volume) reclaim() error {
 	p := v.pool
-	err := v.unmapFrom(0, func() error { return nil })
+	err := v.unmapFrom(0, always)
 	if err == nil {
 		err = p.change(func() error {
 			err := p.meta.CommitLocked(&journal.Record{Kind: journal.Drop, Volume: v.state.ID})

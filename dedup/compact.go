@@ -20,7 +20,6 @@ type compactor struct {
 
 	// These require the pool's lock.
 	cursor space.Cursor // retired, where the last batch ended
-	memory int64        // that the batch has
 	zones  map[zoneID]*zone
 }
 

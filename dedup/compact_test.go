@@ -403,7 +403,7 @@ func TestBatchGivesItsMemoryToTheMetadata(t *testing.T) {
 	var written int64 // the most memory that it had while writing
 	r.disk.SetHook(func(call fakedisk.Call, name string) error {
 		if r.Pool.limits.indexBytes = 8 << 20; call == fakedisk.Write && name == "data" { // as if the index had grown
-			written = max(written, r.compactor.memory)
+			written = max(written, r.jobMemory)
 		}
 		return nil
 	})

@@ -9,13 +9,33 @@ import (
 )
 
 // The index and the metadata grow up to their shares of Options.Memory. What
-// they leave is the compactor's while it runs, and then the host cache's.
+// they leave is for long jobs while they run, and then the host cache's.
 
 // spareMemoryLocked is in bytes.
 func (p *Pool) spareMemoryLocked() int64 {
 	m, l := p.meta, &p.limits
 	spare := l.indexBytes - int64(m.Space.Regions())*regionMemory - m.Blocks.Index.Bytes()
-	return max(spare+int64(l.Pages-m.Pager.Loaded())*pager.PageMemory-p.compactor.memory, 0)
+	return max(spare+int64(l.Pages-m.Pager.Loaded())*pager.PageMemory-p.jobMemory, 0)
+}
+
+// takeMemory charges a long job's memory to the budget, until it is given back.
+func (p *Pool) takeMemory(bytes int64) (giveBack func()) {
+	charge := func(bytes int64) {
+		p.meta.Mu.Lock()
+		p.jobMemory += bytes
+		p.meta.Mu.Unlock()
+		p.resizeHostCache()
+	}
+	charge(bytes)
+	return func() { charge(-bytes) }
+}
+
+// memoryForJob is what a job may take that only goes faster with more.
+func (p *Pool) memoryForJob(most int64) int64 {
+	const least = 1 << 20
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	return min(max(p.spareMemoryLocked()/2, least), most)
 }
 
 // cacheSlack is left over, so that the cache need not shrink for every page that

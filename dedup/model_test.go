@@ -73,7 +73,7 @@ func (v *modelVolume) block(l core.LBN) *modelBlock {
 func (v *modelVolume) touched() []core.LBN { return slices.Sorted(maps.Keys(v.blocks)) }
 
 func (v *modelVolume) clone(readOnly bool) *modelVolume {
-	c := &modelVolume{sizes: []int64{v.size()}, blocks: map[core.LBN]*modelBlock{}, readOnly: readOnly, doubtful: true}
+	c := &modelVolume{sizes: []int64{v.size()}, blocks: map[core.LBN]*modelBlock{}, readOnly: readOnly}
 	for l, b := range v.blocks {
 		c.blocks[l] = &modelBlock{current: b.current}
 	}

@@ -38,6 +38,7 @@ type Pool struct {
 	seeks            seekSensor
 	windows          windowReader
 	compactor        compactor
+	measuring        sync.Mutex // held by ExclusiveBytes
 	maintenance
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
@@ -48,7 +49,8 @@ type Pool struct {
 
 	// These require meta.Mu.
 	closing    bool
-	cachePages int // the host cache's capacity
+	cachePages int   // the host cache's capacity
+	jobMemory  int64 // bytes; see takeMemory
 	quota      quota
 	volumes    map[core.VolumeID]*Volume
 	retired    Counters // of deleted volumes
@@ -119,7 +121,7 @@ func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 	}
 	p.quota = newQuota(p.meta, o.MaxData)
 	for _, state := range p.meta.Catalog.All() {
-		p.volumes[state.ID] = &Volume{pool: p, id: state.ID, state: state}
+		p.adoptLocked(state.ID)
 	}
 	p.start()
 	return p, nil

@@ -14,7 +14,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
@@ -54,6 +53,7 @@ type simulationCounts struct {
 	powerCuts, kills, inRecovery, inCheckpoint, lostWrites int
 	refusedWrites, borrows, waitedBeside                   int
 	movedBlocks, inCompaction                              int
+	rollbacks, cutChanges                                  int
 	droppedWrites, damagedReads                            int
 }
 
@@ -71,6 +71,8 @@ type simulation struct {
 	recent  []image // to write again as duplicates
 	cache   map[Fingerprint][]byte
 	beside  func() // runs within disk calls
+
+	undecided *fork
 
 	ballast int64 // blocks of a volume outside the model, which nearly fills the device
 	twins   int64 // blocks whose content is stored twice, as a power cut may leave them
@@ -205,6 +207,7 @@ func (s *simulation) names() []string { return slices.Sorted(stdmaps.Keys(s.mode
 
 // verify compares the recovered pool with the model, which then adopts it.
 func (s *simulation) verify(powerCut bool) {
+	s.decide()
 	contents := map[image]bool{}
 	for _, name := range s.names() {
 		m := s.model[name]
@@ -391,37 +394,6 @@ func (s *simulation) background(busy string) error {
 
 func (s *simulation) pick() string { return s.names()[s.random.IntN(len(s.model))] }
 
-func (s *simulation) changeVolumes() error {
-	name := fmt.Sprintf("v%d", s.random.Uint32())
-	var err error
-	switch n := s.random.IntN(10); {
-	case len(s.model) > 3 || len(s.model) > 0 && n == 0:
-		name = s.pick()
-		s.model[name].doubtful = true
-		if err = s.pool.DeleteVolume(name); err == nil {
-			delete(s.model, name)
-		}
-		return err
-	case len(s.model) == 0 || n == 1:
-		s.model[name] = &modelVolume{sizes: []int64{s.size()}, blocks: map[core.LBN]*modelBlock{}, doubtful: true}
-		_, err = s.pool.CreateVolume(name, s.model[name].size())
-	case n == 2:
-		return s.importVolume(name)
-	case n < 5:
-		return s.resize(s.pick(), s.size())
-	default:
-		source, snapshot := s.pick(), n == 9
-		s.model[name] = s.model[source].clone(snapshot)
-		if snapshot {
-			_, err = s.pool.Snapshot(source, name)
-		} else {
-			_, err = s.pool.Clone(source, name)
-		}
-	}
-	s.model[name].doubtful = err != nil
-	return err
-}
-
 // refused reports whether err is only for want of space.
 func (s *simulation) refused(err error) bool {
 	refused := errors.Is(err, ErrNoSpace) && !errors.Is(err, ErrReadOnly)
@@ -429,45 +401,4 @@ func (s *simulation) refused(err error) bool {
 		s.counts.refusedWrites++
 	}
 	return refused
-}
-
-// importVolume must leave either the whole volume or none.
-func (s *simulation) importVolume(name string) error {
-	r := s.write(0, 10*blockSectors)
-	m := &modelVolume{sizes: []int64{s.size()}, blocks: map[core.LBN]*modelBlock{}, doubtful: true}
-	m.complete(r.edit)
-	m.flush()
-	s.model[name] = m
-	v, err := s.pool.StageVolume(name, m.size())
-	if err != nil {
-		return err
-	}
-	if _, err = v.WriteCompact(r.data, 0); s.refused(err) {
-		delete(s.model, name)
-		return v.Abandon()
-	}
-	if err == nil {
-		err = v.Publish()
-	}
-	m.doubtful = err != nil
-	return err
-}
-
-func (s *simulation) resize(name string, size int64) error {
-	m, v := s.model[name], assert.Must(s.pool.Volume(name))
-	if m.readOnly {
-		return nil
-	}
-	m.sizes = append(m.sizes, size)
-	if err := v.Resize(size); s.refused(err) {
-		m.sizes = m.sizes[:1]
-		assert.Equal(s.t, "size after a failed resize", v.Info().Size, m.size())
-		return nil
-	} else if err != nil {
-		return err
-	}
-	m.sizes = []int64{size}
-	m.complete(edit{first: size / catalog.SectorSize, end: catalog.MaxSize / catalog.SectorSize})
-	m.flush()
-	return nil
 }

@@ -27,6 +27,15 @@ type VolumeInfo struct {
 	// These are remembered for the device too, and copies inherit them.
 	SectorSize         int64 // 512 or 4096; Size is a multiple of it
 	DiscardGranularity int64 // bytes
+
+	Limits Limits // remembered for the device; copies have none
+}
+
+// Limits are the most that a volume's guest should get. Zero is no limit. The
+// pool only remembers them.
+type Limits struct {
+	IOPS      int64
+	Bandwidth int64 // bytes a second
 }
 
 // Volume is a thin disk in a pool. Its methods are safe for concurrent use.
@@ -51,11 +60,14 @@ func (v *Volume) Info() VolumeInfo {
 func (v *Volume) infoLocked() VolumeInfo {
 	s := v.state
 	return VolumeInfo{
-		Name: s.Name, Serial: fmt.Sprintf("vd-%016x", s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
+		Name: s.Name, Serial: serialText(s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
 		ReadOnly: s.Flags&catalog.ReadOnly != 0, Private: s.Flags&catalog.Private != 0, WriteThrough: s.Flags&catalog.WriteThrough != 0,
 		SectorSize: sectorSize(s), DiscardGranularity: discardGranularity(s),
+		Limits: Limits{s.IOPS, s.Bandwidth},
 	}
 }
+
+func serialText(serial uint64) string { return fmt.Sprintf("vd-%016x", serial) }
 
 // Counters returns the volume's activity since the pool was opened.
 func (v *Volume) Counters() Counters {
@@ -79,6 +91,27 @@ func (v *Volume) update(edit func(*catalog.Volume) error) error {
 		}
 		return v.pool.meta.CommitLocked(&journal.Record{Kind: journal.Update, Volume: s.ID, Size: s.Size, Flags: uint16(s.Flags)})
 	})
+}
+
+// amend durably commits a record about the volume, unless checkLocked objects.
+func (v *Volume) amend(r journal.Record, checkLocked func() error) error {
+	r.Volume = v.id
+	return v.pool.change(func() error {
+		if err := cmp.Or(v.state.Permit(false, 0), checkLocked()); err != nil {
+			return err
+		}
+		return v.pool.meta.CommitLocked(&r)
+	})
+}
+
+func always() error { return nil }
+
+// SetLimits durably sets VolumeInfo.Limits.
+func (v *Volume) SetLimits(l Limits) error {
+	if l.IOPS < 0 || l.Bandwidth < 0 {
+		return fmt.Errorf("%w limit: it cannot be negative", ErrInvalid)
+	}
+	return v.amend(journal.Record{Kind: journal.Limit, IOPS: l.IOPS, Bandwidth: l.Bandwidth}, always)
 }
 
 func (v *Volume) setFlag(flag catalog.Flags, on bool) error {

@@ -17,7 +17,7 @@ const (
 	MaxVolumes    = 4096
 	MaxSize       = 64 << 40
 	SectorSize    = 512
-	maxNameLength = 64
+	MaxNameLength = 64
 )
 
 // Flags are a volume's. The numbers are part of the format.
@@ -31,6 +31,7 @@ const (
 	Staged       // not published yet
 	Dying        // deleted; its map is being emptied
 	LargeSectors // of 4,096 bytes
+	Imported     // Source names an image
 
 	// Granularity is four bits: discards are of BlockSize, shifted left by them.
 	Granularity      Flags = 0xf << GranularityShift
@@ -45,6 +46,14 @@ type Volume struct {
 	Size   int64         `json:"size"`
 	Flags  Flags         `json:"flags"`
 	Root   maps.Subtree  `json:"root"`
+
+	Created int64 `json:"created,omitempty"` // Unix time; format 1 had none
+	// Source is the name that the volume had of which this is a copy, or an image's.
+	Source       string `json:"source,omitempty"`
+	SourceSerial uint64 `json:"source_serial,omitempty"`
+
+	IOPS      int64 `json:"iops,omitempty"`
+	Bandwidth int64 `json:"bandwidth,omitempty"` // bytes a second
 }
 
 // Names become file names and command arguments.
@@ -52,9 +61,9 @@ var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
 
 // CheckName reports why a volume cannot have this name, or nil.
 func CheckName(name string) error {
-	if len(name) > maxNameLength || !namePattern.MatchString(name) {
+	if len(name) > MaxNameLength || !namePattern.MatchString(name) {
 		return fmt.Errorf("%w volume name %.80q: use up to %d letters, digits, dots, dashes and underscores, starting with a letter or digit",
-			core.ErrInvalid, name, maxNameLength)
+			core.ErrInvalid, name, MaxNameLength)
 	}
 	return nil
 }
@@ -69,7 +78,7 @@ func CheckSize(size int64) error {
 
 // Valid checks what the pool takes for granted.
 func (v *Volume) Valid() bool {
-	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil
+	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil && v.IOPS >= 0 && v.Bandwidth >= 0
 }
 
 // Hidden reports whether users cannot see the volume.
@@ -152,9 +161,9 @@ func (c *Catalog) Named(name string) *Volume {
 	return nil
 }
 
-// NextID returns the ID of the next volume, if there is room for one.
-func (c *Catalog) NextID() (core.VolumeID, error) {
-	if len(c.volumes) >= MaxVolumes || c.next+1 == 0 {
+// NextID returns the ID of the next volume, if there is room for n.
+func (c *Catalog) NextID(n int) (core.VolumeID, error) {
+	if len(c.volumes)+n > MaxVolumes || c.next+core.VolumeID(n) < c.next {
 		return 0, fmt.Errorf("%w: it holds its limit of %d volumes; delete some", core.ErrNoSpace, MaxVolumes)
 	}
 	return c.next, nil

@@ -3,6 +3,7 @@ package journal
 import (
 	"errors"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -40,7 +41,11 @@ func TestRecordsComeBackAroundTheRing(t *testing.T) {
 		{Kind: Share, Volume: 1, LBN: 2, Block: 300, Fingerprint: core.Fingerprint{1, 2, 3, 4, 5, 6, 7, 8}},
 		{Kind: Unmap, Volume: 1, LBN: 2, Count: 3},
 		{Kind: SetBlock, Flags: 1, Block: 300, Location: core.Nowhere, Fingerprint: fp},
-		{Kind: Create, Flags: 3, Volume: 2, Size: 512, Source: 1, Serial: 9, Name: "name"},
+		{Kind: Create, Flags: 3, Volume: 2, Size: 512, Source: 1, Serial: 9, Created: 10, Name: "name"},
+		{Kind: Rename, Volume: 2, Name: "eight-ch"},
+		{Kind: Limit, Volume: 2, IOPS: 100, Bandwidth: 1 << 40},
+		{Kind: Import, Volume: 2, Name: "an image.qcow2"},
+		{Kind: Rollback, Volume: 2, Source: 1, Name: "old"},
 		{Kind: Update, Flags: 4, Volume: 2, Size: 1024},
 		{Kind: Drop, Volume: 2},
 	}
@@ -56,6 +61,14 @@ func TestRecordsComeBackAroundTheRing(t *testing.T) {
 			t.Fatalf("at %d: got %+v", from.Position, got)
 		}
 	}
+}
+
+func TestLargestGroupFitsOneFrame(t *testing.T) {
+	j, _ := newJournal(t)
+	for range MaxGroup {
+		j.Add(&Record{Kind: Create, Name: strings.Repeat("n", maxNameLength)})
+	}
+	assert.Equal(t, "bytes sealed", j.Head, 0)
 }
 
 func TestTornEndAndGapAreToldApart(t *testing.T) {

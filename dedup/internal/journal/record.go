@@ -7,17 +7,22 @@ type Kind uint8
 
 // The numbers are part of the format.
 const (
-	store1 Kind = 1 // Store, as format 1 had it
-	share1 Kind = 2 // Share, likewise
+	store1  Kind = 1 // Store, as format 1 had it
+	share1  Kind = 2 // Share, likewise
+	create1 Kind = 5 // Create, likewise
 
 	Unmap    Kind = 3  // make holes of Count blocks from LBN
 	SetBlock Kind = 4  // set a block's flags and location
-	Create   Kind = 5  // add a volume, empty or sharing a source's map
 	Update   Kind = 6  // set a volume's size and flags
 	Drop     Kind = 7  // remove a volume whose map is empty
 	Open     Kind = 8  // random bytes that set this run's frames apart
 	Store    Kind = 9  // map LBN to newly written content
 	Share    Kind = 10 // map LBN to a block in use
+	Create   Kind = 11 // add a volume, empty or sharing a source's map
+	Rename   Kind = 12 // set a volume's name
+	Limit    Kind = 13 // set a volume's limits
+	Import   Kind = 14 // note the image that a volume is made from
+	Rollback Kind = 15 // give a volume a source's map and size, and its own to a new one
 )
 
 // A record is 24 bytes and, for some kinds, a tail:
@@ -29,32 +34,43 @@ const (
 //	Share     LBN       block   the fingerprint's first 8 bytes
 //	Unmap     LBN       count
 //	SetBlock  location  block   fingerprint
-//	Create    size      source  serial (8 bytes), name, zeros up to a multiple of 8
+//	Create    size      source  serial, time (8 bytes each), name
 //	Update    size
 //	Drop
 //	Open                        16 random bytes
+//	Rename                      name
+//	Limit     IOPS      bytes/s
+//	Import                      name
+//	Rollback            source  name
+//
+// Zeros follow a name, up to a multiple of 8.
 const (
 	headSize      = 24
 	maxNameLength = 64
-	maxRecordSize = headSize + 8 + maxNameLength
+	maxRecordSize = headSize + 16 + maxNameLength
+
+	// MaxGroup records always fit one frame, even in a ring of MinSize.
+	MaxGroup = 32
 
 	lbnLimit = 1 << 40 // beyond any map; the sum of two cannot overflow
 )
 
 // Record is one change to the metadata. Its kind says which fields count.
 type Record struct {
-	Kind        Kind
-	Flags       uint16 // a block's or a volume's
-	Volume      core.VolumeID
-	LBN         core.LBN
-	Count       core.LBN
-	Block       core.BlockID
-	Location    core.Location
-	Fingerprint core.Fingerprint // of a Share, only the prefix counts; format 1 left it zero
-	Size        int64
-	Source      core.VolumeID
-	Serial      uint64
-	Name        string
+	Kind            Kind
+	Flags           uint16 // a block's or a volume's
+	Volume          core.VolumeID
+	LBN             core.LBN
+	Count           core.LBN
+	Block           core.BlockID
+	Location        core.Location
+	Fingerprint     core.Fingerprint // of a Share, only the prefix counts; format 1 left it zero
+	Size            int64
+	Source          core.VolumeID
+	Serial          uint64
+	Created         int64 // Unix time
+	Name            string
+	IOPS, Bandwidth int64
 }
 
 func (r *Record) appendTo(buf []byte) []byte {
@@ -64,8 +80,10 @@ func (r *Record) appendTo(buf []byte) []byte {
 		b = uint64(r.Count)
 	case SetBlock:
 		a = uint64(r.Location)
-	case Create, Update:
+	case Create, Update, Rollback:
 		a, b = uint64(r.Size), uint64(r.Source)
+	case Limit:
+		a, b = uint64(r.IOPS), uint64(r.Bandwidth)
 	}
 	le := core.LE
 	buf = le.AppendUint16(append(buf, byte(r.Kind), byte(len(r.Name))), r.Flags)
@@ -78,14 +96,16 @@ func (r *Record) appendTo(buf []byte) []byte {
 	case SetBlock, Open:
 		buf = append(buf, r.Fingerprint[:]...)
 	case Create:
-		buf = append(le.AppendUint64(buf, r.Serial), r.Name...)
-		buf = append(buf, core.Zeros[:-len(r.Name)&7]...)
+		buf = le.AppendUint64(le.AppendUint64(buf, r.Serial), uint64(r.Created))
+	}
+	if r.Name != "" {
+		buf = append(append(buf, r.Name...), core.Zeros[:-len(r.Name)&7]...)
 	}
 	return buf
 }
 
 // tailSizes are by kind. A name comes on top.
-var tailSizes = [...]int{store1: 16, SetBlock: 16, Create: 8, Open: 16, Store: 24, Share: 8}
+var tailSizes = [...]int{store1: 16, SetBlock: 16, create1: 8, Open: 16, Store: 24, Share: 8, Create: 16, Rollback: 0}
 
 // decode sets r from the start of buf and returns the rest.
 func (r *Record) decode(buf []byte) ([]byte, error) {
@@ -98,12 +118,11 @@ func (r *Record) decode(buf []byte) ([]byte, error) {
 		return nil, core.Damagef("the journal has a record of the unknown kind %d", r.Kind)
 	}
 	a, b, size, nameLength := le.Uint64(buf[8:]), le.Uint64(buf[16:]), headSize+tailSizes[r.Kind], int(buf[1])
-	if r.Kind == Create {
-		size += core.CeilDiv(nameLength, 8) * 8
-	}
-	if len(buf) < size {
+	end := size + core.CeilDiv(nameLength, 8)*8
+	if len(buf) < end {
 		return nil, errShortRecord
 	}
+	r.Name = string(buf[size : size+nameLength])
 	switch tail := buf[headSize:size]; r.Kind {
 	case Store, store1:
 		r.LBN, r.Block, r.Fingerprint = core.LBN(a), core.BlockID(b), core.Fingerprint(tail)
@@ -118,15 +137,22 @@ func (r *Record) decode(buf []byte) ([]byte, error) {
 		r.Block, r.Location, r.Fingerprint = core.BlockID(b), core.Decode(a, core.BlockID(b)), core.Fingerprint(tail)
 	case Unmap:
 		r.LBN, r.Count = core.LBN(a), core.LBN(b)
-	case Create:
-		r.Size, r.Source, r.Serial, r.Name = int64(a), core.VolumeID(b), le.Uint64(tail), string(tail[8:8+nameLength])
+	case Create, create1:
+		if r.Kind == Create {
+			r.Created = int64(le.Uint64(tail[8:]))
+		}
+		r.Kind, r.Size, r.Source, r.Serial = Create, int64(a), core.VolumeID(b), le.Uint64(tail)
+	case Rollback:
+		r.Source = core.VolumeID(b)
+	case Limit:
+		r.IOPS, r.Bandwidth = int64(a), int64(b)
 	case Update:
 		r.Size = int64(a)
 	}
 	if r.LBN >= lbnLimit || r.Count >= lbnLimit || r.Block >= 1<<core.NumberBits {
 		return nil, core.Damagef("the journal has a block number that is out of range")
 	}
-	return buf[size:], nil
+	return buf[end:], nil
 }
 
 var errShortRecord = core.Damagef("the journal has a record that is cut short")

@@ -23,7 +23,7 @@ func (l *Ledger) applyLocked(r *journal.Record) error {
 		}
 		return err
 	case journal.Create:
-		return l.createLocked(r)
+		return l.createLocked(*r)
 	}
 	v := l.Catalog.Get(r.Volume)
 	if v == nil {
@@ -41,12 +41,10 @@ func (l *Ledger) applyLocked(r *journal.Record) error {
 			l.Maps.Unmap(&v.Root, step)
 		}
 		return err
-	case journal.Update:
-		next := *v
-		if next.Size, next.Flags = r.Size, catalog.Flags(r.Flags); !next.Valid() {
-			return core.Damagef("the journal gives volume %d an invalid size", r.Volume)
-		}
-		*v = next
+	case journal.Update, journal.Rename, journal.Limit, journal.Import:
+		return l.amendLocked(v, r)
+	case journal.Rollback:
+		return l.rollBackLocked(v, r)
 	default:
 		if v.Root.Node != 0 {
 			return core.Damagef("the journal drops volume %d with blocks mapped", r.Volume)
@@ -105,21 +103,4 @@ func (l *Ledger) replace(v *catalog.Volume, at core.LBN, e maps.Entry) {
 	if old := l.Maps.Set(&v.Root, at, e).Block(); old != 0 {
 		l.Blocks.Release(old, false)
 	}
-}
-
-func (l *Ledger) createLocked(r *journal.Record) error {
-	v := catalog.Volume{ID: r.Volume, Name: r.Name, Serial: r.Serial, Size: r.Size, Flags: catalog.Flags(r.Flags)}
-	source := l.Catalog.Get(r.Source)
-	if next, _ := l.Catalog.NextID(); !v.Valid() || v.ID != next || source == nil && r.Source != 0 || l.Catalog.Named(v.Name) != nil {
-		return core.Damagef("the journal creates volume %d, which cannot be", r.Volume)
-	}
-	if source != nil {
-		v.Root = source.Root
-		if err := l.Maps.PrepareShare(v.Root.Node); err != nil {
-			return err
-		}
-		l.Maps.Share(v.Root.Node)
-	}
-	l.Catalog.Add(v)
-	return nil
 }

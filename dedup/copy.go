@@ -1,0 +1,97 @@
+package dedup
+
+import (
+	"cmp"
+	"crypto/rand"
+	"fmt"
+
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/journal"
+)
+
+// MaxCopies is the most volumes that Pool.Copy makes at one instant.
+const MaxCopies = journal.MaxGroup
+
+// inherited are the flags that a copy keeps.
+const inherited = catalog.Private | catalog.LargeSectors | catalog.Granularity
+
+// Copy describes a new volume with the content of another.
+type Copy struct {
+	Source, Name string
+	ReadOnly     bool
+	Private      bool // a copy of a private volume is private anyway
+
+	staged bool
+}
+
+func (c Copy) flags() (flags catalog.Flags) {
+	for flag, on := range map[catalog.Flags]bool{catalog.ReadOnly: c.ReadOnly, catalog.Private: c.Private, catalog.Staged: c.staged} {
+		if on {
+			flags |= flag
+		}
+	}
+	return flags
+}
+
+// Copy adds volumes with the content that their sources have at one instant, in
+// constant time. That includes every write that has completed. A failure or a
+// crash leaves all of them or none.
+func (p *Pool) Copy(copies ...Copy) ([]*Volume, error) {
+	if len(copies) == 0 || len(copies) > MaxCopies {
+		return nil, fmt.Errorf("%w number of volumes: 1 to %d can be copied at once, not %d", ErrInvalid, MaxCopies, len(copies))
+	}
+	return p.create(func() (records []journal.Record, err error) {
+		for _, c := range copies {
+			source, err := p.volumeLocked(c.Source)
+			if err != nil {
+				return nil, err
+			}
+			s := source.state
+			records = append(records, journal.Record{Name: c.Name, Source: s.ID, Size: s.Size, Flags: uint16(c.flags() | s.Flags&inherited)})
+		}
+		return records, nil
+	})
+}
+
+// Clone is Copy for one writable volume.
+func (p *Pool) Clone(src, name string) (*Volume, error) {
+	return only(p.Copy(Copy{Source: src, Name: name}))
+}
+
+// Snapshot is like Clone, but the new volume is read-only.
+func (p *Pool) Snapshot(src, name string) (*Volume, error) {
+	return only(p.Copy(Copy{Source: src, Name: name, ReadOnly: true}))
+}
+
+// StageSnapshot returns a hidden snapshot of src, which stays as it is while
+// src changes. Abandon removes it, and so does the next Open.
+func (p *Pool) StageSnapshot(src string) (*Volume, error) {
+	return only(p.Copy(Copy{Source: src, Name: "snapshot-" + rand.Text(), ReadOnly: true, staged: true}))
+}
+
+// Rollback gives the volume the content and size of another, durably and in one
+// step. It keeps its name, serial and settings. What it held before is returned
+// as a hidden volume: Abandon frees that, and so does the next Open.
+func (v *Volume) Rollback(to *Volume) (replaced *Volume, err error) {
+	p := v.pool
+	v.resizeMu.Lock()
+	defer v.resizeMu.Unlock()
+	r := journal.Record{Kind: journal.Rollback, Volume: v.id, Source: to.id, Name: "replaced-" + rand.Text()}
+	err = p.change(func() error {
+		id, err := p.meta.Catalog.NextID(1)
+		if err = cmp.Or(v.state.Permit(true, 0), to.state.Permit(false, 0), err); err != nil {
+			return err
+		}
+		if ours, theirs := sectorSize(v.state), sectorSize(to.state); ours != theirs {
+			return fmt.Errorf("%w rollback: volume %q has sectors of %d bytes, and %q of %d", ErrInvalid, v.state.Name, ours, to.state.Name, theirs)
+		}
+		if err = p.meta.CommitLocked(&r); err == nil {
+			replaced = p.adoptLocked(id)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return replaced, nil
+}

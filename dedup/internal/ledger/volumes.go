@@ -1,0 +1,89 @@
+package ledger
+
+import (
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
+)
+
+// CreateLocked is CommitLocked for up to journal.MaxGroup records of kind Create.
+// They take effect at one instant and share a frame, so a crash leaves all or none.
+func (l *Ledger) CreateLocked(records []journal.Record) error {
+	defer l.Pager.Unhold()
+	l.Journal.Seal()
+	if err := l.AdmitLocked(); err != nil {
+		return err
+	}
+	if err := l.createLocked(records...); err != nil {
+		return err
+	}
+	for i := range records {
+		l.Journal.Add(&records[i])
+	}
+	return nil
+}
+
+func (l *Ledger) createLocked(records ...journal.Record) (err error) {
+	next, _ := l.Catalog.NextID(len(records))
+	volumes := make([]catalog.Volume, len(records))
+	for i, r := range records {
+		v := &volumes[i]
+		*v = catalog.Volume{ID: r.Volume, Name: r.Name, Serial: r.Serial, Size: r.Size, Flags: catalog.Flags(r.Flags), Created: r.Created}
+		source := l.Catalog.Get(r.Source)
+		if !v.Valid() || v.ID != next+core.VolumeID(i) || source == nil && r.Source != 0 || l.Catalog.Named(v.Name) != nil {
+			return core.Damagef("the journal creates volume %d, which cannot be", r.Volume)
+		}
+		if source != nil {
+			v.Root, v.Source, v.SourceSerial = source.Root, source.Name, source.Serial
+			err = core.Worse(err, l.Maps.PrepareShare(v.Root.Node))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	for _, v := range volumes {
+		l.Maps.Share(v.Root.Node)
+		l.Catalog.Add(v)
+	}
+	return nil
+}
+
+// amendLocked changes what the catalog says of a volume, and not its map.
+func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
+	next := *v
+	switch r.Kind {
+	case journal.Rename:
+		if next.Name = r.Name; l.Catalog.Named(r.Name) != nil {
+			return core.Damagef("the journal gives volume %d the name of another", r.Volume)
+		}
+	case journal.Limit:
+		next.IOPS, next.Bandwidth = r.IOPS, r.Bandwidth
+	case journal.Import:
+		next.Source, next.Flags = r.Name, next.Flags|catalog.Imported
+	default:
+		next.Size, next.Flags = r.Size, catalog.Flags(r.Flags)
+	}
+	if !next.Valid() {
+		return core.Damagef("the journal gives volume %d an invalid size, name or limit", r.Volume)
+	}
+	*v = next
+	return nil
+}
+
+// rollBackLocked hands the volume's map to a new, staged volume. Freeing a map
+// takes many steps, and that is how a crash among them leaks nothing.
+func (l *Ledger) rollBackLocked(v *catalog.Volume, r *journal.Record) error {
+	id, _ := l.Catalog.NextID(1)
+	old := catalog.Volume{ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Staged | catalog.ReadOnly, Root: v.Root}
+	source := l.Catalog.Get(r.Source)
+	if source == nil || !old.Valid() || l.Catalog.Named(old.Name) != nil {
+		return core.Damagef("the journal rolls volume %d back, which cannot be", r.Volume)
+	}
+	if err := l.Maps.PrepareShare(source.Root.Node); err != nil {
+		return err
+	}
+	l.Maps.Share(source.Root.Node)
+	l.Catalog.Add(old)
+	v.Root, v.Size = source.Root, source.Size
+	return nil
+}
