@@ -184,8 +184,8 @@ func (c *compaction) write(b *batch, k *packer, m move, items []packItem) error 
 	p := c.pool
 	// set changes a block only if it is still what was read.
 	set := func(it *packItem, to core.Location) (bool, error) {
-		now, err := p.meta.Blocks.Get(it.ID)
-		if err != nil || now.Location != it.Location || now.Fingerprint != it.Fingerprint {
+		now, same, err := p.currentLocked(it.Block)
+		if !same {
 			return false, err
 		}
 		now.Location, now.Flags = to, now.Flags&^blocks.Damaged|m.mark

@@ -14,6 +14,7 @@ var (
 	ErrInUse    = errors.New("pool is in use by another process")
 	ErrNotFound = core.ErrNotFound
 	ErrExists   = errors.New("name is taken")
+	ErrBusy     = errors.New("one is running already")
 	ErrInvalid  = core.ErrInvalid
 	ErrNoSpace  = core.ErrNoSpace
 	ErrReadOnly = core.ErrReadOnly
@@ -41,6 +42,10 @@ var (
 	// ErrDataMismatch: the data and the directory may be from different moments.
 	// Restore both from one backup, or accept the loss with Options.Adopt.
 	ErrDataMismatch = files.ErrDataMismatch
+	// ErrTooSmall: the destination of a move cannot hold the data.
+	ErrTooSmall = files.ErrTooSmall
+	// ErrDataUnreadable: a move cannot read a block. MoveOptions.Salvage gives it up.
+	ErrDataUnreadable = errors.New("a block of the data cannot be read")
 	// ErrDataLimit: Options.MaxData is reached. It comes with ErrNoSpace.
 	ErrDataLimit = errors.New("it has reached its limit")
 	// ErrMetadataDamaged: Check, with Repair, mends what it can. It matches

@@ -180,29 +180,9 @@ func (p *Pool) idleExtents(sparse []int, n int) (extents core.Bitset, count int)
 	return extents, count
 }
 
-// eachStored visits the sound blocks from an ID on, under the pool's lock. Soon
-// after visit says false, it returns where to go on; at the end, zero.
+// eachStored is Pool.eachStored for the sound blocks.
 func (c *compaction) eachStored(from core.BlockID, visit func(blocks.Block) (more bool)) (next core.BlockID, err error) {
-	m, more := c.pool.meta, true
-	for next = from; next != 0 && more && err == nil; {
-		err = m.Do(func() error {
-			for end := next + blocks.PerPage; next < end; next++ {
-				b, err := m.Blocks.Get(next)
-				if core.IsObstacle(err) {
-					return err
-				}
-				if b.Location.PBN() != 0 && b.Flags&blocks.Damaged == 0 {
-					more = visit(b) && more
-				}
-			}
-			if next >= m.Blocks.End() {
-				next = 0
-			}
-			return nil
-		})
-		if err == nil && next/blocks.PerPage%256 == 255 {
-			err = c.yield()
-		}
-	}
-	return next, err
+	return c.pool.eachStored(from, c.yield, func(b blocks.Block) bool {
+		return b.Location.PBN() == 0 || b.Flags&blocks.Damaged != 0 || visit(b)
+	})
 }

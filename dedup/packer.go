@@ -67,6 +67,8 @@ func (k *packer) close() {
 // put writes up to packBlocks items, and has commitLocked adopt each new place
 // or decline it. It returns the bytes written.
 func (k *packer) put(items []packItem, commitLocked func(*packItem) (adopted bool, err error)) (int64, error) {
+	k.pool.packing.RLock()
+	defer k.pool.packing.RUnlock()
 	defer k.release(items)
 	if err := k.layOut(items); err != nil {
 		return 0, err

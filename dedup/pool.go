@@ -38,7 +38,11 @@ type Pool struct {
 	seeks            seekSensor
 	windows          windowReader
 	compactor        compactor
-	measuring        sync.Mutex // held by ExclusiveBytes
+	// One of each of these long jobs runs at a time.
+	measuring, scrubbing, moving sync.Mutex
+	// packing is shared by the packers while they have places. They take several,
+	// so a move that paused the space amid that would wait for them for ever.
+	packing sync.RWMutex
 	maintenance
 	// batches counts the passes of all queues, to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
@@ -49,6 +53,7 @@ type Pool struct {
 
 	// These require meta.Mu.
 	closing    bool
+	dataPath   string
 	cachePages int   // the host cache's capacity
 	jobMemory  int64 // bytes; see takeMemory
 	quota      quota
@@ -119,7 +124,7 @@ func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 	if err != nil {
 		return nil, errors.Join(err, p.release())
 	}
-	p.quota = newQuota(p.meta, o.MaxData)
+	p.quota, p.dataPath = newQuota(p.meta, o.MaxData), p.meta.Files.DataPath()
 	for _, state := range p.meta.Catalog.All() {
 		p.adoptLocked(state.ID)
 	}
@@ -131,6 +136,9 @@ func (p *Pool) recover(adopt bool) error {
 	m := p.meta
 	for _, fault := range m.Files.Faults {
 		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
+	}
+	if m.Files.Misnamed {
+		p.log.Warn("the setting of the data names where it was before a move; remove or correct it", zap.String("data", m.Files.DataPath()))
 	}
 	if m.Files.Upgraded {
 		p.log.Info("upgraded the pool's format; earlier releases cannot open it", zap.Int("format", superblock.Version))

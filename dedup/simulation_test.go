@@ -53,7 +53,7 @@ type simulationCounts struct {
 	powerCuts, kills, inRecovery, inCheckpoint, lostWrites int
 	refusedWrites, borrows, waitedBeside                   int
 	movedBlocks, inCompaction                              int
-	rollbacks, cutChanges                                  int
+	rollbacks, cutChanges, scrubRepairs, moves, inMove     int
 	droppedWrites, damagedReads                            int
 }
 
@@ -278,12 +278,13 @@ func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, cont
 // have other content, unless the repair warns of it.
 func (s *simulation) dropWrites() {
 	s.dropping, s.droppingData = true, s.random.IntN(3) == 0
+	data := s.pool.Stats().DataPath
 	share, droppedData := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)], false
 	s.disk.SetDrop(func(name string) bool {
-		drop := (slices.Contains(pager.Names[:], name) || name == "data" && s.droppingData) && s.random.Float64() < share
+		drop := (slices.Contains(pager.Names[:], name) || name == data && s.droppingData) && s.random.Float64() < share
 		if drop {
 			s.counts.droppedWrites++
-			droppedData = droppedData || name == "data"
+			droppedData = droppedData || name == data
 		}
 		return drop
 	})
@@ -361,6 +362,10 @@ func (s *simulation) expected(err error) bool {
 func (s *simulation) background(busy string) error {
 	p := s.pool
 	switch n := s.random.IntN(10); {
+	case s.random.IntN(40) == 0:
+		return s.scrub()
+	case s.random.IntN(40) == 0 && !s.dropping:
+		return s.moveData()
 	case n < 3:
 		err := p.meta.Checkpoint()
 		if err != nil {

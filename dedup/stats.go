@@ -52,7 +52,10 @@ type Stats struct {
 	BlocksCompacted                    int64 // moved by the compactor
 	BytesCompacted                     int64 // written by it
 
+	LastScrub ScrubSummary
+
 	ReadOnlyCause string // empty while the pool takes writes
+	DataPath      string
 	IOEngine      string // "io_uring" or "threads"
 	DirectIO      bool
 
@@ -76,6 +79,7 @@ func (p *Pool) Stats() Stats {
 		IOEngine: mode.Engine, DirectIO: mode.Direct, Counters: p.retired, StoredBytes: m.Space.Used() * BlockSize,
 		DiskSeeks: p.diskKind() == diskSeeks, BlocksCompacted: p.compactor.blocks.Load(), BytesCompacted: p.compactor.bytes.Load(),
 	}
+	s.LastScrub, s.DataPath = summarize(m.Scrub), p.dataPath
 	if open {
 		s.FreeBlocks = p.quota.free()
 	}

@@ -19,8 +19,8 @@ type Options struct {
 	Progress     func(done, total int64)
 }
 
-// maxFindings bounds each list of a Report.
-const maxFindings = 10000
+// MaxFindings bounds each list of a Report.
+const MaxFindings = 10000
 
 // Report is as dedup.CheckReport.
 type Report struct {
@@ -122,7 +122,7 @@ func (c *checker) found(format string, args ...any) {
 	if c.options.Repair {
 		list = &c.report.Repaired
 	}
-	if len(*list) < maxFindings {
+	if len(*list) < MaxFindings {
 		*list = append(*list, fmt.Sprintf(format, args...))
 	}
 }

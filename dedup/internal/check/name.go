@@ -70,13 +70,18 @@ func (n *damageNamer) readable(e maps.Entry) bool {
 }
 
 func (n *damageNamer) add(lo, hi core.LBN) {
-	off, end := int64(lo)*core.BlockSize, min(int64(hi)*core.BlockSize, n.volume.Size)
-	list := n.report.Damaged
+	n.report.Damaged = AddRange(n.report.Damaged, n.volume, core.Span{Lo: lo, Hi: hi})
+}
+
+// AddRange extends a list of damage by blocks of a volume, unless it is full.
+func AddRange(list []Range, v *catalog.Volume, r core.Span) []Range {
+	off, end := int64(r.Lo)*core.BlockSize, min(int64(r.Hi)*core.BlockSize, v.Size)
 	switch last := len(list) - 1; {
 	case off >= end:
-	case last >= 0 && list[last].Volume == n.volume.Name && list[last].Offset+list[last].Length == off:
+	case last >= 0 && list[last].Volume == v.Name && list[last].Offset+list[last].Length == off:
 		list[last].Length += end - off
-	case len(list) < maxFindings:
-		n.report.Damaged = append(n.report.Damaged, Range{n.volume.Name, off, end - off})
+	case len(list) < MaxFindings:
+		list = append(list, Range{v.Name, off, end - off})
 	}
+	return list
 }

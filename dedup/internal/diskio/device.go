@@ -17,7 +17,7 @@ import (
 
 type device struct {
 	file
-	block  bool
+	block  atomic.Bool
 	engine string
 	direct atomic.Bool
 }
@@ -65,8 +65,9 @@ func newDevice(f *os.File) (*device, error) {
 	if err != nil {
 		return nil, err
 	}
-	dev := &device{file: file{File: f, fd: int(f.Fd())}, block: info.Mode().Type() == os.ModeDevice}
-	if !dev.block && !info.Mode().IsRegular() {
+	dev := &device{file: file{File: f, fd: int(f.Fd())}}
+	dev.block.Store(info.Mode().Type() == os.ModeDevice)
+	if !dev.block.Load() && !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("%s is neither a regular file nor a block device", f.Name())
 	}
 	if err := lock(f); err != nil {
@@ -81,7 +82,9 @@ func newDevice(f *os.File) (*device, error) {
 	return dev, nil
 }
 
-func (d *device) Mode() Mode { return Mode{Engine: d.engine, Direct: d.direct.Load(), Block: d.block} }
+func (d *device) Mode() Mode {
+	return Mode{Engine: d.engine, Direct: d.direct.Load(), Block: d.block.Load()}
+}
 
 func (d *device) NewRing() (Ring, error) {
 	if d.engine == engineURing {
@@ -93,15 +96,44 @@ func (d *device) NewRing() (Ring, error) {
 	return newThreadRing(d)
 }
 
+func (d *device) Linked() bool {
+	open, errOpen := d.Stat()
+	named, errNamed := os.Stat(d.Name())
+	return errOpen == nil && errNamed == nil && os.SameFile(open, named)
+}
+
+// Exchange swaps what the two descriptors stand for. Rings name the descriptor in
+// each request, and locks and flags belong to what it stands for.
+func (d *device) Exchange(other Device) error {
+	o, ok := other.(*device)
+	if !ok {
+		return fmt.Errorf("%s cannot be exchanged with a %T", d.Name(), other)
+	}
+	ours, err := unix.FcntlInt(uintptr(d.fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return pathError("exchange", d, err)
+	}
+	defer unix.Close(ours)
+	if err := errors.Join(unix.Dup3(o.fd, d.fd, unix.O_CLOEXEC), unix.Dup3(ours, o.fd, unix.O_CLOEXEC)); err != nil {
+		return pathError("exchange", d, err)
+	}
+	name, otherName := d.Name(), o.Name()
+	d.renamed.Store(&otherName)
+	o.renamed.Store(&name)
+	o.block.Store(d.block.Swap(o.block.Load()))
+	o.direct.Store(d.direct.Swap(o.direct.Load()))
+	return nil
+}
+
 func (d *device) Allocate(off, n int64) error {
-	if d.block {
+	if d.block.Load() {
 		return nil
 	}
 	return d.file.Allocate(off, n)
 }
 
 func (d *device) Release(off, n int64) error {
-	if !d.block {
+	if !d.block.Load() {
 		return d.file.Release(off, n)
 	}
 	return d.release(func() error {
@@ -114,14 +146,14 @@ func (d *device) Release(off, n int64) error {
 }
 
 func (d *device) Space() (Space, error) {
-	if d.block {
+	if d.block.Load() {
 		size, err := d.Size()
 		return Space{Taken: size}, err
 	}
 	var file unix.Stat_t
 	var host unix.Statfs_t
 	if err := errors.Join(unix.Fstat(d.fd, &file), unix.Fstatfs(d.fd, &host)); err != nil {
-		return Space{}, pathError("measure free space for", d.File, err)
+		return Space{}, pathError("measure free space for", d, err)
 	}
 	space := Space{Taken: file.Blocks * 512, Room: int64(min(host.Bavail, Unlimited/uint64(max(host.Bsize, 1)))) * host.Bsize}
 	if host.Blocks == 0 { // FUSE and ramfs often report no size at all

@@ -66,10 +66,17 @@ func (d *dir) Open(name string, create bool) (File, error) {
 	return &file{File: f, fd: int(f.Fd())}, nil
 }
 
-func (d *dir) open(path string, create bool, flags int) (*os.File, error) {
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(d.handle.Name(), path)
+func (d *dir) locate(path string) string {
+	if filepath.IsAbs(path) {
+		return path
 	}
+	return filepath.Join(d.handle.Name(), path)
+}
+
+func (d *dir) Remove(path string) error { return os.Remove(d.locate(path)) }
+
+func (d *dir) open(path string, create bool, flags int) (*os.File, error) {
+	path = d.locate(path)
 	f, err := os.OpenFile(path, os.O_RDWR|flags, 0)
 	if !create || !errors.Is(err, fs.ErrNotExist) {
 		return f, err

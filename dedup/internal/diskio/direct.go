@@ -2,6 +2,7 @@ package diskio
 
 import (
 	"errors"
+	"io/fs"
 
 	"golang.org/x/sys/unix"
 )
@@ -36,9 +37,12 @@ func (d *device) WriteAt(p []byte, off int64) (int, error) { return d.transfer(d
 
 func (d *device) transfer(call func([]byte, int64) (int, error), p []byte, off int64) (int, error) {
 	n, err := call(p, off)
-	if !errors.Is(err, unix.EINVAL) || d.setDirect(false) != nil {
-		return n, err
+	if errors.Is(err, unix.EINVAL) && d.setDirect(false) == nil {
+		d.direct.Store(false)
+		n, err = call(p, off)
 	}
-	d.direct.Store(false)
-	return call(p, off)
+	if failure, ok := errors.AsType[*fs.PathError](err); ok {
+		failure.Path = d.Name()
+	}
+	return n, err
 }

@@ -21,6 +21,8 @@ type FS interface {
 	// OpenDevice opens the data file or block device exclusively.
 	// A relative path lies in the directory.
 	OpenDevice(path string, create bool) (Device, error)
+	// Remove deletes a file that OpenDevice opened.
+	Remove(path string) error
 	// Path is the directory's absolute path without links, or "" if it has none.
 	Path() string
 	// Close gives up the directory's lock.
@@ -50,6 +52,8 @@ type File interface {
 	Prefetch(off, n int64)
 	// Forget drops clean cached pages, so that reads show what the disk holds.
 	Forget()
+	// ForgetRange is Forget for a part of the file.
+	ForgetRange(off, n int64)
 }
 
 // Device holds the data blocks.
@@ -63,6 +67,12 @@ type Device interface {
 	NewRing() (Ring, error)
 	// Mode tells how data moves.
 	Mode() Mode
+	// Linked reports whether the path that it was opened by still leads to it.
+	Linked() bool
+	// Exchange makes this device, with its rings, stand for the storage of another
+	// from the same FS, and that one for this one's. No write may be under way.
+	// A read that is comes from either.
+	Exchange(other Device) error
 }
 
 // Space is in bytes. A block device has taken all of its size.

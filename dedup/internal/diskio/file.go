@@ -5,13 +5,22 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 )
 
 type file struct {
 	*os.File
-	fd int
+	fd      int
+	renamed atomic.Pointer[string] // set once fd stands for another file
+}
+
+func (f *file) Name() string {
+	if name := f.renamed.Load(); name != nil {
+		return *name
+	}
+	return f.File.Name()
 }
 
 func (f *file) ReadCached(p []byte, off int64) bool {
@@ -20,7 +29,7 @@ func (f *file) ReadCached(p []byte, off int64) bool {
 }
 
 func (f *file) Sync() error {
-	return pathError("sync", f.File, retryInterrupted(func() error { return unix.Fdatasync(f.fd) }))
+	return pathError("sync", f, retryInterrupted(func() error { return unix.Fdatasync(f.fd) }))
 }
 
 // StartSync leaves any error for Sync to report, since it waits for nothing.
@@ -32,7 +41,7 @@ func (f *file) WriteOut() error {
 	if unsupported(err) || errors.Is(err, unix.EPERM) { // a sandbox lacks the call
 		return f.Sync()
 	}
-	return pathError("write out", f.File, err)
+	return pathError("write out", f, err)
 }
 
 // Size seeks because a block device has no size in its inode.
@@ -40,12 +49,14 @@ func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
 
 func (f *file) Prefetch(off, n int64) { _ = unix.Fadvise(f.fd, off, n, unix.FADV_WILLNEED) }
 
-func (f *file) Forget() { _ = unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED) }
+func (f *file) Forget() { f.ForgetRange(0, 0) }
+
+func (f *file) ForgetRange(off, n int64) { _ = unix.Fadvise(f.fd, off, n, unix.FADV_DONTNEED) }
 
 func (f *file) Allocate(off, n int64) error {
 	err := retryInterrupted(func() error { return unix.Fallocate(f.fd, 0, off, n) })
 	if !unsupported(err) {
-		return pathError("allocate", f.File, err)
+		return pathError("allocate", f, err)
 	}
 	size, err := f.Size()
 	if err != nil || size >= off+n {
@@ -61,7 +72,7 @@ func (f *file) Release(off, n int64) error {
 // release takes a file that cannot give space back for one that has.
 func (f *file) release(call func() error) error {
 	if err := retryInterrupted(call); !unsupported(err) {
-		return pathError("release space of", f.File, err)
+		return pathError("release space of", f, err)
 	}
 	return nil
 }
@@ -78,7 +89,7 @@ func retryInterrupted(call func() error) error {
 	}
 }
 
-func pathError(op string, f *os.File, err error) error {
+func pathError(op string, f interface{ Name() string }, err error) error {
 	if err == nil {
 		return nil
 	}

@@ -58,10 +58,12 @@ type Files struct {
 
 	Faults   []error // of a copy of the superblock, which has been restored
 	Upgraded bool    // from format 1
+	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
 
 	dir    diskio.FS
 	supers superblock.Pair
 	label  label
+	scrap  bool // these are the files of a Destination
 	extend bool // the data was adopted although it is cut short
 }
 
@@ -107,16 +109,9 @@ func (f *Files) open(o Options) (err error) {
 		return f.create(o)
 	}
 
-	// The data may have moved; its label decides whether it is the right one.
-	path := cmp.Or(o.Data, f.Super.DataPath)
-	if IsMetadata(path) {
-		return fmt.Errorf("%w: this release keeps metadata in %q; give the data another name", ErrDataMissing, path)
-	}
-	if f.Device, err = f.dir.OpenDevice(path, false); err != nil {
-		return fmt.Errorf("%w, which was last at %s: %w", ErrDataMissing, f.Super.DataPath, err)
-	}
-	if err := f.checkData(path, o); err != nil {
-		return fmt.Errorf("cannot use %s: %w", path, err)
+	path, err := f.findData(o)
+	if err != nil {
+		return err
 	}
 	if err := errors.Join(f.openMetadata(false, o.Repair), f.openSupers(true)); err != nil {
 		return err
@@ -137,6 +132,38 @@ func (f *Files) open(o Options) (err error) {
 		return err
 	}
 	return core.AsNoSpace(f.Device.Allocate(space.End(f.Super.Regions).Offset()-core.BlockSize, core.BlockSize))
+}
+
+// findData opens the data, and returns its path. It may have moved; its label
+// decides whether it is the right one.
+func (f *Files) findData(o Options) (path string, err error) {
+	last := f.Super.DataPath
+	if path = cmp.Or(o.Data, last); path == last || !slices.Contains(f.Super.FormerPaths, path) {
+		return path, f.openData(path, o)
+	}
+	// A setting from before a move must not leave guests without their disks.
+	if err = f.openData(last, Options{Adopt: o.Adopt}); err == nil {
+		f.Misnamed = true
+		return last, nil
+	}
+	if f.openData(path, o) == nil {
+		return path, nil
+	}
+	return "", err
+}
+
+func (f *Files) openData(path string, o Options) (err error) {
+	if IsMetadata(path) {
+		return fmt.Errorf("%w: this release keeps metadata in %q; give the data another name", ErrDataMissing, path)
+	}
+	if f.Device, err = f.dir.OpenDevice(path, false); err != nil {
+		return fmt.Errorf("%w, which was last at %s: %w", ErrDataMissing, f.Super.DataPath, err)
+	}
+	if err = f.checkData(path, o); err != nil {
+		err = errors.Join(fmt.Errorf("cannot use %s: %w", path, err), f.Device.Close())
+		f.Device, f.label = nil, label{}
+	}
+	return err
 }
 
 func (f *Files) openSupers(create bool) error {
@@ -233,14 +260,27 @@ func (f *Files) NextGeneration() pager.Generation { return pager.Generation(f.Su
 // Commit makes a checkpoint the one that counts, and then stamps the data. The
 // superblock comes first, so that a crash never leaves a label without a pool.
 func (f *Files) Commit(c superblock.Checkpoint) error {
-	var random [8]byte
-	_, _ = rand.Read(random[:])
-	next := superblock.Stamp{Generation: f.Super.Generation + 1, Random: core.LE.Uint64(random[:])}
+	next := f.newStamp()
 	f.Super.Checkpoint = c
 	if err := f.store(f.label.stamp, next); err != nil {
 		return err
 	}
 	return f.writeLabel(next)
+}
+
+func (f *Files) newStamp() superblock.Stamp {
+	var random [8]byte
+	_, _ = rand.Read(random[:])
+	return superblock.Stamp{Generation: f.Super.Generation + 1, Random: core.LE.Uint64(random[:])}
+}
+
+// VerifySuperblocks returns the faults of the copies on the disk. No checkpoint may run.
+func (f *Files) VerifySuperblocks() []error {
+	_, faults, err := f.supers.Load()
+	if err != nil && len(faults) == 0 {
+		return []error{err}
+	}
+	return faults
 }
 
 // Confirm follows Commit, and refuses the data's previous stamp from now on.

@@ -14,11 +14,17 @@ import (
 // first sector, which cannot tear:
 //
 //	0   magic      16  marker           32  pool ID    48  stamp's generation   56 its random part
+//	64  scrap mark 80  its capacity
 //	512 checksum   516 length of path   520 device     528 inode                536 the owner's path
 //
 // Format 1 had the pool's ID in place of the marker, and nothing more. So the
 // program of that format takes this data for another pool's, and leaves it alone.
+//
+// The scrap mark is on a copy that a move has not finished, or has left behind.
+// The pool that it names may overwrite that unasked.
 const (
+	scrapMark   = "scrap of a move\n"
+	scrapOffset = 64
 	labelMagic  = "vhost-dedup data"
 	labelMarker = "label, format 2\n"
 	ownerOffset = 512
@@ -29,24 +35,43 @@ type label struct {
 	pool  []byte // nil if the data has no label
 	stamp superblock.Stamp
 	owner owner // zero if unknown
+
+	scrapOf       []byte // a pool's ID, or nil
+	scrapCapacity int64
 }
 
-// ReadLabel asks the device for it.
-func (f *Files) ReadLabel() error {
+// Answers fails if not even the start of the device can be read. Then the fault
+// is the device's, and not that of any block. It is safe for concurrent use.
+func (f *Files) Answers() error {
 	b, err := offheap.Make[byte](core.BlockSize)
 	if err != nil {
 		return err
 	}
 	defer offheap.Free(b)
-	if err := ReadOrZero(f.Device, b, 0); err != nil || string(b[:16]) != labelMagic {
+	return ReadOrZero(f.Device, b, 0)
+}
+
+func (f *Files) readLabel() error {
+	b, err := offheap.Make[byte](core.BlockSize)
+	if err != nil {
 		return err
+	}
+	defer offheap.Free(b)
+	if err := ReadOrZero(f.Device, b, 0); err != nil {
+		return err
+	}
+	le := core.LE
+	if f.label = (label{}); bytes.HasPrefix(b[scrapOffset:], []byte(scrapMark)) {
+		f.label.scrapOf, f.label.scrapCapacity = bytes.Clone(b[32:48]), int64(le.Uint64(b[scrapOffset+len(scrapMark):]))
+	}
+	if string(b[:16]) != labelMagic {
+		return nil
 	}
 	if string(b[16:32]) != labelMarker {
 		f.label.pool = bytes.Clone(b[16:32])
 		return nil
 	}
-	le := core.LE
-	f.label = label{pool: bytes.Clone(b[32:48]), stamp: superblock.Stamp{Generation: le.Uint64(b[48:]), Random: le.Uint64(b[56:])}}
+	f.label.pool, f.label.stamp = bytes.Clone(b[32:48]), superblock.Stamp{Generation: le.Uint64(b[48:]), Random: le.Uint64(b[56:])}
 	if o := b[ownerOffset:]; le.Uint32(o) == core.Checksum(0, o[4:]) && int(le.Uint32(o[4:])) <= len(o)-ownerHeader {
 		f.label.owner = owner{string(o[ownerHeader:][:le.Uint32(o[4:])]), fileID{le.Uint64(o[8:]), le.Uint64(o[16:])}}
 	}
@@ -54,6 +79,11 @@ func (f *Files) ReadLabel() error {
 }
 
 func (f *Files) writeLabel(stamp superblock.Stamp) error {
+	return f.writeLabelAs(labelMagic+labelMarker, stamp)
+}
+
+// writeLabelAs begins the label with head, and zeros for what that lacks.
+func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 	size := core.BlockSize
 	if f.Super.Unlabelled && f.Super.Capacity > 0 {
 		size = space.ExtentBytes // wipes the marks of what the device held before
@@ -64,7 +94,11 @@ func (f *Files) writeLabel(stamp superblock.Stamp) error {
 	}
 	defer offheap.Free(b)
 	le := core.LE
-	le.AppendUint64(le.AppendUint64(append(append(b[:0], labelMagic+labelMarker...), f.Super.ID...), stamp.Generation), stamp.Random)
+	copy(b, head)
+	le.AppendUint64(le.AppendUint64(append(b[:32], f.Super.ID...), stamp.Generation), stamp.Random)
+	if f.scrap {
+		le.AppendUint64(append(b[:scrapOffset], scrapMark...), uint64(f.Super.Capacity))
+	}
 	if us, o := ownerAt(f.dir.Path()), b[ownerOffset:core.BlockSize]; len(us.path) <= len(o)-ownerHeader {
 		le.AppendUint64(le.AppendUint64(le.AppendUint32(o[:4], uint32(len(us.path))), us.id.device), us.id.inode)
 		copy(o[ownerHeader:], us.path)
@@ -83,7 +117,7 @@ func (f *Files) writeLabel(stamp superblock.Stamp) error {
 // checkData makes sure that the device holds this pool's data, as it was last
 // left, and notes its size.
 func (f *Files) checkData(path string, o Options) error {
-	if err := f.ReadLabel(); err != nil {
+	if err := f.readLabel(); err != nil {
 		return err
 	}
 	s := f.Super
@@ -145,7 +179,7 @@ func (f *Files) checkSize() error {
 
 // checkNewData makes sure that a new pool may have the device.
 func (f *Files) checkNewData(force bool) (err error) {
-	if err := f.ReadLabel(); err != nil {
+	if err := f.readLabel(); err != nil {
 		return err
 	}
 	if err := f.checkUnowned(f.Super.DataPath); err != nil {

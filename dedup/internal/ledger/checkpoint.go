@@ -5,6 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/superblock"
@@ -29,27 +30,45 @@ func (l *Ledger) Checkpoint() error { return l.CheckpointIf(func() bool { return
 func (l *Ledger) CheckpointIf(wantedLocked func() bool) error {
 	l.checkpointMu.Lock()
 	defer l.checkpointMu.Unlock()
+	return l.checkpointIf(wantedLocked, l.Files.Commit)
+}
+
+// MoveTo takes a checkpoint that names other data, and goes on with that. The
+// space must be paused and quiet, and all of it copied.
+func (l *Ledger) MoveTo(d *files.Destination) error {
+	return l.Host.Switch(d.Capacity(), func() error {
+		l.checkpointMu.Lock()
+		defer l.checkpointMu.Unlock()
+		if err := d.Seal(); err != nil {
+			return err
+		}
+		return l.checkpointIf(func() bool { return true }, d.Commit)
+	})
+}
+
+// checkpointIf requires checkpointMu.
+func (l *Ledger) checkpointIf(wantedLocked func() bool, commit func(superblock.Checkpoint) error) error {
 	l.Mu.Lock()
 	if err := l.failure; err != nil || !wantedLocked() {
 		l.Mu.Unlock()
 		return err
 	}
 	l.Journal.Seal()
-	return l.checkpointUnlocking(l.Journal.Point())
+	return l.checkpointUnlocking(l.Journal.Point(), commit)
 }
 
 // CheckpointAt saves the metadata as the state at a point of the journal, for a
 // user who is alone.
 func (l *Ledger) CheckpointAt(at journal.Point) error {
 	l.Mu.Lock()
-	return l.checkpointUnlocking(at)
+	return l.checkpointUnlocking(at, l.Files.Commit)
 }
 
-func (l *Ledger) checkpointUnlocking(at journal.Point) error {
+func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Checkpoint) error) error {
 	pages := l.Pager.Freeze(l.Files.NextGeneration())
 	c := superblock.Checkpoint{
 		Unverified: l.Unverified, Replay: at, Nodes: l.Maps.State, Regions: l.Space.State(),
-		Blocks: l.Blocks.State(), Catalog: l.Catalog.State(),
+		Blocks: l.Blocks.State(), Catalog: l.Catalog.State(), Scrub: l.Scrub,
 	}
 	l.Blocks.Work, l.Maps.Freed = 0, 0
 	l.Mu.Unlock()
@@ -60,7 +79,7 @@ func (l *Ledger) checkpointUnlocking(at journal.Point) error {
 		err = l.syncTo(at.Position)
 	}
 	if err == nil {
-		err = l.Files.Commit(c)
+		err = commit(c)
 	}
 	if err != nil {
 		return l.fail(err)
@@ -84,6 +103,15 @@ func (l *Ledger) trim() {
 	if err != nil {
 		l.log.Warn("could not give the space of unused metadata back to the host", zap.Error(err))
 	}
+}
+
+// MendSuperblocks reads both copies from the disk and, if either has a fault,
+// writes them again. It returns the faults.
+func (l *Ledger) MendSuperblocks() (faults []error, err error) {
+	l.checkpointMu.Lock()
+	faults = l.Files.VerifySuperblocks()
+	l.checkpointMu.Unlock()
+	return faults, l.CheckpointIf(func() bool { return len(faults) > 0 })
 }
 
 // Finish takes a last checkpoint, and leaves data and directory matching only

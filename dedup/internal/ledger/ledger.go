@@ -36,6 +36,7 @@ import (
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/base/lock"
 	"vhost-dedup/internal/base/offheap"
 )
@@ -74,6 +75,8 @@ type Ledger struct {
 	Catalog *catalog.Catalog
 	// Unverified is as in superblock.Checkpoint.
 	Unverified bool
+	// Scrub is too.
+	Scrub superblock.Scrub
 	// Replayed says that Recover changed something.
 	Replayed bool
 
@@ -86,7 +89,7 @@ type Ledger struct {
 // Share. It takes over f.
 func Load(f *files.Files, limits Limits, log *zap.Logger) (*Ledger, error) {
 	s := f.Super
-	l := &Ledger{Files: f, Failed: func(error) {}, limits: limits, log: log, key: fingerprint.Key(s.Key), Unverified: s.Unverified}
+	l := &Ledger{Files: f, Failed: func(error) {}, limits: limits, log: log, key: fingerprint.Key(s.Key), Unverified: s.Unverified, Scrub: s.Scrub}
 	var err error
 	if l.Pager, err = pager.New(&l.Mu, f.Tables, s.Tables, s.Seed(), limits.Pages); err != nil {
 		return nil, errors.Join(err, f.Close())

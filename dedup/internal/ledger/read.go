@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -40,13 +41,17 @@ func (l *Ledger) makeScratch() (err error) {
 
 // ReadBlock fills content from the device, and verifies it.
 func (l *Ledger) ReadBlock(b blocks.Block, content []byte) error {
+	return l.readBlock(l.Files.Device, b, content)
+}
+
+func (l *Ledger) readBlock(from io.ReaderAt, b blocks.Block, content []byte) error {
 	first := b.Location.PBN()
 	if first == 0 {
 		return fmt.Errorf("block is %w: its place on the disk is lost", core.ErrDamaged)
 	}
 	buffer := <-l.scratch
 	defer func() { l.scratch <- buffer }()
-	if err := files.ReadOrZero(l.Files.Device, buffer[:(b.Location.End()-first).Offset()], first.Offset()); err != nil {
+	if err := files.ReadOrZero(from, buffer[:(b.Location.End()-first).Offset()], first.Offset()); err != nil {
 		return fmt.Errorf("block is %w: %w", core.ErrDamaged, err)
 	}
 	if !l.Verify(content, b.Location.In(buffer, first), b.Fingerprint) {
@@ -57,6 +62,8 @@ func (l *Ledger) ReadBlock(b blocks.Block, content []byte) error {
 
 // A Sweep reads many blocks in the order of the device.
 type Sweep struct {
+	// From, if set, is a copy of the device to read in its place.
+	From io.ReaderAt
 	// Gap is the most blocks of the device to read through between two that are wanted.
 	Gap core.PBN
 	// Visit gets each block's content, or the error of ReadBlock.
@@ -70,6 +77,9 @@ func (l *Ledger) Sweep(batch []blocks.Block, s Sweep) error {
 	if len(batch) == 0 {
 		return nil
 	}
+	if s.From == nil {
+		s.From = l.Files.Device
+	}
 	buffer, err := offheap.Make[byte](space.ExtentBytes)
 	if err != nil {
 		return err
@@ -82,12 +92,12 @@ func (l *Ledger) Sweep(batch []blocks.Block, s Sweep) error {
 		for ; n < len(batch) && batch[n].Location.PBN() <= end+s.Gap && batch[n].Location.End() <= first+space.ExtentBlocks; n++ {
 			end = max(end, batch[n].Location.End())
 		}
-		errRun := files.ReadOrZero(l.Files.Device, buffer[:(end-first).Offset()], first.Offset())
+		errRun := files.ReadOrZero(s.From, buffer[:(end-first).Offset()], first.Offset())
 		for _, b := range batch[:n] {
 			// After a failed read, each block is asked for by itself.
 			var errBlock error
 			if errRun != nil {
-				errBlock = l.ReadBlock(b, content)
+				errBlock = l.readBlock(s.From, b, content)
 			} else if !l.Verify(content, b.Location.In(buffer, first), b.Fingerprint) {
 				errBlock = ErrChecksum
 			}

@@ -111,8 +111,7 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 var ErrUndecided = fmt.Errorf("a block that was written just before the crash %w", core.ErrUnreadable)
 
 func (r *replay) giveUp(cause error) error {
-	// If the label can be read, the fault is the block's and not the device's.
-	if r.salvage && r.Files.ReadLabel() == nil {
+	if r.salvage && r.Files.Answers() == nil {
 		r.Unverified, r.diverged = true, true
 		return nil
 	}

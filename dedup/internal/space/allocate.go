@@ -15,7 +15,7 @@ const (
 	ErrGrow = core.Obstacle("space from the host")
 	// ErrPrime: call Host.Prime.
 	ErrPrime = core.Obstacle("fresh space to be primed")
-	// ErrHeld: every free block is held, for a sync or a write under way.
+	// ErrHeld: every free block is held, for a sync, a write under way or a Pause.
 	ErrHeld = core.Obstacle("a free block")
 )
 
@@ -75,6 +75,9 @@ type Style struct {
 
 // Allocate returns a held block, for Occupy or GiveBack.
 func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
+	if s.paused {
+		return 0, ErrHeld
+	}
 	if c.blocks == (blockMask{}) {
 		if err := s.refill(c, style.Layout); err != nil {
 			return 0, err

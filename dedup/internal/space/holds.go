@@ -19,8 +19,9 @@ type holds struct {
 	last   *blockMask
 	lastID extentID
 
-	freed  []blockRun // since the last sync began
-	limbos []limbo    // older ones, oldest first
+	freed       []blockRun // since the last sync began
+	limbos      []limbo    // older ones, oldest first
+	limboBlocks int64      // in both
 }
 
 // blockRun is adjacent blocks of one extent.
@@ -89,6 +90,7 @@ func (h *holds) InLimbo() bool { return len(h.freed) > 0 || len(h.limbos) > 0 }
 
 func (h *holds) enterLimbo(b core.PBN) {
 	h.hold(extentOf(b), maskOf(b))
+	h.limboBlocks++
 	if n := len(h.freed); n > 0 && h.freed[n-1].first+h.freed[n-1].count == b && b%ExtentBlocks != 0 {
 		h.freed[n-1].count++
 	} else {
@@ -117,6 +119,7 @@ func (h *holds) LeaveLimbo(proven journal.Position, n int) bool {
 			m[b%ExtentBlocks/64] |= 1 << (b % 64)
 		}
 		h.unhold(extentOf(run.first), m)
+		h.limboBlocks -= int64(run.count)
 		if oldest.runs = oldest.runs[1:]; len(oldest.runs) == 0 {
 			*oldest, h.limbos = limbo{}, h.limbos[1:]
 		}

@@ -132,7 +132,7 @@ func (s *Space) nextGrowth() (first, n extentID) {
 func (h *Host) Prime(c *Cursor) {
 	h.lock.Lock()
 	supply := *c
-	if supply.unwritten {
+	if supply.unwritten = supply.unwritten && !h.space.paused; supply.unwritten {
 		*c = Cursor{} // so that no other writer can take the blocks meanwhile
 	}
 	h.lock.Unlock()
@@ -178,7 +178,7 @@ func (h *Host) GiveBack(all bool, pace func() bool) (waiting bool, err error) {
 func (s *Space) idleRun(region int) (first, n extentID) {
 	most := (s.spare() - s.keptSpare()) / ExtentBlocks
 	r := s.regions[region]
-	for idle := r.backed &^ r.occupied; idle != 0 && int64(n) < most; {
+	for idle := r.backed &^ r.occupied; idle != 0 && int64(n) < most && !s.paused; {
 		e := extentID(region*regionExtents + bits.Len64(idle) - 1)
 		if idle &^= e.bit(); !s.isHeld(e) && (n == 0 || e == first-1) {
 			first, n = e, n+1

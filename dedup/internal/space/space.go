@@ -20,6 +20,8 @@ type region struct {
 	backed    uint64 // extents that take space on the host; only advice
 	used      uint32 // blocks in use
 	unwritten uint64 // extents whose end is not used since the host gave them
+	uncopied  uint64 // extents with a block that a move has yet to copy
+	copied    uint64 // extents that it has written to
 	due       uint32 // the tick from which its empty extents may go back to the host
 	trimmed   bool   // a discard has set due, and writes no longer put it off
 }
@@ -42,6 +44,7 @@ type Space struct {
 
 	limit      extentID // first extent beyond the device
 	grows      bool     // the data file is extended on demand
+	paused     bool     // see Pause
 	hostBlocks int64    // what the host has given and can give, when last measured
 
 	pins map[core.PBN]pin
@@ -52,21 +55,29 @@ type Space struct {
 // New returns the space of a checkpoint, on a device of this many bytes or,
 // with zero, in a file that grows.
 func New(p *pager.Pager, state []byte, capacity int64) *Space {
-	s := &Space{pager: p, limit: MaxRegions * regionExtents, grows: capacity == 0, pins: map[core.PBN]pin{}}
+	s := &Space{pager: p, pins: map[core.PBN]pin{}}
 	s.extents, s.cursors = map[extentID]*blockMask{}, map[*Cursor]struct{}{}
-	if capacity > 0 {
-		s.limit = min(s.limit, extentID(capacity/ExtentBytes))
-	}
+	s.setCapacity(capacity)
 	for r := range decode(state) {
 		// The data may have moved to a smaller device.
-		if first := extentID(len(s.regions)) * regionExtents; s.limit < first+regionExtents {
-			r.backed &= 1<<(s.limit-min(first, s.limit)) - 1
-		}
+		r.backed &= s.withinLimit(len(s.regions))
 		s.regions = append(s.regions, r)
 		s.used += int64(r.used)
 		s.backed += int64(bits.OnesCount64(r.backed))
 	}
 	return s
+}
+
+func (s *Space) setCapacity(bytes int64) {
+	if s.limit, s.grows = MaxRegions*regionExtents, bytes == 0; !s.grows {
+		s.limit = min(s.limit, extentID(bytes/ExtentBytes))
+	}
+}
+
+// withinLimit returns the extents of a region that the device has.
+func (s *Space) withinLimit(region int) uint64 {
+	first := extentID(region) * regionExtents
+	return 1<<(s.limit-min(first, s.limit)) - 1
 }
 
 func decode(state []byte) iter.Seq[region] {
@@ -170,6 +181,7 @@ func (s *Space) use(b core.PBN) bool {
 	p.SetWord(word, p.Word(word)|bit)
 	r := s.touch(e, false)
 	r.occupied |= e.bit()
+	r.uncopied |= e.bit()
 	r.used++
 	s.used++
 	s.setBacked(e, true)

@@ -48,6 +48,8 @@ type Identity struct {
 	DataPath    string `json:"data_path"`
 	Capacity    int64  `json:"data_capacity"` // bytes; zero for a file that grows
 	JournalSize int64  `json:"journal_size"`
+	// FormerPaths are the last few from which the data was moved, the latest last.
+	FormerPaths []string `json:"former_data_paths,omitempty"`
 }
 
 // Seed ties checksums to one pool, so that another pool's files fail them.
@@ -70,8 +72,16 @@ type Checkpoint struct {
 	Tables     [pager.Tables]pager.State `json:"tables"`
 	Nodes      maps.State                `json:"nodes"`
 	Regions    []byte                    `json:"regions"`
+	Scrub      Scrub                     `json:"scrub,omitzero"`
 	Blocks
 	Catalog
+}
+
+// Scrub is the outcome of the last scrub that came to its end.
+type Scrub struct {
+	Ended    int64 `json:"ended"`    // Unix time
+	Repaired int64 `json:"repaired"` // blocks and pages
+	Damaged  int64 `json:"damaged"`  // those that stayed so, and lost parts of maps
 }
 
 // These are embedded, so that their keys stand beside the others.

@@ -149,6 +149,19 @@ func (d *Disk) OpenDevice(name string, create bool) (diskio.Device, error) {
 	return &file{disk: d, name: name, content: d.files[name], life: d.life}, nil
 }
 
+// Remove implements diskio.FS.
+func (d *Disk) Remove(name string) error {
+	f := &file{disk: d, name: name}
+	d.with(func() { f.life = d.life })
+	return f.do(Release, func() error { delete(d.files, name); return nil })
+}
+
+// Has reports whether a file exists.
+func (d *Disk) Has(name string) (found bool) {
+	d.with(func() { found = d.files[name] != nil })
+	return found
+}
+
 // Path implements diskio.FS.
 func (d *Disk) Path() string { return "" }
 

@@ -20,8 +20,9 @@ type file struct {
 func (f *file) do(call Call, run func() error) error {
 	d := f.disk
 	var hook Hook
-	if d.with(func() { hook = d.hook }); hook != nil {
-		if err := hook(call, f.name); err != nil {
+	var name string
+	if d.with(func() { hook, name = d.hook, f.name }); hook != nil {
+		if err := hook(call, name); err != nil {
 			return err
 		}
 	}
@@ -134,11 +135,27 @@ func (f *file) Blank() (blank bool, err error) {
 	return blank, nil
 }
 
+func (f *file) Mode() (mode diskio.Mode) {
+	f.disk.with(func() { mode = diskio.Mode{Engine: "fake", Block: f.name == BlockDevice} })
+	return mode
+}
+
+func (f *file) Linked() (linked bool) {
+	f.disk.with(func() { linked = f.disk.files[f.name] == f.content })
+	return linked
+}
+
+func (f *file) Exchange(other diskio.Device) error {
+	o := other.(*file)
+	f.disk.with(func() { f.content, f.name, o.content, o.name = o.content, o.name, f.content, f.name })
+	return nil
+}
+
 func (f *file) StartSync()                    {}
 func (f *file) Prefetch(_, _ int64)           {}
 func (f *file) Forget()                       {}
 func (f *file) Close() error                  { return nil }
-func (f *file) Mode() diskio.Mode             { return diskio.Mode{Engine: "fake", Block: f.name == BlockDevice} }
+func (f *file) ForgetRange(_, _ int64)        {}
 func (f *file) NewRing() (diskio.Ring, error) { return &ring{file: f}, nil }
 
 // ring runs some of its operations at each Reap, in random order.

@@ -1,0 +1,67 @@
+package dedup
+
+import (
+	"errors"
+	"syscall"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/space"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+// scrub must find nothing on a sound disk. It first repairs a block that needs no
+// repair, so that the model can tell what a crash amid that may leave.
+func (s *simulation) scrub() error {
+	p := s.pool
+	job := &scrub{longJob: p.newLongJob(s.t.Context(), nil)}
+	var suspect blocks.Block
+	content := make([]byte, BlockSize)
+	_, err := p.eachStored(blocks.FirstID+core.BlockID(s.random.IntN(100)), always, func(b blocks.Block) bool {
+		suspect = b
+		return false
+	})
+	if err == nil && p.meta.ReadBlock(suspect, content) == nil {
+		k := assert.Must(p.newPacker(space.Random))
+		err = job.rewrite(k, suspect, content)
+		k.close()
+		s.counts.scrubRepairs += int(job.outcome.Repaired)
+	}
+	report, errScrub := p.Scrub(s.t.Context(), ScrubOptions{Borrow: s.Borrow})
+	if !s.dropping && (!report.Clean() || len(report.Repaired) > 0) && s.disk.Disarm() {
+		s.t.Fatalf("a scrub of a sound pool found %+v", report)
+	}
+	return errors.Join(err, errScrub)
+}
+
+// moveData goes back and forth between two files, which keep the pool as full as it is.
+func (s *simulation) moveData() error {
+	to := "data"
+	if s.pool.Stats().DataPath == to {
+		to = "other"
+	}
+	if s.ballast > 0 {
+		device := assert.Must(s.disk.Open(to, true))
+		if err := errors.Join(device.Allocate(0, files.MinCapacity), device.Sync()); errors.Is(err, syscall.ENOSPC) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
+	// A crash at the end of the last move may have left the old data, which needs force.
+	_, err := s.pool.moveData(s.t.Context(), to, MoveOptions{Force: true, Progress: func(_, _ int64) {
+		s.jobs.Step()
+		s.runBeside()
+	}})
+	switch {
+	case err == nil:
+		s.counts.moves++
+	case errors.Is(err, fakedisk.ErrCrashed):
+		s.counts.inMove++
+	case errors.Is(err, ErrTooSmall) || s.refused(err):
+		return nil
+	}
+	return err
+}
