@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/ledger"
 )
@@ -42,6 +43,8 @@ var (
 	// ErrDataMismatch: the data and the directory may be from different moments.
 	// Restore both from one backup, or accept the loss with Options.Adopt.
 	ErrDataMismatch = files.ErrDataMismatch
+	// ErrDataInUse: the data, or the destination of a move, is mounted or in use.
+	ErrDataInUse = diskio.ErrLocked
 	// ErrTooSmall: the destination of a move cannot hold the data.
 	ErrTooSmall = files.ErrTooSmall
 	// ErrDataUnreadable: a move cannot read a block. MoveOptions.Salvage gives it up.

@@ -144,6 +144,23 @@ func TestMoveThatFailsChangesNothing(t *testing.T) {
 	}
 }
 
+// One superblock names the copy by then, and the other the old data.
+func TestMoveThatFailsAtTheSwitchKeepsBothCopies(t *testing.T) {
+	r, v := movingRig(t)
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Write && name == "superblock.0" && r.meta.Files.Super.DataPath == "new" {
+			return syscall.EIO
+		}
+		return nil
+	})
+	_, err := r.move("new", MoveOptions{})
+	assert.Fails(t, err, ErrReadOnly)
+	expect(t, v, 0, distinct(0, 300))
+	r.disk.SetHook(nil)
+	r.powerCut()
+	r.expectData("new")
+}
+
 // failReads fails the next n reads of the data.
 func (r *rig) failReads(n int) {
 	r.on(fakedisk.Read, "data", func() error {
