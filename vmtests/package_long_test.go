@@ -84,15 +84,18 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 	m.sh(useDisk + "verify")
 
 	// The recipe of the operations manual for data on a device of its own.
-	m.sh(`systemctl stop vhost-dedup; find /var/lib/vhost-dedup -mindepth 1 -delete
-		echo 'KERNEL=="vdb", OWNER="vhost-dedup"' >/etc/udev/rules.d/90-vhost-dedup.rules
+	m.refuses(2, "does not see the same", "vhost-dedup move-data /var/tmp/data") // the service has its own
+	m.refuses(2, "ReadWritePaths=", "vhost-dedup move-data /srv/data")
+	m.refuses(2, "DeviceAllow=", "vhost-dedup move-data /dev/vdb")
+	m.refuses(3, "no device", "vhost-dedup move-data /dev/vdz")
+	m.sh(`echo 'KERNEL=="vdb", OWNER="vhost-dedup"' >/etc/udev/rules.d/90-vhost-dedup.rules
 		udevadm control --reload; udevadm trigger --settle /dev/vdb
 		mkdir /etc/systemd/system/vhost-dedup.service.d
 		printf '[Service]\nDeviceAllow=/dev/vdb rw\n' >/etc/systemd/system/vhost-dedup.service.d/data.conf
-		printf 'VHOST_DEDUP_DATA=/dev/vdb\nVHOST_DEDUP_METRICS=127.0.0.1:9741\n' >>/etc/default/vhost-dedup
-		systemctl daemon-reload; timeout 60 systemctl start vhost-dedup || { journalctl -u vhost-dedup | tail; false; }
-		vhost-dedup volume create a 1G`)
-	m.sh(useDisk + "write")
+		printf 'VHOST_DEDUP_METRICS=127.0.0.1:9741\n' >>/etc/default/vhost-dedup
+		systemctl daemon-reload; timeout 60 systemctl restart vhost-dedup || { journalctl -u vhost-dedup | tail; false; }
+		vhost-dedup move-data /dev/vdb; [ ! -e /var/lib/vhost-dedup/data ]; vhost-dedup scrub`)
+	m.sh(useDisk + "verify")
 	m.sh("mknod /dev/alias b $(stat -c '%Hr %Lr' /dev/vdb); systemctl stop vhost-dedup")
 	m.refuses(2, "a pool's data", "vhost-dedup volume export a - >/dev/alias")
 	m.sh("vhost-dedup check --data; systemctl start vhost-dedup")

@@ -16,17 +16,32 @@ func TestFilesystemSurvivesRestartOfDaemonAndGuest(t *testing.T) {
 		job     = "--name=data --directory=/mnt --numjobs=2 --size=16M --rw=randwrite --bs=16k --verify=crc32c"
 	)
 
-	m := r.boot(config)
-	m.sh("mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt")
+	first, agent := config, r.bed.Path("qga")
+	first.Tools = append(first.Tools, guest.GuestAgent)
+	first.Args = []string{
+		"-chardev", "socket,id=qga,server=on,wait=off,path=" + agent,
+		"-device", "virtio-serial-pci,id=agent,max_ports=2", "-device", "virtserialport,bus=agent.0,chardev=qga,name=org.qemu.guest_agent.0",
+	}
+	m := r.boot(first)
+	m.sh(`mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt
+		port=$(dirname $(grep -l guest_agent /sys/class/virtio-ports/*/name))
+		qemu-ga --daemonize --path /dev/${port##*/} --statedir /tmp --pidfile /tmp/qga.pid`)
 	if got := m.fio(job, "--ioengine=libaio --direct=1 --iodepth=16"); got.Write.Bytes != written || got.Read.Bytes != written {
 		t.Fatalf("fio wrote %d bytes and verified %d, want %d", got.Write.Bytes, got.Read.Bytes, written)
 	}
-	m.sh("umount /mnt")
+	// Only the freeze writes this file out, and only the thaw lets the next one be made.
+	m.sh("echo unsynced >/mnt/early")
+	r.cli("volume", "snapshot", "disk", "frozen", "--freeze", agent)
+	m.sh("touch /mnt/late; umount /mnt")
 	check(t, m.PowerOff(step(t)))
 	check(t, r.daemon.Restart(step(t)))
 
+	config.Disks = append(config.Disks, r.daemon.Socket("frozen"))
 	m = r.boot(config)
+	// A read-only disk mounts only if its journal needs no recovery.
+	m.expect("mount -o ro /dev/vdb /mnt; cat /mnt/early; [ ! -e /mnt/late ]; umount /mnt", "unsynced")
 	m.sh("e2fsck -fn /dev/vda; mount /dev/vda /mnt")
+	r.cli("move-data", r.bed.Path("data"))
 	if got := m.fio(job, "--verify_only"); got.Read.Bytes != written {
 		t.Fatalf("fio verified %d bytes after the restart, want %d", got.Read.Bytes, written)
 	}

@@ -4,18 +4,15 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"io"
 	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/cli/top"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon"
 )
 
 var errNoDaemon = fault.NotFound.Errorf("the daemon is not running; start it with \"vhost-dedup serve\"")
@@ -115,45 +112,4 @@ func (a *app) printInterval(interval report.Interval, problem error) error {
 		defer fmt.Println()
 		return interval.Write(os.Stdout)
 	}
-}
-
-func (a *app) checkCommand() *cobra.Command {
-	var options dedup.CheckOptions
-	cmd := &cobra.Command{
-		Use:   "check",
-		Short: "Verify the pool",
-		Long: `Verify the volumes' maps and the reference counts, and name the volumes and ranges
-that are damaged. Stop the daemon first; its guests pause until it is back.
-The exit code is 6 if anything is left wrong.`,
-		Example: `  vhost-dedup check
-  vhost-dedup check --data
-  vhost-dedup check --repair`,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			progress := report.NewProgress(os.Stderr, "Checking")
-			options.Progress = progress.Set
-			var found dedup.CheckReport
-			err := a.asOwner(func(access daemon.Access) (err error) {
-				found, err = access.Check(cmd.Context(), options)
-				return err
-			})
-			progress.Close()
-			if err != nil {
-				return err
-			}
-			if err := show(a, report.NewCheck(found), func(w io.Writer, c report.Check) error { return c.Write(w) }); err != nil {
-				return err
-			}
-			switch {
-			case found.Clean():
-				return nil
-			case len(found.Problems) > 0 && !options.Repair:
-				return fault.Damaged.Errorf("the pool is damaged; \"vhost-dedup check --repair\" rebuilds what can be derived")
-			default:
-				return fault.Damaged.Errorf("the pool is damaged; write the named ranges again from a backup, or import the image that they came from")
-			}
-		},
-	}
-	cmd.Flags().BoolVar(&options.Data, "data", false, "also read every stored block and verify its checksum")
-	cmd.Flags().BoolVar(&options.Repair, "repair", false, "rebuild what can be derived from the rest")
-	return a.withOperands(a.offerJSON(cmd))
 }

@@ -11,6 +11,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
 	"vhost-dedup/internal/layout"
@@ -122,4 +123,11 @@ func askPool[T any](ctx context.Context, a *app, create bool, call func(control.
 		return err
 	})
 	return result, err
+}
+
+// await is ask for a long job, whose progress it shows.
+func await[T any](ctx context.Context, a *app, job string, call func(control.Service, control.Progress) (T, error)) (T, error) {
+	progress := report.NewProgress(os.Stderr, job)
+	defer progress.Close()
+	return ask(ctx, a, func(s control.Service) (T, error) { return call(s, progress.Set) })
 }

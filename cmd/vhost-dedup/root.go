@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -46,7 +47,8 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 		PersistentPreRun: noteStrayVariables,
 	},
 		a.serveCommand(), a.volumeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
-		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.compactCommand(), a.checkCommand(), a.estimateCommand())
+		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.compactCommand(), a.scrubCommand(), a.moveDataCommand(),
+		a.checkCommand(), a.estimateCommand(), thawerCommand())
 	root.PersistentFlags().StringVar(&a.poolFlag, "pool", os.Getenv(variableFor("pool")),
 		"the pool's `DIR` [$VHOST_DEDUP_POOL] (default ~/.local/state/vhost-dedup; for root, the service's)")
 	root.PersistentFlags().Lookup("pool").DefValue = ""
@@ -92,13 +94,21 @@ func commandGroup(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command
 }
 
 // withOperands checks and completes cmd's arguments as its Use line spells them.
-// VOLUME is an existing volume, NAME a new one, [X] is optional, and X... repeats.
+// VOLUME and SNAPSHOT are existing volumes, NAME a new one, [X] is optional, and
+// X... repeats, as does [X Y]... in pairs.
 func (a *app) withOperands(cmd *cobra.Command) *cobra.Command {
 	spelled := strings.Fields(cmd.Use)[1:]
-	repeats := strings.HasSuffix(cmd.Use, "...")
+	required := slices.IndexFunc(spelled, func(word string) bool { return strings.HasPrefix(word, "[") })
+	if required < 0 {
+		required = len(spelled)
+	}
+	repeated := 0 // the last operands
+	if strings.HasSuffix(cmd.Use, "...") {
+		repeated = max(len(spelled)-required, 1)
+	}
 	operand := func(i int) string {
-		if repeats {
-			i = min(i, len(spelled)-1)
+		for repeated > 0 && i >= len(spelled) {
+			i -= repeated
 		}
 		if i >= len(spelled) {
 			return ""
@@ -106,14 +116,17 @@ func (a *app) withOperands(cmd *cobra.Command) *cobra.Command {
 		return strings.Trim(spelled[i], "[].")
 	}
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) < len(spelled)-strings.Count(cmd.Use, "[") {
-			return usageErrorf(cmd, "missing %s", strings.Join(spelled[len(args):], " "))
+		if len(args) < required {
+			return usageErrorf(cmd, "missing %s", strings.Join(spelled[len(args):required], " "))
+		}
+		if repeated > 1 && (len(args)-required)%repeated != 0 {
+			return usageErrorf(cmd, "missing %s after %q", operand(len(args)), args[len(args)-1])
 		}
 		for i, arg := range args {
 			switch operand(i) {
 			case "":
 				return usageErrorf(cmd, "unexpected argument %q", arg)
-			case "VOLUME", "NAME":
+			case "VOLUME", "SNAPSHOT", "NAME":
 				if err := daemon.CheckName(arg); err != nil {
 					return err
 				}
@@ -123,9 +136,9 @@ func (a *app) withOperands(cmd *cobra.Command) *cobra.Command {
 	}
 	cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
 		switch operand(len(args)) {
-		case "VOLUME":
+		case "VOLUME", "SNAPSHOT":
 			return a.volumeNames(cmd.Context()), cobra.ShellCompDirectiveNoFileComp
-		case "IMAGE", "FILE":
+		case "IMAGE", "FILE", "PATH":
 			return nil, cobra.ShellCompDirectiveDefault
 		default:
 			return nil, cobra.ShellCompDirectiveNoFileComp

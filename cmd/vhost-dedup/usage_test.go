@@ -24,6 +24,9 @@ func TestMistypedCommandLines(t *testing.T) {
 		"volume create a 1,5G":           "not a size",
 		"volume create ../a 1G":          "letters, digits",
 		"volume delete ..":               "letters, digits",
+		"volume set a --iops -1":         "from 0",
+		"volume snapshot a b c":          `missing NAME after "c"`,
+		"volume rollback a":              "missing SNAPSHOT",
 		"volume set a":                   "nothing to set",
 		"volume import a b --format iso": "qcow2",
 		"stats --verbose":                "unknown flag",
@@ -95,7 +98,9 @@ func TestHelpAndReferenceAreComplete(t *testing.T) {
 			return // cobra writes the help of its children
 		}
 		for _, child := range cmd.Commands() {
-			visit(child)
+			if !child.Hidden {
+				visit(child)
+			}
 		}
 	}
 	visit(newRootCommand())

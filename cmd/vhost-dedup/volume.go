@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,7 +12,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
 	"vhost-dedup/virtio/blk"
@@ -25,8 +25,8 @@ func (a *app) volumeCommand() *cobra.Command {
 		Example: `  vhost-dedup volume create data 100G
   vhost-dedup volume list`,
 	},
-		a.createCommand(), a.listCommand(), a.deleteCommand(), a.resizeCommand(), a.setCommand(),
-		a.cloneCommand(), a.snapshotCommand(), a.importCommand(), a.exportCommand())
+		a.createCommand(), a.listCommand(), a.infoCommand(), a.deleteCommand(), a.renameCommand(), a.resizeCommand(), a.setCommand(),
+		a.cloneCommand(), a.snapshotCommand(), a.rollbackCommand(), a.importCommand(), a.exportCommand())
 }
 
 const privateUsage = "neither lend this volume's pages to other VMs nor borrow theirs"
@@ -36,16 +36,35 @@ func (a *app) showVolume(verb string, v control.Volume, err error) error {
 	if err != nil {
 		return err
 	}
+	noteVMs(v)
+	return show(a, v, func(w io.Writer, v control.Volume) error { return writeVolume(w, verb, v) })
+}
+
+// showVolumes is showVolume for several.
+func (a *app) showVolumes(verb string, volumes []control.Volume) error {
+	for _, v := range volumes {
+		noteVMs(v)
+	}
+	return show(a, volumes, func(w io.Writer, volumes []control.Volume) (err error) {
+		for _, v := range volumes {
+			err = cmp.Or(err, writeVolume(w, verb, v))
+		}
+		return err
+	})
+}
+
+func noteVMs(v control.Volume) {
 	if v.SizePending {
 		notef("the guest could not be told, and keeps the old size until its VM is running and connected; it is told then")
 	}
 	if v.BarsVM {
 		notef("a VM still holds an earlier volume named %q, and is kept off this one until it is restarted", v.Name)
 	}
-	return show(a, v, func(w io.Writer, v control.Volume) error {
-		_, err := fmt.Fprintf(w, "%s %s (%s), socket %s\n", verb, v.Name, size.Format(v.Size), v.Socket)
-		return err
-	})
+}
+
+func writeVolume(w io.Writer, verb string, v control.Volume) error {
+	_, err := fmt.Fprintf(w, "%s %s (%s), socket %s\n", verb, v.Name, size.Format(v.Size), v.Socket)
+	return err
 }
 
 func parseVolumeSize(text string) (int64, error) {
@@ -102,68 +121,21 @@ Units are powers of 1024, as for qemu-img: 10G, 10GiB and 10gb are the same size
 }
 
 func (a *app) cloneCommand() *cobra.Command {
-	return a.copyCommand(control.Spec{}, &cobra.Command{
+	var spec control.Spec
+	cmd := &cobra.Command{
 		Use:   "clone VOLUME NAME",
 		Short: "Make a writable copy of a volume",
 		Long: `Make a writable copy that shares all its blocks with VOLUME. If a guest is using
 VOLUME, the copy holds what a power cut at that moment might have left.`,
 		Example: "  vhost-dedup volume clone debian web1",
-	})
-}
-
-func (a *app) snapshotCommand() *cobra.Command {
-	return a.copyCommand(control.Spec{Snapshot: true}, &cobra.Command{
-		Use:   "snapshot VOLUME NAME",
-		Short: "Make a read-only copy of a volume",
-		Long: `Make a read-only copy, also of a volume in use. A snapshot is independent of its
-source: it can be attached, cloned, exported and deleted like any volume.`,
-		Example: "  vhost-dedup volume snapshot web1 web1-monday",
-	})
-}
-
-func (a *app) copyCommand(spec control.Spec, cmd *cobra.Command) *cobra.Command {
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		spec.Source, spec.Name = args[0], args[1]
-		v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
-		return a.showVolume("Created", v, err)
+		RunE: func(cmd *cobra.Command, args []string) error {
+			spec.Source, spec.Name = args[0], args[1]
+			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
+			return a.showVolume("Created", v, err)
+		},
 	}
 	cmd.Flags().BoolVar(&spec.Private, "private", false, privateUsage+" (default: as VOLUME)")
 	return a.withOperands(a.offerJSON(cmd))
-}
-
-func (a *app) listCommand() *cobra.Command {
-	return a.withOperands(a.offerJSON(&cobra.Command{
-		Use:     "list",
-		Aliases: []string{"ls"},
-		Short:   "List the volumes",
-		Long: `List each volume's size, how much of it holds data (shared or not), and whether
-a VM and its agent are attached.`,
-		Example: `  vhost-dedup volume list
-  vhost-dedup volume list --json`,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			volumes, err := ask(cmd.Context(), a, func(s control.Service) ([]control.Volume, error) { return s.Volumes(cmd.Context()) })
-			if err != nil {
-				return err
-			}
-			return show(a, volumes, report.Volumes)
-		},
-	}))
-}
-
-func (a *app) deleteCommand() *cobra.Command {
-	var force bool
-	cmd := &cobra.Command{
-		Use:     "delete VOLUME",
-		Aliases: []string{"rm"},
-		Short:   "Delete a volume",
-		Long:    "Delete a volume, and free the blocks that no other volume shares.",
-		Example: "  vhost-dedup volume delete web1",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return a.with(cmd.Context(), func(s control.Service) error { return s.Delete(cmd.Context(), args[0], force) })
-		},
-	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete it even if a VM is using it, or waiting for it")
-	return a.withOperands(cmd)
 }
 
 func (a *app) resizeCommand() *cobra.Command {
@@ -202,14 +174,17 @@ be told now, the command says so, and it is told at the next chance.`,
 
 func (a *app) setCommand() *cobra.Command {
 	var private bool
-	var granularity int64
+	var granularity, bandwidth int64
+	var iops uint32
 	cmd := &cobra.Command{
 		Use:   "set VOLUME",
 		Short: "Change a volume's settings",
-		Long: `Change a volume's settings. --private applies at once, also to a running guest.
-A guest is sure to see a new discard granularity only once its VM is started anew.`,
+		Long: `Change a volume's settings. --private and the limits apply at once, also to a
+running guest. A guest is sure to see a new discard granularity only once its VM
+is started anew.`,
 		Example: `  vhost-dedup volume set web1 --private
   vhost-dedup volume set web1 --private=false
+  vhost-dedup volume set web1 --iops 500 --bandwidth 50M
   vhost-dedup volume set windows --discard-granularity 32K`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var change control.Change
@@ -219,14 +194,22 @@ A guest is sure to see a new discard granularity only once its VM is started ane
 			if cmd.Flags().Changed("discard-granularity") {
 				change.DiscardGranularity = &granularity
 			}
+			if cmd.Flags().Changed("iops") {
+				change.IOPS = new(int64(iops))
+			}
+			if cmd.Flags().Changed("bandwidth") {
+				change.Bandwidth = &bandwidth
+			}
 			if change == (control.Change{}) {
-				return usageErrorf(cmd, "nothing to set; give --private, --private=false or --discard-granularity")
+				return usageErrorf(cmd, "nothing to set; give --private, --private=false, --iops, --bandwidth or --discard-granularity")
 			}
 			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Update(cmd.Context(), args[0], change) })
 			return a.showVolume("Changed", v, err)
 		},
 	}
 	cmd.Flags().BoolVar(&private, "private", false, privateUsage)
+	cmd.Flags().Uint32Var(&iops, "iops", 0, "let its guest make at most `N` requests a second; 0 lifts the limit")
+	cmd.Flags().Var((*size.Flag)(&bandwidth), "bandwidth", "let its guest read and write at most this much a second; 0 lifts the limit")
 	cmd.Flags().Var((*size.Flag)(&granularity), "discard-granularity", "the unit in which the guest should trim, from 4K to 1M; Windows wants 32K")
 	return a.withOperands(a.offerJSON(cmd))
 }

@@ -16,7 +16,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"vhost-dedup/internal/cli/estimate"
-	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/layout"
@@ -197,7 +196,7 @@ func TestCheckNamesTheDamage(t *testing.T) {
 	c.ok("volume", "import", "a", c.file("image", content))
 	c.refused(4, "stop it first", "check")
 	check(t, c.Stop())
-	if found := decode[report.Check](c, "check", "--data", "--repair"); !found.Clean {
+	if found := decode[control.Findings](c, "check", "--data", "--repair"); !found.Clean {
 		t.Fatalf("a sound pool: %+v", found)
 	}
 

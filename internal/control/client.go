@@ -46,6 +46,26 @@ func (c Client) Create(ctx context.Context, spec Spec) (Volume, error) {
 	return call[Volume](ctx, c, http.MethodPost, "/v1/volumes", jsonBody(spec))
 }
 
+// Copy implements Service.
+func (c Client) Copy(ctx context.Context, specs []Spec) ([]Volume, error) {
+	return call[[]Volume](ctx, c, http.MethodPost, "/v1/copies", jsonBody(specs))
+}
+
+// Details implements Service.
+func (c Client) Details(ctx context.Context, name string, progress Progress) ([]Details, error) {
+	return runJob[[]Details](ctx, c, jobCall{http.MethodGet, scope(name) + "/details", nil, AskAgain}, progress)
+}
+
+// Rename implements Service.
+func (c Client) Rename(ctx context.Context, name, to string) (Volume, error) {
+	return call[Volume](ctx, c, http.MethodPost, volumePath(name)+"/rename", jsonBody(newName{to}))
+}
+
+// Rollback implements Service.
+func (c Client) Rollback(ctx context.Context, name string, to Rollback) (Volume, error) {
+	return call[Volume](ctx, c, http.MethodPost, volumePath(name)+"/rollback", jsonBody(to))
+}
+
 // Update implements Service.
 func (c Client) Update(ctx context.Context, name string, change Change) (Volume, error) {
 	return call[Volume](ctx, c, http.MethodPatch, volumePath(name), jsonBody(change))
@@ -55,6 +75,21 @@ func (c Client) Update(ctx context.Context, name string, change Change) (Volume,
 func (c Client) Delete(ctx context.Context, name string, force bool) error {
 	_, err := call[struct{}](ctx, c, http.MethodDelete, fmt.Sprintf("%s?force=%t", volumePath(name), force), nil)
 	return err
+}
+
+// Compact implements Service.
+func (c Client) Compact(ctx context.Context, name string, progress Progress) (Compaction, error) {
+	return runJob[Compaction](ctx, c, jobCall{http.MethodPost, scope(name) + "/compact", nil, CompactAgain}, progress)
+}
+
+// Scrub implements Service.
+func (c Client) Scrub(ctx context.Context, progress Progress) (Findings, error) {
+	return runJob[Findings](ctx, c, jobCall{http.MethodPost, "/v1/scrub", nil, ScrubAgain}, progress)
+}
+
+// MoveData implements Service.
+func (c Client) MoveData(ctx context.Context, move Move, progress Progress) (Moved, error) {
+	return runJob[Moved](ctx, c, jobCall{http.MethodPost, "/v1/move-data", jsonBody(move), MoveAgain}, progress)
 }
 
 // Stats implements Service.
@@ -74,6 +109,9 @@ func (c Client) Files(ctx context.Context, limit int) ([]File, error) {
 // Import implements Service.
 func (c Client) Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error) {
 	path := fmt.Sprintf("%s/content?size=%d&private=%t", volumePath(spec.Name), spec.Size, spec.Private)
+	if spec.Image != "" {
+		path += "&image=" + url.QueryEscape(spec.Image)
+	}
 	method := http.MethodPut
 	if spec.SectorSize != 0 && spec.SectorSize != DefaultSectorSize {
 		// A daemon that would ignore the sector size takes no POST here.
@@ -90,6 +128,14 @@ func (c Client) Export(ctx context.Context, name string, sink extent.Sink) error
 }
 
 func volumePath(name string) string { return "/v1/volumes/" + url.PathEscape(name) }
+
+// scope returns the path of a volume, or without a name of the pool.
+func scope(name string) string {
+	if name == "" {
+		return "/v1"
+	}
+	return volumePath(name)
+}
 
 // A body writes a request's content.
 type body func(io.Writer) error

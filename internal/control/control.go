@@ -4,6 +4,7 @@ package control
 
 import (
 	"context"
+	"time"
 
 	"vhost-dedup/internal/extent"
 )
@@ -23,6 +24,10 @@ type Service interface {
 	Volume(ctx context.Context, name string) (Volume, error)
 	// Create makes an empty volume, a clone or a snapshot.
 	Create(ctx context.Context, spec Spec) (Volume, error)
+	// Copy makes clones or snapshots of one instant, all of them or none.
+	Copy(ctx context.Context, specs []Spec) ([]Volume, error)
+	// Details describes a volume in full, or with no name all of them. It reads their maps.
+	Details(ctx context.Context, name string, progress Progress) ([]Details, error)
 	// Import makes a volume of spec.Size bytes that holds content. The volume
 	// appears only once all of it is durable.
 	Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error)
@@ -30,11 +35,19 @@ type Service interface {
 	Export(ctx context.Context, name string, sink extent.Sink) error
 	// Update changes a volume, also under a running guest.
 	Update(ctx context.Context, name string, change Change) (Volume, error)
+	// Rename gives a volume that no VM has another name, and so another socket.
+	Rename(ctx context.Context, name, to string) (Volume, error)
+	// Rollback gives a volume that no VM has the content and size of a snapshot.
+	Rollback(ctx context.Context, name string, to Rollback) (Volume, error)
 	// Delete removes a volume; one that is in use, only with force.
 	Delete(ctx context.Context, name string, force bool) error
 	// Compact defragments and compresses a volume, or with no name the whole
 	// pool, and tells progress how far it is. What it did stays if ctx ends.
-	Compact(ctx context.Context, name string, progress func(done, total int64)) (Compaction, error)
+	Compact(ctx context.Context, name string, progress Progress) (Compaction, error)
+	// Scrub verifies all data and metadata, and repairs what memory still holds.
+	Scrub(ctx context.Context, progress Progress) (Findings, error)
+	// MoveData moves the data to another file or device. If ctx ends first, it stays.
+	MoveData(ctx context.Context, move Move, progress Progress) (Moved, error)
 	// Stats reports the pool's state and counters.
 	Stats(ctx context.Context) (Stats, error)
 	// Files lists up to limit guest files, by the reads that they saved.
@@ -51,6 +64,8 @@ type Spec struct {
 
 	// SectorSize is 512 or 4096, or 0 for 512. A copy has its source's.
 	SectorSize int64 `json:"sector_size,omitempty"`
+	// Image is the name of the file that an import reads, to be remembered.
+	Image string `json:"-"`
 }
 
 // Change lists the settings to change; nil leaves one alone.
@@ -60,6 +75,16 @@ type Change struct {
 	Private *bool  `json:"private,omitempty"`
 
 	DiscardGranularity *int64 `json:"discard_granularity,omitempty"` // bytes
+
+	// 0 lifts a limit.
+	IOPS      *int64 `json:"iops,omitempty"`
+	Bandwidth *int64 `json:"bandwidth,omitempty"` // bytes a second
+}
+
+// Rollback names the snapshot to go back to.
+type Rollback struct {
+	Snapshot string `json:"snapshot"`
+	Force    bool   `json:"force,omitempty"` // it need not be a snapshot of the volume
 }
 
 // Volume describes a volume.
@@ -84,7 +109,38 @@ type Volume struct {
 
 	SectorSize         int64 `json:"sector_size"`
 	DiscardGranularity int64 `json:"discard_granularity"`
+
+	// Its limits, or 0 for none.
+	IOPS      int64 `json:"iops"`
+	Bandwidth int64 `json:"bandwidth"` // bytes a second
 }
+
+// Details are all that is known of a volume.
+type Details struct {
+	Volume
+	// ExclusiveBytes are the distinct blocks, at BlockSize each, that deleting it would free.
+	ExclusiveBytes int64 `json:"exclusive_bytes"`
+
+	// These are absent if an earlier release made it.
+	Created time.Time `json:"created,omitzero"`
+	Origin  Origin    `json:"origin,omitempty"`
+	Source  string    `json:"source,omitempty"` // the image, or the volume by the name that it had
+
+	// The process of the VM that is attached or waiting, if it can be seen.
+	HolderPID  int    `json:"holder_pid,omitempty"`
+	HolderName string `json:"holder_name,omitempty"` // its own words: quote them before showing them
+}
+
+// Origin says how a volume was made.
+type Origin string
+
+// The origins.
+const (
+	OriginEmpty    Origin = "empty"
+	OriginImport   Origin = "import"
+	OriginClone    Origin = "clone"
+	OriginSnapshot Origin = "snapshot"
+)
 
 // File is a guest's file whose cached pages answered reads.
 type File struct {

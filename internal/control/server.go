@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 	"net/http/pprof"
 	"strconv"
@@ -14,7 +15,8 @@ import (
 )
 
 const (
-	maxRequestBytes = 4 << 10 // of a JSON request
+	maxRequestBytes = 4 << 10  // of a JSON request
+	maxListBytes    = 16 << 10 // of one with a list or a path
 
 	// MaxFiles is the longest list that Files returns.
 	MaxFiles = 1000
@@ -47,8 +49,15 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("GET /v1/volumes/{name}", replyWith(h.volume))
 	mux.Handle("PATCH /v1/volumes/{name}", replyWith(h.update))
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
-	mux.HandleFunc("POST /v1/compact", h.compact)
-	mux.HandleFunc("POST /v1/volumes/{name}/compact", h.compact)
+	mux.Handle("POST /v1/volumes/{name}/rename", replyWith(h.rename))
+	mux.Handle("POST /v1/volumes/{name}/rollback", replyWith(h.rollback))
+	mux.Handle("POST /v1/copies", replyWith(h.copies))
+	for _, scope := range []string{"/v1", "/v1/volumes/{name}"} {
+		mux.Handle("GET "+scope+"/details", serveJob(h.details))
+		mux.Handle("POST "+scope+"/compact", serveJob(h.compact))
+	}
+	mux.Handle("POST /v1/scrub", serveJob(h.scrub))
+	mux.Handle("POST /v1/move-data", serveJob(h.moveData))
 	upload := interruptible(replyWith(h.importContent), (*http.ResponseController).SetReadDeadline)
 	mux.Handle("PUT /v1/volumes/{name}/content", upload)
 	mux.Handle("POST /v1/volumes/{name}/content", upload)
@@ -87,13 +96,15 @@ func interruptible(transfer http.HandlerFunc, setDeadline func(*http.ResponseCon
 
 // decode refuses unknown fields, so that an older daemon never ignores what a
 // newer command asked for.
-func decode[T any](r *http.Request) (T, error) {
+func decode[T any](r *http.Request, maxBytes int64) (T, error) {
 	var request T
-	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxRequestBytes))
+	body := http.MaxBytesReader(nil, r.Body, maxBytes)
+	decoder := json.NewDecoder(body)
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&request); err != nil {
 		return request, fault.Invalid.Errorf("the daemon cannot read the request: %w", err)
 	}
+	_, _ = io.Copy(io.Discard, body) // only from its end on does the server notice a hang-up
 	return request, nil
 }
 
@@ -120,7 +131,7 @@ func (h handler) volume(r *http.Request) (Volume, error) {
 }
 
 func (h handler) create(r *http.Request) (Volume, error) {
-	spec, err := decode[Spec](r)
+	spec, err := decode[Spec](r, maxRequestBytes)
 	if err != nil {
 		return Volume{}, err
 	}
@@ -128,11 +139,59 @@ func (h handler) create(r *http.Request) (Volume, error) {
 }
 
 func (h handler) update(r *http.Request) (Volume, error) {
-	change, err := decode[Change](r)
+	change, err := decode[Change](r, maxRequestBytes)
 	if err != nil {
 		return Volume{}, err
 	}
 	return h.service.Update(r.Context(), r.PathValue("name"), change)
+}
+
+type newName struct {
+	Name string `json:"name"`
+}
+
+func (h handler) rename(r *http.Request) (Volume, error) {
+	to, err := decode[newName](r, maxRequestBytes)
+	if err != nil {
+		return Volume{}, err
+	}
+	return h.service.Rename(r.Context(), r.PathValue("name"), to.Name)
+}
+
+func (h handler) rollback(r *http.Request) (Volume, error) {
+	to, err := decode[Rollback](r, maxRequestBytes)
+	if err != nil {
+		return Volume{}, err
+	}
+	return h.service.Rollback(r.Context(), r.PathValue("name"), to)
+}
+
+func (h handler) copies(r *http.Request) ([]Volume, error) {
+	specs, err := decode[[]Spec](r, maxListBytes)
+	if err != nil {
+		return nil, err
+	}
+	return h.service.Copy(r.Context(), specs)
+}
+
+func (h handler) details(r *http.Request, progress Progress) ([]Details, error) {
+	return h.service.Details(r.Context(), r.PathValue("name"), progress)
+}
+
+func (h handler) compact(r *http.Request, progress Progress) (Compaction, error) {
+	return h.service.Compact(r.Context(), r.PathValue("name"), progress)
+}
+
+func (h handler) scrub(r *http.Request, progress Progress) (Findings, error) {
+	return h.service.Scrub(r.Context(), progress)
+}
+
+func (h handler) moveData(r *http.Request, progress Progress) (Moved, error) {
+	move, err := decode[Move](r, maxListBytes)
+	if err != nil {
+		return Moved{}, err
+	}
+	return h.service.MoveData(r.Context(), move, progress)
 }
 
 func (h handler) delete(r *http.Request) (struct{}, error) {
@@ -145,7 +204,7 @@ func (h handler) importContent(r *http.Request) (Volume, error) {
 	if err != nil {
 		return Volume{}, fault.Invalid.Wrap(errors.New("size: give the volume's size in bytes"))
 	}
-	spec := Spec{Name: r.PathValue("name"), Size: bytes, Private: query.Get("private") == "true"}
+	spec := Spec{Name: r.PathValue("name"), Size: bytes, Private: query.Get("private") == "true", Image: query.Get("image")}
 	if query.Has("sector_size") {
 		if spec.SectorSize, err = strconv.ParseInt(query.Get("sector_size"), 10, 64); err != nil {
 			return Volume{}, fault.Invalid.Errorf("sector_size: give 512 or 4096")

@@ -25,6 +25,8 @@ type Stats struct {
 	ReadOnlyCause  string `json:"read_only_cause"`
 	IOEngine       string `json:"io_engine"`
 	DirectIO       bool   `json:"direct_io"`
+	DataPath       string `json:"data_path"`
+	LastScrub      Scrub  `json:"last_scrub,omitzero"`
 
 	HostCacheBytes     int64 `json:"host_cache_bytes"` // its capacity
 	HostCacheUsedBytes int64 `json:"host_cache_used_bytes"`
@@ -50,6 +52,14 @@ type Stats struct {
 	Hints           int64  `json:"hints"`
 
 	Volumes []VolumeStats `json:"volumes"`
+}
+
+// Scrub is the outcome of the last one that came to its end. It outlasts the daemon.
+type Scrub struct {
+	Ended time.Time `json:"ended"`
+	// These count blocks of data and of metadata.
+	Repaired int64 `json:"repaired"`
+	Damaged  int64 `json:"damaged"`
 }
 
 // Counters count blocks by what became of them, and requests to the disk.

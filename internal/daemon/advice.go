@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -32,18 +33,19 @@ var diagnoses = []diagnosis{
 	// The fault may pass, so the service must go on trying.
 	{dedup.ErrRecoveryBlocked, fault.Failed, `if that lasts, stop the daemon, and give the block up with "vhost-dedup check --repair"`},
 	{dedup.ErrMetadataDamaged, fault.Damaged, `with the daemon stopped, run "vhost-dedup check --repair"`},
-	{dedup.ErrDamaged, fault.Damaged, `with the daemon stopped, "vhost-dedup check --data" lists all damage`},
+	{dedup.ErrDamaged, fault.Damaged, `"vhost-dedup scrub" lists all damage, as does "check --data" with the daemon stopped`},
 	{dedup.ErrDataLimit, fault.NoSpace, "the daemon's --max-data sets that limit"},
 	{dedup.ErrNoSpace, fault.NoSpace, ""},
 	{dedup.ErrNoPool, fault.NotFound, `"vhost-dedup serve" or "volume create" makes one, and --pool names another`},
 	{dedup.ErrNotFound, fault.NotFound, `"vhost-dedup volume list" shows those that exist`},
 	{dedup.ErrExists, fault.Conflict, ""},
+	{dedup.ErrBusy, fault.Conflict, ""},
 	{dedup.ErrInvalid, fault.Invalid, ""},
 }
 
 // diagnose returns the zero diagnosis for an error that has none.
-func diagnose(err error) diagnosis {
-	for _, d := range diagnoses {
+func diagnose(err error, lists ...[]diagnosis) diagnosis {
+	for _, d := range slices.Concat(lists...) {
 		if errors.Is(err, d.cause) {
 			return d
 		}
@@ -52,11 +54,13 @@ func diagnose(err error) diagnosis {
 }
 
 // remedyFor is for the errors that the pool logs by itself.
-func remedyFor(err error) string { return diagnose(err).remedy }
+func remedyFor(err error) string { return diagnose(err, diagnoses).remedy }
 
 // explain gives an error of the pool's its kind and its remedy.
-func explain(err error) error {
-	switch d := diagnose(err); {
+func explain(err error) error { return diagnose(err, diagnoses).explain(err) }
+
+func (d diagnosis) explain(err error) error {
+	switch {
 	case d.cause == nil:
 		return err
 	case d.remedy == "":

@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
@@ -17,6 +18,10 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		return control.Volume{}, err
 	}
 	defer release()
+	limits, err := changedLimits(v.store.Info().Limits, change)
+	if err != nil {
+		return control.Volume{}, err
+	}
 	// This comes first so that a bad value is refused before anything is cut off.
 	if change.DiscardGranularity != nil {
 		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
@@ -38,9 +43,34 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 			return control.Volume{}, explain(err)
 		}
 	}
+	if limits != v.store.Info().Limits {
+		if err := v.path.SetLimits(limits); err != nil {
+			return control.Volume{}, explain(err)
+		}
+		m.log.Info("volume's limits set", zap.String("volume", name), zap.Int64("iops", limits.IOPS), zap.Int64("bandwidth", limits.Bandwidth))
+	}
 	changed := m.describe(v).Volume
 	changed.SizePending = !told
 	return changed, nil
+}
+
+// leastBandwidth catches a size that lacks its unit, and would stall a guest.
+const leastBandwidth = 64 << 10
+
+func changedLimits(l dedup.Limits, change control.Change) (dedup.Limits, error) {
+	if change.IOPS != nil {
+		l.IOPS = *change.IOPS
+	}
+	if change.Bandwidth != nil {
+		l.Bandwidth = *change.Bandwidth
+	}
+	switch {
+	case l.IOPS < 0:
+		return l, fault.Invalid.Errorf("a limit of %d IOPS is negative; give 0 for none", l.IOPS)
+	case l.Bandwidth != 0 && l.Bandwidth < leastBandwidth:
+		return l, fault.Invalid.Errorf("a bandwidth of %d bytes a second is too little; give at least %s, or 0 for no limit", l.Bandwidth, size.Exact(leastBandwidth))
+	}
+	return l, nil
 }
 
 func (m *manager) resize(v *volume, bytes int64, force bool) error {
@@ -90,10 +120,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	case use.attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}
-	m.mu.Lock()
-	delete(m.volumes, name)
-	m.mu.Unlock()
-	if err := errors.Join(v.stopServing(), m.pool.DeleteVolume(name)); err != nil {
+	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.
 		if store, findErr := m.pool.Volume(name); findErr == nil {
 			_, adoptErr := m.adopt(store)
@@ -104,4 +131,16 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	m.roster.Sweep() // nobody may ask after this name again
 	m.log.Info("volume deleted", zap.String("volume", name))
 	return nil
+}
+
+// remove deletes a volume that the caller has claimed, whether or not it is listed.
+func (m *manager) remove(name string) (err error) {
+	m.mu.Lock()
+	v := m.volumes[name]
+	delete(m.volumes, name)
+	m.mu.Unlock()
+	if v != nil {
+		err = v.stopServing()
+	}
+	return errors.Join(err, m.pool.DeleteVolume(name))
 }

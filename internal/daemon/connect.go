@@ -74,8 +74,9 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 }
 
 // Check verifies the pool, which no daemon may be serving.
-func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (report dedup.CheckReport, err error) {
-	err = awaitTurn(ctx, a.Waiting, func() error {
+func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (control.Findings, error) {
+	var report dedup.CheckReport
+	err := awaitTurn(ctx, a.Waiting, func() error {
 		place, daemon, err := layout.Find(a.Pool)
 		switch {
 		case err != nil:
@@ -83,7 +84,7 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (report d
 		case daemon.Alive && errors.Is(reach(place, daemon), errBusy):
 			return errBusy
 		case daemon.Alive:
-			return fault.Conflict.Errorf("pool %q is in use by a daemon (pid %d); stop it first, which only pauses its guests", a.Pool, daemon.PID)
+			return fault.Conflict.Errorf("pool %q is in use by a daemon (pid %d); stop it first, which only pauses its guests, or run \"vhost-dedup scrub\"", a.Pool, daemon.PID)
 		}
 		options.Memory = daemon.Memory
 		report, err = dedup.Check(ctx, a.Pool, options)
@@ -92,7 +93,7 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (report d
 		}
 		return openFailure(a.Pool, err)
 	})
-	return report, err
+	return findings(report), err
 }
 
 func poolOptions(policy layout.Policy) dedup.Options {

@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/roster"
 )
@@ -21,6 +22,7 @@ type gate struct {
 	watched chan struct{}
 	mu      sync.Mutex
 	verdict error
+	closed  error // to all, for good
 }
 
 // keep makes the gate judge the front ends of e.
@@ -50,7 +52,24 @@ func (g *gate) Open() (*datapath.Session, error) {
 	if g.verdict != nil {
 		return nil, g.verdict
 	}
+	if g.closed != nil {
+		return nil, g.closed
+	}
 	return g.Path.Open()
+}
+
+// whileUnused runs change unless a VM has the volume or waits for it. One that
+// dials meanwhile is kept at the gate.
+func (v *volume) whileUnused(change func() error) error {
+	v.path.mu.Lock()
+	defer v.path.mu.Unlock()
+	switch use := v.usage(); {
+	case use.waiting:
+		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down first", v.path.disk.Name, use.waiter)
+	case use.attached:
+		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume first", v.path.disk.Name)
+	}
+	return change()
 }
 
 // usage says how VMs stand to a volume.

@@ -95,10 +95,22 @@ func (m *manager) adoptVolumes() (err error) {
 
 // adopt lists a volume, and in a daemon serves it.
 func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
+	v, err := m.serve(store, datapath.New(store, m.pages))
+	if err != nil {
+		return nil, err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.volumes[v.path.disk.Name] = v
+	return v, nil
+}
+
+// serve gives a volume its gate, and in a daemon its socket.
+func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, error) {
 	info := store.Info()
 	name := info.Name
 	v := &volume{store: store, path: &gate{
-		Path: datapath.New(store, m.pages), roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, watched: make(chan struct{}),
+		Path: path, roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, watched: make(chan struct{}),
 	}}
 	if m.serving != nil {
 		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
@@ -109,9 +121,6 @@ func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
 		v.endpoint = newEndpoint(listener, v, log)
 		v.path.keep(v.endpoint, log)
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.volumes[name] = v
 	return v, nil
 }
 
@@ -147,12 +156,16 @@ func (v *volume) stopServing() error {
 	return v.endpoint.close()
 }
 
-// claim waits until no other operation works on name, and keeps others off it
-// until release.
-func (m *manager) claim(ctx context.Context, name string) (release func(), err error) {
+// claim waits until no other operation works on any of the names, and keeps
+// others off them until release.
+func (m *manager) claim(ctx context.Context, names ...string) (release func(), err error) {
 	m.mu.Lock()
-	for m.busy[name] != nil {
-		other := m.busy[name]
+	for {
+		i := slices.IndexFunc(names, func(name string) bool { return m.busy[name] != nil })
+		if i < 0 {
+			break
+		}
+		other := m.busy[names[i]]
 		m.mu.Unlock()
 		select {
 		case <-other:
@@ -165,12 +178,17 @@ func (m *manager) claim(ctx context.Context, name string) (release func(), err e
 	if err := m.beginLocked(); err != nil {
 		return nil, err
 	}
-	m.busy[name] = make(chan struct{})
+	done := make(chan struct{})
+	for _, name := range names {
+		m.busy[name] = done
+	}
 	return func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		close(m.busy[name])
-		delete(m.busy, name)
+		close(done)
+		for _, name := range names {
+			delete(m.busy, name)
+		}
 		m.changes.Done()
 	}, nil
 }
@@ -193,9 +211,9 @@ func (m *manager) whyStopped() error {
 	return context.Canceled
 }
 
-// claimVolume is claim for a volume that must exist.
-func (m *manager) claimVolume(ctx context.Context, name string) (v *volume, release func(), err error) {
-	if release, err = m.claim(ctx, name); err != nil {
+// claimVolume is claim for a volume that must exist, and for any other names.
+func (m *manager) claimVolume(ctx context.Context, name string, others ...string) (v *volume, release func(), err error) {
+	if release, err = m.claim(ctx, append(others, name)...); err != nil {
 		return nil, nil, err
 	}
 	if v, err = m.find(name); err != nil {
@@ -241,90 +259,3 @@ func (m *manager) Volume(_ context.Context, name string) (control.Volume, error)
 	}
 	return m.describe(v).Volume, nil
 }
-
-func (m *manager) Create(ctx context.Context, spec control.Spec) (control.Volume, error) {
-	if spec.Source == "" && spec.Snapshot || spec.Source != "" && spec.Size != 0 {
-		return control.Volume{}, fault.Invalid.Errorf("an empty volume takes a size; a clone or a snapshot takes a source instead")
-	}
-	if spec.Source != "" && spec.SectorSize != 0 {
-		return control.Volume{}, fault.Invalid.Errorf("a clone or a snapshot has the sector size of its source")
-	}
-	return m.add(ctx, spec, func() (*dedup.Volume, error) {
-		if spec.Source == "" {
-			return m.stage(spec, func(*dedup.Volume) error { return nil })
-		}
-		if _, err := m.find(spec.Source); err != nil {
-			return nil, err
-		}
-		if spec.Snapshot {
-			return m.pool.Snapshot(spec.Source, spec.Name)
-		}
-		return m.pool.Clone(spec.Source, spec.Name)
-	})
-}
-
-// stage makes a volume that appears, also after a crash, only with its
-// settings and with all that fill writes.
-func (m *manager) stage(spec control.Spec, fill func(*dedup.Volume) error) (*dedup.Volume, error) {
-	store, err := m.pool.StageVolume(spec.Name, spec.Size)
-	if err != nil {
-		return nil, err
-	}
-	if spec.SectorSize != 0 {
-		err = store.SetSectorSize(spec.SectorSize)
-	}
-	if err == nil && spec.Private {
-		err = store.SetPrivate(true)
-	}
-	if err == nil {
-		err = fill(store)
-	}
-	if err == nil {
-		err = store.Publish()
-	}
-	if err != nil {
-		return nil, errors.Join(err, store.Abandon())
-	}
-	return store, nil
-}
-
-// add has build make the volume that spec describes, and serves it. A volume
-// that cannot be served is removed again.
-func (m *manager) add(ctx context.Context, spec control.Spec, build func() (*dedup.Volume, error)) (control.Volume, error) {
-	if err := CheckName(spec.Name); err != nil {
-		return control.Volume{}, err
-	}
-	if err := layout.CheckSocketPath(m.layout.Volume(spec.Name)); err != nil {
-		return control.Volume{}, err
-	}
-	release, err := m.claim(ctx, spec.Name)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	defer release()
-	if _, err := m.find(spec.Name); err == nil {
-		return control.Volume{}, fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
-	}
-	store, err := build()
-	if err != nil && m.working.Err() != nil {
-		return control.Volume{}, m.whyStopped()
-	} else if err != nil {
-		return control.Volume{}, explain(err)
-	}
-	if spec.Private && !store.Info().Private { // a copy cannot be staged
-		err = store.SetPrivate(true)
-	}
-	var v *volume
-	if err == nil {
-		v, err = m.adopt(store)
-	}
-	if err != nil {
-		return control.Volume{}, errors.Join(explain(err), m.pool.DeleteVolume(spec.Name))
-	}
-	created := m.describe(v).Volume
-	m.log.Info("volume created", zap.String("volume", spec.Name), zap.Int64("size", created.Size))
-	return created, nil
-}
-
-// CheckName reports whether name can be a volume's.
-func CheckName(name string) error { return explain(dedup.CheckName(name)) }

@@ -34,6 +34,8 @@ func (m *manager) stats() control.Stats {
 		ReadOnlyCause:  pool.ReadOnlyCause,
 		IOEngine:       pool.IOEngine,
 		DirectIO:       pool.DirectIO,
+		DataPath:       pool.DataPath,
+		LastScrub:      control.Scrub(pool.LastScrub),
 
 		DiskSeeks:       pool.DiskSeeks,
 		BlocksCompacted: pool.BlocksCompacted,
@@ -78,6 +80,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.roster.Bars(v.path.disk),
 			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
+			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth,
 		},
 		Counters: counters(path.Counters),
 		Reads:    requests(&path.Reads), Writes: requests(&path.Writes),

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -58,6 +59,22 @@ func RefuseAsData(pool, path string) error {
 	}
 	if owner != "" {
 		return fault.Invalid.Errorf("%q is a file of pool %q, which not even --force overwrites; give another --data", path, owner)
+	}
+	return nil
+}
+
+// RefuseAsDestination is RefuseAsData for a move of pool's data. The pool itself
+// knows which plain files in its directory it needs.
+func RefuseAsDestination(pool, path string) error {
+	// A mistyped device would become a file in memory, and be gone at the next boot.
+	if _, err := os.Stat(path); err != nil && strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
+		return fault.NotFound.Errorf("there is no device %q", path)
+	}
+	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() && filepath.Dir(path) == pool && filepath.Base(path) != recordName {
+		return nil
+	}
+	if RefuseAsData(pool, path) != nil {
+		return fault.Invalid.Errorf("%q is a file of a pool, which not even --force overwrites; name another place", path)
 	}
 	return nil
 }

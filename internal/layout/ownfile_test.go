@@ -8,6 +8,12 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
+func TestMistypedDeviceIsNoDestination(t *testing.T) {
+	if err := RefuseAsDestination(t.TempDir(), "/dev/no-such-disk"); err == nil {
+		t.Error("the data may move to a new file among the devices")
+	}
+}
+
 func TestPlaceOfTheSocketsIsKeptBeforeTheyExist(t *testing.T) {
 	pool, future := t.TempDir(), t.TempDir()
 	assert.OK(t, os.WriteFile(filepath.Join(pool, superblocks[0]), nil, 0o600))

@@ -49,8 +49,14 @@ func (r rig) must(err error) {
 
 func (r rig) cli(args ...string) {
 	r.Helper()
-	_, err := r.daemon.Run(r.Context(), args...)
+	r.output(args...)
+}
+
+func (r rig) output(args ...string) string {
+	r.Helper()
+	out, err := r.daemon.Run(r.Context(), args...)
 	r.must(err)
+	return out
 }
 
 func (r rig) client() control.Client { return control.NewClient(r.daemon.RunPath("control")) }

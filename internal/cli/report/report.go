@@ -42,28 +42,6 @@ func yesNo(b bool) string {
 	return "no"
 }
 
-// Volumes prints one line for each volume.
-func Volumes(w io.Writer, volumes []control.Volume) error {
-	t := table{{"NAME", "SIZE", "MAPPED", "VM", "AGENT", "MODE"}}
-	for _, v := range volumes {
-		mode := "read-write"
-		if v.ReadOnly {
-			mode = "snapshot"
-		} else if v.WriteThrough {
-			mode = "write-through"
-		}
-		if v.Private {
-			mode += ",private"
-		}
-		vm := yesNo(v.Attached)
-		if v.Waiting {
-			vm = "waiting"
-		}
-		t.add(v.Name, size.Format(v.Size), blocks(v.MappedBlocks), vm, yesNo(v.Agent), mode)
-	}
-	return t.write(w)
-}
-
 func saving(s control.Space) string {
 	if s.Logical == 0 {
 		return "nothing yet"
@@ -89,6 +67,9 @@ func Stats(w io.Writer, s *control.Stats) error {
 	}
 	line("Volumes", "%d, with %s logical and %s distinct", len(s.Volumes), blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
 	line("Stored", "%s, with %s free", size.Format(s.StoredBytes), blocks(s.FreeBlocks))
+	if s.DataPath != "" { // an older daemon does not say
+		line("Data", "%s", s.DataPath)
+	}
 	line("Saved", "%s", saving(s.Space()))
 	if s.Running {
 		line("Written", "%s: %s duplicates, %s zeros", blocks(s.BlocksWritten), blocks(s.BlocksDeduplicated), blocks(s.BlocksZero))
@@ -100,13 +81,34 @@ func Stats(w io.Writer, s *control.Stats) error {
 		line("Compacted", "%s, writing %s", blocks(s.BlocksCompacted), size.Format(s.BytesCompacted))
 		line("Index", "%s", index(s))
 	}
+	line("Last scrub", "%s", lastScrub(s.LastScrub))
 	if s.DamagedBlocks+s.ChecksumErrors > 0 {
-		line("DAMAGE", "%d blocks damaged, %d checksum errors, %d repaired; run \"vhost-dedup check --data\"", s.DamagedBlocks, s.ChecksumErrors, s.BlocksRepaired)
+		line("DAMAGE", "%d blocks damaged, %d checksum errors, %d repaired; run \"vhost-dedup scrub\"", s.DamagedBlocks, s.ChecksumErrors, s.BlocksRepaired)
 	}
 	if s.ReadOnlyCause != "" {
 		line("READ-ONLY", "%s", s.ReadOnlyCause)
 	}
 	return t.write(w)
+}
+
+func moment(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }
+
+func lastScrub(s control.Scrub) string {
+	switch {
+	case s.Ended.IsZero():
+		return "none yet"
+	case s.Repaired+s.Damaged == 0:
+		return moment(s.Ended) + ", clean"
+	}
+	return fmt.Sprintf("%s: %d blocks repaired, %d left damaged", moment(s.Ended), s.Repaired, s.Damaged)
+}
+
+// asText quotes another's words if they could drive the terminal.
+func asText(words string) string {
+	if quoted := strconv.Quote(words); quoted[1:len(quoted)-1] != words {
+		return quoted
+	}
+	return words
 }
 
 func hostCache(s *control.Stats) string {
@@ -134,27 +136,13 @@ func index(s *control.Stats) string {
 	return text
 }
 
-// Compaction prints what "compact" did.
-func Compaction(w io.Writer, c control.Compaction) error {
-	text := fmt.Sprintf("Compacted %s, writing %s. The pool stored %s, and now stores %s.",
-		blocks(c.BlocksCompacted), size.Format(c.BytesCompacted), size.Format(c.StoredBytesBefore), size.Format(c.StoredBytes))
-	if c.BlocksCompacted == 0 {
-		text = fmt.Sprintf("Nothing was moved. The pool stores %s.", size.Format(c.StoredBytes))
-	}
-	_, err := fmt.Fprintln(w, text)
-	return err
-}
-
 // Files prints the guest files that saved the most reads.
 func Files(w io.Writer, files []control.File) error {
 	t := table{{"READS SAVED", "GUEST'S VOLUMES", "FILE"}}
 	for _, f := range files {
-		// The path is a guest's text, and must not drive the terminal.
-		name := f.Path
-		if quoted := strconv.Quote(name); name == "" {
+		name := asText(f.Path)
+		if name == "" {
 			name = fmt.Sprintf("(inode %d on device %d:%d)", f.Inode, f.Device>>20, f.Device&(1<<20-1))
-		} else if quoted[1:len(quoted)-1] != name {
-			name = quoted
 		}
 		t.add(strconv.FormatInt(f.ReadsSaved, 10), strings.Join(f.Volumes, ","), name)
 	}

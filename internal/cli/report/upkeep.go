@@ -4,37 +4,12 @@ import (
 	"fmt"
 	"io"
 
-	"vhost-dedup/dedup"
+	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
 )
 
-// Check is the outcome of checking a pool.
-type Check struct {
-	Clean    bool     `json:"clean"`
-	Blocks   int64    `json:"blocks"`
-	Problems []string `json:"problems"`
-	Damaged  []Damage `json:"damaged"`
-	Repaired []string `json:"repaired"`
-}
-
-// Damage is a range of a volume, in bytes, that cannot be read.
-type Damage struct {
-	Volume string `json:"volume"`
-	Offset int64  `json:"offset"`
-	Length int64  `json:"length"`
-}
-
-// NewCheck converts the pool's own report.
-func NewCheck(r dedup.CheckReport) Check {
-	c := Check{r.Clean(), r.Blocks, append([]string{}, r.Problems...), []Damage{}, append([]string{}, r.Repaired...)}
-	for _, d := range r.Damaged {
-		c.Damaged = append(c.Damaged, Damage{d.Volume, d.Offset, d.Length})
-	}
-	return c
-}
-
-// Write prints one line for each finding.
-func (c Check) Write(w io.Writer) error {
+// Findings prints one line for each that a check or a scrub has made.
+func Findings(w io.Writer, c control.Findings) error {
 	var t table
 	for _, problem := range c.Problems {
 		t.add("problem:", problem)
@@ -49,4 +24,32 @@ func (c Check) Write(w io.Writer) error {
 		t.add(fmt.Sprintf("The pool is clean: %d blocks (%s) checked.", c.Blocks, blocks(c.Blocks)))
 	}
 	return t.write(w)
+}
+
+// Compaction prints what "compact" did.
+func Compaction(w io.Writer, c control.Compaction) error {
+	text := fmt.Sprintf("Compacted %s, writing %s. The pool stored %s, and now stores %s.",
+		blocks(c.BlocksCompacted), size.Format(c.BytesCompacted), size.Format(c.StoredBytesBefore), size.Format(c.StoredBytes))
+	if c.BlocksCompacted == 0 {
+		text = fmt.Sprintf("Nothing was moved. The pool stores %s.", size.Format(c.StoredBytes))
+	}
+	_, err := fmt.Fprintln(w, text)
+	return err
+}
+
+// Moved prints what "move-data" did.
+func Moved(w io.Writer, m control.Moved) error {
+	text := fmt.Sprintf("Moved %s to %s. ", size.Format(m.BytesCopied), m.To)
+	switch {
+	case m.From == m.To:
+		text = fmt.Sprintf("The data is at %s already.", m.To)
+	case m.Removed:
+		text += fmt.Sprintf("%s is deleted.", m.From)
+	case m.Damaged:
+		text += fmt.Sprintf("%s is left as it was, since blocks are damaged; \"vhost-dedup scrub\" names them.", m.From)
+	default:
+		text += fmt.Sprintf("%s is free for other use, but not erased.", m.From)
+	}
+	_, err := fmt.Fprintln(w, text)
+	return err
 }

@@ -12,9 +12,11 @@ import (
 
 // Path is the way to one volume, through any number of connections in turn.
 type Path struct {
-	volume *dedup.Volume
-	client *cache.Client
-	cached bool
+	volume  *dedup.Volume
+	client  *cache.Client
+	cached  bool
+	budget  budget
+	earlier cache.ClientStats // under other names
 
 	mu       sync.Mutex
 	sessions int
@@ -52,8 +54,30 @@ func New(v *dedup.Volume, c *cache.Cache) *Path {
 	info := v.Info()
 	p := &Path{volume: v, client: c.NewClient(info.Name), cached: c.Mode() != cache.Off}
 	p.client.SetPrivate(info.Private)
+	p.budget.set(info.Limits)
 	return p
 }
+
+// Renamed returns the path to the volume by its new name, with the totals so far.
+// No connection may be open.
+func (p *Path) Renamed(c *cache.Cache) *Path {
+	next, totals := New(p.volume, c), p.Stats()
+	next.ops, next.errors = [kindCount]OpStats{totals.Reads, totals.Writes, totals.Flushes, totals.Discards}, totals.Errors
+	next.earlier = cache.ClientStats{Rejected: totals.BorrowsRejected, Hints: totals.Hints}
+	return next
+}
+
+// SetLimits stores the volume's limits and applies them to a running guest.
+func (p *Path) SetLimits(l dedup.Limits) error {
+	if err := p.volume.SetLimits(l); err != nil {
+		return err
+	}
+	p.budget.set(l)
+	return nil
+}
+
+// Borrow is dedup.Cache.Borrow on behalf of the volume's guest, if it has one.
+func (p *Path) Borrow(fp dedup.Fingerprint, block []byte) bool { return p.client.Borrow(fp, block) }
 
 // SetPrivate stores the volume's setting and applies it to a running guest.
 func (p *Path) SetPrivate(on bool) error {
@@ -72,7 +96,7 @@ func (p *Path) Stats() Stats {
 	return Stats{
 		Attached: p.sessions > 0, Agent: client.Agent,
 		Reads: p.ops[kindRead], Writes: p.ops[kindWrite], Flushes: p.ops[kindFlush], Discards: p.ops[kindDiscard],
-		Errors: p.errors, BorrowsRejected: client.Rejected, Hints: client.Hints, Counters: counters,
+		Errors: p.errors, BorrowsRejected: p.earlier.Rejected + client.Rejected, Hints: p.earlier.Hints + client.Hints, Counters: counters,
 	}
 }
 

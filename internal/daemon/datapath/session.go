@@ -10,9 +10,11 @@ import (
 
 // Session is the back end of one connection.
 type Session struct {
-	path  *Path
-	queue *dedup.Queue
-	began time.Time
+	path     *Path
+	queue    *dedup.Queue
+	throttle throttle
+	timer    timer
+	began    time.Time
 
 	// The clock is read once for each batch of requests, not for each request.
 	arrival   time.Duration // of the requests submitted since the last Poll
@@ -20,7 +22,10 @@ type Session struct {
 	completed []*call
 }
 
-var _ blk.Backend = (*Session)(nil)
+var (
+	_ blk.Backend = (*Session)(nil)
+	_ blk.Hurrier = (*Session)(nil)
+)
 
 // Open returns the back end for a new connection.
 func (p *Path) Open() (*Session, error) {
@@ -28,28 +33,43 @@ func (p *Path) Open() (*Session, error) {
 	if p.cached {
 		lender = p.client
 	}
-	queue, err := p.volume.NewQueue(lender)
+	timer, err := newTimer()
 	if err != nil {
 		return nil, err
 	}
+	queue, err := p.volume.NewQueue(lender)
+	if err != nil {
+		timer.close()
+		return nil, err
+	}
 	p.addSessions(1)
-	return &Session{path: p, queue: queue, began: time.Now()}, nil
+	return &Session{
+		path: p, queue: queue, timer: timer, began: time.Now(),
+		throttle: throttle{budget: &p.budget, start: func(c *call) { queue.Submit(&c.work) }, wakeAfter: timer.set},
+	}, nil
 }
 
 // Close implements blk.Backend.
 func (s *Session) Close() {
 	_ = s.queue.Close() // only descriptors are left, and nothing depends on closing them
+	s.timer.close()
 	s.path.addSessions(-1)
+}
+
+// Hurry implements blk.Hurrier. No limit keeps a VM from pausing, or the daemon from stopping.
+func (s *Session) Hurry() {
+	s.throttle.release(true)
+	s.queue.Hurry()
 }
 
 // SetMemory implements blk.Backend.
 func (s *Session) SetMemory(memory *virtio.Memory) { s.path.client.SetMemory(memory) }
 
-// Park implements blk.Backend. The queue's descriptors need no arming.
+// Park implements blk.Backend. Poll leaves the descriptors armed.
 func (s *Session) Park() bool { return !s.Poll() }
 
 // WaitFDs implements blk.Backend.
-func (s *Session) WaitFDs() []int { return s.queue.WaitFDs() }
+func (s *Session) WaitFDs() []int { return append(s.queue.WaitFDs(), int(s.timer)) }
 
 var operations = [...]struct {
 	op   dedup.Op
@@ -75,12 +95,13 @@ func (s *Session) Submit(r *blk.Request) {
 	}
 	c.Request, c.kind, c.arrival = r, operations[r.Op].kind, s.arrival
 	c.work = dedup.Request{Op: operations[r.Op].op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true}
-	s.queue.Submit(&c.work)
+	s.throttle.submit(c)
 }
 
 // Poll implements blk.Backend.
 func (s *Session) Poll() bool {
 	s.arrival = 0
+	s.throttle.release(false)
 	busy := s.queue.Poll()
 	if len(s.completed) == 0 {
 		return busy
@@ -116,6 +137,14 @@ type call struct {
 	kind    kind
 	arrival time.Duration
 	err     error
+}
+
+// transfers returns the bytes that count against a limit on bandwidth.
+func (c *call) transfers() int64 {
+	if c.kind == kindDiscard {
+		return 0
+	}
+	return c.work.Length
 }
 
 func (c *call) Holds(off int64, fp dedup.Fingerprint) {

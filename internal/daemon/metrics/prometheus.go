@@ -53,6 +53,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.gauge("pool_free_bytes", "Data that the pool can still take.", inBytes(s.FreeBlocks))
 	e.gauge("pool_damaged_bytes", "Stored data that is known to fail its checksum.", inBytes(s.DamagedBlocks))
 	e.gauge("pool_read_only", "1 if a failure has stopped all writing.", oneIf(s.ReadOnlyCause != ""))
+	e.gauge("pool_scrub_timestamp_seconds", "When the last whole scrub ended, or 0 if there was none.", max(s.LastScrub.Ended.Unix(), 0))
+	e.gauge("pool_scrub_repaired_blocks", "Blocks of data and metadata that it repaired.", s.LastScrub.Repaired)
+	e.gauge("pool_scrub_damaged_blocks", "Blocks of data and metadata that it left damaged.", s.LastScrub.Damaged)
 	e.gauge("pool_metadata_cache_bytes", "Memory that holds metadata pages.", s.MetadataCacheBytes)
 	e.counter("pool_checksum_errors_total", "Blocks read from disk that failed their checksum.", s.ChecksumErrors)
 	e.counter("pool_repaired_blocks_total", "Damaged blocks that were rewritten from a good copy.", s.BlocksRepaired)
@@ -84,6 +87,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 func collectVolume(e emitter, v *control.VolumeStats) {
 	e.gauge("volume_size_bytes", "Size of the disk that the guest sees.", v.Size)
 	e.gauge("volume_mapped_bytes", "Part of the disk that holds data.", inBytes(v.MappedBlocks))
+	e.gauge("volume_iops_limit", "Most requests a second, or 0 for no limit.", v.IOPS)
+	e.gauge("volume_bandwidth_limit_bytes", "Most bytes a second, or 0 for no limit.", v.Bandwidth)
 	e.gauge("volume_attached", "1 if a VM is connected.", oneIf(v.Attached))
 	e.gauge("volume_agent_connected", "1 if the VM's agent is connected.", oneIf(v.Agent))
 	e.counter("volume_errors_total", "Requests that failed.", v.Errors)

@@ -22,6 +22,15 @@ func (p Process) String() string {
 	return fmt.Sprint("pid ", p.pid)
 }
 
+// PID is 0 if it is unknown.
+func (p Process) PID() int { return p.pid }
+
+// Name is what the process calls itself, or empty.
+func (p Process) Name() string {
+	stat, _ := statOf(p.pid)
+	return stat.Comm
+}
+
 func identify(pid int) Process {
 	stat, _ := statOf(pid)
 	return Process{pid, stat.Starttime}

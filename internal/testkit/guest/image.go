@@ -18,7 +18,7 @@ const suite = "bookworm"
 var imagePackages = []string{
 	"linux-image-cloud-amd64", "linux-image-6.12-cloud-amd64",
 	"busybox-static", "fio", "e2fsprogs", "xfsprogs", "btrfs-progs",
-	"lvm2", "cryptsetup-bin", "fdisk", "util-linux", "libgcc-s1",
+	"lvm2", "cryptsetup-bin", "fdisk", "util-linux", "libgcc-s1", "qemu-guest-agent",
 }
 
 // Kernel is a series of Debian's cloud kernel.
@@ -55,6 +55,7 @@ var (
 		libraries: []string{"libgcc_s.so.1"},
 		modules:   []string{"dm_crypt", "ecb", "xts", "algif_skcipher"},
 	}
+	GuestAgent = Tool{programs: []string{"qemu-ga"}}
 	// Fallocate is /usr/bin/fallocate, which unlike busybox's can punch holes.
 	Fallocate = Tool{programs: []string{"fallocate"}}
 )

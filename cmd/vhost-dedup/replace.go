@@ -1,0 +1,86 @@
+package main
+
+import (
+	"context"
+	"slices"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/internal/control"
+)
+
+// These commands take away what a name stood for.
+
+func (a *app) deleteCommand() *cobra.Command {
+	var force bool
+	cmd := &cobra.Command{
+		Use:     "delete VOLUME...",
+		Aliases: []string{"rm"},
+		Short:   "Delete volumes",
+		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
+does not exist or is in use, none is deleted.`,
+		Example: `  vhost-dedup volume delete web1
+  vhost-dedup volume delete web1-monday web1-tuesday`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			left := slices.Compact(slices.Sorted(slices.Values(args)))
+			return a.with(cmd.Context(), func(s control.Service) (err error) {
+				left, err = deleteAll(cmd.Context(), s, left, force)
+				return err
+			})
+		},
+	}
+	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one, or waiting for it")
+	return a.withOperands(cmd)
+}
+
+// deleteAll returns the names that are left, in case it must be called again.
+func deleteAll(ctx context.Context, s control.Service, names []string, force bool) (left []string, err error) {
+	for i, name := range names {
+		v, err := s.Volume(ctx, name)
+		if err != nil {
+			return names, err
+		}
+		if v.Attached || v.Waiting { // its refusal then comes before any deletion
+			names[0], names[i] = names[i], names[0]
+		}
+	}
+	for ; len(names) > 0; names = names[1:] {
+		if err := s.Delete(ctx, names[0], force); err != nil {
+			return names, err
+		}
+	}
+	return nil, nil
+}
+
+func (a *app) renameCommand() *cobra.Command {
+	return a.withOperands(a.offerJSON(&cobra.Command{
+		Use:   "rename VOLUME NAME",
+		Short: "Give a volume another name",
+		Long: `Give a volume another name. It keeps its serial and settings, but its socket is
+named after it, so no VM may have it, and a VM's definition must follow.`,
+		Example: "  vhost-dedup volume rename web1 shop",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Rename(cmd.Context(), args[0], args[1]) })
+			return a.showVolume("Renamed to", v, err)
+		},
+	}))
+}
+
+func (a *app) rollbackCommand() *cobra.Command {
+	var to control.Rollback
+	cmd := &cobra.Command{
+		Use:   "rollback VOLUME SNAPSHOT",
+		Short: "Take a volume back to a snapshot",
+		Long: `Give a volume the content and size of one of its snapshots, in one step. All that
+was written since is lost. The volume keeps its serial and settings, and every
+snapshot stays. No VM may have the volume.`,
+		Example: "  vhost-dedup volume rollback web1 web1-monday",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			to.Snapshot = args[1]
+			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Rollback(cmd.Context(), args[0], to) })
+			return a.showVolume("Rolled back", v, err)
+		},
+	}
+	cmd.Flags().BoolVar(&to.Force, "force", false, "take SNAPSHOT even if it is not a snapshot of VOLUME")
+	return a.withOperands(a.offerJSON(cmd))
+}

@@ -1,0 +1,118 @@
+package report
+
+import (
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/size"
+)
+
+var volumeColumns = []string{"NAME", "SIZE", "MAPPED", "VM", "AGENT", "MODE"}
+
+func volumeRow(v control.Volume) []string {
+	return []string{v.Name, size.Format(v.Size), blocks(v.MappedBlocks), vmState(v), yesNo(v.Agent), mode(v)}
+}
+
+func vmState(v control.Volume) string {
+	if v.Waiting {
+		return "waiting"
+	}
+	return yesNo(v.Attached)
+}
+
+func mode(v control.Volume) string {
+	mode := "read-write"
+	if v.ReadOnly {
+		mode = "snapshot"
+	} else if v.WriteThrough {
+		mode = "write-through"
+	}
+	if v.Private {
+		mode += ",private"
+	}
+	if v.IOPS != 0 || v.Bandwidth != 0 {
+		mode += ",limited"
+	}
+	return mode
+}
+
+// Volumes prints one line for each volume.
+func Volumes(w io.Writer, volumes []control.Volume) error {
+	t := table{volumeColumns}
+	for _, v := range volumes {
+		t.add(volumeRow(v)...)
+	}
+	return t.write(w)
+}
+
+// VolumesWithSpace is Volumes with the space that deleting each would free.
+func VolumesWithSpace(w io.Writer, volumes []control.Details) error {
+	const column = 3
+	t := table{slices.Insert(slices.Clone(volumeColumns), column, "EXCLUSIVE")}
+	for _, v := range volumes {
+		t.add(slices.Insert(volumeRow(v.Volume), column, size.Format(v.ExclusiveBytes))...)
+	}
+	return t.write(w)
+}
+
+// Details prints all that is known of a volume.
+func Details(w io.Writer, v control.Details) error {
+	return table{
+		{"Name", v.Name},
+		{"Size", fmt.Sprintf("%s, in sectors of %d bytes; discards of %s", size.Format(v.Size), v.SectorSize, size.Format(v.DiscardGranularity))},
+		{"Mapped", blocks(v.MappedBlocks)},
+		{"Exclusive", size.Format(v.ExclusiveBytes) + " before compression, which deleting it would free"},
+		{"Made", made(v)},
+		{"Mode", mode(v.Volume)},
+		{"Limits", limits(v.Volume)},
+		{"VM", holder(v)},
+		{"Serial", v.Serial},
+		{"Socket", v.Socket},
+	}.write(w)
+}
+
+func made(v control.Details) string {
+	if v.Created.IsZero() {
+		return "by an earlier release"
+	}
+	how := map[control.Origin]string{
+		control.OriginEmpty: "empty", control.OriginImport: "by an import", control.OriginClone: "as a clone", control.OriginSnapshot: "as a snapshot",
+	}[v.Origin]
+	if v.Source != "" {
+		how += " of " + asText(v.Source)
+	}
+	return moment(v.Created) + ", " + how
+}
+
+func limits(v control.Volume) string {
+	var parts []string
+	if v.IOPS != 0 {
+		parts = append(parts, fmt.Sprintf("%d IOPS", v.IOPS))
+	}
+	if v.Bandwidth != 0 {
+		parts = append(parts, size.Format(v.Bandwidth)+"/s")
+	}
+	if parts == nil {
+		return "none"
+	}
+	return strings.Join(parts, ", ")
+}
+
+func holder(v control.Details) string {
+	text := "attached"
+	switch {
+	case v.Waiting:
+		text = "waiting"
+	case !v.Attached:
+		return "none"
+	case v.Agent:
+		text = "attached, with its agent"
+	}
+	if v.HolderPID != 0 {
+		text += fmt.Sprintf(": pid %d (%s)", v.HolderPID, asText(v.HolderName))
+	}
+	return text
+}

@@ -1,0 +1,77 @@
+package datapath
+
+import (
+	"os"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	// Requests that were held go on in batches, at least this far apart. The event
+	// loop then sleeps through the wait, and does not poll on another guest's core.
+	shortestHold = 2 * time.Millisecond
+	// A longer wait is looked at again, in case the limits have changed.
+	longestHold = 50 * time.Millisecond
+)
+
+// A throttle holds one connection's requests back until the budget has room for
+// them. They have not reached the pool by then, so they keep nothing from others.
+type throttle struct {
+	budget *budget
+	start  func(*call)
+	// wakeAfter has the event loop woken once. Zero calls that off.
+	wakeAfter func(time.Duration)
+
+	held []*call // oldest first, and at most blk.MaxInflight
+	due  time.Time
+}
+
+// submit starts a request, now or in a later call of release.
+func (t *throttle) submit(c *call) {
+	// A flush covers only writes that have completed, and have paid.
+	if len(t.held) == 0 && !t.budget.limited.Load() || c.kind == kindFlush {
+		t.start(c)
+		return
+	}
+	if t.held = append(t.held, c); len(t.held) == 1 {
+		t.due = time.Time{}
+	}
+}
+
+// release starts the requests whose time has come, or with urgent all of them.
+func (t *throttle) release(urgent bool) {
+	if len(t.held) == 0 || !urgent && time.Now().Before(t.due) {
+		return
+	}
+	var wait time.Duration
+	started := 0
+	for _, c := range t.held {
+		if wait = t.budget.spend(c.transfers(), urgent); wait > 0 {
+			wait = min(max(wait, shortestHold), longestHold)
+			break
+		}
+		t.start(c)
+		started++
+	}
+	t.held = slices.Delete(t.held, 0, started)
+	if armed := !t.due.IsZero(); armed || wait > 0 {
+		t.due = time.Now().Add(wait)
+		t.wakeAfter(wait)
+	}
+}
+
+// A timer is a descriptor that is readable from when it expires until it is set again.
+type timer int
+
+func newTimer() (timer, error) {
+	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
+	return timer(fd), os.NewSyscallError("timerfd_create", err)
+}
+
+func (t timer) set(after time.Duration) {
+	_ = unix.TimerfdSettime(int(t), 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(after))}, nil) // fails only for bad arguments
+}
+
+func (t timer) close() { _ = unix.Close(int(t)) }

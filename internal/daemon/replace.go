@@ -1,0 +1,97 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/control"
+)
+
+// These change what a VM finds behind a socket, so no VM may have the volume.
+
+var errRenamed = errors.New("the volume has been renamed")
+
+// Rename is refused under a VM, which would dial the old socket after the next restart.
+func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, error) {
+	if err := m.checkNewName(to); err != nil {
+		return control.Volume{}, err
+	}
+	v, release, err := m.claimVolume(ctx, name, to)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	var renamed *volume
+	err = v.whileUnused(func() (err error) {
+		if err := v.store.Rename(to); err != nil {
+			return explain(err)
+		}
+		if renamed, err = m.serve(v.store, v.path.Renamed(m.pages)); err != nil {
+			return errors.Join(err, explain(v.store.Rename(name)))
+		}
+		v.path.closed = errRenamed
+		return nil
+	})
+	if err != nil {
+		return control.Volume{}, err
+	}
+	m.mu.Lock()
+	delete(m.volumes, name)
+	m.volumes[to] = renamed
+	m.mu.Unlock()
+	m.log.Info("volume renamed", zap.String("volume", to), zap.String("was", name))
+	return m.describe(renamed).Volume, v.stopServing()
+}
+
+func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback) (control.Volume, error) {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	snapshot, err := m.find(to.Snapshot)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
+		return control.Volume{}, err
+	}
+	var replaced *dedup.Volume
+	err = v.whileUnused(func() (err error) {
+		if replaced, err = v.store.Rollback(snapshot.store); v.endpoint != nil {
+			v.endpoint.disk.Resize(v.store.Info().Size)
+		}
+		return explain(err)
+	})
+	if err != nil {
+		return control.Volume{}, err
+	}
+	m.log.Info("volume rolled back", zap.String("volume", name), zap.String("snapshot", to.Snapshot))
+	if err := replaced.Abandon(); err != nil && m.working.Err() == nil {
+		m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
+	}
+	return m.describe(v).Volume, nil
+}
+
+// checkRollback catches a slip in either name, which would destroy a volume's content.
+func checkRollback(v, snapshot *dedup.Volume, force bool) error {
+	ours, theirs, origin := v.Info(), snapshot.Info(), snapshot.Origin()
+	// An earlier release did not record where a snapshot came from.
+	related := origin.Source == "" || origin.Source == ours.Name || origin.SourceSerial == ours.Serial || v.Origin().SourceSerial == theirs.Serial
+	switch {
+	case ours.ReadOnly:
+		return fault.Invalid.Errorf("volume %q is a read-only snapshot; name the volume first, and then the snapshot to roll it back to", ours.Name)
+	case v == snapshot:
+		return fault.Invalid.Errorf("volume %q cannot be rolled back to itself", ours.Name)
+	case force:
+	case !theirs.ReadOnly:
+		return fault.Invalid.Errorf("volume %q is not a snapshot; add --force to give %q its content all the same", theirs.Name, ours.Name)
+	case !related:
+		return fault.Invalid.Errorf("%q is a snapshot of %q; add --force to give %q its content all the same", theirs.Name, origin.Source, ours.Name)
+	}
+	return nil
+}
