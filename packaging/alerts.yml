@@ -28,7 +28,26 @@ groups:
           severity: critical
         annotations:
           summary: Blocks on {{ $labels.instance }} fail their checksums
-          description: The log names volume and offset. Look at the disk's health, and run "vhost-dedup check --data".
+          description: The log names volume and offset. Look at the disk's health, and run "vhost-dedup scrub".
+
+      - alert: VhostDedupScrubFoundDamage
+        expr: vhost_dedup_pool_scrub_damaged_blocks > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: The last scrub on {{ $labels.instance }} left {{ $value }} blocks damaged
+          description: '"vhost-dedup scrub" names the volumes and ranges, and clears this once they are written again.'
+
+      # A pool that was never scrubbed counts from the daemon's start.
+      - alert: VhostDedupScrubOverdue
+        expr: >
+          time() - (vhost_dedup_pool_scrub_timestamp_seconds > 0
+          or process_start_time_seconds and vhost_dedup_pool_scrub_timestamp_seconds) > 40 * 86400
+        labels:
+          severity: warning
+        annotations:
+          summary: The pool on {{ $labels.instance }} has not been scrubbed for {{ $value | humanizeDuration }}
+          description: Damage in data that nobody reads goes unnoticed. Run "vhost-dedup scrub".
 
       - alert: VhostDedupPoolReadOnly
         expr: vhost_dedup_pool_read_only == 1
