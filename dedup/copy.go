@@ -25,10 +25,14 @@ type Copy struct {
 }
 
 func (c Copy) flags() (flags catalog.Flags) {
-	for flag, on := range map[catalog.Flags]bool{catalog.ReadOnly: c.ReadOnly, catalog.Private: c.Private, catalog.Staged: c.staged} {
-		if on {
-			flags |= flag
-		}
+	if c.ReadOnly {
+		flags |= catalog.ReadOnly
+	}
+	if c.Private {
+		flags |= catalog.Private
+	}
+	if c.staged {
+		flags |= catalog.Staged
 	}
 	return flags
 }

@@ -43,8 +43,12 @@ func (p *Pool) eachStored(from core.BlockID, yield func() error, visit func(bloc
 // freed or moved by then. Each counts as one unit of the job.
 func (j *longJob) sweepStored(device io.ReaderAt, visit func(b blocks.Block, failure error) error) error {
 	const blockBytes = int64(unsafe.Sizeof(blocks.Block{}))
+	const slack = 2 * blocks.PerPage // that eachStored may visit when it is told to stop
 	p := j.pool
-	bytes := p.memoryForJob(64 << 20)
+	p.meta.Mu.Lock()
+	stored := p.meta.Blocks.Count()
+	p.meta.Mu.Unlock()
+	bytes := p.memoryForJob(min((stored+2*slack)*blockBytes, 64<<20))
 	room, err := offheap.Make[blocks.Block](int(bytes / blockBytes))
 	if err != nil {
 		return err
@@ -61,7 +65,7 @@ func (j *longJob) sweepStored(device io.ReaderAt, visit func(b blocks.Block, fai
 			if b.Location.PBN() != 0 {
 				batch = append(batch, b)
 			}
-			return len(batch) < len(room)/2 // it may visit some more
+			return len(batch) < len(room)-slack
 		})
 		if err == nil {
 			err = p.meta.Sweep(batch, sweep)

@@ -16,6 +16,15 @@ tests:
       - { series: 'vhost_dedup_pool_stored_bytes{instance="filling"}', values: 550+3x60 }
       - { series: 'vhost_dedup_pool_checksum_errors_total{instance="rotting"}', values: 0x30 1x30 }
       - { series: 'vhost_dedup_pool_read_only{instance="failed"}', values: 1x60 }
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="healthy"}', values: 1x60 }
+      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="healthy"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="healthy"}', values: -3500000x60 } # 40.5 days ago
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="neglected"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="neglected"}', values: -3500000x60 }
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="new"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="new"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="another program"}', values: -3500000x60 }
+      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="rotten"}', values: 3x60 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -24,24 +33,5 @@ tests:
           - { labels: '{alertname="VhostDedupPoolFillingUp", instance="filling"}', value: 1 }
           - { labels: '{alertname="VhostDedupChecksumErrors", instance="rotting"}', value: 1 }
           - { labels: '{alertname="VhostDedupPoolReadOnly", instance="failed"}', value: 1 }
-
-  - name: a scrub is overdue after 40 days, and its damage is told at once
-    interval: 5m
-    input_series:
-      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="healthy"}', values: 2592000x12000 }
-      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="healthy"}', values: 0x12000 }
-      - { series: 'process_start_time_seconds{instance="healthy"}', values: 0x12000 }
-      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="overdue"}', values: 1x12000 }
-      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="never"}', values: 0x12000 }
-      - { series: 'process_start_time_seconds{instance="never"}', values: 0x12000 }
-      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="new"}', values: 0x12000 }
-      - { series: 'process_start_time_seconds{instance="new"}', values: 2592000x12000 }
-      - { series: 'process_start_time_seconds{instance="another program"}', values: 0x12000 }
-      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="rotten"}', values: 3x12000 }
-    promql_expr_test:
-      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
-        eval_time: 41d
-        exp_samples:
-          - { labels: '{alertname="VhostDedupScrubOverdue", instance="overdue"}', value: 1 }
-          - { labels: '{alertname="VhostDedupScrubOverdue", instance="never"}', value: 1 }
+          - { labels: '{alertname="VhostDedupScrubOverdue", instance="neglected"}', value: 1 }
           - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }

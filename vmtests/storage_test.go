@@ -18,9 +18,9 @@ func TestFilesystemSurvivesRestartOfDaemonAndGuest(t *testing.T) {
 
 	first, agent := config, r.bed.Path("qga")
 	first.Tools = append(first.Tools, guest.GuestAgent)
-	first.Args = []string{
+	first.Args = []string{ // port 1 of any controller would pass for the shell
 		"-chardev", "socket,id=qga,server=on,wait=off,path=" + agent,
-		"-device", "virtio-serial-pci,id=agent,max_ports=2", "-device", "virtserialport,bus=agent.0,chardev=qga,name=org.qemu.guest_agent.0",
+		"-device", "virtio-serial-pci,id=agent,max_ports=3", "-device", "virtserialport,bus=agent.0,nr=2,chardev=qga,name=org.qemu.guest_agent.0",
 	}
 	m := r.boot(first)
 	m.sh(`mkfs.ext4 -q /dev/vda; mount /dev/vda /mnt
