@@ -50,11 +50,15 @@ func (s *simulation) moveData() error {
 			return err
 		}
 	}
-	// A crash at the end of the last move may have left the old data, which needs force.
-	_, err := s.pool.moveData(s.t.Context(), to, MoveOptions{Force: true, Progress: func(_, _ int64) {
+	options := MoveOptions{Force: s.ballast > 0, Progress: func(_, _ int64) {
 		s.jobs.Step()
 		s.runBeside()
-	}})
+	}}
+	_, err := s.pool.moveData(s.t.Context(), to, options)
+	// A crash at the end of the last move may have left the old data for its user to delete.
+	if errors.Is(err, ErrDataNotBlank) && s.hasWholeLabel(to) {
+		return s.disk.Remove(to)
+	}
 	switch {
 	case err == nil:
 		s.counts.moves++
@@ -64,4 +68,10 @@ func (s *simulation) moveData() error {
 		return nil
 	}
 	return err
+}
+
+func (s *simulation) hasWholeLabel(name string) bool {
+	head := make([]byte, 32)
+	_, err := assert.Must(s.disk.Open(name, false)).ReadAt(head, 0)
+	return err != nil || string(head) == "vhost-dedup datalabel, format 2\n"
 }

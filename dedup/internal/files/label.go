@@ -82,7 +82,8 @@ func (f *Files) writeLabel(stamp superblock.Stamp) error {
 	return f.writeLabelAs(labelMagic+labelMarker, stamp)
 }
 
-// writeLabelAs begins the label with head, and zeros for what that lacks.
+// writeLabelAs begins the label with head, and zeros for what that lacks. One that
+// is not whole names no owner, and so lies in one sector.
 func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 	size := core.BlockSize
 	if f.Super.Unlabelled && f.Super.Capacity > 0 {
@@ -99,7 +100,7 @@ func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 	if f.scrap {
 		le.AppendUint64(append(b[:scrapOffset], scrapMark...), uint64(f.Super.Capacity))
 	}
-	if us, o := ownerAt(f.dir.Path()), b[ownerOffset:core.BlockSize]; len(us.path) <= len(o)-ownerHeader {
+	if us, o := ownerAt(f.dir.Path()), b[ownerOffset:core.BlockSize]; len(us.path) <= len(o)-ownerHeader && head == labelMagic+labelMarker {
 		le.AppendUint64(le.AppendUint64(le.AppendUint32(o[:4], uint32(len(us.path))), us.id.device), us.id.inode)
 		copy(o[ownerHeader:], us.path)
 		le.PutUint32(o, core.Checksum(0, o[4:]))
