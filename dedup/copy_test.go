@@ -106,7 +106,8 @@ func TestGroupOfCopiesIsNeverSplitBetweenFrames(t *testing.T) {
 	for frame, err := range r.meta.Journal.Scanner().Frames(from) {
 		assert.OK(t, err)
 		creates := 0
-		for record := range frame.Records() {
+		for record, err := range frame.Records() {
+			assert.OK(t, err)
 			if record.Kind == journal.Create {
 				creates++
 			}

@@ -108,7 +108,7 @@ func (s *scrub) nameInLeafLocked(v *Volume, at core.LBN, ranges []check.Range) (
 	case core.IsObstacle(err):
 		return at, ranges, err
 	case err != nil:
-		return part.Hi, check.AddRange(ranges, v.state, part), nil
+		return part.Hi, check.AddRange(ranges, v.state, part), nil //nolint:nilerr // it is what is being listed
 	case page == nil:
 		return part.Hi, ranges, nil
 	}
