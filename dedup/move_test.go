@@ -155,6 +155,7 @@ func TestMoveThatFailsAtTheSwitchKeepsBothCopies(t *testing.T) {
 	})
 	_, err := r.move("new", MoveOptions{})
 	assert.Fails(t, err, ErrReadOnly)
+	assert.True(t, "both are there", r.disk.Has("data") && r.disk.Has("new"))
 	expect(t, v, 0, distinct(0, 300))
 	r.disk.SetHook(nil)
 	r.powerCut()
@@ -190,15 +191,16 @@ func TestMoveKeepsTheOldDataIfABlockIsDamaged(t *testing.T) {
 
 func TestMoveSurvivesAPowerCutAtEveryStep(t *testing.T) {
 	for step, done := 0, false; !done; step++ {
-		r, _ := movingRig(t)
+		r := newRig(t, Options{})
+		write(t, r.create("v"), 0, distinct(0, 3))
 		assert.OK(t, r.meta.Checkpoint())
 		r.disk.CrashAfter(step)
 		_, err := r.move("new", MoveOptions{})
 		done = r.disk.Disarm() && err == nil
 		r.powerCut()
-		assert.Must(r.move("new", MoveOptions{}))        // without force
-		write(t, r.volume("v"), 300, distinct(300, 800)) // the file still grows
-		r.expectData("new")
+		assert.Must(r.move("new", MoveOptions{})) // without force
+		assert.Equal(t, "the capacity of a file that grows", r.meta.Files.Super.Capacity, 0)
+		expect(t, r.volume("v"), 0, distinct(0, 3))
 		r.kill()
 	}
 }
