@@ -99,6 +99,20 @@ func TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack(t *testing.T) {
 	expect(t, r.volume("v"), 300, distinct(300, 2))
 }
 
+// An import that met the pause amid a pack would keep the move waiting, and then fail.
+func TestMoveWaitsForAPackToBeWhole(t *testing.T) {
+	r, v := movingRig(t)
+	pausable := true
+	r.on(fakedisk.Write, "data", func() error {
+		if pausable = r.packing.TryLock(); pausable {
+			r.packing.Unlock()
+		}
+		return nil
+	})
+	assert.Must(v.WriteCompact(distinct(300, 10), 300*BlockSize))
+	assert.True(t, "the pack kept a pause out", !pausable)
+}
+
 func TestMoveHoldsBackAGuestThatOutrunsIt(t *testing.T) {
 	r, v := movingRig(t)
 	written, syncs := 0, 0

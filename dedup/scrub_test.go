@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -67,6 +68,16 @@ func TestScrubRepairsFromMemoryAndNamesTheRest(t *testing.T) {
 	assert.True(t, "the pool is clean", r.scrub(ScrubOptions{}).Clean())
 	r.expectScrub(0, 0)
 	audit(t, r.Pool)
+}
+
+func TestScrubTakesNoCopyOfABlockWhoseFingerprintProvesNothing(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 1))
+	assert.Must(r.mark(r.stored(v, 0), blocks.Collides, true))
+	r.rotBlock(v, 0)
+	r.scrub(ScrubOptions{Borrow: func(_ Fingerprint, block []byte) bool { return copy(block, distinct(0, 1)) > 0 }})
+	r.expectScrub(0, 1)
 }
 
 func TestScrubRewritesMetadataThatMemoryStillHolds(t *testing.T) {
