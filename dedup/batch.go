@@ -102,21 +102,13 @@ func (c *compaction) newBatch() *batch {
 	return &batch{limit: int(max(limit, spanBlocks)), layout: space.Whole, index: map[core.BlockID]int{}}
 }
 
-func (p *Pool) setCompactorMemory(bytes int64) {
-	p.meta.Mu.Lock()
-	p.compactor.memory = bytes
-	p.meta.Mu.Unlock()
-	p.resizeHostCache()
-}
-
 func (c *compaction) carryOut(b *batch) error {
 	p := c.pool
 	content, err := offheap.Make[byte](len(b.index) * BlockSize)
 	if err != nil {
 		return err
 	}
-	p.setCompactorMemory(int64(len(content)))
-	defer p.setCompactorMemory(0)
+	defer p.takeMemory(int64(len(content)))()
 	defer offheap.Free(content)
 	verified, err := c.read(b, content)
 	if err != nil {
@@ -192,8 +184,8 @@ func (c *compaction) write(b *batch, k *packer, m move, items []packItem) error 
 	p := c.pool
 	// set changes a block only if it is still what was read.
 	set := func(it *packItem, to core.Location) (bool, error) {
-		now, err := p.meta.Blocks.Get(it.ID)
-		if err != nil || now.Location != it.Location || now.Fingerprint != it.Fingerprint {
+		now, same, err := p.currentLocked(it.Block)
+		if !same {
 			return false, err
 		}
 		now.Location, now.Flags = to, now.Flags&^blocks.Damaged|m.mark

@@ -16,6 +16,15 @@ tests:
       - { series: 'vhost_dedup_pool_stored_bytes{instance="filling"}', values: 550+3x60 }
       - { series: 'vhost_dedup_pool_checksum_errors_total{instance="rotting"}', values: 0x30 1x30 }
       - { series: 'vhost_dedup_pool_read_only{instance="failed"}', values: 1x60 }
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="healthy"}', values: 1x60 }
+      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="healthy"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="healthy"}', values: -3500000x60 } # 40.5 days ago
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="neglected"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="neglected"}', values: -3500000x60 }
+      - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="new"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="new"}', values: 0x60 }
+      - { series: 'process_start_time_seconds{instance="another program"}', values: -3500000x60 }
+      - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="rotten"}', values: 3x60 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -24,3 +33,5 @@ tests:
           - { labels: '{alertname="VhostDedupPoolFillingUp", instance="filling"}', value: 1 }
           - { labels: '{alertname="VhostDedupChecksumErrors", instance="rotting"}', value: 1 }
           - { labels: '{alertname="VhostDedupPoolReadOnly", instance="failed"}', value: 1 }
+          - { labels: '{alertname="VhostDedupScrubOverdue", instance="neglected"}', value: 1 }
+          - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }

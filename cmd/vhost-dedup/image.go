@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"time"
 
@@ -73,7 +74,7 @@ An image can name any file on this machine as its backing file, so give
   ssh old-host cat /dev/vg/web1 | vhost-dedup volume import web1 -
   vhost-dedup volume import web1 overlay.qcow2 --follow-backing`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			spec.Name = args[0]
+			spec.Name, spec.Image = args[0], filepath.Base(args[1])
 			v, image, err := a.importImage(cmd.Context(), spec, args[1], options)
 			if err != nil {
 				return err
