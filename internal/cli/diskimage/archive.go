@@ -32,15 +32,18 @@ type archive struct {
 // there is no other, so that is when the member's feed may fail.
 func extract(ctx context.Context, outer *feed, wanted string) (*feed, error) {
 	var from io.Reader = outer
+	var hasManifest bool
 	if outer.file != nil {
 		// A file can be skipped through, so a mistake need not cost a whole disk's time.
-		if err := newArchive(ctx, outer, io.NewSectionReader(outer.file, 0, outer.file.Size()), wanted).finish(); err != nil {
+		trial := newArchive(ctx, outer, io.NewSectionReader(outer.file, 0, outer.file.Size()), wanted)
+		if err := trial.finish(); err != nil {
 			return nil, err
 		}
-		from = outer.file
+		from, hasManifest = outer.file, trial.manifest.text != ""
 		_, _ = outer.file.Seek(0, io.SeekStart) // never fails
 	}
 	a := newArchive(ctx, outer, from, wanted)
+	a.manifest.expected = hasManifest
 	member, content, err := a.nextMatch()
 	if err != nil {
 		return nil, err

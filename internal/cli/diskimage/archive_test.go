@@ -115,11 +115,26 @@ func TestManifestIsChecked(t *testing.T) {
 	damaged.content[100_000]++
 	before := member{"vm.mf", fmt.Appendf(nil, "SHA256(vm.ovf)= 00\nSHA256(a b.img)= %x\n", sha256.Sum256(whole.content))}
 	after := member{"vm.mf", fmt.Appendf(nil, "SHA1 (a b.img) = %X\r\n", sha1.Sum(whole.content))}
+	openssl := member{"vm.mf", fmt.Appendf(nil, "\ufeffSHA2-256(a b.img)= %x\n", sha256.Sum256(whole.content))}
+	another := member{"other/vm.mf", []byte("SHA1(a b.img)= 00\n")}
 	for _, ova := range []func(disk member) []byte{
+		func(disk member) []byte { return tarOf(t, ovf, openssl, disk) },
+		func(disk member) []byte { return tarOf(t, ovf, before, disk, another) },
+		func(disk member) []byte { return tarOf(t, another, disk, after) },
 		func(disk member) []byte { return tarOf(t, ovf, before, disk) },
 		func(disk member) []byte { return tarOf(t, ovf, disk, after) },
 	} {
 		bothPasses(t, ova(whole), func(path string) { expectContent(t, path, Options{}, whole.content) })
 		bothPasses(t, ova(damaged), func(path string) { expectRefusal(t, path, Options{}, fault.Damaged, "manifest") })
 	}
+}
+
+func TestDiskThatComesFirstIsChecked(t *testing.T) {
+	t.Parallel()
+	wrong := member{"vm.mf", []byte("SHA1(a.img)= 00\nSHA1(a.vmdk)= 00\n")}
+	vmdk := convert(t, save(t, "raw", smallDisk()), "-O vmdk")
+	expectRefusal(t, piped(t, tarOf(t, member{"a.vmdk", vmdk}, wrong, ovf)), Options{}, fault.Damaged, "manifest")
+	raw := tarOf(t, member{"a.img", smallDisk()}, wrong, ovf)
+	expectRefusal(t, save(t, "x.ova", raw), Options{}, fault.Damaged, "manifest")
+	expectRefusal(t, piped(t, raw), Options{}, fault.Invalid, "too late")
 }
