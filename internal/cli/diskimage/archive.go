@@ -21,6 +21,7 @@ const archiveWhat = "tar archive"
 type archive struct {
 	ctx     context.Context
 	outer   *feed
+	from    io.Reader // outer, or its file
 	members *tar.Reader
 	wanted  string // empty: the only disk
 
@@ -55,7 +56,7 @@ func extract(ctx context.Context, outer *feed, wanted string) (*feed, error) {
 }
 
 func newArchive(ctx context.Context, outer *feed, from io.Reader, wanted string) *archive {
-	return &archive{ctx: ctx, outer: outer, members: tar.NewReader(endless{from}), wanted: wanted}
+	return &archive{ctx: ctx, outer: outer, from: from, members: tar.NewReader(endless{from}), wanted: wanted}
 }
 
 // endless makes an error of the end of an archive's bytes. Package tar stops at
@@ -131,15 +132,31 @@ func (a *archive) finish() error {
 			break
 		}
 	}
-	if a.outer.file == nil {
-		if err := a.outer.skipRest(); err != nil {
-			return err
-		}
+	if err := a.checkRest(); err != nil {
+		return err
 	}
 	if err := a.checkMatches(); err != nil {
 		return err
 	}
 	return a.manifest.verify()
+}
+
+// checkRest reads on from the closing mark, to a compression's checksum. Unless
+// the user has named the disk, what lies there may be the data that was meant.
+func (a *archive) checkRest() error {
+	buffer := make([]byte, headBytes)
+	for a.ctx.Err() == nil {
+		n, err := a.from.Read(buffer)
+		switch {
+		case a.wanted == "" && bytes.Count(buffer[:n], []byte{0}) < n:
+			return fault.Invalid.Errorf("data follows the archive's end, so it may be several archives, or a disk that begins with one; choose a file of the first with --disk (%s), %s", a.files, orTakeRaw)
+		case errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
+			return err
+		}
+	}
+	return a.ctx.Err()
 }
 
 func (a *archive) checkMatches() error {

@@ -109,6 +109,16 @@ func TestCutArchiveIsRefused(t *testing.T) {
 	expectRefusal(t, save(t, "x", packed), Options{}, fault.Damaged, "checksum")
 }
 
+func TestDataAfterAnArchiveIsNotDropped(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk()
+	joined := append(tarOf(t, member{"a.img", disk}), tarOf(t, member{"b.img", disk})...)
+	bothPasses(t, joined, func(path string) {
+		expectRefusal(t, path, Options{}, fault.Invalid, "data follows")
+		expectContent(t, path, Options{Disk: "a.img"}, disk)
+	})
+}
+
 func TestManifestIsChecked(t *testing.T) {
 	t.Parallel()
 	whole, damaged := member{"a b.img", smallDisk()}, member{"a b.img", smallDisk()}
