@@ -140,9 +140,14 @@ func (i *Image) judgeEnd(whole sample) (err error) {
 		return err
 	}
 	// A file may be short on purpose. A pipe also ends when its writer fails, and
-	// with no checksum, this is the only sign of that.
-	if i.signOfCut != "" && i.Format == Raw && len(i.Packing) == 0 && i.options.Format != Raw {
-		return fault.Damaged.Errorf("it is truncated: %s; send it again, %s", i.signOfCut, orTakeRaw)
+	// this may be the only sign of that: a compressor seals whatever it was given,
+	// and a parallel one that is killed leaves whole streams.
+	if i.signOfCut == "" || !i.file.piped || i.Member != "" || i.Format != Raw || i.options.Format == Raw {
+		return nil
 	}
-	return nil
+	remedy := orTakeRaw
+	if len(i.Packing) > 0 {
+		remedy = "or if it is meant to be short, save it and name the file"
+	}
+	return fault.Damaged.Errorf("it is truncated: %s; send it again, %s", i.signOfCut, remedy)
 }

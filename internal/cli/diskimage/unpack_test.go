@@ -133,6 +133,9 @@ func TestCutPipeIsRefusedWhereItShows(t *testing.T) {
 	partitioned.MBR(disk, linux(8, 4000))
 	expectRefusal(t, piped(t, disk), Options{}, fault.Damaged, "partition 1 reaches past the end")
 	expectContent(t, piped(t, disk), Options{Format: Raw}, disk)
+	packed := through(t, "gzip", disk)
+	expectRefusal(t, piped(t, packed), Options{}, fault.Damaged, "partition 1 reaches past the end")
+	expectContent(t, save(t, "x", packed), Options{}, disk)
 }
 
 func TestExpansionIsBounded(t *testing.T) {
