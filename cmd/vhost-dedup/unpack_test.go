@@ -99,3 +99,10 @@ func TestEstimateUnpacks(t *testing.T) {
 		t.Errorf("estimated %+v", e)
 	}
 }
+
+func TestPartlyReadInputIsRefused(t *testing.T) {
+	t.Parallel()
+	c, dir := newCLI(t), dirWithRaw(t, noise(1, 8192))
+	c.expectShell(dir, 0, "", "vd estimate - <raw")
+	c.expectShell(dir, 2, "512 bytes of it", "{ dd count=1 of=header status=none; vd volume import a -; } <raw")
+}

@@ -141,7 +141,17 @@ func (f *imageFile) examine() (err error) {
 		f.name = f.path
 		return err
 	}
-	switch length, err := f.Seek(0, io.SeekEnd); {
+	// The shell shares an inherited file's position, and may have skipped a header.
+	if position, err := f.Seek(0, io.SeekCurrent); err != nil {
+		return err
+	} else if position != 0 {
+		return fault.Invalid.Errorf("%d bytes of it have been read already; name the file for all of it, or pipe the rest in through cat", position)
+	}
+	length, err := f.Seek(0, io.SeekEnd)
+	if err == nil {
+		_, err = f.Seek(0, io.SeekStart) // Look and Open both come here
+	}
+	switch {
 	case err != nil:
 		return err
 	case length == 0:
@@ -189,6 +199,7 @@ type rawReader struct {
 func (rawReader) Close() error { return nil }
 
 func (r rawReader) eachRun(visit func(start, end int64) error) error {
+	defer func() { _, _ = r.Seek(0, io.SeekStart) }() // for the next reader of an inherited file
 	for offset := int64(0); offset < r.length; {
 		start, err := r.Seek(offset, unix.SEEK_DATA)
 		if errors.Is(err, unix.ENXIO) || start >= r.length {
