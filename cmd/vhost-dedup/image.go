@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path/filepath"
 	"strings"
 	"time"
 
@@ -46,7 +45,10 @@ func watchWith(progress *report.Progress, why string) diskimage.Watcher {
 	}}
 }
 
-const needsAFile = "this format needs a file"
+const (
+	needsAFile    = "this format needs a file"
+	standardInput = "standard input"
+)
 
 func warnAbout(path string, warnings []string) {
 	for _, warning := range warnings {
@@ -74,7 +76,7 @@ An image can name any file on this machine as its backing file, so give
   ssh old-host cat /dev/vg/web1 | vhost-dedup volume import web1 -
   vhost-dedup volume import web1 overlay.qcow2 --follow-backing`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			spec.Name, spec.Image = args[0], filepath.Base(args[1])
+			spec.Name = args[0]
 			v, image, err := a.importImage(cmd.Context(), spec, args[1], options)
 			if err != nil {
 				return err
@@ -116,7 +118,10 @@ func (a *app) importImage(ctx context.Context, spec control.Spec, path string, o
 			giveUp()
 		}
 	}
-	spec.Size, spec.SectorSize = image.Size, image.SectorSize
+	spec.Size, spec.SectorSize, spec.Image = image.Size, image.SectorSize, image.Name()
+	if spec.Image == "" && path == diskimage.Standard {
+		spec.Image = standardInput
+	}
 	v, err := askPool(ctx, a, true, func(s control.Service) (control.Volume, error) {
 		defer progress.Close()
 		return s.Import(ctx, spec, image.Content)
@@ -135,6 +140,9 @@ func (a *app) seenToExist(ctx context.Context, name string) bool {
 
 func noteHowRead(path string, image *diskimage.Image) {
 	source, format := fmt.Sprintf("%q", path), image.Format.Name()
+	if path == diskimage.Standard {
+		source = standardInput
+	}
 	if image.Member != "" {
 		source = fmt.Sprintf("%q in %s", image.Member, source)
 	}

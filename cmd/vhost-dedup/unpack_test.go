@@ -106,3 +106,14 @@ func TestPartlyReadInputIsRefused(t *testing.T) {
 	c.expectShell(dir, 0, "", "vd estimate - <raw")
 	c.expectShell(dir, 2, "512 bytes of it", "{ dd count=1 of=header status=none; vd volume import a -; } <raw")
 }
+
+func TestImportRemembersItsImage(t *testing.T) {
+	t.Parallel()
+	c, dir := newCLI(t), dirWithRaw(t, noise(1, 8192))
+	c.expectShell(dir, 0, "read standard input", "vd volume import a - <raw && cat raw | vd volume import b - && cat raw | vd volume import c /dev/fd/0")
+	for name, want := range map[string]string{"a": "raw", "b": "standard input", "c": ""} {
+		if got := decode[control.Details](c, "volume", "info", name).Source; got != want {
+			t.Errorf("%s was imported from %q, want %q", name, got, want)
+		}
+	}
+}

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
@@ -97,6 +98,18 @@ func (i *Image) describe(err error) error {
 		return fmt.Errorf("standard input: %w", err)
 	}
 	return fmt.Errorf("image %q: %w", i.path, err)
+}
+
+// Name returns the last part of the image's path. A descriptor goes by the file
+// behind it, and an unnamed pipe has no name.
+func (i *Image) Name() string {
+	if _, inherited := inheritedDescriptor(i.path, 0); !inherited {
+		return filepath.Base(i.path)
+	}
+	if strings.HasPrefix(i.file.path, "/proc/") { // see adopt
+		return ""
+	}
+	return filepath.Base(i.file.path)
 }
 
 func (i *Image) open(ctx context.Context) (err error) {
