@@ -26,6 +26,19 @@ func isBlockDevice(path string) bool {
 	return err == nil && info.Mode().Type() == fs.ModeDevice
 }
 
+// isBusyDevice reports whether a filesystem, or another driver, holds the device
+// or one of its partitions.
+func isBusyDevice(path string) bool {
+	if !isBlockDevice(path) {
+		return false
+	}
+	file, err := os.OpenFile(path, os.O_RDONLY|unix.O_EXCL, 0)
+	if err == nil {
+		_ = file.Close()
+	}
+	return errors.Is(err, unix.EBUSY)
+}
+
 func openDevice(path string, p plan) (*device, error) {
 	if p.Format != "" && p.Format != Raw {
 		return nil, fault.Invalid.Errorf("a block device takes only a raw disk; leave out --format")

@@ -116,6 +116,9 @@ func (i *Image) open(ctx context.Context) (err error) {
 	if i.file, err = openFile(i.path); err != nil {
 		return err
 	}
+	if isBusyDevice(i.file.path) {
+		i.warnf("the device is mounted or otherwise in use, so its copy may be inconsistent; release it, or read a snapshot of it")
+	}
 	if i.file.needsFeed(i.options.Format) {
 		return i.openFeed(ctx, i.feed(ctx, i.file))
 	}
