@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path/filepath"
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
@@ -99,9 +100,24 @@ func (i *Image) describe(err error) error {
 	return fmt.Errorf("image %q: %w", i.path, err)
 }
 
+// Name returns the last part of the image's path. A descriptor goes by the file
+// behind it, and an unnamed pipe has no name.
+func (i *Image) Name() string {
+	if _, inherited := inheritedDescriptor(i.path, 0); !inherited {
+		return filepath.Base(i.path)
+	}
+	if strings.HasPrefix(i.file.path, "/proc/") { // see adopt
+		return ""
+	}
+	return filepath.Base(i.file.path)
+}
+
 func (i *Image) open(ctx context.Context) (err error) {
 	if i.file, err = openFile(i.path); err != nil {
 		return err
+	}
+	if isBusyDevice(i.file.path) {
+		i.warnf("the device is mounted or otherwise in use, so its copy may be inconsistent; release it, or read a snapshot of it")
 	}
 	if i.file.needsFeed(i.options.Format) {
 		return i.openFeed(ctx, i.feed(ctx, i.file))
