@@ -56,6 +56,7 @@ func BenchmarkLimits(b *testing.B) {
 		var times []time.Duration
 		assert.Must(neighbour.Run(workload.Job{Random: true, Until: workload.For(period), Latency: func(d time.Duration) { times = append(times, d) }}))
 		slices.Sort(times)
+		b.ReportMetric(float64(len(times))/period.Seconds(), "neighbour-IOPS")
 		b.ReportMetric(float64(times[len(times)/2].Microseconds()), "neighbour-p50-µs")
 		b.ReportMetric(float64(times[len(times)*99/100].Microseconds()), "neighbour-p99-µs")
 	}
