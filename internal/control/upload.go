@@ -11,6 +11,7 @@ func (h handler) upload(w http.ResponseWriter, r *http.Request) {
 	replyWith(func(r *http.Request) (Volume, error) {
 		v, err := h.importContent(r)
 		if err != nil {
+			w.Header().Set("Connection", "close") // the deadline also cancels its later requests
 			_ = http.NewResponseController(w).SetReadDeadline(time.Now())
 		}
 		return v, err
