@@ -66,7 +66,7 @@ func BenchmarkLimits(b *testing.B) {
 		job             workload.Job
 	}{
 		{100, 0, workload.Job{Random: true, Depth: 32}},
-		{2000, 0, workload.Job{Random: true}},
+		{500, 0, workload.Job{Random: true}},
 		{5000, 0, workload.Job{Random: true, Depth: 32, Write: true}},
 		{0, 10 << 20, workload.Job{Blocks: 16, Depth: 8, Write: true}},
 		{0, 100 << 20, workload.Job{Blocks: workload.MiB, Depth: 4}},
