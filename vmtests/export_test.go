@@ -21,7 +21,7 @@ func testExportToDevice(m *machine, device string) {
 
 	m.sh("mkswap " + device + "; swapon " + device)
 	m.refuses(4, "in use", export+"disk --force "+device)
-	m.sh("swapoff " + device)
+	m.sh("vhost-dedup estimate " + device + " 2>&1 | grep 'in use'; swapoff " + device)
 
 	m.refuses(5, "is full", export+"disk /tmp/small/disk.gz")
 	m.expect("ls -A /tmp/small; umount /tmp/small; rm -r /tmp/exporting /tmp/disk", "")

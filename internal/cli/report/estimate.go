@@ -13,7 +13,7 @@ import (
 func Estimate(w io.Writer, e estimate.Result) error {
 	t := table{{"IMAGE", "FORMAT", "SIZE", "LOGICAL", "ADDS DISTINCT", "ADDS STORED"}}
 	for _, image := range e.Images {
-		t.add(image.Path, image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks), size.Format(image.AddedBytes))
+		t.add(asText(image.Path), image.Format.Name(), size.Format(image.Size), blocks(image.LogicalBlocks), blocks(image.AddedBlocks), size.Format(image.AddedBytes))
 	}
 	if err := t.write(w); err != nil {
 		return err
