@@ -252,4 +252,10 @@ func TestMoveOnRealFiles(t *testing.T) {
 	p = assert.Must(Open(dir, options)) // which still name the first place
 	expect(t, assert.Must(p.Volume("v")), 0, distinct(0, 600))
 	assert.OK(t, p.Close())
+
+	// Whoever has copied the data back by hand is about to delete the other.
+	assert.OK(t, os.WriteFile(first, assert.Must(os.ReadFile(second)), 0o600))
+	p = assert.Must(Open(dir, options))
+	assert.Equal(t, "the data's path", p.Stats().DataPath, first)
+	assert.OK(t, p.Close())
 }

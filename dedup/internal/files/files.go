@@ -141,12 +141,16 @@ func (f *Files) findData(o Options) (path string, err error) {
 	if path = cmp.Or(o.Data, last); path == last || !slices.Contains(f.Super.FormerPaths, path) {
 		return path, f.openData(path, o)
 	}
+	// What a move leaves behind has an old stamp, so this was brought back by hand.
+	if f.openData(path, Options{Data: o.Data}) == nil {
+		return path, nil
+	}
 	// A setting from before a move must not leave guests without their disks.
 	if err = f.openData(last, Options{Adopt: o.Adopt}); err == nil {
 		f.Misnamed = true
 		return last, nil
 	}
-	if f.openData(path, o) == nil {
+	if o.Adopt && f.openData(path, o) == nil {
 		return path, nil
 	}
 	return "", err
