@@ -193,6 +193,19 @@ func TestMoveRefusesWhatMayBeTheDataByAnotherName(t *testing.T) {
 	assert.Fails(t, err, ErrInvalid)
 }
 
+// Partitioning and RAID leave a disk's first bytes, and so the scrap mark, as they are.
+func TestMoveSparesAFormerDeviceThatHasANewUse(t *testing.T) {
+	for _, offset := range []int64{510, BlockSize, 64 << 10} {
+		r, _ := movingRig(t)
+		r.device(fakedisk.BlockDevice, files.MinCapacity)
+		assert.Must(r.move(fakedisk.BlockDevice, MoveOptions{}))
+		assert.Must(r.move("data", MoveOptions{}))
+		assert.Must(assert.Must(r.disk.Open(fakedisk.BlockDevice, false)).WriteAt([]byte{0x55, 0xaa}, offset))
+		_, err := r.move(fakedisk.BlockDevice, MoveOptions{})
+		assert.Fails(t, err, ErrDataNotBlank)
+	}
+}
+
 func TestMoveKeepsTheOldDataIfABlockIsDamaged(t *testing.T) {
 	r, v := movingRig(t)
 	r.rotBlock(v, 0)

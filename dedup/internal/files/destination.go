@@ -1,7 +1,6 @@
 package files
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -91,7 +90,11 @@ func (d *Destination) check(force bool) error {
 	if c.label.pool != nil && present.readLabel() == nil && c.label.stamp == present.label.stamp {
 		return fmt.Errorf("%w destination: it has the present label of the data, and may be the same disk", core.ErrInvalid)
 	}
-	ours, file := bytes.Equal(c.label.scrapOf, c.Super.ID), !c.Device.Mode().Block
+	ours, err := c.isScrap()
+	if err != nil {
+		return err
+	}
+	file := !c.Device.Mode().Block
 	// A power cut can leave a new file with the size of its first write, and no more.
 	if file && (ours && c.label.scrapCapacity == 0 || blank && size <= core.BlockSize) {
 		if err := c.checkUnowned(c.Super.DataPath); err != nil {

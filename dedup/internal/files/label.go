@@ -78,6 +78,23 @@ func (f *Files) readLabel() error {
 	return nil
 }
 
+// isScrap follows readLabel. Partitioning and RAID leave a disk's first bytes alone,
+// so the mark counts only while the reserved space around the label is blank.
+func (f *Files) isScrap() (bool, error) {
+	if !bytes.Equal(f.label.scrapOf, f.Super.ID) {
+		return false, nil
+	}
+	b, err := offheap.Make[byte](space.ExtentBytes)
+	if err != nil {
+		return false, err
+	}
+	defer offheap.Free(b)
+	err = ReadOrZero(f.Device, b, 0)
+	clear(b[:scrapOffset+len(scrapMark)+8])
+	clear(b[ownerOffset:core.BlockSize])
+	return bytes.Count(b, []byte{0}) == len(b), err
+}
+
 func (f *Files) writeLabel(stamp superblock.Stamp) error {
 	return f.writeLabelAs(labelMagic+labelMarker, stamp)
 }
