@@ -65,10 +65,12 @@ func (p *Pool) moveData(ctx context.Context, path string, o MoveOptions) (report
 		return report, nil
 	}
 	v := &mover{longJob: p.newLongJob(ctx, o.Progress), salvage: o.Salvage}
-	if v.buffer, err = offheap.Make[byte](space.ExtentBytes); err != nil {
+	buffers, err := offheap.Make[byte](2 * space.ExtentBytes)
+	if err != nil {
 		return report, err
 	}
-	defer offheap.Free(v.buffer)
+	defer offheap.Free(buffers)
+	v.buffer, v.echo = buffers[:space.ExtentBytes], buffers[space.ExtentBytes:]
 
 	m.Mu.Lock()
 	end := m.Space.BeginCopy()
@@ -103,6 +105,8 @@ type mover struct {
 	to      *files.Destination
 	salvage bool
 	buffer  []byte // an extent
+	echo    []byte // another, for reading that back
+	swept   bool   // verify has run, and will not see what is copied from now on
 	copied  int64  // bytes
 	gaveUp  bool   // on a block that it could not read
 }
@@ -128,6 +132,7 @@ func (v *mover) run() error {
 	if err := v.verify(); err != nil {
 		return err
 	}
+	v.swept = true
 	for try := 1; ; try++ {
 		// The checkpoint of the switch then has little to write.
 		if err := v.pool.meta.Checkpoint(); err != nil {

@@ -138,9 +138,20 @@ func TestMoveThatFailsChangesNothing(t *testing.T) {
 		words string
 	}{
 		"writes are dropped": {func(r *rig) { r.disk.SetDrop(func(name string) bool { return name == "new" }) }, "does not hold what was written"},
-		"no room":            {func(r *rig) { r.disk.SetRoom(space.HostReserve + space.ExtentBytes) }, "too little room"},
-		"a sync fails":       {func(r *rig) { r.on(fakedisk.Sync, "new", func() error { return syscall.EIO }) }, "input/output"},
-		"a bad sector":       {func(r *rig) { r.failReads(2) }, "cannot be read"},
+		"writes are dropped while it catches up": {func(r *rig) {
+			r.on(fakedisk.Read, "data", func() error {
+				r.on(fakedisk.Sync, "new", func() error { // the end of the first pass
+					r.disk.SetHook(nil)
+					write(r.t, r.volume("v"), 400, distinct(400, 1))
+					r.disk.SetDrop(func(name string) bool { return name == "new" })
+					return nil
+				})
+				return nil
+			})
+		}, "does not hold what was written"},
+		"no room":      {func(r *rig) { r.disk.SetRoom(space.HostReserve + space.ExtentBytes) }, "too little room"},
+		"a sync fails": {func(r *rig) { r.on(fakedisk.Sync, "new", func() error { return syscall.EIO }) }, "input/output"},
+		"a bad sector": {func(r *rig) { r.failReads(2) }, "cannot be read"},
 		"it is deleted": {func(r *rig) {
 			r.on(fakedisk.Read, "data", func() error { r.disk.SetHook(nil); return r.disk.Remove("new") })
 		}, "removed or replaced"},

@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -67,10 +68,25 @@ func (v *mover) copyNext(from core.PBN) (next core.PBN, err error) {
 	} else if err != nil {
 		return 0, err
 	}
+	if v.swept {
+		if err := v.readBack(first); err != nil {
+			return 0, err
+		}
+	}
 	if v.copied += space.ExtentBytes; v.copied%syncBytes == 0 {
 		err = v.sync()
 	}
 	return next, err
+}
+
+var errNotHeld = errors.New("the destination does not hold what was written to it")
+
+func (v *mover) readBack(first core.PBN) error {
+	err := files.ReadOrZero(v.to.Device(), v.echo, first.Offset())
+	if err == nil && !bytes.Equal(v.echo, v.buffer) {
+		return fmt.Errorf("%w, in the MiB at byte %d", errNotHeld, first.Offset())
+	}
+	return err
 }
 
 func (v *mover) sync() error {
@@ -124,7 +140,7 @@ func (v *mover) verify() error {
 			if _, same, err := p.currentLocked(b); !same {
 				return err
 			}
-			return fmt.Errorf("the destination does not hold what was written to it, at byte %d (%s)", b.Location.Offset(), failure.Error())
+			return fmt.Errorf("%w, at byte %d (%s)", errNotHeld, b.Location.Offset(), failure.Error())
 		})
 	})
 }
