@@ -81,7 +81,7 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 func checkRollback(v, snapshot *dedup.Volume, force bool) error {
 	ours, theirs, origin := v.Info(), snapshot.Info(), snapshot.Origin()
 	// An earlier release did not record where a snapshot came from.
-	related := origin.Source == "" || origin.Source == ours.Name || origin.SourceSerial == ours.Serial || v.Origin().SourceSerial == theirs.Serial
+	related := origin.Source == "" || origin.SourceSerial == ours.Serial || v.Origin().SourceSerial == theirs.Serial
 	switch {
 	case ours.ReadOnly:
 		return fault.Invalid.Errorf("volume %q is a read-only snapshot; name the volume first, and then the snapshot to roll it back to", ours.Name)
@@ -90,6 +90,8 @@ func checkRollback(v, snapshot *dedup.Volume, force bool) error {
 	case force:
 	case !theirs.ReadOnly:
 		return fault.Invalid.Errorf("volume %q is not a snapshot; add --force to give %q its content all the same", theirs.Name, ours.Name)
+	case !related && origin.Source == ours.Name:
+		return fault.Invalid.Errorf("%q is a snapshot of an earlier volume named %q; add --force to give this one its content all the same", theirs.Name, ours.Name)
 	case !related:
 		return fault.Invalid.Errorf("%q is a snapshot of %q; add --force to give %q its content all the same", theirs.Name, origin.Source, ours.Name)
 	}
