@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -57,6 +58,10 @@ A PATH that is absent or empty becomes a file that grows; any other keeps its si
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if args[0] == "" {
 				return usageErrorf(cmd, "PATH is empty")
+			}
+			// A directory that is absent or not mounted would become a file on another disk.
+			if strings.HasSuffix(args[0], "/") {
+				return usageErrorf(cmd, "%s names a directory; name a file in it", args[0])
 			}
 			if move.Path, err = filepath.Abs(args[0]); err != nil {
 				return err

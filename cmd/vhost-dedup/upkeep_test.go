@@ -45,6 +45,7 @@ func TestMoveDataHarmsOnlyWhatItNames(t *testing.T) {
 		c.refused(2, "file of a pool", "move-data", filepath.Join(c.Pool, "daemon.json"), "--force")
 		c.refused(3, "no such file", "move-data", filepath.Join(outside, "data"))
 		c.refused(2, "name a file in it", "move-data", c.bed.Dir)
+		c.refused(2, "name a file in it", "move-data", outside+"/")
 		assert.True(t, "the file is untouched", bytes.Equal(assert.Must(os.ReadFile(precious)), noise(9, 16*mib)))
 
 		moved := decode[control.Moved](c, "move-data", outside)
