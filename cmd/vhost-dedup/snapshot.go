@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"os/signal"
 	"slices"
 	"syscall"
 
@@ -87,6 +88,7 @@ func (a *app) whileFrozen(ctx context.Context, socket string, specs []control.Sp
 		return fmt.Errorf("start the process that would thaw the guest if this one were killed: %w", err)
 	}
 	defer dismiss()
+	signal.Ignore(syscall.SIGTSTP) // a suspended command would leave the guest frozen
 	return agent.WhileFrozen(ctx, func(ctx context.Context, filesystems int) error {
 		if filesystems == 0 {
 			notef("the guest has no filesystem that can be frozen")

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"strings"
+	"syscall"
 	"testing"
 
 	"vhost-dedup/internal/testkit/assert"
@@ -22,6 +23,7 @@ func TestFrozenGuestIsThawedHoweverTheCommandEnds(t *testing.T) {
 		{"done", func(*os.Process) error { return nil }, 0, "a done"},
 		{"taken", func(*os.Process) error { return c.command("volume", "create", "taken", "1M").Run() }, 4, "a done taken"},
 		{"killed", (*os.Process).Kill, -1, "a done taken"},
+		{"suspended", func(p *os.Process) error { return p.Signal(syscall.SIGTSTP) }, 0, "a done suspended taken"},
 	} {
 		socket, process := c.bed.Path("qga"), make(chan *os.Process, 1)
 		agent := fakeagent.Start(t, socket, func(command string) string {
