@@ -19,7 +19,7 @@ type Options struct {
 	Progress     func(done, total int64)
 }
 
-// MaxFindings bounds each list of a Report.
+// MaxFindings bounds each list of a Report, but see AddRange.
 const MaxFindings = 10000
 
 // Report is as dedup.CheckReport.

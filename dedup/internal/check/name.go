@@ -73,14 +73,15 @@ func (n *damageNamer) add(lo, hi core.LBN) {
 	n.report.Damaged = AddRange(n.report.Damaged, n.volume, core.Span{Lo: lo, Hi: hi})
 }
 
-// AddRange extends a list of damage by blocks of a volume, unless it is full.
+// AddRange extends a list of damage by blocks of a volume. A full list takes only
+// the first range of each volume, since one that it left out would pass for sound.
 func AddRange(list []Range, v *catalog.Volume, r core.Span) []Range {
 	off, end := int64(r.Lo)*core.BlockSize, min(int64(r.Hi)*core.BlockSize, v.Size)
 	switch last := len(list) - 1; {
 	case off >= end:
 	case last >= 0 && list[last].Volume == v.Name && list[last].Offset+list[last].Length == off:
 		list[last].Length += end - off
-	case len(list) < MaxFindings:
+	case len(list) < MaxFindings || list[last].Volume != v.Name:
 		list = append(list, Range{v.Name, off, end - off})
 	}
 	return list
