@@ -138,9 +138,20 @@ func TestMoveThatFailsChangesNothing(t *testing.T) {
 		words string
 	}{
 		"writes are dropped": {func(r *rig) { r.disk.SetDrop(func(name string) bool { return name == "new" }) }, "does not hold what was written"},
-		"no room":            {func(r *rig) { r.disk.SetRoom(space.HostReserve + space.ExtentBytes) }, "too little room"},
-		"a sync fails":       {func(r *rig) { r.on(fakedisk.Sync, "new", func() error { return syscall.EIO }) }, "input/output"},
-		"a bad sector":       {func(r *rig) { r.failReads(2) }, "cannot be read"},
+		"writes are dropped while it catches up": {func(r *rig) {
+			r.on(fakedisk.Read, "data", func() error {
+				r.on(fakedisk.Sync, "new", func() error { // the end of the first pass
+					r.disk.SetHook(nil)
+					write(r.t, r.volume("v"), 400, distinct(400, 1))
+					r.disk.SetDrop(func(name string) bool { return name == "new" })
+					return nil
+				})
+				return nil
+			})
+		}, "does not hold what was written"},
+		"no room":      {func(r *rig) { r.disk.SetRoom(space.HostReserve + space.ExtentBytes) }, "too little room"},
+		"a sync fails": {func(r *rig) { r.on(fakedisk.Sync, "new", func() error { return syscall.EIO }) }, "input/output"},
+		"a bad sector": {func(r *rig) { r.failReads(2) }, "cannot be read"},
 		"it is deleted": {func(r *rig) {
 			r.on(fakedisk.Read, "data", func() error { r.disk.SetHook(nil); return r.disk.Remove("new") })
 		}, "removed or replaced"},
@@ -191,6 +202,19 @@ func TestMoveRefusesWhatMayBeTheDataByAnotherName(t *testing.T) {
 	r.disk.Copy("data", "alias")
 	_, err := r.move("alias", MoveOptions{Force: true})
 	assert.Fails(t, err, ErrInvalid)
+}
+
+// Partitioning and RAID leave a disk's first bytes, and so the scrap mark, as they are.
+func TestMoveSparesAFormerDeviceThatHasANewUse(t *testing.T) {
+	for _, offset := range []int64{510, BlockSize, 64 << 10} {
+		r, _ := movingRig(t)
+		r.device(fakedisk.BlockDevice, files.MinCapacity)
+		assert.Must(r.move(fakedisk.BlockDevice, MoveOptions{}))
+		assert.Must(r.move("data", MoveOptions{}))
+		assert.Must(assert.Must(r.disk.Open(fakedisk.BlockDevice, false)).WriteAt([]byte{0x55, 0xaa}, offset))
+		_, err := r.move(fakedisk.BlockDevice, MoveOptions{})
+		assert.Fails(t, err, ErrDataNotBlank)
+	}
 }
 
 func TestMoveKeepsTheOldDataIfABlockIsDamaged(t *testing.T) {
@@ -251,5 +275,11 @@ func TestMoveOnRealFiles(t *testing.T) {
 
 	p = assert.Must(Open(dir, options)) // which still name the first place
 	expect(t, assert.Must(p.Volume("v")), 0, distinct(0, 600))
+	assert.OK(t, p.Close())
+
+	// Whoever has copied the data back by hand is about to delete the other.
+	assert.OK(t, os.WriteFile(first, assert.Must(os.ReadFile(second)), 0o600))
+	p = assert.Must(Open(dir, options))
+	assert.Equal(t, "the data's path", p.Stats().DataPath, first)
 	assert.OK(t, p.Close())
 }
