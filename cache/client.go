@@ -89,7 +89,10 @@ func (cl *Client) Served(at virtio.GPA, fp dedup.Fingerprint) {
 	}
 	g.activity.Served++
 	id, e := c.table.find(g, f)
-	if g.resting { // the frame may be another file's by now
+	if g.lastServed++; g.lastServed == f && id != 0 {
+		c.table.warmAhead(id)
+	}
+	if g.lastServed = f; g.resting { // the frame may be another file's by now
 		e = withoutHint(e)
 	}
 	e.key, e.flags = keyOf(fp), e.flags&^(keyed|private|unsettled|looked)

@@ -38,3 +38,11 @@ func (t *table) warm(k key) {
 		prefetch.Slice((*slots)[first:min(first+16, len(*slots))])
 	}
 }
+
+// warmAhead prefetches the offer that a run of frames will soon replace.
+func (t *table) warmAhead(id entryID) {
+	const lead = 4
+	if id%groupFrames+lead < groupFrames {
+		t.warm(t.groups.at(id + lead).key)
+	}
+}

@@ -21,17 +21,18 @@ type guest struct {
 
 	// mu guards the rest, and the guest's entries. It is never held while guest
 	// memory is read.
-	mu       sync.Mutex
-	clients  []*Client // changes require Cache.mu too
-	groups   map[Frame]groupID
-	tracked  int64
-	agent    *Agent
-	resting  bool // the agent reports no changes
-	files    fileBook
-	activity Activity
-	selfLent bool // it has borrowed one of its own pages since its agent last asked
-	scanMark entryFlags
-	clock    uint32 // seconds, as of the last hint
+	mu         sync.Mutex
+	clients    []*Client // changes require Cache.mu too
+	groups     map[Frame]groupID
+	tracked    int64
+	lastServed Frame
+	agent      *Agent
+	resting    bool // the agent reports no changes
+	files      fileBook
+	activity   Activity
+	selfLent   bool // it has borrowed one of its own pages since its agent last asked
+	scanMark   entryFlags
+	clock      uint32 // seconds, as of the last hint
 }
 
 func newGuest(id virtio.MemoryID) *guest {

@@ -126,3 +126,5 @@ func (c *crew) poll() (busy bool) {
 	}
 	return busy
 }
+
+func (c *crew) hashesWrites() bool { return len(c.posted) > 0 && !c.posted[0].slots[0].reads() }

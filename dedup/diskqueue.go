@@ -77,8 +77,9 @@ const (
 
 // submit starts what the ring has room for, and reports whether there was any.
 // If more requests are arriving, the caller must call again without sleeping.
-func (d *diskQueue) submit(c *Counters, arriving bool) bool {
-	if len(d.reads)+len(d.writes) == 0 {
+// If a large write is still being hashed, its first blocks wait for the rest.
+func (d *diskQueue) submit(c *Counters, arriving, hashing bool) bool {
+	if len(d.reads) == 0 && (len(d.writes) == 0 || hashing && len(d.writes) < diskio.MaxBuffers) {
 		return false
 	}
 	if d.waited++; arriving && len(d.reads) == 0 && len(d.writes) < gatherBlocks && d.waited < gatherPasses {

@@ -185,7 +185,7 @@ func (q *Queue) Poll() bool {
 	if len(q.resolved) > 0 {
 		q.fetchResolved()
 	}
-	busy = q.disk.submit(&q.counters, arriving) || arriving || busy
+	busy = q.disk.submit(&q.counters, arriving, q.crew.hashesWrites()) || arriving || busy
 	q.finishSlots()
 	q.flushAlone()
 	busy = q.lanes.dispatch() || busy
