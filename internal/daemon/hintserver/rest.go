@@ -16,7 +16,7 @@ const (
 	judgeEvery = time.Second
 	busyPages  = 500 // in that time
 	// usefulShare: hints pay if one page in so many is sought among the guest's own.
-	usefulShare = 100
+	usefulShare = 10
 
 	// In periods. Waking costs a scan, so a short rest doubles the patience.
 	minPatience = 3

@@ -18,8 +18,8 @@ func (a *playedAgent) SetResting(on bool)       { a.resting = on }
 
 func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 	var (
-		unique     = cache.Activity{Served: 5000, SelfLoans: 10}
-		duplicates = cache.Activity{Served: 5000, SelfLoans: 100}
+		unique     = cache.Activity{Served: 5000, SelfLoans: 100} // pages that it had just evicted
+		duplicates = cache.Activity{Served: 5000, SelfLoans: 500}
 		quiet      = cache.Activity{Served: 100}
 	)
 	agent := new(playedAgent)
