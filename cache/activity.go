@@ -6,15 +6,15 @@ package cache
 // Activity is a guest's totals.
 type Activity struct {
 	Served int64 // pages that it has read or written
-	// SelfLoans counts the times that one of its own pages was tried for a read.
-	// While the agent rests, only those count that failed for want of a hint.
+	// SelfLoans counts the reads that hints have a part in: those that borrowed one
+	// of its own pages that the agent watches, or tried one and found it changed.
 	SelfLoans int64
 }
 
-func (g *guest) noteSelfLoan(succeeded bool) {
+func (g *guest) noteSelfLoan(hinted, succeeded bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.selfLent = true; !g.resting || !succeeded {
+	if g.selfLent = true; hinted && !g.resting || !succeeded {
 		g.activity.SelfLoans++
 	}
 }

@@ -273,13 +273,15 @@ func TestPageServedDuringARestIsNoLongerCreditedToItsOldFile(t *testing.T) {
 	v, other := newVM(t, c), newVM(t, c)
 	agent := v.startAgent()
 	agent.Added(page(1))
+	v.read(2, 3)
+	assert.Equal(t, "borrowed without a hint", v.borrows(3), true)
 	agent.SetResting(true)
 	v.read(1, 1)
 	assert.Equal(t, "borrowed", other.borrows(1) && v.borrows(1), true)
 	assert.Equal(t, "files", len(c.Files(1)), 0)
 	v.store(1, 2)
 	assert.Equal(t, "borrowed once it has changed", v.borrows(1), false)
-	assert.Equal(t, "what its agent may know", agent.Activity(), Activity{Served: 1, SelfLoans: 1})
+	assert.Equal(t, "what its agent may know", agent.Activity(), Activity{Served: 2, SelfLoans: 1})
 }
 
 func TestShardKeepsItsOffersThroughGrowingAndShrinking(t *testing.T) {

@@ -123,7 +123,7 @@ func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
 			found = c.fingerprint(block)
 		}
 		if tried = append(tried, l.id); l.guest == reader {
-			reader.noteSelfLoan(found == fp)
+			reader.noteSelfLoan(l.hinted, found == fp)
 		}
 		switch {
 		case found == fp:
