@@ -24,7 +24,7 @@ start() {
 	until grep -q ': connected' /tmp/log; do sleep 0.2; done
 	until a=$(cpu); sleep 0.4; test $(($(cpu) - a)) -lt 40000000; do :; done
 }
-rested() { while ls -l /proc/$pid/fd | grep -q bpf-prog; do sleep 1; done; }
+rested() { while ls -l /proc/$pid/fd 2>&1 | grep -q bpf-prog; do sleep 1; done; }
 stop() { kill -KILL $pid; wait $pid 2>/dev/null || true; }
 `
 
