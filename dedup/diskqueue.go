@@ -69,20 +69,25 @@ func cover(slots []*slot, write bool) (n, pages int, staged bool) {
 func (d *diskQueue) underway() int { return len(d.transfers) - len(d.idle) }
 
 // While requests keep arriving, writes wait a few passes for company: a larger
-// disk request costs little more than a small one.
+// disk request costs little more than a small one. While a large write is being
+// hashed they wait longer, for the rest of it.
 const (
-	gatherBlocks = 16
-	gatherPasses = 8
+	gatherBlocks  = 16
+	gatherPasses  = 8
+	hashingPasses = 64
 )
+
+// gathers counts a pass, and reports whether the writes should wait for another.
+func (d *diskQueue) gathers(arriving, hashing bool) bool {
+	d.waited++
+	return len(d.reads) == 0 && (hashing && len(d.writes) < diskio.MaxBuffers && d.waited < hashingPasses ||
+		arriving && len(d.writes) < gatherBlocks && d.waited < gatherPasses)
+}
 
 // submit starts what the ring has room for, and reports whether there was any.
 // If more requests are arriving, the caller must call again without sleeping.
-// If a large write is still being hashed, its first blocks wait for the rest.
 func (d *diskQueue) submit(c *Counters, arriving, hashing bool) bool {
-	if len(d.reads) == 0 && (len(d.writes) == 0 || hashing && len(d.writes) < diskio.MaxBuffers) {
-		return false
-	}
-	if d.waited++; arriving && len(d.reads) == 0 && len(d.writes) < gatherBlocks && d.waited < gatherPasses {
+	if len(d.reads)+len(d.writes) == 0 || d.gathers(arriving, hashing) {
 		return false
 	}
 	d.waited = 0
