@@ -42,20 +42,33 @@ func (f watchedFork) Submit(r *blk.Request) {
 	f.Backend.Submit(r)
 }
 
+// createPool makes one with the volume "v".
+func createPool(dir string, blocks int64) *dedup.Pool {
+	pool := assert.Must(dedup.Open(filepath.Join(dir, "pool"), dedup.Options{Create: true}))
+	assert.Must(pool.CreateVolume("v", blocks*workload.BlockSize))
+	return pool
+}
+
+// serveSpread deals out the rings of that volume as soon as several are busy, and
+// counts the requests of its forks.
+func serveSpread(t *testing.T, socket string, pool *dedup.Pool, mode cache.Mode) (*vhostuser.Server, *atomic.Int64) {
+	t.Helper()
+	vhostuser.SetSpreading(t, 0, 0)
+	volume, forked := assert.Must(pool.Volume("v")), new(atomic.Int64)
+	path, disk := datapath.New(volume, cache.New(mode, pool.Fingerprint)), blk.NewDisk(blk.Options{Size: volume.Info().Size})
+	return vhostuser.NewServer(assert.Must(net.ListenUnix("unix", &net.UnixAddr{Name: socket})), nil, func() (virtio.Device, error) {
+		session, err := path.Open()
+		return disk.NewDevice(watchedSession{session, forked}), err
+	}), forked
+}
+
 // A fork's read may wait for one that the first loop has sent to the disk. This
 // test hangs if that loop stands still meanwhile.
 func TestGatheringWhileLoopsShareDiskReads(t *testing.T) {
-	const blocks, size = 16, 16 * workload.BlockSize
-	vhostuser.SetSpreading(t, 0, 0)
+	const blocks = 16
 	dir := t.TempDir()
-	pool := assert.Must(dedup.Open(filepath.Join(dir, "pool"), dedup.Options{Create: true}))
-	path := datapath.New(assert.Must(pool.CreateVolume("v", size)), cache.New(cache.Hints, pool.Fingerprint)) // so every read misses
-	socket, disk := filepath.Join(dir, "s"), blk.NewDisk(blk.Options{Size: size})
-	var forked atomic.Int64
-	server := vhostuser.NewServer(assert.Must(net.ListenUnix("unix", &net.UnixAddr{Name: socket})), nil, func() (virtio.Device, error) {
-		session, err := path.Open()
-		return disk.NewDevice(watchedSession{session, &forked}), err
-	})
+	pool, socket := createPool(dir, blocks), filepath.Join(dir, "s")
+	server, forked := serveSpread(t, socket, pool, cache.Hints) // so every read misses
 	v := assert.Must(workload.Connect(socket, make([]pattern.ID, blocks), frontend.Options{Queues: 2}))
 	assert.OK(t, v.Fill(nil))
 

@@ -34,6 +34,7 @@ var scenarios = []scenario{
 	{"fairness", (*lab).fairness},
 	{"aging", (*lab).aging},
 	{"locks", (*lab).locks},
+	{"queues", (*lab).queues},
 	{"idle", (*lab).idle},
 	{"trim", (*lab).trim},
 	{"delete", (*lab).deletion},
