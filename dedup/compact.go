@@ -21,6 +21,9 @@ type compactor struct {
 	// These require the pool's lock.
 	cursor space.Cursor // retired, where the last batch ended
 	zones  map[zoneID]*zone
+	// The last zone found, since its neighbours usually follow a block.
+	lastZone *zone
+	lastID   zoneID
 }
 
 // CompactReport is what Compact did.

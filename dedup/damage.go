@@ -58,6 +58,9 @@ func (p *Pool) markDamaged(b blocks.Block) (same bool, err error) {
 // is such a block, and the slot has yet to write.
 func (q *Queue) mendLocked(s *slot) (needed bool, err error) {
 	p := q.pool
+	if p.meta.Blocks.Damaged() == 0 {
+		return false, nil
+	}
 	b, err := p.meta.Blocks.FindDamaged(s.fingerprint)
 	if b.ID == 0 || s.collides || s.place == 0 {
 		return b.ID != 0 && !s.collides, err

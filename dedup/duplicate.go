@@ -15,7 +15,7 @@ const errCompare = core.Obstacle("a comparison with a stored block")
 // findTwinLocked returns a sound stored block with the slot's content, or zero.
 func (q *Queue) findTwinLocked(s *slot) (core.BlockID, error) {
 	table := q.pool.meta.Blocks
-	if s.collides {
+	if s.collides || table.Index.StillAbsent(s.fingerprint, s.found) {
 		return 0, nil
 	}
 	id, flags, err := table.Find(s.fingerprint)

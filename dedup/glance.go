@@ -13,22 +13,31 @@ import (
 // warms the processor's caches, so that the whole lock is held briefly.
 func (q *Queue) glance() {
 	m := q.pool.meta
+	q.searchIndex(q.hashed)
 	m.Mu.RLock()
-	defer m.Mu.RUnlock()
 	q.private = q.volume.state.Flags&catalog.Private != 0
 	q.glanceAtLookups()
 	q.glanceAtHashed()
-	q.warmCommits()
+	q.warmCommits(nextCommits(q.commits))
+	m.Mu.RUnlock()
+	q.searchIndex(nextCommits(q.commits))
 }
 
-// minWarmBatch is the smallest batch whose misses are worth overlapping.
-const minWarmBatch = 3
+// glanceAtCommits is for those that did not fit the first hold of the lock.
+func (q *Queue) glanceAtCommits(commits []*slot) {
+	m := q.pool.meta
+	m.Mu.RLock()
+	q.warmCommits(nextCommits(commits))
+	m.Mu.RUnlock()
+	q.searchIndex(nextCommits(commits))
+}
+
+func nextCommits(commits []*slot) []*slot { return commits[:min(len(commits), maxCommits)] }
 
 // A glimpse is what a glance has seen of a slot's place in the volume.
 type glimpse struct {
 	leaf  *pager.Page
-	entry maps.Entry  // Lost if it is not known
-	page  *pager.Page // of the block table
+	entry maps.Entry // Lost if it is not known
 }
 
 // glimpse looks up all slots one step at a time, so that their cache misses
@@ -52,7 +61,7 @@ func (q *Queue) glimpse(slots []*slot) {
 			g.entry = maps.Entry(g.leaf.Word(uint64(s.lbn % maps.Ways)))
 		}
 		if id := g.entry.Block(); id != 0 {
-			g.page = m.Blocks.WarmEntry(id)
+			m.Blocks.WarmEntry(id)
 			m.Blocks.WarmLocation(id)
 		}
 	}
@@ -78,6 +87,18 @@ func (q *Queue) glanceAtLookups() {
 	q.lookups = left
 }
 
+// searchIndex needs none of the pool's lock.
+func (q *Queue) searchIndex(slots []*slot) {
+	index := q.pool.meta.Blocks.Index
+	for _, s := range slots {
+		index.Warm(s.fingerprint)
+		prefetch.Value(s.request)
+	}
+	for _, s := range slots {
+		s.found = index.Search(s.fingerprint)
+	}
+}
+
 // glanceAtHashed sends content that is plainly new on to the disk. Nothing depends
 // on its being right, since all is checked again when the write has ended.
 func (q *Queue) glanceAtHashed() {
@@ -85,12 +106,9 @@ func (q *Queue) glanceAtHashed() {
 		return
 	}
 	m := q.pool.meta
-	for _, s := range q.hashed {
-		m.Blocks.Index.WarmSearch(s.fingerprint)
-	}
 	plain := m.FailureLocked() == nil && m.Blocks.Damaged() == 0 && q.pool.quota.free() > 0
 	for _, s := range q.hashed {
-		twin := m.Blocks.Index.Peek(s.fingerprint)
+		twin := s.found.Candidate
 		if twin != 0 {
 			m.Blocks.WarmEntry(twin)
 		}
@@ -104,21 +122,15 @@ func (q *Queue) glanceAtHashed() {
 	q.hashed = q.hashed[:0]
 }
 
-// warmCommits prepares for indexing new blocks and releasing old ones.
-func (q *Queue) warmCommits() {
-	index := q.pool.meta.Blocks.Index
-	for _, s := range q.commits {
-		if s.place != 0 {
-			index.WarmChange(s.fingerprint)
-		}
+// warmCommits prepares for releasing the blocks that they replace.
+func (q *Queue) warmCommits(commits []*slot) {
+	q.glimpse(commits)
+	for _, s := range commits {
+		q.pool.meta.Blocks.Index.WarmChange(s.fingerprint)
 	}
-	q.glimpse(q.commits)
 	for _, g := range q.glimpses {
-		if g.page == nil {
-			continue
-		}
-		if old := blocks.ReadEntry(g.page, g.entry.Block()); old.Refs == 1 {
-			index.WarmChange(old.Fingerprint)
+		if id := g.entry.Block(); id != 0 {
+			q.pool.meta.Blocks.WarmRelease(id)
 		}
 	}
 }

@@ -142,6 +142,7 @@ func (p *Pool) sleep(d time.Duration) bool {
 // and returns how far the journal must be written for them to outlive the process.
 func (p *Pool) sealLocked() journal.Position {
 	m := p.meta
+	m.Blocks.Index.Publish()
 	end := m.Journal.Seal()
 	p.watchMemoryLocked()
 	if m.SettledLocked() {

@@ -10,7 +10,6 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
-	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/internal/base/offheap"
 )
@@ -176,11 +175,8 @@ func (q *Queue) Poll() bool {
 	busy = q.crew.poll() || busy
 	if len(q.lookups)+len(q.hashed)+len(q.commits) > 0 || q.mayPlace() {
 		q.pool.batches.Add(1)
-		q.glance()
-		busy = true
-	}
-	if len(q.lookups)+len(q.commits) > 0 || q.mayPlace() {
 		q.consultPool()
+		busy = true
 	}
 	if len(q.resolved) > 0 {
 		q.fetchResolved()
@@ -236,44 +232,6 @@ func (q *Queue) startSlot(s *slot) {
 		q.beginEdit(s)
 	default:
 		q.incoming = append(q.incoming, s)
-	}
-}
-
-// consultPool does the rest of a pass's work on the metadata, in one hold of the lock.
-func (q *Queue) consultPool() {
-	p, m := q.pool, q.pool.meta
-	var end journal.Position
-	m.Mu.Lock()
-	if len(q.commits) > 0 {
-		for _, s := range q.commits {
-			if s.next = toCommit; q.commitLocked(s) != nil {
-				q.lanes.commits.add(s)
-			} else if s.next == toDeliverLent {
-				s.send(s.next) // delivery may copy, which is not for here
-			} else {
-				q.route(s)
-			}
-		}
-		q.commits, end = q.commits[:0], p.sealLocked()
-	}
-	if q.mayPlace() {
-		q.placeAllLocked()
-	}
-	for _, s := range q.lookups {
-		if s.marksLongRead() {
-			q.volume.noteLongReadLocked(s.lbn)
-		}
-		if q.lookUpLocked(s) != nil {
-			q.lanes.lookups.add(s)
-		} else {
-			q.resolved = append(q.resolved, s)
-		}
-	}
-	q.lookups = q.lookups[:0]
-	p.watchMemoryLocked()
-	m.Mu.Unlock()
-	if len(q.mapped) > 0 {
-		q.journalMapped(end)
 	}
 }
 

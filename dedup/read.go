@@ -84,6 +84,9 @@ func (q *Queue) readFromDisk(s *slot) {
 	}
 }
 
+// minWarmBatch is the smallest batch whose misses are worth overlapping.
+const minWarmBatch = 3
+
 func (q *Queue) announceResolved() {
 	if q.cache == nil || len(q.resolved) < minWarmBatch {
 		return

@@ -3,6 +3,7 @@ package dedup
 import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/index"
 	"vhost-dedup/dedup/internal/space"
 )
 
@@ -46,9 +47,10 @@ type task struct {
 	fingerprint core.Fingerprint
 	place       core.PBN // being read; or written, and then held for this slot
 	style       space.Style
-	zero        bool // the content to write is all zeros
-	collides    bool // other content has its fingerprint
-	compared    bool // it is equal to stored
+	found       index.Finding // for the fingerprint
+	zero        bool          // the content to write is all zeros
+	collides    bool          // other content has its fingerprint
+	compared    bool          // it is equal to stored
 	duplicate   bool
 	hostCached  bool // the disk's pages went to the host cache
 	intact      bool // what the disk gave has its fingerprint

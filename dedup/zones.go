@@ -22,9 +22,15 @@ const (
 	maxDoubled = 10
 )
 
-type zoneID struct {
-	volume core.VolumeID
-	number core.LBN
+// A zoneID is a volume above a zone's number: one word, which a map finds fastest.
+type zoneID uint64
+
+func zoneOf(v core.VolumeID, l core.LBN) zoneID { return zoneID(v)<<32 | zoneID(l/zoneBlocks) }
+func (id zoneID) volume() core.VolumeID         { return core.VolumeID(id >> 32) }
+
+func (id zoneID) blocks() core.Span {
+	first := core.LBN(uint32(id)) * zoneBlocks
+	return core.Span{Lo: first, Hi: first + zoneBlocks}
 }
 
 type zone struct {
@@ -37,12 +43,16 @@ type zone struct {
 
 // zoneLocked returns nil if there are too many.
 func (v *Volume) zoneLocked(l core.LBN) *zone {
-	c, id := &v.pool.compactor, zoneID{v.id, l / zoneBlocks}
+	c, id := &v.pool.compactor, zoneOf(v.id, l)
+	if c.lastZone != nil && c.lastID == id {
+		return c.lastZone
+	}
 	z := c.zones[id]
 	if z == nil && len(c.zones) < maxZones {
 		z = &zone{}
 		c.zones[id] = z
 	}
+	c.lastZone, c.lastID = z, id
 	return z
 }
 
@@ -72,15 +82,16 @@ func (p *Pool) dueChores(now time.Time) (chores []chore, waiting bool) {
 	p.meta.Mu.Lock()
 	defer p.meta.Mu.Unlock()
 	zones := p.compactor.zones
+	p.compactor.lastZone = nil // it may be deleted
 	for id, z := range zones {
-		v := p.volumes[id.volume]
+		v := p.volumes[id.volume()]
 		if z.written {
 			if z.inOrder {
 				z.doubled = min(z.doubled+1, maxDoubled)
 			}
 			z.written, z.inOrder, z.cold, z.changed = false, false, false, now
 		}
-		age, blocks := now.Sub(z.changed), core.Span{Lo: id.number * zoneBlocks, Hi: (id.number + 1) * zoneBlocks}
+		age, blocks := now.Sub(z.changed), id.blocks()
 		switch {
 		case v == nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
 			delete(zones, id)
@@ -157,7 +168,7 @@ func (v *Volume) untouched(r core.Span) (core.Span, error) {
 	p.meta.Mu.Lock()
 	defer p.meta.Mu.Unlock()
 	for id, z := range p.compactor.zones {
-		if first := id.number * zoneBlocks; id.volume == v.id && first >= r.Lo && (z.written || !z.changed.IsZero()) {
+		if first := id.blocks().Lo; id.volume() == v.id && first >= r.Lo && (z.written || !z.changed.IsZero()) {
 			r.Hi = min(r.Hi, first)
 		}
 	}

@@ -22,6 +22,7 @@ const busyVolumes = 16
 var sharedLocks = []struct{ name, code string }{
 	{"borrow table's shards", "vhost-dedup/cache."},
 	{"host cache's shards", "/hostcache."},
+	{"index's shards", "/index.(*Index).Search"},
 	{"lock of reads in flight", ".(*flights)."},
 	{"journal's lock", ".(*Journal).writeLocked"},
 }

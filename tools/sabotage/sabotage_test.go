@@ -113,7 +113,7 @@ var sabotages = []sabotage{
 	{"no reserve for freeing a full pool", "dedup/quota.go", "if room > reserve {", "if room > 0 {", pool, "TestGuestCanFreeThePoolThatItFilled"},
 
 	// Memory and the time to recover are bounded.
-	{"index without a budget", parts + "index/index.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
+	{"index without a budget", parts + "index/table.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
 	{"index never rebuilt", "dedup/reindex.go", "p.indexPages(eager, end)", "p.indexPages(end, end)", pool, "TestIndexIsRebuiltInTheBackground"},
 	{"pages never evicted", parts + "pager/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},
 	{"dirty pages without a limit", parts + "ledger/checkpoint.go", " || l.Pager.Pinned() > l.Pager.Budget()*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},

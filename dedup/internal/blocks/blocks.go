@@ -122,6 +122,7 @@ func (t *Table) IndexPage(n uint64) error {
 			t.list(id, e)
 		}
 	}
+	t.Index.Publish()
 	return nil
 }
 
@@ -249,6 +250,35 @@ func (t *Table) Store(b Block) {
 	t.recount(b.ID, e)
 	t.countID(b.ID, 1)
 	t.occupy(b.ID, b.Location)
+}
+
+// Overwrite gives new content to a block that has one reference, in a change of
+// its own: it is Release and Store in one, at half their cost. It reports false
+// if the block has more references, or none.
+func (t *Table) Overwrite(b Block) (done bool, err error) {
+	entries, err := t.pager.Hold(pager.Blocks, entryPage(b.ID))
+	locations, errLocations := t.pager.Hold(pager.Locations, locationPage(b.ID))
+	if err = core.Worse(err, errLocations); err != nil {
+		return false, err
+	}
+	old, from := ReadEntry(entries.Page, b.ID), core.Decode(locations.Word(locationWord(b.ID)), b.ID)
+	if old.Refs != 1 || from == core.Nowhere || b.Location == core.Nowhere {
+		return false, nil
+	}
+	if err := core.Worse(t.space.Prepare(from), t.space.Prepare(b.Location)); err != nil {
+		return false, err
+	}
+	e := Entry{b.Fingerprint, 1, b.Flags}
+	WriteEntry(t.pager.Touch(entries), b.ID, e)
+	t.pager.Touch(locations).SetWord(locationWord(b.ID), uint64(b.Location))
+	t.Work += 2
+	t.Index.Remove(old.Fingerprint, b.ID)
+	t.Index.Add(b.Fingerprint, b.ID)
+	t.uncount(b.ID, old)
+	t.recount(b.ID, e)
+	t.space.Vacate(from, false)
+	t.space.Occupy(b.Location)
+	return true, nil
 }
 
 // PrepareSet requires the block to be in use.

@@ -66,15 +66,23 @@ func WriteEntry(p *pager.Page, id core.BlockID, e Entry) {
 	p.SetWord(at+2, e.Refs|uint64(e.Flags)<<refBits)
 }
 
-// WarmEntry prefetches a block's entry, and returns its page if that is in memory.
-func (t *Table) WarmEntry(id core.BlockID) *pager.Page {
-	p := t.pager.Peek(pager.Blocks, entryPage(id))
-	if p != nil {
+// WarmEntry prefetches a block's entry.
+func (t *Table) WarmEntry(id core.BlockID) {
+	if p := t.pager.Peek(pager.Blocks, entryPage(id)); p != nil {
 		entry := p.Body()[uint64(id)%PerPage*entryWords*8:]
 		prefetch.Slice(entry[:1])
 		prefetch.Slice(entry[entryWords*8-1:][:1])
 	}
-	return p
+}
+
+// WarmRelease prefetches what freeing a block will change beyond its entry and location.
+func (t *Table) WarmRelease(id core.BlockID) {
+	if p := t.pager.Peek(pager.Blocks, entryPage(id)); p != nil {
+		t.Index.WarmChange(core.Fingerprint(p.Body()[uint64(id)%PerPage*entryWords*8:]))
+	}
+	if p := t.pager.Peek(pager.Locations, locationPage(id)); p != nil {
+		t.space.Warm(core.Decode(p.Word(locationWord(id)), id))
+	}
 }
 
 // WarmLocation prefetches a block's location.

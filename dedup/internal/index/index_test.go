@@ -2,7 +2,10 @@ package index
 
 import (
 	"math/rand/v2"
+	"runtime"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"vhost-dedup/dedup/internal/core"
@@ -44,7 +47,7 @@ func TestIndexTakesAtMostTenBytesPerEntry(t *testing.T) {
 	for b := core.BlockID(1); b <= n; b++ {
 		assert.Equal(t, "present", x.has(b), b%5 == 0)
 	}
-	assert.Equal(t, "forgotten", x.forgotten, 0)
+	assert.Equal(t, "forgotten", x.Forgotten(), 0)
 }
 
 func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
@@ -58,10 +61,72 @@ func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
 	}
 	entries, bytes := x.Size()
 	assert.Equal(t, "bytes", bytes, slots*8)
-	assert.Equal(t, "forgotten", x.forgotten, n-entries)
+	assert.Equal(t, "forgotten", x.Forgotten(), n-entries)
 	assert.True(t, "compact", bytes <= 10*entries)
 	assert.Equal(t, "an old entry is present", x.has(2), false)
 	for b := core.BlockID(n - slots/2); b <= n; b++ {
 		assert.True(t, "a recent entry is present", x.has(b))
 	}
+}
+
+// Searches and changes take turns at random, so that the log is found at every length.
+func TestAbsenceIsNeverClaimedOfWhatWasAdded(t *testing.T) {
+	x := New(1 << 30)
+	defer x.Free()
+	random := rand.New(rand.NewPCG(1, 2))
+	var present [200]bool
+	var findings [len(present)]Finding
+	claims := 0
+	for range 100_000 {
+		i := random.IntN(len(present))
+		b := core.BlockID(i + 1)
+		switch fp := oneShard(b); random.IntN(5) {
+		case 0:
+			x.Add(fp, b)
+			present[i] = true
+		case 1:
+			x.Remove(fp, b)
+			present[i] = false
+		case 2:
+			findings[i] = x.Search(fp)
+		case 3:
+			x.Publish()
+			assert.True(t, "a published block is found", !present[i] || x.Search(fp).Candidate == b)
+		default:
+			if x.StillAbsent(fp, findings[i]) {
+				claims++
+				assert.Equal(t, "present", present[i], false)
+			}
+		}
+	}
+	assert.True(t, "the log answers some", claims > 100)
+	for i, want := range present {
+		assert.Equal(t, "present at the end", x.has(core.BlockID(i+1)), want)
+	}
+}
+
+func TestSearchesRunBesideChanges(t *testing.T) {
+	x := New(1 << 30)
+	defer x.Free()
+	const n = 20_000
+	var published atomic.Uint64
+	var searchers sync.WaitGroup
+	for range 2 {
+		searchers.Go(func() {
+			for b := core.BlockID(0); b < n; runtime.Gosched() {
+				b = core.BlockID(published.Load())
+				if x.Warm(oneShard(b)); b != 0 && x.Search(oneShard(b)).Candidate == 0 {
+					t.Errorf("block %d is not found", b)
+				}
+			}
+		})
+	}
+	for b := core.BlockID(1); b <= n; b++ {
+		x.Add(oneShard(b), b)
+		x.Publish()
+		published.Store(uint64(b))
+	}
+	searchers.Wait()
+	entries, _ := x.Size()
+	assert.Equal(t, "entries", entries, n)
 }

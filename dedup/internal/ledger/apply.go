@@ -62,6 +62,11 @@ var errIDTaken = core.Damagef("new content is given the number of a block in use
 
 // storeLocked lets new content take the ID of the block that it frees.
 func (l *Ledger) storeLocked(v *catalog.Volume, r *journal.Record) error {
+	if target, _ := l.Maps.Probe(v.Root, r.LBN); target.Owned && target.Old.Block() == r.Block && r.Block != 0 {
+		if done, err := l.Blocks.Overwrite(blockOf(r)); done || err != nil {
+			return err
+		}
+	}
 	target, err := l.prepareReplace(v, r.LBN)
 	refs, errStore := l.Blocks.PrepareStore(r.Block, r.Location)
 	if err = core.Worse(err, errStore); err != nil {

@@ -78,7 +78,7 @@ func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
 	if s.paused {
 		return 0, ErrHeld
 	}
-	if c.blocks == (blockMask{}) {
+	if c.blocks.empty() {
 		if err := s.refill(c, style.Layout); err != nil {
 			return 0, err
 		}
@@ -90,7 +90,7 @@ func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
 }
 
 // GiveBack returns a block that was allocated and not used.
-func (s *Space) GiveBack(b core.PBN) { s.unhold(extentOf(b), maskOf(b)) }
+func (s *Space) GiveBack(b core.PBN) { s.unholdWord(bitOf(b)) }
 
 // Retire returns a cursor's unused blocks. The next writer goes on with them.
 func (s *Space) Retire(c *Cursor) {

@@ -32,10 +32,12 @@ func (e extentID) firstWord() uint64 { return uint64(e%regionExtents) * extentWo
 // blockMask has a bit for each block of an extent.
 type blockMask [extentWords]uint64
 
-func maskOf(b core.PBN) (m blockMask) {
-	m[b%ExtentBlocks/64] = 1 << (b % 64)
-	return m
+// bitOf returns where a block is in the masks.
+func bitOf(b core.PBN) (e extentID, word int, bit uint64) {
+	return extentOf(b), int(b % ExtentBlocks / 64), 1 << (b % 64)
 }
+
+func (m *blockMask) empty() bool { return m[0]|m[1]|m[2]|m[3] == 0 }
 
 var fullMask = blockMask{}.inverse()
 

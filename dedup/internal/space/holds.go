@@ -1,6 +1,8 @@
 package space
 
 import (
+	"math/bits"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
 )
@@ -12,16 +14,22 @@ import (
 // release was synced. Before that, recovery could revive a mapping to it, or
 // check the record that stored it against newer content.
 type holds struct {
-	extents    map[extentID]*blockMask
-	unused     []*blockMask
+	// chains is a hash table of the extents that have any. Every write comes
+	// here twice under the pool's lock, for which a map is too slow.
+	chains     [1 << 13]*heldExtent
+	unused     *heldExtent
 	heldBlocks int64
-	// The last extent found, since its neighbours usually follow a block.
-	last   *blockMask
-	lastID extentID
 
 	freed       []blockRun // since the last sync began
 	limbos      []limbo    // older ones, oldest first
+	spent       []blockRun // an array for freed to use again
 	limboBlocks int64      // in both
+}
+
+type heldExtent struct {
+	id     extentID
+	next   *heldExtent
+	blocks blockMask
 }
 
 // blockRun is adjacent blocks of one extent.
@@ -32,49 +40,63 @@ type blockRun struct {
 
 // limbo is freed blocks whose release lies before a journal position.
 type limbo struct {
-	runs []blockRun
-	end  journal.Position
+	runs, all []blockRun // those that are left, and their array
+	end       journal.Position
 }
 
-func (h *holds) find(e extentID) *blockMask {
-	if h.last == nil || h.lastID != e {
-		h.last, h.lastID = h.extents[e], e
+// link returns what points at an extent, or at nil if it has no held block.
+func (h *holds) link(e extentID) **heldExtent {
+	link := &h.chains[e%extentID(len(h.chains))]
+	for *link != nil && (*link).id != e {
+		link = &(*link).next
 	}
-	return h.last
+	return link
 }
 
-func (h *holds) hold(e extentID, m blockMask) {
-	held := h.find(e)
-	if held == nil {
-		if n := len(h.unused); n > 0 {
-			held, h.unused = h.unused[n-1], h.unused[:n-1]
-		} else {
-			held = new(blockMask)
+// holdWord holds the blocks of one word of an extent's mask.
+func (h *holds) holdWord(e extentID, i int, word uint64) {
+	link := h.link(e)
+	if *link == nil {
+		if *link = h.unused; h.unused == nil {
+			*link = new(heldExtent)
 		}
-		h.extents[e] = held
+		h.unused, **link = (*link).next, heldExtent{id: e}
 	}
-	*held = held.union(m)
-	h.heldBlocks += m.count()
+	(*link).blocks[i] |= word
+	h.heldBlocks += int64(bits.OnesCount64(word))
 }
 
-func (h *holds) unhold(e extentID, m blockMask) {
-	held := h.find(e)
+func (h *holds) unholdWord(e extentID, i int, word uint64) {
+	link := h.link(e)
+	held := *link
 	if held == nil {
 		return
 	}
-	h.heldBlocks -= m.count()
-	if *held = held.inverse().union(m).inverse(); *held == (blockMask{}) {
-		delete(h.extents, e)
-		h.last = nil
-		h.unused = append(h.unused, held)
+	h.heldBlocks -= int64(bits.OnesCount64(word))
+	if held.blocks[i] &^= word; held.blocks.empty() {
+		*link, held.next, h.unused = held.next, h.unused, held
 	}
 }
 
-func (h *holds) isHeld(e extentID) bool { return h.extents[e] != nil }
+func (h *holds) hold(e extentID, m blockMask) {
+	for i, word := range m {
+		if word != 0 {
+			h.holdWord(e, i, word)
+		}
+	}
+}
+
+func (h *holds) unhold(e extentID, m blockMask) {
+	for i, word := range m {
+		h.unholdWord(e, i, word)
+	}
+}
+
+func (h *holds) isHeld(e extentID) bool { return *h.link(e) != nil }
 
 func (h *holds) heldIn(e extentID) blockMask {
-	if held := h.extents[e]; held != nil {
-		return *held
+	if held := *h.link(e); held != nil {
+		return held.blocks
 	}
 	return blockMask{}
 }
@@ -89,7 +111,7 @@ func (h *holds) Freed() int64 { return int64(len(h.freed)) }
 func (h *holds) InLimbo() bool { return len(h.freed) > 0 || len(h.limbos) > 0 }
 
 func (h *holds) enterLimbo(b core.PBN) {
-	h.hold(extentOf(b), maskOf(b))
+	h.holdWord(bitOf(b))
 	h.limboBlocks++
 	if n := len(h.freed); n > 0 && h.freed[n-1].first+h.freed[n-1].count == b && b%ExtentBlocks != 0 {
 		h.freed[n-1].count++
@@ -101,7 +123,7 @@ func (h *holds) enterLimbo(b core.PBN) {
 // SealLimbo notes that every release so far lies before end.
 func (h *holds) SealLimbo(end journal.Position) {
 	if len(h.freed) > 0 {
-		h.limbos, h.freed = append(h.limbos, limbo{h.freed, end}), nil
+		h.limbos, h.freed, h.spent = append(h.limbos, limbo{h.freed, h.freed, end}), h.spent[:0], nil
 	}
 }
 
@@ -114,14 +136,12 @@ func (h *holds) LeaveLimbo(proven journal.Position, n int) bool {
 		}
 		oldest := &h.limbos[0]
 		run := oldest.runs[0]
-		var m blockMask
 		for b := run.first; b < run.first+run.count; b++ {
-			m[b%ExtentBlocks/64] |= 1 << (b % 64)
+			h.unholdWord(bitOf(b))
 		}
-		h.unhold(extentOf(run.first), m)
 		h.limboBlocks -= int64(run.count)
 		if oldest.runs = oldest.runs[1:]; len(oldest.runs) == 0 {
-			*oldest, h.limbos = limbo{}, h.limbos[1:]
+			h.spent, *oldest, h.limbos = oldest.all, limbo{}, h.limbos[1:]
 		}
 	}
 	return false

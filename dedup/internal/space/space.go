@@ -12,6 +12,7 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/internal/base/prefetch"
 )
 
 // region sums up a page of the space table, so that a search need not read it.
@@ -56,7 +57,7 @@ type Space struct {
 // with zero, in a file that grows.
 func New(p *pager.Pager, state []byte, capacity int64) *Space {
 	s := &Space{pager: p, pins: map[core.PBN]pin{}}
-	s.extents, s.cursors = map[extentID]*blockMask{}, map[*Cursor]struct{}{}
+	s.cursors = map[*Cursor]struct{}{}
 	s.setCapacity(capacity)
 	for r := range decode(state) {
 		// The data may have moved to a smaller device.
@@ -197,12 +198,21 @@ func (s *Space) free(b core.PBN, discarded bool) bool {
 	}
 	p.SetWord(word, p.Word(word)&^bit)
 	r := s.touch(e, discarded)
-	if e.inUse(p.Page) == (blockMask{}) {
+	if p.Word(word) == 0 && e.inUse(p.Page) == (blockMask{}) {
 		r.occupied &^= e.bit()
 	}
 	r.used--
 	s.used--
 	return true
+}
+
+// Warm prefetches what Vacate will change, for those who share the lock.
+func (s *Space) Warm(at core.Location) {
+	b := core.PBN(at.Offset() / core.BlockSize)
+	if p := s.pager.Peek(pager.Space, extentOf(b).region()); p != nil {
+		prefetch.Value(&p.Body()[b%RegionBlocks/8])
+	}
+	prefetch.Value(s.chains[extentOf(b)%extentID(len(s.chains))])
 }
 
 // available returns the blocks of an extent that may be handed out.

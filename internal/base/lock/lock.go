@@ -25,11 +25,19 @@ type Mutex struct{ mu sync.Mutex }
 
 // Lock waits for the lock.
 func (m *Mutex) Lock() {
+	m.LockInner()
+	mark(exclusive)
+}
+
+// LockInner is Lock for one who holds another of these, to which the time then counts.
+func (m *Mutex) LockInner() {
 	if !m.mu.TryLock() {
 		acquire(m.mu.TryLock, m.mu.Lock)
 	}
-	mark(exclusive)
 }
+
+// UnlockInner follows LockInner.
+func (m *Mutex) UnlockInner() { m.mu.Unlock() }
 
 // TryLock takes the lock if it is free.
 func (m *Mutex) TryLock() bool { return marked(m.mu.TryLock()) }
@@ -74,7 +82,7 @@ func (m *RWMutex) RUnlock() {
 	m.mu.RUnlock()
 }
 
-// A hold is what a goroutine has of a lock. These locks do not nest.
+// A hold is what a goroutine has of a lock.
 type hold uint8
 
 const (
