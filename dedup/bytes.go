@@ -23,6 +23,7 @@ func (p *Pool) fingerprints(slots []*slot) (fps [fingerprint.Lanes]core.Fingerpr
 // copyIn takes the requests' bytes into the slots, and hashes those copies.
 func (p *Pool) copyIn(slots []*slot) {
 	for few := range slices.Chunk(slots, fingerprint.Lanes) {
+		content := make([]*slot, 0, fingerprint.Lanes)
 		for _, s := range few {
 			s.err, s.place, s.collides, s.compared = nil, 0, false, false
 			if s.request.Op == OpWriteZeroes {
@@ -30,13 +31,13 @@ func (p *Pool) copyIn(slots []*slot) {
 			} else {
 				s.err = s.request.Payload.CopyIn(s.data[s.lo:s.hi], s.payloadOffset())
 			}
-		}
-		fps := p.fingerprints(few)
-		for i, s := range few {
-			s.fingerprint = fps[i]
-			if s.zero = core.IsZero(s.data); s.zero {
-				s.fingerprint = core.Fingerprint{}
+			if s.zero, s.fingerprint = core.IsZero(s.data), (core.Fingerprint{}); !s.zero {
+				content = append(content, s)
 			}
+		}
+		fps := p.fingerprints(content)
+		for i, s := range content {
+			s.fingerprint = fps[i]
 		}
 	}
 }

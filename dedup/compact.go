@@ -50,16 +50,9 @@ func (p *Pool) Compact(ctx context.Context, name string, progress func(done, tot
 	p.compactor.waiters.Add(1)
 	defer p.compactor.waiters.Add(-1)
 	report.StoredBefore = p.storedBytes()
-	c := &compaction{pool: p, report: &report, thorough: true, yield: func() error {
-		if p.hurried.Load() {
-			return errClosed
-		}
-		return ctx.Err()
-	}}
-	if progress != nil {
-		var done int64
-		c.advance = func(blocks int) { done += int64(blocks); progress(min(done, total), total) }
-	}
+	job := p.newLongJob(ctx, progress)
+	job.total = total
+	c := &compaction{pool: p, report: &report, thorough: true, yield: job.ended, advance: job.count}
 	for _, v := range volumes {
 		if err = c.volume(v, core.Span{Hi: firstWhole(v.Info().Size)}); name == "" && errors.Is(err, ErrNotFound) {
 			err = nil
@@ -73,9 +66,7 @@ func (p *Pool) Compact(ctx context.Context, name string, progress func(done, tot
 	}
 	if err = errors.Join(err, p.meta.Settle()); err == nil {
 		p.giveBack(true, func() bool { return c.yield() == nil })
-		if progress != nil {
-			progress(total, total)
-		}
+		job.finish()
 	}
 	report.StoredAfter = p.storedBytes()
 	return report, err
@@ -112,7 +103,7 @@ type compaction struct {
 	small bool
 	// yield is called between requests to the disk. An error ends the run.
 	yield   func() error
-	advance func(blocks int) // may be nil
+	advance func(blocks int64) // may be nil
 }
 
 // volume compacts a part of a volume, a batch at a time.
@@ -154,7 +145,7 @@ func (c *compaction) fill(b *batch, v *Volume, r core.Span) (core.LBN, error) {
 			b.add(move{blocks: s.untried, ifSmaller: true, mark: p.compactFlags()})
 		}
 		if r.Lo = part.Hi; c.advance != nil {
-			c.advance(s.blocks)
+			c.advance(int64(s.blocks))
 		}
 		if len(b.moves) == 0 {
 			return r.Lo, c.yield() // others may have a turn

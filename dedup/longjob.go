@@ -23,10 +23,19 @@ func (j *longJob) advance(units int64) error {
 
 // advanceAtOnce is advance for work that guests are waiting for.
 func (j *longJob) advanceAtOnce(units int64) error {
+	j.count(units)
+	return j.ended()
+}
+
+func (j *longJob) count(units int64) {
 	// The total was an estimate, since guests go on writing.
 	if j.done += units; j.progress != nil {
 		j.progress(min(j.done, j.total), j.total)
 	}
+}
+
+// ended returns why the job must stop, or nil.
+func (j *longJob) ended() error {
 	if j.pool.hurried.Load() {
 		return errClosed
 	}
