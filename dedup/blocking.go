@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"io"
 
@@ -51,13 +52,19 @@ func (v *Volume) Flush() error {
 // slicePayload is the Payload of a blocking call.
 type slicePayload struct {
 	data []byte
+	fps  []Fingerprint // of its blocks, or nil
 	err  error
 }
 
 func (s *slicePayload) CopyIn(p []byte, off int64) error  { copy(p, s.data[off:]); return nil }
 func (s *slicePayload) CopyOut(p []byte, off int64) error { copy(s.data[off:], p); return nil }
-func (s *slicePayload) Holds(int64, Fingerprint)          {}
 func (s *slicePayload) Done(err error)                    { s.err = err }
+
+func (s *slicePayload) Holds(off int64, fp Fingerprint) {
+	if s.fps != nil {
+		s.fps[off/BlockSize] = fp
+	}
+}
 
 // A blockingCall is a request with its payload.
 type blockingCall struct {
@@ -70,7 +77,12 @@ func newCall(r Request, data []byte) blockingCall { return blockingCall{r, slice
 func (v *Volume) do(r Request, data []byte) error { return v.doAll([]blockingCall{newCall(r, data)}) }
 
 // doAll runs requests at once, on a queue of their own.
-func (v *Volume) doAll(calls []blockingCall) (err error) {
+func (v *Volume) doAll(calls []blockingCall) error {
+	return v.doWithin(v.pool.fetcher.unhurried, calls)
+}
+
+// doWithin is doAll, but waits for a remote only as long as patience lasts.
+func (v *Volume) doWithin(patience context.Context, calls []blockingCall) (err error) {
 	if len(calls) == 0 {
 		return nil
 	}
@@ -87,7 +99,7 @@ func (v *Volume) doAll(calls []blockingCall) (err error) {
 			return err
 		}
 	}
-	q.volume = v
+	q.volume, q.patience = v, patience
 	for i := range calls {
 		calls[i].request.Payload, calls[i].request.Concurrent = &calls[i].slicePayload, true
 		q.Submit(&calls[i].request)

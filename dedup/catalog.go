@@ -94,7 +94,7 @@ func (p *Pool) create(describeLocked func() ([]journal.Record, error)) (made []*
 			if slices.ContainsFunc(records[:i], func(other journal.Record) bool { return other.Name == r.Name }) {
 				return fmt.Errorf("%w volume name %q: it is given twice", ErrInvalid, r.Name)
 			}
-			r.Kind, r.Volume, r.Serial, r.Created = journal.Create, first+core.VolumeID(i), newSerial(), now
+			r.Kind, r.Volume, r.Serial, r.Created = journal.Create, first+core.VolumeID(i), cmp.Or(r.Serial, newSerial()), now
 		}
 		if err := p.meta.CreateLocked(records); err != nil {
 			return err
@@ -126,8 +126,11 @@ func (p *Pool) checkFreeLocked(name string) error {
 
 // adoptLocked makes the handle of a volume that the catalog has.
 func (p *Pool) adoptLocked(id core.VolumeID) *Volume {
-	p.volumes[id] = &Volume{pool: p, id: id, state: p.meta.Catalog.Get(id)}
-	return p.volumes[id]
+	v := &Volume{pool: p, id: id, state: p.meta.Catalog.Get(id)}
+	if p.volumes[id] = v; v.state.Pinned {
+		v.feed = newFeed(v)
+	}
+	return v
 }
 
 func only(made []*Volume, err error) (*Volume, error) {
@@ -175,24 +178,31 @@ func (v *Volume) remove() error {
 	if err := v.setFlag(catalog.Dying, true); err != nil {
 		return err
 	}
-	return v.reclaim()
+	return cmp.Or(v.reclaim(), v.pool.collect())
 }
 
 func (v *Volume) reclaim() error {
-	p := v.pool
 	err := v.unmapFrom(0, always)
 	if err == nil {
-		err = p.change(func() error {
-			err := p.meta.CommitLocked(&journal.Record{Kind: journal.Drop, Volume: v.state.ID})
-			if err == nil {
-				p.retired.add(v.Counters())
-				delete(p.volumes, v.state.ID)
-			}
-			return err
-		})
+		err = v.pool.change(v.dropLocked)
 	}
 	if errors.Is(err, errClosed) {
 		return nil
+	}
+	return err
+}
+
+// dropLocked forgets a dying volume whose map is empty. One with a pin stays until
+// that is released, since nothing else remembers it.
+func (v *Volume) dropLocked() error {
+	p := v.pool
+	if v.state.Pinned || p.volumes[v.id] == nil {
+		return nil
+	}
+	err := p.meta.CommitLocked(&journal.Record{Kind: journal.Drop, Volume: v.id})
+	if err == nil {
+		p.retired.add(v.activityLocked())
+		delete(p.volumes, v.id)
 	}
 	return err
 }

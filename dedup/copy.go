@@ -73,9 +73,10 @@ func (p *Pool) StageSnapshot(src string) (*Volume, error) {
 	return only(p.Copy(Copy{Source: src, Name: "snapshot-" + rand.Text(), ReadOnly: true, staged: true}))
 }
 
-// Rollback gives the volume the content and size of another, durably and in one
-// step. It keeps its name, serial and settings. What it held before is returned
-// as a hidden volume: Abandon frees that, and so does the next Open.
+// Rollback gives the volume the content, size and base of another, which may be
+// staged or lazy, durably and in one step. It keeps its name, serial, settings
+// and queues. What it held before is returned as a hidden volume: Abandon frees
+// that, and so does the next Open.
 func (v *Volume) Rollback(to *Volume) (replaced *Volume, err error) {
 	p := v.pool
 	v.resizeMu.Lock()
@@ -91,6 +92,7 @@ func (v *Volume) Rollback(to *Volume) (replaced *Volume, err error) {
 		}
 		if err = p.meta.CommitLocked(&r); err == nil {
 			replaced = p.adoptLocked(id)
+			v.rollbacks++
 		}
 		return err
 	})

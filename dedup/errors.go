@@ -20,6 +20,9 @@ var (
 	ErrNoSpace  = core.ErrNoSpace
 	ErrReadOnly = core.ErrReadOnly
 	ErrDamaged  = core.ErrDamaged
+	// ErrInterrupted ends a request that was waiting for a remote. It has not
+	// failed: it may have taken effect in part, and can be made again.
+	ErrInterrupted = errors.New("the wait for a remote was interrupted")
 )
 
 // Causes that have a remedy outside this package, which names no flag or

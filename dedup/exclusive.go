@@ -3,18 +3,35 @@ package dedup
 import (
 	"cmp"
 	"context"
-	"errors"
 
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/internal/base/offheap"
 )
 
 // ExclusiveBytes returns the distinct blocks that deleting the volume would
-// free, at BlockSize each. It reads the part of the map that no other volume
-// shares, so it is exact only while nothing is written. Progress may be nil.
+// free, at BlockSize each, with those of a base or backing that would go too. It
+// reads the part of the map that no other volume shares, so it is exact only
+// while nothing is written. Progress may be nil.
 func (v *Volume) ExclusiveBytes(ctx context.Context, progress func(done, total int64)) (int64, error) {
+	return v.measure(ctx, progress, func() []*catalog.Volume { return v.pool.meta.Catalog.WithOwnKept(v.state) })
+}
+
+// BaseBytes is like ExclusiveBytes, for what only the volume's base holds. That is
+// freed once all volumes that have this base drop it, or are pushed.
+func (v *Volume) BaseBytes(ctx context.Context, progress func(done, total int64)) (int64, error) {
+	return v.measure(ctx, progress, func() []*catalog.Volume {
+		if base := v.pool.meta.Catalog.Get(v.state.Base); base != nil && base.ID != v.state.Backing {
+			return []*catalog.Volume{base}
+		}
+		return nil
+	})
+}
+
+// measure counts the blocks that only a group of volumes holds.
+func (v *Volume) measure(ctx context.Context, progress func(done, total int64), groupLocked func() []*catalog.Volume) (int64, error) {
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return 0, err
@@ -23,7 +40,7 @@ func (v *Volume) ExclusiveBytes(ctx context.Context, progress func(done, total i
 	p.measuring.Lock()
 	defer p.measuring.Unlock()
 	p.meta.Mu.Lock()
-	ids, size := int64(p.meta.Blocks.End()), v.state.Blocks()
+	ids, size, group := int64(p.meta.Blocks.End()), v.state.Blocks(), groupLocked()
 	p.meta.Mu.Unlock()
 
 	const bytesPerPage = blocks.PerPage * 4
@@ -34,7 +51,7 @@ func (v *Volume) ExclusiveBytes(ctx context.Context, progress func(done, total i
 	}
 	defer p.takeMemory(pages * bytesPerPage)()
 	defer offheap.Free(counts)
-	c := census{longJob: p.newLongJob(ctx, progress), volume: v, size: size, counts: counts}
+	c := census{longJob: p.newLongJob(ctx, progress), volume: v, group: group, size: size, counts: counts}
 	c.total = int64(size) * core.CeilDiv(max(ids, 1), int64(len(counts)))
 	for more := true; more; c.first, more = c.next, c.next != 0 {
 		if err := c.countWindow(); err != nil {
@@ -48,18 +65,20 @@ func (v *Volume) ExclusiveBytes(ctx context.Context, progress func(done, total i
 	return c.exclusive * BlockSize, nil
 }
 
-// A census counts a volume's own references to each block. One that has no others
+// A census counts a group's own references to each block. One that has no others
 // is exclusive. It takes a window of IDs at a time, to stay within its memory.
 type census struct {
 	*longJob
 	volume    *Volume
+	group     []*catalog.Volume
 	size      core.LBN
 	exclusive int64
 
 	first   core.BlockID // of the window; it begins a page of the block table
 	next    core.BlockID // where the next window that has any begins, or zero
 	counts  []uint32
-	touched core.Bitset // the window's pages that have a count
+	touched core.Bitset  // the window's pages that have a count
+	entries []maps.Entry // scratch
 }
 
 func (c *census) countWindow() error {
@@ -68,17 +87,18 @@ func (c *census) countWindow() error {
 	for at := core.LBN(0); at < maps.End; {
 		from := at
 		err := m.Do(func() error {
-			part, leaf, err := m.Maps.NextLeaf(v.state.Root, at, true)
-			if errors.Is(err, maps.ErrLost) {
-				err = nil
+			var roots []maps.NodeID
+			for _, member := range c.group {
+				roots = append(roots, member.Root.Node)
 			}
+			end, entries, err := m.Maps.NextOwned(roots, at, c.entries[:0])
 			if err = cmp.Or(v.state.Permit(false, 0), err); err != nil {
 				return err
 			}
-			for i := uint64(0); leaf != nil && i < maps.Ways; i++ {
-				c.count(maps.Entry(leaf.Word(i)).Block())
+			for _, e := range entries {
+				c.count(e.Block())
 			}
-			at = part.Hi
+			at, c.entries = end, entries
 			return nil
 		})
 		if err = cmp.Or(err, c.advance(int64(min(at, c.size)-min(from, c.size)))); err != nil {

@@ -175,11 +175,17 @@ func TestCurrentFormatMakesTheSameFixture(t *testing.T) {
 	p := assert.Must(openPool(assert.Must(lockDir(dir, &o)), o, smallLimits()))
 	fillFixture(t, p)
 	assert.OK(t, p.release())
+	saveFixture(t, dir)
+	verifyFixture(t, dir)
+}
+
+// saveFixture answers the flag, for the one test that is run with it.
+func saveFixture(t *testing.T, dir string) {
+	t.Helper()
 	if *writeFixture != "" {
 		archive := assert.Must(os.OpenFile(*writeFixture, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600))
 		packed := gzip.NewWriter(archive)
 		files := tar.NewWriter(packed)
 		assert.OK(t, errors.Join(files.AddFS(os.DirFS(dir)), files.Close(), packed.Close(), archive.Close()))
 	}
-	verifyFixture(t, dir)
 }

@@ -31,10 +31,17 @@ func checkWholeSectors(v *catalog.Volume) error {
 	return nil
 }
 
-// SetSectorSize durably sets VolumeInfo.SectorSize to 512 or 4096.
-func (v *Volume) SetSectorSize(bytes int64) error {
+func checkSectorSize(bytes int64) error {
 	if bytes != catalog.SectorSize && bytes != BlockSize {
 		return fmt.Errorf("%w sector size of %d bytes: give 512 or 4096", ErrInvalid, bytes)
+	}
+	return nil
+}
+
+// SetSectorSize durably sets VolumeInfo.SectorSize to 512 or 4096.
+func (v *Volume) SetSectorSize(bytes int64) error {
+	if err := checkSectorSize(bytes); err != nil {
+		return err
 	}
 	return v.setFlag(catalog.LargeSectors, bytes == BlockSize)
 }

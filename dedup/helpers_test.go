@@ -116,7 +116,7 @@ type rig struct {
 func smallLimits() limits {
 	return limits{
 		Limits:      ledger.Limits{Pages: 256, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20, SlowSync: time.Hour},
-		journalSize: 256 << 10, chunks: 4, indexBytes: 16 << 20, eagerIndexPages: 1 << 20, manual: atOnce{},
+		journalSize: 256 << 10, chunks: 4, indexBytes: 16 << 20, eagerIndexPages: 1 << 20, fetches: 4, manual: atOnce{},
 	}
 }
 

@@ -9,12 +9,16 @@ import (
 )
 
 // leftovers returns the work of freeing what an earlier run left: volumes that
-// were staged or half deleted, blocks beyond the end of one that was shrunk, and
-// pages of free map nodes. The names of those volumes are free at once.
+// were staged or half deleted, blocks beyond the end of one that was shrunk, kept
+// volumes that nothing refers to, and pages of free map nodes. The names of those
+// volumes are free at once.
 func (p *Pool) leftovers() (free func()) {
 	var jobs []func() error
 	for _, state := range p.meta.Catalog.All() {
 		v := p.volumes[state.ID]
+		if state.Flags&(catalog.Kept|catalog.Dying) == catalog.Kept {
+			continue
+		}
 		if !state.Hidden() {
 			jobs = append(jobs, v.freeBeyondEnd)
 			continue
@@ -24,7 +28,7 @@ func (p *Pool) leftovers() (free func()) {
 		jobs = append(jobs, v.reclaim)
 	}
 	return func() {
-		for _, job := range append(jobs, p.sweepNodes) {
+		for _, job := range append(jobs, p.collect, p.sweepNodes) {
 			if err := job(); err != nil && !errors.Is(err, errClosed) && !errors.Is(err, ErrNotFound) {
 				p.logError("could not free the blocks that a deletion or a shrink left", err)
 			}

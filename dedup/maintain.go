@@ -60,6 +60,7 @@ func (p *Pool) start() {
 	m.Blocks.Index = index.New(p.limits.indexBytes - int64(m.Space.Regions())*regionMemory)
 	m.Share()
 	p.warnIfFilling()
+	feeds := p.feeds()
 	var jobs []func()
 	if p.limits.manual == nil {
 		// Failures turn the pool read-only and are logged there.
@@ -79,6 +80,9 @@ func (p *Pool) start() {
 	p.resizeHostCache()
 	for _, job := range jobs {
 		p.spawn(&p.workers, job)
+	}
+	for _, f := range feeds {
+		f.start()
 	}
 	p.settleDue.raise()
 	p.tidyDue.raise()
@@ -121,6 +125,7 @@ func (p *Pool) onSignal(s *signal, work func()) func() {
 
 func (p *Pool) stopMaintenance() {
 	p.Hurry()
+	p.fetcher.stop()
 	close(p.stop)
 	p.await(&p.workers)
 }

@@ -60,6 +60,9 @@ type Options struct {
 	// VerifyDuplicates compares bytes before a block is shared, at the cost of
 	// one disk read for each duplicate.
 	VerifyDuplicates bool
+	// Remotes supplies the content of lazy volumes. Without it, a read of what they
+	// have not fetched fails.
+	Remotes Remotes
 	// Log receives warnings. Nil discards them.
 	Log *zap.Logger
 	// Advice, if set, returns the remedy to log beside an error, or "".
@@ -109,6 +112,7 @@ type limits struct {
 	eagerIndexPages uint64 // of the block table, which Open indexes itself
 	shiftBlocks     int    // of a crew's shift; zero for no crews
 	helpers         int    // in all crews
+	fetches         int    // pieces of remotes under way
 	spareCore       func() bool
 	// manual leaves all goroutines' work to a test, so that a run repeats exactly.
 	manual scheduler
@@ -136,6 +140,7 @@ func limitsFor(memory int64) limits {
 		eagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 		shiftBlocks:     16 * fingerprint.Lanes,
 		helpers:         runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
+		fetches:         int(min(max(memory/(8*fetchMemory), 2), 16)),
 		spareCore:       cores.Spare,
 	}
 }

@@ -28,8 +28,13 @@ func (p *Pool) newPacer() *pacer {
 }
 
 // Hurry prepares for Close. Long jobs stop resting, and a deletion or shrink
-// returns without freeing its blocks, which the next Open does.
-func (p *Pool) Hurry() { p.hurried.Store(true) }
+// returns without freeing its blocks, which the next Open does. Fills stop, and
+// calls that wait for a remote fail with ErrInterrupted. The requests of a Queue
+// go on waiting; see Queue.Interrupt.
+func (p *Pool) Hurry() {
+	p.hurried.Store(true)
+	p.fetcher.hurry()
+}
 
 // resume marks the start of work after a pause.
 func (c *pacer) resume() { c.since = time.Now() }

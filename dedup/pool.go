@@ -38,6 +38,7 @@ type Pool struct {
 	seeks            seekSensor
 	windows          windowReader
 	compactor        compactor
+	fetcher          fetcher
 	// One of each of these long jobs runs at a time.
 	measuring, scrubbing, moving sync.Mutex
 	// packing is shared by the packers while they have places. They take several,
@@ -57,6 +58,7 @@ type Pool struct {
 	cachePages int   // the host cache's capacity
 	jobMemory  int64 // bytes; see takeMemory
 	quota      quota
+	promised   int64 // blocks of its room that fetches are about to store
 	volumes    map[core.VolumeID]*Volume
 	retired    Counters // of deleted volumes
 }
@@ -108,6 +110,7 @@ func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
 		volumes: map[core.VolumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
 	}
 	p.windows.pool, p.compactor.zones = p, map[zoneID]*zone{}
+	p.fetcher.init(o.Remotes)
 	open := files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize}
 	if p.meta, err = load(fsys, open, l, p.log); err != nil {
 		return nil, err
@@ -205,6 +208,8 @@ func (p *Pool) Close() error {
 
 // release frees memory and files without writing anything.
 func (p *Pool) release() error {
+	p.fetcher.stop()
+	p.await(&p.fetcher.jobs)
 	p.await(&p.windows.running)
 	offheap.Free(p.windows.buffer)
 	var errs []error

@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math"
@@ -29,6 +30,7 @@ const passBlocks = 256
 //
 // A partial write takes the first path to get the block and then the second.
 // A slot that would have to wait at any step leaves for a lane, and the rest go on.
+// One whose block is still with a remote ends, and a detour takes its place.
 type Queue struct {
 	pool    *Pool
 	volume  *Volume
@@ -64,14 +66,19 @@ type Queue struct {
 	expected       []Fingerprint
 	staged         []byte // see staging
 
+	patience  context.Context //nolint:containedctx // for the requests from now on
+	interrupt context.CancelFunc
+	detours   []*detour // not parked yet
+
 	editing map[core.LBN]*slot // the last partial write in line for each block
 	writing slotSet            // new content on its way to the disk
 }
 
-// letter comes from another goroutine: a slot, or the end of a shift or a job.
+// letter comes from another goroutine: a slot, or the end of a shift, a job or a wait.
 type letter struct {
 	slot    *slot
 	shift   *shift
+	detour  *detour
 	request *Request
 	err     error
 }
@@ -88,6 +95,7 @@ func (v *Volume) NewQueue(cache Cache) (*Queue, error) {
 		return nil, err
 	}
 	q.volume, q.cache = v, cache
+	q.patience, q.interrupt = context.WithCancel(context.Background())
 	return q, nil
 }
 
@@ -109,10 +117,12 @@ func newQueue(p *Pool) (q *Queue, err error) {
 	return q, nil
 }
 
-// Close completes the outstanding requests and frees the queue.
+// Close completes the outstanding requests and frees the queue. Those that need a
+// remote end as with Interrupt.
 func (q *Queue) Close() error {
 	defer q.pool.users.Done()
 	q.Hurry()
+	q.interrupt()
 	q.drain()
 	q.retire()
 	return q.free()
@@ -139,7 +149,7 @@ func (q *Queue) WaitFDs() []int { return []int{q.disk.ring.FD(), q.mail.FD()} }
 // Submit adds a request, which later calls to Poll carry out. The caller
 // bounds the number outstanding.
 func (q *Queue) Submit(r *Request) {
-	r.started, r.parts, r.flushed, r.err = 0, 1, false, nil
+	r.started, r.parts, r.flushed, r.err, r.patience = 0, 1, false, nil, q.patience
 	q.outstanding++
 	switch {
 	case r.Op == OpFlush:
@@ -284,6 +294,10 @@ func (q *Queue) collectMail() bool {
 			l.shift.done = true
 			continue
 		}
+		if l.detour != nil {
+			l.detour.resume(l.err)
+			continue
+		}
 		if l.slot == nil {
 			q.endPart(l.request, l.err)
 			continue
@@ -320,6 +334,10 @@ func (q *Queue) finishSlots() {
 		if !s.reads() && s.partial() {
 			q.endEdit(s)
 		}
+		if s.err != nil && q.divert(s) {
+			q.slots.put(s)
+			continue
+		}
 		if s.err != nil || s.repaired {
 			q.report(s)
 		}
@@ -329,7 +347,9 @@ func (q *Queue) finishSlots() {
 		q.endPart(s.request, s.err)
 		q.slots.put(s)
 	}
-	q.finished = q.finished[:0]
+	if q.finished = q.finished[:0]; len(q.detours) > 0 {
+		q.parkDetours()
+	}
 }
 
 // endPart notes that one part of a request has ended.

@@ -1,10 +1,13 @@
 package dedup
 
 import (
+	"errors"
+
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/hostcache"
+	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/internal/base/prefetch"
 )
 
@@ -18,6 +21,9 @@ func (q *Queue) lookUpLocked(s *slot) error {
 	}
 	if core.IsObstacle(err) {
 		return err
+	}
+	if err != nil && errors.Is(err, ledger.ErrAbsent) {
+		s.feed = q.pool.volumes[state.Backing].feed
 	}
 	s.resolve(b, err)
 	return nil
@@ -41,7 +47,7 @@ func (q *Queue) fetchResolved() {
 	for _, s := range q.resolved {
 		switch {
 		case s.err != nil:
-			q.finish(s, s.err)
+			q.endLookUp(s)
 		case s.stored.ID == 0:
 			clear(s.data)
 			q.deliver(s, nil)
@@ -202,6 +208,9 @@ func (q *Queue) deliver(s *slot, source *int64) {
 	}
 	q.counters.BlocksRead++
 	if source != nil {
+		if s.request.detour != nil {
+			source = &q.counters.BlocksReadRemote
+		}
 		*source++
 	}
 	q.verified = append(q.verified, s)

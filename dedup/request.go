@@ -1,6 +1,10 @@
 package dedup
 
-import "vhost-dedup/dedup/internal/core"
+import (
+	"context"
+
+	"vhost-dedup/dedup/internal/core"
+)
 
 // Op is what a Request does.
 type Op uint8
@@ -60,6 +64,9 @@ type Request struct {
 	parts   int   // slots and jobs under way, and one until all have started
 	flushed bool  // the flush for Durable has begun
 	err     error
+
+	patience context.Context //nolint:containedctx // ends its waits for a remote
+	detour   *detour         // of which it is the request
 }
 
 // end is how far the request needs the volume to reach.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/superblock"
 )
@@ -14,6 +15,8 @@ import (
 type ScrubOptions struct {
 	// Borrow, if set, is asked for the content of damaged blocks, as Cache.Borrow is.
 	Borrow func(fp Fingerprint, block []byte) bool
+	// Fetch, if set, is asked next. It may take long, and what it gives is verified.
+	Fetch func(ctx context.Context, fp Fingerprint, block []byte) bool
 	// Progress, if set, is told how far the scrub is.
 	Progress func(done, total int64)
 }
@@ -35,8 +38,8 @@ func summarize(s superblock.Scrub) ScrubSummary {
 
 // Scrub reads every page of metadata and every stored block from the disk, and
 // verifies them, while the pool is in use. It rewrites what fails from any sound
-// copy in memory, and marks the other blocks as damaged. Unlike Check, it does not
-// audit the counts. What it has marked and repaired stays so if ctx ends.
+// copy in memory or from Fetch, and marks the other blocks as damaged. Unlike Check,
+// it does not audit the counts. What it has marked and repaired stays so if ctx ends.
 func (p *Pool) Scrub(ctx context.Context, o ScrubOptions) (CheckReport, error) {
 	if err := p.enter(); err != nil {
 		return CheckReport{}, err
@@ -47,7 +50,7 @@ func (p *Pool) Scrub(ctx context.Context, o ScrubOptions) (CheckReport, error) {
 	}
 	defer p.scrubbing.Unlock()
 	m := p.meta
-	s := &scrub{longJob: p.newLongJob(ctx, o.Progress), borrow: o.Borrow}
+	s := &scrub{longJob: p.newLongJob(ctx, o.Progress), borrow: o.Borrow, fetch: o.Fetch}
 	m.Mu.Lock()
 	s.total = m.Blocks.Count() + m.Maps.InUse
 	for t := range pager.Tables {
@@ -70,9 +73,11 @@ func (p *Pool) Scrub(ctx context.Context, o ScrubOptions) (CheckReport, error) {
 // A scrub is one run of Scrub.
 type scrub struct {
 	*longJob
-	borrow  func(Fingerprint, []byte) bool // may be nil
+	borrow  func(Fingerprint, []byte) bool                  // may be nil
+	fetch   func(context.Context, Fingerprint, []byte) bool // likewise
 	report  CheckReport
 	outcome superblock.Scrub
+	leaves  maps.Leaves
 }
 
 func note(list *[]string, format string, args ...any) {

@@ -20,6 +20,7 @@ func (s *scrub) data() error {
 	defer k.close()
 	p.meta.Files.Device.Forget() // where O_DIRECT does not work
 	before, content := s.outcome.Repaired, make([]byte, BlockSize)
+	var fetched int64
 	err = s.sweepStored(p.meta.Files.Device, func(b blocks.Block, failure error) error {
 		if s.report.Blocks++; failure == nil && b.Flags&blocks.Damaged == 0 {
 			return nil
@@ -27,6 +28,9 @@ func (s *scrub) data() error {
 		damaged, err := p.judge(b, content)
 		if damaged && err == nil && s.findCopy(b, content) {
 			err = s.rewrite(k, b, content)
+		} else if repaired := s.outcome.Repaired; damaged && err == nil && s.fetchCopy(b, content) {
+			err = s.rewrite(k, b, content)
+			fetched += s.outcome.Repaired - repaired
 		}
 		if errors.Is(err, ErrMetadataDamaged) {
 			s.outcome.Damaged++
@@ -35,8 +39,11 @@ func (s *scrub) data() error {
 		}
 		return err
 	})
-	if n := s.outcome.Repaired - before; n > 0 {
+	if n := s.outcome.Repaired - before - fetched; n > 0 {
 		note(&s.report.Repaired, "%d damaged blocks; written again from copies in memory", n)
+	}
+	if fetched > 0 {
+		note(&s.report.Repaired, "%d damaged blocks; fetched and written again", fetched)
 	}
 	return err
 }
@@ -70,6 +77,14 @@ func (s *scrub) findCopy(b blocks.Block, content []byte) bool {
 		}
 	}
 	return s.borrow != nil && s.borrow(b.Fingerprint, content) && p.meta.Fingerprint(content) == b.Fingerprint
+}
+
+// fetchCopy fills content from the scrub's caller, verified.
+func (s *scrub) fetchCopy(b blocks.Block, content []byte) bool {
+	if s.fetch == nil || b.Flags&blocks.Collides == blocks.Collides {
+		return false
+	}
+	return s.fetch(s.ctx, b.Fingerprint, content) && s.pool.meta.Verify(make([]byte, BlockSize), content, b.Fingerprint)
 }
 
 // cacheOwners returns all that have pages of their own in the host cache.

@@ -101,7 +101,8 @@ func (s *scrub) nameDamage() error {
 // nameInLeafLocked returns where to go on. Its only errors are obstacles.
 func (s *scrub) nameInLeafLocked(v *Volume, at core.LBN, ranges []check.Range) (core.LBN, []check.Range, error) {
 	m := s.pool.meta
-	part, page, err := m.Maps.NextLeaf(v.state.Root, at, false)
+	d, err := m.Maps.Compare(maps.View{}, m.ViewLocked(v.state), false, at, &s.leaves)
+	part := d.Part
 	switch {
 	case v.state.Hidden():
 		return maps.End, ranges, nil
@@ -109,13 +110,14 @@ func (s *scrub) nameInLeafLocked(v *Volume, at core.LBN, ranges []check.Range) (
 		return at, ranges, err
 	case err != nil:
 		return part.Hi, check.AddRange(ranges, v.state, part), nil //nolint:nilerr // it is what is being listed
-	case page == nil:
+	case len(d.To) == 1 && d.To[0] == maps.Lost:
+		return part.Hi, check.AddRange(ranges, v.state, part), nil
+	case len(d.To) < maps.Ways:
 		return part.Hi, ranges, nil
 	}
-	leaf := *page // looking blocks up may evict it
 	suspect := m.Blocks.Damaged() > 0 || len(s.report.Problems) > 0
 	for l := max(at, part.Lo); l < part.Hi; l++ {
-		e := maps.Entry(leaf.Word(uint64(l - part.Lo)))
+		e := d.To[l-part.Lo]
 		lost := e == maps.Lost
 		if suspect && e.Block() != 0 {
 			b, err := m.Blocks.Get(e.Block())

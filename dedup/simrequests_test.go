@@ -156,6 +156,7 @@ func (b *simBatch) add() {
 
 // end waits for the requests, and tells the model what became of them.
 func (b *simBatch) end() (err error) {
+	b.queue.drain()
 	assert.OK(b.t, b.queue.Close())
 	var changes []*simRequest
 	refused := false

@@ -55,6 +55,8 @@ type simulationCounts struct {
 	movedBlocks, inCompaction                              int
 	rollbacks, cutChanges, scrubRepairs, moves, inMove     int
 	droppedWrites, damagedReads                            int
+	pushes, unchanged, pulls, replacements, lazyRecoveries int
+	fills, inFill, unpins                                  int
 }
 
 // simulation drives a pool on a fake disk and the model side by side.
@@ -73,6 +75,7 @@ type simulation struct {
 	beside  func() // runs within disk calls
 
 	undecided *fork
+	remotes   *simRemotes
 
 	ballast int64 // blocks of a volume outside the model, which nearly fills the device
 	twins   int64 // blocks whose content is stored twice, as a power cut may leave them
@@ -99,6 +102,7 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		model: map[string]*modelVolume{}, cache: map[Fingerprint][]byte{},
 	}
 	s.journal, s.jobs = journal.MinSize<<s.random.IntN(3), &deferred{random: s.random}
+	s.remotes = &simRemotes{simulation: s, versions: map[string]*modelVolume{}, pinned: map[string]bool{}}
 	s.disk.SetHook(s.duringCall)
 	if s.random.IntN(4) == 0 {
 		s.fillDevice()
@@ -179,13 +183,13 @@ func (s *simulation) limits() limits {
 			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour,
 		},
 		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 4 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
-		shiftBlocks: s.random.IntN(8), helpers: 2, spareCore: func() bool { return s.random.IntN(2) == 0 },
+		shiftBlocks: s.random.IntN(8), helpers: 2, fetches: 64, spareCore: func() bool { return s.random.IntN(2) == 0 },
 	}
 }
 
 func (s *simulation) open(adopt bool) (err error) {
 	s.pool, err = openPool(s.disk, Options{
-		Create: true, Adopt: adopt, VerifyDuplicates: s.random.IntN(4) == 0,
+		Create: true, Adopt: adopt, Remotes: s.remotes, VerifyDuplicates: s.random.IntN(4) == 0,
 		Compress: s.random.IntN(4) > 0, HostCache: []int64{0, 40 * BlockSize, AutoHostCache}[s.random.IntN(3)],
 	}, s.limits())
 	if err == nil {
@@ -227,7 +231,8 @@ func (s *simulation) verify(powerCut bool) {
 	if s.dropping {
 		return
 	}
-	assert.Equal(s.t, "volumes, hidden ones included", len(s.pool.volumes), len(s.model)+int(min(s.ballast, 1)))
+	kept := s.verifyKept(contents)
+	assert.Equal(s.t, "volumes, hidden ones included", len(s.pool.volumes)-kept, len(s.model)+int(min(s.ballast, 1)))
 	audit(s.t, s.pool)
 	twins := s.pool.Stats().PhysicalBlocks - s.ballast - int64(len(contents))
 	if twins < 0 || twins > s.twins && !powerCut {
@@ -262,7 +267,7 @@ func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, cont
 		if !m.allows(l, got, false) {
 			s.counts.lostWrites++
 		}
-		if *m.blocks[l] = (modelBlock{current: m.clip(l, got)}); got != (image{}) {
+		if *m.blocks[l] = (modelBlock{current: m.clip(l, got)}); got != (image{}) && s.hasOwn(v, l) {
 			contents[got] = true
 			mapped++
 		}
@@ -324,6 +329,8 @@ func (s *simulation) work() {
 		switch n := s.random.IntN(100); {
 		case len(s.model) == 0 || n < 10:
 			err = s.changeVolumes()
+		case n < 15:
+			err = s.useRemotes()
 		case n < 60:
 			err = s.requests(s.pick())
 		case n < 68:

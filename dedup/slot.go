@@ -56,7 +56,8 @@ type task struct {
 	measured    bool // the host has just been asked for its free space
 	mending     bool // it was borrowed, and is written only to repair stored
 	repaired    bool
-	allocating  bool // it is in the lane of allocations
+	allocating  bool  // it is in the lane of allocations
+	feed        *feed // which has yet to fetch the block
 
 	// A partial write reads the block, patches it, and commits only if the
 	// volume still has the content that it read.

@@ -1,16 +1,19 @@
 package dedup
 
+import "vhost-dedup/dedup/internal/catalog"
+
 // Counters count 4 KiB blocks and disk requests since the pool was opened.
 // A request for part of a block counts as a block.
 type Counters struct {
 	BlocksWritten      int64 // by users, whatever became of them
 	BlocksDeduplicated int64 // written blocks that were stored already
 	BlocksZero         int64 // written blocks that became holes
-	BlocksRead         int64 // by users; those in none of the next four were holes
+	BlocksRead         int64 // by users; those in none of the next five were holes
 	BlocksReadDisk     int64
 	BlocksReadBorrowed int64 // answered by the queue's Cache
 	BlocksReadShared   int64 // answered by a disk read under way for another request
 	BlocksReadCached   int64 // answered by the host cache
+	BlocksReadRemote   int64 // answered after waiting for a remote
 	BlocksReadAhead    int64 // of the device, in reads that went beyond what was asked for
 	DiskReads          int64 // requests to the data device, of any size
 	DiskWrites         int64
@@ -25,6 +28,7 @@ func (c *Counters) add(o Counters) {
 	c.BlocksReadBorrowed += o.BlocksReadBorrowed
 	c.BlocksReadShared += o.BlocksReadShared
 	c.BlocksReadCached += o.BlocksReadCached
+	c.BlocksReadRemote += o.BlocksReadRemote
 	c.BlocksReadAhead += o.BlocksReadAhead
 	c.DiskReads += o.DiskReads
 	c.DiskWrites += o.DiskWrites
@@ -51,6 +55,11 @@ type Stats struct {
 	DiskSeeks                          bool  // as far as the pool has learned
 	BlocksCompacted                    int64 // moved by the compactor
 	BytesCompacted                     int64 // written by it
+
+	BlocksFetched  int64 // from remotes, on demand or by a fill
+	RemoteOutages  int64 // calls to remotes that failed and are tried again
+	RemoteWaiting  int64 // parts of requests that wait for a remote now
+	RemoteFailures int64 // calls that found a remote damaged
 
 	LastScrub ScrubSummary
 
@@ -97,8 +106,21 @@ func (p *Pool) Stats() Stats {
 		s.ReadOnlyCause = failure.Error()
 	}
 	for _, v := range p.volumes {
-		s.LogicalBlocks += v.state.Root.Mapped
-		s.add(v.Counters())
+		if v.state.Flags&catalog.Kept == 0 {
+			s.LogicalBlocks += v.state.Root.Mapped
+		}
+		s.add(v.activityLocked())
 	}
+	f := &p.fetcher
+	s.BlocksFetched, s.RemoteOutages, s.RemoteWaiting, s.RemoteFailures = f.blocks.Load(), f.outages.Load(), f.waiting.Load(), f.failures.Load()
 	return s
+}
+
+// activityLocked is what the volume adds to the pool's counters. No user writes to a backing.
+func (v *Volume) activityLocked() Counters {
+	c := v.Counters()
+	if v.feed != nil {
+		return Counters{DiskReads: c.DiskReads, DiskWrites: c.DiskWrites}
+	}
+	return c
 }

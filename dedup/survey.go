@@ -17,7 +17,7 @@ func (v *Volume) eachBlock(r core.Span, visit func(b blocks.Block, refs uint64))
 			if err := v.state.Permit(false, 0); err != nil {
 				return err
 			}
-			step, err := m.Maps.NextStep(v.state.Root, r)
+			step, err := m.Maps.NextPresent(v.state.Root, r)
 			if err != nil {
 				return err
 			}

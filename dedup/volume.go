@@ -19,7 +19,7 @@ type VolumeInfo struct {
 	Name         string
 	Serial       string // unique, and at most 20 bytes
 	Size         int64  // bytes, a multiple of 512
-	MappedBlocks int64  // blocks that are not holes
+	MappedBlocks int64  // blocks that are not holes; a lazy volume counts few until it is filled
 	ReadOnly     bool
 	Private      bool // shares no reads with other volumes
 	WriteThrough bool // remembered for the device that serves the volume
@@ -29,6 +29,9 @@ type VolumeInfo struct {
 	DiscardGranularity int64 // bytes
 
 	Limits Limits // remembered for the device; copies have none
+
+	Base string   // the reference of the version that it was last pushed to or pulled from, or ""
+	Lazy LazyInfo // the zero value unless it needs a remote
 }
 
 // Limits are the most that a volume's guest should get. Zero is no limit. The
@@ -43,8 +46,10 @@ type Volume struct {
 	pool  *Pool
 	id    core.VolumeID
 	state *catalog.Volume // requires the pool's lock
+	feed  *feed           // of a backing
 
-	resizeMu sync.Mutex
+	resizeMu  sync.Mutex
+	rollbacks uint64 // requires the pool's lock
 
 	countersMu sync.Mutex
 	counters   Counters
@@ -63,7 +68,7 @@ func (v *Volume) infoLocked() VolumeInfo {
 		Name: s.Name, Serial: serialText(s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
 		ReadOnly: s.Flags&catalog.ReadOnly != 0, Private: s.Flags&catalog.Private != 0, WriteThrough: s.Flags&catalog.WriteThrough != 0,
 		SectorSize: sectorSize(s), DiscardGranularity: discardGranularity(s),
-		Limits: Limits{s.IOPS, s.Bandwidth},
+		Limits: Limits{s.IOPS, s.Bandwidth}, Base: v.baseRefLocked(), Lazy: v.lazyInfoLocked(),
 	}
 }
 
@@ -181,7 +186,8 @@ func (v *Volume) clearFrom(off int64) error {
 }
 
 // NextData returns the first run of bytes at or after off that is not a hole,
-// or io.EOF. A long run may come in several parts.
+// or io.EOF. A long run may come in several parts. What a lazy volume has yet to
+// fetch counts as data.
 func (v *Volume) NextData(off int64) (start, end int64, err error) {
 	p := v.pool
 	if err := p.enter(); err != nil {
@@ -189,8 +195,12 @@ func (v *Volume) NextData(off int64) (start, end int64, err error) {
 	}
 	defer p.users.Done()
 	off = max(off, 0)
+	lazy := false
 	err = p.meta.Do(func() error {
 		s := v.state
+		if lazy = s.Backing != 0; lazy {
+			return nil
+		}
 		if err := s.Permit(false, 0); err != nil {
 			return err
 		}
@@ -204,14 +214,17 @@ func (v *Volume) NextData(off int64) (start, end int64, err error) {
 		start, end = max(int64(run.Lo)*BlockSize, off), min(int64(run.Hi)*BlockSize, s.Size)
 		return nil
 	})
+	if lazy {
+		return v.nextLazyData(off)
+	}
 	return start, end, err
 }
 
-// nextData is NextData for blocks. Without any, it returns the end of r.
+// nextData is NextData for the blocks in its own map. Without any, it returns the end of r.
 func (v *Volume) nextData(r core.Span) (start core.LBN, err error) {
 	m := v.pool.meta
 	err = m.Do(func() error {
-		step, err := m.Maps.NextStep(v.state.Root, r)
+		step, err := m.Maps.NextPresent(v.state.Root, r)
 		if start = step.Lo; step.Empty() {
 			start = r.Hi
 		}

@@ -18,6 +18,10 @@ const (
 	MaxSize       = 64 << 40
 	SectorSize    = 512
 	MaxNameLength = 64
+	MaxRefLength  = 2048
+
+	// maxEntries includes the kept volumes: a base, a backing, and one that waits for its pin to go.
+	maxEntries = 4 * MaxVolumes
 )
 
 // Flags are a volume's. The numbers are part of the format.
@@ -32,6 +36,7 @@ const (
 	Dying        // deleted; its map is being emptied
 	LargeSectors // of 4,096 bytes
 	Imported     // Source names an image
+	Kept         // a version of a remote, which lasts while others refer to it
 
 	// Granularity is four bits: discards are of BlockSize, shifted left by them.
 	Granularity      Flags = 0xf << GranularityShift
@@ -54,6 +59,17 @@ type Volume struct {
 
 	IOPS      int64 `json:"iops,omitempty"`
 	Bandwidth int64 `json:"bandwidth,omitempty"` // bytes a second
+
+	// Base is the kept volume from which a push finds the changes.
+	Base core.VolumeID `json:"base,omitempty"`
+	// Backing is the kept volume that the map's absent parts stand for. One that is
+	// still being filled is its own.
+	Backing core.VolumeID `json:"backing,omitempty"`
+
+	// These are a kept volume's.
+	Ref     string `json:"ref,omitempty"`     // the user's name for the version
+	Pinned  bool   `json:"pinned,omitempty"`  // the remote has yet to hear that it is not needed
+	Suspect bool   `json:"suspect,omitempty"` // a repair may have given up parts of it
 }
 
 // Names become file names and command arguments.
@@ -78,11 +94,12 @@ func CheckSize(size int64) error {
 
 // Valid checks what the pool takes for granted.
 func (v *Volume) Valid() bool {
-	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil && v.IOPS >= 0 && v.Bandwidth >= 0
+	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil && v.IOPS >= 0 && v.Bandwidth >= 0 &&
+		(v.Flags&Kept != 0) == (CheckRef(v.Ref) == nil)
 }
 
 // Hidden reports whether users cannot see the volume.
-func (v *Volume) Hidden() bool { return v.Flags&(Staged|Dying) != 0 }
+func (v *Volume) Hidden() bool { return v.Flags&(Staged|Dying|Kept) != 0 }
 
 // Blocks is the volume's size, rounded up.
 func (v *Volume) Blocks() core.LBN { return core.LBN(core.CeilDiv(v.Size, core.BlockSize)) }
@@ -116,7 +133,7 @@ func (s *State) VolumesValid() bool {
 		}
 		ids[v.ID], names[v.Name] = true, names[v.Name] || living
 	}
-	return s.Next > 0 && len(s.Volumes) <= MaxVolumes
+	return s.Next > 0 && len(s.Volumes) <= maxEntries && s.linksValid()
 }
 
 // Catalog is the volumes. Each stays at its address for good.
@@ -161,9 +178,10 @@ func (c *Catalog) Named(name string) *Volume {
 	return nil
 }
 
-// NextID returns the ID of the next volume, if there is room for n.
+// NextID returns the ID of the next volume, if there is room for n. Kept volumes
+// do not count against MaxVolumes.
 func (c *Catalog) NextID(n int) (core.VolumeID, error) {
-	if len(c.volumes)+n > MaxVolumes || c.next+core.VolumeID(n) < c.next {
+	if c.countOrdinary()+n > MaxVolumes || len(c.volumes)+n > maxEntries || c.next+core.VolumeID(n) < c.next {
 		return 0, fmt.Errorf("%w: it holds its limit of %d volumes; delete some", core.ErrNoSpace, MaxVolumes)
 	}
 	return c.next, nil

@@ -84,6 +84,9 @@ func (c *checker) run() error {
 			return err
 		}
 	}
+	if len(c.report.Repaired) > 0 && c.options.Repair {
+		c.Catalog.SuspectKept() // those that the journal has made, too
+	}
 	if err := c.verifyData(c.options.Data || c.Unverified); err != nil {
 		return err
 	}
@@ -178,6 +181,7 @@ func (c *checker) audit() error {
 		err = c.auditBlocks(leaves)
 	}
 	if err == nil && len(c.report.Repaired) > 0 && c.options.Repair {
+		c.Catalog.SuspectKept()
 		err = c.save()
 	}
 	return err

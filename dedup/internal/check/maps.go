@@ -77,7 +77,7 @@ func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
 	for i := range uint64(maps.Ways) {
 		if level == 0 {
 			e := maps.Entry(stored.Word(i))
-			if e != 0 && (e < maps.Entry(blocks.FirstID) || e >= maps.Entry(a.Blocks.End())) {
+			if e != 0 && e != maps.Absent && (e < maps.Entry(blocks.FirstID) || e >= maps.Entry(a.Blocks.End())) {
 				e = maps.Lost
 			}
 			right.SetWord(i, uint64(e))

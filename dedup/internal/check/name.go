@@ -15,7 +15,7 @@ func (c *checker) nameDamage() error {
 	n := damageNamer{checker: c, sound: map[maps.NodeID]bool{}}
 	for _, n.volume = range c.Catalog.All() {
 		if !n.volume.Hidden() {
-			if _, err := n.visit(n.volume.Root.Node, maps.Height-1, 0); err != nil {
+			if _, err := n.visit(c.ViewLocked(n.volume), maps.Height-1, 0); err != nil {
 				return err
 			}
 		}
@@ -31,8 +31,9 @@ type damageNamer struct {
 
 // visit reports the damage under a node whose first block is base, and
 // whether there was none.
-func (n *damageNamer) visit(node maps.NodeID, level int, base core.LBN) (sound bool, err error) {
-	if node == 0 || n.sound[node] {
+func (n *damageNamer) visit(view maps.View, level int, base core.LBN) (sound bool, err error) {
+	node := view.Resolved().Node
+	if node == 0 || node == maps.AbsentNode || n.sound[node] {
 		return true, nil
 	}
 	var p pager.Page
@@ -49,10 +50,16 @@ func (n *damageNamer) visit(node maps.NodeID, level int, base core.LBN) (sound b
 	sound = err == nil
 	for i := uint64(0); i < maps.Ways && err == nil; i++ {
 		at := base + core.LBN(i)*maps.ChildSpan[level]
+		behind, errBehind := n.Maps.Word(view.Backing, level, i)
+		if errors.Is(errBehind, core.ErrDamaged) {
+			behind, errBehind = n.Maps.Word(maps.LostNode, level, i)
+		}
 		var ok bool
-		if level > 0 {
-			ok, err = n.visit(maps.Child(&p, i).Node, level-1, at)
-		} else if ok = n.readable(maps.Entry(p.Word(i))); !ok {
+		if errBehind != nil {
+			err = errBehind
+		} else if level > 0 {
+			ok, err = n.visit(maps.View{Node: maps.Child(&p, i).Node, Backing: maps.NodeID(behind)}, level-1, at)
+		} else if ok = n.readable(maps.Entry(p.Word(i)).Or(maps.Entry(behind))); !ok {
 			n.add(at, at+1)
 		}
 		sound = sound && ok

@@ -23,6 +23,17 @@ const (
 	Limit    Kind = 13 // set a volume's limits
 	Import   Kind = 14 // note the image that a volume is made from
 	Rollback Kind = 15 // give a volume a source's map and size, and its own to a new one
+	Keep     Kind = 16 // make a staged snapshot the base of the source
+	Attach   Kind = 17 // give an empty volume a new backing, of which nothing is fetched
+	Adopt    Kind = 18 // replace the markers of one node, the first from LBN on, by what the backing has
+	Detach   Kind = 19 // cut the ties that Flags names
+)
+
+// The flags of a Detach.
+const (
+	FromBase uint16 = 1 << iota
+	FromBacking
+	FromPin
 )
 
 // A record is 24 bytes and, for some kinds, a tail:
@@ -42,8 +53,12 @@ const (
 //	Limit     IOPS      bytes/s
 //	Import                      name
 //	Rollback            source  name
+//	Keep      length    source  reference
+//	Attach    length            name, reference
+//	Adopt     LBN
+//	Detach
 //
-// Zeros follow a name, up to a multiple of 8.
+// Zeros follow a name or a reference, up to a multiple of 8.
 const (
 	headSize      = 24
 	maxNameLength = 64
@@ -69,7 +84,7 @@ type Record struct {
 	Source          core.VolumeID
 	Serial          uint64
 	Created         int64 // Unix time
-	Name            string
+	Name, Ref       string
 	IOPS, Bandwidth int64
 }
 
@@ -84,6 +99,8 @@ func (r *Record) appendTo(buf []byte) []byte {
 		a, b = uint64(r.Size), uint64(r.Source)
 	case Limit:
 		a, b = uint64(r.IOPS), uint64(r.Bandwidth)
+	case Keep, Attach:
+		a, b = uint64(len(r.Ref)), uint64(r.Source)
 	}
 	le := core.LE
 	buf = le.AppendUint16(append(buf, byte(r.Kind), byte(len(r.Name))), r.Flags)
@@ -101,11 +118,14 @@ func (r *Record) appendTo(buf []byte) []byte {
 	if r.Name != "" {
 		buf = append(append(buf, r.Name...), core.Zeros[:-len(r.Name)&7]...)
 	}
+	if r.Ref != "" {
+		buf = append(append(buf, r.Ref...), core.Zeros[:-len(r.Ref)&7]...)
+	}
 	return buf
 }
 
 // tailSizes are by kind. A name comes on top.
-var tailSizes = [...]int{store1: 16, SetBlock: 16, create1: 8, Open: 16, Store: 24, Share: 8, Create: 16, Rollback: 0}
+var tailSizes = [...]int{store1: 16, SetBlock: 16, create1: 8, Open: 16, Store: 24, Share: 8, Create: 16, Detach: 0}
 
 // decode sets r from the start of buf and returns the rest.
 func (r *Record) decode(buf []byte) ([]byte, error) {
@@ -144,6 +164,14 @@ func (r *Record) decode(buf []byte) ([]byte, error) {
 		r.Kind, r.Size, r.Source, r.Serial = Create, int64(a), core.VolumeID(b), le.Uint64(tail)
 	case Rollback:
 		r.Source = core.VolumeID(b)
+	case Keep, Attach:
+		if rest := uint64(len(buf) - end); a > rest&^7 {
+			return nil, errShortRecord
+		}
+		r.Source, r.Ref = core.VolumeID(b), string(buf[end:][:a])
+		end += core.CeilDiv(len(r.Ref), 8) * 8
+	case Adopt:
+		r.LBN = core.LBN(a)
 	case Limit:
 		r.IOPS, r.Bandwidth = int64(a), int64(b)
 	case Update:

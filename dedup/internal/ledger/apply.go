@@ -45,6 +45,14 @@ func (l *Ledger) applyLocked(r *journal.Record) error {
 		return l.amendLocked(v, r)
 	case journal.Rollback:
 		return l.rollBackLocked(v, r)
+	case journal.Keep:
+		return l.keepLocked(v, r)
+	case journal.Attach:
+		return l.attachLocked(v, r)
+	case journal.Adopt:
+		return l.adoptLocked(v, r.LBN)
+	case journal.Detach:
+		detach(v, r.Flags)
 	default:
 		if v.Root.Node != 0 {
 			return core.Damagef("the journal drops volume %d with blocks mapped", r.Volume)

@@ -35,6 +35,9 @@ func (l *Ledger) createLocked(records ...journal.Record) (err error) {
 		}
 		if source != nil {
 			v.Root, v.Source, v.SourceSerial = source.Root, source.Name, source.Serial
+			if v.Base, v.Backing = source.Base, source.Backing; source.Flags&catalog.Kept != 0 {
+				v.Base, v.Source, v.SourceSerial = source.ID, "", 0
+			}
 			err = core.Worse(err, l.Maps.PrepareShare(v.Root.Node))
 		}
 	}
@@ -63,6 +66,9 @@ func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
 	default:
 		next.Size, next.Flags = r.Size, catalog.Flags(r.Flags)
 	}
+	if next.Flags&catalog.Dying != 0 {
+		next.Base, next.Backing = 0, 0
+	}
 	if !next.Valid() {
 		return core.Damagef("the journal gives volume %d an invalid size, name or limit", r.Volume)
 	}
@@ -74,7 +80,7 @@ func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
 // takes many steps, and that is how a crash among them leaks nothing.
 func (l *Ledger) rollBackLocked(v *catalog.Volume, r *journal.Record) error {
 	id, _ := l.Catalog.NextID(1)
-	old := catalog.Volume{ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Staged | catalog.ReadOnly, Root: v.Root}
+	old := catalog.Volume{ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Staged | catalog.ReadOnly, Root: v.Root, Base: v.Base, Backing: v.Backing}
 	source := l.Catalog.Get(r.Source)
 	if source == nil || !old.Valid() || l.Catalog.Named(old.Name) != nil {
 		return core.Damagef("the journal rolls volume %d back, which cannot be", r.Volume)
@@ -84,6 +90,10 @@ func (l *Ledger) rollBackLocked(v *catalog.Volume, r *journal.Record) error {
 	}
 	l.Maps.Share(source.Root.Node)
 	l.Catalog.Add(old)
-	v.Root, v.Size = source.Root, source.Size
+	v.Root, v.Size, v.Backing = source.Root, source.Size, source.Backing
+	// Any base is better than none, unless it would be fetched for nobody.
+	if base := l.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
+		v.Base = source.Base
+	}
 	return nil
 }

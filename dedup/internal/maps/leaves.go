@@ -1,39 +1,101 @@
 package maps
 
 import (
+	"slices"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/pager"
 )
 
-// ErrLost is NextLeaf's error for a part of a map that a repair has given up.
-var ErrLost = core.Damagef("part of a map is lost")
+// Word returns word i of a node at a level, be it stored, a hole or a marker.
+func (m *Store) Word(n NodeID, level int, i uint64) (uint64, error) {
+	if !n.Stored() {
+		return n.filler(level), nil
+	}
+	p, err := m.pager.Get(pager.Maps, uint64(n))
+	if err != nil {
+		return 0, err
+	}
+	return p.Word(i), nil
+}
 
-// NextLeaf takes one step of a walk through a map, which goes on at the end of
-// the part that it returns. The leaf is nil if that part has only holes or, with
-// ownedOnly, belongs to another volume too. With an error, the part is what
-// cannot be reached. All between from and the part is holes.
-func (m *Store) NextLeaf(root Subtree, from core.LBN, ownedOnly bool) (part core.Span, leaf *pager.Page, err error) {
-	node := root.Node
+// appendEntries appends all that a leaf has.
+func (m *Store) appendEntries(entries []Entry, leaf NodeID) ([]Entry, error) {
+	if !leaf.Stored() {
+		for range Ways {
+			entries = append(entries, Entry(leaf.filler(0)))
+		}
+		return entries, nil
+	}
+	p, err := m.pager.Get(pager.Maps, uint64(leaf))
+	for i := uint64(0); err == nil && i < Ways; i++ {
+		entries = append(entries, Entry(p.Word(i)))
+	}
+	return entries, err
+}
+
+// wordAt returns the word that leads to l, or the first, in a node that maps part.
+func wordAt(part core.Span, level int, l core.LBN) uint64 {
+	return uint64((max(l, part.Lo) - part.Lo) / ChildSpan[level])
+}
+
+// childPart returns the blocks under word i of a node that maps part.
+func childPart(part core.Span, level int, i uint64) core.Span {
+	lo := part.Lo + core.LBN(i)*ChildSpan[level]
+	return core.Span{Lo: lo, Hi: lo + ChildSpan[level]}
+}
+
+// NextOwned takes one step of a walk through several maps at once, which goes on
+// at end. It appends the entries of the leaves that no other map reaches. A node
+// has the same place in all maps, so those that point at it are met together.
+func (m *Store) NextOwned(roots []NodeID, from core.LBN, entries []Entry) (end core.LBN, _ []Entry, err error) {
+	part, pointers := core.Span{Hi: End}, slices.Clone(roots)
 	for level := Height - 1; ; level-- {
-		if part.Hi = part.Lo + ChildSpan[level]*Ways; node == 0 {
-			return part, nil, nil
+		owned, err := m.ownedAmong(pointers)
+		if err != nil || len(owned) == 0 {
+			return part.Hi, entries, err
 		}
-		if node == LostNode {
-			return part, nil, ErrLost
+		if level == 0 {
+			for _, leaf := range owned {
+				if entries, err = m.appendEntries(entries, leaf); err != nil {
+					break
+				}
+			}
+			return part.Hi, entries, err
 		}
-		if ownedOnly {
-			if refs, err := m.Refs(node); err != nil || refs > 1 {
-				return part, nil, err
+		i := wordAt(part, level, from)
+		for pointers = pointers[:0]; len(pointers) == 0 && i < Ways; i++ {
+			for _, node := range owned {
+				word, err := m.Word(node, level, i)
+				if err != nil {
+					return 0, entries, err
+				}
+				if NodeID(word).Stored() {
+					pointers = append(pointers, NodeID(word))
+				}
 			}
 		}
-		p, err := m.pager.Get(pager.Maps, uint64(node))
-		if err != nil || level == 0 {
-			return part, p.Page, err
-		}
-		i := uint64((max(from, part.Lo) - part.Lo) / ChildSpan[level])
-		for i < Ways-1 && p.Word(i) == 0 {
-			i++
-		}
-		node, part.Lo = Child(p.Page, i).Node, part.Lo+core.LBN(i)*ChildSpan[level]
+		part = childPart(part, level, i-1)
 	}
+}
+
+// ownedAmong returns, once each, the nodes that have no references but these.
+func (m *Store) ownedAmong(pointers []NodeID) (owned []NodeID, err error) {
+	slices.Sort(pointers)
+	for i, n := 0, 1; i < len(pointers); i, n = i+n, 1 {
+		for i+n < len(pointers) && pointers[i+n] == pointers[i] {
+			n++
+		}
+		if !pointers[i].Stored() {
+			continue
+		}
+		refs, err := m.Refs(pointers[i])
+		if err != nil {
+			return nil, err
+		}
+		if refs <= uint32(n) {
+			owned = append(owned, pointers[i])
+		}
+	}
+	return owned, nil
 }

@@ -25,15 +25,21 @@ const (
 // Leaves are level zero.
 var ChildSpan = [Height]core.LBN{1, Ways, Ways * Ways, Ways * Ways * Ways}
 
-// Entry is a block's ID, zero for a hole, or Lost.
+// Entry is a block's ID, zero for a hole, Lost or Absent.
 type Entry uint64
 
 // Lost is what a repair could not recover. It fails to read until it is written
 // or discarded.
 const Lost Entry = 1 << 63
 
+// Absent stands for what the volume's backing has at the same place. In a backing
+// itself, it is what has not been fetched.
+//
+// Invariant: all volumes that reach a node with such a marker have one backing.
+const Absent Entry = 1 << 62
+
 // Block returns the stored block, or zero.
-func (e Entry) Block() core.BlockID { return core.BlockID(e &^ Lost) }
+func (e Entry) Block() core.BlockID { return core.BlockID(e &^ (Lost | Absent)) }
 
 // Count is one if the entry maps a stored block.
 func (e Entry) Count() int64 { return int64(min(e.Block(), 1)) }
@@ -117,10 +123,7 @@ func (m *Store) Lookup(root Subtree, l core.LBN) (Entry, error) {
 		}
 		node = Child(p.Page, path[level]).Node
 	}
-	if node == LostNode {
-		return Lost, nil
-	}
-	return 0, nil
+	return Entry(node.filler(0)), nil
 }
 
 // GlanceLeaf returns the leaf that maps l, for those who share the lock. Without
@@ -134,7 +137,7 @@ func (m *Store) GlanceLeaf(root Subtree, l core.LBN) (*pager.Page, Entry) {
 		}
 		node = Child(p, path[level]).Node
 	}
-	if node == LostNode {
+	if node.marker() {
 		return nil, Lost
 	}
 	return nil, 0
@@ -259,13 +262,9 @@ func (m *Store) own(s *Subtree, level int) pager.Ref {
 	switch from {
 	case 0:
 		clear(p.Body())
-	case LostNode:
-		lost := uint64(LostNode)
-		if level == 0 {
-			lost = uint64(Lost)
-		}
+	case LostNode, AbsentNode:
 		for i := range uint64(Ways) {
-			p.SetWord(i, lost)
+			p.SetWord(i, from.filler(level))
 		}
 	default:
 		// A reference to the shared node is traded for references to its children.

@@ -10,11 +10,27 @@ import (
 // NodeID numbers a page of the maps table. Zero is a subtree of holes.
 type NodeID uint32
 
-// LostNode is a subtree whose entries are all Lost.
-const LostNode = ^NodeID(0)
+// The markers are subtrees whose entries are all Lost, or all Absent.
+const (
+	LostNode   = ^NodeID(0)
+	AbsentNode = LostNode - 1
+)
 
 // Stored reports whether the node has a page.
-func (n NodeID) Stored() bool { return n != 0 && n != LostNode }
+func (n NodeID) Stored() bool { return n != 0 && n < AbsentNode }
+
+func (n NodeID) marker() bool { return n >= AbsentNode }
+
+// filler is every word of a node that has no page.
+func (n NodeID) filler(level int) uint64 {
+	switch {
+	case level > 0 || n == 0:
+		return uint64(n)
+	case n == LostNode:
+		return uint64(Lost)
+	}
+	return uint64(Absent)
+}
 
 // State is what the superblock keeps of the nodes.
 type State struct {
@@ -114,7 +130,7 @@ func (t *Nodes) Reserve() (err error) {
 		return nil
 	}
 	for n := uint64(0); lacking > -2*pager.GroupPages; n += pager.GroupPages {
-		if n+pager.GroupPages >= uint64(LostNode) {
+		if n+pager.GroupPages >= uint64(AbsentNode) {
 			return fmt.Errorf("%w: no map nodes are left", core.ErrNoSpace)
 		}
 		if !t.pager.Reserved(pager.Maps, n) {

@@ -28,37 +28,43 @@ func (r span) within(level int, i uint64) span {
 const stepBlocks = 128
 
 // NextStep returns the first part of r that holds anything, cut so that
-// unmapping it is quick: part of a leaf, or a whole subtree that is shared or
-// lost. The result is empty if r is all holes.
+// unmapping it is quick: part of a leaf, a whole subtree that is shared, or a
+// run of markers. The result is empty if r is all holes.
 func (m *Store) NextStep(root Subtree, r core.Span) (core.Span, error) {
+	return m.firstStep(root, r, 0)
+}
+
+// NextPresent is NextStep, but passes over the subtrees that are absent.
+func (m *Store) NextPresent(root Subtree, r core.Span) (core.Span, error) {
+	return m.firstStep(root, r, AbsentNode)
+}
+
+func (m *Store) firstStep(root Subtree, r core.Span, skip NodeID) (core.Span, error) {
 	if r.Hi = min(r.Hi, End); r.Empty() {
 		return core.Span{}, nil
 	}
-	step, err := m.nextStep(root.Node, Height-1, span(r), false)
+	step, err := m.nextStep(root.Node, Height-1, span(r), false, skip)
 	return core.Span(step), err
 }
 
-func (m *Store) nextStep(node NodeID, level int, r span, shared bool) (span, error) {
-	if node == 0 {
+func (m *Store) nextStep(node NodeID, level int, r span, shared bool, skip NodeID) (span, error) {
+	if node == 0 || node == skip {
 		return span{}, nil
 	}
-	if shared = shared || node == LostNode; !shared {
+	if shared = shared || node.marker(); !shared {
 		refs, err := m.Refs(node)
 		if shared = refs > 1; err != nil {
 			return span{}, err
 		}
 	}
-	if shared && r.covers(level) {
+	// A shared subtree may be absent for the most part, which is not to be walked.
+	if shared && r.covers(level) && (skip == 0 || level == 0 || node.marker()) {
 		return r, nil
 	}
 	for i, end := r.words(level); i < end; i++ {
-		word := uint64(LostNode)
-		if node != LostNode {
-			p, err := m.pager.Get(pager.Maps, uint64(node))
-			if err != nil {
-				return span{}, err
-			}
-			word = p.Word(i)
+		word, err := m.Word(node, level, i)
+		if err != nil {
+			return span{}, err
 		}
 		base := core.LBN(i) * ChildSpan[level]
 		if word == 0 {
@@ -67,12 +73,30 @@ func (m *Store) nextStep(node NodeID, level int, r span, shared bool) (span, err
 		if level == 0 {
 			return span{base, min(base+stepBlocks, r.Hi)}, nil
 		}
-		step, err := m.nextStep(NodeID(word), level-1, r.within(level, i), shared)
+		child := NodeID(word)
+		if child.marker() && child != skip && r.within(level, i).covers(level-1) {
+			return m.markerRun(node, level, r, i)
+		}
+		step, err := m.nextStep(child, level-1, r.within(level, i), shared, skip)
 		if err != nil || !step.empty() {
 			return span{base + step.Lo, base + step.Hi}, err
 		}
 	}
 	return span{}, nil
+}
+
+// markerRun returns the words of an inner node, from first on, that are one marker
+// and lie within r. It never takes them all, which would mean the node itself.
+func (m *Store) markerRun(node NodeID, level int, r span, first uint64) (span, error) {
+	marker, err := m.Word(node, level, first)
+	end := first + 1
+	for ; err == nil && end < min(uint64(r.Hi/ChildSpan[level]), first+Ways-1); end++ {
+		var word uint64
+		if word, err = m.Word(node, level, end); word != marker {
+			break
+		}
+	}
+	return span{core.LBN(first) * ChildSpan[level], core.LBN(end) * ChildSpan[level]}, err
 }
 
 // PrepareUnmap is for a result of NextStep, or for one block that is no hole.
@@ -130,6 +154,11 @@ func (m *Store) unmap(s *Subtree, level int, r span) {
 		}
 		p.SetWord(i, 0)
 	}
+	m.dropIfEmpty(s, p.Page)
+}
+
+// dropIfEmpty makes a hole of a node that has only holes, and one reference.
+func (m *Store) dropIfEmpty(s *Subtree, p *pager.Page) {
 	if s.Mapped == 0 && core.IsZero(p.Body()) {
 		m.release(s.Node)
 		s.Node = 0

@@ -29,7 +29,10 @@ const (
 	maxBody    = 256 << 20
 
 	Version       = 2
-	knownFeatures = 0
+	knownFeatures = featureKept
+
+	// featureKept is set while the pool has bases or backings.
+	featureKept = 1
 
 	algorithmHighway128 = 1
 
@@ -127,8 +130,12 @@ func (s *Superblock) Encode() ([]byte, error) {
 	if len(body) > maxBody {
 		return nil, fmt.Errorf("superblock of %d bytes is over its limit of %d", len(body), maxBody)
 	}
+	var features uint32
+	if s.HasKept() {
+		features = featureKept
+	}
 	b := []byte(magic)
-	for _, field := range []uint32{Version, knownFeatures, uint32(len(body)), core.Checksum(0, body)} {
+	for _, field := range []uint32{Version, features, uint32(len(body)), core.Checksum(0, body)} {
 		b = core.LE.AppendUint32(b, field)
 	}
 	return append(core.LE.AppendUint32(b, core.Checksum(0, b)), body...), nil
@@ -175,5 +182,5 @@ func (s *Superblock) valid() bool {
 		s.JournalSize >= journal.MinSize && s.JournalSize <= journal.MaxSize && s.JournalSize%core.BlockSize == 0 &&
 		s.Replay.Position >= 0 && s.Replay.Position < 1<<62 && s.Replay.Position%journal.Alignment == 0 &&
 		len(s.Regions)%space.RegionStateSize == 0 && len(s.Regions)/space.RegionStateSize <= space.MaxRegions &&
-		len(s.InUse) <= space.MaxRegions && s.Nodes.Last < maps.LostNode
+		len(s.InUse) <= space.MaxRegions && s.Nodes.Last < maps.AbsentNode
 }

@@ -1,0 +1,173 @@
+package dedup
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/internal/base/offheap"
+)
+
+// A fetch brings one piece of a remote into its backing. A backing is only ever
+// given what the remote has, so it does no harm to store a block twice, or to lose
+// one in a crash.
+type fetch struct {
+	feed  *feed
+	first core.LBN
+
+	// These require the fetcher's mu.
+	waiters []*detour
+	urgent  bool
+	holders int // of its memory: the job, and the detours that read from content
+
+	span     core.Span // from the first block that was absent to the last
+	content  []byte    // of the span
+	unstored error     // why the pool does not have it
+}
+
+func (t *fetch) beginLocked() {
+	r := &t.feed.pool.fetcher
+	r.running++
+	if t.holders, t.urgent = 1, len(t.waiters) > 0; t.urgent {
+		r.urgent++
+		t.feed.urgent++
+	}
+}
+
+// releaseLocked follows each holder's last use of the content.
+func (t *fetch) releaseLocked() {
+	if t.holders--; t.holders > 0 {
+		return
+	}
+	r := &t.feed.pool.fetcher
+	if r.running--; t.urgent {
+		r.urgent--
+		t.feed.urgent--
+	}
+	if t.content != nil {
+		offheap.Free(t.content)
+		t.content = nil
+	}
+}
+
+func (t *fetch) run() {
+	err := t.download()
+	if err == nil && !t.span.Empty() {
+		t.unstored = t.store()
+	}
+	t.feed.pool.schedule(func() { t.endLocked(err) })
+}
+
+func (t *fetch) download() (err error) {
+	f := t.feed
+	if err := f.pool.meta.Do(t.findAbsentLocked); err != nil || t.span.Empty() {
+		return err
+	}
+	if t.content, err = offheap.Make[byte](int(t.span.Hi-t.span.Lo) * BlockSize); err != nil {
+		return err
+	}
+	off := int64(t.span.Lo) * BlockSize
+	err = f.call(f.ctx, func(r Remote) error { return r.ReadAt(f.ctx, t.content[:min(int64(len(t.content)), f.size-off)], off) })
+	if err == nil {
+		f.pool.fetcher.blocks.Add(int64(t.span.Hi - t.span.Lo))
+	}
+	return err
+}
+
+func (t *fetch) findAbsentLocked() error {
+	m, state := t.feed.pool.meta, t.feed.backing.state
+	t.span = core.Span{}
+	for l := t.first; l < min(t.first+pieceBlocks, state.Blocks()); l++ {
+		e, err := m.Maps.Lookup(state.Root, l)
+		if err != nil {
+			return err
+		}
+		if e == maps.Absent {
+			if t.span.Empty() {
+				t.span.Lo = l
+			}
+			t.span.Hi = l + 1
+		}
+	}
+	return nil
+}
+
+func (t *fetch) store() error {
+	f, off := t.feed, int64(t.span.Lo)*BlockSize
+	done, err := f.pool.promise(t.content)
+	if err != nil {
+		return err
+	}
+	defer done()
+	whole := min(int64(len(t.content)), (f.size-off)&^(BlockSize-1))
+	if _, err = f.backing.WriteCompact(t.content[:whole], off); err != nil || whole == int64(len(t.content)) {
+		return err
+	}
+	// A write of part of the last block would wait for that block.
+	return f.backing.do(Request{Op: OpWrite, Offset: off + whole, Length: BlockSize, pastEnd: true}, t.content[whole:])
+}
+
+// promise sets room aside for content, short of the reserve. A write over a marker
+// counts as an overwrite, and would take that.
+func (p *Pool) promise(content []byte) (done func(), err error) {
+	var needed int64
+	for block := range slices.Chunk(content, BlockSize) {
+		if !core.IsZero(block) {
+			needed++
+		}
+	}
+	m := p.meta
+	try := func() error {
+		m.Mu.Lock()
+		defer m.Mu.Unlock()
+		if needed == 0 || p.quota.free()-p.promised >= needed {
+			p.promised += needed
+			return nil
+		}
+		if _, _, limited := p.quota.room(); limited {
+			return p.quota.atLimit
+		}
+		return errHostFull
+	}
+	if err = try(); err != nil {
+		_ = m.Host.Measure() // the last figure stands
+		err = try()
+	}
+	return func() {
+		m.Mu.Lock()
+		defer m.Mu.Unlock()
+		p.promised -= needed
+	}, err
+}
+
+// endLocked tells the waiters, or has them wait for another attempt.
+func (t *fetch) endLocked(err error) {
+	f, r := t.feed, &t.feed.pool.fetcher
+	defer t.releaseLocked()
+	switch {
+	case errors.Is(err, errOutage) && len(t.waiters) > 0:
+		r.queued = append(r.queued, t)
+		return
+	case errors.Is(err, errOutage):
+	case err != nil && r.alive.Err() != nil:
+		err = ErrInterrupted
+	case f.ctx.Err() != nil:
+		err = nil // the volumes have other content by now, or are gone
+	default:
+		f.failure = cmp.Or(f.failure, err, t.unstored)
+		if err == nil && !t.span.Empty() {
+			f.full = t.unstored != nil
+		}
+	}
+	delete(f.fetches, t.first)
+	for _, d := range t.waiters {
+		if t.unstored != nil {
+			d.unstored = t
+			t.holders++
+		}
+		d.wake(err)
+	}
+	t.waiters = nil
+}
