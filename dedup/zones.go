@@ -82,7 +82,7 @@ func (p *Pool) dueChores(now time.Time) (chores []chore, waiting bool) {
 		}
 		age, blocks := now.Sub(z.changed), core.Span{Lo: id.number * zoneBlocks, Hi: (id.number + 1) * zoneBlocks}
 		switch {
-		case v == nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
+		case v == nil || v.feed != nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
 			delete(zones, id)
 		case z.cold:
 		case v.state.Hidden():

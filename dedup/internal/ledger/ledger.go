@@ -247,6 +247,9 @@ func (l *Ledger) TryWriteJournal(end journal.Position) (done bool, err error) {
 // ResolveLocked returns the block that a volume has at b, or the zero value for a hole.
 func (l *Ledger) ResolveLocked(v *catalog.Volume, b core.LBN) (blocks.Block, error) {
 	e, err := l.Maps.Lookup(v.Root, b)
+	if e == maps.Absent {
+		e, err = l.lookUpBacking(v, b)
+	}
 	if err != nil || e == 0 {
 		return blocks.Block{}, err
 	}
