@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 	"testing"
 
 	"vhost-dedup/dedup/internal/pager"
@@ -221,4 +222,42 @@ func TestDamageInABackingIsNamedAndAPullRestoresIt(t *testing.T) {
 	assert.True(t, "scrub names it", slices.Equal(assert.Must(r.Scrub(t.Context(), ScrubOptions{})).Damaged, lost))
 	assert.Fails(t, readError(r.volume("a"), 1), ErrDamaged)
 	expect(t, remote.pull(t, r.Pool, "b"), 0, remote.content)
+}
+
+func TestVolumesChangeWhileTheirBackingsFill(t *testing.T) {
+	content := distinct(0, 600)
+	remote := newFakeRemote(content, 1<<30)
+	r := newRig(t, Options{Remotes: remote}, inBackground)
+	use := func(name, ref string) error {
+		v, err := r.StagePull(t.Context(), Pull{Ref: ref, Size: remote.size, Name: name})
+		if err != nil {
+			return err
+		}
+		errPublish := v.Publish()
+		frozen, got := assert.Must(r.StageSnapshot(name)), make([]byte, 40*BlockSize)
+		_, errWrite := v.WriteAt([]byte("part"), 510*BlockSize)
+		errBack := assert.Must(v.Rollback(frozen)).Abandon()
+		if _, err = v.ReadAt(got, 490*BlockSize); err == nil && !bytes.HasPrefix(content[490*BlockSize:], got) {
+			err = errors.New("wrong content")
+		}
+		if name == "v0" {
+			err = errors.Join(err, v.Fill(t.Context(), nil))
+		}
+		return errors.Join(err, errPublish, errWrite, errBack, v.SetBase(frozen, ref), r.DeleteVolume(name))
+	}
+	var users sync.WaitGroup
+	errs := make([]error, 4)
+	for i := range errs {
+		users.Go(func() {
+			for round := 0; round < 6 && errs[i] == nil; round++ {
+				errs[i] = use(fmt.Sprint("v", i), fmt.Sprint("version ", round))
+			}
+		})
+	}
+	users.Wait()
+	assert.OK(t, errors.Join(errs...))
+	assert.Eventually(t, "nothing is left", func() bool { return r.entries() == 0 && remote.pinned() == 0 })
+	r.close()
+	report := r.check(CheckOptions{})
+	assert.True(t, "the pool is sound and empty", report.Clean() && report.Blocks == 0)
 }

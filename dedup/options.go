@@ -140,7 +140,7 @@ func limitsFor(memory int64) limits {
 		eagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 		shiftBlocks:     16 * fingerprint.Lanes,
 		helpers:         runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
-		fetches:         int(min(max(memory/(8*fetchMemory), 2), 16)),
+		fetches:         int(min(max(memory/(4*fetchMemory), 3), 16)),
 		spareCore:       cores.Spare,
 	}
 }

@@ -1,0 +1,17 @@
+//go:build long
+
+package sabotage
+
+// The safeguards of bases and lazy volumes.
+func init() {
+	sabotages = append(sabotages, []sabotage{
+		{"scrub repairs with a fetched lie", "dedup/scrubdata.go", " && s.pool.meta.Verify(make([]byte, BlockSize), content, b.Fingerprint)", "", pool, "TestScrubRepairsWithWhatItFetchesIfThatVerifies"},
+		{"block found by its fingerprint unverified", "dedup/readblocks.go", "return err == nil", "return true", pool, "TestBlocksAreReadWithAndByTheirFingerprints"},
+		{"fill takes the reserve", "dedup/fetch.go", "p.quota.free()-p.promised >= needed", "needed > 0", pool, "TestFillLeavesTheReserveAlone"},
+		{"old pin's release undoes a new one", "dedup/fill.go", "if last {", "if last || f != nil {", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
+		{"pin forgotten with its backing", "dedup/catalog.go", "v.state.Pinned || ", "", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
+		{"pull copies what a repair gave up", "dedup/lazy.go", " && !v.Suspect", "", pool, "TestDamageInABackingIsNamedAndAPullRestoresIt"},
+		{"outage fails reads", "dedup/feed.go", "return errOutage", "return err", pool, "TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote"},
+		{"adopted blocks take no reference", parts + "maps/absent.go", "a.blocks.Retain(id)", "", pool, "TestLazyVolumeDoesAllThatOthersDo"},
+	}...)
+}
