@@ -93,7 +93,7 @@ func (p *Pool) dueChores(now time.Time) (chores []chore, waiting bool) {
 		}
 		age, blocks := now.Sub(z.changed), id.blocks()
 		switch {
-		case v == nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
+		case v == nil || v.feed != nil || z.cold && now.Sub(z.visited) > coldAfter<<maxDoubled:
 			delete(zones, id)
 		case z.cold:
 		case v.state.Hidden():
