@@ -50,6 +50,12 @@ linters:
           files: ["**/internal/daemon/**", "!$test"]
           deny:
             - { pkg: vhost-dedup/internal/cli, desc: it belongs to the commands }
+        store-knows-no-pool:
+          files: ["**/internal/store/**", "!$test"]
+          list-mode: lax
+          allow: [vhost-dedup/internal/base/, vhost-dedup/internal/store/]
+          deny:
+            - { pkg: vhost-dedup/, desc: the store uses only the base }
         parts-of-the-pool-stand-alone:
           files: ["**/dedup/internal/{core,diskio,journal,pager,index,maps}/*.go", "!$test"]
           list-mode: lax

@@ -25,6 +25,7 @@ tests=(
 	libvirtd=libvirt-daemon
 	/usr/lib/x86_64-linux-gnu/libvirt/connection-driver/libvirt_driver_qemu.so=libvirt-daemon-driver-qemu
 	virsh=libvirt-clients xmllint=libxml2-utils
+	ceph-mon=ceph-mon ceph-osd=ceph-osd radosgw=radosgw monmaptool=ceph-base ceph=ceph-common
 )
 
 target=${1:-}
@@ -70,5 +71,16 @@ fi
 echo "Installing with ${as_root[*]:+sudo }apt-get: ${packages[*]}"
 # One broken source need not stop us: the install fails if it matters.
 "${as_root[@]}" apt-get update -qq || true
+# Tests start the servers that they need, so installing must start none.
+policy=/usr/sbin/policy-rc.d
+if [[ ! -e $policy ]]; then
+	trap '"${as_root[@]}" rm -f "$policy"' EXIT
+	printf '#!/bin/sh\nexit 101\n' | "${as_root[@]}" install -m 755 /dev/stdin "$policy"
+fi
 "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
 	apt-get install -qq -y --no-install-recommends "${packages[@]}" >/dev/null
+
+# Nor should the next boot start a Ceph that only the tests asked for.
+if [[ " ${packages[*]} " == *" ceph-base "* && ! -e /etc/ceph/ceph.conf ]] && present systemctl; then
+	"${as_root[@]}" systemctl disable --quiet ceph.target ceph-{mon,osd,radosgw}.target ceph-crash.service || true
+fi

@@ -1,0 +1,231 @@
+package engine
+
+import (
+	"bufio"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+)
+
+// Unfinished is where a Dir writes objects before they get their names. What a
+// killed writer leaves there is listed and deleted like any object. Deleting a
+// live writer's file only makes it try again.
+const Unfinished = "tmp/"
+
+// Draft is how the names of the files in Unfinished begin.
+const Draft = "draft-"
+
+// Dir keeps each object in a file. It publishes by link and rename, which are
+// atomic on NFS too.
+type Dir struct {
+	root, marker string
+}
+
+// NewDir returns the engine of the directory root. While the object marker is
+// absent, the directory counts as not mounted rather than as empty.
+func NewDir(root, marker string) *Dir { return &Dir{root, marker} }
+
+// Make creates the directory for a new store.
+func (d *Dir) Make() error { return explain(makeDirs(filepath.Join(d.root, Unfinished))) }
+
+func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
+
+func (d *Dir) mounted() error {
+	_, err := os.Stat(d.path(d.marker))
+	if errors.Is(err, fs.ErrNotExist) {
+		return ErrNoStore
+	}
+	return explain(err)
+}
+
+// Get implements Engine.
+func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int, error) {
+	f, err := os.Open(d.path(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		// An NFS client forgets that a name was absent when its directory is opened.
+		if dir, err := os.Open(filepath.Dir(d.path(name))); err == nil {
+			dir.Close()
+		}
+		f, err = os.Open(d.path(name))
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		if err := d.mounted(); err != nil && strings.Contains(name, "/") {
+			return 0, err
+		}
+		return 0, ErrNotFound
+	}
+	if err != nil {
+		return 0, explain(err)
+	}
+	defer f.Close()
+	n, err := f.ReadAt(buf, offset)
+	if errors.Is(err, io.EOF) {
+		return n, nil
+	}
+	return n, explain(err)
+}
+
+// Create implements Engine.
+func (d *Dir) Create(_ context.Context, name string, parts [][]byte) error {
+	return d.write(name, parts, os.Link)
+}
+
+// Put implements Engine.
+func (d *Dir) Put(_ context.Context, name string, parts [][]byte) error {
+	return d.write(name, parts, os.Rename)
+}
+
+func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) error) error {
+	temporary, final := d.path(Unfinished+Draft+rand.Text()), d.path(name)
+	if strings.Contains(name, "/") {
+		if err := d.mounted(); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(makeDirs(filepath.Dir(temporary)), makeDirs(filepath.Dir(final))); err != nil {
+		return explain(err)
+	}
+	defer os.Remove(temporary)
+	if err := writeFile(temporary, parts); err != nil {
+		return explain(err)
+	}
+	err := publish(temporary, final)
+	if err != nil && !errors.Is(err, fs.ErrExist) {
+		return explain(err)
+	}
+	// Whoever finds the name taken goes on to rely on it, so it syncs too.
+	if err := syncDir(filepath.Dir(final)); err != nil {
+		return explain(err)
+	}
+	if err != nil {
+		return ErrExists
+	}
+	return nil
+}
+
+// writeFile leaves access to the umask and the directory: all content is encrypted.
+func writeFile(name string, parts [][]byte) error {
+	f, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	if err != nil {
+		return err
+	}
+	w := bufio.NewWriterSize(f, int(min(length(parts), 256<<10)))
+	for _, part := range parts {
+		_, _ = w.Write(part) // Flush reports it
+	}
+	if err = w.Flush(); err == nil {
+		err = f.Sync()
+	}
+	if closing := f.Close(); err == nil {
+		err = closing
+	}
+	return err
+}
+
+func makeDirs(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if err := makeDirs(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o777); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(filepath.Dir(dir))
+}
+
+func syncDir(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return f.Sync()
+}
+
+// Delete implements Engine.
+func (d *Dir) Delete(_ context.Context, name string) error {
+	err := os.Remove(d.path(name))
+	switch {
+	case err == nil:
+		return explain(syncDir(filepath.Dir(d.path(name))))
+	case errors.Is(err, fs.ErrNotExist):
+		return d.mounted()
+	}
+	return explain(err)
+}
+
+// List implements Engine.
+func (d *Dir) List(ctx context.Context, prefix, after string) ([]Object, error) {
+	var found []Object
+	if err := d.walk(ctx, prefix, after, &found); err != nil {
+		return nil, explain(err)
+	}
+	if len(found) == 0 && prefix != "" {
+		return nil, d.mounted()
+	}
+	slices.SortFunc(found, func(a, b Object) int { return strings.Compare(a.Name, b.Name) })
+	return found, nil
+}
+
+func (d *Dir) walk(ctx context.Context, prefix, after string, found *[]Object) error {
+	dir, start := path.Split(prefix)
+	// Some filesystems hide a name from the reading during which it is replaced.
+	var entries []fs.DirEntry
+	for range 2 {
+		reading, err := os.ReadDir(d.path(dir))
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		entries = append(entries, reading...)
+	}
+	slices.SortFunc(entries, func(a, b fs.DirEntry) int { return strings.Compare(a.Name(), b.Name()) })
+	for _, entry := range slices.CompactFunc(entries, func(a, b fs.DirEntry) bool { return a.Name() == b.Name() }) {
+		name := dir + entry.Name()
+		switch {
+		case ctx.Err() != nil:
+			return ctx.Err()
+		case len(*found) == MaxListing:
+			return errLongListing
+		case !strings.HasPrefix(entry.Name(), start) || name == "lost+found":
+		case entry.IsDir():
+			if err := d.walk(ctx, name+"/", after, found); err != nil {
+				return err
+			}
+		case name > after:
+			if info, err := entry.Info(); err == nil {
+				*found = append(*found, Object{name, info.Size()})
+			} else if !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+var errLongListing = fmt.Errorf("%w: a listing has more than %d objects", ErrRefused, MaxListing)
+
+// Close implements Engine.
+func (d *Dir) Close() {}
+
+// explain marks the failures that another attempt would only repeat.
+func explain(err error) error {
+	for _, errno := range []syscall.Errno{
+		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.ENOSPC, syscall.EDQUOT, syscall.ENOTDIR, syscall.EISDIR, syscall.ENOTSUP,
+	} {
+		if errors.Is(err, errno) {
+			return fmt.Errorf("%w: %w", ErrRefused, err)
+		}
+	}
+	return err
+}

@@ -1,0 +1,180 @@
+package engine
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/minio/minio-go/v7"
+	"github.com/minio/minio-go/v7/pkg/credentials"
+	"github.com/minio/minio-go/v7/pkg/s3utils"
+)
+
+// S3Config is all that an S3 engine uses: it looks nowhere else.
+type S3Config struct {
+	Endpoint     string `json:"endpoint"` // http://HOST[:PORT] or https://HOST[:PORT]
+	Region       string `json:"region,omitempty"`
+	AccessKeyID  string `json:"access_key_id"`
+	SecretKey    string `json:"secret_key"`
+	SessionToken string `json:"session_token,omitempty"`
+	CABundle     string `json:"ca_bundle,omitempty"` // PEM, trusted in place of the system's authorities
+}
+
+// S3 keeps objects under a prefix of a bucket.
+type S3 struct {
+	core           *minio.Core
+	transport      *http.Transport
+	bucket, prefix string
+}
+
+// NewS3 makes no request.
+func NewS3(c S3Config, bucket, prefix string) (*S3, error) {
+	u, err := url.Parse(c.Endpoint)
+	// The message omits the endpoint, in which someone may have put a password.
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" {
+		return nil, errors.New("the S3 endpoint must be http://HOST[:PORT] or https://HOST[:PORT]")
+	}
+	if c.AccessKeyID == "" || c.SecretKey == "" {
+		return nil, errors.New("S3 needs an access key and its secret")
+	}
+	if err := s3utils.CheckValidBucketName(bucket); err != nil {
+		return nil, fmt.Errorf("bucket %q: %w", bucket, err)
+	}
+	transport, err := newTransport(c.CABundle)
+	if err != nil {
+		return nil, err
+	}
+	core, err := minio.NewCore(u.Host, &minio.Options{
+		Creds:      credentials.NewStaticV4(c.AccessKeyID, c.SecretKey, c.SessionToken),
+		Secure:     u.Scheme == "https",
+		Transport:  transport,
+		Region:     cmp.Or(c.Region, s3utils.GetRegionFromURL(*u), "us-east-1"),
+		MaxRetries: 1,
+	})
+	if err != nil {
+		return nil, fmt.Errorf("S3 endpoint: %w", err)
+	}
+	core.SetS3EnableDualstack(false) // it would swap the endpoint for another
+	if prefix = strings.Trim(prefix, "/"); prefix != "" {
+		prefix += "/"
+	}
+	return &S3{core, transport, bucket, prefix}, nil
+}
+
+// Get implements Engine.
+func (s *S3) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	var options minio.GetObjectOptions
+	if err := options.SetRange(offset, offset+int64(len(buf))-1); err != nil {
+		return 0, err
+	}
+	body, info, header, err := s.core.GetObject(ctx, s.bucket, s.prefix+name, options)
+	if reply := minio.ToErrorResponse(err); reply.StatusCode == http.StatusRequestedRangeNotSatisfiable || reply.Code == "InvalidRange" {
+		return 0, nil
+	}
+	if err != nil {
+		return 0, translate(err)
+	}
+	defer body.Close()
+	if info.Size < 0 || offset > 0 && header.Get("Content-Range") == "" {
+		return 0, fmt.Errorf("%w: the server does not serve ranges", ErrRefused)
+	}
+	// Less than the announced length is a broken connection, not a short object.
+	return io.ReadFull(body, buf[:min(int64(len(buf)), info.Size)])
+}
+
+// Create implements Engine.
+func (s *S3) Create(ctx context.Context, name string, parts [][]byte) error {
+	var options minio.PutObjectOptions
+	options.SetMatchETagExcept("*")
+	err := s.put(ctx, name, parts, options)
+	if minio.ToErrorResponse(err).StatusCode == http.StatusNotImplemented {
+		return ErrUnconditional
+	}
+	return translate(err)
+}
+
+// Put implements Engine.
+func (s *S3) Put(ctx context.Context, name string, parts [][]byte) error {
+	return translate(s.put(ctx, name, parts, minio.PutObjectOptions{}))
+}
+
+// put sends one request, since a multipart upload would lose the condition. The
+// checksum lets the server refuse what was harmed on the way.
+func (s *S3) put(ctx context.Context, name string, parts [][]byte, options minio.PutObjectOptions) error {
+	content := newBody(parts)
+	defer content.detach()
+	options.DisableContentSha256 = true
+	_, err := s.core.PutObject(ctx, s.bucket, s.prefix+name, content, length(parts), "", checksum(parts), options)
+	return err
+}
+
+// Delete implements Engine.
+func (s *S3) Delete(ctx context.Context, name string) error {
+	err := translate(s.core.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{}))
+	if errors.Is(err, ErrNotFound) {
+		return nil
+	}
+	return err
+}
+
+// List implements Engine.
+func (s *S3) List(ctx context.Context, prefix, after string) ([]Object, error) {
+	options := minio.ListObjectsOptions{Prefix: s.prefix + prefix, Recursive: true, FetchOwner: new(false)}
+	if after != "" {
+		options.StartAfter = s.prefix + after
+	}
+	var found []Object
+	for object := range s.core.ListObjectsIter(ctx, s.bucket, options) {
+		switch name, ours := strings.CutPrefix(object.Key, s.prefix); {
+		case object.Err != nil:
+			return nil, translate(object.Err)
+		case len(found) == MaxListing:
+			return nil, errLongListing
+		case ours && name > after && strings.HasPrefix(name, prefix):
+			found = append(found, Object{name, object.Size})
+		}
+	}
+	return found, ctx.Err() // the iterator ends in silence when ctx does
+}
+
+// Close implements Engine.
+func (s *S3) Close() { s.transport.CloseIdleConnections() }
+
+// translate keeps only the code of a reply: its message may repeat credentials.
+func translate(err error) error {
+	if _, bad := errors.AsType[*tls.CertificateVerificationError](err); bad || errors.Is(err, http.ErrSchemeMismatch) {
+		return fmt.Errorf("%w: %w", ErrRefused, err)
+	}
+	reply, ok := errors.AsType[minio.ErrorResponse](err)
+	if !ok {
+		return err
+	}
+	status := reply.StatusCode
+	said := fmt.Sprintf("HTTP %d %.40q", status, reply.Code)
+	switch {
+	case reply.Code == "NoSuchBucket":
+		return ErrNoBucket
+	case reply.Code == "NoSuchKey":
+		return ErrNotFound
+	case status == http.StatusPreconditionFailed:
+		return ErrExists
+	case reply.Code == "RequestTimeTooSkewed":
+		return fmt.Errorf("%w: this host's clock is too far from the server's", ErrRefused)
+	case reply.Code == "AuthorizationHeaderMalformed" || status == http.StatusMovedPermanently:
+		return fmt.Errorf("%w: the bucket is in another region (%s)", ErrRefused, said)
+	case reply.Code == "QuotaExceeded":
+		return fmt.Errorf("%w: %s", ErrRefused, said)
+	case status == http.StatusUnauthorized || status == http.StatusForbidden || strings.HasSuffix(reply.Code, "Token"):
+		return fmt.Errorf("%w (%s)", ErrCredentials, said)
+	case status >= http.StatusInternalServerError, status == http.StatusConflict, status == http.StatusTooManyRequests,
+		status == http.StatusRequestTimeout, reply.Code == "RequestTimeout", reply.Code == "XAmzContentSHA256Mismatch":
+		return errors.New(said)
+	}
+	return fmt.Errorf("%w: %s", ErrRefused, said)
+}

@@ -1,0 +1,202 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/store/format"
+)
+
+const (
+	smallRequest = 256 << 10
+	leastRequest = 32 << 10 // what a request counts as, which bounds their number
+	maxGap       = 32 << 10 // unwanted bytes that are cheaper to read than to skip
+	pageReach    = 64 << 10 // bytes of neighbouring pages that come along, on each side
+)
+
+var scratches = sync.Pool{New: func() any { return new(format.Scratch) }}
+
+type frameClaim = memoEntry[piece, []byte]
+
+// readFrames calls deliver, from many goroutines, with each of some ascending
+// frames, still compressed. Those that nobody has or is fetching are fetched in
+// as few requests as their places allow.
+func (s *shelf) readFrames(ctx context.Context, t *format.Table, frames []int, deliver func(frame int, compressed []byte) error) error {
+	for len(frames) > 0 {
+		var requests [][]*frameClaim
+		var others []*frameClaim
+		for _, frame := range frames {
+			claim, mine := s.frames.claim(ctx, piece{t.Name, frame})
+			switch last := len(requests) - 1; {
+			case !mine:
+				others = append(others, claim)
+			case last >= 0 && s.joins(t, requests[last], frame):
+				requests[last] = append(requests[last], claim)
+			default:
+				requests = append(requests, []*frameClaim{claim})
+			}
+		}
+		var group errgroup.Group
+		for _, claims := range requests {
+			group.Go(func() error { return s.fetchFrames(ctx, t, claims, deliver) })
+		}
+		frames = nil
+		var err error
+		for _, claim := range others {
+			if err = claim.wait(ctx); err == nil && claim.loaded {
+				err = deliver(claim.key.number, claim.value)
+			} else {
+				frames = append(frames, claim.key.number)
+			}
+			if err != nil {
+				break
+			}
+		}
+		if err := cmp.Or(group.Wait(), err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *shelf) joins(t *format.Table, request []*frameClaim, frame int) bool {
+	first, last, next := t.Frames[request[0].key.number], t.Frames[request[len(request)-1].key.number], t.Frames[frame]
+	return int(next.Offset)-last.End() <= maxGap && next.End()-int(first.Offset) <= s.maxRequest
+}
+
+// fetchFrames makes one request, and settles all the claims.
+func (s *shelf) fetchFrames(ctx context.Context, t *format.Table, claims []*frameClaim, deliver func(int, []byte) error) error {
+	defer func() {
+		for _, claim := range claims {
+			s.frames.settle(claim, nil, false)
+		}
+	}()
+	from, to := int(t.Frames[claims[0].key.number].Offset), t.Frames[claims[len(claims)-1].key.number].End()
+	allowance, weight := s.large, int64(max(to-from, leastRequest))
+	if weight <= smallRequest {
+		allowance = s.small
+	}
+	if allowance.Acquire(ctx, weight) != nil {
+		return context.Cause(ctx)
+	}
+	defer allowance.Release(weight)
+	buf := make([]byte, to-from)
+	if err := s.readRange(ctx, t.Name, from, buf); err != nil {
+		return err
+	}
+	for len(claims) > 0 {
+		claim := claims[0]
+		f := t.Frames[claim.key.number]
+		compressed, err := t.OpenFrame(claim.key.number, buf[int(f.Offset)-from:f.End()-from])
+		if err != nil {
+			return damaged(t.Name.String(), err)
+		}
+		s.frames.settle(claim, compressed, true)
+		claims[0], claims = nil, claims[1:] // or the caller's list would keep every frame alive
+		if err := deliver(claim.key.number, compressed); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// expand calls use with the content of a frame, which it must not keep.
+func (s *shelf) expand(t *format.Table, frame int, compressed []byte, use func(content []byte) error) error {
+	scratch := scratches.Get().(*format.Scratch)
+	defer scratches.Put(scratch)
+	content, err := s.codec.Expand(t.Frames[frame], compressed, scratch)
+	if err == nil {
+		err = use(content)
+	}
+	return damaged(t.Name.String(), err)
+}
+
+// A want is a block of a pack, and where its content goes.
+type want struct {
+	ordinal format.Ordinal
+	dst     []byte
+}
+
+func (s *shelf) readBlocks(ctx context.Context, t *format.Table, wants []want) error {
+	byFrame := map[int][]want{}
+	var frames []int
+	for _, w := range wants {
+		frame, err := findBlock(t, w.ordinal)
+		if err != nil {
+			return err
+		}
+		if byFrame[frame] == nil {
+			frames = append(frames, frame)
+		}
+		byFrame[frame] = append(byFrame[frame], w)
+	}
+	slices.Sort(frames)
+	return s.readFrames(ctx, t, frames, func(frame int, compressed []byte) error {
+		return s.expand(t, frame, compressed, func(content []byte) error {
+			for _, w := range byFrame[frame] {
+				copy(w.dst[:BlockSize], content[t.Frames[frame].Index(w.ordinal)*BlockSize:])
+			}
+			return nil
+		})
+	})
+}
+
+// page returns the page of a level at a location. A hole is a page of holes.
+func (s *shelf) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
+	if at.IsHole() {
+		return format.Page{Level: level}, nil
+	}
+	page, err := s.pages.get(ctx, at, func() (page format.Page, err error) {
+		err = s.using(ctx, at.Pack, func(t *format.Table) error {
+			page, err = s.fetchPage(ctx, t, at.Ordinal)
+			return err
+		})
+		return page, err
+	})
+	if err == nil && page.Level != level {
+		err = damaged(format.PackName{ID: at.Pack}.String(), format.ErrMalformed)
+	}
+	return page, err
+}
+
+// fetchPage brings the neighbouring pages along, which a walk will want next.
+func (s *shelf) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal) (page format.Page, err error) {
+	frame, ok := t.Find(o)
+	if !ok || !t.Frames[frame].IsPage() {
+		return page, damaged(t.Name.String(), errThinned)
+	}
+	deliver := func(delivered int, compressed []byte) error {
+		if delivered != frame {
+			return nil
+		}
+		return s.expand(t, frame, compressed, func(content []byte) (err error) {
+			page, err = format.ParsePage(content)
+			return err
+		})
+	}
+	if !s.frames.has(piece{t.Name, frame}) {
+		near := func(i int) bool {
+			distance := t.Frames[i].Offset - t.Frames[frame].Offset
+			return t.Frames[i].IsPage() && max(distance, -distance) <= pageReach
+		}
+		first := frame
+		for first > 0 && near(first-1) {
+			first--
+		}
+		var frames []int
+		for i := first; i < len(t.Frames) && near(i); i++ {
+			frames = append(frames, i)
+		}
+		// A damaged neighbour must not harm this page, which is then read alone.
+		if err := s.readFrames(ctx, t, frames, deliver); !errors.Is(err, format.ErrForged) && !errors.Is(err, errCut) {
+			return page, err
+		}
+	}
+	err = s.readFrames(ctx, t, []int{frame}, deliver)
+	return page, err
+}

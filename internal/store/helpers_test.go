@@ -1,0 +1,358 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+var testKey = bytes.Repeat([]byte{7}, format.KeySize)
+
+// A content stands for a block that does not compress. Zero is zeros.
+type content uint64
+
+func (c content) fill(block []byte) {
+	if clear(block[:BlockSize]); c == 0 {
+		return
+	}
+	var seed [32]byte
+	binary.LittleEndian.PutUint64(seed[:], uint64(c))
+	_, _ = rand.NewChaCha8(seed).Read(block[:BlockSize])
+}
+
+func fingerprintOf(block []byte) Fingerprint {
+	sum := sha256.Sum256(block)
+	return Fingerprint(sum[:])
+}
+
+// An image is a sparse volume.
+type image struct {
+	blocks int64
+	data   map[int64]content
+}
+
+func newImage(blocks int64) image { return image{blocks, map[int64]content{}} }
+
+// with returns a copy with count blocks of consecutive contents, or holes for zero.
+func (m image) with(first, count int64, from content) image {
+	m.data = maps.Clone(m.data)
+	for i := range count {
+		if m.data[first+i] = from + content(i); from == 0 {
+			delete(m.data, first+i)
+		}
+	}
+	return m
+}
+
+func (m image) resized(blocks int64) image {
+	data := maps.Clone(m.data)
+	maps.DeleteFunc(data, func(block int64, _ content) bool { return block >= blocks })
+	return image{blocks, data}
+}
+
+func (m image) spec(name string, parent Ref) PushSpec {
+	return PushSpec{Name: name, Volume: Volume{Size: m.blocks * BlockSize, SectorSize: 512}, Parent: parent}
+}
+
+// change is a Source.
+type change struct{ from, to image }
+
+func (c change) extents() (extents []Extent) {
+	blocks := slices.AppendSeq(slices.Collect(maps.Keys(c.from.data)), maps.Keys(c.to.data))
+	slices.Sort(blocks)
+	for _, block := range slices.Compact(blocks) {
+		hole, last := c.to.data[block] == 0, len(extents)-1
+		switch {
+		case block >= c.to.blocks || c.from.data[block] == c.to.data[block]:
+		case last >= 0 && extents[last].First+extents[last].Count == block && extents[last].Hole == hole:
+			extents[last].Count++
+		default:
+			extents = append(extents, Extent{block, 1, hole})
+		}
+	}
+	return extents
+}
+
+func (c change) Changes(_ context.Context, yield func(Extent) error) error {
+	for _, e := range c.extents() {
+		if err := yield(e); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c change) Read(_ context.Context, first int64, data []byte, fingerprints []Fingerprint) error {
+	for i := range fingerprints {
+		block := data[i*BlockSize:][:BlockSize]
+		c.to.data[first+int64(i)].fill(block)
+		fingerprints[i] = fingerprintOf(block)
+	}
+	return nil
+}
+
+// listed is a Source that yields given extents of an image.
+type listed struct {
+	change
+	list []Extent
+}
+
+func (l listed) Changes(_ context.Context, yield func(Extent) error) error {
+	for _, e := range l.list {
+		_ = yield(e) // as a careless caller would
+	}
+	return nil
+}
+
+func pushWhole(t testing.TB, s *Store, name string, m image) Version {
+	t.Helper()
+	return pushChange(t, s, name, Version{}, image{}, m)
+}
+
+func pushChange(t testing.TB, s *Store, name string, parent Version, from, to image) Version {
+	t.Helper()
+	v, err := s.Push(t.Context(), to.spec(name, parent.Ref), change{from, to})
+	assert.OK(t, err)
+	return v
+}
+
+// compare returns why a version is not exactly an image.
+func compare(ctx context.Context, r *Reader, m image) error {
+	var extents []Extent
+	if err := r.Extents(ctx, 0, r.version.Blocks(), func(e Extent) error { extents = append(extents, e); return nil }); err != nil {
+		return err
+	}
+	if want := (change{to: m}).extents(); r.version.Blocks() != m.blocks || !slices.Equal(extents, want) {
+		return fmt.Errorf("%w: %s has the extents %v, want %v", errWrongData, r.version.Ref, extents, want)
+	}
+	want := make([]byte, BlockSize)
+	for _, e := range extents {
+		e.Count = min(e.Count+1, m.blocks-e.First) // and a hole
+		got := bytes.Repeat([]byte{1}, int(e.Count)*BlockSize)
+		if err := r.Read(ctx, e.First, got); err != nil {
+			return err
+		}
+		for i := range e.Count {
+			if m.data[e.First+i].fill(want); !bytes.Equal(got[i*BlockSize:][:BlockSize], want) {
+				return fmt.Errorf("%w: block %d of %s", errWrongData, e.First+i, r.version.Ref)
+			}
+		}
+	}
+	return nil
+}
+
+var errWrongData = errors.New("wrong data")
+
+func verify(t testing.TB, s *Store, v Version, m image) {
+	t.Helper()
+	assert.OK(t, compare(t.Context(), s.NewReader(v, nil), m))
+}
+
+func verifySound(t testing.TB, s *Store) {
+	t.Helper()
+	report, err := s.Check(t.Context(), CheckOptions{Data: true})
+	if err != nil || len(report.Problems) > 0 {
+		t.Fatalf("check: %+v, %v", report, err)
+	}
+}
+
+func mustPrune(t testing.TB, s *Store) PruneReport {
+	t.Helper()
+	report, err := s.Prune(t.Context(), PruneOptions{})
+	assert.OK(t, err)
+	return report
+}
+
+// cost returns the traffic of a function.
+func cost(s *Store, do func()) Stats {
+	before := s.Stats()
+	do()
+	after := s.Stats()
+	return Stats{Requests: after.Requests - before.Requests, BytesSent: after.BytesSent - before.BytesSent, BytesReceived: after.BytesReceived - before.BytesReceived}
+}
+
+// A bucket is objects in memory.
+type bucket struct {
+	mu      sync.Mutex
+	objects map[string][]byte
+}
+
+func newBucket(t testing.TB) *bucket {
+	b := &bucket{objects: map[string][]byte{}}
+	assert.OK(t, initialize(t.Context(), link{bucket: b}, testKey))
+	return b
+}
+
+func (b *bucket) list(prefix, after string) (found []engine.Object) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for name, object := range b.objects {
+		if strings.HasPrefix(name, prefix) && name > after {
+			found = append(found, engine.Object{Name: name, Size: int64(len(object))})
+		}
+	}
+	slices.SortFunc(found, func(a, b engine.Object) int { return strings.Compare(a.Name, b.Name) })
+	return found
+}
+
+// A request can be carried out at any time, or never.
+type request struct {
+	verb, name string
+	apply      func() error
+}
+
+func (r request) is(verb, prefix string) bool {
+	return r.verb == verb && strings.HasPrefix(r.name, prefix)
+}
+
+// A link is one host's way to a bucket, with a network that decides about each request.
+type link struct {
+	bucket  *bucket
+	network func(ctx context.Context, r request) error
+	// duringList, if not nil, runs within each listing, which then shows only
+	// what was there both before and after.
+	duringList func()
+}
+
+func (l link) send(ctx context.Context, verb, name string, do func(objects map[string][]byte) error) error {
+	r := request{verb, name, func() error {
+		l.bucket.mu.Lock()
+		defer l.bucket.mu.Unlock()
+		return do(l.bucket.objects)
+	}}
+	if l.network == nil {
+		return r.apply()
+	}
+	return l.network(ctx, r)
+}
+
+func (l link) Get(ctx context.Context, name string, offset int64, buf []byte) (int, error) {
+	var object []byte
+	err := l.send(ctx, "get", name, func(objects map[string][]byte) error {
+		if object = objects[name]; object == nil {
+			return engine.ErrNotFound
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, err
+	}
+	return copy(buf, object[min(offset, int64(len(object))):]), nil
+}
+
+func (l link) Create(ctx context.Context, name string, parts [][]byte) error {
+	object := bytes.Join(parts, nil)
+	return l.send(ctx, "create", name, func(objects map[string][]byte) error {
+		if objects[name] != nil {
+			return engine.ErrExists
+		}
+		objects[name] = object
+		return nil
+	})
+}
+
+func (l link) Put(ctx context.Context, name string, parts [][]byte) error {
+	object := bytes.Join(parts, nil)
+	return l.send(ctx, "put", name, func(objects map[string][]byte) error { objects[name] = object; return nil })
+}
+
+func (l link) Delete(ctx context.Context, name string) error {
+	return l.send(ctx, "delete", name, func(objects map[string][]byte) error { delete(objects, name); return nil })
+}
+
+func (l link) List(ctx context.Context, prefix, after string) ([]engine.Object, error) {
+	if err := l.send(ctx, "list", prefix, func(map[string][]byte) error { return nil }); err != nil {
+		return nil, err
+	}
+	before := l.bucket.list(prefix, after)
+	if l.duringList == nil {
+		return before, nil
+	}
+	l.duringList()
+	return slices.DeleteFunc(l.bucket.list(prefix, after), func(o engine.Object) bool {
+		return !slices.ContainsFunc(before, func(b engine.Object) bool { return b.Name == o.Name })
+	}), nil
+}
+
+func (link) Close() {}
+
+func openLink(t testing.TB, l link, options Options) *Store {
+	t.Helper()
+	s, err := open(t.Context(), l, testKey, options)
+	assert.OK(t, err)
+	t.Cleanup(s.Close)
+	return s
+}
+
+// host opens the bucket with empty caches.
+func (b *bucket) host(t testing.TB) *Store {
+	t.Helper()
+	return openLink(t, link{bucket: b}, Options{})
+}
+
+// A gate holds up a host from its first request of some kind on, until it is opened.
+type gate struct {
+	reached, opened chan struct{}
+}
+
+func (b *bucket) gatedHost(t testing.TB, verb, prefix string, beats bool) (*Store, gate) {
+	g := gate{make(chan struct{}), make(chan struct{})}
+	reach := sync.OnceFunc(func() { close(g.reached) })
+	return openLink(t, link{bucket: b, network: func(_ context.Context, r request) error {
+		if r.is(verb, prefix) {
+			reach()
+		}
+		select {
+		case <-g.reached:
+			if !beats || !r.is("put", beatsPrefix) {
+				<-g.opened
+			}
+		default:
+		}
+		return r.apply()
+	}}, Options{}), g
+}
+
+// background runs a function, and returns one that waits for its results.
+func background[T any](do func() (T, error)) func() (T, error) {
+	var wg sync.WaitGroup
+	var value T
+	var err error
+	wg.Go(func() { value, err = do() })
+	return func() (T, error) {
+		wg.Wait()
+		return value, err
+	}
+}
+
+// pool is a Local.
+type pool map[Fingerprint]content
+
+func poolOf(m image) pool {
+	p, block := pool{}, make([]byte, BlockSize)
+	for _, c := range m.data {
+		c.fill(block)
+		p[fingerprintOf(block)] = c
+	}
+	return p
+}
+
+func (pool) Fingerprint(block []byte) Fingerprint { return fingerprintOf(block) }
+
+func (p pool) ReadBlock(fp Fingerprint, block []byte) bool {
+	p[fp].fill(block)
+	return p[fp] != 0
+}

@@ -1,0 +1,176 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"vhost-dedup/internal/store/engine"
+)
+
+// A lease tells prunes to wait for a push. Its beats show that the push is
+// alive. Clocks decide only when a prune stops waiting and fences the push.
+const (
+	leasesPrefix = "leases/"
+	beatsPrefix  = "beats/"
+
+	beatEvery = 5 * time.Second
+	silentFor = 30 * time.Second // as a prune has watched it
+	longDead  = 10 * time.Minute // by the push's clock against the prune's
+	lookEvery = 500 * time.Millisecond
+	tidyFor   = 2 * time.Second // what a call that was cancelled may still take
+)
+
+type leaseRecord struct {
+	Name string    `json:"name"`
+	Host string    `json:"host"`
+	Time time.Time `json:"time"`
+}
+
+func (r *leaseRecord) valid() bool { return checkName(r.Name) == nil && plainText(r.Host) }
+
+type lease struct {
+	store *Store
+	id    ID // which its version will have
+	name  string
+	next  uint32 // the first slot that it has not seen taken
+	// A root that was sent but not answered may yet arrive. The lease must then
+	// stay, until a prune has fenced it.
+	inDoubt bool
+
+	stopBeating context.CancelFunc
+	hasBeaten   chan bool
+}
+
+func (s *Store) takeLease(ctx context.Context, name string) (*lease, error) {
+	l := &lease{store: s, id: NewID(), name: name, hasBeaten: make(chan bool, 1)}
+	sealed := func(object string) []byte {
+		return s.sealRecord(object, &leaseRecord{name, hostname(), time.Now().UTC()}, 0)
+	}
+	beating, stop := context.WithCancel(ctx)
+	l.stopBeating = stop
+	go func() {
+		for beaten := false; ; beaten = true {
+			select {
+			case <-beating.Done():
+				l.hasBeaten <- beaten
+				return
+			case <-time.After(beatEvery):
+				object := beatsPrefix + string(l.id)
+				_ = s.objects.Put(beating, object, sealed(object)) // silence costs the push, never data
+			}
+		}
+	}()
+	object := leasesPrefix + string(l.id)
+	if err := s.objects.Create(ctx, object, sealed(object)); err != nil {
+		l.end(ctx)
+		return nil, err
+	}
+	return l, nil
+}
+
+// end leaves to a prune whatever it fails to delete.
+func (l *lease) end(ctx context.Context) {
+	l.stopBeating()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyFor)
+	defer cancel()
+	if !l.inDoubt {
+		_ = l.store.objects.Delete(ctx, leasesPrefix+string(l.id))
+	}
+	if <-l.hasBeaten {
+		_ = l.store.objects.Delete(ctx, beatsPrefix+string(l.id))
+	}
+}
+
+// findSlot finds the first free slot. The slots up to known were taken before the lease.
+//
+// Invariant: a push passes no slot that may be its own fence without reading it.
+func (l *lease) findSlot(ctx context.Context, known uint32) error {
+	slots, err := l.store.listSlots(ctx, l.name, known)
+	if err != nil {
+		return err
+	}
+	l.next = known + uint32(len(slots)) + 1
+	read, err := l.store.readSlots(ctx, slots, func(at slot) bool { return at.size == fenceSize || at.size == unlisted })
+	for _, r := range read {
+		if r.record.ID == l.id {
+			return ErrFenced
+		}
+	}
+	return err
+}
+
+// commit creates the root in the first free slot, and returns its number.
+func (l *lease) commit(ctx context.Context, root slotRecord) (uint32, error) {
+	for ; ; l.next++ {
+		at := slot{name: l.name, number: l.next}
+		l.inDoubt = true
+		err := l.store.objects.Create(ctx, at.object(), l.store.sealRecord(at.object(), &root, leastRootSize))
+		if !errors.Is(err, engine.ErrExists) {
+			l.inDoubt = err != nil
+			return l.next, err
+		}
+		l.inDoubt = false
+		switch r, err := l.store.readSlot(ctx, at); {
+		case err != nil:
+			return 0, err
+		case r.damage != nil:
+			return 0, r.damage
+		case r.record.ID != l.id:
+		case r.record.State == fenced:
+			return 0, ErrFenced
+		default:
+			return l.next, nil // it arrived, and has been forgotten already
+		}
+	}
+}
+
+// outlast returns once the push of a lease has ended or can make no version.
+func (s *Store) outlast(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
+	var last time.Time
+	heard := time.Now()
+	for {
+		var r, beat leaseRecord
+		if err := s.readRecord(ctx, leasesPrefix+string(id), &r); errors.Is(err, engine.ErrNotFound) {
+			return false, nil
+		} else if err != nil {
+			return false, err
+		}
+		if err := s.readRecord(ctx, beatsPrefix+string(id), &beat); err == nil {
+			r.Time = beat.Time
+		} else if unlessDamage(err) != nil && !errors.Is(err, engine.ErrNotFound) {
+			return false, err
+		}
+		if time.Since(r.Time) > longDead && last.IsZero() || r.Time.Equal(last) && time.Since(heard) > silentFor {
+			return true, s.fence(ctx, id, r.Name)
+		}
+		if last.IsZero() {
+			waiting(r.Name, r.Host)
+		}
+		if !r.Time.Equal(last) {
+			last, heard = r.Time, time.Now()
+		}
+		select {
+		case <-ctx.Done():
+			return false, context.Cause(ctx)
+		case <-time.After(lookEvery):
+		}
+	}
+}
+
+// fence takes the next slot of a name, which the push cannot pass.
+func (s *Store) fence(ctx context.Context, id ID, name string) error {
+	slots, err := s.listSlots(ctx, name, 0)
+	if err != nil {
+		return err
+	}
+	at := slot{name: name, number: uint32(len(slots))}
+	for err = engine.ErrExists; errors.Is(err, engine.ErrExists); {
+		at.number++
+		err = s.objects.Create(ctx, at.object(), s.sealRecord(at.object(), &slotRecord{State: fenced, ID: id}, fenceSize))
+	}
+	if err != nil {
+		return err
+	}
+	return s.objects.Delete(ctx, leasesPrefix+string(id))
+}

@@ -1,0 +1,115 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"vhost-dedup/internal/store/engine"
+)
+
+const pinsPrefix = "pins/"
+
+// A Pin keeps a version readable, forgotten or not, until it is released.
+type Pin struct {
+	ID      ID
+	Holder  string // for operators: which host and volume
+	Created time.Time
+	Version Version
+}
+
+type pinRecord struct {
+	Holder  string     `json:"holder"`
+	Created time.Time  `json:"created"`
+	Name    string     `json:"name"`
+	Number  uint32     `json:"number"`
+	Root    slotRecord `json:"root"`
+}
+
+func (r *pinRecord) valid() bool {
+	return plainText(r.Holder) && checkName(r.Name) == nil && r.Number > 0 && r.Root.State == live && r.Root.valid()
+}
+
+func (v Version) record() slotRecord {
+	return slotRecord{live, v.Ref.ID, v.tree, v.Size, v.SectorSize, v.Settings, v.Created, v.Host, v.Added}
+}
+
+func pinObject(id ID) (string, error) {
+	if !id.valid() {
+		return "", fmt.Errorf("%w: %.80q is not the ID of a pin", ErrInvalid, id)
+	}
+	return pinsPrefix + string(id), nil
+}
+
+// Pin pins v under an ID from NewID, in two requests. Record the ID first: after
+// a crash or any error, Unpin it and take a new one. A version that has been
+// forgotten meanwhile is ErrNotFound.
+func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error {
+	object, err := pinObject(id)
+	if err != nil {
+		return err
+	}
+	r := pinRecord{holder, time.Now().UTC(), v.Ref.Name, v.Ref.Number, v.record()}
+	if !r.valid() {
+		return fmt.Errorf("%w: a pin needs a version from the store, and a holder of up to %d printable bytes", ErrInvalid, maxText)
+	}
+	if err := s.objects.Create(ctx, object, s.sealRecord(object, &r, 0)); err != nil {
+		return fmt.Errorf("pin %s: %w", v.Ref, err)
+	}
+	// A prune reads versions and then pins, so it sees this pin or the version.
+	if _, err = s.Find(ctx, v.Ref); errors.Is(err, ErrNotFound) {
+		_ = s.objects.Delete(ctx, object) // the caller unpins too
+	}
+	return err
+}
+
+// Unpin releases a pin, whoever holds it. It succeeds if there is none.
+func (s *Store) Unpin(ctx context.Context, id ID) error {
+	object, err := pinObject(id)
+	if err != nil {
+		return err
+	}
+	return s.objects.Delete(ctx, object)
+}
+
+// FindPin returns a pin with its version in one request, or ErrNotFound.
+func (s *Store) FindPin(ctx context.Context, id ID) (Pin, error) {
+	object, err := pinObject(id)
+	if err != nil {
+		return Pin{}, err
+	}
+	var r pinRecord
+	if err := s.readRecord(ctx, object, &r); errors.Is(err, engine.ErrNotFound) {
+		return Pin{}, fmt.Errorf("pin %s: %w", id, ErrNotFound)
+	} else if err != nil {
+		return Pin{}, err
+	}
+	return Pin{id, r.Holder, r.Created, r.Root.version(r.Name, r.Number)}, nil
+}
+
+// Pins returns all pins. If some cannot be read, it returns the rest and ErrDamaged.
+func (s *Store) Pins(ctx context.Context) ([]Pin, error) {
+	pins, damage, err := s.readPins(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return pins, errors.Join(damage...)
+}
+
+func (s *Store) readPins(ctx context.Context) (pins []Pin, damage []error, err error) {
+	ids, err := s.listIDs(ctx, pinsPrefix)
+	if err != nil {
+		return nil, nil, err
+	}
+	pins, damage = make([]Pin, len(ids)), make([]error, len(ids))
+	err = each(ctx, fanOut, ids, func(ctx context.Context, i int, id ID) (err error) {
+		if pins[i], err = s.FindPin(ctx, id); errors.Is(err, ErrNotFound) {
+			return nil
+		}
+		damage[i] = err
+		return unlessDamage(err)
+	})
+	return slices.DeleteFunc(pins, func(p Pin) bool { return p.ID == "" }), slices.DeleteFunc(damage, func(err error) bool { return err == nil }), err
+}

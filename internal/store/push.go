@@ -1,0 +1,223 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/store/index"
+)
+
+// Source is a volume's content, which must not change during the push.
+type Source interface {
+	// Changes calls yield with ascending extents that cover all that differs from
+	// the parent cut or grown to the new size or, without a parent, all the data.
+	// It returns yield's error.
+	Changes(ctx context.Context, yield func(Extent) error) error
+	// Read fills data from a block on, and fingerprints with one for each block.
+	// It is called from several goroutines, and while Changes runs.
+	Read(ctx context.Context, first int64, data []byte, fingerprints []Fingerprint) error
+}
+
+// PushSpec describes a new version.
+type PushSpec struct {
+	Name string
+	Volume
+	// Parent is the complete Ref of the version, of any name, that the source's
+	// changes apply to. The zero value is none.
+	Parent Ref
+	// Hurry sends the changed blocks without looking for them in the store,
+	// which takes a listing of all packs and the tables of new ones.
+	Hurry bool
+}
+
+// Push stores a version. If it fails or is killed there is a whole version or
+// none, and the next push reuses the packs that were sent. Three pushes run at
+// once, and more wait.
+func (s *Store) Push(ctx context.Context, spec PushSpec, source Source) (Version, error) {
+	if err := errors.Join(checkName(spec.Name), spec.check()); err != nil {
+		return Version{}, err
+	}
+	if spec.Parent != (Ref{}) && (spec.Parent.Number == 0 || !spec.Parent.ID.valid()) {
+		return Version{}, fmt.Errorf("%w: a parent needs its number and its ID", ErrInvalid)
+	}
+	if s.pushes.Acquire(ctx, 1) != nil {
+		return Version{}, context.Cause(ctx)
+	}
+	defer s.pushes.Release(1)
+	v, err := s.push(ctx, spec, source)
+	if err != nil {
+		return Version{}, fmt.Errorf("push %s: %w", spec.Name, err)
+	}
+	return v, nil
+}
+
+// A push is the state of one call of Push.
+type push struct {
+	*Store
+	spec   PushSpec
+	parent Version
+	began  epoch
+	bad    blacklist
+
+	packs  usable // nil until it is worth a survey
+	blocks int    // of data so far
+	writer *packWriter
+	tree   *treeWriter
+}
+
+// Until a push with a parent has this many blocks, they cost less than a survey.
+const fewBlocks = 64
+
+func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version, error) {
+	l, err := s.takeLease(ctx, spec.Name)
+	if err != nil {
+		return Version{}, err
+	}
+	defer l.end(ctx)
+	p := &push{Store: s, spec: spec}
+	if err := p.lookAround(ctx, l); err != nil {
+		return Version{}, err
+	}
+	root := slotRecord{State: live, ID: l.id, Size: spec.Size, SectorSize: spec.SectorSize, Settings: spec.Settings, Created: time.Now().UTC(), Host: hostname()}
+	if root.Tree, err = p.send(ctx, source); err != nil {
+		// Lest the next push stumble over the same page of the parent.
+		if errors.Is(err, errParentPage) {
+			_ = s.condemn(ctx, string(p.parent.Ref.ID))
+		}
+		return Version{}, err
+	}
+	root.Added = p.writer.sent.Load()
+	number, err := l.commit(ctx, root)
+	return root.version(spec.Name, number), err
+}
+
+// lookAround takes one round trip. It must follow the lease: a prune that it
+// does not see will then see the lease.
+func (p *push) lookAround(ctx context.Context, l *lease) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() (err error) {
+		p.began, err = p.latestEpoch(ctx)
+		return err
+	})
+	group.Go(func() (err error) {
+		p.bad, err = p.readBlacklist(ctx)
+		return err
+	})
+	group.Go(func() error {
+		if p.spec.Parent.Name == p.spec.Name {
+			return l.findSlot(ctx, p.spec.Parent.Number)
+		}
+		return l.findSlot(ctx, 0)
+	})
+	if p.spec.Parent == (Ref{}) {
+		return group.Wait()
+	}
+	group.Go(func() (err error) {
+		if p.parent, err = p.Find(ctx, p.spec.Parent); errors.Is(err, ErrNotFound) || errors.Is(err, ErrDamaged) {
+			return ErrParentGone
+		}
+		return err
+	})
+	err := group.Wait()
+	if err == nil && p.bad[string(p.parent.Ref.ID)] {
+		return ErrParentGone
+	}
+	return err
+}
+
+// send stores the blocks and pages, and returns the top page.
+func (p *push) send(ctx context.Context, source Source) (top format.Location, err error) {
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	p.writer = p.newPackWriter(p.began.number, fail)
+	p.tree = &treeWriter{shelf: p.shelf, writer: p.writer, top: p.parent.tree}
+	err = p.readBatches(ctx, source, p.spec.Blocks(), func(b *batch) error { return p.addBatch(ctx, b) })
+	if err == nil {
+		err = p.tree.punch(ctx, p.spec.Blocks(), p.parent.Blocks())
+	}
+	if err == nil {
+		top, err = p.tree.finish(ctx)
+	}
+	if err != nil {
+		fail(err)
+	}
+	p.writer.finish(ctx)
+	return top, context.Cause(ctx)
+}
+
+var zeros [BlockSize]byte
+
+func isZero(block []byte) bool { return bytes.Equal(block, zeros[:]) }
+
+func (p *push) addBatch(ctx context.Context, b *batch) error {
+	p.blocks += b.blocks
+	if p.packs == nil && !p.spec.Hurry && p.blocks > 0 && (p.blocks > fewBlocks || p.parent.tree.IsHole()) {
+		census, err := p.readCensus(ctx, p.began)
+		if errors.Is(err, ErrDamaged) {
+			census = format.Census{Plan: p.began.number} // no older pack is known to stay
+		} else if err != nil {
+			return err
+		}
+		if p.packs, err = p.survey(ctx, census, p.bad); err != nil {
+			return err
+		}
+	}
+	i := 0
+	for _, e := range b.extents {
+		if e.Hole {
+			if err := p.tree.punch(ctx, e.First, e.First+e.Count); err != nil {
+				return err
+			}
+			continue
+		}
+		for block := e.First; block < e.First+e.Count; block, i = block+1, i+1 {
+			at, err := p.place(ctx, index.Entry{Hash: b.hashes[i], Fingerprint: b.fingerprints[i]}, b.data[i*BlockSize:][:BlockSize])
+			if err == nil {
+				err = p.tree.set(ctx, block, at)
+			}
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// place returns where the store has a block, which it adds if need be.
+func (p *push) place(ctx context.Context, entry index.Entry, block []byte) (format.Location, error) {
+	if entry.Hash == (format.Hash{}) {
+		return format.Location{}, nil
+	}
+	known := p.index.Get(entry.Hash)
+	stored, err := p.isAt(ctx, entry.Hash, known.At)
+	if entry.At = known.At; err == nil && !stored {
+		entry.At, err = p.writer.addBlock(ctx, entry.Hash, block)
+	}
+	if err == nil && entry != known {
+		p.index.Put(entry)
+	}
+	return entry.At, err
+}
+
+// isAt reports whether a block is at a location that this push may use.
+func (p *push) isAt(ctx context.Context, hash format.Hash, at format.Location) (bool, error) {
+	unsent, ours := p.writer.unsentHash(at)
+	if unsent != (format.Hash{}) {
+		return unsent == hash, nil
+	}
+	generation, allowed := p.packs[at.Pack]
+	if !allowed && !ours {
+		return false, nil
+	}
+	stored, err := p.holds(ctx, format.PackName{ID: at.Pack, Generation: generation}, at.Ordinal, hash)
+	if errors.Is(err, ErrDamaged) {
+		delete(p.packs, at.Pack)
+	}
+	return stored, unlessDamage(err)
+}

@@ -1,0 +1,185 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/store/index"
+)
+
+// readWindow is how many blocks of one Read are worked on at once.
+const readWindow = 2048
+
+// Extent is some blocks of a volume that all hold data, or are all holes.
+type Extent struct {
+	First, Count int64
+	Hole         bool
+}
+
+// Local is the pool that a Reader reads for. It is called from many goroutines.
+type Local interface {
+	// Fingerprint returns the fingerprint of a block's content.
+	Fingerprint(block []byte) Fingerprint
+	// ReadBlock fills block with the content that has a fingerprint, if the pool
+	// holds it. What it gives is verified, so it may be wrong.
+	ReadBlock(fp Fingerprint, block []byte) bool
+}
+
+// Reader reads one version. It is safe for concurrent use and needs no closing.
+// All Readers of a Store share its caches and its downloads.
+type Reader struct {
+	store   *Store
+	version Version
+	local   Local
+}
+
+// NewReader makes no request. Unless local is nil, blocks that it has pushed or
+// pulled before come from it, and the others are remembered for it. Unless v is
+// pinned, reads may fail once it is forgotten.
+func (s *Store) NewReader(v Version, local Local) *Reader { return &Reader{s, v, local} }
+
+func (r *Reader) checkRange(first, count int64) error {
+	if blocks := r.version.Blocks(); first < 0 || count < 0 || count > blocks-first {
+		return fmt.Errorf("%w: %d blocks from %d on are not among the %d of %s", ErrInvalid, count, first, blocks, r.version.Ref)
+	}
+	return nil
+}
+
+func (r *Reader) blame(err error) error {
+	if errors.Is(err, ErrDamaged) {
+		return fmt.Errorf("read %s: %w", r.version.Ref, err)
+	}
+	return err
+}
+
+// Read fills dst, which is whole blocks, from a block on. Holes read as zeros.
+// It does not read ahead: for a pull, run about four Reads of 4 MiB at once.
+func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
+	if len(dst)%BlockSize != 0 {
+		return fmt.Errorf("%w: a read of %d bytes is not whole blocks", ErrInvalid, len(dst))
+	}
+	err := r.checkRange(first, int64(len(dst)/BlockSize))
+	for ; err == nil && len(dst) > 0; first += readWindow {
+		n := min(len(dst), readWindow*BlockSize)
+		err, dst = r.readWindow(ctx, first, dst[:n]), dst[n:]
+	}
+	return r.blame(err)
+}
+
+func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte) error {
+	clear(dst)
+	byPack := map[format.PackID][]want{}
+	walk := comparison{r.store.shelf, first, first + int64(len(dst)/BlockSize), func(block int64, at format.Location) error {
+		byPack[at.Pack] = append(byPack[at.Pack], want{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize]})
+		return nil
+	}}
+	if err := walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(fanOut)
+	for id, wants := range byPack {
+		group.Go(func() error {
+			return r.store.shelf.using(ctx, id, func(t *format.Table) error { return r.readPack(ctx, t, wants) })
+		})
+	}
+	return group.Wait()
+}
+
+func (r *Reader) readPack(ctx context.Context, t *format.Table, wants []want) error {
+	s := r.store
+	if r.local == nil {
+		return s.shelf.readBlocks(ctx, t, wants)
+	}
+	remote, hashes := make([]want, 0, len(wants)), make([]format.Hash, 0, len(wants))
+	for _, w := range wants {
+		hash, err := s.shelf.hash(ctx, t, w.ordinal)
+		if err != nil {
+			return err
+		}
+		fp := s.index.Get(hash).Fingerprint
+		if fp == (Fingerprint{}) || !r.local.ReadBlock(fp, w.dst) || s.keys.Hash(w.dst) != hash {
+			remote, hashes = append(remote, w), append(hashes, hash)
+		}
+	}
+	if err := s.shelf.readBlocks(ctx, t, remote); err != nil {
+		return err
+	}
+	for i, w := range remote {
+		s.index.Put(index.Entry{Hash: hashes[i], Fingerprint: r.local.Fingerprint(w.dst), At: format.Location{Pack: t.Name.ID, Ordinal: w.ordinal}})
+	}
+	return nil
+}
+
+// Extents calls yield, in order, with the data among count blocks from first on.
+// All else is holes. It reads only the manifest's pages for that range.
+func (r *Reader) Extents(ctx context.Context, first, count int64, yield func(Extent) error) error {
+	if err := r.checkRange(first, count); err != nil {
+		return err
+	}
+	return r.differences(ctx, format.Location{}, first, first+count, yield)
+}
+
+// ChangesSince calls yield, in order, with extents that turn base, cut or grown
+// to this version's size, into this version. It skips the pages that they share.
+// It fails if base has been forgotten and pruned: pull the whole version then.
+func (r *Reader) ChangesSince(ctx context.Context, base Version, yield func(Extent) error) error {
+	return r.differences(ctx, base.tree, 0, r.version.Blocks(), yield)
+}
+
+func (r *Reader) differences(ctx context.Context, base format.Location, first, end int64, yield func(Extent) error) error {
+	var open Extent
+	flush := func() error {
+		if open.Count == 0 {
+			return nil
+		}
+		return yield(open)
+	}
+	walk := comparison{r.store.shelf, first, end, func(block int64, at format.Location) error {
+		if block == open.First+open.Count && at.IsHole() == open.Hole {
+			open.Count++
+			return nil
+		}
+		err := flush()
+		open = Extent{block, 1, at.IsHole()}
+		return err
+	}}
+	if err := walk.run(ctx, base, r.version.tree, format.TopLevel, 0); err != nil {
+		return r.blame(err)
+	}
+	return flush()
+}
+
+// A comparison visits the blocks of a range that two trees name differently.
+type comparison struct {
+	shelf      *shelf
+	first, end int64
+	visit      func(block int64, now format.Location) error
+}
+
+// run compares two pages of a level that begin at a block.
+func (c comparison) run(ctx context.Context, was, now format.Location, level int, start int64) error {
+	if was == now {
+		return nil
+	}
+	before, err := c.shelf.page(ctx, was, level)
+	if err != nil {
+		return err
+	}
+	after, err := c.shelf.page(ctx, now, level)
+	span := format.EntryBlocks(level)
+	for i := max(c.first-start, 0) / span; err == nil && i < format.Fanout && start+i*span < c.end; i++ {
+		switch was, now := before.At(int(i)), after.At(int(i)); {
+		case was == now:
+		case level == 0:
+			err = c.visit(start+i, now)
+		default:
+			err = c.run(ctx, was, now, level-1, start+i*span)
+		}
+	}
+	return err
+}

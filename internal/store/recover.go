@@ -1,0 +1,59 @@
+package store
+
+import (
+	"context"
+	"errors"
+
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/store/index"
+)
+
+// Recover calls found with the content of each of some blocks that this pool
+// has pushed or pulled and that the store still holds, and passes over the rest.
+// found must verify the fingerprint, and must not keep the block. Each call reads
+// the whole local index, so ask for many at once.
+func (s *Store) Recover(ctx context.Context, fingerprints []Fingerprint, found func(fp Fingerprint, block []byte)) error {
+	wanted := map[Fingerprint]bool{}
+	for _, fp := range fingerprints {
+		wanted[fp] = fp != Fingerprint{}
+	}
+	block := make([]byte, BlockSize)
+	surveyed := false
+	for _, entry := range s.index.Search(ctx, wanted) {
+		if !wanted[entry.Fingerprint] {
+			continue
+		}
+		ok, err := s.readEntry(ctx, entry, block)
+		if err == nil && !ok {
+			// Its pack may be gone, and another host may have sent the block again.
+			if !surveyed {
+				_, err = s.survey(ctx, format.Census{}, nil)
+				surveyed = true
+			}
+			if err == nil {
+				ok, err = s.readEntry(ctx, s.index.Get(entry.Hash), block)
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if ok {
+			wanted[entry.Fingerprint] = false
+			found(entry.Fingerprint, block)
+		}
+	}
+	return context.Cause(ctx)
+}
+
+func (s *Store) readEntry(ctx context.Context, entry index.Entry, block []byte) (ok bool, err error) {
+	if entry.At.IsHole() {
+		return false, nil
+	}
+	err = s.shelf.using(ctx, entry.At.Pack, func(t *format.Table) error {
+		return s.shelf.readBlocks(ctx, t, []want{{entry.At.Ordinal, block}})
+	})
+	if errors.Is(err, ErrDamaged) {
+		return false, nil
+	}
+	return err == nil && s.keys.Hash(block) == entry.Hash, err
+}

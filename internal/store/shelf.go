@@ -1,0 +1,208 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"golang.org/x/sync/semaphore"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+)
+
+// A shelf reads from packs, whichever generation they are in by now.
+type shelf struct {
+	objects *engine.Client
+	keys    *format.Keys
+	codec   *format.Codec
+	dir     tableDir
+
+	tables *memo[format.PackID, *format.Table]
+	groups *memo[piece, []format.Hash]
+	frames *memo[piece, []byte] // authenticated, and still compressed
+	pages  *memo[format.Location, format.Page]
+
+	// Bytes on their way. Small requests have their own, so that a guest's read
+	// does not queue behind a pull.
+	small, large *semaphore.Weighted
+	maxRequest   int
+}
+
+// A piece is a frame or a group of hashes.
+type piece struct {
+	pack   format.PackName
+	number int
+}
+
+// newShelf keeps budget bytes, and has about as many on their way.
+func (s *Store) newShelf(dir tableDir, budget int64) *shelf {
+	return &shelf{
+		objects: s.objects, keys: s.keys, codec: s.codec, dir: dir,
+		tables:     newMemo[format.PackID](budget/4, func(t *format.Table) int { return 1024 + 16*len(t.Frames) }),
+		groups:     newMemo[piece](budget/16, func(h []format.Hash) int { return 16 * len(h) }),
+		frames:     newMemo[piece](budget/2, func(b []byte) int { return cap(b) }),
+		pages:      newMemo[format.Location](budget*3/16, func(p format.Page) int { return 18 * cap(p.Runs) }),
+		small:      semaphore.NewWeighted(budget / 4),
+		large:      semaphore.NewWeighted(budget * 3 / 4),
+		maxRequest: int(min(budget/4, 2<<20)),
+	}
+}
+
+// table returns the table that a pack was last known to have.
+func (s *shelf) table(ctx context.Context, id format.PackID) (*format.Table, error) {
+	return s.tables.get(ctx, id, func() (*format.Table, error) {
+		if t := s.dir.table(s.keys, id); t != nil {
+			return t, nil
+		}
+		t, _, err := s.fetchTable(ctx, format.PackName{ID: id})
+		if errors.Is(err, errMissing) {
+			return s.newerTable(ctx, format.PackName{ID: id}, err)
+		}
+		return t, err
+	})
+}
+
+// tableOf returns the table of a listed generation, or of a later one.
+func (s *shelf) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
+	t, err := s.table(ctx, name.ID)
+	if err != nil || t.Name.Generation >= name.Generation {
+		return t, err
+	}
+	if t, _, err = s.fetchTable(ctx, name); err == nil {
+		s.tables.put(name.ID, t)
+	}
+	return t, err
+}
+
+// newerTable looks for a generation after old, and returns failure if there is none.
+func (s *shelf) newerTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
+	// A listing can miss both a generation that comes and the one that goes.
+	for range 3 {
+		packs, err := listPacks(ctx, s.objects, old.ID.Prefix())
+		if err != nil {
+			return nil, err
+		}
+		newest, listed := packs.newest()[old.ID]
+		if !listed {
+			continue
+		}
+		if newest <= old.Generation {
+			break
+		}
+		if t, _, err := s.fetchTable(ctx, format.PackName{ID: old.ID, Generation: newest}); !errors.Is(err, errMissing) {
+			return t, err
+		}
+	}
+	return nil, failure
+}
+
+// fetchTable reads a table from the store, with all its hashes.
+func (s *shelf) fetchTable(ctx context.Context, name format.PackName) (*format.Table, []format.Hash, error) {
+	raw := make([]byte, format.MaxDirectory)
+	n, err := s.objects.Get(ctx, name.String(), 0, raw)
+	if err != nil {
+		return nil, nil, required(name.String(), err)
+	}
+	t, err := s.keys.ParseTable(name, raw[:n])
+	if err != nil {
+		return nil, nil, damaged(name.String(), err)
+	}
+	if raw = slices.Grow(raw[:n], max(t.Size-n, 0))[:t.Size]; n < t.Size {
+		if err := s.readRange(ctx, name, n, raw[n:]); err != nil {
+			return nil, nil, err
+		}
+	}
+	hashes := make([]format.Hash, 0, t.Blocks)
+	for group := range t.Groups() {
+		from, to := t.GroupRange(group)
+		some, err := t.OpenGroup(group, raw[from:to])
+		if err != nil {
+			return nil, nil, damaged(name.String(), err)
+		}
+		hashes = append(hashes, some...)
+	}
+	s.dir.keep(name, raw)
+	return t, hashes, nil
+}
+
+func (s *shelf) readRange(ctx context.Context, name format.PackName, offset int, buf []byte) error {
+	n, err := s.objects.Get(ctx, name.String(), int64(offset), buf)
+	if err == nil && n < len(buf) {
+		return damaged(name.String(), errCut)
+	}
+	return required(name.String(), err)
+}
+
+// using calls use with a pack's table, and again if the pack was thinned meanwhile.
+func (s *shelf) using(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
+	t, err := s.table(ctx, id)
+	for err == nil {
+		if err = use(t); !errors.Is(err, errMissing) && !errors.Is(err, errThinned) {
+			break
+		}
+		if t, err = s.newerTable(ctx, t.Name, err); err == nil {
+			s.tables.put(id, t)
+		}
+	}
+	return err
+}
+
+// findBlock returns the number of the frame that holds a block.
+func findBlock(t *format.Table, o format.Ordinal) (int, error) {
+	frame, ok := t.Find(o)
+	if !ok || t.Frames[frame].IsPage() {
+		return 0, damaged(t.Name.String(), errThinned)
+	}
+	return frame, nil
+}
+
+// hash returns the hash of a block.
+func (s *shelf) hash(ctx context.Context, t *format.Table, o format.Ordinal) (format.Hash, error) {
+	frame, err := findBlock(t, o)
+	if err != nil {
+		return format.Hash{}, err
+	}
+	rank := int(t.Frames[frame].Rank) + t.Frames[frame].Index(o)
+	group := rank / format.GroupHashes
+	hashes, err := s.groups.get(ctx, piece{t.Name, group}, func() ([]format.Hash, error) {
+		if hashes, err := s.dir.group(t, group); err == nil {
+			return hashes, nil
+		}
+		_, all, err := s.fetchTable(ctx, t.Name)
+		if err != nil {
+			return nil, err
+		}
+		if len(all) != t.Blocks {
+			return nil, damaged(t.Name.String(), format.ErrMalformed)
+		}
+		return slices.Clone(all[group*format.GroupHashes : min((group+1)*format.GroupHashes, len(all))]), nil
+	})
+	if err != nil {
+		return format.Hash{}, err
+	}
+	return hashes[rank%format.GroupHashes], nil
+}
+
+// packList is the size of each generation of some packs.
+type packList map[format.PackName]int64
+
+func listPacks(ctx context.Context, objects *engine.Client, prefix string) (packList, error) {
+	listed, err := objects.List(ctx, prefix, "")
+	packs := make(packList, len(listed))
+	for _, object := range listed {
+		if name, ok := format.ParsePackName(object.Name); ok {
+			packs[name] = object.Size
+		}
+	}
+	return packs, err
+}
+
+// newest returns the generation that counts of each pack.
+func (l packList) newest() map[format.PackID]format.Epoch {
+	newest := make(map[format.PackID]format.Epoch, len(l))
+	for name := range l {
+		newest[name.ID] = max(newest[name.ID], name.Generation)
+	}
+	return newest
+}

@@ -1,0 +1,143 @@
+package store
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"vhost-dedup/internal/store/format"
+)
+
+// Each number of a name is a slot. It is created once, as a version's root or
+// as a fence, and a root is later replaced by its tombstone. The three differ in
+// size, so that a listing tells them apart.
+const (
+	versionsPrefix = "versions/"
+	fenceSize      = 512
+	tombstoneSize  = 768
+	leastRootSize  = 1024
+	unlisted       = -1   // the size of a slot that a listing skipped
+	maxUnlisted    = 4096 // in one listing
+)
+
+type slotState string
+
+const (
+	live      slotState = "live"
+	forgotten slotState = "forgotten"
+	fenced    slotState = "fenced" // the push of the ID can make no version
+	lost      slotState = "lost"   // forgotten when it could no longer be read
+)
+
+type slotRecord struct {
+	State      slotState         `json:"state"`
+	ID         ID                `json:"id,omitempty"`
+	Tree       format.Location   `json:"tree,omitzero"`
+	Size       int64             `json:"size,omitempty"`
+	SectorSize int               `json:"sector_size,omitempty"`
+	Settings   map[string]string `json:"settings,omitempty"`
+	Created    time.Time         `json:"created,omitzero"`
+	Host       string            `json:"host,omitempty"`
+	Added      int64             `json:"added,omitempty"`
+}
+
+func (r *slotRecord) valid() bool {
+	if r.Tree.Ordinal >= format.MaxOrdinals {
+		return false
+	}
+	switch r.State {
+	case live:
+		return r.ID.valid() && r.volume().check() == nil && plainText(r.Host) && r.Added >= 0
+	case forgotten, fenced:
+		return r.ID.valid()
+	}
+	return r.State == lost
+}
+
+func (r *slotRecord) volume() Volume { return Volume{r.Size, r.SectorSize, r.Settings} }
+
+func (r *slotRecord) version(name string, number uint32) Version {
+	return Version{Ref{name, number, r.ID}, r.volume(), r.Created, r.Host, r.Added, r.Tree}
+}
+
+type slot struct {
+	name   string
+	number uint32
+	size   int64
+}
+
+func slotsOf(name string) string { return versionsPrefix + name + "/" }
+
+func (s slot) object() string { return numbered(slotsOf(s.name), s.number) }
+
+func (s slot) ref() Ref { return Ref{Name: s.name, Number: s.number} }
+
+func (s slot) mayBeLive() bool { return s.size != fenceSize && s.size != tombstoneSize }
+
+// listSlots returns the slots of a name after a number or, without a name, all
+// slots. Numbers are taken in turn, so it adds those that the listing skipped:
+// they are new, or missing.
+func (s *Store) listSlots(ctx context.Context, name string, after uint32) ([]slot, error) {
+	prefix, start := versionsPrefix, ""
+	if name != "" {
+		prefix, start = slotsOf(name), slot{name: name, number: after}.object()
+	}
+	listed, err := s.objects.List(ctx, prefix, start)
+	if err != nil {
+		return nil, err
+	}
+	var slots []slot
+	last, skipped := slot{name: name, number: after}, 0
+	for _, object := range listed {
+		prefix, number, ok := parseNumbered(object.Name)
+		if !ok || len(prefix) <= len(versionsPrefix) {
+			continue
+		}
+		next := slot{prefix[len(versionsPrefix) : len(prefix)-1], number, object.Size}
+		if checkName(next.name) != nil {
+			continue
+		}
+		if next.name != last.name {
+			last = slot{name: next.name}
+		}
+		for n := last.number + 1; n < next.number; n++ {
+			if skipped++; skipped > maxUnlisted {
+				return nil, damaged(object.Name, fmt.Errorf("more than %d versions before it are missing", maxUnlisted))
+			}
+			slots = append(slots, slot{next.name, n, unlisted})
+		}
+		slots, last = append(slots, next), next
+	}
+	return slots, nil
+}
+
+// A readSlot is a slot with its record, or with the damage that hides it.
+type readSlot struct {
+	slot
+	record slotRecord
+	damage error
+}
+
+func (r readSlot) version() Version { return r.record.version(r.name, r.number) }
+
+func (s *Store) readSlot(ctx context.Context, at slot) (readSlot, error) {
+	r := readSlot{slot: at}
+	if r.damage = required(at.object(), s.readRecord(ctx, at.object(), &r.record)); r.damage != nil {
+		r.record = slotRecord{}
+	}
+	return r, unlessDamage(r.damage)
+}
+
+// readSlots reads those of some slots that are wanted.
+func (s *Store) readSlots(ctx context.Context, slots []slot, wanted func(slot) bool) ([]readSlot, error) {
+	var read []readSlot
+	for _, at := range slots {
+		if wanted(at) {
+			read = append(read, readSlot{slot: at})
+		}
+	}
+	return read, each(ctx, fanOut, read, func(ctx context.Context, i int, r readSlot) (err error) {
+		read[i], err = s.readSlot(ctx, r.slot)
+		return err
+	})
+}

@@ -1,0 +1,209 @@
+// Package store keeps versions of volumes, deduplicated, compressed and
+// encrypted, in a directory or on S3, for many hosts at once. docs/store.md has
+// the format and the protocols. It knows nothing of pools.
+//
+// Init makes a store and Open opens it. Push adds a Version, which Find and List
+// return and a Reader reads. Pin keeps one for as long as a lazy volume needs
+// it. Forget, Prune and Check look after the store.
+//
+// Requests are retried for some seconds, or without end under Patient.
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/store/index"
+)
+
+const (
+	// BlockSize is the unit of all ranges, in bytes.
+	BlockSize = format.BlockSize
+	// MaxSize is the size of the largest version, in bytes.
+	MaxSize = 64 << 40
+
+	// DefaultMemory is the least that gives packs their full size.
+	DefaultMemory = 96 << 20
+	// MinMemory is what a smaller Options.Memory is raised to.
+	MinMemory = 16 << 20
+
+	configName = "config"
+	probeName  = "probe-"
+	openPacks  = 3  // being filled or sent, by all pushes together
+	fanOut     = 16 // small requests that one job makes at once
+)
+
+// Fingerprint is the pool's own identity for a block. Zero stands for none.
+type Fingerprint = [16]byte
+
+// Stats counts a Store's requests since it was opened.
+type Stats = engine.Stats
+
+// Options are for Open.
+type Options struct {
+	// CacheDir keeps packs' tables and the pool's fingerprints between runs. It
+	// belongs to one pool, serves any number of stores, and is safe to delete.
+	// If it is empty, a temporary directory lasts until Close.
+	CacheDir string
+	// Memory is the budget in bytes of all calls together. Reading alone takes
+	// up to half of it. Zero means DefaultMemory.
+	Memory int64
+	// OnOutage is told the cause when requests begin to fail, and nil when they
+	// succeed again. It must be quick, and must not call the Store.
+	OnOutage func(cause error)
+}
+
+// Store is safe for concurrent use. Between calls it runs no goroutine of its own.
+type Store struct {
+	objects *engine.Client
+	keys    *format.Keys
+	codec   *format.Codec
+	shelf   *shelf
+	index   *index.Index
+
+	cacheDir, temporary string
+	memory              int64
+	workers, packSize   int
+	leastSaving         int // the fewest bytes that are worth rewriting a pack for
+	pushes, arenas      *semaphore.Weighted
+
+	epoch  atomic.Pointer[epoch]         // the latest seen
+	census atomic.Pointer[format.Census] // the last read
+	swept  atomic.Uint32                 // the epoch in which the cached tables were last swept
+}
+
+// Patient returns a context under which calls wait out any outage, refused
+// credentials included, until the context ends. Damage still fails at once.
+func Patient(ctx context.Context) context.Context { return engine.Patient(ctx) }
+
+// Init makes a store in an empty directory or under an unused prefix of a bucket.
+func Init(ctx context.Context, access Access) error {
+	e, key, err := access.connect()
+	if err != nil {
+		return err
+	}
+	defer e.Close()
+	if err := initialize(ctx, e, key); err != nil {
+		return fmt.Errorf("store %s: %w", access, err)
+	}
+	return nil
+}
+
+func initialize(ctx context.Context, e engine.Engine, key []byte) error {
+	objects := engine.NewClient(e, nil)
+	if _, err := objects.Get(ctx, configName, 0, make([]byte, format.ConfigSize)); !errors.Is(err, engine.ErrNotFound) {
+		return cmp.Or(err, ErrExists)
+	}
+	present, err := objects.List(ctx, "", "")
+	if err != nil {
+		return err
+	}
+	for _, object := range present {
+		// An S3 console's empty folder is an object whose name is the prefix.
+		if object.Name != "" && !strings.HasPrefix(object.Name, probeName) && !strings.HasPrefix(object.Name, engine.Unfinished+engine.Draft) {
+			return fmt.Errorf("%w: a new store needs an empty place, and this one holds %.80q", ErrInvalid, object.Name)
+		}
+	}
+	if dir, ok := e.(*engine.Dir); ok {
+		if err := dir.Make(); err != nil {
+			return err
+		}
+	}
+	if err := probe(ctx, objects); err != nil {
+		return err
+	}
+	if err = objects.Create(ctx, configName, format.NewConfig(key)); errors.Is(err, engine.ErrExists) {
+		return ErrExists
+	}
+	return err
+}
+
+// probe proves that a name can be taken only once.
+func probe(ctx context.Context, objects *engine.Client) error {
+	name := probeName + rand.Text()
+	if err := objects.Create(ctx, name, []byte(rand.Text())); err != nil {
+		return err
+	}
+	second := objects.Create(ctx, name, []byte(rand.Text()))
+	if err := objects.Delete(ctx, name); errors.Is(second, engine.ErrExists) {
+		return err
+	}
+	return cmp.Or(second, ErrUnconditional)
+}
+
+// Open makes one request, which proves the address, the credentials and the key.
+func Open(ctx context.Context, access Access, options Options) (*Store, error) {
+	e, key, err := access.connect()
+	if err != nil {
+		return nil, err
+	}
+	s, err := open(ctx, e, key, options)
+	if err != nil {
+		e.Close()
+		return nil, fmt.Errorf("store %s: %w", access, err)
+	}
+	return s, nil
+}
+
+func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*Store, error) {
+	s := &Store{
+		objects:     engine.NewClient(e, options.OnOutage),
+		memory:      max(cmp.Or(options.Memory, DefaultMemory), MinMemory),
+		leastSaving: 64 << 10,
+		pushes:      semaphore.NewWeighted(openPacks),
+		arenas:      semaphore.NewWeighted(openPacks),
+	}
+	config := make([]byte, format.ConfigSize+1)
+	n, err := s.objects.Get(ctx, configName, 0, config)
+	if errors.Is(err, engine.ErrNotFound) {
+		return nil, ErrNoStore
+	} else if err != nil {
+		return nil, err
+	}
+	if s.keys, err = format.ParseConfig(config[:n], key); errors.Is(err, format.ErrMalformed) {
+		return nil, damaged(configName, err)
+	} else if err != nil {
+		return nil, err
+	}
+	if options.CacheDir == "" {
+		if s.temporary, err = os.MkdirTemp("", "vhost-dedup-store"); err != nil {
+			return nil, err
+		}
+	}
+	s.cacheDir = filepath.Join(cmp.Or(options.CacheDir, s.temporary), s.ID())
+	_ = os.MkdirAll(s.cacheDir, 0o700) // reads must work on a full disk too
+	s.packSize = int(min(s.memory/2/openPacks, format.MaxPack))
+	s.workers = min(runtime.GOMAXPROCS(0), int(s.memory/(8<<20)), 16)
+	s.codec = format.NewCodec(s.workers)
+	s.index = index.Open(filepath.Join(s.cacheDir, "index"))
+	s.shelf = s.newShelf(tableDir(filepath.Join(s.cacheDir, "tables")), s.memory/8)
+	return s, nil
+}
+
+// ID tells this store from every other, at whatever address it is reached.
+func (s *Store) ID() string { return hex.EncodeToString(s.keys.StoreID[:]) }
+
+// Stats returns the counters.
+func (s *Store) Stats() Stats { return s.objects.Stats() }
+
+// Close must follow the return of all other calls, those of Readers too.
+func (s *Store) Close() {
+	s.index.Close()
+	s.objects.Close()
+	if s.temporary != "" {
+		os.RemoveAll(s.temporary)
+	}
+}

@@ -1,0 +1,157 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"vhost-dedup/internal/store/format"
+	"vhost-dedup/internal/store/index"
+)
+
+const (
+	prunesPrefix  = "prunes/"
+	damagedPrefix = "damaged/" // then the ID of a pack or a version that a check found bad
+)
+
+func censusObject(number format.Epoch) string { return numbered(prunesPrefix, uint32(number)) }
+
+// An epoch is the latest record of any prune.
+type epoch struct {
+	number format.Epoch
+	size   int64
+}
+
+// latestEpoch lists only what is newer than the last that this Store saw.
+func (s *Store) latestEpoch(ctx context.Context) (epoch, error) {
+	var latest epoch
+	if known := s.epoch.Load(); known != nil {
+		latest = *known
+	}
+	listed, err := s.objects.List(ctx, prunesPrefix, censusObject(latest.number))
+	for _, object := range listed {
+		if prefix, number, ok := parseNumbered(object.Name); ok && prefix == prunesPrefix {
+			latest = epoch{format.Epoch(number), object.Size}
+		}
+	}
+	s.epoch.Store(&latest)
+	return latest, err
+}
+
+func (s *Store) readCensus(ctx context.Context, e epoch) (format.Census, error) {
+	if e.number == 0 {
+		return format.Census{}, nil
+	}
+	if known := s.census.Load(); known != nil && max(known.Plan, known.Verdict) == e.number {
+		return *known, nil
+	}
+	census, err := s.fetchCensus(ctx, e)
+	if err == nil {
+		s.census.Store(&census)
+	}
+	return census, err
+}
+
+func (s *Store) fetchCensus(ctx context.Context, e epoch) (format.Census, error) {
+	object := censusObject(e.number)
+	plain, err := s.readSealed(ctx, object, int(min(max(e.size, 1), int64(format.MaxCensus+format.Overhead))))
+	if err != nil {
+		return format.Census{}, required(object, err)
+	}
+	census, err := format.ParseCensus(e.number, plain)
+	return census, damaged(object, err)
+}
+
+// blacklist is the IDs of the packs and versions that nothing new may build on.
+type blacklist map[string]bool
+
+func (s *Store) readBlacklist(ctx context.Context) (blacklist, error) {
+	listed, err := s.objects.List(ctx, damagedPrefix, "")
+	bad := blacklist{}
+	for _, object := range listed {
+		var pack format.PackID
+		if id := strings.TrimPrefix(object.Name, damagedPrefix); ID(id).valid() || pack.UnmarshalText([]byte(id)) == nil {
+			bad[id] = true
+		}
+	}
+	return bad, err
+}
+
+// usable is the generation of each pack that a push may build on.
+type usable map[format.PackID]format.Epoch
+
+// survey lists the packs, and enters the blocks of new ones in the local index.
+func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist) (usable, error) {
+	listed, err := listPacks(ctx, s.objects, format.Packs)
+	if err != nil {
+		return nil, err
+	}
+	packs := usable(listed.newest())
+	s.sweepTables(packs)
+	var unknown []format.PackName
+	for id, generation := range packs {
+		name := format.PackName{ID: id, Generation: generation}
+		if !census.Allows(name) || bad[id.String()] {
+			delete(packs, id)
+		} else if s.index.Get(s.indexedMark(name)).At.IsHole() {
+			unknown = append(unknown, name)
+		}
+	}
+	return packs, each(ctx, min(fanOut, int(s.memory>>22)), unknown, func(ctx context.Context, _ int, name format.PackName) error {
+		return unlessDamage(s.indexPack(ctx, name))
+	})
+}
+
+// sweepTables drops the tables of packs that are gone, once in each epoch.
+func (s *Store) sweepTables(present usable) {
+	if now := s.epoch.Load(); now != nil && s.swept.Swap(uint32(now.number)) != uint32(now.number) {
+		s.shelf.dir.sweep(func(id format.PackID) bool {
+			_, ok := present[id]
+			return ok || id.Born() >= now.number
+		})
+	}
+}
+
+// indexedMark is the key of an entry that says that a pack's blocks have been
+// entered. It is in the index so as to be lost with them.
+func (s *Store) indexedMark(name format.PackName) format.Hash {
+	return s.keys.Hash([]byte(name.String()))
+}
+
+func (s *Store) markIndexed(name format.PackName) {
+	s.index.Put(index.Entry{Hash: s.indexedMark(name), At: format.Location{Pack: name.ID}})
+}
+
+func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
+	t, err := s.shelf.tableOf(ctx, name)
+	if err != nil {
+		return err
+	}
+	for _, f := range t.Frames {
+		for o := f.First; !f.IsPage() && o < f.First+format.FrameBlocks; o++ {
+			if !f.Holds(o) {
+				continue
+			}
+			hash, err := s.shelf.hash(ctx, t, o)
+			if err != nil {
+				return err
+			}
+			s.index.Put(index.Entry{Hash: hash, At: format.Location{Pack: name.ID, Ordinal: o}})
+		}
+	}
+	s.markIndexed(name)
+	return nil
+}
+
+// holds asks a pack's authenticated table whether the index is right.
+func (s *Store) holds(ctx context.Context, name format.PackName, o format.Ordinal, hash format.Hash) (bool, error) {
+	t, err := s.shelf.tableOf(ctx, name)
+	if err != nil {
+		return false, err
+	}
+	found, err := s.shelf.hash(ctx, t, o)
+	if errors.Is(err, errThinned) {
+		return false, nil
+	}
+	return err == nil && found == hash, err
+}

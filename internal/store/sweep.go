@@ -1,0 +1,180 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"math/bits"
+	"slices"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+)
+
+// worthThinning reports whether at least half of a pack is unneeded.
+func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, error) {
+	t, err := p.shelf.tableOf(ctx, name)
+	if err != nil {
+		return false, err
+	}
+	needed, err := p.needed.of(name.ID)
+	var kept, dropped int
+	for _, f := range t.Frames {
+		share := int(f.Length) * bits.OnesCount16(needed.within(f)) / max(f.Blocks(), 1)
+		kept, dropped = kept+share, dropped+int(f.Length)-share
+	}
+	return err == nil && dropped >= max(kept, p.leastSaving), err
+}
+
+// doomed returns the objects that a census lets go, and the generations that
+// are older than the one it keeps, if that is there.
+func doomed(packs packList, c format.Census) (names []format.PackName) {
+	for name := range packs {
+		_, replaced := packs[format.PackName{ID: name.ID, Generation: c.Kept[name.ID]}]
+		if !c.Keeps(name.ID) || replaced && name.Generation < c.Kept[name.ID] {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+// sweep carries out a verdict, which stays safe however late that happens. It
+// deletes before it thins, so that it makes room on a full store.
+func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
+	packs, err := listPacks(ctx, p.objects, format.Packs)
+	if err != nil {
+		return err
+	}
+	err = each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
+		err := p.objects.Delete(ctx, name.String())
+		if err == nil {
+			p.count(PruneReport{DeletedPacks: 1, FreedBytes: packs[name]})
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	old := map[format.PackID][]format.PackName{}
+	var sparse []format.PackID
+	for name := range packs {
+		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
+			if old[name.ID] = append(old[name.ID], name); len(old[name.ID]) == 1 {
+				sparse = append(sparse, name.ID)
+			}
+		}
+	}
+	// A damaged pack stays as it is, for Check to report.
+	return each(ctx, openPacks-1, sparse, func(ctx context.Context, _ int, id format.PackID) error {
+		var size int64
+		err := p.shelf.using(ctx, id, func(t *format.Table) (err error) {
+			size, err = p.thin(ctx, t, verdict.Verdict)
+			return err
+		})
+		if err != nil || size == 0 {
+			return unlessDamage(err)
+		}
+		p.count(PruneReport{ThinnedPacks: 1, FreedBytes: -size})
+		for _, name := range old[id] {
+			if err := p.objects.Delete(ctx, name.String()); err != nil {
+				return err
+			}
+			p.count(PruneReport{FreedBytes: packs[name]})
+		}
+		return nil
+	})
+}
+
+// thin writes a generation with the marked ordinals, and returns its size, or
+// zero if there was none to write.
+func (p *prune) thin(ctx context.Context, t *format.Table, generation format.Epoch) (size int64, err error) {
+	needed, err := p.needed.of(t.Name.ID)
+	if err != nil || t.Name.Generation >= generation {
+		return 0, err
+	}
+	arena, err := p.takeArena(ctx, format.MaxPack)
+	if err != nil {
+		return 0, err
+	}
+	defer p.freeArena(arena)
+	packer := p.keys.NewPacker(format.PackName{ID: t.Name.ID, Generation: generation}, arena)
+	var frames []int
+	for i, f := range t.Frames {
+		if needed.within(f) != 0 {
+			frames = append(frames, i)
+		}
+	}
+	if len(frames) == 0 {
+		return 0, nil
+	}
+	for some := range slices.Chunk(frames, 16) {
+		compressed := make([][]byte, len(some))
+		err := p.shelf.readFrames(ctx, t, some, func(frame int, content []byte) error {
+			compressed[slices.Index(some, frame)] = content
+			return nil
+		})
+		for i := 0; err == nil && i < len(some); i++ {
+			err = p.copyFrame(packer, t, some[i], needed, compressed[i])
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	parts := packer.Finish()
+	if err := p.objects.Create(ctx, packer.Name.String(), parts...); err != nil {
+		return 0, err
+	}
+	p.shelf.dir.keep(packer.Name, parts[0])
+	for _, part := range parts {
+		size += int64(len(part))
+	}
+	return size, nil
+}
+
+// copyFrame drops the unneeded blocks of a frame if that makes it smaller, so a
+// pack never grows.
+func (p *prune) copyFrame(packer *format.Packer, t *format.Table, frame int, needed *ordinals, compressed []byte) error {
+	f := t.Frames[frame]
+	return p.shelf.expand(t, frame, compressed, func(content []byte) error {
+		if mask := needed.within(f); !f.IsPage() && mask != f.Mask {
+			var fewer []byte
+			for i := range format.FrameBlocks {
+				if mask>>i&1 != 0 {
+					fewer = append(fewer, content[f.Index(f.First+format.Ordinal(i))*BlockSize:][:BlockSize]...)
+				}
+			}
+			scratch := scratches.Get().(*format.Scratch)
+			defer scratches.Put(scratch)
+			if smaller := p.codec.Compress(fewer, scratch); len(smaller) <= len(compressed) {
+				f.Mask, content, compressed = mask, fewer, smaller
+			}
+		}
+		hashes := make([]format.Hash, f.Blocks())
+		for i := range hashes {
+			hashes[i] = p.keys.Hash(content[i*BlockSize:][:BlockSize])
+		}
+		packer.Fill(packer.Declare(f.First, f.Mask, hashes), compressed)
+		return nil
+	})
+}
+
+// tidy deletes what killed processes have left, none of which protects anything.
+func (p *prune) tidy(ctx context.Context) error {
+	drafts, err := p.objects.List(ctx, engine.Unfinished+engine.Draft, "")
+	beats, errBeats := p.listIDs(ctx, beatsPrefix)
+	leases, errLeases := p.listIDs(ctx, leasesPrefix)
+	if err = cmp.Or(err, errBeats, errLeases); err != nil {
+		return err
+	}
+	var litter []string
+	for _, id := range beats {
+		if !slices.Contains(leases, id) {
+			litter = append(litter, beatsPrefix+string(id))
+		}
+	}
+	for _, draft := range drafts {
+		if len(leases) == 0 { // or a push would have to send its pack again
+			litter = append(litter, draft.Name)
+		}
+	}
+	return each(ctx, fanOut, litter, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
+}
