@@ -10,9 +10,9 @@ package index
 import (
 	"context"
 	"encoding/binary"
+	"iter"
 	"math/bits"
 	"os"
-	"slices"
 	"sync"
 
 	"vhost-dedup/internal/store/format"
@@ -20,6 +20,8 @@ import (
 
 const (
 	bucketSize = 4096
+	lineSize   = 256 // what one lookup reads, unless the line is full
+	lines      = bucketSize / lineSize
 	slotSize   = 48
 	minBits    = 4
 	maxBits    = 28
@@ -48,6 +50,35 @@ func (e Entry) encode(slot []byte) {
 
 func key(hash []byte) uint64 { return binary.BigEndian.Uint64(hash) }
 
+// lineAt returns where in its bucket a hash is looked for, at each attempt.
+func lineAt(hash []byte, probe int) int { return (int(hash[8]) + probe) % lines * lineSize }
+
+// entries yields the slots in use of some whole lines.
+func entries(buf []byte) iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for ; len(buf) >= lineSize; buf = buf[lineSize:] {
+			for at := 0; at+slotSize <= lineSize; at += slotSize {
+				if slot := buf[at : at+slotSize]; key(slot) != 0 && !yield(slot) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// insert copies a slot to the first free one of a bucket that has room.
+func insert(bucket, slot []byte) {
+	for probe := range lines {
+		line := bucket[lineAt(slot, probe):]
+		for at := 0; at+slotSize <= lineSize; at += slotSize {
+			if key(line[at:]) == 0 {
+				copy(line[at:], slot)
+				return
+			}
+		}
+	}
+}
+
 // Index is safe for concurrent use.
 type Index struct {
 	path string
@@ -57,7 +88,7 @@ type Index struct {
 	bits    int          // a hash's first bits number its bucket
 	stripes [stripes]struct {
 		sync.Mutex
-		bucket [bucketSize]byte
+		line [lineSize]byte
 	}
 }
 
@@ -91,19 +122,21 @@ func (x *Index) visit(h format.Hash, use func(slot []byte, found bool) (write bo
 	stripe := &x.stripes[number%stripes]
 	stripe.Lock()
 	defer stripe.Unlock()
-	bucket, offset := stripe.bucket[:], int64(number)*bucketSize
-	if _, err := x.file.ReadAt(bucket, offset); err != nil {
-		return 0
-	}
-	for at := 0; at+slotSize <= bucketSize; at += slotSize {
-		slot := bucket[at : at+slotSize]
-		// Slots fill from the front. One that is in the wrong bucket is garbage.
-		k := key(slot)
-		if found := k == key(h[:]) && format.Hash(slot) == h; found || k == 0 || k>>(64-x.bits) != number {
-			if use(slot, found) {
-				_, _ = x.file.WriteAt(slot, offset+int64(at))
-			}
+	for probe := range lines {
+		line, offset := stripe.line[:], int64(number)*bucketSize+int64(lineAt(h[:], probe))
+		if _, err := x.file.ReadAt(line, offset); err != nil {
 			return 0
+		}
+		for at := 0; at+slotSize <= lineSize; at += slotSize {
+			slot := line[at : at+slotSize]
+			// Slots fill from the front. One that is in the wrong bucket is garbage.
+			k := key(slot)
+			if found := format.Hash(slot) == h; found || k == 0 || k>>(64-x.bits) != number {
+				if use(slot, found) {
+					_, _ = x.file.WriteAt(slot, offset+int64(at))
+				}
+				return 0
+			}
 		}
 	}
 	return x.bits
@@ -161,22 +194,21 @@ func (x *Index) grow(from int) {
 }
 
 func (x *Index) split(larger *os.File) error {
-	var in, low, high [bucketSize]byte
+	var in [bucketSize]byte
+	var halves [2][bucketSize]byte
 	for number := range int64(1) << x.bits {
 		if _, err := x.file.ReadAt(in[:], number*bucketSize); err != nil {
 			return err
 		}
-		clear(low[:])
-		clear(high[:])
-		halves := [2][]byte{low[:0], high[:0]}
-		for slot := range slices.Chunk(in[:bucketSize/slotSize*slotSize], slotSize) {
-			if to := int64(key(slot) >> (63 - x.bits)); key(slot) != 0 && to/2 == number {
-				halves[to%2] = append(halves[to%2], slot...)
+		clear(halves[:])
+		for slot := range entries(in[:]) {
+			if to := int64(key(slot) >> (63 - x.bits)); to/2 == number {
+				insert(halves[to%2][:], slot)
 			}
 		}
 		// A write for each bucket keeps the kernel's pages small, and so cheap to change.
-		for i, half := range halves {
-			if _, err := larger.WriteAt(half[:bucketSize], (2*number+int64(i))*bucketSize); err != nil {
+		for i := range halves {
+			if _, err := larger.WriteAt(halves[i][:], (2*number+int64(i))*bucketSize); err != nil {
 				return err
 			}
 		}
@@ -192,11 +224,9 @@ func (x *Index) Search(ctx context.Context, fingerprints map[[16]byte]bool) (fou
 		x.mu.RLock()
 		n, _ := x.file.ReadAt(buf, offset)
 		x.mu.RUnlock()
-		for bucket := range slices.Chunk(buf[:n-n%bucketSize], bucketSize) {
-			for slot := range slices.Chunk(bucket[:bucketSize/slotSize*slotSize], slotSize) {
-				if key(slot) != 0 && fingerprints[[16]byte(slot[16:])] {
-					found = append(found, decode(slot))
-				}
+		for slot := range entries(buf[:n]) {
+			if fingerprints[[16]byte(slot[16:])] {
+				found = append(found, decode(slot))
 			}
 		}
 		if n < scanBytes {

@@ -1,0 +1,29 @@
+//go:build long
+
+package sabotage
+
+func init() {
+	const in, pkg = "internal/store/", "./internal/store"
+	const damage, fences = "TestDamageIsAnErrorThatNamesItsVersions", "TestPruneWaitsForALivePushAndFencesASilentOne"
+	sabotages = append(sabotages, []sabotage{
+		// Every byte from the store is authenticated.
+		{"seals bound to no name", in + "format/seal.go", `"object " + object`, `"object "`, pkg, damage},
+		{"seals bound to no place", in + "format/seal.go", "uint32(number))", "0)", pkg, damage},
+		{"store's index believed", in + "survey.go", "err == nil && found == hash", "err == nil && found == found", pkg, "TestCacheIsOnlyAdvice"},
+		{"pool's blocks believed by a pull", in + "reader.go", " || s.keys.Hash(w.dst) != hash", "", pkg, "TestPullTakesWhatThePoolHasAndVerifiesIt"},
+		{"push builds on a damaged pack", in + "survey.go", " || bad[id.String()]", "", pkg, damage},
+		{"push builds on a damaged parent", in + "push.go", "err == nil && p.bad[string(p.parent.Ref.ID)]", "false", pkg, damage},
+		{"conditional writes taken on trust", in + "store.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
+		{"own write taken for another's", in + "engine/client.go", "!bytes.Equal(start[:n], parts[0][:len(start)])", "bytes.Equal(nil, nil)", pkg, "TestWriteWhoseReplyIsLostCountsOnce"},
+
+		// A prune removes nothing that is needed.
+		{"prune waits for no push", in + "prune.go", "p.outlastPushes(ctx, options); err", "ctx.Err(); err", pkg, fences},
+		{"push passes a listed fence", in + "lease.go", "if r.record.ID == l.id {", "if r.record.ID == \"-\" {", pkg, fences},
+		{"lease dropped while its root is on the way", in + "lease.go", "if !l.inDoubt {", "if true {", pkg, "TestRootThatArrivesAfterItsPushGaveUpIsFenced"},
+		{"push ignores the plan", in + "survey.go", "!census.Allows(name) || ", "", pkg, "TestStalledPruneHarmsNoLaterPush"},
+		{"push builds on what is being thinned", in + "format/census.go", " && n.Generation >= c.Kept[n.ID]", "", pkg, "TestStalledPruneHarmsNoLaterPush"},
+		{"new tombstones unmarked", in + "prune.go", "state != fenced", "state == live", pkg, "TestVersionPinnedAndForgottenDuringAPruneStays"},
+		{"pins unmarked", in + "prune.go", "range pins {", "range pins[:0] {", pkg, "TestPruneThinsUnderAPinnedReader"},
+		{"verdict undone", in + "prune.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
+	}...)
+}
