@@ -26,6 +26,8 @@ type connection struct {
 	pid     int32 // of the peer; 0 if unknown
 	channel backendChannel
 	ending  atomic.Bool // no more messages will be handled
+	asking  atomic.Bool // it waits for the server's owner, or for another connection
+	endedAt Point       // set by serve
 	hungUp  bool        // the front end ended the connection; set by serve
 	// fragile says that the front end would not recover from a hang-up now.
 	// It is set by serve.
@@ -75,7 +77,7 @@ func (c *connection) awaitEnd(grace time.Duration) bool {
 }
 
 // serve runs the connection to its end, and closes the device.
-func (c *connection) serve(ctx context.Context, device virtio.Device, log *zap.Logger) error {
+func (c *connection) serve(ctx context.Context, device virtio.Device, notify func(Event) error, log *zap.Logger) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	context.AfterFunc(ctx, func() { _ = c.socket.SetReadDeadline(time.Unix(0, 0)) })
@@ -89,14 +91,14 @@ func (c *connection) serve(ctx context.Context, device virtio.Device, log *zap.L
 		device.Close()
 		return err
 	}
-	s := newSession(l, &c.channel, log.With(zap.Int32("pid", c.pid)))
+	s := newSession(l, &c.channel, notify, log.With(zap.Int32("pid", c.pid)))
 	l.start()
 	err = c.converse(s)
 	c.ending.Store(true)
 	c.control(func(fd int) { c.hungUp = isReady(fd, unix.POLLRDHUP) })
 	l.stop(func() {
 		c.fragile = s.wouldMissHangUp()
-		s.close()
+		c.endedAt = s.close()
 	})
 
 	if cause := dropped.Load(); cause != nil {

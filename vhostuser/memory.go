@@ -159,6 +159,7 @@ func (s *session) getInflight(m *message) (*message, error) {
 		answer.closeFiles()
 		return nil, os.NewSyscallError("ftruncate", err)
 	}
+	s.madeInflight = true
 	native.PutUint64(answer.payload[0:], size)
 	native.PutUint64(answer.payload[8:], 0)
 	return answer, nil

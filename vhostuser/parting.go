@@ -5,7 +5,6 @@ import (
 	"errors"
 	"net"
 	"os"
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -46,8 +45,7 @@ type habits struct {
 }
 
 func (s *session) wouldMissHangUp() bool {
-	started := slices.ContainsFunc(s.rings, func(r ring) bool { return r.kick != nil })
-	return s.callsFirst && !s.awaitsEnable && !started
+	return s.callsFirst && !s.awaitsEnable && !s.hasKick()
 }
 
 // handshakeTime is how long after it connects a front end may hold up Close.
@@ -99,15 +97,17 @@ func (s *Server) SetKeepsake(open func() (*os.File, error)) {
 }
 
 // part takes leave of a front end that would miss a plain hang-up.
-func (s *Server) part(c *connection) {
-	s.mu.Lock()
-	open := s.keepsake
-	s.mu.Unlock()
+func (s *Server) part(c *connection, open func() (*os.File, error)) {
+	if open == nil {
+		s.mu.Lock()
+		open = s.keepsake
+		s.mu.Unlock()
+	}
 	var kept []int
 	if open != nil {
 		if file, err := open(); err != nil {
 			s.log.Warn("cannot reserve the device for its VM", zap.Int32("pid", c.pid), zap.Error(err))
-		} else {
+		} else if file != nil {
 			defer file.Close()
 			kept = append(kept, int(file.Fd()))
 		}

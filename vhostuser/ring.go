@@ -21,6 +21,11 @@ type ring struct {
 	descriptors, available, used uint64 // front-end addresses
 	enabled                      bool
 	kick, call                   *descriptor
+	// usedInLog, if hasLogAddress, stands for the used ring's address in a dirty log.
+	usedInLog     virtio.GPA
+	hasLogAddress bool
+	// inUse says that it has had a kick descriptor since no ring had one.
+	inUse bool
 
 	queue *virtio.Queue // nil unless running
 	// blindKicks counts kicks that came before the ring's first request.
@@ -60,6 +65,7 @@ func (s *session) startRings() error {
 		switch {
 		case errors.Is(err, virtio.ErrUnmapped): // it starts once its memory has come
 			s.suspectUnshared()
+		case errors.Is(err, errNoLog):
 		case err != nil:
 			return err
 		default:
@@ -77,9 +83,21 @@ func (s *session) openQueue(r *ring) (*virtio.Queue, error) {
 	if !ok1 || !ok2 || !ok3 {
 		return nil, virtio.ErrUnmapped
 	}
+	log, err := s.logForQueue()
+	if err == nil {
+		err = s.askToStart()
+	}
+	if err != nil {
+		return nil, err
+	}
+	usedInLog := used
+	if r.hasLogAddress {
+		usedInLog = r.usedInLog
+	}
 	queue, err := virtio.NewQueue(s.memory, virtio.QueueConfig{
 		Size: r.size, Descriptors: descriptors, Available: available, Used: used,
 		Features: s.features, Next: r.base, Inflight: s.inflight, Index: r.index, AwaitMemory: s.settling,
+		Log: log, UsedInLog: usedInLog,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("start ring %d: %w", r.index, err)
@@ -104,6 +122,8 @@ func (s *session) setRingAddresses(m *message) error {
 	r, err := s.stoppedRing(m)
 	if err == nil {
 		r.descriptors, r.used, r.available = m.u64(8), m.u64(16), m.u64(24)
+		const logFlag = 1
+		r.hasLogAddress, r.usedInLog = m.u32(4)&logFlag != 0, virtio.GPA(m.u64(32))
 	}
 	return err
 }
@@ -122,6 +142,9 @@ func (s *session) getRingBase(m *message) (*message, error) {
 		return nil, err
 	}
 	s.loop.setKick(r, nil)
+	if err := s.noteStop(); err != nil {
+		return nil, err
+	}
 	return m.reply(native.AppendUint32(m.payload[:4], uint32(r.base))), nil
 }
 
@@ -175,6 +198,7 @@ func (s *session) setRingKick(m *message) error {
 		return errors.New("rings without a kick descriptor are not supported")
 	}
 	s.loop.setKick(r, kick)
+	r.inUse = true
 	return s.loop.watchKick(r)
 }
 

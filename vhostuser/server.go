@@ -16,8 +16,8 @@ import (
 	"errors"
 	"net"
 	"os"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -26,57 +26,59 @@ import (
 	"vhost-dedup/virtio"
 )
 
-const (
-	// handoverGrace is how long a newcomer waits for its predecessor to hang
-	// up: a VM that was just killed takes a moment to close its files.
-	handoverGrace = 250 * time.Millisecond
-	// acceptBackoff paces retries when the process is out of descriptors.
-	acceptBackoff = 100 * time.Millisecond
-	// repeatSilence is how long a front end that retries in vain must stay
-	// away before the same failure is logged again.
-	repeatSilence = time.Minute
-)
+// acceptBackoff paces retries when the process is out of descriptors.
+const acceptBackoff = 100 * time.Millisecond
 
-// A Server serves one front end at a time on a listening socket.
+// A Server serves front ends on a listening socket.
 type Server struct {
-	listener  *net.UnixListener
-	log       *zap.Logger
-	newDevice func() (virtio.Device, error)
+	listener *net.UnixListener
+	log      *zap.Logger
+	seat     func(pid int) (Seat, error)
+	capacity int // for connections
 
 	cancel    context.CancelFunc
 	accepting sync.WaitGroup
-	running   sync.WaitGroup // the current connection
-	current   atomic.Pointer[connection]
+	running   sync.WaitGroup // the connections
 
 	mu          sync.Mutex
+	connections []*connection
 	lastFailure failure
 	lastFailed  time.Time
 	keepsake    func() (*os.File, error)
 
 	watchMu  sync.Mutex // orders the calls of watcher
 	watcher  func(pid int, attached bool)
-	admitted *connection // the one being served, for a watcher that comes late
+	admitted []*connection // for a watcher that comes late
 }
 
-// A failure is one cause of one process's trouble.
-type failure struct {
-	pid   int32
-	cause string
-}
-
-// NewServer starts serving on l, which it takes over. It calls newDevice for
-// each connection, always after closing the previous device. The log may be
-// nil; lines that a peer can cause are rate-limited.
+// NewServer starts serving one front end at a time on l, which it takes over. It
+// calls newDevice for each connection, always after closing the previous device.
+// The log may be nil; lines that a peer can cause are rate-limited.
 func NewServer(l *net.UnixListener, log *zap.Logger, newDevice func() (virtio.Device, error)) *Server {
+	return newServer(l, log, 1, func(int) (Seat, error) {
+		device, err := newDevice()
+		return Seat{Device: device}, err
+	})
+}
+
+// NewSharedServer is NewServer for up to eight front ends at once, as a migration
+// needs. It calls seat for each, with a pid of 0 if that is unknown, and again
+// after a refusal if another has left meanwhile. Whose rings may run is for the
+// seats to decide.
+func NewSharedServer(l *net.UnixListener, log *zap.Logger, seat func(pid int) (Seat, error)) *Server {
+	return newServer(l, log, maxShared, seat)
+}
+
+func newServer(l *net.UnixListener, log *zap.Logger, capacity int, seat func(int) (Seat, error)) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
 	_ = l.SetDeadline(time.Time{}) // from here on, a deadline means Close
-	s := &Server{listener: l, log: ratelog.New(log), newDevice: newDevice, cancel: cancel}
+	s := &Server{listener: l, log: ratelog.New(log), seat: seat, capacity: capacity, cancel: cancel}
 	s.accepting.Go(func() { s.accept(ctx) })
 	return s
 }
 
 // Attached reports whether a front end is connected.
-func (s *Server) Attached() bool { return s.current.Load() != nil }
+func (s *Server) Attached() bool { return len(s.connected()) > 0 }
 
 // Watch has f called when a front end is admitted, before any of its messages
 // is handled, and when it has hung up and its requests have drained. One that
@@ -88,38 +90,38 @@ func (s *Server) Watch(f func(pid int, attached bool)) {
 	s.watchMu.Lock()
 	defer s.watchMu.Unlock()
 	s.watcher = f
-	if s.admitted != nil {
-		f(int(s.admitted.pid), true)
+	for _, c := range s.admitted {
+		f(int(c.pid), true)
 	}
 }
 
 func (s *Server) report(c *connection, attached bool) {
 	s.watchMu.Lock()
 	defer s.watchMu.Unlock()
-	s.admitted = nil
+	s.admitted = slices.DeleteFunc(s.admitted, func(other *connection) bool { return other == c })
 	if attached {
-		s.admitted = c
+		s.admitted = append(s.admitted, c)
 	}
 	if s.watcher != nil && (attached || c.hungUp) {
 		s.watcher(int(c.pid), attached)
 	}
 }
 
-// NotifyConfig tells the front end, if there is one, that the device's
+// NotifyConfig tells every front end that the device's
 // configuration space has changed. It does not block. A device that is stopped,
 // as in a paused VM, is told when it starts.
 func (s *Server) NotifyConfig() {
-	if c := s.current.Load(); c != nil {
+	for _, c := range s.connected() {
 		c.channel.configChanged()
 	}
 }
 
-// AwaitConfigRead reports whether the front end, if there is one, has read the
+// AwaitConfigRead reports whether a front end, if there is any, has read the
 // configuration since NotifyConfig. It waits for that until ctx ends, unless
 // the device is stopped or the front end takes no announcements.
 func (s *Server) AwaitConfigRead(ctx context.Context) bool {
-	c := s.current.Load()
-	return c == nil || c.channel.awaitConfigRead(ctx)
+	all := s.connected()
+	return len(all) == 0 || slices.ContainsFunc(all, func(c *connection) bool { return c.channel.awaitConfigRead(ctx) })
 }
 
 // Close stops listening, completes the requests already fetched, closes the
@@ -131,7 +133,7 @@ func (s *Server) AwaitConfigRead(ctx context.Context) bool {
 func (s *Server) Close() error {
 	s.stopAccepting()
 	err := s.listener.Close()
-	if c := s.current.Load(); c != nil {
+	for _, c := range s.connected() {
 		c.awaitHandshake()
 	}
 	s.cancel()
@@ -162,44 +164,6 @@ func (s *Server) accept(ctx context.Context) {
 	}
 }
 
-func (s *Server) admit(ctx context.Context, c *connection) {
-	if holder := s.current.Load(); holder != nil && !holder.awaitEnd(handoverGrace) {
-		if s.isNews(failure{c.pid, "busy"}) {
-			s.log.Warn("refused a second front end: another VM is attached; stop that VM first, or give this one a clone",
-				zap.Int32("pid", c.pid), zap.Int32("attached_pid", holder.pid))
-		}
-		c.close()
-		return
-	}
-	s.current.Store(c)
-	s.running.Go(func() {
-		defer c.close()
-		defer s.current.Store(nil)
-		s.report(c, true)
-		defer s.report(c, false)
-		device, err := s.newDevice()
-		if err == nil {
-			err = c.serve(ctx, device, s.log)
-		}
-		if err == nil && c.fragile && !c.hungUp {
-			s.part(c)
-		}
-		if err != nil && s.isNews(failure{c.pid, err.Error()}) {
-			s.log.Warn("dropped the front end", zap.Int32("pid", c.pid), zap.Error(err))
-		}
-	})
-}
-
-// isNews reports whether f differs from the last failure. QEMU retries every
-// second, and one line says all there is to say.
-func (s *Server) isNews(f failure) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	repeated := f == s.lastFailure && time.Since(s.lastFailed) < repeatSilence
-	s.lastFailure, s.lastFailed = f, time.Now()
-	return !repeated
-}
-
 // ServeConn serves device to one front end until that hangs up or ctx ends,
 // and then closes both. The error says why the front end was dropped; a
 // hang-up is not one. Use it to serve several front ends from one socket.
@@ -212,5 +176,5 @@ func ServeConn(ctx context.Context, socket *net.UnixConn, device virtio.Device) 
 func ServeConnWithLog(ctx context.Context, socket *net.UnixConn, device virtio.Device, log *zap.Logger) error {
 	c := newConnection(socket)
 	defer c.close()
-	return c.serve(ctx, device, log)
+	return c.serve(ctx, device, func(Event) error { return nil }, log)
 }

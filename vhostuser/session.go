@@ -12,19 +12,22 @@ const (
 	// featureProtocol is the virtio feature bit that vhost-user takes for
 	// itself, to say that protocol features exist.
 	featureProtocol virtio.Features = 1 << 30
+	// featureLogAll is another. The front end sets it while it wants a dirty log.
+	featureLogAll virtio.Features = 1 << 26
 
-	transportFeatures = virtio.FeatureIndirect | virtio.FeatureEventIdx | virtio.FeatureVersion1 | featureProtocol
+	transportFeatures = virtio.FeatureIndirect | virtio.FeatureEventIdx | virtio.FeatureVersion1 | featureProtocol | featureLogAll
 )
 
 const (
 	protocolMultiQueue     = 1 << 0
+	protocolLogFile        = 1 << 1
 	protocolReplyAck       = 1 << 3
 	protocolBackendChannel = 1 << 5
 	protocolConfig         = 1 << 9
 	protocolInflight       = 1 << 12
 	protocolMemorySlots    = 1 << 15
 
-	protocolFeatures = protocolMultiQueue | protocolReplyAck | protocolBackendChannel |
+	protocolFeatures = protocolMultiQueue | protocolLogFile | protocolReplyAck | protocolBackendChannel |
 		protocolConfig | protocolInflight | protocolMemorySlots
 )
 
@@ -43,6 +46,8 @@ var handlers = map[request]handler{
 	3:  {name: "SET_OWNER", set: func(*session, *message) error { return nil }},
 	4:  {name: "RESET_OWNER", set: (*session).resetOwner},
 	5:  {name: "SET_MEM_TABLE", minSize: regionsStart, set: (*session).setMemoryTable},
+	6:  {name: "SET_LOG_BASE", minSize: 16, get: (*session).setLogBase},
+	7:  {name: "SET_LOG_FD", set: func(*session, *message) error { return nil }},
 	8:  {name: "SET_VRING_NUM", minSize: 8, set: (*session).setRingSize},
 	9:  {name: "SET_VRING_ADDR", minSize: 40, set: (*session).setRingAddresses},
 	10: {name: "SET_VRING_BASE", minSize: 8, set: (*session).setRingBase},
@@ -73,6 +78,7 @@ type session struct {
 	loop    *loop
 	device  virtio.Device
 	channel *backendChannel
+	notify  func(Event) error
 	log     *zap.Logger
 
 	negotiated bool // protocol features were set
@@ -80,9 +86,13 @@ type session struct {
 	memory     *virtio.Memory // nil until the first table
 	regions    []region
 	inflight   *virtio.Inflight
+	dirtyLog   *virtio.DirtyLog // nil until the front end names one
 	rings      []ring
 	// settling is set while the memory table may be half rebuilt.
 	settling bool
+	// started is set from Starting to Drained.
+	started, everStarted bool
+	madeInflight         bool // the front end came without an area
 
 	helpers           []*loop // beside the first
 	reviews, nextDeal int
@@ -91,8 +101,8 @@ type session struct {
 	warnedUnshared bool
 }
 
-func newSession(l *loop, channel *backendChannel, log *zap.Logger) *session {
-	s := &session{loop: l, device: l.device, channel: channel, log: log, rings: make([]ring, l.device.NumQueues())}
+func newSession(l *loop, channel *backendChannel, notify func(Event) error, log *zap.Logger) *session {
+	s := &session{loop: l, device: l.device, channel: channel, notify: notify, log: log, rings: make([]ring, l.device.NumQueues())}
 	for i := range s.rings {
 		s.rings[i].index = i
 	}
@@ -132,10 +142,11 @@ func (s *session) handle(m *message) (answer *message, err error) {
 	return answer, err
 }
 
-// close drains the device and frees everything.
-func (s *session) close() {
+// close drains the device, frees everything, and returns where the rings were.
+func (s *session) close() Point {
 	s.gather()
 	s.stopRings()
+	at := s.lastPoint()
 	s.device.Close()
 	for i := range s.rings {
 		s.loop.setKick(&s.rings[i], nil)
@@ -147,6 +158,8 @@ func (s *session) close() {
 	if s.inflight != nil {
 		s.inflight.Close()
 	}
+	s.replaceLog(nil)
+	return at
 }
 
 func (s *session) getFeatures(m *message) (*message, error) {
@@ -155,13 +168,17 @@ func (s *session) getFeatures(m *message) (*message, error) {
 
 func (s *session) setFeatures(m *message) error {
 	s.stopRings()
+	wasLogging := s.isLogging()
 	// QEMU passes on bits that it implements itself, so extras are no error.
 	s.features = virtio.Features(m.u64(0)) & (s.device.Features() | transportFeatures)
-	s.device.SetFeatures(s.features &^ featureProtocol)
+	s.device.SetFeatures(s.features &^ (featureProtocol | featureLogAll))
 	if s.features&featureProtocol == 0 {
 		for i := range s.rings {
 			s.rings[i].enabled = true
 		}
+	}
+	if s.isLogging() != wasLogging {
+		return s.loggingChanged()
 	}
 	return nil
 }
@@ -180,7 +197,7 @@ func (s *session) resetOwner(*message) error {
 		s.loop.setKick(&s.rings[i], nil)
 		s.rings[i].enabled = false
 	}
-	return nil
+	return s.noteStop()
 }
 
 func (s *session) getQueueCount(m *message) (*message, error) {
@@ -230,6 +247,11 @@ func (s *session) setConfig(m *message) error {
 	offset, data, err := configRange(m)
 	if err != nil {
 		return err
+	}
+	if !s.started {
+		if err := s.notify(s.event(Configuring)); err != nil {
+			return err
+		}
 	}
 	return s.device.WriteConfig(data, offset)
 }

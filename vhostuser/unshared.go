@@ -33,7 +33,7 @@ func (s *session) suspectUnshared() {
 }
 
 func (s *session) hasUnreachableRing() bool {
-	return !s.settling && slices.ContainsFunc(s.rings, func(r ring) bool { return r.wantsToStart() })
+	return !s.settling && (!s.isLogging() || s.dirtyLog != nil) && slices.ContainsFunc(s.rings, func(r ring) bool { return r.wantsToStart() })
 }
 
 // countBlindKicks counts the first ring's kicks until its first request.

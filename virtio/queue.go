@@ -44,6 +44,10 @@ type QueueConfig struct {
 	// AwaitMemory says that the memory table may lack regions that are about
 	// to return. The queue then pauses at a chain that reaches outside it.
 	AwaitMemory bool
+	// Log, if not nil, is told of every page that is written. The used ring
+	// counts as lying at UsedInLog.
+	Log       *DirtyLog
+	UsedInLog GPA
 }
 
 // A Queue is the device's side of a split virtqueue, used by one goroutine.
@@ -68,13 +72,16 @@ type Queue struct {
 	replay []uint16       // heads that a predecessor left unfinished, oldest first
 	popped uint64         // orders the heads in record
 
+	log       *DirtyLog // nil unless the VM migrates
+	usedInLog GPA
+
 	awaitMemory bool
 	paused      bool
 	err         error
 }
 
-// NewQueue attaches to a ring, with kicks suppressed. The memory and any
-// inflight area must stay mapped for as long as the queue is used.
+// NewQueue attaches to a ring, with kicks suppressed. The memory, and any
+// inflight area and log, must stay mapped for as long as the queue is used.
 func NewQueue(m *Memory, c QueueConfig) (_ *Queue, err error) {
 	if c.Size == 0 || c.Size > MaxQueueSize || c.Size&(c.Size-1) != 0 {
 		return nil, fmt.Errorf("ring size %d is not a power of two up to %d", c.Size, MaxQueueSize)
@@ -86,6 +93,8 @@ func NewQueue(m *Memory, c QueueConfig) (_ *Queue, err error) {
 		eventIdx:    c.Features&FeatureEventIdx != 0,
 		next:        c.Next,
 		awaitMemory: c.AwaitMemory,
+		log:         c.Log,
+		usedInLog:   c.UsedInLog,
 		pushed:      make([]uint16, 0, n),
 	}
 	if q.descriptors, err = ringPart(m, c.Descriptors, n*descriptorSize, 1); err != nil {
@@ -96,6 +105,11 @@ func NewQueue(m *Memory, c QueueConfig) (_ *Queue, err error) {
 	}
 	if q.used, err = ringPart(m, c.Used, ringEntries+n*usedEntrySize+eventSize, 4); err != nil {
 		return nil, fmt.Errorf("used ring: %w", err)
+	}
+	if c.Log != nil {
+		if err := c.Log.check(m, c.UsedInLog, len(q.used)); err != nil {
+			return nil, err
+		}
 	}
 	if c.Inflight != nil {
 		if q.record, err = c.Inflight.record(c.Index, c.Size); err != nil {
@@ -208,6 +222,9 @@ func (q *Queue) Push(c *Chain, written uint32) {
 		return
 	}
 	defer catchFault(debug.SetPanicOnFault(true), &q.err)
+	if q.log != nil {
+		q.logChain(c)
+	}
 	slot := q.slot(q.published + uint16(len(q.pushed)))
 	binary.LittleEndian.PutUint64(q.used[ringEntries+slot*usedEntrySize:], uint64(c.head)|uint64(written)<<32)
 	if q.record != nil {
@@ -253,29 +270,7 @@ func (q *Queue) publishBatch() (interrupt bool) {
 
 func (q *Queue) storeUsedHeader() {
 	atomic.StoreUint32((*uint32)(unsafe.Pointer(&q.used[0])), uint32(q.usedFlags)|uint32(q.published)<<16)
-}
-
-// RequestKicks asks the driver to kick for its next chain. A chain may slip in
-// unannounced meanwhile, so poll once more before sleeping.
-func (q *Queue) RequestKicks() {
-	q.readAvailableIndex()
-	q.setKicks(0, q.seen)
-}
-
-// SuppressKicks tells the driver that the device is polling.
-func (q *Queue) SuppressKicks() { q.setKicks(usedNoNotify, q.seen-1) }
-
-func (q *Queue) setKicks(flags, event uint16) {
-	defer catchFault(debug.SetPanicOnFault(true), &q.err)
-	if !q.eventIdx {
-		q.usedFlags = flags
-		q.storeUsedHeader()
-		return
-	}
-	// Go has no 16-bit atomics. Adding the difference to the enclosing word
-	// is a barrier, and leaves the two bytes beyond the ring as they are.
-	word := (*uint32)(unsafe.Pointer(&q.used[len(q.used)-eventSize]))
-	atomic.AddUint32(word, uint32(event)-atomic.LoadUint32(word)&0xffff)
+	q.logUsed()
 }
 
 // Paused reports whether the transport is waiting for the queue to drain.

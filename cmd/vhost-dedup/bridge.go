@@ -17,7 +17,8 @@ func (a *app) bridgeCommand() *cobra.Command {
 One bridge serves all VMs. With VOLUME, it is for the VM whose first disk that is.
 
 Start it before QEMU and keep it running: QEMU does not reconnect this device.
-It outlives restarts of the daemon.`,
+It outlives restarts of the daemon. QEMU cannot save or migrate a VM while it has
+the device: see "detach --bridge".`,
 		Example: `  vhost-dedup vsock-bridge &
   qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1)`,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {

@@ -33,6 +33,7 @@ func TestMistypedCommandLines(t *testing.T) {
 		"volume import a b --format iso": "qcow2",
 		"stats --verbose":                "unknown flag",
 		"attach a":                       "missing --qmp",
+		"detach --qmp q":                 "missing VOLUME",
 		"qemu-args a a":                  "only once",
 		"qemu-args a --ram 2048":         "add a unit",
 		"qemu-args a --vsock host":       "--cid",
@@ -61,9 +62,12 @@ func TestQEMUArgsFollowTheBridge(t *testing.T) {
 	c.serving()
 	bridge, err := c.StartBridge(t.Context(), "a")
 	check(t, err)
-	if o = c.ok("qemu-args", "a"); o.stderr != "" || !strings.Contains(o.stdout, bridge) {
+	if o = c.ok("qemu-args", "a"); strings.Count(o.stderr, "\n") != 1 || !strings.Contains(o.stderr, "detach --bridge") || !strings.Contains(o.stdout, bridge) {
 		t.Errorf("with a bridge: %+v", o)
 	}
+	o = c.ok("qemu-args", "a", "--libvirt")
+	expectText(t, o.stdout, "refuses to save or migrate")
+	expectText(t, o.stderr, "cannot save or migrate")
 	c.refused(4, "another process is listening", "vsock-bridge", "a")
 	for _, vsock := range []string{"--vsock bridge", "--vsock none", "--vsock host --cid 42"} {
 		domain := c.ok(append([]string{"qemu-args", "a", "b", "--libvirt"}, strings.Fields(vsock)...)...).stdout

@@ -7,12 +7,10 @@ import (
 	"io"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/qemu"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/layout"
@@ -42,7 +40,9 @@ reconnects when the daemon restarts, and a vsock device for the guest's agent.
   auto    the bridge if it is running, and otherwise none
   bridge  "vhost-dedup vsock-bridge", which must start before QEMU does
   host    the host's /dev/vhost-vsock; needs --cid, and "serve --vsock-port 7412"
-  none    no agent; the daemon infers what the guest caches from its I/O`,
+  none    no agent; the daemon infers what the guest caches from its I/O
+
+QEMU cannot save or migrate a VM while it has the bridge's device: see "detach".`,
 		Example: `  qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1 --ram 4G)
   vhost-dedup qemu-args web1 data --vsock host --cid 42
   vhost-dedup qemu-args web1 --libvirt > web1.xml
@@ -139,10 +139,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 	if !daemon.Alive {
 		notef("the daemon is not running; start \"vhost-dedup serve\" before QEMU")
 	}
-	bridge := cmp.Or(f.bridge, place.Bridge(names[0]))
-	if shared := place.Bridge(""); f.bridge == "" && !layout.Listening(bridge) && layout.Listening(shared) {
-		bridge = shared
-	}
+	bridge := cmp.Or(f.bridge, findBridge(place, names[0]))
 	switch {
 	case f.vsock == "none":
 	case f.vsock == "host":
@@ -158,7 +155,23 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 	default:
 		notef("left out vsock, so the VM runs without its agent; to have one, start \"vhost-dedup vsock-bridge\" first")
 	}
+	switch {
+	case vm.Bridge == "":
+	case f.libvirt:
+		notef("QEMU cannot save or migrate a domain that has the bridge's device; for one that it can, use --vsock host or none, and see migration.md")
+	default:
+		notef("QEMU cannot save or migrate a VM while it has the bridge's device; run \"vhost-dedup detach --bridge\" first, and see migration.md")
+	}
 	return vm, layout.CheckSocketPath(vm.Bridge)
+}
+
+// findBridge prefers the bridge of the VM whose first disk is volume to the shared one.
+func findBridge(place layout.Layout, volume string) string {
+	own, shared := place.Bridge(volume), place.Bridge("")
+	if !layout.Listening(own) && layout.Listening(shared) {
+		return shared
+	}
+	return own
 }
 
 func printArgs(a *app, args []string) error {
@@ -217,62 +230,5 @@ func printXML(a *app, xml string) error {
 	return show(a, output{xml}, func(w io.Writer, o output) error {
 		_, err := io.WriteString(w, o.XML)
 		return err
-	})
-}
-
-// withMonitor gives cmd the flag --qmp, and runs do on that monitor.
-func (a *app) withMonitor(cmd *cobra.Command, do func(ctx context.Context, monitor *qemu.Monitor, volume string) error) *cobra.Command {
-	socket := cmd.Flags().String("qmp", "", "the VM's QMP `SOCKET` (required)")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if *socket == "" {
-			return usageErrorf(cmd, "missing --qmp SOCKET")
-		}
-		monitor, err := qemu.Dial(cmd.Context(), strings.TrimPrefix(*socket, "unix:"))
-		if err != nil {
-			return err
-		}
-		defer monitor.Close()
-		return do(cmd.Context(), monitor, args[0])
-	}
-	return a.withOperands(cmd)
-}
-
-func (a *app) attachCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "attach VOLUME",
-		Short: "Hot-plug a volume into a running QEMU",
-		Long: `Add a volume to a running QEMU, which needs shared RAM (see "qemu-args") and a QMP
-socket (-qmp unix:PATH,server=on,wait=off). A q35 or virt machine also needs a
-free -device pcie-root-port,id=port1,chassis=1. If attaching fails, it is undone.`,
-		Example: "  vhost-dedup attach data --qmp web1.qmp",
-	}
-	bus := cmd.Flags().String("bus", "", "`ID` of the PCI bus or port to use (default: any that is free)")
-	return a.withMonitor(cmd, func(ctx context.Context, monitor *qemu.Monitor, name string) error {
-		v, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
-		switch {
-		case err != nil:
-			return err
-		case !layout.Listening(v.Socket):
-			return errNoDaemon
-		case v.Attached:
-			return fault.Conflict.Errorf("volume %q is already in use by a VM; detach it there first, or attach a clone", name)
-		case v.Waiting:
-			notef("volume %q is kept for a VM that lost its connection; unless that is this VM, attach a clone, or see the daemon's log", name)
-		}
-		return monitor.Attach(ctx, qemu.Disk{Name: name, Socket: v.Socket}, *bus)
-	})
-}
-
-func (a *app) detachCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:   "detach VOLUME",
-		Short: "Unplug a volume from a running QEMU",
-		Long: `Remove a volume that "attach" or "qemu-args" gave to a running QEMU. Unmount it
-in the guest first. The volume and its data stay in the pool.`,
-		Example: "  vhost-dedup detach data --qmp web1.qmp",
-	}
-	timeout := cmd.Flags().Duration("timeout", 30*time.Second, "time `D` that the guest gets to release the disk")
-	return a.withMonitor(cmd, func(ctx context.Context, monitor *qemu.Monitor, name string) error {
-		return monitor.Detach(ctx, qemu.Disk{Name: name}, *timeout)
 	})
 }

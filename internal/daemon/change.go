@@ -82,6 +82,11 @@ func (m *manager) resize(v *volume, bytes int64, force bool) error {
 		return fault.Invalid.Errorf("shrinking volume %q from %s to %s destroys what lies beyond; shrink its filesystems first, then add --force",
 			info.Name, size.Exact(info.Size), size.Exact(bytes))
 	}
+	if bytes < info.Size {
+		if err := v.path.outdateSaves(); err != nil {
+			return err
+		}
+	}
 	if err := v.store.Resize(bytes); err != nil {
 		return explain(err)
 	}
@@ -140,7 +145,7 @@ func (m *manager) remove(name string) (err error) {
 	delete(m.volumes, name)
 	m.mu.Unlock()
 	if v != nil {
-		err = v.stopServing()
+		err = errors.Join(v.stopServing(), v.path.outdateSaves())
 	}
 	return errors.Join(err, m.pool.DeleteVolume(name))
 }

@@ -9,8 +9,8 @@ import (
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/vhostuser"
-	"vhost-dedup/virtio"
 	"vhost-dedup/virtio/blk"
 )
 
@@ -30,24 +30,11 @@ func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoi
 		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: v.store.SetWriteThrough, Log: log,
 	})
-	reserved := reservation(filepath.Join(filepath.Dir(listener.Addr().String()), info.Serial+".reserved"))
-	server := vhostuser.NewServer(listener, log, func() (virtio.Device, error) {
-		if err := reserved.check(); err != nil {
-			return nil, err
-		}
-		session, err := v.path.Open()
-		if err != nil {
-			return nil, err
-		}
-		return disk.NewDevice(session), nil
-	})
-	server.SetKeepsake(reserved.take)
-	return &endpoint{disk, server}
+	g := v.path
+	g.device, g.log = disk, ratelog.New(log)
+	g.reserved = reservation(filepath.Join(filepath.Dir(listener.Addr().String()), info.Serial+".reserved"))
+	return &endpoint{disk, vhostuser.NewSharedServer(listener, log, g.admit)}
 }
-
-// watch reports each front end that is admitted, and each that hangs up of its
-// own accord. No request is served while f runs.
-func (e *endpoint) watch(f func(pid int, attached bool)) { e.server.Watch(f) }
 
 // resized tells the guest of a size that the volume already has. It returns
 // false if a VM is attached and has not taken the news, which it is then given

@@ -2,6 +2,9 @@ package daemon
 
 import (
 	"errors"
+	"fmt"
+	"os"
+	"slices"
 	"sync"
 
 	"go.uber.org/zap"
@@ -9,53 +12,117 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/roster"
+	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/vhostuser"
+	"vhost-dedup/virtio/blk"
 )
 
-// A gate is a volume's data path, opened only to VMs that the roster lets in.
+// maxTenants is how many front ends may be connected before only the holder is let in.
+const maxTenants = 4
+
+var errAttached = errors.New("another VM is attached; stop that VM first, or give this one a clone")
+
+// A gate is a volume's data path, and decides which VM may use it.
+//
+// One VM holds the volume, from when it connects until it hangs up or ends, and
+// only its rings may run. Others may connect and wait, as the target of a
+// migration does. handover.go says when the volume passes to one of them.
 type gate struct {
 	*datapath.Path
 	roster *roster.Roster
 	disk   roster.Disk
 
-	// watched is closed once verdict is about the front end that is connected.
-	// An endpoint takes front ends from before it can be watched.
-	watched chan struct{}
+	// These are set with the endpoint.
+	device   *blk.Disk
+	reserved reservation
+	log      *zap.Logger
+
 	mu      sync.Mutex
-	verdict error
-	closed  error // to all, for good
+	trail   *trail.Trail
+	tenants []*tenant // oldest first
+	holder  *tenant   // nil unless the holder is connected
+	closed  error     // to all, for good
 }
 
-// keep makes the gate judge the front ends of e.
-func (g *gate) keep(e *endpoint, log *zap.Logger) {
-	defer close(g.watched)
-	e.watch(func(pid int, attached bool) {
-		if !attached {
-			g.roster.Leave(g.disk, pid)
-			return
-		}
-		err := g.roster.Enter(g.disk, pid)
-		if err != nil && !errors.Is(err, roster.ErrOtherDisk) && !errors.Is(err, roster.ErrOtherVM) {
-			log.Warn("cannot record the VM, so nothing will guard its volume while the daemon is stopped", zap.Error(err))
-			err = nil
-		}
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		g.verdict = err
-	})
+// A tenant is a front end that is connected.
+type tenant struct {
+	pid     int
+	session *datapath.Session
+	served  bool  // its rings have run since it last came by the volume
+	running bool  // they do now, so it is the holder
+	changes int64 // the path's count when they started
 }
 
-// Open returns the back end for the front end that was just admitted.
-func (g *gate) Open() (*datapath.Session, error) {
-	<-g.watched
+// admit seats a front end, unless it can have no business here.
+func (g *gate) admit(pid int) (vhostuser.Seat, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.verdict != nil {
-		return nil, g.verdict
-	}
 	if g.closed != nil {
-		return nil, g.closed
+		return vhostuser.Seat{}, g.closed
 	}
-	return g.Path.Open()
+	t := &tenant{pid: pid}
+	// A QEMU that is refused now exits with an error. Later, its guest would hang.
+	err := g.claimLocked(t)
+	if err != nil && (errors.Is(err, roster.ErrOtherDisk) || len(g.tenants) >= maxTenants || roster.BootsAfresh(pid)) {
+		return vhostuser.Seat{}, err
+	}
+	if t.session, err = g.Open(); err != nil {
+		g.removeLocked(t)
+		return vhostuser.Seat{}, err
+	}
+	g.tenants = append(g.tenants, t)
+	return vhostuser.Seat{
+		Device:   g.device.NewDevice(t.session),
+		Notify:   func(e vhostuser.Event) error { return g.notify(t, e) },
+		Keepsake: func() (*os.File, error) { return g.reserveFor(t) },
+	}, nil
+}
+
+// claimLocked makes t the holder, unless another VM is.
+func (g *gate) claimLocked(t *tenant) error {
+	if g.holder == t {
+		return nil
+	}
+	if g.holder != nil {
+		return fmt.Errorf("%w (the attached one has pid %d)", errAttached, g.holder.pid)
+	}
+	// A reservation may be that of a migration's source, which has handed over.
+	if vm, _ := g.roster.Holder(g.disk); t.pid == 0 || vm.PID() != t.pid {
+		if err := g.reserved.check(); err != nil {
+			return err
+		}
+	}
+	return g.seatLocked(t, g.roster.Enter(g.disk, t.pid))
+}
+
+// seatLocked makes t the holder, unless the roster's verdict is against it.
+func (g *gate) seatLocked(t *tenant, verdict error) error {
+	if errors.Is(verdict, roster.ErrOtherDisk) || errors.Is(verdict, roster.ErrOtherVM) {
+		return verdict
+	}
+	if verdict != nil {
+		g.log.Warn("cannot record the VM, so nothing will guard its volume while the daemon is stopped", zap.Error(verdict))
+	}
+	g.holder, t.served = t, false
+	return nil
+}
+
+func (g *gate) removeLocked(t *tenant) {
+	g.tenants = slices.DeleteFunc(g.tenants, func(other *tenant) bool { return other == t })
+	if g.holder == t {
+		g.holder = nil
+	}
+}
+
+// reserveFor reserves the volume if t holds it. One that only waits must not keep
+// the holder from reconnecting.
+func (g *gate) reserveFor(t *tenant) (*os.File, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.holder != t {
+		return nil, nil
+	}
+	return g.reserved.take()
 }
 
 // whileUnused runs change unless a VM has the volume or waits for it. One that

@@ -18,6 +18,7 @@ import (
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/daemon/roster"
+	"vhost-dedup/internal/daemon/trail"
 	"vhost-dedup/internal/layout"
 )
 
@@ -110,16 +111,14 @@ func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, erro
 	info := store.Info()
 	name := info.Name
 	v := &volume{store: store, path: &gate{
-		Path: path, roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, watched: make(chan struct{}),
+		Path: path, roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, trail: trail.Load(m.layout.Pool, info.Serial),
 	}}
 	if m.serving != nil {
 		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
 		if err != nil {
 			return nil, err
 		}
-		log := m.log.With(zap.String("volume", name))
-		v.endpoint = newEndpoint(listener, v, log)
-		v.path.keep(v.endpoint, log)
+		v.endpoint = newEndpoint(listener, v, m.log.With(zap.String("volume", name)))
 	}
 	return v, nil
 }

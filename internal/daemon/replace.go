@@ -62,6 +62,9 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	}
 	var replaced *dedup.Volume
 	err = v.whileUnused(func() (err error) {
+		if err := v.path.trail.Erase(); err != nil {
+			return err
+		}
 		if replaced, err = v.store.Rollback(snapshot.store); v.endpoint != nil {
 			v.endpoint.disk.Resize(v.store.Info().Size)
 		}

@@ -85,6 +85,11 @@ type device struct {
 	// driverFlushes is false for drivers, such as SeaBIOS, that take every
 	// completed write to be durable.
 	driverFlushes bool
+	// shownWriteThrough says that the front end may take the disk to be in
+	// write-through mode. The target of a migration reads that when it connects,
+	// and the source can change it later. QEMU then shows its guest the old mode,
+	// and does not pass on a request for it, so that mode must come back.
+	shownWriteThrough bool
 
 	running []runningQueue
 	turn    int // the queue that was last fetched from
@@ -99,19 +104,39 @@ type runningQueue struct {
 	queue *virtio.Queue
 }
 
-func (d *device) Features() virtio.Features           { return d.disk.features() }
-func (d *device) NumQueues() int                      { return numQueues }
-func (d *device) Config() []byte                      { return d.disk.config() }
-func (d *device) WriteConfig(p []byte, off int) error { return d.disk.writeConfig(p, off) }
-func (d *device) SetFeatures(f virtio.Features)       { d.driverFlushes = f&featureFlush != 0 }
-func (d *device) SetMemory(m *virtio.Memory)          { d.backend.SetMemory(m) }
-func (d *device) Park() bool                          { return d.backend.Park() }
-func (d *device) WaitFDs() []int                      { return d.backend.WaitFDs() }
+func (d *device) Features() virtio.Features     { return d.disk.features() }
+func (d *device) NumQueues() int                { return numQueues }
+func (d *device) SetFeatures(f virtio.Features) { d.driverFlushes = f&featureFlush != 0 }
+func (d *device) SetMemory(m *virtio.Memory)    { d.backend.SetMemory(m) }
+func (d *device) Park() bool                    { return d.backend.Park() }
+func (d *device) WaitFDs() []int                { return d.backend.WaitFDs() }
+
+func (d *device) Config() []byte {
+	config := d.disk.config()
+	d.shownWriteThrough = d.shownWriteThrough || config[configWriteback] == 0
+	return config
+}
+
+// WriteConfig applies the one writable field and ignores the others.
+func (d *device) WriteConfig(p []byte, off int) error {
+	i := configWriteback - off
+	if i < 0 || i >= len(p) {
+		return nil
+	}
+	d.shownWriteThrough = p[i] == 0
+	return d.disk.SetWriteThrough(d.shownWriteThrough)
+}
 
 func (d *device) SetQueue(index int, q *virtio.Queue) {
 	d.running = slices.DeleteFunc(d.running, func(r runningQueue) bool { return r.index == index })
-	if q != nil {
-		d.running = append(d.running, runningQueue{index, q})
+	if q == nil {
+		return
+	}
+	d.running = append(d.running, runningQueue{index, q})
+	if d.shownWriteThrough {
+		if err := d.disk.SetWriteThrough(true); err != nil {
+			q.Fail(err)
+		}
 	}
 }
 

@@ -146,15 +146,13 @@ func (d *Disk) config() []byte {
 	return c
 }
 
-// writeConfig applies the one writable field and ignores the others.
-func (d *Disk) writeConfig(p []byte, off int) error {
-	i := configWriteback - off
-	if i < 0 || i >= len(p) {
+// WriteThrough reports the cache mode.
+func (d *Disk) WriteThrough() bool { return d.writeThrough.Load() }
+
+// SetWriteThrough sets the cache mode as a guest would, and saves a change.
+func (d *Disk) SetWriteThrough(on bool) error {
+	if d.writeThrough.Swap(on) == on || d.saveWriteThrough == nil {
 		return nil
 	}
-	writeThrough := p[i] == 0
-	if d.writeThrough.Swap(writeThrough) == writeThrough || d.saveWriteThrough == nil {
-		return nil
-	}
-	return d.saveWriteThrough(writeThrough)
+	return d.saveWriteThrough(on)
 }

@@ -59,13 +59,14 @@ func (vm VM) Args(version Version) []string {
 
 const (
 	diskDriver            = "vhost-user-blk-pci"
+	bridgeDriver          = "vhost-user-vsock-pci"
 	reconnectMilliseconds = 250
 )
 
 func bridgeArgs(socket, deviceOptions string) []string {
 	return []string{
 		"-chardev", socketChardev(bridgeID, socket),
-		"-device", "vhost-user-vsock-pci,chardev=" + bridgeID + deviceOptions,
+		"-device", bridgeDriver + ",id=" + bridgeID + ",chardev=" + bridgeID + deviceOptions,
 	}
 }
 

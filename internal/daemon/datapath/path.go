@@ -10,13 +10,16 @@ import (
 	"vhost-dedup/internal/base/histogram"
 )
 
-// Path is the way to one volume, through any number of connections in turn.
+// Path is the way to one volume, through any number of connections.
 type Path struct {
 	volume  *dedup.Volume
 	client  *cache.Client
 	cached  bool
 	budget  budget
 	earlier cache.ClientStats // under other names
+
+	lenderMu sync.Mutex
+	lender   *Session // whose guest the client stands for; nil if none has memory
 
 	mu       sync.Mutex
 	sessions int

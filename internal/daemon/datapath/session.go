@@ -15,6 +15,7 @@ type Session struct {
 	throttle throttle
 	timer    timer
 	began    time.Time
+	memory   *virtio.Memory
 
 	// The clock is read once for each batch of requests, not for each request.
 	arrival   time.Duration // of the requests submitted since the last Poll
@@ -62,8 +63,29 @@ func (s *Session) Hurry() {
 	s.queue.Hurry()
 }
 
-// SetMemory implements blk.Backend.
-func (s *Session) SetMemory(memory *virtio.Memory) { s.path.client.SetMemory(memory) }
+// SetMemory implements blk.Backend. The cache hears of it unless it knows the
+// volume's guest through another session.
+func (s *Session) SetMemory(memory *virtio.Memory) {
+	s.memory = memory
+	s.lend(false)
+}
+
+// Lend makes this session's guest the volume's in the cache, which forgets the
+// pages and the agent of the one before. Call it where SetMemory is called.
+func (s *Session) Lend() { s.lend(true) }
+
+func (s *Session) lend(displace bool) {
+	p := s.path
+	p.lenderMu.Lock()
+	defer p.lenderMu.Unlock()
+	if !displace && p.lender != nil && p.lender != s {
+		return
+	}
+	if p.lender = s; s.memory == nil {
+		p.lender = nil
+	}
+	p.client.SetMemory(s.memory)
+}
 
 // Park implements blk.Backend. Poll leaves the descriptors armed.
 func (s *Session) Park() bool { return !s.Poll() }

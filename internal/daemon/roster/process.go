@@ -3,6 +3,9 @@ package roster
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
@@ -42,6 +45,21 @@ func statOf(pid int) (procfs.ProcStat, error) {
 		return procfs.ProcStat{}, err
 	}
 	return process.Stat()
+}
+
+// BootsAfresh reports whether the process is seen to be a QEMU that cannot be the
+// target of a migration, for which it needs -incoming on its command line.
+func BootsAfresh(pid int) bool {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return false
+	}
+	args, _ := process.CmdLine() // none where /proc hides them
+	isQEMU := func(arg string) bool {
+		name := filepath.Base(arg)
+		return strings.HasPrefix(name, "qemu-system-") || name == "qemu-kvm"
+	}
+	return slices.ContainsFunc(args, isQEMU) && !slices.Contains(args, "-incoming") && !slices.Contains(args, "--incoming")
 }
 
 // ended reports whether the process is known to be gone.

@@ -144,20 +144,54 @@ func (r *Roster) Sweep() {
 func (r *Roster) Enter(disk Disk, pid int) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial != disk.Serial && e.vm.mayBe(pid) }); found {
-		return fmt.Errorf("%w; restart the VM or, if it no longer has that disk, remove %s", ErrOtherDisk, e.file)
+	if err := r.checkLocked(disk, pid); err != nil {
+		return err
 	}
-	r.dropLocked(disk.Name, entry.stale)
 	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && e.vm.pid == pid }); found {
 		return nil
 	}
 	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && !e.vm.mayBe(pid) }); found {
 		return fmt.Errorf("%w (%v); give this one a clone, stop that one or, if it no longer has the disk, remove %s", ErrOtherVM, e.vm, e.file)
 	}
+	return r.addLocked(disk, pid, create)
+}
+
+// Pass is Enter for a process that takes disk from its holder. A successor of
+// this Roster finds one of the two, and never both or neither.
+func (r *Roster) Pass(disk Disk, pid int) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.checkLocked(disk, pid); err != nil {
+		return err
+	}
+	before, _ := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
+	r.entries[disk.Name] = slices.DeleteFunc(r.entries[disk.Name], func(e entry) bool { return e == before })
+	r.dropLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
+	return r.addLocked(disk, pid, func(file string) error {
+		if os.Rename(before.file, file) == nil {
+			return nil
+		}
+		before.remove()
+		return create(file)
+	})
+}
+
+// checkLocked fails if the process may hold an earlier disk of the name.
+func (r *Roster) checkLocked(disk Disk, pid int) error {
+	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial != disk.Serial && e.vm.mayBe(pid) }); found {
+		return fmt.Errorf("%w; restart the VM or, if it no longer has that disk, remove %s", ErrOtherDisk, e.file)
+	}
+	r.dropLocked(disk.Name, entry.stale)
+	return nil
+}
+
+func create(file string) error { return os.WriteFile(file, nil, 0o600) }
+
+func (r *Roster) addLocked(disk Disk, pid int, makeFile func(string) error) error {
 	e := entry{serial: disk.Serial, vm: identify(pid)}
 	file := fmt.Sprintf(fileFormat, disk.Name, e.serial, pid, e.vm.started, r.namespace, r.scope)
 	file = filepath.Join(r.dir, strings.ReplaceAll(file, " ", separator))
-	err := os.WriteFile(file, nil, 0o600)
+	err := makeFile(file)
 	if err == nil {
 		e.file = file
 	}

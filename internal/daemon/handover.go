@@ -1,0 +1,141 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/daemon/roster"
+	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/vhostuser"
+)
+
+// A volume passes from a VM that lives to another only if the holder's rings have
+// drained, and the other's start at that very point. It is then the same guest in
+// a new process. A guest that boots starts elsewhere, so it gets nothing from a
+// holder that is paused or rebooting. The point and the holder are on disk before
+// either front end is answered, so the next daemon judges alike.
+
+const (
+	unfinishedAdvice = "this VM continues one whose disk was not seen to stop, as when a migration ends while the daemon is away; " +
+		"its memory may lack what the disk last gave it, so end this QEMU and resume the source"
+	staleAdvice = "the volume has changed since this VM was saved, or the daemon did not see the save; " +
+		"unless the volume holds what it did then, end the VM now and boot it afresh, or it will damage its filesystems"
+)
+
+// notify takes the events of a front end.
+func (g *gate) notify(t *tenant, e vhostuser.Event) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	switch e.Kind {
+	case vhostuser.Starting:
+		return g.startLocked(t, e)
+	case vhostuser.Configuring:
+		return g.claimLocked(t)
+	case vhostuser.LoggingChanged:
+		g.log.Info("the VM has switched dirty logging", zap.Bool("on", e.Logging), zap.Int("pid", t.pid))
+	case vhostuser.Drained:
+		g.stopLocked(t, e)
+	case vhostuser.HungUp, vhostuser.Dropped:
+		g.leaveLocked(t, e)
+	}
+	return nil
+}
+
+func (g *gate) startLocked(t *tenant, e vhostuser.Event) error {
+	if refusal := g.claimLocked(t); refusal != nil {
+		if err := g.takeOverLocked(t, e, refusal); err != nil {
+			return err
+		}
+	}
+	if !t.served && e.At.Used {
+		if err := g.resumeLocked(t, e); err != nil {
+			return err
+		}
+	}
+	t.served, t.running, t.changes = true, true, g.changes()
+	t.session.Lend()
+	g.warnOfTrail(g.trail.Start())
+	return nil
+}
+
+// takeOverLocked makes t the holder in place of another, or returns the refusal.
+func (g *gate) takeOverLocked(t *tenant, e vhostuser.Event, refusal error) error {
+	h := g.holder
+	switch {
+	case errors.Is(refusal, roster.ErrOtherDisk), h != nil && h.running:
+		return refusal
+	case g.trail.EndsAt(e.At):
+	case e.Reconnected && h != nil && !h.served && (h.pid == t.pid || h.pid == 0 || t.pid == 0):
+		// After a restart, a target that the roster cannot tell from its source dialled first.
+	case e.At.Used && g.trail.Open:
+		return fmt.Errorf("%s (%w)", unfinishedAdvice, refusal)
+	default:
+		return refusal
+	}
+	if err := g.seatLocked(t, g.roster.Pass(g.disk, t.pid)); err != nil {
+		return err
+	}
+	g.log.Info("the VM has moved to another process", zap.Int("pid", t.pid))
+	return nil
+}
+
+// resumeLocked prepares for a guest that has used the volume before.
+func (g *gate) resumeLocked(t *tenant, e vhostuser.Event) error {
+	stop, current := g.trail.Find(e.At)
+	switch {
+	case stop.WriteThrough: // that guest sends no flushes, whatever was chosen since
+		return g.device.SetWriteThrough(true)
+	case !current && !(e.Reconnected && g.trail.Open): //nolint:staticcheck // reads as the exception that it is
+		g.log.Warn(staleAdvice, zap.Int("pid", t.pid))
+	}
+	return nil
+}
+
+func (g *gate) stopLocked(t *tenant, e vhostuser.Event) {
+	t.running = false
+	// Rings that were never used identify no guest, and only a migration vouches for them.
+	stop := trail.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}
+	g.warnOfTrail(g.trail.Stop(stop, g.changes() != t.changes, e.At.Used || e.Logging))
+}
+
+func (g *gate) leaveLocked(t *tenant, e vhostuser.Event) {
+	held, wasRunning := g.holder == t, t.running
+	if wasRunning {
+		g.stopLocked(t, e)
+	}
+	g.removeLocked(t)
+	if !held {
+		return
+	}
+	if e.Kind == vhostuser.HungUp {
+		g.roster.Leave(g.disk, t.pid)
+	}
+	// The source of a paused VM may go before the target starts. The volume is
+	// not free then, nor when its holder has already dialled again.
+	for _, next := range g.tenants {
+		if (!wasRunning || next.pid == t.pid) && g.claimLocked(next) == nil {
+			return
+		}
+	}
+}
+
+// changes counts the requests that may have changed the volume.
+func (g *gate) changes() int64 {
+	stats := g.Stats()
+	return stats.Writes.Latency.Count() + stats.Discards.Latency.Count()
+}
+
+func (g *gate) warnOfTrail(err error) {
+	if err != nil {
+		g.log.Warn("cannot record where the VM is, so a restart of the daemon would fail its migration", zap.Error(err))
+	}
+}
+
+// outdateSaves precedes a command's change to the volume's content.
+func (g *gate) outdateSaves() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.trail.Erase()
+}

@@ -1,0 +1,109 @@
+// Package trail remembers where VMs have stopped using a volume, from one daemon
+// and one boot to the next. That tells the continuation of a VM, after a
+// migration or a restore, from any other VM, and a stale one from a current one.
+//
+// A trail is one small file that is overwritten in one call, so the daemon's
+// death never tears it. It is not synced: losing it costs at most a warning that
+// is wrong or missing, since no VM outlives the host.
+package trail
+
+import (
+	"encoding/binary"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"vhost-dedup/vhostuser"
+)
+
+// maxStops bounds the stops that are remembered between two changes of the volume.
+const maxStops = 16
+
+// A Stop is a point at which a VM may have been saved.
+type Stop struct {
+	At           vhostuser.Point
+	WriteThrough bool // the cache mode that its guest counts on
+}
+
+// record is the file's content.
+type record struct {
+	Open  bool            // rings have started, and were not seen to drain
+	Last  vhostuser.Point // from which another process may take over
+	Stops [maxStops]Stop  // since the volume last changed, newest first
+}
+
+// Trail is one volume's. It is not safe for concurrent use. An error of its
+// methods only means that the change will not outlast it.
+type Trail struct {
+	file string
+	record
+}
+
+// Load returns the trail of the volume with this serial.
+func Load(pool, serial string) *Trail {
+	t := &Trail{file: filepath.Join(pool, "trails", serial)}
+	content, err := os.ReadFile(t.file)
+	if err == nil {
+		_, err = binary.Decode(content, binary.LittleEndian, &t.record)
+	}
+	if err != nil || t.Open { // anything may have been written
+		t.record = record{Open: true}
+	}
+	return t
+}
+
+func (t *Trail) save() error {
+	if err := os.MkdirAll(filepath.Dir(t.file), 0o700); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(t.file, os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	return errors.Join(binary.Write(f, binary.LittleEndian, &t.record), f.Close())
+}
+
+// Start notes that rings are about to run.
+func (t *Trail) Start() error {
+	t.Open, t.Last = true, vhostuser.Point{}
+	return t.save()
+}
+
+// Stop notes that they have drained, and whether they changed the volume. With
+// handOver, a VM that starts at the same point may take the volume.
+func (t *Trail) Stop(s Stop, changed, handOver bool) error {
+	if changed {
+		clear(t.Stops[:])
+	}
+	if t.Open = s.At == (vhostuser.Point{}); !t.Open {
+		if _, known := t.Find(s.At); !known && s.At.Used {
+			copy(t.Stops[1:], t.Stops[:])
+			t.Stops[0] = s
+		}
+		if handOver {
+			t.Last = s.At
+		}
+	}
+	return t.save()
+}
+
+// EndsAt reports whether a VM that starts at p may take the volume over.
+func (t *Trail) EndsAt(p vhostuser.Point) bool { return !t.Open && t.Last == p }
+
+// Find returns the stop at p, unless the volume has changed since.
+func (t *Trail) Find(p vhostuser.Point) (s Stop, found bool) {
+	if i := slices.IndexFunc(t.Stops[:], func(s Stop) bool { return s.At == p }); i >= 0 {
+		return t.Stops[i], true
+	}
+	return Stop{}, false
+}
+
+// Erase forgets everything, for a volume that a command changes or deletes.
+func (t *Trail) Erase() error {
+	t.record = record{Open: true}
+	if err := os.Remove(t.file); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}
