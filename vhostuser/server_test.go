@@ -412,6 +412,7 @@ func FuzzMessages(f *testing.F) {
 		encode(frontend.SetBackendChannel),
 		encode(frontend.RemoveMemRegion, uint64(0), region),
 	}, cut), []byte{1, 1, 2})
+	f.Add(append(encode(frontend.SetLogBase, uint64(48<<20), uint64(0)), encode(frontend.SetFeatures, uint64(1<<26))...), []byte{1})
 	f.Add(append(encode(frontend.GetConfig, uint32(0), uint32(4), uint64(0)), encode(frontend.GetVringBase, uint64(0))...), []byte{})
 	f.Add(append(encode(frontend.SetConfig, uint32(32), uint32(1), uint32(0), false), encode(frontend.GetInflight, [2]uint64{}, uint32(0x80001))...), []byte{})
 

@@ -85,44 +85,67 @@ func (a account) prepareKernel(script string, files map[string]string) string {
 
 // libvirt runs in session mode with private directories and no network. Where
 // the test is root, QEMU is another user than the daemon, as it usually is.
-func TestLibvirtStartsTheDomain(t *testing.T) {
-	t.Parallel()
+type libvirt struct {
+	*rig
+	user   account
+	socket string
+}
+
+func newLibvirt(t *testing.T) libvirt {
+	t.Helper()
 	r := newRig(t)
 	user := newAccount(t, r.bed)
 	r.daemon.Flags = []string{"--socket-group", strconv.Itoa(user.gid)}
 	check(t, r.daemon.Restart(step(t)))
-	r.volume("web", 16*mib)
-	r.volume("data", 16*mib)
-	r.volume("extra", 16*mib)
-	r.bridge("web")
-
-	cmdline := user.prepareKernel(`fill() { yes | dd of=$1 bs=4096 count=10 iflag=fullblock conv=fsync; }
-		fill /dev/vdb; vhost-dedup-agent &
-		until head -c 1 /dev/vdc >/dev/null 2>&1; do usleep 100000; done
-		fill /dev/vdc; wait`, r.agentFiles())
-	console := filepath.Join(user.home, "console")
-	domain := strings.NewReplacer(
-		"</os>", fmt.Sprintf("<kernel>%s/kernel</kernel><initrd>%[1]s/initrd</initrd><cmdline>%s</cmdline></os>", user.home, cmdline),
-		`<console type="pty"/>`, fmt.Sprintf(`<serial type="file"><source path=%q/></serial>`, console),
-	).Replace(r.cli("qemu-args", "web", "data", "--libvirt", "--ram", "512M"))
-	if guest.Accelerator() != "kvm" || user.uid != os.Getuid() { // this user cannot use KVM
-		domain = strings.NewReplacer(`type="kvm"`, `type="qemu"`, "host-passthrough", "maximum").Replace(domain)
-	}
-	check(t, os.WriteFile(filepath.Join(user.home, "domain.xml"), []byte(domain), 0o644))
-
 	user.sh(`mkdir libvirt; echo 'stdio_handler = "file"' >libvirt/qemu.conf`)
 	libvirtd, err := r.bed.Start(user.command("exec libvirtd"))
 	check(t, err)
 	socket := filepath.Join(user.home, "libvirt/libvirt-sock")
 	check(t, libvirtd.Await(step(t), func() bool { return accepts(socket) }))
-	virsh := "timeout 200 virsh -c 'qemu+unix:///session?socket=" + socket + "' "
-	user.sh(virsh + "create --validate domain.xml")
+	return libvirt{r, user, socket}
+}
+
+func (l libvirt) virsh(command string) {
+	l.t.Helper()
+	l.user.sh("timeout 200 virsh -c 'qemu+unix:///session?socket=" + l.socket + "' " + command)
+}
+
+// start defines and starts the domain "web", whose guest runs script.
+func (l libvirt) start(domain, script string) {
+	t, user := l.t, l.user
+	t.Helper()
+	cmdline := user.prepareKernel(script, l.agentFiles())
+	domain = strings.NewReplacer(
+		"</os>", fmt.Sprintf("<kernel>%s/kernel</kernel><initrd>%[1]s/initrd</initrd><cmdline>%s</cmdline></os>", user.home, cmdline),
+		`<console type="pty"/>`, fmt.Sprintf(`<serial type="file"><source path=%q/></serial>`, filepath.Join(user.home, "console")),
+	).Replace(domain)
+	if guest.Accelerator() != "kvm" || user.uid != os.Getuid() { // this user cannot use KVM
+		domain = strings.NewReplacer(`type="kvm"`, `type="qemu"`, "host-passthrough", "maximum").Replace(domain)
+	}
+	check(t, os.WriteFile(filepath.Join(user.home, "domain.xml"), []byte(domain), 0o644))
+	l.virsh("define --validate domain.xml")
+	l.virsh("start web")
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Log(user.sh("cat console libvirt/qemu/log/web.log"))
 		}
-		user.sh(virsh + "destroy web")
+		l.virsh("destroy web")
 	})
+}
+
+func TestLibvirtStartsTheDomain(t *testing.T) {
+	t.Parallel()
+	l := newLibvirt(t)
+	r, user := l.rig, l.user
+	r.volume("web", 16*mib)
+	r.volume("data", 16*mib)
+	r.volume("extra", 16*mib)
+	r.bridge("web")
+	l.start(r.cli("qemu-args", "web", "data", "--libvirt", "--ram", "512M"),
+		`fill() { yes | dd of=$1 bs=4096 count=10 iflag=fullblock conv=fsync; }
+		fill /dev/vdb; vhost-dedup-agent &
+		until head -c 1 /dev/vdc >/dev/null 2>&1; do usleep 100000; done
+		fill /dev/vdc; wait`)
 	eventually(t, "the guest has written, and its agent has called", func() bool {
 		stats := r.stats()
 		return stats.LogicalBlocks == 10 && stats.PhysicalBlocks == 1 && stats.Agents == 1
@@ -130,9 +153,9 @@ func TestLibvirtStartsTheDomain(t *testing.T) {
 
 	disk := r.cli("qemu-args", "extra", "--libvirt-disk", "vdc")
 	check(t, os.WriteFile(filepath.Join(user.home, "disk.xml"), []byte(disk), 0o644))
-	user.sh(virsh + "attach-device web disk.xml")
+	l.virsh("attach-device web disk.xml")
 	eventually(t, "the guest has written to the new disk", func() bool { return r.stats().LogicalBlocks == 20 })
-	user.sh(virsh + "detach-device web disk.xml")
+	l.virsh("detach-device web disk.xml")
 	eventually(t, "that disk alone is detached", func() bool {
 		type volume struct {
 			Name     string

@@ -6,4 +6,7 @@ import "vhost-dedup/internal/testkit/guest"
 
 var qemus = []guest.QEMU{guest.Debian12QEMU, guest.Debian13QEMU, guest.BackportsQEMU}
 
-const rebinds = 200
+const (
+	rebinds = 200
+	moves   = 40
+)

@@ -6,4 +6,7 @@ import "vhost-dedup/internal/testkit/guest"
 
 var qemus = []guest.QEMU{guest.Debian12QEMU, guest.Debian13QEMU}
 
-const rebinds = 10
+const (
+	rebinds = 10
+	moves   = 2
+)

@@ -103,6 +103,19 @@ var sabotages = []sabotage{
 	{"move onto the data itself", parts + "files/destination.go", "c.label.stamp == present.label.stamp", "false", pool, "TestMoveRefusesWhatMayBeTheDataByAnotherName"},
 	{"move onto metadata", parts + "files/destination.go", "if f.sameFile(path, name) {", "if path == name {", pool, "TestMoveOnRealFiles"},
 
+	// A VM moves whole, and only one runs on a volume.
+	{"data pages not logged", "virtio/dirtylog.go", "q.log.mark(s.address, s.length)", "q.log.mark(s.address+GPA(s.length)-1, 1)", "./vhostuser", "TestEveryWrittenPageIsMarked"},
+	{"data pages of a real guest not logged", "virtio/dirtylog.go", "q.log.mark(s.address, s.length)", "if s.length == 1 { q.log.mark(s.address, 1) }", "./vmtests", "TestMigration"},
+	{"used ring not logged", "virtio/dirtylog.go", "if q.log != nil {", "if false {", "./vhostuser", "TestEveryWrittenPageIsMarked"},
+	{"predecessor's log relied on", "vhostuser/dirtylog.go", "s.dirtyLog.MarkAll(s.memory)", "nil", "./vhostuser", "TestSuccessorMarksEveryPage"},
+	{"discarded log still used", "vhostuser/dirtylog.go", "s.replaceLog(nil)", "", "./vhostuser", "TestRingWaitsForItsLog"},
+	{"marks beyond the log", "virtio/dirtylog.go", "min(at+GPA(n), l.end())", "at + GPA(n)", "./vhostuser", "TestBufferBeyondTheLogFailsAlone"},
+	{"paused VM's volume taken", "internal/daemon/handover.go", "case g.trail.EndsAt(e.At):", "case true:", daemon, "TestVolumePassesOnlyToTheSameGuest"},
+	{"rebooting VM's volume taken", "internal/daemon/handover.go", "e.At.Used || e.Logging", "true", daemon, "TestVolumePassesOnlyToTheSameGuest"},
+	{"hand-over without a drain", "vhostuser/seat.go", "!s.started || s.isLogging()", "!s.started", daemon, "TestMigrationThatEndsWithoutTheDaemonIsRefused"},
+	{"stale restore in silence", "internal/daemon/trail/trail.go", "if changed {", "if false {", daemon, "TestRestoreWarnsOfAChangedVolume"},
+	{"target's cache mode ignored", "virtio/blk/device.go", "if d.shownWriteThrough {", "if false {", daemon, "TestWriteThroughIsNeverLostInAMove"},
+
 	// Guests are untrusted.
 	{"faults in guest memory fatal", "virtio/peek.go", "debug.SetPanicOnFault(true)", "debug.SetPanicOnFault(false)", daemon, "TestLenderVanishesMidBorrow"},
 	{"borrows fill a balloon", "cache/guest.go", "memory.Peek(", "memory.Read(", daemon, "TestBorrowsLeaveABalloonInflated"},
@@ -121,7 +134,7 @@ var sabotages = []sabotage{
 
 	// A command harms only what it names.
 	{"copy of a pool takes its data", parts + "files/owner.go", "case poolUses(other.path, f.label.pool, data):", "case false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
-	{"waiting VM gets another disk", "internal/daemon/gate.go", "if g.verdict != nil {", "if false {", "./cmd/vhost-dedup", "TestVMNeverGetsTheDiskThatTookItsName"},
+	{"waiting VM gets another disk", "internal/daemon/gate.go", "errors.Is(verdict, roster.ErrOtherDisk) || ", "", "./cmd/vhost-dedup", "TestVMNeverGetsTheDiskThatTookItsName"},
 	{"waiting VM's volume deleted", "internal/daemon/change.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeThatAVMWaitsForIsKept"},
 	{"rollback under a VM", "internal/daemon/gate.go", "case use.attached:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
 	{"rollback under a VM that waits", "internal/daemon/gate.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
@@ -132,7 +145,7 @@ var sabotages = []sabotage{
 	{"zeros over data that came early", "internal/extent/gather.go", "end = max(end, offset+int64(len(data)))", "end = offset + int64(len(data))", "./internal/extent", "TestGatherKeepsTheContent"},
 	{"differencing disk imported", images + "/vhd.go", "case footer.Type == vhdDifferencing:", "case false:", "./" + images, "TestDifferencingDisksAreRefused"},
 	{"cut qcow2 imported", images + "/inspect.go", "return checkQCOW2End(ctx, l.Filename)", "return nil", "./" + images, "TestCutTableIsRefused"},
-	{"waiting VM's volume given to another", "internal/daemon/gate.go", " && !errors.Is(err, roster.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
+	{"waiting VM's volume given to another", "internal/daemon/gate.go", " || errors.Is(verdict, roster.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
 	{"export to the place of the sockets", "internal/layout/ownfile.go", "name == runName || ", "", "./internal/layout", "TestPlaceOfTheSocketsIsKeptBeforeTheyExist"},
 	{"anything imported as raw", images + "/detect.go", "s.refuseRaw(); err != nil", "s.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
 	{"cut stream imported", images + "/feed.go", "return n, f.failure()", "return n, nil", "./" + images, "TestCompressionIsToldByContent"},

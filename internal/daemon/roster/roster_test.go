@@ -136,3 +136,17 @@ func TestDiskIsKeptForItsHolder(t *testing.T) {
 	_ = vm.Wait()
 	assert.OK(t, r.Enter(first, os.Getpid()))
 }
+
+func TestDiskPassesToOneProcess(t *testing.T) {
+	dir := t.TempDir()
+	source := os.Getppid()
+	r := open(t, dir)
+	assert.OK(t, r.Enter(first, source))
+	assert.Fails(t, r.Pass(second, source), ErrOtherDisk)
+	assert.OK(t, r.Pass(first, os.Getpid()))
+	onlyFile(t, dir)
+	for _, r := range []*Roster{r, open(t, dir)} {
+		assert.Fails(t, r.Enter(first, source), ErrOtherVM)
+		assert.OK(t, r.Enter(first, os.Getpid()))
+	}
+}

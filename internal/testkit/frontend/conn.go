@@ -20,6 +20,7 @@ const (
 	SetFeatures         Message = 2
 	SetOwner            Message = 3
 	SetMemTable         Message = 5
+	SetLogBase          Message = 6
 	SetVringNum         Message = 8
 	SetVringAddr        Message = 9
 	SetVringBase        Message = 10

@@ -39,8 +39,8 @@ const (
 const (
 	protocolChannel  = 1 << 5
 	protocolInflight = 1 << 12
-	// knownProtocol adds MQ, REPLY_ACK, CONFIG and CONFIGURE_MEM_SLOTS.
-	knownProtocol = protocolChannel | protocolInflight | 1<<0 | 1<<3 | 1<<9 | 1<<15
+	// knownProtocol adds MQ, LOG_SHMFD, REPLY_ACK, CONFIG and CONFIGURE_MEM_SLOTS.
+	knownProtocol = protocolChannel | protocolInflight | 1<<0 | 1<<1 | 1<<3 | 1<<9 | 1<<15
 )
 
 const (
@@ -71,6 +71,8 @@ type Options struct {
 	Split func(n int) int
 	// Reconnect makes a lost connection a pause, as QEMU's option does.
 	Reconnect bool
+	// Stopped leaves the rings to Resume, as the target of a migration does.
+	Stopped bool
 	// Poll is how long to poll for a completion before sleeping.
 	Poll time.Duration
 }
@@ -83,9 +85,12 @@ type Disk struct {
 	Queues   []*Queue
 	Features Features // as negotiated on the first connection
 
-	socket  string
-	options Options
-	bounce  Buffer
+	socket      string
+	options     Options
+	bounce      Buffer
+	protocol    uint64 // as offered
+	log         *Log   // nil unless logging
+	knowsConfig bool
 
 	mu         sync.RWMutex // held for writing while the connection is replaced
 	conn       *Conn
@@ -142,41 +147,31 @@ func (d *Disk) connect() error {
 	if d.Features == 0 {
 		d.Features = Features(offered) & knownFeatures &^ d.options.Decline
 	}
-	protocol, err := c.getU64(GetProtocolFeatures)
-	if err != nil {
+	if d.protocol, err = c.getU64(GetProtocolFeatures); err != nil {
 		return err
 	}
-	if err := c.Send(Encode(SetProtocolFeatures, FlagVersion, Pack(protocol&knownProtocol))); err != nil {
+	if err := c.Send(Encode(SetProtocolFeatures, FlagVersion, Pack(d.protocol&knownProtocol))); err != nil {
 		return err
 	}
-	if err := errors.Join(c.Set(SetOwner, nil), c.Set(SetFeatures, Pack(d.Features))); err != nil {
+	if err := c.Set(SetOwner, nil); err != nil {
 		return err
 	}
-	if protocol&protocolChannel != 0 {
+	if d.protocol&protocolChannel != 0 {
 		if err := d.openChannel(); err != nil {
 			return err
 		}
 	}
-	if d.inflight == nil {
+	if !d.knowsConfig {
 		// Like QEMU, read the configuration at first but not on reconnecting.
 		if _, err := d.Config(0, ConfigWriteback+1); err != nil {
 			return err
 		}
+		d.knowsConfig = true
 	}
-	if protocol&protocolInflight != 0 {
-		if err := d.shareInflight(); err != nil {
-			return err
-		}
+	if d.options.Stopped {
+		return nil
 	}
-	if err := d.shareMemory(); err != nil {
-		return err
-	}
-	for _, q := range d.Queues {
-		if err := q.Start(); err != nil {
-			return err
-		}
-	}
-	return nil
+	return d.Resume()
 }
 
 func (d *Disk) openChannel() error {

@@ -112,15 +112,30 @@ func (q *Queue) UsedIndex() uint16 { return uint16(word(q.used, 0).Load() >> 16)
 
 // Start starts the ring at its used index, as QEMU does, and does not kick.
 func (q *Queue) Start() error {
+	if err := q.describeRing(); err != nil {
+		return err
+	}
+	return q.enableIfNeeded()
+}
+
+func (q *Queue) describeRing() error {
 	c, index := q.disk.conn, uint32(q.index)
-	err := errors.Join(
+	return errors.Join(
 		c.Set(SetVringNum, Pack(index, uint32(q.size))),
 		c.Set(SetVringBase, Pack(index, uint32(q.UsedIndex()))),
-		c.Set(SetVringAddr, Pack(index, uint32(0), q.table.virtual(), q.used.virtual(), q.available.virtual(), uint64(0))),
+		q.setAddresses(),
 		c.Set(SetVringKick, Pack(uint64(index)), q.KickFD),
 		c.Set(SetVringCall, Pack(uint64(index)), q.CallFD))
-	if err != nil || q.disk.Features&FeatureProtocol == 0 {
-		return err
+}
+
+func (q *Queue) setAddresses() error {
+	logged := q.disk.log != nil
+	return q.disk.conn.Set(SetVringAddr, Pack(uint32(q.index), logged, [3]byte{}, q.table.virtual(), q.used.virtual(), q.available.virtual(), q.used.Address))
+}
+
+func (q *Queue) enableIfNeeded() error {
+	if q.disk.Features&FeatureProtocol == 0 {
+		return nil
 	}
 	return q.Enable(true)
 }

@@ -43,6 +43,11 @@ type Config struct {
 	// NoSharedMemory leaves out the shared memory that vhost-user needs,
 	// either to test its absence or because Args brings it.
 	NoSharedMemory bool
+	// Migratable adds 8 KiB of memory. The emulator of QEMU 7.2 loses dirty pages
+	// of a RAM that is a multiple of 256 KiB, whatever its disks are.
+	Migratable bool
+	// Incoming starts a QEMU that waits for VM.Receive, and boots nothing.
+	Incoming bool
 
 	Disks       []string // vhost-user-blk sockets: /dev/vda and on
 	DiskOptions string   // more properties for each of them, such as "event_idx=off"
@@ -76,6 +81,9 @@ var Accelerator = sync.OnceValue(func() string {
 // hardwareArgs describes the machine that c asks for. It has no network.
 func (c Config) hardwareArgs(version qemu.Version) []string {
 	size := strconv.Itoa(cmp.Or(c.MemoryMiB, 512)) + "M"
+	if c.Migratable {
+		size = strconv.Itoa(cmp.Or(c.MemoryMiB, 512)<<10+8) + "K"
+	}
 	memory := size
 	if c.MaxMemoryMiB > 0 {
 		memory += fmt.Sprintf(",slots=4,maxmem=%dM", c.MaxMemoryMiB)
@@ -100,6 +108,9 @@ func (c Config) hardwareArgs(version qemu.Version) []string {
 	}
 	if c.Vsock != "" {
 		args = append(args, "-chardev", "socket,id=vsock,path="+c.Vsock, "-device", "vhost-user-vsock-pci,chardev=vsock")
+	}
+	if c.Incoming {
+		args = append(args, "-incoming", "defer")
 	}
 	return append(args, c.Args...)
 }

@@ -9,6 +9,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 )
 
 // ErrGone reports that the guest stopped or rebooted before a command ended.
@@ -30,13 +31,15 @@ type reply struct {
 	output string
 }
 
+// lastID numbers the commands of all shells, since a guest can move to another.
+var lastID atomic.Int64
+
 // shell is the host's end of runner.sh.
 type shell struct {
 	conn   net.Conn
 	booted chan struct{} // gets a value at each start of the runner
 
 	mu      sync.Mutex
-	lastID  int
 	waiting map[int]chan reply
 }
 
@@ -99,8 +102,7 @@ func (s *shell) abandon() {
 func (s *shell) send(script string) (<-chan reply, error) {
 	done := make(chan reply, 1)
 	s.mu.Lock()
-	s.lastID++
-	id := s.lastID
+	id := int(lastID.Add(1))
 	s.waiting[id] = done
 	s.mu.Unlock()
 	_, err := fmt.Fprintln(s.conn, id, base64.StdEncoding.EncodeToString([]byte(script)))

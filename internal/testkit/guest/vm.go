@@ -61,14 +61,14 @@ func Boot(ctx context.Context, dir string, c Config) (*VM, error) {
 	if err != nil {
 		return nil, fmt.Errorf("guest: %w", err)
 	}
-	if err := vm.connect(ctx); err != nil {
+	if err := vm.connect(ctx, c.Incoming); err != nil {
 		vm.Kill()
 		return nil, fmt.Errorf("guest: boot: %w\n%s", err, child.Tail(vm.Console(), 30))
 	}
 	return vm, nil
 }
 
-func (vm *VM) connect(ctx context.Context) error {
+func (vm *VM) connect(ctx context.Context, incoming bool) error {
 	err := vm.qemu.Await(ctx, func() bool {
 		conn, err := net.Dial("unix", vm.path("shell"))
 		if err == nil {
@@ -79,8 +79,10 @@ func (vm *VM) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := vm.awaitBoot(ctx); err != nil {
-		return err
+	if !incoming {
+		if err := vm.awaitBoot(ctx); err != nil {
+			return err
+		}
 	}
 	if vm.monitor, err = qmp.NewSocketMonitor("unix", vm.path("monitor"), time.Minute); err != nil {
 		return err

@@ -26,7 +26,9 @@ type Case struct {
 }
 
 // Cases returns the catalogue.
-func Cases() []Case { return slices.Concat(ringCases, requestCases, memoryCases, messageCases) }
+func Cases() []Case {
+	return slices.Concat(ringCases, requestCases, memoryCases, logCases, messageCases)
+}
 
 // onDisk runs a case on a disk that has started normally.
 func onDisk(f func(d *frontend.Disk) error) func(string) error {

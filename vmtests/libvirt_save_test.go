@@ -1,0 +1,57 @@
+package vmtests
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+// libvirt keeps the domain's monitor to itself, so the bridge's device is plugged
+// through a second one.
+func TestLibvirtSavesAndRestores(t *testing.T) {
+	t.Parallel()
+	l := newLibvirt(t)
+	r, monitor := l.rig, filepath.Join(l.user.home, "qmp")
+	r.volume("web", 16*mib)
+	r.bridge("web")
+	domain := strings.NewReplacer(
+		"<domain ", `<domain xmlns:qemu="http://libvirt.org/schemas/domain/qemu/1.0" `,
+		"</domain>", `<qemu:commandline><qemu:arg value="-qmp"/><qemu:arg value="unix:`+monitor+`,server=on,wait=off"/></qemu:commandline></domain>`,
+	).Replace(r.cli("qemu-args", "web", "--libvirt", "--ram", "256M", "--vsock", "none"))
+	l.start(domain, `vhost-dedup-agent &
+		round=0; while :; do
+			round=$((round + 1))
+			yes $round | head -c 65536 >/tmp/want
+			dd if=/tmp/want of=/dev/vda bs=64k oflag=direct 2>/dev/null
+			dd if=/dev/vda bs=64k count=1 iflag=direct 2>/dev/null | cmp - /tmp/want || poweroff -f
+			usleep 100000
+		done`)
+	expectWrites := func() {
+		t.Helper()
+		enough := r.stats().BlocksWritten + 32
+		eventually(t, "the guest goes on writing", func() bool { return r.stats().BlocksWritten > enough })
+	}
+	expectAgent := func() {
+		t.Helper()
+		r.cli("attach", "web", "--bridge", "--qmp", monitor)
+		eventually(t, "the agent calls", func() bool { return r.stats().Agents == 1 })
+		r.cli("detach", "--bridge", "--qmp", monitor)
+	}
+	expectWrites()
+	expectAgent()
+
+	l.virsh("managedsave web")
+	check(t, r.daemon.Restart(step(t)))
+	l.virsh("start web")
+	expectWrites()
+	l.virsh("save web saved")
+	l.virsh("restore saved")
+	expectWrites()
+	expectAgent()
+	r.expectNoWarning()
+
+	l.virsh("destroy web")
+	l.virsh("restore saved")
+	expectLog(r, "has changed since this VM was saved")
+	expectWrites()
+}
