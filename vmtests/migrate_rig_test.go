@@ -35,7 +35,7 @@ pass=1000
 while :; do
 	pass=$((pass + 1))
 	fio --minimal --name=pass --filename=/dev/vda --offset=96M --size=2M --loops=2 --ioengine=libaio --direct=1 --iodepth=32 \
-		--rw=randwrite --bsrange=512-32k --verify=pattern --verify_fatal=1 --verify_pattern=0x$pass%o >/dev/null
+		--allow_mounted_write=1 --rw=randwrite --bsrange=512-32k --verify=pattern --verify_fatal=1 --verify_pattern=0x$pass%o >/dev/null
 	echo >>/tmp/fio.rounds; [ ! -e /tmp/stop ] || exit 0
 done
 END

@@ -19,7 +19,9 @@ func TestMigration(t *testing.T) {
 		r.volume("disk", 128*mib)
 		g := r.bootTraveller()
 		g.startChecks()
-		measureDirtyRate(g.machine)
+		if r.qemu != guest.Debian12QEMU { // whose emulator crashes on this even with no disk
+			measureDirtyRate(g.machine)
+		}
 
 		g.depart(r, guest.Crawl).cancel()
 		for range moves {
