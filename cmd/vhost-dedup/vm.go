@@ -120,7 +120,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 				return err
 			}
 			if v.Attached || v.Waiting {
-				notef("volume %q is already in use; to run a second VM, clone it", name)
+				notef("volume %q is already in use; to run a second VM, clone it, and to migrate this one, give QEMU -incoming", name)
 			}
 			if i == 0 && v.SectorSize > control.DefaultSectorSize {
 				notef("volume %q has 4 KiB sectors, and SeaBIOS, QEMU's usual firmware, cannot boot from those; use UEFI (OVMF)", name)
