@@ -3,6 +3,8 @@ package vmtests
 import (
 	"strings"
 
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
 )
 
@@ -126,7 +128,7 @@ func (j journey) arrive() guest.Migration {
 func (j journey) cancel() {
 	j.t.Helper()
 	j.qmp("migrate_cancel", nil)
-	j.expectMigration("cancelled") //nolint:misspell // QEMU's spelling
+	j.expectMigration("cancelled")
 	j.target.Kill()
 }
 
@@ -145,8 +147,10 @@ func (g *traveller) move(to *rig) guest.Migration {
 	g.t.Helper()
 	j := g.depart(to, guest.Linger)
 	j.await(func(m guest.Migration) bool { return m.RAM.Passes > 2 })
-	enough := g.rig.stats().BlocksRead + 1024
-	j.await(func(guest.Migration) bool { return g.rig.stats().BlocksRead > enough })
+	daemon := control.NewClient(g.rig.daemon.RunPath("control")) // cheaper to poll than a command
+	blocksRead := func() int64 { return assert.Must(daemon.Stats(g.t.Context())).BlocksRead }
+	enough := blocksRead() + 1024
+	j.await(func(guest.Migration) bool { return blocksRead() > enough })
 	return j.arrive()
 }
 

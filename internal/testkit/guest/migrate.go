@@ -18,7 +18,7 @@ type Migration struct {
 
 // Over reports whether the migration has ended, well or badly.
 func (m Migration) Over() bool {
-	return m.Status == "completed" || m.Status == "failed" || m.Status == "cancelled" //nolint:misspell // QEMU's spelling
+	return m.Status == "completed" || m.Status == "failed" || m.Status == "cancelled"
 }
 
 // Pace is how a migration proceeds. It can change at any time.
