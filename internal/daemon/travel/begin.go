@@ -1,0 +1,169 @@
+package travel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"vhost-dedup/internal/store"
+)
+
+// A Want says who would write. The zero value is a command, or a VM that boots:
+// those never bring the volume here.
+type Want struct {
+	Point  string // at which a VM's rings start
+	Stayed bool   // that VM has run on this host before
+
+	Take  bool // an operator asks for a volume that no VM has
+	Force bool // an operator vouches that the owner is dead
+	// Seizing, if set, is told of the deed that Force is about to supersede.
+	Seizing func(store.Deed)
+}
+
+// Begin returns nil if the caller may write until it calls End. That needs no store
+// if the volume does not travel, or this run has confirmed it and offered nothing since.
+func (v *Volume) Begin(ctx context.Context, w Want) error {
+	for range maxRaces {
+		if v.enter() {
+			return nil
+		}
+		if err := v.advance(ctx, w); err != nil && !errors.Is(err, store.ErrTaken) {
+			return err
+		}
+	}
+	return ErrPending
+}
+
+// End follows a Begin that succeeded, once World.Stop knows how the copy was left.
+func (v *Volume) End() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.writers--
+}
+
+func (v *Volume) enter() bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if !v.holdsLocked() {
+		return false
+	}
+	v.writers++
+	v.uses++
+	return true
+}
+
+// advance takes one step towards holding the volume.
+func (v *Volume) advance(ctx context.Context, w Want) error {
+	p, err := v.Refresh(ctx)
+	d, away := p.Deed, AwayError{p}
+	continues := w.Point != "" && w.Point == d.Stop.Point
+	switch {
+	case err != nil && p.owns():
+		return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
+	case err != nil:
+		return fmt.Errorf("%w, as far as is known without the store: %w", away, err)
+	case !p.Travels():
+		return nil
+	case p.Here() && d.Offered && d.Awaited.ID != "" && !continues && !w.Stayed && !w.Force:
+		return away // a paused VM has moved, and will start its disk when it is resumed
+	case p.Here():
+		if err := v.hold(ctx, p); err != nil {
+			return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
+		}
+		return nil
+	case p.owns():
+		return v.arrive(ctx, p)
+	case !v.mayGet(d):
+		return away
+	case d.Offered && (continues || w.Take && d.Stop.Unused):
+		return v.arrive(ctx, p)
+	case w.Force:
+		if w.Seizing != nil {
+			w.Seizing(d)
+		}
+		return v.arrive(ctx, p)
+	case d.Offered, w.Point == "" && !w.Take:
+		return away
+	}
+	if d.Ask = (store.Ask{By: p.Me.ID, Point: w.Point}); d.Ask != p.Deed.Ask {
+		if err := v.add(ctx, p, d); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: %w", away, ErrPending)
+}
+
+// mayGet reports whether a deed is one of this volume that another host can follow.
+func (v *Volume) mayGet(d store.Deed) bool {
+	return d.Serial == v.serial && !d.Ended && d.Version != store.Ref{}
+}
+
+// arrive makes this host the owner, unless it is already, and gives its copy the
+// deed's content. The version is pinned first: a claim that could not be followed
+// up would only take the volume from a source that is whole.
+func (v *Volume) arrive(ctx context.Context, p Papers) error {
+	if err := v.beginArrival(p); err != nil {
+		return err
+	}
+	defer v.unlockPapers()
+	d := p.Deed
+	staged, err := v.world.Stage(ctx, d.Version)
+	if errors.Is(err, store.ErrNotFound) {
+		if now, _ := v.Refresh(ctx); now.Deed.Version != d.Version {
+			return store.ErrTaken // the owner has gone on, and tidied up
+		}
+	}
+	if err != nil {
+		return err
+	}
+	defer staged.Close()
+	if !p.owns() {
+		d = store.Deed{Serial: d.Serial, Owner: p.Me, Since: d.Number + 1, Version: d.Version, Saved: d.Saved, Seized: !d.Offered}
+		if p.Deed.Offered {
+			d.Stop = p.Deed.Stop
+		}
+		if err := v.add(ctx, p, d); err != nil {
+			return err
+		}
+	}
+	if err := staged.Install(d.Stop); err != nil {
+		return err
+	}
+	// Until this is durable, a crash has the version installed again. So nobody writes before.
+	p = v.Papers()
+	p.Tenure = d.Since
+	if err := v.world.Save(p); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.papers.Tenure = d.Since
+	v.world.Bar(!v.papers.Here())
+	return nil
+}
+
+func (v *Volume) beginArrival(p Papers) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	switch {
+	case v.saving:
+		return ErrPending
+	case v.papers != p: // it may have arrived meanwhile, and been written
+		return store.ErrTaken
+	case v.writers > 0:
+		return errDeposedVM
+	}
+	v.saving = true
+	v.uses++
+	return nil
+}
+
+// Withdraw takes back this host's request for the volume.
+func (v *Volume) Withdraw(ctx context.Context) error {
+	return v.amend(ctx, func(p Papers, d *store.Deed) error {
+		if d.Ask.By == p.Me.ID {
+			d.Ask = store.Ask{}
+		}
+		return nil
+	})
+}

@@ -1,0 +1,45 @@
+package travel
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"vhost-dedup/internal/store"
+)
+
+// Why a host may not write, or a volume not travel.
+var (
+	// ErrPending is a Begin that may succeed if it is repeated soon.
+	ErrPending = errors.New("it has not been handed over")
+	// ErrUnconfirmed is an owner that cannot learn whether it still is one.
+	ErrUnconfirmed = errors.New("only the store can tell whether another host has the volume now")
+	// ErrNameTaken is a name under which another volume travels.
+	ErrNameTaken = errors.New("another volume travels under that name")
+
+	errDeposedVM = errors.New("a VM still runs on this host's stale copy; end it first")
+)
+
+// AwayError says where a volume is, to one who may not write it.
+type AwayError struct{ Papers }
+
+func (e AwayError) Error() string {
+	d := e.Deed
+	switch {
+	case e.Here():
+		return "the volume is on its way to " + d.Awaited.Name
+	case d.Ended:
+		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
+	case d.Seized:
+		return fmt.Sprintf("the volume was taken over by %s, and this copy is stale", d.Owner.Name)
+	}
+	return fmt.Sprintf("the volume has gone to %s, and this copy is stale", d.Owner.Name)
+}
+
+// Loss says which writes a take-over from the owner of a deed gives up.
+func Loss(d store.Deed) string {
+	if d.Offered {
+		return fmt.Sprintf("no write, since %s had stopped and sent them all", d.Owner.Name)
+	}
+	return fmt.Sprintf("every write on %s since %s", d.Owner.Name, d.Saved.UTC().Format(time.RFC3339))
+}

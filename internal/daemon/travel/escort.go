@@ -1,0 +1,244 @@
+package travel
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/store"
+)
+
+// These times choose only when something is tried. Safety rests on none of them.
+const (
+	quickPoll = 5 * time.Millisecond // while a VM stands still for the answer
+	calmPoll  = 2 * time.Second
+	roundGap  = 20 * time.Millisecond // between pushes during a migration
+
+	awaitAfter  = 200 * time.Millisecond // a QEMU that retries in vain is gone by then
+	lingerAfter = time.Second
+	leavingTime = 30 * time.Second
+
+	readyTime  = time.Hour // after Send
+	readyBytes = 1 << 20   // are worth a push then
+	calmPush   = 5 * time.Minute
+)
+
+// An Escort tends a Volume in the background, at the pace that its VMs call for.
+type Escort struct {
+	*Volume
+	changed func() int64
+	log     *zap.Logger
+	turn    chan struct{} // holds a token during Tend, Send and Stay
+	wake    chan struct{}
+
+	mu         sync.Mutex
+	logging    bool
+	stopped    time.Time // zero while rings run
+	migrating  bool      // they stopped with logging on
+	waiting    int       // front ends that have not started
+	waitedFrom time.Time
+	readyUntil time.Time
+
+	// These require the turn.
+	pushed   int64 // what changed gave before the last push; negative if unknown
+	pushedAt time.Time
+}
+
+// NewEscort takes a count that grows with each change, by about its bytes.
+func NewEscort(v *Volume, changed func() int64, log *zap.Logger) *Escort {
+	return &Escort{
+		Volume: v, changed: changed, log: log, turn: make(chan struct{}, 1), wake: make(chan struct{}, 1),
+		stopped: time.Now(), pushed: -1, pushedAt: time.Now(),
+	}
+}
+
+func (e *Escort) note(changeLocked func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	changeLocked()
+	select {
+	case e.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Running says that rings run, with dirty logging or without.
+func (e *Escort) Running(logging bool) {
+	e.note(func() { e.logging, e.stopped, e.migrating = logging, time.Time{}, false })
+}
+
+// Stopped says that they have drained.
+func (e *Escort) Stopped(logging bool) {
+	e.note(func() { e.logging, e.stopped, e.migrating = false, time.Now(), logging })
+}
+
+// Waiting counts the front ends that are connected and have yet to start.
+func (e *Escort) Waiting(more int) {
+	e.note(func() {
+		if e.waiting == 0 {
+			e.waitedFrom = time.Now()
+		}
+		e.waiting += more
+	})
+}
+
+// Await is Begin, repeated for as long as it is pending and patience lasts.
+func (e *Escort) Await(ctx context.Context, w Want, patience time.Duration) error {
+	for began := time.Now(); ; {
+		err := e.Begin(ctx, w)
+		waited := time.Since(began)
+		if !errors.Is(err, ErrPending) || waited >= patience {
+			return err
+		}
+		select {
+		case <-time.After(pollAfter(waited)):
+		case <-ctx.Done():
+			return err
+		}
+	}
+}
+
+// pollAfter adds little to a wait, however long that has been.
+func pollAfter(waited time.Duration) time.Duration { return min(max(waited/32, quickPoll), calmPoll) }
+
+func (e *Escort) inTurn(ctx context.Context, do func() error) error {
+	select {
+	case e.turn <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	defer func() { <-e.turn }()
+	return do()
+}
+
+// Send is Volume.Send, and then keeps the store close behind the volume for a while.
+func (e *Escort) Send(ctx context.Context, name string, me store.Host, progress func(done, total int64)) error {
+	defer e.note(func() { e.readyUntil = time.Now().Add(readyTime) })
+	return e.inTurn(ctx, func() error {
+		// Each round sends what was written during the one before.
+		const rounds = 4
+		for range rounds {
+			changed := e.changed()
+			if err := e.Volume.Send(ctx, name, me, PushOptions{Progress: progress}); err != nil {
+				return err
+			}
+			if e.pushed, e.pushedAt = changed, time.Now(); e.changed()-changed < readyBytes {
+				break
+			}
+		}
+		return nil
+	})
+}
+
+// Stay is Volume.Stay or, with force, Secede if that fails.
+func (e *Escort) Stay(ctx context.Context, force bool) error {
+	return e.inTurn(ctx, func() error {
+		err := e.Volume.Stay(ctx)
+		if err != nil && force && ctx.Err() == nil {
+			return e.Secede()
+		}
+		return err
+	})
+}
+
+// Run returns when ctx ends. It makes no request for a volume that does not travel.
+func (e *Escort) Run(ctx context.Context) {
+	var trouble string
+	for known := e.Papers(); ctx.Err() == nil; {
+		var again <-chan time.Time
+		if e.Papers().Travels() {
+			var pause time.Duration
+			err := e.inTurn(ctx, func() (err error) { pause, err = e.tend(ctx); return err })
+			switch {
+			case err == nil:
+				trouble = ""
+			case errors.Is(err, store.ErrTaken), errors.Is(err, ErrPending), ctx.Err() != nil:
+				pause = quickPoll
+			default:
+				if pause = max(pause, calmPoll/4); trouble != err.Error() {
+					e.log.Warn("cannot tend the volume's travels, and will try again", zap.Error(err))
+				}
+				trouble = err.Error()
+			}
+			known, again = e.noteOwner(ctx, known), time.After(pause)
+		}
+		select {
+		case <-again:
+		case <-e.wake:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// tend returns how long to wait for the next time.
+func (e *Escort) tend(ctx context.Context) (time.Duration, error) {
+	changed := e.changed()
+	c, pause := e.plan(changed)
+	before := e.Papers().Deed.Version
+	err := e.Tend(ctx, c)
+	if c.Push && e.Papers().Deed.Version != before {
+		e.pushed, e.pushedAt = changed, time.Now()
+	}
+	return pause, err
+}
+
+func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
+	p := e.Papers()
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	pause = calmPoll
+	if e.waiting > 0 {
+		if c.Awaiting = time.Since(e.waitedFrom) >= awaitAfter; !c.Awaiting {
+			pause = awaitAfter
+		}
+	}
+	if !p.Here() {
+		e.readyUntil = time.Time{}
+		return c, pause
+	}
+	ready := p.Deed.Awaited.ID != "" || time.Now().Before(e.readyUntil)
+	c.Hurry = ready || e.logging
+	c.Push = changed != e.pushed && (e.logging || ready && (e.pushed < 0 || changed-e.pushed >= readyBytes) || time.Since(e.pushedAt) >= calmPush)
+	switch age := time.Since(e.stopped); {
+	case e.logging:
+		pause = roundGap
+	case e.stopped.IsZero() && ready:
+		pause = calmPoll / 4
+	case e.stopped.IsZero():
+	case e.migrating && age < leavingTime:
+		c.Leaving, c.Lingering, pause = true, age >= lingerAfter, pollAfter(age)
+	default:
+		c.Lingering, pause = age >= lingerAfter, min(pause, max(age/4, awaitAfter))
+	}
+	c.Tidy = !e.logging && !c.Leaving
+	return c, pause
+}
+
+// noteOwner logs a change of owner, and saves it for commands that cannot reach the store.
+func (e *Escort) noteOwner(ctx context.Context, known Papers) Papers {
+	p := e.Papers()
+	if p.Me != known.Me || p.Deed.Since == known.Deed.Since || p.owns() {
+		return p
+	}
+	if known.Here() && p.Deed.Seized {
+		e.log.Error("another host has taken the volume over, so writes to this copy fail; what was written here since its last push "+
+			"is in no other, and a clone keeps it from being replaced", zap.String("host", p.Deed.Owner.Name))
+	} else {
+		e.log.Info("the volume has gone to another host", zap.String("host", p.Deed.Owner.Name))
+	}
+	if err := e.inTurn(ctx, e.saveAway); err != nil && !errors.Is(err, ErrPending) && ctx.Err() == nil {
+		e.log.Warn("cannot note where the volume went", zap.Error(err))
+	}
+	return p
+}
+
+func (v *Volume) saveAway() error {
+	if err := v.lockPapers(); err != nil {
+		return err
+	}
+	defer v.unlockPapers()
+	return v.world.Save(v.Papers())
+}

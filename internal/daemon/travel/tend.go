@@ -1,0 +1,160 @@
+package travel
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"vhost-dedup/internal/store"
+)
+
+// Chores tell Tend what is worth doing. No choice of them is unsafe.
+type Chores struct {
+	Push      bool // enough has changed
+	Hurry     bool // a move is near
+	Leaving   bool // the VM has just stopped, in a migration
+	Lingering bool // it has been stopped for a while
+	Awaiting  bool // a QEMU on this host waits to receive it
+	Tidy      bool
+}
+
+// A finalPush was made while nobody wrote. It is exact until the copy is used again.
+type finalPush struct {
+	version store.Ref
+	saved   time.Time
+	uses    uint64
+}
+
+// Tend does what no writer waits for: it answers other hosts, pushes changes and
+// finishes what a crash has cut short. After store.ErrTaken, repeat it at once.
+func (v *Volume) Tend(ctx context.Context, c Chores) error {
+	p, err := v.Refresh(ctx)
+	v.mu.Lock()
+	holds, quiet, uses := v.holdsLocked(), v.writers == 0, v.uses
+	v.mu.Unlock()
+	switch {
+	case err != nil, !p.Travels():
+		return err
+	case !p.owns():
+		return v.announce(ctx, c.Awaiting)
+	case !p.Here():
+		return v.arrive(ctx, p)
+	case p.Deed.Offered:
+		return nil
+	case !holds:
+		return v.hold(ctx, p)
+	}
+	if quiet {
+		stop := v.world.Stop()
+		if wanted := isWanted(p.Deed, stop, c.Lingering); wanted || c.Leaving {
+			if err := v.pushFinal(ctx, uses); err != nil || !wanted {
+				return err
+			}
+			return v.offer(ctx, p, stop)
+		}
+	}
+	v.final = finalPush{} // an operator might forget it
+	if c.Push {
+		if err := v.checkpoint(ctx, PushOptions{Hurry: c.Hurry}); err != nil {
+			return err
+		}
+	}
+	if c.Tidy {
+		return v.tidy(ctx)
+	}
+	return nil
+}
+
+// isWanted keeps a VM that merely pauses or reboots from giving up its volume, for
+// it would need the store to go on.
+func isWanted(d store.Deed, stop store.Stop, lingering bool) bool {
+	switch {
+	case d.Ask.By != "" && d.Ask.Point == "" && stop.Unused:
+		return true
+	case stop.Point == "":
+		return false
+	}
+	// A VM that moves while paused asks only when it is resumed, and this host may be gone by then.
+	return d.Ask.Point == stop.Point || lingering && d.Awaited.ID != ""
+}
+
+func (v *Volume) announce(ctx context.Context, awaiting bool) error {
+	return v.amend(ctx, func(p Papers, d *store.Deed) error {
+		switch {
+		case p.owns() || !v.mayGet(*d):
+		case awaiting && d.Awaited.ID == "":
+			d.Awaited = p.Me
+		case !awaiting && d.Awaited.ID == p.Me.ID:
+			d.Awaited = store.Host{}
+		}
+		return nil
+	})
+}
+
+func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
+	if v.final.version != (store.Ref{}) && v.final.uses == uses {
+		return nil
+	}
+	version, saved, err := v.world.Push(ctx, versionsOf(v.Papers().Name), PushOptions{Hurry: true})
+	if err == nil {
+		v.final = finalPush{version, saved, uses}
+	}
+	return err
+}
+
+// offer gives up the right to write, and then says so.
+func (v *Volume) offer(ctx context.Context, p Papers, stop store.Stop) error {
+	v.mu.Lock()
+	if v.uses != v.final.uses || v.papers != p {
+		v.mu.Unlock()
+		return store.ErrTaken
+	}
+	v.offered = p.Deed.Number + 1
+	v.mu.Unlock()
+	d := p.Deed
+	d.Offered, d.Stop, d.Version, d.Saved, d.Ask = true, stop, v.final.version, v.final.saved, store.Ask{}
+	err := v.add(ctx, p, d)
+	if errors.Is(err, store.ErrTaken) { // so it can never be made
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		v.offered = 0
+	}
+	return err
+}
+
+// checkpoint pushes, and names the version in a deed. A host that was taken over
+// can still push, so only a deed says what a take-over gets.
+func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
+	before := v.Papers()
+	if !before.Here() {
+		return AwayError{before}
+	}
+	v.final = finalPush{} // it would be older than the deed's version, and be tidied away
+	version, saved, err := v.world.Push(ctx, versionsOf(before.Name), o)
+	if err != nil {
+		return err
+	}
+	return v.amend(ctx, func(p Papers, d *store.Deed) error {
+		if !p.Here() || p.Tenure != before.Tenure {
+			return AwayError{p}
+		}
+		if !d.Offered {
+			d.Version, d.Saved, d.Stop = version, saved, store.Stop{}
+		}
+		return nil
+	})
+}
+
+// tidy forgets the versions before the deed's. No later deed can name one of them,
+// and a host that still reads one has pinned it.
+func (v *Volume) tidy(ctx context.Context) error {
+	version := v.Papers().Deed.Version
+	if version.Number <= v.tidied {
+		return nil
+	}
+	err := v.world.ForgetBetween(ctx, version.Name, v.tidied, version.Number)
+	if err == nil {
+		v.tidied = version.Number
+	}
+	return err
+}

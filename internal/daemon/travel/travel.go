@@ -1,0 +1,175 @@
+// Package travel decides which host may write a volume that moves between pools.
+// docs/migration.md has the protocol and the argument for it.
+//
+// A Volume is the protocol. It has no clock and no goroutine, and holds no lock
+// while it calls its World, so a simulation can stop it at every step. An Escort
+// drives it in a daemon.
+package travel
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"vhost-dedup/internal/store"
+)
+
+// World is the store, and this host's copy of one volume.
+type World interface {
+	// LatestDeed, AddDeed and ForgetBetween are those of store.Store.
+	LatestDeed(ctx context.Context, name string, after uint32) (store.Deed, error)
+	AddDeed(ctx context.Context, name string, d store.Deed) error
+	ForgetBetween(ctx context.Context, name string, from, before uint32) error
+
+	// Push stores the copy under a name, and returns a time before which no write is missing.
+	Push(ctx context.Context, name string, o PushOptions) (store.Ref, time.Time, error)
+	// Stage readies a version, and keeps it from being pruned.
+	Stage(ctx context.Context, version store.Ref) (Staged, error)
+	// Stop says how the copy was left. It is asked while nobody writes.
+	Stop() store.Stop
+	// Save is durable. The zero Papers are those of a volume that does not travel.
+	Save(p Papers) error
+	// Bar fails all writes, or ceases to. It is called under a lock, and must be quick.
+	Bar(on bool)
+}
+
+// PushOptions are for World.Push.
+type PushOptions struct {
+	Hurry    bool
+	Progress func(done, total int64)
+}
+
+// Staged is a version that is ready to replace the copy's content.
+type Staged interface {
+	// Install does that durably, for a VM that goes on from stop.
+	Install(stop store.Stop) error
+	// Close must follow, installed or not.
+	Close()
+}
+
+// Papers are what a host keeps of a volume that travels.
+type Papers struct {
+	Name string     `json:"name"` // of its deeds
+	Me   store.Host `json:"me"`
+	// Tenure is the Deed.Since of the ownership that the copy's content belongs to.
+	Tenure uint32     `json:"tenure"`
+	Deed   store.Deed `json:"deed"` // the latest known, which may be long past
+}
+
+// Volume is one host's part in the protocol. It is safe for concurrent use, but
+// for Tend, Send and Stay, which must not overlap.
+type Volume struct {
+	world  World
+	serial string
+
+	mu     sync.Mutex
+	papers Papers
+	// Invariant: an offer that this host has sent, in any of its runs, can take no
+	// number above max(held, offered) once held is set. So while held >= offered,
+	// every offer is superseded or can never be made.
+	held    uint32 // the last deed, other than an offer, that this run has written as the owner
+	offered uint32 // the last number for which it has sent an offer
+	writers int    // between Begin and End
+	uses    uint64 // counts what may have changed the copy
+	saving  bool   // an arrival, or another change to the saved papers, is under way
+
+	// These belong to Tend.
+	final  finalPush
+	tidied uint32 // versions before it are forgotten
+}
+
+// New takes the zero Papers for a volume that does not travel.
+func New(world World, serial string, p Papers) *Volume {
+	return &Volume{world: world, serial: serial, papers: p}
+}
+
+// Papers returns what the host knows now.
+func (v *Volume) Papers() Papers {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.papers
+}
+
+// Travels reports whether hosts have to agree on the volume.
+func (p Papers) Travels() bool { return p.Name != "" && (!p.Deed.Ended || !p.Here()) }
+
+// Here reports whether the copy is the current one, for all that is known.
+func (p Papers) Here() bool { return p.owns() && p.Deed.Since == p.Tenure }
+
+func (p Papers) owns() bool { return p.Deed.Owner.ID == p.Me.ID }
+
+func (v *Volume) holdsLocked() bool {
+	p := v.papers
+	return !p.Travels() || p.Here() && v.held > 0 && v.held >= v.offered
+}
+
+// Refresh reads the latest deed.
+func (v *Volume) Refresh(ctx context.Context) (Papers, error) {
+	p := v.Papers()
+	if !p.Travels() {
+		return p, nil
+	}
+	d, err := v.world.LatestDeed(ctx, p.Name, p.Deed.Number)
+	if err != nil {
+		return p, err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.learnLocked(p, d)
+	return v.papers, nil
+}
+
+// learnLocked takes in a deed that was read or written under papers p.
+func (v *Volume) learnLocked(p Papers, d store.Deed) {
+	if v.papers.Me == p.Me && d.Number > v.papers.Deed.Number {
+		v.papers.Deed = d
+		v.world.Bar(!v.papers.Here())
+	}
+}
+
+// add writes the successor of p.Deed.
+func (v *Volume) add(ctx context.Context, p Papers, d store.Deed) error {
+	d.Number = p.Deed.Number + 1
+	if err := v.world.AddDeed(ctx, p.Name, d); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.learnLocked(p, d); v.papers.Me == p.Me && d.Owner.ID == p.Me.ID && !d.Offered {
+		v.held = max(v.held, d.Number)
+	}
+	return nil
+}
+
+// hold confirms that this host is the owner. It takes back any offer, and takes
+// the number that an offer still on its way would need.
+func (v *Volume) hold(ctx context.Context, p Papers) error {
+	d := p.Deed
+	if d.Offered {
+		d.Awaited, d.Ask = store.Host{}, store.Ask{} // who still waits will say so again
+	}
+	d.Offered, d.Stop = false, store.Stop{}
+	return v.add(ctx, p, d)
+}
+
+// maxRaces bounds how often a step is repeated because another host came first.
+const maxRaces = 8
+
+// amend changes the latest deed, unless change declines.
+func (v *Volume) amend(ctx context.Context, change func(p Papers, d *store.Deed) error) (err error) {
+	p := v.Papers()
+	for range maxRaces {
+		d := p.Deed
+		if err := change(p, &d); err != nil || d == p.Deed {
+			return err
+		}
+		if err = v.add(ctx, p, d); !errors.Is(err, store.ErrTaken) {
+			return err
+		}
+		if p, err = v.Refresh(ctx); err != nil {
+			return err
+		}
+	}
+	return store.ErrTaken
+}

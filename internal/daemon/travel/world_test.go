@@ -1,0 +1,149 @@
+package travel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"vhost-dedup/internal/store"
+)
+
+// A content is the step at which a volume was last written.
+type content int
+
+// A host outlasts its daemon: these are on its disk.
+type host struct {
+	id      store.Host
+	papers  Papers
+	content content
+	stop    store.Stop
+
+	run  *run // nil while its daemon is dead
+	down bool // an operator has vouched that it stays so
+}
+
+// A run is one life of a host's daemon, and its World.
+type run struct {
+	*simulation
+	*host
+	volume  *Volume
+	barred  bool
+	writers int
+}
+
+type version struct {
+	content   content
+	forgotten bool
+}
+
+var errOutage = errors.New("the store does not answer")
+
+// request is a call to the store, which may come to pass now, later or never.
+func (r *run) request(what string, effect func() error) error {
+	switch r.step(r, what) {
+	case refuse:
+		return errOutage
+	case delay:
+		r.late = append(r.late, effect)
+		return errOutage
+	case delayAndKill:
+		r.late = append(r.late, effect)
+		r.die(r)
+	case loseReply:
+		_ = effect()
+		return errOutage
+	}
+	err := effect()
+	r.step(r, what+": the reply")
+	return err
+}
+
+// local is a change to the host's disk, which may fail.
+func (r *run) local(what string, effect func()) error {
+	if r.step(r, what) == refuse {
+		return errors.New("the disk is full")
+	}
+	effect()
+	r.step(r, what+": done")
+	return nil
+}
+
+func (r *run) LatestDeed(_ context.Context, _ string, after uint32) (store.Deed, error) {
+	var latest store.Deed
+	err := r.request("read", func() error {
+		if len(r.deeds) > int(after) {
+			latest = r.latest()
+		}
+		return nil
+	})
+	return latest, err
+}
+
+func (r *run) AddDeed(_ context.Context, _ string, d store.Deed) error {
+	return r.request(fmt.Sprintf("add deed %d of %s, offered: %t", d.Number, d.Owner.Name, d.Offered), func() error {
+		if int(d.Number) <= len(r.deeds) {
+			return store.ErrTaken
+		}
+		r.require(int(d.Number) == len(r.deeds)+1, "deed %d leaves a gap", d.Number)
+		if d.Since == d.Number && d.Number > 1 {
+			r.changeOwner(r.latest(), d)
+		}
+		r.deeds = append(r.deeds, d)
+		return nil
+	})
+}
+
+func (r *run) ForgetBetween(_ context.Context, _ string, from, before uint32) error {
+	return r.request("forget", func() error {
+		for n := max(from, 1); n < before && int(n) <= len(r.versions); n++ {
+			r.versions[n-1].forgotten = true
+		}
+		return nil
+	})
+}
+
+func (r *run) Push(_ context.Context, name string, _ PushOptions) (store.Ref, time.Time, error) {
+	r.step(r, "snapshot")
+	ref, frozen, saved := store.Ref{Name: name}, r.content, time.Unix(int64(r.steps), 0)
+	err := r.request("push", func() error {
+		r.versions = append(r.versions, version{content: frozen})
+		ref.Number = uint32(len(r.versions))
+		return nil
+	})
+	return ref, saved, err
+}
+
+type staged struct {
+	run     *run
+	content content
+}
+
+func (r *run) Stage(_ context.Context, ref store.Ref) (Staged, error) {
+	err := r.request("pin", func() error {
+		if r.versions[ref.Number-1].forgotten {
+			return store.ErrNotFound
+		}
+		return nil
+	})
+	return staged{r, r.versions[ref.Number-1].content}, err
+}
+
+func (s staged) Install(stop store.Stop) error {
+	r := s.run
+	return r.local("install", func() {
+		r.require(r.writers == 0, "%s replaces a volume that is being written", r.id.Name)
+		r.content, r.stop = s.content, stop
+	})
+}
+
+func (staged) Close() {}
+
+func (r *run) Stop() store.Stop {
+	r.step(r, "look at the trail")
+	return store.Stop{Point: r.stop.Point, Unused: r.writers == 0}
+}
+
+func (r *run) Save(p Papers) error { return r.local("save", func() { r.papers = p }) }
+
+func (r *run) Bar(on bool) { r.barred = on }

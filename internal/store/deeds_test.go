@@ -1,0 +1,50 @@
+package store
+
+import (
+	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func newDirStore(t *testing.T) *Store {
+	access := assert.Must(NewAccess(t.TempDir(), NewKey(), nil))
+	assert.OK(t, Init(t.Context(), access))
+	s := assert.Must(Open(t.Context(), access, Options{}))
+	t.Cleanup(s.Close)
+	return s
+}
+
+func TestDeedsAreWrittenOnce(t *testing.T) {
+	s, ctx := newDirStore(t), t.Context()
+	d := Deed{Serial: "vd-1", Owner: Host{NewID(), "a"}, Since: 1}
+	for d.Number < 3 {
+		d.Number++
+		assert.OK(t, s.AddDeed(ctx, "disk", d))
+	}
+	assert.Fails(t, s.AddDeed(ctx, "disk", d), ErrTaken)
+	for after, want := range []Deed{d, d, d, {}} {
+		assert.Equal(t, "the latest deed", assert.Must(s.LatestDeed(ctx, "disk", uint32(after))), want)
+	}
+	assert.Equal(t, "another name's deed", assert.Must(s.LatestDeed(ctx, "dis", 0)), Deed{})
+
+	hostile := d
+	hostile.Number, hostile.Owner.Name = 4, "\x1b[2J"
+	assert.Fails(t, s.AddDeed(ctx, "disk", hostile), ErrInvalid)
+	assert.OK(t, s.objects.Put(ctx, numbered(deedsOf("disk"), 1), []byte("damaged")))
+	assert.Equal(t, "the deed after a damaged one", assert.Must(s.LatestDeed(ctx, "disk", 0)), d)
+	assert.OK(t, s.objects.Put(ctx, numbered(deedsOf("disk"), 3), []byte("damaged")))
+	for after := range uint32(3) {
+		_, err := s.LatestDeed(ctx, "disk", after)
+		assert.Fails(t, err, ErrDamaged)
+	}
+}
+
+func TestForgetBetween(t *testing.T) {
+	s := newDirStore(t)
+	for range 4 {
+		pushWhole(t, s, "disk", newImage(1))
+	}
+	assert.OK(t, s.ForgetBetween(t.Context(), "disk", 2, 4))
+	left := assert.Must(s.List(t.Context(), "disk"))
+	assert.True(t, "versions 1 and 4 are left", len(left) == 2 && left[0].Ref.Number == 1 && left[1].Ref.Number == 4)
+}
