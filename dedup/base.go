@@ -55,6 +55,7 @@ func (v *Volume) baseRefLocked() string {
 // collect removes the kept volumes that nothing refers to. If that is cut short,
 // the next Open finishes it.
 func (p *Pool) collect() error {
+	p.fetcher.tell(func() {}) // a Fill may be waiting for a volume that is gone
 	for {
 		p.meta.Mu.Lock()
 		none := p.meta.Catalog.Orphan() == nil

@@ -184,7 +184,7 @@ func (c *compaction) write(b *batch, k *packer, m move, items []packItem) error 
 	p := c.pool
 	// set changes a block only if it is still what was read.
 	set := func(it *packItem, to core.Location) (bool, error) {
-		now, same, err := p.currentLocked(it.Block)
+		now, same, err := p.meta.CurrentLocked(it.Block)
 		if !same {
 			return false, err
 		}

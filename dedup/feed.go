@@ -35,14 +35,17 @@ type feed struct {
 
 	done    atomic.Int64 // as in LazyInfo
 	trouble atomic.Pointer[string]
+	awaited atomic.Int32 // calls of Fill
 
 	// These require the fetcher's mu.
 	fetches map[core.LBN]*fetch // queued or running, by their first block
 	urgent  int
 	rest    time.Duration // zero unless there is an outage
 	resting bool
-	failure error // the first since the fill last began
-	full    bool  // the last piece could not be stored
+	failure error     // the first since the fill last began
+	full    bool      // the last piece could not be stored
+	missed  time.Time // when a request last lacked a piece
+	batches uint64    // the pool's, when the fill last looked
 }
 
 // newFeed requires the pool's lock.
@@ -158,6 +161,17 @@ func (p *Pool) rest(ctx context.Context, d time.Duration, wake signal) {
 	}
 }
 
+// givesWay reports whether the fill should rest before its next piece: guests have
+// been served since the last, and neither they nor a user is waiting for it.
+func (f *feed) givesWay(now time.Time) bool {
+	const lately = time.Second
+	f.pool.fetcher.mu.Lock()
+	defer f.pool.fetcher.mu.Unlock()
+	seen := f.batches
+	f.batches = f.pool.batches.Load()
+	return f.batches != seen && f.awaited.Load() == 0 && now.Sub(f.missed) > lately
+}
+
 // fetchLocked returns the fetch of the piece with a block, which it queues if there is none.
 func (f *feed) fetchLocked(l core.LBN) *fetch {
 	first := l - l%pieceBlocks
@@ -178,6 +192,7 @@ func (f *feed) park(d *detour) {
 		t := f.fetchLocked(first)
 		t.waiters = append(t.waiters, d)
 		r.waiting.Add(1)
+		f.missed = time.Now()
 		d.stopWaiting = context.AfterFunc(d.patience, func() {
 			r.mu.Lock()
 			defer r.mu.Unlock()

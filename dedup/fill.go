@@ -152,7 +152,9 @@ func (f *feed) pass(ctx context.Context, rest core.Span) error {
 			return err
 		}
 		if started != nil {
-			p.spawn(&r.jobs, started.run)
+			if p.spawn(&r.jobs, started.run); f.givesWay(time.Now()) {
+				p.rest(ctx, minRest, nil)
+			}
 		}
 		if rest.Lo < dataEnd {
 			rest.Lo += pieceBlocks - rest.Lo%pieceBlocks
@@ -183,7 +185,7 @@ func (f *feed) skipHole(ctx context.Context, rest core.Span) (dataEnd core.LBN, 
 	}
 	if !hole.Empty() {
 		pace := f.pool.newPacer()
-		pace.hurried.Store(true) // the fill's own writes would pass for a guest's
+		pace.hurried.Store(true) // pass does the resting
 		err = f.backing.unmap(hole, pace, func() error { return cmp.Or(ctx.Err(), f.backing.state.Permit(true, 0)) })
 	}
 	return max(firstWhole(min(max(end, 0), f.size)), hole.Hi+1), err

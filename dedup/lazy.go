@@ -193,6 +193,8 @@ func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) err
 			return errNoRemotes
 		case backing.feed != last:
 			last, job.total = backing.feed, backing.feed.size
+			last.awaited.Add(1)
+			defer last.awaited.Add(-1) //nolint:gocritic,revive // only a rollback brings another feed
 			last.tryAgain()
 		}
 		if err := cmp.Or(last.fillFailure(), job.advanceAtOnce(last.done.Load()-job.done)); err != nil {

@@ -125,7 +125,7 @@ func (v *mover) verify() error {
 		}
 		var due bool
 		err := p.meta.Do(func() (err error) {
-			_, same, err := p.currentLocked(b)
+			_, same, err := p.meta.CurrentLocked(b)
 			due = same && p.meta.Space.Copied(b.Location.PBN())
 			return err
 		})
@@ -137,7 +137,7 @@ func (v *mover) verify() error {
 		}
 		// So it is sound, unless it has just been freed.
 		return p.meta.Do(func() error {
-			if _, same, err := p.currentLocked(b); !same {
+			if _, same, err := p.meta.CurrentLocked(b); !same {
 				return err
 			}
 			return fmt.Errorf("%w, at byte %d (%s)", errNotHeld, b.Location.Offset(), failure.Error())

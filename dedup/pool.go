@@ -45,7 +45,7 @@ type Pool struct {
 	// so a move that paused the space amid that would wait for them for ever.
 	packing sync.RWMutex
 	maintenance
-	// batches counts the passes of all queues, to tell a busy pool from an idle one.
+	// batches counts the passes of all queues but the fills', to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
 	checksumErrors, repaired atomic.Int64
 	helping                  atomic.Int32 // goroutines in crews

@@ -184,7 +184,9 @@ func (q *Queue) Poll() bool {
 	busy = q.takeIn() || busy
 	busy = q.crew.poll() || busy
 	if len(q.lookups)+len(q.hashed)+len(q.commits) > 0 || q.mayPlace() {
-		q.pool.batches.Add(1)
+		if q.volume.feed == nil {
+			q.pool.batches.Add(1)
+		}
 		q.consultPool()
 		busy = true
 	}

@@ -107,7 +107,7 @@ func (p *Pool) cacheOwners() []core.VolumeID {
 func (s *scrub) rewrite(k *packer, b blocks.Block, content []byte) error {
 	p := s.pool
 	_, err := k.put([]packItem{{Block: b, stored: content}}, func(it *packItem) (bool, error) {
-		now, same, err := p.currentLocked(b)
+		now, same, err := p.meta.CurrentLocked(b)
 		if !same {
 			return false, err
 		}

@@ -76,9 +76,3 @@ func (j *longJob) sweepStored(device io.ReaderAt, visit func(b blocks.Block, fai
 	}
 	return nil
 }
-
-// currentLocked reports whether a block still has the content and the place that b says.
-func (p *Pool) currentLocked(b blocks.Block) (now blocks.Block, same bool, err error) {
-	now, err = p.meta.Blocks.Get(b.ID)
-	return now, err == nil && now.Location == b.Location && now.Fingerprint == b.Fingerprint, err
-}

@@ -13,5 +13,11 @@ func init() {
 		{"pull copies what a repair gave up", "dedup/lazy.go", " && !v.Suspect", "", pool, "TestDamageInABackingIsNamedAndAPullRestoresIt"},
 		{"outage fails reads", "dedup/feed.go", "return errOutage", "return err", pool, "TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote"},
 		{"adopted blocks take no reference", parts + "maps/absent.go", "a.blocks.Retain(id)", "", pool, "TestLazyVolumeDoesAllThatOthersDo"},
+		{"push clears the suspicion of a repair", parts + "ledger/kept.go", "next.Suspect = before.Suspect", "", pool, "TestBaseAfterARepairIsNotCopiedByAPull"},
+
+		// The short cuts under the pool's lock.
+		{"index's log not consulted", parts + "index/index.go", " && s.loggedBlock(e, f.logged, s.logged) == 0", " && e == e", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},
+		{"index's log trusted after it has wrapped", parts + "index/index.go", " && s.logged-f.logged <= logSize", "", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},
+		{"shared block overwritten", parts + "blocks/blocks.go", "old.Refs != 1 || ", "", pool, "TestNewContentNeverTakesTheIDOfASharedBlock"},
 	}...)
 }

@@ -32,7 +32,7 @@ var sabotages = []sabotage{
 	{"host cache unverified", "dedup/readahead.go", "if !p.meta.Verify(s.data, stored[:at.Length()], s.fingerprint) {", "if false {", pool, "TestStalePageOfTheHostCacheIsNeverSeen"},
 	{"read-ahead unverified", "dedup/windows.go", "!p.meta.Verify(s.data, at.In(data, w.lo), s.fingerprint)", "copy(s.data, at.In(data, w.lo)) == 0", pool, "TestBadSectorInAWindowFailsOnlyItsOwnReaders"},
 	{"blocks moved unverified", parts + "ledger/read.go", "errBlock = ErrChecksum", "", pool, "TestDamagedBlockIsNeverMoved"},
-	{"changed blocks moved", "dedup/stored.go", " && now.Location == b.Location && now.Fingerprint == b.Fingerprint", "", pool, "TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent"},
+	{"changed blocks moved", parts + "ledger/ledger.go", " && now.Location == b.Location && now.Fingerprint == b.Fingerprint", "", pool, "TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent"},
 	{"repair hashes a place that was left", parts + "check/blocks.go", "known || err != nil {", "known && err != nil {", pool, "TestRepairFollowsBlocksThatMovedSinceTheCheckpoint"},
 	{"compactor takes the reserve", "dedup/batch.go", "growth <= c.pool.quota.free()", "growth >= 0", pool, "TestCompactorLeavesTheReserveAlone"},
 	{"pack reused while it is committed", parts + "space/packs.go", "case at.Packed() && s.pins[b] != 0:", "case false:", "./" + parts + "space", "TestPlaceOfAPackIsNotReusedWhileItIsCommitted"},

@@ -172,7 +172,7 @@ func (x *Index) Candidates(fp core.Fingerprint) iter.Seq[core.BlockID] {
 		s, e := x.locate(fp, 0)
 		x.enter(s)
 		defer s.mu.UnlockInner()
-		for i := s.seek(e); i < len(s.slots) && s.slots[i] != 0 && s.slots[i].tag() == e.tag(); i++ {
+		for i := s.seek(e); s.tagged(i, e); i++ {
 			s.slots[i] = s.slots[i]&^ageMask | s.age
 			if !yield(s.slots[i].block()) {
 				return
@@ -211,7 +211,7 @@ func (x *Index) Search(fp core.Fingerprint) Finding {
 		x.apply(s)
 	}
 	f := Finding{logged: s.published.Load()}
-	if i := s.seek(e); i < len(s.slots) && s.slots[i].tag() == e.tag() {
+	if i := s.seek(e); s.tagged(i, e) {
 		f.Candidate = s.slots[i].block()
 	} else {
 		f.Candidate = s.loggedBlock(e, s.applied.Load(), f.logged)

@@ -130,3 +130,13 @@ func TestSearchesRunBesideChanges(t *testing.T) {
 	entries, _ := x.Size()
 	assert.Equal(t, "entries", entries, n)
 }
+
+func TestTagOfZerosIsNotTakenForAnEmptySlot(t *testing.T) {
+	x := New(1 << 30)
+	defer x.Free()
+	x.Add(oneShard(1), 1)
+	assert.True(t, "the shard has a table", x.has(1))
+	x.Add(core.Fingerprint{}, 2)
+	x.Publish()
+	assert.Equal(t, "candidate", x.Search(core.Fingerprint{}).Candidate, 2)
+}

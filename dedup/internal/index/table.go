@@ -54,6 +54,11 @@ func (s *table) seek(e entry) int {
 	return i
 }
 
+// tagged reports whether slot i has an entry with e's tag.
+func (s *table) tagged(i int, e entry) bool {
+	return i < len(s.slots) && s.slots[i] != 0 && s.slots[i].tag() == e.tag()
+}
+
 func (s *table) holds(i int, e entry) bool {
 	return i < len(s.slots) && s.slots[i]&^ageMask == e
 }

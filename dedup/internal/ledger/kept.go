@@ -45,6 +45,10 @@ func (l *Ledger) keepLocked(v *catalog.Volume, r *journal.Record) error {
 	if owner == nil || owner.Flags&(catalog.Kept|catalog.Dying) != 0 || owner == v || !next.Valid() || !next.Available() {
 		return core.Damagef("the journal makes volume %d a base, which cannot be", r.Volume)
 	}
+	// The push did not read what it shares with the base before, lost parts included.
+	if before := l.Catalog.Get(v.Base); before != nil {
+		next.Suspect = before.Suspect
+	}
 	*v, owner.Base = next, v.ID
 	return nil
 }

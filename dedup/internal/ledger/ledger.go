@@ -263,11 +263,17 @@ func (l *Ledger) ResolveLocked(v *catalog.Volume, b core.LBN) (blocks.Block, err
 	return block, err
 }
 
+// CurrentLocked reports whether a block still has the content and the place that b says.
+func (l *Ledger) CurrentLocked(b blocks.Block) (now blocks.Block, same bool, err error) {
+	now, err = l.Blocks.Get(b.ID)
+	return now, err == nil && now.Location == b.Location && now.Fingerprint == b.Fingerprint, err
+}
+
 // MarkLocked sets or clears flags of a block, unless it is no longer what the
 // caller saw. It reports whether it still was.
 func (l *Ledger) MarkLocked(b blocks.Block, flags blocks.Flags, on bool) (same bool, err error) {
-	now, err := l.Blocks.Get(b.ID)
-	if err != nil || now.Location != b.Location || now.Fingerprint != b.Fingerprint {
+	now, same, err := l.CurrentLocked(b)
+	if !same {
 		return false, err
 	}
 	want := now

@@ -50,10 +50,14 @@ func mayLack(p *pager.Page, level int, i uint64) bool {
 
 // Adopt replaces the markers of one node by what the backing has there, if
 // NextAbsent finds any. It prepares that itself, and changes nothing if it fails.
+// What a repair has left absent in the backing too is lost.
 func (m *Store) Adopt(root *Subtree, backing Subtree, from core.LBN) error {
 	at, level, found, err := m.nextAbsent(root.Node, from)
 	if !found {
 		return err
+	}
+	if backing.Node == AbsentNode {
+		backing.Node = LostNode
 	}
 	if level == Height {
 		if err = m.PrepareShare(backing.Node); err == nil {
@@ -88,6 +92,9 @@ func (a *adoption) prepare(root, backing NodeID, at core.LBN) error {
 		var err error
 		if a.words[i], err = a.Word(backing, a.level, uint64(i)); err != nil {
 			return err
+		}
+		if a.words[i] == AbsentNode.filler(a.level) {
+			a.words[i] = LostNode.filler(a.level)
 		}
 	}
 	node, err := a.prepareOwn(root, at, a.level, sparesOfWrites)

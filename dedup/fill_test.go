@@ -1,0 +1,122 @@
+package dedup
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func TestBaseAfterARepairIsNotCopiedByAPull(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 10), 1<<30)
+	r := newRig(t, Options{Remotes: remote})
+	v := r.create("a")
+	write(t, v, 0, remote.content)
+	push(t, v, "earlier")
+	leaf := r.node(v, 0, 0, 0)
+	r.close()
+	for _, slot := range []uint64{0, pager.GroupPages} {
+		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)
+	}
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	// What is lost here has not changed, so the new version has it too.
+	expectChanges(t, push(t, r.volume("a"), "remote"))
+	r.powerCut()
+	expect(t, remote.pull(t, r.Pool, "b"), 0, remote.content)
+}
+
+func TestMarkersOfAFilledBackingAreAdoptedAsLost(t *testing.T) {
+	for _, fetched := range []bool{false, true} {
+		remote := newFakeRemote(distinct(0, 1100), 1<<30)
+		r := newRig(t, Options{Remotes: remote})
+		v, f := remote.pull(t, r.Pool, "a"), r.feeds()[0]
+		if fetched {
+			expect(t, v, 0, distinct(0, 1))
+		}
+		// A repair may keep this record, and not all of those before it.
+		assert.OK(t, f.backing.amend(journal.Record{Kind: journal.Detach, Flags: journal.FromBacking}, always))
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		err := f.complete(ctx)
+		cancel()
+		assert.OK(t, err)
+		assert.Fails(t, readError(v, 1050), ErrDamaged)
+		if fetched {
+			expect(t, v, 0, distinct(0, 1))
+		}
+		audit(t, r.Pool)
+	}
+}
+
+func TestDeletionEndsTheWaitForAFill(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 10), 1<<30)
+	r := newRig(t, Options{Remotes: remote})
+	v := remote.pull(t, r.Pool, "a")
+	assert.Must(r.Clone("a", "keeps-the-backing"))
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	rounds := 0
+	err := v.Fill(ctx, func(_, _ int64) {
+		if rounds++; rounds == 2 { // the first is woken by Fill itself
+			assert.OK(t, r.DeleteVolume("a"))
+		}
+	})
+	assert.Fails(t, err, ErrNotFound)
+	assert.OK(t, ctx.Err())
+}
+
+func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 600), 1<<30)
+	clear(remote.content[:BlockSize]) // which a queue must write
+	r := newRig(t, Options{Remotes: remote})
+	v, other, f := remote.pull(t, r.Pool, "a"), r.create("other"), r.feeds()[0]
+	afterWrite := func() bool {
+		write(t, other, 0, distinct(1000, 1))
+		return f.givesWay(time.Now())
+	}
+	assert.True(t, "it gives way once to a write", afterWrite() && !f.givesWay(time.Now()))
+	ctx, cancel := context.WithCancel(t.Context())
+	assert.Fails(t, v.Fill(ctx, func(_, _ int64) { assert.True(t, "not while it is awaited", !afterWrite()); cancel() }), context.Canceled)
+	assert.True(t, "and again after that", afterWrite())
+
+	before := time.Now()
+	expect(t, v, 590, distinct(590, 1))
+	assert.True(t, "not while guests lack what it brings", !f.givesWay(before))
+	assert.OK(t, f.fill(t.Context()))
+	passes := r.batches.Load()
+	assert.Must(f.backing.WriteAt(remote.content[:BlockSize], 0))
+	assert.Equal(t, "its own writes do not pass for a guest's", r.batches.Load(), passes)
+}
+
+// BenchmarkPull sets a whole pull from memory beside an import of the same content.
+func BenchmarkPull(b *testing.B) {
+	content := noise(0, 16384, BlockSize/2)
+	size := int64(len(content))
+	for name, load := range map[string]func(*Pool) error{
+		"import": func(p *Pool) error {
+			v := assert.Must(p.CreateVolume("a", size))
+			_, err := v.WriteCompact(content, 0)
+			return errors.Join(err, v.Flush())
+		},
+		"fill": func(p *Pool) error {
+			return assert.Must(p.StagePull(b.Context(), Pull{Ref: "remote", Size: size})).Fill(b.Context(), nil)
+		},
+	} {
+		b.Run(name, func(b *testing.B) {
+			b.SetBytes(size)
+			for b.Loop() {
+				b.StopTimer()
+				p := assert.Must(Open(b.TempDir(), Options{Create: true, Compress: true, Remotes: newFakeRemote(content, size)}))
+				b.StartTimer()
+				assert.OK(b, load(p))
+				b.StopTimer()
+				assert.OK(b, p.Close())
+				b.StartTimer()
+			}
+		})
+	}
+}
