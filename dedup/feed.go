@@ -35,7 +35,6 @@ type feed struct {
 
 	done    atomic.Int64 // as in LazyInfo
 	trouble atomic.Pointer[string]
-	awaited atomic.Int32 // calls of Fill
 
 	// These require the fetcher's mu.
 	fetches map[core.LBN]*fetch // queued or running, by their first block
@@ -162,14 +161,14 @@ func (p *Pool) rest(ctx context.Context, d time.Duration, wake signal) {
 }
 
 // givesWay reports whether the fill should rest before its next piece: guests have
-// been served since the last, and neither they nor a user is waiting for it.
+// been served since the last, they lack nothing, and no user is waiting for a fill.
 func (f *feed) givesWay(now time.Time) bool {
 	const lately = time.Second
 	f.pool.fetcher.mu.Lock()
 	defer f.pool.fetcher.mu.Unlock()
 	seen := f.batches
 	f.batches = f.pool.batches.Load()
-	return f.batches != seen && f.awaited.Load() == 0 && now.Sub(f.missed) > lately
+	return f.batches != seen && f.pool.fetcher.awaited.Load() == 0 && now.Sub(f.missed) > lately
 }
 
 // fetchLocked returns the fetch of the piece with a block, which it queues if there is none.

@@ -7,7 +7,6 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
-	"vhost-dedup/internal/base/offheap"
 )
 
 // A fetch brings one piece of a remote into its backing. A backing is only ever
@@ -47,7 +46,7 @@ func (t *fetch) releaseLocked() {
 		t.feed.urgent--
 	}
 	if t.content != nil {
-		offheap.Free(t.content)
+		t.feed.pool.packBuffers.put(t.content)
 		t.content = nil
 	}
 }
@@ -65,10 +64,12 @@ func (t *fetch) download() (err error) {
 	if err := f.pool.meta.Do(t.findAbsentLocked); err != nil || t.span.Empty() {
 		return err
 	}
-	if t.content, err = offheap.Make[byte](int(t.span.Hi-t.span.Lo) * BlockSize); err != nil {
+	if t.content, err = f.pool.packBuffers.take(); err != nil {
 		return err
 	}
 	off := int64(t.span.Lo) * BlockSize
+	t.content = t.content[:(t.span.Hi-t.span.Lo)*BlockSize]
+	clear(t.content) // it has held another volume's data, and the version may end within it
 	err = f.call(f.ctx, func(r Remote) error { return r.ReadAt(f.ctx, t.content[:min(int64(len(t.content)), f.size-off)], off) })
 	if err == nil {
 		f.pool.fetcher.blocks.Add(int64(t.span.Hi - t.span.Lo))

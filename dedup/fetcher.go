@@ -11,8 +11,9 @@ import (
 // moving a piece, and the fill would fetch the rest of that soon anyway.
 const (
 	pieceBlocks = packBlocks
-	// fetchMemory is a piece as it comes, as it is compressed, and as it is packed.
-	fetchMemory = 3 * pieceBlocks * BlockSize
+	// fetchBuffers hold a piece as it comes, as it is compressed, and as it is packed.
+	fetchBuffers = 3
+	fetchMemory  = fetchBuffers * packBytes
 )
 
 // fetcher shares limits.fetches among a pool's feeds. Pieces that requests wait for
@@ -25,6 +26,7 @@ type fetcher struct {
 	stop, hurry      context.CancelFunc
 
 	blocks, outages, failures, waiting atomic.Int64
+	awaited                            atomic.Int32 // calls of Fill under way
 
 	// mu also guards the feeds and fetches. It is never held with the pool's lock.
 	mu      sync.Mutex
@@ -111,11 +113,13 @@ func (p *Pool) chargeFetches() (done func()) {
 	defer r.memoryMu.Unlock()
 	if r.filling++; r.filling == 1 {
 		r.returnMemory = p.takeMemory(int64(p.limits.fetches) * fetchMemory)
+		p.packBuffers.keep(p.limits.fetches*fetchBuffers - idlePackBuffers)
 	}
 	return func() {
 		r.memoryMu.Lock()
 		defer r.memoryMu.Unlock()
 		if r.filling--; r.filling == 0 {
+			p.packBuffers.keep(0)
 			r.returnMemory()
 		}
 	}

@@ -184,9 +184,7 @@ func (f *feed) skipHole(ctx context.Context, rest core.Span) (dataEnd core.LBN, 
 		hole.Hi = core.LBN(max(start, off) / BlockSize)
 	}
 	if !hole.Empty() {
-		pace := f.pool.newPacer()
-		pace.hurried.Store(true) // pass does the resting
-		err = f.backing.unmap(hole, pace, func() error { return cmp.Or(ctx.Err(), f.backing.state.Permit(true, 0)) })
+		err = f.backing.unmap(hole, f.pool.newPacer(), func() error { return cmp.Or(ctx.Err(), f.backing.state.Permit(true, 0)) })
 	}
 	return max(firstWhole(min(max(end, 0), f.size)), hole.Hi+1), err
 }

@@ -94,7 +94,7 @@ func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
 
 // BenchmarkPull sets a whole pull from memory beside an import of the same content.
 func BenchmarkPull(b *testing.B) {
-	content := noise(0, 16384, BlockSize/2)
+	content := noise(0, 256<<20/BlockSize, BlockSize/2)
 	size := int64(len(content))
 	for name, load := range map[string]func(*Pool) error{
 		"import": func(p *Pool) error {
@@ -119,4 +119,16 @@ func BenchmarkPull(b *testing.B) {
 			}
 		})
 	}
+}
+
+func TestUsedBufferLeavesNothingBehindTheEndOfAVersion(t *testing.T) {
+	content := distinct(0, 258)[:257*BlockSize+512]
+	remote := newFakeRemote(content, int64(len(content)))
+	r := newRig(t, Options{Remotes: remote, MaxData: 100 * BlockSize})
+	v := remote.pull(t, r.Pool, "a")
+	expect(t, v, 0, content[:BlockSize]) // which is too much to keep
+	expect(t, v, 256, content[256*BlockSize:])
+	last := make([]byte, BlockSize)
+	copy(last, content[257*BlockSize:])
+	assert.Equal(t, "the last block", r.stored(v, 257).Fingerprint, r.Fingerprint(last))
 }

@@ -176,6 +176,8 @@ func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) err
 		return err
 	}
 	defer p.users.Done()
+	p.fetcher.awaited.Add(1)
+	defer p.fetcher.awaited.Add(-1)
 	job := p.newLongJob(ctx, progress)
 	var last *feed
 	for {
@@ -193,8 +195,6 @@ func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) err
 			return errNoRemotes
 		case backing.feed != last:
 			last, job.total = backing.feed, backing.feed.size
-			last.awaited.Add(1)
-			defer last.awaited.Add(-1) //nolint:gocritic,revive // only a rollback brings another feed
 			last.tryAgain()
 		}
 		if err := cmp.Or(last.fillFailure(), job.advanceAtOnce(last.done.Load()-job.done)); err != nil {

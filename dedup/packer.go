@@ -7,7 +7,6 @@ import (
 	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/space"
-	"vhost-dedup/internal/base/offheap"
 )
 
 // CompressedSize returns the bytes that a block takes in a pool that compresses.
@@ -52,7 +51,7 @@ type packer struct {
 }
 
 func (p *Pool) newPacker(layout space.Layout) (*packer, error) {
-	buffer, err := offheap.Make[byte](packBlocks * BlockSize)
+	buffer, err := p.packBuffers.take()
 	return &packer{pool: p, style: space.Style{Layout: layout}, cursor: new(space.Cursor), buffer: buffer}, err
 }
 
@@ -61,7 +60,7 @@ func (k *packer) close() {
 	m.Mu.Lock()
 	m.Space.Retire(k.cursor)
 	m.Mu.Unlock()
-	offheap.Free(k.buffer)
+	k.pool.packBuffers.put(k.buffer)
 }
 
 // put writes up to packBlocks items, and has commitLocked adopt each new place
@@ -127,13 +126,13 @@ const maxWaits = 200
 
 func (k *packer) addPage(pin bool) error {
 	p := k.pool
+	clear(k.buffer[len(k.pages)*BlockSize:][:BlockSize]) // outside the lock, since it may fault
 	for waits := 0; ; waits++ {
 		err := p.place(k.cursor, func() error {
 			b, err := p.meta.Space.Allocate(k.cursor, k.style)
 			if err != nil {
 				return err
 			}
-			clear(k.buffer[len(k.pages)*BlockSize:][:BlockSize])
 			if k.pages = append(k.pages, b); pin {
 				p.meta.Space.Pin(b)
 				k.pinned++

@@ -39,6 +39,7 @@ type Pool struct {
 	windows          windowReader
 	compactor        compactor
 	fetcher          fetcher
+	packBuffers      packBuffers
 	// One of each of these long jobs runs at a time.
 	measuring, scrubbing, moving sync.Mutex
 	// packing is shared by the packers while they have places. They take several,
@@ -212,6 +213,7 @@ func (p *Pool) release() error {
 	p.await(&p.fetcher.jobs)
 	p.await(&p.windows.running)
 	offheap.Free(p.windows.buffer)
+	p.packBuffers.free()
 	var errs []error
 	for len(p.idleQueues) > 0 {
 		errs = append(errs, (<-p.idleQueues).free())

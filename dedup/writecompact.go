@@ -26,8 +26,13 @@ func (v *Volume) WriteCompact(data []byte, off int64) (int, error) {
 		return 0, err
 	}
 	defer k.close()
-	w := compactWriter{volume: v, packer: k, content: make([]byte, min(len(data), packBlocks*BlockSize))}
-	for part := range slices.Chunk(data, packBlocks*BlockSize) {
+	content, err := p.packBuffers.take()
+	if err != nil {
+		return 0, err
+	}
+	defer p.packBuffers.put(content)
+	w := compactWriter{volume: v, packer: k, content: content}
+	for part := range slices.Chunk(data, packBytes) {
 		if err := w.write(part, off); err != nil {
 			return 0, err
 		}
@@ -46,8 +51,8 @@ type compactWriter struct {
 // it cannot afford take the path of any other write.
 func (w *compactWriter) write(data []byte, off int64) error {
 	v, p := w.volume, w.volume.pool
-	var items []packItem
-	at := map[core.Fingerprint]int{} // the block of data at which an item's content is first
+	items := make([]packItem, 0, len(data)/BlockSize)
+	at := make(map[core.Fingerprint]int, cap(items)) // the block of data at which an item's content is first
 	for i := range len(data) / BlockSize {
 		block := data[i*BlockSize:][:BlockSize]
 		if core.IsZero(block) {

@@ -14,6 +14,7 @@ func init() {
 		{"outage fails reads", "dedup/feed.go", "return errOutage", "return err", pool, "TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote"},
 		{"adopted blocks take no reference", parts + "maps/absent.go", "a.blocks.Retain(id)", "", pool, "TestLazyVolumeDoesAllThatOthersDo"},
 		{"push clears the suspicion of a repair", parts + "ledger/kept.go", "next.Suspect = before.Suspect", "", pool, "TestBaseAfterARepairIsNotCopiedByAPull"},
+		{"used buffer's bytes behind a version's end", "dedup/fetch.go", "clear(t.content)", "", pool, "TestUsedBufferLeavesNothingBehindTheEndOfAVersion"},
 
 		// The short cuts under the pool's lock.
 		{"index's log not consulted", parts + "index/index.go", " && s.loggedBlock(e, f.logged, s.logged) == 0", " && e == e", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},
