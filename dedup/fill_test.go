@@ -122,13 +122,12 @@ func BenchmarkPull(b *testing.B) {
 }
 
 func TestUsedBufferLeavesNothingBehindTheEndOfAVersion(t *testing.T) {
-	content := distinct(0, 258)[:257*BlockSize+512]
-	remote := newFakeRemote(content, int64(len(content)))
-	r := newRig(t, Options{Remotes: remote, MaxData: 100 * BlockSize})
+	last := distinct(0, 1)
+	clear(last[512:])
+	remote := newFakeRemote(last[:512], 512)
+	r := newRig(t, Options{Remotes: remote})
+	assert.Must(r.create("other").WriteCompact(distinct(1, 1), 0))
 	v := remote.pull(t, r.Pool, "a")
-	expect(t, v, 0, content[:BlockSize]) // which is too much to keep
-	expect(t, v, 256, content[256*BlockSize:])
-	last := make([]byte, BlockSize)
-	copy(last, content[257*BlockSize:])
-	assert.Equal(t, "the last block", r.stored(v, 257).Fingerprint, r.Fingerprint(last))
+	expect(t, v, 0, remote.content)
+	assert.Equal(t, "the block", r.stored(v, 0).Fingerprint, r.Fingerprint(last))
 }
