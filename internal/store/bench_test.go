@@ -18,7 +18,7 @@ import (
 	"vhost-dedup/internal/testkit/ceph"
 )
 
-var benchMiB = flag.Int64("store.mib", 1024, "size of the volume in BenchmarkCeph")
+var benchMiB = flag.Int64("store.mib", 1024, "size of the volume in benchmarks")
 
 // programs is a Source of distinct blocks that compress as programs do. It is also a Local that has nothing.
 type programs struct {

@@ -155,3 +155,33 @@ func FuzzRecords(f *testing.F) {
 		}
 	})
 }
+
+func TestKeepLastCountsNoDamagedVersion(t *testing.T) {
+	c := newScene(t)
+	delete(c.objects, c.versions[1].tree.Pack.Prefix()+"0")
+	s := c.host(t)
+	assert.Must(s.Check(t.Context(), CheckOptions{}))
+	assert.Equal(t, "forgotten", len(assert.Must(s.KeepLast(t.Context(), "a", 1))), 0)
+	verify(t, s, assert.Must(s.Find(t.Context(), c.versions[0].Ref)), c.images[0])
+}
+
+func TestPushBuildsOnNoCutPack(t *testing.T) {
+	for _, size := range []int{0, 20 * BlockSize} {
+		b, m := newBucket(t), newImage(48).with(0, 48, 1)
+		s := b.host(t)
+		pack := pushWhole(t, s, "a", m).tree.Pack.Prefix() + "0"
+		b.objects[pack] = b.objects[pack][:size]
+		verify(t, b.host(t), pushWhole(t, s, "b", m), m)
+	}
+}
+
+func TestRootCutToASectorIsNoFence(t *testing.T) {
+	c, root := newScene(t), slot{name: "b", number: 1}.object()
+	c.objects[root] = c.objects[root][:fenceSize]
+	s := c.host(t)
+	_, err := s.List(t.Context(), "")
+	assert.Fails(t, err, ErrDamaged)
+	_, err = s.Prune(t.Context(), PruneOptions{})
+	assert.Fails(t, err, ErrDamaged)
+	assert.True(t, "its data stays", c.objects[c.packB] != nil)
+}

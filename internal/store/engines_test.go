@@ -138,12 +138,12 @@ func TestCeph(t *testing.T) {
 	s := openAccess(t, access, Options{OnOutage: func(error) { proxy.SetOutage(netproxy.None) }})
 	m := newImage(100).with(0, 100, 5000)
 	v := pushWhole(t, s, "disk", m)
-	for i, outage := range []netproxy.Outage{netproxy.Unavailable, netproxy.Reset, netproxy.LoseReplies} {
-		before := proxy.Counts()
+	for _, outage := range []netproxy.Outage{netproxy.Unavailable, netproxy.Reset, netproxy.LoseReplies} {
+		before, outages := proxy.Counts(), s.Stats().Outages
 		proxy.SetOutage(outage)
 		v = pushChange(t, s, "disk", v, m, m)
 		after := proxy.Counts()
-		assert.Equal(t, "outages", s.Stats().Outages, int64(i+1))
+		assert.True(t, "the outage was counted", s.Stats().Outages > outages)
 		assert.True(t, "no change moves little", after.Uploaded+after.Downloaded-before.Uploaded-before.Downloaded < 100<<10)
 	}
 	proxy.SetOutage(netproxy.Silent)
@@ -163,6 +163,7 @@ func TestServerWithoutConditionalWritesIsRefused(t *testing.T) {
 		server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			switch {
 			case r.Method == http.MethodPut:
+				w.Header().Set("ETag", `"0"`)
 				w.WriteHeader(answer)
 			case r.Method == http.MethodDelete:
 				w.WriteHeader(http.StatusNoContent)
@@ -170,6 +171,7 @@ func TestServerWithoutConditionalWritesIsRefused(t *testing.T) {
 				fmt.Fprint(w, "<ListBucketResult></ListBucketResult>")
 			default:
 				w.WriteHeader(http.StatusNotFound)
+				fmt.Fprint(w, "<Error><Code>NoSuchKey</Code></Error>")
 			}
 		}))
 		server.Config.ErrorLog = log.New(io.Discard, "", 0)

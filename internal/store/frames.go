@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math/bits"
 	"slices"
 	"sync"
 
@@ -20,6 +21,19 @@ const (
 )
 
 var scratches = sync.Pool{New: func() any { return new(format.Scratch) }}
+
+// downloads has buffers by the logarithm of their size.
+var downloads [bits.UintSize]sync.Pool
+
+// borrow returns a buffer with any content.
+func borrow(size int) (buf []byte, release func()) {
+	class := bits.Len(uint(size - 1))
+	whole, ok := downloads[class].Get().(*[]byte)
+	if !ok {
+		whole = new(make([]byte, 1<<class))
+	}
+	return (*whole)[:size], func() { downloads[class].Put(whole) }
+}
 
 type frameClaim = memoEntry[piece, []byte]
 
@@ -85,7 +99,8 @@ func (s *shelf) fetchFrames(ctx context.Context, t *format.Table, claims []*fram
 		return context.Cause(ctx)
 	}
 	defer allowance.Release(weight)
-	buf := make([]byte, to-from)
+	buf, release := borrow(to - from)
+	defer release()
 	if err := s.readRange(ctx, t.Name, from, buf); err != nil {
 		return err
 	}

@@ -211,11 +211,11 @@ func (p *push) isAt(ctx context.Context, hash format.Hash, at format.Location) (
 	if unsent != (format.Hash{}) {
 		return unsent == hash, nil
 	}
-	generation, allowed := p.packs[at.Pack]
+	pack, allowed := p.packs[at.Pack]
 	if !allowed && !ours {
 		return false, nil
 	}
-	stored, err := p.holds(ctx, format.PackName{ID: at.Pack, Generation: generation}, at.Ordinal, hash)
+	stored, err := p.holds(ctx, pack, at, hash)
 	if errors.Is(err, ErrDamaged) {
 		delete(p.packs, at.Pack)
 	}

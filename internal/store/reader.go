@@ -71,15 +71,18 @@ func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
 }
 
 func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte) error {
-	clear(dst)
+	next := first // the blocks before it are wanted or cleared
 	byPack := map[format.PackID][]want{}
 	walk := comparison{r.store.shelf, first, first + int64(len(dst)/BlockSize), func(block int64, at format.Location) error {
+		clear(dst[(next-first)*BlockSize : (block-first)*BlockSize])
+		next = block + 1
 		byPack[at.Pack] = append(byPack[at.Pack], want{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize]})
 		return nil
 	}}
 	if err := walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); err != nil {
 		return err
 	}
+	clear(dst[(next-first)*BlockSize:])
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(fanOut)
 	for id, wants := range byPack {

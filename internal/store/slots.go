@@ -72,7 +72,8 @@ func (s slot) object() string { return numbered(slotsOf(s.name), s.number) }
 
 func (s slot) ref() Ref { return Ref{Name: s.name, Number: s.number} }
 
-func (s slot) mayBeLive() bool { return s.size != fenceSize && s.size != tombstoneSize }
+// mayBeLive includes fences: they are few, and look like a root cut to one sector.
+func (s slot) mayBeLive() bool { return s.size != tombstoneSize }
 
 // listSlots returns the slots of a name after a number or, without a name, all
 // slots. Numbers are taken in turn, so it adds those that the listing skipped:

@@ -78,7 +78,12 @@ func (s *Store) readBlacklist(ctx context.Context) (blacklist, error) {
 }
 
 // usable is the generation of each pack that a push may build on.
-type usable map[format.PackID]format.Epoch
+type usable map[format.PackID]listedPack
+
+type listedPack struct {
+	generation format.Epoch
+	size       int64 // zero for a pack of the push itself, which no listing has shown
+}
 
 // survey lists the packs, and enters the blocks of new ones in the local index.
 func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist) (usable, error) {
@@ -86,11 +91,17 @@ func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist)
 	if err != nil {
 		return nil, err
 	}
-	packs := usable(listed.newest())
+	packs := usable{}
+	for id, generation := range listed.newest() {
+		// An empty object holds nothing, whatever its cached table says.
+		if size := listed[format.PackName{ID: id, Generation: generation}]; size > 0 {
+			packs[id] = listedPack{generation, size}
+		}
+	}
 	s.sweepTables(packs)
 	var unknown []format.PackName
-	for id, generation := range packs {
-		name := format.PackName{ID: id, Generation: generation}
+	for id, pack := range packs {
+		name := format.PackName{ID: id, Generation: pack.generation}
 		if !census.Allows(name) || bad[id.String()] {
 			delete(packs, id)
 		} else if s.index.Get(s.indexedMark(name)).At.IsHole() {
@@ -144,12 +155,16 @@ func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
 }
 
 // holds asks a pack's authenticated table whether the index is right.
-func (s *Store) holds(ctx context.Context, name format.PackName, o format.Ordinal, hash format.Hash) (bool, error) {
+func (s *Store) holds(ctx context.Context, pack listedPack, at format.Location, hash format.Hash) (bool, error) {
+	name := format.PackName{ID: at.Pack, Generation: pack.generation}
 	t, err := s.shelf.tableOf(ctx, name)
 	if err != nil {
 		return false, err
 	}
-	found, err := s.shelf.hash(ctx, t, o)
+	if t.Name == name && pack.size != 0 && pack.size != int64(t.ObjectSize()) {
+		return false, damaged(name.String(), errCut)
+	}
+	found, err := s.shelf.hash(ctx, t, at.Ordinal)
 	if errors.Is(err, errThinned) {
 		return false, nil
 	}

@@ -144,9 +144,10 @@ func (s *Store) Forget(ctx context.Context, ref Ref) error {
 	return err
 }
 
-// KeepLast forgets all versions of a name but the newest n that can be read, and
-// returns those that it forgot. With zero it forgets the name. A name without
-// versions is ErrNotFound.
+// KeepLast forgets the versions of a name that are older than its newest n sound
+// ones, and returns them. A version is not sound if its root cannot be read or a
+// check has marked it. With zero it forgets the name. A name without versions is
+// ErrNotFound.
 func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error) {
 	if n < 0 {
 		return nil, fmt.Errorf("%w: cannot keep %d versions", ErrInvalid, n)
@@ -160,8 +161,11 @@ func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error)
 		return nil, err
 	case err == nil && len(versions) == 0:
 		return nil, notFound(Ref{Name: name})
-	case n > len(versions):
-		return nil, nil
+	}
+	bad, err := s.readBlacklist(ctx)
+	versions = slices.DeleteFunc(versions, func(v Version) bool { return bad[string(v.Ref.ID)] })
+	if err != nil || n > len(versions) {
+		return nil, err
 	}
 	return s.forget(ctx, name, 0, func(slots []slot) []slot {
 		return slices.DeleteFunc(slots, func(at slot) bool { return n > 0 && at.number >= versions[len(versions)-n].Ref.Number })

@@ -28,11 +28,12 @@ const Draft = "draft-"
 // atomic on NFS too.
 type Dir struct {
 	root, marker string
+	sync         func(dir string) error
 }
 
 // NewDir returns the engine of the directory root. While the object marker is
 // absent, the directory counts as not mounted rather than as empty.
-func NewDir(root, marker string) *Dir { return &Dir{root, marker} }
+func NewDir(root, marker string) *Dir { return &Dir{root, marker, syncDir} }
 
 // Make creates the directory for a new store.
 func (d *Dir) Make() error { return explain(makeDirs(filepath.Join(d.root, Unfinished))) }
@@ -102,9 +103,13 @@ func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) e
 	if err != nil && !errors.Is(err, fs.ErrExist) {
 		return explain(err)
 	}
-	// Whoever finds the name taken goes on to rely on it, so it syncs too.
-	if err := syncDir(filepath.Dir(final)); err != nil {
-		return explain(err)
+	// Whoever finds the name taken goes on to rely on it, so it syncs too. So with
+	// the directories above: their maker may have been killed before it synced them.
+	for dir := name; dir != "."; {
+		dir = path.Dir(dir)
+		if err := d.sync(d.path(dir)); err != nil {
+			return explain(err)
+		}
 	}
 	if err != nil {
 		return ErrExists
@@ -158,7 +163,7 @@ func (d *Dir) Delete(_ context.Context, name string) error {
 	err := os.Remove(d.path(name))
 	switch {
 	case err == nil:
-		return explain(syncDir(filepath.Dir(d.path(name))))
+		return explain(d.sync(filepath.Dir(d.path(name))))
 	case errors.Is(err, fs.ErrNotExist):
 		return d.mounted()
 	}
@@ -174,8 +179,7 @@ func (d *Dir) List(ctx context.Context, prefix, after string) ([]Object, error) 
 	if len(found) == 0 && prefix != "" {
 		return nil, d.mounted()
 	}
-	slices.SortFunc(found, func(a, b Object) int { return strings.Compare(a.Name, b.Name) })
-	return found, nil
+	return inOrder(found), nil
 }
 
 func (d *Dir) walk(ctx context.Context, prefix, after string, found *[]Object) error {

@@ -5,6 +5,8 @@ package engine
 import (
 	"context"
 	"errors"
+	"slices"
+	"strings"
 )
 
 // Object is an entry of a listing.
@@ -59,6 +61,12 @@ func lasting(err error) bool {
 		}
 	}
 	return false
+}
+
+// inOrder sorts a listing, and leaves each name in it once.
+func inOrder(found []Object) []Object {
+	slices.SortFunc(found, func(a, b Object) int { return strings.Compare(a.Name, b.Name) })
+	return slices.CompactFunc(found, func(a, b Object) bool { return a.Name == b.Name })
 }
 
 func length(parts [][]byte) (n int64) {

@@ -53,7 +53,7 @@ func NewS3(c S3Config, bucket, prefix string) (*S3, error) {
 	core, err := minio.NewCore(u.Host, &minio.Options{
 		Creds:      credentials.NewStaticV4(c.AccessKeyID, c.SecretKey, c.SessionToken),
 		Secure:     u.Scheme == "https",
-		Transport:  transport,
+		Transport:  s3Only{transport},
 		Region:     cmp.Or(c.Region, s3utils.GetRegionFromURL(*u), "us-east-1"),
 		MaxRetries: 1,
 	})
@@ -140,7 +140,8 @@ func (s *S3) List(ctx context.Context, prefix, after string) ([]Object, error) {
 			found = append(found, Object{name, object.Size})
 		}
 	}
-	return found, ctx.Err() // the iterator ends in silence when ctx does
+	// Not every server lists in order, and the numbering of slots relies on it.
+	return inOrder(found), ctx.Err() // the iterator ends in silence when ctx does
 }
 
 // Close implements Engine.

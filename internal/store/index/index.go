@@ -3,8 +3,7 @@
 //
 // It is advice. The file is never synced and has no checksums, and its errors
 // only lose entries: callers verify whatever they act on. It is a hash table
-// that is read and written in place, so it takes no memory that the kernel
-// cannot take back.
+// that is read and written in place, so its memory does not grow with the store.
 package index
 
 import (
@@ -27,6 +26,7 @@ const (
 	maxBits    = 28
 	stripes    = 1 << minBits
 	scanBytes  = 64 * bucketSize
+	keptLines  = 256 // of each stripe: 1 MiB in all
 )
 
 // Entry is what is known of a block. At and Fingerprint are zero if unknown.
@@ -86,10 +86,28 @@ type Index struct {
 	mu      sync.RWMutex // held for writing while the file is replaced
 	file    *os.File     // nil if it could not be opened: every call on it fails
 	bits    int          // a hash's first bits number its bucket
-	stripes [stripes]struct {
-		sync.Mutex
-		line [lineSize]byte
+	stripes [stripes]stripe
+}
+
+// A stripe guards some buckets. It keeps the lines last read, since most Puts
+// follow a Get of the same hash.
+type stripe struct {
+	sync.Mutex
+	ends  [keptLines]int64 // of each line in the file, or zero
+	lines [keptLines][lineSize]byte
+}
+
+// line returns the line at an offset, or nil. Who changes it must write it too.
+func (s *stripe) line(file *os.File, offset int64) []byte {
+	i := (offset/(stripes*bucketSize)*lines + offset/lineSize%lines) % keptLines
+	if s.ends[i] != offset+lineSize {
+		s.ends[i] = 0
+		if _, err := file.ReadAt(s.lines[i][:], offset); err != nil {
+			return nil
+		}
+		s.ends[i] = offset + lineSize
 	}
+	return s.lines[i][:]
 }
 
 // Open opens or creates the file, and empties it if its size is impossible.
@@ -123,8 +141,9 @@ func (x *Index) visit(h format.Hash, use func(slot []byte, found bool) (write bo
 	stripe.Lock()
 	defer stripe.Unlock()
 	for probe := range lines {
-		line, offset := stripe.line[:], int64(number)*bucketSize+int64(lineAt(h[:], probe))
-		if _, err := x.file.ReadAt(line, offset); err != nil {
+		offset := int64(number)*bucketSize + int64(lineAt(h[:], probe))
+		line := stripe.line(x.file, offset)
+		if line == nil {
 			return 0
 		}
 		for at := 0; at+slotSize <= lineSize; at += slotSize {
@@ -176,6 +195,9 @@ func (x *Index) grow(from int) {
 	defer x.mu.Unlock()
 	if x.bits != from || from == maxBits {
 		return
+	}
+	for i := range x.stripes {
+		clear(x.stripes[i].ends[:])
 	}
 	larger, err := os.OpenFile(x.path+".new", os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err == nil {

@@ -5,6 +5,7 @@ package ceph
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	mathrand "math/rand/v2"
 	"net"
@@ -57,6 +58,15 @@ func ForTest(t testing.TB, config Config) *Cluster {
 
 // Start returns once the gateway serves Bucket. Its files are under /var/tmp.
 func Start(ctx context.Context, config Config) (*Cluster, error) {
+	c, err := startOnce(ctx, config)
+	if err != nil && ctx.Err() == nil && !errors.Is(err, context.DeadlineExceeded) {
+		// Another cluster may have taken a port between its choice and its use.
+		return startOnce(ctx, config)
+	}
+	return c, err
+}
+
+func startOnce(ctx context.Context, config Config) (*Cluster, error) {
 	dir, err := os.MkdirTemp("/var/tmp", "vdceph")
 	if err != nil {
 		return nil, err
