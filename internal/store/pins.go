@@ -71,6 +71,7 @@ func (s *Store) Unpin(ctx context.Context, id ID) error {
 	if err != nil {
 		return err
 	}
+	s.index.Flush() // what was pulled under the pin
 	return s.objects.Delete(ctx, object)
 }
 

@@ -92,6 +92,9 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 		}
 		return Version{}, err
 	}
+	if !spec.Hurry {
+		s.index.Flush()
+	}
 	root.Added = p.writer.sent.Load()
 	number, err := l.commit(ctx, root)
 	return root.version(spec.Name, number), err

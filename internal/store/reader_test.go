@@ -19,6 +19,7 @@ func TestPullTakesWhatThePoolHasAndVerifiesIt(t *testing.T) {
 	v := pushWhole(t, b.host(t), "disk", m)
 	pull := func(local pool) int64 {
 		s := openLink(t, link{bucket: b}, options)
+		defer func() { assert.OK(t, s.Unpin(t.Context(), NewID())) }() // the store is not closed, as if killed
 		return cost(s, func() { assert.OK(t, compare(t.Context(), s.NewReader(v, local), m)) }).BytesReceived
 	}
 	assert.True(t, "the first pull downloads everything once", pull(pool{})/BlockSize/32 == 10)

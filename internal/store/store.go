@@ -188,7 +188,7 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 	s.packSize = int(min(s.memory/2/openPacks, format.MaxPack))
 	s.workers = min(runtime.GOMAXPROCS(0), int(s.memory/(8<<20)), 16)
 	s.codec = format.NewCodec(s.workers)
-	s.index = index.Open(filepath.Join(s.cacheDir, "index"))
+	s.index = index.Open(filepath.Join(s.cacheDir, "index"), s.memory/8)
 	s.shelf = s.newShelf(tableDir(filepath.Join(s.cacheDir, "tables")), s.memory/8)
 	return s, nil
 }

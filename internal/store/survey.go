@@ -99,6 +99,7 @@ func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist)
 		}
 	}
 	s.sweepTables(packs)
+	s.index.Flush() // for the marks
 	var unknown []format.PackName
 	for id, pack := range packs {
 		name := format.PackName{ID: id, Generation: pack.generation}
@@ -130,7 +131,7 @@ func (s *Store) indexedMark(name format.PackName) format.Hash {
 }
 
 func (s *Store) markIndexed(name format.PackName) {
-	s.index.Put(index.Entry{Hash: s.indexedMark(name), At: format.Location{Pack: name.ID}})
+	s.index.PutLast(index.Entry{Hash: s.indexedMark(name), At: format.Location{Pack: name.ID}})
 }
 
 func (s *Store) indexPack(ctx context.Context, name format.PackName) error {

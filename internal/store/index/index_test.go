@@ -11,6 +11,9 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
+// testMemory lets a few dozen changes gather in each stripe.
+const testMemory = 64 << 10
+
 func entry(n int) Entry {
 	sum := sha256.Sum256([]byte{byte(n), byte(n >> 8)})
 	return Entry{format.Hash(sum[:]), [16]byte(sum[16:]), format.Location{Pack: format.PackID{1}, Ordinal: format.Ordinal(n)}}
@@ -21,14 +24,14 @@ func TestIndexGrowsOverGarbageAndKeepsFingerprints(t *testing.T) {
 	path, garbage := filepath.Join(t.TempDir(), "index"), make([]byte, bucketSize<<minBits)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(garbage)
 	assert.OK(t, os.WriteFile(path, garbage, 0o600))
-	x := Open(path)
+	x := Open(path, testMemory)
 	for n := range count {
 		x.Put(entry(n))
 	}
 	x.Put(Entry{Hash: entry(1).Hash, At: entry(1).At})
 	x.Close()
 
-	x = Open(path)
+	x = Open(path, testMemory)
 	defer x.Close()
 	for n := range count {
 		assert.Equal(t, "entry", x.Get(entry(n).Hash), entry(n))
@@ -38,8 +41,53 @@ func TestIndexGrowsOverGarbageAndKeepsFingerprints(t *testing.T) {
 }
 
 func TestIndexWithoutAFileKnowsNothing(t *testing.T) {
-	x := Open(filepath.Join(t.TempDir(), "absent", "index"))
+	x := Open(filepath.Join(t.TempDir(), "absent", "index"), testMemory)
 	defer x.Close()
 	x.Put(entry(1))
+	x.Flush()
 	assert.Equal(t, "entry", x.Get(entry(1).Hash), Entry{})
+}
+
+func TestIndexAgreesWithAMap(t *testing.T) {
+	path, random := filepath.Join(t.TempDir(), "index"), rand.New(rand.NewPCG(1, 2))
+	x, model := Open(path, testMemory), map[format.Hash]Entry{}
+	for range 60_000 {
+		switch e, kind := entry(random.IntN(8000)), random.IntN(10_000); {
+		case kind == 0:
+			x.Close()
+			x = Open(path, testMemory)
+		case kind < 3000:
+			if e.At.Ordinal = format.Ordinal(kind); kind%2 == 0 {
+				e.Fingerprint = [16]byte{}
+			}
+			x.Put(e)
+			model[e.Hash] = e.over(model[e.Hash])
+		default:
+			assert.Equal(t, "entry", x.Get(e.Hash), model[e.Hash])
+		}
+	}
+	x.Close()
+}
+
+func TestLastEntryReachesTheFileAfterTheOthers(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "index")
+	x := Open(path, testMemory)
+	defer x.Close()
+	const count = 3000
+	x.Put(entry(1))
+	x.PutLast(entry(0))
+	for n := 2; n < count; n++ {
+		// These fill the stripe of the last entry, and not that of the one before.
+		if e, last := entry(n), entry(0); stripeOf(e.Hash[:]) == stripeOf(last.Hash[:]) {
+			x.Put(e)
+		}
+	}
+	inFile := func(n int) bool {
+		x.mu.RLock()
+		defer x.mu.RUnlock()
+		return x.table.get(entry(n).Hash, make([]byte, lineSize)) == entry(n)
+	}
+	assert.True(t, "the last is not there alone", !inFile(0) || inFile(1))
+	x.Flush()
+	assert.True(t, "both are there", inFile(0) && inFile(1))
 }
