@@ -176,6 +176,8 @@ func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) err
 		return err
 	}
 	defer p.users.Done()
+	p.fetcher.awaited.Add(1)
+	defer p.fetcher.awaited.Add(-1)
 	job := p.newLongJob(ctx, progress)
 	var last *feed
 	for {
