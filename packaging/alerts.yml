@@ -56,3 +56,20 @@ groups:
         annotations:
           summary: The pool on {{ $labels.instance }} has stopped writing after a disk failure
           description: '"vhost-dedup stats" says why. Mend the disk, then restart the daemon.'
+
+      - alert: VhostDedupStoreUnreachable
+        expr: vhost_dedup_store_unreachable > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: A store of the pool on {{ $labels.instance }} does not answer
+          description: Guests on lazy volumes wait for it, and pushes fail. The log says why; "vhost-dedup store refresh" gives new credentials.
+
+      - alert: VhostDedupStoreDamaged
+        expr: increase(vhost_dedup_store_damaged_reads_total[1h]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: The pool on {{ $labels.instance }} has met damage in a store
+          description: Run "vhost-dedup store check --data", which names the versions that are harmed.

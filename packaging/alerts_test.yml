@@ -25,6 +25,9 @@ tests:
       - { series: 'process_start_time_seconds{instance="new"}', values: 0x60 }
       - { series: 'process_start_time_seconds{instance="another program"}', values: -3500000x60 }
       - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="rotten"}', values: 3x60 }
+      - { series: 'vhost_dedup_store_unreachable{instance="healthy"}', values: 0x59 1 } # a hiccup
+      - { series: 'vhost_dedup_store_unreachable{instance="cut off"}', values: 0x50 1x10 }
+      - { series: 'vhost_dedup_store_damaged_reads_total{instance="misled"}', values: 0x30 1x30 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -35,3 +38,5 @@ tests:
           - { labels: '{alertname="VhostDedupPoolReadOnly", instance="failed"}', value: 1 }
           - { labels: '{alertname="VhostDedupScrubOverdue", instance="neglected"}', value: 1 }
           - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }
+          - { labels: '{alertname="VhostDedupStoreUnreachable", instance="cut off"}', value: 1 }
+          - { labels: '{alertname="VhostDedupStoreDamaged", instance="misled"}', value: 1 }

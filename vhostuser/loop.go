@@ -189,8 +189,8 @@ func (l *loop) startRing(r *ring, queue *virtio.Queue) {
 	l.interrupter.send(r.call)
 }
 
-// stopRings completes what was fetched from the given rings, and leaves them
-// alone from then on. Other rings are served meanwhile.
+// stopRings has what was fetched from the given rings completed or given back, and
+// leaves them alone from then on. Other rings are served meanwhile.
 func (l *loop) stopRings(rings ...*ring) {
 	rings = slices.DeleteFunc(slices.Clone(rings), func(r *ring) bool { return r.queue == nil })
 	for _, r := range rings {

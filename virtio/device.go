@@ -24,8 +24,8 @@ const (
 // kicks a queue or one of WaitFDs is readable.
 //
 // Before it stops a queue or changes memory, the transport pauses the queue
-// and polls until every popped chain is pushed. A device must therefore pop
-// only chains that it can finish without the help of the guest or of a peer.
+// and polls until every popped chain is pushed. A device must therefore give
+// back the chains that it cannot finish without the help of the guest or of a peer.
 type Device interface {
 	// Features returns the device-specific features on offer.
 	Features() Features

@@ -110,6 +110,9 @@ func (r inflightRecord) begin(head uint16, counter uint64) {
 	r[entryAt(head)+entryInFlight] = 1
 }
 
+// cancel undoes begin.
+func (r inflightRecord) cancel(head uint16) { r[entryAt(head)+entryInFlight] = 0 }
+
 // link adds a chain to the batch that is about to be published.
 func (r inflightRecord) link(head uint16) {
 	r.set(entryAt(head)+entryNext, r.get(recordLastBatch))

@@ -51,13 +51,14 @@ type QueueConfig struct {
 }
 
 // A Queue is the device's side of a split virtqueue, used by one goroutine.
-// Devices call Available, Pop, Push and Fail; the rest is for the transport.
+// Devices call Available, Pop, Push, GiveBack and Fail; the rest is for the transport.
 //
 // The first violation by the driver breaks the queue: it pops and pushes
 // nothing more, and Publish reports the cause.
 type Queue struct {
 	memory                       *Memory
 	descriptors, available, used []byte
+	availableAt                  GPA
 	size                         uint16
 	eventIdx                     bool
 
@@ -89,6 +90,7 @@ func NewQueue(m *Memory, c QueueConfig) (_ *Queue, err error) {
 	n := int(c.Size)
 	q := &Queue{
 		memory:      m,
+		availableAt: c.Available,
 		size:        c.Size,
 		eventIdx:    c.Features&FeatureEventIdx != 0,
 		next:        c.Next,
@@ -172,7 +174,7 @@ func (q *Queue) readAvailableIndex() {
 }
 
 // Pop fetches the next chain into c, and reports whether there was one.
-// Every popped chain must be pushed, exactly once.
+// Every popped chain must be pushed or given back, exactly once.
 func (q *Queue) Pop(c *Chain) bool {
 	if !q.Available() {
 		return false

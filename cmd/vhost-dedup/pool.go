@@ -57,6 +57,9 @@ func (a *app) asOwner(do func(daemon.Access) error) error {
 			a.whileWaiting()
 		}
 	}}
+	access.Outage = func(store string, cause error) {
+		notef("store %s does not answer, and is tried again: %q", store, cause)
+	}
 	err = privilege.AsOwner(pool, func() error { return do(access) })
 	if errors.Is(err, dedup.ErrNoPool) {
 		err = fmt.Errorf("%w%s", err, a.serviceHint(pool))

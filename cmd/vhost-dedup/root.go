@@ -24,6 +24,8 @@ type app struct {
 	poolFlag string
 	json     bool
 
+	storeFlag, keyFileFlag string
+
 	whileWaiting func() // if set, runs once another process has kept the pool for long
 }
 
@@ -48,7 +50,7 @@ Exit codes: 0 success, 1 failure, 2 bad input, 3 not found, 4 taken or in use,
 
 		PersistentPreRun: noteStrayVariables,
 	},
-		a.serveCommand(), a.volumeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
+		a.serveCommand(), a.volumeCommand(), a.storeCommand(), a.qemuArgsCommand(), a.attachCommand(), a.detachCommand(),
 		a.bridgeCommand(), a.statsCommand(), a.topCommand(), a.compactCommand(), a.scrubCommand(), a.moveDataCommand(),
 		a.checkCommand(), a.estimateCommand(), thawerCommand())
 	root.PersistentFlags().StringVar(&a.poolFlag, "pool", os.Getenv(variableFor("pool")),

@@ -43,6 +43,8 @@ func strayVariables(root *cobra.Command) (warnings []string) {
 		known.AddCommand(&cobra.Command{Use: variableFor(flag.Name), Run: func(*cobra.Command, []string) {}})
 	}
 	root.PersistentFlags().VisitAll(add)
+	add(&pflag.Flag{Name: storeFlag})
+	add(&pflag.Flag{Name: keyFileFlag})
 	if serve, _, err := root.Find([]string{"serve"}); err == nil {
 		serve.LocalFlags().VisitAll(add)
 	}

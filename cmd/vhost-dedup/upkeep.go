@@ -91,8 +91,8 @@ func (a *app) scrubCommand() *cobra.Command {
 		Use:   "scrub",
 		Short: "Verify all data while guests run",
 		Long: `Read all data and metadata from the disk and verify it, giving way to guests.
-Repair what a guest's RAM or a cache still holds, and name the volumes and ranges
-that stay damaged. The exit code is 6 if anything is left wrong.`,
+Repair what a guest's RAM, a cache or a store still holds, and name the volumes and
+ranges that stay damaged. The exit code is 6 if anything is left wrong.`,
 		Example: `  vhost-dedup scrub
   vhost-dedup scrub --json`,
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -26,7 +26,8 @@ func (a *app) volumeCommand() *cobra.Command {
   vhost-dedup volume list`,
 	},
 		a.createCommand(), a.listCommand(), a.infoCommand(), a.deleteCommand(), a.renameCommand(), a.resizeCommand(), a.setCommand(),
-		a.cloneCommand(), a.snapshotCommand(), a.rollbackCommand(), a.importCommand(), a.exportCommand())
+		a.cloneCommand(), a.snapshotCommand(), a.rollbackCommand(), a.importCommand(), a.exportCommand(),
+		a.pushCommand(), a.pullCommand())
 }
 
 const privateUsage = "neither lend this volume's pages to other VMs nor borrow theirs"
@@ -173,7 +174,7 @@ be told now, the command says so, and it is told at the next chance.`,
 }
 
 func (a *app) setCommand() *cobra.Command {
-	var private bool
+	var private, dropBase bool
 	var granularity, bandwidth int64
 	var iops uint32
 	cmd := &cobra.Command{
@@ -187,7 +188,7 @@ is started anew.`,
   vhost-dedup volume set web1 --iops 500 --bandwidth 50M
   vhost-dedup volume set windows --discard-granularity 32K`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var change control.Change
+			change := control.Change{DropBase: dropBase}
 			if cmd.Flags().Changed("private") {
 				change.Private = &private
 			}
@@ -201,7 +202,7 @@ is started anew.`,
 				change.Bandwidth = &bandwidth
 			}
 			if change == (control.Change{}) {
-				return usageErrorf(cmd, "nothing to set; give --private, --private=false, --iops, --bandwidth or --discard-granularity")
+				return usageErrorf(cmd, "nothing to set; give --private, --private=false, --iops, --bandwidth, --discard-granularity or --drop-base")
 			}
 			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Update(cmd.Context(), args[0], change) })
 			return a.showVolume("Changed", v, err)
@@ -210,6 +211,7 @@ is started anew.`,
 	cmd.Flags().BoolVar(&private, "private", false, privateUsage)
 	cmd.Flags().Uint32Var(&iops, "iops", 0, "let its guest make at most `N` requests a second; 0 lifts the limit")
 	cmd.Flags().Var((*size.Flag)(&bandwidth), "bandwidth", "let its guest read and write at most this much a second; 0 lifts the limit")
+	cmd.Flags().BoolVar(&dropBase, "drop-base", false, "free what the pool keeps of its last push or pull; the next push reads all of it")
 	cmd.Flags().Var((*size.Flag)(&granularity), "discard-granularity", "the unit in which the guest should trim, from 4K to 1M; Windows wants 32K")
 	return a.withOperands(a.offerJSON(cmd))
 }

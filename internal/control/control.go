@@ -33,6 +33,13 @@ type Service interface {
 	Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error)
 	// Export gives sink the volume's content as of one moment.
 	Export(ctx context.Context, name string, sink extent.Sink) error
+	// Push adds the volume, as of one moment, to a store.
+	Push(ctx context.Context, name string, to Push, progress Progress) (Pushed, error)
+	// Pull makes a volume from a version in a store. Unless it is lazy, it appears
+	// only once all of it is durable.
+	Pull(ctx context.Context, name string, from Pull, progress Progress) (Volume, error)
+	// RefreshStore replaces the access that the pool keeps for a store.
+	RefreshStore(ctx context.Context, access Access) error
 	// Update changes a volume, also under a running guest.
 	Update(ctx context.Context, name string, change Change) (Volume, error)
 	// Rename gives a volume that no VM has another name, and so another socket.
@@ -44,7 +51,7 @@ type Service interface {
 	// Compact defragments and compresses a volume, or with no name the whole
 	// pool, and tells progress how far it is. What it did stays if ctx ends.
 	Compact(ctx context.Context, name string, progress Progress) (Compaction, error)
-	// Scrub verifies all data and metadata, and repairs what memory still holds.
+	// Scrub verifies all data and metadata, and repairs what memory or a store still holds.
 	Scrub(ctx context.Context, progress Progress) (Findings, error)
 	// MoveData moves the data to another file or device. If ctx ends first, it stays.
 	MoveData(ctx context.Context, move Move, progress Progress) (Moved, error)
@@ -75,6 +82,7 @@ type Change struct {
 	Private *bool  `json:"private,omitempty"`
 
 	DiscardGranularity *int64 `json:"discard_granularity,omitempty"` // bytes
+	DropBase           bool   `json:"drop_base,omitempty"`           // the next push reads all of it
 
 	// 0 lifts a limit.
 	IOPS      *int64 `json:"iops,omitempty"`
@@ -97,9 +105,10 @@ type Volume struct {
 	ReadOnly     bool   `json:"read_only"`
 	Private      bool   `json:"private"`
 	WriteThrough bool   `json:"write_through"`
-	Attached     bool   `json:"attached"` // a VM is connected
-	Agent        bool   `json:"agent"`    // and its agent is too
-	Waiting      bool   `json:"waiting"`  // a VM has lost its connection, and will be back
+	Attached     bool   `json:"attached"`    // a VM is connected
+	Agent        bool   `json:"agent"`       // and its agent is too
+	Waiting      bool   `json:"waiting"`     // a VM has lost its connection, and will be back
+	NeedsStore   bool   `json:"needs_store"` // it is lazy, and not yet filled in
 
 	// BarsVM says that a VM still holds an earlier volume of this name, and is
 	// kept off this one.
@@ -118,6 +127,7 @@ type Volume struct {
 // Details are all that is known of a volume.
 type Details struct {
 	Volume
+	Stored
 	// ExclusiveBytes are the distinct blocks, at BlockSize each, that deleting it would free.
 	ExclusiveBytes int64 `json:"exclusive_bytes"`
 

@@ -38,6 +38,7 @@ func (v *VolumeStats) subtract(base *VolumeStats) {
 	v.BlocksReadBorrowed -= base.BlocksReadBorrowed
 	v.BlocksReadShared -= base.BlocksReadShared
 	v.BlocksReadCached -= base.BlocksReadCached
+	v.BlocksReadRemote -= base.BlocksReadRemote
 	v.BlocksReadAhead -= base.BlocksReadAhead
 	v.DiskReads -= base.DiskReads
 	v.DiskWrites -= base.DiskWrites

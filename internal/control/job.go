@@ -20,6 +20,7 @@ const (
 	CompactAgain = `no data is lost, and "vhost-dedup compact" goes on with what is left`
 	ScrubAgain   = `what was repaired stays so; run "vhost-dedup scrub" again`
 	MoveAgain    = `no data is lost; run "vhost-dedup move-data" again`
+	PushAgain    = `run "vhost-dedup volume push" again, which reuses what was sent`
 	AskAgain     = "try again"
 )
 

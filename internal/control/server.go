@@ -51,6 +51,9 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("DELETE /v1/volumes/{name}", replyWith(h.delete))
 	mux.Handle("POST /v1/volumes/{name}/rename", replyWith(h.rename))
 	mux.Handle("POST /v1/volumes/{name}/rollback", replyWith(h.rollback))
+	mux.Handle("POST /v1/volumes/{name}/push", serveJob(h.push))
+	mux.Handle("POST /v1/volumes/{name}/pull", serveJob(h.pull))
+	mux.Handle("PUT /v1/stores", replyWith(h.refreshStore))
 	mux.Handle("POST /v1/copies", replyWith(h.copies))
 	for _, scope := range []string{"/v1", "/v1/volumes/{name}"} {
 		mux.Handle("GET "+scope+"/details", serveJob(h.details))

@@ -41,6 +41,7 @@ type Stats struct {
 	MetadataCacheBytes int64 `json:"metadata_cache_bytes"`
 
 	Counters
+	StoreStats
 
 	CacheMode       string `json:"cache_mode"`
 	Guests          int64  `json:"guests"`
@@ -72,6 +73,7 @@ type Counters struct {
 	BlocksReadBorrowed int64 `json:"blocks_read_borrowed"`
 	BlocksReadShared   int64 `json:"blocks_read_shared"`
 	BlocksReadCached   int64 `json:"blocks_read_cached"`
+	BlocksReadRemote   int64 `json:"blocks_read_remote"`
 	BlocksReadAhead    int64 `json:"blocks_read_ahead"`
 	DiskReads          int64 `json:"disk_reads"`
 	DiskWrites         int64 `json:"disk_writes"`

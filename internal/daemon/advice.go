@@ -54,10 +54,15 @@ func diagnose(err error, lists ...[]diagnosis) diagnosis {
 }
 
 // remedyFor is for the errors that the pool logs by itself.
-func remedyFor(err error) string { return diagnose(err, diagnoses).remedy }
+func remedyFor(err error) string { return diagnose(err, storeDiagnoses, diagnoses).remedy }
 
-// explain gives an error of the pool's its kind and its remedy.
-func explain(err error) error { return diagnose(err, diagnoses).explain(err) }
+// explain gives an error of the pool's its kind and its remedy, unless it has them.
+func explain(err error) error {
+	if fault.KindOf(err) != fault.Failed {
+		return err
+	}
+	return diagnose(err, storeDiagnoses, diagnoses).explain(err)
+}
 
 func (d diagnosis) explain(err error) error {
 	switch {

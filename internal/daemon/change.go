@@ -43,6 +43,12 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 			return control.Volume{}, explain(err)
 		}
 	}
+	if change.DropBase {
+		if err := v.store.DropBase(); err != nil {
+			return control.Volume{}, explain(err)
+		}
+		m.stores.Sweep()
+	}
 	if limits != v.store.Info().Limits {
 		if err := v.path.SetLimits(limits); err != nil {
 			return control.Volume{}, explain(err)
@@ -134,6 +140,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		return explain(err)
 	}
 	m.roster.Sweep() // nobody may ask after this name again
+	m.stores.Sweep()
 	m.log.Info("volume deleted", zap.String("volume", name))
 	return nil
 }

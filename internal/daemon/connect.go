@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/layout"
 )
 
@@ -19,6 +20,8 @@ type Access struct {
 	Pool    string
 	Made    func() // if set, a pool is made where there is none, and this is told
 	Waiting func() // called once if another process keeps the pool for long
+	// Outage, if set, is told when a stopped pool's store ceases to answer.
+	Outage func(store string, cause error)
 }
 
 // With calls do with the pool's Service: its daemon if it has one, or else the
@@ -57,17 +60,19 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 	options := poolOptions(policy)
 	options.Create, options.HostCache = a.Made != nil, min(readAheadBytes, cmp.Or(policy.Memory, dedup.DefaultMemory))
 	existed := layout.IsPool(a.Pool)
-	pool, err := dedup.Open(a.Pool, options)
+	pool, stores, err := openWithStores(options, backup.Options{Dir: a.Pool, Outage: a.Outage})
 	if err != nil {
 		return openFailure(a.Pool, err)
 	}
+	defer stores.Close()
 	if options.Create && !existed {
 		a.Made()
 	}
-	m := newManager(pool, cache.New(cache.Off, pool.Fingerprint), place, nil)
+	m := newManager(pool, stores, cache.New(cache.Off, pool.Fingerprint), place, nil)
 	if err = m.adoptVolumes(); err == nil {
 		stop := context.AfterFunc(ctx, m.interrupt)
 		err = do(m)
+		stores.Settle(ctx)
 		stop()
 	}
 	return errors.Join(err, m.close(), explain(pool.Close()))

@@ -21,6 +21,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/version"
+	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/daemon/metrics"
 	"vhost-dedup/internal/hint"
@@ -54,6 +55,7 @@ type Daemon struct {
 	scrapes      net.Listener // nil unless asked for and available
 	hostAgents   net.Listener // nil unless asked for
 	announcement *layout.Announcement
+	stores       *backup.Stores // set with the pool
 
 	failed chan error     // the first server that stops by itself says why here
 	undo   []func() error // in the order of start-up
@@ -138,7 +140,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, pages, d.Layout, &serving{group: d.group, hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
+	m := newManager(pool, d.stores, pages, d.Layout, &serving{group: d.group, hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {
@@ -193,6 +195,7 @@ func (d *Daemon) takePool(ctx context.Context) (*dedup.Pool, error) {
 	if err != nil {
 		return nil, err
 	}
+	d.atExit(func() error { d.stores.Close(); return nil })
 	d.atExit(pool.Close)
 	if err = d.claimRunDir(); err == nil {
 		d.announcement, err = d.Announce(d.Policy, d.proven)
@@ -210,7 +213,7 @@ func (d *Daemon) openPool(ctx context.Context) (pool *dedup.Pool, err error) {
 			return err
 		}
 		existed = layout.IsPool(d.Pool)
-		pool, err = dedup.Open(d.Pool, options)
+		pool, d.stores, err = openWithStores(options, backup.Options{Dir: d.Pool})
 		return openFailure(d.Pool, err)
 	})
 	switch newData := d.Data != d.proven.Data; {

@@ -24,20 +24,24 @@ func (m *manager) Details(ctx context.Context, name string, progress control.Pro
 			exclusive, err := v.store.ExclusiveBytes(ctx, func(done, total int64) {
 				progress(int64(i)*steps+done*steps/max(total, 1), int64(len(volumes))*steps)
 			})
+			var stored control.Stored
+			if err == nil {
+				stored, err = m.stored(ctx, v)
+			}
 			if name == "" && errors.Is(err, dedup.ErrNotFound) { // deleted meanwhile
 				continue
 			} else if err != nil {
 				return nil, explain(err)
 			}
-			list = append(list, m.details(v, exclusive))
+			list = append(list, m.details(v, exclusive, stored))
 		}
 		return list, nil
 	})
 }
 
-func (m *manager) details(v *volume, exclusive int64) control.Details {
+func (m *manager) details(v *volume, exclusive int64, stored control.Stored) control.Details {
 	origin := v.store.Origin()
-	d := control.Details{Volume: m.describe(v).Volume, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
+	d := control.Details{Volume: m.describe(v).Volume, Stored: stored, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
 	switch {
 	case origin.Imported:
 		d.Origin = control.OriginImport

@@ -15,6 +15,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/daemon/roster"
@@ -26,6 +27,7 @@ import (
 // command on a stopped pool alike.
 type manager struct {
 	pool    *dedup.Pool
+	stores  *backup.Stores
 	pages   *cache.Cache
 	layout  layout.Layout
 	serving *serving // nil in a command, whose volumes get no sockets
@@ -64,9 +66,9 @@ type volume struct {
 	endpoint *endpoint // nil unless serving
 }
 
-func newManager(pool *dedup.Pool, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
+func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
 	m := &manager{
-		pool: pool, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
+		pool: pool, stores: stores, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
 		volumes: map[string]*volume{}, busy: map[string]chan struct{}{},
 	}
 	m.working, m.stopWorking = context.WithCancel(context.Background())

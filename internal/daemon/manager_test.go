@@ -15,7 +15,7 @@ func TestOnlyAnInterruptionHurriesThePool(t *testing.T) {
 		dir := t.TempDir()
 		pool := assert.Must(dedup.Open(dir, dedup.Options{Create: true, Memory: dedup.MinMemory}))
 		assert.Must(assert.Must(pool.CreateVolume("a", dedup.BlockSize)).WriteAt([]byte("content"), 0))
-		m := newManager(pool, cache.New(cache.Off, pool.Fingerprint), layout.Layout{Pool: dir}, nil)
+		m := newManager(pool, nil, cache.New(cache.Off, pool.Fingerprint), layout.Layout{Pool: dir}, nil)
 		if interrupted {
 			m.interrupt()
 		}

@@ -47,7 +47,7 @@ func (m *manager) stats() control.Stats {
 		IndexReady:         pool.IndexReady,
 		MetadataCacheBytes: pool.MetadataCacheBytes,
 
-		Counters: counters(pool.Counters),
+		Counters: counters(pool.Counters), StoreStats: m.storeStats(&pool),
 
 		Guests:          pages.Guests,
 		Agents:          pages.Agents,
@@ -80,7 +80,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.roster.Bars(v.path.disk),
 			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
-			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth,
+			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 		},
 		Counters: counters(path.Counters),
 		Reads:    requests(&path.Reads), Writes: requests(&path.Writes),
@@ -94,7 +94,7 @@ func counters(c dedup.Counters) control.Counters {
 		BlocksWritten: c.BlocksWritten, BlocksDeduplicated: c.BlocksDeduplicated, BlocksZero: c.BlocksZero,
 		BlocksRead: c.BlocksRead, BlocksReadDisk: c.BlocksReadDisk,
 		BlocksReadBorrowed: c.BlocksReadBorrowed, BlocksReadShared: c.BlocksReadShared,
-		BlocksReadCached: c.BlocksReadCached, BlocksReadAhead: c.BlocksReadAhead,
+		BlocksReadCached: c.BlocksReadCached, BlocksReadRemote: c.BlocksReadRemote, BlocksReadAhead: c.BlocksReadAhead,
 		DiskReads: c.DiskReads, DiskWrites: c.DiskWrites,
 	}
 }

@@ -93,20 +93,42 @@ func drain(ctx context.Context, store *dedup.Volume, sink extent.Sink) error {
 		return nonZero(offset, data)
 	}
 	buffer := make([]byte, extent.MaxBytes)
+	reader := patientReader{ctx, store}
 	var start, end int64
 	for {
 		runStart, runEnd, err := store.NextData(end)
 		if errors.Is(err, io.EOF) {
-			return extent.Copy(cancellable, store, start, end, buffer)
+			return extent.Copy(cancellable, reader, start, end, buffer)
 		} else if err != nil {
 			return err
 		}
 		if runStart-end > shortHole || end-start >= extent.MaxBytes {
-			if err := extent.Copy(cancellable, store, start, end, buffer); err != nil {
+			if err := extent.Copy(cancellable, reader, start, end, buffer); err != nil {
 				return err
 			}
 			start = runStart
 		}
 		end = runEnd
 	}
+}
+
+// A patientReader reads from the start of a block, and waits for a store only as
+// long as its context lasts.
+type patientReader struct {
+	ctx    context.Context
+	volume *dedup.Volume
+}
+
+func (r patientReader) ReadAt(p []byte, off int64) (int, error) {
+	whole := len(p) &^ (dedup.BlockSize - 1)
+	err := r.volume.ReadBlocks(r.ctx, p[:whole], off, nil)
+	if err == nil && whole < len(p) {
+		last := make([]byte, dedup.BlockSize)
+		err = r.volume.ReadBlocks(r.ctx, last, off+int64(whole), nil)
+		copy(p[whole:], last)
+	}
+	if err != nil {
+		return 0, err
+	}
+	return len(p), nil
 }

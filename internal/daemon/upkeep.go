@@ -56,7 +56,7 @@ func (m *manager) Compact(ctx context.Context, name string, progress control.Pro
 
 func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control.Findings, error) {
 	return runJob(m, control.ScrubAgain, func() (control.Findings, error) {
-		report, err := m.pool.Scrub(ctx, dedup.ScrubOptions{Borrow: m.borrow, Progress: progress})
+		report, err := m.stores.Scrub(ctx, dedup.ScrubOptions{Borrow: m.borrow, Progress: progress})
 		if err != nil {
 			return control.Findings{}, explain(err)
 		}

@@ -29,7 +29,7 @@ func AsOwner(pool string, do func() error) error {
 	}
 	groups := groupsOf(stat.Uid, stat.Gid)
 	if err = errors.Join(syscall.Setgroups(groups), syscall.Setegid(groups[0]), syscall.Seteuid(int(stat.Uid))); err != nil {
-		err = fmt.Errorf("act as user %d, who owns pool %q: %w", stat.Uid, pool, err)
+		err = fmt.Errorf("act as user %d, who owns %q: %w", stat.Uid, pool, err)
 	} else {
 		err = do()
 	}

@@ -47,6 +47,12 @@ type Hurrier interface {
 	Hurry()
 }
 
+// An Interrupter is a Backend whose requests can wait for a peer, without end.
+type Interrupter interface {
+	// Interrupt has it call GiveBack, soon, for the requests under way that do.
+	Interrupt()
+}
+
 // A Forker is a Backend that can work on several goroutines.
 type Forker interface {
 	// Fork returns another backend for the same connection and memory, which is
@@ -60,7 +66,8 @@ func (d *Disk) NewDevice(b Backend) virtio.Device { return d.newDevice(b) }
 
 func (d *Disk) newDevice(b Backend) *device {
 	hurrier, _ := b.(Hurrier)
-	return &device{disk: d, backend: b, hurrier: hurrier}
+	interrupter, _ := b.(Interrupter)
+	return &device{disk: d, backend: b, hurrier: hurrier, interrupter: interrupter}
 }
 
 func (d *device) Fork() (virtio.Device, error) {
@@ -78,9 +85,10 @@ func (d *device) Fork() (virtio.Device, error) {
 }
 
 type device struct {
-	disk    *Disk
-	backend Backend
-	hurrier Hurrier // nil if the backend is none
+	disk        *Disk
+	backend     Backend
+	hurrier     Hurrier     // nil if the backend is none
+	interrupter Interrupter // likewise
 
 	// driverFlushes is false for drivers, such as SeaBIOS, that take every
 	// completed write to be durable.
@@ -150,8 +158,13 @@ func (d *device) Poll() bool {
 	if d.hurrier != nil && d.inflight > 0 && slices.ContainsFunc(d.running, func(r runningQueue) bool { return r.queue.Paused() }) {
 		d.hurrier.Hurry()
 	}
+	if d.interrupter != nil && d.inflight > 0 && slices.ContainsFunc(d.running, runningQueue.isDraining) {
+		d.interrupter.Interrupt()
+	}
 	return d.backend.Poll() || fetched
 }
+
+func (r runningQueue) isDraining() bool { return r.queue.Paused() && r.queue.Outstanding() > 0 }
 
 // fetch takes one batch. The next begins after the queue that ended this one,
 // so a full ring starves no other.

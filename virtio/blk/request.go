@@ -108,6 +108,13 @@ func (r *Request) Complete(err error) {
 	}
 }
 
+// GiveBack takes the place of Complete for a request that was interrupted. The
+// guest goes on waiting, and the request is submitted anew once its queue runs.
+func (r *Request) GiveBack() {
+	r.queue.GiveBack(&r.chain)
+	r.device.recycle(r)
+}
+
 var zeros [64 << 10]byte
 
 // finish writes the status after the first filled bytes of data, and returns

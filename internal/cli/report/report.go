@@ -80,6 +80,13 @@ func Stats(w io.Writer, s *control.Stats) error {
 		line("Host cache", "%s", hostCache(s))
 		line("Compacted", "%s, writing %s", blocks(s.BlocksCompacted), size.Format(s.BytesCompacted))
 		line("Index", "%s", index(s))
+		if s.StoreRequests > 0 {
+			line("Stores", "%s sent, %s received, %s read on demand; %d outages",
+				size.Format(s.StoreBytesSent), size.Format(s.StoreBytesReceived), blocks(s.BlocksReadRemote), s.StoreOutages)
+		}
+		if s.StoresUnreachable > 0 {
+			line("OUTAGE", "a store does not answer, and %d reads wait for one; the log says why", s.StoreReadsWaiting)
+		}
 	}
 	line("Last scrub", "%s", lastScrub(s.LastScrub))
 	if s.DamagedBlocks+s.ChecksumErrors > 0 {

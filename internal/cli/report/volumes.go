@@ -33,6 +33,9 @@ func mode(v control.Volume) string {
 	if v.Private {
 		mode += ",private"
 	}
+	if v.NeedsStore {
+		mode += ",lazy"
+	}
 	if v.IOPS != 0 || v.Bandwidth != 0 {
 		mode += ",limited"
 	}
@@ -60,7 +63,7 @@ func VolumesWithSpace(w io.Writer, volumes []control.Details) error {
 
 // Details prints all that is known of a volume.
 func Details(w io.Writer, v control.Details) error {
-	return table{
+	return append(table{
 		{"Name", v.Name},
 		{"Size", fmt.Sprintf("%s, in sectors of %d bytes; discards of %s", size.Format(v.Size), v.SectorSize, size.Format(v.DiscardGranularity))},
 		{"Mapped", blocks(v.MappedBlocks)},
@@ -71,7 +74,7 @@ func Details(w io.Writer, v control.Details) error {
 		{"VM", holder(v)},
 		{"Serial", v.Serial},
 		{"Socket", v.Socket},
-	}.write(w)
+	}, stored(v)...).write(w)
 }
 
 func made(v control.Details) string {

@@ -1,6 +1,7 @@
 package datapath
 
 import (
+	"errors"
 	"time"
 
 	"vhost-dedup/dedup"
@@ -24,8 +25,9 @@ type Session struct {
 }
 
 var (
-	_ blk.Backend = (*Session)(nil)
-	_ blk.Hurrier = (*Session)(nil)
+	_ blk.Backend     = (*Session)(nil)
+	_ blk.Hurrier     = (*Session)(nil)
+	_ blk.Interrupter = (*Session)(nil)
 )
 
 // Open returns the back end for a new connection.
@@ -62,6 +64,9 @@ func (s *Session) Hurry() {
 	s.throttle.release(true)
 	s.queue.Hurry()
 }
+
+// Interrupt implements blk.Interrupter. Nor does a store that is down.
+func (s *Session) Interrupt() { s.queue.Interrupt() }
 
 // SetMemory implements blk.Backend. The cache hears of it unless it knows the
 // volume's guest through another session.
@@ -130,7 +135,11 @@ func (s *Session) Poll() bool {
 	}
 	s.record()
 	for _, c := range s.completed {
-		c.Complete(c.err)
+		if c.interrupted() {
+			c.GiveBack()
+		} else {
+			c.Complete(c.err)
+		}
 	}
 	s.idle, s.completed = append(s.idle, s.completed...), s.completed[:0]
 	return true
@@ -141,6 +150,9 @@ func (s *Session) record() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, c := range s.completed {
+		if c.interrupted() {
+			continue
+		}
 		op := &p.ops[c.kind]
 		op.Latency.Record(now - c.arrival)
 		if c.err != nil {
@@ -160,6 +172,8 @@ type call struct {
 	arrival time.Duration
 	err     error
 }
+
+func (c *call) interrupted() bool { return c.err != nil && errors.Is(c.err, dedup.ErrInterrupted) }
 
 // transfers returns the bytes that count against a limit on bandwidth.
 func (c *call) transfers() int64 {

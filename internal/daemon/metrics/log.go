@@ -60,6 +60,7 @@ func logInterval(log *zap.Logger, before, now *control.Stats) {
 			zap.Int64("blocks_read_borrowed", v.BlocksReadBorrowed),
 			zap.Int64("blocks_read_cached", v.BlocksReadCached),
 			zap.Int64("blocks_read_shared", v.BlocksReadShared),
+			zap.Int64("blocks_read_remote", v.BlocksReadRemote),
 			zap.Int64("blocks_read_ahead", v.BlocksReadAhead),
 			zap.Int64("borrows_rejected", v.BorrowsRejected),
 			zap.Int64("hints", v.Hints))...)

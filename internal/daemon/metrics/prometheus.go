@@ -65,6 +65,14 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.counter("pool_compacted_blocks_total", "Blocks that the compactor moved.", s.BlocksCompacted)
 	e.counter("pool_compacted_bytes_total", "Bytes that the compactor wrote.", s.BytesCompacted)
 
+	e.counter("store_requests_total", "Requests to stores, failed ones too.", s.StoreRequests)
+	e.counter("store_sent_bytes_total", "Bytes sent to stores.", s.StoreBytesSent)
+	e.counter("store_received_bytes_total", "Bytes received from stores.", s.StoreBytesReceived)
+	e.counter("store_outages_total", "Times that a store ceased to answer.", s.StoreOutages)
+	e.counter("store_damaged_reads_total", "Fetches that found a store damaged.", s.StoreDamagedReads)
+	e.gauge("store_unreachable", "Stores whose last request failed.", s.StoresUnreachable)
+	e.gauge("store_waiting_reads", "Parts of requests that wait for a store.", s.StoreReadsWaiting)
+
 	e.gauge("host_cache_bytes", "Capacity of the host cache.", s.HostCacheBytes)
 	e.gauge("host_cache_used_bytes", "Part of the host cache that holds data.", s.HostCacheUsedBytes)
 
@@ -91,6 +99,7 @@ func collectVolume(e emitter, v *control.VolumeStats) {
 	e.gauge("volume_bandwidth_limit_bytes", "Most bytes a second, or 0 for no limit.", v.Bandwidth)
 	e.gauge("volume_attached", "1 if a VM is connected.", oneIf(v.Attached))
 	e.gauge("volume_agent_connected", "1 if the VM's agent is connected.", oneIf(v.Agent))
+	e.gauge("volume_needs_store", "1 if it is lazy, and not yet filled in.", oneIf(v.NeedsStore))
 	e.counter("volume_errors_total", "Requests that failed.", v.Errors)
 	e.counter("volume_written_blocks_total", "Blocks written.", v.BlocksWritten)
 	e.counter("volume_deduplicated_blocks_total", "Blocks written that the pool already had.", v.BlocksDeduplicated)
@@ -99,6 +108,7 @@ func collectVolume(e emitter, v *control.VolumeStats) {
 	e.counter("volume_disk_read_blocks_total", "Blocks read from the data device.", v.BlocksReadDisk)
 	e.counter("volume_borrowed_blocks_total", "Blocks read from a guest's memory.", v.BlocksReadBorrowed)
 	e.counter("volume_cached_blocks_total", "Blocks read from the host cache.", v.BlocksReadCached)
+	e.counter("volume_remote_blocks_total", "Blocks read after waiting for a store.", v.BlocksReadRemote)
 	e.counter("volume_read_ahead_blocks_total", "Blocks of the data device in reads that went beyond what was asked for.", v.BlocksReadAhead)
 	e.counter("volume_shared_read_blocks_total", "Blocks read by joining another request's disk read.", v.BlocksReadShared)
 	e.counter("volume_rejected_borrows_total", "Guest pages that no longer held the block.", v.BorrowsRejected)

@@ -1,0 +1,82 @@
+package main
+
+import (
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/internal/cli/report"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/store"
+)
+
+func (a *app) pushCommand() *cobra.Command {
+	var to control.Push
+	cmd := &cobra.Command{
+		Use:   "push VOLUME",
+		Short: "Back a volume up to a store",
+		Long: `Add a version of the volume to the store. If a guest is using it, that holds what a
+power cut at this moment might have left. Only what has changed since its last push
+or pull is read, and only blocks that the store lacks are sent.`,
+		Example: `  vhost-dedup volume push web1 --store /srv/store --store-key-file store.key
+  vhost-dedup volume push web1-monday --as web1`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			access, err := a.storeAccess(cmd)
+			if err != nil {
+				return err
+			}
+			to.Access = access.Export()
+			did, err := await(cmd.Context(), a, "Pushing "+args[0], func(s control.Service, progress control.Progress) (control.Pushed, error) {
+				return s.Push(cmd.Context(), args[0], to, progress)
+			})
+			if err != nil {
+				return err
+			}
+			return show(a, did, report.Pushed)
+		},
+	}
+	cmd.Flags().StringVar(&to.Name, "as", "", "the `NAME` in the store (default: the volume's)")
+	return a.withStoreFlags(a.offerJSON(cmd))
+}
+
+func (a *app) pullCommand() *cobra.Command {
+	var from control.Pull
+	cmd := &cobra.Command{
+		Use:   "pull NAME[@VERSION] [NEW]",
+		Short: "Make a volume from a version in a store",
+		Long: `Make a volume from a version, by default the latest, and name it NEW or as in the
+store. Blocks that this pool has pushed or pulled are not downloaded again.
+
+With --lazy the volume can be used at once. Its blocks come as they are read, and
+the daemon fills in the rest; "volume info" shows when that is done.`,
+		Example: `  vhost-dedup volume pull web1 --store /srv/store --store-key-file store.key
+  vhost-dedup volume pull web1@3 web1-old --lazy`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ref, err := store.ParseRef(args[0])
+			if err != nil {
+				return daemon.ExplainStore(err)
+			}
+			name := ref.Name
+			if len(args) > 1 {
+				name = args[1]
+			}
+			if err := daemon.CheckName(name); err != nil {
+				return err
+			}
+			access, err := a.storeAccess(cmd)
+			if err != nil {
+				return err
+			}
+			from.Access, from.Version = access.Export(), args[0]
+			progress := report.NewProgress(os.Stderr, "Pulling "+args[0])
+			v, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
+				return s.Pull(cmd.Context(), name, from, progress.Set)
+			})
+			progress.Close()
+			return a.showVolume("Pulled", v, err)
+		},
+	}
+	cmd.Flags().BoolVar(&from.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
+	return a.withStoreFlags(a.offerJSON(cmd))
+}

@@ -1,0 +1,114 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"time"
+)
+
+// maxAccessBytes bounds a request with a store's access, which may hold a bundle
+// of certificates.
+const maxAccessBytes = 2 << 20
+
+// Access is what store.Access.Export gives: a store's address and its secrets.
+type Access = json.RawMessage
+
+// Push says where a volume goes.
+type Push struct {
+	Access Access `json:"access"`
+	Name   string `json:"name,omitempty"` // in the store; empty for the volume's
+}
+
+// Pull says what a new volume is made from.
+type Pull struct {
+	Access  Access `json:"access"`
+	Version string `json:"version"` // NAME, for its latest, or NAME@NUMBER
+	Lazy    bool   `json:"lazy,omitempty"`
+}
+
+// Version describes a volume at one moment, in a store.
+type Version struct {
+	Name       string    `json:"name"`
+	Number     uint32    `json:"version"`
+	Size       int64     `json:"size"`
+	Created    time.Time `json:"created"`
+	Host       string    `json:"host"`
+	AddedBytes int64     `json:"added_bytes"` // that its push added to the store
+}
+
+// Pushed is what Service.Push did.
+type Pushed struct {
+	Version
+	BytesRead int64 `json:"bytes_read"` // of the volume
+}
+
+// Stored is how a volume stands to a store.
+type Stored struct {
+	// The version that it was last pushed as or pulled from, and the space that
+	// only that holds in the pool.
+	Base      string `json:"base,omitempty"`
+	BaseStore string `json:"base_store,omitempty"`
+	BaseBytes int64  `json:"base_bytes,omitempty"`
+
+	// The version that a lazy volume reads from, and how much of it is behind the fill.
+	Needs        string `json:"needs,omitempty"`
+	FilledBytes  int64  `json:"filled_bytes,omitempty"`
+	FillBytes    int64  `json:"fill_bytes,omitempty"`
+	StoreTrouble string `json:"store_trouble,omitempty"` // the store's words too: quote them before showing them
+}
+
+// StoreStats are the totals of all stores.
+type StoreStats struct {
+	StoreRequests      int64 `json:"store_requests"`
+	StoreBytesSent     int64 `json:"store_bytes_sent"`
+	StoreBytesReceived int64 `json:"store_bytes_received"`
+	StoreOutages       int64 `json:"store_outages"`
+	StoresUnreachable  int64 `json:"stores_unreachable"`
+	StoreReadsWaiting  int64 `json:"store_reads_waiting"`
+	StoreDamagedReads  int64 `json:"store_damaged_reads"`
+}
+
+type refresh struct {
+	Access Access `json:"access"`
+}
+
+// Push implements Service.
+func (c Client) Push(ctx context.Context, name string, to Push, progress Progress) (Pushed, error) {
+	return runJob[Pushed](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/push", jsonBody(to), PushAgain}, progress)
+}
+
+// Pull implements Service.
+func (c Client) Pull(ctx context.Context, name string, from Pull, progress Progress) (Volume, error) {
+	return runJob[Volume](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/pull", jsonBody(from), AskAgain}, progress)
+}
+
+// RefreshStore implements Service.
+func (c Client) RefreshStore(ctx context.Context, access Access) error {
+	_, err := call[struct{}](ctx, c, http.MethodPut, "/v1/stores", jsonBody(refresh{access}))
+	return err
+}
+
+func (h handler) push(r *http.Request, progress Progress) (Pushed, error) {
+	to, err := decode[Push](r, maxAccessBytes)
+	if err != nil {
+		return Pushed{}, err
+	}
+	return h.service.Push(r.Context(), r.PathValue("name"), to, progress)
+}
+
+func (h handler) pull(r *http.Request, progress Progress) (Volume, error) {
+	from, err := decode[Pull](r, maxAccessBytes)
+	if err != nil {
+		return Volume{}, err
+	}
+	return h.service.Pull(r.Context(), r.PathValue("name"), from, progress)
+}
+
+func (h handler) refreshStore(r *http.Request) (struct{}, error) {
+	request, err := decode[refresh](r, maxAccessBytes)
+	if err != nil {
+		return struct{}{}, err
+	}
+	return struct{}{}, h.service.RefreshStore(r.Context(), request.Access)
+}

@@ -1,0 +1,154 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/store"
+)
+
+// idleTime is how long a store stays open, and has its memory, after its last use.
+const idleTime = time.Minute
+
+// A Link is the pool's way to one store.
+type Link struct {
+	stores *Stores
+	id     string
+
+	trouble atomic.Pointer[string]
+	outages atomic.Int64
+
+	// These require the Stores' mu.
+	access store.Access        // the newest
+	pins   map[string]store.ID // by reference; each may exist in the store
+	holds  int                 // from Connect
+	calls  int                 // that use open, or are opening it
+	jobs   int                 // of those, the long ones
+
+	open         *store.Store
+	openedWith   store.Access
+	opening      bool
+	returnMemory func()
+	idle         *time.Timer
+}
+
+func (s *Stores) newLink(id string) *Link {
+	return &Link{stores: s, id: id, pins: map[string]store.ID{}}
+}
+
+// Use calls work, which may take long, with the store as the newest access opens it.
+func (l *Link) Use(ctx context.Context, work func(*store.Store) error) error {
+	return l.use(ctx, 1, work)
+}
+
+// call is Use for a few requests. It makes do with an older access while a long
+// job has that, since two Stores cannot share a cache and guests must not wait.
+func (l *Link) call(ctx context.Context, work func(*store.Store) error) error {
+	return l.use(ctx, 0, work)
+}
+
+func (l *Link) use(ctx context.Context, jobs int, work func(*store.Store) error) error {
+	var open *store.Store
+	var access store.Access
+	err := l.stores.until(ctx, func() bool {
+		stale := l.open != nil && !l.openedWith.Equal(l.access)
+		if l.opening || stale && l.calls > 0 && (jobs > 0 || l.jobs == 0) {
+			return false
+		}
+		if stale && l.calls == 0 {
+			l.closeLocked()
+		}
+		open, access, l.opening = l.open, l.access, l.open == nil
+		l.calls, l.jobs = l.calls+1, l.jobs+jobs
+		return true
+	})
+	if err != nil {
+		return err
+	}
+	defer l.stores.tell(func() {
+		if l.calls, l.jobs = l.calls-1, l.jobs-jobs; l.calls == 0 && l.idle != nil {
+			l.idle.Reset(idleTime)
+		}
+	})
+	if open == nil {
+		if open, err = l.dial(ctx, access); err != nil {
+			return err
+		}
+	}
+	return work(open)
+}
+
+var errOtherStore = errors.New("it is not the store that was at this address before")
+
+// dial ends the link's opening.
+func (l *Link) dial(ctx context.Context, access store.Access) (*store.Store, error) {
+	s := l.stores
+	open, err := store.Open(ctx, access, store.Options{
+		CacheDir: s.cacheDir(), Memory: s.Memory, OnOutage: func(cause error) { l.note(access.String(), cause) },
+	})
+	if err == nil && open.ID() != l.id {
+		open.Close()
+		err = fmt.Errorf("store %s: %w", access, errOtherStore)
+	}
+	if err != nil {
+		s.tell(func() { l.opening = false })
+		return nil, err
+	}
+	l.note(access.String(), nil)
+	returnMemory := s.pool.Charge(s.Memory)
+	s.tell(func() {
+		l.open, l.openedWith, l.opening, l.returnMemory = open, access, false, returnMemory
+		l.idle = time.AfterFunc(idleTime, l.closeIfIdle)
+	})
+	return open, nil
+}
+
+func (l *Link) closeIfIdle() {
+	l.stores.tell(func() {
+		if l.calls == 0 {
+			l.closeLocked()
+		}
+	})
+}
+
+func (l *Link) closeLocked() {
+	if l.stores.past.Outages += l.outages.Swap(0); l.open == nil {
+		return
+	}
+	l.stores.past.add(l.open.Stats())
+	l.idle.Stop()
+	l.open.Close()
+	l.returnMemory()
+	l.open, l.idle = nil, nil
+}
+
+// note begins an outage, or with no cause ends it. The store calls it under a
+// lock that Stats takes under ours, so it takes none.
+func (l *Link) note(address string, cause error) {
+	s := l.stores
+	if cause == nil {
+		if l.trouble.Swap(nil) != nil {
+			s.Log.Info("the store answers again", zap.String("store", address))
+		}
+		return
+	}
+	if l.trouble.Swap(new(cause.Error())) != nil {
+		return
+	}
+	l.outages.Add(1)
+	s.Log.Warn("the store does not answer; what needs it waits", zap.String("store", address), zap.Error(cause))
+	if s.Outage != nil {
+		s.Outage(address, cause)
+	}
+}
+
+func (l *Link) address() string {
+	l.stores.mu.Lock()
+	defer l.stores.mu.Unlock()
+	return l.access.String()
+}

@@ -1,0 +1,134 @@
+package backup
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"strconv"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/store"
+)
+
+// The names of a version's settings.
+const (
+	settingSerial      = "serial"
+	settingPrivate     = "private"
+	settingGranularity = "discard_granularity"
+)
+
+// pushAttempts allows for a parent that is gone, and for a prune's fence.
+const pushAttempts = 3
+
+// PushOptions are for Push.
+type PushOptions struct {
+	Name     string // in the store; empty for the volume's
+	Hurry    bool   // as in store.PushSpec
+	Progress func(done, total int64)
+}
+
+// Pushed is what a push did.
+type Pushed struct {
+	store.Version
+	BytesRead int64 // of the volume
+}
+
+// Push stores the volume as it is at this moment, and makes that its base.
+func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed Pushed, err error) {
+	s, info := l.stores, v.Info()
+	frozen, err := s.pool.StageSnapshot(info.Name)
+	if err != nil {
+		return pushed, err
+	}
+	defer func() {
+		if err := frozen.Abandon(); err != nil && ctx.Err() == nil {
+			s.Log.Warn("a push's snapshot is not freed until the next start", zap.Error(err))
+		}
+	}()
+	now := frozen.Info()
+	spec := store.PushSpec{Name: cmp.Or(o.Name, info.Name), Hurry: o.Hurry, Volume: store.Volume{
+		Size: now.Size, SectorSize: int(now.SectorSize),
+		Settings: map[string]string{
+			settingSerial: info.Serial, settingPrivate: strconv.FormatBool(now.Private), settingGranularity: strconv.FormatInt(now.DiscardGranularity, 10),
+		},
+	}}
+	if base := parseRef(now.Base); base.store == l.id {
+		spec.Parent = base.version
+	}
+	err = l.Use(ctx, func(open *store.Store) (err error) {
+		for range pushAttempts {
+			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, progress: o.Progress}
+			pushed.Version, err = open.Push(ctx, spec, from)
+			if pushed.BytesRead += from.done; errors.Is(err, store.ErrParentGone) {
+				spec.Parent = store.Ref{}
+			} else if !errors.Is(err, store.ErrFenced) {
+				break
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return pushed, err
+	}
+	// The version stands whatever becomes of this, and the old base is still true.
+	if err := v.SetBase(frozen, ref{l.id, pushed.Ref}.String()); err != nil && !errors.Is(err, dedup.ErrNotFound) {
+		s.Log.Warn("cannot note a push, so the next reads its changes again", zap.String("volume", info.Name), zap.Error(err))
+	}
+	return pushed, nil
+}
+
+// A source is a snapshot as the store reads it.
+type source struct {
+	volume    *dedup.Volume
+	sinceBase bool
+	progress  func(done, total int64) // may be nil
+
+	mu          sync.Mutex
+	done, total int64
+}
+
+func (s *source) walk(ctx context.Context, visit func(store.Extent) error) error {
+	inBlocks := func(c dedup.Change) error {
+		return visit(store.Extent{First: c.Offset / store.BlockSize, Count: (c.Length + store.BlockSize - 1) / store.BlockSize, Hole: c.Hole})
+	}
+	if s.sinceBase {
+		return s.volume.ChangesSinceBase(ctx, inBlocks)
+	}
+	return s.volume.Changes(ctx, nil, inBlocks)
+}
+
+// Changes implements store.Source. Nothing is read before it yields, so total needs no lock.
+func (s *source) Changes(ctx context.Context, yield func(store.Extent) error) error {
+	if s.progress != nil {
+		err := s.walk(ctx, func(e store.Extent) error {
+			if !e.Hole {
+				s.total += e.Count * store.BlockSize
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return s.walk(ctx, yield)
+}
+
+// Read implements store.Source.
+func (s *source) Read(ctx context.Context, first int64, data []byte, fingerprints []store.Fingerprint) error {
+	fps := make([]dedup.Fingerprint, len(fingerprints))
+	if err := s.volume.ReadBlocks(ctx, data, first*store.BlockSize, fps); err != nil {
+		return err
+	}
+	for i, fp := range fps {
+		fingerprints[i] = fp
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.done += int64(len(data)); s.progress != nil {
+		s.progress(s.done, s.total)
+	}
+	return nil
+}

@@ -1,0 +1,147 @@
+package backup
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/store"
+)
+
+// A record is what the pool keeps of a store, in a file named after its ID.
+type record struct {
+	Access json.RawMessage     `json:"access"`
+	Pins   map[string]store.ID `json:"pins,omitempty"`
+}
+
+const draftSuffix = ".new"
+
+func (l *Link) path() string { return filepath.Join(l.stores.Dir, recordsName, l.id) }
+
+// load passes over a record that it cannot read, since only the volumes that need
+// that store should suffer.
+func (s *Stores) load() {
+	dir := filepath.Join(s.Dir, recordsName)
+	entries, err := os.ReadDir(dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		s.Log.Error("cannot read which stores the pool uses", zap.Error(err))
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, entry := range entries {
+		l := s.newLink(entry.Name())
+		if strings.HasSuffix(l.id, draftSuffix) {
+			_ = l.erase() // the next start tries again
+		} else if err := l.read(); err != nil {
+			s.Log.Error(`cannot read how to reach a store; run "vhost-dedup store refresh"`, zap.String("file", l.path()), zap.Error(err))
+		} else {
+			s.links[l.id] = l
+		}
+	}
+}
+
+func (l *Link) read() error {
+	text, err := os.ReadFile(l.path())
+	if err != nil {
+		return err
+	}
+	var r record
+	if json.Unmarshal(text, &r) != nil {
+		return errors.New("it is malformed") // the cause might quote it
+	}
+	maps.Copy(l.pins, r.Pins)
+	l.access, err = store.ImportAccess(r.Access)
+	return err
+}
+
+// saveLocked makes a change once it is durable.
+func (l *Link) saveLocked(access store.Access, pins map[string]store.ID) error {
+	text, err := json.Marshal(record{access.Export(), pins})
+	if err == nil {
+		err = replaceFile(l.path(), text)
+	}
+	if err != nil {
+		return fmt.Errorf("remember store %s: %w", access, err)
+	}
+	l.access, l.pins = access, pins
+	return nil
+}
+
+// setPin records the ID of a version's pin, or with none that there is no pin.
+func (l *Link) setPin(ref string, id store.ID) (err error) {
+	l.stores.tell(func() {
+		pins := maps.Clone(l.pins)
+		if pins[ref] = id; id == "" {
+			delete(pins, ref)
+		}
+		err = l.saveLocked(l.access, pins)
+	})
+	return err
+}
+
+func (l *Link) pinOf(ref string) store.ID {
+	l.stores.mu.Lock()
+	defer l.stores.mu.Unlock()
+	return l.pins[ref]
+}
+
+func (l *Link) erase() error { return os.Remove(l.path()) }
+
+// replaceFile durably writes a file for its owner alone, and makes its directory.
+func replaceFile(path string, content []byte) error {
+	dir, draft := filepath.Dir(path), path+draftSuffix
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.Write(content)
+	if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
+		err = os.Rename(draft, path)
+	}
+	if err != nil {
+		return errors.Join(err, os.Remove(draft))
+	}
+	return cmp.Or(syncDir(dir), syncDir(filepath.Dir(dir)))
+}
+
+func syncDir(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(dir.Sync(), dir.Close())
+}
+
+// A ref names a version to the pool, as STORE/NAME@NUMBER/ID. It holds no address,
+// which may change.
+type ref struct {
+	store   string
+	version store.Ref
+}
+
+func (r ref) String() string { return fmt.Sprintf("%s/%s/%s", r.store, r.version, r.version.ID) }
+
+// parseRef returns a ref of no store for text that is none.
+func parseRef(text string) ref {
+	parts := strings.Split(text, "/")
+	if len(parts) != 3 {
+		return ref{}
+	}
+	version, err := store.ParseRef(parts[1])
+	if err != nil {
+		return ref{}
+	}
+	version.ID = store.ID(parts[2])
+	return ref{parts[0], version}
+}

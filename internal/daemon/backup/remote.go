@@ -1,0 +1,210 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/store"
+)
+
+var _ dedup.Remotes = (*Stores)(nil)
+
+var errNoAccess = errors.New(`the pool has lost the store's address and key; give them with "vhost-dedup store refresh"`)
+
+func (s *Stores) linkOf(ctx context.Context, text string) (*Link, error) {
+	select {
+	case <-s.bound:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l := s.links[parseRef(text).store]; l != nil {
+		return l, nil
+	}
+	return nil, errNoAccess
+}
+
+// Pin implements dedup.Remotes.
+func (s *Stores) Pin(ctx context.Context, text string) error {
+	l, err := s.linkOf(ctx, text)
+	if err != nil {
+		return err
+	}
+	return l.call(ctx, func(open *store.Store) error {
+		_, err := l.pinned(ctx, open, text)
+		return err
+	})
+}
+
+// pinned returns a version by way of its pin, which it makes if there is none: a
+// crash may have come first, or an operator may have released it.
+func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (store.Version, error) {
+	if id := l.pinOf(text); id != "" {
+		pin, err := open.FindPin(ctx, id)
+		if errors.Is(err, store.ErrDamaged) {
+			err = open.Unpin(ctx, id)
+			if err != nil {
+				return store.Version{}, err
+			}
+		} else if !errors.Is(err, store.ErrNotFound) {
+			return pin.Version, err
+		}
+	}
+	v, err := open.Find(ctx, parseRef(text).version)
+	if err != nil {
+		return v, err
+	}
+	id := store.NewID()
+	if err := l.setPin(text, id); err != nil {
+		return v, err
+	}
+	return v, open.Pin(ctx, id, v, l.stores.holder())
+}
+
+// holder tells operators whose a pin is, in what the store takes as text.
+func (s *Stores) holder() string {
+	host, _ := os.Hostname() // the pool's path alone still helps
+	quoted := strconv.QuoteToASCII(host + ":" + s.Dir)
+	return quoted[1:min(len(quoted)-1, 200)]
+}
+
+// Unpin implements dedup.Remotes.
+func (s *Stores) Unpin(ctx context.Context, text string) error {
+	l, err := s.linkOf(ctx, text)
+	if errors.Is(err, errNoAccess) || err == nil && l.pinOf(text) == "" {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, l.pinOf(text)) }); err != nil {
+		return err
+	}
+	defer s.Sweep()
+	return l.setPin(text, "")
+}
+
+// settleTime bounds the wait for releases, which a later run makes up for.
+const settleTime = 5 * time.Second
+
+// Settle gives the pool time to release the pins that no volume needs, unless their
+// store is down. A command that closed the pool at once would leave them.
+func (s *Stores) Settle(ctx context.Context) { s.settle(ctx, func(string) bool { return true }) }
+
+func (s *Stores) settle(ctx context.Context, matters func(ref string) bool) {
+	ctx, cancel := context.WithTimeout(ctx, settleTime)
+	defer cancel()
+	_ = s.until(ctx, func() bool {
+		needed := map[string]bool{}
+		for _, v := range s.pool.Volumes() {
+			needed[v.Lazy.Ref] = true
+		}
+		for _, l := range s.links {
+			for text := range l.pins {
+				if matters(text) && !needed[text] && l.trouble.Load() == nil {
+					return false
+				}
+			}
+		}
+		return true
+	})
+}
+
+// Open implements dedup.Remotes.
+func (s *Stores) Open(ctx context.Context, text string) (dedup.Remote, error) {
+	l, err := s.linkOf(ctx, text)
+	if err != nil {
+		return nil, err
+	}
+	r := &remote{link: l}
+	err = r.call(ctx, func(open *store.Store) (err error) {
+		if r.version, err = l.pinned(ctx, open, text); errors.Is(err, store.ErrNotFound) {
+			return damage{fmt.Errorf("the version was forgotten, and its pin released: %w", err)}
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+// A remote is a pinned version.
+type remote struct {
+	link    *Link
+	version store.Version
+	down    atomic.Bool // it has reported an outage that the store's retries do not see
+}
+
+// damage is the store's, in a form that fails the pool's reads.
+type damage struct{ error } //nolint:errname // it reads as a conversion
+
+func (d damage) Unwrap() []error { return []error{d.error, dedup.ErrDamaged} }
+
+// call is not patient. The pool tries again, and so comes by newer credentials.
+func (r *remote) call(ctx context.Context, work func(*store.Store) error) error {
+	opened := false
+	err := r.link.call(ctx, func(open *store.Store) error { opened = true; return work(open) })
+	switch {
+	case ctx.Err() != nil, errors.Is(err, dedup.ErrDamaged):
+	case opened && errors.Is(err, store.ErrDamaged):
+		return damage{err}
+	case err != nil:
+		r.down.Store(true)
+		r.link.note(r.link.address(), err)
+	case r.down.Swap(false):
+		r.link.note(r.link.address(), nil)
+	}
+	return err
+}
+
+// ReadAt implements dedup.Remote. Readers are free: the Store has the caches.
+func (r *remote) ReadAt(ctx context.Context, p []byte, off int64) error {
+	return r.call(ctx, func(open *store.Store) error {
+		reader, whole := open.NewReader(r.version, local{r.link.stores.pool}), len(p)&^(store.BlockSize-1)
+		if err := reader.Read(ctx, off/store.BlockSize, p[:whole]); err != nil || whole == len(p) {
+			return err
+		}
+		last := make([]byte, store.BlockSize)
+		err := reader.Read(ctx, (off+int64(whole))/store.BlockSize, last)
+		copy(p[whole:], last)
+		return err
+	})
+}
+
+var errFound = errors.New("found")
+
+// NextData implements dedup.Remote. It looks at little at first, since following a
+// long run to its end would keep the fill waiting for the whole manifest.
+func (r *remote) NextData(ctx context.Context, off int64) (start, end int64, err error) {
+	start, end = r.version.Size, r.version.Size
+	err = r.call(ctx, func(open *store.Store) (err error) {
+		reader, blocks := open.NewReader(r.version, nil), r.version.Blocks()
+		for first, count := off/store.BlockSize, int64(1<<14); first < blocks && err == nil; first, count = first+count, 2*count {
+			err = reader.Extents(ctx, first, min(count, blocks-first), func(e store.Extent) error {
+				start, end = max(e.First*store.BlockSize, off), min((e.First+e.Count)*store.BlockSize, end)
+				return errFound
+			})
+		}
+		if errors.Is(err, errFound) {
+			return nil
+		}
+		return err
+	})
+	return start, end, err
+}
+
+// local spares the download of what the pool holds.
+type local struct{ pool *dedup.Pool }
+
+func (l local) Fingerprint(block []byte) store.Fingerprint { return l.pool.Fingerprint(block) }
+
+func (l local) ReadBlock(fp store.Fingerprint, block []byte) bool {
+	return l.pool.ReadStored(fp, block)
+}

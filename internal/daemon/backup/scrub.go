@@ -1,0 +1,92 @@
+package backup
+
+import (
+	"context"
+	"os"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/store"
+)
+
+// maxRepairs is the most blocks that one scrub fetches: 1 GiB.
+const maxRepairs = 1 << 18
+
+// Scrub is dedup.Pool.Scrub with the pool's stores to fetch from. A store looks
+// for many blocks at the cost of one, so a first scrub finds out which are wanted,
+// and if any can be had, a second puts them in.
+func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckReport, error) {
+	var wanted []store.Fingerprint
+	o.Fetch = func(_ context.Context, fp dedup.Fingerprint, _ []byte) bool {
+		if len(wanted) < maxRepairs {
+			wanted = append(wanted, fp)
+		}
+		return false
+	}
+	first, err := s.pool.Scrub(ctx, o)
+	if err != nil || len(wanted) == 0 {
+		return first, err
+	}
+	copies := spool{dir: s.cacheDir(), offsets: map[dedup.Fingerprint]int64{}}
+	defer copies.close()
+	for _, l := range s.holdAll() {
+		wanted = slices.DeleteFunc(wanted, func(fp store.Fingerprint) bool { _, has := copies.offsets[fp]; return has })
+		if len(wanted) > 0 {
+			err := l.Use(ctx, func(open *store.Store) error { return open.Recover(ctx, wanted, copies.add) })
+			if err != nil && ctx.Err() == nil {
+				s.Log.Warn("cannot repair from a store", zap.String("store", l.address()), zap.Error(err))
+			}
+		}
+		l.Release()
+	}
+	if copies.err != nil {
+		s.Log.Warn("cannot keep the blocks that were fetched for a repair", zap.Error(copies.err))
+	}
+	if len(copies.offsets) == 0 {
+		return first, ctx.Err()
+	}
+	o.Fetch = copies.read
+	second, err := s.pool.Scrub(ctx, o)
+	second.Repaired = append(first.Repaired, second.Repaired...)
+	return second, err
+}
+
+// A spool keeps blocks in a file that has no name.
+type spool struct {
+	dir     string
+	file    *os.File
+	offsets map[dedup.Fingerprint]int64
+	err     error
+}
+
+func (s *spool) add(fp store.Fingerprint, block []byte) {
+	if s.file == nil && s.err == nil {
+		if s.file, s.err = os.CreateTemp(s.dir, "repairs"); s.err == nil {
+			s.err = os.Remove(s.file.Name())
+		}
+	}
+	if _, has := s.offsets[fp]; has || s.err != nil {
+		return
+	}
+	off := int64(len(s.offsets)) * store.BlockSize
+	if _, s.err = s.file.WriteAt(block, off); s.err == nil {
+		s.offsets[fp] = off
+	}
+}
+
+func (s *spool) read(_ context.Context, fp dedup.Fingerprint, block []byte) bool {
+	off, has := s.offsets[fp]
+	if !has {
+		return false
+	}
+	_, err := s.file.ReadAt(block, off)
+	return err == nil
+}
+
+func (s *spool) close() {
+	if s.file != nil {
+		s.file.Close()
+	}
+}

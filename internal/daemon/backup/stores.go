@@ -1,0 +1,219 @@
+// Package backup joins a pool to stores. It pushes and pulls volumes, feeds lazy
+// ones, repairs for a scrub, and keeps the secrets that the last two need.
+package backup
+
+import (
+	"cmp"
+	"context"
+	"path/filepath"
+	"slices"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/store"
+)
+
+// Directories in the pool's.
+const (
+	recordsName = "stores"
+	cacheName   = "store-cache"
+)
+
+// Options are for New.
+type Options struct {
+	Dir    string // the pool's
+	Memory int64  // as in dedup.Options; each store takes a part while it is open
+	Log    *zap.Logger
+	// Outage, if set, is told when a store ceases to answer. It must be quick.
+	Outage func(address string, cause error)
+}
+
+// Stores are those that one pool uses. It is the pool's dedup.Remotes, so it is
+// made before the pool is opened, and closed after it.
+type Stores struct {
+	Options
+	pool  *dedup.Pool
+	bound chan struct{} // closed once pool is set
+
+	// mu also guards the links. It is taken before the pool's lock, and never held
+	// across a request.
+	mu      sync.Mutex
+	links   map[string]*Link // by the store's ID
+	past    Stats            // of what has been closed
+	changed chan struct{}    // closed at the next change to a link
+}
+
+// Stats are totals of all stores since New.
+type Stats struct {
+	Requests, BytesSent, BytesReceived int64
+	Outages                            int64
+	Unreachable                        int64 // stores whose last request failed
+}
+
+func (s *Stats) add(o store.Stats) {
+	s.Requests += o.Requests
+	s.BytesSent += o.BytesSent
+	s.BytesReceived += o.BytesReceived
+}
+
+// New touches no file. Bind must follow as soon as the pool is open.
+func New(o Options) *Stores {
+	o.Log = cmp.Or(o.Log, zap.NewNop())
+	o.Memory = min(max(cmp.Or(o.Memory, dedup.DefaultMemory)/4, store.MinMemory), store.DefaultMemory)
+	return &Stores{Options: o, bound: make(chan struct{}), links: map[string]*Link{}, changed: make(chan struct{})}
+}
+
+// Bind reads what the pool remembers of its stores, and lets its calls through.
+func (s *Stores) Bind(pool *dedup.Pool) {
+	s.pool = pool
+	s.load()
+	close(s.bound)
+	s.Sweep()
+}
+
+// Close follows the pool's.
+func (s *Stores) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, l := range s.links {
+		l.closeLocked()
+	}
+}
+
+// Connect proves an access, which then replaces any that the pool had for that
+// store. The caller must Release the link.
+func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error) {
+	// Only the store can say which it is, and its cache may be in use.
+	probe, err := store.Open(ctx, access, store.Options{Memory: store.MinMemory})
+	if err != nil {
+		return nil, err
+	}
+	defer probe.Close()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.past.add(probe.Stats())
+	l := cmp.Or(s.links[probe.ID()], s.newLink(probe.ID()))
+	if !l.access.Equal(access) {
+		if err := l.saveLocked(access, l.pins); err != nil {
+			return nil, err
+		}
+	}
+	s.links[l.id] = l
+	l.holds++
+	return l, nil
+}
+
+// Release ends a use that Connect began.
+func (l *Link) Release() {
+	l.stores.tell(func() { l.holds-- })
+	l.stores.Sweep()
+}
+
+// Needed reports whether a volume has its base in the store, or reads from it.
+func (l *Link) Needed() bool { return l.stores.needed()[l.id] }
+
+func (s *Stores) needed() map[string]bool {
+	ids := map[string]bool{}
+	for _, v := range s.pool.Volumes() {
+		ids[parseRef(v.Base).store], ids[parseRef(v.Lazy.Ref).store] = true, true
+	}
+	return ids
+}
+
+// Sweep deletes the secrets of the stores that nothing needs any more.
+func (s *Stores) Sweep() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	needed := s.needed()
+	for id, l := range s.links {
+		if needed[id] || l.holds+l.calls+len(l.pins) > 0 {
+			continue
+		}
+		l.closeLocked()
+		delete(s.links, id)
+		if err := l.erase(); err != nil {
+			s.Log.Warn("cannot delete the secrets of a store that is no longer needed", zap.Error(err))
+		}
+	}
+}
+
+// holdAll is Connect for every store that the pool knows.
+func (s *Stores) holdAll() (links []*Link) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, l := range s.links {
+		l.holds++
+		links = append(links, l)
+	}
+	slices.SortFunc(links, func(a, b *Link) int { return cmp.Compare(a.id, b.id) })
+	return links
+}
+
+// Stats returns the current totals.
+func (s *Stores) Stats() Stats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	total := s.past
+	for _, l := range s.links {
+		if l.open != nil {
+			total.add(l.open.Stats())
+		}
+		total.Outages += l.outages.Load()
+		if l.trouble.Load() != nil {
+			total.Unreachable++
+		}
+	}
+	return total
+}
+
+// Place is a version, for people.
+type Place struct {
+	Version string // NAME@NUMBER
+	Address string // empty if the pool has lost it
+	Trouble string // why the store's last request failed, if it did
+}
+
+// Describe takes a reference from a dedup.VolumeInfo.
+func (s *Stores) Describe(text string) Place {
+	r := parseRef(text)
+	place := Place{Version: r.version.String()}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l := s.links[r.store]; l != nil {
+		place.Address = l.access.String()
+		if trouble := l.trouble.Load(); trouble != nil {
+			place.Trouble = *trouble
+		}
+	}
+	return place
+}
+
+func (s *Stores) cacheDir() string { return filepath.Join(s.Dir, cacheName) }
+
+// tell makes a change under mu, and wakes those who wait for one.
+func (s *Stores) tell(changeLocked func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	changeLocked()
+	close(s.changed)
+	s.changed = make(chan struct{})
+}
+
+// until waits for tryLocked to succeed, which runs under mu.
+func (s *Stores) until(ctx context.Context, tryLocked func() bool) error {
+	for {
+		s.mu.Lock()
+		done, changed := tryLocked(), s.changed
+		s.mu.Unlock()
+		if done {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
