@@ -6,7 +6,7 @@ ARGS ?=
 # FUZZTIME is how long `make fuzz` spends on each target.
 FUZZTIME ?= 30s
 
-.PHONY: build test test-long lint fuzz demo bench bench-fleet bench-thesis clean
+.PHONY: build test test-long lint fuzz demo bench bench-backup bench-fleet bench-thesis clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w $(VERSION_LDFLAGS)' -o bin/ ./cmd/...
@@ -36,6 +36,10 @@ demo:
 bench:
 	@scripts/setup.sh bench
 	$(GO) run ./tools/bench $(ARGS)
+
+bench-backup:
+	@scripts/setup.sh bench-backup
+	$(GO) run ./tools/backup $(ARGS)
 
 bench-fleet:
 	@scripts/setup.sh bench-fleet

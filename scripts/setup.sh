@@ -2,7 +2,7 @@
 # Installs what a make target needs and this machine lacks. Without apt it
 # names what is missing instead.
 #
-# Usage: scripts/setup.sh demo|test|test-long|bench|bench-fleet|bench-thesis
+# Usage: scripts/setup.sh demo|test|test-long|bench|bench-backup|bench-fleet|bench-thesis
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -17,15 +17,15 @@ guests=(
 images=(qemu-img=qemu-utils mke2fs=e2fsprogs)
 slow_disk=(fusermount3=fuse3)
 peer=(qemu-storage-daemon=qemu-system-common qemu-img=qemu-utils)
+ceph=(ceph-mon=ceph-mon ceph-osd=ceph-osd radosgw=radosgw monmaptool=ceph-base ceph=ceph-common)
 tests=(
-	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}"
+	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" "${ceph[@]}"
 	gcc=gcc /usr/include/stdlib.h=libc6-dev # for the race detector
 	zstd=zstd bzip2=bzip2 groff=groff-base
 	git=git fio=fio dpkg-architecture=dpkg-dev
 	libvirtd=libvirt-daemon
 	/usr/lib/x86_64-linux-gnu/libvirt/connection-driver/libvirt_driver_qemu.so=libvirt-daemon-driver-qemu
 	virsh=libvirt-clients xmllint=libxml2-utils
-	ceph-mon=ceph-mon ceph-osd=ceph-osd radosgw=radosgw monmaptool=ceph-base ceph=ceph-common
 )
 
 target=${1:-}
@@ -33,11 +33,12 @@ case $target in
 demo) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}") ;;
 bench-thesis) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}") ;;
 bench-fleet) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" losetup=mount partx=util-linux) ;;
+bench-backup) needs=("${guests[@]}" "${images[@]}" "${ceph[@]}") ;;
 bench) needs=("${peer[@]}" fio=fio) ;;
 test) needs=("${tests[@]}") ;;
 test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap) ;;
 *)
-	echo "usage: $0 demo|test|test-long|bench|bench-fleet|bench-thesis" >&2
+	echo "usage: $0 demo|test|test-long|bench|bench-backup|bench-fleet|bench-thesis" >&2
 	exit 2
 	;;
 esac

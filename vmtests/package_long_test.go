@@ -36,7 +36,7 @@ func bootWithPackages(t *testing.T) *machine {
 	check(t, err)
 	r.cli("volume", "import", "host", rootDisk)
 	bin := r.bed.Path("bin")
-	inCheckout(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-o", bin+"/", "./cmd/...", "./vmtests/testdata/diskuser")
+	inCheckout(t, "env", "CGO_ENABLED=0", "go", "build", "-trimpath", "-o", bin+"/", "./cmd/...", "./vmtests/testdata/diskuser", "./vmtests/testdata/s3server")
 	built := func(name string) func() (string, error) {
 		return func() (string, error) { return filepath.Join(bin, name), nil }
 	}
@@ -51,6 +51,7 @@ func bootWithPackages(t *testing.T) *machine {
 			"/root/installed.tar":     staged + ".tar",
 			"/root/agent.deb":         packageOf(t, built("vhost-dedup-agent")),
 			"/usr/local/bin/diskuser": filepath.Join(bin, "diskuser"),
+			"/usr/local/bin/s3server": filepath.Join(bin, "s3server"),
 		},
 	})
 	m.sh("apt install -y /root/daemon.deb /root/agent.deb; useradd -r qemu; usermod -aG vhost-dedup qemu")
@@ -108,4 +109,34 @@ func TestPackagedServiceUnderSystemd(t *testing.T) {
 	m.sh(`tar -xf /root/installed.tar --no-same-owner -C /; systemd-sysusers
 		systemctl enable --now vhost-dedup vhost-dedup-bridge`)
 	m.sh(useDisk + "verify")
+}
+
+// The recipes of the page on backups. The key is root's alone, in a place that the
+// service cannot see.
+func TestPackagedServiceUsesStores(t *testing.T) {
+	t.Parallel()
+	m := bootWithPackages(t)
+	const (
+		settings = `export VHOST_DEDUP_STORE_KEY_FILE=/root/store.key AWS_ENDPOINT_URL=http://127.0.0.1:9000 AWS_ACCESS_KEY_ID=id AWS_SECRET_ACCESS_KEY=hushhush
+			`
+		roundTrip = `export VHOST_DEDUP_STORE=%s
+			vhost-dedup volume push a; vhost-dedup volume delete a
+			vhost-dedup volume pull a --lazy; systemctl restart vhost-dedup
+			` + useDisk + `verify
+			until vhost-dedup volume info a | grep 'not needed'; do sleep 0.2; done
+			vhost-dedup store check --data; vhost-dedup store prune`
+	)
+	m.sh("vhost-dedup volume create a 1G; " + useDisk + "write")
+	m.sh(settings + "install -d -o vhost-dedup -m 700 /srv/store; vhost-dedup store init --store /srv/store; vhost-dedup store init --store /var/tmp/store")
+	m.refuses(2, "ReadWritePaths=", settings+"vhost-dedup volume push a --store /srv/store")
+	m.refuses(3, "the service sees none", settings+"vhost-dedup volume push a --store /var/tmp/store")
+	m.sh(`mkdir /etc/systemd/system/vhost-dedup.service.d
+		printf '[Service]\nReadWritePaths=-/srv/store\n' >/etc/systemd/system/vhost-dedup.service.d/store.conf
+		systemctl daemon-reload; systemctl restart vhost-dedup`)
+	m.shf(settings+roundTrip, "/srv/store")
+
+	m.sh(settings + "systemd-run s3server; vhost-dedup store init --store s3://store/vms")
+	m.shf(settings+roundTrip, "s3://store/vms")
+	m.expect("find /var/lib/vhost-dedup /srv/store ! -user vhost-dedup", "")
+	m.expect("journalctl | grep -c -e hushhush -e $(cat /root/store.key) || true", "0")
 }

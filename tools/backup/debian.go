@@ -1,0 +1,162 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/minio/minio-go/v7"
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/size"
+	"vhost-dedup/internal/testkit/ceph"
+	"vhost-dedup/internal/testkit/guest"
+)
+
+const (
+	debianName = "debian"
+	latency    = 20 * time.Millisecond
+	// bootLimit turns a guest that hangs into an error.
+	bootLimit = 20 * time.Minute
+)
+
+// pushInstall pushes one of the Debian servers from a pool of its own, and returns
+// the bytes of it that hold data.
+func (b *bench) pushInstall(ctx context.Context, install int, name string) (int64, error) {
+	disks, err := guest.ServerDisks(ctx)
+	if err != nil {
+		return 0, err
+	}
+	h, err := b.newHost(ctx, debianName, b.cluster.Addr)
+	if err != nil {
+		return 0, err
+	}
+	if !b.debian {
+		b.debian, err = true, h.do(ctx, []string{"store", "init"})
+	}
+	if err = errors.Join(err, h.do(ctx, volume("import", name, disks[install]), volume("push", name))); err != nil {
+		return 0, err
+	}
+	stats, err := h.Stats(ctx)
+	return stats.LogicalBlocks * blockSize, errors.Join(err, h.discard())
+}
+
+// usage is as the gateway lists it.
+func (b *bench) usage(ctx context.Context) (bytes, objects int64, err error) {
+	client, err := b.cluster.Client()
+	if err != nil {
+		return 0, 0, err
+	}
+	for object := range client.ListObjectsIter(ctx, ceph.Bucket, minio.ListObjectsOptions{Prefix: debianName + "/", Recursive: true}) {
+		bytes, objects, err = bytes+object.Size, objects+1, errors.Join(err, object.Err)
+	}
+	return bytes, objects, err
+}
+
+func (b *bench) space(ctx context.Context) error {
+	data, err := b.pushInstall(ctx, 0, debianName)
+	if err != nil {
+		return err
+	}
+	one, objects, err := b.usage(ctx)
+	if err != nil {
+		return err
+	}
+	figuref("A Debian disk of %s takes %s (goal 330 MiB) in %d objects (goal 100)", size.Format(data), size.Format(one), objects)
+	if _, err := b.pushInstall(ctx, 1, "separate"); err != nil {
+		return err
+	}
+	two, _, err := b.usage(ctx)
+	if err == nil {
+		figuref("A separate install adds %s, %.1f%% of that (goal 12.5%%)", size.Format(two-one), 100*float64(two-one)/float64(one))
+	}
+	return err
+}
+
+// onFarHost gives work a new host, to which each request of the store is late.
+func (b *bench) onFarHost(ctx context.Context, work func(host) error) error {
+	if !b.debian {
+		if _, err := b.pushInstall(ctx, 0, debianName); err != nil {
+			return err
+		}
+	}
+	b.proxy.SetLatency(latency)
+	defer b.proxy.SetLatency(0)
+	h, err := b.newHost(ctx, debianName, b.proxy.Addr())
+	if err != nil {
+		return err
+	}
+	return errors.Join(work(h), h.discard())
+}
+
+// bootClones pulls the disk lazily if the host lacks it, and returns the seconds
+// from then until n new clones have booted.
+func (b *bench) bootClones(ctx context.Context, h host, prefix string, n int) (float64, error) {
+	if _, err := h.client().Volume(ctx, debianName); err != nil {
+		if err := h.do(ctx, volume("pull", debianName, "--lazy")); err != nil {
+			return 0, err
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, bootLimit)
+	defer cancel()
+	var guests errgroup.Group
+	for i := range n {
+		name := fmt.Sprint(prefix, i)
+		guests.Go(func() error {
+			if err := h.do(ctx, volume("clone", debianName, name)); err != nil {
+				return err
+			}
+			vm, err := b.bed.Boot(ctx, guest.Config{Firmware: guest.SeaBIOS, MemoryMiB: 384, Disks: []string{h.Socket(name)}})
+			if err == nil {
+				vm.Kill()
+			}
+			return err
+		})
+	}
+	return timed(guests.Wait)
+}
+
+// boot compares with a boot on the same pool, once that is filled and restarted.
+func (b *bench) boot(ctx context.Context) error {
+	var lazy, local []float64
+	for range b.rounds {
+		err := b.onFarHost(ctx, func(h host) error {
+			seconds, err := b.bootClones(ctx, h, "lazy", 1)
+			lazy = append(lazy, seconds)
+			if err = errors.Join(err, h.awaitFill(ctx, debianName), h.Restart(ctx)); err != nil {
+				return err
+			}
+			seconds, err = b.bootClones(ctx, h, "local", 1)
+			local = append(local, seconds)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	median := func(seconds []float64) float64 { return slices.Sorted(slices.Values(seconds))[len(seconds)/2] }
+	figuref("Boot with %v added: %.1f s, %.2f times the local %.1f s (goal 1.5)", latency, median(lazy), median(lazy)/median(local), median(local))
+	return nil
+}
+
+// clones counts until the volume is filled in, since the fill runs meanwhile.
+func (b *bench) clones(ctx context.Context) error {
+	downloaded := map[int]int64{}
+	for _, n := range []int{1, 10} {
+		err := b.onFarHost(ctx, func(h host) error {
+			before := b.proxy.Counts()
+			_, err := b.bootClones(ctx, h, "clone", n)
+			err = errors.Join(err, h.awaitFill(ctx, debianName))
+			downloaded[n] = b.proxy.Counts().Downloaded - before.Downloaded
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	figuref("Ten clones download %s, %.2f times the %s of one (goal 1.1)",
+		size.Format(downloaded[10]), float64(downloaded[10])/float64(downloaded[1]), size.Format(downloaded[1]))
+	return nil
+}

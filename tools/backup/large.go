@@ -1,0 +1,145 @@
+package main
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"os"
+	"slices"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/extent"
+	"vhost-dedup/internal/size"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+const (
+	largeName = "large"
+	blockSize = workload.BlockSize
+)
+
+// A largeVolume is full of distinct blocks that compress as programs do.
+type largeVolume struct {
+	host
+	corpus []byte
+	push   transfer
+	sent   int64
+}
+
+func (b *bench) pushLarge(ctx context.Context) (v *largeVolume, err error) {
+	if b.large != nil {
+		return b.large, nil
+	}
+	v = new(largeVolume)
+	program, err := b.bed.Binary()
+	if err != nil {
+		return nil, err
+	}
+	if v.corpus, err = os.ReadFile(program); err != nil {
+		return nil, err
+	}
+	v.corpus = v.corpus[:len(v.corpus)&^(mib-1)]
+	if v.host, err = b.newHost(ctx, largeName, b.cluster.Addr); err != nil {
+		return nil, err
+	}
+	_, err = v.client().Import(ctx, control.Spec{Name: largeName, Size: b.size}, func(sink extent.Sink) (err error) {
+		for off := int64(0); off < b.size && err == nil; off += mib {
+			data := v.corpus[off%int64(len(v.corpus)):][:mib]
+			for at := int64(0); at < mib; at += blockSize {
+				binary.LittleEndian.PutUint64(data[at:], uint64(off+at+1))
+			}
+			err = sink(off, data)
+		}
+		return err
+	})
+	if err = errors.Join(err, v.do(ctx, []string{"store", "init"})); err != nil {
+		return nil, err
+	}
+	if v.push, err = v.measure(ctx, volume("push", largeName)); err != nil {
+		return nil, err
+	}
+	stats, err := v.client().Stats(ctx)
+	v.sent, b.large = stats.StoreBytesSent, v
+	return v, err
+}
+
+func (b *bench) rates(ctx context.Context) error {
+	v, err := b.pushLarge(ctx)
+	if err != nil {
+		return err
+	}
+	pulls := map[bool]transfer{}
+	for _, lazy := range []bool{true, false} {
+		h, err := b.newHost(ctx, largeName, b.cluster.Addr)
+		if err != nil {
+			return err
+		}
+		args := volume("pull", largeName)
+		if lazy {
+			args = append(args, "--lazy")
+		}
+		pulls[lazy], err = h.measure(ctx, args)
+		if err = errors.Join(err, h.discard()); err != nil {
+			return err
+		}
+	}
+	upload, download, err := b.timeStore(ctx, v.sent)
+	if err != nil {
+		return err
+	}
+	compress, expand, err := timeCodec(v.corpus, b.size)
+	if err != nil {
+		return err
+	}
+	compare := func(what string, t transfer, store, codec float64) {
+		rate := func(seconds float64) float64 { return float64(b.size) / mib / seconds }
+		figuref("%s of %s: %.0f MiB/s, %.0f%% of the slower of the store's %.0f and the codec's %.0f (goal 70%%); peak memory %d MiB",
+			what, size.Format(b.size), rate(t.seconds), 100*max(store, codec)/t.seconds, rate(store), rate(codec), t.peakMiB)
+	}
+	compare("Push", v.push, upload, compress)
+	compare("Pull", pulls[false], download, expand)
+	figuref("Lazy pull: %.2f s (goal 2)", pulls[true].seconds)
+	return nil
+}
+
+// changes scatters blocks that do not compress, which is the worst case.
+func (b *bench) changes(ctx context.Context) error {
+	v, err := b.pushLarge(ctx)
+	if err != nil {
+		return err
+	}
+	guest, err := workload.Connect(v.Socket(largeName), make([]pattern.ID, b.size/blockSize), frontend.Options{})
+	if err != nil {
+		return err
+	}
+	_, err = guest.Run(workload.Job{Write: true, Random: true, Depth: 16, Until: func(issued int) bool { return issued >= len(guest.Blocks)/100 }})
+	if guest.Close(); err != nil {
+		return err
+	}
+	changed := int64(len(slices.DeleteFunc(guest.Blocks, func(id pattern.ID) bool { return id == pattern.Zero }))) * blockSize
+	b.route(v.host, largeName, b.proxy.Addr())
+	read, traffic, err := b.pushAfterRestart(ctx, v.host)
+	if err != nil {
+		return err
+	}
+	figuref("%s of %s changed: read %.2f times that, and sent and received %.2f times (goal 1.5)",
+		size.Format(changed), size.Format(b.size), float64(read)/float64(changed), float64(traffic)/float64(changed))
+	if read, traffic, err = b.pushAfterRestart(ctx, v.host); err != nil {
+		return err
+	}
+	figuref("Nothing changed: read %s, and sent and received %s (goal 100 KiB)", size.Format(read), size.Format(traffic))
+	return nil
+}
+
+// pushAfterRestart returns the bytes read of the volume, and those on the wire.
+func (b *bench) pushAfterRestart(ctx context.Context, h host) (read, traffic int64, err error) {
+	before := b.proxy.Counts()
+	if err := errors.Join(h.Restart(ctx), h.do(ctx, volume("push", largeName))); err != nil {
+		return 0, 0, err
+	}
+	after := b.proxy.Counts()
+	stats, err := h.Stats(ctx)
+	return stats.BlocksRead * blockSize, after.Uploaded + after.Downloaded - before.Uploaded - before.Downloaded, err
+}

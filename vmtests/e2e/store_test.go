@@ -1,0 +1,266 @@
+package e2e
+
+import (
+	"bytes"
+	"encoding/binary"
+	"encoding/json"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+// storeRig is a rig whose commands use a store in a directory.
+type storeRig struct {
+	rig
+	dir string
+}
+
+func newStoreRig(t *testing.T, serveFlags ...string) storeRig {
+	t.Helper()
+	r := storeRig{rig: newRig(t, serveFlags...)}
+	r.dir = r.daemon.Pool + "-store"
+	r.daemon.Env = []string{"VHOST_DEDUP_STORE=" + r.dir, "VHOST_DEDUP_STORE_KEY_FILE=" + r.dir + ".key"}
+	r.cli("store", "init")
+	r.keepSecrets()
+	return r
+}
+
+func (r storeRig) keepSecrets() {
+	key := strings.TrimSpace(string(assert.Must(os.ReadFile(r.dir + ".key"))))
+	r.Cleanup(func() { assert.True(r, "the log has no key", !strings.Contains(r.daemon.Log(), key)) })
+}
+
+// anotherHost has a new pool, and the same store.
+func (r storeRig) anotherHost(serveFlags ...string) storeRig {
+	r.Helper()
+	other := storeRig{rig{r.T, assert.Must(testbed.ForTest(r).StartDaemon(r.Context(), serveFlags...))}, r.dir}
+	other.daemon.Env = r.daemon.Env
+	other.keepSecrets()
+	return other
+}
+
+func (r storeRig) push(args ...string) (did control.Pushed) {
+	r.Helper()
+	r.must(json.Unmarshal([]byte(r.output(append([]string{"volume", "push", "--json"}, args...)...)), &did))
+	return did
+}
+
+// pushed returns the guest of a full volume "disk" that has been pushed.
+func (r storeRig) pushed(blocks int) *workload.Volume {
+	r.Helper()
+	v := r.create("disk", blocks, frontend.Options{Reconnect: true})
+	r.must(v.Fill(nil))
+	r.push("disk")
+	return v
+}
+
+// pullAndCutOff leaves "disk" lazy, with nothing fetched and its store down. The
+// pull finds no packs, which is the one way to be sure that it has fetched none.
+func (r storeRig) pullAndCutOff() (endOutage func()) {
+	r.Helper()
+	packs, away := filepath.Join(r.dir, "packs"), r.dir+"-away"
+	r.must(os.Rename(packs, away))
+	r.cli("volume", "pull", "disk", "--lazy")
+	r.must(r.daemon.Stop())
+	r.must(os.Rename(away, packs))
+	r.must(os.Rename(r.dir, away))
+	r.must(r.daemon.Start(r.Context()))
+	return func() { r.must(os.Rename(away, r.dir)) }
+}
+
+func (r storeRig) info(name string) control.Details {
+	r.Helper()
+	return assert.Must(r.client().Details(r.Context(), name, func(int64, int64) {}))[0]
+}
+
+func (r storeRig) awaitFill(name string) {
+	r.Helper()
+	r.eventually("the volume is filled in", func() bool { return !assert.Must(r.client().Volume(r.Context(), name)).NeedsStore })
+}
+
+func (r storeRig) packs() []string {
+	return assert.Must(filepath.Glob(filepath.Join(r.dir, "packs", "*")))
+}
+
+// fails runs a command that must fail with an exit code, and returns all that it said.
+func (r rig) fails(code int, args ...string) string {
+	r.Helper()
+	cmd := r.daemon.Command(r.Context(), args...)
+	out, _ := cmd.CombinedOutput()
+	if cmd.ProcessState.ExitCode() != code {
+		r.Fatalf("%q: %v, want exit code %d: %s", args, cmd.ProcessState, code, out)
+	}
+	return string(out)
+}
+
+// The guest writes the blocks in turn, round after round, so at any one moment the
+// first of them are one round ahead of the rest.
+func TestPushOfAVolumeInUseIsOfOneMoment(t *testing.T) {
+	const blocks = 2 * workload.MiB
+	r := newStoreRig(t)
+	v := r.create("disk", blocks, frontend.Options{})
+	var round atomic.Uint64
+	stop := r.background(func(func() bool) error {
+		now := round.Add(1)
+		_, err := v.Run(workload.Job{Write: true, Content: func(block int) pattern.ID { return pattern.ID(now<<32 | uint64(block)) }})
+		return err
+	})
+	r.eventually("all is written", func() bool { return round.Load() > 1 })
+	r.push("disk")
+	r.push("disk")
+	stop()
+	other := r.anotherHost()
+	for _, name := range []string{"1", "2"} {
+		other.cli("volume", "pull", "disk@"+name, name)
+		var rounds []pattern.ID
+		for block := range slices.Chunk([]byte(other.output("volume", "export", name, "-")), blockSize) {
+			id := pattern.Stamp(block)
+			assert.True(t, "the block is whole, and in its place", id.Matches(block) && int(uint32(id)) == len(rounds))
+			rounds = append(rounds, id>>32)
+		}
+		assert.Equal(t, "blocks", len(rounds), blocks)
+		if rounds = slices.Compact(rounds); len(rounds) > 2 || len(rounds) == 2 && rounds[0] != rounds[1]+1 {
+			t.Errorf("version %s has blocks of the rounds %v", name, rounds)
+		}
+	}
+}
+
+func TestTransfersCostWhatHasChanged(t *testing.T) {
+	const blocks, changed = 16 * workload.MiB, 100
+	r := newStoreRig(t)
+	v := r.pushed(blocks)
+	first := slices.Clone(v.Blocks)
+	_, err := v.Run(workload.Job{Write: true, Random: true, Until: count(changed)})
+	r.must(err)
+	r.must(r.daemon.Restart(t.Context()))
+	did, stats := r.push("disk"), r.stats()
+	if cost := max(did.BytesRead, stats.BlocksRead*blockSize, stats.StoreBytesSent+stats.StoreBytesReceived); cost > changed*blockSize*3/2 {
+		t.Errorf("a push of %d blocks cost %d bytes", changed, cost)
+	}
+	r.must(r.daemon.Restart(t.Context()))
+	did, stats = r.push("disk"), r.stats()
+	assert.True(t, "a push of nothing costs next to nothing", did.BytesRead == 0 && stats.StoreBytesSent+stats.StoreBytesReceived < 100<<10)
+
+	other := r.anotherHost()
+	other.cli("volume", "pull", "disk")
+	r.must(other.attach("disk", v.Blocks, frontend.Options{}).Verify())
+	for _, host := range []storeRig{r, other} { // one has pushed most of it, and one pulled
+		r.must(host.daemon.Restart(t.Context()))
+		host.cli("volume", "pull", "disk@1", "old")
+		if got := host.stats().StoreBytesReceived; got > blocks*blockSize/2 {
+			t.Errorf("a version that differs in %d blocks took a download of %d bytes", changed, got)
+		}
+		r.must(host.attach("old", first, frontend.Options{}).Verify())
+	}
+	other.checkPool()
+}
+
+// The push gets as far as the part of a lazy volume that another store withholds.
+func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
+	const blocks = 8 * workload.MiB
+	first := newStoreRig(t)
+	content := first.pushed(blocks).Blocks
+	r := first.anotherHost("--memory", "64M")
+	endOutage := r.pullAndCutOff()
+	v := r.attach("disk", content, frontend.Options{Reconnect: true})
+	_, err := v.Run(workload.Job{Write: true, Blocks: 64, End: blocks - workload.MiB})
+	r.must(err)
+
+	r.dir += "2"
+	r.daemon.Env = append(slices.Clone(r.daemon.Env), "VHOST_DEDUP_STORE="+r.dir)
+	r.cli("store", "init")
+	push := r.daemon.Command(t.Context(), "volume", "push", "disk")
+	r.must(push.Start())
+	r.eventually("a pack is sent", func() bool { return len(r.packs()) > 0 })
+	r.must(r.daemon.Kill())
+	assert.True(t, "the push fails", push.Wait() != nil)
+	assert.Equal(t, "versions", strings.TrimSpace(r.output("store", "list", "--json")), "[]")
+
+	endOutage()
+	r.must(r.daemon.Start(t.Context()))
+	assert.True(t, "the next push sends less", r.push("disk").AddedBytes < (blocks-2*workload.MiB)*blockSize)
+	r.cli("volume", "pull", "disk", "copy")
+	r.must(r.attach("copy", v.Blocks, frontend.Options{}).Verify())
+	r.cli("store", "check", "--data")
+	r.checkPool()
+}
+
+func TestTenClonesDownloadWhatOneDoes(t *testing.T) {
+	const blocks = 4 * workload.MiB
+	first := newStoreRig(t)
+	content := first.pushed(blocks).Blocks
+	r := first.anotherHost()
+	endOutage := r.pullAndCutOff()
+	var guests errgroup.Group
+	for i := range 10 {
+		r.cli("volume", "clone", "disk", fmt.Sprint("clone", i))
+		guests.Go(r.attach(fmt.Sprint("clone", i), content, frontend.Options{}).Verify)
+	}
+	r.eventually("all wait", func() bool { return r.stats().StoreReadsWaiting >= 10 })
+	endOutage()
+	r.must(guests.Wait())
+	r.awaitFill("clone9")
+	if got := r.stats().StoreBytesReceived; got < blocks*blockSize || got > blocks*blockSize*11/10 {
+		t.Errorf("ten clones of %d bytes downloaded %d", blocks*blockSize, got)
+	}
+	r.eventually("the pin is released", func() bool { return strings.TrimSpace(r.output("store", "pins", "--json")) == "[]" })
+}
+
+func overwrite(t *testing.T, path string, at int64) {
+	t.Helper()
+	file := assert.Must(os.OpenFile(path, os.O_WRONLY|os.O_SYNC, 0))
+	defer file.Close()
+	assert.Must(file.WriteAt([]byte("damaged!"), at))
+}
+
+func TestTamperingIsNamedAndAPushMendsIt(t *testing.T) {
+	first := newStoreRig(t)
+	content := first.pushed(4 * workload.MiB).Blocks
+	overwrite(t, first.packs()[0], 5<<19)
+	r := first.anotherHost()
+	assert.True(t, "a pull names the version", strings.Contains(r.fails(6, "volume", "pull", "disk"), "disk@1"))
+	assert.Equal(t, "volumes", len(r.stats().Volumes), 0)
+
+	r.cli("volume", "pull", "disk", "--lazy")
+	v := r.attach("disk", content, frontend.Options{})
+	_, err := v.Run(workload.Job{End: workload.MiB})
+	r.must(err)
+	assert.Fails(t, v.Verify(), frontend.IOError)
+	r.eventually("the trouble shows", func() bool { return strings.Contains(r.info("disk").StoreTrouble, "damaged") })
+
+	assert.True(t, "a check names the version", strings.Contains(r.fails(6, "store", "check", "--data"), "harms disk@1"))
+	first.push("disk")
+	r.cli("volume", "pull", "disk", "sound")
+	r.must(r.attach("sound", content, frontend.Options{}).Verify())
+}
+
+func TestScrubRepairsFromTheStore(t *testing.T) {
+	r := newStoreRig(t, "--compression", "off", "--cache", "off")
+	v := r.pushed(workload.MiB)
+	r.must(r.daemon.Stop())
+	path := filepath.Join(r.daemon.Pool, "data")
+	data := assert.Must(os.ReadFile(path))
+	for _, id := range v.Blocks[10:13] {
+		overwrite(t, path, int64(bytes.Index(data, binary.LittleEndian.AppendUint64(nil, uint64(id)))))
+	}
+	r.must(r.daemon.Start(t.Context()))
+	r.daemon.Env = nil
+	if out := r.output("scrub"); !strings.Contains(out, "3 damaged blocks; fetched") || r.stats().LastScrub.Repaired != 3 {
+		t.Errorf("the scrub says %q, and the daemon %+v", out, r.stats().LastScrub)
+	}
+	r.must(v.Verify())
+	r.checkPool()
+}
