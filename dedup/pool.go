@@ -39,13 +39,14 @@ type Pool struct {
 	windows          windowReader
 	compactor        compactor
 	fetcher          fetcher
+	packBuffers      packBuffers
 	// One of each of these long jobs runs at a time.
 	measuring, scrubbing, moving sync.Mutex
 	// packing is shared by the packers while they have places. They take several,
 	// so a move that paused the space amid that would wait for them for ever.
 	packing sync.RWMutex
 	maintenance
-	// batches counts the passes of all queues, to tell a busy pool from an idle one.
+	// batches counts the passes of all queues but the fills', to tell a busy pool from an idle one.
 	batches                  atomic.Uint64
 	checksumErrors, repaired atomic.Int64
 	helping                  atomic.Int32 // goroutines in crews
@@ -212,6 +213,7 @@ func (p *Pool) release() error {
 	p.await(&p.fetcher.jobs)
 	p.await(&p.windows.running)
 	offheap.Free(p.windows.buffer)
+	p.packBuffers.free()
 	var errs []error
 	for len(p.idleQueues) > 0 {
 		errs = append(errs, (<-p.idleQueues).free())
