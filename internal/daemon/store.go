@@ -125,7 +125,7 @@ var storeDiagnoses = []diagnosis{
 	{store.ErrWrongKey, fault.Invalid, "name the file that it was made with in --store-key-file"},
 	{store.ErrCredentials, fault.Invalid, ""},
 	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
-	{store.ErrNoStore, fault.NotFound, `"vhost-dedup store init" makes one`},
+	{store.ErrNoStore, fault.NotFound, `see that its disk is mounted, or make a new one with "vhost-dedup store init"`},
 	{store.ErrUnknownVersion, fault.Invalid, ""},
 	{store.ErrUnconditional, fault.Invalid, ""},
 	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},

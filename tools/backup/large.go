@@ -4,20 +4,18 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"math/rand/v2"
 	"os"
-	"slices"
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/testkit/frontend"
-	"vhost-dedup/internal/testkit/pattern"
-	"vhost-dedup/internal/testkit/workload"
 )
 
 const (
 	largeName = "large"
-	blockSize = workload.BlockSize
+	blockSize = control.BlockSize
 )
 
 // A largeVolume is full of distinct blocks that compress as programs do.
@@ -110,15 +108,21 @@ func (b *bench) changes(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	guest, err := workload.Connect(v.Socket(largeName), make([]pattern.ID, b.size/blockSize), frontend.Options{})
+	guest, err := frontend.Connect(v.Socket(largeName), frontend.Options{})
 	if err != nil {
 		return err
 	}
-	_, err = guest.Run(workload.Job{Write: true, Random: true, Depth: 16, Until: func(issued int) bool { return issued >= len(guest.Blocks)/100 }})
+	blocks, noise, block := int(b.size/blockSize), rand.NewChaCha8([32]byte{}), make([]byte, blockSize)
+	for _, at := range rand.New(noise).Perm(blocks)[:blocks/100] {
+		_, _ = noise.Read(block) // never fails
+		if _, err = guest.WriteAt(block, int64(at)*blockSize); err != nil {
+			break
+		}
+	}
 	if guest.Close(); err != nil {
 		return err
 	}
-	changed := int64(len(slices.DeleteFunc(guest.Blocks, func(id pattern.ID) bool { return id == pattern.Zero }))) * blockSize
+	changed := int64(blocks/100) * blockSize
 	b.route(v.host, largeName, b.proxy.Addr())
 	read, traffic, err := b.pushAfterRestart(ctx, v.host)
 	if err != nil {

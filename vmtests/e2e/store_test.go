@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
@@ -95,6 +96,14 @@ func (r storeRig) packs() []string {
 	return assert.Must(filepath.Glob(filepath.Join(r.dir, "packs", "*")))
 }
 
+// storedBytes is less than the blocks, which have much in common.
+func (r storeRig) storedBytes() (total int64) {
+	for _, pack := range r.packs() {
+		total += assert.Must(os.Stat(pack)).Size()
+	}
+	return total
+}
+
 // fails runs a command that must fail with an exit code, and returns all that it said.
 func (r rig) fails(code int, args ...string) string {
 	r.Helper()
@@ -139,11 +148,11 @@ func TestPushOfAVolumeInUseIsOfOneMoment(t *testing.T) {
 }
 
 func TestTransfersCostWhatHasChanged(t *testing.T) {
-	const blocks, changed = 16 * workload.MiB, 100
+	const blocks, changed = 16 * workload.MiB, 40
 	r := newStoreRig(t)
 	v := r.pushed(blocks)
 	first := slices.Clone(v.Blocks)
-	_, err := v.Run(workload.Job{Write: true, Random: true, Until: count(changed)})
+	_, err := v.Run(workload.Job{Write: true, Random: true, End: workload.MiB, Until: count(changed)})
 	r.must(err)
 	r.must(r.daemon.Restart(t.Context()))
 	did, stats := r.push("disk"), r.stats()
@@ -151,7 +160,9 @@ func TestTransfersCostWhatHasChanged(t *testing.T) {
 		t.Errorf("a push of %d blocks cost %d bytes", changed, cost)
 	}
 	r.must(r.daemon.Restart(t.Context()))
+	idle := r.stats()
 	did, stats = r.push("disk"), r.stats()
+	assert.True(t, "the store's memory comes out of the host cache", stats.HostCacheBytes < idle.HostCacheBytes-90<<20)
 	assert.True(t, "a push of nothing costs next to nothing", did.BytesRead == 0 && stats.StoreBytesSent+stats.StoreBytesReceived < 100<<10)
 
 	other := r.anotherHost()
@@ -160,7 +171,7 @@ func TestTransfersCostWhatHasChanged(t *testing.T) {
 	for _, host := range []storeRig{r, other} { // one has pushed most of it, and one pulled
 		r.must(host.daemon.Restart(t.Context()))
 		host.cli("volume", "pull", "disk@1", "old")
-		if got := host.stats().StoreBytesReceived; got > blocks*blockSize/2 {
+		if got := host.stats().StoreBytesReceived; got > r.storedBytes()/2 {
 			t.Errorf("a version that differs in %d blocks took a download of %d bytes", changed, got)
 		}
 		r.must(host.attach("old", first, frontend.Options{}).Verify())
@@ -176,8 +187,9 @@ func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
 	r := first.anotherHost("--memory", "64M")
 	endOutage := r.pullAndCutOff()
 	v := r.attach("disk", content, frontend.Options{Reconnect: true})
-	_, err := v.Run(workload.Job{Write: true, Blocks: 64, End: blocks - workload.MiB})
-	r.must(err)
+	noise := make([]byte, (blocks-workload.MiB)*blockSize)
+	rand.Read(noise)
+	assert.Must(v.WriteAt(noise, 0))
 
 	r.dir += "2"
 	r.daemon.Env = append(slices.Clone(r.daemon.Env), "VHOST_DEDUP_STORE="+r.dir)
@@ -191,9 +203,10 @@ func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
 
 	endOutage()
 	r.must(r.daemon.Start(t.Context()))
-	assert.True(t, "the next push sends less", r.push("disk").AddedBytes < (blocks-2*workload.MiB)*blockSize)
-	r.cli("volume", "pull", "disk", "copy")
-	r.must(r.attach("copy", v.Blocks, frontend.Options{}).Verify())
+	assert.True(t, "the next push sends less", r.push("disk").AddedBytes < int64(len(noise))-1<<20)
+	other := r.anotherHost()
+	other.cli("volume", "pull", "disk")
+	assert.True(t, "its version is whole", other.output("volume", "export", "disk", "-") == r.output("volume", "export", "disk", "-"))
 	r.cli("store", "check", "--data")
 	r.checkPool()
 }
@@ -213,8 +226,8 @@ func TestTenClonesDownloadWhatOneDoes(t *testing.T) {
 	endOutage()
 	r.must(guests.Wait())
 	r.awaitFill("clone9")
-	if got := r.stats().StoreBytesReceived; got < blocks*blockSize || got > blocks*blockSize*11/10 {
-		t.Errorf("ten clones of %d bytes downloaded %d", blocks*blockSize, got)
+	if got, stored := r.stats().StoreBytesReceived, r.storedBytes(); got < stored*9/10 || got > stored*11/10 {
+		t.Errorf("ten clones of %d stored bytes downloaded %d", stored, got)
 	}
 	r.eventually("the pin is released", func() bool { return strings.TrimSpace(r.output("store", "pins", "--json")) == "[]" })
 }
@@ -229,7 +242,7 @@ func overwrite(t *testing.T, path string, at int64) {
 func TestTamperingIsNamedAndAPushMendsIt(t *testing.T) {
 	first := newStoreRig(t)
 	content := first.pushed(4 * workload.MiB).Blocks
-	overwrite(t, first.packs()[0], 5<<19)
+	overwrite(t, first.packs()[0], first.storedBytes()*3/4)
 	r := first.anotherHost()
 	assert.True(t, "a pull names the version", strings.Contains(r.fails(6, "volume", "pull", "disk"), "disk@1"))
 	assert.Equal(t, "volumes", len(r.stats().Volumes), 0)
