@@ -98,6 +98,7 @@ func (b *bench) rates(ctx context.Context) error {
 	}
 	compare("Push", v.push, upload, compress)
 	compare("Pull", pulls[false], download, expand)
+	figuref("The pool compresses what it pulls: that is %.0f%% of the codec's rate of compression", 100*compress/pulls[false].seconds)
 	figuref("Lazy pull: %.2f s (goal 2)", pulls[true].seconds)
 	return nil
 }

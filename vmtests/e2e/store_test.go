@@ -26,28 +26,28 @@ import (
 // storeRig is a rig whose commands use a store in a directory.
 type storeRig struct {
 	rig
-	dir string
+	dir, keyFile string
 }
 
 func newStoreRig(t *testing.T, serveFlags ...string) storeRig {
 	t.Helper()
 	r := storeRig{rig: newRig(t, serveFlags...)}
-	r.dir = r.daemon.Pool + "-store"
-	r.daemon.Env = []string{"VHOST_DEDUP_STORE=" + r.dir, "VHOST_DEDUP_STORE_KEY_FILE=" + r.dir + ".key"}
+	r.dir, r.keyFile = r.daemon.Pool+"-store", r.daemon.Pool+"-key"
+	r.daemon.Env = []string{"VHOST_DEDUP_STORE=" + r.dir, "VHOST_DEDUP_STORE_KEY_FILE=" + r.keyFile}
 	r.cli("store", "init")
 	r.keepSecrets()
 	return r
 }
 
 func (r storeRig) keepSecrets() {
-	key := strings.TrimSpace(string(assert.Must(os.ReadFile(r.dir + ".key"))))
+	key := strings.TrimSpace(string(assert.Must(os.ReadFile(r.keyFile))))
 	r.Cleanup(func() { assert.True(r, "the log has no key", !strings.Contains(r.daemon.Log(), key)) })
 }
 
 // anotherHost has a new pool, and the same store.
 func (r storeRig) anotherHost(serveFlags ...string) storeRig {
 	r.Helper()
-	other := storeRig{rig{r.T, assert.Must(testbed.ForTest(r).StartDaemon(r.Context(), serveFlags...))}, r.dir}
+	other := storeRig{rig{r.T, assert.Must(testbed.ForTest(r).StartDaemon(r.Context(), serveFlags...))}, r.dir, r.keyFile}
 	other.daemon.Env = r.daemon.Env
 	other.keepSecrets()
 	return other
