@@ -1,6 +1,7 @@
 package vmtests
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -54,7 +55,7 @@ func TestGuestBootsLazilyFromCeph(t *testing.T) {
 		"AWS_SECRET_ACCESS_KEY=wrong" + cluster.SecretKey: "credentials were refused",
 		"VHOST_DEDUP_STORE=s3://absent/vms":               "bucket does not exist",
 	} {
-		first.daemon.Env = append(env[:len(env):len(env)], setting)
+		first.daemon.Env = slices.Concat(env, []string{setting})
 		_, err := first.daemon.Run(step(t), "volume", "push", "disk")
 		if err == nil || !strings.Contains(err.Error(), cause) || strings.Contains(err.Error(), "\n") || strings.Contains(err.Error(), cluster.SecretKey) {
 			t.Errorf("got %v; want one line with %q", err, cause)

@@ -86,6 +86,7 @@ func (s *Stores) Unpin(ctx context.Context, text string) error {
 	if err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, l.pinOf(text)) }); err != nil {
 		return err
 	}
+	l.note(l.address(), nil)
 	defer s.Sweep()
 	return l.setPin(text, "")
 }
@@ -143,7 +144,7 @@ type remote struct {
 }
 
 // damage is the store's, in a form that fails the pool's reads.
-type damage struct{ error } //nolint:errname // it reads as a conversion
+type damage struct{ error }
 
 func (d damage) Unwrap() []error { return []error{d.error, dedup.ErrDamaged} }
 

@@ -100,6 +100,7 @@ func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error
 			return nil, err
 		}
 	}
+	l.note(access.String(), nil)
 	s.links[l.id] = l
 	l.holds++
 	return l, nil
