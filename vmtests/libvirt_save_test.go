@@ -8,7 +8,7 @@ import (
 
 // libvirt keeps the domain's monitor to itself, so the bridge's device is plugged
 // through a second one.
-func TestLibvirtSavesAndRestores(t *testing.T) {
+func TestLibvirtSavesRestoresAndMigrates(t *testing.T) {
 	t.Parallel()
 	l := newLibvirt(t)
 	r, monitor := l.rig, filepath.Join(l.user.home, "qmp")
@@ -50,8 +50,27 @@ func TestLibvirtSavesAndRestores(t *testing.T) {
 	expectAgent()
 	r.expectNoWarning()
 
+	second, _ := r.anotherHost([]string{"web"})
+	other := second.withLibvirt()
+	l.migrate(other)
+	r = second
+	expectWrites()
+	other.migrate(l)
+	r = l.rig
+	expectWrites()
+	r.expectNoWarning()
+	second.expectNoWarning()
+
 	l.virsh("destroy web")
 	l.virsh("restore saved")
 	expectLog(r, "has changed since this VM was saved")
 	expectWrites()
+}
+
+// migrate is not live: libvirt rounds the size of RAM, and an emulated QEMU 7.2
+// then loses dirty pages.
+func (l libvirt) migrate(to libvirt) {
+	l.t.Helper()
+	l.virsh("dumpxml --migratable web | sed 's|" + l.daemon.Socket("web") + "|" + to.daemon.Socket("web") + "|' >moved.xml")
+	l.virsh("migrate web 'qemu+unix:///session?socket=" + to.socket + "' --unsafe --xml moved.xml --migrateuri unix://" + filepath.Join(to.user.home, "migration"))
 }

@@ -93,11 +93,17 @@ type libvirt struct {
 
 func newLibvirt(t *testing.T) libvirt {
 	t.Helper()
-	r := newRig(t)
+	return newRig(t).withLibvirt()
+}
+
+func (r *rig) withLibvirt() libvirt {
+	t := r.t
+	t.Helper()
 	user := newAccount(t, r.bed)
 	r.daemon.Flags = []string{"--socket-group", strconv.Itoa(user.gid)}
 	check(t, r.daemon.Restart(step(t)))
-	user.sh(`mkdir libvirt; echo 'stdio_handler = "file"' >libvirt/qemu.conf`)
+	user.sh(`mkdir libvirt; echo 'stdio_handler = "file"' >libvirt/qemu.conf
+		echo "host_uuid = \"$(cat /proc/sys/kernel/random/uuid)\"" >libvirt/libvirtd.conf`) // so that two pass for two hosts
 	libvirtd, err := r.bed.Start(user.command("exec libvirtd"))
 	check(t, err)
 	socket := filepath.Join(user.home, "libvirt/libvirt-sock")

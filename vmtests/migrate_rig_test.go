@@ -10,10 +10,11 @@ import (
 
 // A traveller is a guest that goes from QEMU to QEMU, and checks its disk and its
 // page cache all the while. Each move names the rig that it goes to, which may
-// have another pool. The volume is called "disk" there too.
+// have another pool. The volumes have the same names there.
 type traveller struct {
 	*agentGuest // on the QEMU and the rig that have it now
 	config      guest.Config
+	volumes     []string
 }
 
 // The checks run on their own and report through files, since a command's reply
@@ -46,12 +47,12 @@ for job in cache fio; do
 	(set +e; sh -e /tmp/$job; echo $? >/tmp/$job.status) >/tmp/$job.log 2>&1 &
 done`
 
-// bootTraveller boots a guest on the rig's volume "disk", of 128 MiB or more.
-func (r *rig) bootTraveller() *traveller {
+// bootTraveller boots a guest on the rig's volume "disk", of 128 MiB or more, and any others.
+func (r *rig) bootTraveller(others ...string) *traveller {
 	r.t.Helper()
 	files := r.agentFiles()
 	files["/usr/local/bin/guesttool"] = r.guestProgram("vmtests/guesttool")
-	g := &traveller{config: guest.Config{
+	g := &traveller{volumes: append([]string{"disk"}, others...), config: guest.Config{
 		Migratable: true, DiskOptions: "num-queues=2", Files: files,
 		Tools: []guest.Tool{guest.Fio, guest.Ext4}, Modules: []string{"vmw_vsock_virtio_transport"},
 		KernelArgs: "init_on_alloc=0", // or the guest itself would dirty each page that it reads into
@@ -65,8 +66,24 @@ func (r *rig) bootTraveller() *traveller {
 func (g *traveller) launch(on *rig, incoming bool) *machine {
 	on.t.Helper()
 	config := g.config
-	config.Incoming, config.Disks = incoming, []string{on.daemon.Socket("disk")}
+	config.Incoming = incoming
+	for _, name := range g.volumes {
+		config.Disks = append(config.Disks, on.daemon.Socket(name))
+	}
 	return on.boot(config)
+}
+
+// anotherHost returns a rig with a pool of its own, to which the volumes travel
+// through a store in a directory.
+func (r *rig) anotherHost(volumes []string, serveFlags ...string) (other *rig, store string) {
+	r.t.Helper()
+	other, store = newRig(r.t, serveFlags...), r.bed.Path("store")
+	r.daemon.Env = []string{"VHOST_DEDUP_STORE=" + store, "VHOST_DEDUP_STORE_KEY_FILE=" + r.bed.Path("key")}
+	other.daemon.Env, other.qemu = r.daemon.Env, r.qemu
+	r.cli("store", "init")
+	r.cli(append([]string{"volume", "send"}, volumes...)...)
+	other.cli(append([]string{"volume", "receive"}, volumes...)...)
+	return other, store
 }
 
 func (g *traveller) startChecks() {

@@ -1,10 +1,12 @@
 package vmtests
 
 import (
+	"fmt"
 	"os"
 	"strings"
 	"testing"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
 )
 
@@ -17,18 +19,26 @@ func exists(path string) bool {
 func TestMigration(t *testing.T) {
 	onEveryQEMU(t, func(t *testing.T, r *rig) {
 		r.volume("disk", 128*mib)
-		g := r.bootTraveller()
+		r.volume("data", mib)
+		g := r.bootTraveller("data")
 		g.startChecks()
 		if r.qemu != guest.Debian12QEMU { // whose emulator crashes on this even with no disk
 			measureDirtyRate(g.machine)
 		}
 
-		g.depart(r, guest.Crawl).cancel()
-		for range moves {
-			t.Logf("the guest stood still for %d ms", g.move(r).Downtime)
+		other, store := r.anotherHost(g.volumes)
+		g.depart(other, guest.Crawl).cancel()
+		for i := range moves {
+			g.shf("echo move %d | dd of=/dev/vdb bs=4k conv=sync oflag=direct 2>/dev/null", i)
+			g.move([]*rig{other, r}[i%2])
+			g.expect("dd if=/dev/vdb bs=4k count=1 iflag=direct 2>/dev/null | head -n 1", fmt.Sprint("move ", i))
 			g.expectWhole()
 		}
 		r.expectNoWarning()
+		other.expectNoWarning()
+		_, err := other.bed.Boot(step(t), guest.Config{QEMU: r.qemu, Disks: []string{other.daemon.Socket("disk")}})
+		assert.True(t, "no VM boots from the stale copy", err != nil)
+		expectLog(other, "the volume has gone to")
 
 		// QEMU 7.2 loses a stopped disk, such as the target's, to a daemon that is killed.
 		j := g.depart(r, guest.Crawl)
@@ -44,11 +54,22 @@ func TestMigration(t *testing.T) {
 		file := g.save()
 		check(t, r.daemon.Restart(step(t)))
 		g.restore(r, file)
-		g.stopChecks()
 		r.expectNoWarning()
+
+		// A target that is refused its disks gets them once the store is back.
+		j = g.depart(other, guest.Crawl)
+		check(t, os.Rename(store, store+"-away"))
+		check(t, j.SetPace(guest.Finish))
+		expectLog(other, "without the store")
+		check(t, os.Rename(store+"-away", store))
+		j.arrive()
+		g.expect("dd if=/dev/vdb bs=4k count=1 iflag=direct 2>/dev/null | head -n 1", fmt.Sprint("move ", moves-1))
+		g.stopChecks()
 		check(t, g.PowerOff(step(t)))
-		check(t, r.daemon.Stop())
-		r.cli("check", "--data")
+		for _, r := range []*rig{r, other} {
+			check(t, r.daemon.Stop())
+			r.cli("check", "--data")
+		}
 	})
 }
 
@@ -71,7 +92,7 @@ func TestAgentFollowsItsGuest(t *testing.T) {
 	r.volume("disk", 128*mib)
 	r.bridge("disk")
 	g := r.bootTraveller()
-	plug := func(command string) { r.cli(command, "disk", "--bridge", "--qmp", g.QMPSocket()) }
+	plug := func(command string) { g.rig.cli(command, "disk", "--bridge", "--qmp", g.QMPSocket()) }
 	plug("attach")
 	g.startAgent()
 	g.makeTwins()
@@ -83,6 +104,8 @@ func TestAgentFollowsItsGuest(t *testing.T) {
 
 	plug("detach")
 	g.qmp("stop", nil) // so the source never logs
+	r, _ = r.anotherHost(g.volumes, "--cache", "hints")
+	r.bridge("disk")
 	g.depart(r, guest.Crawl).arrive()
 	plug("attach")
 	g.awaitLending()

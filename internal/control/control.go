@@ -40,6 +40,7 @@ type Service interface {
 	Pull(ctx context.Context, name string, from Pull, progress Progress) (Volume, error)
 	// RefreshStore replaces the access that the pool keeps for a store.
 	RefreshStore(ctx context.Context, access Access) error
+	Traveller
 	// Update changes a volume, also under a running guest.
 	Update(ctx context.Context, name string, change Change) (Volume, error)
 	// Rename gives a volume that no VM has another name, and so another socket.
@@ -109,6 +110,8 @@ type Volume struct {
 	Agent        bool   `json:"agent"`       // and its agent is too
 	Waiting      bool   `json:"waiting"`     // a VM has lost its connection, and will be back
 	NeedsStore   bool   `json:"needs_store"` // it is lazy, and not yet filled in
+
+	Whereabouts
 
 	// BarsVM says that a VM still holds an earlier volume of this name, and is
 	// kept off this one.

@@ -53,6 +53,7 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("POST /v1/volumes/{name}/rollback", replyWith(h.rollback))
 	mux.Handle("POST /v1/volumes/{name}/push", serveJob(h.push))
 	mux.Handle("POST /v1/volumes/{name}/pull", serveJob(h.pull))
+	handleTravel(mux, service)
 	mux.Handle("PUT /v1/stores", replyWith(h.refreshStore))
 	mux.Handle("POST /v1/copies", replyWith(h.copies))
 	for _, scope := range []string{"/v1", "/v1/volumes/{name}"} {

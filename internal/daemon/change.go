@@ -33,7 +33,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	}
 	told := true
 	if change.Size != nil {
-		if err := m.resize(v, *change.Size, change.Force); err != nil {
+		if err := m.resize(ctx, v, *change.Size, change.Force); err != nil {
 			return control.Volume{}, err
 		}
 		told = m.tellSize(v)
@@ -79,7 +79,12 @@ func changedLimits(l dedup.Limits, change control.Change) (dedup.Limits, error) 
 	return l, nil
 }
 
-func (m *manager) resize(v *volume, bytes int64, force bool) error {
+func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool) error {
+	end, err := v.path.voyage.beginChange(ctx)
+	if err != nil {
+		return err
+	}
+	defer end()
 	info := v.store.Info()
 	if info.ReadOnly {
 		return fault.Invalid.Errorf("volume %q is a read-only snapshot; clone it, and resize the clone", info.Name)
@@ -131,6 +136,9 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	case use.attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}
+	if err := v.path.voyage.retire(ctx, force); err != nil {
+		return err
+	}
 	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.
 		if store, findErr := m.pool.Volume(name); findErr == nil {
@@ -138,6 +146,9 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 			err = errors.Join(err, adoptErr)
 		}
 		return explain(err)
+	}
+	if err := m.stores.SavePapers(v.path.disk.Serial, "", nil); err != nil {
+		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))
 	}
 	m.roster.Sweep() // nobody may ask after this name again
 	m.stores.Sweep()

@@ -31,6 +31,7 @@ type gate struct {
 	*datapath.Path
 	roster *roster.Roster
 	disk   roster.Disk
+	voyage *voyage // says whether this host may write at all
 
 	// These are set with the endpoint.
 	device   *blk.Disk
@@ -48,6 +49,8 @@ type gate struct {
 type tenant struct {
 	pid     int
 	session *datapath.Session
+	started bool  // its rings have run
+	awaited bool  // it may be a migration's target, and has yet to start
 	served  bool  // its rings have run since it last came by the volume
 	running bool  // they do now, so it is the holder
 	changes int64 // the path's count when they started
@@ -55,6 +58,13 @@ type tenant struct {
 
 // admit seats a front end, unless it can have no business here.
 func (g *gate) admit(pid int) (vhostuser.Seat, error) {
+	vm, held := g.roster.Holder(g.disk)
+	returns, boots := held && vm.PID() == pid, roster.BootsAfresh(pid)
+	if boots && !returns {
+		if err := g.voyage.checkBoot(); err != nil {
+			return vhostuser.Seat{}, err
+		}
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.closed != nil {
@@ -63,7 +73,7 @@ func (g *gate) admit(pid int) (vhostuser.Seat, error) {
 	t := &tenant{pid: pid}
 	// A QEMU that is refused now exits with an error. Later, its guest would hang.
 	err := g.claimLocked(t)
-	if err != nil && (errors.Is(err, roster.ErrOtherDisk) || len(g.tenants) >= maxTenants || roster.BootsAfresh(pid)) {
+	if err != nil && (errors.Is(err, roster.ErrOtherDisk) || len(g.tenants) >= maxTenants || boots) {
 		return vhostuser.Seat{}, err
 	}
 	if t.session, err = g.Open(); err != nil {
@@ -71,6 +81,9 @@ func (g *gate) admit(pid int) (vhostuser.Seat, error) {
 		return vhostuser.Seat{}, err
 	}
 	g.tenants = append(g.tenants, t)
+	if t.awaited = !boots && !returns; t.awaited {
+		g.voyage.Waiting(1)
+	}
 	return vhostuser.Seat{
 		Device:   g.device.NewDevice(t.session),
 		Notify:   func(e vhostuser.Event) error { return g.notify(t, e) },
@@ -107,7 +120,15 @@ func (g *gate) seatLocked(t *tenant, verdict error) error {
 	return nil
 }
 
+func (g *gate) endWaitLocked(t *tenant) {
+	if t.awaited {
+		t.awaited = false
+		g.voyage.Waiting(-1)
+	}
+}
+
 func (g *gate) removeLocked(t *tenant) {
+	g.endWaitLocked(t)
 	g.tenants = slices.DeleteFunc(g.tenants, func(other *tenant) bool { return other == t })
 	if g.holder == t {
 		g.holder = nil

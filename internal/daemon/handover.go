@@ -26,20 +26,38 @@ const (
 
 // notify takes the events of a front end.
 func (g *gate) notify(t *tenant, e vhostuser.Event) error {
+	if e.Kind == vhostuser.Starting {
+		return g.start(t, e)
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	switch e.Kind {
-	case vhostuser.Starting:
-		return g.startLocked(t, e)
 	case vhostuser.Configuring:
 		return g.claimLocked(t)
 	case vhostuser.LoggingChanged:
 		g.log.Info("the VM has switched dirty logging", zap.Bool("on", e.Logging), zap.Int("pid", t.pid))
+		g.voyage.Running(e.Logging)
 	case vhostuser.Drained:
 		g.stopLocked(t, e)
 	case vhostuser.HungUp, vhostuser.Dropped:
 		g.leaveLocked(t, e)
 	}
+	return nil
+}
+
+// start has the volume on this host first, which may wait for another.
+func (g *gate) start(t *tenant, e vhostuser.Event) error {
+	if err := g.voyage.beginStart(t, e); err != nil {
+		return err
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if err := g.startLocked(t, e); err != nil {
+		g.voyage.End()
+		return err
+	}
+	g.endWaitLocked(t)
+	g.voyage.Running(e.Logging)
 	return nil
 }
 
@@ -54,7 +72,7 @@ func (g *gate) startLocked(t *tenant, e vhostuser.Event) error {
 			return err
 		}
 	}
-	t.served, t.running, t.changes = true, true, g.changes()
+	t.started, t.served, t.running, t.changes = true, true, true, g.changes()
 	t.session.Lend()
 	g.warnOfTrail(g.trail.Start())
 	return nil
@@ -98,6 +116,8 @@ func (g *gate) stopLocked(t *tenant, e vhostuser.Event) {
 	// Rings that were never used identify no guest, and only a migration vouches for them.
 	stop := trail.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}
 	g.warnOfTrail(g.trail.Stop(stop, g.changes() != t.changes, e.At.Used || e.Logging))
+	g.voyage.End()
+	g.voyage.Stopped(e.Logging)
 }
 
 func (g *gate) leaveLocked(t *tenant, e vhostuser.Event) {

@@ -115,12 +115,17 @@ func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, erro
 	v := &volume{store: store, path: &gate{
 		Path: path, roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, trail: trail.Load(m.layout.Pool, info.Serial),
 	}}
+	v.path.voyage = m.newVoyage(v)
 	if m.serving != nil {
 		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
 		if err != nil {
+			v.path.voyage.close()
 			return nil, err
 		}
+		v.path.mu.Lock() // a VM that is waiting dials at once
 		v.endpoint = newEndpoint(listener, v, m.log.With(zap.String("volume", name)))
+		v.path.mu.Unlock()
+		v.path.voyage.setOut()
 	}
 	return v, nil
 }
@@ -151,7 +156,7 @@ func (m *manager) close() error {
 }
 
 func (v *volume) stopServing() error {
-	if v.endpoint == nil {
+	if v.path.voyage.close(); v.endpoint == nil {
 		return nil
 	}
 	return v.endpoint.close()

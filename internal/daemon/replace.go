@@ -25,6 +25,9 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 		return control.Volume{}, err
 	}
 	defer release()
+	if v.path.voyage.Papers().Travels() {
+		return control.Volume{}, fault.Conflict.Errorf(`volume %q travels, so other hosts know its name; "vhost-dedup volume stay" ends that`, name)
+	}
 	var renamed *volume
 	err = v.whileUnused(func() (err error) {
 		if err := v.store.Rename(to); err != nil {
@@ -60,16 +63,16 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
 		return control.Volume{}, err
 	}
+	end, err := v.path.voyage.beginChange(ctx)
+	if err != nil {
+		return control.Volume{}, err
+	}
 	var replaced *dedup.Volume
 	err = v.whileUnused(func() (err error) {
-		if err := v.path.trail.Erase(); err != nil {
-			return err
-		}
-		if replaced, err = v.store.Rollback(snapshot.store); v.endpoint != nil {
-			v.endpoint.disk.Resize(v.store.Info().Size)
-		}
-		return explain(err)
+		replaced, err = v.replaceLocked(snapshot.store)
+		return err
 	})
+	end()
 	if err != nil {
 		return control.Volume{}, err
 	}
@@ -78,6 +81,17 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 		m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
 	}
 	return m.describe(v).Volume, nil
+}
+
+// replaceLocked gives the volume another's content. It requires the gate's lock, and rings that stand still.
+func (v *volume) replaceLocked(with *dedup.Volume) (replaced *dedup.Volume, err error) {
+	if err := v.path.trail.Erase(); err != nil {
+		return nil, err
+	}
+	if replaced, err = v.store.Rollback(with); v.endpoint != nil {
+		v.endpoint.disk.Resize(v.store.Info().Size)
+	}
+	return replaced, explain(err)
 }
 
 // checkRollback catches a slip in either name, which would destroy a volume's content.

@@ -79,7 +79,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			Serial: info.Serial, Socket: m.layout.Volume(info.Name),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.roster.Bars(v.path.disk),
-			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
+			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, Whereabouts: v.path.voyage.describe(),
 			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 		},
 		Counters: counters(path.Counters),

@@ -47,6 +47,9 @@ func (m *manager) withStore(ctx context.Context, exported control.Access, do fun
 // Push claims no name, since it reads a snapshot.
 func (m *manager) Push(ctx context.Context, name string, to control.Push, progress control.Progress) (control.Pushed, error) {
 	v, err := m.find(name)
+	if err == nil {
+		err = v.path.voyage.checkCurrent(ctx)
+	}
 	if err != nil {
 		return control.Pushed{}, err
 	}

@@ -33,6 +33,11 @@ func mode(v control.Volume) string {
 	if v.Private {
 		mode += ",private"
 	}
+	if v.Stale {
+		mode = "stale"
+	} else if v.TravelsAs != "" {
+		mode += ",travels"
+	}
 	if v.NeedsStore {
 		mode += ",lazy"
 	}
@@ -74,7 +79,7 @@ func Details(w io.Writer, v control.Details) error {
 		{"VM", holder(v)},
 		{"Serial", v.Serial},
 		{"Socket", v.Socket},
-	}, stored(v)...).write(w)
+	}, append(stored(v), travels(v)...)...).write(w)
 }
 
 func made(v control.Details) string {

@@ -18,6 +18,7 @@ type PullOptions struct {
 	// These are for Pull alone.
 	Lazy     bool
 	Progress func(done, total int64)
+	Finish   func(*dedup.Volume) error // if set, comes before the volume appears
 }
 
 // StagePull is dedup.Pool.StagePull for a version, with the settings that it has.
@@ -72,6 +73,9 @@ func (l *Link) Pull(ctx context.Context, which store.Ref, o PullOptions) (*dedup
 	}
 	if !o.Lazy {
 		err = v.Fill(ctx, o.Progress)
+	}
+	if err == nil && o.Finish != nil {
+		err = o.Finish(v)
 	}
 	if err == nil {
 		err = v.Publish()

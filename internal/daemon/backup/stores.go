@@ -112,13 +112,17 @@ func (l *Link) Release() {
 	l.stores.Sweep()
 }
 
-// Needed reports whether a volume has its base in the store, or reads from it.
+// Needed reports whether a volume has its base in the store, reads from it or travels through it.
 func (l *Link) Needed() bool { return l.stores.needed()[l.id] }
 
 func (s *Stores) needed() map[string]bool {
 	ids := map[string]bool{}
 	for _, v := range s.pool.Volumes() {
 		ids[parseRef(v.Base).store], ids[parseRef(v.Lazy.Ref).store] = true, true
+	}
+	files, _ := s.papersFiles() // without them, those volumes cannot be written
+	for _, f := range files {
+		ids[f.store] = true
 	}
 	return ids
 }

@@ -3,7 +3,9 @@
 package datapath
 
 import (
+	"errors"
 	"sync"
+	"sync/atomic"
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
@@ -16,6 +18,7 @@ type Path struct {
 	client  *cache.Client
 	cached  bool
 	budget  budget
+	barred  atomic.Bool
 	earlier cache.ClientStats // under other names
 
 	lenderMu sync.Mutex
@@ -78,6 +81,11 @@ func (p *Path) SetLimits(l dedup.Limits) error {
 	p.budget.set(l)
 	return nil
 }
+
+var errBarred = errors.New("another host has taken the volume over")
+
+// Bar fails every later request but reads, or ceases to.
+func (p *Path) Bar(on bool) { p.barred.Store(on) }
 
 // Borrow is dedup.Cache.Borrow on behalf of the volume's guest, if it has one.
 func (p *Path) Borrow(fp dedup.Fingerprint, block []byte) bool { return p.client.Borrow(fp, block) }

@@ -122,6 +122,10 @@ func (s *Session) Submit(r *blk.Request) {
 	}
 	c.Request, c.kind, c.arrival = r, operations[r.Op].kind, s.arrival
 	c.work = dedup.Request{Op: operations[r.Op].op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true}
+	if c.kind != kindRead && s.path.barred.Load() {
+		c.Done(errBarred)
+		return
+	}
 	s.throttle.submit(c)
 }
 

@@ -9,6 +9,7 @@ package trail
 
 import (
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"os"
 	"path/filepath"
@@ -90,6 +91,32 @@ func (t *Trail) Stop(s Stop, changed, handOver bool) error {
 
 // EndsAt reports whether a VM that starts at p may take the volume over.
 func (t *Trail) EndsAt(p vhostuser.Point) bool { return !t.Open && t.Last == p }
+
+// End returns that point, or none.
+func (t *Trail) End() vhostuser.Point {
+	if t.Open {
+		return vhostuser.Point{}
+	}
+	return t.Last
+}
+
+// FormatPoint gives a point to another host. The text of none is empty.
+func FormatPoint(p vhostuser.Point) string {
+	if p == (vhostuser.Point{}) {
+		return ""
+	}
+	raw, _ := binary.Append(nil, binary.LittleEndian, p) // its size is fixed
+	return hex.EncodeToString(raw)
+}
+
+// ParsePoint undoes FormatPoint.
+func ParsePoint(text string) (p vhostuser.Point, ok bool) {
+	raw, err := hex.DecodeString(text)
+	if err == nil {
+		_, err = binary.Decode(raw, binary.LittleEndian, &p)
+	}
+	return p, err == nil
+}
 
 // Find returns the stop at p, unless the volume has changed since.
 func (t *Trail) Find(p vhostuser.Point) (s Stop, found bool) {

@@ -1,0 +1,140 @@
+package main
+
+import (
+	"cmp"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"vhost-dedup/internal/cli/report"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon"
+)
+
+// forEachVolume stops at the first failure, and shows what was done before it.
+func forEachVolume[T any](a *app, names []string, do func(name string) (T, error), text func(io.Writer, []T) error) (err error) {
+	var done []T
+	for _, name := range names {
+		var result T
+		if result, err = do(name); err != nil {
+			break
+		}
+		done = append(done, result)
+	}
+	if len(done) == 0 {
+		return err
+	}
+	return cmp.Or(err, show(a, done, text))
+}
+
+// completeRoute takes the store, and checks --as.
+func (a *app) completeRoute(cmd *cobra.Command, route *control.Route, as string, names []string) error {
+	if as != "" && len(names) > 1 {
+		return usageErrorf(cmd, "--as is for one volume")
+	}
+	access, err := a.storeAccess(cmd)
+	if err != nil {
+		return err
+	}
+	if route.Access = access.Export(); as != "" {
+		return daemon.CheckName(as)
+	}
+	return nil
+}
+
+func (a *app) sendCommand() *cobra.Command {
+	var route control.Route
+	cmd := &cobra.Command{
+		Use:   "send VOLUME...",
+		Short: "Let a VM's volumes migrate to another host",
+		Long: `Push the volumes to a store, and let them travel through it. Then run "volume
+receive" on the other host, and migrate the VM with QEMU's or libvirt's own command.
+
+The volumes stay here, and in use, until the VM moves. For an hour the daemon pushes
+their changes as they come, which keeps the pause short, and later every five minutes.
+They travel, there and back, until "volume stay".`,
+		Example: "  vhost-dedup volume send web1 web1-data --store /srv/store --store-key-file store.key",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := a.completeRoute(cmd, &route, route.Name, args); err != nil {
+				return err
+			}
+			return forEachVolume(a, args, func(name string) (control.Volume, error) {
+				return await(cmd.Context(), a, "Sending "+name, func(s control.Service, progress control.Progress) (control.Volume, error) {
+					return s.Send(cmd.Context(), name, route, progress)
+				})
+			}, report.Travels)
+		},
+	}
+	cmd.Flags().StringVar(&route.Name, "as", "", "the `NAME` in the store (default: the volume's)")
+	return a.withStoreFlags(a.offerJSON(cmd))
+}
+
+func (a *app) receiveCommand() *cobra.Command {
+	var route control.Route
+	var as string
+	cmd := &cobra.Command{
+		Use:   "receive NAME...",
+		Short: "Prepare this host for a VM that migrates to it",
+		Long: `Make a copy of each volume that another host has sent. A QEMU that receives the VM
+can use it, and the volume passes to this host when the VM does. Until then the copy
+is stale: no VM boots from it, and no command changes it.`,
+		Example: "  vhost-dedup volume receive web1 web1-data --store /srv/store --store-key-file store.key",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := a.completeRoute(cmd, &route, as, args); err != nil {
+				return err
+			}
+			return forEachVolume(a, args, func(name string) (control.Volume, error) {
+				route.Name = name
+				progress := report.NewProgress(os.Stderr, "Receiving "+name)
+				defer progress.Close()
+				return askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
+					return s.Receive(cmd.Context(), cmp.Or(as, name), route, progress.Set)
+				})
+			}, report.Travels)
+		},
+	}
+	cmd.Flags().StringVar(&as, "as", "", "the `VOLUME`'s name on this host (default: as in the store)")
+	cmd.Flags().BoolVar(&route.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
+	return a.withStoreFlags(a.offerJSON(cmd))
+}
+
+func (a *app) takeOverCommand() *cobra.Command {
+	var force bool
+	cmd := &cobra.Command{
+		Use:   "take-over VOLUME...",
+		Short: "Bring volumes to this host without their VM",
+		Long: `Ask the host that has the volumes for them. It hands over those that no VM has, and
+nothing is lost. If it does not, the command says which writes --force would lose.
+
+Use --force only if that host is dead, and stays so until the command ends. If it
+is merely cut off, its VM goes on writing a copy that nobody else will see.`,
+		Example: `  vhost-dedup volume take-over web1
+  vhost-dedup volume take-over web1 --force`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return forEachVolume(a, args, func(name string) (control.TakenOver, error) {
+				return ask(cmd.Context(), a, func(s control.Service) (control.TakenOver, error) { return s.TakeOver(cmd.Context(), name, force) })
+			}, report.TakenOver)
+		},
+	}
+	cmd.Flags().BoolVar(&force, "force", false, "take them as of their last push, from a host that is dead")
+	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) stayCommand() *cobra.Command {
+	var force bool
+	cmd := &cobra.Command{
+		Use:   "stay VOLUME...",
+		Short: "End the travels of volumes that are on this host",
+		Long: `Keep the volumes on this host for good, and forget the versions that were made for
+their moves. Once filled in, they need the store no more. Other hosts' copies stay stale.`,
+		Example: "  vhost-dedup volume stay web1",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return forEachVolume(a, args, func(name string) (control.Volume, error) {
+				return ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Stay(cmd.Context(), name, force) })
+			}, report.Travels)
+		},
+	}
+	cmd.Flags().BoolVar(&force, "force", false, "if the store is down or the copy is stale, make it a volume of its own and tell nobody")
+	return a.withOperands(a.offerJSON(cmd))
+}

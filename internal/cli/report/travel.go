@@ -1,0 +1,49 @@
+package report
+
+import (
+	"fmt"
+	"io"
+
+	"vhost-dedup/internal/control"
+)
+
+// Travels prints a line on where each volume is.
+func Travels(w io.Writer, volumes []control.Volume) error {
+	var t table
+	for _, v := range volumes {
+		t.add(fmt.Sprintf("Volume %q %s.", v.Name, whereabouts(v.Whereabouts)))
+	}
+	return t.write(w)
+}
+
+// TakenOver prints what "volume take-over" did.
+func TakenOver(w io.Writer, volumes []control.TakenOver) error {
+	var t table
+	for _, v := range volumes {
+		if v.Lost == "" {
+			t.add(fmt.Sprintf("Volume %q is on this host, and no write is lost.", v.Name))
+		} else {
+			t.add(fmt.Sprintf("Volume %q is on this host, which loses %s.", v.Name, asText(v.Lost)))
+		}
+	}
+	return t.write(w)
+}
+
+func whereabouts(w control.Whereabouts) string {
+	switch {
+	case w.TravelsAs == "":
+		return "does not travel"
+	case w.Stale:
+		return fmt.Sprintf("is on %s; this copy is stale until its VM migrates here", asText(w.Owner))
+	case w.Sent.IsZero():
+		return fmt.Sprintf(`is on this host; run "volume send" again, as the store does not have %s yet`, w.TravelsAs)
+	}
+	return fmt.Sprintf("is on this host, and travels as %s; the store has its writes before %s", w.TravelsAs, moment(w.Sent))
+}
+
+func travels(v control.Details) table {
+	if v.TravelsAs == "" {
+		return nil
+	}
+	return table{{"Travel", "it " + whereabouts(v.Whereabouts)}}
+}

@@ -1,0 +1,83 @@
+package backup
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/store"
+)
+
+// papersName is a directory with a file SERIAL.STORE for each volume that travels.
+// Its name alone keeps the pool's access to that store.
+const papersName = "travel"
+
+type papersFile struct{ path, serial, store string }
+
+func (s *Stores) papersFiles() (files []papersFile, err error) {
+	dir := filepath.Join(s.Dir, papersName)
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if serial, id, _ := strings.Cut(entry.Name(), "."); !strings.HasSuffix(id, draftSuffix) {
+			files = append(files, papersFile{filepath.Join(dir, entry.Name()), serial, id})
+		}
+	}
+	return files, err
+}
+
+// LoadPapers returns what SavePapers was given for a volume, or no store's ID.
+func (s *Stores) LoadPapers(serial string) (storeID string, papers []byte, err error) {
+	files, err := s.papersFiles()
+	for _, f := range files {
+		if f.serial == serial {
+			papers, err = os.ReadFile(f.path)
+			return f.store, papers, err
+		}
+	}
+	return "", nil, err
+}
+
+// SavePapers durably notes that a volume travels through a store or, with no papers, that it does not.
+func (s *Stores) SavePapers(serial, storeID string, papers []byte) error {
+	files, err := s.papersFiles()
+	for _, f := range files {
+		if f.serial == serial && (f.store != storeID || papers == nil) {
+			err = errors.Join(err, os.Remove(f.path), syncDir(filepath.Dir(f.path)))
+		}
+	}
+	if err != nil || papers == nil {
+		return err
+	}
+	return replaceFile(filepath.Join(s.Dir, papersName, serial+"."+storeID), papers)
+}
+
+// Link returns the way to a store that papers name.
+func (s *Stores) Link(storeID string) (*Link, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if l := s.links[storeID]; l != nil {
+		return l, nil
+	}
+	return nil, errNoAccess
+}
+
+// ID is the store's.
+func (l *Link) ID() string { return l.id }
+
+// Call is Use for a few requests, which wait for no long job.
+func (l *Link) Call(ctx context.Context, work func(*store.Store) error) error {
+	return l.call(ctx, work)
+}
+
+// HasBase reports whether a push of the volume would read only its changes.
+func (l *Link) HasBase(v *dedup.Volume) bool { return parseRef(v.Info().Base).store == l.id }
+
+// NewHost names this pool as a new holder of a volume that travels.
+func (s *Stores) NewHost() store.Host { return store.Host{ID: store.NewID(), Name: s.holder()} }

@@ -1,0 +1,106 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/vhostuser"
+)
+
+// Whoever would write a volume, VM or command, first shows that this host owns it.
+
+const (
+	// A QEMU does not answer its monitor while its disk starts. One that is refused
+	// dials again every second, and is then answered at once.
+	targetPatience = 30 * time.Second
+	briefPatience  = 3 * time.Second
+
+	storeTimeout  = 30 * time.Second // beyond that
+	glanceTimeout = time.Second
+)
+
+// await is travel.Escort.Await with the remedy for a refusal. End must follow its success.
+func (y *voyage) await(ctx context.Context, w travel.Want, patience time.Duration) error {
+	if lost := y.lost.Load(); lost != nil {
+		return fault.Damaged.Wrap(*lost)
+	}
+	return y.explain(y.Await(ctx, w, patience))
+}
+
+func (y *voyage) explain(err error) error {
+	name := y.v.path.disk.Name
+	away, isAway := errors.AsType[travel.AwayError](err)
+	switch {
+	case isAway && away.Here():
+		return fault.Conflict.Errorf(`%w; resume the VM there, or end that QEMU, or keep the volume with "vhost-dedup volume take-over %s --force"`, err, name)
+	case isAway && away.Deed.Ended:
+		return fault.Conflict.Errorf("%w; delete or clone it", err)
+	case isAway:
+		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
+	case errors.Is(err, travel.ErrUnconfirmed):
+		return fmt.Errorf(`%w; if none can have, "vhost-dedup volume stay %s --force" does without the store`, err, name)
+	case errors.Is(err, travel.ErrNameTaken):
+		return fault.Conflict.Errorf("%w; choose another with --as", err)
+	}
+	return ExplainStore(err)
+}
+
+// glance learns of a take-over if the store answers promptly.
+func (y *voyage) glance(ctx context.Context) travel.Papers {
+	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
+	defer cancel()
+	papers, _ := y.Refresh(ctx)
+	return papers
+}
+
+// beginStart precedes the start of a front end's rings.
+func (y *voyage) beginStart(t *tenant, e vhostuser.Event) error {
+	want, patience := travel.Want{Point: trail.FormatPoint(e.At), Stayed: t.started || e.Reconnected}, briefPatience
+	switch {
+	case t.started:
+	case e.Reconnected:
+		patience = 0
+	case e.At.Used:
+		patience = targetPatience
+	}
+	ctx, cancel := context.WithTimeout(y.ctx, patience+storeTimeout)
+	defer cancel()
+	return y.await(ctx, want, patience)
+}
+
+// beginChange precedes a command's change to the volume. The caller must call end.
+func (y *voyage) beginChange(ctx context.Context) (end func(), err error) {
+	y.glance(ctx)
+	if err := y.await(ctx, travel.Want{}, briefPatience); err != nil {
+		return nil, err
+	}
+	return func() {
+		y.commands.Add(1)
+		y.End()
+	}, nil
+}
+
+// checkBoot refuses a VM that could never start its disk, while QEMU can still say so.
+func (y *voyage) checkBoot() error {
+	ctx, cancel := context.WithTimeout(y.ctx, storeTimeout)
+	defer cancel()
+	y.glance(ctx)
+	err := y.await(ctx, travel.Want{}, briefPatience)
+	if err == nil {
+		y.End()
+	}
+	return err
+}
+
+// checkCurrent keeps a stale copy from passing for the volume's latest backup.
+func (y *voyage) checkCurrent(ctx context.Context) error {
+	if papers := y.glance(ctx); papers.Travels() && !papers.Here() {
+		return y.explain(travel.AwayError{Papers: papers})
+	}
+	return nil
+}

@@ -1,0 +1,180 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/backup"
+	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/store"
+)
+
+// takePatience is how long a live owner gets to notice a request, and to push.
+const takePatience = 8 * time.Second
+
+// onVoyage runs a job on a volume that no other command may change meanwhile.
+func (m *manager) onVoyage(ctx context.Context, name string, do func(*voyage) error) (control.Volume, error) {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	if err := do(v.path.voyage); err != nil {
+		return control.Volume{}, err
+	}
+	return m.describe(v).Volume, nil
+}
+
+func (m *manager) Send(ctx context.Context, name string, route control.Route, progress control.Progress) (control.Volume, error) {
+	return m.onVoyage(ctx, name, func(y *voyage) error {
+		papers := y.Papers()
+		as := cmp.Or(route.Name, papers.Name, name)
+		switch lost := y.lost.Load(); {
+		case lost != nil:
+			return fault.Damaged.Wrap(*lost)
+		case y.v.store.Info().ReadOnly:
+			return fault.Invalid.Errorf(`volume %q is a read-only snapshot, which needs no owner; use "vhost-dedup volume push" and "volume pull"`, name)
+		case len(as) > travel.MaxName:
+			return fault.Invalid.Errorf("a volume travels under a name of at most %d characters; give one with --as", travel.MaxName)
+		}
+		return m.withStore(ctx, route.Access, func(link *backup.Link) error {
+			if !papers.Travels() {
+				y.storeID.Store(new(link.ID()))
+			} else if err := y.checkRoute(link, as); err != nil {
+				return err
+			}
+			return y.explain(y.Send(ctx, as, m.stores.NewHost(), progress))
+		})
+	})
+}
+
+func (y *voyage) checkRoute(link *backup.Link, name string) error {
+	if travels := y.Papers().Name; travels != name || link.ID() != *y.storeID.Load() {
+		return fault.Conflict.Errorf(`volume %q travels as %q through another store or under another name; "vhost-dedup volume stay" ends that`, y.v.path.disk.Name, travels)
+	}
+	return nil
+}
+
+func (m *manager) Receive(ctx context.Context, name string, route control.Route, progress control.Progress) (control.Volume, error) {
+	from := cmp.Or(route.Name, name)
+	if v, err := m.find(name); err == nil && v.path.voyage.Papers().Travels() {
+		return m.onVoyage(ctx, name, func(y *voyage) error {
+			return m.withStore(ctx, route.Access, func(link *backup.Link) error {
+				if err := y.checkRoute(link, from); err != nil {
+					return err
+				}
+				papers, err := y.Refresh(ctx)
+				if d := papers.Deed; err == nil && (d.Ended || d.Serial != y.serial) {
+					return fault.Conflict.Errorf("volume %q is the stale copy of one that travels no more; delete it first", name)
+				}
+				return ExplainStore(err)
+			})
+		})
+	}
+	return m.add(ctx, control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
+		err = m.withStore(ctx, route.Access, func(link *backup.Link) (err error) {
+			v, err = m.receive(ctx, link, from, backup.PullOptions{Name: name, KeepSerial: true, Lazy: route.Lazy, Progress: progress})
+			return ExplainStore(err)
+		})
+		return v, err
+	})
+}
+
+// receive makes a stale copy. That never appears without its papers, or it could be written.
+func (m *manager) receive(ctx context.Context, link *backup.Link, from string, o backup.PullOptions) (*dedup.Volume, error) {
+	papers := travel.Papers{Name: from, Me: m.stores.NewHost()}
+	o.Finish = func(v *dedup.Volume) error { return savePapers(m.stores, v.Info().Serial, link.ID(), papers) }
+	for gone := error(nil); ; {
+		tried := papers.Deed.Version
+		err := link.Call(ctx, func(s *store.Store) (err error) {
+			papers.Deed, err = s.LatestDeed(ctx, from, 0)
+			return err
+		})
+		switch d := papers.Deed; {
+		case err != nil:
+			return nil, err
+		case d.Ended || d.Version == store.Ref{}:
+			return nil, fault.NotFound.Errorf(`no volume travels as %q; run "vhost-dedup volume send" on its host first`, from)
+		case d.Version == tried:
+			return nil, gone
+		}
+		// The owner forgets a version once it has pushed the next.
+		v, _, err := link.Pull(ctx, papers.Deed.Version, o)
+		if gone = err; !errors.Is(err, store.ErrNotFound) {
+			return v, err
+		}
+	}
+}
+
+func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken control.TakenOver, err error) {
+	taken.Volume, err = m.onVoyage(ctx, name, func(y *voyage) error {
+		papers, use := y.Papers(), y.v.usage()
+		switch {
+		case !papers.Travels() && y.lost.Load() == nil:
+			return fault.Invalid.Errorf(`volume %q does not travel; "vhost-dedup volume receive" makes a copy of one that does`, name)
+		case !papers.Here() && (use.attached || use.waiting):
+			return fault.Conflict.Errorf("volume %q has a VM, whose memory would not match it; end that first", name)
+		}
+		if _, err := y.Refresh(ctx); err != nil {
+			return ExplainStore(err)
+		}
+		want := travel.Want{Take: true, Force: force, Seizing: func(d store.Deed) { taken.Lost = travel.Loss(d) }}
+		err := y.await(ctx, want, takePatience)
+		if err == nil {
+			y.End()
+			return nil
+		}
+		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
+		defer cancel()
+		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
+		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Deed.Ended && !force {
+			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
+				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, travel.Loss(away.Deed))
+		}
+		return err
+	})
+	if err == nil && taken.Lost != "" {
+		m.log.Warn("volume taken over", zap.String("volume", name), zap.String("lost", taken.Lost))
+	}
+	return taken, err
+}
+
+func (m *manager) Stay(ctx context.Context, name string, force bool) (control.Volume, error) {
+	return m.onVoyage(ctx, name, func(y *voyage) error {
+		if lost := y.lost.Load(); lost != nil && !force {
+			return fault.Damaged.Wrap(*lost)
+		}
+		if err := y.Stay(ctx, force); err != nil {
+			return y.explain(err)
+		}
+		y.lost.Store(nil)
+		m.stores.Sweep()
+		return nil
+	})
+}
+
+// retire precedes a deletion. It frees the name and the versions of a volume that is here.
+func (y *voyage) retire(ctx context.Context, force bool) error {
+	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
+		return nil
+	}
+	if err := y.Stay(ctx, false); err != nil && !force {
+		return fault.Conflict.Errorf("volume %q travels, and other hosts cannot be told that it ends: %w; add --force to delete it all the same", y.v.path.disk.Name, err)
+	}
+	return nil
+}
+
+func (y *voyage) describe() control.Whereabouts {
+	p := y.Papers()
+	if !p.Travels() {
+		return control.Whereabouts{Stale: y.lost.Load() != nil}
+	}
+	return control.Whereabouts{TravelsAs: p.Name, Owner: p.Deed.Owner.Name, Stale: !p.Here(), Sent: p.Deed.Saved}
+}

@@ -1,0 +1,203 @@
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/dedup"
+	"vhost-dedup/internal/daemon/backup"
+	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/store"
+)
+
+// A voyage is a volume's part in moves between hosts: its escort, and the world
+// that the protocol acts on. Every volume has one, which is idle unless it travels.
+type voyage struct {
+	*travel.Escort
+	m      *manager
+	v      *volume
+	serial string
+
+	storeID  atomic.Pointer[string]
+	lost     atomic.Pointer[error] // why its papers cannot be read
+	commands atomic.Int64          // that have changed it
+
+	ctx   context.Context // ends when the volume is no longer served
+	stop  context.CancelFunc
+	ended chan struct{} // nil unless the escort runs
+}
+
+var _ travel.World = (*voyage)(nil)
+
+func (m *manager) newVoyage(v *volume) *voyage {
+	disk := v.path.disk
+	y := &voyage{m: m, v: v, serial: disk.Serial}
+	var papers travel.Papers
+	id, text, err := m.stores.LoadPapers(y.serial)
+	if err == nil && id != "" {
+		if err = json.Unmarshal(text, &papers); err == nil && papers.Name == "" {
+			err = errors.New("they are empty")
+		}
+	}
+	if y.storeID.Store(&id); err != nil {
+		papers = travel.Papers{}
+		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
+	}
+	y.Escort = travel.NewEscort(travel.New(y, y.serial, papers), y.changed, m.log.With(zap.String("volume", disk.Name)))
+	y.ctx, y.stop = context.WithCancel(m.working)
+	return y
+}
+
+// setOut starts the escort, which close stops.
+func (y *voyage) setOut() {
+	y.ended = make(chan struct{})
+	go func() {
+		defer close(y.ended)
+		y.Run(y.ctx)
+	}()
+}
+
+func (y *voyage) close() {
+	if y.stop(); y.ended != nil {
+		<-y.ended
+	}
+}
+
+func (y *voyage) changed() int64 {
+	const perCommand = 1 << 30 // it may have changed anything
+	return y.v.path.Stats().Writes.Bytes + y.v.path.changes() + y.commands.Load()*perCommand
+}
+
+func (y *voyage) link() (*backup.Link, error) { return y.m.stores.Link(*y.storeID.Load()) }
+
+func (y *voyage) call(ctx context.Context, work func(*store.Store) error) error {
+	link, err := y.link()
+	if err != nil {
+		return err
+	}
+	return link.Call(ctx, work)
+}
+
+func (y *voyage) LatestDeed(ctx context.Context, name string, after uint32) (d store.Deed, err error) {
+	err = y.call(ctx, func(s *store.Store) (err error) {
+		d, err = s.LatestDeed(ctx, name, after)
+		return err
+	})
+	return d, err
+}
+
+func (y *voyage) AddDeed(ctx context.Context, name string, d store.Deed) error {
+	return y.call(ctx, func(s *store.Store) error { return s.AddDeed(ctx, name, d) })
+}
+
+func (y *voyage) ForgetBetween(ctx context.Context, name string, from, before uint32) error {
+	return y.call(ctx, func(s *store.Store) error { return s.ForgetBetween(ctx, name, from, before) })
+}
+
+func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (store.Ref, time.Time, error) {
+	saved := time.Now().UTC()
+	link, err := y.link()
+	if err != nil {
+		return store.Ref{}, saved, err
+	}
+	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Progress: o.Progress})
+	return pushed.Ref, saved, err
+}
+
+func (y *voyage) Stop() store.Stop {
+	g := y.v.path
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	use := y.v.usage()
+	return store.Stop{Point: trail.FormatPoint(g.trail.End()), WriteThrough: g.device.WriteThrough(), Unused: !use.attached && !use.waiting}
+}
+
+func (y *voyage) Save(p travel.Papers) error {
+	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
+}
+
+func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) (err error) {
+	var text []byte
+	if p.Name != "" {
+		if text, err = json.Marshal(p); err != nil {
+			return err
+		}
+	}
+	return stores.SavePapers(serial, storeID, text)
+}
+
+func (y *voyage) Bar(on bool) { y.v.path.Bar(on) }
+
+func (y *voyage) Stage(ctx context.Context, version store.Ref) (travel.Staged, error) {
+	link, err := y.link()
+	if err != nil {
+		return nil, err
+	}
+	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{})
+	return &arrival{voyage: y, staged: staged}, err
+}
+
+// An arrival is another host's version, ready to become the volume's content.
+type arrival struct {
+	*voyage
+	staged, replaced *dedup.Volume
+}
+
+func (a *arrival) Install(stop store.Stop) (err error) {
+	v, g, info := a.v, a.v.path, a.staged.Info()
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if a.replaced, err = v.replaceLocked(a.staged); err != nil {
+		return err
+	}
+	was := v.store.Info()
+	if info.Private != was.Private {
+		err = g.SetPrivate(info.Private)
+	}
+	if info.DiscardGranularity != was.DiscardGranularity {
+		if err = errors.Join(err, v.store.SetDiscardGranularity(info.DiscardGranularity)); v.endpoint != nil {
+			v.endpoint.reconfigured(v.store.Info())
+		}
+	}
+	if at, known := trail.ParsePoint(stop.Point); known {
+		if v.endpoint == nil {
+			err = errors.Join(err, v.store.SetWriteThrough(stop.WriteThrough))
+		} else {
+			err = errors.Join(err, g.device.SetWriteThrough(stop.WriteThrough))
+		}
+		err = errors.Join(err, g.trail.Stop(trail.Stop{At: at, WriteThrough: stop.WriteThrough}, true, true))
+	}
+	a.m.log.Info("the volume has come from another host", zap.String("volume", was.Name))
+	return err
+}
+
+// Close keeps what the volume held until it is filled in, so that those blocks
+// come from the pool. What it does not get to, the pool frees at its next start.
+func (a *arrival) Close() {
+	m := a.m
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.beginLocked() != nil {
+		return
+	}
+	go func() {
+		defer m.changes.Done()
+		err := a.staged.Abandon()
+		if a.replaced != nil {
+			_ = a.v.store.Fill(m.working, nil) // "volume info" shows its trouble
+			if m.working.Err() == nil {
+				err = errors.Join(err, a.replaced.Abandon())
+			}
+		}
+		if err != nil && m.working.Err() == nil {
+			m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", a.v.path.disk.Name), zap.Error(err))
+		}
+	}()
+}

@@ -1,0 +1,23 @@
+//go:build long
+
+package sabotage
+
+func init() {
+	const in, pkg, protocol = "internal/daemon/", "./internal/daemon/travel", "TestSimulation"
+	const thereAndBack = "TestMoveToAnotherHostAndBack"
+	sabotages = append(sabotages, []sabotage{
+		// Exactly one host writes a volume, and it has every write.
+		{"owner writes after its offer", in + "travel/travel.go", " && v.held >= v.offered", "", pkg, protocol},
+		{"owner trusts its papers after a restart", in + "travel/travel.go", " && v.held > 0", "", pkg, protocol},
+		{"owner writes before the version is installed", in + "travel/travel.go", " && p.Deed.Since == p.Tenure", "", pkg, protocol},
+		{"offer of a version that has been overtaken", in + "travel/tend.go", "v.uses != v.final.uses || ", "", pkg, protocol},
+		{"offer while a VM runs", in + "travel/tend.go", "if quiet {", "if quiet || holds {", pkg, protocol},
+		{"version installed twice", in + "travel/begin.go", "case v.papers != p:", "case false:", pkg, protocol},
+		{"deed's version tidied away", in + "travel/tend.go", "v.tidied, version.Number)", "v.tidied, version.Number+1)", pkg, protocol},
+		{"pause gives the volume up", in + "travel/tend.go", `lingering && d.Awaited.ID != ""`, "lingering", pkg, "TestOwnerNeedsNoStoreUnlessAsked"},
+		{"boot takes a paused VM's volume back", in + "travel/begin.go", " && !w.Stayed && !w.Force", " && false", daemon, "TestPausedVMOutlastsItsSourceHost"},
+		{"stale copy changed by a command", in + "border.go", "briefPatience); err != nil {", "briefPatience); false {", daemon, thereAndBack},
+		{"cache mode left behind", in + "voyage.go", "WriteThrough: g.device.WriteThrough()", "WriteThrough: false", daemon, thereAndBack},
+		{"host that was taken over writes on", in + "voyage.go", "y.v.path.Bar(on)", "y.v.path.Bar(false)", daemon, "TestTakeOver"},
+	}...)
+}

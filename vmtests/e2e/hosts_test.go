@@ -1,0 +1,231 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+func TestMoveToAnotherHostAndBack(t *testing.T) {
+	a, b, source := twoHosts(t)
+	a.cli("volume", "snapshot", "disk", "old")
+	a.cli("volume", "set", "disk", "--private")
+	a.must(source.Pause())
+	a.cli("volume", "resize", "disk", "4M")
+	a.must(source.Resume())
+	a.must(source.SetWriteback(false))
+	b.expectSaid(b.output("volume", "info", "disk"), a.daemon.Pool, "stale")
+
+	target := a.moveTo(b.rig, "disk", source)
+	b.must(target.Verify())
+	b.scribble(target)
+	was, is := a.volume("disk"), b.volume("disk")
+	assert.True(t, "the volume came with its settings", is.Serial == was.Serial && is.Size == was.Size && is.Private && is.WriteThrough && !is.Stale)
+	b.expectWarnings(0)
+
+	a.refuses(source.Disk, "has gone to")
+	a.expectStale(b)
+	for _, command := range []string{"send", "push"} {
+		a.expectSaid(a.fails(exitConflict, "volume", command, "disk"), b.daemon.Pool)
+	}
+	a.must(a.daemon.Stop())
+	end := a.outage()
+	a.expectStale(b)
+	end()
+	a.must(a.daemon.Start(t.Context()))
+
+	b.awaitFill("disk")
+	back := b.moveTo(a.rig, "disk", target)
+	a.must(back.Verify())
+	a.awaitFill("disk")
+	if got, all := a.stats().StoreBytesReceived, a.storedBytes(); got > all/2 {
+		t.Errorf("moving back took %d bytes of the store's %d", got, all)
+	}
+	a.expectWarnings(0)
+	a.eventually("one version is left", func() bool { return len(a.versions()) == 1 })
+
+	a.expectSaid(a.fails(exitConflict, "volume", "rename", "disk", "other"), "volume stay")
+	a.cli("volume", "stay", "disk")
+	assert.Equal(t, "versions left", len(a.versions()), 0)
+	b.quit(target)
+	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "travels no more")
+	b.cli("volume", "delete", "disk")
+	a.outage()
+	a.must(a.daemon.Restart(t.Context()))
+	a.must(back.Reconnect())
+	a.scribble(back)
+	a.must(back.Verify())
+	a.checkPool()
+	b.checkPool()
+}
+
+// Each fault meets a migration after each of its steps, and the migration is then given up.
+func TestFailedMoveLeavesTheSourceWhole(t *testing.T) {
+	a, b, source := twoHosts(t)
+	const connected, logging, stopped = 0, 1, 2
+	for _, fault := range []string{"none", "source", "target", "store"} {
+		for last := connected; last <= stopped; last++ {
+			t.Log("fault:", fault, "step:", last)
+			end := func() {}
+			if fault == "store" {
+				end = a.outage()
+			}
+			target := b.incoming("disk")
+			if last >= logging {
+				a.startLogging(source)
+			}
+			if a.scribble(source); last >= stopped {
+				a.must(source.Pause())
+			}
+			switch fault {
+			case "source":
+				a.killAndStart()
+				a.must(source.Reconnect())
+			case "target":
+				b.killAndStart()
+			}
+			if target.Close(); last >= stopped {
+				a.must(source.Resume())
+			}
+			a.must(source.Log(nil))
+			a.scribble(source)
+			a.must(source.Verify())
+			end()
+		}
+	}
+
+	t.Log("the volume is on offer")
+	before, target := a.volume("disk"), b.incoming("disk")
+	a.must(source.Pause())
+	a.awaitOffer(before)
+	load(target, source)
+	a.must(source.Resume())
+	a.scribble(source)
+	target.Close()
+
+	t.Log("the target has started, and ends before its guest has used the disk")
+	b.quit(a.moveTo(b.rig, "disk", source))
+	a.insist(source)
+	a.scribble(source)
+	a.must(source.Verify())
+	a.expectWarnings(0)
+}
+
+// QEMU takes the migration for complete, and ends the source.
+func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
+	a, b, source := twoHosts(t)
+	target, end := b.incoming("disk"), a.outage()
+	a.startLogging(source)
+	a.scribble(source)
+	a.must(source.Pause())
+	load(target, source)
+	a.quit(source)
+	assert.True(t, "the target is refused during the outage", target.Resume() != nil)
+	a.killAndStart()
+	b.killAndStart()
+	end()
+	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
+	b.must(target.Verify())
+	b.expectWarnings(0)
+}
+
+// A paused VM never logs, and starts its disk only when it is resumed.
+func TestPausedVMOutlastsItsSourceHost(t *testing.T) {
+	a, b, source := twoHosts(t)
+	a.scribble(source)
+	a.must(source.Pause())
+	before, target := a.volume("disk"), b.incoming("disk")
+	load(target, source)
+	a.quit(source)
+	a.awaitOffer(before)
+	a.expectNoBoot("on its way to")
+	a.must(a.daemon.Stop())
+	a.cli("store", "prune")
+	b.must(target.Resume())
+	b.must(target.Verify())
+}
+
+func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
+	a, _, v := twoHosts(t)
+	end := a.outage()
+	a.must(v.Pause())
+	a.must(v.Resume())
+	a.quit(v)
+	v = a.attach("disk", v.Blocks, frontend.Options{})
+	a.scribble(v)
+	a.quit(v)
+
+	a.must(a.daemon.Restart(t.Context()))
+	a.expectNoBoot("only the store can tell")
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "--force")
+	end()
+	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
+
+	a.must(a.daemon.Stop())
+	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
+	a.must(os.WriteFile(papers[0], nil, 0o600))
+	a.must(a.daemon.Start(t.Context()))
+	a.expectNoBoot("cannot read the volume's papers")
+	a.outage()
+	a.cli("volume", "stay", "disk", "--force")
+	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
+}
+
+func TestTakeOver(t *testing.T) {
+	a, b, v := twoHosts(t)
+	b.cli("volume", "snapshot", "disk", "old")
+	a.scribble(v)
+	a.quit(v)
+	b.eventually("the live host hands over", func() bool {
+		_, err := b.daemon.Run(t.Context(), "volume", "take-over", "disk")
+		return err == nil
+	})
+	v = b.attach("disk", v.Blocks, frontend.Options{})
+	b.must(v.Verify())
+
+	b.scribble(v)
+	b.cli("volume", "send", "disk")
+	sent, loss := append(v.Blocks[:0:0], v.Blocks...), "every write on "+b.volume("disk").Owner+" since "+b.volume("disk").Sent.Format("2006-01-02T15:04:05Z")
+	b.scribble(v) // too little for a push
+	b.must(b.daemon.Kill())
+	v.Close()
+	a.expectSaid(a.fails(exitConflict, "volume", "take-over", "disk"), "--force", loss)
+	a.expectSaid(a.output("volume", "take-over", "disk", "--force"), loss)
+	v = a.attach("disk", sent, frontend.Options{})
+	a.must(v.Verify())
+
+	end := b.outage()
+	b.expectSaid(b.fails(1, "volume", "resize", "disk", "8M"), "only the store can tell")
+	end()
+	b.expectStale(a)
+
+	t.Log("a host that was not dead after all")
+	b.cli("volume", "take-over", "disk", "--force")
+	a.eventually("it learns of that", func() bool { return a.volume("disk").Stale })
+	_, err := v.Run(workload.Job{Write: true, Until: count(1)})
+	assert.True(t, "its writes fail", err != nil)
+}
+
+func TestTravelRefusesBadRequests(t *testing.T) {
+	a, b, v := twoHosts(t)
+	const invalid, notFound = 2, 3
+	b.cli("volume", "create", "other", "1M")
+	b.cli("volume", "snapshot", "other", "snapshot")
+	b.expectSaid(b.fails(exitConflict, "volume", "send", "other", "--as", "disk"), a.daemon.Pool, "--as")
+	b.expectSaid(b.fails(invalid, "volume", "send", "snapshot"), "read-only")
+	b.expectSaid(b.fails(invalid, "volume", "take-over", "other"), "does not travel")
+	b.expectSaid(b.fails(notFound, "volume", "receive", "nothing"), "volume send")
+	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk", "--as", "twin"), "serial")
+	b.expectSaid(b.output("volume", "receive", "disk"), "stale")
+	a.expectSaid(a.fails(exitConflict, "volume", "send", "disk", "--as", "alias"), "volume stay")
+
+	a.quit(v)
+	a.cli("volume", "delete", "disk")
+	b.cli("volume", "send", "other", "--as", "disk")
+	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk"), "delete it first")
+	b.expectNoBoot("has gone to")
+}
