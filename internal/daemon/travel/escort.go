@@ -15,7 +15,7 @@ import (
 const (
 	quickPoll = 5 * time.Millisecond // while a VM stands still for the answer
 	calmPoll  = 2 * time.Second
-	roundGap  = 20 * time.Millisecond // between pushes during a migration
+	roundGap  = 10 * time.Millisecond // between pushes during a migration
 
 	awaitAfter  = 200 * time.Millisecond // a QEMU that retries in vain is gone by then
 	lingerAfter = time.Second
@@ -43,8 +43,9 @@ type Escort struct {
 	readyUntil time.Time
 
 	// These require the turn.
-	pushed   int64 // what changed gave before the last push; negative if unknown
-	pushedAt time.Time
+	pushed    int64 // what changed gave before the last push; negative if unknown
+	pushedAt  time.Time
+	precopied int64 // likewise, for the last round of a migration
 }
 
 // NewEscort takes a count that grows with each change, by about its bytes.
@@ -182,6 +183,9 @@ func (e *Escort) tend(ctx context.Context) (time.Duration, error) {
 	if c.Push && e.Papers().Deed.Version != before {
 		e.pushed, e.pushedAt = changed, time.Now()
 	}
+	if c.Precopy && err == nil {
+		e.precopied = changed
+	}
 	return pause, err
 }
 
@@ -200,8 +204,8 @@ func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
 		return c, pause
 	}
 	ready := p.Deed.Awaited.ID != "" || time.Now().Before(e.readyUntil)
-	c.Hurry = ready || e.logging
-	c.Push = changed != e.pushed && (e.logging || ready && (e.pushed < 0 || changed-e.pushed >= readyBytes) || time.Since(e.pushedAt) >= calmPush)
+	c.Hurry, c.Precopy = ready, e.logging && changed != e.precopied
+	c.Push = !e.logging && changed != e.pushed && (ready && (e.pushed < 0 || changed-e.pushed >= readyBytes) || time.Since(e.pushedAt) >= calmPush)
 	switch age := time.Since(e.stopped); {
 	case e.logging:
 		pause = roundGap

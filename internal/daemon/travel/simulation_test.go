@@ -183,7 +183,7 @@ func (r *run) tend() {
 	if ctx := r.t.Context(); r.host == r.hosts[0] && r.volume.Papers().Deed.Version.Number == 0 {
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
 	} else {
-		_ = r.volume.Tend(ctx, Chores{Push: r.chance(4), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
+		_ = r.volume.Tend(ctx, Chores{Push: r.chance(4), Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
 	}
 }
 

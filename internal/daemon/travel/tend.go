@@ -11,6 +11,7 @@ import (
 // Chores tell Tend what is worth doing. No choice of them is unsafe.
 type Chores struct {
 	Push      bool // enough has changed
+	Precopy   bool // push with no deed, only to shorten the last push
 	Hurry     bool // a move is near
 	Leaving   bool // the VM has just stopped, in a migration
 	Lingering bool // it has been stopped for a while
@@ -54,6 +55,10 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 		}
 	}
 	v.final = finalPush{} // an operator might forget it
+	if c.Precopy {
+		_, _, err := v.world.Push(ctx, versionsOf(p.Name), PushOptions{Hurry: true})
+		return err
+	}
 	if c.Push {
 		if err := v.checkpoint(ctx, PushOptions{Hurry: c.Hurry}); err != nil {
 			return err
