@@ -53,7 +53,7 @@ func (v *Volume) adopt(p Papers) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers, v.held, v.offered, v.final, v.tidied = p, p.Deed.Number, 0, finalPush{}, 0
+	v.papers, v.held, v.offered, v.final, v.newest, v.tidied = p, p.Deed.Number, 0, finalPush{}, 0, 0
 	v.world.Bar(false)
 	return nil
 }
@@ -75,7 +75,7 @@ func (v *Volume) Stay(ctx context.Context) error {
 		return err
 	}
 	if version := v.Papers().Deed.Version; version.Number > 0 {
-		if err := v.world.ForgetBetween(ctx, version.Name, 0, max(version.Number, v.final.version.Number)+1); err != nil {
+		if err := v.world.ForgetBetween(ctx, version.Name, 0, max(version.Number, v.newest)+1); err != nil {
 			return err
 		}
 	}

@@ -56,7 +56,7 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 	}
 	v.final = finalPush{} // an operator might forget it
 	if c.Precopy {
-		_, _, err := v.world.Push(ctx, versionsOf(p.Name), PushOptions{Hurry: true})
+		_, _, err := v.push(ctx, PushOptions{Hurry: true})
 		return err
 	}
 	if c.Push {
@@ -96,11 +96,19 @@ func (v *Volume) announce(ctx context.Context, awaiting bool) error {
 	})
 }
 
+func (v *Volume) push(ctx context.Context, o PushOptions) (store.Ref, time.Time, error) {
+	version, saved, err := v.world.Push(ctx, versionsOf(v.Papers().Name), o)
+	if err == nil {
+		v.newest = version.Number
+	}
+	return version, saved, err
+}
+
 func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
 	if v.final.version != (store.Ref{}) && v.final.uses == uses {
 		return nil
 	}
-	version, saved, err := v.world.Push(ctx, versionsOf(v.Papers().Name), PushOptions{Hurry: true})
+	version, saved, err := v.push(ctx, PushOptions{Hurry: true})
 	if err == nil {
 		v.final = finalPush{version, saved, uses}
 	}
@@ -135,7 +143,7 @@ func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 		return AwayError{before}
 	}
 	v.final = finalPush{} // it would be older than the deed's version, and be tidied away
-	version, saved, err := v.world.Push(ctx, versionsOf(before.Name), o)
+	version, saved, err := v.push(ctx, o)
 	if err != nil {
 		return err
 	}

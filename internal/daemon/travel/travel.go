@@ -76,6 +76,7 @@ type Volume struct {
 
 	// These belong to Tend.
 	final  finalPush
+	newest uint32 // the last version pushed, which no deed need name
 	tidied uint32 // versions before it are forgotten
 }
 
