@@ -20,20 +20,27 @@ const MaxRefLength = catalog.MaxRefLength
 //
 // Copies inherit the base, which lasts as long as any volume has it.
 func (v *Volume) SetBase(snapshot *Volume, ref string) error {
+	if err := v.SwapBase(snapshot, ref); err != nil {
+		return err
+	}
+	return v.pool.collect()
+}
+
+// FreeBases frees the bases that SwapBase has left. So does the next Open.
+func (p *Pool) FreeBases() error { return p.collect() }
+
+// SwapBase is SetBase in constant time. The former base keeps its space until FreeBases.
+func (v *Volume) SwapBase(snapshot *Volume, ref string) error {
 	const frozen = catalog.Staged | catalog.ReadOnly
 	if err := catalog.CheckRef(ref); err != nil {
 		return err
 	}
-	err := snapshot.amend(journal.Record{Kind: journal.Keep, Source: v.id, Ref: ref}, func() error {
+	return snapshot.amend(journal.Record{Kind: journal.Keep, Source: v.id, Ref: ref}, func() error {
 		if snapshot.pool != v.pool || snapshot == v || snapshot.state.Flags&frozen != frozen || v.state.Flags&catalog.Kept != 0 {
 			return fmt.Errorf("%w base: it must be a staged snapshot in the same pool", ErrInvalid)
 		}
 		return v.state.Permit(false, 0)
 	})
-	if err != nil {
-		return err
-	}
-	return v.pool.collect()
 }
 
 // DropBase durably leaves the volume without a base, so that its next push reads

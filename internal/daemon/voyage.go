@@ -108,6 +108,9 @@ func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (s
 		return store.Ref{}, saved, err
 	}
 	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Progress: o.Progress})
+	if o.Hurry {
+		y.freeLater(y.m.pool.FreeBases)
+	}
 	return pushed.Ref, saved, err
 }
 
@@ -178,10 +181,23 @@ func (a *arrival) Install(stop store.Stop) (err error) {
 	return err
 }
 
-// Close keeps what the volume held until it is filled in, so that those blocks
-// come from the pool. What it does not get to, the pool frees at its next start.
+// Close keeps what the volume held until it is filled in, so that those blocks come from the pool.
 func (a *arrival) Close() {
-	m := a.m
+	a.freeLater(func() error {
+		if err := a.staged.Abandon(); a.replaced == nil || err != nil {
+			return err
+		}
+		if _ = a.v.store.Fill(a.m.working, nil); a.m.working.Err() != nil { // "volume info" shows a fill's trouble
+			return nil
+		}
+		return a.replaced.Abandon()
+	})
+}
+
+// freeLater keeps the freeing of blocks out of a VM's pause. What it does not get
+// to, the pool frees at its next start.
+func (y *voyage) freeLater(free func() error) {
+	m := y.m
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.beginLocked() != nil {
@@ -189,15 +205,8 @@ func (a *arrival) Close() {
 	}
 	go func() {
 		defer m.changes.Done()
-		err := a.staged.Abandon()
-		if a.replaced != nil {
-			_ = a.v.store.Fill(m.working, nil) // "volume info" shows its trouble
-			if m.working.Err() == nil {
-				err = errors.Join(err, a.replaced.Abandon())
-			}
-		}
-		if err != nil && m.working.Err() == nil {
-			m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", a.v.path.disk.Name), zap.Error(err))
+		if err := free(); err != nil && m.working.Err() == nil {
+			m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", y.v.path.disk.Name), zap.Error(err))
 		}
 	}()
 }

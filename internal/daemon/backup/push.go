@@ -26,7 +26,7 @@ const pushAttempts = 3
 // PushOptions are for Push.
 type PushOptions struct {
 	Name     string // in the store; empty for the volume's
-	Hurry    bool   // as in store.PushSpec
+	Hurry    bool   // as in store.PushSpec; dedup.Pool.FreeBases must then follow
 	Progress func(done, total int64)
 }
 
@@ -73,8 +73,12 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	if err != nil {
 		return pushed, err
 	}
+	setBase := v.SetBase
+	if o.Hurry {
+		setBase = v.SwapBase
+	}
 	// The version stands whatever becomes of this, and the old base is still true.
-	if err := v.SetBase(frozen, ref{l.id, pushed.Ref}.String()); err != nil && !errors.Is(err, dedup.ErrNotFound) {
+	if err := setBase(frozen, ref{l.id, pushed.Ref}.String()); err != nil && !errors.Is(err, dedup.ErrNotFound) {
 		s.Log.Warn("cannot note a push, so the next reads its changes again", zap.String("volume", info.Name), zap.Error(err))
 	}
 	return pushed, nil
