@@ -187,8 +187,9 @@ func (a *arrival) Close() {
 		if err := a.staged.Abandon(); a.replaced == nil || err != nil {
 			return err
 		}
-		if _ = a.v.store.Fill(a.m.working, nil); a.m.working.Err() != nil { // "volume info" shows a fill's trouble
-			return nil
+		_ = a.v.store.Fill(a.m.working, nil) // "volume info" shows its trouble
+		if err := a.m.working.Err(); err != nil {
+			return err
 		}
 		return a.replaced.Abandon()
 	})

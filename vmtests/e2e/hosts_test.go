@@ -3,7 +3,9 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
+	"time"
 
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
@@ -189,7 +191,7 @@ func TestTakeOver(t *testing.T) {
 
 	b.scribble(v)
 	b.cli("volume", "send", "disk")
-	sent, loss := append(v.Blocks[:0:0], v.Blocks...), "every write on "+b.volume("disk").Owner+" since "+b.volume("disk").Sent.Format("2006-01-02T15:04:05Z")
+	sent, loss := slices.Clone(v.Blocks), "every write on "+b.volume("disk").Owner+" since "+b.volume("disk").Sent.Format(time.RFC3339)
 	b.scribble(v) // too little for a push
 	b.must(b.daemon.Kill())
 	v.Close()
