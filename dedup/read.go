@@ -152,7 +152,7 @@ func (q *Queue) stage(t *transfer) (pages []byte) {
 // readEnded leaves the slots of one disk read to be verified.
 func (q *Queue) readEnded(t *transfer) {
 	p, first := q.pool, t.slots[0].place
-	cached := p.host != nil && t.op.Err == nil && (t.slots[0].request.run < scanRun || p.diskKind() == diskSeeks)
+	cached := p.host != nil && t.op.Err == nil && (!t.slots[0].request.scans() || p.diskKind() == diskSeeks)
 	if p.host != nil {
 		p.noteMisses(1)
 	}

@@ -160,6 +160,17 @@ func TestPrivateVolumeHasAHostCacheOfItsOwn(t *testing.T) {
 	}
 }
 
+func TestBackupOfAFastDiskLeavesTheHostCacheAlone(t *testing.T) {
+	r := seekingRig(t, AutoHostCache)
+	r.seeks.kind.Store(uint32(diskFast))
+	v, data := r.create("v"), distinct(0, mib)
+	write(t, v, 0, data)
+	assert.OK(t, v.ReadBlocks(t.Context(), make([]byte, len(data)), 0, nil))
+	assert.Equal(t, "bytes cached", r.Stats().HostCacheUsedBytes, 0)
+	expect(t, v, 0, data)
+	assert.True(t, "other reads are cached", r.Stats().HostCacheUsedBytes > 0)
+}
+
 func TestGuestsAreAskedBeforeTheHostCache(t *testing.T) {
 	r := seekingRig(t, AutoHostCache)
 	v, data := r.create("v"), distinct(0, 1)

@@ -20,7 +20,7 @@ func (v *Volume) ReadBlocks(ctx context.Context, data []byte, off int64, fps []F
 	patience, cancel := v.pool.fetcher.untilHurried(ctx)
 	defer cancel()
 	n := min(length, size-off)
-	call := newCall(Request{Op: OpRead, Offset: off, Length: n}, data)
+	call := newCall(Request{Op: OpRead, Offset: off, Length: n, once: true}, data)
 	call.fps = fps
 	if err := v.doWithin(patience, []blockingCall{call}); err != nil {
 		return cmp.Or(ctx.Err(), err)

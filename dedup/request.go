@@ -58,6 +58,7 @@ type Request struct {
 	Concurrent bool
 
 	pastEnd bool // may reach beyond the volume's size
+	once    bool // its blocks will not be read again soon
 	demand  demand
 	run     int64 // bytes of the stream of reads that it continues
 	started int64 // bytes handed to slots

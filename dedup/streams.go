@@ -44,6 +44,8 @@ const (
 	scanRun = 64 << 20
 )
 
+func (r *Request) scans() bool { return r.once || r.run >= scanRun }
+
 // ahead returns the part of the volume to fetch next, which is empty until the
 // stream has used half of the last.
 func (s *stream) ahead() core.Span {
