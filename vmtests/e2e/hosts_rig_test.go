@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/json"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -76,10 +77,12 @@ func (r rig) insist(v *workload.Volume) {
 	}
 }
 
+// outage leaves the directory in place, lest a write under way make a new one.
 func (r storeRig) outage() (end func()) {
 	r.Helper()
-	r.must(os.Rename(r.dir, r.dir+"-away"))
-	return func() { r.must(os.Rename(r.dir+"-away", r.dir)) }
+	config := filepath.Join(r.dir, "config")
+	r.must(os.Rename(config, r.dir+"-away"))
+	return func() { r.must(os.Rename(r.dir+"-away", config)) }
 }
 
 func (r storeRig) volume(name string) control.Volume {
