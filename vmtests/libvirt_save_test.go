@@ -72,7 +72,5 @@ func TestLibvirtSavesRestoresAndMigrates(t *testing.T) {
 func (l libvirt) migrate(to libvirt) {
 	l.t.Helper()
 	l.virsh("dumpxml --migratable web | sed 's|" + l.daemon.Socket("web") + "|" + to.daemon.Socket("web") + "|' >moved.xml")
-	migrate := "migrate web 'qemu+unix:///session?socket=" + to.socket + "' --xml moved.xml --migrateuri unix://" + filepath.Join(to.user.home, "migration")
-	l.virsh(migrate + " 2>&1 | grep -i unsafe") // as the manual says
-	l.virsh(migrate + " --unsafe")
+	l.virsh("migrate web 'qemu+unix:///session?socket=" + to.socket + "' --xml moved.xml --migrateuri unix://" + filepath.Join(to.user.home, "migration"))
 }

@@ -12,7 +12,7 @@ func init() {
 		{"owner writes before the version is installed", in + "travel/travel.go", " && p.Deed.Since == p.Tenure", "", pkg, protocol},
 		{"offer of a version that has been overtaken", in + "travel/tend.go", "v.uses != v.final.uses || ", "", pkg, protocol},
 		{"offer while a VM runs", in + "travel/tend.go", "if quiet {", "if quiet || holds {", pkg, protocol},
-		{"version installed twice", in + "travel/begin.go", "case v.papers != p:", "case false:", pkg, protocol},
+		{"version installed twice", in + "travel/begin.go", "case v.papers != p:", "case false:", pkg, "TestClaimIsInstalledOnce"},
 		{"deed's version tidied away", in + "travel/tend.go", "v.tidied, version.Number)", "v.tidied, version.Number+1)", pkg, protocol},
 		{"pause gives the volume up", in + "travel/tend.go", `lingering && d.Awaited.ID != ""`, "lingering", pkg, "TestOwnerNeedsNoStoreUnlessAsked"},
 		{"boot takes a paused VM's volume back", in + "travel/begin.go", " && !w.Stayed && !w.Force", " && false", daemon, "TestPausedVMOutlastsItsSourceHost"},

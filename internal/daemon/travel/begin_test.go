@@ -1,0 +1,27 @@
+package travel
+
+import (
+	"testing"
+
+	"vhost-dedup/internal/store"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+// Two goroutines may both find a claim that a crash left uninstalled. The simulation
+// cannot part them there, since no call to the World lies between.
+func TestClaimIsInstalledOnce(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	b, claim := s.boot(s.hosts[1]), s.latest()
+	claim.Number++
+	claim.Owner, claim.Since = b.id, claim.Number
+	s.deeds = append(s.deeds, claim)
+
+	slow := assert.Must(b.volume.Refresh(ctx))
+	assert.OK(t, b.volume.Begin(ctx, Want{}))
+	b.content = 99
+	b.volume.End()
+	assert.Fails(t, b.volume.arrive(ctx, slow), store.ErrTaken)
+	assert.Equal(t, "the content", b.content, 99)
+}
