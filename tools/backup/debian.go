@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -142,13 +143,13 @@ func (b *bench) boot(ctx context.Context) error {
 }
 
 // clones counts until the volume is filled in, since the fill runs meanwhile.
+// Nothing is downloaded after that, so the guests need not finish booting.
 func (b *bench) clones(ctx context.Context) error {
 	downloaded := map[int]int64{}
 	for _, n := range []int{1, 10} {
 		err := b.onFarHost(ctx, func(h host) error {
 			before := b.proxy.Counts()
-			_, err := b.bootClones(ctx, h, "clone", n)
-			err = errors.Join(err, h.awaitFill(ctx, debianName))
+			err := b.bootUntilFilled(ctx, h, n)
 			downloaded[n] = b.proxy.Counts().Downloaded - before.Downloaded
 			return err
 		})
@@ -159,4 +160,24 @@ func (b *bench) clones(ctx context.Context) error {
 	figuref("Ten clones download %s, %.2f times the %s of one (goal 1.1)",
 		size.Format(downloaded[10]), float64(downloaded[10])/float64(downloaded[1]), size.Format(downloaded[1]))
 	return nil
+}
+
+var errFilled = errors.New("the volume is filled in")
+
+func (b *bench) bootUntilFilled(ctx context.Context, h host, n int) error {
+	if err := h.do(ctx, volume("pull", debianName, "--lazy")); err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return cmp.Or(h.awaitFill(ctx, debianName), errFilled) })
+	group.Go(func() error {
+		_, err := b.bootClones(ctx, h, "clone", n)
+		return err
+	})
+	if err := group.Wait(); !errors.Is(err, errFilled) {
+		return err
+	}
+	stats, err := h.client().Stats(context.WithoutCancel(ctx))
+	figuref("Clones: %d; blocks that their guests waited for: %d", n, stats.BlocksReadRemote)
+	return err
 }
