@@ -3,6 +3,7 @@ package virtio
 import (
 	"encoding/binary"
 	"runtime/debug"
+	"slices"
 )
 
 // GiveBack undoes the Pop of a chain, which is then the next to be fetched: by this
@@ -14,18 +15,32 @@ import (
 // this one while the chain is outstanding.
 func (q *Queue) GiveBack(c *Chain) {
 	q.outstanding--
+	q.putBack(c.head)
+}
+
+// Pause makes the queue look empty from now on, so that it drains. Chains of a
+// predecessor that are yet to be replayed go back to the ring, since Next counts
+// them as fetched.
+func (q *Queue) Pause() {
+	for _, head := range slices.Backward(q.replay) {
+		q.putBack(head)
+	}
+	q.paused, q.replay = true, nil
+}
+
+func (q *Queue) putBack(head uint16) {
 	if q.err != nil {
 		return
 	}
 	defer catchFault(debug.SetPanicOnFault(true), &q.err)
 	entry := ringEntries + q.slot(q.next-1)*availableEntrySize
-	binary.LittleEndian.PutUint16(q.available[entry:], c.head)
+	binary.LittleEndian.PutUint16(q.available[entry:], head)
 	if q.log != nil {
 		q.log.mark(q.availableAt+GPA(entry), availableEntrySize)
 	}
 	// A successor counts the marks to find the next entry, so this comes second.
 	if q.record != nil {
-		q.record.cancel(c.head)
+		q.record.cancel(head)
 	}
 	q.next--
 }

@@ -198,7 +198,7 @@ func (q *Queue) fetch(c *Chain) (err error) {
 	err = c.walk(q.memory, q.descriptors, head)
 	switch {
 	case q.awaitMemory && (errors.Is(err, ErrUnmapped) || err == nil && !c.mapped()):
-		q.Pause()
+		q.paused = true
 		return nil
 	case err != nil:
 		return err
@@ -277,9 +277,6 @@ func (q *Queue) storeUsedHeader() {
 
 // Paused reports whether the transport is waiting for the queue to drain.
 func (q *Queue) Paused() bool { return q.paused }
-
-// Pause makes the queue look empty from now on, so that it drains.
-func (q *Queue) Pause() { q.paused = true }
 
 // Outstanding returns how many chains are popped and not yet pushed.
 func (q *Queue) Outstanding() int { return q.outstanding }
