@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -50,6 +51,9 @@ func (a *app) storeListCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.inStore(cmd, func(ctx context.Context, s *store.Store) error {
 				found, err := s.List(ctx, cmp.Or(args...))
+				if err == nil && len(found) == 0 && len(args) > 0 {
+					return fmt.Errorf("%q: %w", args[0], store.ErrNotFound)
+				}
 				versions := []control.Version{}
 				for _, v := range found {
 					versions = append(versions, daemon.DescribeVersion(v))
@@ -203,7 +207,9 @@ version is forgotten, its lazy volumes have lost all that they had yet to fetch.
 		Example: "  vhost-dedup store unpin 5d41402abc4b2a76b9719d911017c592",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return a.inStore(cmd, func(ctx context.Context, s *store.Store) error {
-				if _, err := s.FindPin(ctx, store.ID(args[0])); err != nil && !errors.Is(err, store.ErrDamaged) {
+				if _, err := s.FindPin(ctx, store.ID(args[0])); errors.Is(err, store.ErrNotFound) {
+					return fault.NotFound.Errorf(`there is no pin %s; "vhost-dedup store pins" lists them`, args[0])
+				} else if err != nil && !errors.Is(err, store.ErrDamaged) {
 					return err
 				}
 				return s.Unpin(ctx, store.ID(args[0]))
@@ -217,7 +223,8 @@ func (a *app) refreshCommand() *cobra.Command {
 		Use:   "refresh",
 		Short: "Give the pool a store's new credentials or address",
 		Long: `Replace the address and credentials that the pool keeps for its lazy volumes and
-its scrubs. Every push and pull does that too.`,
+its scrubs. Every push and pull does that too, but takes no new address while the
+old one is in use.`,
 		Example: "  vhost-dedup store refresh",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			access, err := a.storeAccess(cmd)

@@ -30,13 +30,19 @@ func openWithStores(options dedup.Options, o backup.Options) (*dedup.Pool, *back
 
 // withStore calls do with the store that a command has named.
 func (m *manager) withStore(ctx context.Context, exported control.Access, do func(*backup.Link) error) error {
+	return m.withLink(ctx, m.stores.Connect, exported, do)
+}
+
+func (m *manager) withLink(ctx context.Context, connect func(context.Context, store.Access) (*backup.Link, error),
+	exported control.Access, do func(*backup.Link) error,
+) error {
 	access, err := store.ImportAccess(exported)
 	if err != nil {
 		return fault.Invalid.Wrap(err)
 	}
-	link, err := m.stores.Connect(ctx, access)
+	link, err := connect(ctx, access)
 	if errors.Is(err, store.ErrNoStore) && m.serving != nil {
-		return fault.NotFound.Errorf(`%w; "vhost-dedup store init" makes one, and the service sees none in /home, /root or /tmp`, err)
+		return fault.NotFound.Errorf("%w; %s; the service sees none in /home, /root, /tmp or /var/tmp", err, noStoreRemedy)
 	} else if err != nil {
 		return ExplainStore(err)
 	}
@@ -81,7 +87,7 @@ func (m *manager) Pull(ctx context.Context, name string, from control.Pull, prog
 
 func (m *manager) RefreshStore(ctx context.Context, access control.Access) error {
 	_, err := runJob(m, control.AskAgain, func() (struct{}, error) {
-		return struct{}{}, m.withStore(ctx, access, func(link *backup.Link) error {
+		return struct{}{}, m.withLink(ctx, m.stores.Follow, access, func(link *backup.Link) error {
 			if !link.Needed() {
 				return fault.NotFound.Errorf("no volume of this pool was pushed to that store or pulled from it")
 			}
@@ -120,12 +126,16 @@ func DescribeVersion(v store.Version) control.Version {
 	return control.Version{Name: v.Ref.Name, Number: v.Ref.Number, Size: v.Size, Created: v.Created, Host: v.Host, AddedBytes: v.Added}
 }
 
+// noStoreRemedy puts first what a new store on an empty mount point would hide.
+const noStoreRemedy = `see that its disk is mounted, or make a new one with "vhost-dedup store init"`
+
 // storeDiagnoses name only the store's own errors, and come before the pool's.
 var storeDiagnoses = []diagnosis{
 	{store.ErrWrongKey, fault.Invalid, "name the file that it was made with in --store-key-file"},
 	{store.ErrCredentials, fault.Invalid, ""},
 	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
-	{store.ErrNoStore, fault.NotFound, `see that its disk is mounted, or make a new one with "vhost-dedup store init"`},
+	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
+	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
 	{store.ErrUnknownVersion, fault.Invalid, ""},
 	{store.ErrUnconditional, fault.Invalid, ""},
 	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},

@@ -12,6 +12,9 @@ import (
 	"strings"
 	"unicode"
 
+	encoding "golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
+
 	"vhost-dedup/internal/store/engine"
 	"vhost-dedup/internal/store/format"
 )
@@ -78,6 +81,11 @@ func readSmallFile(path string) (string, error) {
 	if len(text) > limit {
 		return "", fmt.Errorf("%s is larger than 1 MiB", path)
 	}
+	if err != nil {
+		return "", err
+	}
+	// Editors and shells on Windows write a byte-order mark, and often UTF-16.
+	text, _, err = transform.Bytes(encoding.BOMOverride(transform.Nop), text)
 	return string(text), err
 }
 
@@ -105,11 +113,15 @@ func NewAccess(address string, key Key, getenv func(string) string) (Access, err
 	}
 	e := exportedAccess{Address: address, Key: key.hex()}
 	var err error
-	switch {
+	switch first, _, _ := strings.Cut(address, "/"); {
 	case strings.HasPrefix(address, s3Scheme):
 		e.Address = strings.TrimRight(address, "/")
 		e.S3, err = s3FromEnvironment(getenv)
-	case address != "" && !strings.Contains(address, "://"):
+	case address == "" || strings.Contains(address, "://"):
+	case strings.HasPrefix(first, "~") || strings.Contains(first, ":"):
+		// Whoever types s3:/x, host:/x or a ~ that no shell has seen means another place.
+		err = fmt.Errorf("a store's address is a directory or s3://BUCKET/PREFIX; if you mean a directory named %q here, begin with ./", first)
+	default:
 		e.Address, err = filepath.Abs(address)
 	}
 	if err != nil {
@@ -149,6 +161,11 @@ func (a Access) Export() json.RawMessage {
 
 // Equal reports whether both have the same address, key and credentials.
 func (a Access) Equal(b Access) bool { return string(a.Export()) == string(b.Export()) }
+
+// SamePlace reports whether both have the same address, on the same server.
+func (a Access) SamePlace(b Access) bool {
+	return a.String() == b.String() && (a.reveal == nil || a.reveal().S3.Endpoint == b.reveal().S3.Endpoint)
+}
 
 // String returns the address, with a directory made absolute.
 func (a Access) String() string {

@@ -47,6 +47,17 @@ func pinObject(id ID) (string, error) {
 // a crash or any error, Unpin it and take a new one. A version that has been
 // forgotten meanwhile is ErrNotFound.
 func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error {
+	return s.pin(ctx, id, v, holder, func() error { _, err := s.Find(ctx, v.Ref); return err })
+}
+
+// CopyPin is Pin for the version of another pin, forgotten or not. If that pin has
+// been released meanwhile, it is ErrNotFound.
+func (s *Store) CopyPin(ctx context.Context, id ID, from Pin, holder string) error {
+	return s.pin(ctx, id, from.Version, holder, func() error { _, err := s.FindPin(ctx, from.ID); return err })
+}
+
+// pin writes a pin, and then asks whether what has kept the data until now still does.
+func (s *Store) pin(ctx context.Context, id ID, v Version, holder string, stillKept func() error) error {
 	object, err := pinObject(id)
 	if err != nil {
 		return err
@@ -59,7 +70,7 @@ func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error 
 		return fmt.Errorf("pin %s: %w", v.Ref, err)
 	}
 	// A prune reads versions and then pins, so it sees this pin or the version.
-	if _, err = s.Find(ctx, v.Ref); errors.Is(err, ErrNotFound) {
+	if err = stillKept(); errors.Is(err, ErrNotFound) {
 		_ = s.objects.Delete(ctx, object) // the caller unpins too
 	}
 	return err

@@ -7,6 +7,13 @@ func init() {
 	const outage = "TestOutageHoldsUpOnlyTheReadsThatNeedTheStore"
 	sabotages = append(sabotages, []sabotage{
 		{"interrupted read fails in the guest", "internal/daemon/datapath/session.go", "c.GiveBack()", "c.Complete(c.err)", daemon, outage},
+		{"chain given back unlogged", "virtio/giveback.go", "q.log != nil", "false", "./virtio", "TestGivingBackMarksTheRingDirty"},
+		{"chain given back and replayed too", "virtio/giveback.go", "q.record != nil", "false", "./virtio", "TestChainsGivenBackCompleteOnce"},
+		{"replay left behind by a migration", "virtio/giveback.go", "Backward(q.replay)", "Backward(q.replay[:0])", "./virtio", "TestChainsGivenBackCompleteOnce"},
+		{"copy of a pool shares its pins", "internal/daemon/backup/record.go", "r.Home != l.stores.home", "false", daemon, "TestCopyOfAPoolHasPinsOfItsOwn"},
+		{"replica takes the place of its store", "internal/daemon/backup/stores.go", "!moved &&", "false &&", daemon, "TestReplicaDoesNotTakeOverLazyVolumes"},
+		{"refresh to a stale replica", "internal/daemon/backup/stores.go", "pins = l.pins", "pins = nil", daemon, "TestReplicaDoesNotTakeOverLazyVolumes"},
+		{"last pin dropped for damage", "internal/daemon/backup/remote.go", "return v, unreadable", "return v, errors.Join(unreadable, open.Unpin(ctx, old))", daemon, "TestDamagedPinOfAForgottenVersionStays"},
 		{"secrets outlive their use", "internal/daemon/backup/record.go", "os.Remove(l.path())", "nil", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 		{"secrets are for all to read", "internal/daemon/backup/record.go", "0o600", "0o644", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 	}...)

@@ -55,7 +55,7 @@ func TestOutageHoldsUpOnlyTheReadsThatNeedTheStore(t *testing.T) {
 	}
 	r.awaitWaiting(2)
 	r.eventually("the outage shows", func() bool { return r.stats().StoresUnreachable == 1 && r.info("disk").StoreTrouble != "" })
-	assert.True(t, "it is logged", strings.Contains(r.daemon.Log(), "the store does not answer"))
+	r.eventually("it is logged", func() bool { return strings.Contains(r.daemon.Log(), "the store does not answer") })
 
 	// A migration takes only the guest's memory along, so the requests must be there.
 	log := assert.Must(v.NewLog())
@@ -90,7 +90,7 @@ func TestVolumesCanBeGivenUpDuringAnOutage(t *testing.T) {
 	endOutage := r.pullAndCutOff()
 	export := r.daemon.Command(t.Context(), "volume", "export", "disk", r.dir+".img")
 	r.must(export.Start())
-	r.awaitWaiting(1)
+	r.eventually("the export waits", func() bool { return r.stats().StoreReadsWaiting > 0 })
 	r.must(export.Process.Signal(os.Interrupt))
 	assert.True(t, "the export fails", export.Wait() != nil)
 	r.awaitWaiting(0)
@@ -102,7 +102,7 @@ func TestVolumesCanBeGivenUpDuringAnOutage(t *testing.T) {
 	r.cli("volume", "delete", "disk", "--force")
 	r.must(r.daemon.Restart(t.Context()))
 	endOutage()
-	r.eventually("the pin is released, and the secrets are deleted", func() bool { return len(assert.Must(os.ReadDir(r.daemon.Pool+"/stores"))) == 0 })
+	r.awaitNoSecrets()
 	assert.Equal(t, "pins", strings.TrimSpace(r.output("store", "pins", "--json")), "[]")
 }
 

@@ -17,8 +17,9 @@ const idleTime = time.Minute
 
 // A Link is the pool's way to one store.
 type Link struct {
-	stores *Stores
-	id     string
+	stores    *Stores
+	id        string
+	inherited []store.ID // pins that another pool may need, and that are never released
 
 	trouble atomic.Pointer[string]
 	outages atomic.Int64

@@ -2,6 +2,7 @@ package backup
 
 import (
 	"cmp"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -9,9 +10,11 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"go.uber.org/zap"
+	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/store"
 )
@@ -20,6 +23,9 @@ import (
 type record struct {
 	Access json.RawMessage     `json:"access"`
 	Pins   map[string]store.ID `json:"pins,omitempty"`
+	// Home is where the pool was when it wrote this. Anywhere else it may be a copy.
+	Home      string     `json:"home,omitempty"`
+	Inherited []store.ID `json:"inherited,omitempty"`
 }
 
 const draftSuffix = ".new"
@@ -58,13 +64,17 @@ func (l *Link) read() error {
 		return errors.New("it is malformed") // the cause might quote it
 	}
 	maps.Copy(l.pins, r.Pins)
+	if l.inherited = r.Inherited; r.Home != l.stores.home && len(r.Pins) > 0 {
+		l.inherited = slices.Collect(maps.Values(r.Pins))
+		l.stores.Log.Warn(`the pool was copied or moved, and takes new pins; if the original is gone, release its pins with "vhost-dedup store unpin"`)
+	}
 	l.access, err = store.ImportAccess(r.Access)
 	return err
 }
 
 // saveLocked makes a change once it is durable.
 func (l *Link) saveLocked(access store.Access, pins map[string]store.ID) error {
-	text, err := json.Marshal(record{access.Export(), pins})
+	text, err := json.Marshal(record{access.Export(), pins, l.stores.home, l.inherited})
 	if err == nil {
 		err = replaceFile(l.path(), text)
 	}
@@ -91,6 +101,20 @@ func (l *Link) pinOf(ref string) store.ID {
 	l.stores.mu.Lock()
 	defer l.stores.mu.Unlock()
 	return l.pins[ref]
+}
+
+// inherits reports whether a pin is that of the pool which this one is a copy of.
+func (l *Link) inherits(id store.ID) bool { return slices.Contains(l.inherited, id) }
+
+// homeOf tells a pool from its copies, on this host and on others. What cannot be
+// read is left out.
+func homeOf(dir string) string {
+	machine, _ := os.ReadFile("/etc/machine-id")
+	path, _ := filepath.Abs(dir)
+	path, _ = filepath.EvalSymlinks(path)
+	var stat unix.Stat_t
+	_ = unix.Stat(dir, &stat)
+	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q %q %d", machine, path, stat.Ino)))
 }
 
 func (l *Link) erase() error { return os.Remove(l.path()) }

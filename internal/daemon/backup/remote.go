@@ -46,18 +46,24 @@ func (s *Stores) Pin(ctx context.Context, text string) error {
 // pinned returns a version by way of its pin, which it makes if there is none: a
 // crash may have come first, or an operator may have released it.
 func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (store.Version, error) {
-	if id := l.pinOf(text); id != "" {
-		pin, err := open.FindPin(ctx, id)
+	old, unreadable := l.pinOf(text), error(nil)
+	if old != "" {
+		pin, err := open.FindPin(ctx, old)
+		if err == nil && l.inherits(old) {
+			err = l.adopt(ctx, open, text, pin)
+		}
 		if errors.Is(err, store.ErrDamaged) {
-			err = open.Unpin(ctx, id)
-			if err != nil {
-				return store.Version{}, err
-			}
+			unreadable = err
 		} else if !errors.Is(err, store.ErrNotFound) {
 			return pin.Version, err
 		}
 	}
 	v, err := open.Find(ctx, parseRef(text).version)
+	if unreadable != nil && errors.Is(err, store.ErrNotFound) {
+		return v, unreadable // the pin is all that keeps the data, and may be restored
+	} else if err == nil && unreadable != nil && !l.inherits(old) {
+		err = open.Unpin(ctx, old)
+	}
 	if err != nil {
 		return v, err
 	}
@@ -66,6 +72,16 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 		return v, err
 	}
 	return v, open.Pin(ctx, id, v, l.stores.holder())
+}
+
+// adopt replaces an inherited pin with one of this pool's. The record comes second,
+// since the version may be forgotten: a crash must not lose the way to it.
+func (l *Link) adopt(ctx context.Context, open *store.Store, text string, pin store.Pin) error {
+	id := store.NewID()
+	if err := open.CopyPin(ctx, id, pin, l.stores.holder()); err != nil {
+		return err
+	}
+	return l.setPin(text, id)
 }
 
 // holder tells operators whose a pin is, in what the store takes as text.
@@ -83,8 +99,10 @@ func (s *Stores) Unpin(ctx context.Context, text string) error {
 	} else if err != nil {
 		return err
 	}
-	if err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, l.pinOf(text)) }); err != nil {
-		return err
+	if id := l.pinOf(text); !l.inherits(id) {
+		if err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); err != nil {
+			return err
+		}
 	}
 	l.note(l.address(), nil)
 	defer s.Sweep()

@@ -5,6 +5,8 @@ package backup
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -36,6 +38,7 @@ type Stores struct {
 	Options
 	pool  *dedup.Pool
 	bound chan struct{} // closed once pool is set
+	home  string        // set with pool; see record
 
 	// mu also guards the links. It is taken before the pool's lock, and never held
 	// across a request.
@@ -67,7 +70,7 @@ func New(o Options) *Stores {
 
 // Bind reads what the pool remembers of its stores, and lets its calls through.
 func (s *Stores) Bind(pool *dedup.Pool) {
-	s.pool = pool
+	s.pool, s.home = pool, homeOf(s.Dir)
 	s.load()
 	close(s.bound)
 	s.Sweep()
@@ -82,19 +85,43 @@ func (s *Stores) Close() {
 	}
 }
 
+// ErrElsewhere says that the pool is using a store at one place, and was given another.
+var ErrElsewhere = errors.New("the pool is using this store, or a copy of it, at another address or endpoint")
+
 // Connect proves an access, which then replaces any that the pool had for that
 // store. The caller must Release the link.
+//
+// A replica has its original's ID, and may lack what lazy volumes and jobs need. So
+// while there are any, another place is ErrElsewhere.
 func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error) {
+	return s.connect(ctx, access, false)
+}
+
+// Follow is Connect for a store that may have moved. It takes another place that
+// has the versions of all lazy volumes.
+func (s *Stores) Follow(ctx context.Context, access store.Access) (*Link, error) {
+	return s.connect(ctx, access, true)
+}
+
+func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (*Link, error) {
 	// Only the store can say which it is, and its cache may be in use.
 	probe, err := store.Open(ctx, access, store.Options{Memory: store.MinMemory})
 	if err != nil {
 		return nil, err
 	}
 	defer probe.Close()
+	if moved {
+		if err := s.checkMove(ctx, probe, access); err != nil {
+			return nil, err
+		}
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.past.add(probe.Stats())
 	l := cmp.Or(s.links[probe.ID()], s.newLink(probe.ID()))
+	if !moved && l.holds+len(l.pins) > 0 && !l.access.SamePlace(access) {
+		return nil, fmt.Errorf("%w (%s)", ErrElsewhere, l.access)
+	}
 	if !l.access.Equal(access) {
 		if err := l.saveLocked(access, l.pins); err != nil {
 			return nil, err
@@ -106,14 +133,41 @@ func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error
 	return l, nil
 }
 
+func (s *Stores) checkMove(ctx context.Context, to *store.Store, access store.Access) error {
+	s.mu.Lock()
+	var pins map[string]store.ID // which is replaced, and never changed
+	if l := s.links[to.ID()]; l != nil && !l.access.SamePlace(access) {
+		pins = l.pins
+	}
+	s.mu.Unlock()
+	for _, v := range s.pool.Volumes() {
+		id, pinned := pins[v.Lazy.Ref]
+		if !pinned {
+			continue
+		}
+		_, err := to.FindPin(ctx, id)
+		if errors.Is(err, store.ErrNotFound) {
+			_, err = to.Find(ctx, parseRef(v.Lazy.Ref).version)
+		}
+		if err != nil {
+			return fmt.Errorf("store %s cannot serve the lazy volume %s: %w", access, v.Name, err)
+		}
+	}
+	return nil
+}
+
 // Release ends a use that Connect began.
 func (l *Link) Release() {
 	l.stores.tell(func() { l.holds-- })
 	l.stores.Sweep()
 }
 
-// Needed reports whether a volume has its base in the store, or reads from it.
-func (l *Link) Needed() bool { return l.stores.needed()[l.id] }
+// Needed reports whether a volume has its base in the store, or the pool a pin.
+func (l *Link) Needed() bool {
+	l.stores.mu.Lock()
+	defer l.stores.mu.Unlock()
+	return len(l.pins) > 0 || l.stores.needed()[l.id]
+}
 
 func (s *Stores) needed() map[string]bool {
 	ids := map[string]bool{}

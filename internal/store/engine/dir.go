@@ -52,6 +52,10 @@ func (d *Dir) mounted() error {
 func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int, error) {
 	f, err := os.Open(d.path(name))
 	if errors.Is(err, fs.ErrNotExist) {
+		// This comes between the attempts, so that a mount that returns is not taken for a loss.
+		if err := d.mounted(); err != nil && strings.Contains(name, "/") {
+			return 0, err
+		}
 		// An NFS client forgets that a name was absent when its directory is opened.
 		if dir, err := os.Open(filepath.Dir(d.path(name))); err == nil {
 			dir.Close()
@@ -59,9 +63,6 @@ func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int
 		f, err = os.Open(d.path(name))
 	}
 	if errors.Is(err, fs.ErrNotExist) {
-		if err := d.mounted(); err != nil && strings.Contains(name, "/") {
-			return 0, err
-		}
 		return 0, ErrNotFound
 	}
 	if err != nil {

@@ -1,0 +1,39 @@
+package store
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/unicode"
+
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func TestSecretsAreReadAsEditorsSaveThem(t *testing.T) {
+	key, path := NewKey(), filepath.Join(t.TempDir(), "file")
+	for name, form := range map[string]encoding.Encoding{
+		"UTF-8 with a mark": unicode.UTF8BOM,
+		"UTF-16LE":          unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":          unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
+	} {
+		save := func(text string) {
+			assert.OK(t, os.WriteFile(path, assert.Must(form.NewEncoder().Bytes([]byte(text))), 0o600))
+		}
+		save(key.hex() + "\r\n")
+		assert.Equal(t, "the key in "+name, assert.Must(ReadKeyFile(path)).hex(), key.hex())
+		save("[default]\r\naws_access_key_id = id\r\naws_secret_access_key = secret\r\n")
+		access := assert.Must(NewAccess("s3://bucket", key, environment("AWS_ENDPOINT_URL", "http://127.0.0.1:1", "AWS_SHARED_CREDENTIALS_FILE", path)))
+		assert.Equal(t, "the secret in "+name, access.reveal().S3.SecretKey, "secret")
+	}
+}
+
+func TestPlaceIsAddressAndServer(t *testing.T) {
+	at := func(endpoint, secret string) Access {
+		return assert.Must(NewAccess("s3://bucket", NewKey(), environment("AWS_ENDPOINT_URL", endpoint, "AWS_ACCESS_KEY_ID", "id", "AWS_SECRET_ACCESS_KEY", secret)))
+	}
+	first := at("http://127.0.0.1:1", "old")
+	assert.True(t, "credentials are no part of it", first.SamePlace(at("http://127.0.0.1:1", "new")))
+	assert.True(t, "the server is", !first.SamePlace(at("http://127.0.0.1:2", "old")))
+}
