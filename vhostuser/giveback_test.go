@@ -24,12 +24,11 @@ type outage struct {
 // A cutOff back end keeps the reads that come during an outage, and completes all else.
 type cutOff struct {
 	*outage
-	forked  bool
-	waiting []*blk.Request
+	forked, interrupted bool
+	waiting             []*blk.Request
 }
 
 func (*cutOff) SetMemory(*virtio.Memory) {}
-func (*cutOff) Poll() bool               { return false }
 func (*cutOff) Park() bool               { return true }
 func (*cutOff) WaitFDs() []int           { return nil }
 func (*cutOff) Close()                   {}
@@ -46,11 +45,17 @@ func (c *cutOff) Submit(r *blk.Request) {
 	}
 }
 
-func (c *cutOff) Interrupt() {
+func (c *cutOff) Interrupt() { c.interrupted = true }
+
+func (c *cutOff) Poll() bool {
+	if !c.interrupted {
+		return false
+	}
 	for _, r := range c.waiting {
 		r.GiveBack()
 	}
-	c.waiting = nil
+	c.waiting, c.interrupted = nil, false
+	return true
 }
 
 // The guest goes on meanwhile, so its rings come round many times.

@@ -49,7 +49,7 @@ type Hurrier interface {
 
 // An Interrupter is a Backend whose requests can wait for a peer, without end.
 type Interrupter interface {
-	// Interrupt has it call GiveBack, soon, for the requests under way that do.
+	// Interrupt has a Poll call GiveBack, soon, for the requests under way that do.
 	Interrupt()
 }
 
