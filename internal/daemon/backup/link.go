@@ -71,17 +71,27 @@ func (l *Link) use(ctx context.Context, jobs int, work func(*store.Store) error)
 	if err != nil {
 		return err
 	}
-	defer l.stores.tell(func() {
-		if l.calls, l.jobs = l.calls-1, l.jobs-jobs; l.calls == 0 && l.idle != nil {
-			l.idle.Reset(idleTime)
-		}
-	})
+	defer l.leave(jobs)
 	if open == nil {
 		if open, err = l.dial(ctx, access); err != nil {
 			return err
 		}
 	}
 	return work(open)
+}
+
+// leave ends a call. One that has outlasted the last pin has also kept the secrets.
+func (l *Link) leave(jobs int) {
+	unused := false
+	l.stores.tell(func() {
+		if l.calls, l.jobs = l.calls-1, l.jobs-jobs; l.calls == 0 && l.idle != nil {
+			l.idle.Reset(idleTime)
+		}
+		unused = l.calls+l.holds+len(l.pins) == 0
+	})
+	if unused {
+		l.stores.Sweep()
+	}
 }
 
 var errOtherStore = errors.New("it is not the store that was at this address before")
