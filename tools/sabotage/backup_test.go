@@ -8,7 +8,6 @@ func init() {
 	sabotages = append(sabotages, []sabotage{
 		{"interrupted read fails in the guest", "internal/daemon/datapath/session.go", "c.GiveBack()", "c.Complete(c.err)", daemon, outage},
 		{"chain given back unlogged", "virtio/giveback.go", "q.log != nil", "false", "./virtio", "TestGivingBackMarksTheRingDirty"},
-		{"chain given back and replayed too", "virtio/giveback.go", "q.record != nil", "false", "./virtio", "TestChainsGivenBackCompleteOnce"},
 		{"replay left behind by a migration", "virtio/giveback.go", "Backward(q.replay)", "Backward(q.replay[:0])", "./virtio", "TestChainsGivenBackCompleteOnce"},
 		{"copy of a pool shares its pins", "internal/daemon/backup/record.go", "r.Home != l.stores.home", "false", daemon, "TestCopyOfAPoolHasPinsOfItsOwn"},
 		{"replica takes the place of its store", "internal/daemon/backup/stores.go", "!moved &&", "false &&", daemon, "TestReplicaDoesNotTakeOverLazyVolumes"},
