@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -224,6 +225,12 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk", "--as", "twin"), "serial")
 	b.expectSaid(b.output("volume", "receive", "disk"), "stale")
 	a.expectSaid(a.fails(exitConflict, "volume", "send", "disk", "--as", "alias"), "volume stay")
+
+	// Deeds that went to a replica would let two hosts own the volume.
+	a.must(os.Mkdir(a.dir+"-replica", 0o700))
+	a.must(os.Link(a.dir+"/config", a.dir+"-replica/config"))
+	_, err := a.daemon.Run(t.Context(), "volume", "push", "disk", "--store", a.dir+"-replica")
+	a.expectSaid(fmt.Sprint(err), "another address")
 
 	a.quit(v)
 	a.cli("volume", "delete", "disk")

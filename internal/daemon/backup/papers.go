@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"vhost-dedup/dedup"
@@ -30,6 +31,12 @@ func (s *Stores) papersFiles() (files []papersFile, err error) {
 		}
 	}
 	return files, err
+}
+
+// carries reports whether a volume travels through the store.
+func (l *Link) carries() bool {
+	files, _ := l.stores.papersFiles() // without them, those volumes cannot be written
+	return slices.ContainsFunc(files, func(f papersFile) bool { return f.store == l.id })
 }
 
 // LoadPapers returns what SavePapers was given for a volume, or no store's ID.
