@@ -56,6 +56,7 @@ func BenchmarkMovePause(b *testing.B) {
 			assert.Must(target.Run(workload.Job{Write: write, Random: true, Until: count(1), Seed: uint64(pattern.New())}))
 		}
 		pause := time.Since(began)
+		b.Logf("paused for %v; to another pool: %t", pause.Round(time.Millisecond), to != here)
 		v.Close()
 		v = target
 		for client := control.NewClient(to.RunPath("control")); assert.Must(client.Volume(ctx, "disk")).NeedsStore; {
@@ -72,7 +73,6 @@ func BenchmarkMovePause(b *testing.B) {
 			here, there = there, here
 		}
 	}
-	b.Logf("pauses in ms: %.0f on one pool, %.0f between two", onePool, twoPools)
 	assert.Must(here.Run(ctx, "volume", "set", "disk", "--iops", "0"))
 	assert.OK(b, v.Verify())
 	b.ReportMetric(slices.Min(onePool), "least-ms-one-pool")
