@@ -19,6 +19,6 @@ func SetSpreading(t *testing.T, full, light int32) {
 	t.Helper()
 	old := spreading
 	spreading.period, spreading.full, spreading.light = 5*time.Millisecond, full, light
-	spreading.spareCore = func() bool { return true }
+	spreading.gain, spreading.spareCore = 0, func() bool { return true }
 	t.Cleanup(func() { spreading = old })
 }

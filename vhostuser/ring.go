@@ -32,7 +32,7 @@ type ring struct {
 	blindKicks uint64
 	// busy says that it had requests in the last period that its loop measured.
 	busy         bool
-	measuredFrom uint16
+	measuredFrom int64
 }
 
 func (r *ring) wantsToStart() bool { return r.queue == nil && r.kick != nil && r.enabled }

@@ -96,6 +96,7 @@ type session struct {
 
 	helpers           []*loop // beside the first
 	reviews, nextDeal int
+	trial             trial
 
 	habits
 	warnedUnshared bool

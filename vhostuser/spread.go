@@ -25,8 +25,9 @@ const (
 var spreading = struct {
 	period      time.Duration // of a measurement
 	full, light int32         // loads, in percent
+	gain        int64         // the percent of the former rate that a new loop must reach
 	spareCore   func() bool
-}{100 * time.Millisecond, 85, 50, cores.Spare}
+}{100 * time.Millisecond, 85, 50, 110, cores.Spare}
 
 // A meter measures a loop's load. Others may read the result.
 type meter struct {
@@ -34,6 +35,7 @@ type meter struct {
 	since, waited time.Duration // at the start of the period
 
 	percent, busyRings atomic.Int32
+	rate               atomic.Int64 // requests a second
 }
 
 // measure sets the alarm that ends a period, and then calls done.
@@ -42,15 +44,17 @@ func (l *loop) measure(done func() error) {
 	m.since = time.Since(epoch)
 	m.waited = l.spinner.waitedUntil(m.since)
 	for _, r := range l.running {
-		r.measuredFrom = r.queue.Next()
+		r.measuredFrom = r.queue.Fetched()
 	}
 	l.setAlarm(alarmMeasured, spreading.period, func() error {
-		now, busyRings := time.Since(epoch), int32(0)
+		now, busyRings, requests := time.Since(epoch), int32(0), int64(0)
 		for _, r := range l.running {
-			if r.busy = r.queue.Next() != r.measuredFrom; r.busy {
+			if r.busy = r.queue.Fetched() != r.measuredFrom; r.busy {
 				busyRings++
 			}
+			requests += max(r.queue.Fetched()-r.measuredFrom, 0) // it may have started anew
 		}
+		m.rate.Store(requests * int64(time.Second) / int64(now-m.since))
 		m.percent.Store(int32(100 - 100*(l.spinner.waitedUntil(now)-m.waited)/(now-m.since)))
 		m.busyRings.Store(busyRings)
 		return done()
@@ -70,8 +74,13 @@ func (s *session) noteWork() {
 }
 
 func (s *session) review() (err error) {
+	loops, rate := 1+len(s.helpers), s.loop.meter.rate.Load()
+	for _, l := range s.helpers {
+		rate += l.meter.rate.Load()
+	}
+	s.trial.observe(rate)
 	if s.reviews++; !s.settling && s.reviews >= s.nextDeal {
-		if n := s.loopsWanted(); n != 1+len(s.helpers) {
+		if n := s.trial.decide(time.Since(epoch), rate, loops, s.loopsWanted()); n != loops {
 			s.nextDeal, err = s.reviews+dealReviews, s.deal(n)
 		}
 	}

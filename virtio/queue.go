@@ -67,7 +67,8 @@ type Queue struct {
 	published   uint16 // used index that the driver can see
 	usedFlags   uint16
 	pushed      []uint16 // heads in the used ring beyond published
-	outstanding int      // popped and not yet pushed
+	fetched     int64
+	outstanding int // popped and not yet pushed
 
 	record inflightRecord // nil without inflight tracking
 	replay []uint16       // heads that a predecessor left unfinished, oldest first
@@ -183,6 +184,7 @@ func (q *Queue) Pop(c *Chain) bool {
 		return false
 	}
 	q.outstanding++
+	q.fetched++
 	return true
 }
 
@@ -277,6 +279,9 @@ func (q *Queue) storeUsedHeader() {
 
 // Paused reports whether the transport is waiting for the queue to drain.
 func (q *Queue) Paused() bool { return q.paused }
+
+// Fetched counts the chains that were popped.
+func (q *Queue) Fetched() int64 { return q.fetched }
 
 // Outstanding returns how many chains are popped and not yet pushed.
 func (q *Queue) Outstanding() int { return q.outstanding }

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"sync/atomic"
@@ -17,50 +18,56 @@ import (
 
 const manyQueues = 4
 
-// queues shows one volume taking more than one core. Its requests are too small to
-// be shared out one by one, and are duplicates, so that the disk is no limit.
+// queues shows when one volume takes more than one core. Its requests are too small
+// to be shared out one by one, and the disk is no limit: reads come from the host
+// cache, and writes are duplicates.
 func (l *lab) queues() error {
-	return l.withPool(func(p *pool) error {
-		socket, err := p.CreateVolume(l.ctx, benchName, l.small.bytes)
-		if err != nil {
-			return err
-		}
-		v, err := workload.Connect(socket, make([]pattern.ID, l.small.bytes/workload.BlockSize), frontend.Options{Queues: manyQueues})
-		if err != nil {
-			return err
-		}
-		defer v.Close()
-		return errors.Join(l.writeOnQueues(p, v, 1), l.writeOnQueues(p, v, manyQueues), v.Verify())
-	})
-}
-
-func (l *lab) writeOnQueues(p *pool, v *workload.Volume, queues int) error {
+	p, err := l.startPool("--host-cache=auto")
+	if err != nil {
+		return err
+	}
+	bytes := min(l.small.bytes, 128<<20)
+	socket, err := p.CreateVolume(l.ctx, benchName, bytes)
+	if err != nil {
+		return err
+	}
+	v, err := workload.Connect(socket, make([]pattern.ID, bytes/workload.BlockSize), frontend.Options{Queues: manyQueues})
+	if err != nil {
+		return err
+	}
+	defer v.Close()
 	var common [256]pattern.ID
 	for i := range common {
 		common[i] = pattern.New()
 	}
+	reads, writes := randomReads, randomWrites
+	reads.Blocks, writes.Content = 4, func(int) pattern.ID { return common[rand.N(len(common))] }
+	return errors.Join(v.Fill(nil),
+		l.runOnQueues(p, v, "16 KiB reads", reads, 1), l.runOnQueues(p, v, "16 KiB reads", reads, manyQueues),
+		l.runOnQueues(p, v, "4 KiB writes", writes, 1), l.runOnQueues(p, v, "4 KiB writes", writes, manyQueues),
+		v.Verify(), p.Stop(), os.RemoveAll(p.Pool))
+}
+
+func (l *lab) runOnQueues(p *pool, v *workload.Volume, load string, job workload.Job, queues int) error {
 	before, errBefore := cpuTime(p.pid())
 	began, share := time.Now(), len(v.Blocks)/queues
-	var writers errgroup.Group
+	var jobs errgroup.Group
 	var requests atomic.Int64
 	for i := range queues {
 		v.Buffer(i)
-		writers.Go(func() error {
-			turn := 0
-			n, err := v.Run(workload.Job{
-				Write: true, Random: true, Depth: 32, Queue: i, Start: i * share, End: (i + 1) * share,
-				Until:   workload.For(time.Duration(l.rounds) * l.duration),
-				Content: func(int) pattern.ID { turn++; return common[turn%len(common)] },
-			})
+		j := job
+		j.Queue, j.Start, j.End, j.Until = i, i*share, (i+1)*share, workload.For(time.Duration(l.rounds)*l.duration)
+		jobs.Go(func() error {
+			n, err := v.Run(j)
 			requests.Add(int64(n))
 			return err
 		})
 	}
 	time.Sleep(time.Duration(l.rounds) * l.duration * 3 / 4)
-	loops, err := p.eventLoops(), writers.Wait()
+	loops, err := p.eventLoops(), jobs.Wait()
 	after, errAfter := cpuTime(p.pid())
-	name, took := fmt.Sprintf("busy queues %d: ", queues), time.Since(began).Seconds()
-	l.report(name+"writes", float64(requests.Load())/took, "a second")
+	name, took := fmt.Sprintf("%s, queues %d: ", load, queues), time.Since(began).Seconds()
+	l.report(name+"requests", float64(requests.Load())/took, "a second")
 	l.report(name+"event loops", float64(loops), "threads")
 	l.report(name+"daemon's processor time", (after-before).Seconds()/took, "cores")
 	return errors.Join(errBefore, err, errAfter)
