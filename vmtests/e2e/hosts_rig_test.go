@@ -77,7 +77,7 @@ func (r rig) insist(v *workload.Volume) {
 	}
 }
 
-// outage leaves the directory in place, lest a write under way make a new one.
+// outage makes the store look unmounted.
 func (r storeRig) outage() (end func()) {
 	r.Helper()
 	config := filepath.Join(r.dir, "config")

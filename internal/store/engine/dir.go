@@ -36,7 +36,7 @@ type Dir struct {
 func NewDir(root, marker string) *Dir { return &Dir{root, marker, syncDir} }
 
 // Make creates the directory for a new store.
-func (d *Dir) Make() error { return explain(makeDirs(filepath.Join(d.root, Unfinished))) }
+func (d *Dir) Make() error { return explain(d.makeDirs(d.path(Unfinished), "")) }
 
 func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
 
@@ -48,12 +48,20 @@ func (d *Dir) mounted() error {
 	return explain(err)
 }
 
+// mountedFor lets the objects at the top pass, since they make the store.
+func (d *Dir) mountedFor(name string) error {
+	if !strings.Contains(name, "/") {
+		return nil
+	}
+	return d.mounted()
+}
+
 // Get implements Engine.
 func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int, error) {
 	f, err := os.Open(d.path(name))
 	if errors.Is(err, fs.ErrNotExist) {
 		// This comes between the attempts, so that a mount that returns is not taken for a loss.
-		if err := d.mounted(); err != nil && strings.Contains(name, "/") {
+		if err := d.mountedFor(name); err != nil {
 			return 0, err
 		}
 		// An NFS client forgets that a name was absent when its directory is opened.
@@ -88,17 +96,21 @@ func (d *Dir) Put(_ context.Context, name string, parts [][]byte) error {
 
 func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) error) error {
 	temporary, final := d.path(Unfinished+Draft+rand.Text()), d.path(name)
-	if strings.Contains(name, "/") {
-		if err := d.mounted(); err != nil {
-			return err
-		}
+	if err := d.mountedFor(name); err != nil {
+		return err
 	}
-	if err := errors.Join(makeDirs(filepath.Dir(temporary)), makeDirs(filepath.Dir(final))); err != nil {
-		return explain(err)
+	for _, file := range []string{temporary, final} {
+		if err := d.makeDirs(filepath.Dir(file), d.path(".")); err != nil {
+			return explain(err)
+		}
 	}
 	defer os.Remove(temporary)
 	if err := writeFile(temporary, parts); err != nil {
 		return explain(err)
+	}
+	// The draft may lie in a bare mount point. If the mount goes after this, the draft goes with it.
+	if err := d.mountedFor(name); err != nil {
+		return err
 	}
 	err := publish(temporary, final)
 	if err != nil && !errors.Is(err, fs.ErrExist) {
@@ -137,17 +149,21 @@ func writeFile(name string, parts [][]byte) error {
 	return err
 }
 
-func makeDirs(dir string) error {
+// makeDirs makes dir and those above it, but never the directory top.
+func (d *Dir) makeDirs(dir, top string) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := makeDirs(filepath.Dir(dir)); err != nil {
+	if dir == top {
+		return ErrNoStore
+	}
+	if err := d.makeDirs(filepath.Dir(dir), top); err != nil {
 		return err
 	}
 	if err := os.Mkdir(dir, 0o777); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncDir(filepath.Dir(dir))
+	return d.sync(filepath.Dir(dir))
 }
 
 func syncDir(dir string) error {

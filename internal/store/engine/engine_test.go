@@ -74,3 +74,24 @@ func TestWriteSyncsDirectoriesThatAnotherMade(t *testing.T) {
 	assert.OK(t, d.Create(t.Context(), "versions/disk/1", [][]byte{{1}}))
 	assert.True(t, "the whole path is synced", slices.Equal(synced, []string{root + "/versions/disk", root + "/versions", root}))
 }
+
+func TestWriteFailsIfTheStoreVanishesUnderIt(t *testing.T) {
+	for _, mountPoint := range []bool{false, true} {
+		root := filepath.Join(t.TempDir(), "store")
+		d := NewDir(root, "config")
+		assert.OK(t, errors.Join(os.Mkdir(root, 0o700), os.WriteFile(d.path("config"), nil, 0o600)))
+		d.sync = func(string) error { // follows the making of the directory for drafts
+			d.sync = syncDir
+			assert.OK(t, os.Rename(root, root+"-away"))
+			if mountPoint {
+				assert.OK(t, os.MkdirAll(d.path(Unfinished), 0o700))
+			}
+			return nil
+		}
+		assert.Fails(t, d.Create(t.Context(), "deeds/disk/1", [][]byte{{1}}), ErrNoStore)
+		_, err := os.Stat(d.path("deeds/disk/1"))
+		assert.Fails(t, err, os.ErrNotExist)
+		_, err = os.Stat(root)
+		assert.Equal(t, "something is in the store's place", err == nil, mountPoint)
+	}
+}
