@@ -15,6 +15,7 @@ func init() {
 		{"version installed twice", in + "travel/begin.go", "case v.papers != p:", "case false:", pkg, "TestClaimIsInstalledOnce"},
 		{"deed's version tidied away", in + "travel/tend.go", "v.tidied, version.Number)", "v.tidied, version.Number+1)", pkg, protocol},
 		{"pause gives the volume up", in + "travel/tend.go", `lingering && d.Awaited.ID != ""`, "lingering", pkg, "TestOwnerNeedsNoStoreUnlessAsked"},
+		{"volume deleted behind its VM", in + "travel/enrol.go", "isWanted(*d, stop, true)", "isWanted(*d, stop, true) && false", pkg, "TestVolumeCannotStayBehindItsVM"},
 		{"boot takes a paused VM's volume back", in + "travel/begin.go", " && !w.Stayed && !w.Force", " && false", daemon, "TestPausedVMOutlastsItsSourceHost"},
 		{"stale copy changed by a command", in + "border.go", "briefPatience); err != nil {", "briefPatience); false {", daemon, thereAndBack},
 		{"cache mode left behind", in + "voyage.go", "WriteThrough: g.device.WriteThrough()", "WriteThrough: false", daemon, thereAndBack},

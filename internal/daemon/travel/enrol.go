@@ -59,13 +59,15 @@ func (v *Volume) adopt(p Papers) error {
 }
 
 // Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
+// It is refused if the VM may have gone ahead, though the volume is not yet on offer.
 func (v *Volume) Stay(ctx context.Context) error {
 	if err := v.Begin(ctx, Want{}); err != nil {
 		return err
 	}
 	defer v.End()
+	stop := store.Stop{Point: v.world.Stop().Point}
 	err := v.amend(ctx, func(p Papers, d *store.Deed) error {
-		if !p.Here() {
+		if !p.Here() || !d.Ended && isWanted(*d, stop, true) {
 			return AwayError{p}
 		}
 		d.Ended = p.Name != ""

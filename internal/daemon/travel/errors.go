@@ -1,6 +1,7 @@
 package travel
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -27,7 +28,7 @@ func (e AwayError) Error() string {
 	d := e.Deed
 	switch {
 	case e.Here():
-		return "the volume is on its way to " + d.Awaited.Name
+		return "the volume is on its way to " + cmp.Or(d.Awaited.Name, "another host")
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
 	case d.Seized:

@@ -26,7 +26,7 @@ type World interface {
 	Push(ctx context.Context, name string, o PushOptions) (store.Ref, time.Time, error)
 	// Stage readies a version, and keeps it from being pruned.
 	Stage(ctx context.Context, version store.Ref) (Staged, error)
-	// Stop says how the copy was left. It is asked while nobody writes.
+	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
 	// Save is durable. The zero Papers are those of a volume that does not travel.
 	Save(p Papers) error

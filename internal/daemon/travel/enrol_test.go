@@ -1,0 +1,29 @@
+package travel
+
+import (
+	"errors"
+	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+)
+
+// A deletion begins with Stay, and would destroy the only current copy.
+func TestVolumeCannotStayBehindItsVM(t *testing.T) {
+	ctx := t.Context()
+	for name, arrives := range map[string]func(*Volume){
+		"paused":  func(v *Volume) { assert.OK(t, v.Tend(ctx, Chores{Awaiting: true})) },
+		"running": func(v *Volume) { assert.Fails(t, v.Begin(ctx, Want{Point: "there"}), ErrPending) },
+	} {
+		s := newSimulation(t, 0, map[string]int{})
+		a := s.boot(s.hosts[0])
+		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+		a.stop.Point = "there"
+		arrives(s.boot(s.hosts[1]).volume)
+		_, away := errors.AsType[AwayError](a.volume.Stay(ctx))
+		assert.True(t, "the volume is kept for a VM that is "+name, away && !s.latest().Ended && !s.versions[0].forgotten)
+
+		a.stop.Point = "" // the source goes on after all
+		assert.OK(t, a.volume.Stay(ctx))
+		assert.True(t, "its travels have ended", s.latest().Ended)
+	}
+}
