@@ -48,7 +48,8 @@ func TestMigration(t *testing.T) {
 			check(t, r.daemon.Kill())
 		}
 		check(t, r.daemon.Start(step(t)))
-		g.sh("dd if=/dev/vda of=/dev/null bs=4k count=1 iflag=direct")
+		// Each disk dials on its own timer, and the move must not end before both are back.
+		g.sh("for disk in vda vdb; do dd if=/dev/$disk of=/dev/null bs=4k count=1 iflag=direct; done")
 		j.arrive()
 
 		file := g.save()
