@@ -13,6 +13,7 @@ import (
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/daemon/travel"
 	"vhost-dedup/internal/store"
 )
 
@@ -120,6 +121,7 @@ func spell(refs []store.Ref) []string {
 
 func (a *app) forgetCommand() *cobra.Command {
 	var keep uint16
+	var force bool
 	cmd := &cobra.Command{
 		Use:   "forget NAME[@VERSION]",
 		Short: "Remove versions from the store",
@@ -134,6 +136,8 @@ volumes that read from them go on working.`,
 			switch byPolicy := cmd.Flags().Changed("keep-last"); {
 			case err != nil:
 				return daemon.ExplainStore(err)
+			case travel.Reserves(ref.Name) && !force:
+				return fault.Conflict.Errorf("%s belongs to a volume that moves between hosts, and may be its only copy; if it no longer travels, add --force", ref.Name)
 			case byPolicy && ref.Number != 0:
 				return usageErrorf(cmd, "--keep-last takes a name without a version")
 			case byPolicy && keep == 0: // a script's unset variable should not empty the store
@@ -154,6 +158,7 @@ volumes that read from them go on working.`,
 		},
 	}
 	cmd.Flags().Uint16Var(&keep, "keep-last", 0, "keep the newest `N` versions")
+	cmd.Flags().BoolVar(&force, "force", false, "also if a move between hosts may need them")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }
 

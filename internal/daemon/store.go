@@ -13,6 +13,7 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/backup"
+	"vhost-dedup/internal/daemon/travel"
 	"vhost-dedup/internal/store"
 )
 
@@ -52,6 +53,9 @@ func (m *manager) withLink(ctx context.Context, connect func(context.Context, st
 
 // Push claims no name, since it reads a snapshot.
 func (m *manager) Push(ctx context.Context, name string, to control.Push, progress control.Progress) (control.Pushed, error) {
+	if travel.Reserves(to.Name) {
+		return control.Pushed{}, fault.Invalid.Errorf("the name %q is for moves between hosts, which forget its versions; choose another", to.Name)
+	}
 	v, err := m.find(name)
 	if err == nil {
 		err = v.path.voyage.checkCurrent(ctx)

@@ -3,6 +3,7 @@ package travel
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"vhost-dedup/internal/store"
 )
@@ -12,6 +13,9 @@ const MaxName = 64 - len(versionsPrefix)
 
 // No volume's name begins like this, so no backup is taken for a move's version.
 const versionsPrefix = "_moving."
+
+// Reserves reports whether a name in a store is that of a volume's moves.
+func Reserves(name string) bool { return strings.HasPrefix(name, versionsPrefix) }
 
 func versionsOf(name string) string { return versionsPrefix + name }
 
