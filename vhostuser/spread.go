@@ -82,6 +82,9 @@ func (s *session) review() (err error) {
 	if s.reviews++; !s.settling && s.reviews >= s.nextDeal {
 		if n := s.trial.decide(time.Since(epoch), rate, loops, s.loopsWanted()); n != loops {
 			s.nextDeal, err = s.reviews+dealReviews, s.deal(n)
+			if 1+len(s.helpers) != n {
+				s.trial.mark = 0 // no loop was added, so none is on trial
+			}
 		}
 	}
 	if len(s.helpers) > 0 {
@@ -168,6 +171,9 @@ func (s *session) lend(r *ring, to *loop) error {
 func (s *session) gather() {
 	if len(s.helpers) > 0 {
 		s.stopRings() // this loop is about to stand still, so no fork may be waiting for it
+		// What several loops achieved is no mark for the first to be added again.
+		s.trial.peak = 0
+		s.loop.clearAlarm(alarmMeasured)
 	}
 	for _, l := range s.helpers {
 		var rings []*ring

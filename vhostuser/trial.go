@@ -35,7 +35,9 @@ func (t *trial) decide(now time.Duration, rate int64, loops, wanted int) int {
 		t.barred, t.barredUntil = loops, now+t.bar
 		return loops - 1
 	case loops > 1 && mark > 0:
-		t.bar, t.provenAt = 0, now
+		if t.provenAt = now; loops >= t.barred {
+			t.bar = 0
+		}
 	case loops > 1 && now-t.provenAt > tenure:
 		t.peak, t.provenAt = 0, now
 		return loops - 1

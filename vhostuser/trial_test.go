@@ -20,14 +20,18 @@ func TestLoopsStayOnlyWhileTheyPay(t *testing.T) {
 		{[...]int64{0, 400, 300, 250, 200}, 1},
 		{[...]int64{0, 100, 150, 155, 140}, 2},
 	} {
-		atBest := 0
+		atBest, inVain := 0, 0
 		for range steps {
 			now += step
+			before := loops
 			judge.observe(load.rates[loops])
 			if loops = judge.decide(now, load.rates[loops], loops, min(loops+1, maxLoops)); loops == load.best {
 				atBest++
+			} else if loops > max(before, load.best) {
+				inVain++
 			}
 		}
 		assert.True(t, "most of the time is spent with the best number", atBest > steps*3/4)
+		assert.True(t, "trials in vain become rare", inVain < 25)
 	}
 }
