@@ -32,6 +32,7 @@ func through(t *testing.T, command string, content []byte) []byte {
 func piped(t *testing.T, content []byte) string {
 	t.Helper()
 	path := namedPipe(t, "pipe")
+	content = slices.Clone(content)                    // the caller may change it before the writer has ended
 	go func() { _ = os.WriteFile(path, content, 0) }() // the reader may refuse it halfway
 	return path
 }
