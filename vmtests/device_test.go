@@ -296,7 +296,7 @@ func testSnapshot(t *testing.T, r *rig) {
 	m.sh(roundTrip)
 
 	r.cli("attach", "then", "--qmp", m.QMPSocket())
-	m.sh("until [ -e /dev/vdb ]; do usleep 10000; done")
+	m.sh("until head -c 1 /dev/vdb >/dev/null 2>&1; do usleep 10000; done")
 	m.expect("blockdev --getro /dev/vdb", "1")
 	if _, err := m.Run(step(t), "dd if=/tmp/want of=/dev/vdb bs=4k count=1 oflag=direct"); err == nil {
 		t.Error("the guest wrote to a snapshot")

@@ -5,9 +5,9 @@
 #   host:  ID BASE64-SCRIPT
 #   guest: ID EXIT-STATUS BASE64-OUTPUT
 
-# The port appears a moment after its driver has loaded.
-until set -- /dev/vport*p1 && [ -e "$1" ]; do usleep 10000; done
-exec 3<>"$1"
+# The port's node appears a moment after its driver has loaded, and a moment
+# before it can be opened. A bare exec that fails would end this shell.
+until set -- /dev/vport*p1 && [ -e "$1" ] && command exec 3<>"$1"; do usleep 10000; done
 
 # On a whole system, busybox's applets must not hide the real programs.
 if [ -x /bin/bash ]; then shell=/bin/bash; else shell=/bin/sh; fi

@@ -15,6 +15,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/digitalocean/go-qemu/qmp"
@@ -63,7 +64,9 @@ func Boot(ctx context.Context, dir string, c Config) (*VM, error) {
 	}
 	if err := vm.connect(ctx, c.Incoming); err != nil {
 		vm.Kill()
-		return nil, fmt.Errorf("guest: boot: %w\n%s", err, child.Tail(vm.Console(), 30))
+		// A panic's cause comes before it, and its stack would crowd that out.
+		console, _, _ := strings.Cut(vm.Console(), "Call Trace:")
+		return nil, fmt.Errorf("guest: boot: %w\n%s", err, child.Tail(console, 30))
 	}
 	return vm, nil
 }

@@ -18,6 +18,12 @@ func TestFailuresInTheGuestAreReported(t *testing.T) {
 	if !errors.As(err, &exit) || exit.Status != 3 || out != "out\nerr" {
 		t.Errorf("a failed pipeline gave %q, %v", out, err)
 	}
+	// A second runner meets a port that cannot be opened, as the first may at boot.
+	const outlastsPort = `mknod /dev/vport-p1 c 0 1; touch /tmp/said; guest-runner 2>/tmp/said &
+		until [ "$(wc -l </tmp/said)" -gt 1 ]; do jobs >/dev/null; kill -0 $!; usleep 10000; done; kill $!`
+	if out, err := vm.Run(t.Context(), outlastsPort); err != nil {
+		t.Errorf("the runner did not wait for its port: %q, %v", out, err)
+	}
 	if _, err := vm.Run(t.Context(), "echo c >/proc/sysrq-trigger"); !errors.Is(err, ErrGone) {
 		t.Errorf("a kernel panic gave %v", err)
 	}
