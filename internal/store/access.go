@@ -159,8 +159,14 @@ func (a Access) Export() json.RawMessage {
 	return exported
 }
 
-// Equal reports whether both have the same address, key and credentials.
-func (a Access) Equal(b Access) bool { return string(a.Export()) == string(b.Export()) }
+// Equal reports whether both have the same address, key and credentials. It is
+// cheap enough for every read.
+func (a Access) Equal(b Access) bool {
+	if a.reveal == nil || b.reveal == nil {
+		return a.reveal == nil && b.reveal == nil
+	}
+	return a.reveal() == b.reveal()
+}
 
 // SamePlace reports whether both have the same address, on the same server.
 func (a Access) SamePlace(b Access) bool {

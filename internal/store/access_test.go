@@ -37,3 +37,16 @@ func TestPlaceIsAddressAndServer(t *testing.T) {
 	assert.True(t, "credentials are no part of it", first.SamePlace(at("http://127.0.0.1:1", "new")))
 	assert.True(t, "the server is", !first.SamePlace(at("http://127.0.0.1:2", "old")))
 }
+
+// Every read of a lazy volume compares two, and a bundle of authorities is large.
+func TestAccessesAreComparedInPlace(t *testing.T) {
+	key := NewKey()
+	with := func(secret string) Access {
+		return assert.Must(NewAccess("s3://bucket", key, environment("AWS_ENDPOINT_URL", "http://127.0.0.1:1", "AWS_ACCESS_KEY_ID", "id", "AWS_SECRET_ACCESS_KEY", secret)))
+	}
+	first, same := with("old"), with("old")
+	assert.True(t, "the same secret is equal", first.Equal(same))
+	assert.True(t, "another is not", !first.Equal(with("new")))
+	assert.True(t, "nor is none", !first.Equal(Access{}) && !Access{}.Equal(first))
+	assert.Equal(t, "allocations", testing.AllocsPerRun(100, func() { first.Equal(same) }), 0)
+}
