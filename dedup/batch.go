@@ -128,7 +128,7 @@ func (c *compaction) carryOut(b *batch) error {
 			if i := b.index[block.ID]; verified[i] {
 				it := packItem{Block: block}
 				// What is compressed stays so, and what was tried is not tried again.
-				it.encode(content[i*BlockSize:][:BlockSize], block.Location.Packed() || m.mark&^block.Flags&blocks.Tried != 0)
+				k.encode(&it, content[i*BlockSize:][:BlockSize], block.Location.Packed() || m.mark&^block.Flags&blocks.Tried != 0)
 				items = append(items, it)
 			}
 		}

@@ -29,10 +29,9 @@ type packItem struct {
 }
 
 // encode sets the bytes to store. It overwrites content with them.
-func (it *packItem) encode(content []byte, compress bool) {
-	var room [codec.Room]byte
+func (k *packer) encode(it *packItem, content []byte, compress bool) {
 	if it.stored = content; compress {
-		if packed := codec.Pack(room[:], content); packed != nil {
+		if packed := codec.Pack(k.room[:], content); packed != nil {
 			it.stored = content[:copy(content, packed)]
 		}
 	}
@@ -48,6 +47,7 @@ type packer struct {
 	buffer []byte
 	pages  []core.PBN // of the buffer's blocks
 	pinned int        // the first of those
+	room   [codec.Room]byte
 }
 
 func (p *Pool) newPacker(layout space.Layout) (*packer, error) {

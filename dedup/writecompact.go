@@ -51,31 +51,13 @@ type compactWriter struct {
 // it cannot afford take the path of any other write.
 func (w *compactWriter) write(data []byte, off int64) error {
 	v, p := w.volume, w.volume.pool
-	items := make([]packItem, 0, len(data)/BlockSize)
-	at := make(map[core.Fingerprint]int, cap(items)) // the block of data at which an item's content is first
-	for i := range len(data) / BlockSize {
-		block := data[i*BlockSize:][:BlockSize]
-		if core.IsZero(block) {
-			continue
-		}
-		fp := p.meta.Fingerprint(block)
-		if _, seen := at[fp]; seen {
-			continue
-		}
-		var novel bool
-		if err := p.meta.Do(func() (err error) { novel, err = p.novelLocked(fp); return err }); err != nil {
-			return err
-		}
-		if at[fp] = i; novel {
-			it, content := packItem{Block: blocks.Block{Fingerprint: fp}}, w.content[i*BlockSize:][:BlockSize]
-			copy(content, block)
-			it.encode(content, p.compress)
-			items = append(items, it)
-		}
+	items, at, err := w.novelItems(data)
+	if err != nil {
+		return err
 	}
 	var done [packBlocks]bool
 	var stored int64
-	_, err := w.packer.put(items, func(it *packItem) (bool, error) {
+	_, err = w.packer.put(items, func(it *packItem) (bool, error) {
 		i := at[it.Fingerprint]
 		novel, err := p.novelLocked(it.Fingerprint)
 		if err = cmp.Or(err, v.state.Permit(true, off+int64(len(data)))); err != nil || !novel {
@@ -103,6 +85,38 @@ func (w *compactWriter) write(data []byte, off int64) error {
 		rest, start = append(rest, newCall(Request{Op: OpWrite, Offset: off + int64(start), Length: int64(len(run))}, run)), end
 	}
 	return v.doAll(rest)
+}
+
+// novelItems encodes the contents of data that the pool lacks. It also returns the
+// block of data at which each content is first.
+func (w *compactWriter) novelItems(data []byte) (items []packItem, at map[core.Fingerprint]int, err error) {
+	p, count := w.volume.pool, len(data)/BlockSize
+	contents, fps := make([]*[BlockSize]byte, 0, count), make([]core.Fingerprint, count)
+	var places []int
+	for i := range count {
+		if block := data[i*BlockSize:][:BlockSize]; !core.IsZero(block) {
+			contents, places = append(contents, (*[BlockSize]byte)(block)), append(places, i)
+		}
+	}
+	p.meta.Fingerprints(fps, contents)
+	items, at = make([]packItem, 0, len(places)), make(map[core.Fingerprint]int, len(places))
+	for n, i := range places {
+		fp := fps[n]
+		if _, seen := at[fp]; seen {
+			continue
+		}
+		var novel bool
+		if err := p.meta.Do(func() (err error) { novel, err = p.novelLocked(fp); return err }); err != nil {
+			return nil, nil, err
+		}
+		if at[fp] = i; novel {
+			it, content := packItem{Block: blocks.Block{Fingerprint: fp}}, w.content[i*BlockSize:][:BlockSize]
+			copy(content, contents[n][:])
+			w.packer.encode(&it, content, p.compress)
+			items = append(items, it)
+		}
+	}
+	return items, at, nil
 }
 
 // novelLocked reports whether content is not in the pool, and a pack of it fits.
