@@ -3,8 +3,6 @@ package format
 import (
 	"slices"
 	"sync"
-
-	"github.com/klauspost/compress/zstd"
 )
 
 // A Packer builds one pack. Frames are declared in order by one goroutine, and
@@ -73,37 +71,4 @@ func (p *Packer) Finish() [][]byte {
 		group++
 	}
 	return append([][]byte{table}, p.sealed...)
-}
-
-// Codec compresses and expands frames, for many goroutines.
-type Codec struct {
-	encoder *zstd.Encoder
-	decoder *zstd.Decoder
-}
-
-// NewCodec returns a codec that works on so many frames at once.
-func NewCodec(workers int) *Codec {
-	const window = 128 << 10
-	return &Codec{
-		must(zstd.NewWriter(nil, zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithEncoderCRC(false),
-			zstd.WithEncoderConcurrency(workers), zstd.WithWindowSize(window), zstd.WithLowerEncoderMem(true))),
-		must(zstd.NewReader(nil, zstd.WithDecoderConcurrency(workers), zstd.WithDecoderMaxMemory(window), zstd.WithDecodeAllCapLimit(true))),
-	}
-}
-
-// Scratch has room for any frame, compressed or not.
-type Scratch [MaxFrame]byte
-
-// Compress returns content compressed, in scratch.
-func (c *Codec) Compress(content []byte, scratch *Scratch) []byte {
-	return c.encoder.EncodeAll(content, scratch[:0])
-}
-
-// Expand returns the content of a frame, in scratch.
-func (c *Codec) Expand(f Frame, compressed []byte, scratch *Scratch) ([]byte, error) {
-	content, err := c.decoder.DecodeAll(compressed, scratch[:0])
-	if err != nil || len(content) > MaxContent || !f.IsPage() && len(content) != f.Blocks()*BlockSize {
-		return nil, ErrMalformed
-	}
-	return content, nil
 }
