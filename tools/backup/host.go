@@ -29,6 +29,10 @@ func (b *bench) route(h host, prefix, addr string) {
 	h.Env = append(b.cluster.Env(addr), "VHOST_DEDUP_STORE=s3://"+ceph.Bucket+"/"+prefix, "VHOST_DEDUP_STORE_KEY_FILE="+b.keyFile)
 }
 
+func (b *bench) routeToDirectory(h host, dir string) {
+	h.Env = []string{"VHOST_DEDUP_STORE=" + dir, "VHOST_DEDUP_STORE_KEY_FILE=" + b.keyFile}
+}
+
 // do runs commands until one fails.
 func (h host) do(ctx context.Context, commands ...[]string) error {
 	for _, args := range commands {
@@ -48,11 +52,31 @@ func (h host) discard() error { return errors.Join(h.Stop(), os.RemoveAll(h.Pool
 
 // A transfer is what one command cost.
 type transfer struct {
-	seconds float64
-	peakMiB int // of the daemon's own memory
+	seconds            float64
+	daemonCPU, cephCPU float64 // in seconds
+	peakMiB            int     // of the daemon's own memory
 }
 
-func (h host) measure(ctx context.Context, args []string) (t transfer, err error) {
+func cpuSeconds(pids []int) (seconds float64, err error) {
+	for _, pid := range pids {
+		used, errUsed := experiment.CPUTime(pid)
+		seconds, err = seconds+used.Seconds(), errors.Join(err, errUsed)
+	}
+	return seconds, err
+}
+
+func (b *bench) measure(ctx context.Context, h host, args []string) (transfer, error) {
+	daemonBefore, err1 := cpuSeconds(h.PIDs())
+	cephBefore, err2 := cpuSeconds(b.cluster.PIDs())
+	t, err := h.watch(ctx, args)
+	daemonAfter, err3 := cpuSeconds(h.PIDs())
+	cephAfter, err4 := cpuSeconds(b.cluster.PIDs())
+	t.daemonCPU, t.cephCPU = daemonAfter-daemonBefore, cephAfter-cephBefore
+	return t, errors.Join(err, err1, err2, err3, err4)
+}
+
+// watch times a command, and samples the memory meanwhile.
+func (h host) watch(ctx context.Context, args []string) (t transfer, err error) {
 	done := make(chan error)
 	go func() {
 		var err error

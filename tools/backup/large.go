@@ -55,52 +55,12 @@ func (b *bench) pushLarge(ctx context.Context) (v *largeVolume, err error) {
 	if err = errors.Join(err, v.do(ctx, []string{"store", "init"})); err != nil {
 		return nil, err
 	}
-	if v.push, err = v.measure(ctx, volume("push", largeName)); err != nil {
+	if v.push, err = b.measure(ctx, v.host, volume("push", largeName)); err != nil {
 		return nil, err
 	}
 	stats, err := v.client().Stats(ctx)
 	v.sent, b.large = stats.StoreBytesSent, v
 	return v, err
-}
-
-func (b *bench) rates(ctx context.Context) error {
-	v, err := b.pushLarge(ctx)
-	if err != nil {
-		return err
-	}
-	pulls := map[bool]transfer{}
-	for _, lazy := range []bool{true, false} {
-		h, err := b.newHost(ctx, largeName, b.cluster.Addr)
-		if err != nil {
-			return err
-		}
-		args := volume("pull", largeName)
-		if lazy {
-			args = append(args, "--lazy")
-		}
-		pulls[lazy], err = h.measure(ctx, args)
-		if err = errors.Join(err, h.discard()); err != nil {
-			return err
-		}
-	}
-	upload, download, err := b.timeStore(ctx, v.sent)
-	if err != nil {
-		return err
-	}
-	compress, expand, err := timeCodec(v.corpus, b.size)
-	if err != nil {
-		return err
-	}
-	compare := func(what string, t transfer, store, codec float64) {
-		rate := func(seconds float64) float64 { return float64(b.size) / mib / seconds }
-		figuref("%s of %s: %.0f MiB/s, %.0f%% of the slower of the store's %.0f and the codec's %.0f (goal 70%%); peak memory %d MiB",
-			what, size.Format(b.size), rate(t.seconds), 100*max(store, codec)/t.seconds, rate(store), rate(codec), t.peakMiB)
-	}
-	compare("Push", v.push, upload, compress)
-	compare("Pull", pulls[false], download, expand)
-	figuref("The pool compresses what it pulls: that is %.0f%% of the codec's rate of compression", 100*compress/pulls[false].seconds)
-	figuref("Lazy pull: %.2f s (goal 2)", pulls[true].seconds)
-	return nil
 }
 
 // changes scatters blocks that do not compress, which is the worst case.

@@ -29,6 +29,7 @@ type part struct {
 var parts = []part{
 	{"rates", (*bench).rates},
 	{"changes", (*bench).changes},
+	{"directory", (*bench).directory},
 	{"space", (*bench).space},
 	{"boot", (*bench).boot},
 	{"clones", (*bench).clones},
@@ -57,7 +58,7 @@ func main() {
 		names = append(names, p.name)
 	}
 	pflag.StringSliceVar(&b.chosen, "parts", names, "what to measure")
-	pflag.Var((*size.Flag)(&b.size), "size", "of the volume in rates and changes")
+	pflag.Var((*size.Flag)(&b.size), "size", "of the volume in rates, changes and directory")
 	pflag.IntVar(&b.rounds, "rounds", 3, "boots of each kind, of which the median counts")
 	pflag.StringArrayVar(&b.serveFlags, "serve", nil, "one more `flag` for every daemon, as in --serve=--memory=1G")
 	pflag.Parse()

@@ -4,8 +4,11 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
+	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 
@@ -31,26 +34,51 @@ func timeEach(n, width int, do func(i int) error) (float64, error) {
 	})
 }
 
-// timeStore returns the seconds that a plain client takes to move as many bytes, in
-// objects of a pack's size.
-func (b *bench) timeStore(ctx context.Context, total int64) (upload, download float64, err error) {
-	const width = 4
-	client, err := b.cluster.Client()
+// A plainStore is a store's engine, with none of our code in the way.
+type plainStore interface {
+	put(ctx context.Context, name string, content []byte) error
+	open(ctx context.Context, name string) (io.ReadCloser, error)
+}
+
+type plainBucket struct{ client *minio.Client }
+
+func (p plainBucket) put(ctx context.Context, name string, content []byte) error {
+	options := minio.PutObjectOptions{DisableMultipart: true, DisableContentSha256: true}
+	_, err := p.client.PutObject(ctx, ceph.Bucket, name, bytes.NewReader(content), int64(len(content)), options)
+	return err
+}
+
+func (p plainBucket) open(ctx context.Context, name string) (io.ReadCloser, error) {
+	return p.client.GetObject(ctx, ceph.Bucket, name, minio.GetObjectOptions{})
+}
+
+type plainDirectory string
+
+func (p plainDirectory) put(_ context.Context, name string, content []byte) error {
+	f, err := os.Create(filepath.Join(string(p), name))
 	if err != nil {
-		return 0, 0, err
+		return err
 	}
+	_, err = f.Write(content)
+	return errors.Join(err, f.Sync(), f.Close())
+}
+
+func (p plainDirectory) open(_ context.Context, name string) (io.ReadCloser, error) {
+	return os.Open(filepath.Join(string(p), name))
+}
+
+// timeStore returns the seconds that it takes to move as many bytes, in objects of
+// a pack's size.
+func timeStore(ctx context.Context, store plainStore, total int64) (upload, download float64, err error) {
+	const width = 4
 	pack, packs := make([]byte, format.MaxPack), int(max(min(total, sampleBytes)/format.MaxPack, 1))
 	rand.Read(pack)
-	upload, err = timeEach(packs, width, func(i int) error {
-		options := minio.PutObjectOptions{DisableMultipart: true, DisableContentSha256: true}
-		_, err := client.PutObject(ctx, ceph.Bucket, fmt.Sprint("plain/", i), bytes.NewReader(pack), format.MaxPack, options)
-		return err
-	})
+	upload, err = timeEach(packs, width, func(i int) error { return store.put(ctx, fmt.Sprint("plain-", i), pack) })
 	if err != nil {
 		return 0, 0, err
 	}
 	download, err = timeEach(packs, width, func(i int) error {
-		object, err := client.GetObject(ctx, ceph.Bucket, fmt.Sprint("plain/", i), minio.GetObjectOptions{})
+		object, err := store.open(ctx, fmt.Sprint("plain-", i))
 		if err != nil {
 			return err
 		}

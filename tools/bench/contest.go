@@ -9,6 +9,7 @@ import (
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/experiment"
 )
 
 // A target is a server under test.
@@ -217,7 +218,7 @@ func (c *contest) run(row comparison, t target, into *series) error {
 	if t.volume == nil {
 		return nil
 	}
-	before, err := cpuTime(t.pid)
+	before, err := experiment.CPUTime(t.pid)
 	if err != nil {
 		return err
 	}
@@ -225,7 +226,7 @@ func (c *contest) run(row comparison, t target, into *series) error {
 	if err != nil {
 		return err
 	}
-	after, err := cpuTime(t.pid)
+	after, err := experiment.CPUTime(t.pid)
 	into.Rate = append(into.Rate, rate)
 	into.CPU = append(into.CPU, (after-before).Seconds()*1e6/float64(requests))
 	return err

@@ -9,6 +9,7 @@ import (
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/experiment"
 )
 
 // The scenarios in this file measure what volumes cost each other.
@@ -99,13 +100,13 @@ func (l *lab) idle() error {
 			}
 		}
 		time.Sleep(l.duration) // lets the work that followed the writes end
-		before, err := cpuTime(p.pid())
+		before, err := experiment.CPUTime(p.pid())
 		if err != nil {
 			return err
 		}
 		period := time.Duration(l.rounds) * l.duration
 		time.Sleep(period)
-		after, err := cpuTime(p.pid())
+		after, err := experiment.CPUTime(p.pid())
 		l.report(fmt.Sprintf("CPU with %d volumes attached", volumes), 100*float64(after-before)/float64(period), "% of a core")
 		return err
 	})

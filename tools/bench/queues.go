@@ -14,6 +14,7 @@ import (
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/experiment"
 )
 
 const manyQueues = 4
@@ -49,7 +50,7 @@ func (l *lab) queues() error {
 }
 
 func (l *lab) runOnQueues(p *pool, v *workload.Volume, load string, job workload.Job, queues int) error {
-	before, errBefore := cpuTime(p.pid())
+	before, errBefore := experiment.CPUTime(p.pid())
 	began, share := time.Now(), len(v.Blocks)/queues
 	var jobs errgroup.Group
 	var requests atomic.Int64
@@ -65,7 +66,7 @@ func (l *lab) runOnQueues(p *pool, v *workload.Volume, load string, job workload
 	}
 	time.Sleep(time.Duration(l.rounds) * l.duration * 3 / 4)
 	loops, err := p.eventLoops(), jobs.Wait()
-	after, errAfter := cpuTime(p.pid())
+	after, errAfter := experiment.CPUTime(p.pid())
 	name, took := fmt.Sprintf("%s, queues %d: ", load, queues), time.Since(began).Seconds()
 	l.report(name+"requests", float64(requests.Load())/took, "a second")
 	l.report(name+"event loops", float64(loops), "threads")

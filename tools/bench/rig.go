@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/frontend"
@@ -189,14 +188,6 @@ func (r *rig) rateOn(v *workload.Volume, queues int, j workload.Job) (perSecond 
 		err = v.Flush()
 	}
 	return float64(requests) / time.Since(start).Seconds(), requests, err
-}
-
-// cpuTime returns the processor time of all of a process's threads.
-func cpuTime(pid int) (time.Duration, error) {
-	const schedulerClock = 2 // see clock_getcpuclockid(3)
-	var t unix.Timespec
-	err := unix.ClockGettime(int32(^pid<<3|schedulerClock), &t)
-	return time.Duration(t.Nano()), os.NewSyscallError("clock_gettime", err)
 }
 
 // samples are the results of the runs of one measurement.

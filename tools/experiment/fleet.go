@@ -3,9 +3,6 @@ package experiment
 import (
 	"context"
 	"fmt"
-	"os"
-	"regexp"
-	"strconv"
 
 	"golang.org/x/sync/errgroup"
 
@@ -196,27 +193,4 @@ func (p Pass) Read(ctx context.Context, vms []*guest.VM) (float64, error) {
 		total += result.Read.BytesPerSecond / (1 << 20)
 	}
 	return total, err
-}
-
-var anonymousKiB = regexp.MustCompile(`RssAnon:\s*(\d+)`)
-
-// PrivateMiB sums the processes' own memory, without the guests' that they map.
-func PrivateMiB(pids []int) (int, error) {
-	total := 0
-	for _, pid := range pids {
-		status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-		if err != nil {
-			return 0, err
-		}
-		match := anonymousKiB.FindSubmatch(status)
-		if match == nil {
-			return 0, fmt.Errorf("process %d has ended", pid)
-		}
-		kib, err := strconv.Atoi(string(match[1]))
-		if err != nil {
-			return 0, err
-		}
-		total += kib
-	}
-	return total >> 10, nil
 }

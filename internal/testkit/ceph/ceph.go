@@ -89,6 +89,14 @@ func (c *Cluster) Stop() {
 	os.RemoveAll(c.dir)
 }
 
+// PIDs returns the daemons' process ids.
+func (c *Cluster) PIDs() (pids []int) {
+	for _, daemon := range c.daemons {
+		pids = append(pids, daemon.PID())
+	}
+	return pids
+}
+
 // Env returns the variables that lead a client to the gateway by way of addr,
 // which is Addr or that of a proxy.
 func (c *Cluster) Env(addr string) []string {
