@@ -1,5 +1,3 @@
-//go:build long
-
 package sabotage
 
 // The safeguards of outages, and of the secrets of stores.

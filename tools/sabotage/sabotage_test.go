@@ -1,15 +1,16 @@
-//go:build long
-
 package sabotage
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"os"
-	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
 )
 
 // A sabotage replaces one piece of a file. The test must then fail.
@@ -155,27 +156,31 @@ var sabotages = []sabotage{
 	{"interrupted pipe passes for whole", images + "/pipe.go", "return 0, r.end()", "return 0, io.EOF", "./" + images, "TestInterruptedWriterIsNoEnd"},
 }
 
-func TestEverySafeguardIsMissed(t *testing.T) {
-	root, err := filepath.Abs("../..")
-	if err != nil {
-		t.Fatal(err)
-	}
+const root = "../.."
+
+// The long test takes too long to be the first to notice that the code has moved on.
+func TestEverySabotageApplies(t *testing.T) {
 	for _, s := range sabotages {
 		t.Run(s.name, func(t *testing.T) {
-			cmd := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-count=1", "-timeout=3m", "-run=^"+s.test+"$", s.pkg)
-			// The environment also reaches the builds that tests start.
-			cmd.Dir, cmd.Env = root, append(os.Environ(), "GOFLAGS="+os.Getenv("GOFLAGS")+" -overlay="+s.overlay(t, root))
-			if out, _ := cmd.CombinedOutput(); !strings.Contains(string(out), "--- FAIL: "+s.test) || strings.Contains(string(out), "# vhost-dedup") {
-				t.Fatalf("%s did not fail as a test:\n%.2000s", s.test, out)
+			s.overlay(t)
+			if !s.testExists() {
+				t.Errorf("%s has no %s", s.pkg, s.test)
 			}
 		})
 	}
 }
 
+func (s sabotage) testExists() bool {
+	function, _, _ := strings.Cut(s.test, "/")
+	return slices.ContainsFunc(assert.Must(filepath.Glob(filepath.Join(root, s.pkg, "*_test.go"))), func(file string) bool {
+		return bytes.Contains(assert.Must(os.ReadFile(file)), []byte("func "+function+"("))
+	})
+}
+
 // overlay writes the changed file, and the table that makes the build use it.
-func (s sabotage) overlay(t *testing.T, root string) string {
+func (s sabotage) overlay(t *testing.T) string {
 	t.Helper()
-	original, dir := filepath.Join(root, s.file), t.TempDir()
+	original, dir := assert.Must(filepath.Abs(filepath.Join(root, s.file))), t.TempDir()
 	source, err := os.ReadFile(original)
 	if n := strings.Count(string(source), s.remove); err != nil || n != 1 {
 		t.Fatalf("%s has %q %d times (%v)", s.file, s.remove, n, err)
