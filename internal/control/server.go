@@ -121,7 +121,7 @@ func (h handler) stats(r *http.Request) (Stats, error) {
 func (h handler) files(r *http.Request) ([]File, error) {
 	limit, err := strconv.Atoi(r.URL.Query().Get("limit"))
 	if err != nil {
-		return nil, fault.Invalid.Errorf("limit: %w", err)
+		return nil, fault.Invalid.Errorf("say how many files to list, as in ?limit=20")
 	}
 	return h.service.Files(r.Context(), limit)
 }
