@@ -39,6 +39,21 @@ func TestDeedsAreWrittenOnce(t *testing.T) {
 	}
 }
 
+func TestCheckReadsDeeds(t *testing.T) {
+	s, ctx := newDirStore(t), t.Context()
+	for _, name := range []string{"disk", "other"} {
+		for number := range uint32(4) {
+			assert.OK(t, s.AddDeed(ctx, name, Deed{Number: number + 1, Owner: Host{NewID(), "a"}, Since: 1}))
+		}
+	}
+	assert.Equal(t, "problems of sound deeds", len(assert.Must(s.Check(ctx, CheckOptions{})).Problems), 0)
+	damaged, missing := numbered(deedsOf("disk"), 4), numbered(deedsOf("other"), 2)
+	assert.OK(t, s.objects.Put(ctx, damaged, []byte("damaged")))
+	assert.OK(t, s.objects.Delete(ctx, missing))
+	found := assert.Must(s.Check(ctx, CheckOptions{})).Problems
+	assert.True(t, "both are named", len(found) == 2 && found[0].Object == damaged && found[1].Object == missing)
+}
+
 func TestForgetBetween(t *testing.T) {
 	s := newDirStore(t)
 	for range 4 {
