@@ -44,6 +44,8 @@ func (y *voyage) explain(err error) error {
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
 	case errors.Is(err, travel.ErrUnconfirmed):
 		return fmt.Errorf(`%w; if none can have, "vhost-dedup volume stay %s --force" does without the store`, err, name)
+	case errors.Is(err, travel.ErrInUse):
+		return fault.Conflict.Wrap(err)
 	case errors.Is(err, travel.ErrNameTaken):
 		return fault.Conflict.Errorf("%w; choose another with --as", err)
 	}

@@ -115,12 +115,8 @@ func (m *manager) receive(ctx context.Context, link *backup.Link, from string, o
 
 func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken control.TakenOver, err error) {
 	taken.Volume, err = m.onVoyage(ctx, name, func(y *voyage) error {
-		papers, use := y.Papers(), y.v.usage()
-		switch {
-		case !papers.Travels() && y.lost.Load() == nil:
+		if !y.Papers().Travels() && y.lost.Load() == nil {
 			return fault.Invalid.Errorf(`volume %q does not travel; "vhost-dedup volume receive" makes a copy of one that does`, name)
-		case !papers.Here() && (use.attached || use.waiting):
-			return fault.Conflict.Errorf("volume %q has a VM, whose memory would not match it; end that first", name)
 		}
 		if _, err := y.Refresh(ctx); err != nil {
 			return ExplainStore(err)

@@ -206,6 +206,10 @@ func TestTakeOver(t *testing.T) {
 	end()
 	b.expectStale(a)
 
+	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "has a VM")
+	b.must(b.daemon.Start(t.Context()))
+	b.quit(b.incoming("disk")) // the VM that waited
+
 	t.Log("a host that was not dead after all")
 	b.cli("volume", "take-over", "disk", "--force")
 	a.eventually("it learns of that", func() bool { return a.volume("disk").Stale })

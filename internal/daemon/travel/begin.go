@@ -75,6 +75,8 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 		return v.arrive(ctx, p)
 	case !v.mayGet(d):
 		return away
+	case (w.Take || w.Force) && !v.world.Stop().Unused:
+		return ErrInUse
 	case d.Offered && (continues || w.Take && d.Stop.Unused):
 		return v.arrive(ctx, p)
 	case w.Force:
@@ -151,7 +153,7 @@ func (v *Volume) beginArrival(p Papers) error {
 	case v.papers != p: // it may have arrived meanwhile, and been written
 		return store.ErrTaken
 	case v.writers > 0:
-		return errDeposedVM
+		return ErrInUse
 	}
 	v.saving = true
 	v.uses++

@@ -25,3 +25,19 @@ func TestClaimIsInstalledOnce(t *testing.T) {
 	assert.Fails(t, b.volume.arrive(ctx, slow), store.ErrTaken)
 	assert.Equal(t, "the content", b.content, 99)
 }
+
+// Its papers still call the first host the owner when its operator asks.
+func TestTakeOverSparesAVMThatWaits(t *testing.T) {
+	s, ctx, force := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Take: true, Force: true}
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	b := s.boot(s.hosts[1])
+	assert.OK(t, b.volume.Begin(ctx, force))
+
+	a = s.boot(s.hosts[0])
+	a.content, a.vmWaits = 99, true
+	assert.Fails(t, a.volume.Begin(ctx, force), ErrInUse)
+	assert.True(t, "nothing has changed", a.content == 99 && s.latest().Owner == b.id)
+	a.vmWaits = false
+	assert.OK(t, a.volume.Begin(ctx, force))
+}

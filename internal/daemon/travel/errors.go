@@ -17,8 +17,8 @@ var (
 	ErrUnconfirmed = errors.New("only the store can tell whether another host has the volume now")
 	// ErrNameTaken is a name under which another volume travels.
 	ErrNameTaken = errors.New("another volume travels under that name")
-
-	errDeposedVM = errors.New("a VM still runs on this host's stale copy; end it first")
+	// ErrInUse is a stale copy that cannot be replaced.
+	ErrInUse = errors.New("this host's stale copy has a VM, whose memory would not match the volume; end that first")
 )
 
 // AwayError says where a volume is, to one who may not write it.

@@ -18,6 +18,7 @@ type host struct {
 	papers  Papers
 	content content
 	stop    store.Stop
+	vmWaits bool // to reconnect
 
 	run  *run // nil while its daemon is dead
 	down bool // an operator has vouched that it stays so
@@ -141,7 +142,7 @@ func (staged) Close() {}
 
 func (r *run) Stop() store.Stop {
 	r.step(r, "look at the trail")
-	return store.Stop{Point: r.stop.Point, Unused: r.writers == 0}
+	return store.Stop{Point: r.stop.Point, Unused: r.writers == 0 && !r.vmWaits}
 }
 
 func (r *run) Save(p Papers) error { return r.local("save", func() { r.papers = p }) }
