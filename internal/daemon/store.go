@@ -143,6 +143,7 @@ var storeDiagnoses = []diagnosis{
 	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
 	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
 	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
+	{backup.ErrCarries, fault.Conflict, `if it has moved, first end their travels with "vhost-dedup volume stay --force", and delete stale copies`},
 	{store.ErrUnknownVersion, fault.Invalid, ""},
 	{store.ErrUnconditional, fault.Invalid, ""},
 	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},

@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -233,8 +232,8 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	// Deeds that went to a replica would let two hosts own the volume.
 	a.must(os.Mkdir(a.dir+"-replica", 0o700))
 	a.must(os.Link(a.dir+"/config", a.dir+"-replica/config"))
-	_, err := a.daemon.Run(t.Context(), "volume", "push", "disk", "--store", a.dir+"-replica")
-	a.expectSaid(fmt.Sprint(err), "another address")
+	a.expectSaid(a.fails(exitConflict, "volume", "push", "disk", "--store", a.dir+"-replica"), "another address")
+	a.expectSaid(a.fails(exitConflict, "store", "refresh", "--store", a.dir+"-replica"), "volume stay")
 
 	a.quit(v)
 	a.cli("volume", "delete", "disk")

@@ -88,17 +88,21 @@ func (s *Stores) Close() {
 // ErrElsewhere says that the pool is using a store at one place, and was given another.
 var ErrElsewhere = errors.New("the pool is using this store, or a copy of it, at another address or endpoint")
 
+// ErrCarries is ErrElsewhere for a store that volumes travel through. Nothing tells a store that
+// has moved from a replica that is up to date, and hosts that used one each could both write.
+var ErrCarries = errors.New("volumes travel through this store, or a copy of it, at another address or endpoint")
+
 // Connect proves an access, which then replaces any that the pool had for that
 // store. The caller must Release the link.
 //
-// A replica has its original's ID, and may lack what lazy volumes, travels and jobs need. So
+// A replica has its original's ID, and may lack what lazy volumes and jobs need. So
 // while there are any, another place is ErrElsewhere.
 func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error) {
 	return s.connect(ctx, access, false)
 }
 
 // Follow is Connect for a store that may have moved. It takes another place that
-// has the versions of all lazy volumes.
+// has the versions of all lazy volumes, unless volumes travel.
 func (s *Stores) Follow(ctx context.Context, access store.Access) (*Link, error) {
 	return s.connect(ctx, access, true)
 }
@@ -119,7 +123,11 @@ func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (
 	defer s.mu.Unlock()
 	s.past.add(probe.Stats())
 	l := cmp.Or(s.links[probe.ID()], s.newLink(probe.ID()))
-	if !moved && s.links[l.id] != nil && (l.holds+len(l.pins) > 0 || l.carries()) && !l.access.SamePlace(access) {
+	switch {
+	case s.links[l.id] == nil, l.access.SamePlace(access):
+	case l.carries():
+		return nil, fmt.Errorf("%w (%s)", ErrCarries, l.access)
+	case !moved && l.holds+len(l.pins) > 0:
 		return nil, fmt.Errorf("%w (%s)", ErrElsewhere, l.access)
 	}
 	if !l.access.Equal(access) {
