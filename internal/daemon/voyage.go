@@ -45,6 +45,8 @@ func (m *manager) newVoyage(v *volume) *voyage {
 		if err = json.Unmarshal(text, &papers); err == nil && papers.Name == "" {
 			err = errors.New("they are empty")
 		}
+	} else if err == nil {
+		papers.Former = store.ID(text)
 	}
 	if y.storeID.Store(&id); err != nil {
 		papers = travel.Papers{}
@@ -126,12 +128,14 @@ func (y *voyage) Save(p travel.Papers) error {
 	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
 }
 
-func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) (err error) {
-	var text []byte
-	if p.Name != "" {
-		if text, err = json.Marshal(p); err != nil {
-			return err
-		}
+// savePapers files Papers.Former under no store, so that it keeps no secrets in the pool.
+func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) error {
+	if p.Name == "" {
+		return stores.SavePapers(serial, "", []byte(p.Former))
+	}
+	text, err := json.Marshal(p)
+	if err != nil {
+		return err
 	}
 	return stores.SavePapers(serial, storeID, text)
 }

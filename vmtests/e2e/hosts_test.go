@@ -168,6 +168,10 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
 
 	a.must(a.daemon.Stop())
+	end = a.outage()
+	a.cli("volume", "stay", "disk", "--force")
+	end()
+	a.cli("volume", "send", "disk")
 	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
 	a.must(os.WriteFile(papers[0], nil, 0o600))
 	a.must(a.daemon.Start(t.Context()))

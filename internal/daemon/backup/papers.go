@@ -14,7 +14,8 @@ import (
 )
 
 // papersName is a directory with a file SERIAL.STORE for each volume that travels.
-// Its name alone keeps the pool's access to that store.
+// Its name alone keeps the pool's access to that store. STORE is empty for a volume
+// that has left its store without telling it.
 const papersName = "travel"
 
 type papersFile struct{ path, serial, store string }
@@ -55,11 +56,11 @@ func (s *Stores) LoadPapers(serial string) (storeID string, papers []byte, err e
 func (s *Stores) SavePapers(serial, storeID string, papers []byte) error {
 	files, err := s.papersFiles()
 	for _, f := range files {
-		if f.serial == serial && (f.store != storeID || papers == nil) {
+		if f.serial == serial && (f.store != storeID || len(papers) == 0) {
 			err = errors.Join(err, os.Remove(f.path), syncDir(filepath.Dir(f.path)))
 		}
 	}
-	if err != nil || papers == nil {
+	if err != nil || len(papers) == 0 {
 		return err
 	}
 	return replaceFile(filepath.Join(s.Dir, papersName, serial+"."+storeID), papers)

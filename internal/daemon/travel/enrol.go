@@ -40,7 +40,8 @@ func (v *Volume) found(ctx context.Context, name string, me store.Host) error {
 	if err != nil {
 		return err
 	}
-	if cutShort := last.Serial == v.serial && last.Version == (store.Ref{}); last.Number > 0 && !last.Ended && !cutShort {
+	cutShort := last.Serial == v.serial && last.Version == store.Ref{}
+	if last.Number > 0 && !last.Ended && !cutShort && last.Owner.ID != v.Papers().Former {
 		return fmt.Errorf("%w, and is on %s", ErrNameTaken, last.Owner.Name)
 	}
 	n := last.Number + 1
@@ -88,13 +89,21 @@ func (v *Volume) Stay(ctx context.Context) error {
 	return v.Secede()
 }
 
-// Secede makes the copy a volume of its own, and tells nobody.
+// Secede makes the copy a volume of its own, and tells nobody. The name stays taken,
+// but Send gets it back unless another host has had the volume since.
 func (v *Volume) Secede() error {
 	if err := v.lockPapers(); err != nil {
 		return err
 	}
 	defer v.unlockPapers()
-	return v.adopt(Papers{})
+	left := Papers{Former: v.Papers().Former}
+	if p := v.Papers(); p.Travels() && p.Here() {
+		left.Former = p.Me.ID
+	}
+	if v.adopt(left) == nil {
+		return nil
+	}
+	return v.adopt(Papers{}) // which needs no space
 }
 
 // lockPapers keeps arrivals out, and does not wait for one.

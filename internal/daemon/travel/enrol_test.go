@@ -4,6 +4,7 @@ import (
 	"errors"
 	"testing"
 
+	"vhost-dedup/internal/store"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -25,5 +26,26 @@ func TestVolumeCannotStayBehindItsVM(t *testing.T) {
 		a.stop.Point = "" // the source goes on after all
 		assert.OK(t, a.volume.Stay(ctx))
 		assert.True(t, "its travels have ended", s.latest().Ended)
+	}
+}
+
+func TestSecededOwnerGetsItsNameBack(t *testing.T) {
+	ctx, again := t.Context(), store.Host{ID: "again", Name: "a"}
+	for _, taken := range []bool{false, true} {
+		s := newSimulation(t, 0, map[string]int{})
+		a := s.boot(s.hosts[0])
+		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+		b := s.boot(s.hosts[1])
+		assert.OK(t, a.volume.Secede())
+		a = s.boot(s.hosts[0])
+		if taken {
+			assert.OK(t, b.volume.Begin(ctx, Want{Force: true}))
+			assert.Fails(t, a.volume.Send(ctx, "disk", again, PushOptions{}), ErrNameTaken)
+			continue
+		}
+		assert.OK(t, b.volume.Secede())
+		assert.Fails(t, b.volume.Send(ctx, "disk", b.id, PushOptions{}), ErrNameTaken)
+		assert.OK(t, a.volume.Send(ctx, "disk", again, PushOptions{}))
+		assert.Equal(t, "the owner", s.latest().Owner, again)
 	}
 }

@@ -28,7 +28,7 @@ type World interface {
 	Stage(ctx context.Context, version store.Ref) (Staged, error)
 	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
-	// Save is durable. The zero Papers are those of a volume that does not travel.
+	// Save is durable. Papers with no name are those of a volume that does not travel.
 	Save(p Papers) error
 	// Bar fails all writes, or ceases to. It is called under a lock, and must be quick.
 	Bar(on bool)
@@ -55,6 +55,9 @@ type Papers struct {
 	// Tenure is the Deed.Since of the ownership that the copy's content belongs to.
 	Tenure uint32     `json:"tenure"`
 	Deed   store.Deed `json:"deed"` // the latest known, which may be long past
+
+	// Former is all that is left after Secede: who this host was, if deeds may still name it.
+	Former store.ID `json:"-"`
 }
 
 // Volume is one host's part in the protocol. It is safe for concurrent use, but
