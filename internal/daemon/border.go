@@ -44,6 +44,8 @@ func (y *voyage) explain(err error) error {
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
 	case errors.Is(err, travel.ErrUnconfirmed):
 		return fmt.Errorf(`%w; if none can have, "vhost-dedup volume stay %s --force" does without the store`, err, name)
+	case errors.Is(err, travel.ErrLeft):
+		return fault.Conflict.Errorf("%w; if it will not, add --force", err)
 	case errors.Is(err, travel.ErrInUse):
 		return fault.Conflict.Wrap(err)
 	case errors.Is(err, travel.ErrNameTaken):

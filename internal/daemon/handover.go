@@ -112,7 +112,9 @@ func (g *gate) resumeLocked(t *tenant, e vhostuser.Event) error {
 }
 
 func (g *gate) stopLocked(t *tenant, e vhostuser.Event) {
-	t.running = false
+	if t.running = false; e.Logging {
+		g.trail.Leave()
+	}
 	// Rings that were never used identify no guest, and only a migration vouches for them.
 	stop := trail.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}
 	g.warnOfTrail(g.trail.Stop(stop, g.changes() != t.changes, e.At.Used || e.Logging))

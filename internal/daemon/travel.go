@@ -158,11 +158,14 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (control.Vo
 
 // retire precedes a deletion. It frees the name and the versions of a volume that is here.
 func (y *voyage) retire(ctx context.Context, force bool) error {
+	if lost := y.lost.Load(); lost != nil && !force {
+		return fault.Damaged.Wrap(*lost)
+	}
 	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
 		return nil
 	}
-	if err := y.Stay(ctx, false); err != nil && !force {
-		return fault.Conflict.Errorf("volume %q travels, and other hosts cannot be told that it ends: %w; add --force to delete it all the same", y.v.path.disk.Name, err)
+	if err := y.Retire(ctx, force); err != nil && !force {
+		return fault.Conflict.Errorf("volume %q travels, and that cannot be ended: %w; add --force to delete it all the same", y.v.path.disk.Name, err)
 	}
 	return nil
 }

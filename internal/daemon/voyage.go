@@ -124,6 +124,13 @@ func (y *voyage) Stop() store.Stop {
 	return store.Stop{Point: trail.FormatPoint(g.trail.End()), WriteThrough: g.device.WriteThrough(), Unused: !use.attached && !use.waiting}
 }
 
+func (y *voyage) Left() bool {
+	g := y.v.path
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.trail.Left
+}
+
 func (y *voyage) Save(p travel.Papers) error {
 	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -130,6 +131,7 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 	a.killAndStart()
 	b.killAndStart()
 	end()
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "has migrated")
 	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
 	b.must(target.Verify())
 	b.expectWarnings(0)
@@ -176,6 +178,8 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a.must(os.WriteFile(papers[0], nil, 0o600))
 	a.must(a.daemon.Start(t.Context()))
 	a.expectNoBoot("cannot read the volume's papers")
+	_, err := a.daemon.Run(t.Context(), "volume", "delete", "disk")
+	a.expectSaid(fmt.Sprint(err), "cannot read the volume's papers")
 	a.outage()
 	a.cli("volume", "stay", "disk", "--force")
 	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())

@@ -32,6 +32,7 @@ type record struct {
 	Open  bool            // rings have started, and were not seen to drain
 	Last  vhostuser.Point // from which another process may take over
 	Stops [maxStops]Stop  // since the volume last changed, newest first
+	Left  bool            // the VM stopped at Last in a migration or a save
 }
 
 // Trail is one volume's. It is not safe for concurrent use. An error of its
@@ -46,7 +47,7 @@ func Load(pool, serial string) *Trail {
 	t := &Trail{file: filepath.Join(pool, "trails", serial)}
 	content, err := os.ReadFile(t.file)
 	if err == nil {
-		_, err = binary.Decode(content, binary.LittleEndian, &t.record)
+		_, err = binary.Decode(append(content, 0), binary.LittleEndian, &t.record) // an older file lacks Left
 	}
 	if err != nil || t.Open { // anything may have been written
 		t.record = record{Open: true}
@@ -67,9 +68,12 @@ func (t *Trail) save() error {
 
 // Start notes that rings are about to run.
 func (t *Trail) Start() error {
-	t.Open, t.Last = true, vhostuser.Point{}
+	t.Open, t.Last, t.Left = true, vhostuser.Point{}, false
 	return t.save()
 }
+
+// Leave precedes the Stop of rings that drain in a migration or a save.
+func (t *Trail) Leave() { t.Left = true }
 
 // Stop notes that they have drained, and whether they changed the volume. With
 // handOver, a VM that starts at the same point may take the volume.

@@ -18,6 +18,8 @@ type Want struct {
 	Force bool // an operator vouches that the owner is dead
 	// Seizing, if set, is told of the deed that Force is about to supersede.
 	Seizing func(store.Deed)
+
+	ending bool // the travels, so a VM that has its offer could not ask again
 }
 
 // Begin returns nil if the caller may write until it calls End. That needs no store
@@ -66,6 +68,8 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 		return nil
 	case p.Here() && d.Offered && d.Awaited.ID != "" && !continues && !w.Stayed && !w.Force:
 		return away // a paused VM has moved, and will start its disk when it is resumed
+	case p.Here() && d.Offered && d.Stop.Point != "" && w.ending:
+		return away
 	case p.Here():
 		if err := v.hold(ctx, p); err != nil {
 			return fmt.Errorf("%w: %w", ErrUnconfirmed, err)

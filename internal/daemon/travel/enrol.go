@@ -64,12 +64,16 @@ func (v *Volume) adopt(p Papers) error {
 }
 
 // Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
-// It is refused if the VM may have gone ahead, though the volume is not yet on offer.
-func (v *Volume) Stay(ctx context.Context) error {
-	if err := v.Begin(ctx, Want{}); err != nil {
+// It is refused while another host waits for the VM. Unless the operator is sure, it also
+// is if the VM may have gone ahead to a host that has not said so.
+func (v *Volume) Stay(ctx context.Context, sure bool) error {
+	if err := v.Begin(ctx, Want{ending: !sure}); err != nil {
 		return err
 	}
 	defer v.End()
+	if !sure && v.Papers().Travels() && v.world.Left() {
+		return ErrLeft
+	}
 	stop := store.Stop{Point: v.world.Stop().Point}
 	err := v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if !p.Here() || !d.Ended && isWanted(*d, stop, true) {

@@ -20,13 +20,32 @@ func TestVolumeCannotStayBehindItsVM(t *testing.T) {
 		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 		a.stop.Point = "there"
 		arrives(s.boot(s.hosts[1]).volume)
-		_, away := errors.AsType[AwayError](a.volume.Stay(ctx))
+		_, away := errors.AsType[AwayError](a.volume.Stay(ctx, false))
 		assert.True(t, "the volume is kept for a VM that is "+name, away && !s.latest().Ended && !s.versions[0].forgotten)
 
 		a.stop.Point = "" // the source goes on after all
-		assert.OK(t, a.volume.Stay(ctx))
+		assert.OK(t, a.volume.Stay(ctx, false))
 		assert.True(t, "its travels have ended", s.latest().Ended)
 	}
+}
+
+// No deed says that a host waits before it has asked, nor once it has been answered.
+func TestVolumeCannotStayWhileNoDeedAsksForIt(t *testing.T) {
+	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Point: "there"}
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	a.stop.Point, a.left = there.Point, true
+	assert.Fails(t, a.volume.Stay(ctx, false), ErrLeft)
+
+	a.left = false // as for a VM that moves while paused
+	assert.Fails(t, s.boot(s.hosts[1]).volume.Begin(ctx, there), ErrPending)
+	assert.OK(t, a.volume.Tend(ctx, Chores{}))
+	_, away := errors.AsType[AwayError](a.volume.Stay(ctx, false))
+	assert.True(t, "the offer stands", away && s.latest().Offered)
+
+	a.left = true
+	assert.OK(t, a.volume.Stay(ctx, true))
+	assert.True(t, "an operator who is sure frees the name", s.latest().Ended)
 }
 
 func TestSecededOwnerGetsItsNameBack(t *testing.T) {

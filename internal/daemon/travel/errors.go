@@ -17,6 +17,8 @@ var (
 	ErrUnconfirmed = errors.New("only the store can tell whether another host has the volume now")
 	// ErrNameTaken is a name under which another volume travels.
 	ErrNameTaken = errors.New("another volume travels under that name")
+	// ErrLeft is a volume that another host may be about to ask for.
+	ErrLeft = errors.New("its VM has migrated or been saved, and may need it on another host")
 	// ErrInUse is a stale copy that cannot be replaced.
 	ErrInUse = errors.New("this host's stale copy has a VM, whose memory would not match the volume; end that first")
 )

@@ -137,12 +137,17 @@ func (e *Escort) Send(ctx context.Context, name string, me store.Host, progress 
 // Stay is Volume.Stay or, with force, Secede if that fails.
 func (e *Escort) Stay(ctx context.Context, force bool) error {
 	return e.inTurn(ctx, func() error {
-		err := e.Volume.Stay(ctx)
+		err := e.Volume.Stay(ctx, force)
 		if err != nil && force && ctx.Err() == nil {
 			return e.Secede()
 		}
 		return err
 	})
+}
+
+// Retire is Volume.Stay, for a volume that is about to be deleted.
+func (e *Escort) Retire(ctx context.Context, force bool) error {
+	return e.inTurn(ctx, func() error { return e.Volume.Stay(ctx, force) })
 }
 
 // Run returns when ctx ends. It makes no request for a volume that does not travel.

@@ -28,6 +28,8 @@ type World interface {
 	Stage(ctx context.Context, version store.Ref) (Staged, error)
 	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
+	// Left reports whether its VM last stopped in a migration or a save.
+	Left() bool
 	// Save is durable. Papers with no name are those of a volume that does not travel.
 	Save(p Papers) error
 	// Bar fails all writes, or ceases to. It is called under a lock, and must be quick.

@@ -19,6 +19,7 @@ type host struct {
 	content content
 	stop    store.Stop
 	vmWaits bool // to reconnect
+	left    bool
 
 	run  *run // nil while its daemon is dead
 	down bool // an operator has vouched that it stays so
@@ -144,6 +145,8 @@ func (r *run) Stop() store.Stop {
 	r.step(r, "look at the trail")
 	return store.Stop{Point: r.stop.Point, Unused: r.writers == 0 && !r.vmWaits}
 }
+
+func (r *run) Left() bool { return r.left }
 
 func (r *run) Save(p Papers) error { return r.local("save", func() { r.papers = p }) }
 
