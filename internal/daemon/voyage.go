@@ -109,7 +109,9 @@ func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (s
 	if err != nil {
 		return store.Ref{}, saved, err
 	}
-	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Progress: o.Progress})
+	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{
+		Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Urgent: !o.Bulk, Progress: o.Progress,
+	})
 	if o.Hurry {
 		y.freeLater(y.m.pool.FreeBases)
 	}

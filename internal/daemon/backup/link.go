@@ -8,12 +8,16 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/sync/semaphore"
 
 	"vhost-dedup/internal/store"
 )
 
 // idleTime is how long a store stays open, and has its memory, after its last use.
 const idleTime = time.Minute
+
+// maxBackups leaves one of a Store's three pushes to volumes that travel.
+const maxBackups = 2
 
 // A Link is the pool's way to one store.
 type Link struct {
@@ -23,6 +27,7 @@ type Link struct {
 
 	trouble atomic.Pointer[string]
 	outages atomic.Int64
+	backups *semaphore.Weighted
 
 	// These require the Stores' mu.
 	access store.Access        // the newest
@@ -36,29 +41,63 @@ type Link struct {
 	opening      bool
 	returnMemory func()
 	idle         *time.Timer
+	current      context.Context // ends when open is given up; a call may read it without mu
+	outdate      context.CancelFunc
 }
 
 func (s *Stores) newLink(id string) *Link {
-	return &Link{stores: s, id: id, pins: map[string]store.ID{}}
+	return &Link{stores: s, id: id, pins: map[string]store.ID{}, backups: semaphore.NewWeighted(maxBackups)}
 }
 
-// Use calls work, which may take long, with the store as the newest access opens it.
-func (l *Link) Use(ctx context.Context, work func(*store.Store) error) error {
-	return l.use(ctx, 1, work)
+// A job may take long. It must end when its context does.
+type job func(context.Context, *store.Store) error
+
+var errOutdated = errors.New("the store has failed at the address or with the credentials that this began with, and the pool has newer ones; try again")
+
+// Use runs a job with the store as the newest access opens it.
+func (l *Link) Use(ctx context.Context, work job) error { return l.run(ctx, true, work) }
+
+// usePush is Use for a push. One that is urgent waits for no backup to end.
+func (l *Link) usePush(ctx context.Context, urgent bool, work job) error {
+	if urgent {
+		return l.run(ctx, false, work)
+	}
+	if err := l.backups.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer l.backups.Release(1)
+	return l.Use(ctx, work)
+}
+
+func (l *Link) run(ctx context.Context, newest bool, work job) error {
+	return l.use(ctx, 1, newest, func(open *store.Store) error {
+		ctx, cancel := context.WithCancelCause(ctx)
+		defer cancel(nil)
+		defer context.AfterFunc(l.current, func() { cancel(errOutdated) })()
+		err := work(ctx, open)
+		if err != nil && errors.Is(context.Cause(ctx), errOutdated) {
+			return errOutdated
+		}
+		return err
+	})
 }
 
 // call is Use for a few requests. It makes do with an older access while a long
 // job has that, since two Stores cannot share a cache and guests must not wait.
+// If that access fails, it ends the jobs: they may be waiting for such a call.
 func (l *Link) call(ctx context.Context, work func(*store.Store) error) error {
-	return l.use(ctx, 0, work)
+	return l.use(ctx, 0, false, work)
 }
 
-func (l *Link) use(ctx context.Context, jobs int, work func(*store.Store) error) error {
+func (l *Link) use(ctx context.Context, jobs int, newest bool, work func(*store.Store) error) error {
 	var open *store.Store
 	var access store.Access
 	err := l.stores.until(ctx, func() bool {
-		stale := l.open != nil && !l.openedWith.Equal(l.access)
-		if l.opening || stale && l.calls > 0 && (jobs > 0 || l.jobs == 0) {
+		stale := l.open != nil && (!l.openedWith.Equal(l.access) || l.current.Err() != nil)
+		if stale && l.trouble.Load() != nil {
+			l.outdate()
+		}
+		if l.opening || stale && l.calls > 0 && (newest || l.jobs == 0 || l.current.Err() != nil) {
 			return false
 		}
 		if stale && l.calls == 0 {
@@ -114,6 +153,7 @@ func (l *Link) dial(ctx context.Context, access store.Access) (*store.Store, err
 	returnMemory := s.pool.Charge(s.Memory)
 	s.tell(func() {
 		l.open, l.openedWith, l.opening, l.returnMemory = open, access, false, returnMemory
+		l.current, l.outdate = context.WithCancel(context.Background())
 		l.idle = time.AfterFunc(idleTime, l.closeIfIdle)
 	})
 	return open, nil

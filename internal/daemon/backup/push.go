@@ -27,6 +27,7 @@ const pushAttempts = 3
 type PushOptions struct {
 	Name     string // in the store; empty for the volume's
 	Hurry    bool   // as in store.PushSpec; dedup.Pool.FreeBases must then follow
+	Urgent   bool   // a VM's pause may come to wait for it
 	Progress func(done, total int64)
 }
 
@@ -58,7 +59,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	if base := parseRef(now.Base); base.store == l.id {
 		spec.Parent = base.version
 	}
-	err = l.Use(ctx, func(open *store.Store) (err error) {
+	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {
 		for range pushAttempts {
 			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, progress: o.Progress}
 			pushed.Version, err = open.Push(ctx, spec, from)

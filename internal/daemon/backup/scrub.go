@@ -34,7 +34,7 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckRe
 	for _, l := range s.holdAll() {
 		wanted = slices.DeleteFunc(wanted, func(fp store.Fingerprint) bool { _, has := copies.offsets[fp]; return has })
 		if len(wanted) > 0 {
-			err := l.Use(ctx, func(open *store.Store) error { return open.Recover(ctx, wanted, copies.add) })
+			err := l.Use(ctx, func(ctx context.Context, open *store.Store) error { return open.Recover(ctx, wanted, copies.add) })
 			if err != nil && ctx.Err() == nil {
 				s.Log.Warn("cannot repair from a store", zap.String("store", l.address()), zap.Error(err))
 			}

@@ -123,7 +123,7 @@ func (e *Escort) Send(ctx context.Context, name string, me store.Host, progress 
 		const rounds = 4
 		for range rounds {
 			changed := e.changed()
-			if err := e.Volume.Send(ctx, name, me, PushOptions{Progress: progress}); err != nil {
+			if err := e.Volume.Send(ctx, name, me, PushOptions{Bulk: true, Progress: progress}); err != nil {
 				return err
 			}
 			if e.pushed, e.pushedAt = changed, time.Now(); e.changed()-changed < readyBytes {

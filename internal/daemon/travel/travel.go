@@ -39,6 +39,7 @@ type World interface {
 // PushOptions are for World.Push.
 type PushOptions struct {
 	Hurry    bool
+	Bulk     bool // it is an operator's, and may wait behind backups
 	Progress func(done, total int64)
 }
 
