@@ -1,6 +1,7 @@
 package vmtests
 
 import (
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -16,6 +17,7 @@ func TestLibvirtSavesRestoresAndMigrates(t *testing.T) {
 	r.bridge("web")
 	domain := strings.NewReplacer(
 		"<domain ", `<domain xmlns:qemu="http://libvirt.org/schemas/domain/qemu/1.0" `,
+		"<devices>", "<devices><emulator>"+l.migratableQEMU()+"</emulator>",
 		"</domain>", `<qemu:commandline><qemu:arg value="-qmp"/><qemu:arg value="unix:`+monitor+`,server=on,wait=off"/></qemu:commandline></domain>`,
 	).Replace(r.cli("qemu-args", "web", "--libvirt", "--ram", "256M", "--vsock", "none"))
 	l.start(domain, `vhost-dedup-agent &
@@ -67,10 +69,23 @@ func TestLibvirtSavesRestoresAndMigrates(t *testing.T) {
 	expectWrites()
 }
 
-// migrate is not live: libvirt rounds the size of RAM, and an emulated QEMU 7.2
-// then loses dirty pages.
+// migratableQEMU returns a program that adds 8 KiB to a RAM of 256 MiB, which libvirt
+// would round. See guest.Config.Migratable.
+func (l libvirt) migratableQEMU() string {
+	l.t.Helper()
+	path := filepath.Join(l.user.home, "qemu")
+	check(l.t, os.WriteFile(path, []byte(`#!/bin/bash
+for arg; do
+	[[ $last = -m ]] && arg=262152k
+	args+=("${arg/:268435456/:268443648}") last=$arg
+done
+exec qemu-system-x86_64 "${args[@]}"
+`), 0o755))
+	return path
+}
+
 func (l libvirt) migrate(to libvirt) {
 	l.t.Helper()
 	l.virsh("dumpxml --migratable web | sed 's|" + l.daemon.Socket("web") + "|" + to.daemon.Socket("web") + "|' >moved.xml")
-	l.virsh("migrate web 'qemu+unix:///session?socket=" + to.socket + "' --xml moved.xml --migrateuri unix://" + filepath.Join(to.user.home, "migration"))
+	l.virsh("migrate --live web 'qemu+unix:///session?socket=" + to.socket + "' --xml moved.xml --migrateuri unix://" + filepath.Join(to.user.home, "migration"))
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
@@ -108,7 +109,29 @@ func (r *rig) withLibvirt() libvirt {
 	check(t, err)
 	socket := filepath.Join(user.home, "libvirt/libvirt-sock")
 	check(t, libvirtd.Await(step(t), func() bool { return accepts(socket) }))
-	return libvirt{r, user, socket}
+	l := libvirt{r, user, socket}
+	t.Cleanup(l.endQEMU)
+	return l
+}
+
+// endQEMU asks nothing of libvirtd, which may be what has failed. QEMU is not its
+// child, and would outlive it.
+func (l libvirt) endQEMU() {
+	read := func(path ...string) string {
+		text, _ := os.ReadFile(filepath.Join(path...)) // the domain may never have run here
+		return string(text)
+	}
+	if l.t.Failed() {
+		l.t.Log(read(l.user.home, "console"), read(l.user.home, "libvirt/qemu/log/web.log"))
+	}
+	pid, err := strconv.Atoi(strings.TrimSpace(read(l.user.home, "libvirt/qemu/run/web.pid")))
+	runs := func() bool { return strings.Contains(read("/proc", strconv.Itoa(pid), "cmdline"), l.user.home) }
+	if err == nil && runs() {
+		check(l.t, syscall.Kill(pid, syscall.SIGKILL))
+		for runs() {
+			time.Sleep(10 * time.Millisecond)
+		}
+	}
 }
 
 func (l libvirt) virsh(command string) {
@@ -131,12 +154,6 @@ func (l libvirt) start(domain, script string) {
 	check(t, os.WriteFile(filepath.Join(user.home, "domain.xml"), []byte(domain), 0o644))
 	l.virsh("define --validate domain.xml")
 	l.virsh("start web")
-	t.Cleanup(func() {
-		if t.Failed() {
-			t.Log(user.sh("cat console libvirt/qemu/log/web.log"))
-		}
-		l.virsh("destroy web")
-	})
 }
 
 func TestLibvirtStartsTheDomain(t *testing.T) {
