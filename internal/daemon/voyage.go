@@ -123,7 +123,10 @@ func (y *voyage) Stop() store.Stop {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	use := y.v.usage()
-	return store.Stop{Point: trail.FormatPoint(g.trail.End()), WriteThrough: g.device.WriteThrough(), Unused: !use.attached && !use.waiting}
+	return store.Stop{
+		Point: trail.FormatPoint(g.trail.End()), Unused: !use.attached && !use.waiting,
+		WriteThrough: g.device != nil && g.device.WriteThrough(), // a command has no device, and makes no offer
+	}
 }
 
 func (y *voyage) Left() bool {

@@ -18,7 +18,7 @@ func init() {
 		{"volume deleted behind its VM", in + "travel/enrol.go", "isWanted(*d, stop, true)", "isWanted(*d, stop, true) && false", pkg, "TestVolumeCannotStayBehindItsVM"},
 		{"boot takes a paused VM's volume back", in + "travel/begin.go", " && !w.Stayed && !w.Force", " && false", daemon, "TestPausedVMOutlastsItsSourceHost"},
 		{"stale copy changed by a command", in + "border.go", "briefPatience); err != nil {", "briefPatience); false {", daemon, thereAndBack},
-		{"cache mode left behind", in + "voyage.go", "WriteThrough: g.device.WriteThrough()", "WriteThrough: false", daemon, thereAndBack},
+		{"cache mode left behind", in + "voyage.go", "g.device != nil && g.device.WriteThrough()", "false", daemon, thereAndBack},
 		{"host that was taken over writes on", in + "voyage.go", "y.v.path.Bar(on)", "y.v.path.Bar(false)", daemon, "TestTakeOver"},
 	}...)
 }

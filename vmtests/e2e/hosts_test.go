@@ -173,13 +173,15 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	end = a.outage()
 	a.cli("volume", "stay", "disk", "--force")
 	end()
-	a.cli("volume", "send", "disk")
+	for _, command := range []string{"send", "stay", "send"} {
+		a.cli("volume", command, "disk")
+	}
 	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
 	a.must(os.WriteFile(papers[0], nil, 0o600))
-	a.must(a.daemon.Start(t.Context()))
-	a.expectNoBoot("cannot read the volume's papers")
 	_, err := a.daemon.Run(t.Context(), "volume", "delete", "disk")
 	a.expectSaid(fmt.Sprint(err), "cannot read the volume's papers")
+	a.must(a.daemon.Start(t.Context()))
+	a.expectNoBoot("cannot read the volume's papers")
 	a.outage()
 	a.cli("volume", "stay", "disk", "--force")
 	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
