@@ -135,6 +135,6 @@ their moves. Once filled in, they need the store no more. Other hosts' copies st
 			}, report.Travels)
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "if the store is down or the copy is stale, make it a volume of its own and tell nobody")
+	cmd.Flags().BoolVar(&force, "force", false, "make it a volume of its own even if the store is down, the copy is stale or its VM has left")
 	return a.withOperands(a.offerJSON(cmd))
 }

@@ -20,5 +20,14 @@ func init() {
 		{"stale copy changed by a command", in + "border.go", "briefPatience); err != nil {", "briefPatience); false {", daemon, thereAndBack},
 		{"cache mode left behind", in + "voyage.go", "g.device != nil && g.device.WriteThrough()", "false", daemon, thereAndBack},
 		{"host that was taken over writes on", in + "voyage.go", "y.v.path.Bar(on)", "y.v.path.Bar(false)", daemon, "TestTakeOver"},
+		{"take-over under a VM that waits", in + "travel/begin.go", "!v.world.Stop().Unused", "false", pkg, "TestTakeOverSparesAVMThatWaits"},
+		{"deeds go to a replica", in + "backup/stores.go", "case l.carries():", "case l.carries() && !moved:", daemon, "TestTravelRefusesBadRequests"},
+		{"deletion takes back an offer", in + "travel/begin.go", "&& w.ending", "&& false", pkg, "TestVolumeCannotStayWhileNoDeedAsksForIt"},
+		{"deletion after a migration", in + "handover.go", "g.trail.Leave()", "", daemon, "TestMoveCompletesAfterAnOutageAndKills"},
+		{"stale copy gets the name", in + "travel/enrol.go", "last.Owner.ID != v.Papers().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
+
+		// Backups hold up neither a move nor a guest.
+		{"backups take every push", in + "backup/link.go", "NewWeighted(maxBackups)", "NewWeighted(3)", "./internal/daemon/backup", "TestUrgentPushWaitsForNoBackup"},
+		{"job keeps an access that fails", in + "backup/link.go", "l.outdate()", "", "./internal/daemon/backup", "TestRefreshReachesReadsDuringAJob"},
 	}...)
 }
