@@ -45,6 +45,8 @@ func (m *manager) newVoyage(v *volume) *voyage {
 		if err = json.Unmarshal(text, &papers); err == nil && papers.Name == "" {
 			err = errors.New("they are empty")
 		}
+	} else if err == nil {
+		papers.Former = store.ID(text)
 	}
 	if y.storeID.Store(&id); err != nil {
 		papers = travel.Papers{}
@@ -107,7 +109,9 @@ func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (s
 	if err != nil {
 		return store.Ref{}, saved, err
 	}
-	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Progress: o.Progress})
+	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{
+		Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Urgent: !o.Bulk, Progress: o.Progress,
+	})
 	if o.Hurry {
 		y.freeLater(y.m.pool.FreeBases)
 	}
@@ -119,19 +123,31 @@ func (y *voyage) Stop() store.Stop {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	use := y.v.usage()
-	return store.Stop{Point: trail.FormatPoint(g.trail.End()), WriteThrough: g.device.WriteThrough(), Unused: !use.attached && !use.waiting}
+	return store.Stop{
+		Point: trail.FormatPoint(g.trail.End()), Unused: !use.attached && !use.waiting,
+		WriteThrough: g.device != nil && g.device.WriteThrough(), // a command has no device, and makes no offer
+	}
+}
+
+func (y *voyage) Left() bool {
+	g := y.v.path
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.trail.Left
 }
 
 func (y *voyage) Save(p travel.Papers) error {
 	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
 }
 
-func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) (err error) {
-	var text []byte
-	if p.Name != "" {
-		if text, err = json.Marshal(p); err != nil {
-			return err
-		}
+// savePapers files Papers.Former under no store, so that it keeps no secrets in the pool.
+func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) error {
+	if p.Name == "" {
+		return stores.SavePapers(serial, "", []byte(p.Former))
+	}
+	text, err := json.Marshal(p)
+	if err != nil {
+		return err
 	}
 	return stores.SavePapers(serial, storeID, text)
 }

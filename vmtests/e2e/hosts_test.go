@@ -131,6 +131,7 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 	a.killAndStart()
 	b.killAndStart()
 	end()
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "has migrated")
 	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
 	b.must(target.Verify())
 	b.expectWarnings(0)
@@ -169,8 +170,16 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
 
 	a.must(a.daemon.Stop())
+	end = a.outage()
+	a.cli("volume", "stay", "disk", "--force")
+	end()
+	for _, command := range []string{"send", "stay", "send"} {
+		a.cli("volume", command, "disk")
+	}
 	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
 	a.must(os.WriteFile(papers[0], nil, 0o600))
+	_, err := a.daemon.Run(t.Context(), "volume", "delete", "disk")
+	a.expectSaid(fmt.Sprint(err), "cannot read the volume's papers")
 	a.must(a.daemon.Start(t.Context()))
 	a.expectNoBoot("cannot read the volume's papers")
 	a.outage()
@@ -206,6 +215,10 @@ func TestTakeOver(t *testing.T) {
 	end()
 	b.expectStale(a)
 
+	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "has a VM")
+	b.must(b.daemon.Start(t.Context()))
+	b.quit(b.incoming("disk")) // the VM that waited
+
 	t.Log("a host that was not dead after all")
 	b.cli("volume", "take-over", "disk", "--force")
 	a.eventually("it learns of that", func() bool { return a.volume("disk").Stale })
@@ -229,8 +242,8 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	// Deeds that went to a replica would let two hosts own the volume.
 	a.must(os.Mkdir(a.dir+"-replica", 0o700))
 	a.must(os.Link(a.dir+"/config", a.dir+"-replica/config"))
-	_, err := a.daemon.Run(t.Context(), "volume", "push", "disk", "--store", a.dir+"-replica")
-	a.expectSaid(fmt.Sprint(err), "another address")
+	a.expectSaid(a.fails(exitConflict, "volume", "push", "disk", "--store", a.dir+"-replica"), "another address")
+	a.expectSaid(a.fails(exitConflict, "store", "refresh", "--store", a.dir+"-replica"), "volume stay")
 
 	a.quit(v)
 	a.cli("volume", "delete", "disk")

@@ -40,7 +40,8 @@ func (v *Volume) found(ctx context.Context, name string, me store.Host) error {
 	if err != nil {
 		return err
 	}
-	if cutShort := last.Serial == v.serial && last.Version == (store.Ref{}); last.Number > 0 && !last.Ended && !cutShort {
+	cutShort := last.Serial == v.serial && last.Version == store.Ref{}
+	if last.Number > 0 && !last.Ended && !cutShort && last.Owner.ID != v.Papers().Former {
 		return fmt.Errorf("%w, and is on %s", ErrNameTaken, last.Owner.Name)
 	}
 	n := last.Number + 1
@@ -63,12 +64,16 @@ func (v *Volume) adopt(p Papers) error {
 }
 
 // Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
-// It is refused if the VM may have gone ahead, though the volume is not yet on offer.
-func (v *Volume) Stay(ctx context.Context) error {
-	if err := v.Begin(ctx, Want{}); err != nil {
+// It is refused while another host waits for the VM. Unless the operator is sure, it also
+// is if the VM may have gone ahead to a host that has not said so.
+func (v *Volume) Stay(ctx context.Context, sure bool) error {
+	if err := v.Begin(ctx, Want{ending: !sure}); err != nil {
 		return err
 	}
 	defer v.End()
+	if !sure && v.Papers().Travels() && v.world.Left() {
+		return ErrLeft
+	}
 	stop := store.Stop{Point: v.world.Stop().Point}
 	err := v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if !p.Here() || !d.Ended && isWanted(*d, stop, true) {
@@ -88,13 +93,21 @@ func (v *Volume) Stay(ctx context.Context) error {
 	return v.Secede()
 }
 
-// Secede makes the copy a volume of its own, and tells nobody.
+// Secede makes the copy a volume of its own, and tells nobody. The name stays taken,
+// but Send gets it back unless another host has had the volume since.
 func (v *Volume) Secede() error {
 	if err := v.lockPapers(); err != nil {
 		return err
 	}
 	defer v.unlockPapers()
-	return v.adopt(Papers{})
+	left := Papers{Former: v.Papers().Former}
+	if p := v.Papers(); p.Travels() && p.Here() {
+		left.Former = p.Me.ID
+	}
+	if v.adopt(left) == nil {
+		return nil
+	}
+	return v.adopt(Papers{}) // which needs no space
 }
 
 // lockPapers keeps arrivals out, and does not wait for one.
