@@ -6,6 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 )
 
@@ -83,6 +84,10 @@ func (q *Queue) parkDetours() {
 	}
 	clear(q.detours)
 	q.detours = q.detours[:0]
+}
+
+func (d *detour) blocks() core.Span {
+	return core.Span{Lo: core.LBN(d.Offset / BlockSize), Hi: firstWhole(d.Offset + d.Length)}
 }
 
 // wake requires the fetcher's mu.

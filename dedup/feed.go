@@ -175,8 +175,7 @@ func (f *feed) givesWay(now time.Time) bool {
 func (f *feed) fetchLocked(l core.LBN) *fetch {
 	first := l - l%pieceBlocks
 	if f.fetches[first] == nil {
-		f.fetches[first] = &fetch{feed: f, first: first}
-		f.pool.fetcher.queued = append(f.pool.fetcher.queued, f.fetches[first])
+		f.pool.fetcher.queued = append(f.pool.fetcher.queued, f.addFetchLocked(first))
 	}
 	return f.fetches[first]
 }

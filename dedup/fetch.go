@@ -15,6 +15,7 @@ import (
 type fetch struct {
 	feed  *feed
 	first core.LBN
+	want  core.Span // the piece or, once that has met damage, a waiter's part of it
 
 	// These require the fetcher's mu.
 	waiters []*detour
@@ -24,6 +25,12 @@ type fetch struct {
 	span     core.Span // from the first block that was absent to the last
 	content  []byte    // of the span
 	unstored error     // why the pool does not have it
+}
+
+// addFetchLocked takes a piece's first block.
+func (f *feed) addFetchLocked(first core.LBN) *fetch {
+	f.fetches[first] = &fetch{feed: f, first: first, want: core.Span{Lo: first, Hi: first + pieceBlocks}}
+	return f.fetches[first]
 }
 
 func (t *fetch) beginLocked() {
@@ -80,7 +87,7 @@ func (t *fetch) download() (err error) {
 func (t *fetch) findAbsentLocked() error {
 	m, state := t.feed.pool.meta, t.feed.backing.state
 	t.span = core.Span{}
-	for l := t.first; l < min(t.first+pieceBlocks, state.Blocks()); l++ {
+	for l := t.want.Lo; l < min(t.want.Hi, state.Blocks()); l++ {
 		e, err := m.Maps.Lookup(state.Root, l)
 		if err != nil {
 			return err
@@ -161,14 +168,34 @@ func (t *fetch) endLocked(err error) {
 		if err == nil && !t.span.Empty() {
 			f.full = t.unstored != nil
 		}
+		if errors.Is(err, ErrDamaged) && t.narrowLocked(err) {
+			r.queued = append(r.queued, t)
+			return
+		}
 	}
 	delete(f.fetches, t.first)
 	for _, d := range t.waiters {
-		if t.unstored != nil {
+		if t.unstored != nil && t.want.Covers(d.blocks()) {
 			d.unstored = t
 			t.holders++
 		}
 		d.wake(err)
 	}
 	t.waiters = nil
+}
+
+// narrowLocked fails the waiters that are sure to need what is damaged. It reports
+// whether others are left, and then aims at the first of those alone.
+func (t *fetch) narrowLocked(damage error) bool {
+	t.waiters = slices.DeleteFunc(t.waiters, func(d *detour) bool {
+		doomed := d.blocks().Covers(t.want)
+		if doomed {
+			d.wake(damage)
+		}
+		return doomed
+	})
+	if len(t.waiters) > 0 {
+		t.want = t.waiters[0].blocks()
+	}
+	return len(t.waiters) > 0
 }

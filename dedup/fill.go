@@ -142,8 +142,7 @@ func (f *feed) pass(ctx context.Context, rest core.Span) error {
 				return full
 			}
 			if first := rest.Lo - rest.Lo%pieceBlocks; rest.Lo < dataEnd && f.fetches[first] == nil {
-				started = &fetch{feed: f, first: first}
-				f.fetches[first] = started
+				started = f.addFetchLocked(first)
 				started.beginLocked()
 			}
 			return true

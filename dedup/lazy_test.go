@@ -139,11 +139,30 @@ func TestDamagedRemoteFailsOnlyItsReadsAndIsTriedAgain(t *testing.T) {
 	v := remote.pull(t, r.Pool, "a")
 	assert.Fails(t, v.Fill(t.Context(), nil), ErrDamaged)
 	assert.Fails(t, readError(v, 300), ErrDamaged)
-	expect(t, v, 512, distinct(512, 88))
+	expect(t, v, 0, distinct(0, 300))
+	expect(t, v, 301, distinct(301, 299))
+	assert.Fails(t, readError(v, 300), ErrDamaged)
 	remote.set(func() { remote.damaged = 0 })
 	expect(t, v, 0, remote.content)
 	assert.Eventually(t, "the fill ends", func() bool { return v.Fill(t.Context(), nil) == nil })
 	r.close()
+}
+
+// A full pool serves reads from the fetch's memory, which has only one waiter's part.
+func TestNeighboursOfDamageAreReadTogetherFromAFullPool(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 256), 1<<30)
+	remote.damaged = 100 * BlockSize
+	r := newRig(t, Options{Remotes: remote, MaxData: 50 * BlockSize})
+	q := assert.Must(remote.pull(t, r.Pool, "a").NewQueue(nil))
+	before, after := make([]byte, 100*BlockSize), make([]byte, 155*BlockSize)
+	first := submit(q, Request{Op: OpRead}, before)
+	damaged := submit(q, Request{Op: OpRead, Offset: 100 * BlockSize}, make([]byte, BlockSize))
+	last := submit(q, Request{Op: OpRead, Offset: 101 * BlockSize}, after)
+	q.drain()
+	assert.OK(t, errors.Join(first.err, last.err, q.Close()))
+	assert.Fails(t, damaged.err, ErrDamaged)
+	assert.True(t, "both have their content", bytes.Equal(before, distinct(0, 100)) && bytes.Equal(after, distinct(101, 155)))
+	assert.Equal(t, "fetches that hold memory", r.fetcher.running, 0)
 }
 
 func TestFullPoolStillReadsALazyVolume(t *testing.T) {

@@ -5,6 +5,7 @@ func init() {
 	sabotages = append(sabotages, []sabotage{
 		{"scrub repairs with a fetched lie", "dedup/scrubdata.go", " && s.pool.meta.Verify(make([]byte, BlockSize), content, b.Fingerprint)", "", pool, "TestScrubRepairsWithWhatItFetchesIfThatVerifies"},
 		{"block found by its fingerprint unverified", "dedup/readblocks.go", "return err == nil", "return true", pool, "TestBlocksAreReadWithAndByTheirFingerprints"},
+		{"one waiter's part served to another", "dedup/fetch.go", " && t.want.Covers(d.blocks())", "", pool, "TestNeighboursOfDamageAreReadTogetherFromAFullPool"},
 		{"fill takes the reserve", "dedup/fetch.go", "p.quota.free()-p.promised >= needed", "needed > 0", pool, "TestFillLeavesTheReserveAlone"},
 		{"old pin's release undoes a new one", "dedup/fill.go", "if last {", "if last || f != nil {", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
 		{"pin forgotten with its backing", "dedup/catalog.go", "v.state.Pinned || ", "", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},

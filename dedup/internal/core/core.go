@@ -19,6 +19,9 @@ type Span struct{ Lo, Hi LBN }
 // Empty reports whether the span has no blocks.
 func (r Span) Empty() bool { return r.Lo >= r.Hi }
 
+// Covers reports whether the span has all blocks of another.
+func (r Span) Covers(o Span) bool { return r.Lo <= o.Lo && o.Hi <= r.Hi }
+
 // BlockID names a stored block, wherever it lies. Zero stands for a hole.
 type BlockID uint64
 
