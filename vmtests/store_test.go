@@ -11,8 +11,8 @@ import (
 	"vhost-dedup/internal/testkit/netproxy"
 )
 
-// The store goes down while the pool lacks blocks. The guest's reads of those wait,
-// through a pause of the VM and a restart of the daemon.
+// A guest has its root on a lazy volume. Then the store goes down while the pool lacks
+// blocks. Reads of those wait, through a pause of the VM and a restart of the daemon.
 func TestGuestBootsLazilyFromCeph(t *testing.T) {
 	t.Parallel()
 	cluster := ceph.ForTest(t, ceph.Config{})
@@ -25,7 +25,8 @@ func TestGuestBootsLazilyFromCeph(t *testing.T) {
 
 	m := first.boot(guest.Config{Disks: []string{first.volume("disk", 64*mib)}, Tools: []guest.Tool{guest.Ext4}})
 	sum := m.sh(`mkfs.ext4 -q /dev/vda; mkdir -p /mnt; mount /dev/vda /mnt
-		dd if=/dev/urandom of=/mnt/data bs=1M count=8 2>/dev/null; sync; md5sum /mnt/data`)
+		cp -a /bin /usr /mnt; mkdir /mnt/dev /mnt/proc /mnt/sys /mnt/run
+		dd if=/dev/urandom of=/mnt/data bs=1M count=8 2>/dev/null; md5sum </mnt/data; umount /mnt`)
 	first.cli("volume", "push", "disk")
 	m.Kill()
 
@@ -34,6 +35,13 @@ func TestGuestBootsLazilyFromCeph(t *testing.T) {
 	second.daemon.Flags = []string{"--max-data", "2M"}
 	check(t, second.daemon.Start(step(t)))
 	second.cli("volume", "pull", "disk", "--lazy")
+	m = second.boot(guest.Config{Disks: []string{second.daemon.Socket("disk")}, Tools: []guest.Tool{guest.Ext4}, KernelArgs: "root_disk=/dev/vda"})
+	m.expect(`awk '$2 == "/" { print $1 }' /proc/mounts`, "/dev/vda")
+	m.expect("md5sum </data", sum)
+	assert.True(t, "it booted before the fill could end", !strings.Contains(second.cli("volume", "info", "disk"), "not needed"))
+	m.Kill()
+
+	// This guest's own programs must not wait for the store.
 	m = second.boot(guest.Config{Disks: []string{second.daemon.Socket("disk")}, Tools: []guest.Tool{guest.Ext4}})
 	proxy.SetOutage(netproxy.Unavailable)
 	second.daemon.Flags = nil
@@ -46,7 +54,7 @@ func TestGuestBootsLazilyFromCeph(t *testing.T) {
 	eventually(t, "it waits again", func() bool { return second.stats().StoreReadsWaiting > 0 })
 	proxy.SetOutage(netproxy.None)
 	m.expect("until [ -s /tmp/status ]; do sleep 0.1; done; cat /tmp/status", "0")
-	m.expect("mkdir -p /mnt; mount /dev/vda /mnt; echo new >/mnt/new; sync; md5sum /mnt/data", sum)
+	m.expect("mkdir -p /mnt; mount /dev/vda /mnt; echo new >/mnt/new; sync; md5sum </mnt/data", sum)
 	assert.True(t, "blocks came on demand", second.stats().BlocksReadRemote > 0)
 	eventually(t, "the volume is filled in", func() bool { return strings.Contains(second.cli("volume", "info", "disk"), "not needed") })
 	second.cli("store", "check", "--data")

@@ -14,4 +14,13 @@ while read -r module; do insmod "$module"; done </modules/order
 # There is no udev to make device nodes, and no mke2fs.conf to ask for ext4's
 # usual block size on a small disk.
 export DM_DISABLE_UDEV=1 MKE2FS_DEVICE_SECTSIZE=4096
+
+# The kernel passes on root_disk from its command line: a disk with a copy of
+# this system, to go on from.
+if [ -n "$root_disk" ]; then
+	mount -o ro "$root_disk" /mnt
+	for dir in dev proc sys; do mount --move /$dir /mnt/$dir; done
+	mount -t tmpfs tmpfs /mnt/run
+	exec switch_root /mnt /usr/local/sbin/guest-runner
+fi
 exec /usr/local/sbin/guest-runner
