@@ -70,10 +70,11 @@ func (b *bench) space(ctx context.Context) error {
 		return err
 	}
 	two, _, err := b.usage(ctx)
-	if err == nil {
-		figuref("A separate install adds %s, %.1f%% of that (goal 12.5%%)", size.Format(two-one), 100*float64(two-one)/float64(one))
+	if err != nil {
+		return err
 	}
-	return err
+	figuref("A separate install adds %s, %.1f%% of that (goal 12.5%%)", size.Format(two-one), 100*float64(two-one)/float64(one))
+	return require(one < 330*mib && objects < 100 && two-one < one/8)
 }
 
 // onFarHost gives work a new host, to which each request of the store is late.
@@ -159,7 +160,7 @@ func (b *bench) clones(ctx context.Context) error {
 	}
 	figuref("Ten clones download %s, %.2f times the %s of one (goal 1.1)",
 		size.Format(downloaded[10]), float64(downloaded[10])/float64(downloaded[1]), size.Format(downloaded[1]))
-	return nil
+	return require(downloaded[10] <= downloaded[1]*11/10)
 }
 
 var errFilled = errors.New("the volume is filled in")

@@ -91,11 +91,14 @@ func (b *bench) changes(ctx context.Context) error {
 	}
 	figuref("%s of %s changed: read %.2f times that, and sent and received %.2f times (goal 1.5)",
 		size.Format(changed), size.Format(b.size), float64(read)/float64(changed), float64(traffic)/float64(changed))
+	if err := require(max(read, traffic) <= changed*3/2); err != nil {
+		return err
+	}
 	if read, traffic, err = b.pushAfterRestart(ctx, v.host); err != nil {
 		return err
 	}
 	figuref("Nothing changed: read %s, and sent and received %s (goal 100 KiB)", size.Format(read), size.Format(traffic))
-	return nil
+	return require(max(read, traffic) < 100<<10)
 }
 
 // pushAfterRestart returns the bytes read of the volume, and those on the wire.

@@ -115,4 +115,12 @@ func timed(do func() error) (float64, error) {
 	return time.Since(start).Seconds(), err
 }
 
+// require is for the goals that are counts, and so hold on any machine.
+func require(met bool) error {
+	if !met {
+		return errors.New("that misses the goal")
+	}
+	return nil
+}
+
 func figuref(format string, args ...any) { fmt.Printf("   "+format+"\n", args...) }
