@@ -144,6 +144,7 @@ var storeDiagnoses = []diagnosis{
 	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
 	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
 	{backup.ErrCarries, fault.Conflict, `if it has moved, first end their travels with "vhost-dedup volume stay --force", and delete stale copies`},
+	{backup.ErrForeign, fault.Conflict, "choose a name with --as, or give that one to add to its versions"},
 	{store.ErrUnknownVersion, fault.Invalid, ""},
 	{store.ErrUnconditional, fault.Invalid, ""},
 	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},

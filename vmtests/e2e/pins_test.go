@@ -96,3 +96,19 @@ func TestDamagedPinOfAForgottenVersionStays(t *testing.T) {
 	r.must(r.daemon.Start(t.Context()))
 	r.must(r.attach("disk", content, frontend.Options{}).Verify())
 }
+
+func TestForgottenVersionOutlastsTheRecordOfItsPin(t *testing.T) {
+	first := newStoreRig(t)
+	content := first.pushed(workload.MiB).Blocks
+	r := first.anotherHost()
+	endOutage := r.pullAndCutOff()
+	r.must(r.daemon.Stop())
+	endOutage()
+	r.cli("store", "forget", "disk")
+	r.must(os.RemoveAll(r.daemon.Pool + "/stores"))
+	old := filepath.Base(r.pins()[0])
+	r.must(r.daemon.Start(t.Context()))
+	r.cli("store", "refresh")
+	r.must(r.attach("disk", content, frontend.Options{}).Verify())
+	assert.True(t, "the log names the pin to release", strings.Contains(r.daemon.Log(), old))
+}

@@ -180,6 +180,22 @@ func TestTransfersCostWhatHasChanged(t *testing.T) {
 }
 
 // The push gets as far as the part of a lazy volume that another store withholds.
+func TestHostsShareANameOnlyOnPurpose(t *testing.T) {
+	first := newStoreRig(t)
+	second, third := first.anotherHost(), first.anotherHost()
+	first.cli("volume", "create", "disk", "1M")
+	first.push("disk")
+	first.cli("volume", "delete", "disk")
+	first.cli("volume", "create", "disk", "1M")
+	assert.Equal(t, "the version of a volume that was made anew", first.push("disk").Number, 2)
+
+	second.cli("volume", "create", "disk", "1M")
+	assert.True(t, "a namesake is told the way out", strings.Contains(second.fails(4, "volume", "push", "disk"), "--as"))
+	assert.Equal(t, "its version once it insists", second.push("disk", "--as", "disk").Number, 3)
+	third.cli("volume", "pull", "disk")
+	assert.Equal(t, "the version of a volume that was restored", third.push("disk").Number, 4)
+}
+
 func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
 	const blocks = 8 * workload.MiB
 	first := newStoreRig(t)

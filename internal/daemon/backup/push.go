@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strconv"
 	"sync"
 
@@ -18,6 +19,7 @@ const (
 	settingSerial      = "serial"
 	settingPrivate     = "private"
 	settingGranularity = "discard_granularity"
+	settingHome        = "home" // of the pool that pushed it; see record
 )
 
 // pushAttempts allows for a parent that is gone, and for a prune's fence.
@@ -25,7 +27,7 @@ const pushAttempts = 3
 
 // PushOptions are for Push.
 type PushOptions struct {
-	Name     string // in the store; empty for the volume's
+	Name     string // in the store; empty for the volume's, unless that is ErrForeign
 	Hurry    bool   // as in store.PushSpec; dedup.Pool.FreeBases must then follow
 	Urgent   bool   // a VM's pause may come to wait for it
 	Progress func(done, total int64)
@@ -54,12 +56,18 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		Size: now.Size, SectorSize: int(now.SectorSize),
 		Settings: map[string]string{
 			settingSerial: info.Serial, settingPrivate: strconv.FormatBool(now.Private), settingGranularity: strconv.FormatInt(now.DiscardGranularity, 10),
+			settingHome: s.home,
 		},
 	}}
 	if base := parseRef(now.Base); base.store == l.id {
 		spec.Parent = base.version
 	}
 	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {
+		if o.Name == "" && spec.Parent.Name != spec.Name {
+			if err := checkNotForeign(ctx, open, spec); err != nil {
+				return err
+			}
+		}
 		for range pushAttempts {
 			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, progress: o.Progress}
 			pushed.Version, err = open.Push(ctx, spec, from)
@@ -83,6 +91,24 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		s.Log.Warn("cannot note a push, so the next reads its changes again", zap.String("volume", info.Name), zap.Error(err))
 	}
 	return pushed, nil
+}
+
+// ErrForeign is a name under which another pool keeps a volume that is unrelated.
+var ErrForeign = errors.New("the store has another pool's volume of that name")
+
+// checkNotForeign keeps two hosts' volumes from sharing a history by chance, in which
+// a pull could get the wrong one, and keeping the last could forget all of the other.
+func checkNotForeign(ctx context.Context, open *store.Store, spec store.PushSpec) error {
+	last, err := open.Find(ctx, store.Ref{Name: spec.Name})
+	switch {
+	case errors.Is(err, store.ErrNotFound), errors.Is(err, store.ErrDamaged):
+		return nil
+	case err != nil:
+		return err
+	case last.Settings[settingHome] == spec.Settings[settingHome], last.Settings[settingSerial] == spec.Settings[settingSerial]:
+		return nil
+	}
+	return fmt.Errorf("%w: %s, from %s", ErrForeign, last.Ref, last.Host)
 }
 
 // A source is a snapshot as the store reads it.

@@ -66,7 +66,7 @@ func (l *Link) read() error {
 	maps.Copy(l.pins, r.Pins)
 	if l.inherited = r.Inherited; r.Home != l.stores.home && len(r.Pins) > 0 {
 		l.inherited = slices.Collect(maps.Values(r.Pins))
-		l.stores.Log.Warn(`the pool was copied or moved, and takes new pins; if the original is gone, release its pins with "vhost-dedup store unpin"`)
+		l.stores.Log.Warn("the pool was copied or moved, and needs the original's pins until it has taken its own")
 	}
 	l.access, err = store.ImportAccess(r.Access)
 	return err

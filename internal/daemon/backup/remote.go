@@ -1,6 +1,7 @@
 package backup
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,8 @@ import (
 	"strconv"
 	"sync/atomic"
 	"time"
+
+	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/store"
@@ -61,6 +64,8 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 	v, err := open.Find(ctx, parseRef(text).version)
 	if unreadable != nil && errors.Is(err, store.ErrNotFound) {
 		return v, unreadable // the pin is all that keeps the data, and may be restored
+	} else if errors.Is(err, store.ErrNotFound) {
+		return l.adoptAny(ctx, open, text, err)
 	} else if err == nil && unreadable != nil && !l.inherits(old) {
 		err = open.Unpin(ctx, old)
 	}
@@ -74,14 +79,32 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 	return v, open.Pin(ctx, id, v, l.stores.holder())
 }
 
-// adopt replaces an inherited pin with one of this pool's. The record comes second,
-// since the version may be forgotten: a crash must not lose the way to it.
+// adoptAny finds a version that is forgotten by way of whichever pin still keeps it,
+// such as one that this pool has lost the record of.
+func (l *Link) adoptAny(ctx context.Context, open *store.Store, text string, notFound error) (store.Version, error) {
+	pins, err := open.Pins(ctx)
+	for _, pin := range pins {
+		if pin.Version.Ref == parseRef(text).version {
+			return pin.Version, l.adopt(ctx, open, text, pin)
+		}
+	}
+	return store.Version{}, cmp.Or(err, notFound)
+}
+
+// adopt gives the pool its own copy of a pin. The record comes second, since the
+// version may be forgotten: a crash must not lose the way to it.
 func (l *Link) adopt(ctx context.Context, open *store.Store, text string, pin store.Pin) error {
 	id := store.NewID()
 	if err := open.CopyPin(ctx, id, pin, l.stores.holder()); err != nil {
 		return err
 	}
-	return l.setPin(text, id)
+	if err := l.setPin(text, id); err != nil {
+		return err
+	}
+	// Any sooner, this advice could release all that keeps the data.
+	l.stores.Log.Warn(`the pool has a new pin in place of one that it cannot tell is its own; if the old one's holder is this pool or is gone, release it with "vhost-dedup store unpin"`,
+		zap.String("old_pin", string(pin.ID)), zap.String("holder", pin.Holder), zap.Stringer("version", pin.Version.Ref))
+	return nil
 }
 
 // holder tells operators whose a pin is, in what the store takes as text.
