@@ -41,6 +41,9 @@ func parseKey(text string) (Key, error) {
 // ReadKeyFile reads what WriteKeyFile wrote. A missing file is fs.ErrNotExist.
 func ReadKeyFile(path string) (Key, error) {
 	text, err := readSmallFile(path)
+	if _, notKey := parseKey(strings.TrimSpace(path)); err != nil && notKey == nil {
+		return Key{}, errors.New("that is a store's key, where the name of a file with it belongs") // and must not be repeated
+	}
 	if err != nil {
 		return Key{}, fmt.Errorf("read the store's key: %w", err)
 	}
