@@ -1,6 +1,7 @@
 package main
 
 import (
+	"io"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -70,11 +71,13 @@ the daemon fills in the rest; "volume info" shows when that is done.`,
 			}
 			from.Access, from.Version = access.Export(), args[0]
 			progress := report.NewProgress(os.Stderr, "Pulling "+args[0])
-			v, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
+			pulled, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Pulled, error) {
 				return s.Pull(cmd.Context(), name, from, progress.Set)
 			})
-			progress.Close()
-			return a.showVolume("Pulled", v, err)
+			if progress.Close(); err != nil {
+				return err
+			}
+			return show(a, pulled, func(w io.Writer, p control.Pulled) error { return writeVolume(w, "Pulled "+p.Version+" as", p.Volume) })
 		},
 	}
 	cmd.Flags().BoolVar(&from.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"golang.org/x/term"
 
@@ -58,7 +59,7 @@ func (a *app) asOwner(do func(daemon.Access) error) error {
 		}
 	}}
 	access.Outage = func(store string, cause error) {
-		notef("store %s does not answer, and is tried again: %q", store, cause)
+		notef("store %s does not answer, and is tried again: %q", store, strings.TrimPrefix(cause.Error(), "store "+store+": "))
 	}
 	err = privilege.AsOwner(pool, func() error { return do(access) })
 	if errors.Is(err, dedup.ErrNoPool) {

@@ -236,7 +236,11 @@ old one is in use.`,
 			if err != nil {
 				return err
 			}
-			return a.with(cmd.Context(), func(s control.Service) error { return s.RefreshStore(cmd.Context(), access.Export()) })
+			err = a.with(cmd.Context(), func(s control.Service) error { return s.RefreshStore(cmd.Context(), access.Export()) })
+			if err == nil {
+				_, err = fmt.Printf("The pool now uses %s, with these credentials.\n", access)
+			}
+			return err
 		},
 	})
 }

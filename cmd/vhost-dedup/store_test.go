@@ -50,7 +50,7 @@ func TestBackUpAndRestore(t *testing.T) {
 		assert.True(t, "store commands make no pool", !exists(other.Pool))
 		assert.True(t, "it is private still", decode[control.Volume](other, "volume", "pull", "a@1", "old").Private)
 		assert.Equal(t, "pins", len(decode[[]report.Pin](other, "store", "pins")), 0)
-		other.ok("volume", "pull", "a", "--lazy")
+		assert.Equal(t, "the latest version", decode[control.Pulled](other, "volume", "pull", "a", "--lazy").Version, "a@3")
 		other.expectContent("old", first)
 		other.expectContent("a", second)
 		other.refused(4, "already exists", "volume", "pull", "a")

@@ -37,7 +37,7 @@ type Service interface {
 	Push(ctx context.Context, name string, to Push, progress Progress) (Pushed, error)
 	// Pull makes a volume from a version in a store. Unless it is lazy, it appears
 	// only once all of it is durable.
-	Pull(ctx context.Context, name string, from Pull, progress Progress) (Volume, error)
+	Pull(ctx context.Context, name string, from Pull, progress Progress) (Pulled, error)
 	// RefreshStore replaces the access that the pool keeps for a store.
 	RefreshStore(ctx context.Context, access Access) error
 	Traveller

@@ -43,6 +43,12 @@ type Pushed struct {
 	BytesRead int64 `json:"bytes_read"` // of the volume
 }
 
+// Pulled is what Service.Pull made, and of which version.
+type Pulled struct {
+	Volume
+	Version string `json:"version"` // NAME@NUMBER
+}
+
 // Stored is how a volume stands to a store.
 type Stored struct {
 	// The version that it was last pushed as or pulled from, and the space that
@@ -79,8 +85,8 @@ func (c Client) Push(ctx context.Context, name string, to Push, progress Progres
 }
 
 // Pull implements Service.
-func (c Client) Pull(ctx context.Context, name string, from Pull, progress Progress) (Volume, error) {
-	return runJob[Volume](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/pull", jsonBody(from), AskAgain}, progress)
+func (c Client) Pull(ctx context.Context, name string, from Pull, progress Progress) (Pulled, error) {
+	return runJob[Pulled](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/pull", jsonBody(from), AskAgain}, progress)
 }
 
 // RefreshStore implements Service.
@@ -97,10 +103,10 @@ func (h handler) push(r *http.Request, progress Progress) (Pushed, error) {
 	return h.service.Push(r.Context(), r.PathValue("name"), to, progress)
 }
 
-func (h handler) pull(r *http.Request, progress Progress) (Volume, error) {
+func (h handler) pull(r *http.Request, progress Progress) (Pulled, error) {
 	from, err := decode[Pull](r, maxAccessBytes)
 	if err != nil {
-		return Volume{}, err
+		return Pulled{}, err
 	}
 	return h.service.Pull(r.Context(), r.PathValue("name"), from, progress)
 }

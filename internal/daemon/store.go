@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"path/filepath"
 
 	"go.uber.org/zap"
 	"golang.org/x/sys/unix"
@@ -42,7 +43,7 @@ func (m *manager) withLink(ctx context.Context, connect func(context.Context, st
 		return fault.Invalid.Wrap(err)
 	}
 	link, err := connect(ctx, access)
-	if errors.Is(err, store.ErrNoStore) && m.serving != nil {
+	if errors.Is(err, store.ErrNoStore) && m.serving != nil && filepath.IsAbs(access.String()) {
 		return fault.NotFound.Errorf("%w; %s; the service sees none in /home, /root, /tmp or /var/tmp", err, noStoreRemedy)
 	} else if err != nil {
 		return ExplainStore(err)
@@ -78,18 +79,20 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 	})
 }
 
-func (m *manager) Pull(ctx context.Context, name string, from control.Pull, progress control.Progress) (control.Volume, error) {
+func (m *manager) Pull(ctx context.Context, name string, from control.Pull, progress control.Progress) (control.Pulled, error) {
 	which, err := store.ParseRef(from.Version)
 	if err != nil {
-		return control.Volume{}, ExplainStore(err)
+		return control.Pulled{}, ExplainStore(err)
 	}
-	return m.add(ctx, control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
+	var version store.Version
+	made, err := m.add(ctx, control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
 		err = m.withStore(ctx, from.Access, func(link *backup.Link) (err error) {
-			v, _, err = link.Pull(ctx, which, backup.PullOptions{Name: name, Lazy: from.Lazy, Progress: progress})
+			v, version, err = link.Pull(ctx, which, backup.PullOptions{Name: name, Lazy: from.Lazy, Progress: progress})
 			return ExplainStore(err)
 		})
 		return v, err
 	})
+	return control.Pulled{Volume: made, Version: version.Ref.String()}, err
 }
 
 func (m *manager) RefreshStore(ctx context.Context, access control.Access) error {
@@ -134,7 +137,7 @@ func DescribeVersion(v store.Version) control.Version {
 }
 
 // noStoreRemedy puts first what a new store on an empty mount point would hide.
-const noStoreRemedy = `see that its disk is mounted, or make a new one with "vhost-dedup store init"`
+const noStoreRemedy = `see that the address is right and any disk for it is mounted, or make a new one with "vhost-dedup store init"`
 
 // storeDiagnoses name only the store's own errors, and come before the pool's.
 var storeDiagnoses = []diagnosis{

@@ -56,7 +56,7 @@ func (m *manager) Compact(ctx context.Context, name string, progress control.Pro
 
 func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control.Findings, error) {
 	return runJob(m, control.ScrubAgain, func() (control.Findings, error) {
-		report, err := m.stores.Scrub(ctx, dedup.ScrubOptions{Borrow: m.borrow, Progress: progress})
+		report, unasked, err := m.stores.Scrub(ctx, dedup.ScrubOptions{Borrow: m.borrow, Progress: progress})
 		if err != nil {
 			return control.Findings{}, explain(err)
 		}
@@ -65,7 +65,9 @@ func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control
 			level = zap.WarnLevel
 		}
 		m.log.Log(level, "scrubbed", zap.Int64("blocks", report.Blocks), zap.Int64("repaired", last.Repaired), zap.Int64("damaged", last.Damaged))
-		return findings(report), nil
+		found := findings(report)
+		found.StoresAway = unasked
+		return found, nil
 	})
 }
 

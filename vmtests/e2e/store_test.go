@@ -287,6 +287,9 @@ func TestScrubRepairsFromTheStore(t *testing.T) {
 	}
 	r.must(r.daemon.Start(t.Context()))
 	r.daemon.Env = nil
+	r.must(os.Rename(r.dir, r.dir+"-away"))
+	assert.True(t, "a scrub names the store that it could not ask", strings.Contains(r.fails(6, "scrub"), r.dir))
+	r.must(os.Rename(r.dir+"-away", r.dir))
 	if out := r.output("scrub"); !strings.Contains(out, "3 damaged blocks; fetched") || r.stats().LastScrub.Repaired != 3 {
 		t.Errorf("the scrub says %q, and the daemon %+v", out, r.stats().LastScrub)
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
+	"unicode/utf8"
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
@@ -112,8 +113,8 @@ func lastScrub(s control.Scrub) string {
 
 // asText quotes another's words if they could drive the terminal.
 func asText(words string) string {
-	if quoted := strconv.Quote(words); quoted[1:len(quoted)-1] != words {
-		return quoted
+	if !utf8.ValidString(words) || strings.ContainsFunc(words, func(r rune) bool { return !strconv.IsPrint(r) }) {
+		return strconv.Quote(words)
 	}
 	return words
 }

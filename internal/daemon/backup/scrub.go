@@ -16,8 +16,9 @@ const maxRepairs = 1 << 18
 
 // Scrub is dedup.Pool.Scrub with the pool's stores to fetch from. A store looks
 // for many blocks at the cost of one, so a first scrub finds out which are wanted,
-// and if any can be had, a second puts them in.
-func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckReport, error) {
+// and if any can be had, a second puts them in. It also returns the addresses of the
+// stores that it could not ask.
+func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (_ dedup.CheckReport, unasked []string, err error) {
 	var wanted []store.Fingerprint
 	o.Fetch = func(_ context.Context, fp dedup.Fingerprint, _ []byte) bool {
 		if len(wanted) < maxRepairs {
@@ -27,7 +28,7 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckRe
 	}
 	first, err := s.pool.Scrub(ctx, o)
 	if err != nil || len(wanted) == 0 {
-		return first, err
+		return first, nil, err
 	}
 	copies := spool{dir: s.cacheDir(), offsets: map[dedup.Fingerprint]int64{}}
 	defer copies.close()
@@ -37,6 +38,7 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckRe
 			err := l.Use(ctx, func(ctx context.Context, open *store.Store) error { return open.Recover(ctx, wanted, copies.add) })
 			if err != nil && ctx.Err() == nil {
 				s.Log.Warn("cannot repair from a store", zap.String("store", l.address()), zap.Error(err))
+				unasked = append(unasked, l.address())
 			}
 		}
 		l.Release()
@@ -45,12 +47,12 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (dedup.CheckRe
 		s.Log.Warn("cannot keep the blocks that were fetched for a repair", zap.Error(copies.err))
 	}
 	if len(copies.offsets) == 0 {
-		return first, ctx.Err()
+		return first, unasked, ctx.Err()
 	}
 	o.Fetch = copies.read
 	second, err := s.pool.Scrub(ctx, o)
 	second.Repaired = append(first.Repaired, second.Repaired...)
-	return second, err
+	return second, unasked, err
 }
 
 // A spool keeps blocks in a file that has no name.
