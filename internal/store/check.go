@@ -164,8 +164,8 @@ func (c *check) checkRecords(ctx context.Context) (roots []Pin, err error) {
 	}
 	c.report.Versions, c.report.Pins = len(roots), len(pins)
 	latest, err := c.latestEpoch(ctx)
-	if err == nil && latest.number > 0 {
-		_, err = c.fetchCensus(ctx, latest)
+	if err == nil {
+		_, err = c.readCensus(ctx, latest)
 	}
 	return append(roots, pins...), c.note(err)
 }
@@ -197,12 +197,12 @@ func (c *check) checkPacks(ctx context.Context) error {
 	c.report.Packs = len(packs)
 	for id := range c.needed.places {
 		if _, listed := packs[id]; !listed {
-			packs[id] = 0
+			packs[id] = format.PackName{ID: id}
 		}
 	}
 	done := 0
 	return each(ctx, 4, slices.Collect(maps.Keys(packs)), func(ctx context.Context, _ int, id format.PackID) error {
-		err := c.checkPack(ctx, format.PackName{ID: id, Generation: packs[id]}, sizes)
+		err := c.checkPack(ctx, packs[id], sizes)
 		c.mu.Lock()
 		if done++; c.options.Progress != nil {
 			c.options.Progress(done, len(packs))
@@ -219,7 +219,7 @@ func (c *check) checkPack(ctx context.Context, name format.PackName, sizes packL
 		err = c.checkFrames(ctx, t, hashes, sizes)
 	}
 	if errors.Is(err, errMissing) {
-		if t, err = c.fresh.newerTable(ctx, name, err); err == nil {
+		if t, err = c.fresh.currentTable(ctx, name, err); err == nil {
 			return c.checkPack(ctx, t.Name, sizes)
 		}
 	}

@@ -189,14 +189,13 @@ func (p *prune) chooseSparse(ctx context.Context, packs packList) (map[format.Pa
 	newest, sparse := packs.newest(), map[format.PackID]bool{}
 	// A prune that stalled may yet carry out its verdict, so that is never undone.
 	for id, generation := range p.last.Kept {
-		if newest[id] < generation {
+		if newest[id].Generation < generation {
 			sparse[id] = true
 		}
 	}
 	return sparse, each(ctx, fanOut, slices.Collect(maps.Keys(p.needed.places)), func(ctx context.Context, _ int, id format.PackID) error {
-		generation, listed := newest[id]
-		name := format.PackName{ID: id, Generation: generation}
-		if !listed || packs[name] < int64(p.leastSaving) || generation > p.number {
+		name, listed := newest[id]
+		if !listed || packs[name] < int64(p.leastSaving) || name.Generation > p.number {
 			return nil
 		}
 		worth, err := p.worthThinning(ctx, name)

@@ -215,8 +215,11 @@ func (p *push) isAt(ctx context.Context, hash format.Hash, at format.Location) (
 		return unsent == hash, nil
 	}
 	pack, allowed := p.packs[at.Pack]
-	if !allowed && !ours {
-		return false, nil
+	if !allowed {
+		if !ours {
+			return false, nil
+		}
+		pack.name.ID = at.Pack
 	}
 	stored, err := p.holds(ctx, pack, at, hash)
 	if errors.Is(err, ErrDamaged) {

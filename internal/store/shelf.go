@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -57,16 +58,17 @@ func (s *shelf) table(ctx context.Context, id format.PackID) (*format.Table, err
 		}
 		t, _, err := s.fetchTable(ctx, format.PackName{ID: id})
 		if errors.Is(err, errMissing) {
-			return s.newerTable(ctx, format.PackName{ID: id}, err)
+			return s.currentTable(ctx, format.PackName{ID: id}, err)
 		}
 		return t, err
 	})
 }
 
-// tableOf returns the table of a listed generation, or of a later one.
+// tableOf returns the table of exactly a listed generation. No other may vouch
+// for it: a later one may be from before the store was restored.
 func (s *shelf) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
 	t, err := s.table(ctx, name.ID)
-	if err != nil || t.Name.Generation >= name.Generation {
+	if err != nil || t.Name == name {
 		return t, err
 	}
 	if t, _, err = s.fetchTable(ctx, name); err == nil {
@@ -75,8 +77,9 @@ func (s *shelf) tableOf(ctx context.Context, name format.PackName) (*format.Tabl
 	return t, err
 }
 
-// newerTable looks for a generation after old, and returns failure if there is none.
-func (s *shelf) newerTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
+// currentTable looks for the generation that has replaced old, and returns failure
+// if there is none. In a restored store it may be an earlier one.
+func (s *shelf) currentTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
 	// A listing can miss both a generation that comes and the one that goes.
 	for range 3 {
 		packs, err := listPacks(ctx, s.objects, old.ID.Prefix())
@@ -87,10 +90,10 @@ func (s *shelf) newerTable(ctx context.Context, old format.PackName, failure err
 		if !listed {
 			continue
 		}
-		if newest <= old.Generation {
+		if newest == old {
 			break
 		}
-		if t, _, err := s.fetchTable(ctx, format.PackName{ID: old.ID, Generation: newest}); !errors.Is(err, errMissing) {
+		if t, _, err := s.fetchTable(ctx, newest); !errors.Is(err, errMissing) {
 			return t, err
 		}
 	}
@@ -134,14 +137,14 @@ func (s *shelf) readRange(ctx context.Context, name format.PackName, offset int,
 	return required(name.String(), err)
 }
 
-// using calls use with a pack's table, and again if the pack was thinned meanwhile.
+// using calls use with a pack's table, and again if that generation was replaced.
 func (s *shelf) using(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
 	t, err := s.table(ctx, id)
 	for err == nil {
 		if err = use(t); !errors.Is(err, errMissing) && !errors.Is(err, errThinned) {
 			break
 		}
-		if t, err = s.newerTable(ctx, t.Name, err); err == nil {
+		if t, err = s.currentTable(ctx, t.Name, err); err == nil {
 			s.tables.put(id, t)
 		}
 	}
@@ -199,10 +202,12 @@ func listPacks(ctx context.Context, objects *engine.Client, prefix string) (pack
 }
 
 // newest returns the generation that counts of each pack.
-func (l packList) newest() map[format.PackID]format.Epoch {
-	newest := make(map[format.PackID]format.Epoch, len(l))
+func (l packList) newest() map[format.PackID]format.PackName {
+	newest := make(map[format.PackID]format.PackName, len(l))
 	for name := range l {
-		newest[name.ID] = max(newest[name.ID], name.Generation)
+		if known := newest[name.ID]; cmp.Or(cmp.Compare(name.Generation, known.Generation), cmp.Compare(name.Tag, known.Tag)) >= 0 {
+			newest[name.ID] = name
+		}
 	}
 	return newest
 }

@@ -80,9 +80,8 @@ type Store struct {
 	leastSaving         int // the fewest bytes that are worth rewriting a pack for
 	pushes, arenas      *semaphore.Weighted
 
-	epoch  atomic.Pointer[epoch]         // the latest seen
-	census atomic.Pointer[format.Census] // the last read
-	swept  atomic.Uint32                 // the epoch in which the cached tables were last swept
+	epoch atomic.Uint32 // the latest seen, from which the next listing starts
+	swept atomic.Uint32 // the epoch in which the cached tables were last swept
 }
 
 // Patient returns a context under which calls wait out any outage, refused

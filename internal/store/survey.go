@@ -22,37 +22,34 @@ type epoch struct {
 	size   int64
 }
 
-// latestEpoch lists only what is newer than the last that this Store saw.
-func (s *Store) latestEpoch(ctx context.Context) (epoch, error) {
-	var latest epoch
-	if known := s.epoch.Load(); known != nil {
-		latest = *known
+// latestEpoch lists from the last record that this Store saw, or all of them if
+// that is gone, as from a restored store.
+func (s *Store) latestEpoch(ctx context.Context) (latest epoch, err error) {
+	known := format.Epoch(s.epoch.Load())
+	if latest, err = s.epochAfter(ctx, max(known, 1)-1); err == nil && latest.number == 0 && known > 1 {
+		latest, err = s.epochAfter(ctx, 0)
 	}
-	listed, err := s.objects.List(ctx, prunesPrefix, censusObject(latest.number))
+	if err == nil {
+		s.epoch.Store(uint32(latest.number))
+	}
+	return latest, err
+}
+
+func (s *Store) epochAfter(ctx context.Context, after format.Epoch) (latest epoch, err error) {
+	listed, err := s.objects.List(ctx, prunesPrefix, censusObject(after))
 	for _, object := range listed {
 		if prefix, number, ok := parseNumbered(object.Name); ok && prefix == prunesPrefix {
 			latest = epoch{format.Epoch(number), object.Size}
 		}
 	}
-	s.epoch.Store(&latest)
 	return latest, err
 }
 
+// readCensus remembers nothing: a restored store gives a number to another record.
 func (s *Store) readCensus(ctx context.Context, e epoch) (format.Census, error) {
 	if e.number == 0 {
 		return format.Census{}, nil
 	}
-	if known := s.census.Load(); known != nil && max(known.Plan, known.Verdict) == e.number {
-		return *known, nil
-	}
-	census, err := s.fetchCensus(ctx, e)
-	if err == nil {
-		s.census.Store(&census)
-	}
-	return census, err
-}
-
-func (s *Store) fetchCensus(ctx context.Context, e epoch) (format.Census, error) {
 	object := censusObject(e.number)
 	plain, err := s.readSealed(ctx, object, int(min(max(e.size, 1), int64(format.MaxCensus+format.Overhead))))
 	if err != nil {
@@ -81,8 +78,8 @@ func (s *Store) readBlacklist(ctx context.Context) (blacklist, error) {
 type usable map[format.PackID]listedPack
 
 type listedPack struct {
-	generation format.Epoch
-	size       int64 // zero for a pack of the push itself, which no listing has shown
+	name format.PackName
+	size int64 // zero for a pack of the push itself, which no listing has shown
 }
 
 // survey lists the packs, and enters the blocks of new ones in the local index.
@@ -92,17 +89,17 @@ func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist)
 		return nil, err
 	}
 	packs := usable{}
-	for id, generation := range listed.newest() {
+	for id, name := range listed.newest() {
 		// An empty object holds nothing, whatever its cached table says.
-		if size := listed[format.PackName{ID: id, Generation: generation}]; size > 0 {
-			packs[id] = listedPack{generation, size}
+		if size := listed[name]; size > 0 {
+			packs[id] = listedPack{name, size}
 		}
 	}
 	s.sweepTables(packs)
 	s.index.Flush() // for the marks
 	var unknown []format.PackName
 	for id, pack := range packs {
-		name := format.PackName{ID: id, Generation: pack.generation}
+		name := pack.name
 		if !census.Allows(name) || bad[id.String()] {
 			delete(packs, id)
 		} else if s.index.Get(s.indexedMark(name)).At.IsHole() {
@@ -116,10 +113,10 @@ func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist)
 
 // sweepTables drops the tables of packs that are gone, once in each epoch.
 func (s *Store) sweepTables(present usable) {
-	if now := s.epoch.Load(); now != nil && s.swept.Swap(uint32(now.number)) != uint32(now.number) {
+	if now := s.epoch.Load(); s.swept.Swap(now) != now {
 		s.shelf.dir.sweep(func(id format.PackID) bool {
 			_, ok := present[id]
-			return ok || id.Born() >= now.number
+			return ok || id.Born() >= format.Epoch(now)
 		})
 	}
 }
@@ -157,13 +154,12 @@ func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
 
 // holds asks a pack's authenticated table whether the index is right.
 func (s *Store) holds(ctx context.Context, pack listedPack, at format.Location, hash format.Hash) (bool, error) {
-	name := format.PackName{ID: at.Pack, Generation: pack.generation}
-	t, err := s.shelf.tableOf(ctx, name)
+	t, err := s.shelf.tableOf(ctx, pack.name)
 	if err != nil {
 		return false, err
 	}
-	if t.Name == name && pack.size != 0 && pack.size != int64(t.ObjectSize()) {
-		return false, damaged(name.String(), errCut)
+	if pack.size != 0 && pack.size != int64(t.ObjectSize()) {
+		return false, damaged(pack.name.String(), errCut)
 	}
 	found, err := s.shelf.hash(ctx, t, at.Ordinal)
 	if errors.Is(err, errThinned) {

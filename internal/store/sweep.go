@@ -28,9 +28,14 @@ func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, 
 // doomed returns the objects that a census lets go, and the generations that
 // are older than the one it keeps, if that is there.
 func doomed(packs packList, c format.Census) (names []format.PackName) {
+	replaced := map[format.PackID]bool{}
 	for name := range packs {
-		_, replaced := packs[format.PackName{ID: name.ID, Generation: c.Kept[name.ID]}]
-		if !c.Keeps(name.ID) || replaced && name.Generation < c.Kept[name.ID] {
+		if name.Generation == c.Kept[name.ID] {
+			replaced[name.ID] = true
+		}
+	}
+	for name := range packs {
+		if !c.Keeps(name.ID) || replaced[name.ID] && name.Generation < c.Kept[name.ID] {
 			names = append(names, name)
 		}
 	}
@@ -55,6 +60,7 @@ func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
 		return err
 	}
 	old := map[format.PackID][]format.PackName{}
+	newest := packs.newest()
 	var sparse []format.PackID
 	for name := range packs {
 		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
@@ -65,11 +71,7 @@ func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
 	}
 	// A damaged pack stays as it is, for Check to report.
 	return each(ctx, openPacks-1, sparse, func(ctx context.Context, _ int, id format.PackID) error {
-		var size int64
-		err := p.shelf.using(ctx, id, func(t *format.Table) (err error) {
-			size, err = p.thin(ctx, t, verdict.Verdict)
-			return err
-		})
+		size, err := p.thin(ctx, newest[id], verdict.Verdict)
 		if err != nil || size == 0 {
 			return unlessDamage(err)
 		}
@@ -86,9 +88,13 @@ func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
 
 // thin writes a generation with the marked ordinals, and returns its size, or
 // zero if there was none to write.
-func (p *prune) thin(ctx context.Context, t *format.Table, generation format.Epoch) (size int64, err error) {
-	needed, err := p.needed.of(t.Name.ID)
-	if err != nil || t.Name.Generation >= generation {
+func (p *prune) thin(ctx context.Context, from format.PackName, generation format.Epoch) (size int64, err error) {
+	needed, err := p.needed.of(from.ID)
+	if err != nil || from.Generation >= generation {
+		return 0, err
+	}
+	t, err := p.shelf.tableOf(ctx, from)
+	if err != nil {
 		return 0, err
 	}
 	arena, err := p.takeArena(ctx, format.MaxPack)
@@ -96,7 +102,7 @@ func (p *prune) thin(ctx context.Context, t *format.Table, generation format.Epo
 		return 0, err
 	}
 	defer p.freeArena(arena)
-	packer := p.keys.NewPacker(format.PackName{ID: t.Name.ID, Generation: generation}, arena)
+	packer := p.keys.NewPacker(from.ID.NewGeneration(generation), arena)
 	var frames []int
 	for i, f := range t.Frames {
 		if needed.within(f) != 0 {

@@ -8,12 +8,12 @@ import (
 	"vhost-dedup/internal/store/format"
 )
 
-// A tableDir keeps a file for each pack: its generation, and then its table as
-// the store has it. That is still sealed, so a torn file is only a miss. The
-// empty tableDir keeps nothing.
+// A tableDir keeps a file for each pack: its generation and tag, and then its
+// table as the store has it. That is still sealed, so a torn file is only a
+// miss. The empty tableDir keeps nothing.
 type tableDir string
 
-const generationSize = 4
+const generationSize = 4 + 8 // with the tag
 
 func (d tableDir) path(id format.PackID) string { return filepath.Join(string(d), id.String()) }
 
@@ -37,7 +37,7 @@ func (d tableDir) table(keys *format.Keys, id format.PackID) *format.Table {
 	if len(start) < generationSize {
 		return nil
 	}
-	name := format.PackName{ID: id, Generation: format.Epoch(binary.LittleEndian.Uint32(start))}
+	name := format.PackName{ID: id, Generation: format.Epoch(binary.LittleEndian.Uint32(start)), Tag: binary.LittleEndian.Uint64(start[4:])}
 	t, _ := keys.ParseTable(name, start[generationSize:])
 	return t
 }
@@ -56,7 +56,7 @@ func (d tableDir) keep(name format.PackName, table []byte) {
 		return
 	}
 	defer f.Close()
-	_, _ = f.Write(binary.LittleEndian.AppendUint32(nil, uint32(name.Generation)))
+	_, _ = f.Write(binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint32(nil, uint32(name.Generation)), name.Tag))
 	_, _ = f.Write(table)
 	_ = f.Truncate(int64(generationSize + len(table)))
 }

@@ -26,5 +26,11 @@ func init() {
 		{"new tombstones unmarked", in + "prune.go", "state != fenced", "state == live", pkg, "TestVersionPinnedAndForgottenDuringAPruneStays"},
 		{"pins unmarked", in + "prune.go", "range pins {", "range pins[:0] {", pkg, "TestPruneThinsUnderAPinnedReader"},
 		{"verdict undone", in + "prune.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
+
+		// A store that is put back repeats its numbers.
+		{"thinned packs named by number alone", in + "format/names.go", "max(le.Uint64(random[:]), 1)", "1", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"later table vouches for a listed pack", in + "shelf.go", "t.Name == name", "t.Name.Generation >= name.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"earlier generation refused", in + "shelf.go", "newest == old", "newest.Generation <= old.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"epoch outlives its record", in + "survey.go", "known > 1 {", "false {", pkg, "TestPushObeysThePlansOfARestoredStore"},
 	}...)
 }

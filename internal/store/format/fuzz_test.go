@@ -11,7 +11,7 @@ import (
 var (
 	testKey  = make([]byte, KeySize)
 	testKeys = newKeys(testKey, [16]byte{1})
-	testPack = PackName{PackID{11: 1}, 2}
+	testPack = PackName{PackID{11: 1}, 2, 3}
 )
 
 func FuzzConfig(f *testing.F) {

@@ -45,20 +45,36 @@ func (id *PackID) UnmarshalText(text []byte) error {
 // Prefix is how the names of all the pack's generations begin.
 func (id PackID) Prefix() string { return Packs + id.String() + "." }
 
-// PackName names one object. Generation is zero, or the verdict that thinned it.
+// PackName names one object. No name ever stands for two contents, not even in
+// two copies of a store, so what is cached under one cannot be wrong.
 type PackName struct {
 	ID         PackID
-	Generation Epoch
+	Generation Epoch  // zero, or the verdict that thinned it
+	Tag        uint64 // random, since a restored store repeats its verdicts' numbers; zero in generation zero
 }
 
-func (n PackName) String() string { return fmt.Sprint(n.ID.Prefix(), n.Generation) }
+// NewGeneration returns the name for a pack that a verdict thins.
+func (id PackID) NewGeneration(verdict Epoch) PackName {
+	var random [8]byte
+	rand.Read(random[:])
+	return PackName{id, verdict, max(le.Uint64(random[:]), 1)}
+}
+
+func (n PackName) String() string {
+	if n.Tag == 0 {
+		return fmt.Sprint(n.ID.Prefix(), n.Generation)
+	}
+	return fmt.Sprintf("%s%d.%016x", n.ID.Prefix(), n.Generation, n.Tag)
+}
 
 // ParsePackName undoes String.
 func ParsePackName(name string) (n PackName, ok bool) {
-	id, generation, _ := strings.Cut(strings.TrimPrefix(name, Packs), ".")
+	id, rest, _ := strings.Cut(strings.TrimPrefix(name, Packs), ".")
+	generation, tag, _ := strings.Cut(rest, ".")
 	number, err := strconv.ParseUint(generation, 10, 32)
 	n.Generation = Epoch(number)
-	ok = err == nil && n.ID.UnmarshalText([]byte(id)) == nil && n.String() == name
+	n.Tag, _ = strconv.ParseUint(tag, 16, 64) // a bad one does not print as it came
+	ok = err == nil && (n.Generation == 0) == (n.Tag == 0) && n.ID.UnmarshalText([]byte(id)) == nil && n.String() == name
 	return n, ok
 }
 
