@@ -10,7 +10,10 @@ import (
 	"vhost-dedup/internal/store/engine"
 )
 
-const pinsPrefix = "pins/"
+const (
+	pinsPrefix   = "pins/"
+	copiesPrefix = "copies/" // then the ID of a pin that was made from another; never deleted
+)
 
 // A Pin keeps a version readable, forgotten or not, until it is released.
 type Pin struct {
@@ -53,7 +56,14 @@ func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error 
 // CopyPin is Pin for the version of another pin, forgotten or not. If that pin has
 // been released meanwhile, it is ErrNotFound.
 func (s *Store) CopyPin(ctx context.Context, id ID, from Pin, holder string) error {
-	return s.pin(ctx, id, from.Version, holder, func() error { _, err := s.FindPin(ctx, from.ID); return err })
+	return s.pin(ctx, id, from.Version, holder, func() error {
+		note := copiesPrefix + string(id) // for settledPins
+		if err := s.objects.Put(ctx, note, s.keys.Seal(note, nil)); err != nil {
+			return err
+		}
+		_, err := s.FindPin(ctx, from.ID)
+		return err
+	})
 }
 
 // pin writes a pin, and then asks whether what has kept the data until now still does.
@@ -108,6 +118,22 @@ func (s *Store) Pins(ctx context.Context) ([]Pin, error) {
 		return nil, err
 	}
 	return pins, errors.Join(damage...)
+}
+
+// settledPins is Pins for a prune. A pin that is copied and released meanwhile
+// can escape a listing together with its copy, so it reads until no copy is new.
+func (s *Store) settledPins(ctx context.Context) ([]Pin, error) {
+	var pins []Pin
+	for known := -1; ; {
+		copies, err := s.listIDs(ctx, copiesPrefix)
+		if err != nil || len(copies) == known {
+			return pins, err
+		}
+		known = len(copies)
+		if pins, err = s.Pins(ctx); err != nil {
+			return nil, err
+		}
+	}
 }
 
 func (s *Store) readPins(ctx context.Context) (pins []Pin, damage []error, err error) {

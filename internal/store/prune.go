@@ -155,7 +155,7 @@ func (p *prune) markAll(ctx context.Context) error {
 	if err := p.markSlots(ctx, slots, slot.mayBeLive, func(state slotState) bool { return state == live }); err != nil {
 		return err
 	}
-	pins, err := p.Pins(ctx)
+	pins, err := p.settledPins(ctx)
 	if err != nil {
 		return err
 	}

@@ -160,3 +160,30 @@ func TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing(t *testing.T) {
 	assert.Must(pruned())
 	mustPrune(t, b.host(t))
 }
+
+func TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion(t *testing.T) {
+	for _, verb := range []string{"list", "get"} { // the pin goes within each listing, or before it is read
+		b, m, ctx := newBucket(t), newImage(8).with(0, 8, 1), t.Context()
+		s := b.host(t)
+		v, held := pushWhole(t, s, "disk", m), NewID()
+		assert.OK(t, s.Pin(ctx, held, v, "original"))
+		assert.OK(t, s.Forget(ctx, v.Ref))
+		copies, due := 0, false
+		handOver := func() {
+			if due && copies < 3 {
+				from := assert.Must(s.FindPin(ctx, held))
+				held, copies = NewID(), copies+1
+				assert.OK(t, s.CopyPin(ctx, held, from, "copy"))
+				assert.OK(t, s.Unpin(ctx, from.ID))
+			}
+		}
+		mustPrune(t, openLink(t, link{b, func(_ context.Context, r request) error {
+			if due = r.is(verb, pinsPrefix); verb == "get" {
+				handOver()
+			}
+			return r.apply()
+		}, handOver}, Options{}))
+		verify(t, b.host(t), v, m)
+		assert.Equal(t, "copies", copies, 3)
+	}
+}

@@ -162,6 +162,11 @@ func (h *simulatedHost) step(ctx context.Context, s *Store) error {
 		if err := h.verifyPin(ctx, s, id); err != nil || h.intN(2) == 0 {
 			return err
 		}
+		if h.intN(2) == 0 {
+			if err := h.copyPin(ctx, s, id); err != nil {
+				return err
+			}
+		}
 		h.pins = h.pins[1:]
 		return s.Unpin(ctx, id)
 	}
@@ -248,6 +253,19 @@ func (h *simulatedHost) pin(ctx context.Context, s *Store, name string) error {
 		h.saw("pins", 1)
 	} else if errors.Is(err, ErrNotFound) {
 		return nil
+	}
+	return err
+}
+
+func (h *simulatedHost) copyPin(ctx context.Context, s *Store, from ID) error {
+	id := NewID()
+	pin, err := s.FindPin(ctx, from)
+	if err == nil {
+		err = s.CopyPin(ctx, id, pin, "simulation")
+	}
+	if err == nil {
+		h.pins = append(h.pins, id)
+		h.saw("copied pins", 1)
 	}
 	return err
 }

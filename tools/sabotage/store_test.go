@@ -25,6 +25,7 @@ func init() {
 		{"push builds on what is being thinned", in + "format/census.go", " && n.Generation >= c.Kept[n.ID]", "", pkg, "TestStalledPruneHarmsNoLaterPush"},
 		{"new tombstones unmarked", in + "prune.go", "state != fenced", "state == live", pkg, "TestVersionPinnedAndForgottenDuringAPruneStays"},
 		{"pins unmarked", in + "prune.go", "range pins {", "range pins[:0] {", pkg, "TestPruneThinsUnderAPinnedReader"},
+		{"pins read once", in + "prune.go", "p.settledPins(ctx)", "p.Pins(ctx)", pkg, "TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion"},
 		{"verdict undone", in + "prune.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
 
 		// A store that is put back repeats its numbers.
