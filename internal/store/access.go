@@ -200,7 +200,7 @@ func (a Access) connect() (engine.Engine, []byte, error) {
 		s3, err := engine.NewS3(e.S3, bucket, prefix)
 		return s3, key, err
 	case filepath.IsAbs(e.Address):
-		return engine.NewDir(e.Address, configName), key, nil
+		return engine.NewDir(e.Address, configName, configCopy), key, nil
 	}
 	return nil, nil, errors.New("a store's address is a directory or s3://BUCKET/PREFIX")
 }

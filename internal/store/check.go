@@ -71,6 +71,9 @@ func (c *check) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := c.checkConfigs(ctx); err != nil {
+		return err
+	}
 	roots, err := c.checkRecords(ctx)
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/json"
 	"encoding/pem"
 	"errors"
@@ -13,6 +14,7 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -22,6 +24,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/ceph"
 	"vhost-dedup/internal/testkit/netproxy"
@@ -109,14 +112,42 @@ func TestDirectory(t *testing.T) {
 	assert.OK(t, os.Rename(dir+".unmounted", dir))
 
 	config := assert.Must(os.ReadFile(filepath.Join(dir, configName)))
-	for _, c := range []struct {
-		at   int
-		want error
-	}{{60, ErrDamaged}, {18, ErrUnknownVersion}} {
-		config[c.at]++
-		assert.OK(t, os.WriteFile(filepath.Join(dir, configName), config, 0o600))
-		refused(t, access, c.want)
+	config[18]++ // the format
+	for _, object := range []string{configName, configCopy} {
+		assert.OK(t, os.WriteFile(filepath.Join(dir, object), config, 0o600))
 	}
+	refused(t, access, ErrDamaged)
+	sum := sha256.Sum256(config[:len(config)-sha256.Size])
+	copy(config[len(config)-sha256.Size:], sum[:])
+	assert.OK(t, os.WriteFile(filepath.Join(dir, configName), config, 0o600))
+	refused(t, access, ErrUnknownVersion)
+}
+
+func TestStoreOutlivesEitherConfig(t *testing.T) {
+	dir, ctx, m := t.TempDir(), t.Context(), newImage(1).with(0, 1, 1)
+	access := assert.Must(NewAccess(dir, NewKey(), nil))
+	assert.OK(t, Init(ctx, access))
+	assert.Equal(t, "requests to open", openAccess(t, access, Options{}).Stats().Requests, 1)
+	for object, other := range map[string]string{configName: configCopy, configCopy: configName} {
+		file, sound := filepath.Join(dir, object), assert.Must(os.ReadFile(filepath.Join(dir, other)))
+		changed := slices.Clone(sound)
+		changed[18]++ // which must not pass for a later format
+		for _, bad := range [][]byte{nil, {}, changed} {
+			if assert.OK(t, os.Remove(file)); bad != nil {
+				assert.OK(t, os.WriteFile(file, bad, 0o600))
+			}
+			assert.Fails(t, Init(ctx, access), ErrExists)
+			s := openAccess(t, access, Options{})
+			verify(t, s, pushWhole(t, s, "disk", m), m)
+			found := assert.Must(s.Check(ctx, CheckOptions{})).Problems
+			assert.True(t, "the check names it and its cure", len(found) == 1 && found[0].Object == object && strings.Contains(found[0].Cause, "copying the object "+other))
+			assert.OK(t, os.WriteFile(file, sound, 0o600))
+			verifySound(t, s)
+		}
+	}
+	assert.OK(t, os.WriteFile(filepath.Join(dir, configCopy), format.NewConfig(testKey), 0o600))
+	found := assert.Must(openAccess(t, access, Options{}).Check(ctx, CheckOptions{})).Problems
+	assert.True(t, "a whole config is not to be overwritten", len(found) == 1 && strings.Contains(found[0].Cause, "save both"))
 }
 
 func TestCeph(t *testing.T) {

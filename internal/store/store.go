@@ -40,10 +40,9 @@ const (
 	// MinMemory is what a smaller Options.Memory is raised to.
 	MinMemory = 16 << 20
 
-	configName = "config"
-	probeName  = "probe-"
-	openPacks  = 3  // being filled or sent, by all pushes together
-	fanOut     = 16 // small requests that one job makes at once
+	probeName = "probe-"
+	openPacks = 3  // being filled or sent, by all pushes together
+	fanOut    = 16 // small requests that one job makes at once
 )
 
 // Fingerprint is the pool's own identity for a block. Zero stands for none.
@@ -103,8 +102,10 @@ func Init(ctx context.Context, access Access) error {
 
 func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 	objects := engine.NewClient(e, nil)
-	if _, err := objects.Get(ctx, configName, 0, make([]byte, format.ConfigSize)); !errors.Is(err, engine.ErrNotFound) {
-		return cmp.Or(err, ErrExists)
+	for _, object := range []string{configName, configCopy} {
+		if _, err := objects.Get(ctx, object, 0, make([]byte, format.ConfigSize)); !errors.Is(err, engine.ErrNotFound) {
+			return cmp.Or(err, ErrExists)
+		}
 	}
 	present, err := objects.List(ctx, "", "")
 	if err != nil {
@@ -124,10 +125,13 @@ func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 	if err := probe(ctx, objects); err != nil {
 		return err
 	}
-	if err = objects.Create(ctx, configName, format.NewConfig(key)); errors.Is(err, engine.ErrExists) {
+	config := format.NewConfig(key)
+	if err = objects.Create(ctx, configName, config); errors.Is(err, engine.ErrExists) {
 		return ErrExists
+	} else if err != nil {
+		return err
 	}
-	return err
+	return objects.Create(ctx, configCopy, config)
 }
 
 // probe proves that a name can be taken only once.
@@ -144,6 +148,7 @@ func probe(ctx context.Context, objects *engine.Client) error {
 }
 
 // Open makes one request, which proves the address, the credentials and the key.
+// It makes a second if the config does not serve.
 func Open(ctx context.Context, access Access, options Options) (*Store, error) {
 	e, key, err := access.connect()
 	if err != nil {
@@ -165,16 +170,8 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 		pushes:      semaphore.NewWeighted(openPacks),
 		arenas:      semaphore.NewWeighted(openPacks),
 	}
-	config := make([]byte, format.ConfigSize+1)
-	n, err := s.objects.Get(ctx, configName, 0, config)
-	if errors.Is(err, engine.ErrNotFound) {
-		return nil, ErrNoStore
-	} else if err != nil {
-		return nil, err
-	}
-	if s.keys, err = format.ParseConfig(config[:n], key); errors.Is(err, format.ErrMalformed) {
-		return nil, damaged(configName, err)
-	} else if err != nil {
+	var err error
+	if s.keys, err = openConfig(ctx, s.objects, key); err != nil {
 		return nil, err
 	}
 	if options.CacheDir == "" {

@@ -33,5 +33,8 @@ func init() {
 		{"later table vouches for a listed pack", in + "shelf.go", "t.Name == name", "t.Name.Generation >= name.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
 		{"earlier generation refused", in + "shelf.go", "newest == old", "newest.Generation <= old.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
 		{"epoch outlives its record", in + "survey.go", "known > 1 {", "false {", pkg, "TestPushObeysThePlansOfARestoredStore"},
+
+		// Neither one lost object nor a full store is the end.
+		{"config read in one place", in + "config.go", "[]string{configName, configCopy}", "[]string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
 	}...)
 }

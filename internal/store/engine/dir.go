@@ -27,13 +27,14 @@ const Draft = "draft-"
 // Dir keeps each object in a file. It publishes by link and rename, which are
 // atomic on NFS too.
 type Dir struct {
-	root, marker string
-	sync         func(dir string) error
+	root    string
+	markers []string
+	sync    func(dir string) error
 }
 
-// NewDir returns the engine of the directory root. While the object marker is
-// absent, the directory counts as not mounted rather than as empty.
-func NewDir(root, marker string) *Dir { return &Dir{root, marker, syncDir} }
+// NewDir returns the engine of the directory root. While all the objects markers
+// are absent, the directory counts as not mounted rather than as empty.
+func NewDir(root string, markers ...string) *Dir { return &Dir{root, markers, syncDir} }
 
 // Make creates the directory for a new store.
 func (d *Dir) Make() error { return explain(d.makeDirs(d.path(Unfinished), "")) }
@@ -41,11 +42,12 @@ func (d *Dir) Make() error { return explain(d.makeDirs(d.path(Unfinished), "")) 
 func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
 
 func (d *Dir) mounted() error {
-	_, err := os.Stat(d.path(d.marker))
-	if errors.Is(err, fs.ErrNotExist) {
-		return ErrNoStore
+	for _, marker := range d.markers {
+		if _, err := os.Stat(d.path(marker)); !errors.Is(err, fs.ErrNotExist) {
+			return explain(err)
+		}
 	}
-	return explain(err)
+	return ErrNoStore
 }
 
 // mountedFor lets the objects at the top pass, since they make the store.

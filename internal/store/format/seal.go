@@ -29,6 +29,9 @@ const (
 	Overhead = 12 + 16
 	// ConfigSize is the length of the object that makes a place a store.
 	ConfigSize = len(magic) + 4 + 16 + 32 + 32
+	// MaxConfig bounds the config of any format. Each begins with the magic and
+	// its version, and ends with the SHA-256 of all before.
+	MaxConfig = 4096
 
 	magic = "vhost-dedup store\n"
 )
@@ -49,6 +52,7 @@ type Hash [16]byte
 // Keys derives all that a store's key protects.
 type Keys struct {
 	StoreID [16]byte
+	Config  []byte                      // from which they were parsed; it holds no secret
 	derive  func(purpose string) []byte // a function, which no formatting can look into
 	hashers sync.Pool
 }
@@ -88,19 +92,21 @@ func NewConfig(key []byte) []byte {
 // ParseConfig tells an unknown version, damage and a wrong key apart.
 func ParseConfig(config, key []byte) (*Keys, error) {
 	rest, ok := bytes.CutPrefix(config, []byte(magic))
-	if !ok || len(rest) < 4 {
+	sumAt := len(config) - sha256.Size
+	if !ok || len(rest) < 4+sha256.Size || sha256.Sum256(config[:sumAt]) != [sha256.Size]byte(config[sumAt:]) {
 		return nil, ErrMalformed
 	}
 	if version := le.Uint32(rest); version != Version {
 		return nil, fmt.Errorf("%w: it is version %d and this program knows version %d; upgrade the program", ErrUnknownVersion, version, Version)
 	}
-	if len(config) != ConfigSize || sha256.Sum256(config[:ConfigSize-32]) != [32]byte(config[ConfigSize-32:]) {
+	if len(config) != ConfigSize {
 		return nil, ErrMalformed
 	}
 	keys := newKeys(key, [16]byte(rest[4:]))
 	if !hmac.Equal(keys.derive("key check"), rest[20:52]) {
 		return nil, ErrWrongKey
 	}
+	keys.Config = bytes.Clone(config)
 	return keys, nil
 }
 

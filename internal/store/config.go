@@ -1,0 +1,63 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+)
+
+// The config is kept twice, since no key can be derived without the ID in it.
+const (
+	configName = "config"
+	configCopy = "config.copy"
+)
+
+func readConfig(ctx context.Context, objects *engine.Client, object string) ([]byte, error) {
+	config := make([]byte, format.MaxConfig)
+	n, err := objects.Get(ctx, object, 0, config)
+	return config[:n], required(object, err)
+}
+
+func openConfig(ctx context.Context, objects *engine.Client, key []byte) (*format.Keys, error) {
+	failure := ErrNoStore
+	for _, object := range []string{configName, configCopy} {
+		var keys *format.Keys
+		config, err := readConfig(ctx, objects, object)
+		if err == nil {
+			keys, err = format.ParseConfig(config, key)
+		}
+		if errors.Is(err, format.ErrMalformed) {
+			failure = damaged(object, err)
+		} else if !errors.Is(err, errMissing) {
+			return keys, err
+		}
+	}
+	return nil, failure
+}
+
+// checkConfigs compares both with the one that opened the store.
+func (c *check) checkConfigs(ctx context.Context) error {
+	for object, other := range map[string]string{configName: configCopy, configCopy: configName} {
+		config, err := readConfig(ctx, c.objects, object)
+		if unlessDamage(err) != nil {
+			return err
+		}
+		if bytes.Equal(config, c.keys.Config) {
+			continue
+		}
+		cause := errMissing
+		if err == nil {
+			_, cause = format.ParseConfig(config, nil)
+		}
+		advice := fmt.Errorf("%w: restore it by copying the object %s to this name", cause, other)
+		if !errors.Is(cause, errMissing) && !errors.Is(cause, format.ErrMalformed) {
+			advice = fmt.Errorf("it is whole but differs from %s, so one of them is another store's: save both, and try each under both names", other)
+		}
+		_ = c.note(damaged(object, advice))
+	}
+	return nil
+}
