@@ -126,23 +126,23 @@ func (l *lease) commit(ctx context.Context, root slotRecord) (uint32, error) {
 }
 
 // outlast returns once the push of a lease has ended or can make no version.
-func (s *Store) outlast(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
+func (p *prune) outlast(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
 	var last time.Time
 	heard := time.Now()
 	for {
 		var r, beat leaseRecord
-		if err := s.readRecord(ctx, leasesPrefix+string(id), &r); errors.Is(err, engine.ErrNotFound) {
+		if err := p.readRecord(ctx, leasesPrefix+string(id), &r); errors.Is(err, engine.ErrNotFound) {
 			return false, nil
 		} else if err != nil {
 			return false, err
 		}
-		if err := s.readRecord(ctx, beatsPrefix+string(id), &beat); err == nil {
+		if err := p.readRecord(ctx, beatsPrefix+string(id), &beat); err == nil {
 			r.Time = beat.Time
 		} else if unlessDamage(err) != nil && !errors.Is(err, engine.ErrNotFound) {
 			return false, err
 		}
 		if time.Since(r.Time) > longDead && last.IsZero() || r.Time.Equal(last) && time.Since(heard) > silentFor {
-			return true, s.fence(ctx, id, r.Name)
+			return true, withRoom(ctx, p.makeRoom, func() error { return p.fence(ctx, id, r.Name) })
 		}
 		if last.IsZero() {
 			waiting(r.Name, r.Host)

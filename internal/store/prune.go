@@ -20,10 +20,11 @@ type PruneOptions struct {
 
 // PruneReport says what a prune did.
 type PruneReport struct {
-	DeletedPacks int
-	ThinnedPacks int
-	FreedBytes   int64
-	FencedPushes int // that had fallen silent
+	DeletedPacks   int
+	ThinnedPacks   int
+	FreedBytes     int64
+	FencedPushes   int // that had fallen silent
+	PostponedPacks int // that there was no room to thin; the next prune tries again
 }
 
 // A prune is the state of one call of Prune. docs/store.md argues its steps.
@@ -79,7 +80,12 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	}
 	plan := p.takeCensus(sparse, p.last.Verdict)
 	if sound && p.last.Verdict == latest.number && len(sparse) == 0 && len(doomed(packs, plan)) == 0 {
-		return p.tidy(ctx)
+		// A push that was killed within its first pack has left only a lease and a draft.
+		drafts, err := p.listDrafts(ctx)
+		if len(drafts) > 0 {
+			err = p.outlastPushes(ctx, options)
+		}
+		return errors.Join(err, p.tidy(ctx))
 	}
 	if err := p.publish(ctx, p.number, plan); err != nil {
 		return err
@@ -94,7 +100,7 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	if err := p.publish(ctx, p.number+1, verdict); err != nil {
 		return err
 	}
-	return errors.Join(p.sweep(ctx, verdict), p.tidy(ctx))
+	return p.sweep(ctx, verdict)
 }
 
 // readLastVerdict does without a damaged one, which this prune then supersedes.
@@ -225,7 +231,8 @@ func (p *prune) takeCensus(sparse map[format.PackID]bool, verdict format.Epoch) 
 
 func (p *prune) publish(ctx context.Context, number format.Epoch, c format.Census) error {
 	object := censusObject(number)
-	err := p.objects.Create(ctx, object, p.keys.Seal(object, c.Encode()))
+	sealed := p.keys.Seal(object, c.Encode())
+	err := withRoom(ctx, p.makeRoom, func() error { return p.objects.Create(ctx, object, sealed) })
 	if errors.Is(err, engine.ErrExists) {
 		return ErrOvertaken
 	}

@@ -3,6 +3,8 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
+	"maps"
 	"math/bits"
 	"slices"
 
@@ -45,45 +47,75 @@ func doomed(packs packList, c format.Census) (names []format.PackName) {
 // sweep carries out a verdict, which stays safe however late that happens. It
 // deletes before it thins, so that it makes room on a full store.
 func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
-	packs, err := listPacks(ctx, p.objects, format.Packs)
+	packs, err := p.discard(ctx, verdict)
 	if err != nil {
 		return err
 	}
-	err = each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
+	return errors.Join(p.tidy(ctx), p.thinAll(ctx, packs, verdict))
+}
+
+// discard deletes the packs that a verdict lets go, and returns those that it had listed.
+func (p *prune) discard(ctx context.Context, verdict format.Census) (packList, error) {
+	packs, err := listPacks(ctx, p.objects, format.Packs)
+	if err != nil {
+		return nil, err
+	}
+	return packs, each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
 		err := p.objects.Delete(ctx, name.String())
 		if err == nil {
 			p.count(PruneReport{DeletedPacks: 1, FreedBytes: packs[name]})
 		}
 		return err
 	})
-	if err != nil {
+}
+
+// thinAll returns to the packs that found no room, one at a time, for as long as others make some.
+func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Census) error {
+	old := map[format.PackID]packList{}
+	for name, size := range packs {
+		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
+			if old[name.ID] == nil {
+				old[name.ID] = packList{}
+			}
+			old[name.ID][name] = size
+		}
+	}
+	newest, waiting := packs.newest(), slices.Collect(maps.Keys(old))
+	for width := openPacks - 1; len(waiting) > 0; width = 1 {
+		var postponed []format.PackID
+		err := each(ctx, width, waiting, func(ctx context.Context, _ int, id format.PackID) error {
+			err := p.replace(ctx, newest[id], old[id], verdict.Verdict)
+			if !errors.Is(err, engine.ErrFull) {
+				return unlessDamage(err) // a damaged pack stays as it is, for Check to report
+			}
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			postponed = append(postponed, id)
+			return nil
+		})
+		if err != nil || width == 1 && len(postponed) == len(waiting) {
+			p.report.PostponedPacks = len(postponed)
+			return err
+		}
+		waiting = postponed
+	}
+	return nil
+}
+
+// replace thins a pack, and deletes its old generations.
+func (p *prune) replace(ctx context.Context, from format.PackName, old packList, generation format.Epoch) error {
+	size, err := p.thin(ctx, from, generation)
+	if err != nil || size == 0 {
 		return err
 	}
-	old := map[format.PackID][]format.PackName{}
-	newest := packs.newest()
-	var sparse []format.PackID
-	for name := range packs {
-		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
-			if old[name.ID] = append(old[name.ID], name); len(old[name.ID]) == 1 {
-				sparse = append(sparse, name.ID)
-			}
+	p.count(PruneReport{ThinnedPacks: 1, FreedBytes: -size})
+	for name, size := range old {
+		if err := p.objects.Delete(ctx, name.String()); err != nil {
+			return err
 		}
+		p.count(PruneReport{FreedBytes: size})
 	}
-	// A damaged pack stays as it is, for Check to report.
-	return each(ctx, openPacks-1, sparse, func(ctx context.Context, _ int, id format.PackID) error {
-		size, err := p.thin(ctx, newest[id], verdict.Verdict)
-		if err != nil || size == 0 {
-			return unlessDamage(err)
-		}
-		p.count(PruneReport{ThinnedPacks: 1, FreedBytes: -size})
-		for _, name := range old[id] {
-			if err := p.objects.Delete(ctx, name.String()); err != nil {
-				return err
-			}
-			p.count(PruneReport{FreedBytes: packs[name]})
-		}
-		return nil
-	})
+	return nil
 }
 
 // thin writes a generation with the marked ordinals, and returns its size, or
@@ -165,7 +197,7 @@ func (p *prune) copyFrame(packer *format.Packer, t *format.Table, frame int, nee
 
 // tidy deletes what killed processes have left, none of which protects anything.
 func (p *prune) tidy(ctx context.Context) error {
-	drafts, err := p.objects.List(ctx, engine.Unfinished+engine.Draft, "")
+	drafts, err := p.listDrafts(ctx)
 	beats, errBeats := p.listIDs(ctx, beatsPrefix)
 	leases, errLeases := p.listIDs(ctx, leasesPrefix)
 	if err = cmp.Or(err, errBeats, errLeases); err != nil {

@@ -193,7 +193,10 @@ func (s *Store) forget(ctx context.Context, name string, after uint32, choose fu
 		} else if r.record.State != live || only != "" && only != r.record.ID {
 			continue
 		}
-		if err := s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize)); err != nil {
+		bury := func() error {
+			return s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize))
+		}
+		if err := withRoom(ctx, s.dropDrafts, bury); err != nil {
 			return gone, err
 		}
 		gone = append(gone, r.version().Ref)

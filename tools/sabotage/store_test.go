@@ -36,5 +36,7 @@ func init() {
 
 		// Neither one lost object nor a full store is the end.
 		{"config read in one place", in + "config.go", "[]string{configName, configCopy}", "[]string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
+		{"full store makes no room", in + "room.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestFullStoreCanBeFreed"},
+		{"thinning without room ends the prune", in + "sweep.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestThinningWithoutRoomLosesNoOtherWork"},
 	}...)
 }

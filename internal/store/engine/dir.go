@@ -243,8 +243,11 @@ func (d *Dir) Close() {}
 
 // explain marks the failures that another attempt would only repeat.
 func explain(err error) error {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
+		return fmt.Errorf("%w: %w", ErrFull, err)
+	}
 	for _, errno := range []syscall.Errno{
-		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.ENOSPC, syscall.EDQUOT, syscall.ENOTDIR, syscall.EISDIR, syscall.ENOTSUP,
+		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.ENOTDIR, syscall.EISDIR, syscall.ENOTSUP,
 	} {
 		if errors.Is(err, errno) {
 			return fmt.Errorf("%w: %w", ErrRefused, err)

@@ -5,6 +5,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 )
@@ -49,6 +50,7 @@ var (
 	ErrCredentials   = errors.New("the credentials were refused")
 	ErrUnconditional = errors.New("the engine lacks conditional writes (If-None-Match), which hosts need to share a store safely")
 	ErrRefused       = errors.New("the request was refused")
+	ErrFull          = fmt.Errorf("%w for lack of room", ErrRefused)
 )
 
 // ErrUnreachable wraps the last failure of a request that was given up.

@@ -169,8 +169,8 @@ func translate(err error) error {
 		return fmt.Errorf("%w: this host's clock is too far from the server's", ErrRefused)
 	case reply.Code == "AuthorizationHeaderMalformed" || status == http.StatusMovedPermanently:
 		return fmt.Errorf("%w: the bucket is in another region (%s)", ErrRefused, said)
-	case reply.Code == "QuotaExceeded":
-		return fmt.Errorf("%w: %s", ErrRefused, said)
+	case strings.HasSuffix(reply.Code, "QuotaExceeded") || status == http.StatusInsufficientStorage:
+		return fmt.Errorf("%w: %s", ErrFull, said)
 	case status == http.StatusUnauthorized || status == http.StatusForbidden || strings.HasSuffix(reply.Code, "Token"):
 		return fmt.Errorf("%w (%s)", ErrCredentials, said)
 	case status >= http.StatusInternalServerError, status == http.StatusConflict, status == http.StatusTooManyRequests,

@@ -1,0 +1,24 @@
+package engine
+
+import (
+	"io/fs"
+	"net/http"
+	"syscall"
+	"testing"
+
+	"github.com/minio/minio-go/v7"
+
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func TestLackOfRoomIsToldApart(t *testing.T) {
+	for _, err := range []error{
+		explain(&fs.PathError{Err: syscall.ENOSPC}),
+		explain(&fs.PathError{Err: syscall.EDQUOT}),
+		translate(minio.ErrorResponse{StatusCode: http.StatusForbidden, Code: "QuotaExceeded"}),
+		translate(minio.ErrorResponse{StatusCode: http.StatusInsufficientStorage}),
+	} {
+		assert.Fails(t, err, ErrFull)
+		assert.True(t, "it is not tried again", lasting(err))
+	}
+}
