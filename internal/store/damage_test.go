@@ -133,6 +133,8 @@ func TestNothingIsStoredInTheClear(t *testing.T) {
 func FuzzRecords(f *testing.F) {
 	f.Add([]byte(`{"state":"live","id":"0123456789abcdef0123456789abcdef","size":512,"sector_size":512,"tree":{"pack":"000000000102030405060708","ordinal":3}}`))
 	f.Add([]byte(`{"name":"a","number":1,"holder":"h","root":{"state":"live","id":"0123456789abcdef0123456789abcdef","size":4096,"sector_size":4096}}`))
+	f.Add([]byte(`{"number":2,"since":1,"owner":{"id":"0123456789abcdef0123456789abcdef","name":"a"},"offered":true,"version":{"name":"a","number":1,"id":"0123456789abcdef0123456789abcdef"}}`))
+	f.Add([]byte(`{"number":1,"since":2,"owner":{"id":"0123456789abcdef0123456789abcdef","name":"\u001b"},"offered":true}`))
 	f.Add([]byte("versions/a/0000000001"))
 	f.Fuzz(func(t *testing.T, plain []byte) {
 		var root slotRecord
@@ -149,6 +151,11 @@ func FuzzRecords(f *testing.F) {
 		if root.State == live && (root.Size <= 0 || root.Size > MaxSize || root.Tree.Ordinal >= format.MaxOrdinals || strings.ContainsAny(root.Host, "\x1b\n")) ||
 			strings.Contains(lease.Name, "/") {
 			t.Errorf("accepted %+v and %+v", root, lease)
+		}
+		var d Deed
+		if parseRecord(plain, &d) == nil && (d.Since == 0 || d.Since > d.Number || d.Offered && d.Version.Number == 0 || strings.Contains(d.Version.Name, "/") ||
+			strings.ContainsAny(d.Serial+d.Owner.Name+d.Awaited.Name+d.Stop.Point+d.Ask.Point, "\x1b\n")) {
+			t.Errorf("accepted %+v", d)
 		}
 		if prefix, number, ok := parseNumbered(string(plain)); ok {
 			assert.Equal(t, "name", numbered(prefix, number), string(plain))

@@ -260,6 +260,12 @@ func TestFixtureOfFormat1(t *testing.T) {
 	assert.Equal(t, "latest", v.Ref.String()+" "+v.Settings["serial"], "disk@4 fixture")
 	verify(t, s, v, latest)
 	verify(t, s, assert.Must(s.Pins(ctx))[0].Version, pinned)
+	a, b := Host{ID(strings.Repeat("a", 32)), "host-a"}, Host{ID(strings.Repeat("b", 32)), "host-b"}
+	assert.Equal(t, "deed", assert.Must(s.LatestDeed(ctx, "disk", 0)), Deed{
+		Number: 1, Serial: "fixture", Owner: a, Since: 1, Version: v.Ref, Saved: v.Created,
+		Offered: true, Stop: Stop{"point", true, true}, Seized: true, Ended: true, Awaited: b, Ask: Ask{b.ID, "point"},
+	})
+	assert.Equal(t, "notes of copied pins", len(assert.Must(s.listIDs(ctx, copiesPrefix))), 1)
 	again := pushWhole(t, s, "disk", latest)
 	assert.True(t, "its hashes still match", again.Ref.Number == 5 && again.Added < BlockSize)
 	garbage(t, s, newImage(1).with(0, 1, 99))
