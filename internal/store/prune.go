@@ -79,7 +79,12 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	}
 	plan := p.takeCensus(sparse, p.last.Verdict)
 	if sound && p.last.Verdict == latest.number && len(sparse) == 0 && len(doomed(packs, plan)) == 0 {
-		return p.tidy(ctx)
+		// A push that was killed within its first pack has left only a lease and a draft.
+		drafts, err := p.listDrafts(ctx)
+		if len(drafts) > 0 {
+			err = p.outlastPushes(ctx, options)
+		}
+		return errors.Join(err, p.tidy(ctx))
 	}
 	if err := p.publish(ctx, p.number, plan); err != nil {
 		return err
@@ -94,7 +99,7 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	if err := p.publish(ctx, p.number+1, verdict); err != nil {
 		return err
 	}
-	return errors.Join(p.sweep(ctx, verdict), p.tidy(ctx))
+	return p.sweep(ctx, verdict)
 }
 
 // readLastVerdict does without a damaged one, which this prune then supersedes.
@@ -155,7 +160,7 @@ func (p *prune) markAll(ctx context.Context) error {
 	if err := p.markSlots(ctx, slots, slot.mayBeLive, func(state slotState) bool { return state == live }); err != nil {
 		return err
 	}
-	pins, err := p.Pins(ctx)
+	pins, err := p.settledPins(ctx)
 	if err != nil {
 		return err
 	}
@@ -189,14 +194,13 @@ func (p *prune) chooseSparse(ctx context.Context, packs packList) (map[format.Pa
 	newest, sparse := packs.newest(), map[format.PackID]bool{}
 	// A prune that stalled may yet carry out its verdict, so that is never undone.
 	for id, generation := range p.last.Kept {
-		if newest[id] < generation {
+		if newest[id].Generation < generation {
 			sparse[id] = true
 		}
 	}
 	return sparse, each(ctx, fanOut, slices.Collect(maps.Keys(p.needed.places)), func(ctx context.Context, _ int, id format.PackID) error {
-		generation, listed := newest[id]
-		name := format.PackName{ID: id, Generation: generation}
-		if !listed || packs[name] < int64(p.leastSaving) || generation > p.number {
+		name, listed := newest[id]
+		if !listed || packs[name] < int64(p.leastSaving) || name.Generation > p.number {
 			return nil
 		}
 		worth, err := p.worthThinning(ctx, name)
@@ -226,7 +230,8 @@ func (p *prune) takeCensus(sparse map[format.PackID]bool, verdict format.Epoch) 
 
 func (p *prune) publish(ctx context.Context, number format.Epoch, c format.Census) error {
 	object := censusObject(number)
-	err := p.objects.Create(ctx, object, p.keys.Seal(object, c.Encode()))
+	sealed := p.keys.Seal(object, c.Encode())
+	err := withRoom(ctx, p.makeRoom, func() error { return p.objects.Create(ctx, object, sealed) })
 	if errors.Is(err, engine.ErrExists) {
 		return ErrOvertaken
 	}

@@ -3,6 +3,8 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
+	"maps"
 	"math/bits"
 	"slices"
 
@@ -28,9 +30,14 @@ func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, 
 // doomed returns the objects that a census lets go, and the generations that
 // are older than the one it keeps, if that is there.
 func doomed(packs packList, c format.Census) (names []format.PackName) {
+	replaced := map[format.PackID]bool{}
 	for name := range packs {
-		_, replaced := packs[format.PackName{ID: name.ID, Generation: c.Kept[name.ID]}]
-		if !c.Keeps(name.ID) || replaced && name.Generation < c.Kept[name.ID] {
+		if name.Generation == c.Kept[name.ID] {
+			replaced[name.ID] = true
+		}
+	}
+	for name := range packs {
+		if !c.Keeps(name.ID) || replaced[name.ID] && name.Generation < c.Kept[name.ID] {
 			names = append(names, name)
 		}
 	}
@@ -40,55 +47,85 @@ func doomed(packs packList, c format.Census) (names []format.PackName) {
 // sweep carries out a verdict, which stays safe however late that happens. It
 // deletes before it thins, so that it makes room on a full store.
 func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
-	packs, err := listPacks(ctx, p.objects, format.Packs)
+	packs, err := p.discard(ctx, verdict)
 	if err != nil {
 		return err
 	}
-	err = each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
+	return errors.Join(p.tidy(ctx), p.thinAll(ctx, packs, verdict))
+}
+
+// discard deletes the packs that a verdict lets go, and returns those that it had listed.
+func (p *prune) discard(ctx context.Context, verdict format.Census) (packList, error) {
+	packs, err := listPacks(ctx, p.objects, format.Packs)
+	if err != nil {
+		return nil, err
+	}
+	return packs, each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
 		err := p.objects.Delete(ctx, name.String())
 		if err == nil {
 			p.count(PruneReport{DeletedPacks: 1, FreedBytes: packs[name]})
 		}
 		return err
 	})
-	if err != nil {
+}
+
+// thinAll returns to the packs that found no room, one at a time, for as long as others make some.
+func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Census) error {
+	old := map[format.PackID]packList{}
+	for name, size := range packs {
+		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
+			if old[name.ID] == nil {
+				old[name.ID] = packList{}
+			}
+			old[name.ID][name] = size
+		}
+	}
+	newest, waiting := packs.newest(), slices.Collect(maps.Keys(old))
+	for width := openPacks - 1; len(waiting) > 0; width = 1 {
+		var postponed []format.PackID
+		err := each(ctx, width, waiting, func(ctx context.Context, _ int, id format.PackID) error {
+			err := p.replace(ctx, newest[id], old[id], verdict.Verdict)
+			if !errors.Is(err, engine.ErrFull) {
+				return unlessDamage(err) // a damaged pack stays as it is, for Check to report
+			}
+			p.mu.Lock()
+			defer p.mu.Unlock()
+			postponed = append(postponed, id)
+			return nil
+		})
+		if err != nil || width == 1 && len(postponed) == len(waiting) {
+			return err
+		}
+		waiting = postponed
+	}
+	return nil
+}
+
+// replace thins a pack, and deletes its old generations.
+func (p *prune) replace(ctx context.Context, from format.PackName, old packList, generation format.Epoch) error {
+	size, err := p.thin(ctx, from, generation)
+	if err != nil || size == 0 {
 		return err
 	}
-	old := map[format.PackID][]format.PackName{}
-	var sparse []format.PackID
-	for name := range packs {
-		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
-			if old[name.ID] = append(old[name.ID], name); len(old[name.ID]) == 1 {
-				sparse = append(sparse, name.ID)
-			}
-		}
-	}
-	// A damaged pack stays as it is, for Check to report.
-	return each(ctx, openPacks-1, sparse, func(ctx context.Context, _ int, id format.PackID) error {
-		var size int64
-		err := p.shelf.using(ctx, id, func(t *format.Table) (err error) {
-			size, err = p.thin(ctx, t, verdict.Verdict)
+	p.count(PruneReport{ThinnedPacks: 1, FreedBytes: -size})
+	for name, size := range old {
+		if err := p.objects.Delete(ctx, name.String()); err != nil {
 			return err
-		})
-		if err != nil || size == 0 {
-			return unlessDamage(err)
 		}
-		p.count(PruneReport{ThinnedPacks: 1, FreedBytes: -size})
-		for _, name := range old[id] {
-			if err := p.objects.Delete(ctx, name.String()); err != nil {
-				return err
-			}
-			p.count(PruneReport{FreedBytes: packs[name]})
-		}
-		return nil
-	})
+		p.count(PruneReport{FreedBytes: size})
+	}
+	return nil
 }
 
 // thin writes a generation with the marked ordinals, and returns its size, or
 // zero if there was none to write.
-func (p *prune) thin(ctx context.Context, t *format.Table, generation format.Epoch) (size int64, err error) {
-	needed, err := p.needed.of(t.Name.ID)
-	if err != nil || t.Name.Generation >= generation {
+func (p *prune) thin(ctx context.Context, from format.PackName, generation format.Epoch) (size int64, err error) {
+	needed, err := p.needed.of(from.ID)
+	if err != nil || from.Generation >= generation {
+		return 0, err
+	}
+	t, err := p.shelf.tableOf(ctx, from)
+	if err != nil {
 		return 0, err
 	}
 	arena, err := p.takeArena(ctx, format.MaxPack)
@@ -96,7 +133,7 @@ func (p *prune) thin(ctx context.Context, t *format.Table, generation format.Epo
 		return 0, err
 	}
 	defer p.freeArena(arena)
-	packer := p.keys.NewPacker(format.PackName{ID: t.Name.ID, Generation: generation}, arena)
+	packer := p.keys.NewPacker(from.ID.NewGeneration(generation), arena)
 	var frames []int
 	for i, f := range t.Frames {
 		if needed.within(f) != 0 {
@@ -159,7 +196,7 @@ func (p *prune) copyFrame(packer *format.Packer, t *format.Table, frame int, nee
 
 // tidy deletes what killed processes have left, none of which protects anything.
 func (p *prune) tidy(ctx context.Context) error {
-	drafts, err := p.objects.List(ctx, engine.Unfinished+engine.Draft, "")
+	drafts, err := p.listDrafts(ctx)
 	beats, errBeats := p.listIDs(ctx, beatsPrefix)
 	leases, errLeases := p.listIDs(ctx, leasesPrefix)
 	if err = cmp.Or(err, errBeats, errLeases); err != nil {

@@ -25,6 +25,18 @@ func init() {
 		{"push builds on what is being thinned", in + "format/census.go", " && n.Generation >= c.Kept[n.ID]", "", pkg, "TestStalledPruneHarmsNoLaterPush"},
 		{"new tombstones unmarked", in + "prune.go", "state != fenced", "state == live", pkg, "TestVersionPinnedAndForgottenDuringAPruneStays"},
 		{"pins unmarked", in + "prune.go", "range pins {", "range pins[:0] {", pkg, "TestPruneThinsUnderAPinnedReader"},
+		{"pins read once", in + "prune.go", "p.settledPins(ctx)", "p.Pins(ctx)", pkg, "TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion"},
 		{"verdict undone", in + "prune.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
+
+		// A store that is put back repeats its numbers.
+		{"thinned packs named by number alone", in + "format/names.go", "max(le.Uint64(random[:]), 1)", "1", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"later table vouches for a listed pack", in + "shelf.go", "t.Name == name", "t.Name.Generation >= name.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"earlier generation refused", in + "shelf.go", "newest == old", "newest.Generation <= old.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
+		{"epoch outlives its record", in + "survey.go", "known > 1 {", "false {", pkg, "TestPushObeysThePlansOfARestoredStore"},
+
+		// Neither one lost object nor a full store is the end.
+		{"config read in one place", in + "config.go", "[]string{configName, configCopy}", "[]string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
+		{"full store makes no room", in + "room.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestFullStoreCanBeFreed"},
+		{"thinning without room ends the prune", in + "sweep.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestThinningWithoutRoomLosesNoOtherWork"},
 	}...)
 }
