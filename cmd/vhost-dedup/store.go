@@ -43,7 +43,7 @@ func showReadable(err error, show func() error) error {
 
 func (a *app) storeListCommand() *cobra.Command {
 	return a.withStoreFlags(a.offerJSON(&cobra.Command{
-		Use:     "list [NAME]",
+		Use:     "list [STORED-NAME]",
 		Aliases: []string{"ls"},
 		Short:   "List the versions in the store",
 		Long:    "List the versions of all names, or of one, with what each added to the store.",
@@ -90,7 +90,7 @@ if anything is damaged.`,
 			if err := show(a, storeFindings(found), report.StoreChecked); err != nil || len(found.Problems) == 0 {
 				return err
 			}
-			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again, and forget the versions that are named; restore other objects from a copy of the store")
+			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again, and forget the versions that are named; restore other objects from a copy of the store, or for deeds see migration.md")
 		},
 	}
 	cmd.Flags().BoolVar(&options.Data, "data", false, "also download and verify every block")

@@ -34,7 +34,8 @@ type Version struct {
 	Size       int64     `json:"size"`
 	Created    time.Time `json:"created"`
 	Host       string    `json:"host"`
-	AddedBytes int64     `json:"added_bytes"` // that its push added to the store
+	AddedBytes int64     `json:"added_bytes"`       // that its push added to the store
+	Damaged    bool      `json:"damaged,omitempty"` // as a check has found
 }
 
 // Pushed is what Service.Push did.

@@ -14,7 +14,8 @@ import (
 // CheckOptions are for Check.
 type CheckOptions struct {
 	// Data also reads every block, and compares it with its hash. Without it,
-	// records, manifests, tables and the sizes of packs are checked.
+	// records, manifests, tables and the sizes of packs are checked, and the
+	// blocks of the packs that an earlier check has found damaged.
 	Data bool
 	// Progress, if not nil, is called after each pack, one call at a time.
 	Progress func(packsDone, packs int)
@@ -41,6 +42,7 @@ type check struct {
 	options     CheckOptions
 	fresh       *shelf // which believes no earlier reading
 	needed, bad *marks
+	noted       blacklist // before it began
 
 	mu       sync.Mutex
 	report   CheckReport
@@ -66,9 +68,8 @@ func (s *Store) Check(ctx context.Context, options CheckOptions) (CheckReport, e
 	return c.report, err
 }
 
-func (c *check) run(ctx context.Context) error {
-	noted, err := c.readBlacklist(ctx)
-	if err != nil {
+func (c *check) run(ctx context.Context) (err error) {
+	if c.noted, err = c.readBlacklist(ctx); err != nil {
 		return err
 	}
 	if err := c.checkConfigs(ctx); err != nil {
@@ -92,11 +93,11 @@ func (c *check) run(ctx context.Context) error {
 	}
 	found, err := c.attribute(ctx, roots)
 	for id := range found {
-		if err == nil && !noted[id] {
+		if err == nil && !c.noted[id] {
 			err = c.condemn(ctx, id)
 		}
 	}
-	for id := range noted {
+	for id := range c.noted {
 		if err == nil && c.options.Data && !found[id] {
 			err = c.objects.Delete(ctx, damagedPrefix+id)
 		}
@@ -254,7 +255,7 @@ func (c *check) checkFrames(ctx context.Context, t *format.Table, hashes []forma
 		case listed && int64(f.End()) > size:
 			err = blame(errCut, f.First, f.Span())
 			continue
-		case !c.options.Data:
+		case !c.options.Data && !c.noted[t.Name.ID.String()]:
 			continue
 		case f.End() > to:
 			if buf == nil {

@@ -20,10 +20,11 @@ type PruneOptions struct {
 
 // PruneReport says what a prune did.
 type PruneReport struct {
-	DeletedPacks int
-	ThinnedPacks int
-	FreedBytes   int64
-	FencedPushes int // that had fallen silent
+	DeletedPacks   int
+	ThinnedPacks   int
+	FreedBytes     int64
+	FencedPushes   int // that had fallen silent
+	PostponedPacks int // that there was no room to thin; the next prune tries again
 }
 
 // A prune is the state of one call of Prune. docs/store.md argues its steps.

@@ -125,7 +125,7 @@ func TestThinningWithoutRoomLosesNoOtherWork(t *testing.T) {
 		versions = append(versions, pushWhole(t, s, "disk", images[i]))
 	}
 	report := mustPrune(t, b.crampedHost(t, 2*BlockSize))
-	assert.True(t, "two are thinned and one is left", report.ThinnedPacks == 2)
+	assert.True(t, "two are thinned and one is left", report.ThinnedPacks == 2 && report.PostponedPacks == 1)
 	assert.Equal(t, "thinned once there is room", mustPrune(t, s).ThinnedPacks, 1)
 	for i, v := range versions {
 		verify(t, b.host(t), v, images[i])

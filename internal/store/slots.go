@@ -57,7 +57,7 @@ func (r *slotRecord) valid() bool {
 func (r *slotRecord) volume() Volume { return Volume{r.Size, r.SectorSize, r.Settings} }
 
 func (r *slotRecord) version(name string, number uint32) Version {
-	return Version{Ref{name, number, r.ID}, r.volume(), r.Created, r.Host, r.Added, r.Tree}
+	return Version{Ref{name, number, r.ID}, r.volume(), r.Created, r.Host, r.Added, false, r.Tree}
 }
 
 type slot struct {

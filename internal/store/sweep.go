@@ -94,6 +94,7 @@ func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Cens
 			return nil
 		})
 		if err != nil || width == 1 && len(postponed) == len(waiting) {
+			p.report.PostponedPacks = len(postponed)
 			return err
 		}
 		waiting = postponed

@@ -72,6 +72,7 @@ type Version struct {
 	Created time.Time
 	Host    string
 	Added   int64 // bytes of the packs that its push sent
+	Damaged bool  // a check has marked it; only List tells
 
 	tree format.Location
 }
@@ -120,12 +121,18 @@ func (s *Store) List(ctx context.Context, name string) ([]Version, error) {
 	if err != nil {
 		return nil, err
 	}
+	bad, err := s.readBlacklist(ctx)
+	if err != nil {
+		return nil, err
+	}
 	var versions []Version
 	for _, r := range read {
 		if r.damage != nil {
 			err = errors.Join(err, fmt.Errorf("%s: %w", r.ref(), r.damage))
 		} else if r.record.State == live {
-			versions = append(versions, r.version())
+			v := r.version()
+			v.Damaged = bad[string(v.Ref.ID)]
+			versions = append(versions, v)
 		}
 	}
 	return versions, err
@@ -162,10 +169,8 @@ func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error)
 	case err == nil && len(versions) == 0:
 		return nil, notFound(Ref{Name: name})
 	}
-	bad, err := s.readBlacklist(ctx)
-	versions = slices.DeleteFunc(versions, func(v Version) bool { return bad[string(v.Ref.ID)] })
-	if err != nil || n > len(versions) {
-		return nil, err
+	if versions = slices.DeleteFunc(versions, func(v Version) bool { return v.Damaged }); n > len(versions) {
+		return nil, nil
 	}
 	return s.forget(ctx, name, 0, func(slots []slot) []slot {
 		return slices.DeleteFunc(slots, func(at slot) bool { return n > 0 && at.number >= versions[len(versions)-n].Ref.Number })

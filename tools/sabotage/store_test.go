@@ -14,7 +14,7 @@ func init() {
 		{"conditional writes taken on trust", in + "store.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
 		{"own write taken for another's", in + "engine/client.go", "!bytes.Equal(start[:n], parts[0][:len(start)])", "bytes.Equal(nil, nil)", pkg, "TestWriteWhoseReplyIsLostCountsOnce"},
 		{"push builds on a cut pack", in + "survey.go", "pack.size != 0 &&", "false &&", pkg, "TestPushBuildsOnNoCutPack"},
-		{"damaged version kept in place of a sound one", in + "versions.go", "return bad[string(v.Ref.ID)]", "return bad[\"\"]", pkg, "TestKeepLastCountsNoDamagedVersion"},
+		{"damaged version kept in place of a sound one", in + "versions.go", "return v.Damaged", "return false", pkg, "TestKeepLastCountsNoDamagedVersion"},
 		{"proxy's page taken for S3's answer", in + "engine/s3.go", "s3Only{transport}", "transport", pkg + "/engine", "TestPageOfAProxyIsNoAnswer"},
 
 		// A prune removes nothing that is needed.

@@ -271,6 +271,8 @@ func TestTamperingIsNamedAndAPushMendsIt(t *testing.T) {
 	r.eventually("the trouble shows", func() bool { return strings.Contains(r.info("disk").StoreTrouble, "damaged") })
 
 	assert.True(t, "a check names the version", strings.Contains(r.fails(6, "store", "check", "--data"), "harms disk@1"))
+	assert.True(t, "so does a quick one from then on", strings.Contains(r.fails(6, "store", "check"), "harms disk@1"))
+	assert.True(t, "and a list", strings.Contains(r.output("store", "list"), "disk@1 (damaged)"))
 	first.push("disk")
 	r.cli("volume", "pull", "disk", "sound")
 	r.must(r.attach("sound", content, frontend.Options{}).Verify())

@@ -20,10 +20,11 @@ type Pin struct {
 
 // Pruning is what "store prune" did.
 type Pruning struct {
-	DeletedPacks int   `json:"deleted_packs"`
-	ThinnedPacks int   `json:"thinned_packs"`
-	FreedBytes   int64 `json:"freed_bytes"`
-	FencedPushes int   `json:"fenced_pushes"`
+	DeletedPacks   int   `json:"deleted_packs"`
+	ThinnedPacks   int   `json:"thinned_packs"`
+	FreedBytes     int64 `json:"freed_bytes"`
+	FencedPushes   int   `json:"fenced_pushes"`
+	PostponedPacks int   `json:"postponed_packs"`
 }
 
 // StoreFindings are the outcome of "store check".
@@ -47,7 +48,11 @@ type StoreProblem struct {
 func Versions(w io.Writer, versions []control.Version) error {
 	t := table{{"VERSION", "SIZE", "ADDED", "PUSHED", "FROM"}}
 	for _, v := range versions {
-		t.add(fmt.Sprintf("%s@%d", v.Name, v.Number), size.Format(v.Size), size.Format(v.AddedBytes), moment(v.Created), asText(v.Host))
+		name := fmt.Sprintf("%s@%d", v.Name, v.Number)
+		if v.Damaged {
+			name += " (damaged)"
+		}
+		t.add(name, size.Format(v.Size), size.Format(v.AddedBytes), moment(v.Created), asText(v.Host))
 	}
 	return t.write(w)
 }
@@ -80,7 +85,11 @@ func Forgotten(w io.Writer, versions []string) error {
 
 // Pruned prints what "store prune" did.
 func Pruned(w io.Writer, p Pruning) error {
-	_, err := fmt.Fprintf(w, "Freed %s: deleted %d packs, and thinned %d.\n", size.Format(p.FreedBytes), p.DeletedPacks, p.ThinnedPacks)
+	text := fmt.Sprintf("Freed %s: deleted %d packs, and thinned %d.", size.Format(p.FreedBytes), p.DeletedPacks, p.ThinnedPacks)
+	if p.PostponedPacks > 0 {
+		text += fmt.Sprintf(" The store had no room to thin %d more.", p.PostponedPacks)
+	}
+	_, err := fmt.Fprintln(w, text)
 	return err
 }
 
