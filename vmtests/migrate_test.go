@@ -59,10 +59,10 @@ func TestMigration(t *testing.T) {
 
 		// A target that is refused its disks gets them once the store is back.
 		j = g.depart(other, guest.Crawl)
-		check(t, os.Rename(store+"/config", store+"-away"))
+		check(t, os.Rename(store, store+"-away"))
 		check(t, j.SetPace(guest.Finish))
 		expectLog(other, "without the store")
-		check(t, os.Rename(store+"-away", store+"/config"))
+		check(t, os.Rename(store+"-away", store))
 		j.arrive()
 		g.expect("dd if=/dev/vdb bs=4k count=1 iflag=direct 2>/dev/null | head -n 1", fmt.Sprint("move ", moves-1))
 		g.stopChecks()

@@ -130,9 +130,9 @@ func (a *app) stayCommand() *cobra.Command {
 their moves. Once filled in, they need the store no more. Other hosts' copies stay stale.`,
 		Example: "  vhost-dedup volume stay web1",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return forEachVolume(a, args, func(name string) (control.Volume, error) {
-				return ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Stay(cmd.Context(), name, force) })
-			}, report.Travels)
+			return forEachVolume(a, args, func(name string) (control.Stayed, error) {
+				return ask(cmd.Context(), a, func(s control.Service) (control.Stayed, error) { return s.Stay(cmd.Context(), name, force) })
+			}, report.Stayed)
 		},
 	}
 	cmd.Flags().BoolVar(&force, "force", false, "make it a volume of its own even if the store is down, the copy is stale or its VM has left")

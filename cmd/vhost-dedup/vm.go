@@ -122,6 +122,9 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if v.Attached || v.Waiting {
 				notef("volume %q is already in use; to run a second VM, clone it, and to migrate this one, give QEMU -incoming", name)
 			}
+			if v.Stale {
+				notef("volume %q is a stale copy, which cannot boot; give QEMU -incoming, or run \"vhost-dedup volume take-over %[1]s\"", name)
+			}
 			if i == 0 && v.SectorSize > control.DefaultSectorSize {
 				notef("volume %q has 4 KiB sectors, and SeaBIOS, QEMU's usual firmware, cannot boot from those; use UEFI (OVMF)", name)
 			}

@@ -15,7 +15,7 @@ type Traveller interface {
 	// TakeOver brings a volume here with no VM: with force, from a host that is dead.
 	TakeOver(ctx context.Context, name string, force bool) (TakenOver, error)
 	// Stay ends a volume's travels. With force, any copy becomes a volume of its own.
-	Stay(ctx context.Context, name string, force bool) (Volume, error)
+	Stay(ctx context.Context, name string, force bool) (Stayed, error)
 }
 
 // Route says how a volume travels.
@@ -39,6 +39,12 @@ type TakenOver struct {
 	Lost string `json:"lost,omitempty"` // which writes, if it took force
 }
 
+// Stayed is what Traveller.Stay did.
+type Stayed struct {
+	Volume
+	Untold string `json:"untold,omitempty"` // why the other hosts do not know, if it took force
+}
+
 type insistence struct {
 	Force bool `json:"force,omitempty"`
 }
@@ -59,8 +65,8 @@ func (c Client) TakeOver(ctx context.Context, name string, force bool) (TakenOve
 }
 
 // Stay implements Traveller.
-func (c Client) Stay(ctx context.Context, name string, force bool) (Volume, error) {
-	return call[Volume](ctx, c, http.MethodPost, volumePath(name)+"/stay", jsonBody(insistence{force}))
+func (c Client) Stay(ctx context.Context, name string, force bool) (Stayed, error) {
+	return call[Stayed](ctx, c, http.MethodPost, volumePath(name)+"/stay", jsonBody(insistence{force}))
 }
 
 func serveRoute(do func(context.Context, string, Route, Progress) (Volume, error)) http.HandlerFunc {

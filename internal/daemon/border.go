@@ -38,6 +38,8 @@ func (y *voyage) explain(err error) error {
 	switch {
 	case isAway && away.Here():
 		return fault.Conflict.Errorf(`%w; resume the VM there, or end that QEMU, or keep the volume with "vhost-dedup volume take-over %s --force"`, err, name)
+	case isAway && away.Behind() && !away.Deed.Ended:
+		return fault.Conflict.Errorf(`%w; if that pool is gone, "vhost-dedup volume take-over %s --force" gets what it pushed, and "volume stay --force" keeps this copy`, err, name)
 	case isAway && away.Deed.Ended:
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway:
@@ -77,10 +79,18 @@ func (y *voyage) beginStart(t *tenant, e vhostuser.Event) error {
 	return y.await(ctx, want, patience)
 }
 
+// beginAfresh precedes any use that does not continue a VM. End must follow its success.
+func (y *voyage) beginAfresh(ctx context.Context) error {
+	y.glance(ctx)
+	if err := y.Spare(); err != nil {
+		return y.explain(err)
+	}
+	return y.await(ctx, travel.Want{}, briefPatience)
+}
+
 // beginChange precedes a command's change to the volume. The caller must call end.
 func (y *voyage) beginChange(ctx context.Context) (end func(), err error) {
-	y.glance(ctx)
-	if err := y.await(ctx, travel.Want{}, briefPatience); err != nil {
+	if err := y.beginAfresh(ctx); err != nil {
 		return nil, err
 	}
 	return func() {
@@ -93,15 +103,14 @@ func (y *voyage) beginChange(ctx context.Context) (end func(), err error) {
 func (y *voyage) checkBoot() error {
 	ctx, cancel := context.WithTimeout(y.ctx, storeTimeout)
 	defer cancel()
-	y.glance(ctx)
-	err := y.await(ctx, travel.Want{}, briefPatience)
+	err := y.beginAfresh(ctx)
 	if err == nil {
 		y.End()
 	}
 	return err
 }
 
-// checkCurrent keeps a stale copy from passing for the volume's latest backup.
+// checkCurrent keeps a stale copy from passing for the volume, in a backup or a setting.
 func (y *voyage) checkCurrent(ctx context.Context) error {
 	if papers := y.glance(ctx); papers.Travels() && !papers.Here() {
 		return y.explain(travel.AwayError{Papers: papers})

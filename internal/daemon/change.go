@@ -22,6 +22,11 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	if err != nil {
 		return control.Volume{}, err
 	}
+	if change.Private != nil || change.DiscardGranularity != nil { // the next move would undo them
+		if err := v.path.voyage.checkCurrent(ctx); err != nil {
+			return control.Volume{}, err
+		}
+	}
 	// This comes first so that a bad value is refused before anything is cut off.
 	if change.DiscardGranularity != nil {
 		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {

@@ -66,7 +66,7 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 	}
 	return runJob(m, control.PushAgain, func() (pushed control.Pushed, err error) {
 		err = m.withStore(ctx, to.Access, func(link *backup.Link) error {
-			did, err := link.Push(ctx, v.store, backup.PushOptions{Name: to.Name, Progress: progress})
+			did, err := link.Push(ctx, v.store, backup.PushOptions{Name: to.Name, KeepBase: v.path.voyage.usesAnother(link), Progress: progress})
 			if err != nil {
 				return ExplainStore(err)
 			}
@@ -133,7 +133,7 @@ func (m *manager) storeStats(pool *dedup.Stats) control.StoreStats {
 
 // DescribeVersion gives a version the form that commands print.
 func DescribeVersion(v store.Version) control.Version {
-	return control.Version{Name: v.Ref.Name, Number: v.Ref.Number, Size: v.Size, Created: v.Created, Host: v.Host, AddedBytes: v.Added}
+	return control.Version{Name: v.Ref.Name, Number: v.Ref.Number, Size: v.Size, Created: v.Created, Host: v.Host, AddedBytes: v.Added, Damaged: v.Damaged}
 }
 
 // noStoreRemedy puts first what a new store on an empty mount point would hide.

@@ -94,7 +94,7 @@ func (m *manager) receive(ctx context.Context, link *backup.Link, from string, o
 	for gone := error(nil); ; {
 		tried := papers.Deed.Version
 		err := link.Call(ctx, func(s *store.Store) (err error) {
-			papers.Deed, err = s.LatestDeed(ctx, from, 0)
+			papers.Deed, err = s.SurveyDeeds(ctx, from, 0)
 			return err
 		})
 		switch d := papers.Deed; {
@@ -124,13 +124,15 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		want := travel.Want{Take: true, Force: force, Seizing: func(d store.Deed) { taken.Lost = travel.Loss(d) }}
 		err := y.await(ctx, want, takePatience)
 		if err == nil {
-			y.End()
+			if y.End(); force {
+				return ExplainStore(y.Dismiss(ctx))
+			}
 			return nil
 		}
 		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
 		defer cancel()
 		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
-		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Deed.Ended && !force {
+		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Behind() && !away.Deed.Ended && !force {
 			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
 				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, travel.Loss(away.Deed))
 		}
@@ -142,18 +144,29 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 	return taken, err
 }
 
-func (m *manager) Stay(ctx context.Context, name string, force bool) (control.Volume, error) {
-	return m.onVoyage(ctx, name, func(y *voyage) error {
-		if lost := y.lost.Load(); lost != nil && !force {
+func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed control.Stayed, err error) {
+	stayed.Volume, err = m.onVoyage(ctx, name, func(y *voyage) error {
+		lost := y.lost.Load()
+		if lost != nil && !force {
 			return fault.Damaged.Wrap(*lost)
 		}
-		if err := y.Stay(ctx, force); err != nil {
+		untold, err := y.Stay(ctx, force)
+		switch {
+		case err != nil:
 			return y.explain(err)
+		case lost != nil:
+			stayed.Untold = "its papers could not be read"
+		case untold != nil:
+			stayed.Untold = untold.Error()
 		}
 		y.lost.Store(nil)
 		m.stores.Sweep()
 		return nil
 	})
+	if err == nil && stayed.Untold != "" {
+		m.log.Warn("volume kept by force, and no other host knows", zap.String("volume", name), zap.String("cause", stayed.Untold))
+	}
+	return stayed, err
 }
 
 // retire precedes a deletion. It frees the name and the versions of a volume that is here.

@@ -79,6 +79,11 @@ func (y *voyage) changed() int64 {
 
 func (y *voyage) link() (*backup.Link, error) { return y.m.stores.Link(*y.storeID.Load()) }
 
+// usesAnother reports whether the volume travels through a store other than this one.
+func (y *voyage) usesAnother(link *backup.Link) bool {
+	return y.Papers().Travels() && link.ID() != *y.storeID.Load()
+}
+
 func (y *voyage) call(ctx context.Context, work func(*store.Store) error) error {
 	link, err := y.link()
 	if err != nil {
@@ -95,6 +100,22 @@ func (y *voyage) LatestDeed(ctx context.Context, name string, after uint32) (d s
 	return d, err
 }
 
+func (y *voyage) SurveyDeeds(ctx context.Context, name string, known uint32) (d store.Deed, err error) {
+	err = y.call(ctx, func(s *store.Store) (err error) {
+		d, err = s.SurveyDeeds(ctx, name, known)
+		return err
+	})
+	return d, err
+}
+
+func (y *voyage) LastNumber(ctx context.Context, name string, known uint32) (last uint32, err error) {
+	err = y.call(ctx, func(s *store.Store) (err error) {
+		last, err = s.LastNumber(ctx, name, known)
+		return err
+	})
+	return last, err
+}
+
 func (y *voyage) AddDeed(ctx context.Context, name string, d store.Deed) error {
 	return y.call(ctx, func(s *store.Store) error { return s.AddDeed(ctx, name, d) })
 }
@@ -109,9 +130,9 @@ func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (s
 	if err != nil {
 		return store.Ref{}, saved, err
 	}
-	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{
-		Name: name, Hurry: o.Hurry && link.HasBase(y.v.store), Urgent: !o.Bulk, Progress: o.Progress,
-	})
+	// Even a send holds up a move while it waits for its turn, so only a first one does.
+	brief := link.HasBase(y.v.store)
+	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && brief, Urgent: !o.Bulk || brief, Progress: o.Progress})
 	if o.Hurry {
 		y.freeLater(y.m.pool.FreeBases)
 	}

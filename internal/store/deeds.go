@@ -27,6 +27,9 @@ type Deed struct {
 	// Version is the owner's latest, and holds the writes before Saved.
 	Version Ref       `json:"version,omitzero"`
 	Saved   time.Time `json:"saved,omitzero"`
+	// Noted is the number of a version that the owner's pool durably knows it has
+	// pushed. A pool that does not is an old image of that one.
+	Noted uint32 `json:"noted,omitempty"`
 
 	// Offered says that the owner does not write, and that Version lacks nothing.
 	Offered bool `json:"offered,omitempty"`
@@ -84,30 +87,60 @@ func (s *Store) AddDeed(ctx context.Context, name string, d Deed) error {
 }
 
 // LatestDeed returns a name's latest deed if that comes after a number, and
-// otherwise, in one request, the zero Deed.
+// otherwise, in one request, the zero Deed. It trusts that none is missing.
 func (s *Store) LatestDeed(ctx context.Context, name string, after uint32) (Deed, error) {
 	if err := checkName(name); err != nil {
 		return Deed{}, err
 	}
-	var next, last Deed
-	first := numbered(deedsOf(name), after+1)
-	damage := s.readRecord(ctx, first, &next)
+	var next Deed
+	damage := s.readRecord(ctx, numbered(deedsOf(name), after+1), &next)
 	if errors.Is(damage, engine.ErrNotFound) {
 		return Deed{}, nil
 	} else if unlessDamage(damage) != nil {
 		return Deed{}, damage
 	}
-	later, err := s.objects.List(ctx, deedsOf(name), first)
-	if err != nil {
+	if last, err := s.lastDeed(ctx, name, after+1); err != nil || last.Number > 0 {
+		return last, err
+	}
+	return next, damage
+}
+
+// SurveyDeeds returns a name's latest deed, or the zero Deed, also if some before it
+// are missing. A store that has none from a number on, which the caller knows, is damaged.
+func (s *Store) SurveyDeeds(ctx context.Context, name string, known uint32) (Deed, error) {
+	if err := checkName(name); err != nil {
 		return Deed{}, err
 	}
+	last, err := s.lastDeed(ctx, name, max(known, 1)-1)
+	if err == nil && last.Number < known {
+		err = damaged(numbered(deedsOf(name), known), errMissing)
+	}
+	return last, err
+}
+
+// lastDeed returns the last that is listed after a number, or the zero Deed.
+func (s *Store) lastDeed(ctx context.Context, name string, after uint32) (last Deed, err error) {
+	later, err := s.objects.List(ctx, deedsOf(name), numbered(deedsOf(name), after))
 	for _, object := range slices.Backward(later) {
-		if _, _, ok := parseNumbered(object.Name); ok {
+		if _, _, ok := parseNumbered(object.Name); ok && err == nil {
 			err := required(object.Name, s.readRecord(ctx, object.Name, &last))
 			return last, err
 		}
 	}
-	return next, damage
+	return Deed{}, err
+}
+
+// LastNumber returns the highest that a name's versions have had, or zero. It looks
+// only beyond one that the caller knows.
+func (s *Store) LastNumber(ctx context.Context, name string, known uint32) (uint32, error) {
+	if err := checkName(name); err != nil {
+		return 0, err
+	}
+	slots, err := s.listSlots(ctx, name, known)
+	if len(slots) > 0 {
+		known = slots[len(slots)-1].number
+	}
+	return known, err
 }
 
 // ForgetBetween forgets a name's versions from one number on, and before another.

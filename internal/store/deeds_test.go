@@ -39,6 +39,18 @@ func TestDeedsAreWrittenOnce(t *testing.T) {
 	}
 }
 
+func TestSurveySeesPastMissingDeeds(t *testing.T) {
+	s, ctx := newDirStore(t), t.Context()
+	assert.Equal(t, "the deed of a new name", assert.Must(s.SurveyDeeds(ctx, "disk", 0)), Deed{})
+	d := Deed{Number: 3, Owner: Host{NewID(), "a"}, Since: 1}
+	assert.OK(t, s.AddDeed(ctx, "disk", d))
+	for known := range uint32(4) {
+		assert.Equal(t, "the latest deed", assert.Must(s.SurveyDeeds(ctx, "disk", known)), d)
+	}
+	_, err := s.SurveyDeeds(ctx, "disk", 4)
+	assert.Fails(t, err, ErrDamaged)
+}
+
 func TestCheckReadsDeeds(t *testing.T) {
 	s, ctx := newDirStore(t), t.Context()
 	for _, name := range []string{"disk", "other"} {
@@ -60,6 +72,7 @@ func TestForgetBetween(t *testing.T) {
 		pushWhole(t, s, "disk", newImage(1))
 	}
 	assert.OK(t, s.ForgetBetween(t.Context(), "disk", 2, 4))
+	assert.Equal(t, "the last number", assert.Must(s.LastNumber(t.Context(), "disk", 1)), 4)
 	left := assert.Must(s.List(t.Context(), "disk"))
 	assert.True(t, "versions 1 and 4 are left", len(left) == 2 && left[0].Ref.Number == 1 && left[1].Ref.Number == 4)
 }

@@ -3,7 +3,6 @@ package e2e
 import (
 	"encoding/json"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -80,9 +79,8 @@ func (r rig) insist(v *workload.Volume) {
 // outage makes the store look unmounted.
 func (r storeRig) outage() (end func()) {
 	r.Helper()
-	config := filepath.Join(r.dir, "config")
-	r.must(os.Rename(config, r.dir+"-away"))
-	return func() { r.must(os.Rename(r.dir+"-away", config)) }
+	r.must(os.Rename(r.dir, r.dir+"-away"))
+	return func() { r.must(os.Rename(r.dir+"-away", r.dir)) }
 }
 
 func (r storeRig) volume(name string) control.Volume {

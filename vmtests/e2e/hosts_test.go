@@ -35,6 +35,7 @@ func TestMoveToAnotherHostAndBack(t *testing.T) {
 	for _, command := range []string{"send", "push"} {
 		a.expectSaid(a.fails(exitConflict, "volume", command, "disk"), b.daemon.Pool)
 	}
+	a.expectSaid(a.fails(exitConflict, "volume", "set", "disk", "--private"), b.daemon.Pool)
 	a.must(a.daemon.Stop())
 	end := a.outage()
 	a.expectStale(b)
@@ -115,6 +116,15 @@ func TestFailedMoveLeavesTheSourceWhole(t *testing.T) {
 	a.insist(source)
 	a.scribble(source)
 	a.must(source.Verify())
+
+	t.Log("the target's host dies after its claim")
+	target = a.moveTo(b.rig, "disk", source)
+	b.must(b.daemon.Kill())
+	target.Close()
+	a.cli("volume", "take-over", "disk", "--force")
+	a.insist(source)
+	a.scribble(source)
+	a.must(source.Verify())
 	a.expectWarnings(0)
 }
 
@@ -171,7 +181,7 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 
 	a.must(a.daemon.Stop())
 	end = a.outage()
-	a.cli("volume", "stay", "disk", "--force")
+	a.expectSaid(a.output("volume", "stay", "disk", "--force"), "were not told")
 	end()
 	for _, command := range []string{"send", "stay", "send"} {
 		a.cli("volume", command, "disk")
@@ -244,6 +254,12 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	a.must(os.Link(a.dir+"/config", a.dir+"-replica/config"))
 	a.expectSaid(a.fails(exitConflict, "volume", "push", "disk", "--store", a.dir+"-replica"), "another address")
 	a.expectSaid(a.fails(exitConflict, "store", "refresh", "--store", a.dir+"-replica"), "volume stay")
+
+	// A move's last push must stay short.
+	a.cli("store", "init", "--store", a.dir+"-other")
+	a.push("disk", "--store", a.dir+"-other")
+	assert.Equal(t, "the base after a backup to another store", a.info("disk").BaseStore, a.dir)
+	a.expectSaid(a.output("store", "list", "_moving.disk"), "_moving.disk@")
 
 	a.quit(v)
 	a.cli("volume", "delete", "disk")

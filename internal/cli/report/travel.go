@@ -29,6 +29,17 @@ func TakenOver(w io.Writer, volumes []control.TakenOver) error {
 	return t.write(w)
 }
 
+// Stayed prints what "volume stay" did.
+func Stayed(w io.Writer, volumes []control.Stayed) error {
+	var t table
+	for _, v := range volumes {
+		if t.add(fmt.Sprintf("Volume %q does not travel.", v.Name)); v.Untold != "" {
+			t.add(fmt.Sprintf("The other hosts were not told, so one may write a copy of its own, and the name stays taken: %s.", asText(v.Untold)))
+		}
+	}
+	return t.write(w)
+}
+
 func whereabouts(w control.Whereabouts) string {
 	switch {
 	case w.TravelsAs == "":

@@ -30,6 +30,7 @@ type PushOptions struct {
 	Name     string // in the store; empty for the volume's, unless that is ErrForeign
 	Hurry    bool   // as in store.PushSpec; dedup.Pool.FreeBases must then follow
 	Urgent   bool   // a VM's pause may come to wait for it
+	KeepBase bool   // which a move counts on
 	Progress func(done, total int64)
 }
 
@@ -79,7 +80,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		}
 		return err
 	})
-	if err != nil {
+	if err != nil || o.KeepBase {
 		return pushed, err
 	}
 	setBase := v.SetBase

@@ -12,7 +12,7 @@ import (
 // those never bring the volume here.
 type Want struct {
 	Point  string // at which a VM's rings start
-	Stayed bool   // that VM has run on this host before
+	Stayed bool   // that VM has run on this host before, or the volume is to stay whoever waits
 
 	Take  bool // an operator asks for a volume that no VM has
 	Force bool // an operator vouches that the owner is dead
@@ -75,11 +75,11 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 			return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
 		}
 		return nil
-	case p.owns():
+	case p.owns() && !p.behind():
 		return v.arrive(ctx, p)
-	case !v.mayGet(d):
+	case !v.mayGet(d), p.behind() && !w.Force:
 		return away
-	case (w.Take || w.Force) && !v.world.Stop().Unused:
+	case (w.Take || w.Force) && !v.mayReplace(d, w):
 		return ErrInUse
 	case d.Offered && (continues || w.Take && d.Stop.Unused):
 		return v.arrive(ctx, p)
@@ -97,6 +97,13 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 		}
 	}
 	return fmt.Errorf("%w: %w", away, ErrPending)
+}
+
+// mayReplace reports whether no VM would be surprised by the deed's version. The source
+// of a move would not, if its target has failed after the claim.
+func (v *Volume) mayReplace(d store.Deed, w Want) bool {
+	stop := v.world.Stop()
+	return stop.Unused || w.Force && stop.Point != "" && stop.Point == d.Stop.Point
 }
 
 // mayGet reports whether a deed is one of this volume that another host can follow.
@@ -124,10 +131,7 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	}
 	defer staged.Close()
 	if !p.owns() {
-		d = store.Deed{Serial: d.Serial, Owner: p.Me, Since: d.Number + 1, Version: d.Version, Saved: d.Saved, Seized: !d.Offered}
-		if p.Deed.Offered {
-			d.Stop = p.Deed.Stop
-		}
+		d = store.Deed{Serial: d.Serial, Owner: p.Me, Since: d.Number + 1, Version: d.Version, Saved: d.Saved, Stop: d.Stop, Seized: !d.Offered}
 		if err := v.add(ctx, p, d); err != nil {
 			return err
 		}
@@ -137,13 +141,13 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	}
 	// Until this is durable, a crash has the version installed again. So nobody writes before.
 	p = v.Papers()
-	p.Tenure = d.Since
+	p.Tenure, p.Noted = d.Since, d.Noted
 	if err := v.world.Save(p); err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers.Tenure = d.Since
+	v.papers.Tenure, v.papers.Noted = d.Since, d.Noted
 	v.world.Bar(!v.papers.Here())
 	return nil
 }
@@ -169,6 +173,28 @@ func (v *Volume) Withdraw(ctx context.Context) error {
 	return v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if d.Ask.By == p.Me.ID {
 			d.Ask = store.Ask{}
+		}
+		return nil
+	})
+}
+
+// Spare refuses a boot or a command that would strand a VM which another host is known
+// to wait for. Begin refuses those only once the volume is on offer.
+func (v *Volume) Spare() error {
+	p := v.Papers()
+	if d := p.Deed; p.Travels() && p.Here() {
+		if stop := (store.Stop{Point: v.world.Stop().Point}); isWanted(d, stop, true) || d.Offered && v.world.Left() {
+			return AwayError{p}
+		}
+	}
+	return nil
+}
+
+// Dismiss forgets who waits for a volume that is here. One that still does will say so again.
+func (v *Volume) Dismiss(ctx context.Context) error {
+	return v.amend(ctx, func(p Papers, d *store.Deed) error {
+		if p.Travels() && p.Here() && !d.Offered {
+			d.Awaited, d.Ask = store.Host{}, store.Ask{}
 		}
 		return nil
 	})

@@ -1,6 +1,7 @@
 package travel
 
 import (
+	"errors"
 	"testing"
 
 	"vhost-dedup/internal/store"
@@ -40,4 +41,63 @@ func TestTakeOverSparesAVMThatWaits(t *testing.T) {
 	assert.True(t, "nothing has changed", a.content == 99 && s.latest().Owner == b.id)
 	a.vmWaits = false
 	assert.OK(t, a.volume.Begin(ctx, force))
+}
+
+func TestSourceOutlastsATargetThatFailsAfterItsClaim(t *testing.T) {
+	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Point: "there"}
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	a.stop.Point, a.vmWaits = there.Point, true
+	b := s.boot(s.hosts[1])
+	assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
+	assert.OK(t, a.volume.Tend(ctx, Chores{}))
+	assert.OK(t, b.volume.Begin(ctx, there))
+	b.writers, b.run = 0, nil
+
+	assert.Fails(t, a.volume.Begin(ctx, Want{Take: true}), ErrInUse)
+	assert.OK(t, a.volume.Begin(ctx, Want{Take: true, Force: true}))
+	assert.Equal(t, "where its VM may go on", a.stop.Point, there.Point)
+}
+
+// Spare goes by what is known, and a VM may start its rings long after it has connected.
+func TestOfferToAPausedVMOutlastsABoot(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	a.stop.Point = "there"
+	assert.OK(t, s.boot(s.hosts[1]).volume.Tend(ctx, Chores{Awaiting: true}))
+	assert.OK(t, a.volume.Tend(ctx, Chores{Lingering: true}))
+	assert.True(t, "it is refused", a.volume.Begin(ctx, Want{Point: "booted"}) != nil && s.latest().Offered)
+}
+
+func TestMissingDeedHidesNoTakeOver(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	b := s.boot(s.hosts[1])
+	assert.OK(t, b.volume.Begin(ctx, Want{Force: true}))
+	s.missing = s.latest().Number
+	assert.OK(t, b.volume.Tend(ctx, Chores{Push: true}))
+	assert.True(t, "the former owner knows", !assert.Must(s.boot(s.hosts[0]).volume.Refresh(ctx)).Here())
+}
+
+func TestOldImageOfThePoolPushesNothing(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	image := *a.host
+	a.content, a.truth = 7, 7
+	assert.OK(t, a.volume.Tend(ctx, Chores{Push: true}))
+	assert.OK(t, s.boot(s.hosts[0]).volume.Begin(ctx, Want{}))
+
+	*a.host = image
+	a = s.boot(s.hosts[0])
+	last := s.latest()
+	for _, err := range []error{a.volume.Tend(ctx, Chores{Push: true}), a.volume.Begin(ctx, Want{}), a.volume.Begin(ctx, Want{Take: true})} {
+		away, is := errors.AsType[AwayError](err)
+		assert.True(t, "it is told why", is && away.Behind())
+	}
+	assert.True(t, "nothing has changed", s.latest() == last && a.content == image.content)
+	assert.OK(t, a.volume.Begin(ctx, Want{Force: true}))
+	assert.Equal(t, "the content after a take-over", a.content, 7)
 }

@@ -30,13 +30,17 @@ func (v *Volume) Send(ctx context.Context, name string, me store.Host, o PushOpt
 		return err
 	}
 	v.End()
-	return v.checkpoint(ctx, o)
+	if err := v.checkpoint(ctx, o); err != nil {
+		return err
+	}
+	_ = v.save(0) // only for commands that do not ask the store
+	return nil
 }
 
 // found writes a first deed. That has no version, so no host can take the volume
 // before this one durably knows that it travels.
 func (v *Volume) found(ctx context.Context, name string, me store.Host) error {
-	last, err := v.world.LatestDeed(ctx, name, 0)
+	last, err := v.world.SurveyDeeds(ctx, name, 0)
 	if err != nil {
 		return err
 	}
@@ -58,37 +62,48 @@ func (v *Volume) adopt(p Papers) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers, v.held, v.offered, v.final, v.newest, v.tidied = p, p.Deed.Number, 0, finalPush{}, 0, 0
+	v.papers, v.held, v.offered, v.final, v.tidied = p, p.Deed.Number, 0, finalPush{}, 0
 	v.world.Bar(false)
 	return nil
 }
 
 // Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
-// It is refused while another host waits for the VM. Unless the operator is sure, it also
-// is if the VM may have gone ahead to a host that has not said so.
+// Unless the operator is sure, it is refused if the VM may need the volume elsewhere.
 func (v *Volume) Stay(ctx context.Context, sure bool) error {
-	if err := v.Begin(ctx, Want{ending: !sure}); err != nil {
+	if err := v.Begin(ctx, Want{Stayed: sure, ending: !sure}); err != nil {
 		return err
 	}
 	defer v.End()
-	if !sure && v.Papers().Travels() && v.world.Left() {
-		return ErrLeft
+	p := v.Papers()
+	if p.Name == "" {
+		return v.Secede()
 	}
-	stop := store.Stop{Point: v.world.Stop().Point}
-	err := v.amend(ctx, func(p Papers, d *store.Deed) error {
-		if !p.Here() || !d.Ended && isWanted(*d, stop, true) {
-			return AwayError{p}
-		}
-		d.Ended = p.Name != ""
-		return nil
-	})
-	if err != nil {
-		return err
+	if !sure && p.Travels() && v.world.Left() {
+		return fmt.Errorf("its VM has migrated, or been saved and may be restored on another host, and %w", ErrLeft)
 	}
-	if version := v.Papers().Deed.Version; version.Number > 0 {
-		if err := v.world.ForgetBetween(ctx, version.Name, 0, max(version.Number, v.newest)+1); err != nil {
+	// Once the name is free, later versions may be another volume's.
+	last, err := p.Deed.Version.Number, error(nil)
+	if !p.Deed.Ended {
+		if last, err = v.world.LastNumber(ctx, versionsOf(p.Name), last); err != nil {
 			return err
 		}
+	}
+	point := v.world.Stop().Point
+	err = v.amend(ctx, func(p Papers, d *store.Deed) error {
+		switch {
+		case !p.Here():
+			return AwayError{p}
+		case !sure && !d.Ended && (d.Awaited.ID != "" || point != "" && d.Ask.Point == point):
+			return fmt.Errorf("another host waits for its VM, and %w", ErrLeft)
+		}
+		d.Ended = true
+		return nil
+	})
+	if err == nil {
+		err = v.world.ForgetBetween(ctx, versionsOf(p.Name), 0, last+1)
+	}
+	if err != nil {
+		return err
 	}
 	return v.Secede()
 }

@@ -2,6 +2,7 @@ package travel
 
 import (
 	"errors"
+	"slices"
 	"testing"
 
 	"vhost-dedup/internal/store"
@@ -20,13 +21,37 @@ func TestVolumeCannotStayBehindItsVM(t *testing.T) {
 		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 		a.stop.Point = "there"
 		arrives(s.boot(s.hosts[1]).volume)
-		_, away := errors.AsType[AwayError](a.volume.Stay(ctx, false))
-		assert.True(t, "the volume is kept for a VM that is "+name, away && !s.latest().Ended && !s.versions[0].forgotten)
+		assert.Fails(t, a.volume.Stay(ctx, false), ErrLeft)
+		assert.True(t, "the volume is kept for a VM that is "+name, !s.latest().Ended && !s.versions[0].forgotten)
+		assert.True(t, "and nothing else may begin with it", a.volume.Spare() != nil)
 
 		a.stop.Point = "" // the source goes on after all
+		assert.Equal(t, "a target still waits", a.volume.Stay(ctx, false) != nil, name == "paused")
+		assert.OK(t, a.volume.Dismiss(ctx))
 		assert.OK(t, a.volume.Stay(ctx, false))
 		assert.True(t, "its travels have ended", s.latest().Ended)
 	}
+}
+
+func TestForcedStayTakesBackAnOffer(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	assert.OK(t, a.volume.Tend(ctx, Chores{Precopy: true}))
+	a.stop.Point = "there"
+	b := s.boot(s.hosts[1])
+	assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true}))
+	assert.OK(t, a.volume.Tend(ctx, Chores{Lingering: true}))
+	assert.True(t, "it is on offer", s.latest().Offered)
+	s.versions = append(s.versions, version{}) // which no deed names
+
+	untold, err := NewEscort(s.boot(s.hosts[0]).volume, nil, nil).Stay(ctx, true)
+	assert.OK(t, errors.Join(untold, err))
+	assert.True(t, "the target is refused", b.volume.Begin(ctx, Want{Point: "there"}) != nil)
+	assert.True(t, "no version is left", !slices.ContainsFunc(s.versions, func(v version) bool { return !v.forgotten }))
+
+	untold, err = NewEscort(b.volume, nil, nil).Stay(ctx, true)
+	assert.True(t, "a stale copy stays with a warning", untold != nil && err == nil)
 }
 
 // No deed says that a host waits before it has asked, nor once it has been answered.

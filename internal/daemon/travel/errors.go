@@ -18,7 +18,7 @@ var (
 	// ErrNameTaken is a name under which another volume travels.
 	ErrNameTaken = errors.New("another volume travels under that name")
 	// ErrLeft is a volume that another host may be about to ask for.
-	ErrLeft = errors.New("its VM has migrated or been saved, and may need it on another host")
+	ErrLeft = errors.New("the volume may be needed there")
 	// ErrInUse is a stale copy that cannot be replaced.
 	ErrInUse = errors.New("this host's stale copy has a VM, whose memory would not match the volume; end that first")
 )
@@ -31,6 +31,8 @@ func (e AwayError) Error() string {
 	switch {
 	case e.Here():
 		return "the volume is on its way to " + cmp.Or(d.Awaited.Name, "another host")
+	case e.behind():
+		return fmt.Sprintf("this pool is an old image or a twin of the one on %s, which has pushed the volume since", d.Owner.Name)
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
 	case d.Seized:
@@ -38,6 +40,9 @@ func (e AwayError) Error() string {
 	}
 	return fmt.Sprintf("the volume has gone to %s, and this copy is stale", d.Owner.Name)
 }
+
+// Behind reports whether the pool is an old image of the owner's, or its twin.
+func (e AwayError) Behind() bool { return e.behind() }
 
 // Loss says which writes a take-over from the owner of a deed gives up.
 func Loss(d store.Deed) string {

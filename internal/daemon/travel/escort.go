@@ -134,15 +134,21 @@ func (e *Escort) Send(ctx context.Context, name string, me store.Host, progress 
 	})
 }
 
-// Stay is Volume.Stay or, with force, Secede if that fails.
-func (e *Escort) Stay(ctx context.Context, force bool) error {
-	return e.inTurn(ctx, func() error {
+// Stay is Volume.Stay or, with force, Secede if that fails. It then returns why the
+// other hosts could not be told.
+func (e *Escort) Stay(ctx context.Context, force bool) (untold, err error) {
+	err = e.inTurn(ctx, func() error {
 		err := e.Volume.Stay(ctx, force)
-		if err != nil && force && ctx.Err() == nil {
-			return e.Secede()
+		// After a race the store is up, and a second try can tell it.
+		if err == nil || !force || ctx.Err() != nil || errors.Is(err, store.ErrTaken) || errors.Is(err, ErrPending) {
+			return err
 		}
-		return err
+		if e.Papers().Travels() {
+			untold = err
+		}
+		return e.Secede()
 	})
+	return untold, err
 }
 
 // Retire is Volume.Stay, for a volume that is about to be deleted.
@@ -238,16 +244,8 @@ func (e *Escort) noteOwner(ctx context.Context, known Papers) Papers {
 	} else {
 		e.log.Info("the volume has gone to another host", zap.String("host", p.Deed.Owner.Name))
 	}
-	if err := e.inTurn(ctx, e.saveAway); err != nil && !errors.Is(err, ErrPending) && ctx.Err() == nil {
+	if err := e.inTurn(ctx, func() error { return e.save(0) }); err != nil && !errors.Is(err, ErrPending) && ctx.Err() == nil {
 		e.log.Warn("cannot note where the volume went", zap.Error(err))
 	}
 	return p
-}
-
-func (v *Volume) saveAway() error {
-	if err := v.lockPapers(); err != nil {
-		return err
-	}
-	defer v.unlockPapers()
-	return v.world.Save(v.Papers())
 }

@@ -42,6 +42,8 @@ type simulation struct {
 	history []event
 
 	deeds    []store.Deed
+	missing  uint32 // a deed that the store has lost
+	staying  bool   // operators end the travels
 	versions []version
 	late     []func() error
 
@@ -127,8 +129,8 @@ func (s *simulation) spawn(r *run, act func()) {
 
 // boot starts a daemon. The first host has the volume, and the others receive it.
 func (s *simulation) boot(h *host) *run {
-	if h != s.hosts[0] && h.papers.Name == "" {
-		if s.latest().Version.Number == 0 {
+	if h != s.hosts[0] && h.papers.Name == "" && h.id != s.latest().Owner {
+		if s.latest().Version.Number == 0 || s.latest().Ended {
 			return nil
 		}
 		h.papers, h.content = Papers{Name: "disk", Me: h.id, Deed: s.latest()}, -1
@@ -163,7 +165,7 @@ func (s *simulation) play(steps int) {
 			}
 		}
 		needed := s.latest().Version.Number
-		s.require(needed == 0 || !s.versions[needed-1].forgotten, "the deed's version is forgotten")
+		s.require(needed == 0 || s.latest().Ended || !s.versions[needed-1].forgotten, "the deed's version is forgotten")
 	}
 }
 
@@ -180,9 +182,12 @@ func (s *simulation) reap() {
 func (r *run) chance(in int) bool { return r.random.IntN(in) == 0 }
 
 func (r *run) tend() {
-	if ctx := r.t.Context(); r.host == r.hosts[0] && r.volume.Papers().Deed.Version.Number == 0 {
+	switch ctx := r.t.Context(); {
+	case r.staying && r.chance(4):
+		_ = r.volume.Stay(ctx, r.chance(2))
+	case !r.staying && r.host == r.hosts[0] && r.volume.Papers().Deed.Version.Number == 0:
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
-	} else {
+	default:
 		_ = r.volume.Tend(ctx, Chores{Push: r.chance(4), Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
 	}
 }
@@ -303,18 +308,41 @@ func (s *simulation) heal() {
 	s.require(len(kept) == 1, "%d versions are left", len(kept))
 }
 
+func withFaults(t *testing.T, seed uint64, seen map[string]int) *simulation {
+	s := newSimulation(t, seed, seen)
+	s.choose = func(int) fault {
+		if s.random.IntN(10<<(seed%4)) > 0 {
+			return none
+		}
+		return 1 + fault(s.random.IntN(int(faults-1)))
+	}
+	return s
+}
+
+// Operators end the travels at some point, forced or not, and the VMs go on trying.
+func TestSimulationOfStays(t *testing.T) {
+	var ended uint64
+	for seed := range simulationSeeds {
+		s := withFaults(t, seed, map[string]int{})
+		s.play(100 + int(seed%500))
+		s.staying = true
+		s.play(1500)
+		for _, a := range s.actors {
+			a.stop()
+		}
+		if s.latest().Ended {
+			ended++
+		}
+	}
+	assert.True(t, "most travels ended", ended > simulationSeeds/2)
+}
+
 // TestSimulation has faults at random. Replay one with -run 'TestSimulation/SEED$'.
 func TestSimulation(t *testing.T) {
 	seen, ran := map[string]int{}, uint64(0)
 	for seed := range simulationSeeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			s := newSimulation(t, seed, seen)
-			s.choose = func(int) fault {
-				if s.random.IntN(10<<(seed%4)) > 0 {
-					return none
-				}
-				return 1 + fault(s.random.IntN(int(faults-1)))
-			}
+			s := withFaults(t, seed, seen)
 			s.play(2000)
 			s.heal()
 			ran++

@@ -38,6 +38,8 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 		return err
 	case !p.owns():
 		return v.announce(ctx, c.Awaiting)
+	case p.behind():
+		return AwayError{p}
 	case !p.Here():
 		return v.arrive(ctx, p)
 	case p.Deed.Offered:
@@ -97,11 +99,7 @@ func (v *Volume) announce(ctx context.Context, awaiting bool) error {
 }
 
 func (v *Volume) push(ctx context.Context, o PushOptions) (store.Ref, time.Time, error) {
-	version, saved, err := v.world.Push(ctx, versionsOf(v.Papers().Name), o)
-	if err == nil {
-		v.newest = version.Number
-	}
-	return version, saved, err
+	return v.world.Push(ctx, versionsOf(v.Papers().Name), o)
 }
 
 func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
@@ -147,12 +145,13 @@ func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 	if err != nil {
 		return err
 	}
+	_ = v.save(version.Number) // a full disk must not keep a volume from leaving
 	return v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if !p.Here() || p.Tenure != before.Tenure {
 			return AwayError{p}
 		}
 		if !d.Offered {
-			d.Version, d.Saved, d.Stop = version, saved, store.Stop{}
+			d.Version, d.Saved, d.Noted, d.Stop = version, saved, p.Noted, store.Stop{}
 		}
 		return nil
 	})

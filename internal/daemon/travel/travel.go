@@ -17,8 +17,10 @@ import (
 
 // World is the store, and this host's copy of one volume.
 type World interface {
-	// LatestDeed, AddDeed and ForgetBetween are those of store.Store.
+	// These are store.Store's.
 	LatestDeed(ctx context.Context, name string, after uint32) (store.Deed, error)
+	SurveyDeeds(ctx context.Context, name string, known uint32) (store.Deed, error)
+	LastNumber(ctx context.Context, name string, known uint32) (uint32, error)
 	AddDeed(ctx context.Context, name string, d store.Deed) error
 	ForgetBetween(ctx context.Context, name string, from, before uint32) error
 
@@ -58,6 +60,8 @@ type Papers struct {
 	// Tenure is the Deed.Since of the ownership that the copy's content belongs to.
 	Tenure uint32     `json:"tenure"`
 	Deed   store.Deed `json:"deed"` // the latest known, which may be long past
+	// Noted is saved before any deed has it as its Noted.
+	Noted uint32 `json:"noted,omitempty"`
 
 	// Former is all that is left after Secede: who this host was, if deeds may still name it.
 	Former store.ID `json:"-"`
@@ -74,15 +78,15 @@ type Volume struct {
 	// Invariant: an offer that this host has sent, in any of its runs, can take no
 	// number above max(held, offered) once held is set. So while held >= offered,
 	// every offer is superseded or can never be made.
-	held    uint32 // the last deed, other than an offer, that this run has written as the owner
-	offered uint32 // the last number for which it has sent an offer
-	writers int    // between Begin and End
-	uses    uint64 // counts what may have changed the copy
-	saving  bool   // an arrival, or another change to the saved papers, is under way
+	held     uint32 // the last deed, other than an offer, that this run has written as the owner
+	offered  uint32 // the last number for which it has sent an offer
+	writers  int    // between Begin and End
+	uses     uint64 // counts what may have changed the copy
+	surveyed bool   // this run has looked for deeds beyond any that are missing
+	saving   bool   // an arrival, or another change to the saved papers, is under way
 
 	// These belong to Tend.
 	final  finalPush
-	newest uint32 // the last version pushed, which no deed need name
 	tidied uint32 // versions before it are forgotten
 }
 
@@ -102,7 +106,13 @@ func (v *Volume) Papers() Papers {
 func (p Papers) Travels() bool { return p.Name != "" && (!p.Deed.Ended || !p.Here()) }
 
 // Here reports whether the copy is the current one, for all that is known.
-func (p Papers) Here() bool { return p.owns() && p.Deed.Since == p.Tenure }
+func (p Papers) Here() bool { return p.installed() && !p.behind() }
+
+func (p Papers) installed() bool { return p.owns() && p.Deed.Since == p.Tenure }
+
+// behind reports whether the owner has gone on from these papers, which makes this
+// pool an old image of the owner's, or its twin.
+func (p Papers) behind() bool { return p.installed() && p.Deed.Noted > p.Noted }
 
 func (p Papers) owns() bool { return p.Deed.Owner.ID == p.Me.ID }
 
@@ -113,16 +123,24 @@ func (v *Volume) holdsLocked() bool {
 
 // Refresh reads the latest deed.
 func (v *Volume) Refresh(ctx context.Context) (Papers, error) {
-	p := v.Papers()
+	v.mu.Lock()
+	p, surveyed := v.papers, v.surveyed
+	v.mu.Unlock()
 	if !p.Travels() {
 		return p, nil
 	}
-	d, err := v.world.LatestDeed(ctx, p.Name, p.Deed.Number)
+	// Saved papers may be many deeds old, and one that was lost would hide the rest.
+	read := v.world.SurveyDeeds
+	if surveyed {
+		read = v.world.LatestDeed
+	}
+	d, err := read(ctx, p.Name, p.Deed.Number)
 	if err != nil {
 		return p, err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	v.surveyed = true
 	v.learnLocked(p, d)
 	return v.papers, nil
 }
@@ -179,4 +197,25 @@ func (v *Volume) amend(ctx context.Context, change func(p Papers, d *store.Deed)
 		}
 	}
 	return store.ErrTaken
+}
+
+// save makes the papers durable, with a version to note unless that is zero.
+func (v *Volume) save(version uint32) error {
+	if err := v.lockPapers(); err != nil {
+		return err
+	}
+	defer v.unlockPapers()
+	p := v.Papers()
+	if p.Here() { // or the note would make it so
+		p.Noted = max(p.Noted, version)
+	}
+	if err := v.world.Save(p); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.papers.Here() {
+		v.papers.Noted = p.Noted
+	}
+	return nil
 }

@@ -74,12 +74,24 @@ func (r *run) local(what string, effect func()) error {
 func (r *run) LatestDeed(_ context.Context, _ string, after uint32) (store.Deed, error) {
 	var latest store.Deed
 	err := r.request("read", func() error {
-		if len(r.deeds) > int(after) {
+		if len(r.deeds) > int(after) && after+1 != r.missing {
 			latest = r.latest()
 		}
 		return nil
 	})
 	return latest, err
+}
+
+func (r *run) SurveyDeeds(context.Context, string, uint32) (store.Deed, error) {
+	var found store.Deed
+	err := r.request("survey", func() error { found = r.latest(); return nil })
+	return found, err
+}
+
+func (r *run) LastNumber(context.Context, string, uint32) (uint32, error) {
+	var last uint32
+	err := r.request("list", func() error { last = uint32(len(r.versions)); return nil })
+	return last, err
 }
 
 func (r *run) AddDeed(_ context.Context, _ string, d store.Deed) error {
