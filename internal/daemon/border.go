@@ -37,9 +37,7 @@ func (y *voyage) explain(err error) error {
 	away, isAway := errors.AsType[travel.AwayError](err)
 	switch {
 	case isAway && away.Here():
-		return fault.Conflict.Errorf(`%w; resume the VM there, or end that QEMU, or keep the volume with "vhost-dedup volume take-over %s --force"`, err, name)
-	case isAway && away.Behind() && !away.Deed.Ended:
-		return fault.Conflict.Errorf(`%w; if that pool is gone, "vhost-dedup volume take-over %s --force" gets what it pushed, and "volume stay --force" keeps this copy`, err, name)
+		return fault.Conflict.Errorf(`%w; resume the VM there, or keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
 	case isAway && away.Deed.Ended:
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway:

@@ -132,7 +132,7 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
 		defer cancel()
 		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
-		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Behind() && !away.Deed.Ended && !force {
+		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Deed.Ended && !force {
 			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
 				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, travel.Loss(away.Deed))
 		}

@@ -26,6 +26,7 @@ func init() {
 		{"forced stay leaves an offer", in + "travel/enrol.go", "Stayed: sure, ", "", pkg, "TestForcedStayTakesBackAnOffer"},
 		{"missing deed hides the rest", in + "travel/travel.go", "if surveyed {", "if surveyed || true {", pkg, "TestMissingDeedHidesNoTakeOver"},
 		{"old image passes for the owner", in + "travel/travel.go", "p.Deed.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
+		{"old image installs the owner's claim", in + "travel/travel.go", " || p.Deed.Noted > 0 && !p.installed()", "", pkg, "TestOldImageOfThePoolPushesNothing"},
 		{"stale copy gets the name", in + "travel/enrol.go", "last.Owner.ID != v.Papers().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
 
 		// Backups hold up neither a move nor a guest.

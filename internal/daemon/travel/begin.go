@@ -75,9 +75,11 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 			return fmt.Errorf("%w: %w", ErrUnconfirmed, err)
 		}
 		return nil
-	case p.owns() && !p.behind():
+	case p.behind():
+		return v.disown()
+	case p.owns():
 		return v.arrive(ctx, p)
-	case !v.mayGet(d), p.behind() && !w.Force:
+	case !v.mayGet(d):
 		return away
 	case (w.Take || w.Force) && !v.mayReplace(d, w):
 		return ErrInUse
@@ -141,13 +143,13 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	}
 	// Until this is durable, a crash has the version installed again. So nobody writes before.
 	p = v.Papers()
-	p.Tenure, p.Noted = d.Since, d.Noted
+	p.Tenure, p.Noted = d.Since, 0
 	if err := v.world.Save(p); err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers.Tenure, v.papers.Noted = d.Since, d.Noted
+	v.papers.Tenure, v.papers.Noted = d.Since, 0
 	v.world.Bar(!v.papers.Here())
 	return nil
 }

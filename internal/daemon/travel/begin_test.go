@@ -1,7 +1,8 @@
 package travel
 
 import (
-	"errors"
+	"fmt"
+	"strings"
 	"testing"
 
 	"vhost-dedup/internal/store"
@@ -16,7 +17,7 @@ func TestClaimIsInstalledOnce(t *testing.T) {
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	b, claim := s.boot(s.hosts[1]), s.latest()
 	claim.Number++
-	claim.Owner, claim.Since = b.id, claim.Number
+	claim.Owner, claim.Since, claim.Noted = b.id, claim.Number, 0
 	s.deeds = append(s.deeds, claim)
 
 	slow := assert.Must(b.volume.Refresh(ctx))
@@ -82,22 +83,25 @@ func TestMissingDeedHidesNoTakeOver(t *testing.T) {
 }
 
 func TestOldImageOfThePoolPushesNothing(t *testing.T) {
-	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
-	a := s.boot(s.hosts[0])
-	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
-	image := *a.host
-	a.content, a.truth = 7, 7
-	assert.OK(t, a.volume.Tend(ctx, Chores{Push: true}))
-	assert.OK(t, s.boot(s.hosts[0]).volume.Begin(ctx, Want{}))
+	for _, owner := range []int{0, 1} { // the second's image is from before its claim
+		s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+		first := s.boot(s.hosts[0])
+		assert.OK(t, first.volume.Send(ctx, "disk", first.id, PushOptions{}))
+		x := s.boot(s.hosts[owner])
+		image := *x.host
+		assert.OK(t, x.volume.Begin(ctx, Want{Force: true}))
+		x.volume.End()
+		x.content, x.truth = 7, 7
+		assert.OK(t, x.volume.Tend(ctx, Chores{Push: true}))
+		assert.OK(t, s.boot(x.host).volume.Begin(ctx, Want{}))
 
-	*a.host = image
-	a = s.boot(s.hosts[0])
-	last := s.latest()
-	for _, err := range []error{a.volume.Tend(ctx, Chores{Push: true}), a.volume.Begin(ctx, Want{}), a.volume.Begin(ctx, Want{Take: true})} {
-		away, is := errors.AsType[AwayError](err)
-		assert.True(t, "it is told why", is && away.Behind())
+		old, last := image.content, s.latest()
+		y := s.boot(&image)
+		assert.OK(t, y.volume.Tend(ctx, Chores{Push: true}))
+		assert.True(t, "it is told why", strings.Contains(fmt.Sprint(y.volume.Begin(ctx, Want{})), "old image"))
+		assert.True(t, "nothing has changed", s.latest() == last && y.content == old)
+		assert.OK(t, y.volume.Begin(ctx, Want{Force: true}))
+		assert.Equal(t, "the content after a take-over", y.content, 7)
+		assert.True(t, "which shuts the original out", s.boot(x.host).volume.Begin(ctx, Want{}) != nil)
 	}
-	assert.True(t, "nothing has changed", s.latest() == last && a.content == image.content)
-	assert.OK(t, a.volume.Begin(ctx, Want{Force: true}))
-	assert.Equal(t, "the content after a take-over", a.content, 7)
 }

@@ -31,18 +31,15 @@ func (e AwayError) Error() string {
 	switch {
 	case e.Here():
 		return "the volume is on its way to " + cmp.Or(d.Awaited.Name, "another host")
-	case e.behind():
-		return fmt.Sprintf("this pool is an old image or a twin of the one on %s, which has pushed the volume since", d.Owner.Name)
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
+	case d.Owner.Name == e.Me.Name:
+		return fmt.Sprintf("this pool is an old image or a twin of the one on %s, which has the volume, so this copy is stale", d.Owner.Name)
 	case d.Seized:
 		return fmt.Sprintf("the volume was taken over by %s, and this copy is stale", d.Owner.Name)
 	}
 	return fmt.Sprintf("the volume has gone to %s, and this copy is stale", d.Owner.Name)
 }
-
-// Behind reports whether the pool is an old image of the owner's, or its twin.
-func (e AwayError) Behind() bool { return e.behind() }
 
 // Loss says which writes a take-over from the owner of a deed gives up.
 func Loss(d store.Deed) string {

@@ -39,7 +39,7 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 	case !p.owns():
 		return v.announce(ctx, c.Awaiting)
 	case p.behind():
-		return AwayError{p}
+		return v.disown()
 	case !p.Here():
 		return v.arrive(ctx, p)
 	case p.Deed.Offered:

@@ -111,8 +111,11 @@ func (p Papers) Here() bool { return p.installed() && !p.behind() }
 func (p Papers) installed() bool { return p.owns() && p.Deed.Since == p.Tenure }
 
 // behind reports whether the owner has gone on from these papers, which makes this
-// pool an old image of the owner's, or its twin.
-func (p Papers) behind() bool { return p.installed() && p.Deed.Noted > p.Noted }
+// pool an old image of the owner's, or its twin. No note comes between a claim and
+// its installation.
+func (p Papers) behind() bool {
+	return p.owns() && (p.Deed.Noted > p.Noted || p.Deed.Noted > 0 && !p.installed())
+}
 
 func (p Papers) owns() bool { return p.Deed.Owner.ID == p.Me.ID }
 
@@ -217,5 +220,26 @@ func (v *Volume) save(version uint32) error {
 	if v.papers.Here() {
 		v.papers.Noted = p.Noted
 	}
+	return nil
+}
+
+// disown makes a pool that is behind another host, with a stale copy. Under the
+// owner's identity it could neither fence the owner nor be fenced.
+func (v *Volume) disown() error {
+	if err := v.lockPapers(); err != nil {
+		return err
+	}
+	defer v.unlockPapers()
+	p := v.Papers()
+	if !p.behind() {
+		return nil
+	}
+	p.Me.ID = store.NewID()
+	if err := v.world.Save(p); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.papers.Me, v.held, v.offered = p.Me, 0, 0
 	return nil
 }
