@@ -81,6 +81,11 @@ func TestBlocksAreReadWithAndByTheirFingerprints(t *testing.T) {
 	assert.True(t, "content", bytes.Equal(got, slices.Concat(make([]byte, BlockSize), data)))
 	assert.Equal(t, "fingerprints", [3]Fingerprint(fps), [3]Fingerprint{{}, r.Fingerprint(data[:BlockSize]), r.Fingerprint(data[BlockSize:])})
 	assert.Fails(t, v.ReadBlocks(t.Context(), got, BlockSize, nil), ErrInvalid)
+	got, scattered := distinct(9, 2), make([]Fingerprint, 2)
+	assert.OK(t, v.GatherBlocks(t.Context(), got, []Range{{2 * BlockSize, BlockSize}, {BlockSize, BlockSize}}, scattered))
+	assert.True(t, "gathered content", bytes.Equal(got, slices.Concat(data[BlockSize:], data[:BlockSize])))
+	assert.Equal(t, "its fingerprints", [2]Fingerprint(scattered), [2]Fingerprint{fps[2], fps[1]})
+	assert.Fails(t, v.GatherBlocks(t.Context(), got, []Range{{0, BlockSize}, {0, 2 * BlockSize}}, nil), ErrInvalid)
 
 	block := make([]byte, BlockSize)
 	assert.True(t, "found", r.ReadStored(fps[1], block) && bytes.Equal(block, data[:BlockSize]))

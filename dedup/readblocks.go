@@ -13,20 +13,40 @@ import (
 // with zeros. Unless fps is nil, it gets each block's fingerprint, which is zero for
 // a block of zeros. Any wait for a remote ends with ctx. Calls may run at once.
 func (v *Volume) ReadBlocks(ctx context.Context, data []byte, off int64, fps []Fingerprint) error {
-	size, length := v.Info().Size, int64(len(data))
-	if off < 0 || (off|length)%BlockSize != 0 || off > int64(firstWhole(size))*BlockSize-length || fps != nil && len(fps) != len(data)/BlockSize {
-		return fmt.Errorf("%w read of %d bytes at %d, with %d fingerprints: give whole blocks of the volume", ErrInvalid, length, off, len(fps))
+	return v.GatherBlocks(ctx, data, []Range{{off, int64(len(data))}}, fps)
+}
+
+// Range is some bytes of a volume.
+type Range struct{ Offset, Length int64 }
+
+// GatherBlocks is ReadBlocks for several ranges, which lie end to end in data. The
+// disk gets them all at once.
+func (v *Volume) GatherBlocks(ctx context.Context, data []byte, ranges []Range, fps []Fingerprint) error {
+	size, calls, at := v.Info().Size, make([]blockingCall, len(ranges)), int64(0)
+	if fps != nil && len(fps) != len(data)/BlockSize {
+		return fmt.Errorf("%w read of %d bytes with %d fingerprints: give one for each block", ErrInvalid, len(data), len(fps))
+	}
+	for i, r := range ranges {
+		if r.Offset|r.Length < 0 || (r.Offset|r.Length)%BlockSize != 0 || r.Offset > int64(firstWhole(size))*BlockSize-r.Length || r.Length > int64(len(data))-at {
+			return fmt.Errorf("%w read of %d bytes at %d: give whole blocks of the volume, and room for them", ErrInvalid, r.Length, r.Offset)
+		}
+		calls[i] = newCall(Request{Op: OpRead, Offset: r.Offset, Length: min(r.Length, size-r.Offset), once: true}, data[at:][:r.Length])
+		if fps != nil {
+			calls[i].fps = fps[at/BlockSize:][:r.Length/BlockSize]
+		}
+		at += r.Length
 	}
 	patience, cancel := v.pool.fetcher.untilHurried(ctx)
 	defer cancel()
-	n := min(length, size-off)
-	call := newCall(Request{Op: OpRead, Offset: off, Length: n, once: true}, data)
-	call.fps = fps
-	if err := v.doWithin(patience, []blockingCall{call}); err != nil {
+	if err := v.doWithin(patience, calls); err != nil {
 		return cmp.Or(ctx.Err(), err)
 	}
-	if clear(data[n:]); n < length && fps != nil {
-		fps[len(fps)-1] = v.pool.contentFingerprint(data[length-BlockSize:])
+	for i := range calls {
+		c := &calls[i]
+		beyond := c.data[c.request.Length:]
+		if clear(beyond); len(beyond) > 0 && fps != nil {
+			c.fps[len(c.fps)-1] = v.pool.contentFingerprint(c.data[len(c.data)-BlockSize:])
+		}
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -25,20 +26,17 @@ type batch struct {
 
 func (s *Store) fill(ctx context.Context, b *batch, source Source) error {
 	clear(b.fingerprints[:])
-	i := 0
-	for _, e := range b.extents {
-		if e.Hole {
-			continue
-		}
-		end := i + int(e.Count)
-		if err := source.Read(ctx, e.First, b.data[i*BlockSize:end*BlockSize], b.fingerprints[i:end]); err != nil {
-			return err
-		}
-		for ; i < end; i++ {
-			b.hashes[i] = format.Hash{}
-			if block := b.data[i*BlockSize:][:BlockSize]; !isZero(block) {
-				b.hashes[i] = s.keys.Hash(block)
-			}
+	extents := slices.DeleteFunc(slices.Clone(b.extents), func(e Extent) bool { return e.Hole })
+	if len(extents) == 0 {
+		return nil
+	}
+	if err := source.Read(ctx, extents, b.data[:b.blocks*BlockSize], b.fingerprints[:b.blocks]); err != nil {
+		return err
+	}
+	for i := range b.blocks {
+		b.hashes[i] = format.Hash{}
+		if block := b.data[i*BlockSize:][:BlockSize]; !isZero(block) {
+			b.hashes[i] = s.keys.Hash(block)
 		}
 	}
 	return nil

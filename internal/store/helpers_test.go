@@ -93,11 +93,13 @@ func (c change) Changes(_ context.Context, yield func(Extent) error) error {
 	return nil
 }
 
-func (c change) Read(_ context.Context, first int64, data []byte, fingerprints []Fingerprint) error {
-	for i := range fingerprints {
-		block := data[i*BlockSize:][:BlockSize]
-		c.to.data[first+int64(i)].fill(block)
-		fingerprints[i] = fingerprintOf(block)
+func (c change) Read(_ context.Context, extents []Extent, data []byte, fingerprints []Fingerprint) error {
+	for _, e := range extents {
+		for i := range e.Count {
+			c.to.data[e.First+i].fill(data[:BlockSize])
+			fingerprints[0] = fingerprintOf(data[:BlockSize])
+			data, fingerprints = data[BlockSize:], fingerprints[1:]
+		}
 	}
 	return nil
 }

@@ -19,9 +19,9 @@ type Source interface {
 	// the parent cut or grown to the new size or, without a parent, all the data.
 	// It returns yield's error.
 	Changes(ctx context.Context, yield func(Extent) error) error
-	// Read fills data from a block on, and fingerprints with one for each block.
+	// Read fills data with some extents, end to end, and fingerprints with one for each block.
 	// It is called from several goroutines, and while Changes runs.
-	Read(ctx context.Context, first int64, data []byte, fingerprints []Fingerprint) error
+	Read(ctx context.Context, extents []Extent, data []byte, fingerprints []Fingerprint) error
 }
 
 // PushSpec describes a new version.

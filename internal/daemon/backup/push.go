@@ -149,9 +149,12 @@ func (s *source) Changes(ctx context.Context, yield func(store.Extent) error) er
 }
 
 // Read implements store.Source.
-func (s *source) Read(ctx context.Context, first int64, data []byte, fingerprints []store.Fingerprint) error {
-	fps := make([]dedup.Fingerprint, len(fingerprints))
-	if err := s.volume.ReadBlocks(ctx, data, first*store.BlockSize, fps); err != nil {
+func (s *source) Read(ctx context.Context, extents []store.Extent, data []byte, fingerprints []store.Fingerprint) error {
+	ranges, fps := make([]dedup.Range, len(extents)), make([]dedup.Fingerprint, len(fingerprints))
+	for i, e := range extents {
+		ranges[i] = dedup.Range{Offset: e.First * store.BlockSize, Length: e.Count * store.BlockSize}
+	}
+	if err := s.volume.GatherBlocks(ctx, data, ranges, fps); err != nil {
 		return err
 	}
 	for i, fp := range fps {
