@@ -29,7 +29,7 @@ const (
 
 // start begins the goroutine that takes the backing through its stages. It ends
 // with them, or when the pool is hurried.
-func (f *feed) start() {
+func (f *feed) start(delay time.Duration) {
 	p, r := f.pool, &f.pool.fetcher
 	if p.limits.manual != nil || r.remotes == nil {
 		return
@@ -38,6 +38,7 @@ func (f *feed) start() {
 		ctx, cancel := r.untilHurried(f.ctx)
 		defer cancel()
 		filled := p.chargeFetches()
+		p.rest(ctx, delay, nil)
 		f.persist(ctx, "could not fill a lazy volume; trying again later", f.complete)
 		filled()
 		f.persist(r.unhurried, "could not release a version that is no longer needed; trying again later", f.unpin)

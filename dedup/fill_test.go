@@ -69,6 +69,20 @@ func TestDeletionEndsTheWaitForAFill(t *testing.T) {
 	assert.OK(t, ctx.Err())
 }
 
+func TestDelayedFillLeavesTheRemoteToReads(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 8*pieceBlocks), 1<<30)
+	r := newRig(t, Options{Remotes: remote}, inBackground)
+	v := assert.Must(r.StagePull(t.Context(), Pull{Ref: "remote", Size: remote.size, FillDelay: time.Hour}))
+	for range 10 {
+		expect(t, v, 0, distinct(0, 1))
+		assert.OK(t, v.Flush())
+	}
+	assert.True(t, "only that piece and the next are fetched", remote.bytesFetched() <= 2*pieceBlocks*BlockSize)
+	assert.OK(t, v.Abandon())
+	assert.Eventually(t, "the delay ends with the volume", func() bool { return remote.pinned() == 0 })
+	r.close()
+}
+
 func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
 	remote := newFakeRemote(distinct(0, 600), 1<<30)
 	clear(remote.content[:BlockSize]) // which a queue must write

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"time"
 
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/journal"
@@ -49,6 +50,9 @@ type Pull struct {
 	Name       string // may be empty if the volume is not to be published
 	Serial     string // as in VolumeInfo; empty for a new one
 	SectorSize int64  // zero means 512
+
+	// FillDelay leaves the remote to the caller and to reads for a while, at first.
+	FillDelay time.Duration
 }
 
 // LazyInfo describes a volume's need of a remote.
@@ -91,7 +95,7 @@ func (p *Pool) StagePull(ctx context.Context, o Pull) (*Volume, error) {
 		return nil, err
 	}
 	if info := v.Info(); info.Base == "" {
-		err = v.attach(ctx, o.Ref)
+		err = v.attach(ctx, o.Ref, o.FillDelay)
 	} else if info.Lazy.Ref == o.Ref {
 		err = p.fetcher.remotes.Pin(ctx, o.Ref) // a crash may have come before the first
 	}
@@ -135,7 +139,7 @@ func (p *Pool) describePullLocked(r journal.Record, ref string) ([]journal.Recor
 
 // attach gives an empty volume a new backing. That is durable before the version is
 // pinned, so that no crash leaves a pin which the pool does not know of.
-func (v *Volume) attach(ctx context.Context, ref string) error {
+func (v *Volume) attach(ctx context.Context, ref string, fillDelay time.Duration) error {
 	p := v.pool
 	var backing *Volume
 	err := p.change(func() error {
@@ -151,7 +155,7 @@ func (v *Volume) attach(ctx context.Context, ref string) error {
 	if err != nil {
 		return err
 	}
-	defer backing.feed.start() // which also releases the pin
+	defer backing.feed.start(fillDelay) // which also releases the pin
 	return p.fetcher.remotes.Pin(ctx, ref)
 }
 

@@ -82,7 +82,7 @@ func (p *Pool) start() {
 		p.spawn(&p.workers, job)
 	}
 	for _, f := range feeds {
-		f.start()
+		f.start(0)
 	}
 	p.settleDue.raise()
 	p.tidyDue.raise()

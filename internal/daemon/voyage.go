@@ -180,7 +180,7 @@ func (y *voyage) Stage(ctx context.Context, version store.Ref) (travel.Staged, e
 	if err != nil {
 		return nil, err
 	}
-	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{})
+	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{FillDelay: travel.SettleTime})
 	return &arrival{voyage: y, staged: staged}, err
 }
 

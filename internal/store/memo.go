@@ -93,6 +93,15 @@ func (m *memo[K, V]) has(key K) bool {
 	return m.entries[key] != nil
 }
 
+// demote makes a value the first to go.
+func (m *memo[K, V]) demote(key K) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if e := m.entries[key]; e != nil && e.loaded {
+		m.recent.MoveToBack(e.place)
+	}
+}
+
 // put replaces whatever is known or being loaded.
 func (m *memo[K, V]) put(key K, value V) {
 	e := &memoEntry[K, V]{key: key, done: make(chan struct{}), value: value, loaded: true}

@@ -92,6 +92,25 @@ func TestCostFollowsTheChange(t *testing.T) {
 	verify(t, s, v, moved)
 }
 
+// A move pushes many times a second, and each fetch of a page would add to its pause.
+func TestPagesOfThePastLeaveTheCacheFirst(t *testing.T) {
+	const leaves = 8
+	s, m := newBucket(t).host(t), newImage(leaves*format.Fanout)
+	s.shelf.pages.room = (leaves + 6) * (memoOverhead + 2*18)
+	for leaf := range int64(leaves) {
+		m = m.with(leaf*format.Fanout, 1, content(1+leaf))
+	}
+	v := pushWhole(t, s, "disk", m)
+	first := assert.Must(s.shelf.page(t.Context(), assert.Must(s.shelf.page(t.Context(), v.tree, 2)).At(0), 1))
+	for round := range 20 {
+		next := m.with(0, 1, content(100+round))
+		v, m = pushChange(t, s, "disk", v, m, next), next
+	}
+	for leaf := 1; leaf < leaves; leaf++ {
+		assert.True(t, "a leaf that has not changed is kept", s.shelf.pages.has(first.At(leaf)))
+	}
+}
+
 func TestRoundTrips(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		slow := link{bucket: newBucket(t), network: func(_ context.Context, r request) error {

@@ -28,7 +28,8 @@ type treeWriter struct {
 
 type openPage struct {
 	isOpen, changed bool
-	number          int64 // among the pages of its level
+	number          int64           // among the pages of its level
+	from            format.Location // the parent's
 	entries         *format.Entries
 }
 
@@ -61,7 +62,7 @@ func (t *treeWriter) entry(ctx context.Context, level int, block int64) (*format
 			p.entries = new(format.Entries)
 		}
 		p.entries.Load(page)
-		p.isOpen, p.changed, p.number = true, false, number
+		p.isOpen, p.changed, p.number, p.from = true, false, number, *at
 	}
 	return &p.entries[block/format.EntryBlocks(level)%format.Fanout], nil
 }
@@ -108,6 +109,7 @@ func (t *treeWriter) close(ctx context.Context, level int) error {
 	if p.isOpen = false; !changed {
 		return nil
 	}
+	t.shelf.pages.demote(p.from) // or frequent pushes would fill the cache with pages of the past
 	page := p.entries.Page(level)
 	if level > 0 {
 		return t.write(ctx, p.number, page)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strconv"
+	"time"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/store"
@@ -14,6 +15,7 @@ type PullOptions struct {
 	Name string // of the volume; may be empty for StagePull
 	// KeepSerial is for a volume that moves. Any other is a new disk to VMs.
 	KeepSerial bool
+	FillDelay  time.Duration // as in dedup.Pull
 
 	// These are for Pull alone.
 	Lazy     bool
@@ -31,7 +33,7 @@ func (l *Link) StagePull(ctx context.Context, which store.Ref, o PullOptions) (v
 	if err != nil {
 		return nil, version, err
 	}
-	pull := dedup.Pull{Ref: ref{l.id, version.Ref}.String(), Size: version.Size, Name: o.Name, SectorSize: int64(version.SectorSize)}
+	pull := dedup.Pull{Ref: ref{l.id, version.Ref}.String(), Size: version.Size, Name: o.Name, SectorSize: int64(version.SectorSize), FillDelay: o.FillDelay}
 	if o.KeepSerial {
 		pull.Serial = version.Settings[settingSerial]
 	}

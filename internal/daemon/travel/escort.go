@@ -26,6 +26,10 @@ const (
 	calmPush   = 5 * time.Minute
 )
 
+// SettleTime is how long a volume that has arrived leaves the store to its VM, which
+// may have more disks to claim, and has requests that have waited out the pause.
+const SettleTime = time.Second
+
 // An Escort tends a Volume in the background, at the pace that its VMs call for.
 type Escort struct {
 	*Volume
@@ -41,6 +45,7 @@ type Escort struct {
 	waiting    int       // front ends that have not started
 	waitedFrom time.Time
 	readyUntil time.Time
+	started    time.Time // when rings last began to run
 
 	// These require the turn.
 	pushed    int64 // what changed gave before the last push; negative if unknown
@@ -68,7 +73,12 @@ func (e *Escort) note(changeLocked func()) {
 
 // Running says that rings run, with dirty logging or without.
 func (e *Escort) Running(logging bool) {
-	e.note(func() { e.logging, e.stopped, e.migrating = logging, time.Time{}, false })
+	e.note(func() {
+		if !e.stopped.IsZero() {
+			e.started = time.Now()
+		}
+		e.logging, e.stopped, e.migrating = logging, time.Time{}, false
+	})
 }
 
 // Stopped says that they have drained.
@@ -228,7 +238,7 @@ func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
 	default:
 		c.Lingering, pause = age >= lingerAfter, min(pause, max(age/4, awaitAfter))
 	}
-	c.Tidy = !e.logging && !c.Leaving
+	c.Tidy = !e.logging && !c.Leaving && e.waiting == 0 && time.Since(e.started) > SettleTime
 	return c, pause
 }
 

@@ -1,6 +1,9 @@
 package format
 
-import "sort"
+import (
+	"slices"
+	"sort"
+)
 
 // A version is a tree of three levels of pages. The entries of level 0 are
 // blocks, and those of the others are pages of the level below.
@@ -62,6 +65,7 @@ func (e *Entries) Page(level int) Page {
 			p.Runs = append(p.Runs, Run{uint16(i), 1, at})
 		}
 	}
+	p.Runs = slices.Clone(p.Runs) // caches keep it, and pay for any spare room
 	return p
 }
 
