@@ -26,6 +26,10 @@ type Change struct {
 // The cost follows the parts of their maps that they do not share. It reads no
 // data and needs no remote, so what only one of them has yet to fetch counts as changed.
 func (v *Volume) Changes(ctx context.Context, from *Volume, visit func(Change) error) error {
+	return v.changes(ctx, from, false, visit)
+}
+
+func (v *Volume) changes(ctx context.Context, from *Volume, hurry bool, visit func(Change) error) error {
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return err
@@ -39,6 +43,7 @@ func (v *Volume) Changes(ctx context.Context, from *Volume, visit func(Change) e
 		return fmt.Errorf("%w comparison: both volumes must be read-only, and in one pool", ErrInvalid)
 	}
 	c := comparison{longJob: p.newLongJob(ctx, nil), to: v, size: to.Size, visit: visit}
+	c.pace.hurried.Store(hurry)
 	common := min(to.Size, old.Size)
 	shared := core.Span{Hi: firstWhole(common)}
 	// A block that one of them ends in is not the same, whatever its maps say.
@@ -59,12 +64,13 @@ func (v *Volume) Changes(ctx context.Context, from *Volume, visit func(Change) e
 }
 
 // ChangesSinceBase is Changes from the version that VolumeInfo.Base names. Call it
-// on a result of StageSnapshot, whose base nothing else can replace.
-func (v *Volume) ChangesSinceBase(ctx context.Context, visit func(Change) error) error {
+// on a result of StageSnapshot, whose base nothing else can replace. In a hurry it
+// does not give way to guests.
+func (v *Volume) ChangesSinceBase(ctx context.Context, hurry bool, visit func(Change) error) error {
 	v.pool.meta.Mu.Lock()
 	base := v.pool.volumes[v.state.Base]
 	v.pool.meta.Mu.Unlock()
-	return v.Changes(ctx, base, visit)
+	return v.changes(ctx, base, hurry, visit)
 }
 
 // current returns a copy of the volume's state.

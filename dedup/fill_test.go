@@ -69,6 +69,24 @@ func TestDeletionEndsTheWaitForAFill(t *testing.T) {
 	assert.OK(t, ctx.Err())
 }
 
+func TestHushHoldsUpFreeingAndNoGuest(t *testing.T) {
+	r := newRig(t, Options{}, inBackground)
+	v := r.create("a")
+	write(t, r.create("b"), 0, distinct(0, 1))
+	r.Hush(time.Hour)
+	deleted := make(chan error, 1)
+	go func() { deleted <- r.DeleteVolume("b") }()
+	for i := range 20 {
+		write(t, v, int64(i), distinct(1+i, 1))
+		assert.OK(t, v.Flush())
+	}
+	assert.OK(t, v.do(Request{Op: OpDiscard, Length: 20 * BlockSize}, nil))
+	assert.Equal(t, "deletions that have ended", len(deleted), 0)
+	r.Hush(0)
+	assert.OK(t, <-deleted)
+	r.close()
+}
+
 func TestDelayedFillLeavesTheRemoteToReads(t *testing.T) {
 	remote := newFakeRemote(distinct(0, 8*pieceBlocks), 1<<30)
 	r := newRig(t, Options{Remotes: remote}, inBackground)

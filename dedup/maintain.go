@@ -21,10 +21,11 @@ const tickInterval = time.Second
 // none waits for another. They sleep without timers while the pool is idle, and
 // Close stops them.
 type maintenance struct {
-	stop       chan struct{}
-	hurried    atomic.Bool
-	workers    sync.WaitGroup
-	indexReady chan struct{}
+	stop        chan struct{}
+	hurried     atomic.Bool
+	hushedUntil atomic.Pointer[time.Time]
+	workers     sync.WaitGroup
+	indexReady  chan struct{}
 
 	syncDue, settleDue, checkpointDue, tidyDue, recheckDue signal
 	compactDue, resizeDue, probeDue                        signal

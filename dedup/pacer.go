@@ -18,6 +18,7 @@ const (
 type pacer struct {
 	pool    *Pool
 	hurried atomic.Bool // someone is waiting for this job alone
+	hushes  bool        // it heeds Pool.Hush
 	since   time.Time
 	worked  time.Duration
 	batches uint64
@@ -36,6 +37,18 @@ func (p *Pool) Hurry() {
 	p.fetcher.hurry()
 }
 
+// Hush has the compactor, and the freeing of what volumes no longer hold, rest for a
+// while. It is for a moment in which a VM stands still and waits for other work.
+func (p *Pool) Hush(d time.Duration) { p.hushedUntil.Store(new(time.Now().Add(d))) }
+
+func (p *Pool) outlastHush() {
+	for p.limits.manual == nil && !p.hurried.Load() {
+		if until := p.hushedUntil.Load(); until == nil || time.Now().After(*until) || !p.sleep(minRest) {
+			return
+		}
+	}
+}
+
 // resume marks the start of work after a pause.
 func (c *pacer) resume() { c.since = time.Now() }
 
@@ -49,6 +62,9 @@ func (c *pacer) step() bool {
 			p.sleep(min(max(c.worked*paceRatio, minRest), maxRest))
 		}
 		c.worked = 0
+	}
+	if c.hushes {
+		p.outlastHush()
 	}
 	c.resume()
 	return !p.hurried.Load()

@@ -110,7 +110,7 @@ func tend(t *testing.T, p *Pool) {
 func push(t *testing.T, v *Volume, ref string) (changes []Change) {
 	t.Helper()
 	snapshot := assert.Must(v.pool.StageSnapshot(v.Info().Name))
-	assert.OK(t, snapshot.ChangesSinceBase(t.Context(), func(c Change) error { changes = append(changes, c); return nil }))
+	assert.OK(t, snapshot.ChangesSinceBase(t.Context(), false, func(c Change) error { changes = append(changes, c); return nil }))
 	assert.OK(t, errors.Join(v.SetBase(snapshot, ref), snapshot.Abandon()))
 	return changes
 }

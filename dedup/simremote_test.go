@@ -89,7 +89,7 @@ func (s *simulation) push(name string) error {
 		return err
 	}
 	var changes []Change
-	if err := snapshot.ChangesSinceBase(s.t.Context(), func(c Change) error { changes = append(changes, c); return nil }); err != nil {
+	if err := snapshot.ChangesSinceBase(s.t.Context(), false, func(c Change) error { changes = append(changes, c); return nil }); err != nil {
 		return err
 	}
 	m, base := s.model[name].clone(true), &modelVolume{}

@@ -17,7 +17,9 @@ func (v *Volume) unmapFrom(first core.LBN, permitLocked func() error) error {
 		return err
 	}
 	defer p.users.Done()
-	return v.unmap(core.Span{Lo: first, Hi: maps.End}, p.newPacer(), func() error {
+	pace := p.newPacer()
+	pace.hushes = true
+	return v.unmap(core.Span{Lo: first, Hi: maps.End}, pace, func() error {
 		if p.hurried.Load() {
 			return errClosed
 		}

@@ -210,6 +210,7 @@ const (
 func (p *Pool) givingWay() func() error {
 	last := p.batches.Load() - 1 // it does not know yet whether they are busy
 	return func() error {
+		p.outlastHush()
 		for seen := last; p.batches.Load() != seen && p.batches.Load()-last < passesPerTurn && p.compactor.waiters.Load() == 0; {
 			if seen = p.batches.Load(); !p.sleep(idleAfter) {
 				break

@@ -56,8 +56,8 @@ func (g *gate) start(t *tenant, e vhostuser.Event) error {
 		g.voyage.End()
 		return err
 	}
+	g.voyage.Running(e.Logging) // first, so that the escort sees no idle moment
 	g.endWaitLocked(t)
-	g.voyage.Running(e.Logging)
 	return nil
 }
 
@@ -114,6 +114,7 @@ func (g *gate) resumeLocked(t *tenant, e vhostuser.Event) error {
 func (g *gate) stopLocked(t *tenant, e vhostuser.Event) {
 	if t.running = false; e.Logging {
 		g.trail.Leave()
+		g.voyage.hush()
 	}
 	// Rings that were never used identify no guest, and only a migration vouches for them.
 	stop := trail.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}

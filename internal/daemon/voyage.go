@@ -133,9 +133,7 @@ func (y *voyage) Push(ctx context.Context, name string, o travel.PushOptions) (s
 	// Even a send holds up a move while it waits for its turn, so only a first one does.
 	brief := link.HasBase(y.v.store)
 	pushed, err := link.Push(ctx, y.v.store, backup.PushOptions{Name: name, Hurry: o.Hurry && brief, Urgent: !o.Bulk || brief, Progress: o.Progress})
-	if o.Hurry {
-		y.freeLater(y.m.pool.FreeBases)
-	}
+	y.freeLater(y.m.pool.FreeBases)
 	return pushed.Ref, saved, err
 }
 
@@ -180,6 +178,7 @@ func (y *voyage) Stage(ctx context.Context, version store.Ref) (travel.Staged, e
 	if err != nil {
 		return nil, err
 	}
+	y.hush()
 	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{FillDelay: travel.SettleTime})
 	return &arrival{voyage: y, staged: staged}, err
 }
@@ -230,6 +229,13 @@ func (a *arrival) Close() {
 		}
 		return a.replaced.Abandon()
 	})
+}
+
+// hush keeps the pool's own work out of the pause of a move between hosts.
+func (y *voyage) hush() {
+	if y.Papers().Travels() {
+		y.m.pool.Hush(travel.SettleTime)
+	}
 }
 
 // freeLater keeps the freeing of blocks out of a VM's pause. What it does not get

@@ -28,8 +28,8 @@ const pushAttempts = 3
 // PushOptions are for Push.
 type PushOptions struct {
 	Name     string // in the store; empty for the volume's, unless that is ErrForeign
-	Hurry    bool   // as in store.PushSpec; dedup.Pool.FreeBases must then follow
-	Urgent   bool   // a VM's pause may come to wait for it
+	Hurry    bool   // as in store.PushSpec
+	Urgent   bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
 	KeepBase bool   // which a move counts on
 	Progress func(done, total int64)
 }
@@ -70,7 +70,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 			}
 		}
 		for range pushAttempts {
-			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, progress: o.Progress}
+			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, hurry: o.Hurry, progress: o.Progress}
 			pushed.Version, err = open.Push(ctx, spec, from)
 			if pushed.BytesRead += from.done; errors.Is(err, store.ErrParentGone) {
 				spec.Parent = store.Ref{}
@@ -84,7 +84,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		return pushed, err
 	}
 	setBase := v.SetBase
-	if o.Hurry {
+	if o.Urgent {
 		setBase = v.SwapBase
 	}
 	// The version stands whatever becomes of this, and the old base is still true.
@@ -114,9 +114,9 @@ func checkNotForeign(ctx context.Context, open *store.Store, spec store.PushSpec
 
 // A source is a snapshot as the store reads it.
 type source struct {
-	volume    *dedup.Volume
-	sinceBase bool
-	progress  func(done, total int64) // may be nil
+	volume           *dedup.Volume
+	sinceBase, hurry bool
+	progress         func(done, total int64) // may be nil
 
 	mu          sync.Mutex
 	done, total int64
@@ -127,7 +127,7 @@ func (s *source) walk(ctx context.Context, visit func(store.Extent) error) error
 		return visit(store.Extent{First: c.Offset / store.BlockSize, Count: (c.Length + store.BlockSize - 1) / store.BlockSize, Hole: c.Hole})
 	}
 	if s.sinceBase {
-		return s.volume.ChangesSinceBase(ctx, inBlocks)
+		return s.volume.ChangesSinceBase(ctx, s.hurry, inBlocks)
 	}
 	return s.volume.Changes(ctx, nil, inBlocks)
 }
