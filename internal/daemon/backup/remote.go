@@ -62,11 +62,12 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 		}
 	}
 	v, err := open.Find(ctx, parseRef(text).version)
-	if unreadable != nil && errors.Is(err, store.ErrNotFound) {
+	switch forgotten := errors.Is(err, store.ErrNotFound); {
+	case forgotten && unreadable != nil:
 		return v, unreadable // the pin is all that keeps the data, and may be restored
-	} else if errors.Is(err, store.ErrNotFound) {
+	case forgotten:
 		return l.adoptAny(ctx, open, text, err)
-	} else if err == nil && unreadable != nil && !l.inherits(old) {
+	case err == nil && unreadable != nil && !l.inherits(old):
 		err = open.Unpin(ctx, old)
 	}
 	if err != nil {

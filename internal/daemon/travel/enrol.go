@@ -69,7 +69,7 @@ func (v *Volume) adopt(p Papers) error {
 
 // Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
 // Unless the operator is sure, it is refused if the VM may need the volume elsewhere.
-func (v *Volume) Stay(ctx context.Context, sure bool) error {
+func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 	if err := v.Begin(ctx, Want{Stayed: sure, ending: !sure}); err != nil {
 		return err
 	}
@@ -82,7 +82,7 @@ func (v *Volume) Stay(ctx context.Context, sure bool) error {
 		return fmt.Errorf("its VM has migrated, or been saved and may be restored on another host, and %w", ErrLeft)
 	}
 	// Once the name is free, later versions may be another volume's.
-	last, err := p.Deed.Version.Number, error(nil)
+	last := p.Deed.Version.Number
 	if !p.Deed.Ended {
 		if last, err = v.world.LastNumber(ctx, versionsOf(p.Name), last); err != nil {
 			return err
