@@ -27,7 +27,11 @@ func (v *Volume) SetBase(snapshot *Volume, ref string) error {
 }
 
 // FreeBases frees the bases that SwapBase has left. So does the next Open.
-func (p *Pool) FreeBases() error { return p.collect() }
+func (p *Pool) FreeBases() error {
+	pace := p.newPacer()
+	pace.hushes = true
+	return p.collectAt(pace)
+}
 
 // SwapBase is SetBase in constant time. The former base keeps its space until FreeBases.
 func (v *Volume) SwapBase(snapshot *Volume, ref string) error {
@@ -61,7 +65,9 @@ func (v *Volume) baseRefLocked() string {
 
 // collect removes the kept volumes that nothing refers to. If that is cut short,
 // the next Open finishes it.
-func (p *Pool) collect() error {
+func (p *Pool) collect() error { return p.collectAt(p.newPacer()) }
+
+func (p *Pool) collectAt(pace *pacer) error {
 	p.fetcher.tell(func() {}) // a Fill may be waiting for a volume that is gone
 	for {
 		p.meta.Mu.Lock()
@@ -75,7 +81,7 @@ func (p *Pool) collect() error {
 			if orphan.feed != nil {
 				orphan.feed.end()
 			}
-			err = cmp.Or(err, orphan.reclaim())
+			err = cmp.Or(err, orphan.reclaim(pace))
 		}
 		if errors.Is(err, errClosed) {
 			return nil

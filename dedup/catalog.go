@@ -178,11 +178,11 @@ func (v *Volume) remove() error {
 	if err := v.setFlag(catalog.Dying, true); err != nil {
 		return err
 	}
-	return cmp.Or(v.reclaim(), v.pool.collect())
+	return cmp.Or(v.reclaim(v.pool.newPacer()), v.pool.collect())
 }
 
-func (v *Volume) reclaim() error {
-	err := v.unmapFrom(0, always)
+func (v *Volume) reclaim(pace *pacer) error {
+	err := v.unmapFrom(0, pace, always)
 	if err == nil {
 		err = v.pool.change(v.dropLocked)
 	}

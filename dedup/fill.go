@@ -115,7 +115,7 @@ func (f *feed) fill(ctx context.Context) error {
 			return err
 		}
 		if first >= end {
-			return f.backing.unmapFrom(end, always)
+			return f.backing.unmapFrom(end, p.newPacer(), always)
 		}
 		err = f.pass(ctx, core.Span{Lo: first, Hi: end})
 		errIdle := r.until(ctx, p.limits.manual, func() bool { return len(f.fetches) == 0 || f.failure != nil })

@@ -69,21 +69,26 @@ func TestDeletionEndsTheWaitForAFill(t *testing.T) {
 	assert.OK(t, ctx.Err())
 }
 
-func TestHushHoldsUpFreeingAndNoGuest(t *testing.T) {
+func TestHushHoldsUpOnlyWhatNobodyWaitsFor(t *testing.T) {
 	r := newRig(t, Options{}, inBackground)
 	v := r.create("a")
-	write(t, r.create("b"), 0, distinct(0, 1))
-	r.Hush(time.Hour)
-	deleted := make(chan error, 1)
-	go func() { deleted <- r.DeleteVolume("b") }()
-	for i := range 20 {
-		write(t, v, int64(i), distinct(1+i, 1))
-		assert.OK(t, v.Flush())
+	for i, ref := range []string{"old", "new"} {
+		write(t, v, 0, distinct(i, 1))
+		assert.OK(t, v.SwapBase(assert.Must(r.StageSnapshot("a")), ref))
 	}
-	assert.OK(t, v.do(Request{Op: OpDiscard, Length: 20 * BlockSize}, nil))
-	assert.Equal(t, "deletions that have ended", len(deleted), 0)
+	r.Hush(time.Hour)
+	freed := make(chan error, 1)
+	go func() { freed <- r.FreeBases() }()
+	assert.Eventually(t, "the freeing has begun", func() bool {
+		r.meta.Mu.Lock()
+		defer r.meta.Mu.Unlock()
+		return r.meta.Catalog.Orphan() == nil
+	})
+	write(t, r.create("b"), 0, distinct(2, 1))
+	assert.OK(t, errors.Join(v.Resize(BlockSize), r.DeleteVolume("b")))
+	assert.Equal(t, "freeings that have ended", len(freed), 0)
 	r.Hush(0)
-	assert.OK(t, <-deleted)
+	assert.OK(t, <-freed)
 	r.close()
 }
 

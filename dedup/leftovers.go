@@ -25,7 +25,7 @@ func (p *Pool) leftovers() (free func()) {
 		}
 		// A dying volume refuses the update, and any other failure recurs below.
 		_ = v.setFlag(catalog.Dying, true)
-		jobs = append(jobs, v.reclaim)
+		jobs = append(jobs, func() error { return v.reclaim(p.newPacer()) })
 	}
 	return func() {
 		for _, job := range append(jobs, p.collect, p.sweepNodes) {
@@ -39,7 +39,7 @@ func (p *Pool) leftovers() (free func()) {
 func (v *Volume) freeBeyondEnd() error {
 	v.resizeMu.Lock()
 	defer v.resizeMu.Unlock()
-	return v.unmapFrom(firstWhole(v.Info().Size), func() error { return v.state.Permit(false, 0) })
+	return v.unmapFrom(firstWhole(v.Info().Size), v.pool.newPacer(), func() error { return v.state.Permit(false, 0) })
 }
 
 func (p *Pool) sweepNodes() error {

@@ -37,8 +37,8 @@ func (p *Pool) Hurry() {
 	p.fetcher.hurry()
 }
 
-// Hush has the compactor, and the freeing of what volumes no longer hold, rest for a
-// while. It is for a moment in which a VM stands still and waits for other work.
+// Hush has the compactor and FreeBases, which nobody waits for, rest for a while.
+// It is for a moment in which a VM stands still and waits for other work.
 func (p *Pool) Hush(d time.Duration) { p.hushedUntil.Store(new(time.Now().Add(d))) }
 
 func (p *Pool) outlastHush() {

@@ -11,14 +11,12 @@ func firstWhole(off int64) core.LBN { return core.LBN(core.CeilDiv(off, BlockSiz
 
 // unmapFrom makes holes of everything from a block on. It gives up, with
 // errClosed, once the pool is hurried.
-func (v *Volume) unmapFrom(first core.LBN, permitLocked func() error) error {
+func (v *Volume) unmapFrom(first core.LBN, pace *pacer, permitLocked func() error) error {
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return err
 	}
 	defer p.users.Done()
-	pace := p.newPacer()
-	pace.hushes = true
 	return v.unmap(core.Span{Lo: first, Hi: maps.End}, pace, func() error {
 		if p.hurried.Load() {
 			return errClosed

@@ -178,7 +178,7 @@ func (v *Volume) Resize(size int64) error {
 
 // clearFrom zeroes everything from a byte offset on, to the end of the map.
 func (v *Volume) clearFrom(off int64) error {
-	err := v.unmapFrom(firstWhole(off), func() error { return v.state.Permit(true, 0) })
+	err := v.unmapFrom(firstWhole(off), v.pool.newPacer(), func() error { return v.state.Permit(true, 0) })
 	if rest := -off & (BlockSize - 1); err == nil && rest > 0 {
 		err = v.do(Request{Op: OpWriteZeroes, Offset: off, Length: rest, pastEnd: true}, nil)
 	}

@@ -70,10 +70,9 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 	}
 	m := newManager(pool, stores, cache.New(cache.Off, pool.Fingerprint), place, nil)
 	if err = m.adoptVolumes(); err == nil {
-		stop := context.AfterFunc(ctx, m.interrupt)
+		defer context.AfterFunc(ctx, m.interrupt)() // close waits for what is freed in the background
 		err = do(m)
 		stores.Settle(ctx)
-		stop()
 	}
 	return errors.Join(err, m.close(), explain(pool.Close()))
 }

@@ -178,8 +178,10 @@ func (y *voyage) Stage(ctx context.Context, version store.Ref) (travel.Staged, e
 	if err != nil {
 		return nil, err
 	}
-	y.hush()
 	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{FillDelay: travel.SettleTime})
+	if err == nil { // or a QEMU that retries in vain would hush the pool for good
+		y.hush()
+	}
 	return &arrival{voyage: y, staged: staged}, err
 }
 

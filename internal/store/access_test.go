@@ -79,6 +79,7 @@ func TestCredentialsAreReadAsPeopleWriteThem(t *testing.T) {
 	}
 	refused(`no profile "typo"`, "[default]\naws_access_key_id=hush", "AWS_PROFILE", "typo")
 	refused("aws_secret_access_key", "[default]\naws_access_key_id=hush")
+	refused("aws_secret_access_key", "[default]\naws_access_key_id=hush\naws_secret_access_key = # none")
 	refused("control character", "[default]\naws_access_key_id=hush\x00\naws_secret_access_key=hush")
 	refused("AWS_SESSION_TOKEN", "", "AWS_SESSION_TOKEN", "hush\nhush")
 }

@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -234,6 +235,27 @@ func TestTakeOver(t *testing.T) {
 	a.eventually("it learns of that", func() bool { return a.volume("disk").Stale })
 	_, err := v.Run(workload.Job{Write: true, Until: count(1)})
 	assert.True(t, "its writes fail", err != nil)
+}
+
+func TestOldImageOfAPoolDestroysNothing(t *testing.T) {
+	a, _, v := twoHosts(t)
+	a.quit(v)
+	a.must(a.daemon.Stop())
+	image := a.daemon.Pool + "-image"
+	a.copyDir(a.daemon.Pool, image)
+	a.must(a.daemon.Start(t.Context()))
+	v = a.attach("disk", v.Blocks, frontend.Options{})
+	a.scribble(v)
+	a.quit(v)
+	a.cli("volume", "send", "disk")
+	a.must(a.daemon.Stop())
+	a.copyDir(image, a.daemon.Pool)
+
+	a.must(a.daemon.Start(t.Context()))
+	a.eventually("the log says so", func() bool { return strings.Contains(a.daemon.Log(), "old image") })
+	a.expectSaid(a.fails(exitConflict, "volume", "send", "disk"), "old image")
+	a.cli("volume", "take-over", "disk", "--force")
+	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
 }
 
 func TestTravelRefusesBadRequests(t *testing.T) {

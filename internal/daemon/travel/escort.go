@@ -238,19 +238,25 @@ func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
 	default:
 		c.Lingering, pause = age >= lingerAfter, min(pause, max(age/4, awaitAfter))
 	}
-	c.Tidy = !e.logging && !c.Leaving && e.waiting == 0 && time.Since(e.started) > SettleTime
+	// A claim keeps its stop until the next push, and its VM may not have started yet.
+	starting := time.Since(e.started) <= SettleTime || e.waiting > 0 && !p.Deed.Offered && p.Deed.Stop.Point != ""
+	c.Tidy = !e.logging && !c.Leaving && !starting
 	return c, pause
 }
+
+const keepByClone = "what was written here since its last push is in no other, and a clone keeps it from being replaced"
 
 // noteOwner logs a change of owner, and saves it for commands that cannot reach the store.
 func (e *Escort) noteOwner(ctx context.Context, known Papers) Papers {
 	p := e.Papers()
+	if known.owns() && known.Name == p.Name && p.Travels() && p.Me != known.Me && !p.owns() {
+		e.log.Error("this pool is an old image or a twin of the volume's owner, so writes to this copy fail; "+keepByClone, zap.String("host", p.Deed.Owner.Name))
+	}
 	if p.Me != known.Me || p.Deed.Since == known.Deed.Since || p.owns() {
 		return p
 	}
 	if known.Here() && p.Deed.Seized {
-		e.log.Error("another host has taken the volume over, so writes to this copy fail; what was written here since its last push "+
-			"is in no other, and a clone keeps it from being replaced", zap.String("host", p.Deed.Owner.Name))
+		e.log.Error("another host has taken the volume over, so writes to this copy fail; "+keepByClone, zap.String("host", p.Deed.Owner.Name))
 	} else {
 		e.log.Info("the volume has gone to another host", zap.String("host", p.Deed.Owner.Name))
 	}
