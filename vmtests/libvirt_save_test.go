@@ -63,10 +63,13 @@ func TestLibvirtSavesRestoresAndMigrates(t *testing.T) {
 	r.expectNoWarning()
 	second.expectNoWarning()
 
+	// If it was saved between a write and its read, the guest now finds other content, and ends.
 	l.virsh("destroy web")
+	served := func() int64 { stats := r.stats(); return stats.BlocksRead + stats.BlocksWritten }
+	before := served()
 	l.virsh("restore saved")
 	expectLog(r, "has changed since this VM was saved")
-	expectWrites()
+	eventually(t, "it is served all the same", func() bool { return served() > before })
 }
 
 // migratableQEMU returns a program that adds 8 KiB to a RAM of 256 MiB, which libvirt
