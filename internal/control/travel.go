@@ -30,6 +30,7 @@ type Whereabouts struct {
 	TravelsAs string    `json:"travels_as,omitempty"`
 	Owner     string    `json:"owner,omitempty"` // a host and its pool
 	Stale     bool      `json:"stale,omitempty"` // this copy cannot be written
+	Ended     bool      `json:"ended,omitempty"` // the volume can no longer come to this stale copy
 	Sent      time.Time `json:"sent,omitzero"`   // the store has every write before it
 }
 

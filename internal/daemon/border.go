@@ -38,7 +38,7 @@ func (y *voyage) explain(err error) error {
 	switch {
 	case isAway && away.Here():
 		return fault.Conflict.Errorf(`%w; resume the VM there, or keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
-	case isAway && away.Deed.Ended:
+	case isAway && away.Ended():
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway:
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
@@ -111,7 +111,7 @@ func (y *voyage) checkBoot() error {
 // checkCurrent keeps a stale copy from passing for the volume, in a backup or a setting.
 func (y *voyage) checkCurrent(ctx context.Context) error {
 	if papers := y.glance(ctx); papers.Travels() && !papers.Here() {
-		return y.explain(travel.AwayError{Papers: papers})
+		return y.explain(y.Away(papers))
 	}
 	return nil
 }

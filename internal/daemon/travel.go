@@ -71,7 +71,7 @@ func (m *manager) Receive(ctx context.Context, name string, route control.Route,
 					return err
 				}
 				papers, err := y.Refresh(ctx)
-				if d := papers.Deed; err == nil && (d.Ended || d.Serial != y.serial) {
+				if err == nil && y.Away(papers).Ended() {
 					return fault.Conflict.Errorf("volume %q is the stale copy of one that travels no more; delete it first", name)
 				}
 				return ExplainStore(err)
@@ -105,6 +105,11 @@ func (m *manager) receive(ctx context.Context, link *backup.Link, from string, o
 		case d.Version == tried:
 			return nil, gone
 		}
+		for _, twin := range m.pool.Volumes() {
+			if twin.Serial == papers.Deed.Serial {
+				return nil, fault.Conflict.Errorf("this pool already has %q, as volume %q with the same serial, and cannot have it twice", from, twin.Name)
+			}
+		}
 		// The owner forgets a version once it has pushed the next.
 		v, _, err := link.Pull(ctx, papers.Deed.Version, o)
 		if gone = err; !errors.Is(err, store.ErrNotFound) {
@@ -132,7 +137,7 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
 		defer cancel()
 		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
-		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Deed.Ended && !force {
+		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Ended() && !force {
 			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
 				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, travel.Loss(away.Deed))
 		}
@@ -188,5 +193,10 @@ func (y *voyage) describe() control.Whereabouts {
 	if !p.Travels() {
 		return control.Whereabouts{Stale: y.lost.Load() != nil}
 	}
-	return control.Whereabouts{TravelsAs: p.Name, Owner: p.Deed.Owner.Name, Stale: !p.Here(), Sent: p.Deed.Saved}
+	away := y.Away(p)
+	w := control.Whereabouts{TravelsAs: p.Name, Stale: !p.Here(), Ended: away.Ended()}
+	if !away.NameReused {
+		w.Owner, w.Sent = p.Deed.Owner.Name, p.Deed.Saved
+	}
+	return w
 }

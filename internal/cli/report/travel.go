@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 
@@ -44,6 +45,8 @@ func whereabouts(w control.Whereabouts) string {
 	switch {
 	case w.TravelsAs == "":
 		return "does not travel"
+	case w.Ended:
+		return fmt.Sprintf("has gone to %s and travels no more; this copy is stale", asText(cmp.Or(w.Owner, "another host")))
 	case w.Stale:
 		return fmt.Sprintf("is on %s; this copy is stale until its VM migrates here", asText(w.Owner))
 	case w.Sent.IsZero():

@@ -57,7 +57,7 @@ func (v *Volume) enter() bool {
 // advance takes one step towards holding the volume.
 func (v *Volume) advance(ctx context.Context, w Want) error {
 	p, err := v.Refresh(ctx)
-	d, away := p.Deed, AwayError{p}
+	d, away := p.Deed, v.Away(p)
 	continues := w.Point != "" && w.Point == d.Stop.Point
 	switch {
 	case err != nil && p.owns():
@@ -186,7 +186,7 @@ func (v *Volume) Spare() error {
 	p := v.Papers()
 	if d := p.Deed; p.Travels() && p.Here() {
 		if stop := (store.Stop{Point: v.world.Stop().Point}); isWanted(d, stop, true) || d.Offered && v.world.Left() {
-			return AwayError{p}
+			return v.Away(p)
 		}
 	}
 	return nil

@@ -92,7 +92,7 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 	err = v.amend(ctx, func(p Papers, d *store.Deed) error {
 		switch {
 		case !p.Here():
-			return AwayError{p}
+			return v.Away(p)
 		case !sure && !d.Ended && (d.Awaited.ID != "" || point != "" && d.Ask.Point == point):
 			return fmt.Errorf("another host waits for its VM, and %w", ErrLeft)
 		}

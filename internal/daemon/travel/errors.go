@@ -24,13 +24,26 @@ var (
 )
 
 // AwayError says where a volume is, to one who may not write it.
-type AwayError struct{ Papers }
+type AwayError struct {
+	Papers
+	NameReused bool // the deed is another volume's, so it says nothing of this one
+}
+
+// Away explains why the copy may not be written under these papers.
+func (v *Volume) Away(p Papers) AwayError {
+	return AwayError{Papers: p, NameReused: p.Deed.Serial != v.serial}
+}
+
+// Ended reports whether the volume can no longer come here.
+func (e AwayError) Ended() bool { return e.Deed.Ended || e.NameReused }
 
 func (e AwayError) Error() string {
 	d := e.Deed
 	switch {
 	case e.Here():
 		return "the volume is on its way to " + cmp.Or(d.Awaited.Name, "another host")
+	case e.NameReused:
+		return fmt.Sprintf("the volume has gone to another host and travels no more (%s now names another), so this copy is stale", e.Name)
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
 	case d.Owner.Name == e.Me.Name:

@@ -138,7 +138,7 @@ func (v *Volume) offer(ctx context.Context, p Papers, stop store.Stop) error {
 func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 	before := v.Papers()
 	if !before.Here() {
-		return AwayError{before}
+		return v.Away(before)
 	}
 	v.final = finalPush{} // it would be older than the deed's version, and be tidied away
 	version, saved, err := v.push(ctx, o)
@@ -148,7 +148,7 @@ func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 	_ = v.save(version.Number) // a full disk must not keep a volume from leaving
 	return v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if !p.Here() || p.Tenure != before.Tenure {
-			return AwayError{p}
+			return v.Away(p)
 		}
 		if !d.Offered {
 			d.Version, d.Saved, d.Noted, d.Stop = version, saved, p.Noted, store.Stop{}
