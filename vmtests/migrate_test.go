@@ -113,5 +113,10 @@ func TestAgentFollowsItsGuest(t *testing.T) {
 	if guests := r.stats().Guests; guests != 1 {
 		t.Errorf("the cache has %d guests", guests)
 	}
+
+	plug("detach")
+	g.restore(r, g.save())
+	plug("attach")
+	g.awaitLending()
 	r.expectNoWarning()
 }

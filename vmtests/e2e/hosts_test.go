@@ -1,14 +1,17 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/workload"
@@ -58,6 +61,7 @@ func TestMoveToAnotherHostAndBack(t *testing.T) {
 	assert.Equal(t, "versions left", len(a.versions()), 0)
 	b.quit(target)
 	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "travels no more")
+	b.expectSaid(b.output("volume", "info", "disk"), a.daemon.Pool+" and travels no more")
 	b.cli("volume", "delete", "disk")
 	a.outage()
 	a.must(a.daemon.Restart(t.Context()))
@@ -146,6 +150,85 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
 	b.must(target.Verify())
 	b.expectWarnings(0)
+}
+
+// The source starts its disks in turn too, so it gets back one that has gone ahead.
+func TestMoveThatFailsBetweenTwoDisks(t *testing.T) {
+	a, b, first := twoHosts(t)
+	second := a.create("data", travellerBlocks, frontend.Options{})
+	a.must(second.Fill(nil))
+	a.cli("volume", "send", "data")
+	b.cli("volume", "receive", "data")
+
+	waiting := b.incoming("data")
+	a.startLogging(second)
+	a.scribble(second)
+	a.must(second.Pause())
+	load(waiting, second)
+	claimed := a.moveTo(b.rig, "disk", first)
+	end := a.outage()
+	assert.True(t, "the second disk is refused", waiting.Resume() != nil)
+	waiting.Close()
+	b.quit(claimed)
+	end()
+
+	for _, v := range []*workload.Volume{first, second} {
+		a.insist(v)
+		a.scribble(v)
+		a.must(v.Verify())
+	}
+	a.expectWarnings(0)
+	b.eventually("the target's copies are stale", func() bool { return b.volume("disk").Stale && b.volume("data").Stale })
+}
+
+func TestMovesWhileTheStoreIsPruned(t *testing.T) {
+	from, to, v := twoHosts(t)
+	pruner := from.anotherHost()
+	var deleted atomic.Int64
+	stop := pruner.background(func(func() bool) error {
+		var did report.Pruning
+		out, err := pruner.daemon.Run(t.Context(), "store", "prune", "--json")
+		if err == nil {
+			err = json.Unmarshal([]byte(out), &did)
+		}
+		deleted.Add(int64(did.DeletedPacks))
+		return err
+	})
+	from.eventually("prunes have deleted packs between moves", func() bool {
+		from.must(v.Fill(nil))
+		arrived := from.moveTo(to.rig, "disk", v)
+		from.quit(v)
+		from, to, v = to, from, arrived
+		from.eventually("the older versions are forgotten", func() bool { return len(from.versions()) == 1 })
+		from.must(v.Verify())
+		return deleted.Load() >= 4
+	})
+	stop()
+	from.cli("store", "check", "--data")
+}
+
+// The store keeps what the pool has no room for, and the VM can leave again.
+func TestMoveToAFullPool(t *testing.T) {
+	a := newStoreRig(t)
+	b := a.anotherHost("--max-data", "8M")
+	source := a.create("disk", 16*workload.MiB, frontend.Options{})
+	a.cli("volume", "send", "disk")
+	b.cli("volume", "receive", "disk")
+	a.must(source.Fill(nil))
+
+	target := a.moveTo(b.rig, "disk", source)
+	a.quit(source)
+	b.must(target.Verify())
+	b.eventually("the fill runs out of room", func() bool { return strings.Contains(b.output("volume", "info", "disk"), "full") })
+	a.cli("store", "prune")
+	b.must(target.Verify())
+
+	back := a.incoming("disk")
+	b.must(target.Pause())
+	load(back, target)
+	a.must(back.Resume())
+	a.must(back.Verify())
+	b.checkPool()
 }
 
 // A paused VM never logs, and starts its disk only when it is resumed.
@@ -267,7 +350,7 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	b.expectSaid(b.fails(invalid, "volume", "send", "snapshot"), "read-only")
 	b.expectSaid(b.fails(invalid, "volume", "take-over", "other"), "does not travel")
 	b.expectSaid(b.fails(notFound, "volume", "receive", "nothing"), "volume send")
-	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk", "--as", "twin"), "serial")
+	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk", "--as", "twin"), `already has "disk"`)
 	b.expectSaid(b.output("volume", "receive", "disk"), "stale")
 	a.expectSaid(a.fails(exitConflict, "volume", "send", "disk", "--as", "alias"), "volume stay")
 
@@ -287,5 +370,7 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	a.cli("volume", "delete", "disk")
 	b.cli("volume", "send", "other", "--as", "disk")
 	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk"), "delete it first")
-	b.expectNoBoot("has gone to")
+	b.expectNoBoot("now names another")
+	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk"), "now names another", "delete or clone it")
+	b.expectSaid(b.output("volume", "info", "disk"), "has gone to another host and travels no more")
 }
