@@ -9,6 +9,7 @@ import (
 
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
 )
 
@@ -77,14 +78,20 @@ func TestReplicaDoesNotTakeOverLazyVolumes(t *testing.T) {
 	r.push("other", "--store", replica)
 }
 
-func TestDamagedPinOfAForgottenVersionStays(t *testing.T) {
+// pinOfAForgottenVersion returns a stopped host whose lazy "disk" is all that needs the content.
+func pinOfAForgottenVersion(t *testing.T) (r storeRig, content []pattern.ID) {
+	t.Helper()
 	first := newStoreRig(t)
-	content := first.pushed(workload.MiB).Blocks
-	r := first.anotherHost()
+	content, r = first.pushed(workload.MiB).Blocks, first.anotherHost()
 	endOutage := r.pullAndCutOff()
 	r.must(r.daemon.Stop())
 	endOutage()
 	r.cli("store", "forget", "disk")
+	return r, content
+}
+
+func TestDamagedPinOfAForgottenVersionStays(t *testing.T) {
+	r, content := pinOfAForgottenVersion(t)
 	pin := r.pins()[0]
 	sound := assert.Must(os.ReadFile(pin))
 	overwrite(t, pin, 20)
@@ -98,13 +105,7 @@ func TestDamagedPinOfAForgottenVersionStays(t *testing.T) {
 }
 
 func TestForgottenVersionOutlastsTheRecordOfItsPin(t *testing.T) {
-	first := newStoreRig(t)
-	content := first.pushed(workload.MiB).Blocks
-	r := first.anotherHost()
-	endOutage := r.pullAndCutOff()
-	r.must(r.daemon.Stop())
-	endOutage()
-	r.cli("store", "forget", "disk")
+	r, content := pinOfAForgottenVersion(t)
 	r.must(os.RemoveAll(r.daemon.Pool + "/stores"))
 	old := filepath.Base(r.pins()[0])
 	r.must(r.daemon.Start(t.Context()))
