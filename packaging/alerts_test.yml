@@ -1,4 +1,4 @@
-# Run by "promtool test rules".
+# For "promtool test rules", which "make test-long" runs.
 rule_files: [alerts.yml]
 evaluation_interval: 1m
 tests:

@@ -22,6 +22,13 @@ func TestInstallFromGitServesAGuest(t *testing.T) {
 	serveAGuestFrom(t, bed, filepath.Join(prefix, "bin"))
 }
 
+func TestAlertsFireForTheirFaults(t *testing.T) {
+	t.Parallel()
+	promtool, err := guest.HostProgram(t.Context(), "promtool")
+	check(t, err)
+	inCheckout(t, promtool, "test", "rules", "packaging/alerts_test.yml")
+}
+
 const (
 	useDisk    = "runuser -u qemu -- /usr/local/bin/diskuser /run/vhost-dedup/a.sock "
 	allRunning = "systemctl is-active vhost-dedup vhost-dedup-bridge vhost-dedup-agent | uniq"

@@ -2,13 +2,9 @@ package guest
 
 import (
 	"context"
-	_ "embed"
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
-
-	"vhost-dedup/internal/testkit/buildcache"
 )
 
 const qemuProgram = "qemu-system-x86_64"
@@ -25,9 +21,6 @@ const (
 	BackportsQEMU QEMU = "trixie-backports" // 11.1
 )
 
-//go:embed launcher.sh
-var launcherScript []byte
-
 // Program returns the path of qemu-system-x86_64, first unpacking it unless it
 // is cached. Its directory also has qemu-img, and can go on a PATH.
 func (q QEMU) Program(ctx context.Context) (string, error) {
@@ -43,25 +36,6 @@ func (q QEMU) Program(ctx context.Context) (string, error) {
 		// Only here does qemu-img get the modules that drive libblkio.
 		source = debian{suite: string(Debian13QEMU), backports: true, packages: append(source.packages, "qemu-block-extra")}
 	}
-	key := buildcache.Key("qemu-"+string(q), append(source.packages, string(launcherScript))...)
-	tree, err := buildcache.Ensure(key, func(tree string) error {
-		fmt.Fprintf(os.Stderr, "Unpacking the QEMU of Debian %s into %s, once.\n", q, filepath.Dir(tree))
-		if err := source.unpack(ctx, tree); err != nil {
-			return err
-		}
-		return writeLaunchers(filepath.Join(tree, "launch"))
-	})
-	return filepath.Join(tree, "launch", qemuProgram), err
-}
-
-func writeLaunchers(dir string) error {
-	if err := os.Mkdir(dir, 0o755); err != nil {
-		return err
-	}
-	for _, name := range []string{qemuProgram, "qemu-img"} {
-		if err := os.WriteFile(filepath.Join(dir, name), launcherScript, 0o755); err != nil {
-			return err
-		}
-	}
-	return nil
+	dir, err := source.launchers(ctx, "qemu-"+string(q), qemuProgram, "qemu-img")
+	return filepath.Join(dir, qemuProgram), err
 }
