@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"testing"
@@ -154,12 +155,14 @@ func TestNeighboursOfDamageAreReadTogetherFromAFullPool(t *testing.T) {
 	remote.damaged = 100 * BlockSize
 	r := newRig(t, Options{Remotes: remote, MaxData: 50 * BlockSize})
 	q := assert.Must(remote.pull(t, r.Pool, "a").NewQueue(nil))
+	r.Pool.limits.manual = &deferred{random: rand.New(rand.NewPCG(1, 1))} // so that they wait together
 	before, after := make([]byte, 100*BlockSize), make([]byte, 155*BlockSize)
 	first := submit(q, Request{Op: OpRead}, before)
 	damaged := submit(q, Request{Op: OpRead, Offset: 100 * BlockSize}, make([]byte, BlockSize))
 	last := submit(q, Request{Op: OpRead, Offset: 101 * BlockSize}, after)
 	q.drain()
 	assert.OK(t, errors.Join(first.err, last.err, q.Close()))
+	r.await(&r.fetcher.jobs)
 	assert.Fails(t, damaged.err, ErrDamaged)
 	assert.True(t, "both have their content", bytes.Equal(before, distinct(0, 100)) && bytes.Equal(after, distinct(101, 155)))
 	assert.Equal(t, "fetches that hold memory", r.fetcher.running, 0)
