@@ -69,6 +69,7 @@ func TestCredentialsAreReadAsPeopleWriteThem(t *testing.T) {
 	} {
 		assert.Equal(t, text, assert.Must(read(text)), "id a#b=")
 	}
+	assert.Equal(t, "values that begin like comments", assert.Must(read("[default]\naws_access_key_id=;id\naws_secret_access_key = #a # b")), ";id #a")
 	assert.Equal(t, "variables from a file with CRLF", assert.Must(read("", "AWS_ACCESS_KEY_ID", "id\r", "AWS_SECRET_ACCESS_KEY", "secret\r")), "id secret")
 
 	refused := func(words, text string, env ...string) {

@@ -55,7 +55,7 @@ func s3FromEnvironment(getenv func(string) string) (c engine.S3Config, err error
 
 var (
 	sectionLine = regexp.MustCompile(`^\[\s*(.*?)\s*\]`)
-	settingLine = regexp.MustCompile(`^(\w+)\s*[=:]\s*(?:"(.*?)"|'(.*?)'|[#;].*|(.*?))(?:\s+[#;].*)?$`)
+	settingLine = regexp.MustCompile(`^(\w+)\s*[=:]\s*(?:"(.*?)"|'(.*?)'|[#;](?:\s.*)?|(.*?))(?:\s+[#;].*)?$`)
 )
 
 // readProfile takes the credentials from a section of the shared file. The reader in
