@@ -39,6 +39,10 @@ type Deed struct {
 
 	Awaited Host `json:"awaited,omitzero"` // where a QEMU waits to receive the VM
 	Ask     Ask  `json:"ask,omitzero"`
+
+	// Needs is for a later release to set. A host drops the fields that it does not
+	// know from the next deed, and this keeps it from following such a deed at all.
+	Needs uint32 `json:"needs,omitempty"`
 }
 
 // A Host is one copy of a volume, in one pool.
@@ -86,6 +90,14 @@ func (s *Store) AddDeed(ctx context.Context, name string, d Deed) error {
 	return err
 }
 
+func (s *Store) readDeed(ctx context.Context, object string, d *Deed) error {
+	err := s.readRecord(ctx, object, d)
+	if err == nil && d.Needs > 0 {
+		return fmt.Errorf("%w: a later release has written %s; upgrade the program", ErrUnknownVersion, object)
+	}
+	return err
+}
+
 // LatestDeed returns a name's latest deed if that comes after a number, and
 // otherwise, in one request, the zero Deed. It trusts that none is missing.
 func (s *Store) LatestDeed(ctx context.Context, name string, after uint32) (Deed, error) {
@@ -93,7 +105,7 @@ func (s *Store) LatestDeed(ctx context.Context, name string, after uint32) (Deed
 		return Deed{}, err
 	}
 	var next Deed
-	damage := s.readRecord(ctx, numbered(deedsOf(name), after+1), &next)
+	damage := s.readDeed(ctx, numbered(deedsOf(name), after+1), &next)
 	if errors.Is(damage, engine.ErrNotFound) {
 		return Deed{}, nil
 	} else if unlessDamage(damage) != nil {
@@ -123,7 +135,7 @@ func (s *Store) lastDeed(ctx context.Context, name string, after uint32) (last D
 	later, err := s.objects.List(ctx, deedsOf(name), numbered(deedsOf(name), after))
 	for _, object := range slices.Backward(later) {
 		if _, _, ok := parseNumbered(object.Name); ok && err == nil {
-			err := required(object.Name, s.readRecord(ctx, object.Name, &last))
+			err := required(object.Name, s.readDeed(ctx, object.Name, &last))
 			return last, err
 		}
 	}

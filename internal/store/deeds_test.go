@@ -51,6 +51,15 @@ func TestSurveySeesPastMissingDeeds(t *testing.T) {
 	assert.Fails(t, err, ErrDamaged)
 }
 
+func TestDeedOfALaterReleaseIsNotFollowed(t *testing.T) {
+	s, ctx := newDirStore(t), t.Context()
+	assert.OK(t, s.AddDeed(ctx, "disk", Deed{Number: 1, Owner: Host{NewID(), "a"}, Since: 1, Needs: 1}))
+	_, err := s.LatestDeed(ctx, "disk", 0)
+	assert.Fails(t, err, ErrUnknownVersion)
+	_, err = s.SurveyDeeds(ctx, "disk", 0)
+	assert.Fails(t, err, ErrUnknownVersion)
+}
+
 func TestCheckReadsDeeds(t *testing.T) {
 	s, ctx := newDirStore(t), t.Context()
 	for _, name := range []string{"disk", "other"} {
