@@ -29,7 +29,7 @@ does not exist or is in use, none is deleted.`,
 			})
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one, or waiting for it")
+	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or its travels cannot be ended")
 	return a.withOperands(cmd)
 }
 

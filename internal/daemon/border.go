@@ -37,7 +37,7 @@ func (y *voyage) explain(err error) error {
 	away, isAway := errors.AsType[travel.AwayError](err)
 	switch {
 	case isAway && away.Here():
-		return fault.Conflict.Errorf(`%w; resume the VM there, or keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
+		return fault.Conflict.Errorf(`%w; resume the VM there, or end any QEMU that waits for it and keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
 	case isAway && away.Ended():
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway:

@@ -182,8 +182,14 @@ func (y *voyage) retire(ctx context.Context, force bool) error {
 	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
 		return nil
 	}
-	if err := y.Retire(ctx, force); err != nil && !force {
-		return fault.Conflict.Errorf("volume %q travels, and that cannot be ended: %w; add --force to delete it all the same", y.v.path.disk.Name, err)
+	name := y.v.path.disk.Name
+	switch err := y.Retire(ctx, force); {
+	case err != nil && force:
+		return fault.Conflict.Errorf(`volume %q cannot be left to other hosts with all its writes, but %w; if no host needs them, run "vhost-dedup volume stay %[1]s --force" first`, name, err)
+	case err != nil:
+		return fault.Conflict.Errorf(`volume %q travels, and that cannot be ended: %w; add --force to delete only this copy, or run "vhost-dedup volume stay %[1]s --force" first if no host needs the volume`, name, err)
+	case y.Papers().Travels():
+		y.m.log.Warn("the volume stays in the store for other hosts, and its name stays taken", zap.String("volume", name))
 	}
 	return nil
 }

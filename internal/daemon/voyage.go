@@ -142,10 +142,11 @@ func (y *voyage) Stop() store.Stop {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	use := y.v.usage()
-	return store.Stop{
-		Point: trail.FormatPoint(g.trail.End()), Unused: !use.attached && !use.waiting,
-		WriteThrough: g.device != nil && g.device.WriteThrough(), // a command has no device, and makes no offer
+	writeThrough := y.v.store.Info().WriteThrough
+	if g.device != nil { // a command has none
+		writeThrough = g.device.WriteThrough()
 	}
+	return store.Stop{Point: trail.FormatPoint(g.trail.End()), Unused: !use.attached && !use.waiting, WriteThrough: writeThrough}
 }
 
 func (y *voyage) Left() bool {

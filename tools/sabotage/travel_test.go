@@ -17,7 +17,7 @@ func init() {
 		{"boot strands a VM that has gone ahead", in + "travel/begin.go", "isWanted(d, stop, true) || d.Offered && v.world.Left()", "isWanted(d, stop, true) && false", pkg, "TestVolumeCannotStayBehindItsVM"},
 		{"boot takes a paused VM's volume back", in + "travel/begin.go", " && !w.Stayed && !w.Force", " && false", pkg, "TestOfferToAPausedVMOutlastsABoot"},
 		{"stale copy changed by a command", in + "border.go", "y.beginAfresh(ctx); err != nil {", "y.beginAfresh(ctx); false {", daemon, thereAndBack},
-		{"cache mode left behind", in + "voyage.go", "g.device != nil && g.device.WriteThrough()", "false", daemon, thereAndBack},
+		{"cache mode left behind", in + "voyage.go", "WriteThrough: writeThrough}", "WriteThrough: writeThrough && false}", daemon, thereAndBack},
 		{"host that was taken over writes on", in + "voyage.go", "y.v.path.Bar(on)", "y.v.path.Bar(false)", daemon, "TestTakeOver"},
 		{"take-over under a VM that waits", in + "travel/begin.go", "!v.mayReplace(d, w)", "false", pkg, "TestTakeOverSparesAVMThatWaits"},
 		{"deeds go to a replica", in + "backup/stores.go", "case l.carries():", "case l.carries() && !moved:", daemon, "TestTravelRefusesBadRequests"},
@@ -26,7 +26,10 @@ func init() {
 		{"forced stay leaves an offer", in + "travel/enrol.go", "Stayed: sure, ", "", pkg, "TestForcedStayTakesBackAnOffer"},
 		{"missing deed hides the rest", in + "travel/travel.go", "if surveyed {", "if surveyed || true {", pkg, "TestMissingDeedHidesNoTakeOver"},
 		{"old image passes for the owner", in + "travel/travel.go", "p.Deed.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
-		{"old image installs the owner's claim", in + "travel/travel.go", " || p.Deed.Noted > 0 && !p.installed()", "", pkg, "TestOldImageOfThePoolPushesNothing"},
+		{"old image drops a move's last push", in + "travel/tend.go", "v.final.saved, p.Noted", "v.final.saved, d.Noted", pkg, "TestOldImageKeepsTheLastPushOfAMove"},
+		{"forced deletion ends the travels", in + "travel/enrol.go", "err := v.Stay(ctx, false)", "err := v.Stay(ctx, force)", pkg, "TestForcedDeletionLeavesTheVolumeToItsVM"},
+		{"forced deletion in an outage", in + "travel.go", "case err != nil && force:", "case force:\nreturn nil\ncase false:", daemon, "TestSourceIsDeletedBeforeItsVMResumes"},
+		{"target pushes as soon as it has claimed", in + "travel/escort.go", "= time.Time{}, time.Now()\n\t\treturn", "= time.Time{}, e.pushedAt\n\t\treturn", pkg, "TestSourceOutlastsATargetThatFailsAfterItsClaim"},
 		{"stale copy gets the name", in + "travel/enrol.go", "last.Owner.ID != v.Papers().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
 
 		// Backups hold up neither a move nor a guest.

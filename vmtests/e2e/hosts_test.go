@@ -247,6 +247,30 @@ func TestPausedVMOutlastsItsSourceHost(t *testing.T) {
 	b.must(target.Verify())
 }
 
+// The source's host is cleared out, and with no daemon, while the VM is in a file.
+func TestSourceIsDeletedBeforeItsVMResumes(t *testing.T) {
+	a, b, source := twoHosts(t)
+	a.must(source.SetWriteback(false))
+	end := a.outage()
+	a.startLogging(source)
+	a.scribble(source)
+	a.must(source.Pause())
+	a.quit(source)
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk", "--force"), "all its writes", "volume stay disk --force")
+	a.must(a.daemon.Stop())
+	end()
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "only this copy")
+	a.cli("volume", "delete", "disk", "--force")
+	a.cli("store", "prune")
+
+	target := b.incoming("disk")
+	load(target, source)
+	b.must(target.Resume())
+	b.must(target.Verify())
+	assert.True(t, "the cache mode came along", b.volume("disk").WriteThrough)
+	b.expectWarnings(0)
+}
+
 func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a, _, v := twoHosts(t)
 	end := a.outage()

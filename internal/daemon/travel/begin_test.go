@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"vhost-dedup/internal/store"
 	"vhost-dedup/internal/testkit/assert"
@@ -52,7 +53,11 @@ func TestSourceOutlastsATargetThatFailsAfterItsClaim(t *testing.T) {
 	b := s.boot(s.hosts[1])
 	assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
 	assert.OK(t, a.volume.Tend(ctx, Chores{}))
+	escort := NewEscort(b.volume, func() int64 { return 0 }, nil)
+	escort.pushedAt = time.Now().Add(-calmPush) // its copy has long been stale
+	assert.Must(escort.tend(ctx))
 	assert.OK(t, b.volume.Begin(ctx, there))
+	assert.Must(escort.tend(ctx))
 	b.writers, b.run = 0, nil
 
 	assert.Fails(t, a.volume.Begin(ctx, Want{Take: true}), ErrInUse)
@@ -104,4 +109,28 @@ func TestOldImageOfThePoolPushesNothing(t *testing.T) {
 		assert.Equal(t, "the content after a take-over", y.content, 7)
 		assert.True(t, "which shuts the original out", s.boot(x.host).volume.Begin(ctx, Want{}) != nil)
 	}
+}
+
+func TestOldImageKeepsTheLastPushOfAMove(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	image := *a.host
+	a.content, a.truth, a.stop.Point = 7, 7, "there"
+	assert.Fails(t, s.boot(s.hosts[1]).volume.Begin(ctx, Want{Point: "there"}), ErrPending)
+	assert.OK(t, a.volume.Tend(ctx, Chores{}))
+	assert.True(t, "one round makes the offer", s.latest().Offered)
+
+	restored := s.boot(&image)
+	assert.OK(t, restored.volume.Begin(ctx, Want{Force: true}))
+	assert.Equal(t, "the content after a take-over", restored.content, 7)
+}
+
+func TestHostsOfOneNameAreNotTakenForTwins(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	s.hosts[1].id.Name = s.hosts[0].id.Name
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	refusal := fmt.Sprint(s.boot(s.hosts[1]).volume.Begin(ctx, Want{}))
+	assert.True(t, refusal, strings.Contains(refusal, "has gone to"))
 }

@@ -1,7 +1,9 @@
 package travel
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -106,6 +108,25 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 		return err
 	}
 	return v.Secede()
+}
+
+// Retire precedes the deletion of a copy that is here, and ends the travels. Force
+// does without that, but never takes the volume from a VM that may have gone ahead:
+// it is left on offer, and Retire fails if it cannot be.
+func (v *Volume) Retire(ctx context.Context, force bool) error {
+	err := v.Stay(ctx, false)
+	if err == nil || !force {
+		return err
+	}
+	for range maxRaces {
+		if p := v.Papers(); !p.Travels() || !p.Here() || p.Deed.Offered || v.Spare() == nil && !v.world.Left() {
+			return nil
+		}
+		if err = v.Tend(ctx, Chores{Parting: true}); err != nil && !errors.Is(err, store.ErrTaken) {
+			break
+		}
+	}
+	return fmt.Errorf("its VM may be on another host, and %w: %w", ErrLeft, cmp.Or(err, ErrPending))
 }
 
 // Secede makes the copy a volume of its own, and tells nobody. The name stays taken,

@@ -73,6 +73,28 @@ func TestVolumeCannotStayWhileNoDeedAsksForIt(t *testing.T) {
 	assert.True(t, "an operator who is sure frees the name", s.latest().Ended)
 }
 
+func TestForcedDeletionLeavesTheVolumeToItsVM(t *testing.T) {
+	ctx, there := t.Context(), Want{Point: "there"}
+	for name, departs := range map[string]func(a, b *run){
+		"saved":   func(a, _ *run) { a.left = true },
+		"awaited": func(_, b *run) { assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true})) },
+		"offered": func(a, b *run) {
+			assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
+			assert.OK(t, a.volume.Tend(ctx, Chores{}))
+		},
+	} {
+		s := newSimulation(t, 0, map[string]int{})
+		a := s.boot(s.hosts[0])
+		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+		b := s.boot(s.hosts[1])
+		a.content, a.truth, a.stop.Point = 7, 7, there.Point
+		departs(a, b)
+		assert.OK(t, a.volume.Retire(ctx, true))
+		assert.OK(t, b.volume.Begin(ctx, there))
+		assert.Equal(t, "what a VM finds that was "+name, b.content, 7)
+	}
+}
+
 func TestSecededOwnerGetsItsNameBack(t *testing.T) {
 	ctx, again := t.Context(), store.Host{ID: "again", Name: "a"}
 	for _, taken := range []bool{false, true} {

@@ -46,7 +46,7 @@ func (e AwayError) Error() string {
 		return fmt.Sprintf("the volume has gone to another host and travels no more (%s now names another), so this copy is stale", e.Name)
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
-	case d.Owner.Name == e.Me.Name:
+	case e.behind() || d.Owner.ID == e.Original:
 		return fmt.Sprintf("this pool is an old image or a twin of the one on %s, which has the volume, so this copy is stale", d.Owner.Name)
 	case d.Seized:
 		return fmt.Sprintf("the volume was taken over by %s, and this copy is stale", d.Owner.Name)

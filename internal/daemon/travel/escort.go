@@ -35,7 +35,7 @@ type Escort struct {
 	*Volume
 	changed func() int64
 	log     *zap.Logger
-	turn    chan struct{} // holds a token during Tend, Send and Stay
+	turn    chan struct{} // holds a token during Tend, Send, Stay and Retire
 	wake    chan struct{}
 
 	mu         sync.Mutex
@@ -161,9 +161,9 @@ func (e *Escort) Stay(ctx context.Context, force bool) (untold, err error) {
 	return untold, err
 }
 
-// Retire is Volume.Stay, for a volume that is about to be deleted.
+// Retire is Volume.Retire.
 func (e *Escort) Retire(ctx context.Context, force bool) error {
-	return e.inTurn(ctx, func() error { return e.Volume.Stay(ctx, force) })
+	return e.inTurn(ctx, func() error { return e.Volume.Retire(ctx, force) })
 }
 
 // Run returns when ctx ends. It makes no request for a volume that does not travel.
@@ -221,7 +221,8 @@ func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
 		}
 	}
 	if !p.Here() {
-		e.readyUntil = time.Time{}
+		// The first push after a claim ends the source's chance to get the VM back.
+		e.readyUntil, e.pushedAt = time.Time{}, time.Now()
 		return c, pause
 	}
 	ready := p.Deed.Awaited.ID != "" || time.Now().Before(e.readyUntil)

@@ -15,6 +15,7 @@ type Chores struct {
 	Hurry     bool // a move is near
 	Leaving   bool // the VM has just stopped, in a migration
 	Lingering bool // it has been stopped for a while
+	Parting   bool // this copy is about to be deleted, so offer the volume unasked
 	Awaiting  bool // a QEMU on this host waits to receive it
 	Tidy      bool
 }
@@ -49,7 +50,7 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 	}
 	if quiet {
 		stop := v.world.Stop()
-		if wanted := isWanted(p.Deed, stop, c.Lingering); wanted || c.Leaving {
+		if wanted := c.Parting || isWanted(p.Deed, stop, c.Lingering); wanted || c.Leaving {
 			if err := v.pushFinal(ctx, uses); err != nil || !wanted {
 				return err
 			}
@@ -102,11 +103,20 @@ func (v *Volume) push(ctx context.Context, o PushOptions) (store.Ref, time.Time,
 	return v.world.Push(ctx, versionsOf(v.Papers().Name), o)
 }
 
+// pushNoted is for a version that a deed will name.
+func (v *Volume) pushNoted(ctx context.Context, o PushOptions) (store.Ref, time.Time, error) {
+	version, saved, err := v.push(ctx, o)
+	if err == nil {
+		_ = v.save(version.Number) // a full disk must not keep a volume from leaving
+	}
+	return version, saved, err
+}
+
 func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
 	if v.final.version != (store.Ref{}) && v.final.uses == uses {
 		return nil
 	}
-	version, saved, err := v.push(ctx, PushOptions{Hurry: true})
+	version, saved, err := v.pushNoted(ctx, PushOptions{Hurry: true})
 	if err == nil {
 		v.final = finalPush{version, saved, uses}
 	}
@@ -116,14 +126,15 @@ func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
 // offer gives up the right to write, and then says so.
 func (v *Volume) offer(ctx context.Context, p Papers, stop store.Stop) error {
 	v.mu.Lock()
-	if v.uses != v.final.uses || v.papers != p {
+	if p.Noted = v.papers.Noted; v.uses != v.final.uses || v.papers != p {
 		v.mu.Unlock()
 		return store.ErrTaken
 	}
 	v.offered = p.Deed.Number + 1
 	v.mu.Unlock()
 	d := p.Deed
-	d.Offered, d.Stop, d.Version, d.Saved, d.Ask = true, stop, v.final.version, v.final.saved, store.Ask{}
+	d.Version, d.Saved, d.Noted = v.final.version, v.final.saved, p.Noted
+	d.Offered, d.Stop, d.Ask = true, stop, store.Ask{}
 	err := v.add(ctx, p, d)
 	if errors.Is(err, store.ErrTaken) { // so it can never be made
 		v.mu.Lock()
@@ -141,11 +152,10 @@ func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 		return v.Away(before)
 	}
 	v.final = finalPush{} // it would be older than the deed's version, and be tidied away
-	version, saved, err := v.push(ctx, o)
+	version, saved, err := v.pushNoted(ctx, o)
 	if err != nil {
 		return err
 	}
-	_ = v.save(version.Number) // a full disk must not keep a volume from leaving
 	return v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if !p.Here() || p.Tenure != before.Tenure {
 			return v.Away(p)

@@ -62,13 +62,15 @@ type Papers struct {
 	Deed   store.Deed `json:"deed"` // the latest known, which may be long past
 	// Noted is saved before any deed has it as its Noted.
 	Noted uint32 `json:"noted,omitempty"`
+	// Original is the host that this pool has turned out to be an old image of.
+	Original store.ID `json:"original,omitempty"`
 
 	// Former is all that is left after Secede: who this host was, if deeds may still name it.
 	Former store.ID `json:"-"`
 }
 
 // Volume is one host's part in the protocol. It is safe for concurrent use, but
-// for Tend, Send and Stay, which must not overlap.
+// for Tend, Send, Stay and Retire, which must not overlap.
 type Volume struct {
 	world  World
 	serial string
@@ -111,11 +113,9 @@ func (p Papers) Here() bool { return p.installed() && !p.behind() }
 func (p Papers) installed() bool { return p.owns() && p.Deed.Since == p.Tenure }
 
 // behind reports whether the owner has gone on from these papers, which makes this
-// pool an old image of the owner's, or its twin. No note comes between a claim and
-// its installation.
-func (p Papers) behind() bool {
-	return p.owns() && (p.Deed.Noted > p.Noted || p.Deed.Noted > 0 && !p.installed())
-}
+// pool an old image of the owner's, or its twin. Versions' numbers only grow, so that
+// holds for an image from an earlier tenure too.
+func (p Papers) behind() bool { return p.owns() && p.Deed.Noted > p.Noted }
 
 func (p Papers) owns() bool { return p.Deed.Owner.ID == p.Me.ID }
 
@@ -234,12 +234,12 @@ func (v *Volume) disown() error {
 	if !p.behind() {
 		return nil
 	}
-	p.Me.ID = store.NewID()
+	p.Original, p.Me.ID = p.Me.ID, store.NewID()
 	if err := v.world.Save(p); err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers.Me, v.held, v.offered = p.Me, 0, 0
+	v.papers.Original, v.papers.Me, v.held, v.offered = p.Original, p.Me, 0, 0
 	return nil
 }
