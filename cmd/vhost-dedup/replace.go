@@ -2,7 +2,9 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -29,7 +31,7 @@ does not exist or is in use, none is deleted.`,
 			})
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or its travels cannot be ended")
+	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or another host may need it")
 	return a.withOperands(cmd)
 }
 
@@ -44,9 +46,12 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 			names[0], names[i] = names[i], names[0]
 		}
 	}
-	for ; len(names) > 0; names = names[1:] {
-		if err := s.Delete(ctx, names[0], force); err != nil {
-			return names, err
+	for i, name := range names {
+		if err := s.Delete(ctx, name, force); err != nil {
+			if i > 0 {
+				err = fmt.Errorf("deleted %s, but %w", strings.Join(names[:i], ", "), err)
+			}
+			return names[i:], err
 		}
 	}
 	return nil, nil

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -182,16 +183,18 @@ func (y *voyage) retire(ctx context.Context, force bool) error {
 	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
 		return nil
 	}
-	name := y.v.path.disk.Name
-	switch err := y.Retire(ctx, force); {
-	case err != nil && force:
-		return fault.Conflict.Errorf(`volume %q cannot be left to other hosts with all its writes, but %w; if no host needs them, run "vhost-dedup volume stay %[1]s --force" first`, name, err)
-	case err != nil:
-		return fault.Conflict.Errorf(`volume %q travels, and that cannot be ended: %w; add --force to delete only this copy, or run "vhost-dedup volume stay %[1]s --force" first if no host needs the volume`, name, err)
-	case y.Papers().Travels():
-		y.m.log.Warn("the volume stays in the store for other hosts, and its name stays taken", zap.String("volume", name))
+	name, err := y.v.path.disk.Name, y.Retire(ctx, force)
+	if err == nil {
+		if y.Papers().Travels() {
+			y.m.log.Warn("the volume stays in the store for other hosts, and its name stays taken", zap.String("volume", name))
+		}
+		return nil
 	}
-	return nil
+	advice := fmt.Sprintf(`if no other host needs it, run "vhost-dedup volume stay %s --force" first`, name)
+	if _, away := errors.AsType[travel.AwayError](err); !force && (away || errors.Is(err, travel.ErrLeft)) {
+		advice = "as long as that is so, --force deletes only this copy; " + advice
+	}
+	return fault.Conflict.Errorf("volume %q travels, and that cannot be ended: %w; %s", name, err, advice)
 }
 
 func (y *voyage) describe() control.Whereabouts {

@@ -28,7 +28,7 @@ func init() {
 		{"old image passes for the owner", in + "travel/travel.go", "p.Deed.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
 		{"old image drops a move's last push", in + "travel/tend.go", "v.final.saved, p.Noted", "v.final.saved, d.Noted", pkg, "TestOldImageKeepsTheLastPushOfAMove"},
 		{"forced deletion ends the travels", in + "travel/enrol.go", "err := v.Stay(ctx, false)", "err := v.Stay(ctx, force)", pkg, "TestForcedDeletionLeavesTheVolumeToItsVM"},
-		{"forced deletion in an outage", in + "travel.go", "case err != nil && force:", "case force:\nreturn nil\ncase false:", daemon, "TestSourceIsDeletedBeforeItsVMResumes"},
+		{"forced deletion in an outage", in + "travel.go", "y.Retire(ctx, force)\n\tif err == nil {", "y.Retire(ctx, force)\n\tif err == nil || force {", daemon, "TestSourceIsDeletedBeforeItsVMResumes"},
 		{"target pushes as soon as it has claimed", in + "travel/escort.go", "= time.Time{}, time.Now()\n\t\treturn", "= time.Time{}, e.pushedAt\n\t\treturn", pkg, "TestSourceOutlastsATargetThatFailsAfterItsClaim"},
 		{"stale copy gets the name", in + "travel/enrol.go", "last.Owner.ID != v.Papers().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
 

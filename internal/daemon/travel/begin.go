@@ -143,13 +143,13 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	}
 	// Until this is durable, a crash has the version installed again. So nobody writes before.
 	p = v.Papers()
-	p.Tenure, p.Noted = d.Since, 0
+	p.Tenure, p.Noted, p.Original = d.Since, 0, ""
 	if err := v.world.Save(p); err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers.Tenure, v.papers.Noted = d.Since, 0
+	v.papers.Tenure, v.papers.Noted, v.papers.Original = d.Since, 0, ""
 	v.world.Bar(!v.papers.Here())
 	return nil
 }

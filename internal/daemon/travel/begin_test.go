@@ -108,6 +108,10 @@ func TestOldImageOfThePoolPushesNothing(t *testing.T) {
 		assert.OK(t, y.volume.Begin(ctx, Want{Force: true}))
 		assert.Equal(t, "the content after a take-over", y.content, 7)
 		assert.True(t, "which shuts the original out", s.boot(x.host).volume.Begin(ctx, Want{}) != nil)
+
+		y.volume.End()
+		assert.OK(t, x.run.volume.Begin(ctx, Want{Force: true}))
+		assert.True(t, "it is a host like any other now", strings.Contains(fmt.Sprint(s.boot(&image).volume.Begin(ctx, Want{})), "taken over"))
 	}
 }
 

@@ -1,7 +1,6 @@
 package travel
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -110,23 +109,23 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 	return v.Secede()
 }
 
-// Retire precedes the deletion of a copy that is here, and ends the travels. Force
-// does without that, but never takes the volume from a VM that may have gone ahead:
-// it is left on offer, and Retire fails if it cannot be.
+// Retire precedes the deletion of a copy that is here, and ends the travels. If that
+// is refused, force leaves the volume on offer instead, so that it loses no write
+// which a VM on another host may need.
 func (v *Volume) Retire(ctx context.Context, force bool) error {
 	err := v.Stay(ctx, false)
 	if err == nil || !force {
 		return err
 	}
 	for range maxRaces {
-		if p := v.Papers(); !p.Travels() || !p.Here() || p.Deed.Offered || v.Spare() == nil && !v.world.Left() {
+		if p := v.Papers(); !p.Travels() || !p.Here() || p.Deed.Offered {
 			return nil
 		}
-		if err = v.Tend(ctx, Chores{Parting: true}); err != nil && !errors.Is(err, store.ErrTaken) {
-			break
+		if err := v.Tend(ctx, Chores{Parting: true}); err != nil && !errors.Is(err, store.ErrTaken) {
+			return err
 		}
 	}
-	return fmt.Errorf("its VM may be on another host, and %w: %w", ErrLeft, cmp.Or(err, ErrPending))
+	return err // its VM runs
 }
 
 // Secede makes the copy a volume of its own, and tells nobody. The name stays taken,

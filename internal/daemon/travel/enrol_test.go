@@ -78,6 +78,10 @@ func TestForcedDeletionLeavesTheVolumeToItsVM(t *testing.T) {
 	for name, departs := range map[string]func(a, b *run){
 		"saved":   func(a, _ *run) { a.left = true },
 		"awaited": func(_, b *run) { assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true})) },
+		"awaited before its last change": func(a, b *run) {
+			assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true}))
+			a.stop.Point = ""
+		},
 		"offered": func(a, b *run) {
 			assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
 			assert.OK(t, a.volume.Tend(ctx, Chores{}))
@@ -90,9 +94,18 @@ func TestForcedDeletionLeavesTheVolumeToItsVM(t *testing.T) {
 		a.content, a.truth, a.stop.Point = 7, 7, there.Point
 		departs(a, b)
 		assert.OK(t, a.volume.Retire(ctx, true))
-		assert.OK(t, b.volume.Begin(ctx, there))
+		assert.OK(t, b.volume.Begin(ctx, Want{Point: a.stop.Point, Take: a.stop.Point == ""}))
 		assert.Equal(t, "what a VM finds that was "+name, b.content, 7)
 	}
+}
+
+func TestForcedDeletionSparesAMigrationUnderWay(t *testing.T) {
+	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
+	a := s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
+	assert.OK(t, a.volume.Begin(ctx, Want{}))
+	assert.OK(t, s.boot(s.hosts[1]).volume.Tend(ctx, Chores{Awaiting: true}))
+	assert.Fails(t, a.volume.Retire(ctx, true), ErrLeft)
 }
 
 func TestSecededOwnerGetsItsNameBack(t *testing.T) {
