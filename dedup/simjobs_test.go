@@ -2,6 +2,8 @@ package dedup
 
 import (
 	"errors"
+	"reflect"
+	"slices"
 	"syscall"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -51,7 +53,7 @@ func (s *simulation) moveData() error {
 		}
 	}
 	options := MoveOptions{Force: s.ballast > 0, Progress: func(_, _ int64) {
-		s.jobs.Step()
+		s.stepBesideMove()
 		s.runBeside()
 	}}
 	_, err := s.pool.moveData(s.t.Context(), to, options)
@@ -68,6 +70,26 @@ func (s *simulation) moveData() error {
 		return nil
 	}
 	return err
+}
+
+// stepBesideMove runs a job on the mover's goroutine. A fetch's own would wait
+// for the end of a pause, so none is run in one.
+func (s *simulation) stepBesideMove() {
+	var held []func()
+	if s.pool.packing.TryRLock() {
+		s.pool.packing.RUnlock()
+	} else {
+		code := func(job func()) uintptr { return reflect.ValueOf(job).Pointer() }
+		s.jobs.jobs = slices.DeleteFunc(s.jobs.jobs, func(job func()) bool {
+			isFetch := code(job) == code(new(fetch).run)
+			if isFetch {
+				held = append(held, job)
+			}
+			return isFetch
+		})
+	}
+	s.jobs.Step()
+	s.jobs.jobs = append(s.jobs.jobs, held...)
 }
 
 func (s *simulation) hasWholeLabel(name string) bool {
