@@ -55,7 +55,10 @@ func (s *Store) Prune(ctx context.Context, options PruneOptions) (PruneReport, e
 	defer p.needed.close()
 	if err = p.run(ctx, latest, options); errors.Is(err, ErrDamaged) {
 		// What seems to be missing may have been pruned by another.
-		if now, failure := s.latestEpoch(ctx); failure == nil && now.number > max(latest.number, p.written) {
+		switch now, failure := s.latestEpoch(ctx); {
+		case failure != nil: // so nobody is told to forget a version on a guess
+			err = failure
+		case now.number > max(latest.number, p.written):
 			err = ErrOvertaken
 		}
 	}

@@ -2,6 +2,8 @@ package store
 
 import (
 	"context"
+	"errors"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -125,6 +127,27 @@ func TestStalledPruneHarmsNoLaterPush(t *testing.T) {
 			verify(t, b.host(t), v, m)
 			verifySound(t, s)
 		}
+	}
+}
+
+func TestOvertakenPruneReportsNoDamage(t *testing.T) {
+	for _, want := range []error{ErrOvertaken, errKilled} {
+		b, ctx := newBucket(t), t.Context()
+		s := b.host(t)
+		v := pushWhole(t, s, "disk", newImage(8).with(0, 8, 1))
+		var overtaken atomic.Bool
+		slow := openLink(t, link{bucket: b, network: func(_ context.Context, r request) error {
+			if r.is("get", format.Packs) && !overtaken.Swap(true) {
+				assert.OK(t, s.Forget(ctx, v.Ref))
+				mustPrune(t, s)
+			}
+			if overtaken.Load() && r.is("list", prunesPrefix) && !errors.Is(want, ErrOvertaken) {
+				return want
+			}
+			return r.apply()
+		}}, Options{})
+		_, err := slow.Prune(ctx, PruneOptions{})
+		assert.Fails(t, err, want)
 	}
 }
 
