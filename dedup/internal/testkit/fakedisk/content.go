@@ -53,7 +53,9 @@ func (c *content) sync() {
 	c.syncedSize = c.size
 }
 
-func (c *content) losePower(random *rand.Rand) {
+// losePower returns how many pages are back whose space had been released.
+func (c *content) losePower(random *rand.Rand) (revived int64) {
+	var released []int64
 	// Mostly lucky and mostly unlucky cuts find different faults.
 	luck := []float64{0, 0.5, 0.9, 0.99, 1}[random.IntN(5)]
 	for _, n := range slices.Sorted(maps.Keys(c.unsynced)) {
@@ -67,6 +69,9 @@ func (c *content) losePower(random *rand.Rand) {
 				copy(left[off:off+sectorSize], versions[random.IntN(len(versions))][off:])
 			}
 		}
+		if c.pages[n] == nil {
+			released = append(released, n)
+		}
 		c.pages[n] = &left
 	}
 	if random.Float64() >= luck {
@@ -74,6 +79,7 @@ func (c *content) losePower(random *rand.Rand) {
 		maps.DeleteFunc(c.pages, func(n int64, _ *page) bool { return n*pageSize >= c.size })
 	}
 	c.sync()
+	return int64(len(slices.DeleteFunc(released, func(n int64) bool { return c.pages[n] == nil })))
 }
 
 func (c *content) rot(off int64) {

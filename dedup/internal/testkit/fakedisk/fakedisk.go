@@ -102,7 +102,8 @@ func (d *Disk) Restart(powerCut bool) {
 	d.fuse = -1
 	if powerCut {
 		for _, name := range slices.Sorted(maps.Keys(d.files)) {
-			d.files[name].losePower(d.random)
+			// A filesystem lets nobody have space whose release could yet be undone.
+			d.space += min(d.files[name].losePower(d.random)*pageSize, math.MaxInt64-d.space)
 		}
 	}
 }
