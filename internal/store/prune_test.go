@@ -84,6 +84,23 @@ func TestPruneWaitsForALivePushAndFencesASilentOne(t *testing.T) {
 	}
 }
 
+func TestFencedPushWhoseParentWasPrunedReportsNoDamage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b, m := newBucket(t), newImage(8).with(0, 8, 1)
+		s := b.host(t)
+		parent := pushWhole(t, s, "disk", m)
+		slow, g := b.gatedHost(t, "get", format.Packs, false)
+		pushed := startPush(t, slow, parent.Ref, change{m, m.with(0, 1, 9)})
+		<-g.reached
+		assert.OK(t, s.Forget(t.Context(), parent.Ref))
+		mustPrune(t, s)
+		close(g.opened)
+		_, err := pushed()
+		assert.Fails(t, err, ErrFenced)
+		assert.Equal(t, "notes of damage", len(b.list(damagedPrefix, "")), 0)
+	})
+}
+
 func TestRootThatArrivesAfterItsPushGaveUpIsFenced(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		b, m := newBucket(t), newImage(8).with(0, 8, 1)

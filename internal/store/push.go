@@ -86,9 +86,12 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 	}
 	root := slotRecord{State: live, ID: l.id, Size: spec.Size, SectorSize: spec.SectorSize, Settings: spec.Settings, Created: time.Now().UTC(), Host: hostname()}
 	if root.Tree, err = p.send(ctx, source); err != nil {
-		// Lest the next push stumble over the same page of the parent.
 		if errors.Is(err, errParentPage) {
-			_ = s.condemn(ctx, string(p.parent.Ref.ID))
+			// Once a push is fenced, its parent may rightly be pruned.
+			if fence := l.findSlot(ctx, l.next-1); fence != nil {
+				return Version{}, fence
+			}
+			_ = s.condemn(ctx, string(p.parent.Ref.ID)) // lest the next push stumble over the same page
 		}
 		return Version{}, err
 	}

@@ -20,6 +20,7 @@ func init() {
 		// A prune removes nothing that is needed.
 		{"prune waits for no push", in + "prune.go", "p.outlastPushes(ctx, options); err", "ctx.Err(); err", pkg, fences},
 		{"overtaken prune blames a version", in + "prune.go", "case failure != nil:", "case failure != nil && false:", pkg, "TestOvertakenPruneReportsNoDamage"},
+		{"fenced push blames its parent", in + "push.go", "fence != nil {", "fence != nil && false {", pkg, "TestFencedPushWhoseParentWasPrunedReportsNoDamage"},
 		{"push passes a listed fence", in + "lease.go", "if r.record.ID == l.id {", "if r.record.ID == \"-\" {", pkg, fences},
 		{"lease dropped while its root is on the way", in + "lease.go", "if !l.inDoubt {", "if true {", pkg, "TestRootThatArrivesAfterItsPushGaveUpIsFenced"},
 		{"push ignores the plan", in + "survey.go", "!census.Allows(name) || ", "", pkg, "TestStalledPruneHarmsNoLaterPush"},
