@@ -20,7 +20,8 @@ func (a *app) deleteCommand() *cobra.Command {
 		Aliases: []string{"rm"},
 		Short:   "Delete volumes",
 		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
-does not exist or is in use, none is deleted.`,
+does not exist or is in use, none is deleted. Of a volume that travels, only stale
+copies can be deleted; "volume stay" ends that.`,
 		Example: `  vhost-dedup volume delete web1
   vhost-dedup volume delete web1-monday web1-tuesday`,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -31,7 +32,7 @@ does not exist or is in use, none is deleted.`,
 			})
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or another host may need it")
+	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it")
 	return a.withOperands(cmd)
 }
 
@@ -42,7 +43,8 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 		if err != nil {
 			return names, err
 		}
-		if v.Attached || v.Waiting { // its refusal then comes before any deletion
+		// Its refusal then comes before any deletion.
+		if (v.Attached || v.Waiting) && !force || v.TravelsAs != "" && !v.Stale {
 			names[0], names[i] = names[i], names[0]
 		}
 	}

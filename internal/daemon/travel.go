@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -175,26 +174,17 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 	return stayed, err
 }
 
-// retire precedes a deletion. It frees the name and the versions of a volume that is here.
-func (y *voyage) retire(ctx context.Context, force bool) error {
-	if lost := y.lost.Load(); lost != nil && !force {
+// checkDispensable keeps the owner's copy from being deleted. A VM that was saved
+// while paused looks like one that was shut down, so only an operator can know.
+func (y *voyage) checkDispensable(ctx context.Context) error {
+	if lost := y.lost.Load(); lost != nil {
 		return fault.Damaged.Wrap(*lost)
 	}
 	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
 		return nil
 	}
-	name, err := y.v.path.disk.Name, y.Retire(ctx, force)
-	if err == nil {
-		if y.Papers().Travels() {
-			y.m.log.Warn("the volume stays in the store for other hosts, and its name stays taken", zap.String("volume", name))
-		}
-		return nil
-	}
-	advice := fmt.Sprintf(`if no other host needs it, run "vhost-dedup volume stay %s --force" first`, name)
-	if _, away := errors.AsType[travel.AwayError](err); !force && (away || errors.Is(err, travel.ErrLeft)) {
-		advice = "as long as that is so, --force deletes only this copy; " + advice
-	}
-	return fault.Conflict.Errorf("volume %q travels, and that cannot be ended: %w; %s", name, err, advice)
+	return fault.Conflict.Errorf(`volume %q travels, and this host owns it, so a VM that is saved or on its way may have no other copy; `+
+		`delete it once the VM runs on another host or, to destroy it for all hosts, after "vhost-dedup volume stay %[1]s"`, y.v.path.disk.Name)
 }
 
 func (y *voyage) describe() control.Whereabouts {

@@ -146,7 +146,7 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 	a.killAndStart()
 	b.killAndStart()
 	end()
-	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "has migrated")
+	a.expectSaid(a.fails(exitConflict, "volume", "stay", "disk"), "has migrated")
 	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
 	b.must(target.Verify())
 	b.expectWarnings(0)
@@ -247,28 +247,25 @@ func TestPausedVMOutlastsItsSourceHost(t *testing.T) {
 	b.must(target.Verify())
 }
 
-// The source's host is cleared out, and with no daemon, while the VM is in a file.
-func TestSourceIsDeletedBeforeItsVMResumes(t *testing.T) {
+// The source's host is cleared out while the VM, paused first, is in a file.
+func TestSourceIsKeptUntilItsVMResumes(t *testing.T) {
 	a, b, source := twoHosts(t)
-	a.must(source.SetWriteback(false))
-	end := a.outage()
-	a.startLogging(source)
 	a.scribble(source)
 	a.must(source.Pause())
 	a.quit(source)
 	a.cli("volume", "create", "blank", "1M")
-	a.expectSaid(a.fails(exitConflict, "volume", "delete", "blank", "disk", "--force"), "deleted blank", "volume stay disk --force")
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "blank", "disk", "--force"), "no other copy", "volume stay disk")
+	a.cli("volume", "info", "blank")
 	a.must(a.daemon.Stop())
-	end()
-	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "only this copy")
-	a.cli("volume", "delete", "disk", "--force")
-	a.cli("store", "prune")
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "no other copy")
+	a.must(a.daemon.Start(t.Context()))
 
 	target := b.incoming("disk")
 	load(target, source)
 	b.must(target.Resume())
+	a.cli("volume", "delete", "disk")
+	a.cli("store", "prune")
 	b.must(target.Verify())
-	assert.True(t, "the cache mode came along", b.volume("disk").WriteThrough)
 	b.expectWarnings(0)
 }
 
@@ -284,7 +281,7 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 
 	a.must(a.daemon.Restart(t.Context()))
 	a.expectNoBoot("only the store can tell")
-	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "--force")
+	a.expectSaid(a.fails(1, "volume", "stay", "disk"), "--force")
 	end()
 	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
 
@@ -297,8 +294,9 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	}
 	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
 	a.must(os.WriteFile(papers[0], nil, 0o600))
-	_, err := a.daemon.Run(t.Context(), "volume", "delete", "disk")
-	a.expectSaid(fmt.Sprint(err), "cannot read the volume's papers")
+	a.cli("volume", "create", "blank", "1M")
+	_, err := a.daemon.Run(t.Context(), "volume", "delete", "blank", "disk", "--force")
+	a.expectSaid(fmt.Sprint(err), "deleted blank", "cannot read the volume's papers")
 	a.must(a.daemon.Start(t.Context()))
 	a.expectNoBoot("cannot read the volume's papers")
 	a.outage()
@@ -392,6 +390,7 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	a.expectSaid(a.output("store", "list", "_moving.disk"), "_moving.disk@")
 
 	a.quit(v)
+	a.cli("volume", "stay", "disk")
 	a.cli("volume", "delete", "disk")
 	b.cli("volume", "send", "other", "--as", "disk")
 	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk"), "delete it first")

@@ -2,7 +2,6 @@ package travel
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 
@@ -107,25 +106,6 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 		return err
 	}
 	return v.Secede()
-}
-
-// Retire precedes the deletion of a copy that is here, and ends the travels. If that
-// is refused, force leaves the volume on offer instead, so that it loses no write
-// which a VM on another host may need.
-func (v *Volume) Retire(ctx context.Context, force bool) error {
-	err := v.Stay(ctx, false)
-	if err == nil || !force {
-		return err
-	}
-	for range maxRaces {
-		if p := v.Papers(); !p.Travels() || !p.Here() || p.Deed.Offered {
-			return nil
-		}
-		if err := v.Tend(ctx, Chores{Parting: true}); err != nil && !errors.Is(err, store.ErrTaken) {
-			return err
-		}
-	}
-	return err // its VM runs
 }
 
 // Secede makes the copy a volume of its own, and tells nobody. The name stays taken,

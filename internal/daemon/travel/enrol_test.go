@@ -9,7 +9,7 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
-// A deletion begins with Stay, and would destroy the only current copy.
+// After Stay the VM could not get its volume, and a deletion would destroy that.
 func TestVolumeCannotStayBehindItsVM(t *testing.T) {
 	ctx := t.Context()
 	for name, arrives := range map[string]func(*Volume){
@@ -71,41 +71,6 @@ func TestVolumeCannotStayWhileNoDeedAsksForIt(t *testing.T) {
 	a.left = true
 	assert.OK(t, a.volume.Stay(ctx, true))
 	assert.True(t, "an operator who is sure frees the name", s.latest().Ended)
-}
-
-func TestForcedDeletionLeavesTheVolumeToItsVM(t *testing.T) {
-	ctx, there := t.Context(), Want{Point: "there"}
-	for name, departs := range map[string]func(a, b *run){
-		"saved":   func(a, _ *run) { a.left = true },
-		"awaited": func(_, b *run) { assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true})) },
-		"awaited before its last change": func(a, b *run) {
-			assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: true}))
-			a.stop.Point = ""
-		},
-		"offered": func(a, b *run) {
-			assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
-			assert.OK(t, a.volume.Tend(ctx, Chores{}))
-		},
-	} {
-		s := newSimulation(t, 0, map[string]int{})
-		a := s.boot(s.hosts[0])
-		assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
-		b := s.boot(s.hosts[1])
-		a.content, a.truth, a.stop.Point = 7, 7, there.Point
-		departs(a, b)
-		assert.OK(t, a.volume.Retire(ctx, true))
-		assert.OK(t, b.volume.Begin(ctx, Want{Point: a.stop.Point, Take: a.stop.Point == ""}))
-		assert.Equal(t, "what a VM finds that was "+name, b.content, 7)
-	}
-}
-
-func TestForcedDeletionSparesAMigrationUnderWay(t *testing.T) {
-	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
-	a := s.boot(s.hosts[0])
-	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
-	assert.OK(t, a.volume.Begin(ctx, Want{}))
-	assert.OK(t, s.boot(s.hosts[1]).volume.Tend(ctx, Chores{Awaiting: true}))
-	assert.Fails(t, a.volume.Retire(ctx, true), ErrLeft)
 }
 
 func TestSecededOwnerGetsItsNameBack(t *testing.T) {

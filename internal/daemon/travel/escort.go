@@ -35,7 +35,7 @@ type Escort struct {
 	*Volume
 	changed func() int64
 	log     *zap.Logger
-	turn    chan struct{} // holds a token during Tend, Send, Stay and Retire
+	turn    chan struct{} // holds a token during Tend, Send and Stay
 	wake    chan struct{}
 
 	mu         sync.Mutex
@@ -159,11 +159,6 @@ func (e *Escort) Stay(ctx context.Context, force bool) (untold, err error) {
 		return e.Secede()
 	})
 	return untold, err
-}
-
-// Retire is Volume.Retire.
-func (e *Escort) Retire(ctx context.Context, force bool) error {
-	return e.inTurn(ctx, func() error { return e.Volume.Retire(ctx, force) })
 }
 
 // Run returns when ctx ends. It makes no request for a volume that does not travel.

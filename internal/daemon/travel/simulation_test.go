@@ -185,8 +185,6 @@ func (r *run) tend() {
 	switch ctx := r.t.Context(); {
 	case r.staying && r.chance(4):
 		_ = r.volume.Stay(ctx, r.chance(2))
-	case r.staying && r.chance(8):
-		_ = r.volume.Retire(ctx, true) // and the deletion fails
 	case !r.staying && r.host == r.hosts[0] && r.volume.Papers().Deed.Version.Number == 0:
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
 	default:

@@ -15,7 +15,6 @@ type Chores struct {
 	Hurry     bool // a move is near
 	Leaving   bool // the VM has just stopped, in a migration
 	Lingering bool // it has been stopped for a while
-	Parting   bool // this copy is about to be deleted, so offer the volume unasked
 	Awaiting  bool // a QEMU on this host waits to receive it
 	Tidy      bool
 }
@@ -50,7 +49,7 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 	}
 	if quiet {
 		stop := v.world.Stop()
-		if wanted := c.Parting || isWanted(p.Deed, stop, c.Lingering); wanted || c.Leaving {
+		if wanted := isWanted(p.Deed, stop, c.Lingering); wanted || c.Leaving {
 			if err := v.pushFinal(ctx, uses); err != nil || !wanted {
 				return err
 			}

@@ -70,7 +70,7 @@ type Papers struct {
 }
 
 // Volume is one host's part in the protocol. It is safe for concurrent use, but
-// for Tend, Send, Stay and Retire, which must not overlap.
+// for Tend, Send and Stay, which must not overlap.
 type Volume struct {
 	world  World
 	serial string
