@@ -20,8 +20,8 @@ func (a *app) deleteCommand() *cobra.Command {
 		Aliases: []string{"rm"},
 		Short:   "Delete volumes",
 		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
-does not exist or is in use, none is deleted. Of a volume that travels, only stale
-copies can be deleted; "volume stay" ends that.`,
+does not exist or is in use, none is deleted. The owner's copy of a volume that
+travels needs "volume stay" first.`,
 		Example: `  vhost-dedup volume delete web1
   vhost-dedup volume delete web1-monday web1-tuesday`,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -43,7 +43,7 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 		if err != nil {
 			return names, err
 		}
-		// Its refusal then comes before any deletion.
+		// Begin with one that is likely to be refused.
 		if (v.Attached || v.Waiting) && !force || v.TravelsAs != "" && !v.Stale {
 			names[0], names[i] = names[i], names[0]
 		}

@@ -133,9 +133,6 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	defer release()
-	if err := v.path.voyage.checkDispensable(ctx); err != nil {
-		return err
-	}
 	switch use := v.usage(); {
 	case force:
 	case use.waiting:
@@ -143,6 +140,9 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 			name, use.waiter)
 	case use.attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
+	}
+	if err := v.path.voyage.checkDispensable(ctx); err != nil {
+		return err
 	}
 	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.

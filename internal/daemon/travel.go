@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -158,7 +159,7 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 		untold, err := y.Stay(ctx, force)
 		switch {
 		case err != nil:
-			return y.explain(err)
+			return y.explainStay(err, force)
 		case lost != nil:
 			stayed.Untold = "its papers could not be read"
 		case untold != nil:
@@ -174,17 +175,26 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 	return stayed, err
 }
 
+// explainStay adds the way round a store that fails an owner who had no doubts so far.
+func (y *voyage) explainStay(err error, force bool) error {
+	_, away := errors.AsType[travel.AwayError](err)
+	if force || away || errors.Is(err, travel.ErrLeft) || errors.Is(err, travel.ErrUnconfirmed) {
+		return y.explain(err)
+	}
+	return fmt.Errorf("%w; --force does without the store", y.explain(err))
+}
+
 // checkDispensable keeps the owner's copy from being deleted. A VM that was saved
 // while paused looks like one that was shut down, so only an operator can know.
 func (y *voyage) checkDispensable(ctx context.Context) error {
 	if lost := y.lost.Load(); lost != nil {
 		return fault.Damaged.Wrap(*lost)
 	}
-	if papers := y.glance(ctx); papers.Name == "" || !papers.Here() {
+	if papers := y.glance(ctx); !papers.Travels() || !papers.Here() {
 		return nil
 	}
-	return fault.Conflict.Errorf(`volume %q travels, and this host owns it, so a VM that is saved or on its way may have no other copy; `+
-		`delete it once the VM runs on another host or, to destroy it for all hosts, after "vhost-dedup volume stay %[1]s"`, y.v.path.disk.Name)
+	return fault.Conflict.Errorf(`volume %q travels, and no other host is known to have taken it, so a VM that is saved or on its way may have no other copy; `+
+		`delete it once another host has taken it and filled it in or, if no host needs it, after "vhost-dedup volume stay %[1]s"`, y.v.path.disk.Name)
 }
 
 func (y *voyage) describe() control.Whereabouts {

@@ -50,7 +50,7 @@ func (m *manager) newVoyage(v *volume) *voyage {
 	}
 	if y.storeID.Store(&id); err != nil {
 		papers = travel.Papers{}
-		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
+		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, or to delete this copy, first run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
 	}
 	y.Escort = travel.NewEscort(travel.New(y, y.serial, papers), y.changed, m.log.With(zap.String("volume", disk.Name)))
 	y.ctx, y.stop = context.WithCancel(m.working)
