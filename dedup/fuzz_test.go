@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"encoding/binary"
+	"errors"
 	"testing"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -25,6 +26,7 @@ func FuzzJournal(f *testing.F) {
 		{uint64(journal.Rollback) | 1<<8 | 1<<32, 0, 1, 'o'},
 		{uint64(journal.Update) | uint64(catalog.Dying)<<16 | 1<<32, 1024, 0},
 		{uint64(journal.Store) | 1<<32, 0, uint64(blocks.FirstID) + 5, 1, 2, uint64(core.At(space.FirstBlock + 5))},
+		{uint64(journal.Store) | 1<<32, 0, uint64(blocks.FirstID) + 5, 1, 2, uint64(core.At(17 * space.ExtentBlocks))},
 		{uint64(journal.Drop) | 1<<32, 0, 0},
 	} {
 		f.Add(assert.Must(binary.Append(nil, core.LE, seed)), true)
@@ -44,7 +46,9 @@ func FuzzJournal(f *testing.F) {
 		r.kill()
 		var err error
 		if r.Pool, err = openPool(r.disk, Options{}, r.limits); err != nil {
-			assert.Fails(t, err, ErrDamaged)
+			if !errors.Is(err, ErrDataMismatch) {
+				assert.Fails(t, err, ErrDamaged)
+			}
 			return
 		}
 		// Auditing terabytes would take too long.

@@ -180,6 +180,42 @@ func TestDataThatIsCutShortIsRefusedUntilAdopted(t *testing.T) {
 	assert.Equal(t, "damaged blocks", openReal(t, o.path("pool"), Options{}).Stats().DamagedBlocks, 2)
 }
 
+// No checkpoint knows yet that the data has grown.
+func TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted(t *testing.T) {
+	const more = 8 * space.ExtentBlocks
+	for _, whole := range []bool{false, true} {
+		r := newRig(t, Options{Adopt: true})
+		v := r.create("v")
+		write(t, v, 0, distinct(0, 1))
+		assert.OK(t, r.meta.Checkpoint())
+		r.disk.Copy("data", "short")
+		write(t, v, 1, distinct(1, more))
+		assert.OK(t, r.meta.Settle())
+		r.kill()
+		r.disk.Copy("data", "whole")
+		r.disk.Copy("short", "data")
+
+		_, err := openPool(r.disk, Options{}, r.limits)
+		assert.Fails(t, err, ErrDataMismatch)
+		_, err = checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
+		assert.Fails(t, err, ErrDataMismatch)
+
+		if whole {
+			r.disk.Copy("whole", "data")
+		}
+		r.open()
+		r.close()
+		r.options.Adopt = false
+		r.open()
+		expect(t, r.volume("v"), 0, distinct(0, 1))
+		if whole {
+			expect(t, r.volume("v"), 1, distinct(1, more))
+		} else {
+			assert.Equal(t, "damaged blocks", r.Stats().DamagedBlocks, more)
+		}
+	}
+}
+
 func TestRepairMakesTheMissingFilesThatItCanDerive(t *testing.T) {
 	o := newOutside(t)
 	for _, name := range []string{"space", "noderefs", "locations", "packs", "directory"} {

@@ -150,7 +150,7 @@ func (p *Pool) recover(adopt bool) error {
 	if m.Unverified && !adopt {
 		return errUnverified
 	}
-	if err := m.Recover(ledger.Recovery{}); err != nil || !m.Unverified {
+	if err := m.Recover(ledger.Recovery{Adopt: adopt}); err != nil || !m.Unverified {
 		return err
 	}
 	p.log.Warn("adopting data that may not match the pool; reading every block", zap.Int64("blocks", m.Blocks.Count()))

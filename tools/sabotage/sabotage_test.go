@@ -52,6 +52,8 @@ var sabotages = []sabotage{
 	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", "./" + parts + "pager", "TestRebuiltDirectoryVouchesForNoStalePage"},
 	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
 	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
+	{"data may end before the journal's blocks", parts + "ledger/recover.go", "max(r.reach, at+1)", "0", pool, "TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted"},
+	{"short data adopted unverified", parts + "ledger/recover.go", "l.Unverified, r.diverged = true, true", "r.diverged = true", pool, "TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted"},
 	{"adopted data unverified", parts + "files/label.go", "s.Unverified || doubt != nil", "s.Unverified", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
 	{"blocks of a primed extent on offer", parts + "space/host.go", "*c = Cursor{} //", "c.unwritten = false //", pool, "TestBlocksOfAnExtentBeingPrimedGoToNobodyElse"},
 	{"space being punched on offer", parts + "space/host.go", "s.hold(e, fullMask)", "", pool, "TestWriteWaitsForSpaceBeingGivenBack"},

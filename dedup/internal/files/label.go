@@ -154,16 +154,11 @@ func (f *Files) checkData(path string, o Options) error {
 	if err := f.checkOwner(path, o.Data != ""); err != nil {
 		return err
 	}
-	size, err := f.Device.Size()
+	doubt, err := f.Shortfall(space.End(s.Regions))
 	if err != nil {
 		return err
 	}
-	var doubt error
-	end := space.End(s.Regions).Offset()
-	cut := size < end && s.Capacity == 0 && !f.Device.Mode().Block
-	if cut {
-		doubt = fmt.Errorf("it is cut short, at %d bytes of %d", size, end)
-	}
+	cut := doubt != nil
 	if stamp := f.label.stamp; stamp != s.Stamps[0] && stamp != s.Stamps[1] {
 		age := "older"
 		if stamp.Generation > s.Stamps[1].Generation {
@@ -176,6 +171,16 @@ func (f *Files) checkData(path string, o Options) error {
 	}
 	s.Unverified, f.extend = s.Unverified || doubt != nil, cut
 	return f.checkSize()
+}
+
+// Shortfall says why a file that the pool grows cannot hold the blocks before end,
+// if it cannot. The size of any other device is for checkSize.
+func (f *Files) Shortfall(end core.PBN) (doubt, err error) {
+	size, err := f.Device.Size()
+	if err == nil && size < end.Offset() && f.Super.Capacity == 0 && !f.Device.Mode().Block {
+		doubt = fmt.Errorf("it is cut short, at %d bytes of %d", size, end.Offset())
+	}
+	return doubt, err
 }
 
 // checkSize follows a device that has grown, or that a file was moved to.

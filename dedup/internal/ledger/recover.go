@@ -7,6 +7,7 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
 )
@@ -18,6 +19,8 @@ type Recovery struct {
 	Salvage bool
 	// AcceptGap drops what follows a part of the journal that is lost.
 	AcceptGap bool
+	// Adopt accepts data that ends before a synced block, and sets Unverified.
+	Adopt bool
 }
 
 // Recover brings the ledger from its checkpoint to the end of the journal, and
@@ -43,6 +46,16 @@ func (l *Ledger) Recover(how Recovery) error {
 	r := &replay{Ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}}
 	if r.missing, err = r.checkClaims(scanner, from); err != nil {
 		return err
+	}
+	cut, err := l.Files.Shortfall(r.reach)
+	if err != nil {
+		return err
+	}
+	if cut != nil {
+		if !how.Adopt {
+			return fmt.Errorf("cannot use %s: %w: %w", l.Files.Super.DataPath, files.ErrDataMismatch, cut)
+		}
+		l.Unverified, r.diverged = true, true
 	}
 	j.Resume(end)
 	if err := r.run(scanner, from); err != nil {
@@ -74,21 +87,22 @@ type claim struct {
 	fingerprint core.Fingerprint
 }
 
-// checkClaims returns those that are false.
+// checkClaims returns those that are false, and notes how far the synced blocks reach.
 func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
 	var claims []blocks.Block
 	for f, err := range scanner.Frames(from) {
 		if err != nil {
 			return nil, err
 		}
-		if f.Start.Position < r.synced {
-			continue
-		}
 		for record, err := range f.Records() {
 			if err != nil {
 				return nil, err
 			}
-			if claimsData(record) && r.Space.Contains(record.Location.PBN()) {
+			switch at := record.Location.PBN(); {
+			case !claimsData(record) || !r.Space.Contains(at):
+			case f.Start.Position < r.synced:
+				r.reach = max(r.reach, at+1)
+			default:
 				claims = append(claims, blockOf(record))
 			}
 		}
