@@ -184,7 +184,7 @@ func TestDataThatIsCutShortIsRefusedUntilAdopted(t *testing.T) {
 func TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted(t *testing.T) {
 	const more = 8 * space.ExtentBlocks
 	for _, whole := range []bool{false, true} {
-		r := newRig(t, Options{Adopt: true})
+		r := newRig(t, Options{})
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 1))
 		assert.OK(t, r.meta.Checkpoint())
@@ -200,11 +200,12 @@ func TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted(t *testing.T) 
 		_, err = checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
 		assert.Fails(t, err, ErrDataMismatch)
 
-		if whole {
+		if r.options.Adopt = !whole; whole {
 			r.disk.Copy("whole", "data")
 		}
 		r.open()
-		r.close()
+		r.disk.Restart(true)
+		r.kill()
 		r.options.Adopt = false
 		r.open()
 		expect(t, r.volume("v"), 0, distinct(0, 1))

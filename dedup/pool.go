@@ -98,6 +98,7 @@ func openError(dir string, err error) error { return fmt.Errorf("pool %s: %w", d
 
 // load returns the metadata as the last checkpoint has it. It takes over fsys.
 func load(fsys diskio.FS, o files.Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
+	o.Reach = ledger.SyncedReach
 	f, err := files.Open(fsys, o)
 	if err != nil {
 		return nil, err
@@ -150,7 +151,7 @@ func (p *Pool) recover(adopt bool) error {
 	if m.Unverified && !adopt {
 		return errUnverified
 	}
-	if err := m.Recover(ledger.Recovery{Adopt: adopt}); err != nil || !m.Unverified {
+	if err := m.Recover(ledger.Recovery{}); err != nil || !m.Unverified {
 		return err
 	}
 	p.log.Warn("adopting data that may not match the pool; reading every block", zap.Int64("blocks", m.Blocks.Count()))

@@ -45,6 +45,8 @@ type Options struct {
 	Repair               bool // makes the tables that are missing and can be derived
 	Data                 string
 	JournalSize          int64
+	// Reach tells from the open journal how far the data has grown since the checkpoint.
+	Reach func(*Files) (core.PBN, error)
 }
 
 // Files is everything that a pool has open.
@@ -60,11 +62,11 @@ type Files struct {
 	Upgraded bool    // from format 1
 	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
 
-	dir    diskio.FS
-	supers superblock.Pair
-	label  label
-	scrap  bool // these are the files of a Destination
-	extend bool // the data was adopted although it is cut short
+	dir      diskio.FS
+	supers   superblock.Pair
+	label    label
+	scrap    bool  // these are the files of a Destination
+	extendTo int64 // bytes, if the data was adopted although it is cut short
 }
 
 // IsMetadata reports whether a pool keeps metadata under this name.
@@ -116,6 +118,13 @@ func (f *Files) open(o Options) (err error) {
 	if err := errors.Join(f.openMetadata(false, o.Repair), f.openSupers(true)); err != nil {
 		return err
 	}
+	reach, err := o.Reach(f)
+	if err != nil {
+		return err
+	}
+	if err := f.checkReach(reach, o.Adopt); err != nil {
+		return fmt.Errorf("cannot use %s: %w", path, err)
+	}
 	// The upgrade is the next superblock. All other files stay as they are.
 	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
 		if err := pager.ReserveDirectory(f.Tables, f.Super.Tables); err != nil {
@@ -128,10 +137,10 @@ func (f *Files) open(o Options) (err error) {
 		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
 	}
 	f.Super.DataPath = path
-	if err := f.restamp(); err != nil || !f.extend {
+	if err := f.restamp(); err != nil || f.extendTo == 0 {
 		return err
 	}
-	return core.AsNoSpace(f.Device.Allocate(space.End(f.Super.Regions).Offset()-core.BlockSize, core.BlockSize))
+	return core.AsNoSpace(f.Device.Allocate(f.extendTo-core.BlockSize, core.BlockSize))
 }
 
 // findData opens the data, and returns its path. It may have moved; its label

@@ -154,11 +154,7 @@ func (f *Files) checkData(path string, o Options) error {
 	if err := f.checkOwner(path, o.Data != ""); err != nil {
 		return err
 	}
-	doubt, err := f.Shortfall(space.End(s.Regions))
-	if err != nil {
-		return err
-	}
-	cut := doubt != nil
+	var doubt error
 	if stamp := f.label.stamp; stamp != s.Stamps[0] && stamp != s.Stamps[1] {
 		age := "older"
 		if stamp.Generation > s.Stamps[1].Generation {
@@ -169,18 +165,25 @@ func (f *Files) checkData(path string, o Options) error {
 	if doubt != nil && !o.Adopt {
 		return fmt.Errorf("%w: %w", ErrDataMismatch, doubt)
 	}
-	s.Unverified, f.extend = s.Unverified || doubt != nil, cut
+	s.Unverified = s.Unverified || doubt != nil
+	if err := f.checkReach(space.End(s.Regions), o.Adopt); err != nil {
+		return err
+	}
 	return f.checkSize()
 }
 
-// Shortfall says why a file that the pool grows cannot hold the blocks before end,
-// if it cannot. The size of any other device is for checkSize.
-func (f *Files) Shortfall(end core.PBN) (doubt, err error) {
+// checkReach makes sure that a file which the pool grows has the blocks before end.
+func (f *Files) checkReach(end core.PBN, adopt bool) error {
 	size, err := f.Device.Size()
-	if err == nil && size < end.Offset() && f.Super.Capacity == 0 && !f.Device.Mode().Block {
-		doubt = fmt.Errorf("it is cut short, at %d bytes of %d", size, end.Offset())
+	switch {
+	case err != nil || size >= end.Offset() || f.Super.Capacity > 0 || f.Device.Mode().Block:
+		return err
+	case !adopt:
+		return fmt.Errorf("%w: it is cut short, at %d bytes of %d", ErrDataMismatch, size, end.Offset())
 	}
-	return doubt, err
+	f.Super.Unverified = true
+	f.extendTo = max(f.extendTo, core.CeilDiv(end.Offset(), space.ExtentBytes)*space.ExtentBytes)
+	return nil
 }
 
 // checkSize follows a device that has grown, or that a file was moved to.

@@ -19,8 +19,6 @@ type Recovery struct {
 	Salvage bool
 	// AcceptGap drops what follows a part of the journal that is lost.
 	AcceptGap bool
-	// Adopt accepts data that ends before a synced block, and sets Unverified.
-	Adopt bool
 }
 
 // Recover brings the ledger from its checkpoint to the end of the journal, and
@@ -47,16 +45,6 @@ func (l *Ledger) Recover(how Recovery) error {
 	if r.missing, err = r.checkClaims(scanner, from); err != nil {
 		return err
 	}
-	cut, err := l.Files.Shortfall(r.reach)
-	if err != nil {
-		return err
-	}
-	if cut != nil {
-		if !how.Adopt {
-			return fmt.Errorf("cannot use %s: %w: %w", l.Files.Super.DataPath, files.ErrDataMismatch, cut)
-		}
-		l.Unverified, r.diverged = true, true
-	}
 	j.Resume(end)
 	if err := r.run(scanner, from); err != nil {
 		return err
@@ -81,28 +69,57 @@ func (l *Ledger) Recover(how Recovery) error {
 	return l.Flush()
 }
 
+// SyncedReach returns the block after the last that the journal knows to be durable.
+// Damage to the journal is for Recover to report.
+func SyncedReach(f *files.Files) (core.PBN, error) {
+	s := f.Super
+	scanner := journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay).Scanner()
+	var synced journal.Position
+	for frame, err := range scanner.Frames(s.Replay) {
+		if err == nil {
+			synced = max(synced, frame.Synced)
+		} else if !errors.Is(err, journal.ErrGap) {
+			return 0, err
+		}
+	}
+	var reach core.PBN
+	for frame, err := range scanner.Frames(s.Replay) {
+		if err != nil && !errors.Is(err, journal.ErrGap) {
+			return 0, err
+		}
+		if err != nil || frame.Start.Position >= synced {
+			break
+		}
+		for record, err := range frame.Records() {
+			if err == nil && claimsData(record) {
+				reach = max(reach, record.Location.End())
+			}
+		}
+	}
+	return reach, nil
+}
+
 // A claim is an unsynced record's word that a location holds some content.
 type claim struct {
 	location    core.Location
 	fingerprint core.Fingerprint
 }
 
-// checkClaims returns those that are false, and notes how far the synced blocks reach.
+// checkClaims returns those that are false.
 func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
 	var claims []blocks.Block
 	for f, err := range scanner.Frames(from) {
 		if err != nil {
 			return nil, err
 		}
+		if f.Start.Position < r.synced {
+			continue
+		}
 		for record, err := range f.Records() {
 			if err != nil {
 				return nil, err
 			}
-			switch at := record.Location.PBN(); {
-			case !claimsData(record) || !r.Space.Contains(at):
-			case f.Start.Position < r.synced:
-				r.reach = max(r.reach, at+1)
-			default:
+			if claimsData(record) && r.Space.Contains(record.Location.PBN()) {
 				claims = append(claims, blockOf(record))
 			}
 		}

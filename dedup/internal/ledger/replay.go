@@ -22,7 +22,6 @@ type replay struct {
 	*Ledger
 	salvage bool
 	synced  journal.Position // records before it cannot lack their data
-	reach   core.PBN         // the block after the last that those name
 	missing map[claim]bool
 
 	at       journal.Point // before the record being applied
