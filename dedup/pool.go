@@ -98,7 +98,6 @@ func openError(dir string, err error) error { return fmt.Errorf("pool %s: %w", d
 
 // load returns the metadata as the last checkpoint has it. It takes over fsys.
 func load(fsys diskio.FS, o files.Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
-	o.Reach = ledger.SyncedReach
 	f, err := files.Open(fsys, o)
 	if err != nil {
 		return nil, err

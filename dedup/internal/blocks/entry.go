@@ -2,6 +2,7 @@ package blocks
 
 import (
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/internal/base/prefetch"
 )
@@ -32,6 +33,11 @@ const (
 	// Tried says that it is compressed, or is not worth compressing.
 	Tried
 )
+
+// ClaimsData reports whether r is true only if its block reached the device.
+func ClaimsData(r *journal.Record) bool {
+	return r.Kind == journal.Store || r.Kind == journal.SetBlock && Flags(r.Flags)&Damaged == 0
+}
 
 // Entry says what a block is.
 type Entry struct {

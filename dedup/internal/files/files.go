@@ -45,8 +45,6 @@ type Options struct {
 	Repair               bool // makes the tables that are missing and can be derived
 	Data                 string
 	JournalSize          int64
-	// Reach tells from the open journal how far the data has grown since the checkpoint.
-	Reach func(*Files) (core.PBN, error)
 }
 
 // Files is everything that a pool has open.
@@ -118,7 +116,7 @@ func (f *Files) open(o Options) (err error) {
 	if err := errors.Join(f.openMetadata(false, o.Repair), f.openSupers(true)); err != nil {
 		return err
 	}
-	reach, err := o.Reach(f)
+	reach, err := f.syncedReach()
 	if err != nil {
 		return err
 	}

@@ -172,24 +172,10 @@ func (f *Files) checkData(path string, o Options) error {
 	return f.checkSize()
 }
 
-// checkReach makes sure that a file which the pool grows has the blocks before end.
-func (f *Files) checkReach(end core.PBN, adopt bool) error {
-	size, err := f.Device.Size()
-	switch {
-	case err != nil || size >= end.Offset() || f.Super.Capacity > 0 || f.Device.Mode().Block:
-		return err
-	case !adopt:
-		return fmt.Errorf("%w: it is cut short, at %d bytes of %d", ErrDataMismatch, size, end.Offset())
-	}
-	f.Super.Unverified = true
-	f.extendTo = max(f.extendTo, core.CeilDiv(end.Offset(), space.ExtentBytes)*space.ExtentBytes)
-	return nil
-}
-
 // checkSize follows a device that has grown, or that a file was moved to.
 func (f *Files) checkSize() error {
 	s := f.Super
-	if s.Capacity == 0 && !f.Device.Mode().Block {
+	if f.grows() {
 		return nil
 	}
 	size, err := f.Device.Size()

@@ -95,9 +95,9 @@ func (s *Scanner) Frames(from Point) iter.Seq2[*Frame, error] {
 	}
 }
 
-// End returns where the chain from a point ends, and how far its frames say
+// Follow returns where the chain from a point ends, and how far its frames say
 // that it was synced. With ErrGap, both are still right for what is left.
-func (s *Scanner) End(from Point) (end Point, synced Position, err error) {
+func (s *Scanner) Follow(from Point) (end Point, synced Position, err error) {
 	end, synced = from, from.Position
 	for f, err := range s.Frames(from) {
 		if err != nil {
@@ -105,7 +105,15 @@ func (s *Scanner) End(from Point) (end Point, synced Position, err error) {
 		}
 		end, synced = f.Next(), max(synced, f.Synced)
 	}
-	return end, synced, s.checkBeyond(from.Position, end.Position)
+	return end, synced, nil
+}
+
+// End is Follow, and also searches the rest of the ring for signs of a gap.
+func (s *Scanner) End(from Point) (end Point, synced Position, err error) {
+	if end, synced, err = s.Follow(from); err == nil {
+		err = s.checkBeyond(from.Position, end.Position)
+	}
+	return end, synced, err
 }
 
 // checkBeyond fails if a later frame says that the frame at broken was once

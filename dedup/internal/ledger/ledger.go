@@ -215,16 +215,11 @@ func (l *Ledger) CommitLocked(r *journal.Record) error {
 	if err := l.applyLocked(r); err != nil {
 		return err
 	}
-	if claimsData(r) {
+	if blocks.ClaimsData(r) {
 		l.unsynced++
 	}
 	l.Journal.Add(r)
 	return nil
-}
-
-// claimsData reports whether r is true only if its block reached the device.
-func claimsData(r *journal.Record) bool {
-	return r.Kind == journal.Store || r.Kind == journal.SetBlock && blocks.Flags(r.Flags)&blocks.Damaged == 0
 }
 
 // WriteJournal lets the changes up to a result of Journal.Seal survive the death

@@ -7,7 +7,6 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
 )
@@ -69,36 +68,6 @@ func (l *Ledger) Recover(how Recovery) error {
 	return l.Flush()
 }
 
-// SyncedReach returns the block after the last that the journal knows to be durable.
-// Damage to the journal is for Recover to report.
-func SyncedReach(f *files.Files) (core.PBN, error) {
-	s := f.Super
-	scanner := journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay).Scanner()
-	var synced journal.Position
-	for frame, err := range scanner.Frames(s.Replay) {
-		if err == nil {
-			synced = max(synced, frame.Synced)
-		} else if !errors.Is(err, journal.ErrGap) {
-			return 0, err
-		}
-	}
-	var reach core.PBN
-	for frame, err := range scanner.Frames(s.Replay) {
-		if err != nil && !errors.Is(err, journal.ErrGap) {
-			return 0, err
-		}
-		if err != nil || frame.Start.Position >= synced {
-			break
-		}
-		for record, err := range frame.Records() {
-			if err == nil && claimsData(record) {
-				reach = max(reach, record.Location.End())
-			}
-		}
-	}
-	return reach, nil
-}
-
 // A claim is an unsynced record's word that a location holds some content.
 type claim struct {
 	location    core.Location
@@ -119,7 +88,7 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 			if err != nil {
 				return nil, err
 			}
-			if claimsData(record) && r.Space.Contains(record.Location.PBN()) {
+			if blocks.ClaimsData(record) && r.Space.Contains(record.Location.PBN()) {
 				claims = append(claims, blockOf(record))
 			}
 		}

@@ -81,10 +81,10 @@ func (r *replay) apply(record *journal.Record) error {
 		if err := r.unmap(record.Volume, core.Span{Hi: maps.End}); err != nil {
 			return err
 		}
-	case r.at.Position >= r.synced && claimsData(record) && r.missing[claim{record.Location, record.Fingerprint}]:
+	case r.at.Position >= r.synced && blocks.ClaimsData(record) && r.missing[claim{record.Location, record.Fingerprint}]:
 		r.leaveOut(record)
 		return nil
-	case claimsData(record) && !r.Space.Contains(record.Location.PBN()):
+	case blocks.ClaimsData(record) && !r.Space.Contains(record.Location.PBN()):
 		return core.Damagef("the journal has a block beyond the end of the data")
 	case record.Kind == journal.Store:
 		return r.step(func() error { return r.store(record) })
@@ -144,7 +144,7 @@ func (r *replay) refer(record *journal.Record) error {
 	switch {
 	case meant && unsynced && record.Kind == journal.Share && e.Flags&blocks.Damaged != 0:
 		r.leaveOut(record) // the write that was to repair the block is missing
-	case meant && record.Kind == journal.SetBlock && !claimsData(record):
+	case meant && record.Kind == journal.SetBlock && !blocks.ClaimsData(record):
 		// It only marks the block, which an undone move may have left elsewhere.
 		if record.Location, err = r.Blocks.Location(record.Block); err != nil {
 			return err
