@@ -32,7 +32,10 @@ func (y *voyage) await(ctx context.Context, w travel.Want, patience time.Duratio
 	return y.explain(y.Await(ctx, w, patience))
 }
 
-func (y *voyage) explain(err error) error {
+func (y *voyage) explain(err error) error { return y.explainOr(err, ExplainStore) }
+
+// explainOr gives a refusal its remedy, and leaves any other error to ofStore.
+func (y *voyage) explainOr(err error, ofStore func(error) error) error {
 	name := y.v.path.disk.Name
 	away, isAway := errors.AsType[travel.AwayError](err)
 	switch {
@@ -51,7 +54,7 @@ func (y *voyage) explain(err error) error {
 	case errors.Is(err, travel.ErrNameTaken):
 		return fault.Conflict.Errorf("%w; choose another with --as", err)
 	}
-	return ExplainStore(err)
+	return ofStore(err)
 }
 
 // glance learns of a take-over if the store answers promptly.

@@ -158,8 +158,10 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 		}
 		untold, err := y.Stay(ctx, force)
 		switch {
+		case err != nil && force:
+			return y.explain(err)
 		case err != nil:
-			return y.explainStay(err, force)
+			return y.explainOr(err, explainStay)
 		case lost != nil:
 			stayed.Untold = "its papers could not be read"
 		case untold != nil:
@@ -176,12 +178,8 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 }
 
 // explainStay adds the way round a store that fails an owner who had no doubts so far.
-func (y *voyage) explainStay(err error, force bool) error {
-	_, away := errors.AsType[travel.AwayError](err)
-	if force || away || errors.Is(err, travel.ErrLeft) || errors.Is(err, travel.ErrUnconfirmed) {
-		return y.explain(err)
-	}
-	return fmt.Errorf("%w; --force does without the store", y.explain(err))
+func explainStay(err error) error {
+	return fmt.Errorf("%w; --force does without the store", ExplainStore(err))
 }
 
 // checkDispensable keeps the owner's copy from being deleted. A VM that was saved
