@@ -64,6 +64,6 @@ var (
 
 var (
 	errClosed     = errors.New("pool is closed")
-	errUnverified = core.Damagef("a repair was interrupted before it had checked the data")
+	errUnverified = core.Damagef("a repair or an adoption ended before it had checked the data")
 	errDataWrite  = errors.New("write the data")
 )

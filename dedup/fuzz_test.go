@@ -35,15 +35,7 @@ func FuzzJournal(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte, framed bool) {
 		r := newRig(t, Options{})
 		write(t, r.create("v"), 0, distinct(0, 2))
-		assert.OK(t, r.meta.Settle())
-		b, at := b[:min(len(b), 1024)&^(journal.Alignment-1)], r.meta.Journal.Point()
-		start := at.Position
-		if seed := r.meta.Files.Super.Seed(); framed {
-			b = frameOf(b, seed, &at)
-			b = append(b, frameOf(nil, seed, &at)...) // once synced, its data is not checked
-		}
-		assert.Must(r.meta.Files.Journal.WriteAt(b, int64(start)))
-		r.kill()
+		r.killAfterJournalling(b[:min(len(b), 1024)&^(journal.Alignment-1)], framed)
 		var err error
 		if r.Pool, err = openPool(r.disk, Options{}, r.limits); err != nil {
 			if !errors.Is(err, ErrDataMismatch) {
@@ -59,6 +51,19 @@ func FuzzJournal(f *testing.F) {
 			audit(t, r.Pool)
 		}
 	})
+}
+
+// killAfterJournalling appends bytes to the journal, as they are or as a frame's records.
+func (r *rig) killAfterJournalling(b []byte, framed bool) {
+	assert.OK(r.t, r.meta.Settle())
+	at := r.meta.Journal.Point()
+	start := at.Position
+	if seed := r.meta.Files.Super.Seed(); framed {
+		b = frameOf(b, seed, &at)
+		b = append(b, frameOf(nil, seed, &at)...) // once synced, its data is not checked
+	}
+	assert.Must(r.meta.Files.Journal.WriteAt(b, int64(start)))
+	r.kill()
 }
 
 // frameOf wraps records in a frame which says that all before it is synced, and moves at on.

@@ -2,7 +2,9 @@ package dedup
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"math"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -11,6 +13,9 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/testkit/assert"
@@ -174,10 +179,17 @@ func TestDataCopiedWhileThePoolRanIsRefused(t *testing.T) {
 
 func TestDataThatIsCutShortIsRefusedUntilAdopted(t *testing.T) {
 	o := newOutside(t)
+	o.copy("data", "whole")
 	assert.OK(t, os.Truncate(o.path("data"), space.ExtentBytes+BlockSize))
 	o.refuse("pool", Options{}, ErrDataMismatch)
 	assert.OK(t, openReal(t, o.path("pool"), Options{Adopt: true}).Close())
-	assert.Equal(t, "damaged blocks", openReal(t, o.path("pool"), Options{}).Stats().DamagedBlocks, 2)
+	p := openReal(t, o.path("pool"), Options{})
+	assert.Equal(t, "damaged blocks", p.Stats().DamagedBlocks, 2)
+	assert.OK(t, p.Close())
+
+	o.copy("whole", "data")
+	o.refuse("pool", Options{}, ErrDataMismatch)
+	o.use("pool", Options{Adopt: true})
 }
 
 // No checkpoint knows yet that the data has grown.
@@ -217,11 +229,71 @@ func TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted(t *testing.T) 
 	}
 }
 
+// cutShort loses the last two of three blocks from a pool whose journal alone
+// knows of them, or else its checkpoint too.
+func cutShort(t *testing.T, checkpointed bool) outside {
+	t.Helper()
+	o := outside{t, t.TempDir()}
+	p := openReal(t, o.path("running"), Options{})
+	write(t, assert.Must(p.CreateVolume("v", 1<<20)), 0, distinct(0, 3))
+	if assert.OK(t, p.meta.Settle()); checkpointed {
+		assert.OK(t, p.meta.Checkpoint())
+	}
+	o.copy("running", "pool")
+	assert.OK(t, os.Truncate(o.path("pool/data"), space.ExtentBytes+BlockSize))
+	return o
+}
+
+func TestRefusalOfShortDataMakesNoFile(t *testing.T) {
+	for _, name := range []string{"space", superblock.Names[1]} {
+		o := cutShort(t, false)
+		assert.OK(t, os.Remove(o.path("pool/"+name)))
+		_, err := Check(t.Context(), o.path("pool"), CheckOptions{Repair: true})
+		assert.Fails(t, err, ErrDataMismatch)
+		_, err = os.Stat(o.path("pool/" + name))
+		assert.Fails(t, err, os.ErrNotExist)
+	}
+}
+
+// As a copy that was interrupted leaves it. Each remedy must not wait for the other.
+func TestShortDataAndAMissingTableAreAdoptedAndThenRepaired(t *testing.T) {
+	for _, name := range derivedTables {
+		for _, checkpointed := range []bool{false, true} {
+			o := cutShort(t, checkpointed)
+			assert.OK(t, os.Remove(o.path("pool/"+name)))
+			if p, err := Open(o.path("pool"), Options{Adopt: true}); err == nil {
+				assert.OK(t, p.Close())
+			} else {
+				assert.Fails(t, err, ErrMetadataDamaged)
+			}
+			assert.Must(Check(t.Context(), o.path("pool"), CheckOptions{Repair: true}))
+			p := openReal(t, o.path("pool"), Options{})
+			expect(t, assert.Must(p.Volume("v")), 0, distinct(0, 1))
+			assert.Equal(t, "damaged blocks without "+name, p.Stats().DamagedBlocks, 2)
+			audit(t, p)
+		}
+	}
+}
+
+func TestRecordWithoutALocationIsNotTakenForShortData(t *testing.T) {
+	for _, location := range []uint64{1<<40 + 1, math.MaxUint64} {
+		r := newRig(t, Options{})
+		r.create("v")
+		store := []uint64{uint64(journal.Store) | 1<<32, 0, uint64(blocks.FirstID), 1, 2, location}
+		r.killAfterJournalling(assert.Must(binary.Append(nil, core.LE, store)), true)
+		_, err := openPool(r.disk, Options{}, r.limits)
+		assert.Fails(t, err, ErrMetadataDamaged)
+	}
+}
+
+var derivedTables = []string{"space", "noderefs", "locations", "packs", "directory"}
+
 func TestRepairMakesTheMissingFilesThatItCanDerive(t *testing.T) {
 	o := newOutside(t)
-	for _, name := range []string{"space", "noderefs", "locations", "packs", "directory"} {
+	for _, name := range derivedTables {
 		assert.OK(t, os.Remove(o.path("pool/"+name)))
 		o.refuse("pool", Options{}, ErrMetadataDamaged)
+		o.refuse("pool", Options{Adopt: true}, ErrMetadataDamaged)
 		assert.True(t, name+" is back", assert.Must(Check(t.Context(), o.path("pool"), CheckOptions{Repair: true})).Clean())
 		o.use("pool", Options{})
 	}

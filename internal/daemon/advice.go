@@ -26,7 +26,7 @@ type diagnosis struct {
 var diagnoses = []diagnosis{
 	{dedup.ErrDataTaken, fault.Conflict, `a copied pool needs a copy of the data, and a new one other data: name it with "vhost-dedup serve --data"`},
 	{dedup.ErrDataInDoubt, fault.Conflict, `if the pool was moved, name its data with "vhost-dedup serve --data"; if it is a copy, copy the data too, and name that`},
-	{dedup.ErrDataMismatch, fault.Damaged, `restore both from one backup, or accept the loss of what differs with "vhost-dedup serve --adopt-data"`},
+	{dedup.ErrDataMismatch, fault.Damaged, `put back the data that belongs to it, restore both from one backup, or accept the loss of what differs with "vhost-dedup serve --adopt-data"`},
 	{dedup.ErrWrongData, fault.Failed, `name the right file or device with "vhost-dedup serve --data"`},
 	{dedup.ErrDataNotBlank, fault.Failed, "give another --data, or add --force to overwrite it"},
 	{dedup.ErrDataMissing, fault.Failed, `if it has moved, say where with "vhost-dedup serve --data"`},

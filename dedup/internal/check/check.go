@@ -42,6 +42,7 @@ type checker struct {
 	// generous keeps every count that is too high. The journal was written when
 	// it may have been right: what a lost map referred to must outlast replay.
 	generous    bool
+	audited     bool // so damaged pages have been reported
 	done, total int64
 }
 
@@ -73,7 +74,7 @@ func (c *checker) run() error {
 	if err := c.audit(); err != nil {
 		return err
 	}
-	if c.generous = false; len(c.report.Problems) > 0 {
+	if c.generous, c.audited = false, true; len(c.report.Problems) > 0 {
 		return c.nameDamage()
 	}
 	if recovered, err := c.recover(); err != nil || !recovered {

@@ -16,7 +16,8 @@ import (
 const dataWeight = 50
 
 // VerifyData reads every block of a recovered ledger that is alone, and marks
-// those that fail, and only those, as damaged.
+// those that fail, and only those, as damaged. Damaged metadata ends it: the blocks
+// that a repair brings back must still count as unverified.
 func VerifyData(ctx context.Context, l *ledger.Ledger, memory int64) error {
 	c := &checker{Ledger: l, ctx: ctx, options: Options{Memory: memory}}
 	if err := c.verifyData(true); err != nil {
@@ -39,9 +40,8 @@ func (c *checker) verifyData(all bool) error {
 	sweep := ledger.Sweep{Gap: space.ExtentBlocks, Visit: c.judge, Pace: func(n int) error { return c.advance(int64(n) * dataWeight) }}
 	n := 0
 	for id, end := blocks.FirstID, c.Blocks.End(); id < end; id++ {
-		// The audit has reported a damaged page.
 		b, err := c.Blocks.Get(id)
-		if err != nil && !errors.Is(err, core.ErrDamaged) {
+		if reported := c.audited && errors.Is(err, core.ErrDamaged); err != nil && !reported {
 			return err
 		}
 		if b.Location.PBN() != 0 && (all || b.Flags&blocks.Damaged != 0) {

@@ -113,7 +113,7 @@ func (f *Files) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(f.openMetadata(false, o.Repair), f.openSupers(true)); err != nil {
+	if f.Journal, err = f.openNeeded(JournalName, false); err != nil {
 		return err
 	}
 	reach, err := f.syncedReach()
@@ -122,6 +122,10 @@ func (f *Files) open(o Options) (err error) {
 	}
 	if err := f.checkReach(reach, o.Adopt); err != nil {
 		return fmt.Errorf("cannot use %s: %w", path, err)
+	}
+	// A repair refuses data that is not yet adopted, so an adoption cannot wait for one.
+	if err := errors.Join(f.openTables(false, o.Repair || o.Adopt && f.Super.Unverified), f.openSupers(true)); err != nil {
+		return err
 	}
 	// The upgrade is the next superblock. All other files stay as they are.
 	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
@@ -191,26 +195,39 @@ func (f *Files) openSupers(create bool) error {
 	return nil
 }
 
-func (f *Files) openMetadata(create, repair bool) (err error) {
-	open := func(name string, derived bool) diskio.File {
-		file, errOpen := f.dir.Open(name, create || derived && repair)
-		if errors.Is(errOpen, fs.ErrNotExist) && !create {
-			if errOpen = fmt.Errorf("%w: its file %q is missing; restore it", core.ErrDamaged, name); derived {
-				errOpen = core.Damagef("the file %q is missing", name)
-			}
-		}
-		err = cmp.Or(err, errOpen)
-		return file
+// openNeeded opens a file that no repair can make anew.
+func (f *Files) openNeeded(name string, create bool) (diskio.File, error) {
+	file, err := f.dir.Open(name, create)
+	if errors.Is(err, fs.ErrNotExist) && !create {
+		return nil, fmt.Errorf("%w: its file %q is missing; restore it", core.ErrDamaged, name)
 	}
-	f.Journal = open(JournalName, false)
+	return file, err
+}
+
+// openDerived opens a table that a repair can derive from the others.
+func (f *Files) openDerived(name string, create bool) (diskio.File, error) {
+	file, err := f.dir.Open(name, create)
+	if errors.Is(err, fs.ErrNotExist) && !create {
+		return nil, core.Damagef("the file %q is missing", name)
+	}
+	return file, err
+}
+
+func (f *Files) openTables(create, createDerived bool) (err error) {
 	for id, name := range pager.Names {
+		t := pager.Table(id)
 		// The tables that format 1 lacks come last.
-		if t := pager.Table(id); t == pager.Locations && f.Super.Version == 1 && err == nil {
-			create = true
+		create = create || t == pager.Locations && f.Super.Version == 1
+		if t == pager.Blocks || t == pager.Maps {
+			f.Tables[id], err = f.openNeeded(name, create)
+		} else {
+			f.Tables[id], err = f.openDerived(name, create || createDerived)
 		}
-		f.Tables[id] = open(name, pager.Table(id) != pager.Blocks && pager.Table(id) != pager.Maps)
+		if err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
 // unborn reports whether the directory has never held a working pool. Every
@@ -252,7 +269,10 @@ func (f *Files) create(o Options) (err error) {
 	if err := f.checkNewData(o.Force); err != nil {
 		return fmt.Errorf("cannot use %s: %w", f.Super.DataPath, err)
 	}
-	if err := f.openMetadata(true, false); err != nil {
+	if f.Journal, err = f.openNeeded(JournalName, true); err != nil {
+		return err
+	}
+	if err := f.openTables(true, true); err != nil {
 		return err
 	}
 	if err := journal.Format(f.Journal, o.JournalSize); err != nil {

@@ -30,7 +30,7 @@ func (f *Files) checkReach(end core.PBN, adopt bool) error {
 
 // syncedReach returns how far the data has grown since the checkpoint: the block
 // after the last that the journal knows to be durable. It passes over damage to
-// the journal, which recovery reports.
+// the journal and locations that are none, which recovery reports.
 func (f *Files) syncedReach() (reach core.PBN, err error) {
 	if !f.grows() {
 		return 0, nil
@@ -49,7 +49,7 @@ func (f *Files) syncedReach() (reach core.PBN, err error) {
 			break
 		}
 		for record, err := range frame.Records() {
-			if err == nil && blocks.ClaimsData(record) {
+			if err == nil && blocks.ClaimsData(record) && record.Location.PBN() >= space.FirstBlock {
 				reach = max(reach, record.Location.End())
 			}
 		}
