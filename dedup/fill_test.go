@@ -70,7 +70,8 @@ func TestDeletionEndsTheWaitForAFill(t *testing.T) {
 }
 
 func TestHushHoldsUpOnlyWhatNobodyWaitsFor(t *testing.T) {
-	r := newRig(t, Options{}, inBackground)
+	r := newRig(t, Options{})
+	r.Pool.limits.manual = nil // only now, or the collecting that follows Open might take the old base
 	v := r.create("a")
 	for i, ref := range []string{"old", "new"} {
 		write(t, v, 0, distinct(i, 1))
