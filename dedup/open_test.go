@@ -275,6 +275,16 @@ func TestShortDataAndAMissingTableAreAdoptedAndThenRepaired(t *testing.T) {
 	}
 }
 
+func TestRepairTakesNoFingerprintFromAdoptedData(t *testing.T) {
+	o := cutShort(t, true)
+	assert.OK(t, errors.Join(os.Truncate(o.path("pool/data"), space.ExtentBytes+BlockSize/2), os.Truncate(o.path("pool/blocks"), 0)))
+	_, err := Open(o.path("pool"), Options{Adopt: true})
+	assert.Fails(t, err, ErrMetadataDamaged)
+	assert.Must(Check(t.Context(), o.path("pool"), CheckOptions{Repair: true}))
+	_, err = assert.Must(openReal(t, o.path("pool"), Options{}).Volume("v")).ReadAt(make([]byte, BlockSize), 0)
+	assert.Fails(t, err, ErrDamaged)
+}
+
 func TestRecordWithoutALocationIsNotTakenForShortData(t *testing.T) {
 	for _, location := range []uint64{1<<40 + 1, math.MaxUint64} {
 		r := newRig(t, Options{})

@@ -58,6 +58,7 @@ var sabotages = []sabotage{
 	{"adoption passes over damaged pages", parts + "check/data.go", "c.audited && ", "", pool, "TestShortDataAndAMissingTableAreAdoptedAndThenRepaired"},
 	{"adoption and repair wait for each other", parts + "files/files.go", " || o.Adopt && f.Super.Unverified", "", pool, "TestShortDataAndAMissingTableAreAdoptedAndThenRepaired"},
 	{"no location taken for short data", parts + "files/reach.go", " && record.Location.PBN() >= space.FirstBlock", "", pool, "TestRecordWithoutALocationIsNotTakenForShortData"},
+	{"adopted data vouches for itself", parts + "check/blocks.go", "core.Nowhere || a.Unverified", "core.Nowhere", pool, "TestRepairTakesNoFingerprintFromAdoptedData"},
 	{"adopted data unverified", parts + "files/label.go", "s.Unverified || doubt != nil", "s.Unverified", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
 	{"blocks of a primed extent on offer", parts + "space/host.go", "*c = Cursor{} //", "c.unwritten = false //", pool, "TestBlocksOfAnExtentBeingPrimedGoToNobodyElse"},
 	{"space being punched on offer", parts + "space/host.go", "s.hold(e, fullMask)", "", pool, "TestWriteWaitsForSpaceBeingGivenBack"},

@@ -165,6 +165,8 @@ func (a *blockAudit) auditEntries(first core.BlockID, refs []uint64, locations *
 		a.state.InUse[id/blocks.RangeIDs]++
 	}
 	switch last := first + blocks.PerPage - 1; {
+	case unknown > 0 && a.Unverified:
+		a.found("blocks %d to %d: %d fingerprints are lost; a repair gives those blocks up, since the data is in doubt", first, last, unknown)
 	case unknown > 0:
 		a.found("blocks %d to %d: %d fingerprints are lost; a repair takes them from the data, unverified", first, last, unknown)
 	case damage != nil:
@@ -210,7 +212,8 @@ func (a *blockAudit) rehash(id core.BlockID, at core.Location) (blocks.Entry, er
 	if fp, known, err := a.journalled(id); known || err != nil {
 		return blocks.Entry{Fingerprint: fp}, err
 	}
-	if at == core.Nowhere {
+	// Data that is in doubt cannot vouch for itself.
+	if at == core.Nowhere || a.Unverified {
 		return lost, nil
 	}
 	if err := a.readData(a.buffer[:(at.End()-at.PBN()).Offset()], at.PBN()); err != nil {
