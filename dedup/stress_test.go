@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -48,12 +49,14 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 			}
 			disk.CrashAfter(200 + random.IntN(3000))
 			var running sync.WaitGroup
+			var crashed atomic.Bool
 			for _, g := range guests {
-				running.Go(g.run)
+				running.Go(func() { g.run(); crashed.Store(true) })
 			}
 			running.Go(func() { operate(p, rand.New(rand.NewPCG(seed, round))) })
 			running.Go(func() {
-				for p.meta.Settle() == nil {
+				// With nothing left to sync, Settle never meets the crash.
+				for !crashed.Load() && p.meta.Settle() == nil {
 					p.giveBack(true, func() bool { return true })
 					time.Sleep(2 * time.Millisecond)
 				}
