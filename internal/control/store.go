@@ -20,13 +20,6 @@ type Push struct {
 	Name   string `json:"name,omitempty"` // in the store; empty for the volume's
 }
 
-// Pull says what a new volume is made from.
-type Pull struct {
-	Access  Access `json:"access"`
-	Version string `json:"version"` // NAME, for its latest, or NAME@NUMBER
-	Lazy    bool   `json:"lazy,omitempty"`
-}
-
 // Version describes a volume at one moment, in a store.
 type Version struct {
 	Name       string    `json:"name"`
@@ -42,27 +35,6 @@ type Version struct {
 type Pushed struct {
 	Version
 	BytesRead int64 `json:"bytes_read"` // of the volume
-}
-
-// Pulled is what Service.Pull made, and of which version.
-type Pulled struct {
-	Volume
-	Version string `json:"version"` // NAME@NUMBER
-}
-
-// Stored is how a volume stands to a store.
-type Stored struct {
-	// The version that it was last pushed as or pulled from, and the space that
-	// only that holds in the pool.
-	Base      string `json:"base,omitempty"`
-	BaseStore string `json:"base_store,omitempty"`
-	BaseBytes int64  `json:"base_bytes,omitempty"`
-
-	// The version that a lazy volume reads from, and how much of it is behind the fill.
-	Needs        string `json:"needs,omitempty"`
-	FilledBytes  int64  `json:"filled_bytes,omitempty"`
-	FillBytes    int64  `json:"fill_bytes,omitempty"`
-	StoreTrouble string `json:"store_trouble,omitempty"` // the store's words too: quote them before showing them
 }
 
 // StoreStats are the totals of all stores.
@@ -85,11 +57,6 @@ func (c Client) Push(ctx context.Context, name string, to Push, progress Progres
 	return runJob[Pushed](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/push", jsonBody(to), PushAgain}, progress)
 }
 
-// Pull implements Service.
-func (c Client) Pull(ctx context.Context, name string, from Pull, progress Progress) (Pulled, error) {
-	return runJob[Pulled](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/pull", jsonBody(from), AskAgain}, progress)
-}
-
 // RefreshStore implements Service.
 func (c Client) RefreshStore(ctx context.Context, access Access) error {
 	_, err := call[struct{}](ctx, c, http.MethodPut, "/v1/stores", jsonBody(refresh{access}))
@@ -102,14 +69,6 @@ func (h handler) push(r *http.Request, progress Progress) (Pushed, error) {
 		return Pushed{}, err
 	}
 	return h.service.Push(r.Context(), r.PathValue("name"), to, progress)
-}
-
-func (h handler) pull(r *http.Request, progress Progress) (Pulled, error) {
-	from, err := decode[Pull](r, maxAccessBytes)
-	if err != nil {
-		return Pulled{}, err
-	}
-	return h.service.Pull(r.Context(), r.PathValue("name"), from, progress)
 }
 
 func (h handler) refreshStore(r *http.Request) (struct{}, error) {

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -193,26 +192,4 @@ func (p *prune) copyFrame(packer *format.Packer, t *format.Table, frame int, nee
 		packer.Fill(packer.Declare(f.First, f.Mask, hashes), compressed)
 		return nil
 	})
-}
-
-// tidy deletes what killed processes have left, none of which protects anything.
-func (p *prune) tidy(ctx context.Context) error {
-	drafts, err := p.listDrafts(ctx)
-	beats, errBeats := p.listIDs(ctx, beatsPrefix)
-	leases, errLeases := p.listIDs(ctx, leasesPrefix)
-	if err = cmp.Or(err, errBeats, errLeases); err != nil {
-		return err
-	}
-	var litter []string
-	for _, id := range beats {
-		if !slices.Contains(leases, id) {
-			litter = append(litter, beatsPrefix+string(id))
-		}
-	}
-	for _, draft := range drafts {
-		if len(leases) == 0 { // or a push would have to send its pack again
-			litter = append(litter, draft.Name)
-		}
-	}
-	return each(ctx, fanOut, litter, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
 }

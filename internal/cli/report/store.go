@@ -18,15 +18,6 @@ type Pin struct {
 	Created time.Time `json:"created"`
 }
 
-// Pruning is what "store prune" did.
-type Pruning struct {
-	DeletedPacks   int   `json:"deleted_packs"`
-	ThinnedPacks   int   `json:"thinned_packs"`
-	FreedBytes     int64 `json:"freed_bytes"`
-	FencedPushes   int   `json:"fenced_pushes"`
-	PostponedPacks int   `json:"postponed_packs"`
-}
-
 // StoreFindings are the outcome of "store check".
 type StoreFindings struct {
 	Clean       bool           `json:"clean"`
@@ -83,16 +74,6 @@ func Forgotten(w io.Writer, versions []string) error {
 	return err
 }
 
-// Pruned prints what "store prune" did.
-func Pruned(w io.Writer, p Pruning) error {
-	text := fmt.Sprintf("Freed %s: deleted %d packs, and thinned %d.", size.Format(p.FreedBytes), p.DeletedPacks, p.ThinnedPacks)
-	if p.PostponedPacks > 0 {
-		text += fmt.Sprintf(" The store had no room to thin %d more.", p.PostponedPacks)
-	}
-	_, err := fmt.Fprintln(w, text)
-	return err
-}
-
 // StoreChecked prints what "store check" found.
 func StoreChecked(w io.Writer, f StoreFindings) error {
 	var t table
@@ -107,24 +88,4 @@ func StoreChecked(w io.Writer, f StoreFindings) error {
 		t.add(fmt.Sprintf("The store is clean: %d versions and %d pins, in %d packs of %s in all.", f.Versions, f.Pins, f.Packs, size.Format(f.StoredBytes)))
 	}
 	return t.write(w)
-}
-
-// stored returns the rows of a volume's details that speak of a store.
-func stored(v control.Details) (t table) {
-	if v.Base != "" {
-		text := fmt.Sprintf("%s in %s", v.Base, asText(v.BaseStore))
-		if v.BaseBytes > 0 {
-			text += fmt.Sprintf(`; the pool keeps %s for it alone, until a push or "volume set %s --drop-base"`, size.Format(v.BaseBytes), v.Name)
-		}
-		t.add("Base", text)
-	}
-	if v.NeedsStore {
-		t.add("Store", fmt.Sprintf("needed: %s of %s is filled in", percent(v.FilledBytes, v.FillBytes), v.Needs))
-	} else {
-		t.add("Store", "not needed")
-	}
-	if v.StoreTrouble != "" {
-		t.add("TROUBLE", asText(v.StoreTrouble))
-	}
-	return t
 }

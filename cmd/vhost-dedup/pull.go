@@ -12,35 +12,6 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-func (a *app) pushCommand() *cobra.Command {
-	var to control.Push
-	cmd := &cobra.Command{
-		Use:   "push VOLUME",
-		Short: "Back a volume up to a store",
-		Long: `Add a version of the volume to the store. If a guest is using it, that holds what a
-power cut at this moment might have left. Only what has changed since its last push
-or pull is read, and only blocks that the store lacks are sent.`,
-		Example: `  vhost-dedup volume push web1 --store /srv/store --store-key-file store.key
-  vhost-dedup volume push web1-monday --as web1`,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			access, err := a.storeAccess(cmd)
-			if err != nil {
-				return err
-			}
-			to.Access = access.Export()
-			did, err := await(cmd.Context(), a, "Pushing "+args[0], func(s control.Service, progress control.Progress) (control.Pushed, error) {
-				return s.Push(cmd.Context(), args[0], to, progress)
-			})
-			if err != nil {
-				return err
-			}
-			return show(a, did, report.Pushed)
-		},
-	}
-	cmd.Flags().StringVar(&to.Name, "as", "", "the `NAME` in the store (default: the volume's)")
-	return a.withStoreFlags(a.offerJSON(cmd))
-}
-
 func (a *app) pullCommand() *cobra.Command {
 	var from control.Pull
 	cmd := &cobra.Command{

@@ -1,0 +1,56 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/base/fault"
+)
+
+func (m *manager) Delete(ctx context.Context, name string, force bool) error {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer release()
+	switch use := v.usage(); {
+	case force:
+	case use.waiting:
+		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down, or add --force to leave it without its disk",
+			name, use.waiter)
+	case use.attached:
+		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
+	}
+	if err := v.path.voyage.checkDispensable(ctx); err != nil {
+		return err
+	}
+	if err := m.remove(name); err != nil {
+		// A pool that has turned read-only still has the volume, and can serve it.
+		if store, findErr := m.pool.Volume(name); findErr == nil {
+			_, adoptErr := m.adopt(store)
+			err = errors.Join(err, adoptErr)
+		}
+		return explain(err)
+	}
+	if err := m.stores.SavePapers(v.path.disk.Serial, "", nil); err != nil {
+		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))
+	}
+	m.roster.Sweep() // nobody may ask after this name again
+	m.stores.Sweep()
+	m.log.Info("volume deleted", zap.String("volume", name))
+	return nil
+}
+
+// remove deletes a volume that the caller has claimed, whether or not it is listed.
+func (m *manager) remove(name string) (err error) {
+	m.mu.Lock()
+	v := m.volumes[name]
+	delete(m.volumes, name)
+	m.mu.Unlock()
+	if v != nil {
+		err = errors.Join(v.stopServing(), v.path.outdateSaves())
+	}
+	return errors.Join(err, m.pool.DeleteVolume(name))
+}

@@ -1,0 +1,45 @@
+package daemon
+
+import (
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/backup"
+	"vhost-dedup/internal/store"
+)
+
+// noStoreRemedy puts first what a new store on an empty mount point would hide.
+const noStoreRemedy = `see that the address is right and any disk for it is mounted, or make a new one with "vhost-dedup store init"`
+
+// storeDiagnoses name only the store's own errors, and come before the pool's.
+var storeDiagnoses = []diagnosis{
+	{store.ErrWrongKey, fault.Invalid, "name the file that it was made with in --store-key-file"},
+	{store.ErrCredentials, fault.Invalid, ""},
+	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
+	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
+	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
+	{backup.ErrCarries, fault.Conflict, `if it has moved, first end their travels with "vhost-dedup volume stay --force", and delete stale copies`},
+	{backup.ErrForeign, fault.Conflict, "choose a name with --as, or give that one to add to its versions"},
+	{store.ErrUnknownVersion, fault.Invalid, ""},
+	{store.ErrUnconditional, fault.Invalid, ""},
+	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},
+	{store.ErrNotFound, fault.NotFound, `"vhost-dedup store list" shows what is`},
+	{store.ErrExists, fault.Conflict, ""},
+	{store.ErrOvertaken, fault.Conflict, ""},
+	{store.ErrInvalid, fault.Invalid, ""},
+}
+
+// directoryDiagnoses are for a store in a directory.
+var directoryDiagnoses = []diagnosis{
+	{unix.EROFS, fault.Invalid, "the service can write only where its unit's ReadWritePaths= allows"},
+	{fs.ErrPermission, fault.Invalid, "a store's directory must belong to the user who owns the pool"},
+	{unix.ENOSPC, fault.NoSpace, ""},
+	{unix.ENOTDIR, fault.Invalid, ""},
+}
+
+// ExplainStore gives the error of a job on a store its kind and its remedy.
+func ExplainStore(err error) error {
+	return diagnose(err, storeDiagnoses, diagnoses, directoryDiagnoses).explain(err)
+}

@@ -1,0 +1,73 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+
+	"vhost-dedup/internal/store/engine"
+	"vhost-dedup/internal/store/format"
+)
+
+// Init makes a store in an empty directory or under an unused prefix of a bucket.
+func Init(ctx context.Context, access Access) error {
+	e, key, err := access.connect()
+	if err != nil {
+		return err
+	}
+	defer e.Close()
+	if err := initialize(ctx, e, key); err != nil {
+		return fmt.Errorf("store %s: %w", access, err)
+	}
+	return nil
+}
+
+func initialize(ctx context.Context, e engine.Engine, key []byte) error {
+	objects := engine.NewClient(e, nil)
+	for _, object := range []string{configName, configCopy} {
+		if _, err := objects.Get(ctx, object, 0, make([]byte, format.ConfigSize)); !errors.Is(err, engine.ErrNotFound) {
+			return cmp.Or(err, ErrExists)
+		}
+	}
+	present, err := objects.List(ctx, "", "")
+	if err != nil {
+		return err
+	}
+	for _, object := range present {
+		// An S3 console's empty folder is an object whose name is the prefix.
+		if object.Name != "" && !strings.HasPrefix(object.Name, probeName) && !strings.HasPrefix(object.Name, engine.Unfinished+engine.Draft) {
+			return fmt.Errorf("%w: a new store needs an empty place, and this one holds %.80q", ErrInvalid, object.Name)
+		}
+	}
+	if dir, ok := e.(*engine.Dir); ok {
+		if err := dir.Make(); err != nil {
+			return err
+		}
+	}
+	if err := probe(ctx, objects); err != nil {
+		return err
+	}
+	config := format.NewConfig(key)
+	if err = objects.Create(ctx, configName, config); errors.Is(err, engine.ErrExists) {
+		return ErrExists
+	} else if err != nil {
+		return err
+	}
+	return objects.Create(ctx, configCopy, config)
+}
+
+// probe proves that a name can be taken only once.
+func probe(ctx context.Context, objects *engine.Client) error {
+	name := probeName + rand.Text()
+	if err := objects.Create(ctx, name, []byte(rand.Text())); err != nil {
+		return err
+	}
+	second := objects.Create(ctx, name, []byte(rand.Text()))
+	if err := objects.Delete(ctx, name); errors.Is(second, engine.ErrExists) {
+		return err
+	}
+	return cmp.Or(second, ErrUnconditional)
+}
