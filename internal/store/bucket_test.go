@@ -115,6 +115,17 @@ func (l link) List(ctx context.Context, prefix, after string) ([]engine.Object, 
 	}), nil
 }
 
+func (l link) Folders(ctx context.Context, prefix string) (found []string, err error) {
+	err = l.send(ctx, "list", prefix, func(map[string][]byte) error { return nil })
+	for _, object := range l.bucket.list(prefix, "") {
+		if name, _, ok := strings.Cut(strings.TrimPrefix(object.Name, prefix), "/"); ok {
+			found = append(found, name)
+		}
+	}
+	slices.Sort(found)
+	return slices.Compact(found), err
+}
+
 func (link) Close() {}
 
 func openLink(t testing.TB, l link, options Options) *Store {

@@ -143,11 +143,11 @@ var sabotages = []sabotage{
 	// A command harms only what it names.
 	{"copy of a pool takes its data", parts + "files/owner.go", "case poolUses(other.path, f.label.pool, data):", "case false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
 	{"waiting VM gets another disk", "internal/daemon/gate.go", "errors.Is(verdict, roster.ErrOtherDisk) || ", "", "./cmd/vhost-dedup", "TestVMNeverGetsTheDiskThatTookItsName"},
-	{"waiting VM's volume deleted", "internal/daemon/change.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeThatAVMWaitsForIsKept"},
+	{"waiting VM's volume deleted", "internal/daemon/delete.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeThatAVMWaitsForIsKept"},
 	{"rollback under a VM", "internal/daemon/gate.go", "case use.attached:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
 	{"rollback under a VM that waits", "internal/daemon/gate.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
 	{"rollback to another's snapshot", "internal/daemon/replace.go", "case !related:", "case !related && force:", "./cmd/vhost-dedup", "TestRollbackKeepsSerialAndSettings"},
-	{"export over the pool's files", "cmd/vhost-dedup/image.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
+	{"export over the pool's files", "cmd/vhost-dedup/export.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
 	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
 	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},
 	{"zeros over data that came early", "internal/extent/gather.go", "end = max(end, offset+int64(len(data)))", "end = offset + int64(len(data))", "./internal/extent", "TestGatherKeepsTheContent"},

@@ -11,7 +11,7 @@ func init() {
 		{"pool's blocks believed by a pull", in + "reader.go", " || s.keys.Hash(w.dst) != hash", "", pkg, "TestPullTakesWhatThePoolHasAndVerifiesIt"},
 		{"push builds on a damaged pack", in + "survey.go", " || bad[id.String()]", "", pkg, damage},
 		{"push builds on a damaged parent", in + "push.go", "err == nil && p.bad[string(p.parent.Ref.ID)]", "false", pkg, damage},
-		{"conditional writes taken on trust", in + "store.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
+		{"conditional writes taken on trust", in + "init.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
 		{"own write taken for another's", in + "engine/client.go", "!bytes.Equal(start[:n], parts[0][:len(start)])", "bytes.Equal(nil, nil)", pkg, "TestWriteWhoseReplyIsLostCountsOnce"},
 		{"push builds on a cut pack", in + "survey.go", "pack.size != 0 &&", "false &&", pkg, "TestPushBuildsOnNoCutPack"},
 		{"damaged version kept in place of a sound one", in + "versions.go", "return v.Damaged", "return false", pkg, "TestKeepLastCountsNoDamagedVersion"},

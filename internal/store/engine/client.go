@@ -173,3 +173,15 @@ func (c *Client) List(ctx context.Context, prefix, after string) (found []Object
 	}
 	return found, err
 }
+
+// Folders is Engine.Folders with retries.
+func (c *Client) Folders(ctx context.Context, prefix string) (found []string, err error) {
+	err = c.retry(ctx, func() error {
+		found, err = c.engine.Folders(ctx, prefix)
+		return err
+	})
+	for _, name := range found {
+		c.received.Add(int64(len(name)))
+	}
+	return found, err
+}

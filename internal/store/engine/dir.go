@@ -236,6 +236,24 @@ func (d *Dir) walk(ctx context.Context, prefix, after string, found *[]Object) e
 	return nil
 }
 
+// Folders implements Engine.
+func (d *Dir) Folders(_ context.Context, prefix string) ([]string, error) {
+	entries, err := os.ReadDir(d.path(prefix))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, explain(err)
+	}
+	var found []string
+	for _, entry := range entries {
+		if entry.IsDir() {
+			found = append(found, entry.Name())
+		}
+	}
+	if len(found) == 0 {
+		return nil, d.mounted()
+	}
+	return found, nil
+}
+
 var errLongListing = fmt.Errorf("%w: a listing has more than %d objects", ErrRefused, MaxListing)
 
 // Close implements Engine.

@@ -34,6 +34,9 @@ type Engine interface {
 	// List returns, in order, the names with a prefix that sort after a name.
 	// It need not show objects that come or go while it runs.
 	List(ctx context.Context, prefix, after string) ([]Object, error)
+	// Folders returns, in order, each NAME for which objects begin with the prefix,
+	// which ends in a slash, and NAME/. It may add some that have no objects.
+	Folders(ctx context.Context, prefix string) ([]string, error)
 	Close()
 }
 

@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/minio/minio-go/v7"
@@ -142,6 +143,24 @@ func (s *S3) List(ctx context.Context, prefix, after string) ([]Object, error) {
 	}
 	// Not every server lists in order, and the numbering of slots relies on it.
 	return inOrder(found), ctx.Err() // the iterator ends in silence when ctx does
+}
+
+// Folders implements Engine.
+func (s *S3) Folders(ctx context.Context, prefix string) ([]string, error) {
+	var found []string
+	for object := range s.core.ListObjectsIter(ctx, s.bucket, minio.ListObjectsOptions{Prefix: s.prefix + prefix, FetchOwner: new(false)}) {
+		rest, ours := strings.CutPrefix(object.Key, s.prefix+prefix)
+		switch name, _, isFolder := strings.Cut(rest, "/"); {
+		case object.Err != nil:
+			return nil, translate(object.Err)
+		case len(found) == MaxListing:
+			return nil, errLongListing
+		case ours && isFolder:
+			found = append(found, name)
+		}
+	}
+	slices.Sort(found)
+	return slices.Compact(found), ctx.Err()
 }
 
 // Close implements Engine.
