@@ -15,6 +15,7 @@ var (
 	ErrCredentials    = engine.ErrCredentials
 	ErrUnconditional  = engine.ErrUnconditional
 	ErrUnreachable    = engine.ErrUnreachable
+	ErrWriteRefused   = engine.ErrWriteRefused
 	ErrWrongKey       = format.ErrWrongKey
 	ErrUnknownVersion = format.ErrUnknownVersion
 )

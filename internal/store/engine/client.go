@@ -115,6 +115,15 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 	return context.Cause(ctx)
 }
 
+// write is retry for a request that changes the store.
+func (c *Client) write(ctx context.Context, attempt func() error) error {
+	err := c.retry(ctx, attempt)
+	if lasting(err) && !errors.Is(err, ErrNoStore) && !errors.Is(err, ErrNoBucket) {
+		return refusedWrite{err}
+	}
+	return err
+}
+
 // Get is Engine.Get with retries.
 func (c *Client) Get(ctx context.Context, name string, offset int64, buf []byte) (n int, err error) {
 	err = c.retry(ctx, func() error {
@@ -129,7 +138,7 @@ func (c *Client) Get(ctx context.Context, name string, offset int64, buf []byte)
 // what took the name, so it reads back how the object begins. The first 64
 // bytes of the first part must therefore be unique to this call.
 func (c *Client) Create(ctx context.Context, name string, parts ...[]byte) error {
-	return c.retry(ctx, func() error {
+	return c.write(ctx, func() error {
 		c.sent.Add(length(parts))
 		err := c.engine.Create(ctx, name, parts)
 		if !errors.Is(err, ErrExists) {
@@ -151,7 +160,7 @@ func (c *Client) Create(ctx context.Context, name string, parts ...[]byte) error
 
 // Put is Engine.Put with retries.
 func (c *Client) Put(ctx context.Context, name string, parts ...[]byte) error {
-	return c.retry(ctx, func() error {
+	return c.write(ctx, func() error {
 		c.sent.Add(length(parts))
 		return c.engine.Put(ctx, name, parts)
 	})
@@ -159,7 +168,7 @@ func (c *Client) Put(ctx context.Context, name string, parts ...[]byte) error {
 
 // Delete is Engine.Delete with retries.
 func (c *Client) Delete(ctx context.Context, name string) error {
-	return c.retry(ctx, func() error { return c.engine.Delete(ctx, name) })
+	return c.write(ctx, func() error { return c.engine.Delete(ctx, name) })
 }
 
 // List is Engine.List with retries.

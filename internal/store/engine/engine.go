@@ -56,6 +56,15 @@ var (
 	ErrFull          = fmt.Errorf("%w for lack of room", ErrRefused)
 )
 
+// ErrWriteRefused matches every write of a Client that a store refuses for a cause
+// that will not pass by itself. The store may well be readable.
+var ErrWriteRefused = errors.New("the store takes no writes")
+
+// refusedWrite is ErrWriteRefused in the words of its cause.
+type refusedWrite struct{ error }
+
+func (r refusedWrite) Unwrap() []error { return []error{r.error, ErrWriteRefused} }
+
 // ErrUnreachable wraps the last failure of a request that was given up.
 var ErrUnreachable = errors.New("the store does not answer")
 
