@@ -1,0 +1,109 @@
+// Package descriptors divides the process's limit on open files, so that a
+// shortage refuses one newcomer and leaves the rest working.
+//
+// Linux always hands out the lowest free number. So a class of users that keeps
+// no number above its ceiling leaves all of those to the others, and nothing has
+// to be counted:
+//
+//	0                          New        Established       limit
+//	| sockets of volumes, VMs   | VMs that |  the reserve:    |
+//	|                           | have run |  files, commands |
+//
+// The limit is read each time, so raising it takes effect at once.
+package descriptors
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+
+	"golang.org/x/sys/unix"
+)
+
+// ErrShort matches every refusal of this package.
+var ErrShort = errors.New("short of file descriptors")
+
+// Limit is how many descriptors a process may have open.
+type Limit int
+
+// Current returns this process's limit. Go has raised it to the hard one.
+func Current() Limit {
+	var limit unix.Rlimit
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // fails only for bad arguments
+	return Limit(min(limit.Cur, math.MaxInt32))
+}
+
+// A Class says how much a user would lose by a refusal.
+type Class int
+
+// The classes.
+const (
+	New         Class = iota // it has yet to begin, or would only be slower
+	Established              // a guest is running on it
+)
+
+func (l Limit) share(divisor, least, most int) int { return min(max(int(l)/divisor, least), most) }
+
+// ceiling is the lowest number that the class may not keep.
+func (l Limit) ceiling(c Class) int {
+	ceiling := int(l) - l.share(8, 32, 2048)
+	if c == New {
+		ceiling -= l.share(32, 16, 512)
+	}
+	return ceiling
+}
+
+// Sockets is how many volumes may listen. It leaves room for VMs to use them.
+func (l Limit) Sockets() int { return max(l.ceiling(New)-l.share(8, 64, 2048), 0) }
+
+// Clients is how many connections, up to most, one listener may keep in the
+// reserve. Three such listeners leave half of it to files and stores.
+func (l Limit) Clients(most int) int { return l.share(48, 4, most) }
+
+// Short returns the refusal, which names the limit and how to raise it.
+func (l Limit) Short() error {
+	return fmt.Errorf("the daemon is %w (its limit is %d); raise LimitNOFILE= in its unit, or \"ulimit -Hn\" where it is started, or stop VMs or delete volumes",
+		ErrShort, l)
+}
+
+// Explain adds the remedy to an error of the kernel's that descriptors have run out.
+func Explain(err error) error {
+	switch {
+	case errors.Is(err, ErrShort):
+	case errors.Is(err, unix.EMFILE):
+		return fmt.Errorf("%w: %w", err, Current().Short())
+	case errors.Is(err, unix.ENFILE):
+		return fmt.Errorf("%w: the host is %w; raise fs.file-max with sysctl", err, ErrShort)
+	}
+	return err
+}
+
+// Keep reports why the class may not keep a descriptor that it has been given, or nil.
+func (c Class) Keep(fd int) error {
+	if l := Current(); fd >= l.ceiling(c) {
+		return l.Short()
+	}
+	return nil
+}
+
+// probing keeps two calls of Room from taking each other for a shortage.
+var probing sync.Mutex
+
+// Room reports why the class cannot open n more descriptors now, or nil. It finds
+// out by opening them, and reserves nothing.
+func (c Class) Room(n int) error {
+	probing.Lock()
+	defer probing.Unlock()
+	for range n {
+		fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+		if err != nil {
+			return Explain(err)
+		}
+		defer unix.Close(fd)
+		if err := c.Keep(fd); err != nil {
+			return err
+		}
+	}
+	return nil
+}
