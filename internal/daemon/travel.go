@@ -182,6 +182,9 @@ func explainStay(err error) error {
 	return fmt.Errorf("%w; --force does without the store", ExplainStore(err))
 }
 
+// checkDeletable keeps a copy from being deleted that the volume may depend on.
+func (y *voyage) checkDeletable(ctx context.Context, _ bool) error { return y.checkDispensable(ctx) }
+
 // checkDispensable keeps the owner's copy from being deleted. A VM that was saved
 // while paused looks like one that was shut down, so only an operator can know.
 func (y *voyage) checkDispensable(ctx context.Context) error {

@@ -3,6 +3,7 @@ package backup
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -34,10 +35,48 @@ func (s *Stores) papersFiles() (files []papersFile, err error) {
 	return files, err
 }
 
-// carries reports whether a volume travels through the store.
-func (l *Link) carries() bool {
-	files, _ := l.stores.papersFiles() // without them, those volumes cannot be written
-	return slices.ContainsFunc(files, func(f papersFile) bool { return f.store == l.id })
+// carried returns a test of whether a volume may travel through a store. While the
+// papers cannot be listed, that is true of every store.
+func (s *Stores) carried() func(storeID string) bool {
+	files, err := s.papersFiles()
+	return func(storeID string) bool {
+		return err != nil || slices.ContainsFunc(files, func(f papersFile) bool { return f.store == storeID })
+	}
+}
+
+func (l *Link) carries() bool { return l.stores.carried()(l.id) }
+
+// addCarriedLocked adds the stores that volumes may travel through.
+func (s *Stores) addCarriedLocked(ids map[string]bool) {
+	carried := s.carried()
+	for id := range s.links {
+		ids[id] = ids[id] || carried(id)
+	}
+}
+
+// errCarriesLocked refuses another address for a store that carries.
+func (l *Link) errCarriesLocked() error {
+	if _, err := l.stores.papersFiles(); err != nil {
+		return fmt.Errorf("cannot tell whether volumes travel through this store, so its address must stay %s: %w", l.access, err)
+	}
+	return fmt.Errorf("%w (%s)", ErrCarries, l.access)
+}
+
+// DropStrayPapers removes drafts, and the papers of volumes that are not among these
+// serials. Nothing may be saving papers: a receive does so before its volume appears.
+func (s *Stores) DropStrayPapers(serials map[string]bool) error {
+	dir := filepath.Join(s.Dir, papersName)
+	entries, err := os.ReadDir(dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		if serial, _, _ := strings.Cut(entry.Name(), "."); !serials[serial] || strings.HasSuffix(entry.Name(), draftSuffix) {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, entry.Name())))
+		}
+	}
+	s.Sweep()
+	return err
 }
 
 // LoadPapers returns what SavePapers was given for a volume, or no store's ID.

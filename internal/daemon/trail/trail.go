@@ -18,6 +18,8 @@ import (
 	"vhost-dedup/vhostuser"
 )
 
+const dirName = "trails" // in the pool's
+
 // maxStops bounds the stops that are remembered between two changes of the volume.
 const maxStops = 16
 
@@ -44,7 +46,7 @@ type Trail struct {
 
 // Load returns the trail of the volume with this serial.
 func Load(pool, serial string) *Trail {
-	t := &Trail{file: filepath.Join(pool, "trails", serial)}
+	t := &Trail{file: filepath.Join(pool, dirName, serial)}
 	content, err := os.ReadFile(t.file)
 	if err == nil {
 		_, err = binary.Decode(append(content, 0), binary.LittleEndian, &t.record) // an older file lacks Left
@@ -53,6 +55,20 @@ func Load(pool, serial string) *Trail {
 		t.record = record{Open: true}
 	}
 	return t
+}
+
+// DropStrays removes the trails of volumes that are not among these serials.
+func DropStrays(pool string, serials map[string]bool) error {
+	entries, err := os.ReadDir(filepath.Join(pool, dirName))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		if !serials[entry.Name()] {
+			err = errors.Join(err, os.Remove(filepath.Join(pool, dirName, entry.Name())))
+		}
+	}
+	return err
 }
 
 func (t *Trail) save() error {
