@@ -36,6 +36,10 @@ type Link struct {
 	calls  int                 // that use open, or are opening it
 	jobs   int                 // of those, the long ones
 
+	unpinned map[string]string // of pins, those that the store has refused, and why
+	pinning  map[string]bool   // references whose pin is being made or released
+	stuck    map[string]bool   // references whose release the store has refused
+
 	open         *store.Store
 	openedWith   store.Access
 	opening      bool
