@@ -126,18 +126,22 @@ func (c *check) note(err error, harmed ...Ref) error {
 
 // checkRecords returns the pins, and the versions as pins without an ID.
 func (c *check) checkRecords(ctx context.Context) (roots []Pin, err error) {
-	slots, err := c.listSlots(ctx, "", 0)
-	if err != nil {
-		return nil, err
-	}
-	read, err := c.readSlots(ctx, slots, func(slot) bool { return true })
-	if err != nil {
-		return nil, err
-	}
-	for _, r := range read {
-		if _ = c.note(r.damage, r.ref()); r.record.State == live {
-			roots = append(roots, Pin{Version: r.version()})
+	err = c.eachHistory(ctx, func(some []history) error {
+		for slots := range slices.Chunk(slotsIn(some, anySlot), 1024) {
+			read, err := c.readSlots(ctx, slots, anySlot)
+			if err != nil {
+				return err
+			}
+			for _, r := range read {
+				if _ = c.note(r.damage, r.ref()); r.record.State == live {
+					roots = append(roots, Pin{Version: r.version()})
+				}
+			}
 		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
 	}
 	pins, damage, err := c.readPins(ctx)
 	if err != nil {

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"vhost-dedup/internal/store/engine"
 )
 
@@ -36,8 +38,10 @@ type lease struct {
 	next  uint32 // the first slot that it has not seen taken
 	// A root that was sent but not answered may yet arrive. The lease must then
 	// stay, until a prune has fenced it.
-	inDoubt bool
+	inDoubt  bool
+	receipts []uint32 // that its name had
 
+	ended       bool
 	stopBeating context.CancelFunc
 	hasBeaten   chan bool
 }
@@ -71,6 +75,10 @@ func (s *Store) takeLease(ctx context.Context, name string) (*lease, error) {
 
 // end leaves to a prune whatever it fails to delete.
 func (l *lease) end(ctx context.Context) {
+	if l.ended {
+		return
+	}
+	l.ended = true
 	l.stopBeating()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyFor)
 	defer cancel()
@@ -86,12 +94,12 @@ func (l *lease) end(ctx context.Context) {
 //
 // Invariant: a push passes no slot that may be its own fence without reading it.
 func (l *lease) findSlot(ctx context.Context, known uint32) error {
-	slots, err := l.store.listSlots(ctx, l.name, known)
+	h, err := l.store.readHistory(ctx, l.name, known)
 	if err != nil {
 		return err
 	}
-	l.next = known + uint32(len(slots)) + 1
-	read, err := l.store.readSlots(ctx, slots, func(at slot) bool { return at.size == fenceSize || at.size == unlisted })
+	l.next, l.receipts = h.last+1, h.receipts
+	read, err := l.store.readSlots(ctx, h.slots, func(at slot) bool { return at.size == fenceSize || at.size == unlisted })
 	for _, r := range read {
 		if r.record.ID == l.id {
 			return ErrFenced
@@ -100,29 +108,45 @@ func (l *lease) findSlot(ctx context.Context, known uint32) error {
 	return err
 }
 
-// commit creates the root in the first free slot, and returns its number.
-func (l *lease) commit(ctx context.Context, root slotRecord) (uint32, error) {
+// commit creates the root in the first free slot, and returns its number. It shows
+// follow each version that it meets on the way, which may change the root or stop it.
+func (l *lease) commit(ctx context.Context, root *slotRecord, follow func(Version) error) (uint32, error) {
 	for ; ; l.next++ {
 		at := slot{name: l.name, number: l.next}
 		l.inDoubt = true
-		err := l.store.objects.Create(ctx, at.object(), l.store.sealRecord(at.object(), &root, leastRootSize))
+		err := l.store.objects.Create(ctx, at.object(), l.store.sealRecord(at.object(), root, leastRootSize))
 		if !errors.Is(err, engine.ErrExists) {
 			l.inDoubt = err != nil
-			return l.next, err
+			return at.number, err
 		}
 		l.inDoubt = false
-		switch r, err := l.store.readSlot(ctx, at); {
+		read, err := l.store.readSlots(ctx, []slot{at}, anySlot)
+		switch r := read[0]; {
 		case err != nil:
 			return 0, err
 		case r.damage != nil:
 			return 0, r.damage
-		case r.record.ID != l.id:
-		case r.record.State == fenced:
+		case r.record.ID == l.id && r.record.State == fenced:
 			return 0, ErrFenced
-		default:
-			return l.next, nil // it arrived, and has been forgotten already
+		case r.record.ID == l.id:
+			return at.number, nil // it arrived, and has been forgotten already
+		case r.record.State == live:
+			if err := follow(r.version()); err != nil {
+				return 0, err
+			}
 		}
 	}
+}
+
+// confirm follows a commit, and ends the lease in the same round trip. The slot that
+// a fenced push found free may be a retired one, where nobody looks, so it has failed.
+func (l *lease) confirm(ctx context.Context, number uint32) error {
+	var group errgroup.Group
+	earlier := l.receipts
+	group.Go(func() error { return l.store.addReceipt(ctx, l.name, number, earlier) })
+	group.Go(func() error { return l.findSlot(ctx, number) })
+	l.end(ctx)
+	return group.Wait()
 }
 
 // outlast returns once the push of a lease has ended or can make no version.
@@ -160,11 +184,11 @@ func (p *prune) outlast(ctx context.Context, id ID, waiting func(name, host stri
 
 // fence takes the next slot of a name, which the push cannot pass.
 func (s *Store) fence(ctx context.Context, id ID, name string) error {
-	slots, err := s.listSlots(ctx, name, 0)
+	h, err := s.readHistory(ctx, name, 0)
 	if err != nil {
 		return err
 	}
-	at := slot{name: name, number: uint32(len(slots))}
+	at := slot{name: name, number: h.last}
 	for err = engine.ErrExists; errors.Is(err, engine.ErrExists); {
 		at.number++
 		err = s.objects.Create(ctx, at.object(), s.sealRecord(at.object(), &slotRecord{State: fenced, ID: id}, fenceSize))

@@ -35,6 +35,8 @@ type prune struct {
 	number  format.Epoch      // of its plan, and one less than of its verdict
 	written format.Epoch      // the last record that it has written
 	highest map[string]uint32 // the last slot of each name at the first scan
+	chores  []historyChores
+	retires bool // some of them do
 
 	mu     sync.Mutex
 	report PruneReport
@@ -82,13 +84,13 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 		return err
 	}
 	plan := p.takeCensus(sparse, p.last.Verdict)
-	if sound && p.last.Verdict == latest.number && len(sparse) == 0 && len(doomed(packs, plan)) == 0 {
+	if sound && p.last.Verdict == latest.number && !p.retires && len(sparse) == 0 && len(doomed(packs, plan)) == 0 {
 		// A push that was killed within its first pack has left only a lease and a draft.
 		drafts, err := p.listDrafts(ctx)
 		if len(drafts) > 0 {
 			err = p.outlastPushes(ctx, options)
 		}
-		return errors.Join(err, p.tidy(ctx))
+		return errors.Join(err, p.tidy(ctx), p.doChores(ctx))
 	}
 	if err := p.publish(ctx, p.number, plan); err != nil {
 		return err
@@ -103,7 +105,7 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	if err := p.publish(ctx, p.number+1, verdict); err != nil {
 		return err
 	}
-	return p.sweep(ctx, verdict)
+	return errors.Join(p.sweep(ctx, verdict), p.doChores(ctx))
 }
 
 // readLastVerdict does without a damaged one, which this prune then supersedes.
@@ -135,14 +137,16 @@ func refuseDamage(ref Ref, err error) error {
 	return err
 }
 
-func (p *prune) markSlots(ctx context.Context, slots []slot, wanted func(slot) bool, counts func(slotState) bool) error {
-	read, err := p.readSlots(ctx, slots, wanted)
+func (p *prune) markSlots(ctx context.Context, slots []slot, counts func(slotState) bool) error {
+	read, err := p.readSlots(ctx, slots, anySlot)
 	for _, r := range read {
 		switch {
 		case err != nil:
 		case r.damage != nil:
 			err = refuseDamage(r.ref(), r.damage)
 		case !counts(r.record.State):
+		case r.record.State == retired:
+			err = ErrOvertaken
 		case r.record.State == lost:
 			err = fmt.Errorf("%s was damaged while the prune ran; prune again", r.ref())
 		default:
@@ -154,14 +158,14 @@ func (p *prune) markSlots(ctx context.Context, slots []slot, wanted func(slot) b
 
 // markAll reads the versions before the pins: a pin precedes its version's tombstone.
 func (p *prune) markAll(ctx context.Context) error {
-	slots, err := p.listSlots(ctx, "", 0)
+	err := p.eachHistory(ctx, func(some []history) error {
+		for _, h := range some {
+			p.highest[h.name] = h.last
+			p.planChores(&h)
+		}
+		return p.markSlots(ctx, slotsIn(some, slot.mayBeLive), func(state slotState) bool { return state == live })
+	})
 	if err != nil {
-		return err
-	}
-	for _, at := range slots {
-		p.highest[at.name] = at.number
-	}
-	if err := p.markSlots(ctx, slots, slot.mayBeLive, func(state slotState) bool { return state == live }); err != nil {
 		return err
 	}
 	pins, err := p.settledPins(ctx)
@@ -186,11 +190,9 @@ func (p *prune) markAll(ctx context.Context) error {
 // markNewVersions marks those made since markAll, even if they are forgotten by
 // now: one may have been pinned, or be the parent of a push that is not waited for.
 func (p *prune) markNewVersions(ctx context.Context) error {
-	slots, err := p.listSlots(ctx, "", 0)
-	if err != nil {
-		return err
-	}
-	return p.markSlots(ctx, slots, func(at slot) bool { return at.number > p.highest[at.name] }, func(state slotState) bool { return state != fenced })
+	return p.eachHistory(ctx, func(some []history) error {
+		return p.markSlots(ctx, slotsIn(some, func(at slot) bool { return at.number > p.highest[at.name] }), func(state slotState) bool { return state != fenced })
+	})
 }
 
 // chooseSparse returns the packs to thin.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -31,9 +32,12 @@ type PushSpec struct {
 	// Parent is the complete Ref of the version, of any name, that the source's
 	// changes apply to. The zero value is none.
 	Parent Ref
-	// Hurry sends the changed blocks without looking for them in the store,
-	// which takes a listing of all packs and the tables of new ones.
+	// Hurry sends the changed blocks without looking for them in the store, and
+	// trusts that the parent's packs are there. Both take a listing of all packs.
 	Hurry bool
+	// Follow, if not nil, is shown the name's latest version, and each that another
+	// push adds before this one ends. Its error ends the push. Only such a push can be Late.
+	Follow func(Version) error
 }
 
 // Push stores a version. If it fails or is killed there is a whole version or
@@ -64,9 +68,12 @@ type push struct {
 	parent Version
 	began  epoch
 	bad    blacklist
+	root   slotRecord
 
-	packs  usable // nil until it is worth a survey
-	blocks int    // of data so far
+	listed packList // nil until it is needed
+	needs  packSet  // of the new version; nil if the parent's are not known
+	packs  usable   // nil until it is worth a survey
+	blocks int      // of data so far
 	writer *packWriter
 	tree   *treeWriter
 }
@@ -80,27 +87,48 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 		return Version{}, err
 	}
 	defer l.end(ctx)
-	p := &push{Store: s, spec: spec}
-	if err := p.lookAround(ctx, l); err != nil {
-		return Version{}, err
+	p := &push{Store: s, spec: spec, root: slotRecord{
+		State: live, ID: l.id, Size: spec.Size, SectorSize: spec.SectorSize, Settings: maps.Clone(spec.Settings), Created: time.Now().UTC(), Host: hostname(),
+	}}
+	if err = p.lookAround(ctx, l); err == nil {
+		err = p.verifyParent(ctx)
 	}
-	root := slotRecord{State: live, ID: l.id, Size: spec.Size, SectorSize: spec.SectorSize, Settings: spec.Settings, Created: time.Now().UTC(), Host: hostname()}
-	if root.Tree, err = p.send(ctx, source); err != nil {
-		if errors.Is(err, errParentPage) {
-			// Once a push is fenced, its parent may rightly be pruned.
-			if fence := l.findSlot(ctx, l.next-1); fence != nil {
-				return Version{}, fence
-			}
-			_ = s.condemn(ctx, string(p.parent.Ref.ID)) // lest the next push stumble over the same page
+	if err == nil {
+		p.root.Tree, err = p.send(ctx, source)
+	}
+	if errors.Is(err, errParentPage) || errors.Is(err, errParentPack) {
+		// Once a push is fenced, its parent may rightly be pruned.
+		if fence := l.findSlot(ctx, l.next-1); fence != nil {
+			return Version{}, fence
 		}
+		_ = s.condemn(ctx, string(p.parent.Ref.ID)) // so that nothing builds on it, or keeps it in place of a sound one
+	}
+	if err != nil {
 		return Version{}, err
 	}
 	if !spec.Hurry {
 		s.index.Flush()
 	}
-	root.Added = p.writer.sent.Load()
-	number, err := l.commit(ctx, root)
-	return root.version(spec.Name, number), err
+	p.root.Added = p.writer.sent.Load()
+	number, err := l.commit(ctx, &p.root, p.follow)
+	if err == nil {
+		err = l.confirm(ctx, number)
+	}
+	v := p.root.version(spec.Name, number)
+	if err == nil && p.needs != nil {
+		for id := range p.writer.ours {
+			p.needs[id] = true
+		}
+		s.saveNeeds(v.Ref, p.needs)
+	}
+	return v, err
+}
+
+func (p *push) list(ctx context.Context) (err error) {
+	if p.listed == nil {
+		p.listed, err = listPacks(ctx, p.objects, format.Packs)
+	}
+	return err
 }
 
 // lookAround takes one round trip. It must follow the lease: a prune that it
@@ -116,20 +144,19 @@ func (p *push) lookAround(ctx context.Context, l *lease) error {
 		return err
 	})
 	group.Go(func() error {
+		var known uint32
 		if p.spec.Parent.Name == p.spec.Name {
-			return l.findSlot(ctx, p.spec.Parent.Number)
+			known = p.spec.Parent.Number
 		}
-		return l.findSlot(ctx, 0)
+		if err := l.findSlot(ctx, known); err != nil {
+			return err
+		}
+		return p.followLatest(ctx)
 	})
 	if p.spec.Parent == (Ref{}) {
 		return group.Wait()
 	}
-	group.Go(func() (err error) {
-		if p.parent, err = p.Find(ctx, p.spec.Parent); errors.Is(err, ErrNotFound) || errors.Is(err, ErrDamaged) {
-			return ErrParentGone
-		}
-		return err
-	})
+	group.Go(func() error { return p.findParent(ctx) })
 	err := group.Wait()
 	if err == nil && p.bad[string(p.parent.Ref.ID)] {
 		return ErrParentGone
@@ -170,7 +197,10 @@ func (p *push) addBatch(ctx context.Context, b *batch) error {
 		} else if err != nil {
 			return err
 		}
-		if p.packs, err = p.survey(ctx, census, p.bad); err != nil {
+		if err := p.list(ctx); err != nil {
+			return err
+		}
+		if p.packs, err = p.surveyListed(ctx, p.listed, census, p.bad); err != nil {
 			return err
 		}
 	}
@@ -207,6 +237,9 @@ func (p *push) place(ctx context.Context, entry index.Entry, block []byte) (form
 	}
 	if err == nil && entry != known {
 		p.index.Put(entry)
+	}
+	if err == nil && p.needs != nil {
+		p.needs[entry.At.Pack] = true
 	}
 	return entry.At, err
 }

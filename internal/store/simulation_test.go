@@ -124,7 +124,7 @@ func (h *simulatedHost) run(steps int) {
 		if err != nil {
 			continue
 		}
-		s.packSize, s.leastSaving = 2*format.MaxFrame, 1
+		s.packSize, s.leastSaving, s.recentSlots = 2*format.MaxFrame, 1, 1
 		for ; steps > 0 && !p.killed.Load(); steps-- {
 			switch err := h.step(h.t.Context(), s); {
 			case err == nil:

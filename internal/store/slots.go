@@ -2,7 +2,7 @@ package store
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"time"
 
 	"vhost-dedup/internal/store/format"
@@ -10,7 +10,8 @@ import (
 
 // Each number of a name is a slot. It is created once, as a version's root or
 // as a fence, and a root is later replaced by its tombstone. The three differ in
-// size, so that a listing tells them apart.
+// size, so that a listing tells them apart. A prune retires old tombstones: one
+// object then stands for a span of them.
 const (
 	versionsPrefix = "versions/"
 	fenceSize      = 512
@@ -25,8 +26,9 @@ type slotState string
 const (
 	live      slotState = "live"
 	forgotten slotState = "forgotten"
-	fenced    slotState = "fenced" // the push of the ID can make no version
-	lost      slotState = "lost"   // forgotten when it could no longer be read
+	fenced    slotState = "fenced"  // the push of the ID can make no version
+	lost      slotState = "lost"    // forgotten when it could no longer be read
+	retired   slotState = "retired" // since it was listed; this is never stored
 )
 
 type slotRecord struct {
@@ -75,42 +77,7 @@ func (s slot) ref() Ref { return Ref{Name: s.name, Number: s.number} }
 // mayBeLive includes fences: they are few, and look like a root cut to one sector.
 func (s slot) mayBeLive() bool { return s.size != tombstoneSize }
 
-// listSlots returns the slots of a name after a number or, without a name, all
-// slots. Numbers are taken in turn, so it adds those that the listing skipped:
-// they are new, or missing.
-func (s *Store) listSlots(ctx context.Context, name string, after uint32) ([]slot, error) {
-	prefix, start := versionsPrefix, ""
-	if name != "" {
-		prefix, start = slotsOf(name), slot{name: name, number: after}.object()
-	}
-	listed, err := s.objects.List(ctx, prefix, start)
-	if err != nil {
-		return nil, err
-	}
-	var slots []slot
-	last, skipped := slot{name: name, number: after}, 0
-	for _, object := range listed {
-		prefix, number, ok := parseNumbered(object.Name)
-		if !ok || len(prefix) <= len(versionsPrefix) {
-			continue
-		}
-		next := slot{prefix[len(versionsPrefix) : len(prefix)-1], number, object.Size}
-		if checkName(next.name) != nil {
-			continue
-		}
-		if next.name != last.name {
-			last = slot{name: next.name}
-		}
-		for n := last.number + 1; n < next.number; n++ {
-			if skipped++; skipped > maxUnlisted {
-				return nil, damaged(object.Name, fmt.Errorf("more than %d versions before it are missing", maxUnlisted))
-			}
-			slots = append(slots, slot{next.name, n, unlisted})
-		}
-		slots, last = append(slots, next), next
-	}
-	return slots, nil
-}
+func anySlot(slot) bool { return true }
 
 // A readSlot is a slot with its record, or with the damage that hides it.
 type readSlot struct {
@@ -137,8 +104,21 @@ func (s *Store) readSlots(ctx context.Context, slots []slot, wanted func(slot) b
 			read = append(read, readSlot{slot: at})
 		}
 	}
-	return read, each(ctx, fanOut, read, func(ctx context.Context, i int, r readSlot) (err error) {
+	err := each(ctx, fanOut, read, func(ctx context.Context, i int, r readSlot) (err error) {
 		read[i], err = s.readSlot(ctx, r.slot)
 		return err
 	})
+	var now history
+	for i, r := range read {
+		if err != nil || !errors.Is(r.damage, errMissing) {
+			continue
+		}
+		if now.name != r.name {
+			now, err = s.readHistory(ctx, r.name, r.number-1)
+		}
+		if now.isRetired(r.number) {
+			read[i].record.State, read[i].damage = retired, nil
+		}
+	}
+	return read, err
 }

@@ -74,6 +74,7 @@ type Store struct {
 	memory              int64
 	workers, packSize   int
 	leastSaving         int // the fewest bytes that are worth rewriting a pack for
+	recentSlots         uint32
 	pushes, arenas      *semaphore.Weighted
 
 	epoch atomic.Uint32 // the latest seen, from which the next listing starts
@@ -104,6 +105,7 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 		objects:     engine.NewClient(e, options.OnOutage),
 		memory:      max(cmp.Or(options.Memory, DefaultMemory), MinMemory),
 		leastSaving: 64 << 10,
+		recentSlots: recentSlots,
 		pushes:      semaphore.NewWeighted(openPacks),
 		arenas:      semaphore.NewWeighted(openPacks),
 	}

@@ -88,6 +88,10 @@ func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist)
 	if err != nil {
 		return nil, err
 	}
+	return s.surveyListed(ctx, listed, census, bad)
+}
+
+func (s *Store) surveyListed(ctx context.Context, listed packList, census format.Census, bad blacklist) (usable, error) {
 	packs := usable{}
 	for id, name := range listed.newest() {
 		// An empty object holds nothing, whatever its cached table says.

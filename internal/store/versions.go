@@ -78,33 +78,52 @@ type Version struct {
 }
 
 // Find returns a version, or ErrNotFound. With a number it takes one request.
+// Without one it returns the latest, which a late push does not displace.
 func (s *Store) Find(ctx context.Context, ref Ref) (Version, error) {
 	if err := checkName(ref.Name); err != nil {
 		return Version{}, err
 	}
-	slots := []slot{{name: ref.Name, number: ref.Number}}
 	if ref.Number == 0 {
-		var err error
-		if slots, err = s.listSlots(ctx, ref.Name, 0); err != nil {
-			return Version{}, err
-		}
+		return s.findLatest(ctx, ref)
 	}
-	for i, at := range slices.Backward(slots) {
-		// The newest is read whatever its size, lest a cut root pass for a tombstone.
-		if i < len(slots)-1 && !at.mayBeLive() {
-			continue
-		}
-		switch r, err := s.readSlot(ctx, at); {
-		case err != nil:
-			return Version{}, err
-		case ref.Number != 0 && errors.Is(r.damage, errMissing):
-		case r.damage != nil:
-			return Version{}, fmt.Errorf("%s: %w", at.ref(), r.damage)
-		case r.record.State == live && (ref.ID == "" || ref.ID == r.record.ID):
-			return r.version(), nil
-		}
+	switch r, err := s.readSlot(ctx, slot{name: ref.Name, number: ref.Number}); {
+	case err != nil:
+		return Version{}, err
+	case r.damage != nil && !errors.Is(r.damage, errMissing):
+		return Version{}, fmt.Errorf("%s: %w", r.ref(), r.damage)
+	case r.matches(ref):
+		return r.version(), nil
 	}
 	return Version{}, notFound(ref)
+}
+
+func (r readSlot) matches(ref Ref) bool {
+	return r.record.State == live && (ref.ID == "" || ref.ID == r.record.ID)
+}
+
+func (s *Store) findLatest(ctx context.Context, ref Ref) (Version, error) {
+	slots, err := s.listSlots(ctx, ref.Name, 0)
+	if err != nil {
+		return Version{}, err
+	}
+	var found []Version // back to the last that was not late
+	for i := len(slots) - 1; i >= 0 && (len(found) == 0 || found[0].Late()); i-- {
+		// The newest is read whatever its size, lest a cut root pass for a tombstone.
+		read, err := s.readSlots(ctx, slots[i:i+1], func(at slot) bool { return i == len(slots)-1 || at.mayBeLive() })
+		switch {
+		case err != nil:
+			return Version{}, err
+		case len(read) == 0:
+		case read[0].damage != nil:
+			return Version{}, fmt.Errorf("%s: %w", read[0].ref(), read[0].damage)
+		case read[0].matches(ref):
+			found = slices.Insert(found, 0, read[0].version())
+		}
+	}
+	if len(found) == 0 {
+		return Version{}, notFound(ref)
+	}
+	return byAge(found)[len(found)-1], nil
 }
 
 // List returns the versions of a name, or of all if it is empty, by name and
@@ -113,11 +132,19 @@ func (s *Store) List(ctx context.Context, name string) ([]Version, error) {
 	if err := checkName(name); err != nil && name != "" {
 		return nil, err
 	}
-	slots, err := s.listSlots(ctx, name, 0)
-	if err != nil {
-		return nil, err
+	var read []readSlot
+	add := func(slots []slot) error {
+		some, err := s.readSlots(ctx, slots, slot.mayBeLive)
+		read = append(read, some...)
+		return err
 	}
-	read, err := s.readSlots(ctx, slots, slot.mayBeLive)
+	var slots []slot
+	var err error
+	if name == "" {
+		err = s.eachHistory(ctx, func(some []history) error { return add(slotsIn(some, slot.mayBeLive)) })
+	} else if slots, err = s.listSlots(ctx, name, 0); err == nil {
+		err = add(slots)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -136,75 +163,4 @@ func (s *Store) List(ctx context.Context, name string) ([]Version, error) {
 		}
 	}
 	return versions, err
-}
-
-// Forget removes one version, damaged or not. Its number is never used again,
-// and its data stays until a prune finds it unneeded.
-func (s *Store) Forget(ctx context.Context, ref Ref) error {
-	if ref.Number == 0 {
-		return fmt.Errorf("%w: say which version of %.80q to forget", ErrInvalid, ref.Name)
-	}
-	gone, err := s.forget(ctx, ref.Name, ref.Number-1, func(slots []slot) []slot { return slots[:min(len(slots), 1)] }, ref.ID)
-	if err == nil && len(gone) == 0 {
-		return notFound(ref)
-	}
-	return err
-}
-
-// KeepLast forgets the versions of a name that are older than its newest n sound
-// ones, and returns them. A version is not sound if its root cannot be read or a
-// check has marked it. With zero it forgets the name. A name without versions is
-// ErrNotFound.
-func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error) {
-	if n < 0 {
-		return nil, fmt.Errorf("%w: cannot keep %d versions", ErrInvalid, n)
-	}
-	if err := checkName(name); err != nil {
-		return nil, err
-	}
-	versions, err := s.List(ctx, name)
-	switch {
-	case unlessDamage(err) != nil:
-		return nil, err
-	case err == nil && len(versions) == 0:
-		return nil, notFound(Ref{Name: name})
-	}
-	if versions = slices.DeleteFunc(versions, func(v Version) bool { return v.Damaged }); n > len(versions) {
-		return nil, nil
-	}
-	return s.forget(ctx, name, 0, func(slots []slot) []slot {
-		return slices.DeleteFunc(slots, func(at slot) bool { return n > 0 && at.number >= versions[len(versions)-n].Ref.Number })
-	}, "")
-}
-
-func (s *Store) forget(ctx context.Context, name string, after uint32, choose func([]slot) []slot, only ID) (gone []Ref, err error) {
-	if err := checkName(name); err != nil {
-		return nil, err
-	}
-	slots, err := s.listSlots(ctx, name, after)
-	if err != nil {
-		return nil, err
-	}
-	slots = choose(slots)
-	read, err := s.readSlots(ctx, slots, func(at slot) bool { return len(slots) == 1 || at.mayBeLive() })
-	if err != nil {
-		return nil, err
-	}
-	for _, r := range read {
-		// A prune under way may need the tree: see markNewVersions.
-		tombstone := slotRecord{State: forgotten, ID: r.record.ID, Tree: r.record.Tree}
-		if r.damage != nil {
-			tombstone.State = lost
-		} else if r.record.State != live || only != "" && only != r.record.ID {
-			continue
-		}
-		bury := func() error {
-			return s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize))
-		}
-		if err := withRoom(ctx, s.dropDrafts, bury); err != nil {
-			return gone, err
-		}
-		gone = append(gone, r.version().Ref)
-	}
-	return gone, nil
 }
