@@ -1,4 +1,4 @@
-// Package histogram records latencies in fixed space, within 7% of their value.
+// Package histogram records latencies in at most 2.4 KiB, within 7% of their value.
 package histogram
 
 import (
@@ -11,13 +11,15 @@ import (
 const (
 	subBits = 3
 	maxBits = 40
-	buckets = (maxBits - subBits + 1) << subBits
 )
 
-// Histogram is a value: copy it to take a snapshot. Its zero value is empty.
-// It is not safe for concurrent use.
+// Histogram holds only the buckets from its least value to its greatest, since every
+// volume has several and most are empty. Its zero value is empty. Copy one that
+// is still being recorded to only with Snapshot. It is not safe for concurrent use.
 type Histogram struct {
-	counts [buckets]int64
+	first  int     // the bucket of counts[0]
+	counts []int64 // never changed while shared
+	shared bool
 	count  int64
 	sum    time.Duration
 }
@@ -37,9 +39,33 @@ func middle(bucket int) time.Duration {
 
 // Record adds one observation.
 func (h *Histogram) Record(d time.Duration) {
-	h.counts[bucketOf(d)]++
+	bucket := bucketOf(d)
+	if h.shared || bucket < h.first || bucket >= h.end() {
+		h.reallocate(bucket, bucket+1)
+	}
+	h.counts[bucket-h.first]++
 	h.count++
 	h.sum += d
+}
+
+func (h *Histogram) end() int { return h.first + len(h.counts) }
+
+// reallocate gives h counts of its own, which also cover the buckets from first up to end.
+func (h *Histogram) reallocate(first, end int) {
+	if len(h.counts) == 0 {
+		h.first = first
+	}
+	first, end = min(first, h.first), max(end, h.end())
+	counts := make([]int64, end-first)
+	copy(counts[h.first-first:], h.counts)
+	h.first, h.counts, h.shared = first, counts, false
+}
+
+// Snapshot returns a copy that later observations leave alone. The two share
+// their memory until then.
+func (h *Histogram) Snapshot() Histogram {
+	h.shared = true
+	return *h
 }
 
 // Count returns the number of observations.
@@ -52,9 +78,9 @@ func (h *Histogram) Sum() time.Duration { return h.sum }
 // or zero if there are none.
 func (h *Histogram) Quantile(q float64) time.Duration {
 	rank := max(int64(math.Ceil(q*float64(h.count))), 1)
-	for bucket, n := range &h.counts {
+	for i, n := range h.counts {
 		if rank -= n; rank <= 0 {
-			return middle(bucket)
+			return middle(h.first + i)
 		}
 	}
 	return 0
@@ -63,8 +89,8 @@ func (h *Histogram) Quantile(q float64) time.Duration {
 // CountBelow returns the number of observations of about d or less.
 func (h *Histogram) CountBelow(d time.Duration) int64 {
 	var total int64
-	for bucket, n := range &h.counts {
-		if middle(bucket) > d {
+	for i, n := range h.counts {
+		if middle(h.first+i) > d {
 			break
 		}
 		total += n
@@ -79,9 +105,13 @@ func (h *Histogram) Add(other Histogram) Histogram { return h.plus(&other, 1) }
 func (h *Histogram) Sub(prev Histogram) Histogram { return h.plus(&prev, -1) }
 
 func (h *Histogram) plus(other *Histogram, sign int64) Histogram {
-	out := *h
-	for bucket, n := range &other.counts {
-		out.counts[bucket] += sign * n
+	out, first, end := *h, other.first, other.end()
+	if first == end {
+		first, end = h.first, h.end()
+	}
+	out.reallocate(first, end)
+	for i, n := range other.counts {
+		out.counts[other.first-out.first+i] += sign * n
 	}
 	out.count += sign * other.count
 	out.sum += time.Duration(sign) * other.sum

@@ -1,6 +1,7 @@
 package histogram
 
 import (
+	"reflect"
 	"testing"
 	"time"
 )
@@ -19,7 +20,7 @@ func TestQuantilesOfAnInterval(t *testing.T) {
 	var h Histogram
 	h.Record(time.Hour)
 	h.Record(-1)
-	before := h
+	before := h.Snapshot()
 	for range 99 {
 		h.Record(3)
 	}
@@ -29,7 +30,21 @@ func TestQuantilesOfAnInterval(t *testing.T) {
 	if want := [...]int64{100, 304, 3, 7, 99}; got != want {
 		t.Fatalf("count, sum, p99, maximum and count below 6 are %v, want %v", got, want)
 	}
-	if d.Add(before) != h {
+	if sum := d.Add(before); !reflect.DeepEqual(sum, h) {
 		t.Fatal("Add does not undo Sub")
+	}
+}
+
+func TestSnapshotAndOriginalPartAtTheNextObservation(t *testing.T) {
+	var h Histogram
+	h.Record(5)
+	snapshot := h.Snapshot()
+	h.Record(5)
+	h.Record(5)
+	if got := [...]int64{snapshot.CountBelow(5), h.CountBelow(5)}; got != [...]int64{1, 3} {
+		t.Fatalf("the snapshot and the original count %v, want 1 and 3", got)
+	}
+	if n := testing.AllocsPerRun(10, func() { h.Record(5) }); n != 0 {
+		t.Fatalf("an observation in a known bucket allocates %v times", n)
 	}
 }

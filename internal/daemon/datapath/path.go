@@ -47,6 +47,8 @@ type OpStats struct {
 	Latency histogram.Histogram
 }
 
+func (o *OpStats) snapshot() OpStats { return OpStats{o.Bytes, o.Latency.Snapshot()} }
+
 // Stats are totals since New.
 type Stats struct {
 	Attached, Agent                  bool
@@ -106,7 +108,8 @@ func (p *Path) Stats() Stats {
 	defer p.mu.Unlock()
 	return Stats{
 		Attached: p.sessions > 0, Agent: client.Agent,
-		Reads: p.ops[kindRead], Writes: p.ops[kindWrite], Flushes: p.ops[kindFlush], Discards: p.ops[kindDiscard],
+		Reads: p.ops[kindRead].snapshot(), Writes: p.ops[kindWrite].snapshot(),
+		Flushes: p.ops[kindFlush].snapshot(), Discards: p.ops[kindDiscard].snapshot(),
 		Errors: p.errors, BorrowsRejected: p.earlier.Rejected + client.Rejected, Hints: p.earlier.Hints + client.Hints, Counters: counters,
 	}
 }
