@@ -44,6 +44,19 @@ func (p *Pool) Volumes() []VolumeInfo {
 	return infos
 }
 
+// AnyVolume reports whether one of Volumes matches, and looks no further than that
+// one. The pool's lock is held during match.
+func (p *Pool) AnyVolume(match func(VolumeInfo) bool) bool {
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	for _, v := range p.volumes {
+		if !v.state.Hidden() && match(v.infoLocked()) {
+			return true
+		}
+	}
+	return false
+}
+
 // change runs commitLocked until it has committed its record, and makes that durable.
 func (p *Pool) change(commitLocked func() error) error {
 	if err := p.enter(); err != nil {

@@ -136,17 +136,20 @@ func (s *State) VolumesValid() bool {
 	return s.Next > 0 && len(s.Volumes) <= maxEntries && s.linksValid()
 }
 
-// Catalog is the volumes. Each stays at its address for good.
+// Catalog is the volumes. Each stays at its address for good. Its name, flags, base
+// and backing change only through Change, or the indexes would go stale.
 type Catalog struct {
 	volumes map[core.VolumeID]*Volume
 	next    core.VolumeID
+	indexes
 }
 
 // New returns the catalog of a checkpoint.
 func New(state State) *Catalog {
-	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next}
+	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next, indexes: newIndexes()}
 	for _, v := range state.Volumes {
 		c.volumes[v.ID] = &v
+		c.index(&v)
 	}
 	return c
 }
@@ -169,19 +172,12 @@ func (c *Catalog) All() []*Volume {
 func (c *Catalog) Get(id core.VolumeID) *Volume { return c.volumes[id] }
 
 // Named returns the volume that has a name, be it still staged, or nil.
-func (c *Catalog) Named(name string) *Volume {
-	for _, v := range c.volumes {
-		if v.Name == name && v.Flags&Dying == 0 {
-			return v
-		}
-	}
-	return nil
-}
+func (c *Catalog) Named(name string) *Volume { return c.named[name] }
 
 // NextID returns the ID of the next volume, if there is room for n. Kept volumes
 // do not count against MaxVolumes.
 func (c *Catalog) NextID(n int) (core.VolumeID, error) {
-	if c.countOrdinary()+n > MaxVolumes || len(c.volumes)+n > maxEntries || c.next+core.VolumeID(n) < c.next {
+	if c.ordinary+n > MaxVolumes || len(c.volumes)+n > maxEntries || c.next+core.VolumeID(n) < c.next {
 		return 0, fmt.Errorf("%w: it holds its limit of %d volumes; delete some", core.ErrNoSpace, MaxVolumes)
 	}
 	return c.next, nil
@@ -190,8 +186,19 @@ func (c *Catalog) NextID(n int) (core.VolumeID, error) {
 // Add takes a volume that has NextID.
 func (c *Catalog) Add(v Volume) {
 	c.volumes[v.ID] = &v
+	c.index(&v)
 	c.next++
 }
 
+// Change lets change alter anything of a volume but its ID.
+func (c *Catalog) Change(v *Volume, change func()) {
+	c.unindex(v)
+	change()
+	c.index(v)
+}
+
 // Remove forgets a volume.
-func (c *Catalog) Remove(id core.VolumeID) { delete(c.volumes, id) }
+func (c *Catalog) Remove(id core.VolumeID) {
+	c.unindex(c.volumes[id])
+	delete(c.volumes, id)
+}

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"unicode/utf8"
 
@@ -32,15 +33,6 @@ func (s *State) linksValid() bool {
 	return !slices.ContainsFunc(s.Volumes, func(v Volume) bool { return !bases[v.Base] || !backings[v.Backing] })
 }
 
-func (c *Catalog) countOrdinary() (n int) {
-	for _, v := range c.volumes {
-		if v.Flags&Kept == 0 {
-			n++
-		}
-	}
-	return n
-}
-
 // NextKeptID is NextID for one kept volume.
 func (c *Catalog) NextKeptID() (core.VolumeID, error) {
 	if len(c.volumes) >= maxEntries || c.next+1 < c.next {
@@ -59,31 +51,43 @@ func (c *Catalog) Oldest(matches func(*Volume) bool) (oldest *Volume) {
 	return oldest
 }
 
-// referredTo returns the volumes that another refers to, unless that is one of gone.
-func (c *Catalog) referredTo(gone []*Volume) map[core.VolumeID]bool {
-	referred := map[core.VolumeID]bool{}
-	for _, v := range c.volumes {
-		for _, id := range [...]core.VolumeID{v.Base, v.Backing} {
-			if id != 0 && id != v.ID && !slices.Contains(gone, v) {
-				referred[id] = true
+// references returns the other volumes that v refers to, or 0 in the place of each.
+func (v *Volume) references() (ids [2]core.VolumeID) {
+	for i, id := range [...]core.VolumeID{v.Base, v.Backing} {
+		if id != v.ID {
+			ids[i] = id
+		}
+	}
+	return ids
+}
+
+// referredToBeyond reports whether a volume outside the group refers to id.
+func (c *Catalog) referredToBeyond(group []*Volume, id core.VolumeID) bool {
+	left := c.referrers[id]
+	for _, v := range group {
+		for _, referred := range v.references() {
+			if referred == id {
+				left--
 			}
 		}
 	}
-	return referred
+	return left > 0
 }
 
-// Orphan returns a kept volume that no other refers to, or nil.
+// Orphan returns the oldest kept volume that no other refers to, or nil.
 func (c *Catalog) Orphan() *Volume {
-	referred := c.referredTo(nil)
-	return c.Oldest(func(v *Volume) bool { return v.Available() && !referred[v.ID] })
+	if len(c.orphans) == 0 {
+		return nil
+	}
+	return c.volumes[slices.Min(slices.Collect(maps.Keys(c.orphans)))]
 }
 
 // WithOwnKept returns v and the kept volumes that would go with it.
 func (c *Catalog) WithOwnKept(v *Volume) []*Volume {
 	group := []*Volume{v}
 	for i := 0; i < len(group); i++ {
-		for _, id := range [...]core.VolumeID{group[i].Base, group[i].Backing} {
-			if kept := c.Get(id); kept != nil && !slices.Contains(group, kept) && !c.referredTo(group)[id] {
+		for _, id := range group[i].references() {
+			if kept := c.Get(id); kept != nil && !slices.Contains(group, kept) && !c.referredToBeyond(group, id) {
 				group = append(group, kept)
 			}
 		}

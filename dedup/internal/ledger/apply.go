@@ -52,7 +52,7 @@ func (l *Ledger) applyLocked(r *journal.Record) error {
 	case journal.Adopt:
 		return l.adoptLocked(v, r.LBN)
 	case journal.Detach:
-		detach(v, r.Flags)
+		l.Catalog.Change(v, func() { detach(v, r.Flags) })
 	default:
 		if v.Root.Node != 0 {
 			return core.Damagef("the journal drops volume %d with blocks mapped", r.Volume)

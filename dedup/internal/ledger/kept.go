@@ -49,7 +49,8 @@ func (l *Ledger) keepLocked(v *catalog.Volume, r *journal.Record) error {
 	if before := l.Catalog.Get(v.Base); before != nil {
 		next.Suspect = before.Suspect
 	}
-	*v, owner.Base = next, v.ID
+	l.Catalog.Change(v, func() { *v = next })
+	l.Catalog.Change(owner, func() { owner.Base = v.ID })
 	return nil
 }
 
@@ -62,7 +63,7 @@ func (l *Ledger) attachLocked(v *catalog.Volume, r *journal.Record) error {
 		return core.Damagef("the journal gives volume %d a backing, which cannot be", r.Volume)
 	}
 	l.Catalog.Add(backing)
-	v.Root, v.Base, v.Backing = backing.Root, id, id
+	l.Catalog.Change(v, func() { v.Root, v.Base, v.Backing = backing.Root, id, id })
 	return nil
 }
 

@@ -72,7 +72,7 @@ func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
 	if !next.Valid() {
 		return core.Damagef("the journal gives volume %d an invalid size, name or limit", r.Volume)
 	}
-	*v = next
+	l.Catalog.Change(v, func() { *v = next })
 	return nil
 }
 
@@ -90,10 +90,12 @@ func (l *Ledger) rollBackLocked(v *catalog.Volume, r *journal.Record) error {
 	}
 	l.Maps.Share(source.Root.Node)
 	l.Catalog.Add(old)
-	v.Root, v.Size, v.Backing = source.Root, source.Size, source.Backing
-	// Any base is better than none, unless it would be fetched for nobody.
-	if base := l.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
-		v.Base = source.Base
-	}
+	l.Catalog.Change(v, func() {
+		v.Root, v.Size, v.Backing = source.Root, source.Size, source.Backing
+		// Any base is better than none, unless it would be fetched for nobody.
+		if base := l.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
+			v.Base = source.Base
+		}
+	})
 	return nil
 }
