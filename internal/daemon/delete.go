@@ -23,7 +23,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	case use.attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}
-	if err := v.path.voyage.checkDispensable(ctx); err != nil {
+	if err := v.path.voyage.checkDeletable(ctx, force); err != nil {
 		return err
 	}
 	if err := m.remove(name); err != nil {

@@ -44,7 +44,7 @@ type manager struct {
 	// during a long import or deletion.
 	mu      sync.Mutex
 	volumes map[string]*volume
-	busy    map[string]chan struct{} // names being worked on; closed when done
+	busy    map[string]*nameClaim // names being worked on
 }
 
 var errStopping = errors.New("the daemon is stopping, and has changed nothing; try again")
@@ -69,7 +69,7 @@ type volume struct {
 func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
 	m := &manager{
 		pool: pool, stores: stores, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
-		volumes: map[string]*volume{}, busy: map[string]chan struct{}{},
+		volumes: map[string]*volume{}, busy: map[string]*nameClaim{},
 	}
 	m.working, m.stopWorking = context.WithCancel(context.Background())
 	if serving != nil {
@@ -84,6 +84,7 @@ func (m *manager) adoptVolumes() (err error) {
 	if m.roster, err = roster.Open(m.layout.Run()); err != nil {
 		return err
 	}
+	m.dropStrayFiles()
 	for _, info := range m.pool.Volumes() {
 		store, err := m.pool.Volume(info.Name)
 		if err == nil {
@@ -163,7 +164,7 @@ func (v *volume) stopServing() error {
 }
 
 // claim waits until no other operation works on any of the names, and keeps
-// others off them until release.
+// others off them until release. It is refused if a job has one: see asJob.
 func (m *manager) claim(ctx context.Context, names ...string) (release func(), err error) {
 	m.mu.Lock()
 	for {
@@ -173,10 +174,8 @@ func (m *manager) claim(ctx context.Context, names ...string) (release func(), e
 		}
 		other := m.busy[names[i]]
 		m.mu.Unlock()
-		select {
-		case <-other:
-		case <-ctx.Done():
-			return nil, ctx.Err()
+		if err := other.await(ctx, names[i]); err != nil {
+			return nil, err
 		}
 		m.mu.Lock()
 	}
@@ -184,14 +183,14 @@ func (m *manager) claim(ctx context.Context, names ...string) (release func(), e
 	if err := m.beginLocked(); err != nil {
 		return nil, err
 	}
-	done := make(chan struct{})
+	done := newNameClaim(ctx)
 	for _, name := range names {
 		m.busy[name] = done
 	}
 	return func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		close(done)
+		close(done.released)
 		for _, name := range names {
 			delete(m.busy, name)
 		}
