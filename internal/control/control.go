@@ -116,6 +116,8 @@ type Volume struct {
 	// BarsVM says that a VM still holds an earlier volume of this name, and is
 	// kept off this one.
 	BarsVM bool `json:"bars_vm,omitempty"`
+	// Unserved says why the running daemon has no socket for it, if it has none.
+	Unserved string `json:"unserved,omitempty"`
 	// SizePending, in the answer to a resize, says that the VM has yet to hear of it.
 	SizePending bool `json:"size_pending,omitempty"`
 
