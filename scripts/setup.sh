@@ -55,6 +55,22 @@ present() {
 [[ $(uname -sm) == "Linux x86_64" ]] || fail "make $target needs Linux on x86-64; this is $(uname -sm)."
 present "${GO:-go}" || fail "make $target needs Go; install it and put it on PATH."
 
+# Debian has neither of the other S3 servers in a version that serves the tests.
+install_s3_servers() {
+	local dir=${XDG_CACHE_HOME:-$HOME/.cache}/vhost-dedup/s3-servers
+	local servers=(seaweedfs=4.18 rclone=1.73)
+	[[ -x $dir/bin/weed && -x $dir/bin/rclone ]] && return
+	present micromamba || fail "make $target needs ${servers[*]} from conda-forge, and there is no micromamba to install them." \
+		"Put micromamba on PATH, or put the programs weed and rclone in $dir/bin."
+	echo "Installing with micromamba into $dir: ${servers[*]}"
+	rm -rf "$dir" "$dir.downloads"
+	CONDA_PKGS_DIRS=$dir.downloads micromamba create --quiet --yes --prefix "$dir" --override-channels --channel conda-forge "${servers[@]}" ||
+		{ rm -rf "$dir" "$dir.downloads"; fail "micromamba could not install ${servers[*]}."; }
+	rm -rf "$dir.downloads"
+}
+
+[[ $target != test-long ]] || install_s3_servers
+
 missing=()
 for need in "${needs[@]}"; do
 	present "${need%=*}" || missing+=("  ${need%=*} (Debian package ${need#*=})")

@@ -7,24 +7,19 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
-	"github.com/minio/minio-go/v7"
-	"github.com/minio/minio-go/v7/pkg/credentials"
-
 	"vhost-dedup/internal/testkit/child"
+	"vhost-dedup/internal/testkit/s3server"
 )
 
 // Bucket exists, and is empty, once the cluster has started.
-const Bucket = "store"
+const Bucket = s3server.Bucket
 
 // patience only turns a hang into a failure.
 const patience = 5 * time.Minute
@@ -38,8 +33,7 @@ type Config struct {
 
 // Cluster is a running monitor, OSD and gateway.
 type Cluster struct {
-	Addr                 string // the gateway's host and port, for plain HTTP
-	AccessKey, SecretKey string
+	s3server.Server // the gateway
 
 	dir     string
 	daemons []*child.Process
@@ -73,7 +67,7 @@ func startOnce(ctx context.Context, config Config) (*Cluster, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	c := &Cluster{AccessKey: rand.Text(), SecretKey: rand.Text(), dir: dir}
+	c := &Cluster{Server: s3server.WithNewKeys(), dir: dir}
 	if err := c.start(ctx, config); err != nil {
 		c.Stop()
 		return nil, fmt.Errorf("start Ceph: %w", err)
@@ -95,32 +89,6 @@ func (c *Cluster) PIDs() (pids []int) {
 		pids = append(pids, daemon.PID())
 	}
 	return pids
-}
-
-// Env returns the variables that lead a client to the gateway by way of addr,
-// which is Addr or that of a proxy.
-func (c *Cluster) Env(addr string) []string {
-	return []string{
-		"AWS_ENDPOINT_URL=http://" + addr, "AWS_ENDPOINT_URL_S3=http://" + addr, "AWS_REGION=us-east-1",
-		"AWS_ACCESS_KEY_ID=" + c.AccessKey, "AWS_SECRET_ACCESS_KEY=" + c.SecretKey, "AWS_SESSION_TOKEN=",
-	}
-}
-
-// Getenv looks in Env alone.
-func (c *Cluster) Getenv(addr string) func(string) string {
-	return func(name string) string {
-		for _, pair := range c.Env(addr) {
-			if value, ok := strings.CutPrefix(pair, name+"="); ok {
-				return value
-			}
-		}
-		return ""
-	}
-}
-
-// Client returns a client of the gateway, to look at objects or harm them.
-func (c *Cluster) Client() (*minio.Client, error) {
-	return minio.New(c.Addr, &minio.Options{Creds: credentials.NewStaticV4(c.AccessKey, c.SecretKey, ""), Region: "us-east-1"})
 }
 
 const configuration = `[global]
@@ -163,7 +131,7 @@ rgw_thread_pool_size = 32
 `
 
 func (c *Cluster) start(ctx context.Context, config Config) error {
-	addrs, err := freeAddrs(2)
+	addrs, err := s3server.FreeAddrs(2)
 	if err != nil {
 		return err
 	}
@@ -196,22 +164,7 @@ func (c *Cluster) start(ctx context.Context, config Config) error {
 			return err
 		}
 	}
-	return c.makeBucket(ctx)
-}
-
-func (c *Cluster) makeBucket(ctx context.Context) error {
-	err := c.daemons[len(c.daemons)-1].Await(ctx, func() bool {
-		conn, err := net.Dial("tcp", c.Addr)
-		return err == nil && conn.Close() == nil
-	})
-	if err != nil {
-		return err
-	}
-	client, err := c.Client()
-	if err != nil {
-		return err
-	}
-	return client.MakeBucket(ctx, Bucket, minio.MakeBucketOptions{})
+	return c.MakeBucket(ctx, c.daemons[len(c.daemons)-1])
 }
 
 func (c *Cluster) path(name string) string { return filepath.Join(c.dir, name) }
@@ -246,21 +199,6 @@ func (c *Cluster) run(ctx context.Context, args []string) error {
 		return nil
 	}
 	return err
-}
-
-// freeAddrs picks ports below those that the kernel gives to outgoing
-// connections, so that none takes them before the daemons do.
-func freeAddrs(n int) (addrs []string, err error) {
-	for tries := 0; len(addrs) < n; tries++ {
-		var listener net.Listener
-		if listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", 10000+mathrand.N(20000))); err == nil {
-			defer listener.Close()
-			addrs = append(addrs, listener.Addr().String())
-		} else if tries > 100 {
-			return nil, err
-		}
-	}
-	return addrs, nil
 }
 
 func uuid() string {
