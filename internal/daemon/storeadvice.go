@@ -17,6 +17,9 @@ const noStoreRemedy = `see that the address is right and any disk for it is moun
 var storeDiagnoses = []diagnosis{
 	{store.ErrWrongKey, fault.Invalid, "name the file that it was made with in --store-key-file"},
 	{store.ErrCredentials, fault.Invalid, ""},
+	{store.ErrDenied, fault.Invalid, ""},
+	{store.ErrUnsupported, fault.Invalid, "keep the store on another filesystem, or on S3"},
+	{store.ErrNameClash, fault.Conflict, "choose a name that differs in more than that"},
 	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
 	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
 	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
@@ -33,8 +36,8 @@ var storeDiagnoses = []diagnosis{
 
 // directoryDiagnoses are for a store in a directory.
 var directoryDiagnoses = []diagnosis{
-	{unix.EROFS, fault.Invalid, "the service can write only where its unit's ReadWritePaths= allows"},
-	{fs.ErrPermission, fault.Invalid, "a store's directory must belong to the user who owns the pool"},
+	{unix.EROFS, fault.Invalid, "it is mounted read-only, or this is the service, which can write only where its unit's ReadWritePaths= allows"},
+	{fs.ErrPermission, fault.Invalid, ""},
 	{unix.ENOSPC, fault.NoSpace, ""},
 	{unix.ENOTDIR, fault.Invalid, ""},
 }

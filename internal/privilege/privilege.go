@@ -1,5 +1,5 @@
-// Package privilege lets root work on another user's pool as that user. It
-// changes the identity of the whole process, so it belongs at the top of a
+// Package privilege lets root work on another user's pool or store as that user.
+// AsOwner changes the identity of the whole process, so it belongs at the top of a
 // command, where nothing else is under way.
 package privilege
 

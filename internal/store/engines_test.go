@@ -95,6 +95,12 @@ func exercise(t *testing.T, address string, getenv func(string) string) Access {
 	assert.Equal(t, "bytes after the end", assert.Must(s.objects.Get(ctx, "race/0", 32, make([]byte, 9))), 0)
 	assert.Equal(t, "later names", len(assert.Must(s.objects.List(ctx, "race/", "race/2"))), 2)
 	assert.OK(t, s.objects.Delete(ctx, "race/absent"))
+
+	for _, name := range []string{"tree/b/1", "tree/b/2", "tree/a-b/deep/1", "tree/a/1", "tree/file", "trees/c/1"} {
+		assert.OK(t, s.objects.Put(ctx, name, []byte{1}))
+	}
+	assert.Equal(t, "folders", strings.Join(assert.Must(s.objects.Folders(ctx, "tree/")), " "), "a a-b b")
+	assert.Equal(t, "folders under no prefix in use", len(assert.Must(s.objects.Folders(ctx, "absent/"))), 0)
 	return access
 }
 
@@ -187,6 +193,10 @@ func TestCeph(t *testing.T) {
 	assert.Fails(t, err, context.Canceled)
 	proxy.SetOutage(netproxy.None)
 	verify(t, s, v, m)
+	assert.True(t, "what is deleted is free", !s.KeepsDeleted())
+
+	refusedForTheClock(t, access)
+	raceAcrossVersioning(t, cluster.Server, "versioned", false)
 }
 
 func TestServerWithoutConditionalWritesIsRefused(t *testing.T) {

@@ -15,6 +15,9 @@ var (
 	ErrCredentials    = engine.ErrCredentials
 	ErrUnconditional  = engine.ErrUnconditional
 	ErrUnreachable    = engine.ErrUnreachable
+	ErrDenied         = engine.ErrDenied
+	ErrUnsupported    = engine.ErrUnsupported
+	ErrNameClash      = engine.ErrNameClash
 	ErrWriteRefused   = engine.ErrWriteRefused
 	ErrWrongKey       = format.ErrWrongKey
 	ErrUnknownVersion = format.ErrUnknownVersion

@@ -3,7 +3,6 @@ package store
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"strings"
@@ -38,7 +37,7 @@ func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 	}
 	for _, object := range present {
 		// An S3 console's empty folder is an object whose name is the prefix.
-		if object.Name != "" && !strings.HasPrefix(object.Name, probeName) && !strings.HasPrefix(object.Name, engine.Unfinished+engine.Draft) {
+		if object.Name != "" && !strings.HasPrefix(object.Name, engine.Probe) && !strings.HasPrefix(object.Name, engine.Unfinished+engine.Draft) {
 			return fmt.Errorf("%w: a new store needs an empty place, and this one holds %.80q", ErrInvalid, object.Name)
 		}
 	}
@@ -47,9 +46,6 @@ func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 			return err
 		}
 	}
-	if err := probe(ctx, objects); err != nil {
-		return err
-	}
 	config := format.NewConfig(key)
 	if err = objects.Create(ctx, configName, config); errors.Is(err, engine.ErrExists) {
 		return ErrExists
@@ -57,17 +53,4 @@ func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 		return err
 	}
 	return objects.Create(ctx, configCopy, config)
-}
-
-// probe proves that a name can be taken only once.
-func probe(ctx context.Context, objects *engine.Client) error {
-	name := probeName + rand.Text()
-	if err := objects.Create(ctx, name, []byte(rand.Text())); err != nil {
-		return err
-	}
-	second := objects.Create(ctx, name, []byte(rand.Text()))
-	if err := objects.Delete(ctx, name); errors.Is(second, engine.ErrExists) {
-		return err
-	}
-	return cmp.Or(second, ErrUnconditional)
 }

@@ -68,6 +68,12 @@ func (c *Client) Stats() Stats {
 // Close drops idle connections.
 func (c *Client) Close() { c.engine.Close() }
 
+// KeepsDeleted reports whether a Delete has been seen to free no space.
+func (c *Client) KeepsDeleted() bool {
+	s3, ok := c.engine.(*S3)
+	return ok && s3.KeepsDeleted()
+}
+
 // note counts requests that begin or cease to wait, and tells of changes.
 func (c *Client) note(waiting int64, cause error, answered bool) {
 	c.mu.Lock()
@@ -150,7 +156,7 @@ func (c *Client) Create(ctx context.Context, name string, parts ...[]byte) error
 		c.received.Add(int64(n))
 		switch {
 		case errors.Is(err, ErrNotFound):
-			return fmt.Errorf("%s came and went", name)
+			return fmt.Errorf("%s came and went, or the server takes a delete marker for an object", name)
 		case err == nil && !bytes.Equal(start[:n], parts[0][:len(start)]):
 			return ErrExists
 		}

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -13,7 +14,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
+
+	"vhost-dedup/internal/privilege"
 )
 
 // Unfinished is where a Dir writes objects before they get their names. What a
@@ -37,7 +39,14 @@ type Dir struct {
 func NewDir(root string, markers ...string) *Dir { return &Dir{root, markers, syncDir} }
 
 // Make creates the directory for a new store.
-func (d *Dir) Make() error { return explain(d.makeDirs(d.path(Unfinished), "")) }
+func (d *Dir) Make() error {
+	return d.asOwner(func() error {
+		if err := d.makeDirs(d.path(Unfinished), ""); err != nil {
+			return explain(err)
+		}
+		return explain(d.sync(d.root)) // a filesystem that cannot is refused before it has a config
+	})
+}
 
 func (d *Dir) path(name string) string { return filepath.Join(d.root, name) }
 
@@ -48,6 +57,20 @@ func (d *Dir) mounted() error {
 		}
 	}
 	return ErrNoStore
+}
+
+// asOwner keeps root from leaving anything that the store's owner cannot use. In
+// a directory of root's, the owner is whoever made the store.
+func (d *Dir) asOwner(do func() error) error {
+	places := []string{d.root}
+	for _, marker := range d.markers {
+		places = append(places, d.path(marker))
+	}
+	var failure error
+	if err := privilege.WriteAsOwner(places, func() { failure = do() }); err != nil {
+		return fmt.Errorf("%w: %w", ErrDenied, err)
+	}
+	return failure
 }
 
 // mountedFor lets the objects at the top pass, since they make the store.
@@ -79,6 +102,9 @@ func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int
 		return 0, explain(err)
 	}
 	defer f.Close()
+	if other, err := d.clash(name); other != "" || err != nil {
+		return 0, cmp.Or(err, ErrNotFound)
+	}
 	n, err := f.ReadAt(buf, offset)
 	if errors.Is(err, io.EOF) {
 		return n, nil
@@ -88,12 +114,12 @@ func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int
 
 // Create implements Engine.
 func (d *Dir) Create(_ context.Context, name string, parts [][]byte) error {
-	return d.write(name, parts, os.Link)
+	return d.asOwner(func() error { return d.write(name, parts, os.Link) })
 }
 
 // Put implements Engine.
 func (d *Dir) Put(_ context.Context, name string, parts [][]byte) error {
-	return d.write(name, parts, os.Rename)
+	return d.asOwner(func() error { return d.write(name, parts, os.Rename) })
 }
 
 func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) error) error {
@@ -105,6 +131,10 @@ func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) e
 		if err := d.makeDirs(filepath.Dir(file), d.path(".")); err != nil {
 			return explain(err)
 		}
+	}
+	// This follows mkdir, which decides between two spellings that come at once.
+	if other, err := d.clash(name); other != "" || err != nil {
+		return cmp.Or(err, nameClash(name, other))
 	}
 	defer os.Remove(temporary)
 	if err := writeFile(temporary, parts); err != nil {
@@ -179,7 +209,17 @@ func syncDir(dir string) error {
 
 // Delete implements Engine.
 func (d *Dir) Delete(_ context.Context, name string) error {
-	err := os.Remove(d.path(name))
+	return d.asOwner(func() error { return d.remove(name) })
+}
+
+func (d *Dir) remove(name string) error {
+	_, err := os.Lstat(d.path(name))
+	if err == nil {
+		if other, err := d.clash(name); other != "" || err != nil {
+			return err
+		}
+		err = os.Remove(d.path(name))
+	}
 	switch {
 	case err == nil:
 		return explain(d.sync(filepath.Dir(d.path(name))))
@@ -197,6 +237,9 @@ func (d *Dir) List(ctx context.Context, prefix, after string) ([]Object, error) 
 	}
 	if len(found) == 0 && prefix != "" {
 		return nil, d.mounted()
+	}
+	if other, err := d.clash(prefix); other != "" || err != nil {
+		return nil, err
 	}
 	return inOrder(found), nil
 }
@@ -251,6 +294,9 @@ func (d *Dir) Folders(_ context.Context, prefix string) ([]string, error) {
 	if len(found) == 0 {
 		return nil, d.mounted()
 	}
+	if other, err := d.clash(prefix); other != "" || err != nil {
+		return nil, err
+	}
 	return found, nil
 }
 
@@ -258,18 +304,3 @@ var errLongListing = fmt.Errorf("%w: a listing has more than %d objects", ErrRef
 
 // Close implements Engine.
 func (d *Dir) Close() {}
-
-// explain marks the failures that another attempt would only repeat.
-func explain(err error) error {
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		return fmt.Errorf("%w: %w", ErrFull, err)
-	}
-	for _, errno := range []syscall.Errno{
-		syscall.EACCES, syscall.EPERM, syscall.EROFS, syscall.ENOTDIR, syscall.EISDIR, syscall.ENOTSUP,
-	} {
-		if errors.Is(err, errno) {
-			return fmt.Errorf("%w: %w", ErrRefused, err)
-		}
-	}
-	return err
-}

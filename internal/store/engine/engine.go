@@ -53,7 +53,11 @@ var (
 	ErrCredentials   = errors.New("the credentials were refused")
 	ErrUnconditional = errors.New("the engine lacks conditional writes (If-None-Match), which hosts need to share a store safely")
 	ErrRefused       = errors.New("the request was refused")
-	ErrFull          = fmt.Errorf("%w for lack of room", ErrRefused)
+	ErrDenied        = fmt.Errorf("%w for lack of permission", ErrRefused)
+	ErrUnsupported   = fmt.Errorf("%w by a filesystem that cannot hold a store", ErrRefused)
+	// ErrNameClash is a write that never takes effect, whoever sends it and when.
+	ErrNameClash = fmt.Errorf("%w for its name", ErrRefused)
+	ErrFull      = fmt.Errorf("%w for lack of room", ErrRefused)
 )
 
 // ErrWriteRefused matches every write of a Client that a store refuses for a cause

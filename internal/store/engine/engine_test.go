@@ -16,7 +16,7 @@ import (
 func serve(t *testing.T, handler http.HandlerFunc) *S3 {
 	server := httptest.NewServer(handler)
 	t.Cleanup(server.Close)
-	s := assert.Must(NewS3(S3Config{Endpoint: server.URL, AccessKeyID: "id", SecretKey: "secret"}, "bucket", ""))
+	s := assert.Must(NewS3(S3Config{Endpoint: server.URL, AccessKeyID: "id", SecretKey: "secret"}, "store", ""))
 	t.Cleanup(s.Close)
 	return s
 }

@@ -15,8 +15,8 @@ func TestLackOfRoomIsToldApart(t *testing.T) {
 	for _, err := range []error{
 		explain(&fs.PathError{Err: syscall.ENOSPC}),
 		explain(&fs.PathError{Err: syscall.EDQUOT}),
-		translate(minio.ErrorResponse{StatusCode: http.StatusForbidden, Code: "QuotaExceeded"}),
-		translate(minio.ErrorResponse{StatusCode: http.StatusInsufficientStorage}),
+		translate(minio.ErrorResponse{StatusCode: http.StatusForbidden, Code: "QuotaExceeded"}, writing),
+		translate(minio.ErrorResponse{StatusCode: http.StatusInsufficientStorage}, writing),
 	} {
 		assert.Fails(t, err, ErrFull)
 		assert.True(t, "it is not tried again", lasting(err))

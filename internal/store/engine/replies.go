@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"sync/atomic"
 )
 
 const (
@@ -16,12 +17,23 @@ const (
 // s3Only fails the replies that do not come from S3. While the server is away, a
 // proxy before it may answer with a page of its own. minio-go would take that for
 // a missing object, an empty listing or a finished write, and a prune would act on it.
-type s3Only struct{ http.RoundTripper }
+// It also reads the headers that minio-go drops.
+type s3Only struct {
+	http.RoundTripper
+	sawDeleteMarker *atomic.Bool
+}
 
 func (t s3Only) RoundTrip(request *http.Request) (*http.Response, error) {
 	reply, err := t.RoundTripper.RoundTrip(request)
 	if err != nil {
 		return nil, err
+	}
+	if err := wrongClock(reply); err != nil {
+		reply.Body.Close()
+		return nil, err
+	}
+	if request.Method == http.MethodDelete && reply.Header.Get("X-Amz-Delete-Marker") == "true" {
+		t.sawDeleteMarker.Store(true)
 	}
 	fromS3 := true
 	switch status := reply.StatusCode; {
@@ -32,6 +44,8 @@ func (t s3Only) RoundTrip(request *http.Request) (*http.Response, error) {
 		fromS3 = reply.Header.Get("ETag") != ""
 	case request.URL.Query().Has("list-type"):
 		fromS3 = opensWith(reply, "ListBucketResult")
+	case request.URL.Query().Has("versions"):
+		fromS3 = opensWith(reply, "VersionsResult")
 	}
 	if !fromS3 {
 		reply.Body.Close()

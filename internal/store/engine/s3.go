@@ -3,7 +3,10 @@ package engine
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
+	"crypto/md5"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +14,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/minio/minio-go/v7"
 	"github.com/minio/minio-go/v7/pkg/credentials"
@@ -29,9 +33,11 @@ type S3Config struct {
 
 // S3 keeps objects under a prefix of a bucket.
 type S3 struct {
-	core           *minio.Core
-	transport      *http.Transport
-	bucket, prefix string
+	core            *minio.Core
+	transport       *http.Transport
+	bucket, prefix  string
+	probes          *probes
+	sawDeleteMarker atomic.Bool
 }
 
 // NewS3 makes no request.
@@ -51,21 +57,23 @@ func NewS3(c S3Config, bucket, prefix string) (*S3, error) {
 	if err != nil {
 		return nil, err
 	}
-	core, err := minio.NewCore(u.Host, &minio.Options{
+	if prefix = strings.Trim(prefix, "/"); prefix != "" {
+		prefix += "/"
+	}
+	s := &S3{transport: transport, bucket: bucket, prefix: prefix, probes: newProbes()}
+	s.core, err = minio.NewCore(u.Host, &minio.Options{
 		Creds:      credentials.NewStaticV4(c.AccessKeyID, c.SecretKey, c.SessionToken),
 		Secure:     u.Scheme == "https",
-		Transport:  s3Only{transport},
+		Transport:  s3Only{transport, &s.sawDeleteMarker},
 		Region:     cmp.Or(c.Region, s3utils.GetRegionFromURL(*u), "us-east-1"),
 		MaxRetries: 1,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("S3 endpoint: %w", err)
 	}
-	core.SetS3EnableDualstack(false) // it would swap the endpoint for another
-	if prefix = strings.Trim(prefix, "/"); prefix != "" {
-		prefix += "/"
-	}
-	return &S3{core, transport, bucket, prefix}, nil
+	// minio-go derives Amazon's host from the region and this, whatever it was given.
+	s.core.SetS3EnableDualstack(strings.Contains(u.Hostname(), "dualstack."))
+	return s, nil
 }
 
 // Get implements Engine.
@@ -79,7 +87,7 @@ func (s *S3) Get(ctx context.Context, name string, offset int64, buf []byte) (in
 		return 0, nil
 	}
 	if err != nil {
-		return 0, translate(err)
+		return 0, translate(err, reading)
 	}
 	defer body.Close()
 	if info.Size < 0 || offset > 0 && header.Get("Content-Range") == "" {
@@ -89,40 +97,53 @@ func (s *S3) Get(ctx context.Context, name string, offset int64, buf []byte) (in
 	return io.ReadFull(body, buf[:min(int64(len(buf)), info.Size)])
 }
 
-// Create implements Engine.
-func (s *S3) Create(ctx context.Context, name string, parts [][]byte) error {
-	var options minio.PutObjectOptions
-	options.SetMatchETagExcept("*")
-	err := s.put(ctx, name, parts, options)
-	if minio.ToErrorResponse(err).StatusCode == http.StatusNotImplemented {
-		return ErrUnconditional
-	}
-	return translate(err)
-}
-
 // Put implements Engine.
 func (s *S3) Put(ctx context.Context, name string, parts [][]byte) error {
-	return translate(s.put(ctx, name, parts, minio.PutObjectOptions{}))
+	_, err := s.put(ctx, name, parts, minio.PutObjectOptions{})
+	return translate(err, writing)
+}
+
+// A versionID names one write in a bucket with versioning. It is empty in any other.
+type versionID string
+
+// putIfAbsent takes the server's word that the name was free. See Create.
+func (s *S3) putIfAbsent(ctx context.Context, name string, parts [][]byte) (versionID, error) {
+	var options minio.PutObjectOptions
+	options.SetMatchETagExcept("*")
+	version, err := s.put(ctx, name, parts, options)
+	if minio.ToErrorResponse(err).StatusCode == http.StatusNotImplemented {
+		return "", ErrUnconditional
+	}
+	return version, translate(err, writing)
 }
 
 // put sends one request, since a multipart upload would lose the condition. The
-// checksum lets the server refuse what was harmed on the way.
-func (s *S3) put(ctx context.Context, name string, parts [][]byte, options minio.PutObjectOptions) error {
+// checksums let the server refuse what was harmed on the way: the SHA-256 is part
+// of the signature, and a bucket with Object Lock demands the MD5.
+func (s *S3) put(ctx context.Context, name string, parts [][]byte, options minio.PutObjectOptions) (versionID, error) {
 	content := newBody(parts)
 	defer content.detach()
 	options.DisableContentSha256 = true
-	_, err := s.core.PutObject(ctx, s.bucket, s.prefix+name, content, length(parts), "", checksum(parts), options)
-	return err
+	contentMD5, contentSHA256 := base64.StdEncoding.EncodeToString(checksum(md5.New(), parts)), hex.EncodeToString(checksum(sha256.New(), parts))
+	written, err := s.core.PutObject(ctx, s.bucket, s.prefix+name, content, length(parts), contentMD5, contentSHA256, options)
+	if written.VersionID == "null" { // versioning is suspended
+		return "", err
+	}
+	return versionID(written.VersionID), err
 }
 
 // Delete implements Engine.
 func (s *S3) Delete(ctx context.Context, name string) error {
-	err := translate(s.core.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{}))
+	err := translate(s.core.RemoveObject(ctx, s.bucket, s.prefix+name, minio.RemoveObjectOptions{}), deleting)
 	if errors.Is(err, ErrNotFound) {
 		return nil
 	}
 	return err
 }
+
+// KeepsDeleted reports whether a Delete has only hidden its object, as one does
+// in a bucket that has or had versioning.
+func (s *S3) KeepsDeleted() bool { return s.sawDeleteMarker.Load() }
 
 // List implements Engine.
 func (s *S3) List(ctx context.Context, prefix, after string) ([]Object, error) {
@@ -134,7 +155,7 @@ func (s *S3) List(ctx context.Context, prefix, after string) ([]Object, error) {
 	for object := range s.core.ListObjectsIter(ctx, s.bucket, options) {
 		switch name, ours := strings.CutPrefix(object.Key, s.prefix); {
 		case object.Err != nil:
-			return nil, translate(object.Err)
+			return nil, translate(object.Err, listing)
 		case len(found) == MaxListing:
 			return nil, errLongListing
 		case ours && name > after && strings.HasPrefix(name, prefix):
@@ -152,7 +173,7 @@ func (s *S3) Folders(ctx context.Context, prefix string) ([]string, error) {
 		rest, ours := strings.CutPrefix(object.Key, s.prefix+prefix)
 		switch name, _, isFolder := strings.Cut(rest, "/"); {
 		case object.Err != nil:
-			return nil, translate(object.Err)
+			return nil, translate(object.Err, listing)
 		case len(found) == MaxListing:
 			return nil, errLongListing
 		case ours && isFolder:
@@ -165,36 +186,3 @@ func (s *S3) Folders(ctx context.Context, prefix string) ([]string, error) {
 
 // Close implements Engine.
 func (s *S3) Close() { s.transport.CloseIdleConnections() }
-
-// translate keeps only the code of a reply: its message may repeat credentials.
-func translate(err error) error {
-	if _, bad := errors.AsType[*tls.CertificateVerificationError](err); bad || errors.Is(err, http.ErrSchemeMismatch) {
-		return fmt.Errorf("%w: %w", ErrRefused, err)
-	}
-	reply, ok := errors.AsType[minio.ErrorResponse](err)
-	if !ok {
-		return err
-	}
-	status := reply.StatusCode
-	said := fmt.Sprintf("HTTP %d %.40q", status, reply.Code)
-	switch {
-	case reply.Code == "NoSuchBucket":
-		return ErrNoBucket
-	case reply.Code == "NoSuchKey":
-		return ErrNotFound
-	case status == http.StatusPreconditionFailed:
-		return ErrExists
-	case reply.Code == "RequestTimeTooSkewed":
-		return fmt.Errorf("%w: this host's clock is too far from the server's", ErrRefused)
-	case reply.Code == "AuthorizationHeaderMalformed" || status == http.StatusMovedPermanently:
-		return fmt.Errorf("%w: the bucket is in another region (%s)", ErrRefused, said)
-	case strings.HasSuffix(reply.Code, "QuotaExceeded") || status == http.StatusInsufficientStorage:
-		return fmt.Errorf("%w: %s", ErrFull, said)
-	case status == http.StatusUnauthorized || status == http.StatusForbidden || strings.HasSuffix(reply.Code, "Token"):
-		return fmt.Errorf("%w (%s)", ErrCredentials, said)
-	case status >= http.StatusInternalServerError, status == http.StatusConflict, status == http.StatusTooManyRequests,
-		status == http.StatusRequestTimeout, reply.Code == "RequestTimeout", reply.Code == "XAmzContentSHA256Mismatch":
-		return errors.New(said)
-	}
-	return fmt.Errorf("%w: %s", ErrRefused, said)
-}

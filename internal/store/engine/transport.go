@@ -2,11 +2,10 @@ package engine
 
 import (
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
-	"encoding/hex"
 	"errors"
+	"hash"
 	"net"
 	"net/http"
 	"slices"
@@ -75,10 +74,9 @@ func (b *body) detach() {
 	b.parts = nil
 }
 
-func checksum(parts [][]byte) string {
-	sum := sha256.New()
+func checksum(sum hash.Hash, parts [][]byte) []byte {
 	for _, part := range parts {
 		sum.Write(part)
 	}
-	return hex.EncodeToString(sum.Sum(nil))
+	return sum.Sum(nil)
 }
