@@ -39,3 +39,6 @@ func (v *Volume) SetImported(image string) error {
 	image = strings.ToValidUTF8(image[:min(len(image), catalog.MaxNameLength)], "")
 	return v.amend(journal.Record{Kind: journal.Import, Name: image}, always)
 }
+
+// Sequence is higher for each volume that the pool makes, and so orders those of one second.
+func (v *Volume) Sequence() uint64 { return uint64(v.id) }

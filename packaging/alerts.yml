@@ -66,6 +66,14 @@ groups:
           summary: A store of the pool on {{ $labels.instance }} does not answer
           description: Guests on lazy volumes wait for it, and pushes fail. The log says why; "vhost-dedup store refresh" gives new credentials.
 
+      - alert: VhostDedupPushFailed
+        expr: increase(vhost_dedup_store_failed_pushes_total[1h]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: A backup has failed on {{ $labels.instance }}
+          description: The log names the volume and the cause, as "a push has failed".
+
       - alert: VhostDedupStoreDamaged
         expr: increase(vhost_dedup_store_damaged_reads_total[1h]) > 0
         labels:

@@ -28,6 +28,8 @@ tests:
       - { series: 'vhost_dedup_store_unreachable{instance="healthy"}', values: 0x59 1 } # a hiccup
       - { series: 'vhost_dedup_store_unreachable{instance="cut off"}', values: 0x50 1x10 }
       - { series: 'vhost_dedup_store_damaged_reads_total{instance="misled"}', values: 0x30 1x30 }
+      - { series: 'vhost_dedup_store_failed_pushes_total{instance="healthy"}', values: 3x60 }
+      - { series: 'vhost_dedup_store_failed_pushes_total{instance="unsaved"}', values: 0x30 1x30 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -40,3 +42,4 @@ tests:
           - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }
           - { labels: '{alertname="VhostDedupStoreUnreachable", instance="cut off"}', value: 1 }
           - { labels: '{alertname="VhostDedupStoreDamaged", instance="misled"}', value: 1 }
+          - { labels: '{alertname="VhostDedupPushFailed", instance="unsaved"}', value: 1 }

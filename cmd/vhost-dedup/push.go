@@ -14,7 +14,10 @@ func (a *app) pushCommand() *cobra.Command {
 		Short: "Back a volume up to a store",
 		Long: `Add a version of the volume to the store. If a guest is using it, that holds what a
 power cut at this moment might have left. Only what has changed since its last push
-or pull is read, and only blocks that the store lacks are sent.`,
+or pull is read, and only blocks that the store lacks are sent.
+
+A snapshot counts as a backup of the volume that it was taken of. One that is older
+than the name's latest version is stored, but does not become the latest.`,
 		Example: `  vhost-dedup volume push web1 --store /srv/store --store-key-file store.key
   vhost-dedup volume push web1-monday --as web1`,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -28,6 +31,9 @@ or pull is read, and only blocks that the store lacks are sent.`,
 			})
 			if err != nil {
 				return err
+			}
+			for _, warning := range did.Warnings {
+				notef("warning: %s", warning)
 			}
 			return show(a, did, report.Pushed)
 		},

@@ -87,6 +87,9 @@ if anything is damaged.`,
 			if err != nil {
 				return err
 			}
+			if found.Unnoted != nil {
+				notef("warning: later pushes will not know what this check found, since it cannot write to the store: %v", found.Unnoted)
+			}
 			if err := show(a, storeFindings(found), report.StoreChecked); err != nil || len(found.Problems) == 0 {
 				return err
 			}
@@ -126,8 +129,9 @@ func (a *app) forgetCommand() *cobra.Command {
 		Use:   "forget NAME[@VERSION]",
 		Short: "Remove versions from the store",
 		Long: `Remove one version, or all versions of a name, or with --keep-last all but its
-newest. This cannot be undone. Their space is freed by the next prune, and lazy
-volumes that read from them go on working.`,
+newest. If several volumes were pushed under the name, that keeps the newest of each.
+This cannot be undone. Their space is freed by the next prune, and lazy volumes that
+read from them go on working.`,
 		Example: `  vhost-dedup store forget web1@3
   vhost-dedup store forget web1 --keep-last 7
   vhost-dedup store forget web1`,
@@ -153,6 +157,9 @@ volumes that read from them go on working.`,
 				if err != nil {
 					return err
 				}
+				if keep > 0 {
+					noteMixedVolumes(ctx, s, ref.Name)
+				}
 				return show(a, spell(gone), report.Forgotten)
 			})
 		},
@@ -160,6 +167,14 @@ volumes that read from them go on working.`,
 	cmd.Flags().Uint16Var(&keep, "keep-last", 0, "keep the newest `N` versions")
 	cmd.Flags().BoolVar(&force, "force", false, "also if a move between hosts may need them")
 	return a.withStoreFlags(a.offerJSON(cmd))
+}
+
+// noteMixedVolumes says why more versions are left than were asked for.
+func noteMixedVolumes(ctx context.Context, s *store.Store, name string) {
+	left, _ := s.List(ctx, name) // the forgetting is done
+	if groups := store.BySource(left); len(groups) > 1 {
+		notef(`%q has backups of %d volumes, and each keeps its newest; "vhost-dedup store list %[1]s" tells them apart, and those of one that is gone can be forgotten by number`, name, len(groups))
+	}
 }
 
 func (a *app) pinsCommand() *cobra.Command {

@@ -39,7 +39,7 @@ func TestBackUpAndRestore(t *testing.T) {
 		c.ok("volume", "import", "b", c.file("image", second))
 		assert.Equal(t, "read by the first push", decode[control.Pushed](c, "volume", "push", "a").BytesRead, mib+4096)
 		expectText(t, c.ok("volume", "push", "a").stdout, "a@2", "read 0 B")
-		c.ok("volume", "push", "b", "--as", "a")
+		expectText(t, c.ok("volume", "push", "b", "--as", "a").stderr, "warning: a@2", "of another volume")
 		for _, path := range []string{keyFile, c.secrets()[0]} {
 			assert.Equal(t, "the mode of "+path, assert.Must(os.Stat(path)).Mode(), 0o600)
 		}
@@ -55,7 +55,8 @@ func TestBackUpAndRestore(t *testing.T) {
 		other.expectContent("a", second)
 		other.refused(4, "already exists", "volume", "pull", "a")
 
-		assert.Equal(t, "forgotten", strings.Join(decode[[]string](c, "store", "forget", "a", "--keep-last", "1"), " "), "a@1 a@2")
+		assert.Equal(t, "forgotten", strings.Join(decode[[]string](c, "store", "forget", "a", "--keep-last", "1"), " "), "a@1")
+		c.ok("store", "forget", "a@2")
 		assert.True(t, "a prune frees their data", decode[report.Pruning](c, "store", "prune").FreedBytes > mib)
 		assert.Equal(t, "versions", decode[report.StoreFindings](c, "store", "check", "--data").Versions, 1)
 		assert.Equal(t, "read without a parent", decode[control.Pushed](c, "volume", "push", "a").BytesRead, mib+4096)

@@ -29,12 +29,17 @@ type Version struct {
 	Host       string    `json:"host"`
 	AddedBytes int64     `json:"added_bytes"`       // that its push added to the store
 	Damaged    bool      `json:"damaged,omitempty"` // as a check has found
+
+	Taken  time.Time `json:"taken,omitzero"`   // when the volume had this content
+	Source string    `json:"source,omitempty"` // the volume's serial, also if a snapshot of it was pushed
+	Late   bool      `json:"late,omitempty"`   // it was pushed after a version with newer content
 }
 
 // Pushed is what Service.Push did.
 type Pushed struct {
 	Version
-	BytesRead int64 `json:"bytes_read"` // of the volume
+	BytesRead int64    `json:"bytes_read"` // of the volume
+	Warnings  []string `json:"warnings,omitempty"`
 }
 
 // StoreStats are the totals of all stores.
@@ -46,6 +51,7 @@ type StoreStats struct {
 	StoresUnreachable  int64 `json:"stores_unreachable"`
 	StoreReadsWaiting  int64 `json:"store_reads_waiting"`
 	StoreDamagedReads  int64 `json:"store_damaged_reads"`
+	PushesFailed       int64 `json:"pushes_failed"`
 }
 
 type refresh struct {

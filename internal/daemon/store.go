@@ -5,13 +5,10 @@ import (
 	"errors"
 	"path/filepath"
 
-	"go.uber.org/zap"
-
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/travel"
 	"vhost-dedup/internal/store"
 )
 
@@ -49,33 +46,6 @@ func (m *manager) withLink(ctx context.Context, connect func(context.Context, st
 	return do(link)
 }
 
-// Push claims no name, since it reads a snapshot.
-func (m *manager) Push(ctx context.Context, name string, to control.Push, progress control.Progress) (control.Pushed, error) {
-	if travel.Reserves(to.Name) {
-		return control.Pushed{}, fault.Invalid.Errorf("the name %q is for moves between hosts, which forget its versions; choose another", to.Name)
-	}
-	v, err := m.find(name)
-	if err == nil {
-		err = v.path.voyage.checkCurrent(ctx)
-	}
-	if err != nil {
-		return control.Pushed{}, err
-	}
-	return runJob(m, control.PushAgain, func() (pushed control.Pushed, err error) {
-		err = m.withStore(ctx, to.Access, func(link *backup.Link) error {
-			did, err := link.Push(ctx, v.store, backup.PushOptions{Name: to.Name, KeepBase: v.path.voyage.usesAnother(link), Progress: progress})
-			if err != nil {
-				return ExplainStore(err)
-			}
-			m.log.Info("volume pushed", zap.String("volume", name), zap.Stringer("version", did.Ref),
-				zap.Int64("bytes_read", did.BytesRead), zap.Int64("added_bytes", did.Added))
-			pushed = control.Pushed{Version: DescribeVersion(did.Version), BytesRead: did.BytesRead}
-			return nil
-		})
-		return pushed, err
-	})
-}
-
 func (m *manager) RefreshStore(ctx context.Context, access control.Access) error {
 	_, err := runJob(m, control.AskAgain, func() (struct{}, error) {
 		return struct{}{}, m.withLink(ctx, m.stores.Follow, access, func(link *backup.Link) error {
@@ -92,12 +62,15 @@ func (m *manager) storeStats(pool *dedup.Stats) control.StoreStats {
 	s := m.stores.Stats()
 	return control.StoreStats{
 		StoreRequests: s.Requests, StoreBytesSent: s.BytesSent, StoreBytesReceived: s.BytesReceived,
-		StoreOutages: s.Outages, StoresUnreachable: s.Unreachable,
+		StoreOutages: s.Outages, StoresUnreachable: s.Unreachable, PushesFailed: s.FailedPushes,
 		StoreReadsWaiting: pool.RemoteWaiting, StoreDamagedReads: pool.RemoteFailures,
 	}
 }
 
 // DescribeVersion gives a version the form that commands print.
 func DescribeVersion(v store.Version) control.Version {
-	return control.Version{Name: v.Ref.Name, Number: v.Ref.Number, Size: v.Size, Created: v.Created, Host: v.Host, AddedBytes: v.Added, Damaged: v.Damaged}
+	return control.Version{
+		Name: v.Ref.Name, Number: v.Ref.Number, Size: v.Size, Created: v.Created, Host: v.Host, AddedBytes: v.Added, Damaged: v.Damaged,
+		Taken: v.Taken(), Source: v.Settings[store.SettingSource], Late: v.Late(),
+	}
 }

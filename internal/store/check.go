@@ -34,6 +34,8 @@ type CheckReport struct {
 	Versions, Pins, Packs int
 	StoredBytes           int64
 	Problems              []Problem
+	// Unnoted is why the store would not take the check's notes, if it would not.
+	Unnoted error
 }
 
 // A check is the state of one call of Check.
@@ -101,6 +103,9 @@ func (c *check) run(ctx context.Context) (err error) {
 		if err == nil && c.options.Data && !found[id] {
 			err = c.objects.Delete(ctx, damagedPrefix+id)
 		}
+	}
+	if errors.Is(err, ErrWriteRefused) { // the findings are whole without the notes
+		c.report.Unnoted, err = err, nil
 	}
 	return err
 }

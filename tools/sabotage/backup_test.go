@@ -12,7 +12,10 @@ func init() {
 		{"refresh to a stale replica", "internal/daemon/backup/stores.go", "pins = l.pins", "pins = nil", daemon, "TestReplicaDoesNotTakeOverLazyVolumes"},
 		{"last pin dropped for damage", "internal/daemon/backup/remote.go", "return v, unreadable", "return v, errors.Join(unreadable, open.Unpin(ctx, old))", daemon, "TestDamagedPinOfAForgottenVersionStays"},
 		{"forgotten version lost with its pin's record", "internal/daemon/backup/remote.go", "l.adoptAny(ctx, open, text, err)", "v, err", daemon, "TestForgottenVersionOutlastsTheRecordOfItsPin"},
-		{"namesakes share a history", "internal/daemon/backup/push.go", `o.Name == "" &&`, "false &&", daemon, "TestHostsShareANameOnlyOnPurpose"},
+		{"namesakes share a history", "internal/daemon/backup/lineage.go", "!s.deliberate &&", "false &&", daemon, "TestHostsShareANameOnlyOnPurpose"},
+		{"stale snapshot becomes the latest", "internal/daemon/backup/lineage.go", "return s.stale", "return nil", daemon, "TestSnapshotOfAStaleCopyIsNoBackup"},
+		{"push takes a namesake's content", "internal/daemon/backup/push.go", "SourceSerial != info.Serial", `SourceSerial == "-"`, "./internal/daemon/backup", "TestPushTakesNoOtherVolumeOfItsName"},
+		{"push waits for another store in its turn", "internal/daemon/backup/push.go", "_ = frozen.Fill(ctx, nil)", "", "./internal/daemon/backup", "TestPushesThatWaitForAnotherStoreHoldUpNone"},
 		{"secrets outlive their use", "internal/daemon/backup/record.go", "os.Remove(l.path())", "nil", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 		{"secrets are for all to read", "internal/daemon/backup/record.go", "0o600", "0o644", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 	}...)

@@ -14,8 +14,19 @@ func init() {
 		{"conditional writes taken on trust", in + "init.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
 		{"own write taken for another's", in + "engine/client.go", "!bytes.Equal(start[:n], parts[0][:len(start)])", "bytes.Equal(nil, nil)", pkg, "TestWriteWhoseReplyIsLostCountsOnce"},
 		{"push builds on a cut pack", in + "survey.go", "pack.size != 0 &&", "false &&", pkg, "TestPushBuildsOnNoCutPack"},
-		{"damaged version kept in place of a sound one", in + "versions.go", "return v.Damaged", "return false", pkg, "TestKeepLastCountsNoDamagedVersion"},
+		{"damaged version kept in place of a sound one", in + "forget.go", "sound < n && !v.Damaged", "sound < n", pkg, "TestKeepLastCountsNoDamagedVersion"},
 		{"proxy's page taken for S3's answer", in + "engine/s3.go", "s3Only{transport}", "transport", pkg + "/engine", "TestPageOfAProxyIsNoAnswer"},
+
+		// A backup that reports success can be pulled, and is the one that a pull gets.
+		{"push trusts its parent's packs", in + "parent.go", "if p.spec.Hurry {", "if true {", pkg, "TestPushBuildsOnNoParentThatHasLostAPack"},
+		{"deduplicated packs left out of the needs", in + "push.go", "err == nil && p.needs != nil {\n\t\tp.needs[entry", "false {\n\t\tp.needs[entry", pkg, "TestPushBuildsOnNoParentThatHasLostAPack"},
+		{"receipts ignored", in + "history.go", "range receipts {", "range receipts[:0] {", pkg, "TestLostNewestVersionIsNoticed"},
+		{"root in a retired slot reported", in + "lease.go", "return l.findSlot(ctx, number)", "return nil", pkg, "TestFencedPushTakesNoRetiredSlot"},
+		{"slots retired without a verdict", in + "prune.go", "!p.retires && ", "", pkg, "TestPruneRetiresNoSlotThatALivePushHasChosen"},
+		{"retired slot taken for a lost one", in + "slots.go", "now.isRetired(r.number)", "false", pkg, "TestSlotsRetiredUnderAReaderAreNoDamage"},
+		{"late push becomes the latest", in + "parent.go", `Settings[settingLate] = "true"`, `Settings[settingLate] = ""`, pkg, "TestLatePushIsNotTheLatest"},
+		{"overlapping push unseen", in + "lease.go", "follow(r.version()); err != nil", "follow(r.version()); false", pkg, "TestPushSeesAVersionThatOvertakesIt"},
+		{"volumes of a name counted together", in + "forget.go", "range BySource(versions)", "range [][]Version{versions}", pkg, "TestKeepLastCountsEachVolumeApart"},
 
 		// A prune removes nothing that is needed.
 		{"prune waits for no push", in + "prune.go", "p.outlastPushes(ctx, options); err", "ctx.Err(); err", pkg, fences},

@@ -198,18 +198,15 @@ func TestHostsShareANameOnlyOnPurpose(t *testing.T) {
 
 func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
 	const blocks = 8 * workload.MiB
-	first := newStoreRig(t)
-	content := first.pushed(blocks).Blocks
-	r := first.anotherHost("--memory", "64M")
-	endOutage := r.pullAndCutOff()
-	v := r.attach("disk", content, frontend.Options{Reconnect: true})
+	r := newStoreRig(t, "--memory", "64M")
+	v := r.create("disk", blocks, frontend.Options{Reconnect: true})
 	noise := make([]byte, (blocks-workload.MiB)*blockSize)
 	rand.Read(noise)
 	assert.Must(v.WriteAt(noise, 0))
 
-	r.dir += "2"
-	r.daemon.Env = append(slices.Clone(r.daemon.Env), "VHOST_DEDUP_STORE="+r.dir)
-	r.cli("store", "init")
+	// A link that leads nowhere keeps the push from writing its root.
+	versions := filepath.Join(r.dir, "versions")
+	r.must(os.Symlink("nowhere", versions))
 	push := r.daemon.Command(t.Context(), "volume", "push", "disk")
 	r.must(push.Start())
 	r.eventually("a pack is sent", func() bool { return len(r.packs()) > 0 })
@@ -217,7 +214,7 @@ func TestKilledPushLeavesNoVersionAndIsNotWasted(t *testing.T) {
 	assert.True(t, "the push fails", push.Wait() != nil)
 	assert.Equal(t, "versions", strings.TrimSpace(r.output("store", "list", "--json")), "[]")
 
-	endOutage()
+	r.must(os.Remove(versions))
 	r.must(r.daemon.Start(t.Context()))
 	assert.True(t, "the next push sends less", r.push("disk").AddedBytes < int64(len(noise))-1<<20)
 	other := r.anotherHost()
@@ -297,4 +294,19 @@ func TestScrubRepairsFromTheStore(t *testing.T) {
 	}
 	r.must(v.Verify())
 	r.checkPool()
+}
+
+func TestSnapshotOfAStaleCopyIsNoBackup(t *testing.T) {
+	a, b, v := twoHosts(t)
+	a.push("disk", "--as", "backups")
+	a.quit(v)
+	b.cli("volume", "take-over", "disk")
+	a.cli("volume", "snapshot", "disk", "nightly")
+	for _, name := range []string{"disk", "backups"} {
+		a.expectSaid(a.fails(exitConflict, "volume", "push", "nightly", "--as", name), "stale copy")
+	}
+	a.expectSaid(strings.Join(a.push("nightly", "--as", "archive").Warnings, " "), "may lack")
+
+	b.cli("volume", "snapshot", "disk", "nightly")
+	assert.Equal(t, "the owner's warnings", len(b.push("nightly", "--as", "backups").Warnings), 0)
 }

@@ -85,6 +85,9 @@ func Stats(w io.Writer, s *control.Stats) error {
 			line("Stores", "%s sent, %s received, %s read on demand; %d outages",
 				size.Format(s.StoreBytesSent), size.Format(s.StoreBytesReceived), blocks(s.BlocksReadRemote), s.StoreOutages)
 		}
+		if s.PushesFailed > 0 {
+			line("Pushes", "%d have failed; the log says why", s.PushesFailed)
+		}
 		if s.StoresUnreachable > 0 {
 			line("OUTAGE", "a store does not answer, and %d reads wait for one; the log says why", s.StoreReadsWaiting)
 		}

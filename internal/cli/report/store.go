@@ -1,6 +1,7 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -37,13 +38,17 @@ type StoreProblem struct {
 
 // Versions prints one line for each version.
 func Versions(w io.Writer, versions []control.Version) error {
-	t := table{{"VERSION", "SIZE", "ADDED", "PUSHED", "FROM"}}
+	t := table{{"VERSION", "SIZE", "ADDED", "PUSHED", "FROM", "VOLUME"}}
 	for _, v := range versions {
 		name := fmt.Sprintf("%s@%d", v.Name, v.Number)
 		if v.Damaged {
 			name += " (damaged)"
 		}
-		t.add(name, size.Format(v.Size), size.Format(v.AddedBytes), moment(v.Created), asText(v.Host))
+		pushed := moment(v.Created)
+		if v.Late {
+			pushed += " (late: as of " + moment(v.Taken) + ")"
+		}
+		t.add(name, size.Format(v.Size), size.Format(v.AddedBytes), pushed, asText(v.Host), asText(cmp.Or(v.Source, "-")))
 	}
 	return t.write(w)
 }

@@ -6,20 +6,20 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
-	"sync"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/travel"
 	"vhost-dedup/internal/store"
 )
 
-// The names of a version's settings.
+// The names of a version's settings, beside the store's own.
 const (
-	settingSerial      = "serial"
+	settingSerial      = store.SettingSerial
 	settingPrivate     = "private"
 	settingGranularity = "discard_granularity"
-	settingHome        = "home" // of the pool that pushed it; see record
 )
 
 // pushAttempts allows for a parent that is gone, and for a prune's fence.
@@ -32,138 +32,120 @@ type PushOptions struct {
 	Urgent   bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
 	KeepBase bool   // which a move counts on
 	Progress func(done, total int64)
+
+	// These are for a snapshot.
+	KeepSourceBase bool  // otherwise its source gets the version as its base too
+	Stale          error // if set, refuses a name that has backups of its source
 }
 
 // Pushed is what a push did.
 type Pushed struct {
 	store.Version
 	BytesRead int64 // of the volume
+	Warnings  []string
 }
 
 // Push stores the volume as it is at this moment, and makes that its base.
 func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed Pushed, err error) {
 	s, info := l.stores, v.Info()
-	frozen, err := s.pool.StageSnapshot(info.Name)
+	frozen, err := s.freeze(v)
 	if err != nil {
 		return pushed, err
 	}
-	defer func() {
-		if err := frozen.Abandon(); err != nil && ctx.Err() == nil {
-			s.Log.Warn("a push's snapshot is not freed until the next start", zap.Error(err))
+	defer s.discard(ctx, frozen)
+	// While it waits for another store, a push must hold nothing of this one. Any
+	// other failure of the fill matters only if the push reads those blocks.
+	if lazy := frozen.Info().Lazy.Ref; lazy != "" && parseRef(lazy).store != l.id && !o.Urgent {
+		_ = frozen.Fill(ctx, nil)
+	}
+	of := s.SourceOf(v)
+	spec := l.specOf(frozen, info, of, o)
+	after := succession{ours: spec.Settings, deliberate: o.Name != "" || spec.Parent.Name == spec.Name, stale: o.Stale}
+	if !travel.Reserves(spec.Name) {
+		spec.Follow = after.follow
+	}
+	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {
+		pushed, err = pushFrozen(ctx, open, frozen, spec, o.Progress)
+		return err
+	})
+	if errors.Is(err, store.ErrUnreachable) || errors.Is(err, store.ErrNoStore) {
+		s.noteUnreachable(l.address(), err)
+	}
+	if err != nil {
+		return pushed, err
+	}
+	pushed.Warnings = append(pushed.Warnings, after.warnings(pushed.Version)...)
+	// The next snapshot inherits its source's base, so that it too is read only where it differs.
+	if of.Volume != nil && of.Volume != v && !o.KeepSourceBase && !pushed.Late() {
+		if again, err := s.freeze(v); err == nil {
+			defer s.discard(ctx, again)
+			l.noteBase(of.Volume.SetBase, again, pushed.Ref)
 		}
-	}()
-	now := frozen.Info()
-	spec := store.PushSpec{Name: cmp.Or(o.Name, info.Name), Hurry: o.Hurry, Volume: store.Volume{
+	}
+	switch {
+	case o.KeepBase:
+	case o.Urgent:
+		l.noteBase(v.SwapBase, frozen, pushed.Ref)
+	default:
+		l.noteBase(v.SetBase, frozen, pushed.Ref)
+	}
+	return pushed, nil
+}
+
+// freeze takes a hidden snapshot. The pool finds a volume by its name, which another
+// may have taken since the caller found this one.
+func (s *Stores) freeze(v *dedup.Volume) (*dedup.Volume, error) {
+	info := v.Info()
+	frozen, err := s.pool.StageSnapshot(info.Name)
+	if err == nil && frozen.Origin().SourceSerial != info.Serial {
+		return nil, errors.Join(fault.NotFound.Errorf("volume %q was deleted after its push began, and another has its name now", info.Name), frozen.Abandon())
+	}
+	return frozen, err
+}
+
+func (s *Stores) discard(ctx context.Context, frozen *dedup.Volume) {
+	if err := frozen.Abandon(); err != nil && ctx.Err() == nil {
+		s.Log.Warn("a push's snapshot is not freed until the next start", zap.Error(err))
+	}
+}
+
+func (l *Link) specOf(frozen *dedup.Volume, named dedup.VolumeInfo, of Source, o PushOptions) store.PushSpec {
+	now, taken := frozen.Info(), cmp.Or(of.snapshot, frozen)
+	spec := store.PushSpec{Name: cmp.Or(o.Name, named.Name), Hurry: o.Hurry, Volume: store.Volume{
 		Size: now.Size, SectorSize: int(now.SectorSize),
 		Settings: map[string]string{
-			settingSerial: info.Serial, settingPrivate: strconv.FormatBool(now.Private), settingGranularity: strconv.FormatInt(now.DiscardGranularity, 10),
-			settingHome: s.home,
+			settingSerial: named.Serial, settingPrivate: strconv.FormatBool(now.Private), settingGranularity: strconv.FormatInt(now.DiscardGranularity, 10),
+			store.SettingPool: l.stores.home, store.SettingSource: of.Serial,
+			store.SettingTaken: strconv.FormatInt(taken.Origin().Created.Unix(), 10), store.SettingSequence: strconv.FormatUint(taken.Sequence(), 10),
 		},
 	}}
 	if base := parseRef(now.Base); base.store == l.id {
 		spec.Parent = base.version
 	}
-	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {
-		if o.Name == "" && spec.Parent.Name != spec.Name {
-			if err := checkNotForeign(ctx, open, spec); err != nil {
-				return err
-			}
+	return spec
+}
+
+func pushFrozen(ctx context.Context, open *store.Store, frozen *dedup.Volume, spec store.PushSpec, progress func(done, total int64)) (pushed Pushed, err error) {
+	for range pushAttempts {
+		from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, hurry: spec.Hurry, progress: progress}
+		pushed.Version, err = open.Push(ctx, spec, from)
+		if pushed.BytesRead += from.done; !errors.Is(err, store.ErrParentGone) && !errors.Is(err, store.ErrFenced) {
+			break
 		}
-		for range pushAttempts {
-			from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, hurry: o.Hurry, progress: o.Progress}
-			pushed.Version, err = open.Push(ctx, spec, from)
-			if pushed.BytesRead += from.done; errors.Is(err, store.ErrParentGone) {
-				spec.Parent = store.Ref{}
-			} else if !errors.Is(err, store.ErrFenced) {
-				break
-			}
+		if errors.Is(err, store.ErrDamaged) {
+			pushed.Warnings = append(pushed.Warnings, fmt.Sprintf(`the store has lost all or part of %s, so the whole volume was read (%v); "vhost-dedup store check" names the versions that are harmed`,
+				spec.Parent, err))
 		}
-		return err
-	})
-	if err != nil || o.KeepBase {
-		return pushed, err
-	}
-	setBase := v.SetBase
-	if o.Urgent {
-		setBase = v.SwapBase
-	}
-	// The version stands whatever becomes of this, and the old base is still true.
-	if err := setBase(frozen, ref{l.id, pushed.Ref}.String()); err != nil && !errors.Is(err, dedup.ErrNotFound) {
-		s.Log.Warn("cannot note a push, so the next reads its changes again", zap.String("volume", info.Name), zap.Error(err))
-	}
-	return pushed, nil
-}
-
-// ErrForeign is a name under which another pool keeps a volume that is unrelated.
-var ErrForeign = errors.New("the store has another pool's volume of that name")
-
-// checkNotForeign keeps two hosts' volumes from sharing a history by chance, in which
-// a pull could get the wrong one, and keeping the last could forget all of the other.
-func checkNotForeign(ctx context.Context, open *store.Store, spec store.PushSpec) error {
-	last, err := open.Find(ctx, store.Ref{Name: spec.Name})
-	switch {
-	case errors.Is(err, store.ErrNotFound), errors.Is(err, store.ErrDamaged):
-		return nil
-	case err != nil:
-		return err
-	case last.Settings[settingHome] == spec.Settings[settingHome], last.Settings[settingSerial] == spec.Settings[settingSerial]:
-		return nil
-	}
-	return fmt.Errorf("%w: %s, from %s", ErrForeign, last.Ref, last.Host)
-}
-
-// A source is a snapshot as the store reads it.
-type source struct {
-	volume           *dedup.Volume
-	sinceBase, hurry bool
-	progress         func(done, total int64) // may be nil
-
-	mu          sync.Mutex
-	done, total int64
-}
-
-func (s *source) walk(ctx context.Context, visit func(store.Extent) error) error {
-	inBlocks := func(c dedup.Change) error {
-		return visit(store.Extent{First: c.Offset / store.BlockSize, Count: (c.Length + store.BlockSize - 1) / store.BlockSize, Hole: c.Hole})
-	}
-	if s.sinceBase {
-		return s.volume.ChangesSinceBase(ctx, s.hurry, inBlocks)
-	}
-	return s.volume.Changes(ctx, nil, inBlocks)
-}
-
-// Changes implements store.Source. Nothing is read before it yields, so total needs no lock.
-func (s *source) Changes(ctx context.Context, yield func(store.Extent) error) error {
-	if s.progress != nil {
-		err := s.walk(ctx, func(e store.Extent) error {
-			if !e.Hole {
-				s.total += e.Count * store.BlockSize
-			}
-			return nil
-		})
-		if err != nil {
-			return err
+		if errors.Is(err, store.ErrParentGone) {
+			spec.Parent = store.Ref{}
 		}
 	}
-	return s.walk(ctx, yield)
+	return pushed, err
 }
 
-// Read implements store.Source.
-func (s *source) Read(ctx context.Context, extents []store.Extent, data []byte, fingerprints []store.Fingerprint) error {
-	ranges, fps := make([]dedup.Range, len(extents)), make([]dedup.Fingerprint, len(fingerprints))
-	for i, e := range extents {
-		ranges[i] = dedup.Range{Offset: e.First * store.BlockSize, Length: e.Count * store.BlockSize}
+// noteBase only warns: the version stands whatever becomes of this, and the old base is still true.
+func (l *Link) noteBase(set func(*dedup.Volume, string) error, frozen *dedup.Volume, version store.Ref) {
+	if err := set(frozen, ref{l.id, version}.String()); err != nil && !errors.Is(err, dedup.ErrNotFound) {
+		l.stores.Log.Warn("cannot note a push, so the next reads its changes again", zap.Stringer("version", version), zap.Error(err))
 	}
-	if err := s.volume.GatherBlocks(ctx, data, ranges, fps); err != nil {
-		return err
-	}
-	for i, fp := range fps {
-		fingerprints[i] = fp
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.done += int64(len(data)); s.progress != nil {
-		s.progress(s.done, s.total)
-	}
-	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -42,10 +43,11 @@ type Stores struct {
 
 	// mu also guards the links. It is taken before the pool's lock, and never held
 	// across a request.
-	mu      sync.Mutex
-	links   map[string]*Link // by the store's ID
-	past    Stats            // of what has been closed
-	changed chan struct{}    // closed at the next change to a link
+	mu       sync.Mutex
+	links    map[string]*Link     // by the store's ID
+	past     Stats                // of what has been closed
+	failedAt map[string]time.Time // by address; see noteUnreachable
+	changed  chan struct{}        // closed at the next change to a link
 }
 
 // Stats are totals of all stores since New.
@@ -53,6 +55,7 @@ type Stats struct {
 	Requests, BytesSent, BytesReceived int64
 	Outages                            int64
 	Unreachable                        int64 // stores whose last request failed
+	FailedPushes                       int64
 }
 
 func (s *Stats) add(o store.Stats) {
@@ -65,7 +68,7 @@ func (s *Stats) add(o store.Stats) {
 func New(o Options) *Stores {
 	o.Log = cmp.Or(o.Log, zap.NewNop())
 	o.Memory = min(max(cmp.Or(o.Memory, dedup.DefaultMemory)/4, store.MinMemory), store.DefaultMemory)
-	return &Stores{Options: o, bound: make(chan struct{}), links: map[string]*Link{}, changed: make(chan struct{})}
+	return &Stores{Options: o, bound: make(chan struct{}), links: map[string]*Link{}, failedAt: map[string]time.Time{}, changed: make(chan struct{})}
 }
 
 // Bind reads what the pool remembers of its stores, and lets its calls through.
@@ -111,6 +114,9 @@ func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (
 	// Only the store can say which it is, and its cache may be in use.
 	probe, err := store.Open(ctx, access, store.Options{Memory: store.MinMemory})
 	if err != nil {
+		if ctx.Err() == nil && !errors.Is(err, store.ErrWrongKey) {
+			s.noteUnreachable(access.String(), err)
+		}
 		return nil, err
 	}
 	defer probe.Close()
@@ -122,11 +128,12 @@ func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.past.add(probe.Stats())
+	delete(s.failedAt, access.String())
 	l := cmp.Or(s.links[probe.ID()], s.newLink(probe.ID()))
 	switch {
 	case s.links[l.id] == nil, l.access.SamePlace(access):
 	case l.carries():
-		return nil, fmt.Errorf("%w (%s)", ErrCarries, l.access)
+		return nil, l.errCarriesLocked()
 	case !moved && l.holds+len(l.pins) > 0:
 		return nil, fmt.Errorf("%w (%s)", ErrElsewhere, l.access)
 	}
@@ -182,10 +189,7 @@ func (s *Stores) needed() map[string]bool {
 	for _, v := range s.pool.Volumes() {
 		ids[parseRef(v.Base).store], ids[parseRef(v.Lazy.Ref).store] = true, true
 	}
-	files, _ := s.papersFiles() // without them, those volumes cannot be written
-	for _, f := range files {
-		ids[f.store] = true
-	}
+	s.addCarriedLocked(ids)
 	return ids
 }
 
@@ -228,10 +232,8 @@ func (s *Stores) Stats() Stats {
 			total.add(l.open.Stats())
 		}
 		total.Outages += l.outages.Load()
-		if l.trouble.Load() != nil {
-			total.Unreachable++
-		}
 	}
+	total.Unreachable = int64(len(s.unreachableLocked()))
 	return total
 }
 

@@ -70,6 +70,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.counter("store_received_bytes_total", "Bytes received from stores.", s.StoreBytesReceived)
 	e.counter("store_outages_total", "Times that a store ceased to answer.", s.StoreOutages)
 	e.counter("store_damaged_reads_total", "Fetches that found a store damaged.", s.StoreDamagedReads)
+	e.counter("store_failed_pushes_total", "Pushes that were asked for and made no backup.", s.PushesFailed)
 	e.gauge("store_unreachable", "Stores whose last request failed.", s.StoresUnreachable)
 	e.gauge("store_waiting_reads", "Parts of requests that wait for a store.", s.StoreReadsWaiting)
 
