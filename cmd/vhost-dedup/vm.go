@@ -122,6 +122,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if v.Attached || v.Waiting {
 				notef("volume %q is already in use; to run a second VM, clone it, and to migrate this one, give QEMU -incoming", name)
 			}
+			noteUnserved(v)
 			if v.Stale {
 				notef("volume %q is a stale copy, which cannot boot; give QEMU -incoming, or run \"vhost-dedup volume take-over %[1]s\"", name)
 			}

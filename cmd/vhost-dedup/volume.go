@@ -54,7 +54,14 @@ func (a *app) showVolumes(verb string, volumes []control.Volume) error {
 	})
 }
 
+func noteUnserved(v control.Volume) {
+	if v.Unserved != "" {
+		notef("the daemon has no socket for volume %q yet: %s", v.Name, v.Unserved)
+	}
+}
+
 func noteVMs(v control.Volume) {
+	noteUnserved(v)
 	if v.SizePending {
 		notef("the guest could not be told, and keeps the old size until its VM is running and connected; it is told then")
 	}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/fault"
 )
 
@@ -60,6 +61,9 @@ func remedyFor(err error) string { return diagnose(err, storeDiagnoses, diagnose
 func explain(err error) error {
 	if fault.KindOf(err) != fault.Failed {
 		return err
+	}
+	if short := descriptors.Explain(err); errors.Is(short, descriptors.ErrShort) {
+		return fault.NoSpace.Wrap(short)
 	}
 	return diagnose(err, storeDiagnoses, diagnoses).explain(err)
 }

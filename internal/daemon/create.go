@@ -75,6 +75,13 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 			return nil, err
 		}
 	}
+	if m.serving != nil {
+		release, err := m.serving.sockets.reserve(len(names))
+		if err != nil {
+			return nil, err
+		}
+		defer release()
+	}
 	stores, err := build()
 	if err != nil && m.working.Err() != nil {
 		return nil, m.whyStopped()

@@ -140,7 +140,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, d.stores, pages, d.Layout, &serving{group: d.group, hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
+	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: newSocketTable(d.group, d.Log), hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {

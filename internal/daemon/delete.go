@@ -26,6 +26,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	if err := v.path.voyage.checkDeletable(ctx, force); err != nil {
 		return err
 	}
+	info, travelled := v.store.Info(), *v.path.voyage.storeID.Load() != ""
 	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.
 		if store, findErr := m.pool.Volume(name); findErr == nil {
@@ -37,8 +38,12 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	if err := m.stores.SavePapers(v.path.disk.Serial, "", nil); err != nil {
 		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))
 	}
-	m.roster.Sweep() // nobody may ask after this name again
-	m.stores.Sweep()
+	m.roster.Deleted(name)
+	if travelled {
+		m.stores.Sweep()
+	} else {
+		m.stores.SweepAfter(info)
+	}
 	m.log.Info("volume deleted", zap.String("volume", name))
 	return nil
 }

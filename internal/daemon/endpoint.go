@@ -4,11 +4,13 @@ import (
 	"context"
 	"net"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/vhostuser"
 	"vhost-dedup/virtio/blk"
@@ -17,23 +19,72 @@ import (
 // tellTimeout is how long a running VM may take to ask for a disk's new size.
 const tellTimeout = 10 * time.Second
 
+const (
+	// connectionDescriptors are what a front end with one queue needs beyond its socket.
+	connectionDescriptors = 8
+	// nobody is no process's pid. That of one which cannot be seen is 0.
+	nobody = -1
+)
+
 // An endpoint offers one volume to a VM, as a vhost-user-blk device.
 type endpoint struct {
-	disk   *blk.Disk
-	server *vhostuser.Server
+	gate    *gate
+	disk    *blk.Disk
+	server  *volumeSocket
+	sockets *socketTable
+
+	// established is the pid of the VM whose guest last ran on the volume. The roster
+	// would not do: it also has a VM that was refused before its guest began.
+	established atomic.Int64
 }
 
-func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoint {
-	info := v.store.Info()
-	disk := blk.NewDisk(blk.Options{
+// newEndpoint does not listen yet: its socket must be added to the table.
+func newEndpoint(v *volume, path string, sockets *socketTable, log *zap.Logger) *endpoint {
+	info, g := v.store.Info(), v.path
+	e := &endpoint{gate: g, sockets: sockets, disk: blk.NewDisk(blk.Options{
 		Size: info.Size, Serial: info.Serial, ReadOnly: info.ReadOnly,
 		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: v.store.SetWriteThrough, Log: log,
-	})
-	g := v.path
-	g.device, g.log = disk, ratelog.New(log)
-	g.reserved = reservation(filepath.Join(filepath.Dir(listener.Addr().String()), info.Serial+".reserved"))
-	return &endpoint{disk, vhostuser.NewSharedServer(listener, log, g.admit)}
+	})}
+	e.server = &volumeSocket{
+		name: info.Name, serial: info.Serial, path: path, snapshot: info.ReadOnly,
+		awaited: func() bool { return v.usage().waiting },
+		serve:   func(l *net.UnixListener) *vhostuser.Server { return vhostuser.NewSharedServer(l, log, e.admit) },
+	}
+	e.established.Store(nobody)
+	if vm, held := g.roster.Holder(g.disk); held {
+		e.established.Store(int64(vm.PID()))
+	}
+	g.device, g.log = e.disk, ratelog.New(log)
+	g.reserved = reservation(filepath.Join(filepath.Dir(path), info.Serial+".reserved"))
+	return e
+}
+
+// admit is the gate's, for a front end that there are descriptors for. A newcomer
+// is refused while there are still some for the guests that are running.
+func (e *endpoint) admit(pid int) (vhostuser.Seat, error) {
+	class := func() descriptors.Class {
+		if last := e.established.Load(); last == int64(pid) || last == 0 {
+			return descriptors.Established
+		}
+		return descriptors.New
+	}
+	if err := class().Room(connectionDescriptors); err != nil {
+		return vhostuser.Seat{}, err
+	}
+	seat, err := e.gate.admit(pid)
+	if err != nil {
+		return seat, descriptors.Explain(err)
+	}
+	notify := seat.Notify
+	seat.Notify = func(event vhostuser.Event) error {
+		err := notify(event)
+		if err == nil && event.Kind == vhostuser.Starting {
+			e.established.Store(int64(pid))
+		}
+		return err
+	}
+	return seat, nil
 }
 
 // resized tells the guest of a size that the volume already has. It returns
@@ -41,17 +92,28 @@ func newEndpoint(listener *net.UnixListener, v *volume, log *zap.Logger) *endpoi
 // again whenever its device starts.
 func (e *endpoint) resized(bytes int64) (told bool) {
 	e.disk.Resize(bytes)
-	e.server.NotifyConfig()
+	e.server.notifyConfig()
 	ctx, cancel := context.WithTimeout(context.Background(), tellTimeout)
 	defer cancel()
-	return e.server.AwaitConfigRead(ctx)
+	return e.server.awaitConfigRead(ctx)
 }
 
 // reconfigured applies the volume's discard granularity. A guest is sure to
 // see it only once its VM has been started anew.
 func (e *endpoint) reconfigured(info dedup.VolumeInfo) {
 	e.disk.SetDiscardGranularity(info.DiscardGranularity)
-	e.server.NotifyConfig()
+	e.server.notifyConfig()
 }
 
-func (e *endpoint) close() error { return e.server.Close() }
+func (e *endpoint) close() error { return e.sockets.remove(e.server) }
+
+// unserved says why a daemon has no socket for the volume, or is empty.
+func (v *volume) unserved() string {
+	if v.endpoint == nil {
+		return ""
+	}
+	if err := v.endpoint.server.whyUnserved(); err != nil {
+		return err.Error()
+	}
+	return ""
+}

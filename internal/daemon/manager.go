@@ -53,11 +53,11 @@ var _ control.Service = (*manager)(nil)
 
 // serving is what only a daemon's manager has.
 type serving struct {
-	group layout.Group
-	hints *hintserver.Server
-	mode  cache.Mode
-	since time.Time
-	log   *zap.Logger
+	sockets *socketTable
+	hints   *hintserver.Server
+	mode    cache.Mode
+	since   time.Time
+	log     *zap.Logger
 }
 
 type volume struct {
@@ -94,7 +94,10 @@ func (m *manager) adoptVolumes() (err error) {
 			return err
 		}
 	}
-	return nil
+	if m.serving == nil {
+		return nil
+	}
+	return m.serving.sockets.start()
 }
 
 // adopt lists a volume, and in a daemon serves it.
@@ -118,14 +121,11 @@ func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, erro
 	}}
 	v.path.voyage = m.newVoyage(v)
 	if m.serving != nil {
-		listener, err := layout.Listen(m.layout.Volume(name), m.serving.group)
-		if err != nil {
+		v.endpoint = newEndpoint(v, m.layout.Volume(name), m.serving.sockets, m.log.With(zap.String("volume", name)))
+		if err := m.serving.sockets.add(v.endpoint.server); err != nil {
 			v.path.voyage.close()
 			return nil, err
 		}
-		v.path.mu.Lock() // a VM that is waiting dials at once
-		v.endpoint = newEndpoint(listener, v, m.log.With(zap.String("volume", name)))
-		v.path.mu.Unlock()
 		v.path.voyage.setOut()
 	}
 	return v, nil
@@ -149,6 +149,9 @@ func (m *manager) finishChanges() {
 // close waits for the operations under way, and then for every guest's requests.
 func (m *manager) close() error {
 	m.finishChanges()
+	if m.serving != nil {
+		m.serving.sockets.stop()
+	}
 	var stopping errgroup.Group
 	for _, v := range m.all() {
 		stopping.Go(v.stopServing)

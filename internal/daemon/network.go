@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/internal/control"
@@ -22,6 +23,7 @@ import (
 
 const (
 	// maxHTTPConnections bounds the control socket and the metrics address each.
+	// Under a low limit on descriptors they get fewer.
 	maxHTTPConnections = 64
 	httpTimeout        = 30 * time.Second
 
@@ -30,6 +32,8 @@ const (
 	answerTimeout = 2 * time.Second
 	// rebindInterval separates the tries for a metrics address that is not free.
 	rebindInterval = time.Second
+	// acceptRetry is the pause after a failed accept.
+	acceptRetry = 100 * time.Millisecond
 )
 
 // listenOnNetwork opens the listeners that were asked for.
@@ -126,9 +130,28 @@ func (d *Daemon) newHTTPServer(handler http.Handler) *http.Server {
 
 func (d *Daemon) serveHTTP(job string, listener net.Listener, server *http.Server) {
 	d.spawn(job, func() error {
-		if err := server.Serve(netutil.LimitListener(listener, maxHTTPConnections)); !errors.Is(err, http.ErrServerClosed) {
+		limited := netutil.LimitListener(retryingListener{listener, ratelog.New(d.Log)}, descriptors.Current().Clients(maxHTTPConnections))
+		if err := server.Serve(limited); !errors.Is(err, http.ErrServerClosed) {
 			return err
 		}
 		return nil
 	})
+}
+
+// A retryingListener fails only once it is closed. An HTTP server would give up when
+// the kernel lacks memory for a socket, and that would stop the daemon.
+type retryingListener struct {
+	net.Listener
+	log *zap.Logger
+}
+
+func (l retryingListener) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.Listener.Accept()
+		if err == nil || errors.Is(err, net.ErrClosed) {
+			return conn, err
+		}
+		l.log.Warn("cannot accept a client, and will try again", zap.Stringer("address", l.Addr()), zap.Error(descriptors.Explain(err)))
+		time.Sleep(acceptRetry)
+	}
 }

@@ -36,6 +36,9 @@ func (r reservation) check() error {
 	if errors.Is(err, unix.EWOULDBLOCK) {
 		return errReserved
 	}
+	if errors.Is(err, unix.EMFILE) || errors.Is(err, unix.ENFILE) { // it may be reserved, and the VM will dial again
+		return err
+	}
 	if err == nil { // any other trouble proves no holder
 		_ = os.Remove(string(r))
 		_ = f.Close()

@@ -16,7 +16,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"sync"
 
 	"golang.org/x/sys/unix"
 )
@@ -27,7 +26,7 @@ var ErrShort = errors.New("short of file descriptors")
 // Limit is how many descriptors a process may have open.
 type Limit int
 
-// Current returns this process's limit. Go has raised it to the hard one.
+// Current returns this process's limit, which Go raises to about the hard one at the start.
 func Current() Limit {
 	var limit unix.Rlimit
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // fails only for bad arguments
@@ -63,7 +62,7 @@ func (l Limit) Clients(most int) int { return l.share(48, 4, most) }
 
 // Short returns the refusal, which names the limit and how to raise it.
 func (l Limit) Short() error {
-	return fmt.Errorf("the daemon is %w (its limit is %d); raise LimitNOFILE= in its unit, or \"ulimit -Hn\" where it is started, or stop VMs or delete volumes",
+	return fmt.Errorf("the process is %w (its limit is %d); raise LimitNOFILE= in its unit, or \"ulimit -Hn\" where it is started, or stop VMs or delete volumes",
 		ErrShort, l)
 }
 
@@ -87,23 +86,21 @@ func (c Class) Keep(fd int) error {
 	return nil
 }
 
-// probing keeps two calls of Room from taking each other for a shortage.
-var probing sync.Mutex
+// Free returns how many more descriptors, up to most, the class could open now. It
+// opens none, so it never causes the shortage that it looks for.
+func (c Class) Free(most int) (free int) {
+	for fd := Current().ceiling(c) - 1; fd >= 0 && free < most; fd-- {
+		if _, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err != nil {
+			free++
+		}
+	}
+	return free
+}
 
-// Room reports why the class cannot open n more descriptors now, or nil. It finds
-// out by opening them, and reserves nothing.
+// Room reports why the class cannot open n more descriptors now, or nil. It reserves nothing.
 func (c Class) Room(n int) error {
-	probing.Lock()
-	defer probing.Unlock()
-	for range n {
-		fd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
-		if err != nil {
-			return Explain(err)
-		}
-		defer unix.Close(fd)
-		if err := c.Keep(fd); err != nil {
-			return err
-		}
+	if c.Free(n) < n {
+		return Current().Short()
 	}
 	return nil
 }

@@ -17,8 +17,13 @@ func volumeRow(v control.Volume) []string {
 }
 
 func vmState(v control.Volume) string {
-	if v.Waiting {
+	switch {
+	case v.Waiting && v.Unserved != "":
+		return "waiting,unserved"
+	case v.Waiting:
 		return "waiting"
+	case v.Unserved != "":
+		return "unserved"
 	}
 	return yesNo(v.Attached)
 }
@@ -78,8 +83,15 @@ func Details(w io.Writer, v control.Details) error {
 		{"Limits", limits(v.Volume)},
 		{"VM", holder(v)},
 		{"Serial", v.Serial},
-		{"Socket", v.Socket},
+		{"Socket", socket(v.Volume)},
 	}, append(stored(v), travels(v)...)...).write(w)
+}
+
+func socket(v control.Volume) string {
+	if v.Unserved != "" {
+		return "none yet: " + v.Unserved
+	}
+	return v.Socket
 }
 
 func made(v control.Details) string {

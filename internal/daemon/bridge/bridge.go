@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/vhostuser"
 	"vhost-dedup/virtio/vsock"
@@ -29,6 +30,8 @@ const DefaultCID = 3
 const (
 	// maxVMs bounds the front ends that one bridge serves at once.
 	maxVMs = 256
+	// vmDescriptors are what one of them needs, with its agent's connection.
+	vmDescriptors = 16
 	// acceptRetry paces retries when the process is out of descriptors.
 	acceptRetry = 100 * time.Millisecond
 )
@@ -72,7 +75,7 @@ func Run(ctx context.Context, c Config) error {
 		case errors.Is(err, net.ErrClosed):
 			return vms.Wait()
 		case err != nil:
-			log.Error("cannot accept a VM", zap.Error(err))
+			log.Error("cannot accept a VM", zap.Error(descriptors.Explain(err)))
 			time.Sleep(acceptRetry)
 		case !vms.TryGo(func() error { serve(ctx, socket, device, log); return nil }):
 			log.Warn("refused a VM: the bridge is full; start another bridge", zap.Int("limit", maxVMs))
@@ -83,6 +86,10 @@ func Run(ctx context.Context, c Config) error {
 
 func serve(ctx context.Context, socket *net.UnixConn, config vsock.Config, log *zap.Logger) {
 	defer socket.Close()
+	if err := descriptors.New.Room(vmDescriptors); err != nil {
+		log.Warn("refused a VM", zap.Error(err))
+		return
+	}
 	log.Info("VM connected")
 	device, err := vsock.New(config)
 	if err == nil {

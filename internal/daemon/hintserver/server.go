@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"vhost-dedup/cache"
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/ratelog"
 )
 
@@ -57,7 +58,9 @@ type Server struct {
 
 // New returns a server that applies hints to c. A nil log discards everything.
 func New(c *cache.Cache, log *zap.Logger) *Server {
-	return newServer(c, log, defaultLimits)
+	l := defaultLimits
+	l.strangers = descriptors.Current().Clients(l.strangers)
+	return newServer(c, log, l)
 }
 
 func newServer(c *cache.Cache, log *zap.Logger, l limits) *Server {
@@ -87,7 +90,7 @@ func (s *Server) Serve(l net.Listener) error {
 		case errors.Is(err, net.ErrClosed):
 			return err
 		default:
-			s.log.Warn("cannot accept an agent", zap.Error(err))
+			s.log.Warn("cannot accept an agent", zap.Error(descriptors.Explain(err)))
 			time.Sleep(acceptRetry)
 		}
 	}

@@ -43,6 +43,7 @@ type Roster struct {
 
 	mu      sync.Mutex
 	entries map[string][]entry // by the disk's name
+	deleted []string           // names of deleted disks that still have entries
 }
 
 type entry struct {
@@ -136,6 +137,20 @@ func (r *Roster) Sweep() {
 	for name := range r.entries {
 		r.dropLocked(name, entry.stale)
 	}
+}
+
+// Deleted is Sweep for the name of a disk that is gone, and for earlier such names,
+// since nobody may ask after them again.
+func (r *Roster) Deleted(name string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !slices.Contains(r.deleted, name) {
+		r.deleted = append(r.deleted, name)
+	}
+	r.deleted = slices.DeleteFunc(r.deleted, func(name string) bool {
+		r.dropLocked(name, entry.stale)
+		return len(r.entries[name]) == 0
+	})
 }
 
 // Enter notes that the process pid, or an unknown one for 0, holds disk. With

@@ -1,0 +1,261 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"vhost-dedup/internal/base/descriptors"
+	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/base/ratelog"
+	"vhost-dedup/internal/layout"
+	"vhost-dedup/vhostuser"
+)
+
+const (
+	// returningDescriptors are kept free for each VM that has yet to come back
+	// after a restart. They suffice for a disk with eight queues.
+	returningDescriptors = 24
+	// listenRetry separates the tries for volumes that have no socket.
+	listenRetry = time.Second
+	// maxNamesLogged bounds the list of those in the log.
+	maxNamesLogged = 20
+)
+
+// A volumeSocket is where VMs reach one volume, once there is a descriptor for it.
+type volumeSocket struct {
+	name, serial, path string
+	snapshot           bool
+	awaited            func() bool // a VM has lost its connection, and will be back
+	serve              func(*net.UnixListener) *vhostuser.Server
+
+	server  atomic.Pointer[vhostuser.Server] // nil until it listens
+	failure atomic.Pointer[error]            // of the last try, unless that was a shortage
+}
+
+// Attached reports whether a front end is connected.
+func (s *volumeSocket) Attached() bool {
+	server := s.server.Load()
+	return server != nil && server.Attached()
+}
+
+func (s *volumeSocket) notifyConfig() {
+	if server := s.server.Load(); server != nil {
+		server.NotifyConfig()
+	}
+}
+
+func (s *volumeSocket) awaitConfigRead(ctx context.Context) bool {
+	server := s.server.Load()
+	return server == nil || server.AwaitConfigRead(ctx)
+}
+
+// whyUnserved returns nil if it listens.
+func (s *volumeSocket) whyUnserved() error {
+	if s.server.Load() != nil {
+		return nil
+	}
+	if failure := s.failure.Load(); failure != nil {
+		return *failure
+	}
+	return descriptors.Current().Short()
+}
+
+// A socketTable decides which volumes listen. It refuses new volumes before their
+// sockets would crowd out VMs. Those that the pool has anyway wait in a queue, and
+// listen as soon as there is room.
+type socketTable struct {
+	group layout.Group
+	log   *zap.Logger
+
+	// mu is taken after a gate's lock, and is not held while a server closes.
+	mu        sync.Mutex
+	running   bool            // from start to stop
+	listening map[string]int  // by serial; a volume has two sockets while it is renamed
+	reserved  int             // for volumes that are being made
+	queue     []*volumeSocket // most wanted first; at most one for each socket
+	returning []*volumeSocket // awaited ever since the start
+	retry     *time.Timer     // nil unless the queue has had to wait
+}
+
+func newSocketTable(group layout.Group, log *zap.Logger) *socketTable {
+	return &socketTable{group: group, log: ratelog.New(log), listening: map[string]int{}}
+}
+
+// start opens the sockets that were added so far: first those that VMs wait for,
+// and last those of snapshots. A shortage is no error.
+func (t *socketTable) start() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var writable, snapshots []*volumeSocket
+	for _, s := range t.queue {
+		switch {
+		case s.awaited():
+			t.returning = append(t.returning, s)
+		case s.snapshot:
+			snapshots = append(snapshots, s)
+		default:
+			writable = append(writable, s)
+		}
+	}
+	t.queue, t.running = slices.Concat(t.returning, writable, snapshots), true
+	if err := t.fillLocked(); err != nil || len(t.queue) == 0 {
+		return err
+	}
+	var names []string
+	for _, s := range t.queue[:min(len(t.queue), maxNamesLogged)] {
+		names = append(names, s.name)
+	}
+	t.log.Warn(`some volumes have no socket until there is room; "vhost-dedup volume list" shows them all`,
+		zap.Int("count", len(t.queue)), zap.Strings("first", names), zap.Error(t.queue[0].whyUnserved()))
+	return nil
+}
+
+// stop opens no more sockets.
+func (t *socketTable) stop() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.running = false; t.retry != nil {
+		t.retry.Stop()
+	}
+}
+
+// reserve keeps room for n new volumes until release, or says why there is none.
+func (t *socketTable) reserve(n int) (release func(), err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.roomLocked(n, t.headroomLocked()) < n {
+		return nil, fault.NoSpace.Errorf("there is no room for another volume's socket: %w", descriptors.Current().Short())
+	}
+	t.reserved += n
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		t.reserved -= n
+	}, nil
+}
+
+// headroomLocked is how many descriptors the VMs that are not back yet will need.
+func (t *socketTable) headroomLocked() int {
+	t.returning = slices.DeleteFunc(t.returning, func(s *volumeSocket) bool { return !s.awaited() })
+	return len(t.returning) * returningDescriptors
+}
+
+// roomLocked returns how many more sockets, up to most, leave headroom descriptors free.
+func (t *socketTable) roomLocked(most, headroom int) int {
+	most = min(most, descriptors.Current().Sockets()-len(t.listening)-t.reserved)
+	if most <= 0 {
+		return 0
+	}
+	taken := t.reserved + headroom
+	return max(descriptors.New.Free(most+taken)-taken, 0)
+}
+
+// add opens a socket, or queues it. One for which there was a reservation, or whose
+// volume listens under its former name, is opened.
+func (t *socketTable) add(s *volumeSocket) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.running && (t.listening[s.serial] > 0 || len(t.listening) < descriptors.Current().Sockets()) {
+		return t.listenLocked(s)
+	}
+	t.queue = append(t.queue, s)
+	t.retryLaterLocked()
+	return nil
+}
+
+func (t *socketTable) listenLocked(s *volumeSocket) error {
+	listener, err := layout.Listen(s.path, t.group)
+	if err != nil {
+		return descriptors.Explain(err)
+	}
+	t.listening[s.serial]++
+	s.server.Store(s.serve(listener))
+	return nil
+}
+
+// fillLocked opens as many of the queue's sockets as there is room for, and returns
+// the first failure that is no shortage.
+func (t *socketTable) fillLocked() (failure error) {
+	defer t.retryLaterLocked()
+	headroom := t.headroomLocked()
+	for _, s := range t.returning {
+		if s.server.Load() == nil && t.roomLocked(1, 0) > 0 {
+			failure = cmp.Or(failure, t.tryLocked(s))
+		}
+	}
+	room := t.roomLocked(len(t.queue), headroom)
+	for _, s := range t.queue {
+		if room > 0 && s.server.Load() == nil {
+			if failure = cmp.Or(failure, t.tryLocked(s)); s.server.Load() != nil {
+				room--
+			}
+		}
+	}
+	t.queue = slices.DeleteFunc(t.queue, func(s *volumeSocket) bool { return s.server.Load() != nil })
+	return failure
+}
+
+func (t *socketTable) tryLocked(s *volumeSocket) error {
+	err := t.listenLocked(s)
+	if err == nil || errors.Is(err, descriptors.ErrShort) {
+		s.failure.Store(nil)
+		return nil
+	}
+	s.failure.Store(&err)
+	return fmt.Errorf("volume %q: %w", s.name, err)
+}
+
+// retryLaterLocked polls, since nothing tells of a limit that is raised or a file that is closed.
+func (t *socketTable) retryLaterLocked() {
+	switch {
+	case !t.running || len(t.queue) == 0:
+	case t.retry == nil:
+		t.retry = time.AfterFunc(listenRetry, t.refill)
+	default:
+		t.retry.Reset(listenRetry)
+	}
+}
+
+func (t *socketTable) refill() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	before := len(t.queue)
+	if !t.running || before == 0 {
+		return
+	}
+	if err := t.fillLocked(); err != nil {
+		t.log.Warn("cannot open a volume's socket, and will try again", zap.Error(err))
+	}
+	if left := len(t.queue); left < before {
+		t.log.Info("more volumes have sockets", zap.Int("count", before-left), zap.Int("without", left))
+	}
+}
+
+// remove closes a socket, and gives its place to the next in the queue.
+func (t *socketTable) remove(s *volumeSocket) error {
+	isIt := func(other *volumeSocket) bool { return other == s }
+	t.mu.Lock()
+	t.queue, t.returning = slices.DeleteFunc(t.queue, isIt), slices.DeleteFunc(t.returning, isIt)
+	t.mu.Unlock()
+	server := s.server.Load()
+	if server == nil {
+		return nil
+	}
+	err := server.Close()
+	t.mu.Lock()
+	if t.listening[s.serial]--; t.listening[s.serial] <= 0 {
+		delete(t.listening, s.serial)
+	}
+	t.mu.Unlock()
+	t.refill()
+	return err
+}
