@@ -2,25 +2,55 @@ package store
 
 import (
 	"context"
+	"fmt"
 	"slices"
 )
 
-// checkDeeds also finds a gap, which would hide all later deeds from a host that has read up to it.
 func (c *check) checkDeeds(ctx context.Context) error {
-	listed, err := c.objects.List(ctx, deedsPrefix, "")
-	if err != nil {
-		return err
-	}
-	var objects []string
-	for _, object := range listed {
-		if prefix, number, ok := parseNumbered(object.Name); ok {
-			objects = append(objects, numbered(prefix, max(number-1, 1)), object.Name)
+	return c.eachDeedName(ctx, func(ctx context.Context, name string) error {
+		found, err := c.newDeedScan(name).findDamage(ctx)
+		if len(found) == 0 || err != nil {
+			return err
 		}
-	}
-	return each(ctx, fanOut, slices.Compact(objects), func(ctx context.Context, _ int, object string) error {
-		err := required(object, c.readRecord(ctx, object, &Deed{}))
+		// An owner or a prune that runs meanwhile can make a deed seem missing, but not the same one twice.
+		again, err := c.newDeedScan(name).findDamage(ctx)
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		return c.note(err)
+		for _, damage := range again {
+			if err == nil && slices.ContainsFunc(found, func(first error) bool { return first.Error() == damage.Error() }) {
+				err = c.note(damage)
+			}
+		}
+		return err
 	})
+}
+
+// findDamage also finds the gaps that no prune can have made.
+func (s *deedScan) findDamage(ctx context.Context) ([]error, error) {
+	var newest, next deedInChain
+	missing := func(number uint32, cause error) {
+		s.damage = append(s.damage, damaged(numbered(deedsOf(s.name), number), cause))
+	}
+	for d := range deedChain(s.newestFirst(ctx), deedTail) {
+		if next.Number == 0 {
+			newest = d
+		} else if gap := next.Number - 1; gap > d.Number && (gap+deedTail > newest.Number || !mayBePrunedBetween(d, next)) {
+			missing(gap, errMissing)
+		}
+		next = d
+	}
+	if next.Number > 1 {
+		missing(next.Number-1, errMissing)
+	}
+	// An owner forgets a version only after it has written a deed with a later one.
+	if version := newest.Version; version != (Ref{}) && !newest.Ended && !s.isLive(ctx, version) &&
+		slices.ContainsFunc(s.live[version.Name], func(v Version) bool { return v.Ref.Number > version.Number }) {
+		missing(newest.Number+1, fmt.Errorf("%w, unless %s, which the deed before it names, was forgotten by force", errMissing, version))
+	}
+	return s.damage, s.err
+}
+
+// mayBePrunedBetween gives a damaged deed the benefit of the doubt.
+func mayBePrunedBetween(before, after deedInChain) bool {
+	return before.Since == 0 || after.Since <= before.Number && before.outdated
 }

@@ -30,6 +30,8 @@ type Deed struct {
 	// Noted is the number of a version that the owner's pool durably knows it has
 	// pushed. A pool that does not is an old image of that one.
 	Noted uint32 `json:"noted,omitempty"`
+	// Filled says that the owner's copy needs the store no more. An earlier release drops it.
+	Filled bool `json:"filled,omitempty"`
 
 	// Offered says that the owner does not write, and that Version lacks nothing.
 	Offered bool `json:"offered,omitempty"`
@@ -98,8 +100,22 @@ func (s *Store) readDeed(ctx context.Context, object string, d *Deed) error {
 	return err
 }
 
+// ReadDeed returns a deed that must exist.
+func (s *Store) ReadDeed(ctx context.Context, name string, number uint32) (Deed, error) {
+	if err := checkName(name); err != nil {
+		return Deed{}, err
+	}
+	var d Deed
+	object := numbered(deedsOf(name), number)
+	if err := required(object, s.readDeed(ctx, object, &d)); err != nil {
+		return Deed{}, err
+	}
+	return d, nil
+}
+
 // LatestDeed returns a name's latest deed if that comes after a number, and
-// otherwise, in one request, the zero Deed. It trusts that none is missing.
+// otherwise, in one request, the zero Deed. It trusts that the next is not missing;
+// see Deed.NextMayBePruned.
 func (s *Store) LatestDeed(ctx context.Context, name string, after uint32) (Deed, error) {
 	if err := checkName(name); err != nil {
 		return Deed{}, err

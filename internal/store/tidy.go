@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// tidy deletes what killed processes have left, none of which protects anything.
+// tidy deletes what killed processes have left, none of which protects anything, and old deeds.
 func (p *prune) tidy(ctx context.Context) error {
 	drafts, err := p.listDrafts(ctx)
 	beats, errBeats := p.listIDs(ctx, beatsPrefix)
@@ -25,5 +25,9 @@ func (p *prune) tidy(ctx context.Context) error {
 			litter = append(litter, draft.Name)
 		}
 	}
-	return each(ctx, fanOut, litter, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
+	err = each(ctx, fanOut, litter, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
+	if err != nil {
+		return err
+	}
+	return p.eachDeedName(ctx, p.pruneDeeds)
 }
