@@ -21,7 +21,8 @@ func (a *app) deleteCommand() *cobra.Command {
 		Short:   "Delete volumes",
 		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
 does not exist or is in use, none is deleted. The owner's copy of a volume that
-travels needs "volume stay" first.`,
+travels needs "volume stay" first. A former owner's is kept until the new one has
+filled the volume in.`,
 		Example: `  vhost-dedup volume delete web1
   vhost-dedup volume delete web1-monday web1-tuesday`,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -32,7 +33,7 @@ travels needs "volume stay" first.`,
 			})
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it")
+	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or its new owner has yet to fill it in")
 	return a.withOperands(cmd)
 }
 
@@ -44,7 +45,7 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 			return names, err
 		}
 		// Begin with one that is likely to be refused.
-		if (v.Attached || v.Waiting) && !force || v.TravelsAs != "" && !v.Stale {
+		if (v.Attached || v.Waiting || v.Stale) && !force || v.TravelsAs != "" && !v.Stale {
 			names[0], names[i] = names[i], names[0]
 		}
 	}

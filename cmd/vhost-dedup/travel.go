@@ -108,7 +108,10 @@ func (a *app) takeOverCommand() *cobra.Command {
 nothing is lost. If it does not, the command says which writes --force would lose.
 
 Use --force only if that host is dead, and stays so until the command ends. If it
-is merely cut off, its VM goes on writing a copy that nobody else will see.`,
+is merely cut off, its VM goes on writing a copy that nobody else will see.
+
+Writes that only this host's stale copy has are kept in a snapshot. In a pool that
+was moved to another filesystem or machine, --force goes on with the pool's own content.`,
 		Example: `  vhost-dedup volume take-over web1
   vhost-dedup volume take-over web1 --force`,
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -38,6 +38,7 @@ type Whereabouts struct {
 type TakenOver struct {
 	Volume
 	Lost string `json:"lost,omitempty"` // which writes, if it took force
+	Kept string `json:"kept,omitempty"` // the snapshot of a stale copy that had writes which the volume lacks
 }
 
 // Stayed is what Traveller.Stay did.

@@ -43,6 +43,8 @@ func (y *voyage) explainOr(err error, ofStore func(error) error) error {
 		return fault.Conflict.Errorf(`%w; resume the VM there, or end any QEMU that waits for it and keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
 	case isAway && away.Ended():
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
+	case isAway && away.MayHaveMoved():
+		return fault.Conflict.Errorf("%w; %s", err, travel.IfMoved(name))
 	case isAway:
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
 	case errors.Is(err, travel.ErrUnconfirmed):

@@ -22,7 +22,7 @@ const takePatience = 8 * time.Second
 
 // onVoyage runs a job on a volume that no other command may change meanwhile.
 func (m *manager) onVoyage(ctx context.Context, name string, do func(*voyage) error) (control.Volume, error) {
-	v, release, err := m.claimVolume(ctx, name)
+	v, release, err := m.claimVolume(asJob(ctx, "moved between hosts"), name)
 	if err != nil {
 		return control.Volume{}, err
 	}
@@ -79,7 +79,7 @@ func (m *manager) Receive(ctx context.Context, name string, route control.Route,
 			})
 		})
 	}
-	return m.add(ctx, control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
+	return m.add(asJob(ctx, "received"), control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
 		err = m.withStore(ctx, route.Access, func(link *backup.Link) (err error) {
 			v, err = m.receive(ctx, link, from, backup.PullOptions{Name: name, KeepSerial: true, Lazy: route.Lazy, Progress: progress})
 			return ExplainStore(err)
@@ -127,9 +127,11 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		if _, err := y.Refresh(ctx); err != nil {
 			return ExplainStore(err)
 		}
-		want := travel.Want{Take: true, Force: force, Seizing: func(d store.Deed) { taken.Lost = travel.Loss(d) }}
+		want := travel.Want{Take: true, Force: force, Seizing: func(d store.Deed) { taken.Lost = y.Papers().Loss(d) }}
+		y.kept.Store(new(""))
 		err := y.await(ctx, want, takePatience)
 		if err == nil {
+			taken.Kept = *y.kept.Load()
 			if y.End(); force {
 				return ExplainStore(y.Dismiss(ctx))
 			}
@@ -138,9 +140,9 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
 		defer cancel()
 		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
-		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Ended() && !force {
+		if away, is := errors.AsType[travel.AwayError](err); is && !away.Here() && !away.Ended() && !away.MayHaveMoved() && !force {
 			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
-				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, travel.Loss(away.Deed))
+				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Deed.Owner.Name, name, away.Loss(away.Deed))
 		}
 		return err
 	})
@@ -180,22 +182,6 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 // explainStay adds the way round a store that fails an owner who had no doubts so far.
 func explainStay(err error) error {
 	return fmt.Errorf("%w; --force does without the store", ExplainStore(err))
-}
-
-// checkDeletable keeps a copy from being deleted that the volume may depend on.
-func (y *voyage) checkDeletable(ctx context.Context, _ bool) error { return y.checkDispensable(ctx) }
-
-// checkDispensable keeps the owner's copy from being deleted. A VM that was saved
-// while paused looks like one that was shut down, so only an operator can know.
-func (y *voyage) checkDispensable(ctx context.Context) error {
-	if lost := y.lost.Load(); lost != nil {
-		return fault.Damaged.Wrap(*lost)
-	}
-	if papers := y.glance(ctx); !papers.Travels() || !papers.Here() {
-		return nil
-	}
-	return fault.Conflict.Errorf(`volume %q travels, and no other host is known to have taken it, so a VM that is saved or on its way may have no other copy; `+
-		`delete it once another host has taken it and filled it in or, if no host needs it, after "vhost-dedup volume stay %[1]s"`, y.v.path.disk.Name)
 }
 
 func (y *voyage) describe() control.Whereabouts {

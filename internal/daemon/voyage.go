@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -26,8 +25,9 @@ type voyage struct {
 	serial string
 
 	storeID  atomic.Pointer[string]
-	lost     atomic.Pointer[error] // why its papers cannot be read
-	commands atomic.Int64          // that have changed it
+	lost     atomic.Pointer[error]  // why its papers cannot be read
+	kept     atomic.Pointer[string] // the last snapshot that Keep has made
+	commands atomic.Int64           // that have changed it
 
 	ctx   context.Context // ends when the volume is no longer served
 	stop  context.CancelFunc
@@ -39,17 +39,8 @@ var _ travel.World = (*voyage)(nil)
 func (m *manager) newVoyage(v *volume) *voyage {
 	disk := v.path.disk
 	y := &voyage{m: m, v: v, serial: disk.Serial}
-	var papers travel.Papers
-	id, text, err := m.stores.LoadPapers(y.serial)
-	if err == nil && id != "" {
-		if err = json.Unmarshal(text, &papers); err == nil && papers.Name == "" {
-			err = errors.New("they are empty")
-		}
-	} else if err == nil {
-		papers.Former = store.ID(text)
-	}
+	id, papers, err := m.loadPapers(disk.Name, y.serial)
 	if y.storeID.Store(&id); err != nil {
-		papers = travel.Papers{}
 		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, or to delete this copy, first run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
 	}
 	y.Escort = travel.NewEscort(travel.New(y, y.serial, papers), y.changed, m.log.With(zap.String("volume", disk.Name)))
@@ -108,6 +99,22 @@ func (y *voyage) SurveyDeeds(ctx context.Context, name string, known uint32) (d 
 	return d, err
 }
 
+func (y *voyage) ReadDeed(ctx context.Context, name string, number uint32) (d store.Deed, err error) {
+	err = y.call(ctx, func(s *store.Store) (err error) {
+		d, err = s.ReadDeed(ctx, name, number)
+		return err
+	})
+	return d, err
+}
+
+func (y *voyage) Find(ctx context.Context, ref store.Ref) (version store.Version, err error) {
+	err = y.call(ctx, func(s *store.Store) (err error) {
+		version, err = s.Find(ctx, ref)
+		return err
+	})
+	return version, err
+}
+
 func (y *voyage) LastNumber(ctx context.Context, name string, known uint32) (last uint32, err error) {
 	err = y.call(ctx, func(s *store.Store) (err error) {
 		last, err = s.LastNumber(ctx, name, known)
@@ -158,18 +165,6 @@ func (y *voyage) Left() bool {
 
 func (y *voyage) Save(p travel.Papers) error {
 	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
-}
-
-// savePapers files Papers.Former under no store, so that it keeps no secrets in the pool.
-func savePapers(stores *backup.Stores, serial, storeID string, p travel.Papers) error {
-	if p.Name == "" {
-		return stores.SavePapers(serial, "", []byte(p.Former))
-	}
-	text, err := json.Marshal(p)
-	if err != nil {
-		return err
-	}
-	return stores.SavePapers(serial, storeID, text)
 }
 
 func (y *voyage) Bar(on bool) { y.v.path.Bar(on) }
@@ -226,7 +221,11 @@ func (a *arrival) Close() {
 		if err := a.staged.Abandon(); a.replaced == nil || err != nil {
 			return err
 		}
-		_ = a.v.store.Fill(a.m.working, nil) // "volume info" shows its trouble
+		// "volume info" shows any other trouble, and a full pool needs the room.
+		if err := a.v.store.Fill(a.m.working, nil); errors.Is(err, dedup.ErrDamaged) {
+			return a.keepReplaced(a.replaced, err)
+		}
+		a.Wake()
 		if err := a.m.working.Err(); err != nil {
 			return err
 		}

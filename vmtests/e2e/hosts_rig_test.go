@@ -94,6 +94,31 @@ func (r storeRig) versions() (list []control.Version) {
 	return list
 }
 
+func (r storeRig) names() string {
+	r.Helper()
+	var names []string
+	for _, v := range assert.Must(r.client().Volumes(r.Context())) {
+		names = append(names, v.Name)
+	}
+	return strings.Join(names, " ")
+}
+
+// persist repeats a command that waits only so long for another host.
+func (r storeRig) persist(what string, args ...string) (out string) {
+	r.Helper()
+	r.eventually(what, func() bool {
+		var err error
+		out, err = r.daemon.Run(r.Context(), args...)
+		return err == nil
+	})
+	return out
+}
+
+func (r storeRig) deleteOnceFilled() {
+	r.Helper()
+	r.persist("the stale copy can be deleted", "volume", "delete", "disk")
+}
+
 // awaitOffer needs a VM that has stopped. Only an offer then changes what was sent.
 func (r storeRig) awaitOffer(before control.Volume) {
 	r.Helper()

@@ -54,6 +54,7 @@ func TestMoveToAnotherHostAndBack(t *testing.T) {
 		t.Errorf("moving back took %d bytes of the store's %d", got, all)
 	}
 	a.expectWarnings(0)
+	assert.Equal(t, "the volumes after a move back", a.names(), "disk old")
 	a.eventually("one version is left", func() bool { return len(a.versions()) == 1 })
 
 	a.expectSaid(a.fails(exitConflict, "volume", "rename", "disk", "other"), "volume stay")
@@ -263,7 +264,7 @@ func TestSourceIsKeptUntilItsVMResumes(t *testing.T) {
 	target := b.incoming("disk")
 	load(target, source)
 	b.must(target.Resume())
-	a.cli("volume", "delete", "disk")
+	a.deleteOnceFilled()
 	a.cli("store", "prune")
 	b.must(target.Verify())
 	b.expectWarnings(0)
@@ -312,10 +313,7 @@ func TestTakeOver(t *testing.T) {
 	b.cli("volume", "snapshot", "disk", "old")
 	a.scribble(v)
 	a.quit(v)
-	b.eventually("the live host hands over", func() bool {
-		_, err := b.daemon.Run(t.Context(), "volume", "take-over", "disk")
-		return err == nil
-	})
+	b.persist("the live host hands over", "volume", "take-over", "disk")
 	v = b.attach("disk", v.Blocks, frontend.Options{})
 	b.must(v.Verify())
 
@@ -340,7 +338,7 @@ func TestTakeOver(t *testing.T) {
 	b.quit(b.incoming("disk")) // the VM that waited
 
 	t.Log("a host that was not dead after all")
-	b.cli("volume", "take-over", "disk", "--force")
+	b.expectSaid(b.output("volume", "take-over", "disk", "--force"), "which loses", "kept in the snapshot")
 	a.eventually("it learns of that", func() bool { return a.volume("disk").Stale })
 	_, err := v.Run(workload.Job{Write: true, Until: count(1)})
 	assert.True(t, "its writes fail", err != nil)

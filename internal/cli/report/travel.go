@@ -21,10 +21,16 @@ func Travels(w io.Writer, volumes []control.Volume) error {
 func TakenOver(w io.Writer, volumes []control.TakenOver) error {
 	var t table
 	for _, v := range volumes {
-		if v.Lost == "" {
-			t.add(fmt.Sprintf("Volume %q is on this host, and no write is lost.", v.Name))
-		} else {
+		switch {
+		case v.Lost != "":
 			t.add(fmt.Sprintf("Volume %q is on this host, which loses %s.", v.Name, asText(v.Lost)))
+		case v.Kept != "":
+			t.add(fmt.Sprintf("Volume %q is on this host, with every write of its last owner.", v.Name))
+		default:
+			t.add(fmt.Sprintf("Volume %q is on this host, and no write is lost.", v.Name))
+		}
+		if v.Kept != "" {
+			t.add(fmt.Sprintf("This host's stale copy had writes that the volume lacks. They are kept in the snapshot %q.", v.Kept))
 		}
 	}
 	return t.write(w)

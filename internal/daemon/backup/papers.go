@@ -2,6 +2,7 @@ package backup
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +10,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/store"
@@ -125,6 +128,47 @@ func (l *Link) Call(ctx context.Context, work func(*store.Store) error) error {
 
 // HasBase reports whether a push of the volume would read only its changes.
 func (l *Link) HasBase(v *dedup.Volume) bool { return parseRef(v.Info().Base).store == l.id }
+
+// IsBase reports whether a version of this store is the volume's base.
+func (l *Link) IsBase(v *dedup.Volume, version store.Ref) bool {
+	return parseRef(v.Info().Base) == ref{l.id, version}
+}
+
+// OtherHolder returns who, other than this pool, has a pin on a version of a name, if anyone has.
+func (l *Link) OtherHolder(ctx context.Context, name string) (holder string, err error) {
+	err = l.call(ctx, func(open *store.Store) error {
+		pins, err := open.Pins(ctx)
+		for _, pin := range pins {
+			if version := pin.Version.Ref; version.Name == name && pin.ID != l.pinOf(ref{l.id, version}.String()) {
+				holder = pin.Holder
+			}
+		}
+		return err
+	})
+	return holder, err
+}
+
+// A Home tells a pool from its copies in two ways, of which one must hold: a path
+// changes when the pool is renamed, and a device's number may at each boot.
+type Home struct {
+	Path   string `json:"path"`   // as in a record
+	Device string `json:"device"` // the same, with the device in place of the path
+}
+
+// Matches reports whether both are of one directory.
+func (h Home) Matches(other Home) bool {
+	return h.Path == other.Path || h.Device != "" && h.Device == other.Device
+}
+
+// Home returns where the pool is.
+func (s *Stores) Home() Home {
+	home := Home{Path: s.home}
+	var stat unix.Stat_t
+	if machine, _ := os.ReadFile("/etc/machine-id"); len(machine) > 0 && unix.Stat(s.Dir, &stat) == nil {
+		home.Device = fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q %d %d", machine, stat.Dev, stat.Ino)))
+	}
+	return home
+}
 
 // NewHost names this pool as a new holder of a volume that travels.
 func (s *Stores) NewHost() store.Host { return store.Host{ID: store.NewID(), Name: s.holder()} }

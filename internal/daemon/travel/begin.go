@@ -56,7 +56,8 @@ func (v *Volume) enter() bool {
 
 // advance takes one step towards holding the volume.
 func (v *Volume) advance(ctx context.Context, w Want) error {
-	p, err := v.Refresh(ctx)
+	known := v.Papers()
+	p, err := v.refresh(ctx, known.Deed.Ask.By == known.Me.ID && !w.Force) // a VM may stand still for the answer
 	d, away := p.Deed, v.Away(p)
 	continues := w.Point != "" && w.Point == d.Stop.Point
 	switch {
@@ -81,7 +82,7 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 		return v.arrive(ctx, p)
 	case !v.mayGet(d):
 		return away
-	case (w.Take || w.Force) && !v.mayReplace(d, w):
+	case (w.Take || w.Force) && !p.resumes(d) && !v.mayReplace(d, w):
 		return ErrInUse
 	case d.Offered && (continues || w.Take && d.Stop.Unused):
 		return v.arrive(ctx, p)
@@ -114,32 +115,34 @@ func (v *Volume) mayGet(d store.Deed) bool {
 }
 
 // arrive makes this host the owner, unless it is already, and gives its copy the
-// deed's content. The version is pinned first: a claim that could not be followed
-// up would only take the volume from a source that is whole.
+// deed's content, unless it is a pool that has moved.
 func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	if err := v.beginArrival(p); err != nil {
 		return err
 	}
 	defer v.unlockPapers()
 	d := p.Deed
-	staged, err := v.world.Stage(ctx, d.Version)
-	if errors.Is(err, store.ErrNotFound) {
-		if now, _ := v.Refresh(ctx); now.Deed.Version != d.Version {
-			return store.ErrTaken // the owner has gone on, and tidied up
-		}
-	}
+	last, err := v.lastOfTenure(ctx, p)
 	if err != nil {
 		return err
 	}
-	defer staged.Close()
+	var staged Staged
+	if !p.resumes(last) {
+		if staged, err = v.stage(ctx, p, last); err != nil {
+			return err
+		}
+		defer staged.Close()
+	}
 	if !p.owns() {
 		d = store.Deed{Serial: d.Serial, Owner: p.Me, Since: d.Number + 1, Version: d.Version, Saved: d.Saved, Stop: d.Stop, Seized: !d.Offered}
 		if err := v.add(ctx, p, d); err != nil {
 			return err
 		}
 	}
-	if err := staged.Install(d.Stop); err != nil {
-		return err
+	if staged != nil {
+		if err := staged.Install(d.Stop); err != nil {
+			return err
+		}
 	}
 	// Until this is durable, a crash has the version installed again. So nobody writes before.
 	p = v.Papers()

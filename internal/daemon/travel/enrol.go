@@ -17,7 +17,8 @@ const versionsPrefix = "_moving."
 // Reserves reports whether a name in a store is that of a volume's moves.
 func Reserves(name string) bool { return strings.HasPrefix(name, versionsPrefix) }
 
-func versionsOf(name string) string { return versionsPrefix + name }
+// VersionsOf returns the name of the versions of a volume that travels under a name.
+func VersionsOf(name string) string { return versionsPrefix + name }
 
 // Send lets the volume travel under a name, unless it does already, and pushes it.
 func (v *Volume) Send(ctx context.Context, name string, me store.Host, o PushOptions) error {
@@ -62,7 +63,7 @@ func (v *Volume) adopt(p Papers) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.papers, v.held, v.offered, v.final, v.tidied = p, p.Deed.Number, 0, finalPush{}, 0
+	v.papers, v.held, v.offered, v.final, v.tidied, v.parted = p, p.Deed.Number, 0, finalPush{}, 0, store.Deed{}
 	v.world.Bar(false)
 	return nil
 }
@@ -84,7 +85,7 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 	// Once the name is free, later versions may be another volume's.
 	last := p.Deed.Version.Number
 	if !p.Deed.Ended {
-		if last, err = v.world.LastNumber(ctx, versionsOf(p.Name), last); err != nil {
+		if last, err = v.world.LastNumber(ctx, VersionsOf(p.Name), last); err != nil {
 			return err
 		}
 	}
@@ -100,7 +101,7 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 		return nil
 	})
 	if err == nil {
-		err = v.world.ForgetBetween(ctx, versionsOf(p.Name), 0, last+1)
+		err = v.world.ForgetBetween(ctx, VersionsOf(p.Name), 0, last+1)
 	}
 	if err != nil {
 		return err

@@ -46,6 +46,8 @@ func (e AwayError) Error() string {
 		return fmt.Sprintf("the volume has gone to another host and travels no more (%s now names another), so this copy is stale", e.Name)
 	case d.Ended:
 		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
+	case e.MayHaveMoved():
+		return fmt.Sprintf("this pool was copied or moved from %s, which may still write the volume", d.Owner.Name)
 	case e.behind() || d.Owner.ID == e.Original:
 		return fmt.Sprintf("this pool is an old image or a twin of the one on %s, which has the volume, so this copy is stale", d.Owner.Name)
 	case d.Seized:
@@ -54,10 +56,19 @@ func (e AwayError) Error() string {
 	return fmt.Sprintf("the volume has gone to %s, and this copy is stale", d.Owner.Name)
 }
 
-// Loss says which writes a take-over from the owner of a deed gives up.
-func Loss(d store.Deed) string {
-	if d.Offered {
+// IfMoved is the way on for a volume whose papers say MayHaveMoved.
+func IfMoved(volume string) string {
+	return fmt.Sprintf(`if the original pool is gone, "vhost-dedup volume take-over %s --force" goes on with all that this one has; `+
+		`if it lives on, "vhost-dedup volume stay %[1]s --force" makes this copy a volume of its own`, volume)
+}
+
+// Loss says which writes this host gives up by a take-over from the owner of a deed.
+func (p Papers) Loss(d store.Deed) string {
+	switch {
+	case d.Offered:
 		return fmt.Sprintf("no write, since %s had stopped and sent them all", d.Owner.Name)
+	case p.isImageOf(d):
+		return fmt.Sprintf("no write, unless %s has had any since this pool was copied or moved from it", d.Owner.Name)
 	}
 	return fmt.Sprintf("every write on %s since %s", d.Owner.Name, d.Saved.UTC().Format(time.RFC3339))
 }

@@ -71,6 +71,9 @@ func (e *Escort) note(changeLocked func()) {
 	}
 }
 
+// Wake has the volume tended soon.
+func (e *Escort) Wake() { e.note(func() {}) }
+
 // Running says that rings run, with dirty logging or without.
 func (e *Escort) Running(logging bool) {
 	e.note(func() {
@@ -240,19 +243,19 @@ func (e *Escort) plan(changed int64) (c Chores, pause time.Duration) {
 	return c, pause
 }
 
-const keepByClone = "what was written here since its last push is in no other, and a clone keeps it from being replaced"
+const onlyHere = "what was written here since its last push is in no other, and becomes a snapshot if the volume comes back"
 
 // noteOwner logs a change of owner, and saves it for commands that cannot reach the store.
 func (e *Escort) noteOwner(ctx context.Context, known Papers) Papers {
 	p := e.Papers()
 	if known.owns() && known.Name == p.Name && p.Travels() && p.Me != known.Me && !p.owns() {
-		e.log.Error("this pool is an old image or a twin of the volume's owner, so writes to this copy fail; "+keepByClone, zap.String("host", p.Deed.Owner.Name))
+		e.log.Error("this pool is an old image or a twin of the volume's owner, so writes to this copy fail; "+onlyHere, zap.String("host", p.Deed.Owner.Name))
 	}
 	if p.Me != known.Me || p.Deed.Since == known.Deed.Since || p.owns() {
 		return p
 	}
 	if known.Here() && p.Deed.Seized {
-		e.log.Error("another host has taken the volume over, so writes to this copy fail; "+keepByClone, zap.String("host", p.Deed.Owner.Name))
+		e.log.Error("another host has taken the volume over, so writes to this copy fail; "+onlyHere, zap.String("host", p.Deed.Owner.Name))
 	} else {
 		e.log.Info("the volume has gone to another host", zap.String("host", p.Deed.Owner.Name))
 	}

@@ -42,13 +42,16 @@ type simulation struct {
 	history []event
 
 	deeds    []store.Deed
-	missing  uint32 // a deed that the store has lost
-	staying  bool   // operators end the travels
+	freed    map[uint32]store.Deed // by prunes, with any deed that has taken the number again
+	missing  uint32                // a deed that the store has lost
+	pruning  bool                  // hosts also stand still for long
+	staying  bool                  // operators end the travels
 	versions []version
 	late     []func() error
 
-	truth content // what the next writer must find
-	point string  // where the VM last stopped
+	truth content          // what the next writer must find
+	lost  map[content]bool // by take-overs
+	point string           // where the VM last stopped
 }
 
 type event struct {
@@ -67,6 +70,7 @@ var errKilled = errors.New("killed")
 
 func newSimulation(t *testing.T, seed uint64, seen map[string]int) *simulation {
 	s := &simulation{t: t, random: rand.New(rand.NewPCG(seed, 0)), seen: seen, choose: func(int) fault { return none }}
+	s.freed, s.lost = map[uint32]store.Deed{}, map[content]bool{}
 	for _, name := range []string{"a", "b", "c"} {
 		s.hosts = append(s.hosts, &host{id: store.Host{ID: store.ID(name), Name: name}})
 	}
@@ -87,6 +91,41 @@ func (s *simulation) latest() store.Deed {
 		return store.Deed{}
 	}
 	return s.deeds[len(s.deeds)-1]
+}
+
+// stored returns what the store has under a deed's number.
+func (s *simulation) stored(number uint32) (d store.Deed, exists bool) {
+	if d, freed := s.freed[number]; freed || int(number) > len(s.deeds) || number == s.missing {
+		return d, d.Number > 0
+	}
+	return s.deeds[number-1], true
+}
+
+func (s *simulation) isLive(version store.Ref) bool { return !s.versions[version.Number-1].forgotten }
+
+// prune spares the shortest tail. Its deletions come to pass late, and in any order.
+func (s *simulation) prune() {
+	newestFirst := func(yield func(store.Deed) bool) {
+		for number := uint32(len(s.deeds)); number > 0; number-- {
+			if d, exists := s.stored(number); exists && !yield(d) {
+				return
+			}
+		}
+	}
+	for _, number := range store.SpareDeeds(newestFirst, 1, s.isLive) {
+		s.late = append(s.late, func() error {
+			s.seen["deed pruned"]++
+			s.freed[number] = store.Deed{}
+			return nil
+		})
+	}
+}
+
+func (s *simulation) deliverAll() {
+	for _, effect := range s.late {
+		_ = effect()
+	}
+	s.late = nil
 }
 
 // step lets others run, and returns the fault that r meets next.
@@ -152,6 +191,9 @@ func (s *simulation) play(steps int) {
 				}
 			}
 		}
+		if s.pruning {
+			s.pruneAndFreeze()
+		}
 		if len(s.late) > 0 && s.random.IntN(20) == 0 {
 			i := s.random.IntN(len(s.late))
 			_ = s.late[i]()
@@ -160,12 +202,27 @@ func (s *simulation) play(steps int) {
 		if len(s.actors) > 0 {
 			// Bursts let one actor fall far behind another.
 			s.current = s.actors[s.random.IntN(len(s.actors))]
-			for burst := 1 + s.random.IntN(12); burst > 0 && s.current.run.run == s.current.run; burst-- {
+			for burst := 1 + s.random.IntN(12); burst > 0 && s.current.run.run == s.current.run && s.current.run.thaw <= s.steps; burst-- {
 				s.current.next()
 			}
 		}
 		needed := s.latest().Version.Number
 		s.require(needed == 0 || s.latest().Ended || !s.versions[needed-1].forgotten, "the deed's version is forgotten")
+	}
+}
+
+func (s *simulation) pruneAndFreeze() {
+	s.steps++ // time passes while all stand still
+	switch h := s.hosts[s.random.IntN(len(s.hosts))]; s.random.IntN(40) {
+	case 0:
+		s.prune()
+	case 1:
+		s.prune()
+		s.deliverAll()
+	case 2:
+		if h.id != s.latest().Owner || s.random.IntN(4) == 0 {
+			h.thaw = s.steps + s.random.IntN(1000)
+		}
 	}
 }
 
@@ -188,7 +245,7 @@ func (r *run) tend() {
 	case !r.staying && r.host == r.hosts[0] && r.volume.Papers().Deed.Version.Number == 0:
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
 	default:
-		_ = r.volume.Tend(ctx, Chores{Push: r.chance(4), Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
+		_ = r.volume.Tend(ctx, Chores{Push: r.chance(4) || r.pruning, Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
 	}
 }
 
@@ -214,6 +271,8 @@ func (r *run) operate() {
 		}
 	}()
 	switch r.random.IntN(60) {
+	case 3, 4, 5:
+		r.lazy = false
 	case 0:
 		r.use(Want{}, r.write)
 	case 1:
@@ -270,7 +329,7 @@ func (s *simulation) changeOwner(from, to store.Deed) {
 	}
 	s.seen["take-over"]++
 	s.require(to.Seized && (got == s.truth || int64(s.truth) > from.Saved.Unix()), "a write from before %d is lost", from.Saved.Unix())
-	s.truth = got
+	s.truth, s.lost[s.truth] = got, got != s.truth
 }
 
 // heal ends all faults, and checks that every host in turn can get the volume with no loss.
@@ -280,9 +339,7 @@ func (s *simulation) heal() {
 	}
 	s.reap()
 	s.current = nil
-	for _, effect := range s.late {
-		_ = effect()
-	}
+	s.deliverAll()
 	ctx, first, takeOvers := s.t.Context(), s.boot(s.hosts[0]), s.seen["take-over"]
 	if s.latest().Version.Number == 0 {
 		assert.OK(s.t, first.volume.Send(ctx, "disk", first.id, PushOptions{}))
@@ -350,6 +407,24 @@ func TestSimulation(t *testing.T) {
 	}
 	t.Log(seen)
 	assert.True(t, "there were moves and take-overs", ran < simulationSeeds || seen["move"] > int(ran) && seen["take-over"] > int(ran))
+}
+
+// Old deeds are pruned, while hosts of this release and of an earlier one stand still for long.
+func TestSimulationOfPrunes(t *testing.T) {
+	seen := map[string]int{}
+	for seed := range simulationSeeds {
+		s := withFaults(t, seed, seen)
+		s.pruning = true
+		for _, h := range s.hosts {
+			h.earlier = s.random.IntN(2) == 0
+		}
+		s.play(4000)
+		s.heal()
+	}
+	t.Log(seen)
+	for _, event := range []string{"move", "take-over", "snapshot", "deed pruned", "number taken again"} {
+		assert.True(t, "there was a "+event, seen[event] > int(simulationSeeds)/4)
+	}
 }
 
 // TestFaultAtEveryStep repeats a history of two moves, with each fault at each of its steps.

@@ -37,6 +37,9 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 	case err != nil, !p.Travels():
 		return err
 	case !p.owns():
+		if c.Awaiting {
+			_, _ = v.lastOfTenure(ctx, p) // only to keep that out of the VM's pause
+		}
 		return v.announce(ctx, c.Awaiting)
 	case p.behind():
 		return v.disown()
@@ -66,10 +69,20 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 			return err
 		}
 	}
-	if c.Tidy {
-		return v.tidy(ctx)
+	if err := v.tellFilled(ctx); err != nil || !c.Tidy {
+		return err
 	}
-	return nil
+	return v.tidy(ctx)
+}
+
+// tellFilled lets former owners know whether their copies are still needed.
+func (v *Volume) tellFilled(ctx context.Context) error {
+	return v.amend(ctx, func(p Papers, d *store.Deed) error {
+		if p.Travels() && p.Here() && !d.Offered {
+			d.Filled = v.world.Filled()
+		}
+		return nil
+	})
 }
 
 // isWanted keeps a VM that merely pauses or reboots from giving up its volume, for
@@ -99,7 +112,7 @@ func (v *Volume) announce(ctx context.Context, awaiting bool) error {
 }
 
 func (v *Volume) push(ctx context.Context, o PushOptions) (store.Ref, time.Time, error) {
-	return v.world.Push(ctx, versionsOf(v.Papers().Name), o)
+	return v.world.Push(ctx, VersionsOf(v.Papers().Name), o)
 }
 
 // pushNoted is for a version that a deed will name.

@@ -20,6 +20,8 @@ type World interface {
 	// These are store.Store's.
 	LatestDeed(ctx context.Context, name string, after uint32) (store.Deed, error)
 	SurveyDeeds(ctx context.Context, name string, known uint32) (store.Deed, error)
+	ReadDeed(ctx context.Context, name string, number uint32) (store.Deed, error)
+	Find(ctx context.Context, version store.Ref) (store.Version, error)
 	LastNumber(ctx context.Context, name string, known uint32) (uint32, error)
 	AddDeed(ctx context.Context, name string, d store.Deed) error
 	ForgetBetween(ctx context.Context, name string, from, before uint32) error
@@ -28,6 +30,10 @@ type World interface {
 	Push(ctx context.Context, name string, o PushOptions) (store.Ref, time.Time, error)
 	// Stage readies a version, and keeps it from being pruned.
 	Stage(ctx context.Context, version store.Ref) (Staged, error)
+	// Keep durably makes a snapshot of the copy, unless it equals one of these versions.
+	Keep(ctx context.Context, tenure uint32, unless ...store.Ref) error
+	// Filled reports whether the copy needs the store no more.
+	Filled() bool
 	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
 	// Left reports whether its VM last stopped in a migration or a save.
@@ -62,7 +68,7 @@ type Papers struct {
 	Deed   store.Deed `json:"deed"` // the latest known, which may be long past
 	// Noted is saved before any deed has it as its Noted.
 	Noted uint32 `json:"noted,omitempty"`
-	// Original is the host that this pool has turned out to be an old image of.
+	// Original is the host that this pool has turned out to be a copy or an old image of.
 	Original store.ID `json:"original,omitempty"`
 
 	// Former is all that is left after Secede: who this host was, if deeds may still name it.
@@ -86,6 +92,8 @@ type Volume struct {
 	uses     uint64 // counts what may have changed the copy
 	surveyed bool   // this run has looked for deeds beyond any that are missing
 	saving   bool   // an arrival, or another change to the saved papers, is under way
+
+	parted store.Deed // the last of a tenure that has ended
 
 	// These belong to Tend.
 	final  finalPush
@@ -125,7 +133,10 @@ func (v *Volume) holdsLocked() bool {
 }
 
 // Refresh reads the latest deed.
-func (v *Volume) Refresh(ctx context.Context) (Papers, error) {
+func (v *Volume) Refresh(ctx context.Context) (Papers, error) { return v.refresh(ctx, false) }
+
+// refresh saves a request if it is quick, and may then miss what follows deeds that are pruned.
+func (v *Volume) refresh(ctx context.Context, quick bool) (Papers, error) {
 	v.mu.Lock()
 	p, surveyed := v.papers, v.surveyed
 	v.mu.Unlock()
@@ -138,6 +149,12 @@ func (v *Volume) Refresh(ctx context.Context) (Papers, error) {
 		read = v.world.LatestDeed
 	}
 	d, err := read(ctx, p.Name, p.Deed.Number)
+	// Only deeds that their owner has read are pruned, and only after a version that is forgotten.
+	if err == nil && d.Number == 0 && !quick && !p.owns() && p.Deed.NextMayBePruned() {
+		if _, err = v.world.Find(ctx, p.Deed.Version); errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrDamaged) {
+			d, err = v.world.SurveyDeeds(ctx, p.Name, p.Deed.Number)
+		}
+	}
 	if err != nil {
 		return p, err
 	}
@@ -159,8 +176,21 @@ func (v *Volume) learnLocked(p Papers, d store.Deed) {
 // add writes the successor of p.Deed.
 func (v *Volume) add(ctx context.Context, p Papers, d store.Deed) error {
 	d.Number = p.Deed.Number + 1
+	if p.Here() {
+		d.Filled = v.world.Filled()
+	}
 	if err := v.world.AddDeed(ctx, p.Name, d); err != nil {
 		return err
+	}
+	if d.Seized && d.Since == d.Number {
+		// It follows no offer, so a prune may have freed its number.
+		latest, err := v.world.SurveyDeeds(ctx, p.Name, d.Number)
+		if err != nil {
+			return err
+		}
+		if latest.Since != d.Since {
+			return store.ErrTaken
+		}
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()

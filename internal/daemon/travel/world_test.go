@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"vhost-dedup/internal/store"
@@ -20,9 +21,15 @@ type host struct {
 	stop    store.Stop
 	vmWaits bool // to reconnect
 	left    bool
+	lazy    bool
+	kept    []content // in snapshots
+	unsaved bool      // its papers do not know of the last installation
+	// earlier makes it a release that takes a missing next deed for no news, and trusts any deed that it has created.
+	earlier bool
 
 	run  *run // nil while its daemon is dead
 	down bool // an operator has vouched that it stays so
+	thaw int  // the step until which it stands still
 }
 
 // A run is one life of a host's daemon, and its World.
@@ -32,6 +39,7 @@ type run struct {
 	volume  *Volume
 	barred  bool
 	writers int
+	created store.Deed // the last
 }
 
 type version struct {
@@ -74,7 +82,7 @@ func (r *run) local(what string, effect func()) error {
 func (r *run) LatestDeed(_ context.Context, _ string, after uint32) (store.Deed, error) {
 	var latest store.Deed
 	err := r.request("read", func() error {
-		if len(r.deeds) > int(after) && after+1 != r.missing {
+		if _, exists := r.stored(after + 1); exists {
 			latest = r.latest()
 		}
 		return nil
@@ -82,7 +90,35 @@ func (r *run) LatestDeed(_ context.Context, _ string, after uint32) (store.Deed,
 	return latest, err
 }
 
-func (r *run) SurveyDeeds(context.Context, string, uint32) (store.Deed, error) {
+func (r *run) ReadDeed(_ context.Context, _ string, number uint32) (store.Deed, error) {
+	var d store.Deed
+	err := r.request("read an old deed", func() error {
+		var exists bool
+		if d, exists = r.stored(number); !exists {
+			r.require(number == r.missing, "deed %d is pruned, but needed", number)
+			return store.ErrDamaged
+		}
+		return nil
+	})
+	return d, err
+}
+
+func (r *run) Find(_ context.Context, ref store.Ref) (store.Version, error) {
+	if r.earlier {
+		return store.Version{Ref: ref}, nil
+	}
+	return store.Version{Ref: ref}, r.request("find", func() error {
+		if !r.isLive(ref) {
+			return store.ErrNotFound
+		}
+		return nil
+	})
+}
+
+func (r *run) SurveyDeeds(_ context.Context, _ string, known uint32) (store.Deed, error) {
+	if r.earlier && known > 0 && known == r.created.Number {
+		return r.created, nil
+	}
 	var found store.Deed
 	err := r.request("survey", func() error { found = r.latest(); return nil })
 	return found, err
@@ -95,7 +131,12 @@ func (r *run) LastNumber(context.Context, string, uint32) (uint32, error) {
 }
 
 func (r *run) AddDeed(_ context.Context, _ string, d store.Deed) error {
-	return r.request(fmt.Sprintf("add deed %d of %s, offered: %t", d.Number, d.Owner.Name, d.Offered), func() error {
+	err := r.request(fmt.Sprintf("add deed %d of %s, offered: %t", d.Number, d.Owner.Name, d.Offered), func() error {
+		if again, freed := r.freed[d.Number]; freed && again.Number == 0 {
+			r.seen["number taken again"]++
+			r.freed[d.Number] = d
+			return nil
+		}
 		if int(d.Number) <= len(r.deeds) {
 			return store.ErrTaken
 		}
@@ -106,6 +147,10 @@ func (r *run) AddDeed(_ context.Context, _ string, d store.Deed) error {
 		r.deeds = append(r.deeds, d)
 		return nil
 	})
+	if err == nil {
+		r.created = d
+	}
+	return err
 }
 
 func (r *run) ForgetBetween(_ context.Context, _ string, from, before uint32) error {
@@ -147,11 +192,27 @@ func (s staged) Install(stop store.Stop) error {
 	r := s.run
 	return r.local("install", func() {
 		r.require(r.writers == 0, "%s replaces a volume that is being written", r.id.Name)
-		r.content, r.stop = s.content, stop
+		r.require(!r.lost[r.content] || slices.Contains(r.kept, r.content), "%s destroys the only copy of content %d", r.id.Name, r.content)
+		r.content, r.stop, r.lazy, r.unsaved = s.content, stop, true, true
 	})
 }
 
 func (staged) Close() {}
+
+func (r *run) Keep(_ context.Context, _ uint32, unless ...store.Ref) error {
+	if slices.ContainsFunc(unless, func(ref store.Ref) bool { return ref.Number > 0 && r.versions[ref.Number-1].content == r.content }) {
+		return nil
+	}
+	return r.local("keep", func() {
+		if r.current != nil {
+			r.require(r.lost[r.content] || r.unsaved, "%s keeps content %d, which the volume has gone on from", r.id.Name, r.content)
+		}
+		r.seen["snapshot"]++
+		r.kept = append(r.kept, r.content)
+	})
+}
+
+func (r *run) Filled() bool { return !r.lazy && !r.earlier }
 
 func (r *run) Stop() store.Stop {
 	r.step(r, "look at the trail")
@@ -160,6 +221,8 @@ func (r *run) Stop() store.Stop {
 
 func (r *run) Left() bool { return r.left }
 
-func (r *run) Save(p Papers) error { return r.local("save", func() { r.papers = p }) }
+func (r *run) Save(p Papers) error {
+	return r.local("save", func() { r.papers, r.unsaved = p, r.unsaved && p.Tenure == r.papers.Tenure })
+}
 
 func (r *run) Bar(on bool) { r.barred = on }

@@ -1,0 +1,167 @@
+package travel
+
+import (
+	"slices"
+	"testing"
+
+	"vhost-dedup/internal/store"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+// sent returns the first two hosts, of which one has sent the volume and the other has received it.
+func sent(t *testing.T) (s *simulation, a, b *run) {
+	s = newSimulation(t, 0, map[string]int{})
+	a = s.boot(s.hosts[0])
+	assert.OK(t, a.volume.Send(t.Context(), "disk", a.id, PushOptions{}))
+	return s, a, s.boot(s.hosts[1])
+}
+
+// set is a write by the owner.
+func (r *run) set(c content) { r.content, r.truth = c, c }
+
+// take gets the volume from its owner or, without one, by force.
+func (r *run) take(from *run) {
+	r.t.Helper()
+	assert.Must(r.volume.Refresh(r.t.Context()))
+	if from != nil {
+		assert.Fails(r.t, r.volume.Begin(r.t.Context(), Want{Take: true}), ErrPending)
+		assert.OK(r.t, from.volume.Tend(r.t.Context(), Chores{}))
+	}
+	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{Take: true, Force: from == nil}))
+	r.volume.End()
+}
+
+// copyPool returns a daemon on a copy of the host's pool.
+func (r *run) copyPool() *run {
+	image := *r.host
+	image.id = store.Host{ID: "copy of " + r.id.ID, Name: "copy"}
+	image.papers = image.papers.Copied(image.id)
+	return r.boot(&image)
+}
+
+func TestOnlyWritesThatTheVolumeLacksAreKept(t *testing.T) {
+	s, a, b := sent(t)
+	c := s.boot(s.hosts[2])
+	a.set(1)
+	b.take(a)
+	b.set(2)
+	c.take(b)
+	a.take(c)
+	b.take(nil)
+	a.take(b)
+	assert.Equal(t, "snapshots after moves, and a take-over that lost nothing", s.seen["snapshot"], 0)
+
+	a.set(3)
+	b.take(nil)
+	assert.True(t, "its deed is refused", a.volume.checkpoint(t.Context(), PushOptions{}) != nil) // a host that was taken over can still push
+	c.take(b)
+	a.take(c)
+	assert.True(t, "the lost write is kept", slices.Equal(a.kept, []content{3}) && a.content == 2)
+}
+
+func TestWritesAreKeptIfTheDeedOfTheirLossIsMissing(t *testing.T) {
+	s, a, b := sent(t)
+	a.set(1)
+	s.missing = s.latest().Number
+	b.volume.surveyed = true
+	b.take(nil)
+	a.take(b)
+	assert.True(t, "the lost write is kept", slices.Equal(a.kept, []content{1}))
+}
+
+func TestCopyOfAPoolWritesOnlyOnceItHasTakenOver(t *testing.T) {
+	_, a, _ := sent(t)
+	ctx := t.Context()
+	a.set(1) // and not pushed
+	twin := a.copyPool().copyPool()
+	assert.OK(t, twin.volume.Tend(ctx, Chores{Push: true}))
+	assert.True(t, "it is refused", twin.volume.Begin(ctx, Want{}) != nil && twin.volume.Papers().MayHaveMoved())
+	assert.OK(t, a.volume.Begin(ctx, Want{}))
+	a.volume.End()
+
+	twin.vmWaits = true
+	twin.take(nil)
+	assert.True(t, "it goes on from its own content", twin.content == 1 && len(twin.kept) == 0)
+	assert.True(t, "the original is shut out", !assert.Must(a.volume.Refresh(ctx)).Here())
+}
+
+func TestMovedPoolGoesOnAfterACrashInItsTakeOver(t *testing.T) {
+	s, a, _ := sent(t)
+	a.set(1)
+	moved := a.copyPool()
+	before := moved.papers
+	moved.take(nil)
+	moved.papers = before
+	assert.OK(t, s.boot(moved.host).volume.Begin(t.Context(), Want{}))
+	assert.Equal(t, "the content", moved.content, 1)
+}
+
+func TestCopyOfAPoolThatHasFallenBehindGetsTheStoresVersion(t *testing.T) {
+	_, a, _ := sent(t)
+	a.set(1)
+	twin := a.copyPool()
+	a.set(2)
+	assert.OK(t, a.volume.Tend(t.Context(), Chores{Push: true}))
+	twin.take(nil)
+	assert.True(t, "and keeps its own", twin.content == 2 && slices.Equal(twin.kept, []content{1}))
+}
+
+func TestOwnerSaysOnceThatItIsFilledIn(t *testing.T) {
+	s, a, b := sent(t)
+	b.take(a)
+	tend := func() store.Deed {
+		for range 3 {
+			assert.OK(t, b.volume.Tend(t.Context(), Chores{Tidy: true}))
+			assert.OK(t, a.volume.Tend(t.Context(), Chores{Tidy: true}))
+		}
+		return s.latest()
+	}
+	claim := s.latest()
+	assert.True(t, "idle hosts write no deed", tend() == claim && !claim.Filled)
+	b.lazy = false
+	claim.Number, claim.Filled = claim.Number+1, true
+	assert.Equal(t, "the deed after the fill", tend(), claim)
+}
+
+// outpace has the owner push until a prune has freed the number after the latest deed's.
+func (r *run) outpace() {
+	next := r.latest().Number + 1
+	for range 4 {
+		assert.OK(r.t, r.volume.Tend(r.t.Context(), Chores{Push: true, Tidy: true}))
+	}
+	r.prune()
+	r.deliverAll()
+	_, exists := r.stored(next)
+	assert.True(r.t, "the deed is pruned", !exists)
+}
+
+func TestHostThatWasCutOffSeesPastPrunedDeeds(t *testing.T) {
+	s, a, b := sent(t)
+	assert.Must(b.volume.Refresh(t.Context()))
+	a.outpace()
+	assert.Equal(t, "its latest deed", assert.Must(b.volume.Refresh(t.Context())).Deed, s.latest())
+}
+
+func TestClaimUnderAFreedNumberGivesNoRightToWrite(t *testing.T) {
+	_, a, b := sent(t)
+	away := assert.Must(b.volume.Refresh(t.Context()))
+	a.outpace()
+	claim := store.Deed{Serial: "serial", Owner: b.id, Since: away.Deed.Number + 1, Version: away.Deed.Version, Seized: true}
+	assert.Fails(t, b.volume.add(t.Context(), away, claim), store.ErrTaken)
+	assert.Equal(t, "the owner", assert.Must(b.volume.Refresh(t.Context())).Deed.Owner, a.id)
+}
+
+// The owner is cut off, another host takes over, and the versions of both are forgotten.
+func TestDeedStaysUntilItsOwnerHasReadIt(t *testing.T) {
+	s, a, b := sent(t)
+	ctx := t.Context()
+	assert.OK(t, a.volume.Tend(ctx, Chores{Push: true}))
+	for _, awaiting := range []bool{true, false} {
+		assert.OK(t, b.volume.Tend(ctx, Chores{Awaiting: awaiting}))
+	}
+	b.take(nil)
+	assert.OK(t, b.volume.Tend(ctx, Chores{Push: true, Tidy: true}))
+	s.prune()
+	s.deliverAll()
+	assert.True(t, "the former owner learns of the take-over", !assert.Must(a.volume.Refresh(ctx)).Here())
+}

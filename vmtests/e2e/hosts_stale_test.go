@@ -1,0 +1,155 @@
+package e2e
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/workload"
+)
+
+// damagePacks spoils the middle of each pack, and returns how to undo that.
+func (r storeRig) damagePacks() (repair func()) {
+	r.Helper()
+	flip := func(packs []string) {
+		for _, pack := range packs {
+			content := assert.Must(os.ReadFile(pack))
+			content[len(content)/2] ^= 1
+			r.must(os.WriteFile(pack, content, 0o600))
+		}
+	}
+	packs := r.packs()
+	flip(packs)
+	return func() { flip(packs) }
+}
+
+// papers returns the file of the pool's only volume that travels.
+func (r storeRig) papers() string {
+	r.Helper()
+	return assert.Must(filepath.Glob(filepath.Join(r.daemon.Pool, "travel", "*")))[0]
+}
+
+func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
+	a, b, source := twoHosts(t)
+	a.must(source.Fill(nil))
+	a.cli("volume", "send", "disk")
+	repair := a.damagePacks()
+	target := a.moveTo(b.rig, "disk", source)
+	a.quit(source)
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in", "--force")
+	b.eventually("what the volume has replaced is kept", func() bool { return b.names() == "disk disk.replaced" })
+
+	t.Log("no deed follows the end of the travels")
+	b.cli("volume", "stay", "disk", "--force")
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in")
+	repair()
+	b.killAndStart()
+	b.awaitFill("disk")
+	end := a.outage()
+	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "cannot learn", "--force")
+	end()
+	a.deleteOnceFilled()
+	b.must(target.Reconnect())
+	b.must(target.Verify())
+}
+
+func TestForceDeletesAStaleCopyWithoutTheStore(t *testing.T) {
+	a, b, v := twoHosts(t)
+	a.quit(v)
+	b.cli("volume", "take-over", "disk", "--force")
+	a.eventually("the old host knows", func() bool { return a.volume("disk").Stale })
+	a.outage()
+	a.cli("volume", "delete", "disk", "--force")
+}
+
+// splitHosts has b take "disk" by force while a is down, and returns what each then has.
+func splitHosts(t *testing.T) (a, b storeRig, lost, v *workload.Volume) {
+	t.Helper()
+	a, b, lost = twoHosts(t)
+	sent := slices.Clone(lost.Blocks)
+	a.scribble(lost) // too little for a push
+	a.quit(lost)
+	a.must(a.daemon.Stop())
+	b.cli("volume", "take-over", "disk", "--force")
+	a.must(a.daemon.Start(t.Context()))
+	v = b.attach("disk", sent, frontend.Options{})
+	b.scribble(v)
+	return a, b, lost, v
+}
+
+func TestTakeOverBackKeepsWhatOnlyTheStaleCopyHas(t *testing.T) {
+	a, b, lost, v := splitHosts(t)
+	b.quit(v)
+	a.cli("volume", "create", "disk.stale-1", "1M")
+	var taken []control.TakenOver
+	a.must(json.Unmarshal([]byte(a.persist("the volume comes back", "volume", "take-over", "disk", "--json")), &taken))
+	assert.Equal(t, "the snapshot", taken[0].Kept, "disk.stale-1-2")
+	a.must(a.attach(taken[0].Kept, lost.Blocks, frontend.Options{}).Verify())
+	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
+}
+
+// The snapshot is there already, as after a crash between it and the claim.
+func TestMigrationBackKeepsWhatOnlyTheStaleCopyHas(t *testing.T) {
+	a, b, lost, v := splitHosts(t)
+	a.cli("volume", "snapshot", "disk", "disk.stale-1")
+	a.must(b.moveTo(a.rig, "disk", v).Verify())
+	a.expectSaid(a.daemon.Log(), "kept as a snapshot", "disk.stale-1")
+	assert.Equal(t, "the volumes", a.names(), "disk disk.stale-1")
+	a.must(a.attach("disk.stale-1", lost.Blocks, frontend.Options{}).Verify())
+}
+
+func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
+	a, twin, v := twoHosts(t)
+	a.scribble(v) // too little for a push
+	a.quit(v)
+	a.must(a.daemon.Stop())
+	twin.must(twin.daemon.Stop())
+
+	t.Log("an earlier release has written the papers")
+	var fields map[string]json.RawMessage
+	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.papers())), &fields))
+	delete(fields, "home")
+	a.must(os.WriteFile(a.papers(), assert.Must(json.Marshal(fields)), 0o600))
+	a.cli("volume", "list")
+
+	a.copyDir(a.daemon.Pool, twin.daemon.Pool)
+	twin.must(twin.daemon.Start(t.Context()))
+	twin.expectSaid(twin.fails(exitConflict, "volume", "delete", "disk"), "no other copy")
+	twin.expectNoBoot("copied or moved")
+	a.must(a.daemon.Start(t.Context()))
+	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
+
+	t.Log("the original goes, so the pool has moved")
+	a.must(a.daemon.Stop())
+	twin.expectSaid(twin.output("volume", "take-over", "disk", "--force"), "loses no write")
+	twin.must(twin.attach("disk", v.Blocks, frontend.Options{}).Verify())
+	assert.Equal(t, "the volumes", twin.names(), "disk")
+	a.expectSaid(a.fails(exitConflict, "volume", "resize", "disk", "8M"), "taken over", twin.daemon.Pool)
+}
+
+func TestKilledDeletionLeavesNoSecrets(t *testing.T) {
+	_, b, _ := twoHosts(t)
+	b.cli("volume", "create", "other", "1M")
+	b.attach("other", nil, frontend.Options{}).Close()
+	b.must(b.daemon.Stop())
+	trail := filepath.Join(b.daemon.Pool, "trails", "vd-deleted")
+	left := map[string][]byte{trail: nil, b.papers() + ".new": nil}
+	for _, file := range append(assert.Must(filepath.Glob(b.daemon.Pool+"/stores/*")), b.papers()) {
+		left[file] = assert.Must(os.ReadFile(file))
+	}
+	b.cli("volume", "delete", "disk")
+	for file, content := range left {
+		b.must(os.WriteFile(file, content, 0o600))
+	}
+	b.cli("volume", "list")
+	for file := range left {
+		_, err := os.Stat(file)
+		assert.Fails(t, err, os.ErrNotExist)
+	}
+	assert.Equal(t, "the other volume's trails", len(assert.Must(os.ReadDir(filepath.Dir(trail)))), 1)
+}
