@@ -135,6 +135,7 @@ func (s *shelf) expand(t *format.Table, frame int, compressed []byte, use func(c
 type want struct {
 	ordinal format.Ordinal
 	dst     []byte
+	block   int64 // of the version that is being read
 }
 
 func (s *shelf) readBlocks(ctx context.Context, t *format.Table, wants []want) error {
@@ -163,11 +164,17 @@ func (s *shelf) readBlocks(ctx context.Context, t *format.Table, wants []want) e
 
 // page returns the page of a level at a location. A hole is a page of holes.
 func (s *shelf) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
+	return s.pageBy(ctx, at, level, s.using)
+}
+
+func (s *shelf) pageBy(ctx context.Context, at format.Location, level int,
+	using func(context.Context, format.PackID, func(*format.Table) error) error,
+) (format.Page, error) {
 	if at.IsHole() {
 		return format.Page{Level: level}, nil
 	}
 	page, err := s.pages.get(ctx, at, func() (page format.Page, err error) {
-		err = s.using(ctx, at.Pack, func(t *format.Table) error {
+		err = using(ctx, at.Pack, func(t *format.Table) error {
 			page, err = s.fetchPage(ctx, t, at.Ordinal)
 			return err
 		})

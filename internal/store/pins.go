@@ -48,7 +48,7 @@ func pinObject(id ID) (string, error) {
 
 // Pin pins v under an ID from NewID, in two requests. Record the ID first: after
 // a crash or any error, Unpin it and take a new one. A version that has been
-// forgotten meanwhile is ErrNotFound.
+// forgotten meanwhile is ErrNotFound. After ErrWriteRefused, the ID may be tried again.
 func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error {
 	return s.pin(ctx, id, v, holder, func() error { _, err := s.Find(ctx, v.Ref); return err })
 }
@@ -80,20 +80,26 @@ func (s *Store) pin(ctx context.Context, id ID, v Version, holder string, stillK
 		return fmt.Errorf("pin %s: %w", v.Ref, err)
 	}
 	// A prune reads versions and then pins, so it sees this pin or the version.
-	if err = stillKept(); errors.Is(err, ErrNotFound) {
+	if err = stillKept(); errors.Is(err, ErrNotFound) || errors.Is(err, ErrWriteRefused) {
 		_ = s.objects.Delete(ctx, object) // the caller unpins too
 	}
 	return err
 }
 
-// Unpin releases a pin, whoever holds it. It succeeds if there is none.
+// Unpin releases a pin, whoever holds it. It succeeds if there is none, even in a
+// store that cannot be written.
 func (s *Store) Unpin(ctx context.Context, id ID) error {
 	object, err := pinObject(id)
 	if err != nil {
 		return err
 	}
 	s.index.Flush() // what was pulled under the pin
-	return s.objects.Delete(ctx, object)
+	if err = s.objects.Delete(ctx, object); errors.Is(err, ErrWriteRefused) {
+		if _, found := s.FindPin(ctx, id); errors.Is(found, ErrNotFound) {
+			return nil
+		}
+	}
+	return err
 }
 
 // FindPin returns a pin with its version in one request, or ErrNotFound.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -57,28 +58,32 @@ func (r *Reader) blame(err error) error {
 }
 
 // Read fills dst, which is whole blocks, from a block on. Holes read as zeros.
+// After a *LossError, all blocks but those that it names are right.
 // It does not read ahead: for a pull, run about four Reads of 4 MiB at once.
 func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
 	if len(dst)%BlockSize != 0 {
 		return fmt.Errorf("%w: a read of %d bytes is not whole blocks", ErrInvalid, len(dst))
 	}
+	var lost losses
 	err := r.checkRange(first, int64(len(dst)/BlockSize))
 	for ; err == nil && len(dst) > 0; first += readWindow {
 		n := min(len(dst), readWindow*BlockSize)
-		err, dst = r.readWindow(ctx, first, dst[:n]), dst[n:]
+		err, dst = r.readWindow(ctx, first, dst[:n], &lost), dst[n:]
 	}
-	return r.blame(err)
+	return r.blame(cmp.Or(err, lost.err()))
 }
 
-func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte) error {
-	next := first // the blocks before it are wanted or cleared
+func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *losses) error {
+	next, end := first, first+int64(len(dst)/BlockSize) // the blocks before next are wanted or cleared
 	byPack := map[format.PackID][]want{}
-	walk := comparison{r.store.shelf, first, first + int64(len(dst)/BlockSize), func(block int64, at format.Location) error {
+	walk := comparison{page: r.store.shelf.readablePage, first: first, end: end}
+	walk.visit = func(block int64, at format.Location) error {
 		clear(dst[(next-first)*BlockSize : (block-first)*BlockSize])
 		next = block + 1
-		byPack[at.Pack] = append(byPack[at.Pack], want{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize]})
+		byPack[at.Pack] = append(byPack[at.Pack], want{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize], block})
 		return nil
-	}}
+	}
+	walk.unreadable = func(e Extent, err error) error { return lost.add(err, e) }
 	if err := walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); err != nil {
 		return err
 	}
@@ -87,35 +92,82 @@ func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte) error 
 	group.SetLimit(fanOut)
 	for id, wants := range byPack {
 		group.Go(func() error {
-			return r.store.shelf.using(ctx, id, func(t *format.Table) error { return r.readPack(ctx, t, wants) })
+			passed, err := r.store.shelf.usingDirectory(ctx, id, func(t *format.Table) (err error) {
+				wants, err = r.readPack(ctx, t, wants)
+				return err
+			})
+			var left []Extent
+			for _, w := range wants {
+				left = append(left, Extent{First: w.block, Count: 1})
+			}
+			return lost.add(cmp.Or(err, passed), left...)
 		})
 	}
 	return group.Wait()
 }
 
-func (r *Reader) readPack(ctx context.Context, t *format.Table, wants []want) error {
+// readPack returns the wants that it has not filled.
+func (r *Reader) readPack(ctx context.Context, t *format.Table, wants []want) ([]want, error) {
 	s := r.store
 	if r.local == nil {
-		return s.shelf.readBlocks(ctx, t, wants)
+		return s.shelf.salvageBlocks(ctx, t, wants)
 	}
 	remote, hashes := make([]want, 0, len(wants)), make([]format.Hash, 0, len(wants))
-	for _, w := range wants {
+	for i, w := range wants {
 		hash, err := s.shelf.hash(ctx, t, w.ordinal)
-		if err != nil {
-			return err
+		if errors.Is(err, ErrDamaged) { // a hash only spares a download
+			return s.shelf.salvageBlocks(ctx, t, append(remote, wants[i:]...))
+		} else if err != nil {
+			return wants, err
 		}
 		fp := s.index.Get(hash).Fingerprint
 		if fp == (Fingerprint{}) || !r.local.ReadBlock(fp, w.dst) || s.keys.Hash(w.dst) != hash {
 			remote, hashes = append(remote, w), append(hashes, hash)
 		}
 	}
-	if err := s.shelf.readBlocks(ctx, t, remote); err != nil {
-		return err
+	if left, err := s.shelf.salvageBlocks(ctx, t, remote); err != nil {
+		return left, err
 	}
 	for i, w := range remote {
 		s.index.Put(index.Entry{Hash: hashes[i], Fingerprint: r.local.Fingerprint(w.dst), At: format.Location{Pack: t.Name.ID, Ordinal: w.ordinal}})
 	}
-	return nil
+	return nil, nil
+}
+
+// dataReach is the most blocks that NextData follows a run for. Going to its end
+// would keep a fill waiting for the whole manifest.
+const dataReach = 1 << 14
+
+var errRunEnds = errors.New("the run ends")
+
+// NextData returns the first run of data from a block on, which is empty if there is
+// none. What a damaged page stands for counts as data. If that is where it was asked
+// to look, the error is a *LossError.
+func (r *Reader) NextData(ctx context.Context, first int64) (run Extent, err error) {
+	var lost losses
+	walk := comparison{page: r.store.shelf.readablePage, first: first, end: r.version.Blocks()}
+	walk.visit = func(block int64, _ format.Location) error {
+		if run.Count == 0 {
+			run.First = block
+		}
+		if block != run.First+run.Count || run.Count == dataReach {
+			return errRunEnds
+		}
+		run.Count++
+		return nil
+	}
+	walk.unreadable = func(e Extent, err error) error {
+		if e.First == first {
+			_ = lost.add(err, e) // it is damage
+		} else if run.Count == 0 {
+			run = Extent{First: e.First, Count: 1}
+		}
+		return errRunEnds
+	}
+	if err = walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); errors.Is(err, errRunEnds) {
+		err = lost.err()
+	}
+	return run, r.blame(err)
 }
 
 // Extents calls yield, in order, with the data among count blocks from first on.
@@ -142,7 +194,7 @@ func (r *Reader) differences(ctx context.Context, base format.Location, first, e
 		}
 		return yield(open)
 	}
-	walk := comparison{r.store.shelf, first, end, func(block int64, at format.Location) error {
+	walk := comparison{page: r.store.shelf.page, first: first, end: end, visit: func(block int64, at format.Location) error {
 		if block == open.First+open.Count && at.IsHole() == open.Hole {
 			open.Count++
 			return nil
@@ -159,9 +211,11 @@ func (r *Reader) differences(ctx context.Context, base format.Location, first, e
 
 // A comparison visits the blocks of a range that two trees name differently.
 type comparison struct {
-	shelf      *shelf
+	page       func(ctx context.Context, at format.Location, level int) (format.Page, error)
 	first, end int64
 	visit      func(block int64, now format.Location) error
+	// unreadable, if set, gets the blocks of a damaged page, which otherwise ends the walk.
+	unreadable func(blocks Extent, damage error) error
 }
 
 // run compares two pages of a level that begin at a block.
@@ -169,12 +223,16 @@ func (c comparison) run(ctx context.Context, was, now format.Location, level int
 	if was == now {
 		return nil
 	}
-	before, err := c.shelf.page(ctx, was, level)
+	before, err := c.page(ctx, was, level)
 	if err != nil {
 		return err
 	}
-	after, err := c.shelf.page(ctx, now, level)
+	after, err := c.page(ctx, now, level)
 	span := format.EntryBlocks(level)
+	if c.unreadable != nil && errors.Is(err, ErrDamaged) {
+		first := max(start, c.first)
+		return c.unreadable(Extent{First: first, Count: min(start+span*format.Fanout, c.end) - first}, err)
+	}
 	for i := max(c.first-start, 0) / span; err == nil && i < format.Fanout && start+i*span < c.end; i++ {
 		switch was, now := before.At(int(i)), after.At(int(i)); {
 		case was == now:

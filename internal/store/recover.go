@@ -49,8 +49,8 @@ func (s *Store) readEntry(ctx context.Context, entry index.Entry, block []byte) 
 	if entry.At.IsHole() {
 		return false, nil
 	}
-	err = s.shelf.using(ctx, entry.At.Pack, func(t *format.Table) error {
-		return s.shelf.readBlocks(ctx, t, []want{{entry.At.Ordinal, block}})
+	_, err = s.shelf.usingDirectory(ctx, entry.At.Pack, func(t *format.Table) error {
+		return s.shelf.readBlocks(ctx, t, []want{{ordinal: entry.At.Ordinal, dst: block}})
 	})
 	if errors.Is(err, ErrDamaged) {
 		return false, nil
