@@ -41,7 +41,10 @@ type feed struct {
 	urgent  int
 	rest    time.Duration // zero unless there is an outage
 	resting bool
-	failure error     // the first since the fill last began
+	failure error     // the first since the fill last began, but for the remote's damage
+	damage  error     // the first of that
+	lost    int64     // bytes that it has cost the fill's current pass
+	skipped bool      // that pass has left something out for another reason
 	full    bool      // the last piece could not be stored
 	missed  time.Time // when a request last lacked a piece
 	batches uint64    // the pool's, when the fill last looked
@@ -94,6 +97,8 @@ func (f *feed) call(ctx context.Context, work func(Remote) error) (err error) {
 	if remote == nil {
 		if remote, err = f.pool.fetcher.remotes.Open(ctx, f.ref); err == nil {
 			f.remote = remote
+		} else if errors.Is(err, ErrDamaged) {
+			err = &RemoteDamageError{[]Range{{0, f.size}}, err}
 		}
 	}
 	if <-f.opening; err == nil {
@@ -105,14 +110,17 @@ func (f *feed) call(ctx context.Context, work func(Remote) error) (err error) {
 	return f.judge(err)
 }
 
-var errOutage = errors.New("the remote does not answer")
+var (
+	errOutage       = errors.New("the remote does not answer")
+	errRemoteDamage = errors.New("fetch from the remote")
+)
 
 // judge notes the outcome of a call, and begins a rest if that shows an outage.
 func (f *feed) judge(err error) error {
 	p, r := f.pool, &f.pool.fetcher
 	if errors.Is(err, ErrDamaged) {
 		r.failures.Add(1)
-		return fmt.Errorf("fetch from the remote: %w", err)
+		return fmt.Errorf("%w: %w", errRemoteDamage, err)
 	}
 	var before, rest time.Duration
 	r.tell(func() {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"go.uber.org/zap"
@@ -64,14 +65,21 @@ func (f *feed) persist(ctx context.Context, complaint string, stage func(context
 
 // tryAgain forgets a failure, and ends the rest that followed it.
 func (f *feed) tryAgain() {
-	f.pool.fetcher.tell(func() { f.failure, f.full = nil, false })
+	f.pool.fetcher.tell(f.forgetFailureLocked)
 	f.retry.raise()
 }
 
-func (f *feed) fillFailure() error {
+func (f *feed) forgetFailureLocked() { f.failure, f.damage, f.full = nil, nil, false }
+
+// fillFailure returns why the fill will not succeed. With pastDamage, the remote's
+// damage counts only once the fill has ended.
+func (f *feed) fillFailure(pastDamage bool) error {
 	f.pool.fetcher.mu.Lock()
 	defer f.pool.fetcher.mu.Unlock()
-	return f.failure
+	if f.failure != nil || pastDamage {
+		return f.failure
+	}
+	return f.damage
 }
 
 // complete is the first two stages.
@@ -105,24 +113,51 @@ func (f *feed) complete(ctx context.Context) error {
 	}
 }
 
-// fill returns nil once the backing has no markers.
+var errOnlyDamageLeft = errors.New("the rest of the version is sound")
+
+// fill returns nil once the backing has no markers. It goes on past damage.
+//
+// Invariant: errOnlyDamageLeft follows a pass in which each marker that is left has
+// met the remote's damage. Otherwise a salvage would give up what an outage withheld.
 func (f *feed) fill(ctx context.Context) error {
 	p, r, end := f.pool, &f.pool.fetcher, firstWhole(f.size)
-	r.tell(func() { f.failure, f.full = nil, false })
+	r.tell(f.forgetFailureLocked)
 	for {
 		first, err := f.backing.nextAbsent(ctx, 0)
 		if err != nil {
 			return err
 		}
-		if first >= end {
+		if first.Lo >= end {
 			return f.backing.unmapFrom(end, p.newPacer(), always)
 		}
-		err = f.pass(ctx, core.Span{Lo: first, Hi: end})
-		errIdle := r.until(ctx, p.limits.manual, func() bool { return len(f.fetches) == 0 || f.failure != nil })
-		if err = cmp.Or(err, errIdle, f.fillFailure()); err != nil {
+		r.tell(func() { f.lost, f.skipped = 0, false })
+		err = f.pass(ctx, core.Span{Lo: first.Lo, Hi: end})
+		var failure error
+		errIdle := r.until(ctx, p.limits.manual, func() bool {
+			if failure = f.failure; failure == nil && f.damage != nil && !f.skipped {
+				failure = fmt.Errorf("%w; %w", f.damage, errOnlyDamageLeft)
+			}
+			return len(f.fetches) == 0 || f.failure != nil
+		})
+		if err = cmp.Or(err, errIdle, failure); err != nil {
+			f.recount(ctx)
 			return err
 		}
 	}
+}
+
+// recount replaces the estimate of how much is filled in, unless it fails.
+func (f *feed) recount(ctx context.Context) {
+	done := f.size
+	if f.backing.absentRanges(ctx, func(r Range) { done -= r.Length }) == nil {
+		f.done.Store(done)
+	}
+}
+
+// noteDamageLocked has the fill go on, and fail in the end.
+func (f *feed) noteDamageLocked(err error, lost core.Span) {
+	f.damage = cmp.Or(f.damage, err)
+	f.lost += int64(lost.Hi-lost.Lo) * BlockSize
 }
 
 // pass starts a fetch of each piece that lacks anything, as there is room. It passes
@@ -131,15 +166,17 @@ func (f *feed) pass(ctx context.Context, rest core.Span) error {
 	p, r := f.pool, &f.pool.fetcher
 	var dataEnd core.LBN // of the remote's run that is being fetched
 	for {
-		var err error
-		if rest.Lo, err = f.backing.nextAbsent(ctx, rest.Lo); err != nil || rest.Empty() {
+		absent, err := f.backing.nextAbsent(ctx, rest.Lo)
+		if rest.Lo = absent.Lo; err != nil || rest.Empty() {
 			return err
 		}
-		f.done.Store(int64(rest.Lo) * BlockSize)
 		var full bool
 		var started *fetch
 		err = r.until(ctx, p.limits.manual, func() bool {
+			// A later pass begins at the first damage, with most of the rest filled in.
+			f.done.Store(max(f.done.Load(), int64(rest.Lo)*BlockSize-f.lost))
 			if full = f.full; full || f.resting || !p.mayFillLocked() {
+				f.skipped = f.skipped || full
 				return full
 			}
 			if first := rest.Lo - rest.Lo%pieceBlocks; rest.Lo < dataEnd && f.fetches[first] == nil {
@@ -158,28 +195,34 @@ func (f *feed) pass(ctx context.Context, rest core.Span) error {
 		}
 		if rest.Lo < dataEnd {
 			rest.Lo += pieceBlocks - rest.Lo%pieceBlocks
-		} else if dataEnd, err = f.skipHole(ctx, rest); err != nil && !errors.Is(err, errOutage) {
+		} else if dataEnd, err = f.skipHole(ctx, &rest); err != nil && !errors.Is(err, errOutage) {
 			return err
 		}
 	}
 }
 
 // skipHole makes holes of what the remote has none for at the start of rest, and
-// returns the end of the data behind that.
-func (f *feed) skipHole(ctx context.Context, rest core.Span) (dataEnd core.LBN, err error) {
+// returns the end of the data behind that. If the remote cannot tell for damage, it
+// takes all that this costs off rest.
+func (f *feed) skipHole(ctx context.Context, rest *core.Span) (dataEnd core.LBN, err error) {
 	off := int64(rest.Lo) * BlockSize
 	var start, end int64
 	err = f.call(ctx, func(r Remote) (err error) {
 		start, end, err = r.NextData(ctx, off)
 		return err
 	})
+	if lost := lostWithin(err, *rest); len(lost) > 0 && lost[0].Lo == rest.Lo {
+		f.pool.fetcher.tell(func() { f.noteDamageLocked(err, lost[0]) })
+		rest.Lo = lost[0].Hi
+		return 0, nil
+	}
 	if errors.Is(err, ErrDamaged) {
 		return rest.Lo + 1, nil // the fetch of that piece tells
 	}
 	if err != nil {
 		return 0, err
 	}
-	hole := rest
+	hole := *rest
 	if start < f.size {
 		hole.Hi = core.LBN(max(start, off) / BlockSize)
 	}
@@ -187,21 +230,6 @@ func (f *feed) skipHole(ctx context.Context, rest core.Span) (dataEnd core.LBN, 
 		err = f.backing.unmap(hole, f.pool.newPacer(), func() error { return cmp.Or(ctx.Err(), f.backing.state.Permit(true, 0)) })
 	}
 	return max(firstWhole(min(max(end, 0), f.size)), hole.Hi+1), err
-}
-
-// nextAbsent returns the first marker of the volume's map from a block on, or maps.End.
-func (v *Volume) nextAbsent(ctx context.Context, at core.LBN) (_ core.LBN, err error) {
-	m := v.pool.meta
-	for found := false; !found && at < maps.End && err == nil; {
-		err = m.Do(func() error {
-			next, absent, err := m.Maps.NextAbsent(v.state.Root, at)
-			if err = cmp.Or(ctx.Err(), v.state.Permit(false, 0), err); err == nil {
-				at, found = next, absent
-			}
-			return err
-		})
-	}
-	return at, err
 }
 
 var errOtherBacking = errors.New("the volume was rolled back or deleted")

@@ -31,8 +31,8 @@ type Remotes interface {
 }
 
 // Remote is the content of one version. An error that matches ErrDamaged fails the
-// reads that need that part. Any other is an outage: they wait, and the pool
-// tries again.
+// reads that need that part, which a *RemoteDamageError can narrow down. Any other is
+// an outage: they wait, and the pool tries again.
 type Remote interface {
 	// ReadAt fills all of p, holes too, with content that it has authenticated. The
 	// range lies within the version, begins with a block, and is at most 1 MiB.
@@ -41,6 +41,16 @@ type Remote interface {
 	// zeros. If there is none, start is the version's size: no error stands for that.
 	NextData(ctx context.Context, off int64) (start, end int64, err error)
 }
+
+// A RemoteDamageError is ErrDamaged that says exactly which parts of a version it
+// costs. A ReadAt that returns one has filled in all else.
+type RemoteDamageError struct {
+	Lost []Range // ascending whole blocks; they may reach beyond what was asked for
+	Err  error
+}
+
+func (e *RemoteDamageError) Error() string   { return e.Err.Error() }
+func (e *RemoteDamageError) Unwrap() []error { return []error{e.Err, ErrDamaged} }
 
 // Pull describes a volume to make from a version.
 type Pull struct {
@@ -58,7 +68,8 @@ type Pull struct {
 // LazyInfo describes a volume's need of a remote.
 type LazyInfo struct {
 	Ref string // of the version that it needs; empty once it needs none
-	// Done of Total bytes of that version lie behind the fill.
+	// Done of Total bytes of that version lie behind the fill, as it last reckoned.
+	// Volume.Unfetched is exact.
 	Done, Total int64
 	// Trouble is why fetching stands still or last failed, or "".
 	Trouble string
@@ -72,6 +83,11 @@ var errNoRemotes = fmt.Errorf("%w options: a lazy volume needs its remote, and t
 // replaces that one's content. Pulls of one version share what is fetched, and
 // none is needed while the pool has the version as a base.
 func (p *Pool) StagePull(ctx context.Context, o Pull) (*Volume, error) {
+	return p.stagePull(ctx, o, func(*catalog.Volume) bool { return true })
+}
+
+// stagePull copies only a kept volume that suits.
+func (p *Pool) stagePull(ctx context.Context, o Pull, suits func(*catalog.Volume) bool) (*Volume, error) {
 	record, err := o.record()
 	if err != nil {
 		return nil, err
@@ -90,7 +106,7 @@ func (p *Pool) StagePull(ctx context.Context, o Pull) (*Volume, error) {
 		return nil, err
 	}
 	defer unlock()
-	v, err := only(p.create(func() ([]journal.Record, error) { return p.describePullLocked(record, o.Ref) }))
+	v, err := only(p.create(func() ([]journal.Record, error) { return p.describePullLocked(record, o.Ref, suits) }))
 	if err != nil {
 		return nil, err
 	}
@@ -122,7 +138,7 @@ func (o *Pull) record() (r journal.Record, err error) {
 
 // describePullLocked makes the volume a copy of the version, if the pool has that.
 // A pull may be meant to restore what is damaged here, and must not copy that.
-func (p *Pool) describePullLocked(r journal.Record, ref string) ([]journal.Record, error) {
+func (p *Pool) describePullLocked(r journal.Record, ref string, suits func(*catalog.Volume) bool) ([]journal.Record, error) {
 	volumes := p.meta.Catalog
 	twin := volumes.Oldest(func(v *catalog.Volume) bool {
 		return r.Serial != 0 && v.Serial == r.Serial && v.Flags&(catalog.Kept|catalog.Dying) == 0
@@ -130,7 +146,9 @@ func (p *Pool) describePullLocked(r journal.Record, ref string) ([]journal.Recor
 	if twin != nil {
 		return nil, fmt.Errorf("serial %s is that of volume %q: the %w", serialText(r.Serial), twin.Name, ErrExists)
 	}
-	known := volumes.Oldest(func(v *catalog.Volume) bool { return v.Available() && v.Ref == ref && v.Size == r.Size && !v.Suspect })
+	known := volumes.Oldest(func(v *catalog.Volume) bool {
+		return v.Available() && v.Ref == ref && v.Size == r.Size && !v.Suspect && suits(v)
+	})
 	if known != nil && p.meta.Blocks.Damaged() == 0 {
 		r.Source = known.ID
 	}
@@ -171,10 +189,37 @@ func (v *Volume) lazyInfoLocked() LazyInfo {
 	return info
 }
 
+// Unfetched counts the bytes of a lazy volume's version that the pool lacks. Holes that
+// the fill has yet to learn of are among them. It reads the map of what is fetched.
+func (v *Volume) Unfetched(ctx context.Context) (bytes int64, err error) {
+	p := v.pool
+	if err := p.enter(); err != nil {
+		return 0, err
+	}
+	defer p.users.Done()
+	p.meta.Mu.Lock()
+	backing := p.volumes[v.state.Backing]
+	p.meta.Mu.Unlock()
+	if backing == nil {
+		return 0, nil
+	}
+	err = backing.absentRanges(ctx, func(r Range) { bytes += r.Length })
+	if errors.Is(err, ErrNotFound) { // the volume has ceased to need it
+		return 0, nil
+	}
+	return bytes, err
+}
+
 // Fill waits until the volume durably needs no remote. It waits through an outage,
 // and fails if the remote is damaged or the pool is full. The fill goes on after
 // that, and after ctx ends, for as long as any volume needs it. Progress may be nil.
 func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) error {
+	return v.awaitFill(ctx, progress, false)
+}
+
+// awaitFill is Fill. With pastDamage it lets the fill reach its end, and returns
+// an error that matches errOnlyDamageLeft if damage is all that it lacks.
+func (v *Volume) awaitFill(ctx context.Context, progress func(done, total int64), pastDamage bool) error {
 	p := v.pool
 	if err := p.enter(); err != nil {
 		return err
@@ -201,7 +246,7 @@ func (v *Volume) Fill(ctx context.Context, progress func(done, total int64)) err
 			last, job.total = backing.feed, backing.feed.size
 			last.tryAgain()
 		}
-		if err := cmp.Or(last.fillFailure(), job.advanceAtOnce(last.done.Load()-job.done)); err != nil {
+		if err := cmp.Or(last.fillFailure(pastDamage), job.advanceAtOnce(last.done.Load()-job.done)); err != nil {
 			return err
 		}
 		select {

@@ -12,7 +12,7 @@ import (
 
 // nameDamage lists the ranges of every volume that cannot be read.
 func (c *checker) nameDamage() error {
-	n := damageNamer{checker: c, sound: map[maps.NodeID]bool{}}
+	n := damageNamer{checker: c, sound: map[maps.View]bool{}}
 	for _, n.volume = range c.Catalog.All() {
 		if !n.volume.Hidden() {
 			if _, err := n.visit(c.ViewLocked(n.volume), maps.Height-1, 0); err != nil {
@@ -26,14 +26,14 @@ func (c *checker) nameDamage() error {
 type damageNamer struct {
 	*checker
 	volume *catalog.Volume
-	sound  map[maps.NodeID]bool // shared subtrees need one visit only
+	sound  map[maps.View]bool // shared subtrees need one visit only
 }
 
 // visit reports the damage under a node whose first block is base, and
 // whether there was none.
 func (n *damageNamer) visit(view maps.View, level int, base core.LBN) (sound bool, err error) {
 	node := view.Resolved().Node
-	if node == 0 || node == maps.AbsentNode || n.sound[node] {
+	if node == 0 || node == maps.AbsentNode || n.sound[view] {
 		return true, nil
 	}
 	var p pager.Page
@@ -64,7 +64,7 @@ func (n *damageNamer) visit(view maps.View, level int, base core.LBN) (sound boo
 		}
 		sound = sound && ok
 	}
-	n.sound[node] = sound
+	n.sound[view] = sound
 	return sound, errors.Join(err, n.ctx.Err())
 }
 

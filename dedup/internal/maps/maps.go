@@ -35,7 +35,8 @@ const Lost Entry = 1 << 63
 // Absent stands for what the volume's backing has at the same place. In a backing
 // itself, it is what has not been fetched.
 //
-// Invariant: all volumes that reach a node with such a marker have one backing.
+// Invariant: all volumes that reach a node with such a marker have one backing, or
+// none. Without one the marker is lost, as in a volume that was salvaged.
 const Absent Entry = 1 << 62
 
 // Block returns the stored block, or zero.
