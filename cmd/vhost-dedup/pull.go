@@ -1,14 +1,17 @@
 package main
 
 import (
+	"errors"
 	"io"
 	"os"
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/store"
 )
 
@@ -21,13 +24,20 @@ func (a *app) pullCommand() *cobra.Command {
 store. Blocks that this pool has pushed or pulled are not downloaded again.
 
 With --lazy the volume can be used at once. Its blocks come as they are read, and
-the daemon fills in the rest; "volume info" shows when that is done.`,
+the daemon fills in the rest; "volume info" shows when that is done.
+
+A pull needs only the right to read the store. With --salvage it goes on past damage,
+and names the ranges that are lost. They give I/O errors until they are written or
+discarded, and the exit code is 6.`,
 		Example: `  vhost-dedup volume pull web1 --store /srv/store --store-key-file store.key
   vhost-dedup volume pull web1@3 web1-old --lazy`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ref, err := store.ParseRef(args[0])
 			if err != nil {
 				return daemon.ExplainStore(err)
+			}
+			if err := from.Check(); err != nil {
+				return err
 			}
 			name := ref.Name
 			if len(args) > 1 {
@@ -48,9 +58,27 @@ the daemon fills in the rest; "volume info" shows when that is done.`,
 			if progress.Close(); err != nil {
 				return err
 			}
-			return show(a, pulled, func(w io.Writer, p control.Pulled) error { return writeVolume(w, "Pulled "+p.Version+" as", p.Volume) })
+			return a.showPulled(pulled)
 		},
 	}
 	cmd.Flags().BoolVar(&from.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
+	cmd.Flags().BoolVar(&from.Salvage, "salvage", false, "go on past damage in the store, and name the ranges that are lost")
 	return a.withStoreFlags(a.offerJSON(cmd))
+}
+
+func (a *app) showPulled(pulled control.Pulled) error {
+	if pulled.Unpinned != "" {
+		notef("warning: %s", report.Unpinned(pulled.Version, pulled.Unpinned))
+	}
+	err := show(a, pulled, func(w io.Writer, p control.Pulled) error {
+		if p.LostBytes == 0 {
+			return writeVolume(w, "Pulled "+p.Version+" as", p.Volume)
+		}
+		return errors.Join(writeVolume(w, "Salvaged "+p.Version+" as", p.Volume), report.Loss(w, p.Loss))
+	})
+	if err != nil || pulled.LostBytes == 0 {
+		return err
+	}
+	return fault.Damaged.Errorf("volume %q is made, but lacks %s of %s; the named ranges give I/O errors until they are written or discarded",
+		pulled.Name, size.Format(pulled.LostBytes), pulled.Version)
 }

@@ -31,8 +31,11 @@ type Service interface {
 	// Import makes a volume of spec.Size bytes that holds content. The volume
 	// appears only once all of it is durable.
 	Import(ctx context.Context, spec Spec, content extent.Source) (Volume, error)
-	// Export gives sink the volume's content as of one moment.
+	// Export gives sink the volume's content as of one moment, and last an empty
+	// extent at its end.
 	Export(ctx context.Context, name string, sink extent.Sink) error
+	// Salvage is Export, but leaves out what damage keeps it from reading.
+	Salvage(ctx context.Context, name string, sink extent.Sink) (Loss, error)
 	// Push adds the volume, as of one moment, to a store.
 	Push(ctx context.Context, name string, to Push, progress Progress) (Pushed, error)
 	// Pull makes a volume from a version in a store. Unless it is lazy, it appears

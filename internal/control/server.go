@@ -66,6 +66,7 @@ func NewHandler(service Service) http.Handler {
 	mux.Handle("PUT /v1/volumes/{name}/content", upload)
 	mux.Handle("POST /v1/volumes/{name}/content", upload)
 	mux.Handle("GET /v1/volumes/{name}/content", interruptible(h.exportContent, (*http.ResponseController).SetWriteDeadline))
+	mux.Handle("GET /v1/volumes/{name}/salvage", interruptible(h.salvageContent, (*http.ResponseController).SetWriteDeadline))
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
 	mux.HandleFunc("/debug/pprof/symbol", pprof.Symbol)

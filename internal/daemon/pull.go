@@ -3,6 +3,10 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+
+	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
@@ -15,23 +19,51 @@ func (m *manager) Pull(ctx context.Context, name string, from control.Pull, prog
 	if err != nil {
 		return control.Pulled{}, ExplainStore(err)
 	}
-	var version store.Version
-	made, err := m.add(ctx, control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
+	if err := from.Check(); err != nil {
+		return control.Pulled{}, err
+	}
+	var pulled control.Pulled
+	options := backup.PullOptions{Name: name, Lazy: from.Lazy, Progress: progress, AllowUnpinned: true}
+	if from.Salvage {
+		options.Lost = addTo(&pulled.Loss)
+	}
+	pulled.Volume, err = m.add(asJob(ctx, "pulled"), control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
 		err = m.withStore(ctx, from.Access, func(link *backup.Link) (err error) {
-			v, version, err = link.Pull(ctx, which, backup.PullOptions{Name: name, Lazy: from.Lazy, Progress: progress})
-			return ExplainStore(err)
+			var version store.Version
+			if v, version, err = link.Pull(ctx, which, options); err != nil {
+				return explainPull(err)
+			}
+			pulled.Version, pulled.Unpinned = version.Ref.String(), m.stores.Unpinned(v.Info().Lazy.Ref)
+			return nil
 		})
 		return v, err
 	})
-	return control.Pulled{Volume: made, Version: version.Ref.String()}, err
+	if err == nil && pulled.LostBytes > 0 {
+		m.log.Warn("a salvaged volume lacks what the store has lost", zap.String("volume", name), zap.Int64("lost_bytes", pulled.LostBytes))
+	}
+	return pulled, err
 }
 
-// stored reads the map of the volume's base.
+// explainPull offers a salvage where the version has been found, and its content is damaged.
+func explainPull(err error) error {
+	if errors.Is(err, store.ErrDamaged) && errors.Is(err, dedup.ErrDamaged) {
+		return fmt.Errorf(`%w; "volume pull --salvage" restores all that can be read`, ExplainStore(err))
+	}
+	return ExplainStore(err)
+}
+
+// stored reads the maps of the volume's base and backing.
 func (m *manager) stored(ctx context.Context, v *volume) (s control.Stored, err error) {
 	info := v.store.Info()
 	if info.Lazy.Ref != "" {
 		place := m.stores.Describe(info.Lazy.Ref)
-		s.Needs, s.FilledBytes, s.FillBytes, s.StoreTrouble = place.Version, info.Lazy.Done, info.Lazy.Total, cmp.Or(place.Trouble, info.Lazy.Trouble)
+		s.Needs, s.FillBytes, s.StoreTrouble = place.Version, info.Lazy.Total, cmp.Or(place.Trouble, info.Lazy.Trouble)
+		s.Unpinned = m.stores.Unpinned(info.Lazy.Ref)
+		unfetched, err := v.store.Unfetched(ctx)
+		if err != nil {
+			return s, err
+		}
+		s.FilledBytes = s.FillBytes - unfetched
 	}
 	if info.Base != "" {
 		place := m.stores.Describe(info.Base)

@@ -17,12 +17,21 @@ func stored(v control.Details) (t table) {
 		t.add("Base", text)
 	}
 	if v.NeedsStore {
-		t.add("Store", fmt.Sprintf("needed: %s of %s is filled in", percent(v.FilledBytes, v.FillBytes), v.Needs))
+		t.add("Store", fmt.Sprintf("needed: %s of %s is filled in, and %s is not", percent(v.FilledBytes, v.FillBytes), v.Needs, size.Format(v.FillBytes-v.FilledBytes)))
 	} else {
 		t.add("Store", "not needed")
+	}
+	if v.Unpinned != "" {
+		t.add("UNPINNED", Unpinned(v.Needs, v.Unpinned))
 	}
 	if v.StoreTrouble != "" {
 		t.add("TROUBLE", asText(v.StoreTrouble))
 	}
 	return t
+}
+
+// Unpinned words the risk to a lazy volume whose store has refused a pin.
+func Unpinned(version, cause string) string {
+	return fmt.Sprintf("no pin keeps %s from being forgotten and pruned, which would lose what is not filled in yet; the pool pins it once the store can be written (%s)",
+		version, asText(cause))
 }

@@ -16,11 +16,16 @@ type PullOptions struct {
 	// KeepSerial is for a volume that moves. Any other is a new disk to VMs.
 	KeepSerial bool
 	FillDelay  time.Duration // as in dedup.Pull
+	// AllowUnpinned does without a pin that the store refuses. A volume that moves
+	// cannot: its owner forgets each version as soon as it has pushed the next.
+	AllowUnpinned bool
+	// Lost, if set, makes it a salvage as in dedup.Pool.StageSalvage, which cannot be lazy.
+	Lost     func(dedup.Range)
+	Progress func(done, total int64) // of a fill
 
 	// These are for Pull alone.
-	Lazy     bool
-	Progress func(done, total int64)
-	Finish   func(*dedup.Volume) error // if set, comes before the volume appears
+	Lazy   bool
+	Finish func(*dedup.Volume) error // if set, comes before the volume appears
 }
 
 // StagePull is dedup.Pool.StagePull for a version, with the settings that it has.
@@ -37,13 +42,40 @@ func (l *Link) StagePull(ctx context.Context, which store.Ref, o PullOptions) (v
 	if o.KeepSerial {
 		pull.Serial = version.Settings[settingSerial]
 	}
-	if v, err = l.stores.pool.StagePull(ctx, pull); err != nil {
+	if o.Lost != nil {
+		v, err = l.stageSalvage(ctx, pull, version.Ref, o)
+	} else {
+		v, err = l.stores.pool.StagePull(ctx, pull)
+	}
+	if err != nil {
 		return nil, version, err
 	}
-	if err := configure(v, version); err != nil {
+	if !o.AllowUnpinned {
+		err = l.stores.requirePin(ctx, v.Info().Lazy.Ref)
+	}
+	if err == nil {
+		err = configure(v, version)
+	}
+	if err != nil {
 		return nil, version, errors.Join(err, v.Abandon())
 	}
 	return v, version, nil
+}
+
+// stageSalvage fails if what is lost may be a prune's work, and no damage.
+func (l *Link) stageSalvage(ctx context.Context, pull dedup.Pull, version store.Ref, o PullOptions) (*dedup.Volume, error) {
+	lostUnpinned := false
+	v, err := l.stores.pool.StageSalvage(ctx, pull, o.Progress, func(r dedup.Range) {
+		lostUnpinned = lostUnpinned || l.refusal(pull.Ref) != ""
+		o.Lost(r)
+	})
+	if err != nil || !lostUnpinned {
+		return v, err
+	}
+	if err := l.call(ctx, func(open *store.Store) error { return checkKept(ctx, open, version) }); err != nil {
+		return nil, errors.Join(err, v.Abandon())
+	}
+	return v, nil
 }
 
 func configure(v *dedup.Volume, version store.Version) error {

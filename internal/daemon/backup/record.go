@@ -23,6 +23,8 @@ import (
 type record struct {
 	Access json.RawMessage     `json:"access"`
 	Pins   map[string]store.ID `json:"pins,omitempty"`
+	// Unpinned are those of Pins that the store has refused, and why.
+	Unpinned map[string]string `json:"unpinned,omitempty"`
 	// Home is where the pool was when it wrote this. Anywhere else it may be a copy.
 	Home      string     `json:"home,omitempty"`
 	Inherited []store.ID `json:"inherited,omitempty"`
@@ -64,6 +66,7 @@ func (l *Link) read() error {
 		return errors.New("it is malformed") // the cause might quote it
 	}
 	maps.Copy(l.pins, r.Pins)
+	l.unpinned = r.Unpinned
 	if l.inherited = r.Inherited; r.Home != l.stores.home && len(r.Pins) > 0 {
 		l.inherited = slices.Collect(maps.Values(r.Pins))
 		l.stores.Log.Warn("the pool was copied or moved, and needs the original's pins until it has taken its own")
@@ -74,7 +77,7 @@ func (l *Link) read() error {
 
 // saveLocked makes a change once it is durable.
 func (l *Link) saveLocked(access store.Access, pins map[string]store.ID) error {
-	text, err := json.Marshal(record{access.Export(), pins, l.stores.home, l.inherited})
+	text, err := json.Marshal(record{access.Export(), pins, l.unpinned, l.stores.home, l.inherited})
 	if err == nil {
 		err = replaceFile(l.path(), text)
 	}
@@ -91,10 +94,32 @@ func (l *Link) setPin(ref string, id store.ID) (err error) {
 		pins := maps.Clone(l.pins)
 		if pins[ref] = id; id == "" {
 			delete(pins, ref)
+			delete(l.unpinned, ref)
+			delete(l.stuck, ref)
 		}
 		err = l.saveLocked(l.access, pins)
 	})
 	return err
+}
+
+// setRefusal records why a version has no pin, or with no cause that it has one.
+// It keeps an ID in either case, and with that the store's secrets.
+func (l *Link) setRefusal(ref, cause string) (err error) {
+	l.stores.tell(func() {
+		if l.unpinned = with(l.unpinned, ref, cause); cause == "" {
+			delete(l.unpinned, ref)
+		}
+		err = l.saveLocked(l.access, with(l.pins, ref, cmp.Or(l.pins[ref], store.NewID())))
+	})
+	return err
+}
+
+// with returns a copy of a map, which may be nil, with one entry set.
+func with[V any](m map[string]V, ref string, value V) map[string]V {
+	changed := make(map[string]V, len(m)+1)
+	maps.Copy(changed, m)
+	changed[ref] = value
+	return changed
 }
 
 func (l *Link) pinOf(ref string) store.ID {

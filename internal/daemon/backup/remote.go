@@ -34,20 +34,18 @@ func (s *Stores) linkOf(ctx context.Context, text string) (*Link, error) {
 	return nil, errNoAccess
 }
 
-// Pin implements dedup.Remotes.
+// Pin implements dedup.Remotes. It does without a pin that the store refuses.
 func (s *Stores) Pin(ctx context.Context, text string) error {
 	l, err := s.linkOf(ctx, text)
 	if err != nil {
 		return err
 	}
-	return l.call(ctx, func(open *store.Store) error {
-		_, err := l.pinned(ctx, open, text)
-		return err
-	})
+	return unlessRefused(l.pin(ctx, text))
 }
 
 // pinned returns a version by way of its pin, which it makes if there is none: a
-// crash may have come first, or an operator may have released it.
+// crash may have come first, or an operator may have released it. The version
+// comes with store.ErrWriteRefused too.
 func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (store.Version, error) {
 	old, unreadable := l.pinOf(text), error(nil)
 	if old != "" {
@@ -73,9 +71,12 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 	if err != nil {
 		return v, err
 	}
-	id := store.NewID()
-	if err := l.setPin(text, id); err != nil {
-		return v, err
+	id := old // of an attempt that was refused
+	if l.refusal(text) == "" || old == "" || unreadable != nil || l.inherits(old) {
+		id = store.NewID()
+		if err := l.setPin(text, id); err != nil {
+			return v, err
+		}
 	}
 	return v, open.Pin(ctx, id, v, l.stores.holder())
 }
@@ -123,21 +124,48 @@ func (s *Stores) Unpin(ctx context.Context, text string) error {
 	} else if err != nil {
 		return err
 	}
-	if id := l.pinOf(text); !l.inherits(id) {
-		if err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); err != nil {
-			return err
-		}
+	unlock, err := l.lockPin(ctx, text)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := l.release(ctx, text); err != nil {
+		return err
 	}
 	l.note(l.address(), nil)
 	defer s.Sweep()
 	return l.setPin(text, "")
 }
 
+// release deletes a version's pin, if the pool has one of its own.
+func (l *Link) release(ctx context.Context, text string) error {
+	id, refused := l.pinOf(text), l.refusal(text) != ""
+	if id == "" || l.inherits(id) {
+		return nil
+	}
+	if refused {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, pinPatience)
+		defer cancel()
+	}
+	switch err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); {
+	case refused:
+		// It exists only if a crash has hidden the answer to a later attempt, which
+		// is not worth keeping the secrets of a store that may never be back.
+		return nil
+	case errors.Is(err, store.ErrWriteRefused):
+		l.stores.tell(func() { l.stuck = with(l.stuck, text, true) })
+		return err
+	default:
+		return err
+	}
+}
+
 // settleTime bounds the wait for releases, which a later run makes up for.
 const settleTime = 5 * time.Second
 
 // Settle gives the pool time to release the pins that no volume needs, unless their
-// store is down. A command that closed the pool at once would leave them.
+// store is down or refuses. A command that closed the pool at once would leave them.
 func (s *Stores) Settle(ctx context.Context) { s.settle(ctx, func(string) bool { return true }) }
 
 func (s *Stores) settle(ctx context.Context, matters func(ref string) bool) {
@@ -150,7 +178,7 @@ func (s *Stores) settle(ctx context.Context, matters func(ref string) bool) {
 		}
 		for _, l := range s.links {
 			for text := range l.pins {
-				if matters(text) && !needed[text] && l.trouble.Load() == nil {
+				if matters(text) && !needed[text] && !l.stuck[text] && (l.trouble.Load() == nil || l.unpinned[text] != "") {
 					return false
 				}
 			}
@@ -165,12 +193,18 @@ func (s *Stores) Open(ctx context.Context, text string) (dedup.Remote, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &remote{link: l}
+	unlock, err := l.lockPin(ctx, text)
+	if err != nil {
+		return nil, err
+	}
+	defer unlock()
+	r := &remote{link: l, text: text}
+	r.repinner.due(l) // this is an attempt
 	err = r.call(ctx, func(open *store.Store) (err error) {
-		if r.version, err = l.pinned(ctx, open, text); errors.Is(err, store.ErrNotFound) {
-			return damage{fmt.Errorf("the version was forgotten, and its pin released: %w", err)}
+		if r.version, err = l.notePinned(ctx, open, text); errors.Is(err, store.ErrNotFound) {
+			return damage{fmt.Errorf("%w: %w", errForgotten, err)}
 		}
-		return err
+		return unlessRefused(err)
 	})
 	if err != nil {
 		return nil, err
@@ -178,11 +212,14 @@ func (s *Stores) Open(ctx context.Context, text string) (dedup.Remote, error) {
 	return r, nil
 }
 
-// A remote is a pinned version.
+// A remote is a version that the pool needs.
 type remote struct {
-	link    *Link
-	version store.Version
-	down    atomic.Bool // it has reported an outage that the store's retries do not see
+	link     *Link
+	text     string // its reference
+	repinner repinner
+	warned   atomic.Bool // of damage that costs no content
+	version  store.Version
+	down     atomic.Bool // it has reported an outage that the store's retries do not see
 }
 
 // damage is the store's, in a form that fails the pool's reads.
@@ -207,40 +244,57 @@ func (r *remote) call(ctx context.Context, work func(*store.Store) error) error 
 	return err
 }
 
-// ReadAt implements dedup.Remote. Readers are free: the Store has the caches.
-func (r *remote) ReadAt(ctx context.Context, p []byte, off int64) error {
+// read is call for the version's content. It tells the pool which ranges are lost.
+func (r *remote) read(ctx context.Context, work func(*store.Reader) error) error {
+	r.repin(ctx)
 	return r.call(ctx, func(open *store.Store) error {
-		reader, whole := open.NewReader(r.version, local{r.link.stores.pool}), len(p)&^(store.BlockSize-1)
-		if err := reader.Read(ctx, off/store.BlockSize, p[:whole]); err != nil || whole == len(p) {
+		err := work(open.NewReader(r.version, local{r.link.stores.pool}))
+		loss, ok := errors.AsType[*store.LossError](err)
+		if !ok {
 			return err
 		}
-		last := make([]byte, store.BlockSize)
-		err := reader.Read(ctx, (off+int64(whole))/store.BlockSize, last)
-		copy(p[whole:], last)
-		return err
+		if len(loss.Lost) == 0 {
+			if !r.warned.Swap(true) {
+				r.link.stores.Log.Warn(`a pack's table is damaged, but its blocks can be read; run "vhost-dedup store check"`, zap.Error(err))
+			}
+			return nil
+		}
+		if r.link.refusal(r.text) != "" {
+			if errKept := checkKept(ctx, open, r.version.Ref); errors.Is(errKept, errForgotten) {
+				err = errKept
+			} else if errKept != nil {
+				return errKept
+			}
+		}
+		located := &dedup.RemoteDamageError{Err: err}
+		for _, e := range loss.Lost {
+			located.Lost = append(located.Lost, dedup.Range{Offset: e.First * store.BlockSize, Length: e.Count * store.BlockSize})
+		}
+		return located
 	})
 }
 
-var errFound = errors.New("found")
+// ReadAt implements dedup.Remote. Readers are free: the Store has the caches.
+func (r *remote) ReadAt(ctx context.Context, p []byte, off int64) error {
+	blocks := p
+	if tail := len(p) % store.BlockSize; tail != 0 {
+		blocks = make([]byte, len(p)-tail+store.BlockSize)
+		defer copy(p, blocks)
+	}
+	return r.read(ctx, func(reader *store.Reader) error { return reader.Read(ctx, off/store.BlockSize, blocks) })
+}
 
-// NextData implements dedup.Remote. It looks at little at first, since following a
-// long run to its end would keep the fill waiting for the whole manifest.
+// NextData implements dedup.Remote.
 func (r *remote) NextData(ctx context.Context, off int64) (start, end int64, err error) {
-	start, end = r.version.Size, r.version.Size
-	err = r.call(ctx, func(open *store.Store) (err error) {
-		reader, blocks := open.NewReader(r.version, nil), r.version.Blocks()
-		for first, count := off/store.BlockSize, int64(1<<14); first < blocks && err == nil; first, count = first+count, 2*count {
-			err = reader.Extents(ctx, first, min(count, blocks-first), func(e store.Extent) error {
-				start, end = max(e.First*store.BlockSize, off), min((e.First+e.Count)*store.BlockSize, end)
-				return errFound
-			})
-		}
-		if errors.Is(err, errFound) {
-			return nil
-		}
+	var run store.Extent
+	err = r.read(ctx, func(reader *store.Reader) (err error) {
+		run, err = reader.NextData(ctx, off/store.BlockSize)
 		return err
 	})
-	return start, end, err
+	if run.Count == 0 {
+		return r.version.Size, r.version.Size, err
+	}
+	return max(run.First*store.BlockSize, off), min((run.First+run.Count)*store.BlockSize, r.version.Size), err
 }
 
 // local spares the download of what the pool holds.

@@ -1,0 +1,71 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"net/http"
+
+	"vhost-dedup/internal/extent"
+)
+
+// MaxLostRanges is the longest list in a Loss.
+const MaxLostRanges = 4096
+
+// Range is some bytes of a volume.
+type Range struct {
+	Offset int64 `json:"offset"`
+	Length int64 `json:"length"`
+}
+
+// Loss is what a salvage could not read.
+//
+// Invariant: all bytes outside the ranges are right, however many are lost.
+type Loss struct {
+	LostBytes  int64   `json:"lost_bytes,omitempty"`
+	LostRanges []Range `json:"lost_ranges,omitempty"` // in order
+	// LastRangeMerged says that the list was full, so that its last range reaches
+	// over all further losses and the sound data between them.
+	LastRangeMerged bool `json:"last_range_merged,omitempty"`
+}
+
+// Add takes ranges in order.
+func (l *Loss) Add(r Range) {
+	l.LostBytes += r.Length
+	if n := len(l.LostRanges); n > 0 {
+		last := &l.LostRanges[n-1]
+		if adjacent := last.Offset+last.Length == r.Offset; adjacent || n == MaxLostRanges {
+			last.Length = r.Offset + r.Length - last.Offset
+			l.LastRangeMerged = l.LastRangeMerged || !adjacent
+			return
+		}
+	}
+	l.LostRanges = append(l.LostRanges, r)
+}
+
+// Salvage implements Service. It has a route of its own, which an older daemon refuses.
+func (c Client) Salvage(ctx context.Context, name string, sink extent.Sink) (loss Loss, err error) {
+	err = c.exchange(ctx, http.MethodGet, volumePath(name)+"/salvage", nil, func(r io.Reader) error {
+		if err := extent.Receive(r)(sink); err != nil {
+			return err
+		}
+		if err := json.NewDecoder(io.LimitReader(r, maxResponseBytes)).Decode(&loss); err != nil {
+			return lost(err)
+		}
+		return nil
+	})
+	return loss, err
+}
+
+// salvageContent is exportContent, with the Loss behind the last frame.
+func (h handler) salvageContent(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Content-Type", "application/octet-stream")
+	var loss Loss
+	err := extent.Send(w, func(sink extent.Sink) (err error) {
+		loss, err = h.service.Salvage(r.Context(), r.PathValue("name"), sink)
+		return err
+	})
+	if err == nil {
+		_ = json.NewEncoder(w).Encode(loss) // without it, the client fails
+	}
+}
