@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -151,4 +153,15 @@ func FuzzHistory(f *testing.F) {
 			}
 		}
 	})
+}
+
+// The fixture is never regenerated. It holds what format 1 has gained: a span, receipts and a late version.
+func TestFixtureWithRetiredSlots(t *testing.T) {
+	dir, ctx := t.TempDir(), t.Context()
+	assert.OK(t, os.CopyFS(dir, os.DirFS("testdata/format1-retired")))
+	s := openAccess(t, assert.Must(NewAccess(dir, assert.Must(ReadKeyFile("testdata/format1.key")), nil)), Options{})
+	verifySound(t, s)
+	assert.Equal(t, "latest", assert.Must(s.Find(ctx, Ref{Name: "disk"})).Ref.Number, 5)
+	assert.OK(t, os.Remove(filepath.Join(dir, slot{name: "disk", number: 6}.object())))
+	assert.Equal(t, "lost", fmt.Sprint(assert.Must(s.Check(ctx, CheckOptions{})).Problems[0].Versions), "[disk@6]")
 }

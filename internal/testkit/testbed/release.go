@@ -8,8 +8,11 @@ import (
 	"vhost-dedup/internal/testkit/buildcache"
 )
 
-// Format1 is the commit of the last release that wrote pools of format 1.
-const Format1 = "9a7f26e"
+// The commits of releases.
+const (
+	Format1 = "9a7f26e" // the last that wrote pools of format 1
+	Format2 = "e45bf0a" // the first with pools of format 2, and with stores
+)
 
 // Release returns the path of a program as a commit had it. That needs the
 // checkout's history.
