@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -77,30 +78,41 @@ var wanted = map[string]string{
 	"bool":     "give yes or no",
 	"duration": "give a number and a unit, such as 500ms, 10s or 1m",
 	"int":      "give a whole number",
+	"int32":    "give a whole number from -2147483648 to 2147483647",
+	"int64":    "give a whole number",
+	"uint":     "give a whole number from 0 on",
+	"uint8":    "give a number from 0 to 255",
 	"uint16":   "give a number from 0 to 65535",
 	"uint32":   "give a number from 0 to 4294967295",
+	"uint64":   "give a whole number from 0 on",
 }
 
 // usePlainValues makes the flags of cmd and of those under it take yes, no, on
-// and off, and refuse a value in words that need no knowledge of Go.
+// and off, read 010 as ten, and refuse a value in words that need no knowledge of Go.
 func usePlainValues(cmd *cobra.Command) {
-	cmd.Flags().VisitAll(func(flag *pflag.Flag) {
+	makePlain := func(flag *pflag.Flag) {
 		switch kind := flag.Value.Type(); {
 		case kind == "bool":
 			flag.Value = yesOrNo{plainValue{flag.Value}}
 		case wanted[kind] != "":
 			flag.Value = plainValue{flag.Value}
 		}
-	})
+	}
+	cmd.Flags().VisitAll(makePlain)
+	cmd.PersistentFlags().VisitAll(makePlain)
 	for _, child := range cmd.Commands() {
 		usePlainValues(child)
 	}
 }
 
+// leadingZeros are what pflag takes for the mark of octal. A base that is spelled
+// out, as in 0x10, does not match.
+var leadingZeros = regexp.MustCompile(`^([+-]?)(?:0_?)+(\d)`)
+
 type plainValue struct{ pflag.Value }
 
 func (v plainValue) Set(text string) error {
-	if v.Value.Set(text) != nil {
+	if v.Value.Set(leadingZeros.ReplaceAllString(text, "$1$2")) != nil {
 		return errors.New(wanted[v.Type()])
 	}
 	return nil
