@@ -4,6 +4,7 @@ package compression
 import (
 	"compress/bzip2"
 	"errors"
+	"fmt"
 	"io"
 	"math"
 
@@ -23,7 +24,8 @@ type Codec struct {
 	// Name is also that of its program.
 	Name string
 	// NewReader reads streams that lie end to end as one. It returns io.EOF only
-	// at the end of r, once every checksum has held. It starts no goroutine.
+	// at the end of r, once every checksum has held. Zeros may follow the last
+	// stream. It starts no goroutine.
 	NewReader func(r io.Reader) (io.Reader, error)
 	// NewWriter takes exactly size bytes. It writes a single stream, so that
 	// whatever lacks its Close is seen to be cut short.
@@ -36,7 +38,7 @@ type Codec struct {
 var (
 	Gzip = &Codec{
 		Name:      "gzip",
-		NewReader: func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) },
+		NewReader: allowPadding(10, gzip.ErrHeader, func(r io.Reader) (io.Reader, error) { return gzip.NewReader(r) }),
 		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return gzip.NewWriter(w), nil },
 	}
 	// XZ takes two libraries: the one that can write reads some cut streams as whole.
@@ -48,15 +50,17 @@ var (
 	}
 	Zstd = &Codec{
 		Name: "zstd",
-		NewReader: func(r io.Reader) (io.Reader, error) {
+		NewReader: allowPadding(4, zstd.ErrMagicMismatch, func(r io.Reader) (io.Reader, error) {
 			return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(MaxWindowBytes))
-		},
+		}),
 		NewWriter: newZstdWriter,
 		declared:  declaredByZstd,
 	}
 	Bzip2 = &Codec{
-		Name:      "bzip2",
-		NewReader: func(r io.Reader) (io.Reader, error) { return bzip2.NewReader(r), nil },
+		Name: "bzip2",
+		NewReader: allowPadding(2, bzip2.StructuralError("bad magic value in continuation file"), func(r io.Reader) (io.Reader, error) {
+			return bzip2.NewReader(r), nil
+		}),
 		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return bzip2writer.NewWriter(w, nil) },
 	}
 )
@@ -73,6 +77,22 @@ func newZstdWriter(w io.Writer, size int64) (io.WriteCloser, error) {
 // WindowTooLarge reports whether a reader failed because of MaxWindowBytes.
 func WindowTooLarge(err error) bool {
 	return errors.Is(err, xz.ErrMemlimit) || errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)
+}
+
+// Unsupported says what kept a reader from a stream that may well be sound. It
+// returns nothing if err shows the stream to be cut or damaged.
+func Unsupported(err error) string {
+	switch {
+	case WindowTooLarge(err):
+		return fmt.Sprintf("needs over %d MiB of memory to unpack", MaxWindowBytes>>20)
+	case errors.Is(err, xz.ErrOptions), errors.Is(err, xz.ErrUnsupportedCheck):
+		return "uses a filter or an option that is not built in, such as --arm64 or --riscv"
+	case errors.Is(err, zstd.ErrUnknownDictionary):
+		return "needs the dictionary that it was made with"
+	case errors.Is(err, errTrailingData), errors.Is(err, xz.ErrFormat):
+		return "is followed by other data"
+	}
+	return ""
 }
 
 // AtLeast returns how many bytes a stream declares that it holds, or 0. More

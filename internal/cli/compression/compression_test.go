@@ -92,3 +92,26 @@ func TestWindowIsBounded(t *testing.T) {
 	_, err := unpack(Zstd, packed)
 	assert.True(t, "zstd refuses the window", WindowTooLarge(err))
 }
+
+func TestOnlyZerosMayFollowTheLastStream(t *testing.T) {
+	eachCodec(t, func(t *testing.T, codec *Codec, packed []byte) {
+		for _, zeros := range []int{0, 1, 2, 3, 4, 9, 10, 11, 512, 200_000} {
+			if codec == XZ {
+				zeros *= 4 // as its format demands
+			}
+			padded := slices.Concat(packed, packed, make([]byte, zeros))
+			got, err := unpack(codec, padded)
+			assert.OK(t, err)
+			assert.True(t, "the content is whole", bytes.Equal(got, slices.Concat(text, text)))
+
+			_, err = unpack(codec, append(padded, "and a signature"...))
+			assert.Equal(t, "the cause", Unsupported(err), "is followed by other data")
+		}
+		// A download that was given its full length in advance, and then broke off.
+		for length := 1; length < len(bytes.TrimRight(packed, "\x00")); length++ {
+			if _, err := unpack(codec, slices.Concat(packed[:length], make([]byte, 512))); err == nil {
+				t.Errorf("%d of %d bytes and then zeros read as whole", length, len(packed))
+			}
+		}
+	})
+}
