@@ -46,7 +46,7 @@ func watchWith(progress *report.Progress, why string) diskimage.Watcher {
 }
 
 const (
-	needsAFile    = "this format needs a file"
+	needsAFile    = "this image cannot be read in place"
 	standardInput = "standard input"
 )
 

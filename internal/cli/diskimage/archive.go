@@ -12,6 +12,8 @@ import (
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/manifest"
+	"vhost-dedup/internal/cli/vmdk"
 )
 
 const archiveWhat = "tar archive"
@@ -25,38 +27,77 @@ type archive struct {
 	members *tar.Reader
 	wanted  string // empty: the only disk
 
+	ended  bool
+	unread *archived // what next returns first
+
 	files, disks, matches nameList
-	manifest              manifest
+
+	manifest  *manifest.Manifest
+	previewed bool // the manifest is known from an earlier pass
+	isOVA     bool
+
+	chunked string // the disk, if it is in chunks
+	chunks  int    // how many of them have been reached
+	joined  string // the file whose chunks are being read, so that none may be skipped
 }
 
+// An archived is the file that an archive has come to.
+type archived struct {
+	name string
+	size int64
+	head []byte
+	rest io.Reader
+}
+
+func (m *archived) content() io.Reader { return io.MultiReader(bytes.NewReader(m.head), m.rest) }
+
 // extract returns the member that is wanted. Only the archive's end shows that
-// there is no other, so that is when the member's feed may fail.
-func extract(ctx context.Context, outer *feed, wanted string) (*feed, error) {
-	var from io.Reader = outer
-	var hasManifest bool
+// there is no other, so that is when the member's feed may fail, or warn.
+func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
+	a := newArchive(ctx, outer, outer, i.options.Disk)
 	if outer.file != nil {
 		// A file can be skipped through, so a mistake need not cost a whole disk's time.
-		trial := newArchive(ctx, outer, io.NewSectionReader(outer.file, 0, outer.file.Size()), wanted)
+		trial := newArchive(ctx, outer, io.NewSectionReader(outer.file, 0, outer.file.Size()), a.wanted)
 		if err := trial.finish(); err != nil {
 			return nil, err
 		}
-		from, hasManifest = outer.file, trial.manifest.text != ""
 		_, _ = outer.file.Seek(0, io.SeekStart) // never fails
+		a = newArchive(ctx, outer, outer.file, a.wanted)
+		a.manifest, a.previewed = trial.manifest, true
 	}
-	a := newArchive(ctx, outer, from, wanted)
-	a.manifest.expected = hasManifest
-	member, content, err := a.nextMatch()
+	member, err := a.nextMatch()
 	if err != nil {
 		return nil, err
 	} else if member == nil {
 		return nil, a.checkMatches()
 	}
-	content = a.manifest.watch(member.Name, content)
-	return outer.inner(ctx, archiveWhat, content, member.Name, member.Size, a.finish), nil
+	name, content := a.diskName(member), member.content()
+	if name != member.name {
+		content = a.joinChunks(name, content)
+	}
+	return outer.inner(ctx, archiveWhat, a.watch(name, content), name, member.size, func() error {
+		if err := a.finish(); err != nil {
+			return err
+		}
+		warning, err := a.manifest.Verify(name)
+		if warning != "" {
+			i.warnf("%s", warning)
+		}
+		return err
+	}), nil
 }
 
 func newArchive(ctx context.Context, outer *feed, from io.Reader, wanted string) *archive {
-	return &archive{ctx: ctx, outer: outer, from: from, members: tar.NewReader(endless{from}), wanted: wanted}
+	if wanted != "" {
+		wanted = path.Clean(wanted)
+	}
+	return &archive{ctx: ctx, outer: outer, from: from, members: tar.NewReader(endless{from}), wanted: wanted, manifest: new(manifest.Manifest)}
+}
+
+func (a *archive) watch(name string, content io.Reader) io.Reader {
+	// An OVA that was packed with "tar -c *" begins with its disks.
+	mayFollow := !a.previewed && (a.isOVA || claimOf(decompressedName(name)).format == VMDK)
+	return a.manifest.Watch(name, content, mayFollow)
 }
 
 // endless makes an error of the end of an archive's bytes. Package tar stops at
@@ -80,35 +121,81 @@ func (e endless) Seek(offset int64, whence int) (int64, error) {
 	return 0, errors.ErrUnsupported
 }
 
-// nextMatch returns no member at the archive's end.
-func (a *archive) nextMatch() (*tar.Header, io.Reader, error) {
-	for a.ctx.Err() == nil {
-		member, err := a.members.Next()
-		if errors.Is(err, io.EOF) {
-			return nil, nil, nil
+// next returns the next file, or nil at the archive's end.
+func (a *archive) next() (*archived, error) {
+	if member := a.unread; member != nil {
+		a.unread = nil
+		return member, nil
+	}
+	for !a.ended && a.ctx.Err() == nil {
+		header, err := a.members.Next()
+		if a.ended = errors.Is(err, io.EOF); a.ended {
+			break
 		} else if err != nil {
-			return nil, nil, a.outer.blame(archiveWhat, err)
+			return nil, a.outer.blame(archiveWhat, err)
 		}
-		if member.Typeflag != tar.TypeReg && member.Typeflag != tar.TypeGNUSparse {
+		if header.Typeflag != tar.TypeReg && header.Typeflag != tar.TypeGNUSparse {
 			continue
 		}
-		member.Name = path.Clean(member.Name)
-		head := make([]byte, min(member.Size, maxManifestBytes))
+		name, limit := path.Clean(header.Name), int64(sampleBytes)
+		isManifest := manifest.Is(name) && !a.previewed
+		if isManifest {
+			limit = manifest.MaxBytes
+		}
+		head := make([]byte, min(header.Size, limit))
 		if _, err := io.ReadFull(a.members, head); err != nil {
-			return nil, nil, a.outer.blame(archiveWhat, err)
+			return nil, a.outer.blame(archiveWhat, err)
 		}
-		a.files.add(member.Name)
-		a.manifest.notice(member.Name, head)
-		isDisk := sampleOf(member.Name, head, nil, member.Size).looksLikeDisk()
+		if isManifest {
+			a.manifest.Add(name, head)
+		}
+		a.isOVA = a.isOVA || isManifest || strings.EqualFold(path.Ext(name), ".ovf")
+		a.files.add(name)
+		return &archived{name, header.Size, head, a.members}, nil
+	}
+	return nil, a.ctx.Err()
+}
+
+// diskName returns the name of the file that member is, or is a chunk of.
+func (a *archive) diskName(member *archived) string {
+	if member.name == a.wanted {
+		return member.name
+	}
+	return chunkSuffix.ReplaceAllString(member.name, "")
+}
+
+// nextMatch returns no member at the archive's end.
+func (a *archive) nextMatch() (*archived, error) {
+	for {
+		member, err := a.next()
+		if member == nil {
+			return nil, err
+		}
+		name := a.diskName(member)
+		isDisk := sampleOf(name, member.head, nil, member.size).looksLikeDisk()
+		matches := a.wanted == "" && isDisk || a.wanted == name
+		switch {
+		case name == member.name:
+		case member.name == chunkName(name, 0):
+			if matches {
+				a.chunked, a.chunks = name, 1
+			}
+		case member.name == chunkName(a.chunked, a.chunks) && name != a.joined:
+			a.chunks++
+			continue
+		case matches || name == a.chunked:
+			return nil, misplacedChunk(member.name)
+		default:
+			continue
+		}
 		if isDisk {
-			a.disks.add(member.Name)
+			a.disks.add(name)
 		}
-		if a.wanted == "" && isDisk || a.wanted != "" && path.Clean(a.wanted) == member.Name {
-			a.matches.add(member.Name)
-			return member, io.MultiReader(bytes.NewReader(head), a.members), nil
+		if matches {
+			a.matches.add(name)
+			return member, nil
 		}
 	}
-	return nil, nil, a.ctx.Err()
 }
 
 // looksLikeDisk tells an archive's disks from the descriptions, checksums, CDs
@@ -116,7 +203,7 @@ func (a *archive) nextMatch() (*tar.Header, io.Reader, error) {
 func (s sample) looksLikeDisk() bool {
 	name := strings.ToLower(path.Base(decompressedName(s.name)))
 	switch {
-	case s.length == 0, isVMDKDescriptor(s.head), s.describeText() != "", strings.HasPrefix(name, "._"): // the last is a Mac's attributes
+	case s.length == 0, vmdk.IsDescriptor(s.head), s.describeText() != "", strings.HasPrefix(name, "._"): // the last is a Mac's attributes
 		return false
 	default:
 		return s.format() != "" || claimOf(name).format != "" || path.Ext(name) == ".img" || path.Ext(name) == ".dd"
@@ -126,7 +213,7 @@ func (s sample) looksLikeDisk() bool {
 // finish reads what is left of the archive, and judges the whole.
 func (a *archive) finish() error {
 	for {
-		if member, _, err := a.nextMatch(); err != nil {
+		if member, err := a.nextMatch(); err != nil {
 			return err
 		} else if member == nil {
 			break
@@ -138,7 +225,7 @@ func (a *archive) finish() error {
 	if err := a.checkMatches(); err != nil {
 		return err
 	}
-	return a.manifest.verify()
+	return a.checkLastChunk()
 }
 
 // checkRest reads on from the closing mark, to a compression's checksum. Unless

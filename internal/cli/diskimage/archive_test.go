@@ -3,15 +3,19 @@ package diskimage
 import (
 	"archive/tar"
 	"bytes"
+	"crypto/md5"
 	"crypto/sha1"
 	"crypto/sha256"
+	"crypto/sha512"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/partitioned"
 )
 
 type member struct {
@@ -147,4 +151,100 @@ func TestDiskThatComesFirstIsChecked(t *testing.T) {
 	raw := tarOf(t, member{"a.img", smallDisk()}, wrong, ovf)
 	expectRefusal(t, save(t, "x.ova", raw), Options{}, fault.Damaged, "manifest")
 	expectRefusal(t, piped(t, raw), Options{}, fault.Invalid, "too late")
+}
+
+// warningsOf returns the image once all of it has been read. It must hold want.
+func warningsOf(t *testing.T, path string, want []byte) *Image {
+	t.Helper()
+	expectContent(t, path, Options{}, want)
+	image := open(t, path, Options{})
+	check(t, image.Content(func(int64, []byte) error { return nil }))
+	return image
+}
+
+func partitionedDisk() []byte {
+	disk := smallDisk()
+	partitioned.MBR(disk, linux(8, 8))
+	return disk
+}
+
+func TestManifestIsReadInEveryForm(t *testing.T) {
+	t.Parallel()
+	whole, altered := member{"d.img", partitionedDisk()}, member{"d.img", partitionedDisk()}
+	altered.content[100_000]++
+	sum := sha256.Sum256(whole.content)
+	usual := fmt.Appendf(nil, "SHA256(vm.ovf)= 00\nSHA256(d.img)= %x\n", sum)
+	forms := [][]byte{
+		through(t, "iconv -t UTF-16", usual), through(t, "iconv -t UTF-16LE", usual), bytes.ToLower(usual),
+		bytes.ReplaceAll(usual, []byte("\n"), []byte("\r")),
+		append(bytes.Repeat([]byte("SHA1(other)= 00\n"), 5000), usual...),
+		fmt.Appendf(nil, "MD5 (d.img) = %x", md5.Sum(whole.content)),
+		fmt.Appendf(nil, "%x  d.img\n", sha512.Sum384(whole.content)),
+	}
+	for _, form := range []string{"%x  d.img", "%X *./d.img", " SHA-256  ( d.img )\t=  %x ", `SHA256(C:\export\D.IMG)= %x`, "SHA1(old/d.img)= 00\nSHA256(d.img)= %x"} {
+		forms = append(forms, fmt.Appendf(nil, form, sum))
+	}
+	for _, form := range forms {
+		expectWarnings(t, warningsOf(t, save(t, "x.ova", tarOf(t, ovf, whole, member{"vm.mf", form})), whole.content))
+		expectRefusal(t, save(t, "x.ova", tarOf(t, ovf, member{"vm.mf", form}, altered)), Options{}, fault.Damaged, "manifest")
+	}
+}
+
+func TestDiskThatTheManifestLeavesOutGetsAWarning(t *testing.T) {
+	t.Parallel()
+	disk := member{"d.img", partitionedDisk()}
+	for text, words := range map[string]string{
+		"":                     `"vm.mf" does not cover it`,
+		"SHA256(e.img)= 00\n":  `"vm.mf" does not cover it`,
+		"BLAKE3(d.img)= 00\n":  `"BLAKE3(d.img)= 00" of the archive's manifest cannot be read`,
+		"SHA256(d.img)= 0O\n":  "cannot be read",
+		"SHA3-256(d.img)= 0\n": "cannot be read",
+	} {
+		bothPasses(t, tarOf(t, ovf, member{"vm.mf", []byte(text)}, disk), func(path string) {
+			expectWarnings(t, warningsOf(t, path, disk.content), words)
+		})
+	}
+	late := through(t, "gzip", tarOf(t, ovf, disk, member{"vm.mf", []byte("MD5(d.img)= 00")}))
+	expectWarnings(t, warningsOf(t, save(t, "x", late), disk.content), "MD5 too late")
+	expectWarnings(t, warningsOf(t, save(t, "x", tarOf(t, ovf, disk)), disk.content))
+}
+
+func TestChunksAreJoined(t *testing.T) {
+	t.Parallel()
+	disk := partitionedDisk()
+	split := func(name string, content []byte) (chunks []member, sums member) {
+		sums.name = "vm.mf"
+		for part := range slices.Chunk(content, len(content)/3+1) {
+			chunks = append(chunks, member{fmt.Sprintf("%s.%09d", name, len(chunks)), part})
+			sums.content = fmt.Appendf(sums.content, "SHA1(%s)= %x\n", chunks[len(chunks)-1].name, sha1.Sum(part))
+		}
+		return chunks, sums
+	}
+	v, vSums := split("d.vmdk.gz", through(t, "gzip", convert(t, save(t, "raw", disk), "-O vmdk -o subformat=streamOptimized")))
+	c, sums := split("d.img", disk)
+	wholeSum := member{"vm.mf", fmt.Appendf(nil, "SHA1(d.img)= %x\n", sha1.Sum(disk))}
+	for _, members := range [][]member{{v[0], v[1], v[2], vSums}, c, {ovf, c[0], c[1], c[2], sums}, {wholeSum, c[0], c[1], c[2]}} {
+		bothPasses(t, tarOf(t, members...), func(path string) { expectWarnings(t, warningsOf(t, path, disk)) })
+	}
+	two := slices.Concat(v, c)
+	bothPasses(t, tarOf(t, two...), func(path string) {
+		expectRefusal(t, path, Options{}, fault.Invalid, `2 disks; choose one with --disk: "d.vmdk.gz", "d.img"`)
+		expectContent(t, path, Options{Disk: "d.img"}, disk)
+		expectContent(t, path, Options{Disk: c[1].name}, padded(c[1].content))
+	})
+	altered := member{c[1].name, bytes.Repeat([]byte{1}, len(c[1].content))}
+	for _, bad := range []struct {
+		members []member
+		kind    fault.Kind
+		words   string
+	}{
+		{[]member{sums, c[0], altered, c[2]}, fault.Damaged, `"d.img.000000001" fails`},
+		{[]member{wholeSum, c[0], altered, c[2]}, fault.Damaged, `"d.img" fails`},
+		{[]member{sums, c[0], c[1]}, fault.Damaged, `lacks the chunk "d.img.000000002"`},
+		{[]member{c[0], c[2]}, fault.Invalid, "does not follow"},
+		{[]member{c[1], c[0], c[2]}, fault.Invalid, "does not follow"},
+		{[]member{c[0], c[1], ovf, c[2]}, fault.Invalid, "does not follow"},
+	} {
+		bothPasses(t, tarOf(t, bad.members...), func(path string) { expectRefusal(t, path, Options{}, bad.kind, bad.words) })
+	}
 }

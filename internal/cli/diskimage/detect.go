@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/textfile"
+	"vhost-dedup/internal/cli/vmdk"
 )
 
 // ErrNoDisk marks the refusal of a file that belongs beside images without being
@@ -40,7 +42,7 @@ func (s sample) format() Format {
 	switch {
 	case s.has(signature{0, "QFI\xfb"}):
 		return QCOW2
-	case s.has(signature{0, vmdkSparseMagic}), s.has(signature{0, vmdkCOWMagic}), s.has(signature{0, vmdkSEMagic}), isVMDKDescriptor(s.head):
+	case s.has(signature{0, vmdkSparseMagic}), s.has(signature{0, vmdkCOWMagic}), s.has(signature{0, vmdkSEMagic}), vmdk.IsDescriptor(s.head):
 		return VMDK
 	case s.has(signature{0, "vhdxfile"}):
 		return VHDX
@@ -84,8 +86,6 @@ func (s sample) detect(given Format) (Format, error) {
 func (s sample) refuseRaw() error {
 	name, text := claimOf(s.name), s.describeText()
 	switch {
-	case descriptorMark.Match(s.text()):
-		return fault.Invalid.Errorf("it is a VMDK descriptor in UTF-16 or UTF-32; save it as UTF-8")
 	case text != "" && name == claim{}:
 		return fault.Invalid.Errorf("it is %s, %w; name the image itself, %s", text, ErrNoDisk, orTakeRaw)
 	case text != "":
@@ -101,19 +101,7 @@ func (s sample) refuseRaw() error {
 }
 
 func misnamed(what string) error {
-	return fault.Damaged.Errorf("its name says that it is %s, but its content does not, so it may be truncated or damaged; copy or download it again, %s", what, orTakeRaw)
-}
-
-// text returns the file's beginning without a byte-order mark, and if that was
-// of a wide encoding, with its ASCII characters narrowed.
-func (s sample) text() []byte {
-	for _, mark := range []string{"\xff\xfe", "\xfe\xff", "\x00\x00\xfe\xff"} {
-		if wide, ok := bytes.CutPrefix(s.head, []byte(mark)); ok {
-			return bytes.ReplaceAll(wide, []byte{0}, nil)
-		}
-	}
-	text, _, _ := bytes.Cut(bytes.TrimPrefix(s.head, []byte("\xef\xbb\xbf")), []byte{0})
-	return text
+	return fault.Damaged.Errorf("its name says that it is %s, but its content does not, so it may be misnamed, truncated or one part of a split file; compare it with its source, %s", what, orTakeRaw)
 }
 
 // What servers and version control hand out in an image's place.
@@ -129,7 +117,7 @@ var documents = []struct {
 
 // describeText says what kind of text the file is, or nothing if it is none.
 func (s sample) describeText() string {
-	text := s.text()
+	text := []byte(textfile.Decode(s.head))
 	for _, document := range documents {
 		if document.start.Match(text) {
 			return document.what

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/testkit/partitioned"
 )
 
 // save writes a file of this name in a new directory.
@@ -120,6 +121,7 @@ func TestTextIsNoDisk(t *testing.T) {
 func TestRawMustNotContradictItsName(t *testing.T) {
 	_, content := sampleDisk(t)
 	content = content[:8192]
+	partitioned.MBR(content, linux(8, 8))
 	for name, words := range map[string]string{
 		"x.qcow2": "qcow2", "X.QCOW2": "qcow2", "x.qcow2.part": "qcow2", "x.qcow2.1": "qcow2", "x.qcow2?download=1": "qcow2",
 		"x.raw.qcow2": "qcow2", "x.qcow2 (1)": "qcow2", "x.vmdk": "vmdk", "x.VHD": "vhd", "x.avhdx": "vhdx", "x.vdi": "vdi",

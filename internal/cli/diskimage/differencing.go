@@ -1,9 +1,6 @@
 package diskimage
 
 import (
-	"encoding/binary"
-	"io"
-
 	"vhost-dedup/internal/base/fault"
 )
 
@@ -15,55 +12,11 @@ func needsParent(format Format, merger string) error {
 // checkVDI refuses the VDI of a VirtualBox snapshot.
 func (f *imageFile) checkVDI() error {
 	const typeOffset = 76
+	if f.length < smallSector { // QEMU would call the missing fields unsupported
+		return truncated(f.path)
+	}
 	if f.has(signature{typeOffset, "\x03\x00\x00\x00"}) || f.has(signature{typeOffset, "\x04\x00\x00\x00"}) { // undo, differencing
 		return needsParent(VDI, `"VBoxManage clonemedium"`)
 	}
 	return nil
-}
-
-// The GUIDs of a VHDX file's parts, as they lie on disk.
-const (
-	vhdxMetadataRegion = "\x06\xa2\x7c\x8b\x90\x47\x9a\x4b\xb8\xfe\x57\x5f\x05\x0f\x88\x6e"
-	vhdxFileParameters = "\x37\x67\xa1\xca\x36\xfa\x43\x4d\xb3\xb6\x33\xf0\xaa\x44\xe7\x6b"
-	vhdxLogicalSector  = "\x1d\xbf\x41\x81\x6f\xa9\x09\x47\xba\x47\xf2\x33\xa8\xfa\xab\x5f"
-)
-
-// checkVHDX names the two kinds of sound VHDX for which QEMU says only "not
-// supported". Damage is left for QEMU to report.
-func (f *imageFile) checkVHDX() error {
-	const (
-		regionTable  = 192 << 10
-		regionHeader = 16
-		itemHeader   = 32
-		hasParent    = 1 << 33 // after the 32 bits of the block size
-	)
-	region, ok := vhdxLookUp(f, regionTable+regionHeader, vhdxMetadataRegion)
-	if !ok {
-		return nil
-	}
-	item := func(guid string) (value uint64) {
-		if place, ok := vhdxLookUp(f, int64(region)+itemHeader, guid); ok {
-			_ = binary.Read(io.NewSectionReader(f, int64(region)+int64(uint32(place)), 8), binary.LittleEndian, &value)
-		}
-		return value
-	}
-	if item(vhdxFileParameters)&hasParent != 0 {
-		return needsParent(VHDX, "Hyper-V's Convert-VHD")
-	}
-	if uint32(item(vhdxLogicalSector)) == largeSector {
-		return fault.Invalid.Errorf("it is a vhdx with 4096-byte sectors, which QEMU cannot read; attach it in Windows, copy the disk to a raw image, and import that")
-	}
-	return nil
-}
-
-// vhdxLookUp returns the eight bytes that follow guid in a table of regions or items.
-func vhdxLookUp(r io.ReaderAt, start int64, guid string) (uint64, bool) {
-	const entryBytes, maxEntries = 32, 2047
-	table, _ := readUpTo(r, start, maxEntries*entryBytes)
-	for ; len(table) >= entryBytes; table = table[entryBytes:] {
-		if string(table[:len(guid)]) == guid {
-			return binary.LittleEndian.Uint64(table[len(guid):]), true
-		}
-	}
-	return 0, false
 }

@@ -168,12 +168,11 @@ func TestWhatIsNoImageIsRefused(t *testing.T) {
 	expectRefusal(t, file("empty", ""), Options{}, fault.Damaged, "empty")
 	expectRefusal(t, file("packed", "\xfd7zXZ\x00data"), Options{}, fault.Damaged, "xz")
 	expectRefusal(t, file("plain", "data"), Options{Format: QCOW2}, fault.Damaged, "not qcow2")
-	expectRefusal(t, file("utf16", "\xff\xfec\x00r\x00e\x00a\x00t\x00e\x00T\x00y\x00p\x00e\x00=\x00"), Options{}, fault.Invalid, "UTF-8")
 	expectRefusal(t, file("stray NUL", "# Disk DescriptorFile\n\x00version=1\n"), Options{}, fault.Damaged, "not vmdk")
 
 	busy := filepath.Join(dir, "busy")
 	qemuImg(t, "create", "-f", "qcow2", busy, "1M")
-	writer, err := openNBD(t.Context(), layer{Filename: busy, Format: QCOW2})
+	writer, err := openNBD(t.Context(), &layer{Filename: busy, Format: QCOW2})
 	check(t, err)
 	defer writer.Close()
 	expectRefusal(t, busy, Options{}, fault.Conflict, "shut its VM down")

@@ -78,8 +78,10 @@ func (f *feed) blame(what string, err error) error {
 		return nil
 	case f.failure() != nil:
 		return f.failure()
-	case compression.WindowTooLarge(err):
-		return fault.Invalid.Errorf("its %s needs over %d MiB of memory to unpack; unpack it with its own program, and pipe that in", what, compression.MaxWindowBytes>>20)
+	case fault.KindOf(err) != fault.Failed: // explained already
+		return err
+	case compression.Unsupported(err) != "":
+		return fault.Invalid.Errorf("its %s %s; unpack it with its own program, and pipe that in", what, compression.Unsupported(err))
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return fault.Damaged.Errorf("it is truncated: its %s ends too soon; copy or download it again", what)
 	default:

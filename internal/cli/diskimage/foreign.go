@@ -9,8 +9,8 @@ import (
 )
 
 // A foreign is a kind of file that has a disk in it, and is none of the Formats.
-// Taken for raw, it would make a volume that does not boot, with nothing to say
-// why. The common ones are unpacked, and the rest refused.
+// Only the common ones are listed, to be unpacked or refused with a remedy. Any
+// other is taken for raw, with the warning that nothing shows it to be a disk.
 type foreign struct {
 	what       string // completes "it is ..."
 	remedy     string // how to get a readable image out of it
@@ -79,21 +79,13 @@ var foreigners = []foreign{
 	container("a zip archive", extractIt, startsWith("PK\x03\x04", "PK\x07\x08"), "zip"),
 	container("a 7z archive", extractIt, startsWith("7z\xbc\xaf\x27\x1c"), "7z"),
 	container("a RAR archive", extractIt, startsWith("Rar!\x1a\x07"), "rar"),
-	container("a cpio archive", extractIt, startsWith("070701", "070702", "070707"), "cpio"),
-	container("a package", extractIt, startsWith("!<arch>\n", "\xed\xab\xee\xdb"), "deb", "rpm"),
 	container("a Proxmox backup", extractIt, startsWith("VMA\x00"), "vma"),
 
 	container("a qcow image of version 1", convertIt, startsWith("QFI\xfb\x00\x00\x00\x01"), "qcow"),
 	container("a QED image", convertIt, startsWith("QED\x00"), "qed"),
 	container("a Parallels image", convertIt, startsWith("WithoutFreeSpace", "WithouFreSpacExt"), "hds"),
-	container("a Bochs image", convertIt, startsWith("Bochs Virtual HD Image")),
-	container("a cloop image", convertIt, startsWith("#!/bin/sh\n#V2.0 Format"), "cloop"),
 	container("an Apple disk image", convertIt, []signature{{-512, "koly\x00\x00\x00\x04"}}, "dmg"),
 	container("an Android sparse image", restoreIt, startsWith("\x3a\xff\x26\xed"), "simg"),
-	container("an EWF image", restoreIt, startsWith("EVF\x09\x0d\x0a\xff\x00", "EVF2\x0d\x0a\x81\x00"), "e01"),
-	container("a Partclone image", restoreIt, startsWith("partclone-image")),
-	container("a Windows imaging archive", "install Windows from it onto a disk", startsWith("MSWIM\x00\x00\x00"), "wim", "esd"),
-	container("a VM's saved memory", "name the VM's disk instead", startsWith("QEVM\x00\x00\x00", "LibvirtQemudSave")),
 
 	// Either QEMU or the guest holds the key, and nothing in the image tells which.
 	container("encrypted with LUKS", `unless the guest unlocks it itself, decrypt it with "qemu-img convert"`, startsWith("LUKS\xba\xbe\x00\x01")),

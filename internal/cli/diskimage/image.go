@@ -68,9 +68,11 @@ type Image struct {
 	path      string
 	options   Options
 	signOfCut string
+	looking   bool // nothing may be copied
 
 	file           *imageFile
 	scratch        *scratch
+	chain          chain
 	reader         reader        // either this is set,
 	inOrder        *inOrder      // or this
 	reportProgress func(Watcher) // through the feed
@@ -137,7 +139,7 @@ func (i *Image) openWhole(ctx context.Context, file *imageFile) error {
 		i.Size, err = file.plainSize(i.Format)
 		i.reader = rawReader{file.File, i.Size}
 	default:
-		err = i.readThroughQEMU(ctx, file, i.options.FollowBacking)
+		err = i.readThroughQEMU(ctx, file)
 	}
 	if err != nil {
 		return err
@@ -177,11 +179,27 @@ func (s sample) plainSize(format Format) (int64, error) {
 	return footer.CurrentSize, err
 }
 
-func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile, followBacking bool) error {
-	layers, err := inspect(ctx, file, i.Format, followBacking)
+// home returns the path beside which lie the files that the image names. What
+// came from a pipe or an archive has no such place.
+func (i *Image) home() string {
+	if i.file.piped || i.Member != "" || strings.HasPrefix(i.file.path, "/proc/") {
+		return ""
+	}
+	return i.file.path
+}
+
+func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile) error {
+	i.chain = chain{follow: i.options.FollowBacking, warnf: i.warnf}
+	err := i.chain.inspect(ctx, file, i.Format, i.home())
+	if errors.Is(err, errUnreplayedLog) && len(i.chain.layers) == 1 && !i.looking {
+		if file, err = i.replayLog(ctx, file); err == nil {
+			err = i.chain.inspect(ctx, file, i.Format, i.home())
+		}
+	}
 	if err != nil {
 		return err
 	}
+	layers := i.chain.layers
 	if i.Size = layers[0].VirtualSize; i.Size == 0 {
 		return errNoSectors
 	}
@@ -247,6 +265,7 @@ func (i *Image) Close() (err error) {
 	if i.reader != nil {
 		err = i.reader.Close()
 	}
+	err = errors.Join(err, i.chain.close())
 	if i.scratch != nil {
 		err = errors.Join(err, i.scratch.Close())
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/disklayout"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/size"
 )
@@ -44,22 +45,27 @@ func (i *Image) openFeed(ctx context.Context, f *feed) error {
 		}
 	}
 	i.inOrder = &inOrder{f, outline{head: head, records: map[int64][]byte{}}}
-	table, err := readPartitions(&i.inOrder.outline, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
-	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.sectorSize, smallSector)
+	table, err := disklayout.ReadTable(&i.inOrder.outline, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
+	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.SectorSize, smallSector)
 	return err
 }
 
 // openCopy is for the formats that QEMU reads, which it does out of order.
 func (i *Image) openCopy(ctx context.Context, f *feed) error {
-	length, err := i.saveCopy(f, f.atLeast, i.options.Watcher)
+	file, err := i.copyOf(f)
 	if err != nil {
 		return err
 	}
-	file := &imageFile{File: i.scratch.File, path: i.scratch.path, temporary: true}
-	if err := file.takeSample(f.name, length); err != nil {
-		return err
-	}
 	return i.openWhole(ctx, file)
+}
+
+func (i *Image) copyOf(f *feed) (*imageFile, error) {
+	length, err := i.saveCopy(f, f.atLeast, i.options.Watcher)
+	if err != nil {
+		return nil, err
+	}
+	file := &imageFile{File: i.scratch.File, path: i.scratch.path, temporary: true}
+	return file, file.takeSample(f.name, length)
 }
 
 func (i *Image) saveCopy(f *feed, atLeast int64, watcher Watcher) (length int64, err error) {

@@ -4,107 +4,135 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"os/exec"
-	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/vmdk"
 )
 
-// A layer is an image or one of its backing files, as qemu-img describes it.
-type layer struct {
-	Filename    string     `json:"filename"`
-	Format      Format     `json:"format"`
-	VirtualSize int64      `json:"virtual-size"`
-	Backing     string     `json:"backing-filename"`
-	Encrypted   bool       `json:"encrypted"`
-	Snapshots   []struct{} `json:"snapshots"`
-	Specific    struct {
-		Data struct {
-			DataFile  string  `json:"data-file"`
-			Extents   []layer `json:"extents"`
-			CID       uint32  `json:"cid"`
-			ParentCID uint32  `json:"parent-cid"`
-		} `json:"data"`
-	} `json:"format-specific"`
+// maxLayers ends a chain of backing files that loops through URLs.
+const maxLayers = 1024
+
+// A chain is an image and its backing files. It is followed here, a layer at a
+// time, so that one rule finds every file that a layer names.
+type chain struct {
+	follow bool
+	warnf  func(format string, args ...any)
+
+	layers []*layer   // top first
+	shared []*os.File // what QEMU's tools inherit
 }
 
-// operands returns the arguments that name the layer to qemu-img and qemu-nbd.
-func (l layer) operands() []string {
-	options := fmt.Sprintf("driver=%s,file.filename=%s", l.Format, strings.ReplaceAll(l.Filename, ",", ",,"))
-	if l.Format == VHD {
-		// Unless it knows the image's maker, QEMU would end the disk where its
-		// cylinders do, which is short of its last sectors.
-		options += ",force_size_calc=current_size"
-	}
-	return []string{"--image-opts", options}
-}
-
-// ask returns a run of qemu-img that answers a question about the layer in JSON.
-func (l layer) ask(ctx context.Context, question ...string) *tool {
-	return newTool(ctx, "qemu-img", append(append(question, "--output=json"), l.operands()...)...)
-}
-
-// inspect returns the image's layers, top first, once it is sure that they may
-// be read and look whole.
-func inspect(ctx context.Context, file *imageFile, format Format, followBacking bool) ([]layer, error) {
-	extents, err := file.checkHeader(format)
-	if err != nil {
-		return nil, err
-	}
-	if extents != nil && file.temporary {
-		return nil, fault.Invalid.Errorf("it is a VMDK descriptor, whose data is in other files; unpack them all into one directory, and name the descriptor there")
-	}
-	if name := extents.foreignExtent(filepath.Dir(file.path)); name != "" && !followBacking {
-		return nil, refuseToFollow("extent", name)
-	}
+// inspect finds the layers of the image in file, and makes sure that they may be
+// read and look whole. The files that it names lie beside home.
+func (c *chain) inspect(ctx context.Context, file *imageFile, format Format, home string) error {
 	if _, err := fileLength(file.path); errors.Is(err, fs.ErrPermission) {
-		return nil, fmt.Errorf("QEMU's tools must open a %s image themselves: %w", format.Name(), err)
+		return fmt.Errorf("QEMU's tools must open a %s image themselves: %w", format.Name(), err)
 	}
-	image := layer{Filename: file.path, Format: format}
-	info := image.ask(ctx, "info")
+	l := &layer{Filename: file.path, Format: format, home: home}
+	c.layers = []*layer{l}
+	if err := c.describe(ctx, l, file); err != nil {
+		return err
+	}
+	for ; l.below != nil; l = l.below {
+		seen := func(above *layer) bool {
+			return SameFile(above.Filename, l.below.Filename) && SameFile(beside(above.home, "."), beside(l.below.home, "."))
+		}
+		if len(c.layers) == maxLayers || slices.ContainsFunc(c.layers, seen) {
+			return fault.Invalid.Errorf("its backing files form a loop at %q; correct that with \"qemu-img rebase -u\"", l.below.Filename)
+		}
+		c.layers = append(c.layers, l.below)
+		if err := c.describeBacking(ctx, l.below); err != nil {
+			return l.below.blame(err)
+		}
+	}
+	for depth, l := range c.layers {
+		if err := l.check(ctx); err != nil && depth > 0 {
+			return l.blame(err)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *layer) blame(err error) error { return fmt.Errorf("backing file %q: %w", l.Filename, err) }
+
+func (c *chain) describeBacking(ctx context.Context, l *layer) error {
+	if isURL(l.Filename) {
+		return c.describe(ctx, l, nil)
+	}
+	file, err := openPart(l.Filename)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	// Old overlays do not record the format. QEMU probes for it, and never finds
+	// a VHD that has only a footer.
+	if format := file.format(); l.Format == "" && (format == VMDK || format == VHDX || format == VDI || file.has(signature{0, vhdCookie})) {
+		l.Format = format
+	}
+	return c.describe(ctx, l, file)
+}
+
+// describe fills in the layer, and finds the files that it names. file is nil for a URL.
+func (c *chain) describe(ctx context.Context, l *layer, file *imageFile) (err error) {
+	var descriptor *vmdk.Descriptor
+	if file != nil {
+		if descriptor, err = file.checkHeader(l.Format); err != nil {
+			return err
+		}
+	}
+	if descriptor != nil {
+		if file.temporary {
+			return fault.Invalid.Errorf("it is a VMDK descriptor, whose data is in other files; unpack them all into one directory, and name the descriptor there")
+		}
+		if err := c.rewriteDescriptor(l, *descriptor); err != nil {
+			return err
+		}
+	}
+	info := l.ask(ctx, "info")
 	if info.Err != nil {
-		return nil, info.explain(exec.ErrNotFound)
+		return info.explain(exec.ErrNotFound)
 	}
-	top, err := decodeOutput[layer](info)
-	layers := []layer{top}
+	if err := info.decodeOutput(l); err != nil {
+		return cannotOpen(l.Format, err)
+	}
+	if l.Encrypted {
+		return fault.Invalid.Errorf("it is encrypted; decrypt it with \"qemu-img convert\" first")
+	}
+	if name := l.Specific.Data.DataFile; name != "" {
+		if l.dataFile, err = c.locate(l, roleData, name, name); err != nil {
+			return err
+		}
+	}
+	name, inUTF8 := l.Backing, l.Backing
 	switch {
-	case err != nil:
-		return nil, fault.Damaged.Errorf("it is truncated, damaged or not %s (%w); copy it again, or name its format with --format", format.Name(), err)
-	case top.Encrypted:
-		return nil, fault.Invalid.Errorf("it is encrypted; decrypt it with \"qemu-img convert\" first")
-	case top.Specific.Data.DataFile != "" && !followBacking:
-		return nil, refuseToFollow("data file", top.Specific.Data.DataFile)
-	case top.Backing != "" && file.temporary && !filepath.IsAbs(top.Backing):
-		return nil, fault.Invalid.Errorf("it wants the backing file %q beside it; save it there unpacked, and if you trust it, name that with --follow-backing", top.Backing)
-	case top.Backing != "" && !followBacking:
-		return nil, refuseToFollow("backing file", top.Backing)
-	case top.Backing != "":
-		if layers, err = decodeOutput[[]layer](image.ask(ctx, "info", "--backing-chain")); err != nil {
-			return nil, fault.NotFound.Errorf("a backing file is missing or unreadable (%w); put it back, or point to it with \"qemu-img rebase -u\"", err)
-		}
+	case name == "":
+		return nil
+	case descriptor != nil:
+		name, inUTF8 = descriptor.Parent, descriptor.InUTF8(descriptor.Parent)
+	case file == nil:
+		name, inUTF8 = l.BackingPath, l.BackingPath
 	}
-	layers[0].Filename = file.path // QEMU's spelling can include the options
-	if err := layers[0].check(ctx, extents, layers[1:]); err != nil {
-		return nil, err
+	path, err := c.locate(l, roleBacking, name, inUTF8)
+	if l.below = (&layer{Filename: path, Format: l.BackingFormat, home: path}); isURL(path) {
+		l.below.home = l.home
 	}
-	for depth := 1; depth < len(layers); depth++ {
-		if err := layers[depth].checkAsBacking(ctx, layers[depth+1:]); err != nil {
-			return nil, fmt.Errorf("backing file %q: %w", layers[depth].Filename, err)
-		}
-	}
-	return layers, nil
+	return err
 }
 
 // checkHeader refuses what QEMU would misread, or refuse without giving the
 // cause. It returns a VMDK's descriptor.
-func (f *imageFile) checkHeader(format Format) (extents descriptor, err error) {
+func (f *imageFile) checkHeader(format Format) (descriptor *vmdk.Descriptor, err error) {
 	switch format {
 	case VMDK:
-		extents, err = f.vmdkDescriptor()
+		descriptor, err = f.vmdkDescriptor()
 	case VHD:
 		_, err = f.vhdFooter()
 	case VHDX:
@@ -112,88 +140,41 @@ func (f *imageFile) checkHeader(format Format) (extents descriptor, err error) {
 	case VDI:
 		err = f.checkVDI()
 	}
-	return extents, err
+	return descriptor, err
 }
 
-func refuseToFollow(role, name string) error {
-	return fault.Invalid.Errorf("it wants to read the %s %q; if you trust the image, add --follow-backing", role, name)
-}
+var (
+	errUnreplayedLog = fault.Invalid.Errorf("it was not closed properly, and its log must be replayed; run \"qemu-img check -r all\" on it, or on a copy")
 
-func truncated(name string) error {
-	return fault.Damaged.Errorf("it is truncated: %q ends before its data does; copy or download it again", name)
-}
+	// otherCause matches QEMU's complaints about its own limits and about the host.
+	otherCause = regexp.MustCompile(`(?i)unsupported|not support|unknown (driver|protocol)|is required|no such file|permission denied|too many open|" lock|failed to connect`)
+)
 
-func (l layer) checkAsBacking(ctx context.Context, below []layer) error {
-	var extents descriptor
-	if filepath.IsAbs(l.Filename) { // and not a URL
-		file, err := openFile(l.Filename)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		if extents, err = file.checkHeader(l.Format); err != nil {
-			return err
-		}
-	}
-	return l.check(ctx, extents, below)
-}
-
-// check looks for lost metadata. QEMU reads what lies past the end of a file as
-// zeros, so a truncated image would otherwise import without a complaint.
-func (l layer) check(ctx context.Context, extents descriptor, below []layer) error {
-	// QEMU checks a VHDX file's length itself, but only to the sector.
-	if length, _ := fileLength(l.Filename); l.Format == VHDX && length%smallSector != 0 {
-		return truncated(l.Filename)
-	}
-	if extents != nil {
-		if err := extents.check(l.Specific.Data.Extents); err != nil {
-			return err
-		}
-	}
-	if l.Format == VMDK {
-		if err := l.checkVMDKParent(below); err != nil {
-			return err
-		}
-	}
-	for _, part := range l.Specific.Data.Extents {
-		flat := part.Format == "FLAT" || part.Format == "VMFS"
-		if length, err := fileLength(part.Filename); flat && err == nil && length < part.VirtualSize {
-			return truncated(part.Filename)
-		}
-	}
-	// The exit status cannot serve: it also tells of leaked clusters, which do
-	// no harm, and of formats that have no checks.
-	report, err := decodeOutput[struct {
-		Corruptions int64 `json:"corruptions"`
-		CheckErrors int64 `json:"check-errors"`
-	}](l.ask(ctx, "check"))
-	if report.Corruptions+report.CheckErrors > 0 {
-		return fault.Damaged.Errorf("%q is truncated or damaged (%w); copy it again, or see \"qemu-img check\"", l.Filename, err)
-	}
-	if l.Format == QCOW2 && filepath.IsAbs(l.Filename) { // and not a URL
-		return checkQCOW2End(ctx, l.Filename)
-	}
-	return nil
-}
-
-// parts returns the files that hold the layer's data, in the disk's order, each
-// with the size of its share.
-func (l layer) parts() []layer {
-	switch data := l.Specific.Data; {
-	case len(data.Extents) > 0:
-		return data.Extents
-	case data.DataFile != "":
-		return []layer{{Filename: data.DataFile, VirtualSize: l.VirtualSize}}
+// cannotOpen passes on QEMU's refusal, which alone is no proof of damage.
+func cannotOpen(format Format, complaint error) error {
+	// What is in quotes is a file's name, which may hold any words.
+	words := complaint.Error()
+	words = words[strings.LastIndex(words, "': ")+1:]
+	switch {
+	case strings.Contains(complaint.Error(), "log that needs to be replayed"):
+		return errUnreplayedLog
+	case otherCause.MatchString(words):
+		return fault.Invalid.Errorf("QEMU cannot open it (%w); remove that cause, or convert it with the program that made it", complaint)
 	default:
-		return []layer{l}
+		return fault.Damaged.Errorf("QEMU cannot open it (%w), so it may be truncated or not %s; compare it with its source, or name its format with --format", complaint, format.Name())
 	}
 }
 
-func fileLength(path string) (int64, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return 0, err
+// share takes over file, and returns the path by which QEMU's tools can open it.
+func (c *chain) share(file *os.File) (string, error) {
+	c.shared = append(c.shared, file)
+	return shareWithTools(file)
+}
+
+func (c *chain) close() (err error) {
+	for _, file := range c.shared {
+		err = errors.Join(err, file.Close())
 	}
-	defer file.Close()
-	return file.Seek(0, io.SeekEnd)
+	c.shared = nil
+	return err
 }

@@ -18,7 +18,7 @@ func Look(ctx context.Context, path string, options Options) (Preview, error) {
 	if piped, _ := isPipe(os.Stat(path)); piped && path != Standard {
 		return Preview{}, nil
 	}
-	image := &Image{path: path, options: options}
+	image := &Image{path: path, options: options, looking: true}
 	file, err := openFile(path)
 	if err != nil {
 		return Preview{}, image.describe(err)
@@ -27,7 +27,9 @@ func Look(ctx context.Context, path string, options Options) (Preview, error) {
 	if file.needsFeed(options.Format) {
 		return Preview{Length: file.length}, image.Close()
 	}
-	if err := errors.Join(image.openWhole(ctx, file), image.Close()); err != nil {
+	if err := errors.Join(image.openWhole(ctx, file), image.Close()); errors.Is(err, errUnreplayedLog) {
+		return Preview{Length: file.length}, nil
+	} else if err != nil {
 		return Preview{}, image.describe(err)
 	}
 	return Preview{image.Size, image.Parts}, nil

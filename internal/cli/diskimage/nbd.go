@@ -9,7 +9,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"syscall"
 	"time"
 )
@@ -52,7 +51,7 @@ type nbdDisk struct {
 	conn   net.Conn
 }
 
-func openNBD(ctx context.Context, image layer, flags ...string) (*nbdDisk, error) {
+func openNBD(ctx context.Context, image *layer, flags ...string) (*nbdDisk, error) {
 	// Not under $TMPDIR, which may be too long for a socket.
 	dir, err := os.MkdirTemp("/tmp", "vhost-dedup-")
 	if err != nil {
@@ -61,7 +60,7 @@ func openNBD(ctx context.Context, image layer, flags ...string) (*nbdDisk, error
 	defer os.RemoveAll(dir)
 	socket := filepath.Join(dir, "nbd")
 	d := &nbdDisk{
-		server: newTool(ctx, "qemu-nbd", slices.Concat(flags, []string{"--socket", socket}, image.operands())...),
+		server: image.tool(ctx, "qemu-nbd", append(flags, "--socket", socket)...),
 		exited: make(chan struct{}),
 	}
 	if err := d.server.Start(); err != nil {

@@ -19,7 +19,7 @@ func createQCOW2(ctx context.Context, path string, size int64) (newQCOW2, error)
 	if err := create.Run(); err != nil {
 		return newQCOW2{}, create.explain(err)
 	}
-	served, err := openNBD(ctx, layer{Filename: path, Format: QCOW2}, "--cache=writeback")
+	served, err := openNBD(ctx, &layer{Filename: path, Format: QCOW2}, "--cache=writeback")
 	return newQCOW2{served}, err
 }
 

@@ -1,6 +1,10 @@
 package diskimage
 
-import "bytes"
+import (
+	"bytes"
+
+	"vhost-dedup/internal/cli/disklayout"
+)
 
 const (
 	bootSignature  = "\x55\xaa"
@@ -18,7 +22,7 @@ type outline struct {
 // notice takes whole sectors.
 func (o *outline) notice(offset int64, data []byte) {
 	for at := 0; at < len(data) && len(o.records) < maxBootRecords; at += smallSector {
-		if sector := data[at:][:smallSector]; bytes.HasSuffix(sector, []byte(bootSignature)) && parseMBR(sector) != nil {
+		if sector := data[at:][:smallSector]; bytes.HasSuffix(sector, []byte(bootSignature)) && disklayout.IsBootRecord(sector) {
 			o.records[offset+int64(at)] = bytes.Clone(sector)
 		}
 	}

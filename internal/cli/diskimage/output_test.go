@@ -75,7 +75,7 @@ func TestOutputReplacesOnlyWhatItMay(t *testing.T) {
 	qemuImg(t, "create", "-f", "qcow2", path, "1M")
 	expectError(t, output.Commit(), fault.Conflict, "--force")
 
-	vm, err := openNBD(t.Context(), layer{Filename: path, Format: QCOW2})
+	vm, err := openNBD(t.Context(), &layer{Filename: path, Format: QCOW2})
 	check(t, err)
 	content := bytes.Repeat([]byte{1}, 512)
 	expectError(t, write(t.Context(), path, OutputOptions{Replace: true}, content), fault.Conflict, "shut its VM down")

@@ -43,3 +43,28 @@ func TestCutTableIsRefused(t *testing.T) {
 		expectRefusal(t, save(t, "x.qcow2", image[:length]), Options{}, fault.Damaged, "truncated")
 	}
 }
+
+func TestFeatureThatQEMULacksIsNoDamage(t *testing.T) {
+	image := convert(t, save(t, "disk", smallDisk()), "-O qcow2")
+	image[72] |= 0x40 // an incompatible feature from the future
+	expectRefusal(t, save(t, "x.qcow2", image), Options{}, fault.Invalid, "Unsupported qcow2 feature")
+}
+
+func TestLazyReferenceCountsAreNoDamage(t *testing.T) {
+	t.Parallel()
+	path := save(t, "x.qcow2", nil)
+	qemuImg(t, "create", "-f", "qcow2", "-o", "lazy_refcounts=on", path, "64K")
+	through(t, "qemu-io -c 'write -P 7 0 64K' -c flush -c 'sigraise 9' "+path+" || true", nil)
+	expectRefusal(t, path, Options{}, fault.Invalid, "qemu-img check -r all")
+	qemuImg(t, "check", "-r", "all", path)
+	expectContent(t, path, Options{}, bytes.Repeat([]byte{7}, 64<<10))
+}
+
+func TestDeathOfQEMUIsNoDamage(t *testing.T) {
+	t.Parallel()
+	image := open(t, save(t, "x.qcow2", convert(t, save(t, "disk", smallDisk()), "-O qcow2")), Options{})
+	server := image.reader.(*qemuReader).nbdDisk
+	check(t, server.server.Process.Kill())
+	<-server.exited
+	expectError(t, image.Content(func(int64, []byte) error { return nil }), fault.Failed, "qemu-nbd")
+}

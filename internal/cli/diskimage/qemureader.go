@@ -4,8 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"sort"
+
+	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
 )
@@ -27,7 +30,7 @@ type hostFile struct {
 }
 
 // hostFiles returns the layer's files, or none if their lengths prove nothing.
-func hostFiles(l layer) (files []hostFile) {
+func hostFiles(l *layer) (files []hostFile) {
 	if l.Format == Raw {
 		return nil // QEMU rounds its length up to a sector
 	}
@@ -53,7 +56,7 @@ type mapEntry struct {
 	Offset *int64 `json:"offset"` // in the layer's file; absent for compressed data
 }
 
-func newQEMUReader(ctx context.Context, layers []layer) (reader, error) {
+func newQEMUReader(ctx context.Context, layers []*layer) (reader, error) {
 	r := new(qemuReader)
 	for _, layer := range layers {
 		r.files = append(r.files, hostFiles(layer))
@@ -92,7 +95,9 @@ func (r *qemuReader) eachRun(visit func(start, end int64) error) error {
 		}
 	}
 	_, _ = io.Copy(io.Discard, r.mapping) // or the tool might never end
-	if waitErr := r.mapper.Wait(); waitErr != nil {
+	if waitErr := r.mapper.Wait(); waitErr != nil && !r.mapper.ProcessState.Exited() {
+		return fmt.Errorf("qemu-img was stopped: %w", waitErr)
+	} else if waitErr != nil {
 		return unreadable(r.mapper.explain(waitErr))
 	}
 	return err
@@ -113,10 +118,13 @@ func (r *qemuReader) checkWithinFile(entry mapEntry) error {
 
 func (r *qemuReader) ReadAt(p []byte, offset int64) (int, error) {
 	n, err := r.nbdDisk.ReadAt(p, offset)
-	if err != nil {
-		return n, unreadable(err)
+	// These are the server's answers about the image. Its death says nothing of that.
+	if errors.Is(err, unix.EIO) || errors.Is(err, unix.EINVAL) {
+		err = unreadable(err)
+	} else if errors.Is(err, io.EOF) { // which callers would take for the disk's end
+		err = errors.New("qemu-nbd was stopped")
 	}
-	return n, nil
+	return n, err
 }
 
 func unreadable(cause error) error {

@@ -7,11 +7,15 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"vhost-dedup/internal/cli/disklayout"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/testkit/partitioned"
 )
 
-const surveyedBytes = 2 << 20
+const (
+	surveyedBytes = 2 << 20
+	unproven      = "nothing shows it to be a whole disk"
+)
 
 func linux(start, count uint32) partitioned.Entry {
 	return partitioned.Entry{Type: partitioned.Linux, Start: start, Count: count}
@@ -48,13 +52,14 @@ func TestSurvey(t *testing.T) {
 		chosen, sector int64
 		warning        string
 	}{
-		"no table":              {func([]byte) {}, 0, 512, ""},
+		"cut before a logical":  {mbr(linux(8, 8), extended(5000, 100)), 0, 512, "extended partition reaches past the end"},
 		"aligned MBR":           {mbr(linux(2048, 2048)), 0, 512, ""},
 		"sector 63":             {mbr(linux(63, 1000), linux(2048, 8)), 0, 512, "(partition 1 starts at sector 63)"},
 		"MBR of large sectors":  {mbr(linux(63, 100)), 4096, 4096, ""},
 		"logical":               {withLogicals, 0, 512, "(partition 6 starts at sector 2063)"},
 		"logical in a loop":     {func(d []byte) { withLogicals(d); mbr(linux(8, 1), extended(978, 1))(d[3000*512:]) }, 0, 512, "(partition 6 starts at sector 2063)"},
-		"boot code":             {func(d []byte) { mbr(linux(63, 8))(d); d[462] = 'x' }, 0, 512, ""},
+		"boot code":             {func(d []byte) { mbr(linux(63, 8))(d); d[462] = 'x' }, 0, 512, unproven},
+		"no table":              {func([]byte) {}, 0, 512, unproven},
 		"cut short":             {mbr(linux(2048, 2049)), 0, 512, "partition 1 reaches past the end"},
 		"aligned GPT":           {gpt(512, biosBoot, linux(40, 100)), 0, 512, ""},
 		"misaligned GPT":        {gpt(512, biosBoot, linux(41, 100)), 0, 512, "(partition 2 starts at sector 41)"},
@@ -87,7 +92,7 @@ func TestSurvey(t *testing.T) {
 				if image.SectorSize != c.sector {
 					t.Errorf("the sector size is %d, want %d", image.SectorSize, c.sector)
 				}
-				if c.warning == "" {
+				if c.warning == "" || c.warning == unproven && image.Format != Raw {
 					expectWarnings(t, image)
 				} else {
 					expectWarnings(t, image, c.warning)
@@ -95,6 +100,25 @@ func TestSurvey(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestOnlyAWholeDiskGetsNoWarning(t *testing.T) {
+	t.Parallel()
+	disk := make([]byte, surveyedBytes)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(disk)
+	partitioned.MBR(disk, linux(8, 4000))
+	half := len(disk) / 2
+	expectWarnings(t, open(t, save(t, "disk", disk), Options{}))
+	expectWarnings(t, open(t, save(t, "disk.aa", disk[:half]), Options{}), "first part of a split one")
+	for _, content := range [][]byte{disk[half:], append([]byte("a new container\x00"), disk...)} {
+		expectWarnings(t, open(t, save(t, "disk.ab", content), Options{}), unproven)
+		expectWarnings(t, open(t, save(t, "disk.ab", content), Options{Format: Raw}))
+	}
+
+	bare := save(t, "bare", make([]byte, surveyedBytes))
+	through(t, "PATH=$PATH:/sbin mkfs.ext4 -q "+bare, nil)
+	expectWarnings(t, open(t, bare, Options{}))
+	expectWarnings(t, open(t, save(t, "bare.aa", load(t, bare)[:half]), Options{}), "ext filesystem reaches past the end")
 }
 
 func TestLargeSectorsArePadded(t *testing.T) {
@@ -118,7 +142,7 @@ func TestNonsenseInATableIsNoError(t *testing.T) {
 		}
 		clear(disk[512+16:][:4])
 		binary.LittleEndian.PutUint32(disk[512+16:], crc32.ChecksumIEEE(disk[512:][:92]))
-		_, err := readPartitions(bytes.NewReader(disk), surveyedBytes, smallSector)
+		_, err := disklayout.ReadTable(bytes.NewReader(disk), surveyedBytes, smallSector)
 		check(t, err)
 	}
 }

@@ -49,16 +49,15 @@ func (t *tool) explain(err error) error {
 }
 
 // decodeOutput runs the tool, and parses what it prints even if it fails.
-func decodeOutput[T any](t *tool) (T, error) {
-	var result T
+func (t *tool) decodeOutput(result any) error {
 	var output bytes.Buffer
 	t.Stdout = &output
 	runErr := t.Run()
-	decodeErr := json.Unmarshal(output.Bytes(), &result)
+	decodeErr := json.Unmarshal(output.Bytes(), result)
 	if runErr != nil {
-		return result, t.explain(runErr)
+		return t.explain(runErr)
 	}
-	return result, decodeErr
+	return decodeErr
 }
 
 type firstBytes []byte

@@ -64,7 +64,7 @@ func (i *Image) unpack(ctx context.Context, f *feed) (*feed, error) {
 			return nil, fault.Invalid.Errorf("it is an archive within an archive; extract it first")
 		default:
 			i.Packing = append(i.Packing, "tar")
-			if f, err = extract(ctx, f, i.options.Disk); err == nil {
+			if f, err = i.extract(ctx, f); err == nil {
 				i.Member = f.name
 			}
 		}

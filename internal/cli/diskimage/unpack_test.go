@@ -70,8 +70,10 @@ func TestCompressionIsToldByContent(t *testing.T) {
 		packed := through(t, command, disk)
 		expectContent(t, save(t, "x.img.xz", packed), Options{}, disk)
 		expectRefusal(t, save(t, "x", packed[:len(packed)-1]), Options{}, fault.Damaged, "truncated")
-		expectRefusal(t, save(t, "x", append(packed, "and more besides"...)), Options{}, fault.Damaged, "damaged")
+		expectRefusal(t, save(t, "x", append(packed, "and more besides"...)), Options{}, fault.Invalid, "followed by other data")
+		expectContent(t, save(t, "x", slices.Concat(packed, make([]byte, 512))), Options{}, disk)
 	}
+	expectRefusal(t, save(t, "x", through(t, "xz --arm64 --lzma2=preset=0", disk)), Options{}, fault.Invalid, "such as --arm64 or --riscv; unpack it")
 	packed := through(t, "gzip", disk)
 	expectContent(t, piped(t, packed), Options{}, disk)
 	expectContent(t, save(t, "x.raw.gz", packed), Options{Format: Raw}, padded(packed))

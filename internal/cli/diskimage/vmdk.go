@@ -1,136 +1,126 @@
 package diskimage
 
 import (
-	"bytes"
 	"encoding/binary"
+	"fmt"
 	"os"
-	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
-	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/vmdk"
 )
 
 const (
 	vmdkSparseMagic = "KDMV"
 	vmdkCOWMagic    = "COWD"                             // an extent of an ESX snapshot
 	vmdkSEMagic     = "\xbe\xba\xfe\xca\x00\x00\x00\x00" // and of a newer one
-
-	vmdkNoParent       = 0xffffffff
-	maxDescriptorBytes = 1 << 20 // as in QEMU
 )
 
-var (
-	descriptorMark = regexp.MustCompile(`(?mi)^\W*(# Disk DescriptorFile|createType\s*=)`)
+var errVMDKPart = fault.Invalid.Errorf("it is one part of a VMDK, %w; name the small .vmdk file that lists the parts", ErrNoDisk)
 
-	// extentFile is looser than QEMU's parser, so that it misses nothing.
-	extentFile = regexp.MustCompile(`(?:RW|RDONLY|NOACCESS)\s+\S+\s+\S+\s*"([^"\r\n]*)`)
-
-	// extentLine is what a person would take for an extent, and readableExtent
-	// is what QEMU does. It passes over the others without a word, which shifts
-	// every later byte of the disk.
-	extentLine     = regexp.MustCompile(`(?i)(?:^|[\r\n])[^#\w\r\n]*((?:RW|RDONLY|NOACCESS)\b[^\r\n]*)`)
-	readableExtent = regexp.MustCompile(`^RW\s+\d+\s+(?:FLAT|VMFS|SPARSE|VMFSSPARSE|SESPARSE)\s+"`)
-
-	errVMDKPart = fault.Invalid.Errorf("it is one part of a VMDK, %w; name the small .vmdk file that lists the parts", ErrNoDisk)
-)
-
-// isVMDKDescriptor recognises the text file that lists a VMDK's extents.
-func isVMDKDescriptor(head []byte) bool {
-	text, _, _ := bytes.Cut(head, []byte{0})
-	return descriptorMark.Match(text)
+// vmdkHeader begins a sparse extent. One with no capacity only holds a descriptor.
+type vmdkHeader struct {
+	Magic                                [4]byte
+	Version, Flags                       uint32
+	Capacity, GrainSize, DescriptorStart uint64 // in sectors
 }
 
-// A descriptor is the text that lists a VMDK's extents.
-type descriptor []byte
+func (s sample) vmdkHeader() (header vmdkHeader, sparse bool) {
+	if _, err := binary.Decode(s.head, binary.LittleEndian, &header); err != nil || string(header.Magic[:]) != vmdkSparseMagic {
+		return vmdkHeader{}, false
+	}
+	return header, true
+}
 
-// vmdkDescriptor returns the descriptor by which QEMU will find the data, or
-// nothing if the data is all in this file.
-func (f *imageFile) vmdkDescriptor() (descriptor, error) {
+// vmdkDescriptor returns the descriptor by which the data is found, or nil if the
+// data is all in this file.
+func (f *imageFile) vmdkDescriptor() (*vmdk.Descriptor, error) {
 	if f.has(signature{0, vmdkCOWMagic}) || f.has(signature{0, vmdkSEMagic}) {
 		return nil, errVMDKPart
 	}
-	var header struct {
-		Magic                                [4]byte
-		Version, Flags                       uint32
-		Capacity, GrainSize, DescriptorStart uint64 // in sectors
-	}
-	_, err := binary.Decode(f.head, binary.LittleEndian, &header)
-	sparse := err == nil && string(header.Magic[:]) == vmdkSparseMagic
-	var start int64
-	if sparse {
-		start = int64(header.DescriptorStart * smallSector)
-	}
+	header, _ := f.vmdkHeader()
+	start := int64(header.DescriptorStart * smallSector)
 	if start < 0 || start >= f.length {
 		return nil, truncated(f.path)
 	}
-	text, err := readUpTo(f, start, maxDescriptorBytes)
+	text, err := readUpTo(f, start, vmdk.MaxDescriptorBytes)
 	if err != nil {
 		return nil, err
 	}
-	text, _, _ = bytes.Cut(text, []byte{0})
-	switch {
-	case !sparse || header.Capacity == 0:
-		return text, descriptor(text).checkLines()
-	case start == 0 || len(text) == 0 || len(extentLine.FindAll(text, 2)) > 1:
+	switch d, err := vmdk.Parse(text); {
+	case header.Capacity == 0:
+		return &d, err
+	case start == 0 || text[0] == 0 || len(d.Extents) > 1:
 		return nil, errVMDKPart
 	default:
 		return nil, nil
 	}
 }
 
-// foreignExtent returns the first extent which is not a .vmdk file in dir. It
-// must come before QEMU sees the image, because QEMU opens the extents, even
-// URLs, just to describe it.
-func (d descriptor) foreignExtent(dir string) string {
-	for _, match := range extentFile.FindAllSubmatch(d, -1) {
-		name := string(match[1])
-		if strings.ContainsAny(name, "/:") || !strings.EqualFold(filepath.Ext(name), ".vmdk") {
-			return name
+// rewriteDescriptor gives QEMU a descriptor of our own for the layer. So QEMU,
+// which opens extents and even URLs just to describe them, sees only those that
+// were found and allowed here.
+func (c *chain) rewriteDescriptor(l *layer, d vmdk.Descriptor) (err error) {
+	d.Extents = slices.Clone(d.Extents)
+	for n, e := range d.Extents {
+		path, err := c.locate(l, roleExtent, e.File, d.InUTF8(e.File))
+		if err != nil {
+			return err
 		}
-		if info, err := os.Lstat(filepath.Join(dir, name)); err == nil && !info.Mode().IsRegular() {
-			return name
-		}
-	}
-	return ""
-}
-
-// checkLines refuses the extents that QEMU would pass over.
-func (d descriptor) checkLines() error {
-	if bytes.Count(d, []byte("\r")) > bytes.Count(d, []byte("\n")) {
-		return fault.Invalid.Errorf("the lines of its descriptor end in CR; save it with LF or CRLF")
-	}
-	for _, line := range extentLine.FindAllSubmatch(d, -1) {
-		if !readableExtent.Match(line[1]) {
-			return fault.Invalid.Errorf(`QEMU cannot read its extent %.100q; write that as RW SECTORS TYPE "FILE", or convert the disk with VMware's or VirtualBox's tools`, line[1])
+		l.extents = append(l.extents, layer{Filename: path, VirtualSize: e.Sectors * smallSector})
+		if d.Extents[n].File, err = c.openExtent(path, e); err != nil {
+			return fmt.Errorf("extent %q: %w", path, err)
 		}
 	}
-	return nil
-}
-
-// check makes sure that the extents which QEMU found are those that are listed.
-func (d descriptor) check(found []layer) error {
-	lines := extentLine.FindAllSubmatch(d, -1)
-	same := slices.EqualFunc(lines, found, func(line [][]byte, extent layer) bool {
-		sectors, _ := strconv.ParseInt(string(bytes.Fields(line[1])[1]), 10, 64) // checkLines has seen it
-		return sectors == extent.VirtualSize/smallSector
-	})
-	if !same {
-		return fault.Damaged.Errorf("the %d extents that QEMU finds are not the %d that its descriptor lists; check their sizes, and give each a line of its own with no empty line before it", len(found), len(lines))
+	fd, err := unix.MemfdCreate("descriptor", unix.MFD_CLOEXEC)
+	if err != nil {
+		return fmt.Errorf("make a descriptor for QEMU: %w", err)
 	}
-	return nil
+	file := os.NewFile(uintptr(fd), "descriptor")
+	if l.rewritten, err = c.share(file); err == nil {
+		_, err = file.WriteString(d.String())
+	}
+	return err
 }
 
-// checkVMDKParent makes sure that a delta disk lies on the parent that it was
-// made from. below is the rest of its chain.
-func (l layer) checkVMDKParent(below []layer) error {
-	switch parent := l.Specific.Data.ParentCID; {
-	case len(below) == 0 && parent != vmdkNoParent:
+// openExtent checks the extent's file, and returns what a descriptor can call it.
+func (c *chain) openExtent(path string, e vmdk.Extent) (string, error) {
+	if isURL(path) {
+		return path, nil
+	}
+	file, err := openPart(path)
+	if err != nil {
+		return "", err
+	}
+	defer file.Close()
+	switch header, sparse := file.vmdkHeader(); {
+	case e.Flat() && file.length/smallSector < e.Offset+e.Sectors:
+		return "", truncated(path)
+	case !e.Flat() && sparse && header.Capacity == 0:
+		return "", fault.Invalid.Errorf("it is another descriptor, and holds no data; name that one")
+	case vmdk.CanName(path):
+		return path, nil
+	}
+	kept, err := os.Open(path)
+	if err != nil {
+		return "", err
+	}
+	return c.share(kept)
+}
+
+// checkVMDK makes sure that the extents are as large as they are listed, and that
+// a delta disk lies on the parent that it was made from.
+func (l *layer) checkVMDK() error {
+	sameSize := func(a, b layer) bool { return a.VirtualSize == b.VirtualSize }
+	switch found := l.Specific.Data; {
+	case l.rewritten != "" && !slices.EqualFunc(l.extents, found.Extents, sameSize):
+		return fault.Invalid.Errorf("its extents are not of the sizes that its descriptor lists; make sure that they all belong to this disk")
+	case l.below == nil && found.ParentCID != vmdk.NoParent:
 		return fault.Invalid.Errorf("it is a delta disk, which holds only the changes to a parent that it does not name; add parentFileNameHint=\"FILE\" to its descriptor")
-	case len(below) > 0 && parent != below[0].Specific.Data.CID:
-		return fault.Damaged.Errorf("its parent %q has changed since this delta disk was made; put the parent back as it was", below[0].Filename)
+	case l.below != nil && found.ParentCID != l.below.Specific.Data.CID:
+		return fault.Damaged.Errorf("its parent %q has changed since this delta disk was made; put the parent back as it was", l.below.Filename)
 	}
 	return nil
 }

@@ -2,6 +2,8 @@ package diskimage
 
 import (
 	"bytes"
+	"encoding/binary"
+	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -10,6 +12,7 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/testkit/assert"
 )
 
 const twoExtents = `# Disk DescriptorFile
@@ -37,27 +40,32 @@ func TestEditedDescriptorsAreExactOrRefused(t *testing.T) {
 		check(t, os.WriteFile(path, []byte(strings.ReplaceAll(twoExtents, from, to)), 0o600))
 		return path
 	}
-	for from, to := range map[string]string{
-		"\n": "\r\n", "# Disk": "\xef\xbb\xbf# Disk", " FLAT ": "\tFLAT\t", "RW ": "  RW  ", "description": `RW 1 FLAT "old.vmdk" 0`,
+	for _, c := range [][2]string{
+		{"\n", "\r\n"}, {"\n", "\r"}, {"# Disk", "\xef\xbb\xbf# Disk"}, {" FLAT ", "\tFLAT\t"}, {"RW ", "  RW  "},
+		{"description", `RW 1 FLAT "old.vmdk" 0`}, {"RW 2048", "RDONLY 2048"}, {"RW 2048 FLAT", "\u00a0rw\u00a002048 flat"},
+		{"RW 4099", "\nRW 4099"}, {`.vmdk" 0`, `.vmdk"`}, {`" 8`, `" 8 # moved`}, {"=", " = "}, {"d-f001", "D-F001"},
+		{"twoGbMaxExtentFlat", "vmfsThin"}, {`FLAT "d-f001.vmdk" 0`, `VMFS "d-f001.vmdk"`}, {"CID=1234abcd\nparentCID=ffffffff\n", ""},
 	} {
-		expectContent(t, edit(from, to), Options{}, content)
+		expectContent(t, edit(c[0], c[1]), Options{}, content)
+	}
+	for _, encoding := range []string{"UTF-16", "UTF-16BE", "UTF-32"} {
+		expectContent(t, edit(twoExtents, string(through(t, "iconv -t "+encoding, []byte(twoExtents)))), Options{}, content)
 	}
 	for _, c := range []struct {
 		from, to string
 		kind     fault.Kind
 		words    string
 	}{
-		{"RW 2048", "RDONLY 2048", fault.Invalid, "RDONLY 2048"},
-		{"RW 2048", "rw 2048", fault.Invalid, "rw 2048"},
-		{"RW 2048", "\u00a0RW 2048", fault.Damaged, "not the 2"},
+		{"RW 2048", "NOACCESS 2048", fault.Invalid, "NOACCESS 2048"},
+		{"RW 2048", "WR 2048", fault.Invalid, "WR 2048"},
 		{"2048 FLAT", "2,048 FLAT", fault.Invalid, "2,048"},
-		{"2048 FLAT", "2048 flat", fault.Invalid, "2048 flat"},
 		{`FLAT "d-f001.vmdk" 0`, "ZERO", fault.Invalid, "2048 ZERO"},
 		{`"d-f001.vmdk"`, "“d-f001.vmdk”", fault.Invalid, "cannot read its extent"},
-		{"RW 4099", "\nRW 4099", fault.Damaged, "no empty line"}, // QEMU takes the extent twice
-		{"\n", "\r", fault.Invalid, "end in CR"},
+		{"0\nRW 4099", "0 RW 4099", fault.Invalid, "cannot read its extent"},
+		{`" 8`, "\"\n8", fault.Invalid, "cannot read its extent"},
+		{`" 8`, `" 0x8`, fault.Invalid, "cannot read its extent"},
 		{"=ffffffff", "=0badcafe", fault.Invalid, "delta disk"},
-		{"f001", "f003", fault.Damaged, "d-f003.vmdk"},
+		{"f001", "f003", fault.NotFound, "d-f003.vmdk"},
 	} {
 		expectRefusal(t, edit(c.from, c.to), Options{}, c.kind, c.words)
 	}
@@ -96,4 +104,33 @@ func TestVMDKDeltaNeedsItsParent(t *testing.T) {
 	parent[regexp.MustCompile(`\nCID=`).FindIndex(parent)[1]+1] = ' ' // as good as a new ID
 	check(t, os.WriteFile(base, parent, 0o600))
 	expectRefusal(t, delta, follow, fault.Damaged, "has changed")
+}
+
+// A copy from Windows has its names in UTF-8, and its descriptor as it was.
+func TestNamesInADescriptorAreDecoded(t *testing.T) {
+	t.Parallel()
+	disk, dir := smallDisk(), filepath.Join(t.TempDir(), `the "old" host`)
+	write := func(name string, content []byte) string { return saveIn(t, dir, name, content) }
+	write("Büro-flat.vmdk", disk)
+	write("Büro.vmdk", fmt.Appendf(nil, "encoding=\"windows-1252\"\nCID=1234abcd\ncreateType=\"vmfsThin\"\nRW %d VMFS \"B\xfcro-flat.vmdk\"\n", len(disk)/smallSector))
+	expectContent(t, dir+"/Büro.vmdk", Options{}, disk)
+
+	qemuImg(t, "create", "-f", "vmdk", dir+"/delta-s001.vmdk", fmt.Sprint(len(disk)))
+	delta := fmt.Sprintf("encoding=\"windows-1252\"\nparentCID=1234abcd\ncreateType=\"custom\"\nparentFileNameHint = \"b\xfcro.vmdk\"\nRW %d SPARSE \"delta-s001.vmdk\"\n", len(disk)/smallSector)
+	follow := Options{FollowBacking: true}
+	expectContent(t, write("delta.vmdk", []byte(delta)), follow, disk)
+	expectRefusal(t, write("x.vmdk", []byte(strings.Replace(delta, "parentCID", "#", 1))), follow, fault.Invalid, "whether it is a delta")
+	expectRefusal(t, write("x.vmdk", []byte(strings.Replace(delta, "RW ", "RW 1", 1))), follow, fault.Invalid, "not of the sizes")
+
+	write("BÜRO.vmdk", nil)
+	expectRefusal(t, dir+"/delta.vmdk", follow, fault.NotFound, "büro.vmdk")
+}
+
+func TestExtentCannotNameOtherFiles(t *testing.T) {
+	t.Parallel()
+	const text = "CID=1\nparentCID=ffffffff\ncreateType=\"vmfs\"\nRW 8 %s %q\n"
+	dir, header := t.TempDir(), make([]byte, smallSector)
+	assert.Must(binary.Encode(header, binary.LittleEndian, vmdkHeader{Magic: [4]byte([]byte(vmdkSparseMagic)), Version: 1, DescriptorStart: 1}))
+	saveIn(t, dir, "inner.vmdk", padded(fmt.Appendf(header, text, "VMFS", save(t, "private", smallDisk()))))
+	expectRefusal(t, saveIn(t, dir, "x.vmdk", fmt.Appendf(nil, text, "SPARSE", "inner.vmdk")), Options{}, fault.Invalid, "another descriptor")
 }

@@ -1,4 +1,6 @@
-package diskimage
+// Package disklayout reads what a disk says of its own size: its partition table,
+// or the superblock of a filesystem that fills it.
+package disklayout
 
 import (
 	"encoding/binary"
@@ -7,22 +9,29 @@ import (
 	"slices"
 )
 
+// The sizes of sector that disks have.
+const (
+	smallSector = 512
+	largeSector = 4096
+)
+
 // Limits on what a partition table can make us read.
 const (
 	maxLogicalPartitions = 256 // as in Linux; it also ends a chain that loops
 	maxGPTBytes          = 1 << 20
 )
 
-// A partition is one that may hold a filesystem. It is measured in sectors.
-type partition struct {
-	number       int // as Linux counts
-	start, count uint64
+// A Partition is one that may hold a filesystem. It is measured in sectors.
+type Partition struct {
+	Number       int // as Linux counts
+	Start, Count uint64
 }
 
-// A partitionTable is a disk's MBR or GPT.
-type partitionTable struct {
-	partitions []partition
-	sectorSize int64 // 0 unless the table shows it, as only a GPT does
+// A Table is a disk's MBR or GPT.
+type Table struct {
+	Partitions  []Partition
+	SectorSize  int64  // 0 unless the table shows it, as only a GPT does
+	ExtendedEnd uint64 // the sector at which an MBR's extended partition ends, or 0
 }
 
 // tableReader reads a partition table, which is a guest's data: nonsense in it
@@ -33,9 +42,9 @@ type tableReader struct {
 	err  error
 }
 
-// readPartitions returns the disk's table, which is empty if there is none.
+// ReadTable returns the disk's table, which is empty if there is none.
 // sectorSize is the one to try first, and to assume for an MBR.
-func readPartitions(disk io.ReaderAt, size, sectorSize int64) (partitionTable, error) {
+func ReadTable(disk io.ReaderAt, size, sectorSize int64) (Table, error) {
 	r := &tableReader{disk: disk, size: size}
 	primaries := r.mbr(0, sectorSize)
 	// A GPT beneath an ordinary MBR is left over from the disk's earlier life.
@@ -43,20 +52,21 @@ func readPartitions(disk io.ReaderAt, size, sectorSize int64) (partitionTable, e
 		for _, sector := range []int64{sectorSize, smallSector + largeSector - sectorSize} {
 			for _, place := range []int64{1, size/sector - 1} { // the header, and its backup
 				if partitions, ok := r.gpt(uint64(place), sector); ok {
-					return partitionTable{partitions, sector}, r.err
+					return Table{Partitions: partitions, SectorSize: sector}, r.err
 				}
 			}
 		}
-		return partitionTable{}, r.err
+		return Table{}, r.err
 	}
-	var table partitionTable
+	var table Table
 	for i, entry := range primaries {
 		if entry.used() && !entry.extended() {
-			table.partitions = append(table.partitions, partition{i + 1, uint64(entry.Start), uint64(entry.Count)})
+			table.Partitions = append(table.Partitions, Partition{i + 1, uint64(entry.Start), uint64(entry.Count)})
 		}
 	}
 	if i := slices.IndexFunc(primaries, mbrEntry.extended); i >= 0 {
-		table.partitions = append(table.partitions, r.logical(uint64(primaries[i].Start), sectorSize)...)
+		table.ExtendedEnd = uint64(primaries[i].Start) + uint64(primaries[i].Count)
+		table.Partitions = append(table.Partitions, r.logical(uint64(primaries[i].Start), sectorSize)...)
 	}
 	return table, r.err
 }
@@ -92,6 +102,9 @@ func (r *tableReader) mbr(sector uint64, sectorSize int64) []mbrEntry {
 	return parseMBR(r.read(sector, sectorSize, smallSector))
 }
 
+// IsBootRecord reports whether the sector is a master or an extended boot record.
+func IsBootRecord(sector []byte) bool { return parseMBR(sector) != nil }
+
 func parseMBR(sector []byte) []mbrEntry {
 	var record struct {
 		_         [446]byte
@@ -110,7 +123,7 @@ func parseMBR(sector []byte) []mbrEntry {
 
 // logical follows the chain in the extended partition that begins at base. Each
 // record places its partition from itself, and the next record from base.
-func (r *tableReader) logical(base uint64, sectorSize int64) (partitions []partition) {
+func (r *tableReader) logical(base uint64, sectorSize int64) (partitions []Partition) {
 	const firstNumber = 5
 	var seen []uint64
 	for record := base; len(seen) < maxLogicalPartitions && !slices.Contains(seen, record); {
@@ -120,7 +133,7 @@ func (r *tableReader) logical(base uint64, sectorSize int64) (partitions []parti
 			if entry.extended() {
 				next = base + uint64(entry.Start)
 			} else if entry.used() {
-				partitions = append(partitions, partition{firstNumber + len(partitions), record + uint64(entry.Start), uint64(entry.Count)})
+				partitions = append(partitions, Partition{firstNumber + len(partitions), record + uint64(entry.Start), uint64(entry.Count)})
 			}
 		}
 		record = next
@@ -137,7 +150,7 @@ var gptWithoutData = []string{
 }
 
 // gpt returns the partitions of the GPT whose header is in the given sector.
-func (r *tableReader) gpt(sector uint64, sectorSize int64) (partitions []partition, ok bool) {
+func (r *tableReader) gpt(sector uint64, sectorSize int64) (partitions []Partition, ok bool) {
 	var header struct {
 		Signature                       [8]byte
 		Revision, Size, CRC, _          uint32
@@ -167,7 +180,7 @@ func (r *tableReader) gpt(sector uint64, sectorSize int64) (partitions []partiti
 	for i := range len(entries) / int(header.EntryBytes) {
 		_, _ = binary.Decode(entries[i*int(header.EntryBytes):], binary.LittleEndian, &entry) // it is long enough
 		if !slices.Contains(gptWithoutData, string(entry.Type[:])) && entry.Last >= entry.First {
-			partitions = append(partitions, partition{i + 1, entry.First, entry.Last - entry.First + 1})
+			partitions = append(partitions, Partition{i + 1, entry.First, entry.Last - entry.First + 1})
 		}
 	}
 	return partitions, true
