@@ -76,7 +76,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 	return control.VolumeStats{
 		Volume: control.Volume{
 			Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
-			Serial: info.Serial, Socket: m.layout.Volume(info.Name),
+			Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.roster.Bars(v.path.disk),
 			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, Whereabouts: v.path.voyage.describe(),

@@ -3,13 +3,7 @@
 package metrics
 
 import (
-	"net/http"
-	"slices"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/collectors"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"vhost-dedup/internal/control"
 )
@@ -23,24 +17,7 @@ var latencyBuckets = []time.Duration{
 	100 * time.Millisecond, 250 * time.Millisecond, time.Second, 5 * time.Second,
 }
 
-// NewHandler serves /metrics from a new sample for each scrape.
-func NewHandler(sample func() control.Stats) http.Handler {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector(sample), collectors.NewGoCollector(),
-		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
-	return mux
-}
-
-type collector func() control.Stats
-
-// Describe sends nothing: which series exist depends on the volumes.
-func (collector) Describe(chan<- *prometheus.Desc) {}
-
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	s := c()
-	e := emitter{out: out}
+func collectPool(e emitter, s *control.Stats) {
 	e.with("version", s.Version).with("io_engine", s.IOEngine).with("cache_mode", s.CacheMode).
 		gauge("build_info", "Always 1; the labels describe the daemon.", 1)
 	e.gauge("resident_memory_bytes", "Memory that the daemon uses, without guest RAM.", s.ResidentBytes)
@@ -87,7 +64,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	e.gauge("cache_tracked_pages", "Guest pages that the borrow table knows.", s.TrackedPages)
 	e.gauge("cache_lendable_pages", "Guest pages that can answer a read.", s.LendablePages)
 	e.gauge("cache_memory_bytes", "Memory that the borrow table takes.", s.TableBytes)
+}
 
+func collectVolumes(e emitter, s *control.Stats) {
 	for i := range s.Volumes {
 		collectVolume(e.with("volume", s.Volumes[i].Name), &s.Volumes[i])
 	}
@@ -99,6 +78,7 @@ func collectVolume(e emitter, v *control.VolumeStats) {
 	e.gauge("volume_iops_limit", "Most requests a second, or 0 for no limit.", v.IOPS)
 	e.gauge("volume_bandwidth_limit_bytes", "Most bytes a second, or 0 for no limit.", v.Bandwidth)
 	e.gauge("volume_attached", "1 if a VM is connected.", oneIf(v.Attached))
+	e.gauge("volume_unserved", "1 if the daemon has no socket for it.", oneIf(v.Unserved != ""))
 	e.gauge("volume_agent_connected", "1 if the VM's agent is connected.", oneIf(v.Agent))
 	e.gauge("volume_needs_store", "1 if it is lazy, and not yet filled in.", oneIf(v.NeedsStore))
 	e.counter("volume_errors_total", "Requests that failed.", v.Errors)
@@ -130,34 +110,4 @@ func oneIf(condition bool) int64 {
 		return 1
 	}
 	return 0
-}
-
-// An emitter sends metrics that share labels.
-type emitter struct {
-	out            chan<- prometheus.Metric
-	labels, values []string
-}
-
-func (e emitter) with(label, value string) emitter {
-	return emitter{e.out, append(slices.Clip(e.labels), label), append(slices.Clip(e.values), value)}
-}
-
-func (e emitter) describe(name, help string) *prometheus.Desc {
-	return prometheus.NewDesc("vhost_dedup_"+name, help, e.labels, nil)
-}
-
-func (e emitter) gauge(name, help string, value int64) {
-	e.out <- prometheus.MustNewConstMetric(e.describe(name, help), prometheus.GaugeValue, float64(value), e.values...)
-}
-
-func (e emitter) counter(name, help string, value int64) {
-	e.out <- prometheus.MustNewConstMetric(e.describe(name, help), prometheus.CounterValue, float64(value), e.values...)
-}
-
-func (e emitter) histogram(name, help string, r *control.Requests) {
-	buckets := make(map[float64]uint64, len(latencyBuckets))
-	for _, bound := range latencyBuckets {
-		buckets[bound.Seconds()] = uint64(r.Latency.CountBelow(bound))
-	}
-	e.out <- prometheus.MustNewConstHistogram(e.describe(name, help), uint64(r.Count), r.Seconds, buckets, e.values...)
 }
