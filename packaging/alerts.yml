@@ -57,6 +57,15 @@ groups:
           summary: The pool on {{ $labels.instance }} has stopped writing after a disk failure
           description: '"vhost-dedup stats" says why. Mend the disk, then restart the daemon.'
 
+      - alert: VhostDedupVolumeUnserved
+        expr: count by (instance) (vhost_dedup_volume_unserved == 1) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The daemon on {{ $labels.instance }} has no socket for {{ $value }} volumes
+          description: '"vhost-dedup volume info" says why. Raise the daemon''s limit on open files.'
+
       - alert: VhostDedupStoreUnreachable
         expr: vhost_dedup_store_unreachable > 0
         for: 2m

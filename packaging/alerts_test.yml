@@ -30,6 +30,8 @@ tests:
       - { series: 'vhost_dedup_store_damaged_reads_total{instance="misled"}', values: 0x30 1x30 }
       - { series: 'vhost_dedup_store_failed_pushes_total{instance="healthy"}', values: 3x60 }
       - { series: 'vhost_dedup_store_failed_pushes_total{instance="unsaved"}', values: 0x30 1x30 }
+      - { series: 'vhost_dedup_volume_unserved{instance="healthy", volume="a"}', values: 0x60 }
+      - { series: 'vhost_dedup_volume_unserved{instance="crowded", volume="a"}', values: 1x60 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
@@ -42,4 +44,5 @@ tests:
           - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }
           - { labels: '{alertname="VhostDedupStoreUnreachable", instance="cut off"}', value: 1 }
           - { labels: '{alertname="VhostDedupStoreDamaged", instance="misled"}', value: 1 }
+          - { labels: '{alertname="VhostDedupVolumeUnserved", instance="crowded"}', value: 1 }
           - { labels: '{alertname="VhostDedupPushFailed", instance="unsaved"}', value: 1 }

@@ -116,7 +116,7 @@ func (l *lease) commit(ctx context.Context, root *slotRecord, follow func(Versio
 		l.inDoubt = true
 		err := l.store.objects.Create(ctx, at.object(), l.store.sealRecord(at.object(), root, leastRootSize))
 		if !errors.Is(err, engine.ErrExists) {
-			l.inDoubt = err != nil
+			l.inDoubt = err != nil && !errors.Is(err, engine.ErrNameClash)
 			return at.number, err
 		}
 		l.inDoubt = false
@@ -193,7 +193,7 @@ func (s *Store) fence(ctx context.Context, id ID, name string) error {
 		at.number++
 		err = s.objects.Create(ctx, at.object(), s.sealRecord(at.object(), &slotRecord{State: fenced, ID: id}, fenceSize))
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, engine.ErrNameClash) { // such a push can make no version either
 		return err
 	}
 	return s.objects.Delete(ctx, leasesPrefix+string(id))

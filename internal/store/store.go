@@ -37,7 +37,6 @@ const (
 	// MinMemory is what a smaller Options.Memory is raised to.
 	MinMemory = 16 << 20
 
-	probeName = "probe-"
 	openPacks = 3  // being filled or sent, by all pushes together
 	fanOut    = 16 // small requests that one job makes at once
 )

@@ -11,11 +11,10 @@ func init() {
 		{"pool's blocks believed by a pull", in + "reader.go", " || s.keys.Hash(w.dst) != hash", "", pkg, "TestPullTakesWhatThePoolHasAndVerifiesIt"},
 		{"push builds on a damaged pack", in + "survey.go", " || bad[id.String()]", "", pkg, damage},
 		{"push builds on a damaged parent", in + "push.go", "err == nil && p.bad[string(p.parent.Ref.ID)]", "false", pkg, damage},
-		{"conditional writes taken on trust", in + "init.go", "cmp.Or(second, ErrUnconditional)", "second", pkg, "TestServerWithoutConditionalWritesIsRefused"},
 		{"own write taken for another's", in + "engine/client.go", "!bytes.Equal(start[:n], parts[0][:len(start)])", "bytes.Equal(nil, nil)", pkg, "TestWriteWhoseReplyIsLostCountsOnce"},
 		{"push builds on a cut pack", in + "survey.go", "pack.size != 0 &&", "false &&", pkg, "TestPushBuildsOnNoCutPack"},
 		{"damaged version kept in place of a sound one", in + "forget.go", "sound < n && !v.Damaged", "sound < n", pkg, "TestKeepLastCountsNoDamagedVersion"},
-		{"proxy's page taken for S3's answer", in + "engine/s3.go", "s3Only{transport}", "transport", pkg + "/engine", "TestPageOfAProxyIsNoAnswer"},
+		{"proxy's page taken for S3's answer", in + "engine/s3.go", "s3Only{transport, &s.sawDeleteMarker}", "transport", pkg + "/engine", "TestPageOfAProxyIsNoAnswer"},
 
 		// A backup that reports success can be pulled, and is the one that a pull gets.
 		{"push trusts its parent's packs", in + "parent.go", "if p.spec.Hurry {", "if true {", pkg, "TestPushBuildsOnNoParentThatHasLostAPack"},

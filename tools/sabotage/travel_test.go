@@ -27,8 +27,8 @@ func init() {
 		{"missing deed hides the rest", in + "travel/travel.go", "if surveyed {", "if surveyed || true {", pkg, "TestMissingDeedHidesNoTakeOver"},
 		{"old image passes for the owner", in + "travel/travel.go", "p.Deed.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
 		{"old image drops a move's last push", in + "travel/tend.go", "v.final.saved, p.Noted", "v.final.saved, d.Noted", pkg, "TestOldImageKeepsTheLastPushOfAMove"},
-		{"owner's copy deleted", in + "travel.go", "!papers.Travels() || !papers.Here()", "!papers.Travels() || papers.Here()", daemon, "TestSourceIsKeptUntilItsVMResumes"},
-		{"copy without papers deleted", in + "travel.go", "lost := y.lost.Load(); lost != nil {", "lost := y.lost.Load(); lost != nil && false {", daemon, "TestOwnerNeedsTheStoreOnlyOnceForEachStart"},
+		{"owner's copy deleted", in + "stalecopy.go", "case p.Here():", "case p.Here() && !force:", daemon, "TestSourceIsKeptUntilItsVMResumes"},
+		{"copy without papers deleted", in + "stalecopy.go", "lost := y.lost.Load(); lost != nil {", "lost := y.lost.Load(); lost != nil && false {", daemon, "TestOwnerNeedsTheStoreOnlyOnceForEachStart"},
 		{"target pushes as soon as it has claimed", in + "travel/escort.go", "= time.Time{}, time.Now()\n\t\treturn", "= time.Time{}, e.pushedAt\n\t\treturn", pkg, "TestSourceOutlastsATargetThatFailsAfterItsClaim"},
 		{"stale copy gets the name", in + "travel/enrol.go", "last.Owner.ID != v.Papers().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
 
