@@ -82,11 +82,16 @@ func TestOnlyARefusedWriteIsCalledOne(t *testing.T) {
 func TestWriteHasTheChecksumThatObjectLockDemands(t *testing.T) {
 	s := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("ETag", `"0"`)
+		w.Header().Set("X-Amz-Version-Id", "1")
 		if sum := md5.Sum(assert.Must(io.ReadAll(r.Body))); r.Header.Get("Content-MD5") != base64.StdEncoding.EncodeToString(sum[:]) {
 			fakes3.Refuse(w, http.StatusBadRequest, "InvalidRequest", "")
 		}
 	})
-	assert.OK(t, s.Put(t.Context(), "a", [][]byte{{1, 2}, {3}}))
+	large := make([]byte, 2*smallObject)
+	for _, parts := range [][][]byte{{large}, {{1, 2}, {3}}, {{1}, large}} {
+		assert.OK(t, s.Put(t.Context(), "a", parts))
+	}
+	assert.Equal(t, "the MD5 of a large object without versioning", newRig(t).contentMD5([][]byte{large}), "")
 }
 
 func TestEndpointStaysAsGiven(t *testing.T) {

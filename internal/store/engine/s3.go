@@ -38,6 +38,7 @@ type S3 struct {
 	bucket, prefix  string
 	probes          *probes
 	sawDeleteMarker atomic.Bool
+	unversioned     atomic.Bool // by the reply to the latest write
 }
 
 // NewS3 makes no request.
@@ -118,18 +119,34 @@ func (s *S3) putIfAbsent(ctx context.Context, name string, parts [][]byte) (vers
 }
 
 // put sends one request, since a multipart upload would lose the condition. The
-// checksums let the server refuse what was harmed on the way: the SHA-256 is part
-// of the signature, and a bucket with Object Lock demands the MD5.
+// checksum lets the server refuse what was harmed on the way.
 func (s *S3) put(ctx context.Context, name string, parts [][]byte, options minio.PutObjectOptions) (versionID, error) {
 	content := newBody(parts)
 	defer content.detach()
 	options.DisableContentSha256 = true
-	contentMD5, contentSHA256 := base64.StdEncoding.EncodeToString(checksum(md5.New(), parts)), hex.EncodeToString(checksum(sha256.New(), parts))
-	written, err := s.core.PutObject(ctx, s.bucket, s.prefix+name, content, length(parts), contentMD5, contentSHA256, options)
-	if written.VersionID == "null" { // versioning is suspended
+	contentSHA256 := hex.EncodeToString(checksum(sha256.New(), parts))
+	written, err := s.core.PutObject(ctx, s.bucket, s.prefix+name, content, length(parts), s.contentMD5(parts), contentSHA256, options)
+	if err != nil {
 		return "", err
 	}
-	return versionID(written.VersionID), err
+	version := versionID(written.VersionID)
+	if version == "null" { // versioning is suspended
+		version = ""
+	}
+	s.unversioned.Store(version == "")
+	return version, nil
+}
+
+// smallObject is a size up to which an MD5 costs next to nothing.
+const smallObject = 64 << 10
+
+// contentMD5 is for Object Lock, which demands it. It is slow, so a large object goes
+// without it where there is no versioning, and therefore no Object Lock.
+func (s *S3) contentMD5(parts [][]byte) string {
+	if length(parts) > smallObject && s.unversioned.Load() {
+		return ""
+	}
+	return base64.StdEncoding.EncodeToString(checksum(md5.New(), parts))
 }
 
 // Delete implements Engine.

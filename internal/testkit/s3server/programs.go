@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -35,6 +36,10 @@ func SeaweedFS(t testing.TB) Server {
 	for i, flag := range flags {
 		_, port, _ := net.SplitHostPort(addrs[i])
 		args = append(args, "-"+flag+"="+port)
+		if service, ok := strings.CutSuffix(flag, ".port.grpc"); ok {
+			// No flag moves these, and a server that is killed leaves them.
+			t.Cleanup(func() { os.Remove(fmt.Sprintf("/tmp/seaweedfs-%s-grpc-%s.sock", service, port)) })
+		}
 	}
 	s.Addr = addrs[0]
 	s.run(t, dir, "weed", args)

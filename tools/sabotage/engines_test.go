@@ -1,0 +1,21 @@
+package sabotage
+
+// The safeguards against servers and filesystems that differ from what a store needs.
+func init() {
+	const (
+		in, pkg     = "internal/store/engine/", "./internal/store/engine"
+		conditional = in + "conditional.go"
+		withdrawn   = "TestWriteThatHidesAnothersIsWithdrawnInAnyCase"
+	)
+	sabotages = append(sabotages, []sabotage{
+		{"old probe trusted", conditional, "s.prove(ctx, proof.valid, false)", "error(nil)", pkg, "TestOldProofIsNotTrusted"},
+		{"version ID unnoticed", conditional, "s.prove(ctx, proof.validIfVersioned, true)", "nil", pkg, "TestVersioningIsNoticedOnTheVeryWrite"},
+		{"write left to hide another's", conditional, "s.withdraw(ctx, name, parts, version, doubt)", "doubt", pkg, "TestVersioningIsNoticedOnTheVeryWrite"},
+		{"write with a lost reply left to hide another's", conditional, `s.withdraw(ctx, name, parts, "", err)`, "err", pkg, withdrawn},
+		{"cancelled write left to hide another's", conditional, "context.WithoutCancel(ctx)", "ctx", pkg, withdrawn},
+		{"probe without versioning vouches for a version", conditional, "versioned && !latest.versioned", "false", pkg, "TestVersioningThatEndsDuringAWriteProvesNothing"},
+		{"wrong clock blamed on credentials", in + "replies.go", "wrongClock(reply)", "error(nil)", pkg, "TestRefusalOfAServerNamesItsCause"},
+		{"two spellings share a folder", in + "spelling.go", `folder == ""`, "true", pkg, "TestOtherSpellingOfAFolderIsAbsent"},
+		{"hidden packs counted as freed", "cmd/vhost-dedup/prune.go", "s.KeepsDeleted()", "false", "./cmd/vhost-dedup", "TestPruneClaimsNoSpaceThatVersioningKeeps"},
+	}...)
+}
