@@ -14,7 +14,8 @@ var errNoLog = errors.New("logging is on, and there is no log yet")
 
 func (s *session) isLogging() bool { return s.features&featureLogAll != 0 }
 
-// setLogBase takes size u64 and offset u64. It is answered even unasked.
+// setLogBase takes size u64 and offset u64. It is answered even unasked, with
+// those same 16 bytes: rust-vmm waits for them, and QEMU takes any payload.
 func (s *session) setLogBase(m *message) (*message, error) {
 	files, err := m.takeFiles(1)
 	if err != nil {
@@ -28,7 +29,7 @@ func (s *session) setLogBase(m *message) (*message, error) {
 	}
 	s.stopRings()
 	s.replaceLog(log)
-	return m.replyU64(0), nil
+	return m.reply(m.payload[:16]), nil
 }
 
 func (s *session) replaceLog(log *virtio.DirtyLog) {

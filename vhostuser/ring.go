@@ -150,11 +150,12 @@ func (s *session) getRingBase(m *message) (*message, error) {
 
 func (s *session) setRingEnabled(m *message) error {
 	r, err := s.stoppedRing(m)
-	if err == nil {
-		r.enabled = m.u32(4) != 0
-		s.awaitsEnable = m.flags&flagNeedReply != 0
+	if err != nil {
+		return err
 	}
-	return err
+	r.enabled = m.u32(4) != 0
+	s.awaitsEnable = m.flags&flagNeedReply != 0
+	return s.noteDisabled()
 }
 
 // ringEvent decodes a kick or call message. The descriptor is nil if the

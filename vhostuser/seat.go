@@ -109,19 +109,33 @@ func (s *session) hasKick() bool {
 }
 
 // noteStop follows the removal of kick descriptors.
-func (s *session) noteStop() (err error) {
+func (s *session) noteStop() error {
 	if s.hasKick() {
 		return nil
 	}
-	if s.started {
-		e := s.event(Drained)
-		e.At, s.started = s.point(), false
-		err = s.notify(e)
-	}
+	err := s.noteDrained()
 	for i := range s.rings {
 		s.rings[i].inUse = false
 	}
 	return err
+}
+
+// noteDisabled follows a change to which rings are enabled. Cloud Hypervisor pauses,
+// saves and migrates a VM with no more than that. QEMU goes on to stop each ring.
+func (s *session) noteDisabled() error {
+	if s.callsFirst || slices.ContainsFunc(s.rings, func(r ring) bool { return r.kick != nil && r.enabled }) {
+		return nil
+	}
+	return s.noteDrained()
+}
+
+func (s *session) noteDrained() error {
+	if !s.started {
+		return nil
+	}
+	e := s.event(Drained)
+	e.At, s.started = s.point(), false
+	return s.notify(e)
 }
 
 // lastPoint returns Event.At for the end of the connection. What was marked in a

@@ -33,14 +33,19 @@ func (q *Queue) putBack(head uint16) {
 		return
 	}
 	defer catchFault(debug.SetPanicOnFault(true), &q.err)
-	entry := ringEntries + q.slot(q.next-1)*availableEntrySize
+	if q.next--; q.record == nil {
+		q.swapTo(q.next, head)
+		return
+	}
+	q.setOffered(q.next, head)
+	// A successor counts the marks to find the next entry, so this comes second.
+	q.record.cancel(head)
+}
+
+func (q *Queue) setOffered(index, head uint16) {
+	entry := ringEntries + q.slot(index)*availableEntrySize
 	binary.LittleEndian.PutUint16(q.available[entry:], head)
 	if q.log != nil {
 		q.log.mark(q.availableAt+GPA(entry), availableEntrySize)
 	}
-	// A successor counts the marks to find the next entry, so this comes second.
-	if q.record != nil {
-		q.record.cancel(head)
-	}
-	q.next--
 }

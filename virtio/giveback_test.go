@@ -10,12 +10,24 @@ import (
 )
 
 // The driver keeps its ring as full as it can, while the device gives chains back,
-// dies, and migrates without its inflight area.
+// dies, and migrates without its inflight area. Front ends may have no such area, and
+// name the used index or the available one.
 func TestChainsGivenBackCompleteOnce(t *testing.T) {
-	for seed := range uint64(20) {
+	for seed := range uint64(80) {
 		random := rand.New(rand.NewPCG(seed, 0))
-		d := newDriver(t, 0, uint16(65500+seed)).withInflight()
-		q := d.start()
+		d := newDriver(t, 0, uint16(65450+seed))
+		tracked, base := seed&1 == 0, []GPA{usedAt, availableAt}[seed>>1&1]+ringIndex
+		restart := func() *Queue {
+			d.config.Next = d.get(base)
+			return d.start()
+		}
+		arrive := func() *Queue {
+			if tracked {
+				d.withInflight()
+			}
+			return restart()
+		}
+		q := arrive()
 		var waiting []uint16
 		var popped []*Chain
 		takeAny := func() *Chain {
@@ -46,17 +58,16 @@ func TestChainsGivenBackCompleteOnce(t *testing.T) {
 			case step < 18 && len(popped) > 0:
 				q.GiveBack(takeAny())
 			case step < 19:
-				q, popped = d.start(), nil
+				q, popped = restart(), nil
 			default:
 				for q.Pause(); len(popped) > 0; {
 					q.GiveBack(takeAny())
 				}
 				assert.Equal(t, "where a drained ring resumes", q.Next(), d.get(usedAt+ringIndex))
-				d.config.Next = q.Next()
-				q = d.withInflight().start()
+				q = arrive()
 			}
 		}
-		q = d.start()
+		q = restart()
 		for c := new(Chain); q.Pop(c); {
 			complete(c)
 		}
@@ -65,7 +76,7 @@ func TestChainsGivenBackCompleteOnce(t *testing.T) {
 }
 
 func TestGivingBackMarksTheRingDirty(t *testing.T) {
-	d := newDriver(t, 0, 0)
+	d := newDriver(t, 0, 0).withInflight()
 	log := assert.Must(MapDirtyLog(memfile.New(t, 4096), 0, 4096))
 	defer log.Close()
 	d.config.Log, d.config.UsedInLog = log, usedAt

@@ -35,8 +35,8 @@ type QueueConfig struct {
 	Size                         uint16
 	Descriptors, Available, Used GPA
 	Features                     Features
-	// Next is the available index to fetch first. An inflight record that has
-	// been used before knows better, and overrides it.
+	// Next is the available index to fetch first, unless that would pass over chains
+	// that are unanswered. An inflight record that has been used before overrides it.
 	Next uint16
 	// Inflight, if not nil, holds this queue's record at Index.
 	Inflight *Inflight
@@ -140,13 +140,18 @@ func ringPart(m *Memory, at GPA, size int, align uintptr) ([]byte, error) {
 func (q *Queue) resume() (err error) {
 	defer catchFault(debug.SetPanicOnFault(true), &err)
 	q.published = load16(q.used, ringIndex)
-	if q.record != nil {
-		if q.record.isFresh() {
-			q.record.seed(q.published)
-		} else {
-			q.replay, q.popped = q.record.recover(q.published, q.size)
-			q.next = q.published + uint16(len(q.replay))
-		}
+	// Cloud Hypervisor names the driver's available index, as if all were answered.
+	if q.next-q.published <= q.size {
+		q.next = q.published
+	}
+	switch {
+	case q.record == nil:
+		q.finishSwap()
+	case q.record.isFresh():
+		q.record.seed(q.published)
+	default:
+		q.replay, q.popped = q.record.recover(q.published, q.size)
+		q.next = q.published + uint16(len(q.replay))
 	}
 	q.seen = q.next
 	return nil
@@ -195,7 +200,7 @@ func (q *Queue) fetch(c *Chain) (err error) {
 	if replaying {
 		head = q.replay[0]
 	} else {
-		head = binary.LittleEndian.Uint16(q.available[ringEntries+q.slot(q.next)*availableEntrySize:])
+		head = q.offered(q.next)
 	}
 	err = c.walk(q.memory, q.descriptors, head)
 	switch {
@@ -229,10 +234,12 @@ func (q *Queue) Push(c *Chain, written uint32) {
 	if q.log != nil {
 		q.logChain(c)
 	}
-	slot := q.slot(q.published + uint16(len(q.pushed)))
-	binary.LittleEndian.PutUint64(q.used[ringEntries+slot*usedEntrySize:], uint64(c.head)|uint64(written)<<32)
+	index := q.published + uint16(len(q.pushed))
+	binary.LittleEndian.PutUint64(q.usedEntry(index), uint64(c.head)|uint64(written)<<32)
 	if q.record != nil {
 		q.record.link(c.head)
+	} else {
+		q.swapTo(index, c.head)
 	}
 	q.pushed = append(q.pushed, c.head)
 }

@@ -73,6 +73,11 @@ type Options struct {
 	Reconnect bool
 	// Stopped leaves the rings to Resume, as the target of a migration does.
 	Stopped bool
+	// CloudHypervisor starts rings at their available index, pauses by disabling
+	// them and no more, and insists on rust-vmm's reply to SET_LOG_BASE.
+	CloudHypervisor bool
+	// Untracked does without an inflight area.
+	Untracked bool
 	// Poll is how long to poll for a completion before sleeping.
 	Poll time.Duration
 }
@@ -91,6 +96,7 @@ type Disk struct {
 	protocol    uint64 // as offered
 	log         *Log   // nil unless logging
 	knowsConfig bool
+	disabled    bool // the rings are set up, and wait only to be enabled
 
 	mu         sync.RWMutex // held for writing while the connection is replaced
 	conn       *Conn
@@ -139,7 +145,7 @@ func (d *Disk) connect() error {
 	if err != nil {
 		return err
 	}
-	d.conn = c
+	d.conn, d.disabled = c, false
 	offered, err := c.getU64(GetFeatures)
 	if err != nil {
 		return err
@@ -149,6 +155,9 @@ func (d *Disk) connect() error {
 	}
 	if d.protocol, err = c.getU64(GetProtocolFeatures); err != nil {
 		return err
+	}
+	if d.options.Untracked {
+		d.protocol &^= protocolInflight
 	}
 	if err := c.Send(Encode(SetProtocolFeatures, FlagVersion, Pack(d.protocol&knownProtocol))); err != nil {
 		return err

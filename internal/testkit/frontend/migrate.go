@@ -2,6 +2,7 @@ package frontend
 
 import (
 	"errors"
+	"fmt"
 	"math/bits"
 	"slices"
 )
@@ -36,7 +37,20 @@ func (l *Log) Take(memory *RAM) (pages []int) {
 
 // SetLog names the log, and leaves logging on or off.
 func (c *Conn) SetLog(l *Log) error {
-	_, _, err := c.exchange(SetLogBase, FlagVersion, Pack(uint64(l.Size), uint64(0)), l.fd)
+	_, err := c.setLog(l)
+	return err
+}
+
+func (c *Conn) setLog(l *Log) (reply []byte, err error) {
+	reply, _, err = c.exchange(SetLogBase, FlagVersion, Pack(uint64(l.Size), uint64(0)), l.fd)
+	return reply, err
+}
+
+func (d *Disk) shareLog() error {
+	reply, err := d.conn.setLog(d.log)
+	if err == nil && d.options.CloudHypervisor && (len(reply) != 16 || le.Uint64(reply) == 0) {
+		return fmt.Errorf("the reply %x does not describe a log", reply)
+	}
 	return err
 }
 
@@ -44,7 +58,7 @@ func (c *Conn) SetLog(l *Log) error {
 // stays so on later connections.
 func (d *Disk) Log(l *Log) error {
 	if d.log = l; l != nil {
-		if err := d.conn.SetLog(l); err != nil {
+		if err := d.shareLog(); err != nil {
 			return err
 		}
 	}
@@ -67,29 +81,24 @@ func (d *Disk) Pause() (err error) {
 	for _, q := range d.Queues {
 		err = errors.Join(err, q.Enable(false))
 	}
+	if d.options.Stopped, d.disabled = true, d.options.CloudHypervisor; d.disabled {
+		return err
+	}
 	for _, q := range d.Queues {
 		_, stopErr := q.Stop()
 		err = errors.Join(err, stopErr)
 	}
-	d.options.Stopped = true
 	return err
 }
 
 // Resume starts a disk that is stopped, in QEMU's order: every ring, then any
 // log, and only then the enabling.
 func (d *Disk) Resume() error {
-	d.options.Stopped = false
-	steps := []func() error{d.setFeatures}
-	if d.protocol&protocolInflight != 0 {
-		steps = append(steps, d.shareInflight)
+	var steps []func() error
+	if !d.disabled {
+		steps = d.setUpSteps()
 	}
-	steps = append(steps, d.shareMemory)
-	for _, q := range d.Queues {
-		steps = append(steps, q.describeRing)
-	}
-	if d.log != nil {
-		steps = append(steps, func() error { return d.conn.SetLog(d.log) })
-	}
+	d.options.Stopped, d.disabled = false, false
 	for _, q := range d.Queues {
 		steps = append(steps, q.enableIfNeeded)
 	}
@@ -99,6 +108,21 @@ func (d *Disk) Resume() error {
 		}
 	}
 	return nil
+}
+
+func (d *Disk) setUpSteps() []func() error {
+	steps := []func() error{d.setFeatures}
+	if d.protocol&protocolInflight != 0 {
+		steps = append(steps, d.shareInflight)
+	}
+	steps = append(steps, d.shareMemory)
+	for _, q := range d.Queues {
+		steps = append(steps, q.describeRing)
+	}
+	if d.log != nil {
+		steps = append(steps, d.shareLog)
+	}
+	return steps
 }
 
 // Load makes a stopped disk the continuation of another with the same options,

@@ -120,9 +120,13 @@ func (q *Queue) Start() error {
 
 func (q *Queue) describeRing() error {
 	c, index := q.disk.conn, uint32(q.index)
+	base := q.UsedIndex()
+	if q.disk.options.CloudHypervisor {
+		base = uint16(word(q.available, 0).Load() >> 16)
+	}
 	return errors.Join(
 		c.Set(SetVringNum, Pack(index, uint32(q.size))),
-		c.Set(SetVringBase, Pack(index, uint32(q.UsedIndex()))),
+		c.Set(SetVringBase, Pack(index, uint32(base))),
 		q.setAddresses(),
 		c.Set(SetVringKick, Pack(uint64(index)), q.KickFD),
 		c.Set(SetVringCall, Pack(uint64(index)), q.CallFD))
