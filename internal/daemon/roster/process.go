@@ -55,11 +55,32 @@ func BootsAfresh(pid int) bool {
 		return false
 	}
 	args, _ := process.CmdLine() // none where /proc hides them
-	isQEMU := func(arg string) bool {
+	return bootsAfresh(args)
+}
+
+func bootsAfresh(args []string) bool { return isQEMU(args) && !hasOption(args, "incoming", "") }
+
+// isQEMU knows one under any name by its options, since vhost-user needs shared
+// memory and only QEMU asks for that in these ways. The names are for one whose
+// memory is not shared. A loader may come before them, but "kvm" is also a value of
+// other programs' options.
+func isQEMU(args []string) bool {
+	isProgram := func(arg string) bool {
 		name := filepath.Base(arg)
 		return strings.HasPrefix(name, "qemu-system-") || name == "qemu-kvm"
 	}
-	return slices.ContainsFunc(args, isQEMU) && !slices.Contains(args, "-incoming") && !slices.Contains(args, "--incoming")
+	return hasOption(args, "object", "memory-backend-") || hasOption(args, "mem-path", "") || hasOption(args, "readconfig", "") ||
+		slices.ContainsFunc(args, isProgram) || len(args) > 0 && filepath.Base(args[0]) == "kvm"
+}
+
+// hasOption reports whether an option, with one dash or two, has a value that contains part.
+func hasOption(args []string, name, part string) bool {
+	for i := 1; i < len(args); i++ {
+		if (args[i-1] == "-"+name || args[i-1] == "--"+name) && strings.Contains(args[i], part) {
+			return true
+		}
+	}
+	return false
 }
 
 // ended reports whether the process is known to be gone.
