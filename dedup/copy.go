@@ -73,12 +73,15 @@ func (p *Pool) StageSnapshot(src string) (*Volume, error) {
 	return only(p.Copy(Copy{Source: src, Name: "snapshot-" + rand.Text(), ReadOnly: true, staged: true}))
 }
 
-// Rollback gives the volume the content, size and base of another, which may be
-// staged or lazy, durably and in one step. It keeps its name, serial, settings
+// Rollback gives the volume the content, size and base of another in its pool, which
+// may be staged or lazy, durably and in one step. It keeps its name, serial, settings
 // and queues. What it held before is returned as a hidden volume: Abandon frees
 // that, and so does the next Open.
 func (v *Volume) Rollback(to *Volume) (replaced *Volume, err error) {
 	p := v.pool
+	if to == nil || to.pool != p {
+		return nil, fmt.Errorf("%w rollback: both volumes must be in one pool", ErrInvalid)
+	}
 	v.resizeMu.Lock()
 	defer v.resizeMu.Unlock()
 	r := journal.Record{Kind: journal.Rollback, Volume: v.id, Source: to.id, Name: "replaced-" + rand.Text()}
