@@ -1,8 +1,10 @@
 package dedup
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -37,7 +39,8 @@ type CompactReport struct {
 // Compact does at once what the pool does by itself in time: it lays a volume
 // out in order and, if Options.Compress is set, compresses it. With an empty
 // name it takes every volume, and then empties the half-used parts of the data.
-// Progress may be nil. What is done stays done if ctx ends.
+// Progress may be nil. What is done stays done if ctx ends, or if it fails with
+// ErrNoSpace for lack of room to move blocks to.
 func (p *Pool) Compact(ctx context.Context, name string, progress func(done, total int64)) (report CompactReport, err error) {
 	if err := p.enter(); err != nil {
 		return report, err
@@ -61,12 +64,19 @@ func (p *Pool) Compact(ctx context.Context, name string, progress func(done, tot
 			break
 		}
 	}
-	if err == nil && name == "" {
-		err = c.gather()
+	if name == "" && (err == nil || errors.Is(err, ErrNoSpace)) {
+		err = cmp.Or(c.gather(), err)
 	}
-	if err = errors.Join(err, p.meta.Settle()); err == nil {
+	if err == nil && c.halfEmpty >= minGathered && p.lacksExtents(minGathered-1) {
+		err = errHostFull
+	}
+	if err = cmp.Or(p.meta.Settle(), err); err == nil || errors.Is(err, ErrNoSpace) {
 		p.giveBack(true, func() bool { return c.yield() == nil })
+	}
+	if err == nil {
 		job.finish()
+	} else if errors.Is(err, ErrNoSpace) {
+		err = fmt.Errorf("there is too little room to finish compacting: %w", err)
 	}
 	report.StoredAfter = p.storedBytes()
 	return report, err
@@ -101,6 +111,8 @@ type compaction struct {
 	thorough, orderOnly bool
 	// small keeps to the least batches, since a larger one was in the way.
 	small bool
+	// halfEmpty counts the extents that gather has left so.
+	halfEmpty int
 	// yield is called between requests to the disk. An error ends the run.
 	yield   func() error
 	advance func(blocks int64) // may be nil

@@ -89,7 +89,7 @@ func (c *compaction) gather() error {
 		sparse, err := c.sparse(space.ExtentBytes / 2)
 		// With no empty extent to go to, blocks may only have changed halves.
 		if err == nil && len(sparse) < before {
-			moved, err = c.evacuate(sparse, c.pool.extentsToGather(), space.Whole)
+			moved, err = c.gatherSome(sparse)
 		}
 		c.pool.compactor.turn.Unlock()
 		m.Mu.Lock()
@@ -98,10 +98,37 @@ func (c *compaction) gather() error {
 		if c.retries(err) {
 			continue
 		}
-		if before = len(sparse); err != nil || moved == 0 {
+		if before, c.halfEmpty = len(sparse), len(sparse); err != nil || moved == 0 {
 			return err
 		}
 	}
+}
+
+// gatherSome is one round. Without empty extents to go to, blocks go into the gaps
+// of the other half-empty ones.
+func (c *compaction) gatherSome(sparse []int) (moved int64, err error) {
+	n := min(c.pool.extentsToGather(), len(sparse))
+	if len(sparse) >= minGathered && c.pool.lacksExtents(n/2+1) {
+		moved, err = c.evacuate(sparse, min(n, len(sparse)/2), space.InGaps)
+		if errors.Is(err, ErrNoSpace) {
+			err = nil // the gaps may all lie between compressed blocks
+		}
+	}
+	if moved > 0 || err != nil {
+		return moved, err
+	}
+	return c.evacuate(sparse, n, space.Whole)
+}
+
+// minGathered extents are sure to end as fewer, beside the one being filled.
+const minGathered = 3
+
+// lacksExtents reports whether the pool cannot get n empty ones.
+func (p *Pool) lacksExtents(n int) bool {
+	_ = p.meta.Measure() // the write that needs room reports a failure
+	p.meta.Mu.Lock()
+	defer p.meta.Mu.Unlock()
+	return p.meta.Space.WholeBlocks() < int64(n)*space.ExtentBlocks
 }
 
 // extentsToGather bounds one round, which may free nothing before its end. It
@@ -122,8 +149,7 @@ func (p *Pool) gatherDueLocked() bool {
 func (c *compaction) evacuate(sparse []int, n int, layout space.Layout) (moved int64, err error) {
 	m := c.pool.meta
 	extents, n := c.pool.idleExtents(sparse, n)
-	// One or two cannot be sure to end as fewer, beside the one being filled.
-	if n == 0 || layout == space.Whole && n < 3 {
+	if n == 0 || layout == space.Whole && n < minGathered {
 		return 0, nil
 	}
 	m.Mu.Lock()
