@@ -192,10 +192,10 @@ func (p *Pool) settle() (again bool) {
 		sync = m.Flush
 	}
 	m.Mu.Unlock()
-	err := sync()
+	_ = sync() // one that lacked room is tried again
 	m.Mu.Lock()
 	defer m.Mu.Unlock()
-	p.ticking.settle = err == nil && !m.SettledLocked()
+	p.ticking.settle = m.FailureLocked() == nil && !m.SettledLocked()
 	return p.ticking.settle
 }
 
@@ -210,7 +210,7 @@ func (p *Pool) tidy() (again bool) {
 	if failed {
 		return false
 	}
-	_ = m.Host.Measure() // the write that needs room reports a failure
+	_ = m.Measure() // the write that needs room reports a failure
 	p.warnIfFilling()
 	again = p.giveBack(false, p.newPacer().step)
 	_ = m.CheckpointIf(func() bool { return m.Maps.Freed > maps.SpareNodes && m.SettledLocked() })

@@ -74,6 +74,9 @@ func (q *quota) free() int64 {
 // Only its last call for a slot counts; earlier ones spare a useless disk write.
 func (q *Queue) affordLocked(s *slot, newBlock bool) error {
 	quota, v := &q.pool.quota, q.volume
+	if quota.meta.Files.Ballast.Low() {
+		return s.hostFull()
+	}
 	room, reserve, limited := quota.room()
 	if room > reserve {
 		if len(quota.taken) > 0 {
@@ -107,7 +110,13 @@ func (q *Queue) affordLocked(s *slot, newBlock bool) error {
 		return nil
 	case limited:
 		return quota.atLimit
-	case !s.measured:
+	}
+	return s.hostFull()
+}
+
+// hostFull refuses a slot, once the host has been asked for its room.
+func (s *slot) hostFull() error {
+	if !s.measured {
 		return errMeasure
 	}
 	return errHostFull

@@ -56,6 +56,7 @@ type task struct {
 	intact      bool // what the disk gave has its fingerprint
 	copied      bool // to the reader
 	measured    bool // the host has just been asked for its free space
+	rewrite     bool // its write found no room, and gets a second try
 	mending     bool // it was borrowed, and is written only to repair stored
 	repaired    bool
 	allocating  bool  // it is in the lane of allocations

@@ -52,14 +52,22 @@ func (q *Queue) endEdit(s *slot) {
 }
 
 func (q *Queue) writeEnded(slots []*slot, err error) {
-	if err != nil {
-		err = fmt.Errorf("%w: %w", errDataWrite, core.AsNoSpace(err))
-	}
+	err = dataWriteError(err)
+	full := errors.Is(err, ErrNoSpace)
 	for _, s := range slots {
-		s.err = err
+		s.err, s.rewrite = err, full
 		q.release(s)
 	}
 }
+
+func dataWriteError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %w", errDataWrite, core.AsNoSpace(err))
+}
+
+const errRewrite = core.Obstacle("a second try of a write")
 
 // release sends a leader on to be committed, followed by the duplicates that
 // waited for it.
@@ -76,6 +84,9 @@ func (q *Queue) release(s *slot) {
 // racing writers of the same content from storing it twice. Its only errors are
 // obstacles.
 func (q *Queue) commitLocked(s *slot) error {
+	if s.rewrite {
+		return errRewrite
+	}
 	next, err := toFinish, s.err
 	if err == nil && s.mending {
 		_, err = q.mendLocked(s)
@@ -106,7 +117,9 @@ func (q *Queue) commit(batch []*slot) {
 			s.measured = measured
 			switch err := p.meta.Do(func() error { return q.commitLocked(s) }); {
 			case errors.Is(err, errMeasure):
-				s.err, measured = p.meta.Host.Measure(), true
+				s.err, measured = p.meta.Measure(), true
+			case errors.Is(err, errRewrite):
+				s.rewrite, s.err = false, dataWriteError(p.meta.Files.RewriteData(s.data, s.place))
 			case errors.Is(err, errCompare):
 				s.err = q.compare(s)
 			case err != nil:

@@ -46,6 +46,12 @@ type File interface {
 	// Allocate sets space aside for a range, extending the file if need be,
 	// and keeps its content.
 	Allocate(off, n int64) error
+	// Unshare gives a range space of its own, if a copy of the file shares it, so
+	// that overwriting it needs none. It promises nothing.
+	Unshare(off, n int64)
+	// SetAside takes space for a range past the file's end, and keeps its size. It
+	// fails with errors.ErrUnsupported where an overwrite never needs space.
+	SetAside(off, n int64) error
 	// Release gives a range's space back; its content becomes undefined.
 	Release(off, n int64) error
 	// Prefetch starts reading a range into the kernel's cache. It promises nothing.

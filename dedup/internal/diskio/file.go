@@ -55,6 +55,9 @@ func (f *file) ForgetRange(off, n int64) { _ = unix.Fadvise(f.fd, off, n, unix.F
 
 func (f *file) Allocate(off, n int64) error {
 	err := retryInterrupted(func() error { return unix.Fallocate(f.fd, 0, off, n) })
+	if errors.Is(err, unix.ENOSPC) && f.hasSpace(off, n) {
+		return nil // XFS wants room for the whole range before it looks
+	}
 	if !unsupported(err) {
 		return pathError("allocate", f, err)
 	}

@@ -52,6 +52,7 @@ type Files struct {
 	Journal diskio.File
 	Tables  [pager.Tables]diskio.File
 	Device  diskio.Device
+	Ballast Ballast
 	// Super is the last superblock stored. Only its Identity may be read while a
 	// checkpoint runs.
 	Super *superblock.Superblock
@@ -133,8 +134,9 @@ func (f *Files) open(o Options) (err error) {
 			return fmt.Errorf("its format cannot be upgraded, and is unchanged: %w", err)
 		}
 	}
-	// A sparse copy has holes where the journal had zeros. If there is no room
-	// for them, the pool can still be read.
+	f.Ballast.open(f.Journal, f.Super.JournalSize)
+	// A sparse copy has holes where the journal had zeros, and a reflink shares it. If
+	// there is no room to mend that, the pool can still be read.
 	if size, err := f.Journal.Size(); err == nil && size > 0 {
 		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
 	}
@@ -186,7 +188,7 @@ func (f *Files) openSupers(create bool) error {
 		if f.supers.Files[i] != nil {
 			continue
 		}
-		file, err := f.dir.Open(name, create)
+		file, err := f.openMetadata(name, create)
 		if err != nil && (create || !errors.Is(err, fs.ErrNotExist)) {
 			return err
 		}
@@ -197,7 +199,7 @@ func (f *Files) openSupers(create bool) error {
 
 // openNeeded opens a file that no repair can make anew.
 func (f *Files) openNeeded(name string, create bool) (diskio.File, error) {
-	file, err := f.dir.Open(name, create)
+	file, err := f.openMetadata(name, create)
 	if errors.Is(err, fs.ErrNotExist) && !create {
 		return nil, fmt.Errorf("%w: its file %q is missing; restore it", core.ErrDamaged, name)
 	}
@@ -206,7 +208,7 @@ func (f *Files) openNeeded(name string, create bool) (diskio.File, error) {
 
 // openDerived opens a table that a repair can derive from the others.
 func (f *Files) openDerived(name string, create bool) (diskio.File, error) {
-	file, err := f.dir.Open(name, create)
+	file, err := f.openMetadata(name, create)
 	if errors.Is(err, fs.ErrNotExist) && !create {
 		return nil, core.Damagef("the file %q is missing", name)
 	}
@@ -281,6 +283,7 @@ func (f *Files) create(o Options) (err error) {
 	if err := f.openSupers(true); err != nil {
 		return err
 	}
+	f.Ballast.open(f.Journal, o.JournalSize)
 	return f.restamp()
 }
 

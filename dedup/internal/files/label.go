@@ -122,7 +122,7 @@ func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 		copy(o[ownerHeader:], us.path)
 		le.PutUint32(o, core.Checksum(0, o[4:]))
 	}
-	if _, err := f.Device.WriteAt(b, 0); err != nil {
+	if _, err := (ballasted{f.Device, &f.Ballast, ballastParts}).WriteAt(b, 0); err != nil {
 		return core.AsNoSpace(err)
 	}
 	if err := f.Device.Sync(); err != nil {

@@ -5,6 +5,7 @@
 package journal
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 	"sync/atomic"
@@ -73,6 +74,7 @@ type Journal struct {
 	failure error
 	written atomic.Int64 // a Position
 	slow    atomic.Bool  // the last write had to wait for the disk
+	stalled atomic.Bool  // it found no room
 }
 
 // ring is a journal's file.
@@ -177,7 +179,8 @@ func (j *Journal) seal() {
 }
 
 // Write hands the sealed frames up to end to the kernel, where they outlive the
-// process. It needs no lock. Once a write has failed, all later ones do.
+// process. It needs no lock. Frames that find no room are kept for the next call.
+// Once a write has failed otherwise, all later ones do.
 func (j *Journal) Write(end Position) error {
 	if j.isWritten(end) {
 		return nil
@@ -210,6 +213,9 @@ func (j *Journal) TryWrite(end Position) (done bool, err error) {
 	return true, nil
 }
 
+// Stalled reports whether frames are waiting for room. It needs no lock.
+func (j *Journal) Stalled() bool { return j.stalled.Load() }
+
 func (j *Journal) isWritten(end Position) bool { return Position(j.written.Load()) >= end }
 
 var started = time.Now()
@@ -232,7 +238,14 @@ func (j *Journal) writeLocked(end Position) error {
 		j.buffer = append(j.buffer, core.Zeros[:-to&(core.BlockSize-1)]...)
 	}
 	began := time.Since(started)
-	if err := j.around(j.file.WriteAt, j.buffer, from); err != nil {
+	err := core.AsNoSpace(j.around(j.file.WriteAt, j.buffer, from))
+	if j.stalled.Store(errors.Is(err, core.ErrNoSpace)); j.Stalled() {
+		j.outboxMu.Lock()
+		j.buffer, j.outbox = nil, append(j.buffer[:to-from], j.outbox...)
+		j.outboxMu.Unlock()
+		return fmt.Errorf("write the journal: %w", err)
+	}
+	if err != nil {
 		j.failure = fmt.Errorf("write the journal: %w", err)
 		return j.failure
 	}

@@ -39,15 +39,26 @@ func (l *Ledger) MoveTo(d *files.Destination) error {
 	return l.Host.Switch(d.Capacity(), func() error {
 		l.checkpointMu.Lock()
 		defer l.checkpointMu.Unlock()
+		if err := l.resumeCheckpoint(); err != nil {
+			return err
+		}
 		if err := d.Seal(); err != nil {
 			return err
 		}
-		return l.checkpointIf(func() bool { return true }, d.Commit)
+		return l.checkpointIf(func() bool { return true }, func(c superblock.Checkpoint) error {
+			if err := d.Commit(c); err != nil {
+				return l.fail(err) // either data may be the pool's now
+			}
+			return nil
+		})
 	})
 }
 
 // checkpointIf requires checkpointMu.
 func (l *Ledger) checkpointIf(wantedLocked func() bool, commit func(superblock.Checkpoint) error) error {
+	if err := l.resumeCheckpoint(); err != nil {
+		return err
+	}
 	l.Mu.Lock()
 	if err := l.failure; err != nil || !wantedLocked() {
 		l.Mu.Unlock()
@@ -72,9 +83,31 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 	}
 	l.Blocks.Work, l.Maps.Freed = 0, 0
 	l.Mu.Unlock()
+	l.begun = &checkpoint{c, pages}
+	return l.completeCheckpoint(commit)
+}
 
-	var err error
-	if c.Tables, err = pages.Write(); err == nil {
+// A checkpoint is one that has begun. It cannot be called off, so one that finds no
+// room waits for the next attempt, while the journal goes on taking changes.
+type checkpoint struct {
+	superblock.Checkpoint
+	pages *pager.Checkpoint
+}
+
+// resumeCheckpoint requires checkpointMu.
+func (l *Ledger) resumeCheckpoint() error {
+	l.Mu.Lock()
+	failure := l.failure
+	l.Mu.Unlock()
+	if failure != nil || l.begun == nil {
+		return failure
+	}
+	return l.completeCheckpoint(l.Files.Commit)
+}
+
+func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (err error) {
+	c, at := l.begun.Checkpoint, l.begun.Replay
+	if c.Tables, err = l.begun.pages.Write(); err == nil {
 		// A checkpoint vouches for the data of every block in it.
 		err = l.syncTo(at.Position)
 	}
@@ -82,8 +115,9 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 		err = commit(c)
 	}
 	if err != nil {
-		return l.fail(err)
+		return l.failUnlessFull(err)
 	}
+	l.begun = nil
 	l.Mu.Lock()
 	l.Journal.Tail = at.Position
 	live := l.Space.Live

@@ -64,6 +64,7 @@ type Ledger struct {
 	scratchMemory []byte
 	scratch       chan []byte
 	checkpointMu  sync.Mutex
+	begun         *checkpoint // requires checkpointMu; nil once it is durable
 	syncMu        sync.Mutex
 
 	Mu      lock.RWMutex
@@ -169,10 +170,20 @@ func (l *Ledger) fail(cause error) error {
 	return failure
 }
 
+// failUnlessFull is fail, except for a write that found no room and can be
+// repeated. The error of a sync never matches ErrNoSpace.
+func (l *Ledger) failUnlessFull(cause error) error {
+	if errors.Is(cause, core.ErrNoSpace) {
+		return cause
+	}
+	return l.fail(cause)
+}
+
 // The obstacles that keep a record within every limit.
 const (
 	errCheckpoint = core.Obstacle("a checkpoint")
 	errSync       = core.Obstacle("a sync")
+	errRoom       = core.Obstacle("room for the journal")
 )
 
 // AdmitLocked reports whether one more change fits them.
@@ -180,6 +191,8 @@ func (l *Ledger) AdmitLocked() error {
 	switch {
 	case l.failure != nil:
 		return l.failure
+	case l.Journal.Stalled() || l.Files.Ballast.Spent():
+		return errRoom
 	case l.checkpointOverdueLocked():
 		return errCheckpoint
 	case l.backlogLocked() > 4*l.limits.SyncBlocks:
@@ -197,6 +210,8 @@ func (l *Ledger) Do(attempt func() error) error {
 			err = l.CheckpointIf(l.checkpointOverdueLocked)
 		case errors.Is(err, errSync):
 			err = l.Flush()
+		case errors.Is(err, errRoom):
+			err = l.findRoom()
 		default:
 			return err
 		}
@@ -204,6 +219,27 @@ func (l *Ledger) Do(attempt func() error) error {
 			return err
 		}
 	}
+}
+
+// findRoom fails unless the journal can be expected to take another record. One that
+// it could not would have taken effect, though its caller got an error.
+func (l *Ledger) findRoom() error {
+	l.Mu.Lock()
+	head := l.Journal.Head
+	l.Mu.Unlock()
+	if err := l.WriteJournal(head); err != nil {
+		return err
+	}
+	if l.Files.Ballast.Refill(); l.Files.Ballast.Spent() {
+		return fmt.Errorf("%w: the host's filesystem has no room for its journal; make room there", core.ErrNoSpace)
+	}
+	return nil
+}
+
+// Measure takes note of the room that the host has now.
+func (l *Ledger) Measure() error {
+	l.Files.Ballast.Refill()
+	return l.Host.Measure()
 }
 
 // CommitLocked applies a record and adds it to the journal, or changes nothing.
@@ -226,7 +262,7 @@ func (l *Ledger) CommitLocked(r *journal.Record) error {
 // of the process.
 func (l *Ledger) WriteJournal(end journal.Position) error {
 	if err := l.Journal.Write(end); err != nil {
-		return l.fail(err)
+		return l.failUnlessFull(err)
 	}
 	return nil
 }
@@ -234,7 +270,7 @@ func (l *Ledger) WriteJournal(end journal.Position) error {
 // TryWriteJournal is WriteJournal for an event loop; see Journal.TryWrite.
 func (l *Ledger) TryWriteJournal(end journal.Position) (done bool, err error) {
 	if done, err = l.Journal.TryWrite(end); err != nil {
-		err = l.fail(err)
+		err = l.failUnlessFull(err)
 	}
 	return done, err
 }

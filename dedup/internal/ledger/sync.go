@@ -55,8 +55,11 @@ func (l *Ledger) sync(need journal.Position) error {
 
 	// The order is free: recovery checks unsynced records against their data.
 	began := time.Now()
-	err := j.Write(end)
-	if err == nil && blocks > 0 {
+	err := l.WriteJournal(end)
+	if err != nil {
+		return err
+	}
+	if blocks > 0 {
 		err = l.syncData(slow)
 	}
 	if err = errors.Join(err, l.Files.Journal.Sync()); err != nil {

@@ -15,9 +15,10 @@ const batchPages = 16
 type Checkpoint struct {
 	pager      *Pager
 	generation Generation
-	pages      []frozenPage
+	pages      []frozenPage // that are yet to be written
 	changed    [Tables]bool
 	buffer     []byte
+	copied     bool // buffer has the first batch of pages, perhaps as their only frozen version
 }
 
 type frozenPage struct {
@@ -43,18 +44,21 @@ func (p *Pager) freeze(frames *[]frameID) []frozenPage {
 }
 
 // Write makes the pages durable, and returns what the superblock needs to find
-// them. The caller lacks the lock. After an error there is no next checkpoint.
+// them. The caller lacks the lock. After ErrNoSpace it may be called again, and
+// after any other error there is no next checkpoint.
 func (c *Checkpoint) Write() (states [Tables]State, err error) {
 	p := c.pager
-	c.buffer = make([]byte, batchPages*core.BlockSize)
-	if err := c.writeAll(c.pages); err != nil {
+	if c.buffer == nil {
+		c.buffer = make([]byte, batchPages*core.BlockSize)
+	}
+	if err := c.writeAll(); err != nil {
 		return states, err
 	}
 	// Only checkpoints change the directory, so it is complete now.
 	p.lock.Lock()
-	directory := p.freeze(&p.directory)
+	c.pages = p.freeze(&p.directory)
 	p.lock.Unlock()
-	if err := c.writeAll(directory); err != nil {
+	if err := c.writeAll(); err != nil {
 		return states, err
 	}
 	for id, t := range p.tables {
@@ -68,17 +72,17 @@ func (c *Checkpoint) Write() (states [Tables]State, err error) {
 	return states, nil
 }
 
-func (c *Checkpoint) writeAll(pages []frozenPage) error {
-	slices.SortFunc(pages, func(a, b frozenPage) int { return cmp.Compare(a.key, b.key) })
-	for len(pages) > 0 {
-		n := 1
+func (c *Checkpoint) writeAll() error {
+	slices.SortFunc(c.pages, func(a, b frozenPage) int { return cmp.Compare(a.key, b.key) })
+	for len(c.pages) > 0 {
+		pages, n := c.pages, 1
 		for n < min(len(pages), batchPages) && pages[n].key/GroupPages == pages[0].key/GroupPages {
 			n++
 		}
 		if err := c.writeBatch(pages[:n]); err != nil {
 			return err
 		}
-		pages = pages[n:]
+		c.pages, c.copied = pages[n:], false
 	}
 	return nil
 }
@@ -88,8 +92,11 @@ func (c *Checkpoint) copyOf(i int) *Page { return (*Page)(c.buffer[i*core.BlockS
 // writeBatch writes pages of one group.
 func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 	p, t := c.pager, c.pager.tables[batch[0].key.table()]
-	if err := p.Do(func() error { return c.copyBatch(t, batch) }); err != nil {
-		return err
+	if !c.copied {
+		if err := p.Do(func() error { return c.copyBatch(t, batch) }); err != nil {
+			return err
+		}
+		c.copied = true
 	}
 	for i := range batch {
 		batch[i].empty = core.IsZero(c.copyOf(i).Body())
@@ -105,7 +112,7 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 		}
 		c.changed[t.id] = true
 		if _, err := t.file.WriteAt(c.buffer[i*core.BlockSize:][:n*core.BlockSize], slotOffset(first.key.number(), first.second)); err != nil {
-			return err
+			return core.AsNoSpace(err)
 		}
 	}
 	p.lock.Lock()

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/bits"
+	"slices"
 	"sync"
 
 	"vhost-dedup/dedup/internal/core"
@@ -67,7 +68,23 @@ func (h *Host) Resume() {
 	if s.spare() < s.keptSpare() {
 		_ = h.Grow()
 	}
+	h.unshareSpare()
 	_ = h.Measure()
+}
+
+// maxUnshared bounds the extents that a start takes back from a copy of the data.
+const maxUnshared = 16
+
+// unshareSpare lets the empty extents be written without more space. The others stay
+// shared with any copy, since they would double the data.
+func (h *Host) unshareSpare() {
+	s := h.space
+	h.lock.Lock()
+	empty := slices.Collect(s.search(0, func(r *region) uint64 { return r.backed &^ r.occupied }))
+	h.lock.Unlock()
+	for _, e := range empty[:min(len(empty), maxUnshared)] {
+		h.device.Unshare(e.first().Offset(), ExtentBytes)
+	}
 }
 
 // keptSpare is the free blocks that do not go back to the host.

@@ -49,7 +49,7 @@ func (f *Pair) Load() (newest *Superblock, faults []error, err error) {
 }
 
 // Store makes both copies hold s durably. The newest whole copy is written
-// last, since it may be the only one.
+// last, since it may be the only one. After ErrNoSpace it may be called again.
 func (f *Pair) Store(s *Superblock) error {
 	b, err := s.Encode()
 	if err != nil {
@@ -62,7 +62,8 @@ func (f *Pair) Store(s *Superblock) error {
 		}
 		f.stored = true
 	}
-	for _, file := range []diskio.File{f.Files[1-f.newest], f.Files[f.newest]} {
+	for range f.Files {
+		file := f.Files[1-f.newest]
 		// Room to grow lets later checkpoints succeed on a full filesystem.
 		_ = file.Allocate(0, core.CeilDiv(2*int64(len(b)), 256<<10)*(256<<10))
 		if _, err := file.WriteAt(b, 0); err != nil {
@@ -71,6 +72,7 @@ func (f *Pair) Store(s *Superblock) error {
 		if err := file.Sync(); err != nil {
 			return err
 		}
+		f.newest = 1 - f.newest
 	}
 	return nil
 }

@@ -20,6 +20,8 @@ var zeros = new(page)
 type content struct {
 	pages map[int64]*page // as the kernel shows them; a hole takes no space
 	size  int64
+	// shared pages have their space in common with a copy of the file.
+	shared map[int64]bool
 
 	unsynced   map[int64][]*page // the earlier versions of changed pages, durable one first
 	syncedSize int64

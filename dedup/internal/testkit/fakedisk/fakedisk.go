@@ -49,6 +49,8 @@ type Disk struct {
 	drop    func(name string) bool
 	cached  float64
 	stalled bool
+	// reflinks says that the filesystem can share a file's space with a copy.
+	reflinks bool
 }
 
 var _ diskio.FS = (*Disk)(nil)
@@ -121,6 +123,21 @@ func (d *Disk) Copy(from, to string) {
 		pages := maps.Clone(source.pages)
 		maps.DeleteFunc(pages, func(_ int64, p *page) bool { return *p == *zeros })
 		d.files[to] = &content{pages: pages, size: source.size, syncedSize: source.size, unsynced: map[int64][]*page{}}
+	})
+}
+
+// AllowReflinks makes the filesystem one like XFS.
+func (d *Disk) AllowReflinks() { d.with(func() { d.reflinks = true }) }
+
+// Reflink has a copy of every file share the space of all that was ever written to it.
+func (d *Disk) Reflink() {
+	d.with(func() {
+		for _, c := range d.files {
+			c.shared = map[int64]bool{}
+			for n, p := range c.pages {
+				c.shared[n] = p != zeros
+			}
+		}
 	})
 }
 

@@ -1,6 +1,8 @@
 package fakedisk
 
 import (
+	"cmp"
+	"errors"
 	"io"
 	"slices"
 	"syscall"
@@ -56,8 +58,16 @@ func (f *file) ReadCached(p []byte, off int64) (ok bool) {
 	return ok
 }
 
-// claim takes filesystem space for a range.
+// claim takes filesystem space for a range, and extends the file to it.
 func (f *file) claim(off, n int64) error {
+	err := f.take(off, n)
+	if err == nil {
+		f.size = max(f.size, off+n)
+	}
+	return err
+}
+
+func (f *file) take(off, n int64) error {
 	var holes []int64
 	for number := off / pageSize; number*pageSize < off+n; number++ {
 		if f.pages[number] == nil {
@@ -70,13 +80,40 @@ func (f *file) claim(off, n int64) error {
 	for _, number := range holes {
 		f.pages[number] = zeros
 	}
-	f.size = max(f.size, off+n)
 	return nil
+}
+
+// unshare gives the pages of a range space of their own, as far as there is room.
+func (f *file) unshare(off, n int64) error {
+	for number := off / pageSize; number*pageSize < off+n; number++ {
+		if f.shared[number] && f.disk.space-f.disk.usedLocked() < pageSize {
+			return syscall.ENOSPC
+		}
+		f.leaveToCopy(number)
+	}
+	return nil
+}
+
+func (f *file) leaveToCopy(number int64) {
+	if f.shared[number] {
+		f.shared[number] = false
+		f.disk.space -= pageSize
+	}
+}
+
+func (f *file) Unshare(off, n int64) { f.disk.with(func() { _ = f.unshare(off, n) }) }
+
+func (f *file) SetAside(off, n int64) error {
+	var reflinks bool
+	if f.disk.with(func() { reflinks = f.disk.reflinks }); !reflinks {
+		return errors.ErrUnsupported
+	}
+	return f.do(Allocate, func() error { return f.take(off, n) })
 }
 
 func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	err = f.do(Write, func() error {
-		if err := f.claim(off, int64(len(p))); err != nil {
+		if err := cmp.Or(f.unshare(off, int64(len(p))), f.claim(off, int64(len(p)))); err != nil {
 			return err
 		}
 		if d := f.disk; d.drop != nil && d.drop(f.name) {
@@ -105,6 +142,7 @@ func (f *file) Release(off, n int64) error {
 	return f.do(Release, func() error {
 		for number := off / pageSize; number*pageSize < off+n; number++ {
 			if f.pages[number] != nil {
+				f.leaveToCopy(number)
 				f.replace(number, nil)
 			}
 		}
