@@ -66,6 +66,7 @@ func (s *Server) serve(ctx context.Context, c *connection) error {
 	if err := s.insist(c, func() (err error) { seat, err = s.seat(int(c.pid)); return err }); err != nil {
 		return err
 	}
+	c.eventfds.keep = seat.KeepEventfd
 	notify := func(e Event) error {
 		switch {
 		case seat.Notify == nil:

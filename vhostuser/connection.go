@@ -33,6 +33,8 @@ type connection struct {
 	// It is set by serve.
 	fragile bool
 	closed  chan struct{}
+
+	eventfds eventfdFilter
 }
 
 func newConnection(socket *net.UnixConn) *connection {
@@ -122,7 +124,9 @@ func (c *connection) converse(s *session) error {
 			return err
 		}
 		var answer *message
-		s.loop.do(func() { answer, err = s.handle(m) })
+		if err = c.eventfds.check(m); err == nil {
+			s.loop.do(func() { answer, err = s.handle(m) })
+		}
 		m.closeFiles()
 		if answer != nil {
 			if sendErr := c.send(answer); err == nil {

@@ -9,6 +9,8 @@ import (
 	"os"
 
 	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/base/descriptors"
 )
 
 // A message is a header (request u32, flags u32, size u32), a payload, and
@@ -133,8 +135,11 @@ func (m *message) fill(socket *net.UnixConn, p []byte) error {
 				m.files = append(m.files, &descriptor{fd})
 			}
 		}
-		if flags&unix.MSG_CTRUNC != 0 || len(m.files) > maxFiles {
-			return fmt.Errorf("message has more than %d descriptors, or this process has no room for them", maxFiles)
+		switch cut := flags&unix.MSG_CTRUNC != 0; {
+		case cut && len(m.files) < maxFiles: // so the buffer had room
+			return fmt.Errorf("the kernel withheld a message's descriptors; unless a security policy forbids them, %w", descriptors.Current().Short())
+		case cut || len(m.files) > maxFiles:
+			return fmt.Errorf("message has more than %d descriptors", maxFiles)
 		}
 		if n == 0 {
 			return io.EOF

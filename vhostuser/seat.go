@@ -18,6 +18,9 @@ type Seat struct {
 	Notify func(Event) error
 	// Keepsake, if set, stands in for that of [Server.SetKeepsake]. It may return no file.
 	Keepsake func() (*os.File, error)
+	// KeepEventfd, if set, is asked about each ring's first kick descriptor and its
+	// first call descriptor. An error ends the connection and is logged.
+	KeepEventfd func(fd int) error
 }
 
 // An EventKind is a step in a front end's use of its device.

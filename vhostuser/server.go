@@ -22,6 +22,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/virtio"
 )
@@ -156,7 +157,7 @@ func (s *Server) accept(ctx context.Context) {
 			}
 			return
 		case err != nil:
-			s.log.Error("cannot accept a front end", zap.Error(err))
+			s.log.Error("cannot accept a front end", zap.Error(descriptors.Explain(err)))
 			time.Sleep(acceptBackoff)
 		default:
 			s.admit(ctx, newConnection(socket))
