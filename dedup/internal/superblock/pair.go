@@ -62,8 +62,7 @@ func (f *Pair) Store(s *Superblock) error {
 		}
 		f.stored = true
 	}
-	for range f.Files {
-		file := f.Files[1-f.newest]
+	for _, file := range []diskio.File{f.Files[1-f.newest], f.Files[f.newest]} {
 		// Room to grow lets later checkpoints succeed on a full filesystem.
 		_ = file.Allocate(0, core.CeilDiv(2*int64(len(b)), 256<<10)*(256<<10))
 		if _, err := file.WriteAt(b, 0); err != nil {
@@ -72,7 +71,7 @@ func (f *Pair) Store(s *Superblock) error {
 		if err := file.Sync(); err != nil {
 			return err
 		}
-		f.newest = 1 - f.newest
+		f.newest = 1 - f.newest // the one just written
 	}
 	return nil
 }
