@@ -79,6 +79,7 @@ func (a *app) showPulled(pulled control.Pulled) error {
 	if err != nil || pulled.LostBytes == 0 {
 		return err
 	}
-	return fault.Damaged.Errorf("volume %q is made, but lacks %s of %s; the named ranges give I/O errors until they are written or discarded",
+	return fault.Damaged.Errorf(`volume %q is made, but lacks %s of %s; the named ranges give I/O errors until they are written or discarded; `+
+		`run "vhost-dedup store check --data", so that no push builds on the damage`,
 		pulled.Name, size.Format(pulled.LostBytes), pulled.Version)
 }

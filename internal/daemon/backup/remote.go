@@ -145,7 +145,7 @@ func (l *Link) release(ctx context.Context, text string) error {
 	}
 	if refused {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, pinPatience)
+		ctx, cancel = context.WithTimeout(ctx, unpinPatience)
 		defer cancel()
 	}
 	switch err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); {
