@@ -165,6 +165,41 @@ func cannotOpen(format Format, complaint error) error {
 	}
 }
 
+func truncated(name string) error {
+	return fault.Damaged.Errorf("it is truncated: %q ends before its data does; copy or download it again", name)
+}
+
+// check looks for lost metadata. QEMU reads what lies past the end of a file as
+// zeros, so a truncated image would otherwise import without a complaint.
+func (l *layer) check(ctx context.Context) error {
+	// QEMU checks a VHDX file's length itself, but only to the sector.
+	if length, _ := fileLength(l.Filename); l.Format == VHDX && length%smallSector != 0 {
+		return truncated(l.Filename)
+	}
+	if l.Format == VMDK {
+		if err := l.checkVMDK(); err != nil {
+			return err
+		}
+	}
+	// The exit status cannot serve: it also tells of leaked clusters, which do
+	// no harm, and of formats that have no checks.
+	var report struct {
+		Corruptions int64 `json:"corruptions"`
+		CheckErrors int64 `json:"check-errors"`
+	}
+	switch err := l.ask(ctx, "check").decodeOutput(&report); {
+	case report.Corruptions+report.CheckErrors == 0:
+	case l.Dirty: // with lazy_refcounts, a sound image fails the check until its next use
+		return fault.Invalid.Errorf("it was not closed properly, and cannot be checked until its reference counts are rebuilt; run \"qemu-img check -r all\" on it, or on a copy")
+	default:
+		return fault.Damaged.Errorf("%q is truncated or damaged (%w); copy it again, or see \"qemu-img check\"", l.Filename, err)
+	}
+	if l.Format == QCOW2 && !isURL(l.Filename) {
+		return checkQCOW2End(ctx, l.Filename)
+	}
+	return nil
+}
+
 // share takes over file, and returns the path by which QEMU's tools can open it.
 func (c *chain) share(file *os.File) (string, error) {
 	c.shared = append(c.shared, file)
