@@ -1,6 +1,7 @@
 package travel
 
 import (
+	"context"
 	"slices"
 	"testing"
 
@@ -123,31 +124,54 @@ func TestOwnerSaysOnceThatItIsFilledIn(t *testing.T) {
 	assert.Equal(t, "the deed after the fill", tend(), claim)
 }
 
-// outpace has the owner push until a prune has freed the number after the latest deed's.
-func (r *run) outpace() {
+// outpace has the owner go on, and reports whether a prune then frees the number after the latest deed's.
+func (r *run) outpace() (freed bool) {
 	next := r.latest().Number + 1
+	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{}))
+	r.volume.End()
 	for range 4 {
 		assert.OK(r.t, r.volume.Tend(r.t.Context(), Chores{Push: true, Tidy: true}))
 	}
 	r.prune()
 	r.deliverAll()
 	_, exists := r.stored(next)
-	assert.True(r.t, "the deed is pruned", !exists)
+	return !exists
 }
 
 func TestHostThatWasCutOffSeesPastPrunedDeeds(t *testing.T) {
 	s, a, b := sent(t)
 	assert.Must(b.volume.Refresh(t.Context()))
-	a.outpace()
+	assert.True(t, "its next deed is pruned", a.outpace())
 	assert.Equal(t, "its latest deed", assert.Must(b.volume.Refresh(t.Context())).Deed, s.latest())
+}
+
+// A stalling World stands still once, between a claim's pin and its deed.
+type stalling struct {
+	World
+	meanwhile func()
+}
+
+func (s *stalling) Stage(ctx context.Context, version store.Ref) (Staged, error) {
+	staged, err := s.World.Stage(ctx, version)
+	s.meanwhile()
+	s.meanwhile = func() {}
+	return staged, err
+}
+
+func TestLateClaimFindsTheDeedAfterItsOffer(t *testing.T) {
+	s, a, b := sent(t)
+	ctx := t.Context()
+	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
+	assert.OK(t, a.volume.Tend(ctx, Chores{}))
+	b.volume.world = &stalling{b, func() { a.outpace() }}
+	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
+	assert.Equal(t, "the owner", s.latest().Owner, a.id)
 }
 
 func TestClaimUnderAFreedNumberGivesNoRightToWrite(t *testing.T) {
 	_, a, b := sent(t)
-	away := assert.Must(b.volume.Refresh(t.Context()))
-	a.outpace()
-	claim := store.Deed{Serial: "serial", Owner: b.id, Since: away.Deed.Number + 1, Version: away.Deed.Version, Seized: true}
-	assert.Fails(t, b.volume.add(t.Context(), away, claim), store.ErrTaken)
+	b.volume.world = &stalling{b, func() { assert.True(t, "its number is freed", a.outpace()) }}
+	assert.Fails(t, b.volume.advance(t.Context(), Want{Force: true}), store.ErrTaken)
 	assert.Equal(t, "the owner", assert.Must(b.volume.Refresh(t.Context())).Deed.Owner, a.id)
 }
 

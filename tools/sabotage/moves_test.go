@@ -1,0 +1,26 @@
+package sabotage
+
+func init() {
+	const in, pkg, stores = "internal/daemon/", "./internal/daemon/travel", "./internal/store"
+	const deeds, unfilled = "internal/store/deedprune.go", "TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn"
+	sabotages = append(sabotages, []sabotage{
+		// No deletion or arrival destroys what only a stale copy has.
+		{"old copy deleted before the fill", in + "stalecopy.go", "case d.Filled:", "case !d.Ended:", daemon, unfilled},
+		{"old copy deleted while its version is pinned", in + "backup/papers.go", "holder = pin.Holder", "_ = pin", daemon, unfilled},
+		{"moved pool's only copy deleted", in + "stalecopy.go", "case p.MayHaveMoved():", "case false:", daemon, "TestCopyOfAPoolIsAnotherHost"},
+		{"lost writes replaced", in + "travel/replace.go", "last.Offered && last.Noted", "last.Noted", pkg, "TestSimulation"},
+		{"lost writes taken for the base", in + "stalecopy.go", "frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil", "true", daemon, "TestTakeOverBackKeepsWhatOnlyTheStaleCopyHas"},
+
+		// A copy of a pool is another host.
+		{"copy of a pool keeps its identity", in + "papers.go", "p = p.Copied(m.stores.NewHost())", "", daemon, "TestCopyOfAPoolIsAnotherHost"},
+		{"old image goes on from its own content", in + "travel/replace.go", " && d.Noted <= p.Noted", "", pkg, "TestCopyOfAPoolThatHasFallenBehindGetsTheStoresVersion"},
+		{"papers that cannot be listed count as none", in + "backup/papers.go", "return err != nil || slices", "return err == nil && slices", "./internal/daemon/backup", "TestPapersThatCannotBeListedKeepTheirStore"},
+
+		// A deed that is pruned gives nobody the right to write.
+		{"deed after an offer pruned", deeds, "return !d.Offered && ", "return ", pkg, "TestLateClaimFindsTheDeedAfterItsOffer"},
+		{"deed pruned that its owner may not have read", deeds, "settled := d.outdated && ", "settled := ", pkg, "TestDeedStaysUntilItsOwnerHasReadIt"},
+		{"deed pruned while its version can be claimed", deeds, " && !isLive(d.Version)", "", stores, "TestPruneDeletesOldDeedsAndCheckTellsThatFromALoss"},
+		{"forced claim trusts its number", in + "travel/travel.go", "if latest.Since != d.Since {", "if latest.Since == 0 {", pkg, "TestClaimUnderAFreedNumberGivesNoRightToWrite"},
+		{"pruned deed hides the rest", in + "travel/travel.go", " && !quick && ", " && quick && ", pkg, "TestHostThatWasCutOffSeesPastPrunedDeeds"},
+	}...)
+}
