@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -31,7 +32,8 @@ type voyage struct {
 
 	ctx   context.Context // ends when the volume is no longer served
 	stop  context.CancelFunc
-	ended chan struct{} // nil unless the escort runs
+	start sync.Once
+	ended chan struct{} // nil unless the escort runs; set in start
 }
 
 var _ travel.World = (*voyage)(nil)
@@ -43,22 +45,31 @@ func (m *manager) newVoyage(v *volume) *voyage {
 	if y.storeID.Store(&id); err != nil {
 		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, or to delete this copy, first run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
 	}
-	y.Escort = travel.NewEscort(travel.New(y, y.serial, papers), y.changed, m.log.With(zap.String("volume", disk.Name)))
+	y.Escort = travel.NewEscort(travel.New(y, y.serial, papers), y.changed, m.log.WithLazy(zap.String("volume", disk.Name)))
 	y.ctx, y.stop = context.WithCancel(m.working)
 	return y
 }
 
-// setOut starts the escort, which close stops.
-func (y *voyage) setOut() {
-	y.ended = make(chan struct{})
-	go func() {
-		defer close(y.ended)
-		y.Run(y.ctx)
-	}()
+// setOut starts the escort, which close stops. Most volumes never travel, so they
+// get its goroutine only when they save papers that do.
+func (y *voyage) setOut() { y.escortIfNeeded(y.Papers()) }
+
+func (y *voyage) escortIfNeeded(p travel.Papers) {
+	if y.m.serving == nil || !p.Travels() {
+		return
+	}
+	y.start.Do(func() {
+		y.ended = make(chan struct{})
+		go func() {
+			defer close(y.ended)
+			y.Run(y.ctx)
+		}()
+	})
 }
 
 func (y *voyage) close() {
-	if y.stop(); y.ended != nil {
+	y.stop()
+	if y.start.Do(func() {}); y.ended != nil {
 		<-y.ended
 	}
 }
@@ -164,6 +175,7 @@ func (y *voyage) Left() bool {
 }
 
 func (y *voyage) Save(p travel.Papers) error {
+	y.escortIfNeeded(p)
 	return savePapers(y.m.stores, y.serial, *y.storeID.Load(), p)
 }
 
