@@ -84,6 +84,7 @@ func (e *endpoint) admit(pid int) (vhostuser.Seat, error) {
 		}
 		return err
 	}
+	seat.KeepEventfd = func(fd int) error { return class().Keep(fd) }
 	return seat, nil
 }
 
