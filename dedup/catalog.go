@@ -34,7 +34,7 @@ func (p *Pool) Volume(name string) (*Volume, error) {
 func (p *Pool) Volumes() []VolumeInfo {
 	p.meta.Mu.Lock()
 	defer p.meta.Mu.Unlock()
-	var infos []VolumeInfo
+	infos := slices.Grow([]VolumeInfo(nil), len(p.volumes))
 	for _, v := range p.volumes {
 		if !v.state.Hidden() {
 			infos = append(infos, v.infoLocked())

@@ -121,7 +121,7 @@ func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, erro
 	}}
 	v.path.voyage = m.newVoyage(v)
 	if m.serving != nil {
-		v.endpoint = newEndpoint(v, m.layout.Volume(name), m.serving.sockets, m.log.With(zap.String("volume", name)))
+		v.endpoint = newEndpoint(v, m.layout.Volume(name), m.serving.sockets, m.log.WithLazy(zap.String("volume", name)))
 		if err := m.serving.sockets.add(v.endpoint.server); err != nil {
 			v.path.voyage.close()
 			return nil, err
@@ -253,8 +253,9 @@ func (m *manager) all() []*volume {
 }
 
 func (m *manager) Volumes(context.Context) ([]control.Volume, error) {
-	list := []control.Volume{}
-	for _, v := range m.all() {
+	volumes := m.all()
+	list := make([]control.Volume, 0, len(volumes))
+	for _, v := range volumes {
 		list = append(list, m.describe(v).Volume)
 	}
 	return list, nil

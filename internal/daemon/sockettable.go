@@ -2,13 +2,10 @@ package daemon
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -17,7 +14,6 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/ratelog"
 	"vhost-dedup/internal/layout"
-	"vhost-dedup/vhostuser"
 )
 
 const (
@@ -30,45 +26,6 @@ const (
 	maxNamesLogged = 20
 )
 
-// A volumeSocket is where VMs reach one volume, once there is a descriptor for it.
-type volumeSocket struct {
-	name, serial, path string
-	snapshot           bool
-	awaited            func() bool // a VM has lost its connection, and will be back
-	serve              func(*net.UnixListener) *vhostuser.Server
-
-	server  atomic.Pointer[vhostuser.Server] // nil until it listens
-	failure atomic.Pointer[error]            // of the last try, unless that was a shortage
-}
-
-// Attached reports whether a front end is connected.
-func (s *volumeSocket) Attached() bool {
-	server := s.server.Load()
-	return server != nil && server.Attached()
-}
-
-func (s *volumeSocket) notifyConfig() {
-	if server := s.server.Load(); server != nil {
-		server.NotifyConfig()
-	}
-}
-
-func (s *volumeSocket) awaitConfigRead(ctx context.Context) bool {
-	server := s.server.Load()
-	return server == nil || server.AwaitConfigRead(ctx)
-}
-
-// whyUnserved returns nil if it listens.
-func (s *volumeSocket) whyUnserved() error {
-	if s.server.Load() != nil {
-		return nil
-	}
-	if failure := s.failure.Load(); failure != nil {
-		return *failure
-	}
-	return descriptors.Current().Short()
-}
-
 // A socketTable decides which volumes listen. It refuses new volumes before their
 // sockets would crowd out VMs. Those that the pool has anyway wait in a queue, and
 // listen as soon as there is room.
@@ -78,6 +35,7 @@ type socketTable struct {
 
 	// mu is taken after a gate's lock, and is not held while a server closes.
 	mu        sync.Mutex
+	dials     *dialWatcher    // set by start
 	running   bool            // from start to stop
 	listening map[string]int  // by serial; a volume has two sockets while it is renamed
 	reserved  int             // for volumes that are being made
@@ -92,9 +50,12 @@ func newSocketTable(group layout.Group, log *zap.Logger) *socketTable {
 
 // start opens the sockets that were added so far: first those that VMs wait for,
 // and last those of snapshots. A shortage is no error.
-func (t *socketTable) start() error {
+func (t *socketTable) start() (err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	if t.dials, err = newDialWatcher(); err != nil {
+		return descriptors.Explain(err)
+	}
 	var writable, snapshots []*volumeSocket
 	for _, s := range t.queue {
 		switch {
@@ -125,6 +86,9 @@ func (t *socketTable) stop() {
 	defer t.mu.Unlock()
 	if t.running = false; t.retry != nil {
 		t.retry.Stop()
+	}
+	if t.dials != nil {
+		t.dials.close()
 	}
 }
 
@@ -173,12 +137,10 @@ func (t *socketTable) add(s *volumeSocket) error {
 }
 
 func (t *socketTable) listenLocked(s *volumeSocket) error {
-	listener, err := layout.Listen(s.path, t.group)
-	if err != nil {
+	if err := s.listen(t.group, t.dials); err != nil {
 		return descriptors.Explain(err)
 	}
 	t.listening[s.serial]++
-	s.server.Store(s.serve(listener))
 	return nil
 }
 
@@ -188,19 +150,19 @@ func (t *socketTable) fillLocked() (failure error) {
 	defer t.retryLaterLocked()
 	headroom := t.headroomLocked()
 	for _, s := range t.returning {
-		if s.server.Load() == nil && t.roomLocked(1, 0) > 0 {
+		if !s.listens() && t.roomLocked(1, 0) > 0 {
 			failure = cmp.Or(failure, t.tryLocked(s))
 		}
 	}
 	room := t.roomLocked(len(t.queue), headroom)
 	for _, s := range t.queue {
-		if room > 0 && s.server.Load() == nil {
-			if failure = cmp.Or(failure, t.tryLocked(s)); s.server.Load() != nil {
+		if room > 0 && !s.listens() {
+			if failure = cmp.Or(failure, t.tryLocked(s)); s.listens() {
 				room--
 			}
 		}
 	}
-	t.queue = slices.DeleteFunc(t.queue, func(s *volumeSocket) bool { return s.server.Load() != nil })
+	t.queue = slices.DeleteFunc(t.queue, func(s *volumeSocket) bool { return s.listens() })
 	return failure
 }
 
@@ -246,11 +208,10 @@ func (t *socketTable) remove(s *volumeSocket) error {
 	t.mu.Lock()
 	t.queue, t.returning = slices.DeleteFunc(t.queue, isIt), slices.DeleteFunc(t.returning, isIt)
 	t.mu.Unlock()
-	server := s.server.Load()
-	if server == nil {
+	if !s.listens() {
 		return nil
 	}
-	err := server.Close()
+	err := s.close()
 	t.mu.Lock()
 	if t.listening[s.serial]--; t.listening[s.serial] <= 0 {
 		delete(t.listening, s.serial)
