@@ -1,5 +1,5 @@
-// Package privilege lets root work on another user's pool or store as that user.
-// AsOwner changes the identity of the whole process, so it belongs at the top of a
+// Package privilege lets root work on another user's pool as that user. It
+// changes the identity of the whole process, so it belongs at the top of a
 // command, where nothing else is under way.
 package privilege
 
@@ -7,11 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/user"
-	"strconv"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/base/fileuser"
 )
 
 // AsOwner calls do as the user who owns pool, so that root leaves no file that
@@ -27,25 +27,11 @@ func AsOwner(pool string, do func() error) error {
 	if err != nil {
 		return err
 	}
-	groups := groupsOf(stat.Uid, stat.Gid)
+	groups := fileuser.Groups(stat.Uid, stat.Gid)
 	if err = errors.Join(syscall.Setgroups(groups), syscall.Setegid(groups[0]), syscall.Seteuid(int(stat.Uid))); err != nil {
 		err = fmt.Errorf("act as user %d, who owns %q: %w", stat.Uid, pool, err)
 	} else {
 		err = do()
 	}
 	return errors.Join(err, syscall.Seteuid(0), syscall.Setegid(ownGroup), syscall.Setgroups(ownGroups))
-}
-
-// groupsOf returns a user's groups, the primary one first, and then poolGroup.
-func groupsOf(uid, poolGroup uint32) []int {
-	var groups []int
-	if owner, err := user.LookupId(strconv.Itoa(int(uid))); err == nil {
-		others, _ := owner.GroupIds() // the primary group is enough for the pool's own files
-		for _, text := range append([]string{owner.Gid}, others...) {
-			if id, err := strconv.Atoi(text); err == nil {
-				groups = append(groups, id)
-			}
-		}
-	}
-	return append(groups, int(poolGroup))
 }

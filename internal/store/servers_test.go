@@ -78,12 +78,13 @@ func raceAcrossVersioning(t *testing.T, server s3server.Server, prefix string, h
 		}
 		deeds, winners := []Deed{deedOf(number, 0), deedOf(number, 1)}, 0
 		for i, err := range atOnce(takers, func(i int, s *Store) error { return s.AddDeed(ctx, "web", deeds[i]) }) {
-			if err == nil {
+			switch {
+			case err == nil:
 				winners++
 				assert.Equal(t, "the winner's deed", assert.Must(reader.LatestDeed(ctx, "web", 0)), deeds[i])
-			} else if works {
+			case works:
 				assert.Fails(t, err, ErrTaken)
-			} else {
+			default:
 				expectRefusal(err, nil)
 			}
 		}

@@ -125,7 +125,7 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 func (c *Client) write(ctx context.Context, attempt func() error) error {
 	err := c.retry(ctx, attempt)
 	if lasting(err) && !errors.Is(err, ErrNoStore) && !errors.Is(err, ErrNoBucket) {
-		return refusedWrite{err}
+		return refusedWriteError{err}
 	}
 	return err
 }

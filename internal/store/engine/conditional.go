@@ -136,12 +136,12 @@ func (s *S3) versionProbe(ctx context.Context) error {
 func (s *S3) probe(ctx context.Context) error {
 	var versions []versionID
 	for range 2 {
-		version, err := s.putIfAbsent(ctx, Probe, probeContent)
-		if errors.Is(err, ErrExists) {
+		switch version, err := s.putIfAbsent(ctx, Probe, probeContent); {
+		case errors.Is(err, ErrExists):
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if version != "" {
+		case version != "":
 			versions = append(versions, version)
 		}
 	}

@@ -15,7 +15,7 @@ import (
 	"slices"
 	"strings"
 
-	"vhost-dedup/internal/privilege"
+	"vhost-dedup/internal/base/fileuser"
 )
 
 // Unfinished is where a Dir writes objects before they get their names. What a
@@ -67,7 +67,7 @@ func (d *Dir) asOwner(do func() error) error {
 		places = append(places, d.path(marker))
 	}
 	var failure error
-	if err := privilege.WriteAsOwner(places, func() { failure = do() }); err != nil {
+	if err := fileuser.AsOwner(places, func() { failure = do() }); err != nil {
 		return fmt.Errorf("%w: %w", ErrDenied, err)
 	}
 	return failure

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"vhost-dedup/internal/privilege"
+	"vhost-dedup/internal/base/fileuser"
 )
 
 // explain names the cause of the failures that another attempt would only repeat.
@@ -69,6 +69,6 @@ func permissions(file string) string {
 	for unix.Stat(file, &stat) != nil && file != filepath.Dir(file) {
 		file = filepath.Dir(file)
 	}
-	user := privilege.FileUser()
+	user := fileuser.Current()
 	return fmt.Sprintf("%s belongs to user %d and has mode %04o, and this runs as user %d", file, stat.Uid, stat.Mode&0o7777, user)
 }

@@ -64,10 +64,10 @@ var (
 // that will not pass by itself. The store may well be readable.
 var ErrWriteRefused = errors.New("the store takes no writes")
 
-// refusedWrite is ErrWriteRefused in the words of its cause.
-type refusedWrite struct{ error }
+// refusedWriteError is ErrWriteRefused in the words of its cause.
+type refusedWriteError struct{ error }
 
-func (r refusedWrite) Unwrap() []error { return []error{r.error, ErrWriteRefused} }
+func (r refusedWriteError) Unwrap() []error { return []error{r.error, ErrWriteRefused} }
 
 // ErrUnreachable wraps the last failure of a request that was given up.
 var ErrUnreachable = errors.New("the store does not answer")
