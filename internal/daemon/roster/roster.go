@@ -76,7 +76,9 @@ func Open(dir string) (*Roster, error) {
 	for _, file := range files {
 		r.load(file.Name())
 	}
-	r.Sweep()
+	for name := range r.entries {
+		r.dropLocked(name, entry.stale)
+	}
 	return r, nil
 }
 
@@ -130,17 +132,8 @@ func (r *Roster) findLocked(name string, matches func(entry) bool) (entry, bool)
 	return entry{}, false
 }
 
-// Sweep drops the entries of all VMs that have ended.
-func (r *Roster) Sweep() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for name := range r.entries {
-		r.dropLocked(name, entry.stale)
-	}
-}
-
-// Deleted is Sweep for the name of a disk that is gone, and for earlier such names,
-// since nobody may ask after them again.
+// Deleted drops the entries of ended VMs under the name of a disk that is gone, and
+// under earlier such names, since nobody may ask after them again.
 func (r *Roster) Deleted(name string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()

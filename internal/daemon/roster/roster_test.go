@@ -150,3 +150,17 @@ func TestDiskPassesToOneProcess(t *testing.T) {
 		assert.OK(t, r.Enter(first, os.Getpid()))
 	}
 }
+
+func TestEntryOfADeletedDiskGoesAtADeletionAfterItsVM(t *testing.T) {
+	dir := t.TempDir()
+	vm := exec.CommandContext(t.Context(), "sleep", "1h")
+	assert.OK(t, vm.Start())
+	r := open(t, dir)
+	assert.OK(t, r.Enter(first, vm.Process.Pid))
+	r.Deleted(first.Name)
+	onlyFile(t, dir)
+	assert.OK(t, vm.Process.Kill())
+	_ = vm.Wait()
+	r.Deleted("another")
+	assert.Equal(t, "files left", len(assert.Must(os.ReadDir(dir))), 0)
+}
