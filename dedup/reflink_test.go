@@ -30,13 +30,14 @@ func TestStartTakesItsSpaceBackFromACopy(t *testing.T) {
 	r.disk.Reflink()
 	r.open()
 	r.disk.SetRoom(0)
-	v := r.volume("v")
+	v, whole := r.volume("v"), r.disk.Taken("journal")
 	for i := range 200 {
 		write(t, v, int64(i), distinct(3<<16+i, 1))
 	}
 	for i := range int64(blocks - 200) {
 		discard(t, v, 200+i, 1)
 	}
+	assert.Equal(t, "the journal with its ballast", r.disk.Taken("journal"), whole)
 	r.close()
 	r.open()
 	expect(t, r.volume("v"), 0, distinct(3<<16, 200))
@@ -66,10 +67,10 @@ func TestCopyOfARunningPoolLeavesItWritable(t *testing.T) {
 			break
 		}
 	}
-	assert.True(t, "some overwrites have worked", written > 16)
+	assert.True(t, "overwrites have had half of the ballast", r.disk.Taken("journal") <= r.limits.journalSize*9/8)
 	assert.OK(t, v.Flush())
 	assert.Fails(t, r.meta.Checkpoint(), ErrNoSpace)
-	_, err := v.WriteAt(distinct(2<<16+mib, 1), 10*mib*BlockSize)
+	_, err := v.WriteAt(distinct(1<<20, 1), (2*mib-1)*BlockSize)
 	assert.Fails(t, err, ErrNoSpace) // even a duplicate would take from what deletions need
 	assert.OK(t, r.DeleteVolume("other"))
 
@@ -153,19 +154,17 @@ func TestSyncThatLacksRoomIsNeverRetried(t *testing.T) {
 }
 
 func TestCompactOnAFullFilesystem(t *testing.T) {
-	const extents = 12
+	const extents = 8
 	halfEmpty := func(t *testing.T) (*rig, []byte) {
 		r := newRig(t, Options{Compress: true})
 		v, data := r.create("v"), noise(0, extents*mib, BlockSize)
 		assert.Must(v.WriteCompact(data, 0))
-		r.close()
-		r.open()
-		for i := range int64(extents * mib) {
-			if i%2 == 0 {
-				discard(t, r.volume("v"), i, 1)
-				clear(data[i*BlockSize:][:BlockSize])
-			}
+		for i := int64(0); i < extents*mib; i += 2 {
+			discard(t, v, i, 1)
+			clear(data[i*BlockSize:][:BlockSize])
 		}
+		assert.OK(t, r.meta.Settle())
+		r.giveBackAll() // which leaves no empty extent
 		r.disk.SetRoom(0)
 		return r, data
 	}
