@@ -6,6 +6,7 @@ import (
 	"errors"
 	"iter"
 	"slices"
+	"sync"
 
 	"vhost-dedup/internal/store/engine"
 )
@@ -150,7 +151,15 @@ func (s *deedScan) isLive(ctx context.Context, version Ref) bool {
 // pruneDeeds leaves alone a name whose deeds may mean more than this release knows.
 func (s *Store) pruneDeeds(ctx context.Context, name string) error {
 	scan := s.newDeedScan(name)
-	spare := SpareDeeds(scan.newestFirst(ctx), deedTail, func(version Ref) bool { return scan.isLive(ctx, version) })
+	// A claim under way may have pinned its version. Pins are read second, since one precedes its version's tombstone.
+	pins := sync.OnceValues(func() ([]Pin, error) { return s.Pins(ctx) })
+	spare := SpareDeeds(scan.newestFirst(ctx), deedTail, func(version Ref) bool {
+		if scan.isLive(ctx, version) {
+			return true
+		}
+		held, err := pins()
+		return err != nil || slices.ContainsFunc(held, func(p Pin) bool { return p.Version.Ref == version })
+	})
 	if scan.err != nil || scan.needs {
 		return scan.err
 	}

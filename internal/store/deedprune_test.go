@@ -117,8 +117,13 @@ func TestCheckNoticesALostNewestDeed(t *testing.T) {
 func TestPruneSparesDeedsThatItCannotJudge(t *testing.T) {
 	w := newDeedWriter(t)
 	w.push(6)
+	pin := NewID()
+	assert.OK(t, w.Pin(t.Context(), pin, assert.Must(w.Find(t.Context(), w.last.Version)), "a claimant"))
 	w.push(deedTail)
 	w.forgetOld()
+	assert.Equal(t, "the deeds before the tail while their version is pinned", len(w.prune()), 7)
+	assert.OK(t, w.Unpin(t.Context(), pin))
+
 	later := w.last
 	later.Number, later.Needs = later.Number+1, 1
 	assert.OK(t, w.AddDeed(t.Context(), "disk", later))

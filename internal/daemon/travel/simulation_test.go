@@ -183,7 +183,7 @@ func (s *simulation) play(steps int) {
 	for s.steps < steps {
 		s.reap()
 		for _, h := range s.hosts {
-			if h.run == nil && !h.down && s.random.IntN(8) == 0 {
+			if h.run == nil && h.down == 0 && s.random.IntN(8) == 0 {
 				if r := s.boot(h); r != nil {
 					s.spawn(r, r.tend)
 					s.spawn(r, r.runVM)
@@ -267,7 +267,7 @@ func (r *run) operate() {
 	var victim *host
 	defer func() {
 		if victim != nil {
-			victim.down = false
+			victim.down--
 		}
 	}()
 	switch r.random.IntN(60) {
@@ -280,11 +280,15 @@ func (r *run) operate() {
 		_ = r.volume.Withdraw(r.t.Context())
 	case 2:
 		r.use(Want{Force: true, Seizing: func(d store.Deed) {
+			// The owner is stopped only now. An earlier release needs the operator's word from its reading of the deed on.
+			if r.earlier && d != r.latest() && r.isLive(d.Version) {
+				r.die(r)
+			}
 			if victim != nil {
-				victim.down = false
+				victim.down--
 			}
 			victim = r.hosts[slices.IndexFunc(r.hosts, func(h *host) bool { return h.id == d.Owner })]
-			victim.run, victim.down = nil, true
+			victim.run, victim.down = nil, victim.down+1
 		}}, func() {})
 	}
 }

@@ -28,7 +28,7 @@ type host struct {
 	earlier bool
 
 	run  *run // nil while its daemon is dead
-	down bool // an operator has vouched that it stays so
+	down int  // operators who have vouched that it stays so
 	thaw int  // the step until which it stands still
 }
 
