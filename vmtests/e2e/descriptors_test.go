@@ -106,13 +106,14 @@ func (r rig) exercise(guest *workload.Volume) {
 	r.must(guest.Verify())
 }
 
-// connects reports whether a new VM gets the volume. It then stays until the test ends.
-func (r rig) connects(name string, queues int) bool {
-	disk, err := frontend.Connect(r.daemon.Socket(name), frontend.Options{Queues: queues})
-	if err == nil {
-		r.Cleanup(disk.Close)
+// tryVM returns a new VM that stays until the test ends, or nil if it is refused.
+func (r rig) tryVM(volume string, queues int) *frontend.Disk {
+	disk, err := frontend.Connect(r.daemon.Socket(volume), frontend.Options{Queues: queues})
+	if err != nil {
+		return nil
 	}
-	return err == nil
+	r.Cleanup(disk.Close)
+	return disk
 }
 
 func TestShortageOfDescriptorsRefusesOnlyNewcomers(t *testing.T) {
@@ -130,24 +131,23 @@ func TestShortageOfDescriptorsRefusesOnlyNewcomers(t *testing.T) {
 	assert.Equal(t, "volumes without a socket", len(r.unserved()), 0)
 
 	// There are descriptors for these queues, but only in the reserve.
-	admitted := r.connects(names[0], 28)
-	assert.True(t, "a VM with too many queues is refused", !admitted)
+	assert.True(t, "a VM with too many queues is refused", r.tryVM(names[0], 28) == nil)
 	r.expectShortageLogged("dropped the front end", names[0])
-	vms := 0
-	for admitted = true; admitted; {
-		vms++
-		admitted = r.connects(names[vms], 1)
+	var vms []*frontend.Disk
+	for vm := r.tryVM(names[1], 1); vm != nil; vm = r.tryVM(names[1+len(vms)], 1) {
+		vms = append(vms, vm)
 	}
-	assert.True(t, "smaller VMs are admitted for a while", vms > 2)
-	r.expectShortageLogged("dropped the front end", names[vms])
+	assert.True(t, "smaller VMs are admitted for a while", len(vms) > 1)
+	r.expectShortageLogged("dropped the front end", names[1+len(vms)])
 
 	r.must(guest.Pause())
 	r.must(guest.Resume())
-	r.exercise(guest)
-	// The guest comes back although no newcomer could take its descriptors now.
-	r.setSoftLimit(lowLimit - 10)
 	r.must(guest.Reconnect())
 	r.exercise(guest)
+	// The last VM comes back even when no newcomer could have the descriptors that it frees.
+	r.setSoftLimit(lowLimit - 12)
+	r.must(vms[len(vms)-1].Reconnect())
+	assert.Must(vms[len(vms)-1].ReadAt(make([]byte, blockSize), 0))
 	r.cli("scrub")
 	r.cli("volume", "export", "running", t.TempDir()+"/image")
 	assert.True(t, "metrics are served", strings.Contains(r.scrapeMetrics(), `vhost_dedup_volume_attached{volume="running"} 1`))
@@ -183,8 +183,7 @@ func TestDaemonWithMoreVolumesThanDescriptorsServesWhatItCan(t *testing.T) {
 	r.eventually("what the VMs leave goes to other volumes", func() bool { return len(r.unserved()) == len(names)+5-lowLimit.Sockets() })
 	unserved = r.unserved()
 	r.cli("volume", "delete", "writable", names[len(names)-1])
-	admitted := r.connects(unserved[0], 1)
-	assert.True(t, "a deleted volume's place goes to the next", admitted)
+	assert.True(t, "a deleted volume's place goes to the next", r.tryVM(unserved[0], 1) != nil)
 	assert.Equal(t, "volumes without a socket", len(r.unserved()), len(unserved)-2)
 	r.checkPool()
 }
@@ -210,6 +209,6 @@ func TestDaemonOutlastsHavingNoDescriptorAtAll(t *testing.T) {
 	r.setSoftLimit(lowLimit)
 	r.expectShortageLogged("withheld a message's descriptors", "s0000")
 	r.scrapeMetrics()
-	r.eventually("the volume takes VMs again", func() bool { return r.connects("s0001", 1) })
+	r.eventually("the volume takes VMs again", func() bool { return r.tryVM("s0001", 1) != nil })
 	r.checkPool()
 }
