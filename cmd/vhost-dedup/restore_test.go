@@ -150,8 +150,8 @@ func TestDirectoryThatCannotBeWrittenRestoresAndRepairs(t *testing.T) {
 func (c *cli) spoil(path string, content []byte) {
 	c.t.Helper()
 	data := assert.Must(os.ReadFile(path))
-	copy(data[bytes.Index(data, content):], "XXXX")
-	check(c.t, os.WriteFile(path, data, 0o600))
+	assert.True(c.t, "the file has that content", bytes.Contains(data, content))
+	check(c.t, os.WriteFile(path, bytes.Replace(data, content, append([]byte("XXXX"), content[4:]...), 1), 0o600))
 }
 
 // pullUnpinned returns a stopped host whose lazy "a" has fetched nothing.
