@@ -33,7 +33,7 @@ var (
 	// ErrParentGone asks for the push to be repeated without a parent. The
 	// source has not been touched.
 	ErrParentGone = errors.New("the parent version is forgotten or damaged")
-	// ErrFenced is a push that made no version, and may be repeated.
+	// ErrFenced is a push whose version may not last, and that may be repeated.
 	ErrFenced = errors.New("the push was silent for so long that a prune took it for dead; push again")
 	// ErrOvertaken is a prune that has left its work to another.
 	ErrOvertaken = errors.New("another prune has taken over")

@@ -20,8 +20,8 @@ import (
 )
 
 // Every object but the config and the packs is a record: a small piece that is
-// sealed under its name. Numbered records are created if absent and never
-// deleted, so that nobody, however late, can take a number a second time.
+// sealed under its name. Numbered records are created if absent. One is deleted
+// only when taking its number again would count for nothing: see retire.go and deedprune.go.
 
 const (
 	maxRecord = 32 << 10

@@ -32,11 +32,14 @@ type Dir struct {
 	root    string
 	markers []string
 	sync    func(dir string) error
+	readAt  func(f *os.File, p []byte, offset int64) (int, error)
 }
 
 // NewDir returns the engine of the directory root. While all the objects markers
 // are absent, the directory counts as not mounted rather than as empty.
-func NewDir(root string, markers ...string) *Dir { return &Dir{root, markers, syncDir} }
+func NewDir(root string, markers ...string) *Dir {
+	return &Dir{root, markers, syncDir, (*os.File).ReadAt}
+}
 
 // Make creates the directory for a new store.
 func (d *Dir) Make() error {
@@ -105,7 +108,10 @@ func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int
 	if other, err := d.clash(name); other != "" || err != nil {
 		return 0, cmp.Or(err, ErrNotFound)
 	}
-	n, err := f.ReadAt(buf, offset)
+	n, err := d.readAt(f, buf, offset)
+	if mediaError(err) {
+		n, err = d.readAroundBadSectors(f, buf, offset)
+	}
 	if errors.Is(err, io.EOF) {
 		return n, nil
 	}
