@@ -28,7 +28,7 @@ func (m *manager) Pull(ctx context.Context, name string, from control.Pull, prog
 		options.Lost = addTo(&pulled.Loss)
 	}
 	pulled.Volume, err = m.add(asJob(ctx, "pulled"), control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
-		err = m.withStore(ctx, from.Access, func(link *backup.Link) (err error) {
+		err = m.withLink(ctx, m.stores.ConnectToRead, from.Access, func(link *backup.Link) (err error) {
 			var version store.Version
 			if v, version, err = link.Pull(ctx, which, options); err != nil {
 				return explainPull(err)

@@ -16,6 +16,7 @@ func init() {
 		{"stale snapshot becomes the latest", "internal/daemon/backup/lineage.go", "return s.stale", "return nil", daemon, "TestSnapshotOfAStaleCopyIsNoBackup"},
 		{"push takes a namesake's content", "internal/daemon/backup/push.go", "SourceSerial != info.Serial", `SourceSerial == "-"`, "./internal/daemon/backup", "TestPushTakesNoOtherVolumeOfItsName"},
 		{"push waits for another store in its turn", "internal/daemon/backup/push.go", "_ = frozen.Fill(ctx, nil)", "", "./internal/daemon/backup", "TestPushesThatWaitForAnotherStoreHoldUpNone"},
+		{"a reader's credentials replace the owner's", "internal/daemon/backup/stores.go", "access = writers[0]", "", "./internal/daemon/backup", "TestRestoreKeepsTheCredentialsThatOwnershipNeeds"},
 		{"secrets outlive their use", "internal/daemon/backup/record.go", "os.Remove(l.path())", "nil", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 		{"secrets are for all to read", "internal/daemon/backup/record.go", "0o600", "0o644", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 	}...)

@@ -1,13 +1,18 @@
 package backup
 
 import (
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
+	"sync/atomic"
 	"testing"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/store"
 	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/fakes3"
 )
 
 func TestPapersThatCannotBeListedKeepTheirStore(t *testing.T) {
@@ -39,4 +44,31 @@ func TestHomeFollowsARenameButNoCopy(t *testing.T) {
 	assert.OK(t, os.Mkdir(dir, 0o700))
 	assert.True(t, "a copy in its place is another", !before.Matches(homeAt(dir)))
 	assert.Equal(t, "the renamed one is the same, on a machine that has an ID", before.Matches(homeAt(dir+"-renamed")), before.Device != "")
+}
+
+func TestRestoreKeepsTheCredentialsThatOwnershipNeeds(t *testing.T) {
+	var bucket fakes3.Bucket
+	var expired atomic.Bool
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if expired.Load() && strings.Contains(r.Header.Get("Authorization"), "writer") {
+			fakes3.Refuse(w, http.StatusForbidden, "InvalidAccessKeyId", "")
+			return
+		}
+		bucket.ServeHTTP(w, r)
+	}))
+	defer server.Close()
+	r := newRig(t)
+	as := func(user string) store.Access {
+		env := map[string]string{"AWS_ENDPOINT_URL": server.URL, "AWS_ACCESS_KEY_ID": user, "AWS_SECRET_ACCESS_KEY": "secret"}
+		return assert.Must(store.NewAccess("s3://store", r.key, func(name string) string { return env[name] }))
+	}
+	assert.OK(t, store.Init(r.ctx, as("writer")))
+	link := assert.Must(r.stores.Connect(r.ctx, as("writer")))
+	assert.OK(t, r.stores.SavePapers("serial", link.id, []byte("{}")))
+
+	assert.Must(r.stores.ConnectToRead(r.ctx, as("reader")))
+	assert.True(t, "the pool can still write", link.access.Equal(as("writer")))
+	expired.Store(true)
+	assert.Must(r.stores.ConnectToRead(r.ctx, as("reader")))
+	assert.True(t, "credentials that fail are replaced", link.access.Equal(as("reader")))
 }

@@ -104,6 +104,37 @@ func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error
 	return s.connect(ctx, access, false)
 }
 
+// ConnectToRead is Connect for a restore, whose credentials may allow no more than
+// reading. They do not replace working ones that the ownership of volumes is written with.
+func (s *Stores) ConnectToRead(ctx context.Context, access store.Access) (*Link, error) {
+	s.mu.Lock()
+	var writers []store.Access
+	for _, l := range s.links {
+		if l.access.SamePlace(access) && !l.access.Equal(access) && l.carries() {
+			writers = append(writers, l.access)
+		}
+	}
+	s.mu.Unlock()
+	if len(writers) > 0 && sameStore(ctx, access, writers[0]) {
+		access = writers[0]
+	}
+	return s.Connect(ctx, access)
+}
+
+// sameStore reports whether both accesses work, and lead to one store.
+func sameStore(ctx context.Context, accesses ...store.Access) bool {
+	var ids []string
+	for _, access := range accesses {
+		probe, err := store.Open(ctx, access, store.Options{Memory: store.MinMemory})
+		if err != nil {
+			return false
+		}
+		ids = append(ids, probe.ID())
+		probe.Close()
+	}
+	return len(slices.Compact(ids)) == 1
+}
+
 // Follow is Connect for a store that may have moved. It takes another place that
 // has the versions of all lazy volumes, unless volumes travel.
 func (s *Stores) Follow(ctx context.Context, access store.Access) (*Link, error) {
