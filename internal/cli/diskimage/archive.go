@@ -39,6 +39,8 @@ type archive struct {
 	chunked string // the disk, if it is in chunks
 	chunks  int    // how many of them have been reached
 	joined  string // the file whose chunks are being read, so that none may be skipped
+
+	shortChunk bool // the latest is shorter than the first, as only the last can be
 }
 
 // An archived is the file that an archive has come to.
@@ -73,11 +75,14 @@ func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
 	}
 	name, content := a.diskName(member), member.content()
 	if name != member.name {
-		content = a.joinChunks(name, content)
+		content = a.joinChunks(name, member)
 	}
 	return outer.inner(ctx, archiveWhat, a.watch(name, content), name, member.size, func() error {
 		if err := a.finish(); err != nil {
 			return err
+		}
+		if a.mayLackChunks() {
+			i.warnf("nothing shows that the archive has the last chunk of %q, %s", name, mayBeCut)
 		}
 		warning, err := a.manifest.Verify(name)
 		if warning != "" {

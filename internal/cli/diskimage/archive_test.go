@@ -226,6 +226,7 @@ func TestChunksAreJoined(t *testing.T) {
 	for _, members := range [][]member{{v[0], v[1], v[2], vSums}, c, {ovf, c[0], c[1], c[2], sums}, {wholeSum, c[0], c[1], c[2]}} {
 		bothPasses(t, tarOf(t, members...), func(path string) { expectWarnings(t, warningsOf(t, path, disk)) })
 	}
+	bothPasses(t, tarOf(t, member{c[0].name, disk}), func(path string) { expectWarnings(t, warningsOf(t, path, disk), "last chunk") })
 	two := slices.Concat(v, c)
 	bothPasses(t, tarOf(t, two...), func(path string) {
 		expectRefusal(t, path, Options{}, fault.Invalid, `2 disks; choose one with --disk: "d.vmdk.gz", "d.img"`)

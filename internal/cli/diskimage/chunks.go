@@ -17,9 +17,9 @@ var chunkSuffix = regexp.MustCompile(`\.0000\d{5}$`)
 func chunkName(file string, number int) string { return fmt.Sprintf("%s.%09d", file, number) }
 
 // joinChunks returns the file whose first chunk the archive has just come to.
-func (a *archive) joinChunks(file string, first io.Reader) io.Reader {
+func (a *archive) joinChunks(file string, first *archived) io.Reader {
 	a.joined = file
-	chunk := a.watch(chunkName(file, 0), first)
+	chunk := a.watch(chunkName(file, 0), first.content())
 	return readerFunc(func(p []byte) (int, error) {
 		n, err := chunk.Read(p)
 		if !errors.Is(err, io.EOF) {
@@ -33,7 +33,7 @@ func (a *archive) joinChunks(file string, first io.Reader) io.Reader {
 			a.unread = next
 			return n, io.EOF
 		}
-		a.chunks++
+		a.chunks, a.shortChunk = a.chunks+1, next.size < first.size
 		chunk = a.watch(next.name, next.content())
 		return n, nil
 	})
@@ -45,6 +45,11 @@ func (a *archive) checkLastChunk() error {
 		return fault.Damaged.Errorf("the archive lacks the chunk %q, which its manifest lists; copy or download it again", next)
 	}
 	return nil
+}
+
+// mayLackChunks reports whether nothing shows that the last chunk is among those joined.
+func (a *archive) mayLackChunks() bool {
+	return a.joined != "" && !a.shortChunk && !a.manifest.Lists(a.joined) && !a.manifest.Lists(chunkName(a.joined, 0))
 }
 
 func misplacedChunk(name string) error {

@@ -49,6 +49,9 @@ func (c *chain) locate(l *layer, r role, name, inUTF8 string) (string, error) {
 	if info, err := os.Lstat(path); !c.follow && err == nil && !info.Mode().IsRegular() {
 		return "", refuseToFollow(r, name, relative)
 	}
+	if found := filepath.Base(path); found != filepath.Base(name) && found != filepath.Base(inUTF8) {
+		c.warnf("it names the %s %q, which is missing, so %q was read; see that this is no other disk's", r, inUTF8, path)
+	}
 	if other := slices.IndexFunc(paths, func(p string) bool { return p != path && !SameFile(p, path) }); other >= 0 {
 		c.warnf("its %s was read from %q, but %q may be the one that is meant", r, path, paths[other])
 	}

@@ -30,6 +30,8 @@ func (i *Image) survey(disk io.ReaderAt, chosenSector int64) error {
 		i.warnOfCut(fmt.Sprintf("partition %d reaches past the end of the disk", table.Partitions[at].Number))
 	} else if table.ExtendedEnd > sectors {
 		i.warnf("its extended partition reaches past the end of the disk, %s", mayBeCut)
+	} else if table.BackupHeader >= sectors && table.SectorSize != 0 {
+		i.warnf("its GPT is for a larger disk, %s", mayBeCut)
 	}
 	err = i.warnOfContent(disk, len(table.Partitions) > 0 || table.SectorSize != 0)
 	i.Padding = -i.Size & (i.SectorSize - 1)

@@ -48,6 +48,9 @@ func TestEditedDescriptorsAreExactOrRefused(t *testing.T) {
 	} {
 		expectContent(t, edit(c[0], c[1]), Options{}, content)
 	}
+	if warnings := strings.Join(open(t, edit("d-f001", "D-F001"), Options{}).Warnings, " "); !strings.Contains(warnings, "no other disk's") {
+		t.Errorf("a name in another case gets the warnings %q", warnings)
+	}
 	for _, encoding := range []string{"UTF-16", "UTF-16BE", "UTF-32"} {
 		expectContent(t, edit(twoExtents, string(through(t, "iconv -t "+encoding, []byte(twoExtents)))), Options{}, content)
 	}
@@ -63,6 +66,9 @@ func TestEditedDescriptorsAreExactOrRefused(t *testing.T) {
 		{`"d-f001.vmdk"`, "“d-f001.vmdk”", fault.Invalid, "cannot read its extent"},
 		{"0\nRW 4099", "0 RW 4099", fault.Invalid, "cannot read its extent"},
 		{`" 8`, "\"\n8", fault.Invalid, "cannot read its extent"},
+		{`" 8`, "\"\n 8 # moved", fault.Invalid, "cannot read its extent"},
+		{`" 8`, `" 8 RW 8 ZERO`, fault.Invalid, "cannot read its extent"},
+		{"8\n\nddb.adapterType = \"ide\"\n", "", fault.Damaged, "ends within an extent"},
 		{`" 8`, `" 0x8`, fault.Invalid, "cannot read its extent"},
 		{"=ffffffff", "=0badcafe", fault.Invalid, "delta disk"},
 		{"f001", "f003", fault.NotFound, "d-f003.vmdk"},

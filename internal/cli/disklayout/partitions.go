@@ -32,6 +32,8 @@ type Table struct {
 	Partitions  []Partition
 	SectorSize  int64  // 0 unless the table shows it, as only a GPT does
 	ExtendedEnd uint64 // the sector at which an MBR's extended partition ends, or 0
+	// BackupHeader is the sector of a GPT's other header, which is the disk's last.
+	BackupHeader uint64
 }
 
 // tableReader reads a partition table, which is a guest's data: nonsense in it
@@ -51,8 +53,8 @@ func ReadTable(disk io.ReaderAt, size, sectorSize int64) (Table, error) {
 	if !slices.ContainsFunc(primaries, mbrEntry.used) || slices.ContainsFunc(primaries, mbrEntry.protective) {
 		for _, sector := range []int64{sectorSize, smallSector + largeSector - sectorSize} {
 			for _, place := range []int64{1, size/sector - 1} { // the header, and its backup
-				if partitions, ok := r.gpt(uint64(place), sector); ok {
-					return Table{Partitions: partitions, SectorSize: sector}, r.err
+				if table, ok := r.gpt(uint64(place), sector); ok {
+					return table, r.err
 				}
 			}
 		}
@@ -149,13 +151,13 @@ var gptWithoutData = []string{
 	"\x16\xe3\xc9\xe3\x5c\x0b\xb8\x4d\x81\x7d\xf9\x2d\xf0\x02\x15\xae", // Microsoft reserved
 }
 
-// gpt returns the partitions of the GPT whose header is in the given sector.
-func (r *tableReader) gpt(sector uint64, sectorSize int64) (partitions []Partition, ok bool) {
+// gpt returns the GPT whose header is in the given sector.
+func (r *tableReader) gpt(sector uint64, sectorSize int64) (table Table, ok bool) {
 	var header struct {
 		Signature                       [8]byte
 		Revision, Size, CRC, _          uint32
-		Sector                          uint64
-		_                               [40]byte
+		Sector, OtherSector             uint64
+		_                               [32]byte
 		EntriesStart                    uint64
 		Entries, EntryBytes, EntriesCRC uint32
 	}
@@ -166,22 +168,23 @@ func (r *tableReader) gpt(sector uint64, sectorSize int64) (partitions []Partiti
 	data := r.read(sector, sectorSize, sectorSize)
 	n, err := binary.Decode(data, binary.LittleEndian, &header)
 	if err != nil || string(header.Signature[:]) != "EFI PART" || header.Sector != sector || int(header.Size) < n || int(header.Size) > len(data) {
-		return nil, false
+		return table, false
 	}
 	clear(data[16:20]) // the CRC does not cover itself
 	length := uint64(header.Entries) * uint64(header.EntryBytes)
 	if crc32.ChecksumIEEE(data[:header.Size]) != header.CRC || length > maxGPTBytes || int(header.EntryBytes) < binary.Size(entry) {
-		return nil, false
+		return table, false
 	}
 	entries := r.read(header.EntriesStart, sectorSize, int64(length))
 	if crc32.ChecksumIEEE(entries) != header.EntriesCRC {
-		return nil, false
+		return table, false
 	}
 	for i := range len(entries) / int(header.EntryBytes) {
 		_, _ = binary.Decode(entries[i*int(header.EntryBytes):], binary.LittleEndian, &entry) // it is long enough
 		if !slices.Contains(gptWithoutData, string(entry.Type[:])) && entry.Last >= entry.First {
-			partitions = append(partitions, Partition{i + 1, entry.First, entry.Last - entry.First + 1})
+			table.Partitions = append(table.Partitions, Partition{i + 1, entry.First, entry.Last - entry.First + 1})
 		}
 	}
-	return partitions, true
+	table.SectorSize, table.BackupHeader = sectorSize, header.OtherSector
+	return table, true
 }

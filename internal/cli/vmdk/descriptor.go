@@ -31,8 +31,11 @@ var (
 
 	// anyExtent is what a person would take for an extent, or for the rest of one.
 	// Such a line must be read or refused.
-	anyExtent = regexp.MustCompile(`(?i)^\W*(RW|RDONLY|NOACCESS)\b|\d\s+(FLAT|VMFS\w*|\w*SPARSE)\s+"|^\d+$`)
-	extent    = regexp.MustCompile(strings.ReplaceAll(
+	anyExtent = regexp.MustCompile(`(?i)^\W*(RW|RDONLY|NOACCESS)\b|\d\s+(FLAT|VMFS\w*|\w*SPARSE)\s+"|^\d+\s*([#;].*)?$`)
+	// Two extents on one line, and one that the text ends in before its offset.
+	twoExtents = regexp.MustCompile(`(?i)"[^#;"]*\b(RW|RDONLY|NOACCESS)\s+\d[^"]*$`)
+	cutExtent  = regexp.MustCompile(`(?i)\bFLAT\s*"[^"]*"[ \t]+$`)
+	extent     = regexp.MustCompile(strings.ReplaceAll(
 		`(?i)^(?:RW|RDONLY)_+(\d{1,15})_+(FLAT|VMFS|SPARSE|VMFSSPARSE|SESPARSE)_*"([^"]+)"_*(\d{1,15})?(?:_*[#;].*|_+\pL[^"]*)?$`, "_", `[\s\p{Zs}]`))
 )
 
@@ -63,6 +66,9 @@ func IsDescriptor(head []byte) bool { return mark.MatchString(textfile.Decode(he
 func Parse(data []byte) (d Descriptor, err error) {
 	settings := map[string]string{}
 	for line := range strings.Lines(textfile.Decode(data)) {
+		if cutExtent.MatchString(line) {
+			return d, fault.Damaged.Errorf("it is truncated: its descriptor ends within an extent; copy it again")
+		}
 		if line = strings.TrimSpace(line); !strings.HasPrefix(line, "#") && anyExtent.MatchString(line) {
 			e, err := parseExtent(line)
 			if err != nil {
@@ -94,7 +100,7 @@ func parseCID(text string) (uint32, error) {
 }
 
 func parseExtent(line string) (e Extent, err error) {
-	if match := extent.FindStringSubmatch(line); match != nil {
+	if match := extent.FindStringSubmatch(line); match != nil && !twoExtents.MatchString(line) {
 		e.File, e.Type = match[3], strings.ToUpper(match[2])
 		e.Sectors, _ = strconv.ParseInt(match[1], 10, 64) // the pattern bounds both numbers
 		e.Offset, _ = strconv.ParseInt(cmp.Or(match[4], "0"), 10, 64)
