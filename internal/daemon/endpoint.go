@@ -69,7 +69,13 @@ func (e *endpoint) admit(pid int) (vhostuser.Seat, error) {
 		}
 		return descriptors.New
 	}
-	if err := class().Room(connectionDescriptors); err != nil {
+	// Those that are being admitted beside it have yet to open theirs.
+	room := connectionDescriptors * int(e.sockets.admitting.Add(1))
+	defer e.sockets.admitting.Add(-1)
+	if class() == descriptors.Established {
+		room = connectionDescriptors
+	}
+	if err := class().Room(room); err != nil {
 		return vhostuser.Seat{}, err
 	}
 	seat, err := e.gate.admit(pid)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -32,6 +33,8 @@ const (
 type socketTable struct {
 	group layout.Group
 	log   *zap.Logger
+
+	admitting atomic.Int32 // front ends, on all sockets
 
 	// mu is taken after a gate's lock, and is not held while a server closes.
 	mu        sync.Mutex

@@ -79,7 +79,9 @@ func Listen(path string, group Group) (*net.UnixListener, error) {
 		return errors.Join(err, chmodErr)
 	}}
 	listener, err := config.Listen(context.Background(), "unix", path)
-	if err != nil {
+	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) {
+		return nil, fault.NoSpace.Errorf("%w; make room there, or give the daemon a --run-dir on another filesystem", err)
+	} else if err != nil {
 		return nil, err
 	}
 	if err := group.grant(path, 0o660); err != nil {

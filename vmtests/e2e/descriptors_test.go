@@ -22,10 +22,9 @@ import (
 	"vhost-dedup/internal/testkit/workload"
 )
 
-const (
-	lowLimit  descriptors.Limit = 200
-	smallDisk                   = 16 // blocks
-)
+const lowLimit descriptors.Limit = 200
+
+const smallDisk = 16 // blocks
 
 // shortage matches a refusal that names the limit and the remedy.
 var shortage = regexp.MustCompile(`short of file descriptors \(its limit is \d+\); raise LimitNOFILE=`)
