@@ -20,6 +20,7 @@ type Copy struct {
 	Source, Name string
 	ReadOnly     bool
 	Private      bool // a copy of a private volume is private anyway
+	Stale        bool // as in VolumeInfo; a read-only copy of such a volume is so anyway
 
 	staged bool
 }
@@ -30,6 +31,9 @@ func (c Copy) flags() (flags catalog.Flags) {
 	}
 	if c.Private {
 		flags |= catalog.Private
+	}
+	if c.Stale {
+		flags |= catalog.Stale
 	}
 	if c.staged {
 		flags |= catalog.Staged
@@ -51,6 +55,7 @@ func (p *Pool) Copy(copies ...Copy) ([]*Volume, error) {
 				return nil, err
 			}
 			s := source.state
+			c.Stale = c.ReadOnly && (c.Stale || s.Flags&catalog.Stale != 0)
 			records = append(records, journal.Record{Name: c.Name, Source: s.ID, Size: s.Size, Flags: uint16(c.flags() | s.Flags&inherited)})
 		}
 		return records, nil

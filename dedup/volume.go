@@ -23,6 +23,7 @@ type VolumeInfo struct {
 	ReadOnly     bool
 	Private      bool // shares no reads with other volumes
 	WriteThrough bool // remembered for the device that serves the volume
+	Stale        bool // remembered for a snapshot that was taken of an outdated copy of its volume
 
 	// These are remembered for the device too, and copies inherit them.
 	SectorSize         int64 // 512 or 4096; Size is a multiple of it
@@ -67,7 +68,7 @@ func (v *Volume) infoLocked() VolumeInfo {
 	return VolumeInfo{
 		Name: s.Name, Serial: serialText(s.Serial), Size: s.Size, MappedBlocks: s.Root.Mapped,
 		ReadOnly: s.Flags&catalog.ReadOnly != 0, Private: s.Flags&catalog.Private != 0, WriteThrough: s.Flags&catalog.WriteThrough != 0,
-		SectorSize: sectorSize(s), DiscardGranularity: discardGranularity(s),
+		Stale: s.Flags&catalog.Stale != 0, SectorSize: sectorSize(s), DiscardGranularity: discardGranularity(s),
 		Limits: Limits{s.IOPS, s.Bandwidth}, Base: v.baseRefLocked(), Lazy: v.lazyInfoLocked(),
 	}
 }

@@ -124,7 +124,7 @@ func spell(refs []store.Ref) []string {
 
 func (a *app) forgetCommand() *cobra.Command {
 	var keep uint16
-	var force bool
+	var force, together bool
 	cmd := &cobra.Command{
 		Use:   "forget NAME[@VERSION]",
 		Short: "Remove versions from the store",
@@ -144,20 +144,25 @@ read from them go on working.`,
 				return fault.Conflict.Errorf("%s belongs to a volume that moves between hosts, and may be its only copy; if it no longer travels, add --force", ref.Name)
 			case byPolicy && ref.Number != 0:
 				return usageErrorf(cmd, "--keep-last takes a name without a version")
+			case together && !byPolicy:
+				return usageErrorf(cmd, "--across-volumes goes with --keep-last")
 			case byPolicy && keep == 0: // a script's unset variable should not empty the store
 				return usageErrorf(cmd, "--keep-last takes at least 1; leave it out to forget all versions")
 			}
 			return a.inStore(cmd, func(ctx context.Context, s *store.Store) (err error) {
 				gone := []store.Ref{ref}
-				if ref.Number != 0 {
+				switch {
+				case ref.Number != 0:
 					err = s.Forget(ctx, ref)
-				} else {
+				case together:
+					gone, err = s.KeepLastOfAll(ctx, ref.Name, int(keep))
+				default:
 					gone, err = s.KeepLast(ctx, ref.Name, int(keep))
 				}
 				if err != nil {
 					return err
 				}
-				if keep > 0 {
+				if keep > 0 && !together {
 					noteMixedVolumes(ctx, s, ref.Name)
 				}
 				return show(a, spell(gone), report.Forgotten)
@@ -165,6 +170,7 @@ read from them go on working.`,
 		},
 	}
 	cmd.Flags().Uint16Var(&keep, "keep-last", 0, "keep the newest `N` versions")
+	cmd.Flags().BoolVar(&together, "across-volumes", false, "count the versions of all volumes under the name together, as for one that is made anew for each push")
 	cmd.Flags().BoolVar(&force, "force", false, "also if a move between hosts may need them")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }
@@ -173,7 +179,7 @@ read from them go on working.`,
 func noteMixedVolumes(ctx context.Context, s *store.Store, name string) {
 	left, _ := s.List(ctx, name) // the forgetting is done
 	if groups := store.BySource(left); len(groups) > 1 {
-		notef(`%q has backups of %d volumes, and each keeps its newest; "vhost-dedup store list %[1]s" tells them apart, and those of one that is gone can be forgotten by number`, name, len(groups))
+		notef(`%q has backups of %d volumes, and each keeps its newest; "vhost-dedup store list %[1]s" tells them apart, and --across-volumes counts them together`, name, len(groups))
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/privilege"
 	"vhost-dedup/internal/store"
 )
@@ -81,8 +82,12 @@ func (a *app) inStore(cmd *cobra.Command, do func(context.Context, *store.Store)
 	if err != nil {
 		return err
 	}
+	var options store.Options
+	if pool, err := a.pool(); err == nil { // these commands need none
+		options.PoolCacheDir = backup.CacheDir(pool)
+	}
 	return asStoreOwner(access, func() error {
-		s, err := store.Open(cmd.Context(), access, store.Options{})
+		s, err := store.Open(cmd.Context(), access, options)
 		if err != nil {
 			return err
 		}

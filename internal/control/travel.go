@@ -32,6 +32,8 @@ type Whereabouts struct {
 	Stale     bool      `json:"stale,omitempty"` // this copy cannot be written
 	Ended     bool      `json:"ended,omitempty"` // the volume can no longer come to this stale copy
 	Sent      time.Time `json:"sent,omitzero"`   // the store has every write before it
+	// PoolCopied says that this pool is a copy of the owner's, or is that pool after a move.
+	PoolCopied bool `json:"pool_copied,omitempty"`
 }
 
 // TakenOver is what Traveller.TakeOver did.

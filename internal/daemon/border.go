@@ -120,3 +120,9 @@ func (y *voyage) checkCurrent(ctx context.Context) error {
 	}
 	return nil
 }
+
+// isStale asks the store only while the copy seems current, so an arrival may call it.
+func (y *voyage) isStale(ctx context.Context) bool {
+	p := y.Papers()
+	return p.Travels() && !p.Here() || y.checkCurrent(ctx) != nil
+}

@@ -22,10 +22,12 @@ func (m *manager) Copy(ctx context.Context, specs []control.Spec) ([]control.Vol
 		names = append(names, spec.Name)
 	}
 	return m.addAll(ctx, names, func() ([]*dedup.Volume, error) {
-		for _, c := range copies {
-			if _, err := m.find(c.Source); err != nil {
+		for i, c := range copies {
+			source, err := m.find(c.Source)
+			if err != nil {
 				return nil, err
 			}
+			copies[i].Stale = c.ReadOnly && source.path.voyage.isStale(ctx)
 		}
 		return m.pool.Copy(copies...)
 	})

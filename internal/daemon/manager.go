@@ -97,7 +97,11 @@ func (m *manager) adoptVolumes() (err error) {
 	if m.serving == nil {
 		return nil
 	}
-	return m.serving.sockets.start()
+	if err := m.serving.sockets.start(); err != nil {
+		return err
+	}
+	m.resumeFills()
+	return nil
 }
 
 // adopt lists a volume, and in a daemon serves it.

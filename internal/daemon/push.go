@@ -55,14 +55,19 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOptions) error {
 	info, source := v.store.Info(), m.stores.SourceOf(v.store)
 	if source.Volume == v.store {
+		o.Owned = v.path.voyage.Papers().Travels()
 		return v.path.voyage.checkCurrent(ctx)
 	}
 	refusal := func(why string) error {
 		return fault.Conflict.Errorf("%q is a snapshot of %s, so it must not become the volume's latest backup; "+
 			"push on the host that has the volume now, or use --as with a name that has no backups of it", info.Name, why)
 	}
+	stale := refusal("the stale copy of a volume that had moved to another host")
+	if info.Stale {
+		o.Stale = stale
+	}
 	if source.Volume == nil {
-		if travel.Reserves(m.stores.Describe(info.Base).Version) {
+		if !info.Stale && travel.Reserves(m.stores.Describe(info.Base).Version) {
 			o.Stale = refusal("a volume that could move between hosts, and that this host no longer has")
 		}
 		return nil
@@ -73,11 +78,12 @@ func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOpti
 		return err
 	}
 	y := of.path.voyage
-	o.KeepSourceBase = y.Papers().Travels()
 	if y.checkCurrent(ctx) != nil {
-		if o.Stale = refusal("the stale copy of a volume that has moved to another host"); o.Name == name || o.Name == y.Papers().Name {
-			return o.Stale
-		}
+		o.Stale = stale
+	}
+	o.Owned = y.Papers().Travels()
+	if o.Name == name || o.Name != "" && o.Name == y.Papers().Name {
+		return o.Stale
 	}
 	return nil
 }

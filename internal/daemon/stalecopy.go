@@ -47,15 +47,40 @@ func (y *voyage) checkDeletable(ctx context.Context, force bool) error {
 			return fault.Conflict.Errorf("cannot learn whether the owner of volume %q has filled it in, so this copy may be the only whole one: %w; to delete it all the same, add --force",
 				name, ExplainStore(err))
 		case lazy == "":
-			return nil
+			return y.checkNoOwnWrites(ctx)
 		case time.Since(began) >= briefPatience:
 			return fault.Conflict.Errorf(`%s is not known to have filled in volume %q, so this copy may be the only whole one outside the store; `+
-				`wait until "vhost-dedup volume info" there shows that it needs the store no more, or add --force`, lazy, name)
+				`with its daemon running, wait until "vhost-dedup volume info" there shows that it needs the store no more, or add --force`, lazy, name)
 		}
 		if err := pause(ctx, fillPoll); err != nil {
 			return err
 		}
 	}
+}
+
+// checkNoOwnWrites refuses a stale copy with writes that a take-over by force has left behind.
+func (y *voyage) checkNoOwnWrites(ctx context.Context) error {
+	name := y.v.path.disk.Name
+	version, covered, err := y.LastPush(ctx)
+	if err != nil || covered {
+		return ExplainStore(err)
+	}
+	frozen, err := y.m.pool.StageSnapshot(name)
+	if err != nil {
+		return explain(err)
+	}
+	defer y.freeLater(frozen.Abandon)
+	if y.equalsAny(ctx, frozen, version) {
+		return nil
+	}
+	return fault.Conflict.Errorf("the stale copy of volume %q may have writes that no other copy has, since it was taken over by force; clone or export it first, or add --force", name)
+}
+
+// equalsAny reports whether a snapshot is known to have the content of one of some versions.
+func (y *voyage) equalsAny(ctx context.Context, frozen *dedup.Volume, versions ...store.Ref) bool {
+	link, err := y.link()
+	return err == nil && slices.ContainsFunc(versions, func(version store.Ref) bool { return link.IsBase(frozen, version) }) &&
+		frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil
 }
 
 // lazyHost names a host that may still need the store for the volume, or none.
@@ -101,17 +126,12 @@ func (y *voyage) Keep(ctx context.Context, tenure uint32, unless ...store.Ref) e
 // keep returns the name of the snapshot, which an attempt that was cut short may have made.
 func (y *voyage) keep(ctx context.Context, tenure uint32, unless []store.Ref) (string, error) {
 	m, source := y.m, y.v.path.disk.Name
-	link, err := y.link()
-	if err != nil {
-		return "", err
-	}
 	frozen, err := m.pool.StageSnapshot(source)
 	if err != nil {
 		return "", explain(err)
 	}
 	defer y.freeLater(frozen.Abandon)
-	if slices.ContainsFunc(unless, func(version store.Ref) bool { return link.IsBase(frozen, version) }) &&
-		frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil {
+	if y.equalsAny(ctx, frozen, unless...) {
 		return "", nil
 	}
 	for attempt := 1; ctx.Err() == nil; attempt++ {
@@ -131,28 +151,6 @@ func (y *voyage) keep(ctx context.Context, tenure uint32, unless []store.Ref) (s
 var errChanged = errors.New("the content differs")
 
 func stopAtChange(dedup.Change) error { return errChanged }
-
-// keepReplaced makes a volume of what an arrival has replaced, when the store cannot
-// give all of the new content. It may have the only sound copy of those blocks.
-func (y *voyage) keepReplaced(replaced *dedup.Volume, damage error) error {
-	m, source := y.m, y.v.path.disk.Name
-	for attempt := 1; ; attempt++ {
-		name := m.nameAfter(source, ".replaced", attempt)
-		if _, err := m.pool.Volume(name); err == nil {
-			continue
-		}
-		_, err := m.add(m.working, control.Spec{Name: name}, func() (*dedup.Volume, error) {
-			if err := replaced.Rename(name); err != nil {
-				return nil, err
-			}
-			return replaced, replaced.Publish()
-		})
-		if err == nil {
-			m.log.Warn("the volume cannot be filled in, so the stale copy that it has replaced is kept", zap.String("volume", source), zap.String("copy", name), zap.Error(damage))
-		}
-		return err
-	}
-}
 
 // nameAfter cuts the volume's name as far as the limits on names and sockets demand.
 func (m *manager) nameAfter(volume, suffix string, attempt int) string {

@@ -132,7 +132,9 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 		err := y.await(ctx, want, takePatience)
 		if err == nil {
 			taken.Kept = *y.kept.Load()
-			if y.End(); force {
+			y.End()
+			_ = y.TellFilled(ctx) // a daemon would soon; it only spares the old host's deletion --force
+			if force {
 				return ExplainStore(y.Dismiss(ctx))
 			}
 			return nil
@@ -190,7 +192,7 @@ func (y *voyage) describe() control.Whereabouts {
 		return control.Whereabouts{Stale: y.lost.Load() != nil}
 	}
 	away := y.Away(p)
-	w := control.Whereabouts{TravelsAs: p.Name, Stale: !p.Here(), Ended: away.Ended()}
+	w := control.Whereabouts{TravelsAs: p.Name, Stale: !p.Here(), PoolCopied: p.MayHaveMoved(), Ended: away.Ended()}
 	if !away.NameReused {
 		w.Owner, w.Sent = p.Deed.Owner.Name, p.Deed.Saved
 	}

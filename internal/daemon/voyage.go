@@ -29,6 +29,8 @@ type voyage struct {
 	lost     atomic.Pointer[error]  // why its papers cannot be read
 	kept     atomic.Pointer[string] // the last snapshot that Keep has made
 	commands atomic.Int64           // that have changed it
+	// installing keeps a snapshot that is made for an arrival apart from those whose fill is awaited.
+	installing sync.Mutex
 
 	ctx   context.Context // ends when the volume is no longer served
 	stop  context.CancelFunc
@@ -199,8 +201,15 @@ type arrival struct {
 	staged, replaced *dedup.Volume
 }
 
-func (a *arrival) Install(stop store.Stop) (err error) {
+func (a *arrival) Install(stop store.Stop, soleCopy bool) (err error) {
 	v, g, info := a.v, a.v.path, a.staged.Info()
+	a.installing.Lock()
+	defer a.installing.Unlock()
+	if soleCopy && info.Lazy.Ref != "" && v.store.Info().MappedBlocks > 0 {
+		if err := a.keepUntilFilled(); err != nil {
+			return fmt.Errorf("this host's stale copy may be the only whole one, and cannot be kept as a snapshot: %w", err)
+		}
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if a.replaced, err = v.replaceLocked(a.staged); err != nil {
@@ -233,15 +242,11 @@ func (a *arrival) Close() {
 		if err := a.staged.Abandon(); a.replaced == nil || err != nil {
 			return err
 		}
-		// "volume info" shows any other trouble, and a full pool needs the room.
-		if err := a.v.store.Fill(a.m.working, nil); errors.Is(err, dedup.ErrDamaged) {
-			return a.keepReplaced(a.replaced, err)
-		}
-		a.Wake()
-		if err := a.m.working.Err(); err != nil {
+		err := a.awaitFill(a.m.working)
+		if a.Wake(); a.m.working.Err() != nil {
 			return err
 		}
-		return a.replaced.Abandon()
+		return errors.Join(err, a.replaced.Abandon())
 	})
 }
 

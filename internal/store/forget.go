@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -13,7 +14,7 @@ func (s *Store) Forget(ctx context.Context, ref Ref) error {
 	if ref.Number == 0 {
 		return fmt.Errorf("%w: say which version of %.80q to forget", ErrInvalid, ref.Name)
 	}
-	gone, err := s.forget(ctx, ref.Name, ref.Number-1, func(slots []slot) []slot {
+	gone, err := s.forget(ctx, ref.Name, 0, func(slots []slot) []slot {
 		return slices.DeleteFunc(slots, func(at slot) bool { return at.number != ref.Number })
 	}, ref.ID)
 	if err == nil && len(gone) == 0 {
@@ -27,6 +28,15 @@ func (s *Store) Forget(ctx context.Context, ref Ref) error {
 // if its root cannot be read or a check has marked it. With zero it forgets the
 // name. A name without versions is ErrNotFound.
 func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error) {
+	return s.keepLast(ctx, name, n, BySource)
+}
+
+// KeepLastOfAll is KeepLast that counts all of a name's versions together.
+func (s *Store) KeepLastOfAll(ctx context.Context, name string, n int) ([]Ref, error) {
+	return s.keepLast(ctx, name, n, func(all []Version) [][]Version { return [][]Version{all} })
+}
+
+func (s *Store) keepLast(ctx context.Context, name string, n int, divide func([]Version) [][]Version) ([]Ref, error) {
 	if n < 0 {
 		return nil, fmt.Errorf("%w: cannot keep %d versions", ErrInvalid, n)
 	}
@@ -40,7 +50,7 @@ func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error)
 	case err == nil && len(versions) == 0:
 		return nil, notFound(Ref{Name: name})
 	}
-	expired := expiry(versions, n)
+	expired := expiry(divide(versions), n)
 	return s.forget(ctx, name, 0, func(slots []slot) []slot {
 		return slices.DeleteFunc(slots, func(at slot) bool { return n > 0 && !expired(at.number) })
 	}, "")
@@ -48,12 +58,12 @@ func (s *Store) KeepLast(ctx context.Context, name string, n int) ([]Ref, error)
 
 // expiry returns a test for the numbers that keeping the last n lets go. A root
 // that cannot be read may be any volume's, so it goes only once each has n later ones.
-func expiry(versions []Version, n int) (expired func(number uint32) bool) {
+func expiry(groups [][]Version, n int) (expired func(number uint32) bool) {
 	verdicts, beforeAll := map[uint32]bool{}, uint32(0)
-	if len(versions) > 0 {
+	if len(groups) > 0 {
 		beforeAll = math.MaxUint32
 	}
-	for _, group := range BySource(versions) {
+	for _, group := range groups {
 		sound := 0
 		for _, v := range slices.Backward(byAge(group)) {
 			if verdicts[v.Ref.Number] = sound == n; sound < n && !v.Damaged {
@@ -92,6 +102,9 @@ func (s *Store) forget(ctx context.Context, name string, after uint32, choose fu
 			continue
 		}
 		bury := func() error {
+			if r.gapFrom != 0 && errors.Is(r.damage, errMissing) {
+				return s.putSpan(ctx, name, span{r.gapFrom, r.number})
+			}
 			return s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize))
 		}
 		if err := withRoom(ctx, s.dropDrafts, bury); err != nil {

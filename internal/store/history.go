@@ -72,16 +72,16 @@ func (s *Store) readHistory(ctx context.Context, name string, after uint32) (h h
 		if err := group.Wait(); err != nil {
 			return history{}, err
 		}
-		if h, err = parseHistory(name, after, listed, receipts); err == nil && h.unlisted == 0 {
+		if h = parseHistory(name, after, listed, receipts); h.unlisted == 0 {
 			break
 		}
 	}
-	return h, err
+	return h, nil
 }
 
 // parseHistory adds the slots that a listing skipped, since numbers are taken in
 // turn: they are new, or missing.
-func parseHistory(name string, after uint32, listed, receipts []engine.Object) (history, error) {
+func parseHistory(name string, after uint32, listed, receipts []engine.Object) history {
 	h := history{name: name, last: after}
 	type entry struct {
 		span
@@ -101,43 +101,53 @@ func parseHistory(name string, after uint32, listed, receipts []engine.Object) (
 		}
 		return strings.Compare(b.Name, a.Name)
 	})
-	skipTo := func(number uint32, witness string) error {
-		if h.unlisted += max(int(number)-int(h.last), 0); h.unlisted > maxUnlisted {
-			return damaged(witness, fmt.Errorf("more than %d versions before it are missing", maxUnlisted))
-		}
-		for ; h.last < number; h.last++ {
-			h.slots = append(h.slots, slot{name, h.last + 1, unlisted})
-		}
-		return nil
-	}
 	for _, e := range entries {
 		if e.last <= h.last {
 			h.covered = append(h.covered, e.Name)
 			continue
 		}
-		if err := skipTo(e.first-1, e.Name); err != nil {
-			return history{}, err
-		}
+		h.skipTo(e.first - 1)
 		if h.last = e.last; e.isRetired {
 			h.retired = append(h.retired, e.span)
 		} else {
-			h.slots = append(h.slots, slot{name, e.last, e.Size})
+			h.slots = append(h.slots, slot{name: name, number: e.last, size: e.Size})
 		}
 	}
 	for _, object := range receipts {
 		if prefix, number, ok := parseNumbered(object.Name); ok && prefix == receiptsOf(name) {
 			h.receipts = append(h.receipts, number)
-			if err := skipTo(number, object.Name); err != nil {
-				return history{}, err
-			}
+			h.skipTo(number)
 		}
 	}
-	return h, nil
+	return h
+}
+
+// skipTo adds the slots up to a number that is known to be taken.
+func (h *history) skipTo(number uint32) {
+	if number <= h.last {
+		return
+	}
+	if h.unlisted += int(number - h.last); h.unlisted > maxUnlisted {
+		h.slots, h.last = append(h.slots, slot{name: h.name, number: number, size: unlisted, gapFrom: h.last + 1}), number
+	}
+	for ; h.last < number; h.last++ {
+		h.slots = append(h.slots, slot{name: h.name, number: h.last + 1, size: unlisted})
+	}
+}
+
+// wholeHistory is readHistory, with the last slot that this pool has taken.
+func (s *Store) wholeHistory(ctx context.Context, name string, after uint32) (history, error) {
+	own := s.receipts.last(name) // first, so that the listing is the later
+	h, err := s.readHistory(ctx, name, after)
+	if err == nil {
+		h.skipTo(own)
+	}
+	return h, err
 }
 
 // listSlots returns the slots of a name after a number, but for the retired ones.
 func (s *Store) listSlots(ctx context.Context, name string, after uint32) ([]slot, error) {
-	h, err := s.readHistory(ctx, name, after)
+	h, err := s.wholeHistory(ctx, name, after)
 	return h.slots, err
 }
 
@@ -145,6 +155,9 @@ func (s *Store) listSlots(ctx context.Context, name string, after uint32) ([]slo
 // no memory grows with the whole store's past.
 func (s *Store) eachHistory(ctx context.Context, visit func([]history) error) error {
 	names := map[string]bool{}
+	for _, name := range s.receipts.names() {
+		names[name] = true
+	}
 	for _, prefix := range []string{versionsPrefix, receiptsPrefix} {
 		folders, err := s.objects.Folders(ctx, prefix)
 		if err != nil {
@@ -159,7 +172,7 @@ func (s *Store) eachHistory(ctx context.Context, visit func([]history) error) er
 	for some := range slices.Chunk(slices.Sorted(maps.Keys(names)), fanOut/2) {
 		histories := make([]history, len(some))
 		err := each(ctx, len(some), some, func(ctx context.Context, i int, name string) (err error) {
-			histories[i], err = s.readHistory(ctx, name, 0)
+			histories[i], err = s.wholeHistory(ctx, name, 0)
 			return err
 		})
 		if err == nil {

@@ -40,6 +40,47 @@ func TestLostNewestVersionIsNoticed(t *testing.T) {
 	}
 }
 
+func TestPoolNoticesAVersionThatIsLostWithItsReceipt(t *testing.T) {
+	b, pool, ctx := newBucket(t), t.TempDir(), t.Context()
+	pusher := openLink(t, link{bucket: b}, Options{CacheDir: pool})
+	pushWhole(t, pusher, "a", newImage(1))
+	pushWhole(t, pusher, "a", newImage(1).with(0, 1, 1))
+	maps.DeleteFunc(b.objects, func(object string, _ []byte) bool { return strings.HasSuffix(object, "a/0000000002") })
+
+	command := openLink(t, link{bucket: b}, Options{PoolCacheDir: pool})
+	assert.Equal(t, "problems", len(assert.Must(command.Check(ctx, CheckOptions{})).Problems), 1)
+	_, err := command.Prune(ctx, PruneOptions{})
+	assert.Fails(t, err, ErrDamaged)
+	_, err = pusher.Find(ctx, Ref{Name: "a"})
+	assert.Fails(t, err, ErrDamaged)
+	assert.OK(t, command.Forget(ctx, Ref{Name: "a", Number: 2}))
+	verifySound(t, command)
+}
+
+func TestLostSpanHarmsNoVersionAndCanBeForgotten(t *testing.T) {
+	c, ctx := newScene(t), t.Context()
+	s, lost := c.host(t), span{3, 2 * maxUnlisted}
+	assert.OK(t, s.putSpan(ctx, "a", lost))
+	latest := pushWhole(t, s, "a", c.images[0])
+	delete(c.objects, lost.object("a"))
+
+	assert.Equal(t, "the latest", assert.Must(s.Find(ctx, Ref{Name: "a"})).Ref, latest.Ref)
+	versions, err := s.List(ctx, "")
+	assert.True(t, "all versions are listed, and the loss", len(versions) == 4 && errors.Is(err, ErrDamaged))
+	assert.Equal(t, "problems", len(assert.Must(s.Check(ctx, CheckOptions{})).Problems), 1)
+	assert.OK(t, s.Forget(ctx, Ref{Name: "a", Number: lost.last}))
+	mustPrune(t, s)
+	verifySound(t, s)
+}
+
+func TestPushBuildsOnNoDamageThatAReadHasMet(t *testing.T) {
+	c, ctx := newScene(t), t.Context()
+	c.objects[c.pack][8*BlockSize]++
+	assert.Fails(t, compare(ctx, c.host(t).NewReader(c.versions[1], nil), c.images[1]), ErrDamaged)
+	_, err := c.host(t).Push(ctx, c.images[1].spec("a", c.versions[1].Ref), change{})
+	assert.Fails(t, err, ErrParentGone)
+}
+
 func TestPruneGivesAnEarlierReleasesVersionsTheirReceipts(t *testing.T) {
 	c := newScene(t)
 	maps.DeleteFunc(c.objects, func(object string, _ []byte) bool { return strings.HasPrefix(object, receiptsPrefix) })
@@ -140,10 +181,7 @@ func FuzzHistory(f *testing.F) {
 		for name := range strings.FieldsSeq(names) {
 			listed = append(listed, engine.Object{Name: slotsOf("a") + name, Size: tombstoneSize})
 		}
-		h, err := parseHistory("a", after, listed, []engine.Object{{Name: numbered(receiptsOf("a"), receipt)}})
-		if err != nil {
-			return
-		}
+		h := parseHistory("a", after, listed, []engine.Object{{Name: numbered(receiptsOf("a"), receipt)}})
 		for i, at := range h.slots {
 			assert.True(t, "slots ascend, and none is retired", at.number > after && at.number <= h.last && !h.isRetired(at.number) && (i == 0 || h.slots[i-1].number < at.number))
 		}

@@ -19,7 +19,7 @@ func pushTaken(t *testing.T, s *Store, source string, ago, sequence int) Version
 	spec.Settings = map[string]string{
 		SettingSource: source, SettingTaken: strconv.FormatInt(time.Now().Unix()-int64(ago), 10), SettingSequence: strconv.Itoa(sequence),
 	}
-	spec.Follow = func(Version) error { return nil }
+	spec.Follow = func(Version, map[string]string) error { return nil }
 	return assert.Must(s.Push(t.Context(), spec, change{}))
 }
 
@@ -47,7 +47,7 @@ func TestPushSeesAVersionThatOvertakesIt(t *testing.T) {
 	b, m, refusal := newBucket(t), newImage(1), errors.New("refused")
 	slow, g := b.gatedHost(t, "create", versionsPrefix, true)
 	spec := m.spec("disk", Ref{})
-	spec.Follow = func(Version) error { return refusal }
+	spec.Follow = func(Version, map[string]string) error { return refusal }
 	wait := background(func() (Version, error) { return slow.Push(t.Context(), spec, change{}) })
 	<-g.reached
 	pushWhole(t, b.host(t), "disk", m)
@@ -78,4 +78,22 @@ func TestKeepLastCountsEachVolumeApart(t *testing.T) {
 		}
 		assert.Equal(t, versions, fmt.Sprint(assert.Must(s.KeepLast(t.Context(), "disk", 1))), forgotten)
 	}
+}
+
+func TestPushIsLateAlsoAfterALostVersion(t *testing.T) {
+	b := newBucket(t)
+	s := b.host(t)
+	pushTaken(t, s, "x", 20, 2)
+	pushTaken(t, s, "x", 10, 3)
+	delete(b.objects, slot{name: "disk", number: 2}.object())
+	assert.True(t, "it is late", pushTaken(t, s, "x", 30, 1).Late())
+}
+
+func TestVolumesCanBeCountedTogether(t *testing.T) {
+	s := newBucket(t).host(t)
+	for _, source := range []string{"x", "y", "z"} {
+		pushTaken(t, s, source, 0, 0)
+	}
+	assert.Equal(t, "forgotten apart", len(assert.Must(s.KeepLast(t.Context(), "disk", 1))), 0)
+	assert.Equal(t, "together", fmt.Sprint(assert.Must(s.KeepLastOfAll(t.Context(), "disk", 1))), "[disk@1 disk@2]")
 }

@@ -60,7 +60,7 @@ func (p *push) follow(v Version) error {
 	if p.root.Settings[SettingTaken] != "" && p.root.version("", 0).olderThan(v) && !v.Taken().After(time.Now()) {
 		p.root.Settings[settingLate] = "true"
 	}
-	return p.spec.Follow(v)
+	return p.spec.Follow(v, p.root.Settings)
 }
 
 // followLatest comes after findSlot, so that commit meets each version that it misses.
@@ -73,7 +73,12 @@ func (p *push) followLatest(ctx context.Context) error {
 		return p.follow(v)
 	case errors.Is(err, ErrNotFound):
 		return nil
-	default:
+	case !errors.Is(err, ErrDamaged):
+		return err
+	}
+	readable, err := p.List(ctx, p.spec.Name)
+	if unlessDamage(err) != nil || len(readable) == 0 {
 		return unlessDamage(err)
 	}
+	return p.follow(byAge(readable)[len(readable)-1])
 }

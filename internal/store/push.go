@@ -36,8 +36,9 @@ type PushSpec struct {
 	// trusts that the parent's packs are there. Both take a listing of all packs.
 	Hurry bool
 	// Follow, if not nil, is shown the name's latest version, and each that another
-	// push adds before this one ends. Its error ends the push. Only such a push can be Late.
-	Follow func(Version) error
+	// push adds before this one ends. It may change the new version's settings, and its
+	// error ends the push. Only such a push can be Late.
+	Follow func(before Version, settings map[string]string) error
 }
 
 // Push stores a version. If it fails or is killed there is a whole version or
@@ -115,6 +116,9 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 		err = l.confirm(ctx, number)
 	}
 	v := p.root.version(spec.Name, number)
+	if err == nil {
+		s.receipts.note(v.Ref)
+	}
 	if err == nil && p.needs != nil {
 		for id := range p.writer.ours {
 			p.needs[id] = true

@@ -100,6 +100,7 @@ func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *
 			for _, w := range wants {
 				left = append(left, Extent{First: w.block, Count: 1})
 			}
+			r.store.markIfDamaged(ctx, id, cmp.Or(err, passed))
 			return lost.add(cmp.Or(err, passed), left...)
 		})
 	}

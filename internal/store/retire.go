@@ -35,6 +35,10 @@ func (h *history) spansToRetire(recent uint32) (runs []span) {
 	return runs
 }
 
+func (s *Store) putSpan(ctx context.Context, name string, retired span) error {
+	return s.objects.Put(ctx, retired.object(name), s.keys.Seal(retired.object(name), nil))
+}
+
 // historyChores are what a prune has found to do about one name.
 type historyChores struct {
 	name     string
@@ -58,9 +62,7 @@ func (p *prune) planChores(h *history) {
 // their tombstones is overtaken. What finds no room is left to the next prune.
 func (p *prune) doChores(ctx context.Context) error {
 	for _, c := range p.chores {
-		err := each(ctx, fanOut, c.retire, func(ctx context.Context, _ int, s span) error {
-			return p.objects.Put(ctx, s.object(c.name), p.keys.Seal(s.object(c.name), nil))
-		})
+		err := each(ctx, fanOut, c.retire, func(ctx context.Context, _ int, s span) error { return p.putSpan(ctx, c.name, s) })
 		if err == nil && c.receipt > 0 {
 			err = p.addReceipt(ctx, c.name, c.receipt, c.receipts)
 		}

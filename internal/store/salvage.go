@@ -136,3 +136,17 @@ func (s *shelf) salvageBlocks(ctx context.Context, t *format.Table, wants []want
 	}
 	return left, damage
 }
+
+// markIfDamaged keeps pushes from building on a pack that a read has found damaged. One
+// that is missing, or lacks a block, may only have been pruned. A store that takes
+// no writes must not hold the read up.
+func (s *Store) markIfDamaged(ctx context.Context, id format.PackID, err error) {
+	if !errors.Is(err, ErrDamaged) || errors.Is(err, errMissing) || errors.Is(err, errThinned) {
+		return
+	}
+	if _, tried := s.marked.LoadOrStore(id, true); !tried {
+		ctx, cancel := context.WithTimeout(ctx, tidyFor)
+		defer cancel()
+		_ = s.condemn(ctx, id.String())
+	}
+}

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"vhost-dedup/internal/store/format"
@@ -18,7 +19,7 @@ const (
 	tombstoneSize  = 768
 	leastRootSize  = 1024
 	unlisted       = -1   // the size of a slot that a listing skipped
-	maxUnlisted    = 4096 // in one listing
+	maxUnlisted    = 4096 // that are looked for one by one; no listing misses so many new ones
 )
 
 type slotState string
@@ -66,6 +67,8 @@ type slot struct {
 	name   string
 	number uint32
 	size   int64
+	// gapFrom, if not zero, makes it stand for all from there on, which are missing.
+	gapFrom uint32
 }
 
 func slotsOf(name string) string { return versionsPrefix + name + "/" }
@@ -92,6 +95,9 @@ func (s *Store) readSlot(ctx context.Context, at slot) (readSlot, error) {
 	r := readSlot{slot: at}
 	if r.damage = required(at.object(), s.readRecord(ctx, at.object(), &r.record)); r.damage != nil {
 		r.record = slotRecord{}
+	}
+	if at.gapFrom != 0 && errors.Is(r.damage, errMissing) {
+		r.damage = damaged(at.object(), fmt.Errorf("%w, and so are all from %d on, or the one object that stood for them", errMissing, at.gapFrom))
 	}
 	return r, unlessDamage(r.damage)
 }

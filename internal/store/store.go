@@ -17,6 +17,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sync/semaphore"
@@ -53,6 +54,9 @@ type Options struct {
 	// belongs to one pool, serves any number of stores, and is safe to delete.
 	// If it is empty, a temporary directory lasts until Close.
 	CacheDir string
+	// PoolCacheDir is the CacheDir of a pool, for a user who is not that pool. It is
+	// only read, to notice that the store has lost a version which the pool pushed.
+	PoolCacheDir string
 	// Memory is the budget in bytes of all calls together. Reading alone takes
 	// up to half of it. Zero means DefaultMemory.
 	Memory int64
@@ -70,6 +74,8 @@ type Store struct {
 	index   *index.Index
 
 	cacheDir, temporary string
+	receipts            localReceipts
+	marked              sync.Map // the packs that reads have found damaged, by their IDs
 	memory              int64
 	workers, packSize   int
 	leastSaving         int // the fewest bytes that are worth rewriting a pack for
@@ -119,6 +125,7 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 	}
 	s.cacheDir = filepath.Join(cmp.Or(options.CacheDir, s.temporary), s.ID())
 	_ = os.MkdirAll(s.cacheDir, 0o700) // reads must work on a full disk too
+	s.receipts = localReceipts(filepath.Join(cmp.Or(options.PoolCacheDir, options.CacheDir, s.temporary), s.ID(), "latest"))
 	s.packSize = int(min(s.memory/2/openPacks, format.MaxPack))
 	s.workers = min(runtime.GOMAXPROCS(0), int(s.memory/(8<<20)), 16)
 	s.codec = format.NewCodec(s.workers)

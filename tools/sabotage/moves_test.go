@@ -7,6 +7,10 @@ func init() {
 		// No deletion or arrival destroys what only a stale copy has.
 		{"old copy deleted before the fill", in + "stalecopy.go", "case d.Filled:", "case !d.Ended:", daemon, unfilled},
 		{"old copy deleted while its version is pinned", in + "backup/papers.go", "holder = pin.Holder", "_ = pin", daemon, unfilled},
+		{"whole copy replaced by a lazy one", in + "travel/begin.go", "!d.Offered || !d.Filled", "!d.Offered", daemon, "TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy"},
+		{"stale copy's own writes deleted", in + "stalecopy.go", "return y.checkNoOwnWrites(ctx)", "return nil", daemon, "TestStaleCopyWithWritesOfItsOwnIsNotDeleted"},
+		{"snapshot forgets that it is stale", in + "copy.go", "c.ReadOnly && source", "false && source", daemon, "TestSnapshotOfAStaleCopyIsNoBackup"},
+		{"copies share one series of backups", in + "backup/lineage.go", "case s.owned:", "case true:", daemon, "TestBackupsOfASecededCopyDisplaceNoneOfTheVolumes"},
 		{"moved pool's only copy deleted", in + "stalecopy.go", "case p.MayHaveMoved():", "case false:", daemon, "TestCopyOfAPoolIsAnotherHost"},
 		{"lost writes replaced", in + "travel/replace.go", "last.Offered && last.Noted", "last.Noted", pkg, "TestSimulation"},
 		{"lost writes taken for the base", in + "stalecopy.go", "frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil", "true", daemon, "TestTakeOverBackKeepsWhatOnlyTheStaleCopyHas"},

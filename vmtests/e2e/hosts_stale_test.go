@@ -2,9 +2,11 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"vhost-dedup/internal/control"
@@ -42,7 +44,6 @@ func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
 	target := a.moveTo(b.rig, "disk", source)
 	a.quit(source)
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in", "--force")
-	b.eventually("what the volume has replaced is kept", func() bool { return b.names() == "disk disk.replaced" })
 
 	t.Log("no deed follows the end of the travels")
 	b.cli("volume", "stay", "disk", "--force")
@@ -56,6 +57,45 @@ func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
 	a.deleteOnceFilled()
 	b.must(target.Reconnect())
 	b.must(target.Verify())
+}
+
+func TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy(t *testing.T) {
+	a, b, v := twoHosts(t)
+	a.must(v.Fill(nil))
+	a.quit(v)
+	a.cli("volume", "send", "disk")
+	repair := a.damagePacks()
+	b.cli("volume", "take-over", "disk")
+	b.cli("volume", "resize", "disk", "+1M")
+	a.persist("the volume comes back", "volume", "take-over", "disk")
+	a.killAndStart()
+	kept := a.attach("disk.until-filled", v.Blocks, frontend.Options{})
+	a.must(kept.Verify())
+	a.quit(kept)
+
+	repair()
+	a.killAndStart()
+	a.eventually("it goes once the volume is filled in", func() bool { return a.names() == "disk" })
+}
+
+func TestStaleCopyWithWritesOfItsOwnIsNotDeleted(t *testing.T) {
+	a, b, _, _ := splitHosts(t)
+	b.awaitFill("disk")
+	a.eventually("the refusal names the writes", func() bool {
+		return strings.Contains(a.fails(exitConflict, "volume", "delete", "disk"), "writes that no other copy has")
+	})
+	a.cli("volume", "delete", "disk", "--force")
+}
+
+func TestBackupsOfASecededCopyDisplaceNoneOfTheVolumes(t *testing.T) {
+	a, b, v := twoHosts(t)
+	a.quit(v)
+	b.cli("volume", "stay", "disk", "--force")
+	owners := a.push("disk").Number
+	a.expectSaid(strings.Join(b.push("disk").Warnings, " "), "another copy")
+	b.push("disk")
+	a.cli("store", "forget", "disk", "--keep-last", "1")
+	a.cli("volume", "pull", fmt.Sprint("disk@", owners), "restored")
 }
 
 func TestForceDeletesAStaleCopyWithoutTheStore(t *testing.T) {

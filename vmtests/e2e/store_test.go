@@ -309,4 +309,21 @@ func TestSnapshotOfAStaleCopyIsNoBackup(t *testing.T) {
 
 	b.cli("volume", "snapshot", "disk", "nightly")
 	assert.Equal(t, "the owner's warnings", len(b.push("nightly", "--as", "backups").Warnings), 0)
+
+	t.Log("the snapshot stays what it is when the volume has come back, and when that is gone")
+	a.persist("the volume comes back", "volume", "take-over", "disk")
+	a.expectSaid(a.fails(exitConflict, "volume", "push", "nightly", "--as", "backups"), "stale copy")
+	a.cli("volume", "stay", "disk")
+	a.cli("volume", "delete", "disk")
+	a.expectSaid(a.fails(exitConflict, "volume", "push", "nightly", "--as", "backups"), "stale copy")
+}
+
+func TestSnapshotUnderItsOwnNameLeavesItsVolumesBase(t *testing.T) {
+	r := newStoreRig(t)
+	r.must(r.create("disk", 64, frontend.Options{}).Fill(nil))
+	r.push("disk")
+	r.cli("volume", "snapshot", "disk", "once")
+	r.push("once")
+	r.cli("store", "forget", "once")
+	assert.Equal(t, "bytes read", r.push("disk").BytesRead, 0)
 }

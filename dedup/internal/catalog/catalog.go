@@ -41,6 +41,8 @@ const (
 	// Granularity is four bits: discards are of BlockSize, shifted left by them.
 	Granularity      Flags = 0xf << GranularityShift
 	GranularityShift       = 8
+
+	Stale Flags = 1 << 12 // a snapshot of an outdated copy
 )
 
 // Volume is what the superblock keeps of a volume.

@@ -285,7 +285,7 @@ func (l *Ledger) ResolveLocked(v *catalog.Volume, b core.LBN) (blocks.Block, err
 		return blocks.Block{}, err
 	}
 	if e == maps.Lost {
-		return blocks.Block{}, fmt.Errorf("its map was %w; write or discard the range to clear the error", core.ErrDamaged)
+		return blocks.Block{}, fmt.Errorf("it was %w, and has been given up; write or discard the range to clear the error", core.ErrDamaged)
 	}
 	block, err := l.Blocks.Get(e.Block())
 	if err == nil && block.ID == 0 {

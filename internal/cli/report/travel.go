@@ -53,6 +53,8 @@ func whereabouts(w control.Whereabouts) string {
 		return "does not travel"
 	case w.Ended:
 		return fmt.Sprintf("has gone to %s and travels no more; this copy is stale", asText(cmp.Or(w.Owner, "another host")))
+	case w.PoolCopied:
+		return fmt.Sprintf(`was on %s, from which this pool was copied or moved; if that is gone, run "volume take-over --force", and if not, "volume stay --force"`, asText(w.Owner))
 	case w.Stale:
 		return fmt.Sprintf("is on %s; this copy is stale until its VM migrates here", asText(w.Owner))
 	case w.Sent.IsZero():

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/store"
@@ -37,31 +38,51 @@ func (s *Stores) SourceOf(v *dedup.Volume) Source {
 // ErrForeign is a name under which another pool keeps a volume that is unrelated.
 var ErrForeign = errors.New("the store has another pool's volume of that name")
 
+// pulledFrom reports whether a volume was made from a version of a name.
+func pulledFrom(v *dedup.Volume, name string) bool {
+	origin := v.Origin()
+	return origin.Imported && strings.HasPrefix(origin.Source, name+"@")
+}
+
 // A succession judges the versions that a push comes after. Volumes that share a name
 // by chance would have a pull get the wrong one.
 type succession struct {
-	ours       map[string]string // the new version's settings
-	deliberate bool              // the name was asked for, or the volume came from it
-	stale      error             // as in PushOptions
+	source     string    // the serial of the volume that the push is of
+	parent     store.Ref // its base, if that is in this store
+	deliberate bool      // the name was asked for, or the volume came from it
+	owned      bool      // as in PushOptions
+	stale      error     // likewise
 
 	latest, other store.Version // of all that it has seen, and of those of other volumes
 }
 
+// copyMark joins a serial to the pool of a copy that has gone its own way, in store.SettingSource.
+const copyMark = "~"
+
 // follow is store.PushSpec.Follow.
-func (s *succession) follow(v store.Version) error {
+func (s *succession) follow(v store.Version, ours map[string]string) error {
 	theirs := v.Settings
-	samePool := theirs[store.SettingPool] == s.ours[store.SettingPool]
+	theirSource, pool := theirs[store.SettingSource], ours[store.SettingPool]
+	samePool := theirs[store.SettingPool] == pool
+	serial, _, _ := strings.Cut(theirSource, copyMark)
 	// An earlier release did not record whose snapshot it pushed.
-	unknown := theirs[store.SettingSource] == "" && samePool
-	switch source := s.ours[store.SettingSource]; {
-	case theirs[store.SettingSource] == source, theirs[store.SettingSerial] == source, theirs[store.SettingSerial] == s.ours[store.SettingSerial], unknown:
-		if s.stale != nil {
-			return s.stale
-		}
-	case !s.deliberate && !samePool:
+	unknown := theirSource == "" && samePool
+	related := serial == s.source || theirs[store.SettingSerial] == s.source || theirs[store.SettingSerial] == ours[store.SettingSerial] || unknown
+	switch {
+	case !related && !s.deliberate && !samePool:
 		return fmt.Errorf("%w: %s, from %s", ErrForeign, v.Ref, v.Host)
-	default:
+	case !related:
 		s.other = v
+	case s.stale != nil:
+		return s.stale
+	case s.owned:
+	case samePool || v.Ref == s.parent:
+		if serial == s.source {
+			ours[store.SettingSource] = theirSource
+		}
+	default:
+		// A copy of a pool has the same serials. If both live on, neither's backups may displace the other's.
+		ours[store.SettingSource], s.other = fmt.Sprintf("%s%s%.8s", s.source, copyMark, pool), v
 	}
 	s.latest = v
 	return nil
@@ -69,7 +90,7 @@ func (s *succession) follow(v store.Version) error {
 
 func (s *succession) warnings(pushed store.Version) (warnings []string) {
 	if s.other.Ref != (store.Ref{}) {
-		warnings = append(warnings, fmt.Sprintf(`%s, from %s, is of another volume; a pull of %q gets the latest of either, and "store forget --keep-last" counts each volume apart`,
+		warnings = append(warnings, fmt.Sprintf(`%s, from %s, is of another volume, or of another copy of this one; a pull of %q gets the latest of either, and "store forget --keep-last" counts each volume apart`,
 			s.other.Ref, s.other.Host, pushed.Ref.Name))
 	}
 	if pushed.Late() {

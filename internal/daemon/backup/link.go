@@ -143,7 +143,7 @@ var errOtherStore = errors.New("it is not the store that was at this address bef
 func (l *Link) dial(ctx context.Context, access store.Access) (*store.Store, error) {
 	s := l.stores
 	open, err := store.Open(ctx, access, store.Options{
-		CacheDir: s.cacheDir(), Memory: s.Memory, OnOutage: func(cause error) { l.note(access.String(), cause) },
+		CacheDir: CacheDir(s.Dir), Memory: s.Memory, OnOutage: func(cause error) { l.note(access.String(), cause) },
 	})
 	if err == nil && open.ID() != l.id {
 		open.Close()

@@ -31,11 +31,13 @@ type PushOptions struct {
 	Hurry    bool   // as in store.PushSpec
 	Urgent   bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
 	KeepBase bool   // which a move counts on
+	// Owned says that the volume, or the one that it is a snapshot of, moves between hosts,
+	// and that this host has it. Other pools' backups of it are then its own.
+	Owned    bool
 	Progress func(done, total int64)
 
 	// These are for a snapshot.
-	KeepSourceBase bool  // otherwise its source gets the version as its base too
-	Stale          error // if set, refuses a name that has backups of its source
+	Stale error // if set, refuses a name that has backups of its source
 }
 
 // Pushed is what a push did.
@@ -60,7 +62,10 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	}
 	of := s.SourceOf(v)
 	spec := l.specOf(frozen, info, of, o)
-	after := succession{ours: spec.Settings, deliberate: o.Name != "" || spec.Parent.Name == spec.Name, stale: o.Stale}
+	after := succession{
+		source: of.Serial, parent: spec.Parent, owned: o.Owned, stale: o.Stale,
+		deliberate: o.Name != "" || spec.Parent.Name == spec.Name || pulledFrom(v, spec.Name),
+	}
 	if !travel.Reserves(spec.Name) {
 		spec.Follow = after.follow
 	}
@@ -76,7 +81,8 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	}
 	pushed.Warnings = append(pushed.Warnings, after.warnings(pushed.Version)...)
 	// The next snapshot inherits its source's base, so that it too is read only where it differs.
-	if of.Volume != nil && of.Volume != v && !o.KeepSourceBase && !pushed.Late() {
+	// One that goes under its own name begins no such series, and a move counts on its base.
+	if of.Volume != nil && of.Volume != v && (o.Name != "" || of.Volume.Info().Base == "") && !o.Owned && o.Stale == nil && !pushed.Late() {
 		if again, err := s.freeze(v); err == nil {
 			defer s.discard(ctx, again)
 			l.noteBase(of.Volume.SetBase, again, pushed.Ref)

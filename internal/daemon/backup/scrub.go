@@ -30,7 +30,7 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (_ dedup.Check
 	if err != nil || len(wanted) == 0 {
 		return first, nil, err
 	}
-	copies := spool{dir: s.cacheDir(), offsets: map[dedup.Fingerprint]int64{}}
+	copies := spool{dir: CacheDir(s.Dir), offsets: map[dedup.Fingerprint]int64{}}
 	defer copies.close()
 	for _, l := range s.holdAll() {
 		wanted = slices.DeleteFunc(wanted, func(fp store.Fingerprint) bool { _, has := copies.offsets[fp]; return has })

@@ -101,8 +101,17 @@ var ErrCarries = errors.New("volumes travel through this store, or a copy of it,
 // A replica has its original's ID, and may lack what lazy volumes and jobs need. So
 // while there are any, another place is ErrElsewhere.
 func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error) {
-	return s.connect(ctx, access, false)
+	l, err := s.connect(ctx, access, false)
+	if _, failed := errors.AsType[openError](err); failed && ctx.Err() == nil && !errors.Is(err, store.ErrWrongKey) {
+		s.noteUnreachable(access.String(), err)
+	}
+	return l, err
 }
+
+// An openError is a store that could not be opened.
+type openError struct{ error }
+
+func (e openError) Unwrap() error { return e.error }
 
 // ConnectToRead is Connect for a restore, whose credentials may allow no more than
 // reading. They do not replace working ones that the ownership of volumes is written with.
@@ -118,7 +127,7 @@ func (s *Stores) ConnectToRead(ctx context.Context, access store.Access) (*Link,
 	if len(writers) > 0 && sameStore(ctx, access, writers[0]) {
 		access = writers[0]
 	}
-	return s.Connect(ctx, access)
+	return s.connect(ctx, access, false)
 }
 
 // sameStore reports whether both accesses work, and lead to one store.
@@ -145,10 +154,7 @@ func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (
 	// Only the store can say which it is, and its cache may be in use.
 	probe, err := store.Open(ctx, access, store.Options{Memory: store.MinMemory})
 	if err != nil {
-		if ctx.Err() == nil && !errors.Is(err, store.ErrWrongKey) {
-			s.noteUnreachable(access.String(), err)
-		}
-		return nil, err
+		return nil, openError{err}
 	}
 	defer probe.Close()
 	if moved {
@@ -290,7 +296,8 @@ func (s *Stores) Describe(text string) Place {
 	return place
 }
 
-func (s *Stores) cacheDir() string { return filepath.Join(s.Dir, cacheName) }
+// CacheDir returns a pool's store.Options.CacheDir.
+func CacheDir(pool string) string { return filepath.Join(pool, cacheName) }
 
 // tell makes a change under mu, and wakes those who wait for one.
 func (s *Stores) tell(changeLocked func()) {

@@ -122,6 +122,7 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 	}
 	defer v.unlockPapers()
 	d := p.Deed
+	soleCopy := !d.Offered || !d.Filled
 	last, err := v.lastOfTenure(ctx, p)
 	if err != nil {
 		return err
@@ -140,7 +141,7 @@ func (v *Volume) arrive(ctx context.Context, p Papers) error {
 		}
 	}
 	if staged != nil {
-		if err := staged.Install(d.Stop); err != nil {
+		if err := staged.Install(d.Stop, soleCopy); err != nil {
 			return err
 		}
 	}

@@ -66,6 +66,14 @@ func (v *Volume) lastOfTenure(ctx context.Context, p Papers) (d store.Deed, err 
 	return d, nil
 }
 
+// LastPush returns the last version of the ownership that a stale copy's content belongs
+// to. Unless the copy is covered, it may have writes beyond that which no other has.
+func (v *Volume) LastPush(ctx context.Context) (version store.Ref, covered bool, err error) {
+	p := v.Papers()
+	last, err := v.lastOfTenure(ctx, p)
+	return last.Version, p.Tenure == 0 || p.handedOver(last), err
+}
+
 // stage readies the deed's version, and has what it would destroy kept. Both come
 // before the claim: one that could not be followed up would only take the volume from
 // a source that is whole.

@@ -69,14 +69,14 @@ func (v *Volume) Tend(ctx context.Context, c Chores) error {
 			return err
 		}
 	}
-	if err := v.tellFilled(ctx); err != nil || !c.Tidy {
+	if err := v.TellFilled(ctx); err != nil || !c.Tidy {
 		return err
 	}
 	return v.tidy(ctx)
 }
 
-// tellFilled lets former owners know whether their copies are still needed.
-func (v *Volume) tellFilled(ctx context.Context) error {
+// TellFilled lets former owners know whether their copies are still needed.
+func (v *Volume) TellFilled(ctx context.Context) error {
 	return v.amend(ctx, func(p Papers, d *store.Deed) error {
 		if p.Travels() && p.Here() && !d.Offered {
 			d.Filled = v.world.Filled()

@@ -53,8 +53,9 @@ type PushOptions struct {
 
 // Staged is a version that is ready to replace the copy's content.
 type Staged interface {
-	// Install does that durably, for a VM that goes on from stop.
-	Install(stop store.Stop) error
+	// Install does that durably, for a VM that goes on from stop. With soleCopy no host
+	// is known to have the version whole, so what it replaces must last until it is filled in.
+	Install(stop store.Stop, soleCopy bool) error
 	// Close must follow, installed or not.
 	Close()
 }

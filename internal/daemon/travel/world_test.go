@@ -188,7 +188,7 @@ func (r *run) Stage(_ context.Context, ref store.Ref) (Staged, error) {
 	return staged{r, r.versions[ref.Number-1].content}, err
 }
 
-func (s staged) Install(stop store.Stop) error {
+func (s staged) Install(stop store.Stop, _ bool) error {
 	r := s.run
 	return r.local("install", func() {
 		r.require(r.writers == 0, "%s replaces a volume that is being written", r.id.Name)
