@@ -208,9 +208,10 @@ func TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion(t *testing.T) {
 		v, held := pushWhole(t, s, "disk", m), NewID()
 		assert.OK(t, s.Pin(ctx, held, v, "original"))
 		assert.OK(t, s.Forget(ctx, v.Ref))
-		copies, due := 0, false
+		var copies int
+		var due atomic.Bool
 		handOver := func() {
-			if due && copies < 3 {
+			if due.Load() && copies < 3 {
 				from := assert.Must(s.FindPin(ctx, held))
 				held, copies = NewID(), copies+1
 				assert.OK(t, s.CopyPin(ctx, held, from, "copy"))
@@ -218,7 +219,7 @@ func TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion(t *testing.T) {
 			}
 		}
 		mustPrune(t, openLink(t, link{b, func(_ context.Context, r request) error {
-			if due = r.is(verb, pinsPrefix); verb == "get" {
+			if due.Store(r.is(verb, pinsPrefix)); verb == "get" {
 				handOver()
 			}
 			return r.apply()

@@ -21,6 +21,7 @@ func TestRestoredStoreIsReadAndBuiltOnAsItIs(t *testing.T) {
 			verify(t, b.host(t), pushWhole(t, stale, "new", frame(0)), frame(0))
 		},
 		"prune": func(t *testing.T, b *bucket, stale *Store, v []Version) {
+			assert.OK(t, stale.Forget(t.Context(), Ref{Name: "seen", Number: 1})) // which it knows to be lost
 			mustPrune(t, stale)
 			verify(t, b.host(t), v[2], frame(2))
 		},

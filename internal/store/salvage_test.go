@@ -98,6 +98,9 @@ func TestFailedRequestIsNoLoss(t *testing.T) {
 	for failing := 1; ; failing++ {
 		countdown := -1
 		s := openLink(t, link{bucket: w.bucket, network: func(_ context.Context, r request) error {
+			if r.is("put", damagedPrefix) { // the read does without it
+				return r.apply()
+			}
 			if countdown--; countdown == 0 {
 				return engine.ErrCredentials
 			}

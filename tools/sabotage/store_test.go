@@ -25,7 +25,7 @@ func init() {
 		{"retired slot taken for a lost one", in + "slots.go", "now.isRetired(r.number)", "false", pkg, "TestSlotsRetiredUnderAReaderAreNoDamage"},
 		{"late push becomes the latest", in + "parent.go", `Settings[settingLate] = "true"`, `Settings[settingLate] = ""`, pkg, "TestLatePushIsNotTheLatest"},
 		{"overlapping push unseen", in + "lease.go", "follow(r.version()); err != nil", "follow(r.version()); false", pkg, "TestPushSeesAVersionThatOvertakesIt"},
-		{"volumes of a name counted together", in + "forget.go", "range BySource(versions)", "range [][]Version{versions}", pkg, "TestKeepLastCountsEachVolumeApart"},
+		{"volumes of a name counted together", in + "forget.go", "s.keepLast(ctx, name, n, BySource)", "s.KeepLastOfAll(ctx, name, n)", pkg, "TestKeepLastCountsEachVolumeApart"},
 
 		// A prune removes nothing that is needed.
 		{"prune waits for no push", in + "prune.go", "p.outlastPushes(ctx, options); err", "ctx.Err(); err", pkg, fences},

@@ -69,13 +69,12 @@ func TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy(t *testing.T) {
 	b.cli("volume", "resize", "disk", "+1M")
 	a.persist("the volume comes back", "volume", "take-over", "disk")
 	a.killAndStart()
-	kept := a.attach("disk.until-filled", v.Blocks, frontend.Options{})
-	a.must(kept.Verify())
-	a.quit(kept)
+	a.cli("volume", "clone", "disk.until-filled", "whole")
+	a.must(a.attach("whole", v.Blocks, frontend.Options{}).Verify())
 
 	repair()
 	a.killAndStart()
-	a.eventually("it goes once the volume is filled in", func() bool { return a.names() == "disk" })
+	a.eventually("it goes once the volume is filled in", func() bool { return a.names() == "disk whole" })
 }
 
 func TestStaleCopyWithWritesOfItsOwnIsNotDeleted(t *testing.T) {
