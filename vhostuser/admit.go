@@ -62,26 +62,26 @@ func (s *Server) remove(c *connection) {
 }
 
 func (s *Server) serve(ctx context.Context, c *connection) error {
-	var seat Seat
-	if err := s.insist(c, func() (err error) { seat, err = s.seat(int(c.pid)); return err }); err != nil {
+	var attach Attachment
+	if err := s.insist(c, func() (err error) { attach, err = s.attach(int(c.pid)); return err }); err != nil {
 		return err
 	}
-	c.eventfds.keep = seat.KeepEventfd
+	c.eventfds.keep = attach.KeepEventfd
 	notify := func(e Event) error {
 		switch {
-		case seat.Notify == nil:
+		case attach.Notify == nil:
 			return nil
 		case e.Kind == Starting:
-			return s.insist(c, func() error { return seat.Notify(e) })
+			return s.insist(c, func() error { return attach.Notify(e) })
 		}
-		return seat.Notify(e)
+		return attach.Notify(e)
 	}
-	err := c.serve(ctx, seat.Device, notify, s.log)
+	err := c.serve(ctx, attach.Device, notify, s.log)
 	last := Event{Kind: Dropped, At: c.endedAt}
 	if c.hungUp {
 		last.Kind = HungUp
 	} else if err == nil && c.fragile {
-		s.part(c, seat.Keepsake)
+		s.part(c, attach.Keepsake)
 	}
 	if lastErr := notify(last); err == nil {
 		err = lastErr

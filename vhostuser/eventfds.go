@@ -5,7 +5,7 @@ const (
 	requestRingCall request = 13
 )
 
-// An eventfdFilter asks a seat about the descriptors by which a connection grows:
+// An eventfdFilter asks an attachment about the descriptors by which a connection grows:
 // each ring's first for kicks and first for calls. Later ones take the place of
 // those, as after a pause, and refusing them would free nothing.
 type eventfdFilter struct {

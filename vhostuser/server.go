@@ -34,7 +34,7 @@ const acceptBackoff = 100 * time.Millisecond
 type Server struct {
 	listener *net.UnixListener
 	log      *zap.Logger
-	seat     func(pid int) (Seat, error)
+	attach   func(pid int) (Attachment, error)
 	capacity int // for connections
 
 	cancel    context.CancelFunc
@@ -56,24 +56,24 @@ type Server struct {
 // calls newDevice for each connection, always after closing the previous device.
 // The log may be nil; lines that a peer can cause are rate-limited.
 func NewServer(l *net.UnixListener, log *zap.Logger, newDevice func() (virtio.Device, error)) *Server {
-	return newServer(l, log, 1, func(int) (Seat, error) {
+	return newServer(l, log, 1, func(int) (Attachment, error) {
 		device, err := newDevice()
-		return Seat{Device: device}, err
+		return Attachment{Device: device}, err
 	})
 }
 
 // NewSharedServer is NewServer for up to eight front ends at once, as a migration
-// needs. It calls seat for each, with a pid of 0 if that is unknown, and again
+// needs. It calls attach for each, with a pid of 0 if that is unknown, and again
 // after a refusal if another has left meanwhile. Whose rings may run is for the
-// seats to decide.
-func NewSharedServer(l *net.UnixListener, log *zap.Logger, seat func(pid int) (Seat, error)) *Server {
-	return newServer(l, log, maxShared, seat)
+// attachments to decide.
+func NewSharedServer(l *net.UnixListener, log *zap.Logger, attach func(pid int) (Attachment, error)) *Server {
+	return newServer(l, log, maxShared, attach)
 }
 
-func newServer(l *net.UnixListener, log *zap.Logger, capacity int, seat func(int) (Seat, error)) *Server {
+func newServer(l *net.UnixListener, log *zap.Logger, capacity int, attach func(int) (Attachment, error)) *Server {
 	ctx, cancel := context.WithCancel(context.Background())
 	_ = l.SetDeadline(time.Time{}) // from here on, a deadline means Close
-	s := &Server{listener: l, log: ratelog.New(log), seat: seat, capacity: capacity, cancel: cancel}
+	s := &Server{listener: l, log: ratelog.New(log), attach: attach, capacity: capacity, cancel: cancel}
 	s.accepting.Go(func() { s.accept(ctx) })
 	return s
 }

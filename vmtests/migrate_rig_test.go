@@ -8,10 +8,10 @@ import (
 	"vhost-dedup/internal/testkit/guest"
 )
 
-// A traveller is a guest that goes from QEMU to QEMU, and checks its disk and its
+// A migrant is a guest that goes from QEMU to QEMU, and checks its disk and its
 // page cache all the while. Each move names the rig that it goes to, which may
 // have another pool. The volumes have the same names there.
-type traveller struct {
+type migrant struct {
 	*agentGuest // on the QEMU and the rig that have it now
 	config      guest.Config
 	volumes     []string
@@ -23,7 +23,7 @@ type traveller struct {
 // The first keeps two files in the page cache. Only the daemon writes those
 // pages, and they hold something else in each round, so one that a migration
 // misses fails the comparison. The second is fio, with a new pattern in each pass.
-const travellersChecks = `cat >/tmp/cache <<'END'
+const migrantChecks = `cat >/tmp/cache <<'END'
 set -- a b
 while :; do
 	guesttool evict /mnt/a 0; guesttool evict /mnt/b 0
@@ -47,12 +47,12 @@ for job in cache fio; do
 	(set +e; sh -e /tmp/$job; echo $? >/tmp/$job.status) >/tmp/$job.log 2>&1 &
 done`
 
-// bootTraveller boots a guest on the rig's volume "disk", of 128 MiB or more, and any others.
-func (r *rig) bootTraveller(others ...string) *traveller {
+// bootMigrant boots a guest on the rig's volume "disk", of 128 MiB or more, and any others.
+func (r *rig) bootMigrant(others ...string) *migrant {
 	r.t.Helper()
 	files := r.agentFiles()
 	files["/usr/local/bin/guesttool"] = r.guestProgram("vmtests/guesttool")
-	g := &traveller{volumes: append([]string{"disk"}, others...), config: guest.Config{
+	g := &migrant{volumes: append([]string{"disk"}, others...), config: guest.Config{
 		Migratable: true, DiskOptions: "num-queues=2", Files: files,
 		Tools: []guest.Tool{guest.Fio, guest.Ext4}, Modules: []string{"vmw_vsock_virtio_transport"},
 		KernelArgs: "init_on_alloc=0", // or the guest itself would dirty each page that it reads into
@@ -63,7 +63,7 @@ func (r *rig) bootTraveller(others ...string) *traveller {
 	return g
 }
 
-func (g *traveller) launch(on *rig, incoming bool) *machine {
+func (g *migrant) launch(on *rig, incoming bool) *machine {
 	on.t.Helper()
 	config := g.config
 	config.Incoming = incoming
@@ -86,21 +86,21 @@ func (r *rig) anotherHost(volumes []string, serveFlags ...string) (other *rig, s
 	return other, store
 }
 
-func (g *traveller) startChecks() {
+func (g *migrant) startChecks() {
 	g.t.Helper()
-	g.sh(travellersChecks)
+	g.sh(migrantChecks)
 	g.expectWhole()
 }
 
 // expectWhole waits for both checks to finish the round that they are in.
-func (g *traveller) expectWhole() {
+func (g *migrant) expectWhole() {
 	g.t.Helper()
 	g.expect(`: >/tmp/cache.rounds; : >/tmp/fio.rounds
 		for job in cache fio; do until [ -s /tmp/$job.rounds ] || [ -s /tmp/$job.status ]; do usleep 50000; done; done
 		cat /tmp/cache.log /tmp/fio.log /tmp/*.status 2>/dev/null || true`, "")
 }
 
-func (g *traveller) stopChecks() {
+func (g *migrant) stopChecks() {
 	g.t.Helper()
 	g.expect(`touch /tmp/stop; until [ -s /tmp/cache.status ] && [ -s /tmp/fio.status ]; do usleep 50000; done
 		cat /tmp/cache.log /tmp/fio.log /tmp/*.status
@@ -109,13 +109,13 @@ func (g *traveller) stopChecks() {
 
 // A journey is a live migration under way.
 type journey struct {
-	*traveller
+	*migrant
 	to     *rig
 	target *machine
 }
 
 // depart starts a second QEMU on a rig, and a migration to it.
-func (g *traveller) depart(to *rig, pace guest.Pace) journey {
+func (g *migrant) depart(to *rig, pace guest.Pace) journey {
 	g.t.Helper()
 	j, uri := journey{g, to, g.launch(to, true)}, "unix:"+to.bed.Path("migration")
 	check(g.t, j.target.Receive(uri))
@@ -150,7 +150,7 @@ func (j journey) cancel() {
 }
 
 // settle goes on with the guest on a QEMU that is receiving it.
-func (g *traveller) settle(on *rig, target *machine) {
+func (g *migrant) settle(on *rig, target *machine) {
 	g.t.Helper()
 	target.expectMigration("completed")
 	g.machine, g.rig = target, on
@@ -160,7 +160,7 @@ func (g *traveller) settle(on *rig, target *machine) {
 
 // move is a whole live migration, in which the guest reads into pages that have
 // been sent already.
-func (g *traveller) move(to *rig) guest.Migration {
+func (g *migrant) move(to *rig) guest.Migration {
 	g.t.Helper()
 	j := g.depart(to, guest.Linger)
 	j.await(func(m guest.Migration) bool { return m.RAM.Passes > 2 })
@@ -172,7 +172,7 @@ func (g *traveller) move(to *rig) guest.Migration {
 }
 
 // save writes the guest to a file, and ends its QEMU.
-func (g *traveller) save() (file string) {
+func (g *migrant) save() (file string) {
 	g.t.Helper()
 	file = g.rig.bed.Path("saved")
 	check(g.t, g.Send("exec:cat >"+file+".part && mv "+file+".part "+file, guest.Finish))
@@ -182,7 +182,7 @@ func (g *traveller) save() (file string) {
 	return file
 }
 
-func (g *traveller) restore(on *rig, file string) {
+func (g *migrant) restore(on *rig, file string) {
 	g.t.Helper()
 	target := g.launch(on, true)
 	check(g.t, target.Receive("exec:cat "+file))

@@ -20,7 +20,7 @@ func TestMigration(t *testing.T) {
 	onEveryQEMU(t, func(t *testing.T, r *rig) {
 		r.volume("disk", 128*mib)
 		r.volume("data", mib)
-		g := r.bootTraveller("data")
+		g := r.bootMigrant("data")
 		g.startChecks()
 		if r.qemu != guest.Debian12QEMU { // whose emulator crashes on this even with no disk
 			measureDirtyRate(g.machine)
@@ -92,7 +92,7 @@ func TestAgentFollowsItsGuest(t *testing.T) {
 	r.qemu = guest.Debian13QEMU
 	r.volume("disk", 128*mib)
 	r.bridge("disk")
-	g := r.bootTraveller()
+	g := r.bootMigrant()
 	plug := func(command string) { g.rig.cli(command, "disk", "--bridge", "--qmp", g.QMPSocket()) }
 	plug("attach")
 	g.startAgent()

@@ -13,7 +13,7 @@ import (
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
-	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/store"
 )
 
@@ -140,7 +140,7 @@ read from them go on working.`,
 			switch byPolicy := cmd.Flags().Changed("keep-last"); {
 			case err != nil:
 				return daemon.ExplainStore(err)
-			case travel.Reserves(ref.Name) && !force:
+			case migration.Reserves(ref.Name) && !force:
 				return fault.Conflict.Errorf("%s belongs to a volume that moves between hosts, and may be its only copy; if it no longer travels, add --force", ref.Name)
 			case byPolicy && ref.Number != 0:
 				return usageErrorf(cmd, "--keep-last takes a name without a version")

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon/roster"
+	"vhost-dedup/internal/daemon/attach/attachments"
 	"vhost-dedup/internal/testkit/frontend"
 )
 
@@ -92,9 +92,9 @@ func TestSecondVMCannotTakeTheVolumeOfOneThatWaits(t *testing.T) {
 	check(t, c.Stop())
 	first := exec.CommandContext(t.Context(), "sleep", "1h")
 	check(t, first.Start())
-	holders, err := roster.Open(filepath.Dir(v.Socket))
+	holders, err := attachments.Open(filepath.Dir(v.Socket))
 	check(t, err)
-	check(t, holders.Enter(roster.Disk{Name: v.Name, Serial: v.Serial}, first.Process.Pid))
+	check(t, holders.Enter(attachments.Disk{Name: v.Name, Serial: v.Serial}, first.Process.Pid))
 
 	c.serving()
 	if second, err := frontend.Connect(v.Socket, frontend.Options{}); err == nil {

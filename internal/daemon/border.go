@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/daemon/trail"
-	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/daemon/attach/handover"
+	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/vhostuser"
 )
 
@@ -24,52 +24,52 @@ const (
 	glanceTimeout = time.Second
 )
 
-// await is travel.Escort.Await with the remedy for a refusal. End must follow its success.
-func (y *voyage) await(ctx context.Context, w travel.Want, patience time.Duration) error {
+// await is migration.Reconciler.Await with the remedy for a refusal. End must follow its success.
+func (y *migrator) await(ctx context.Context, w migration.Want, patience time.Duration) error {
 	if lost := y.lost.Load(); lost != nil {
 		return fault.Damaged.Wrap(*lost)
 	}
 	return y.explain(y.Await(ctx, w, patience))
 }
 
-func (y *voyage) explain(err error) error { return y.explainOr(err, ExplainStore) }
+func (y *migrator) explain(err error) error { return y.explainOr(err, ExplainStore) }
 
 // explainOr gives a refusal its remedy, and leaves any other error to ofStore.
-func (y *voyage) explainOr(err error, ofStore func(error) error) error {
+func (y *migrator) explainOr(err error, ofStore func(error) error) error {
 	name := y.v.path.disk.Name
-	away, isAway := errors.AsType[travel.AwayError](err)
+	away, isAway := errors.AsType[migration.AwayError](err)
 	switch {
 	case isAway && away.Here():
 		return fault.Conflict.Errorf(`%w; resume the VM there, or end any QEMU that waits for it and keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
 	case isAway && away.Ended():
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway && away.MayHaveMoved():
-		return fault.Conflict.Errorf("%w; %s", err, travel.IfMoved(name))
+		return fault.Conflict.Errorf("%w; %s", err, migration.IfMoved(name))
 	case isAway:
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
-	case errors.Is(err, travel.ErrUnconfirmed):
+	case errors.Is(err, migration.ErrUnconfirmed):
 		return fmt.Errorf(`%w; if none can have, "vhost-dedup volume stay %s --force" does without the store`, err, name)
-	case errors.Is(err, travel.ErrLeft):
+	case errors.Is(err, migration.ErrLeft):
 		return fault.Conflict.Errorf("%w; if it will not, add --force", err)
-	case errors.Is(err, travel.ErrInUse):
+	case errors.Is(err, migration.ErrInUse):
 		return fault.Conflict.Wrap(err)
-	case errors.Is(err, travel.ErrNameTaken):
+	case errors.Is(err, migration.ErrNameTaken):
 		return fault.Conflict.Errorf("%w; choose another with --as", err)
 	}
 	return ofStore(err)
 }
 
 // glance learns of a take-over if the store answers promptly.
-func (y *voyage) glance(ctx context.Context) travel.Papers {
+func (y *migrator) glance(ctx context.Context) migration.LocalRecord {
 	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
 	defer cancel()
-	papers, _ := y.Refresh(ctx)
-	return papers
+	local, _ := y.Refresh(ctx)
+	return local
 }
 
 // beginStart precedes the start of a front end's rings.
-func (y *voyage) beginStart(t *tenant, e vhostuser.Event) error {
-	want, patience := travel.Want{Point: trail.FormatPoint(e.At), Stayed: t.started || e.Reconnected}, briefPatience
+func (y *migrator) beginStart(t *client, e vhostuser.Event) error {
+	want, patience := migration.Want{Point: handover.FormatPoint(e.At), Stayed: t.started || e.Reconnected}, briefPatience
 	switch {
 	case t.started:
 	case e.Reconnected:
@@ -83,16 +83,16 @@ func (y *voyage) beginStart(t *tenant, e vhostuser.Event) error {
 }
 
 // beginAfresh precedes any use that does not continue a VM. End must follow its success.
-func (y *voyage) beginAfresh(ctx context.Context) error {
+func (y *migrator) beginAfresh(ctx context.Context) error {
 	y.glance(ctx)
 	if err := y.Spare(); err != nil {
 		return y.explain(err)
 	}
-	return y.await(ctx, travel.Want{}, briefPatience)
+	return y.await(ctx, migration.Want{}, briefPatience)
 }
 
 // beginChange precedes a command's change to the volume. The caller must call end.
-func (y *voyage) beginChange(ctx context.Context) (end func(), err error) {
+func (y *migrator) beginChange(ctx context.Context) (end func(), err error) {
 	if err := y.beginAfresh(ctx); err != nil {
 		return nil, err
 	}
@@ -103,7 +103,7 @@ func (y *voyage) beginChange(ctx context.Context) (end func(), err error) {
 }
 
 // checkBoot refuses a VM that could never start its disk, while QEMU can still say so.
-func (y *voyage) checkBoot() error {
+func (y *migrator) checkBoot() error {
 	ctx, cancel := context.WithTimeout(y.ctx, storeTimeout)
 	defer cancel()
 	err := y.beginAfresh(ctx)
@@ -114,15 +114,15 @@ func (y *voyage) checkBoot() error {
 }
 
 // checkCurrent keeps a stale copy from passing for the volume, in a backup or a setting.
-func (y *voyage) checkCurrent(ctx context.Context) error {
-	if papers := y.glance(ctx); papers.Travels() && !papers.Here() {
-		return y.explain(y.Away(papers))
+func (y *migrator) checkCurrent(ctx context.Context) error {
+	if local := y.glance(ctx); local.Migratable() && !local.Here() {
+		return y.explain(y.Away(local))
 	}
 	return nil
 }
 
 // isStale asks the store only while the copy seems current, so an arrival may call it.
-func (y *voyage) isStale(ctx context.Context) bool {
-	p := y.Papers()
-	return p.Travels() && !p.Here() || y.checkCurrent(ctx) != nil
+func (y *migrator) isStale(ctx context.Context) bool {
+	p := y.LocalRecord()
+	return p.Migratable() && !p.Here() || y.checkCurrent(ctx) != nil
 }

@@ -22,7 +22,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		return control.Volume{}, err
 	}
 	if change.Private != nil || change.DiscardGranularity != nil { // the next move would undo them
-		if err := v.path.voyage.checkCurrent(ctx); err != nil {
+		if err := v.path.migrator.checkCurrent(ctx); err != nil {
 			return control.Volume{}, err
 		}
 	}
@@ -84,7 +84,7 @@ func changedLimits(l dedup.Limits, change control.Change) (dedup.Limits, error) 
 }
 
 func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool) error {
-	end, err := v.path.voyage.beginChange(ctx)
+	end, err := v.path.migrator.beginChange(ctx)
 	if err != nil {
 		return err
 	}

@@ -23,10 +23,10 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 	case use.attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}
-	if err := v.path.voyage.checkDeletable(ctx, force); err != nil {
+	if err := v.path.migrator.checkDeletable(ctx, force); err != nil {
 		return err
 	}
-	info, travelled := v.store.Info(), *v.path.voyage.storeID.Load() != ""
+	info, migrated := v.store.Info(), *v.path.migrator.storeID.Load() != ""
 	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.
 		if store, findErr := m.pool.Volume(name); findErr == nil {
@@ -35,11 +35,11 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		}
 		return explain(err)
 	}
-	if err := m.stores.SavePapers(v.path.disk.Serial, "", nil); err != nil {
+	if err := m.stores.SaveLocalRecord(v.path.disk.Serial, "", nil); err != nil {
 		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))
 	}
-	m.roster.Deleted(name)
-	if travelled {
+	m.registry.Deleted(name)
+	if migrated {
 		m.stores.Sweep()
 	} else {
 		m.stores.SweepAfter(info)

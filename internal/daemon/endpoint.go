@@ -28,12 +28,12 @@ const (
 
 // An endpoint offers one volume to a VM, as a vhost-user-blk device.
 type endpoint struct {
-	gate    *gate
-	disk    *blk.Disk
-	server  *volumeSocket
-	sockets *socketTable
+	admission *admission
+	disk      *blk.Disk
+	server    *volumeSocket
+	sockets   *socketTable
 
-	// established is the pid of the VM whose guest last ran on the volume. The roster
+	// established is the pid of the VM whose guest last ran on the volume. The registry
 	// would not do: it also has a VM that was refused before its guest began.
 	established atomic.Int64
 }
@@ -41,7 +41,7 @@ type endpoint struct {
 // newEndpoint does not listen yet: its socket must be added to the table.
 func newEndpoint(v *volume, path string, sockets *socketTable, log *zap.Logger) *endpoint {
 	info, g := v.store.Info(), v.path
-	e := &endpoint{gate: g, sockets: sockets, disk: blk.NewDisk(blk.Options{
+	e := &endpoint{admission: g, sockets: sockets, disk: blk.NewDisk(blk.Options{
 		Size: info.Size, Serial: info.Serial, ReadOnly: info.ReadOnly,
 		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: v.store.SetWriteThrough, Log: log,
@@ -52,7 +52,7 @@ func newEndpoint(v *volume, path string, sockets *socketTable, log *zap.Logger) 
 		serve:   func(l *net.UnixListener) *vhostuser.Server { return vhostuser.NewSharedServer(l, log, e.admit) },
 	}
 	e.established.Store(nobody)
-	if vm, held := g.roster.Holder(g.disk); held {
+	if vm, held := g.registry.Holder(g.disk); held {
 		e.established.Store(int64(vm.PID()))
 	}
 	g.device, g.log = e.disk, ratelog.New(log)
@@ -60,9 +60,9 @@ func newEndpoint(v *volume, path string, sockets *socketTable, log *zap.Logger) 
 	return e
 }
 
-// admit is the gate's, for a front end that there are descriptors for. A newcomer
+// admit is the admission's, for a front end that there are descriptors for. A newcomer
 // is refused while there are still some for the guests that are running.
-func (e *endpoint) admit(pid int) (vhostuser.Seat, error) {
+func (e *endpoint) admit(pid int) (vhostuser.Attachment, error) {
 	class := func() descriptors.Class {
 		if last := e.established.Load(); last == int64(pid) || last == 0 {
 			return descriptors.Established
@@ -76,22 +76,22 @@ func (e *endpoint) admit(pid int) (vhostuser.Seat, error) {
 		room = connectionDescriptors
 	}
 	if err := class().Room(room); err != nil {
-		return vhostuser.Seat{}, err
+		return vhostuser.Attachment{}, err
 	}
-	seat, err := e.gate.admit(pid)
+	attach, err := e.admission.admit(pid)
 	if err != nil {
-		return seat, descriptors.Explain(err)
+		return attach, descriptors.Explain(err)
 	}
-	notify := seat.Notify
-	seat.Notify = func(event vhostuser.Event) error {
+	notify := attach.Notify
+	attach.Notify = func(event vhostuser.Event) error {
 		err := notify(event)
 		if err == nil && event.Kind == vhostuser.Starting {
 			e.established.Store(int64(pid))
 		}
 		return err
 	}
-	seat.KeepEventfd = func(fd int) error { return class().Keep(fd) }
-	return seat, nil
+	attach.KeepEventfd = func(fd int) error { return class().Keep(fd) }
+	return attach, nil
 }
 
 // resized tells the guest of a size that the volume already has. It returns

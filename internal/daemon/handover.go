@@ -6,8 +6,8 @@ import (
 
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/daemon/roster"
-	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/internal/daemon/attach/attachments"
+	"vhost-dedup/internal/daemon/attach/handover"
 	"vhost-dedup/vhostuser"
 )
 
@@ -25,7 +25,7 @@ const (
 )
 
 // notify takes the events of a front end.
-func (g *gate) notify(t *tenant, e vhostuser.Event) error {
+func (g *admission) notify(t *client, e vhostuser.Event) error {
 	if e.Kind == vhostuser.Starting {
 		return g.start(t, e)
 	}
@@ -36,7 +36,7 @@ func (g *gate) notify(t *tenant, e vhostuser.Event) error {
 		return g.claimLocked(t)
 	case vhostuser.LoggingChanged:
 		g.log.Info("the VM has switched dirty logging", zap.Bool("on", e.Logging), zap.Int("pid", t.pid))
-		g.voyage.Running(e.Logging)
+		g.migrator.Running(e.Logging)
 	case vhostuser.Drained:
 		g.stopLocked(t, e)
 	case vhostuser.HungUp, vhostuser.Dropped:
@@ -46,22 +46,22 @@ func (g *gate) notify(t *tenant, e vhostuser.Event) error {
 }
 
 // start has the volume on this host first, which may wait for another.
-func (g *gate) start(t *tenant, e vhostuser.Event) error {
-	if err := g.voyage.beginStart(t, e); err != nil {
+func (g *admission) start(t *client, e vhostuser.Event) error {
+	if err := g.migrator.beginStart(t, e); err != nil {
 		return err
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if err := g.startLocked(t, e); err != nil {
-		g.voyage.End()
+		g.migrator.End()
 		return err
 	}
-	g.voyage.Running(e.Logging) // first, so that the escort sees no idle moment
+	g.migrator.Running(e.Logging) // first, so that the reconciler sees no idle moment
 	g.endWaitLocked(t)
 	return nil
 }
 
-func (g *gate) startLocked(t *tenant, e vhostuser.Event) error {
+func (g *admission) startLocked(t *client, e vhostuser.Event) error {
 	if refusal := g.claimLocked(t); refusal != nil {
 		if err := g.takeOverLocked(t, e, refusal); err != nil {
 			return err
@@ -74,25 +74,25 @@ func (g *gate) startLocked(t *tenant, e vhostuser.Event) error {
 	}
 	t.started, t.served, t.running, t.changes = true, true, true, g.changes()
 	t.session.Lend()
-	g.warnOfTrail(g.trail.Start())
+	g.warnOfHandover(g.state.Start())
 	return nil
 }
 
 // takeOverLocked makes t the holder in place of another, or returns the refusal.
-func (g *gate) takeOverLocked(t *tenant, e vhostuser.Event, refusal error) error {
+func (g *admission) takeOverLocked(t *client, e vhostuser.Event, refusal error) error {
 	h := g.holder
 	switch {
-	case errors.Is(refusal, roster.ErrOtherDisk), h != nil && h.running:
+	case errors.Is(refusal, attachments.ErrOtherDisk), h != nil && h.running:
 		return refusal
-	case g.trail.EndsAt(e.At):
+	case g.state.EndsAt(e.At):
 	case e.Reconnected && h != nil && !h.served && (h.pid == t.pid || h.pid == 0 || t.pid == 0):
-		// After a restart, a target that the roster cannot tell from its source dialled first.
-	case e.At.Used && g.trail.Open:
+		// After a restart, a target that the registry cannot tell from its source dialled first.
+	case e.At.Used && g.state.Open:
 		return fmt.Errorf("%s (%w)", unfinishedAdvice, refusal)
 	default:
 		return refusal
 	}
-	if err := g.seatLocked(t, g.roster.Pass(g.disk, t.pid)); err != nil {
+	if err := g.attachLocked(t, g.registry.Pass(g.disk, t.pid)); err != nil {
 		return err
 	}
 	g.log.Info("the VM has moved to another process", zap.Int("pid", t.pid))
@@ -100,30 +100,30 @@ func (g *gate) takeOverLocked(t *tenant, e vhostuser.Event, refusal error) error
 }
 
 // resumeLocked prepares for a guest that has used the volume before.
-func (g *gate) resumeLocked(t *tenant, e vhostuser.Event) error {
-	stop, current := g.trail.Find(e.At)
+func (g *admission) resumeLocked(t *client, e vhostuser.Event) error {
+	stop, current := g.state.Find(e.At)
 	switch {
 	case stop.WriteThrough: // that guest sends no flushes, whatever was chosen since
 		return g.device.SetWriteThrough(true)
-	case !current && !(e.Reconnected && g.trail.Open): //nolint:staticcheck // reads as the exception that it is
+	case !current && !(e.Reconnected && g.state.Open): //nolint:staticcheck // reads as the exception that it is
 		g.log.Warn(staleAdvice, zap.Int("pid", t.pid))
 	}
 	return nil
 }
 
-func (g *gate) stopLocked(t *tenant, e vhostuser.Event) {
+func (g *admission) stopLocked(t *client, e vhostuser.Event) {
 	if t.running = false; e.Logging {
-		g.trail.Leave()
-		g.voyage.hush()
+		g.state.Leave()
+		g.migrator.hush()
 	}
 	// Rings that were never used identify no guest, and only a migration vouches for them.
-	stop := trail.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}
-	g.warnOfTrail(g.trail.Stop(stop, g.changes() != t.changes, e.At.Used || e.Logging))
-	g.voyage.End()
-	g.voyage.Stopped(e.Logging)
+	stop := handover.Stop{At: e.At, WriteThrough: g.device.WriteThrough()}
+	g.warnOfHandover(g.state.Stop(stop, g.changes() != t.changes, e.At.Used || e.Logging))
+	g.migrator.End()
+	g.migrator.Stopped(e.Logging)
 }
 
-func (g *gate) leaveLocked(t *tenant, e vhostuser.Event) {
+func (g *admission) leaveLocked(t *client, e vhostuser.Event) {
 	held, wasRunning := g.holder == t, t.running
 	if wasRunning {
 		g.stopLocked(t, e)
@@ -133,11 +133,11 @@ func (g *gate) leaveLocked(t *tenant, e vhostuser.Event) {
 		return
 	}
 	if e.Kind == vhostuser.HungUp {
-		g.roster.Leave(g.disk, t.pid)
+		g.registry.Leave(g.disk, t.pid)
 	}
 	// The source of a paused VM may go before the target starts. The volume is
 	// not free then, nor when its holder has already dialled again.
-	for _, next := range g.tenants {
+	for _, next := range g.clients {
 		if (!wasRunning || next.pid == t.pid) && g.claimLocked(next) == nil {
 			return
 		}
@@ -145,20 +145,20 @@ func (g *gate) leaveLocked(t *tenant, e vhostuser.Event) {
 }
 
 // changes counts the requests that may have changed the volume.
-func (g *gate) changes() int64 {
+func (g *admission) changes() int64 {
 	stats := g.Stats()
 	return stats.Writes.Latency.Count() + stats.Discards.Latency.Count()
 }
 
-func (g *gate) warnOfTrail(err error) {
+func (g *admission) warnOfHandover(err error) {
 	if err != nil {
 		g.log.Warn("cannot record where the VM is, so a restart of the daemon would fail its migration", zap.Error(err))
 	}
 }
 
 // outdateSaves precedes a command's change to the volume's content.
-func (g *gate) outdateSaves() error {
+func (g *admission) outdateSaves() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.trail.Erase()
+	return g.state.Erase()
 }

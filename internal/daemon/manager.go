@@ -15,24 +15,24 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/attach/attachments"
+	"vhost-dedup/internal/daemon/attach/handover"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/hintserver"
-	"vhost-dedup/internal/daemon/roster"
-	"vhost-dedup/internal/daemon/trail"
 	"vhost-dedup/internal/layout"
 )
 
 // manager is the one implementation of control.Service, for a daemon and for a
 // command on a stopped pool alike.
 type manager struct {
-	pool    *dedup.Pool
-	stores  *backup.Stores
-	pages   *cache.Cache
-	layout  layout.Layout
-	serving *serving // nil in a command, whose volumes get no sockets
-	log     *zap.Logger
-	roster  *roster.Roster // set by adoptVolumes
+	pool     *dedup.Pool
+	stores   *backup.Stores
+	pages    *cache.Cache
+	layout   layout.Layout
+	serving  *serving // nil in a command, whose volumes get no sockets
+	log      *zap.Logger
+	registry *attachments.Registry // set by adoptVolumes
 
 	// working ends when the manager begins to close.
 	working     context.Context
@@ -62,7 +62,7 @@ type serving struct {
 
 type volume struct {
 	store    *dedup.Volume
-	path     *gate
+	path     *admission
 	endpoint *endpoint // nil unless serving
 }
 
@@ -81,7 +81,7 @@ func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, pla
 // adoptVolumes takes on the volumes that the pool already has, and the VMs that
 // wait for them.
 func (m *manager) adoptVolumes() (err error) {
-	if m.roster, err = roster.Open(m.layout.Run()); err != nil {
+	if m.registry, err = attachments.Open(m.layout.Run()); err != nil {
 		return err
 	}
 	m.dropStrayFiles()
@@ -116,21 +116,21 @@ func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
 	return v, nil
 }
 
-// serve gives a volume its gate, and in a daemon its socket.
+// serve gives a volume its admission, and in a daemon its socket.
 func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, error) {
 	info := store.Info()
 	name := info.Name
-	v := &volume{store: store, path: &gate{
-		Path: path, roster: m.roster, disk: roster.Disk{Name: name, Serial: info.Serial}, trail: trail.Load(m.layout.Pool, info.Serial),
+	v := &volume{store: store, path: &admission{
+		Path: path, registry: m.registry, disk: attachments.Disk{Name: name, Serial: info.Serial}, state: handover.Load(m.layout.Pool, info.Serial),
 	}}
-	v.path.voyage = m.newVoyage(v)
+	v.path.migrator = m.newMigrator(v)
 	if m.serving != nil {
 		v.endpoint = newEndpoint(v, m.layout.Volume(name), m.serving.sockets, m.log.WithLazy(zap.String("volume", name)))
 		if err := m.serving.sockets.add(v.endpoint.server); err != nil {
-			v.path.voyage.close()
+			v.path.migrator.close()
 			return nil, err
 		}
-		v.path.voyage.setOut()
+		v.path.migrator.setOut()
 	}
 	return v, nil
 }
@@ -164,7 +164,7 @@ func (m *manager) close() error {
 }
 
 func (v *volume) stopServing() error {
-	if v.path.voyage.close(); v.endpoint == nil {
+	if v.path.migrator.close(); v.endpoint == nil {
 		return nil
 	}
 	return v.endpoint.close()

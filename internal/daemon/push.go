@@ -8,7 +8,7 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/daemon/migration"
 )
 
 // Push claims no name, since it reads a snapshot.
@@ -18,19 +18,19 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 			m.stores.NoteFailedPush(name, err)
 		}
 	}()
-	if travel.Reserves(to.Name) {
+	if migration.Reserves(to.Name) {
 		return pushed, fault.Invalid.Errorf("the name %q is for moves between hosts, which forget its versions; choose another", to.Name)
 	}
 	v, err := m.find(name)
 	if err == nil {
-		err = v.path.voyage.checkCurrent(ctx)
+		err = v.path.migrator.checkCurrent(ctx)
 	}
 	if err != nil {
 		return pushed, err
 	}
 	return runJob(m, control.PushAgain, func() (pushed control.Pushed, err error) {
 		err = m.withStore(ctx, to.Access, func(link *backup.Link) error {
-			o := backup.PushOptions{Name: to.Name, KeepBase: v.path.voyage.usesAnother(link), Progress: progress}
+			o := backup.PushOptions{Name: to.Name, KeepBase: v.path.migrator.usesAnother(link), Progress: progress}
 			if err := m.judgeSource(ctx, v, &o); err != nil {
 				return err
 			}
@@ -55,8 +55,8 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOptions) error {
 	info, source := v.store.Info(), m.stores.SourceOf(v.store)
 	if source.Volume == v.store {
-		o.Owned = v.path.voyage.Papers().Travels()
-		return v.path.voyage.checkCurrent(ctx)
+		o.Owned = v.path.migrator.LocalRecord().Migratable()
+		return v.path.migrator.checkCurrent(ctx)
 	}
 	refusal := func(why string) error {
 		return fault.Conflict.Errorf("%q is a snapshot of %s, so it must not become the volume's latest backup; "+
@@ -67,7 +67,7 @@ func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOpti
 		o.Stale = stale
 	}
 	if source.Volume == nil {
-		if !info.Stale && travel.Reserves(m.stores.Describe(info.Base).Version) {
+		if !info.Stale && migration.Reserves(m.stores.Describe(info.Base).Version) {
 			o.Stale = refusal("a volume that could move between hosts, and that this host no longer has")
 		}
 		return nil
@@ -77,12 +77,12 @@ func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOpti
 	if err != nil {
 		return err
 	}
-	y := of.path.voyage
+	y := of.path.migrator
 	if y.checkCurrent(ctx) != nil {
 		o.Stale = stale
 	}
-	o.Owned = y.Papers().Travels()
-	if o.Name == name || o.Name != "" && o.Name == y.Papers().Name {
+	o.Owned = y.LocalRecord().Migratable()
+	if o.Name == name || o.Name != "" && o.Name == y.LocalRecord().Name {
 		return o.Stale
 	}
 	return nil

@@ -25,7 +25,7 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 		return control.Volume{}, err
 	}
 	defer release()
-	if v.path.voyage.Papers().Travels() {
+	if v.path.migrator.LocalRecord().Migratable() {
 		return control.Volume{}, fault.Conflict.Errorf(`volume %q travels, so other hosts know its name; "vhost-dedup volume stay" ends that`, name)
 	}
 	var renamed *volume
@@ -63,7 +63,7 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
 		return control.Volume{}, err
 	}
-	end, err := v.path.voyage.beginChange(ctx)
+	end, err := v.path.migrator.beginChange(ctx)
 	if err != nil {
 		return control.Volume{}, err
 	}
@@ -83,9 +83,9 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	return m.describe(v).Volume, nil
 }
 
-// replaceLocked gives the volume another's content. It requires the gate's lock, and rings that stand still.
+// replaceLocked gives the volume another's content. It requires the admission's lock, and rings that stand still.
 func (v *volume) replaceLocked(with *dedup.Volume) (replaced *dedup.Volume, err error) {
-	if err := v.path.trail.Erase(); err != nil {
+	if err := v.path.state.Erase(); err != nil {
 		return nil, err
 	}
 	if replaced, err = v.store.Rollback(with); v.endpoint != nil {

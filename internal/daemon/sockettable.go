@@ -36,7 +36,7 @@ type socketTable struct {
 
 	admitting atomic.Int32 // front ends, on all sockets
 
-	// mu is taken after a gate's lock, and is not held while a server closes.
+	// mu is taken after a admission's lock, and is not held while a server closes.
 	mu        sync.Mutex
 	dials     *dialWatcher    // set by start
 	running   bool            // from start to stop

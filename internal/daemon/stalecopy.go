@@ -12,7 +12,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/store"
 )
@@ -24,14 +24,14 @@ const fillPoll = 200 * time.Millisecond
 
 // checkDeletable keeps a copy that the volume may depend on. The owner's is kept even
 // from force: a VM that was saved while paused looks like one that was shut down.
-func (y *voyage) checkDeletable(ctx context.Context, force bool) error {
+func (y *migrator) checkDeletable(ctx context.Context, force bool) error {
 	if lost := y.lost.Load(); lost != nil {
 		return fault.Damaged.Wrap(*lost)
 	}
 	name := y.v.path.disk.Name
-	for p, began := y.glance(ctx), time.Now(); ; p = y.Papers() {
+	for p, began := y.glance(ctx), time.Now(); ; p = y.LocalRecord() {
 		switch {
-		case !p.Travels():
+		case !p.Migratable():
 			return nil
 		case p.Here():
 			return fault.Conflict.Errorf(`volume %q travels, and no other host is known to have taken it, so a VM that is saved or on its way may have no other copy; `+
@@ -39,7 +39,7 @@ func (y *voyage) checkDeletable(ctx context.Context, force bool) error {
 		case force, p.Tenure == 0: // this host has never had the volume
 			return nil
 		case p.MayHaveMoved():
-			return fault.Conflict.Errorf("volume %q may have no other copy, since this pool was copied or moved from %s; if that pool still has it, add --force", name, p.Deed.Owner.Name)
+			return fault.Conflict.Errorf("volume %q may have no other copy, since this pool was copied or moved from %s; if that pool still has it, add --force", name, p.Ownership.Owner.Name)
 		}
 		lazy, err := y.lazyHost(ctx)
 		switch {
@@ -59,7 +59,7 @@ func (y *voyage) checkDeletable(ctx context.Context, force bool) error {
 }
 
 // checkNoOwnWrites refuses a stale copy with writes that a take-over by force has left behind.
-func (y *voyage) checkNoOwnWrites(ctx context.Context) error {
+func (y *migrator) checkNoOwnWrites(ctx context.Context) error {
 	name := y.v.path.disk.Name
 	version, covered, err := y.LastPush(ctx)
 	if err != nil || covered {
@@ -77,41 +77,41 @@ func (y *voyage) checkNoOwnWrites(ctx context.Context) error {
 }
 
 // equalsAny reports whether a snapshot is known to have the content of one of some versions.
-func (y *voyage) equalsAny(ctx context.Context, frozen *dedup.Volume, versions ...store.Ref) bool {
+func (y *migrator) equalsAny(ctx context.Context, frozen *dedup.Volume, versions ...store.Ref) bool {
 	link, err := y.link()
 	return err == nil && slices.ContainsFunc(versions, func(version store.Ref) bool { return link.IsBase(frozen, version) }) &&
 		frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil
 }
 
 // lazyHost names a host that may still need the store for the volume, or none.
-func (y *voyage) lazyHost(ctx context.Context) (string, error) {
+func (y *migrator) lazyHost(ctx context.Context) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, takePatience)
 	defer cancel()
 	p, err := y.Refresh(ctx)
 	if err != nil {
 		return "", err
 	}
-	switch d := p.Deed; {
+	switch d := p.Ownership; {
 	case y.Away(p).NameReused:
 	case d.Filled:
 		return "", nil
 	case d.Noted == 0 && !d.Ended: // it may have yet to install the version, and to pin it
 		return d.Owner.Name, nil
 	}
-	// An earlier release never says that it is filled in, and no deed follows the end of
+	// An earlier release never says that it is filled in, and no ownership record follows the end of
 	// the travels. But a host has a pin for as long as it is lazy.
 	link, err := y.link()
 	if err != nil {
 		return "", err
 	}
-	return link.OtherHolder(ctx, travel.VersionsOf(p.Name))
+	return link.OtherHolder(ctx, migration.VersionsOf(p.Name))
 }
 
-// Filled implements travel.World.
-func (y *voyage) Filled() bool { return y.v.store.Info().Lazy.Ref == "" }
+// Filled implements migration.World.
+func (y *migrator) Filled() bool { return y.v.store.Info().Lazy.Ref == "" }
 
-// Keep implements travel.World.
-func (y *voyage) Keep(ctx context.Context, tenure uint32, unless ...store.Ref) error {
+// Keep implements migration.World.
+func (y *migrator) Keep(ctx context.Context, tenure uint32, unless ...store.Ref) error {
 	name, err := y.keep(ctx, tenure, unless)
 	if err != nil {
 		return fmt.Errorf("this host's stale copy may have writes that no other has, and they cannot be kept as a snapshot: %w", err)
@@ -124,7 +124,7 @@ func (y *voyage) Keep(ctx context.Context, tenure uint32, unless ...store.Ref) e
 }
 
 // keep returns the name of the snapshot, which an attempt that was cut short may have made.
-func (y *voyage) keep(ctx context.Context, tenure uint32, unless []store.Ref) (string, error) {
+func (y *migrator) keep(ctx context.Context, tenure uint32, unless []store.Ref) (string, error) {
 	m, source := y.m, y.v.path.disk.Name
 	frozen, err := m.pool.StageSnapshot(source)
 	if err != nil {

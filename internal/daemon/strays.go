@@ -5,7 +5,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"vhost-dedup/internal/daemon/trail"
+	"vhost-dedup/internal/daemon/attach/handover"
 )
 
 // dropStrayFiles removes what a killed deletion or receive has left of a volume, and
@@ -19,7 +19,7 @@ func (m *manager) dropStrayFiles() {
 	for _, info := range m.pool.Volumes() {
 		serials[info.Serial] = true
 	}
-	if err := errors.Join(m.stores.DropStrayPapers(serials), trail.DropStrays(m.layout.Pool, serials)); err != nil {
+	if err := errors.Join(m.stores.DropStrayLocalRecords(serials), handover.DropStrays(m.layout.Pool, serials)); err != nil {
 		m.log.Warn("cannot remove the files of deleted volumes", zap.Error(err))
 	}
 }

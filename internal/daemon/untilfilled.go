@@ -19,7 +19,7 @@ const untilFilled = ".until-filled"
 
 var untilFilledName = regexp.MustCompile(regexp.QuoteMeta(untilFilled) + `(-\d+)?$`)
 
-func (y *voyage) keepUntilFilled() error {
+func (y *migrator) keepUntilFilled() error {
 	m, source := y.m, y.v.path.disk.Name
 	for attempt := 1; ; attempt++ {
 		name := m.nameAfter(source, untilFilled, attempt)
@@ -44,7 +44,7 @@ func (m *manager) keptUntilFilled() map[string][]string {
 
 // awaitFill waits for the volume to be filled in, and then deletes what was kept until
 // then. "volume info" shows why a fill fails.
-func (y *voyage) awaitFill(ctx context.Context) error {
+func (y *migrator) awaitFill(ctx context.Context) error {
 	y.installing.Lock()
 	kept := y.m.keptUntilFilled()[y.serial]
 	y.installing.Unlock()
@@ -67,7 +67,7 @@ func (y *voyage) awaitFill(ctx context.Context) error {
 func (m *manager) resumeFills() {
 	kept := m.keptUntilFilled()
 	for _, v := range m.all() {
-		if y := v.path.voyage; len(kept[y.serial]) > 0 {
+		if y := v.path.migrator; len(kept[y.serial]) > 0 {
 			y.freeLater(func() error { return y.awaitFill(m.working) })
 		}
 	}

@@ -142,7 +142,7 @@ func (b *bucket) host(t testing.TB) *Store {
 	return openLink(t, link{bucket: b}, Options{})
 }
 
-// A gate holds up a host from its first request of some kind on, until it is opened.
+// An admission holds up a host from its first request of some kind on, until it is opened.
 type gate struct {
 	reached, opened chan struct{}
 }

@@ -81,7 +81,7 @@ func (c *check) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := c.checkDeeds(ctx); err != nil {
+	if err := c.checkOwnerships(ctx); err != nil {
 		return err
 	}
 	walk := marker{c.needed, c.fresh, func(at format.Location, err error) error { return c.blame(err, format.Run{Count: 1, At: at}) }}

@@ -152,7 +152,7 @@ func FuzzRecords(f *testing.F) {
 			strings.Contains(lease.Name, "/") {
 			t.Errorf("accepted %+v and %+v", root, lease)
 		}
-		var d Deed
+		var d Ownership
 		if parseRecord(plain, &d) == nil && (d.Since == 0 || d.Since > d.Number || d.Offered && d.Version.Number == 0 || strings.Contains(d.Version.Name, "/") ||
 			strings.ContainsAny(d.Serial+d.Owner.Name+d.Awaited.Name+d.Stop.Point+d.Ask.Point, "\x1b\n")) {
 			t.Errorf("accepted %+v", d)

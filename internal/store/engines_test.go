@@ -271,7 +271,7 @@ func TestFixtureOfFormat1(t *testing.T) {
 	verify(t, s, v, latest)
 	verify(t, s, assert.Must(s.Pins(ctx))[0].Version, pinned)
 	a, b := Host{ID(strings.Repeat("a", 32)), "host-a"}, Host{ID(strings.Repeat("b", 32)), "host-b"}
-	assert.Equal(t, "deed", assert.Must(s.LatestDeed(ctx, "disk", 0)), Deed{
+	assert.Equal(t, "deed", assert.Must(s.LatestOwnership(ctx, "disk", 0)), Ownership{
 		Number: 1, Serial: "fixture", Owner: a, Since: 1, Version: v.Ref, Saved: v.Created,
 		Offered: true, Stop: Stop{"point", true, true}, Seized: true, Ended: true, Awaited: b, Ask: Ask{b.ID, "point"},
 	})

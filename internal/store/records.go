@@ -21,7 +21,7 @@ import (
 
 // Every object but the config and the packs is a record: a small piece that is
 // sealed under its name. Numbered records are created if absent. One is deleted
-// only when taking its number again would count for nothing: see retire.go and deedprune.go.
+// only when taking its number again would count for nothing: see retire.go and ownershipprune.go.
 
 const (
 	maxRecord = 32 << 10

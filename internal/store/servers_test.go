@@ -28,8 +28,8 @@ func atOnce(hosts []*Store, do func(i int, s *Store) error) []error {
 	return outcomes
 }
 
-func deedOf(number uint32, host int) Deed {
-	return Deed{Number: number, Since: number, Owner: Host{NewID(), fmt.Sprint("host", host)}}
+func ownershipOf(number uint32, host int) Ownership {
+	return Ownership{Number: number, Since: number, Owner: Host{NewID(), fmt.Sprint("host", host)}}
 }
 
 // raceAcrossVersioning turns versioning on under hosts that have just written, and
@@ -41,12 +41,12 @@ func raceAcrossVersioning(t *testing.T, server s3server.Server, prefix string, h
 	hosts := make([]*Store, 5)
 	for i := range hosts {
 		hosts[i] = openAccess(t, access, Options{Memory: MinMemory})
-		assert.OK(t, hosts[i].AddDeed(ctx, fmt.Sprint("warm", i), deedOf(1, i)))
+		assert.OK(t, hosts[i].AddOwnership(ctx, fmt.Sprint("warm", i), ownershipOf(1, i)))
 	}
 	pushers, takers, late := hosts[:2], hosts[2:4], hosts[4]
-	old, oldDeed := newImage(20).with(0, 20, 1), deedOf(1, 0)
+	old, oldOwnership := newImage(20).with(0, 20, 1), ownershipOf(1, 0)
 	first := pushWhole(t, late, "web", old)
-	assert.OK(t, late.AddDeed(ctx, "web", oldDeed))
+	assert.OK(t, late.AddOwnership(ctx, "web", oldOwnership))
 
 	assert.OK(t, client.EnableVersioning(ctx, s3server.Bucket))
 	expectRefusal := func(err, otherwise error) {
@@ -58,8 +58,8 @@ func raceAcrossVersioning(t *testing.T, server s3server.Server, prefix string, h
 		assert.Fails(t, err, ErrUnconditional)
 		assert.True(t, "versioning is named", strings.Contains(err.Error(), "versioning"))
 	}
-	expectRefusal(late.AddDeed(ctx, "web", deedOf(1, 1)), ErrTaken)
-	assert.Equal(t, "the deed from before", assert.Must(late.LatestDeed(ctx, "web", 0)), oldDeed)
+	expectRefusal(late.AddOwnership(ctx, "web", ownershipOf(1, 1)), ErrTaken)
+	assert.Equal(t, "the deed from before", assert.Must(late.LatestOwnership(ctx, "web", 0)), oldOwnership)
 
 	images, versions := []image{old.with(0, 5, 100), old.with(0, 5, 200)}, make([]Version, 2)
 	push := func(i int, s *Store) (err error) {
@@ -76,12 +76,12 @@ func raceAcrossVersioning(t *testing.T, server s3server.Server, prefix string, h
 			assert.OK(t, err)
 			verify(t, reader, assert.Must(reader.Find(ctx, Ref{Name: "web", Number: versions[i].Ref.Number})), images[i])
 		}
-		deeds, winners := []Deed{deedOf(number, 0), deedOf(number, 1)}, 0
-		for i, err := range atOnce(takers, func(i int, s *Store) error { return s.AddDeed(ctx, "web", deeds[i]) }) {
+		ownerships, winners := []Ownership{ownershipOf(number, 0), ownershipOf(number, 1)}, 0
+		for i, err := range atOnce(takers, func(i int, s *Store) error { return s.AddOwnership(ctx, "web", ownerships[i]) }) {
 			switch {
 			case err == nil:
 				winners++
-				assert.Equal(t, "the winner's deed", assert.Must(reader.LatestDeed(ctx, "web", 0)), deeds[i])
+				assert.Equal(t, "the winner's deed", assert.Must(reader.LatestOwnership(ctx, "web", 0)), ownerships[i])
 			case works:
 				assert.Fails(t, err, ErrTaken)
 			default:
@@ -102,8 +102,8 @@ func raceAcrossVersioning(t *testing.T, server s3server.Server, prefix string, h
 	}
 
 	assert.OK(t, client.SuspendVersioning(ctx, s3server.Bucket))
-	race(assert.Must(reader.LatestDeed(ctx, "web", 0)).Number+1, true)
-	assert.Fails(t, late.AddDeed(ctx, "web", deedOf(2, 1)), ErrTaken)
+	race(assert.Must(reader.LatestOwnership(ctx, "web", 0)).Number+1, true)
+	assert.Fails(t, late.AddOwnership(ctx, "web", ownershipOf(2, 1)), ErrTaken)
 	verifySound(t, reader)
 }
 

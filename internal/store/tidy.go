@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// tidy deletes what killed processes have left, none of which protects anything, and old deeds.
+// tidy deletes what killed processes have left, none of which protects anything, and old ownership records.
 func (p *prune) tidy(ctx context.Context) error {
 	drafts, err := p.listDrafts(ctx)
 	beats, errBeats := p.listIDs(ctx, beatsPrefix)
@@ -29,5 +29,5 @@ func (p *prune) tidy(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return p.eachDeedName(ctx, p.pruneDeeds)
+	return p.eachOwnedName(ctx, p.pruneOwnerships)
 }

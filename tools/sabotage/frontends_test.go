@@ -12,6 +12,6 @@ func init() {
 		{"interrupted swap not finished", "virtio/queue.go", "q.finishSwap()", "", "./virtio", "TestDeathAmidASwapLosesNoChain"},
 		{"log answered with 8 bytes", "vhostuser/dirtylog.go", "m.payload[:16]", "m.payload[:8]", daemon, cloud},
 		{"disabled rings not taken for stopped", "vhostuser/ring.go", "return s.noteDisabled()", "return nil", daemon, cloud},
-		{"QEMU known by name alone", "internal/daemon/roster/process.go", `hasOption(args, "object", "memory-backend-") ||`, "", "./internal/daemon/roster", "TestQEMUIsKnownUnderAnyName"},
+		{"QEMU known by name alone", "internal/daemon/attach/attachments/process.go", `hasOption(args, "object", "memory-backend-") ||`, "", "./internal/daemon/attach/attachments", "TestQEMUIsKnownUnderAnyName"},
 	}...)
 }

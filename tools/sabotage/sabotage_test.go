@@ -37,7 +37,6 @@ var sabotages = []sabotage{
 	{"repair hashes a place that was left", parts + "check/blocks.go", "known || err != nil {", "known && err != nil {", pool, "TestRepairFollowsBlocksThatMovedSinceTheCheckpoint"},
 	{"compactor takes the reserve", "dedup/batch.go", "growth <= c.pool.quota.free()", "growth >= 0", pool, "TestCompactorLeavesTheReserveAlone"},
 	{"pack reused while it is committed", parts + "space/packs.go", "case at.Packed() && s.pins[b] != 0:", "case false:", "./" + parts + "space", "TestPlaceOfAPackIsNotReusedWhileItIsCommitted"},
-	{"borrows unverified", "cache/client.go", "found = c.fingerprint(block)", "found = fp", daemon, "TestLyingLenderIsNeverSeen"},
 	{"scrub repairs with a lie", "dedup/scrubdata.go", " && p.meta.Fingerprint(content) == b.Fingerprint", "", pool, "TestScrubRepairsFromMemoryAndNamesTheRest"},
 	{"scrub repairs with colliding content", "dedup/scrubdata.go", "b.Flags&blocks.Collides != 0", "false", pool, "TestScrubTakesNoCopyOfABlockWhoseFingerprintProvesNothing"},
 	{"scrub blames blocks for a lost disk", "dedup/scrubdata.go", "if ledger.Unreadable(failure) {", "if ledger.Unreadable(nil) {", pool, "TestScrubBlamesNoBlockForADiskThatIsGone"},
@@ -67,10 +66,7 @@ var sabotages = []sabotage{
 	{"completion before the journal", "dedup/write.go", "TryWriteJournal(end)", "TryWriteJournal(0)", daemon, "TestKillIsOnlyAPause"},
 	{"late completion before the journal", "dedup/write.go", "err := p.commit(func() error { return nil })", "var err error", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "l.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
-	{"large rings untracked", "vhostuser/memory.go", "size := virtio.AmpleInflightSize(", "size := virtio.InflightSize(", "./vhostuser", "TestRingsLargerThanAnnouncedAreReplayed"},
 	{"used blocks primed", parts + "space/host.go", "supply.blocks.lastRun() *", "ExtentBlocks *", pool, "TestPrimingSparesWhatTheExtentHolds"},
-	{"stop cuts a handshake", "vhostuser/server.go", "c.awaitHandshake()", "_ = c", "./vhostuser", "TestCloseLetsAHandshakeFinish"},
-	{"requests in flight untracked", "virtio/inflight.go", "head uint16, counter uint64) {", "head uint16, counter uint64) {\nreturn", daemon, "TestKillIsOnlyAPause"},
 
 	// A flushed write survives power loss.
 	{"data never synced", parts + "ledger/sync.go", "return l.Files.Device.Sync()", "return nil", pool, simulation},
@@ -111,24 +107,7 @@ var sabotages = []sabotage{
 	{"move onto the data itself", parts + "files/destination.go", "c.label.stamp == present.label.stamp", "false", pool, "TestMoveRefusesWhatMayBeTheDataByAnotherName"},
 	{"move onto metadata", parts + "files/destination.go", "if f.sameFile(path, name) {", "if path == name {", pool, "TestMoveOnRealFiles"},
 
-	// A VM moves whole, and only one runs on a volume.
-	{"data pages not logged", "virtio/dirtylog.go", "q.log.mark(s.address, s.length)", "q.log.mark(s.address+GPA(s.length)-1, 1)", "./vhostuser", "TestEveryWrittenPageIsMarked"},
-	{"data pages of a real guest not logged", "virtio/dirtylog.go", "q.log.mark(s.address, s.length)", "if s.length == 1 { q.log.mark(s.address, 1) }", "./vmtests", "TestMigration"},
-	{"used ring not logged", "virtio/dirtylog.go", "if q.log != nil {", "if false {", "./vhostuser", "TestEveryWrittenPageIsMarked"},
-	{"predecessor's log relied on", "vhostuser/dirtylog.go", "s.dirtyLog.MarkAll(s.memory)", "nil", "./vhostuser", "TestSuccessorMarksEveryPage"},
-	{"discarded log still used", "vhostuser/dirtylog.go", "s.replaceLog(nil)", "", "./vhostuser", "TestRingWaitsForItsLog"},
-	{"marks beyond the log", "virtio/dirtylog.go", "min(at+GPA(n), l.end())", "at + GPA(n)", "./vhostuser", "TestBufferBeyondTheLogFailsAlone"},
-	{"paused VM's volume taken", "internal/daemon/handover.go", "case g.trail.EndsAt(e.At):", "case true:", daemon, "TestVolumePassesOnlyToTheSameGuest"},
-	{"rebooting VM's volume taken", "internal/daemon/handover.go", "e.At.Used || e.Logging", "true", daemon, "TestVolumePassesOnlyToTheSameGuest"},
-	{"hand-over without a drain", "vhostuser/seat.go", "!s.started || s.isLogging()", "!s.started", daemon, "TestMigrationThatEndsWithoutTheDaemonIsRefused"},
-	{"stale restore in silence", "internal/daemon/trail/trail.go", "if changed {", "if false {", daemon, "TestRestoreWarnsOfAChangedVolume"},
-	{"target's cache mode ignored", "virtio/blk/device.go", "if d.shownWriteThrough {", "if false {", daemon, "TestWriteThroughIsNeverLostInAMove"},
-
 	// Guests are untrusted.
-	{"faults in guest memory fatal", "virtio/peek.go", "debug.SetPanicOnFault(true)", "debug.SetPanicOnFault(false)", daemon, "TestLenderVanishesMidBorrow"},
-	{"borrows fill a balloon", "cache/guest.go", "memory.Peek(", "memory.Read(", daemon, "TestBorrowsLeaveABalloonInflated"},
-	{"any agent believed", "cache/agent.go", "bytes.Equal(found, proof)", "bytes.Equal(found, found)", "./cache", "TestAgentBelongsToTheGuestThatShowsItsProof"},
-	{"private pages lent", "cache/client.go", "e.flags |= private", "", daemon, "TestPrivateVolumesNeitherLendNorBorrow"},
 	{"private pages cached for all", "dedup/readahead.go", "if q.private {", "if false {", pool, "TestPrivateVolumeHasAHostCacheOfItsOwn"},
 	{"maps without a limit", "dedup/quota.go", "q.maxBlocks-q.mapBlocks()", "q.maxBlocks", pool, "TestMapsCountAgainstTheLimit"},
 	{"no reserve for freeing a full pool", "dedup/quota.go", "if room > reserve {", "if room > 0 {", pool, "TestGuestCanFreeThePoolThatItFilled"},
@@ -142,25 +121,6 @@ var sabotages = []sabotage{
 
 	// A command harms only what it names.
 	{"copy of a pool takes its data", parts + "files/owner.go", "case poolUses(other.path, f.label.pool, data):", "case false:", pool, "TestCopyOfAPoolCannotTouchTheOriginalsData"},
-	{"waiting VM gets another disk", "internal/daemon/gate.go", "errors.Is(verdict, roster.ErrOtherDisk) || ", "", "./cmd/vhost-dedup", "TestVMNeverGetsTheDiskThatTookItsName"},
-	{"waiting VM's volume deleted", "internal/daemon/delete.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeThatAVMWaitsForIsKept"},
-	{"rollback under a VM", "internal/daemon/gate.go", "case use.attached:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
-	{"rollback under a VM that waits", "internal/daemon/gate.go", "case use.waiting:", "case false:", "./cmd/vhost-dedup", "TestVolumeOfAVMIsNeitherRolledBackNorRenamed"},
-	{"rollback to another's snapshot", "internal/daemon/replace.go", "case !related:", "case !related && force:", "./cmd/vhost-dedup", "TestRollbackKeepsSerialAndSettings"},
-	{"export over the pool's files", "cmd/vhost-dedup/export.go", "{Guard: a.refuseOwnFile}", "{}", "./cmd/vhost-dedup", "TestExportSparesThePool"},
-	{"export over a file that appeared", images + "/newfile.go", "unix.RENAME_NOREPLACE", "0", "./" + images, "TestOutputReplacesOnlyWhatItMay"},
-	{"export cut short in silence", images + "/stream.go", "s.done <- err", "s.done <- nil", "./" + images, "TestStreamReportsItsLastWrite"},
-	{"zeros over data that came early", "internal/extent/gather.go", "end = max(end, offset+int64(len(data)))", "end = offset + int64(len(data))", "./internal/extent", "TestGatherKeepsTheContent"},
-	{"differencing disk imported", images + "/vhd.go", "case footer.Type == vhdDifferencing:", "case false:", "./" + images, "TestDifferencingDisksAreRefused"},
-	{"cut qcow2 imported", images + "/inspect.go", "return checkQCOW2End(ctx, l.Filename)", "return nil", "./" + images, "TestCutTableIsRefused"},
-	{"waiting VM's volume given to another", "internal/daemon/gate.go", " || errors.Is(verdict, roster.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
-	{"export to the place of the sockets", "internal/layout/ownfile.go", "name == runName || ", "", "./internal/layout", "TestPlaceOfTheSocketsIsKeptBeforeTheyExist"},
-	{"anything imported as raw", images + "/detect.go", "s.refuseRaw(); err != nil", "s.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
-	{"cut stream imported", images + "/feed.go", "return n, f.failure()", "return n, nil", "./" + images, "TestCompressionIsToldByContent"},
-	{"archive cut between disks imported", images + "/archive.go", "err = io.ErrUnexpectedEOF", "err = io.EOF", "./" + images, "TestCutArchiveIsRefused"},
-	{"first of several disks imported", images + "/archive.go", "case a.matches.count == 1:", "case a.matches.count >= 1:", "./" + images, "TestSeveralDisksNeedAChoice"},
-	{"temporary copy fills its filesystem", images + "/scratch.go", "s.checkRoom(int64(n))", "nil", "./" + images, "TestTemporaryCopy"},
-	{"interrupted pipe passes for whole", images + "/pipe.go", "return 0, r.end()", "return 0, io.EOF", "./" + images, "TestInterruptedWriterIsNoEnd"},
 }
 
 const root = "../.."

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	travellerBlocks = 2 * workload.MiB
-	exitConflict    = 4
+	migrantBlocks = 2 * workload.MiB
+	exitConflict  = 4
 )
 
 // twoHosts returns the guest of a full volume "disk" that a has sent and b has received.
@@ -24,7 +24,7 @@ func twoHosts(t *testing.T) (a, b storeRig, v *workload.Volume) {
 	t.Helper()
 	a = newStoreRig(t)
 	b = a.anotherHost()
-	v = a.create("disk", travellerBlocks, frontend.Options{})
+	v = a.create("disk", migrantBlocks, frontend.Options{})
 	a.must(v.Fill(nil))
 	a.cli("volume", "send", "disk")
 	b.cli("volume", "receive", "disk")

@@ -31,7 +31,7 @@ func (r storeRig) damagePacks() (repair func()) {
 }
 
 // papers returns the file of the pool's only volume that travels.
-func (r storeRig) papers() string {
+func (r storeRig) local() string {
 	r.Helper()
 	return assert.Must(filepath.Glob(filepath.Join(r.daemon.Pool, "travel", "*")))[0]
 }
@@ -151,9 +151,9 @@ func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
 
 	t.Log("an earlier release has written the papers")
 	var fields map[string]json.RawMessage
-	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.papers())), &fields))
+	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.local())), &fields))
 	delete(fields, "home")
-	a.must(os.WriteFile(a.papers(), assert.Must(json.Marshal(fields)), 0o600))
+	a.must(os.WriteFile(a.local(), assert.Must(json.Marshal(fields)), 0o600))
 	a.cli("volume", "list")
 
 	a.copyDir(a.daemon.Pool, twin.daemon.Pool)
@@ -176,9 +176,9 @@ func TestKilledDeletionLeavesNoSecrets(t *testing.T) {
 	b.cli("volume", "create", "other", "1M")
 	b.attach("other", nil, frontend.Options{}).Close()
 	b.must(b.daemon.Stop())
-	trail := filepath.Join(b.daemon.Pool, "trails", "vd-deleted")
-	left := map[string][]byte{trail: nil, b.papers() + ".new": nil}
-	for _, file := range append(assert.Must(filepath.Glob(b.daemon.Pool+"/stores/*")), b.papers()) {
+	state := filepath.Join(b.daemon.Pool, "trails", "vd-deleted")
+	left := map[string][]byte{state: nil, b.local() + ".new": nil}
+	for _, file := range append(assert.Must(filepath.Glob(b.daemon.Pool+"/stores/*")), b.local()) {
 		left[file] = assert.Must(os.ReadFile(file))
 	}
 	b.cli("volume", "delete", "disk")
@@ -190,5 +190,5 @@ func TestKilledDeletionLeavesNoSecrets(t *testing.T) {
 		_, err := os.Stat(file)
 		assert.Fails(t, err, os.ErrNotExist)
 	}
-	assert.Equal(t, "the other volume's trails", len(assert.Must(os.ReadDir(filepath.Dir(trail)))), 1)
+	assert.Equal(t, "the other volume's trails", len(assert.Must(os.ReadDir(filepath.Dir(state)))), 1)
 }

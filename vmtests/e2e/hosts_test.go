@@ -156,7 +156,7 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 // The source starts its disks in turn too, so it gets back one that has gone ahead.
 func TestMoveThatFailsBetweenTwoDisks(t *testing.T) {
 	a, b, first := twoHosts(t)
-	second := a.create("data", travellerBlocks, frontend.Options{})
+	second := a.create("data", migrantBlocks, frontend.Options{})
 	a.must(second.Fill(nil))
 	a.cli("volume", "send", "data")
 	b.cli("volume", "receive", "data")
@@ -296,8 +296,8 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	for _, command := range []string{"send", "stay", "send"} {
 		a.cli("volume", command, "disk")
 	}
-	papers := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
-	a.must(os.WriteFile(papers[0], nil, 0o600))
+	local := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
+	a.must(os.WriteFile(local[0], nil, 0o600))
 	a.cli("volume", "create", "blank", "1M")
 	_, err = a.daemon.Run(t.Context(), "volume", "delete", "blank", "disk", "--force")
 	a.expectSaid(fmt.Sprint(err), "deleted blank", "cannot read the volume's papers", "to delete this copy")
@@ -378,7 +378,7 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	b.expectSaid(b.output("volume", "receive", "disk"), "stale")
 	a.expectSaid(a.fails(exitConflict, "volume", "send", "disk", "--as", "alias"), "volume stay")
 
-	// Deeds that went to a replica would let two hosts own the volume.
+	// Ownerships that went to a replica would let two hosts own the volume.
 	a.must(os.Mkdir(a.dir+"-replica", 0o700))
 	a.must(os.Link(a.dir+"/config", a.dir+"-replica/config"))
 	a.expectSaid(a.fails(exitConflict, "volume", "push", "disk", "--store", a.dir+"-replica"), "another address")

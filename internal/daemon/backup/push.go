@@ -11,7 +11,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/daemon/travel"
+	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/store"
 )
 
@@ -66,7 +66,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		source: of.Serial, parent: spec.Parent, owned: o.Owned, stale: o.Stale,
 		deliberate: o.Name != "" || spec.Parent.Name == spec.Name || pulledFrom(v, spec.Name),
 	}
-	if !travel.Reserves(spec.Name) {
+	if !migration.Reserves(spec.Name) {
 		spec.Follow = after.follow
 	}
 	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {

@@ -1,0 +1,156 @@
+// Package handover remembers where VMs have stopped using a volume, from one daemon
+// and one boot to the next. That tells the continuation of a VM, after a
+// migration or a restore, from any other VM, and a stale one from a current one.
+//
+// A handover state is one small file that is overwritten in one call, so the daemon's
+// death never tears it. It is not synced: losing it costs at most a warning that
+// is wrong or missing, since no VM outlives the host.
+package handover
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"vhost-dedup/vhostuser"
+)
+
+const dirName = "trails" // in the pool's
+
+// maxStops bounds the stops that are remembered between two changes of the volume.
+const maxStops = 16
+
+// A Stop is a point at which a VM may have been saved.
+type Stop struct {
+	At           vhostuser.Point
+	WriteThrough bool // the cache mode that its guest counts on
+}
+
+// record is the file's content.
+type record struct {
+	Open  bool            // rings have started, and were not seen to drain
+	Last  vhostuser.Point // from which another process may take over
+	Stops [maxStops]Stop  // since the volume last changed, newest first
+	Left  bool            // the VM stopped at Last in a migration or a save
+}
+
+// State is one volume's. It is not safe for concurrent use. An error of its
+// methods only means that the change will not outlast it.
+type State struct {
+	file string
+	record
+}
+
+// Load returns the handover state of the volume with this serial.
+func Load(pool, serial string) *State {
+	t := &State{file: filepath.Join(pool, dirName, serial)}
+	content, err := os.ReadFile(t.file)
+	if err == nil {
+		_, err = binary.Decode(append(content, 0), binary.LittleEndian, &t.record) // an older file lacks Left
+	}
+	if err != nil || t.Open { // anything may have been written
+		t.record = record{Open: true}
+	}
+	return t
+}
+
+// DropStrays removes the handover states of volumes that are not among these serials.
+func DropStrays(pool string, serials map[string]bool) error {
+	entries, err := os.ReadDir(filepath.Join(pool, dirName))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	}
+	for _, entry := range entries {
+		if !serials[entry.Name()] {
+			err = errors.Join(err, os.Remove(filepath.Join(pool, dirName, entry.Name())))
+		}
+	}
+	return err
+}
+
+func (t *State) save() error {
+	if err := os.MkdirAll(filepath.Dir(t.file), 0o700); err != nil {
+		return err
+	}
+	f, err := os.OpenFile(t.file, os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	return errors.Join(binary.Write(f, binary.LittleEndian, &t.record), f.Close())
+}
+
+// Start notes that rings are about to run.
+func (t *State) Start() error {
+	t.Open, t.Last, t.Left = true, vhostuser.Point{}, false
+	return t.save()
+}
+
+// Leave precedes the Stop of rings that drain in a migration or a save.
+func (t *State) Leave() { t.Left = true }
+
+// Stop notes that they have drained, and whether they changed the volume. With
+// handOver, a VM that starts at the same point may take the volume.
+func (t *State) Stop(s Stop, changed, handOver bool) error {
+	if changed {
+		clear(t.Stops[:])
+	}
+	if t.Open = s.At == (vhostuser.Point{}); !t.Open {
+		if _, known := t.Find(s.At); !known && s.At.Used {
+			copy(t.Stops[1:], t.Stops[:])
+			t.Stops[0] = s
+		}
+		if handOver {
+			t.Last = s.At
+		}
+	}
+	return t.save()
+}
+
+// EndsAt reports whether a VM that starts at p may take the volume over.
+func (t *State) EndsAt(p vhostuser.Point) bool { return !t.Open && t.Last == p }
+
+// End returns that point, or none.
+func (t *State) End() vhostuser.Point {
+	if t.Open {
+		return vhostuser.Point{}
+	}
+	return t.Last
+}
+
+// FormatPoint gives a point to another host. The text of none is empty.
+func FormatPoint(p vhostuser.Point) string {
+	if p == (vhostuser.Point{}) {
+		return ""
+	}
+	raw, _ := binary.Append(nil, binary.LittleEndian, p) // its size is fixed
+	return hex.EncodeToString(raw)
+}
+
+// ParsePoint undoes FormatPoint.
+func ParsePoint(text string) (p vhostuser.Point, ok bool) {
+	raw, err := hex.DecodeString(text)
+	if err == nil {
+		_, err = binary.Decode(raw, binary.LittleEndian, &p)
+	}
+	return p, err == nil
+}
+
+// Find returns the stop at p, unless the volume has changed since.
+func (t *State) Find(p vhostuser.Point) (s Stop, found bool) {
+	if i := slices.IndexFunc(t.Stops[:], func(s Stop) bool { return s.At == p }); i >= 0 {
+		return t.Stops[i], true
+	}
+	return Stop{}, false
+}
+
+// Erase forgets everything, for a volume that a command changes or deletes.
+func (t *State) Erase() error {
+	t.record = record{Open: true}
+	if err := os.Remove(t.file); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}

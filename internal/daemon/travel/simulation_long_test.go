@@ -1,5 +1,0 @@
-//go:build long
-
-package travel
-
-func init() { simulationSeeds, killSeeds = 20000, 50 }
