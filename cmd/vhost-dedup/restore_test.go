@@ -19,23 +19,23 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
-// A backup is a store in a directory with the version a@1, and the host that pushed it.
-type backup struct {
+// A backupFixture is a store in a directory with the version a@1, and the host that pushed it.
+type backupFixture struct {
 	*cli
 	dir, keyFile string
 	content      []byte
 }
 
-func newBackup(t *testing.T) backup {
+func newBackup(t *testing.T) backupFixture {
 	t.Helper()
-	b := backup{cli: newCLI(t), content: noise(1, mib+512)}
+	b := backupFixture{cli: newCLI(t), content: noise(1, mib+512)}
 	b.dir, b.keyFile = b.withStore()
 	b.ok("volume", "import", "a", b.file("image", b.content))
 	b.ok("volume", "push", "a")
 	return b
 }
 
-func (b backup) objects(folder string) []string {
+func (b backupFixture) objects(folder string) []string {
 	return assert.Must(filepath.Glob(filepath.Join(b.dir, folder, "*")))
 }
 
@@ -47,7 +47,7 @@ type gateway struct {
 }
 
 // reach lets c use the store only through a gateway that refuses writes.
-func (b backup) reach(c *cli, refusal string) *gateway {
+func (b backupFixture) reach(c *cli, refusal string) *gateway {
 	g := &gateway{dir: b.dir}
 	g.refusal.Store(&refusal)
 	server := httptest.NewServer(g)
@@ -155,7 +155,7 @@ func (c *cli) spoil(path string, content []byte) {
 }
 
 // pullUnpinned returns a stopped host whose lazy "a" has fetched nothing.
-func pullUnpinned(t *testing.T) (backup, *cli, *gateway) {
+func pullUnpinned(t *testing.T) (backupFixture, *cli, *gateway) {
 	t.Helper()
 	t.Parallel()
 	b, c := newBackup(t), newCLI(t)
