@@ -41,7 +41,7 @@ names the ranges that are lost. The image has zeros there, and the exit code is 
 			}
 			progress := report.NewProgress(os.Stderr, "Exporting "+name)
 			defer progress.Close()
-			options.DataBytes, options.Watcher = v.MappedBlocks*control.BlockSize, watchWith(progress, needsAFile)
+			options.DataBytes, options.Callbacks = v.MappedBlocks*control.BlockSize, watchWith(progress, needsAFile)
 			output, err := diskimage.Create(ctx, path, v.Size, options)
 			if err != nil {
 				return err

@@ -37,8 +37,8 @@ type imported struct {
 }
 
 // watchWith shows progress, and says where a temporary copy goes, and why.
-func watchWith(progress *report.Progress, why string) diskimage.Watcher {
-	return diskimage.Watcher{Progress: progress.Set, Copying: func(dir string) error {
+func watchWith(progress *report.Progress, why string) diskimage.Callbacks {
+	return diskimage.Callbacks{Progress: progress.Set, TempCopy: func(dir string) error {
 		progress.Close()
 		notef("%s, so a temporary copy goes in %q ($TMPDIR)", why, dir)
 		return nil
@@ -96,12 +96,12 @@ An image can name any file on this machine as its backing file, so give
 func (a *app) importImage(ctx context.Context, spec control.Spec, path string, options diskimage.Options) (control.Volume, *diskimage.Image, error) {
 	progress := report.NewProgress(os.Stderr, "Importing "+spec.Name)
 	defer progress.Close()
-	watcher := watchWith(progress, needsAFile)
-	options.Watcher = diskimage.Watcher{Progress: progress.Set, Copying: func(dir string) error {
+	callbacks := watchWith(progress, needsAFile)
+	options.Callbacks = diskimage.Callbacks{Progress: progress.Set, TempCopy: func(dir string) error {
 		if a.seenToExist(ctx, spec.Name) {
 			return fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
 		}
-		return watcher.Copying(dir)
+		return callbacks.TempCopy(dir)
 	}}
 	image, err := diskimage.Open(ctx, path, options)
 	if err != nil {
@@ -167,7 +167,7 @@ and needs no pool. Above 12 GiB of distinct data the result is sampled.`,
 		Example: "  vhost-dedup estimate images/*.qcow2",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			progress := report.NewProgress(os.Stderr, "Reading")
-			options.Watcher = watchWith(progress, needsAFile)
+			options.Callbacks = watchWith(progress, needsAFile)
 			result, err := estimate.Images(cmd.Context(), args, options)
 			progress.Close()
 			if err != nil {

@@ -12,8 +12,8 @@ import (
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/manifest"
-	"vhost-dedup/internal/cli/vmdk"
+	"vhost-dedup/internal/cli/diskimage/manifest"
+	"vhost-dedup/internal/cli/diskimage/vmdk"
 )
 
 const archiveWhat = "tar archive"
@@ -22,19 +22,19 @@ const archiveWhat = "tar archive"
 // Nothing is ever written under a member's name.
 type archive struct {
 	ctx     context.Context
-	outer   *feed
+	outer   *input
 	from    io.Reader // outer, or its file
 	members *tar.Reader
 	wanted  string // empty: the only disk
 
 	ended  bool
-	unread *archived // what next returns first
+	unread *tarMember // what next returns first
 
 	files, disks, matches nameList
 
-	manifest  *manifest.Manifest
-	previewed bool // the manifest is known from an earlier pass
-	isOVA     bool
+	manifest      *manifest.Manifest
+	manifestKnown bool // the manifest is known from an earlier pass
+	isOVA         bool
 
 	chunked string // the disk, if it is in chunks
 	chunks  int    // how many of them have been reached
@@ -43,19 +43,19 @@ type archive struct {
 	shortChunk bool // the latest is shorter than the first, as only the last can be
 }
 
-// An archived is the file that an archive has come to.
-type archived struct {
+// A tarMember is the file that an archive has come to.
+type tarMember struct {
 	name string
 	size int64
 	head []byte
 	rest io.Reader
 }
 
-func (m *archived) content() io.Reader { return io.MultiReader(bytes.NewReader(m.head), m.rest) }
+func (m *tarMember) content() io.Reader { return io.MultiReader(bytes.NewReader(m.head), m.rest) }
 
 // extract returns the member that is wanted. Only the archive's end shows that
-// there is no other, so that is when the member's feed may fail, or warn.
-func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
+// there is no other, so that is when the member's input may fail, or warn.
+func (i *Image) extract(ctx context.Context, outer *input) (*input, error) {
 	a := newArchive(ctx, outer, outer, i.options.Disk)
 	if outer.file != nil {
 		// A file can be skipped through, so a mistake need not cost a whole disk's time.
@@ -65,7 +65,7 @@ func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
 		}
 		_, _ = outer.file.Seek(0, io.SeekStart) // never fails
 		a = newArchive(ctx, outer, outer.file, a.wanted)
-		a.manifest, a.previewed = trial.manifest, true
+		a.manifest, a.manifestKnown = trial.manifest, true
 	}
 	member, err := a.nextMatch()
 	if err != nil {
@@ -82,7 +82,7 @@ func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
 			return err
 		}
 		if a.mayLackChunks() {
-			i.warnf("nothing shows that the archive has the last chunk of %q, %s", name, mayBeCut)
+			i.warnf("nothing shows that the archive has the last chunk of %q, %s", name, mayBeTruncated)
 		}
 		warning, err := a.manifest.Verify(name)
 		if warning != "" {
@@ -92,24 +92,24 @@ func (i *Image) extract(ctx context.Context, outer *feed) (*feed, error) {
 	}), nil
 }
 
-func newArchive(ctx context.Context, outer *feed, from io.Reader, wanted string) *archive {
+func newArchive(ctx context.Context, outer *input, from io.Reader, wanted string) *archive {
 	if wanted != "" {
 		wanted = path.Clean(wanted)
 	}
-	return &archive{ctx: ctx, outer: outer, from: from, members: tar.NewReader(endless{from}), wanted: wanted, manifest: new(manifest.Manifest)}
+	return &archive{ctx: ctx, outer: outer, from: from, members: tar.NewReader(noEOFReader{from}), wanted: wanted, manifest: new(manifest.Manifest)}
 }
 
 func (a *archive) watch(name string, content io.Reader) io.Reader {
 	// An OVA that was packed with "tar -c *" begins with its disks.
-	mayFollow := !a.previewed && (a.isOVA || claimOf(decompressedName(name)).format == VMDK)
+	mayFollow := !a.manifestKnown && (a.isOVA || hintOf(decompressedName(name)).format == VMDK)
 	return a.manifest.Watch(name, content, mayFollow)
 }
 
-// endless makes an error of the end of an archive's bytes. Package tar stops at
+// noEOFReader makes an error of the end of an archive's bytes. Package tar stops at
 // the closing mark, but would also accept an archive that is cut between members.
-type endless struct{ from io.Reader }
+type noEOFReader struct{ from io.Reader }
 
-func (e endless) Read(p []byte) (int, error) {
+func (e noEOFReader) Read(p []byte) (int, error) {
 	n, err := e.from.Read(p)
 	if errors.Is(err, io.EOF) {
 		if err = nil; n == 0 {
@@ -119,7 +119,7 @@ func (e endless) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (e endless) Seek(offset int64, whence int) (int64, error) {
+func (e noEOFReader) Seek(offset int64, whence int) (int64, error) {
 	if file, ok := e.from.(io.Seeker); ok {
 		return file.Seek(offset, whence)
 	}
@@ -127,7 +127,7 @@ func (e endless) Seek(offset int64, whence int) (int64, error) {
 }
 
 // next returns the next file, or nil at the archive's end.
-func (a *archive) next() (*archived, error) {
+func (a *archive) next() (*tarMember, error) {
 	if member := a.unread; member != nil {
 		a.unread = nil
 		return member, nil
@@ -137,32 +137,32 @@ func (a *archive) next() (*archived, error) {
 		if a.ended = errors.Is(err, io.EOF); a.ended {
 			break
 		} else if err != nil {
-			return nil, a.outer.blame(archiveWhat, err)
+			return nil, a.outer.explain(archiveWhat, err)
 		}
 		if header.Typeflag != tar.TypeReg && header.Typeflag != tar.TypeGNUSparse {
 			continue
 		}
 		name, limit := path.Clean(header.Name), int64(sampleBytes)
-		isManifest := manifest.Is(name) && !a.previewed
+		isManifest := manifest.Is(name) && !a.manifestKnown
 		if isManifest {
 			limit = manifest.MaxBytes
 		}
 		head := make([]byte, min(header.Size, limit))
 		if _, err := io.ReadFull(a.members, head); err != nil {
-			return nil, a.outer.blame(archiveWhat, err)
+			return nil, a.outer.explain(archiveWhat, err)
 		}
 		if isManifest {
 			a.manifest.Add(name, head)
 		}
 		a.isOVA = a.isOVA || isManifest || strings.EqualFold(path.Ext(name), ".ovf")
 		a.files.add(name)
-		return &archived{name, header.Size, head, a.members}, nil
+		return &tarMember{name, header.Size, head, a.members}, nil
 	}
 	return nil, a.ctx.Err()
 }
 
 // diskName returns the name of the file that member is, or is a chunk of.
-func (a *archive) diskName(member *archived) string {
+func (a *archive) diskName(member *tarMember) string {
 	if member.name == a.wanted {
 		return member.name
 	}
@@ -170,7 +170,7 @@ func (a *archive) diskName(member *archived) string {
 }
 
 // nextMatch returns no member at the archive's end.
-func (a *archive) nextMatch() (*archived, error) {
+func (a *archive) nextMatch() (*tarMember, error) {
 	for {
 		member, err := a.next()
 		if member == nil {
@@ -211,7 +211,7 @@ func (s sample) looksLikeDisk() bool {
 	case s.length == 0, vmdk.IsDescriptor(s.head), s.describeText() != "", strings.HasPrefix(name, "._"): // the last is a Mac's attributes
 		return false
 	default:
-		return s.format() != "" || claimOf(name).format != "" || path.Ext(name) == ".img" || path.Ext(name) == ".dd"
+		return s.format() != "" || hintOf(name).format != "" || path.Ext(name) == ".img" || path.Ext(name) == ".dd"
 	}
 }
 

@@ -17,7 +17,7 @@ var chunkSuffix = regexp.MustCompile(`\.0000\d{5}$`)
 func chunkName(file string, number int) string { return fmt.Sprintf("%s.%09d", file, number) }
 
 // joinChunks returns the file whose first chunk the archive has just come to.
-func (a *archive) joinChunks(file string, first *archived) io.Reader {
+func (a *archive) joinChunks(file string, first *tarMember) io.Reader {
 	a.joined = file
 	chunk := a.watch(chunkName(file, 0), first.content())
 	return readerFunc(func(p []byte) (int, error) {

@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/textfile"
-	"vhost-dedup/internal/cli/vmdk"
+	"vhost-dedup/internal/cli/diskimage/textfile"
+	"vhost-dedup/internal/cli/diskimage/vmdk"
 )
 
 // ErrNoDisk marks the refusal of a file that belongs beside images without being
@@ -67,7 +67,7 @@ func (s sample) detect(given Format) (Format, error) {
 	if given == "" && s.isFixedVHD() {
 		return VHD, nil
 	}
-	if kind := findForeign(func(k foreign) bool { return slices.ContainsFunc(k.signatures, s.has) }); kind != nil && given != VHD {
+	if kind := findContainer(func(k container) bool { return slices.ContainsFunc(k.signatures, s.has) }); kind != nil && given != VHD {
 		return "", kind.refuse()
 	}
 	if given != "" {
@@ -84,16 +84,16 @@ func (s sample) detect(given Format) (Format, error) {
 
 // refuseRaw says why a file of no known format is not a raw disk either.
 func (s sample) refuseRaw() error {
-	name, text := claimOf(s.name), s.describeText()
+	name, text := hintOf(s.name), s.describeText()
 	switch {
-	case text != "" && name == claim{}:
+	case text != "" && name == nameHint{}:
 		return fault.Invalid.Errorf("it is %s, %w; name the image itself, %s", text, ErrNoDisk, orTakeRaw)
 	case text != "":
 		return fault.Invalid.Errorf("it is %s, not a disk; read it and download the image again, %s", text, orTakeRaw)
 	case vmdkPartName.MatchString(s.name):
 		return errVMDKPart
-	case name.foreign != nil:
-		return misnamed(name.foreign.what)
+	case name.container != nil:
+		return misnamed(name.container.what)
 	case name.format != "" && name.format != Raw:
 		return misnamed(name.format.Name())
 	}

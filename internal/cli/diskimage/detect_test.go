@@ -60,7 +60,7 @@ func padded(content []byte) []byte {
 	return slices.Concat(content, make([]byte, -len(content)&(smallSector-1)))
 }
 
-func TestForeignImagesAreRefused(t *testing.T) {
+func TestOtherContainersAreRefused(t *testing.T) {
 	raw, _ := sampleDisk(t)
 	small := save(t, "small", load(t, raw)[:64<<10])
 	made := func(command ...string) []byte {

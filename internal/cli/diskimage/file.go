@@ -38,9 +38,9 @@ func inheritedDescriptor(path string, standard int) (fd int, ok bool) {
 	return fd, ok
 }
 
-// adopt returns a copy of an inherited descriptor, under a name by which other
+// dupInherited returns a copy of an inherited descriptor, under a name by which other
 // processes can reach the same file: its own, if it has one.
-func adopt(fd int) (*os.File, error) {
+func dupInherited(fd int) (*os.File, error) {
 	// What is closed on exec was not inherited: it is the runtime's, or ours.
 	if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err != nil || flags&unix.FD_CLOEXEC != 0 {
 		return nil, fault.NotFound.Errorf("descriptor %d is not open", fd)
@@ -106,7 +106,7 @@ func openFile(path string) (*imageFile, error) {
 
 func openForReading(path string) (*os.File, error) {
 	if fd, ok := inheritedDescriptor(path, unix.Stdin); ok {
-		return adopt(fd)
+		return dupInherited(fd)
 	}
 	path, err := absolute(path)
 	if err != nil {
@@ -149,7 +149,7 @@ func (f *imageFile) examine() (err error) {
 	}
 	length, err := f.Seek(0, io.SeekEnd)
 	if err == nil {
-		_, err = f.Seek(0, io.SeekStart) // Look and Open both come here
+		_, err = f.Seek(0, io.SeekStart) // Probe and Open both come here
 	}
 	switch {
 	case err != nil:

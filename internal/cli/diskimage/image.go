@@ -32,7 +32,7 @@ type Options struct {
 	FollowBacking bool   // read the other files that the image names
 	Disk          string // the member of an archive; empty: its only disk
 	MaxSize       int64  // the most that a pipe or a packed file may hold; 0: no limit
-	Watcher       Watcher
+	Callbacks     Callbacks
 }
 
 // A reader reads the disk that an image holds.
@@ -65,17 +65,17 @@ type Image struct {
 	Packing []string
 	Member  string
 
-	path      string
-	options   Options
-	signOfCut string
-	looking   bool // nothing may be copied
+	path       string
+	options    Options
+	truncation string
+	probing    bool // nothing may be copied
 
 	file           *imageFile
-	scratch        *scratch
+	tempCopy       *tempCopy
 	chain          chain
-	reader         reader        // either this is set,
-	inOrder        *inOrder      // or this
-	reportProgress func(Watcher) // through the feed
+	reader         reader          // either this is set,
+	sequential     *sequential     // or this
+	reportProgress func(Callbacks) // through the input
 }
 
 // Open opens the image at path for reading. Ending ctx interrupts the reading of
@@ -90,8 +90,8 @@ func Open(ctx context.Context, path string, options Options) (*Image, error) {
 
 func (i *Image) describe(err error) error {
 	// QEMU's tools know a temporary copy by a path that means nothing to the user.
-	if i.scratch != nil && strings.Contains(err.Error(), i.scratch.path) {
-		err = fault.KindOf(err).Wrap(errors.New(strings.ReplaceAll(err.Error(), i.scratch.path, "the image")))
+	if i.tempCopy != nil && strings.Contains(err.Error(), i.tempCopy.path) {
+		err = fault.KindOf(err).Wrap(errors.New(strings.ReplaceAll(err.Error(), i.tempCopy.path, "the image")))
 	}
 	if i.Member != "" {
 		err = fmt.Errorf("reading %.256q: %w", i.Member, err)
@@ -108,7 +108,7 @@ func (i *Image) Name() string {
 	if _, inherited := inheritedDescriptor(i.path, 0); !inherited {
 		return filepath.Base(i.path)
 	}
-	if strings.HasPrefix(i.file.path, "/proc/") { // see adopt
+	if strings.HasPrefix(i.file.path, "/proc/") { // see dupInherited
 		return ""
 	}
 	return filepath.Base(i.file.path)
@@ -121,8 +121,8 @@ func (i *Image) open(ctx context.Context) (err error) {
 	if isBusyDevice(i.file.path) {
 		i.warnf("the device is mounted or otherwise in use, so its copy may be inconsistent; release it, or read a snapshot of it")
 	}
-	if i.file.needsFeed(i.options.Format) {
-		return i.openFeed(ctx, i.feed(ctx, i.file))
+	if i.file.isSequential(i.options.Format) {
+		return i.openSequential(ctx, i.inputOf(ctx, i.file))
 	}
 	if err := i.checkChoice(); err != nil {
 		return err
@@ -144,7 +144,7 @@ func (i *Image) openWhole(ctx context.Context, file *imageFile) error {
 	if err != nil {
 		return err
 	}
-	return i.survey(i.reader, i.options.SectorSize)
+	return i.checkLayout(i.reader, i.options.SectorSize)
 }
 
 // identify sets the format, and warns if that may not be what the user expects.
@@ -153,7 +153,7 @@ func (i *Image) identify(s sample) (err error) {
 	if i.Format, err = s.detect(given); err != nil {
 		return err
 	}
-	if named := claimOf(s.name).format; given == "" && named != "" && named != i.Format {
+	if named := hintOf(s.name).format; given == "" && named != "" && named != i.Format {
 		i.warnf("its name says %s, but it was read as %s, which its content says; --format overrides that", named.Name(), i.Format.Name())
 	}
 	if kind := s.wrapper(""); given == Raw && kind != nil {
@@ -191,7 +191,7 @@ func (i *Image) home() string {
 func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile) error {
 	i.chain = chain{follow: i.options.FollowBacking, warnf: i.warnf}
 	err := i.chain.inspect(ctx, file, i.Format, i.home())
-	if errors.Is(err, errUnreplayedLog) && len(i.chain.layers) == 1 && !i.looking {
+	if errors.Is(err, errUnreplayedLog) && len(i.chain.layers) == 1 && !i.probing {
 		if file, err = i.replayLog(ctx, file); err == nil {
 			err = i.chain.inspect(ctx, file, i.Format, i.home())
 		}
@@ -221,8 +221,8 @@ func (i *Image) readThroughQEMU(ctx context.Context, file *imageFile) error {
 // begins on a block, and all but the disk's last are whole blocks.
 func (i *Image) Content(sink extent.Sink) error {
 	copyTo := i.copyRuns
-	if i.inOrder != nil {
-		copyTo = i.copyInOrder
+	if i.sequential != nil {
+		copyTo = i.copySequential
 	}
 	var sinkErr error
 	err := copyTo(func(offset int64, data []byte) error {
@@ -238,7 +238,7 @@ func (i *Image) Content(sink extent.Sink) error {
 func (i *Image) copyRuns(sink extent.Sink) error {
 	const blockMask = extent.BlockSize - 1
 	nonZero := extent.SkipZeros(func(offset int64, data []byte) error {
-		i.options.Watcher.progress(offset, i.Size)
+		i.options.Callbacks.progress(offset, i.Size)
 		return sink(offset, data)
 	})
 	buffer := make([]byte, extent.MaxBytes)
@@ -266,11 +266,28 @@ func (i *Image) Close() (err error) {
 		err = i.reader.Close()
 	}
 	err = errors.Join(err, i.chain.close())
-	if i.scratch != nil {
-		err = errors.Join(err, i.scratch.Close())
+	if i.tempCopy != nil {
+		err = errors.Join(err, i.tempCopy.Close())
 	}
 	if i.file != nil {
 		err = errors.Join(err, i.file.Close())
 	}
 	return err
+}
+
+// unknownTotal is the total of progress through a pipe.
+const unknownTotal = -1
+
+// Callbacks report on long work. Each may be nil.
+type Callbacks struct {
+	// TempCopy is told where a temporary copy is about to go, and can refuse it.
+	TempCopy func(dir string) error
+	// Progress starts over once such a copy is made. Its total is negative if unknown.
+	Progress func(done, total int64)
+}
+
+func (c Callbacks) progress(done, total int64) {
+	if c.Progress != nil {
+		c.Progress(done, total)
+	}
 }

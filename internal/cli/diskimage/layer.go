@@ -83,8 +83,8 @@ func (l *layer) tool(ctx context.Context, name string, args ...string) *tool {
 	return t
 }
 
-// ask returns a run of qemu-img that answers a question about the layer in JSON.
-func (l *layer) ask(ctx context.Context, question ...string) *tool {
+// query returns a run of qemu-img that answers a question about the layer in JSON.
+func (l *layer) query(ctx context.Context, question ...string) *tool {
 	return l.tool(ctx, "qemu-img", append(question, "--output=json")...)
 }
 

@@ -11,8 +11,10 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/cli/diskimage/compression"
 )
 
 // OutputOptions say how to write an image.
@@ -23,8 +25,8 @@ type OutputOptions struct {
 	DataBytes int64
 	// Guard can refuse the path that is about to be written. For a descriptor,
 	// it gets a path of the file behind it.
-	Guard   func(path string) error
-	Watcher Watcher
+	Guard     func(path string) error
+	Callbacks Callbacks
 }
 
 // Output is an image being written.
@@ -33,7 +35,7 @@ type Output struct {
 	name         string // for messages
 	offset, size int64
 	to           destination
-	watcher      Watcher
+	callbacks    Callbacks
 }
 
 // A destination gets every byte of a disk in rising order, as data or as zeros.
@@ -48,7 +50,7 @@ type destination interface {
 // device, or as a stream if path is Standard, a descriptor or a pipe. It is
 // compressed if its name says so.
 func Create(ctx context.Context, path string, size int64, options OutputOptions) (*Output, error) {
-	o := &Output{ctx: ctx, name: fmt.Sprintf("%q", path), size: size, watcher: options.Watcher}
+	o := &Output{ctx: ctx, name: fmt.Sprintf("%q", path), size: size, callbacks: options.Callbacks}
 	if path == Standard {
 		o.name = "standard output"
 	}
@@ -57,9 +59,9 @@ func Create(ctx context.Context, path string, size int64, options OutputOptions)
 	}
 	var err error
 	if fd, ok := inheritedDescriptor(path, unix.Stdout); ok {
-		o.to, err = createOnDescriptor(ctx, fd, plan{OutputOptions: options, size: size})
+		o.to, err = createOnDescriptor(ctx, fd, outputSpec{OutputOptions: options, size: size})
 	} else {
-		o.to, err = createAtPath(ctx, path, plan{OutputOptions: options, size: size})
+		o.to, err = createAtPath(ctx, path, outputSpec{OutputOptions: options, size: size})
 	}
 	if err != nil {
 		return nil, o.describe(err)
@@ -67,10 +69,10 @@ func Create(ctx context.Context, path string, size int64, options OutputOptions)
 	return o, nil
 }
 
-func createOnDescriptor(ctx context.Context, fd int, p plan) (destination, error) {
+func createOnDescriptor(ctx context.Context, fd int, p outputSpec) (destination, error) {
 	// On a copy of standard output, a broken pipe is an error and not a signal,
 	// so the command can still clean up and say what happened.
-	file, err := adopt(fd)
+	file, err := dupInherited(fd)
 	if err != nil {
 		return nil, err
 	}
@@ -78,13 +80,13 @@ func createOnDescriptor(ctx context.Context, fd int, p plan) (destination, error
 	if isBlockDevice(name) {
 		name = "" // it is named after its use, not its content
 	}
-	if err := cmp.Or(p.Guard(file.Name()), p.follow(name)); err != nil {
+	if err := cmp.Or(p.Guard(file.Name()), p.applyName(name)); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return p.streamTo(ctx, file)
 }
 
-func createAtPath(ctx context.Context, path string, p plan) (destination, error) {
+func createAtPath(ctx context.Context, path string, p outputSpec) (destination, error) {
 	if path == "" || strings.HasSuffix(path, "/") {
 		return nil, fault.Invalid.Errorf("it names a directory; name a file to write")
 	}
@@ -98,7 +100,7 @@ func createAtPath(ctx context.Context, path string, p plan) (destination, error)
 	if isBlockDevice(path) {
 		return openDevice(path, p)
 	}
-	if err := p.follow(path); err != nil {
+	if err := p.applyName(path); err != nil {
 		return nil, err
 	}
 	info, err := os.Stat(path)
@@ -142,7 +144,7 @@ func (o *Output) Write(offset int64, data []byte) error {
 	}
 	n, err := o.to.WriteAt(data, offset)
 	o.offset += int64(n)
-	o.watcher.progress(o.offset, o.size)
+	o.callbacks.progress(o.offset, o.size)
 	return o.describe(withoutPath(err))
 }
 
@@ -158,7 +160,7 @@ func (o *Output) skipTo(end int64) error {
 			return withoutPath(err)
 		}
 		o.offset = next
-		o.watcher.progress(o.offset, o.size)
+		o.callbacks.progress(o.offset, o.size)
 	}
 	return nil
 }
@@ -173,3 +175,45 @@ func (o *Output) Commit() error {
 
 // Discard removes the image, unless it was committed.
 func (o *Output) Discard() { o.to.discard() }
+
+// An outputSpec is what an Output is to hold.
+type outputSpec struct {
+	OutputOptions
+	size  int64
+	codec *compression.Codec // nil for none
+}
+
+// applyName settles the format and the compression that path promises, provided
+// that we can keep the promise. A given format speaks only of what is inside.
+func (p *outputSpec) applyName(path string) error {
+	name := hintOf(path)
+	if name.container != nil && name.container.codec != nil {
+		p.codec, name = name.container.codec, hintOf(decompressedName(path))
+	}
+	given := p.Format
+	p.Format = cmp.Or(given, name.format, Raw)
+	switch kind := name.container; {
+	case kind != nil && kind.compressor != "":
+		return fault.Invalid.Errorf("the name promises %s, but export compresses only once, to .zst, .gz, .xz or .bz2; choose such a name, or export to - and pipe that through %s", kind.what, kind.compressor)
+	case kind != nil && given == "":
+		return fault.Invalid.Errorf("the name promises %s, but export writes only raw or qcow2; choose another name, or give --format", kind.what)
+	case p.Format != Raw && p.Format != QCOW2:
+		return fault.Invalid.Errorf("cannot write the format %s; export raw or qcow2, and convert that with qemu-img", p.Format.Name())
+	}
+	return nil
+}
+
+// streamTo takes over file, and writes to it in order.
+func (p outputSpec) streamTo(ctx context.Context, file *os.File) (destination, error) {
+	if term.IsTerminal(int(file.Fd())) {
+		return nil, errors.Join(fault.Invalid.Errorf("it is a terminal; redirect it to a file or a pipe"), file.Close())
+	}
+	if p.Format == Raw {
+		return newStream(ctx, file, p.size, p.codec), nil
+	}
+	to, err := createQCOW2Stream(ctx, file, p)
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return to, nil
+}

@@ -125,7 +125,7 @@ func TestOutputIsCompressedAsItsNameAsks(t *testing.T) {
 			format, wantCopies = QCOW2, 1
 		}
 		var count int
-		check(t, write(t.Context(), path, OutputOptions{Watcher: copies(&count).Watcher}, disk))
+		check(t, write(t.Context(), path, OutputOptions{Callbacks: copies(&count).Callbacks}, disk))
 		expectContent(t, save(t, "x", through(t, program+" -d", load(t, path))), Options{Format: format}, disk)
 		assert.Equal(t, "copies for "+name, count, wantCopies)
 	}
@@ -151,7 +151,7 @@ func TestAbandonedStreamDoesNotUnpack(t *testing.T) {
 func TestLongHoleCanBeInterrupted(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	dir := t.TempDir()
-	output, err := Create(ctx, dir+"/x", 1<<30, OutputOptions{Watcher: Watcher{Progress: func(int64, int64) { cancel() }}})
+	output, err := Create(ctx, dir+"/x", 1<<30, OutputOptions{Callbacks: Callbacks{Progress: func(int64, int64) { cancel() }}})
 	check(t, err)
 	assert.Fails(t, output.Commit(), context.Canceled)
 	output.Discard()

@@ -66,7 +66,7 @@ func newQEMUReader(ctx context.Context, layers []*layer) (reader, error) {
 	if r.nbdDisk, err = openNBD(ctx, top, "--read-only"); err != nil {
 		return nil, err
 	}
-	r.mapper = top.ask(ctx, "map")
+	r.mapper = top.query(ctx, "map")
 	if r.mapping, err = r.mapper.StdoutPipe(); err == nil {
 		err = r.mapper.Start()
 	}

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/compression"
+	"vhost-dedup/internal/cli/diskimage/compression"
 )
 
 // maxWrappers allows for a compressed disk in a compressed archive, and one more.
@@ -15,26 +15,26 @@ const maxWrappers = 4
 
 // wrapper returns the kind of compression or archive that is to be taken off the
 // content, or nil.
-func (s sample) wrapper(given Format) *foreign {
+func (s sample) wrapper(given Format) *container {
 	if given == Raw || s.isFixedVHD() {
 		return nil
 	}
-	return findForeign(func(k foreign) bool { return k.unpackable() && slices.ContainsFunc(k.signatures, s.has) })
+	return findContainer(func(k container) bool { return k.unpackable() && slices.ContainsFunc(k.signatures, s.has) })
 }
 
-func (f *imageFile) needsFeed(given Format) bool { return f.piped || f.wrapper(given) != nil }
+func (f *imageFile) isSequential(given Format) bool { return f.piped || f.wrapper(given) != nil }
 
-// feed returns the file's bytes, and sets how progress through them is told.
-func (i *Image) feed(ctx context.Context, file *imageFile) *feed {
+// inputOf returns the file's bytes, and sets how progress through them is told.
+func (i *Image) inputOf(ctx context.Context, file *imageFile) *input {
 	if file.piped {
-		f := newFeed(ctx, pipeReader{ctx, file.File}, file.name, 0)
-		i.reportProgress = func(w Watcher) { w.progress(f.taken, unknownTotal) }
+		f := newInput(ctx, pipeReader{ctx, file.File}, file.name, 0)
+		i.reportProgress = func(w Callbacks) { w.progress(f.taken, unknownTotal) }
 		return f
 	}
 	whole := io.NewSectionReader(file, 0, file.length)
-	f := newFeed(ctx, whole, file.name, file.length)
+	f := newInput(ctx, whole, file.name, file.length)
 	f.file = whole
-	i.reportProgress = func(w Watcher) {
+	i.reportProgress = func(w Callbacks) {
 		position, _ := whole.Seek(0, io.SeekCurrent) // never fails
 		w.progress(position, file.length)
 	}
@@ -42,14 +42,14 @@ func (i *Image) feed(ctx context.Context, file *imageFile) *feed {
 }
 
 // unpack takes every wrapper off f, and returns the image that was inside.
-func (i *Image) unpack(ctx context.Context, f *feed) (*feed, error) {
+func (i *Image) unpack(ctx context.Context, f *input) (*input, error) {
 	for {
 		head, start, err := f.peek()
 		if err != nil {
 			return nil, err
 		}
 		kind := start.wrapper(i.options.Format)
-		if kind != nil && claimOf(f.name).format == Raw {
+		if kind != nil && hintOf(f.name).format == Raw {
 			i.warnf("its name says raw, but it was unpacked as %s, which its content says; --format raw overrides that", kind.what)
 		}
 		switch {
@@ -81,11 +81,11 @@ func (i *Image) checkChoice() error {
 	return nil
 }
 
-func decompress(ctx context.Context, f *feed, head []byte, codec *compression.Codec) (*feed, error) {
+func decompress(ctx context.Context, f *input, head []byte, codec *compression.Codec) (*input, error) {
 	what := codec.Name + " stream"
 	content, err := codec.NewReader(f)
 	if err != nil {
-		return nil, f.blame(what, err)
+		return nil, f.explain(what, err)
 	}
 	return f.inner(ctx, what, content, decompressedName(f.name), codec.AtLeast(head, f.file), f.skipRest), nil
 }

@@ -37,7 +37,7 @@ func piped(t *testing.T, content []byte) string {
 	return path
 }
 
-// smallDisk is longer than a feed's head, and no whole number of blocks.
+// smallDisk is longer than an input's head, and no whole number of blocks.
 func smallDisk() []byte {
 	disk := make([]byte, headBytes+tailBytes+smallSector)
 	copy(disk, "\x01first")
@@ -47,7 +47,7 @@ func smallDisk() []byte {
 
 // copies counts the temporary copies that are made with the options.
 func copies(count *int) Options {
-	return Options{Watcher: Watcher{Copying: func(string) error { *count++; return nil }}}
+	return Options{Callbacks: Callbacks{TempCopy: func(string) error { *count++; return nil }}}
 }
 
 func TestOnlyWhatQEMUReadsIsCopied(t *testing.T) {
@@ -118,7 +118,7 @@ func TestWhatIsInsideIsJudgedAsAFileIs(t *testing.T) {
 }
 
 // The footer must be held back wherever a chunk happens to end.
-func TestEndOfAFeedAtEveryBoundary(t *testing.T) {
+func TestEndOfAnInputAtEveryBoundary(t *testing.T) {
 	t.Parallel()
 	for _, length := range []int{3, headBytes, chunkBytes, chunkBytes + tailBytes - smallSector, chunkBytes + tailBytes, 2*chunkBytes + 1} {
 		disk := bytes.Repeat([]byte{1}, length)
@@ -172,20 +172,20 @@ func TestTemporaryCopy(t *testing.T) {
 	t.Setenv("TMPDIR", dir)
 
 	var told string
-	image := open(t, packed, Options{Watcher: Watcher{Copying: func(dir string) error { told = dir; return nil }}})
+	image := open(t, packed, Options{Callbacks: Callbacks{TempCopy: func(dir string) error { told = dir; return nil }}})
 	assert.Equal(t, "the copy's place", told, dir)
 	expectEmpty(t, dir) // so a kill would leave nothing
 	check(t, image.Close())
-	assert.Fails(t, image.scratch.Close(), os.ErrClosed)
+	assert.Fails(t, image.tempCopy.Close(), os.ErrClosed)
 
 	var count int
 	expectRefusal(t, huge, copies(&count), fault.NoSpace, "no room for a temporary copy in \""+dir)
 	assert.Equal(t, "copies begun without room", count, 0)
 
-	filling := assert.Must(newScratch(0, Watcher{}))
+	filling := assert.Must(newTempCopy(0, Callbacks{}))
 	defer filling.Close()
 	filling.reserve = math.MaxInt64
-	_, err := filling.save(newFeed(t.Context(), bytes.NewReader(disk), "x", 0), 0, func() {})
+	_, err := filling.save(newInput(t.Context(), bytes.NewReader(disk), "x", 0), 0, func() {})
 	expectError(t, err, fault.NoSpace, "TMPDIR")
 
 	t.Setenv("TMPDIR", dir+"/absent")
@@ -240,16 +240,16 @@ func TestProgressFollowsThePackedFile(t *testing.T) {
 	_, content := sampleDisk(t)
 	packed := through(t, "gzip -1", content)
 	var done []int64
-	expectContent(t, save(t, "x", packed), Options{Watcher: Watcher{Progress: func(n, total int64) {
+	expectContent(t, save(t, "x", packed), Options{Callbacks: Callbacks{Progress: func(n, total int64) {
 		assert.Equal(t, "the total", total, int64(len(packed)))
 		done = append(done, n)
 	}}}, content)
 	assert.True(t, "progress rises", len(done) > 1 && slices.IsSorted(done) && done[0] < done[len(done)-1])
 }
 
-func TestLookLeavesAPipeAlone(t *testing.T) {
+func TestProbeLeavesAPipeAlone(t *testing.T) {
 	t.Parallel()
 	path := piped(t, bytes.Repeat([]byte{1}, smallSector))
-	assert.Equal(t, "the length", assert.Must(Look(t.Context(), path, Options{})).Length, 0)
+	assert.Equal(t, "the length", assert.Must(Probe(t.Context(), path, Options{})).Length, 0)
 	expectContent(t, path, Options{}, bytes.Repeat([]byte{1}, smallSector))
 }

@@ -60,7 +60,7 @@ func vhdxLookUp(r io.ReaderAt, start int64, guid string) (uint64, bool) {
 // that host would on opening it. It does so in a copy, which it returns.
 func (i *Image) replayLog(ctx context.Context, file *imageFile) (_ *imageFile, err error) {
 	if !file.temporary {
-		if file, err = i.copyOf(i.feed(ctx, file)); err != nil {
+		if file, err = i.copyOf(i.inputOf(ctx, file)); err != nil {
 			return nil, fault.KindOf(err).Wrap(fmt.Errorf("%w; making one here failed: %w", errUnreplayedLog, err))
 		}
 	}

@@ -54,7 +54,7 @@ func TestLogOfAVHDXIsReplayedInACopy(t *testing.T) {
 	image := withLoggedWrite(convert(t, save(t, "raw", disk), "-O vhdx -o block_size=1M"), blockTable)
 	path := save(t, "x.vhdx", image)
 	var count int
-	assert.Must(Look(t.Context(), path, copies(&count)))
+	assert.Must(Probe(t.Context(), path, copies(&count)))
 	for _, source := range []string{path, piped(t, image)} {
 		expectContent(t, source, copies(&count), disk)
 	}

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/vmdk"
+	"vhost-dedup/internal/cli/diskimage/vmdk"
 )
 
 const (

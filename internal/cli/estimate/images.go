@@ -39,7 +39,7 @@ type Image struct {
 	Warnings      []string         `json:"warnings,omitempty"`
 }
 
-// Images reads the images at paths. Its Watcher hears of progress through them all.
+// Images reads the images at paths. Its Callbacks hear of progress through them all.
 func Images(ctx context.Context, paths []string, options diskimage.Options) (Result, error) {
 	// A mistyped last name should not cost the time of reading all the others.
 	inputs, err := list(ctx, paths, options)
@@ -47,11 +47,11 @@ func Images(ctx context.Context, paths []string, options diskimage.Options) (Res
 		return Result{}, err
 	}
 	var result Result
-	counter, watcher := NewCounter(DefaultCapacity), options.Watcher
+	counter, callbacks := NewCounter(DefaultCapacity), options.Callbacks
 	for i, in := range inputs {
 		var image Image
 		if in.skip == nil {
-			options.Watcher.Progress = share(inputs, i, watcher.Progress)
+			options.Callbacks.Progress = share(inputs, i, callbacks.Progress)
 			if image, err = read(ctx, in.path, options, counter); err != nil {
 				// What is packed shows only now whether it is a disk.
 				if !errors.Is(err, diskimage.ErrNoDisk) || counter.Count().Blocks > result.LogicalBlocks {
@@ -94,9 +94,9 @@ func list(ctx context.Context, paths []string, options diskimage.Options) ([]inp
 	var parts []part
 	inputs := make([]input, len(paths))
 	for i, path := range paths {
-		preview, err := diskimage.Look(ctx, path, options)
-		inputs[i] = input{path, preview.Length, err}
-		for _, name := range preview.Parts {
+		info, err := diskimage.Probe(ctx, path, options)
+		inputs[i] = input{path, info.Length, err}
+		for _, name := range info.Parts {
 			parts = append(parts, part{name, path})
 		}
 	}

@@ -7,14 +7,14 @@ import (
 	"slices"
 	"strings"
 
-	"vhost-dedup/internal/cli/disklayout"
+	"vhost-dedup/internal/cli/diskimage/disklayout"
 	"vhost-dedup/internal/extent"
 )
 
-// survey looks into the disk for its sector size, unless the user has chosen
+// checkLayout looks into the disk for its sector size, unless the user has chosen
 // one, and for what would disappoint someone who imports it. It ends the disk on
 // a whole sector.
-func (i *Image) survey(disk io.ReaderAt, chosenSector int64) error {
+func (i *Image) checkLayout(disk io.ReaderAt, chosenSector int64) error {
 	table, err := disklayout.ReadTable(disk, i.Size, cmp.Or(chosenSector, smallSector))
 	if err != nil {
 		return err
@@ -27,11 +27,11 @@ func (i *Image) survey(disk io.ReaderAt, chosenSector int64) error {
 	i.warnOfMisalignment(table.Partitions, uint64(sector))
 	sectors := uint64(i.Size / sector)
 	if at := slices.IndexFunc(table.Partitions, func(p disklayout.Partition) bool { return p.Start > sectors || p.Count > sectors-p.Start }); at >= 0 {
-		i.warnOfCut(fmt.Sprintf("partition %d reaches past the end of the disk", table.Partitions[at].Number))
+		i.warnOfTruncation(fmt.Sprintf("partition %d reaches past the end of the disk", table.Partitions[at].Number))
 	} else if table.ExtendedEnd > sectors {
-		i.warnf("its extended partition reaches past the end of the disk, %s", mayBeCut)
+		i.warnf("its extended partition reaches past the end of the disk, %s", mayBeTruncated)
 	} else if table.BackupHeader >= sectors && table.SectorSize != 0 {
-		i.warnf("its GPT is for a larger disk, %s", mayBeCut)
+		i.warnf("its GPT is for a larger disk, %s", mayBeTruncated)
 	}
 	err = i.warnOfContent(disk, len(table.Partitions) > 0 || table.SectorSize != 0)
 	i.Padding = -i.Size & (i.SectorSize - 1)
@@ -39,11 +39,11 @@ func (i *Image) survey(disk io.ReaderAt, chosenSector int64) error {
 	return err
 }
 
-const mayBeCut = "so the image may be truncated, or the first part of a split one"
+const mayBeTruncated = "so the image may be truncated, or the first part of a split one"
 
-func (i *Image) warnOfCut(sign string) {
-	i.signOfCut = sign
-	i.warnf("%s, %s", sign, mayBeCut)
+func (i *Image) warnOfTruncation(sign string) {
+	i.truncation = sign
+	i.warnf("%s, %s", sign, mayBeTruncated)
 }
 
 func (i *Image) warnf(format string, args ...any) {
@@ -82,10 +82,10 @@ func (i *Image) warnOfContent(disk io.ReaderAt, partitioned bool) error {
 	case start.has(signature{0, "LUKS\xba\xbe"}):
 		i.warnf("the disk is encrypted with LUKS, so only its clones will share its blocks, and nothing shows whether it is whole")
 	case isISO && cut:
-		i.warnOfCut("its ISO 9660 filesystem reaches past the end of the disk")
+		i.warnOfTruncation("its ISO 9660 filesystem reaches past the end of the disk")
 	case partitioned:
 	case cut:
-		i.warnf("its %s filesystem reaches past the end of the disk, %s", filesystem.Name, mayBeCut)
+		i.warnf("its %s filesystem reaches past the end of the disk, %s", filesystem.Name, mayBeTruncated)
 	case isISO && !start.has(signature{smallSector - 2, bootSignature}):
 		i.warnf("it is an ISO 9660 image with no boot sector; a guest can mount it, but not boot from it")
 	case filesystem.Bytes == 0 && i.Format == Raw && i.options.Format != Raw:

@@ -7,14 +7,14 @@ import (
 	"math/rand/v2"
 	"testing"
 
-	"vhost-dedup/internal/cli/disklayout"
+	"vhost-dedup/internal/cli/diskimage/disklayout"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/testkit/partitioned"
 )
 
 const (
-	surveyedBytes = 2 << 20
-	unproven      = "nothing shows it to be a whole disk"
+	layoutBytes = 2 << 20
+	unproven    = "nothing shows it to be a whole disk"
 )
 
 func linux(start, count uint32) partitioned.Entry {
@@ -39,7 +39,7 @@ func iso(disk []byte, sectors uint32) {
 	binary.LittleEndian.PutUint32(disk[32<<10+80:], sectors)
 }
 
-func TestSurvey(t *testing.T) {
+func TestLayoutWarnings(t *testing.T) {
 	gpt := func(sectorSize int, entries ...partitioned.Entry) func([]byte) {
 		return func(disk []byte) { partitioned.GPT(disk, sectorSize, entries...) }
 	}
@@ -78,7 +78,7 @@ func TestSurvey(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			disk := make([]byte, surveyedBytes)
+			disk := make([]byte, layoutBytes)
 			c.write(disk)
 			raw := save(t, "disk", disk)
 			for _, path := range []string{raw, save(t, "qcow2", convert(t, raw, "-O qcow2")), save(t, "packed", through(t, "zstd", disk))} {
@@ -105,7 +105,7 @@ func TestSurvey(t *testing.T) {
 
 func TestOnlyAWholeDiskGetsNoWarning(t *testing.T) {
 	t.Parallel()
-	disk := make([]byte, surveyedBytes)
+	disk := make([]byte, layoutBytes)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(disk)
 	partitioned.MBR(disk, linux(8, 4000))
 	half := len(disk) / 2
@@ -116,7 +116,7 @@ func TestOnlyAWholeDiskGetsNoWarning(t *testing.T) {
 		expectWarnings(t, open(t, save(t, "disk.ab", content), Options{Format: Raw}))
 	}
 
-	bare := save(t, "bare", make([]byte, surveyedBytes))
+	bare := save(t, "bare", make([]byte, layoutBytes))
 	through(t, "PATH=$PATH:/sbin mkfs.ext4 -q "+bare, nil)
 	expectWarnings(t, open(t, bare, Options{}))
 	expectWarnings(t, open(t, save(t, "bare.aa", load(t, bare)[:half]), Options{}), "ext filesystem reaches past the end")
@@ -130,7 +130,7 @@ func TestLargeSectorsArePadded(t *testing.T) {
 // A guest writes its own table, checksums included.
 func TestNonsenseInATableIsNoError(t *testing.T) {
 	random := rand.New(rand.NewPCG(3, 4))
-	disk := make([]byte, surveyedBytes)
+	disk := make([]byte, layoutBytes)
 	for range 3000 {
 		withLogicals(disk)
 		places := []int{446, 1022*512 + 446, 2000*512 + 446}
@@ -143,7 +143,7 @@ func TestNonsenseInATableIsNoError(t *testing.T) {
 		}
 		clear(disk[512+16:][:4])
 		binary.LittleEndian.PutUint32(disk[512+16:], crc32.ChecksumIEEE(disk[512:][:92]))
-		_, err := disklayout.ReadTable(bytes.NewReader(disk), surveyedBytes, smallSector)
+		_, err := disklayout.ReadTable(bytes.NewReader(disk), layoutBytes, smallSector)
 		check(t, err)
 	}
 }

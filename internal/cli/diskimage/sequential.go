@@ -5,27 +5,27 @@ import (
 	"context"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/disklayout"
+	"vhost-dedup/internal/cli/diskimage/disklayout"
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/size"
 )
 
 const (
-	// chunkBytes is how much of a feed is read at a time.
+	// chunkBytes is how much of an input is read at a time.
 	chunkBytes = 1 << 20
-	// tailBytes are held back until a feed ends. That takes in a VHD's footer,
+	// tailBytes are held back until an input ends. That takes in a VHD's footer,
 	// which is no part of the disk, and a GPT's backup.
 	tailBytes = 64 << 10
 )
 
-// inOrder is a raw disk or a fixed VHD that is passed on as it arrives.
-type inOrder struct {
-	feed    *feed
-	outline outline
+// sequential is a raw disk or a fixed VHD that is passed on as it arrives.
+type sequential struct {
+	input  *input
+	layout layoutSample
 }
 
-// openFeed prepares to read an image that is packed, or comes through a pipe.
-func (i *Image) openFeed(ctx context.Context, f *feed) error {
+// openSequential prepares to read an image that is packed, or comes through a pipe.
+func (i *Image) openSequential(ctx context.Context, f *input) error {
 	f, err := i.unpack(ctx, f)
 	if err != nil {
 		return err
@@ -35,7 +35,7 @@ func (i *Image) openFeed(ctx context.Context, f *feed) error {
 		return err
 	}
 	// Only its end tells a fixed VHD from a raw disk.
-	mayBeFixed := start.format() == "" && cmp.Or(i.options.Format, claimOf(f.name).format) == VHD
+	mayBeFixed := start.format() == "" && cmp.Or(i.options.Format, hintOf(f.name).format) == VHD
 	if !mayBeFixed || start.tail != nil {
 		if i.Format, err = start.detect(i.options.Format); err != nil {
 			return err
@@ -44,14 +44,14 @@ func (i *Image) openFeed(ctx context.Context, f *feed) error {
 			return i.openCopy(ctx, f)
 		}
 	}
-	i.inOrder = &inOrder{f, outline{head: head, records: map[int64][]byte{}}}
-	table, err := disklayout.ReadTable(&i.inOrder.outline, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
+	i.sequential = &sequential{f, layoutSample{head: head, records: map[int64][]byte{}}}
+	table, err := disklayout.ReadTable(&i.sequential.layout, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
 	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.SectorSize, smallSector)
 	return err
 }
 
 // openCopy is for the formats that QEMU reads, which it does out of order.
-func (i *Image) openCopy(ctx context.Context, f *feed) error {
+func (i *Image) openCopy(ctx context.Context, f *input) error {
 	file, err := i.copyOf(f)
 	if err != nil {
 		return err
@@ -59,34 +59,34 @@ func (i *Image) openCopy(ctx context.Context, f *feed) error {
 	return i.openWhole(ctx, file)
 }
 
-func (i *Image) copyOf(f *feed) (*imageFile, error) {
-	length, err := i.saveCopy(f, f.atLeast, i.options.Watcher)
+func (i *Image) copyOf(f *input) (*imageFile, error) {
+	length, err := i.saveCopy(f, f.atLeast, i.options.Callbacks)
 	if err != nil {
 		return nil, err
 	}
-	file := &imageFile{File: i.scratch.File, path: i.scratch.path, temporary: true}
+	file := &imageFile{File: i.tempCopy.File, path: i.tempCopy.path, temporary: true}
 	return file, file.takeSample(f.name, length)
 }
 
-func (i *Image) saveCopy(f *feed, atLeast int64, watcher Watcher) (length int64, err error) {
-	if i.scratch, err = newScratch(atLeast, watcher); err != nil {
+func (i *Image) saveCopy(f *input, atLeast int64, callbacks Callbacks) (length int64, err error) {
+	if i.tempCopy, err = newTempCopy(atLeast, callbacks); err != nil {
 		return 0, err
 	}
-	return i.scratch.save(f, i.options.MaxSize, func() { i.reportProgress(watcher) })
+	return i.tempCopy.save(f, i.options.MaxSize, func() { i.reportProgress(callbacks) })
 }
 
 // Drain lets the writer of a pipe finish before Content is called, by keeping
 // what it sends in a temporary copy. It does nothing to other images.
-func (i *Image) Drain(ctx context.Context, watcher Watcher) error {
-	if i.inOrder == nil || !i.file.piped || i.scratch != nil {
+func (i *Image) Drain(ctx context.Context, callbacks Callbacks) error {
+	if i.sequential == nil || !i.file.piped || i.tempCopy != nil {
 		return nil
 	}
-	length, err := i.saveCopy(i.inOrder.feed, 0, watcher)
+	length, err := i.saveCopy(i.sequential.input, 0, callbacks)
 	if err != nil {
 		return i.describe(err)
 	}
-	saved := newFeed(ctx, i.scratch.reader(length), i.inOrder.feed.name, length)
-	i.inOrder.feed, i.reportProgress = saved, func(w Watcher) { w.progress(saved.taken, length) }
+	saved := newInput(ctx, i.tempCopy.reader(length), i.sequential.input.name, length)
+	i.sequential.input, i.reportProgress = saved, func(w Callbacks) { w.progress(saved.taken, length) }
 	return nil
 }
 
@@ -97,9 +97,9 @@ func checkLimit(bytes, limit int64) error {
 	return nil
 }
 
-// copyInOrder gives sink the disk, and at its end learns its size and format.
-func (i *Image) copyInOrder(sink extent.Sink) error {
-	f, outline, nonZero := i.inOrder.feed, &i.inOrder.outline, extent.SkipZeros(sink)
+// copySequential gives sink the disk, and at its end learns its size and format.
+func (i *Image) copySequential(sink extent.Sink) error {
+	f, layout, nonZero := i.sequential.input, &i.sequential.layout, extent.SkipZeros(sink)
 	buffer := make([]byte, chunkBytes+tailBytes)
 	var offset int64 // of buffer
 	held, err := f.fill(buffer)
@@ -108,7 +108,7 @@ func (i *Image) copyInOrder(sink extent.Sink) error {
 		if err := checkLimit(offset+chunkBytes, i.options.MaxSize); err != nil {
 			return err
 		}
-		outline.notice(offset, chunk)
+		layout.keepBootRecords(offset, chunk)
 		if err := nonZero(offset, chunk); err != nil {
 			return err
 		}
@@ -117,15 +117,15 @@ func (i *Image) copyInOrder(sink extent.Sink) error {
 		if err := sink(offset, nil); err != nil {
 			return err
 		}
-		i.reportProgress(i.options.Watcher)
+		i.reportProgress(i.options.Callbacks)
 		copy(buffer, buffer[chunkBytes:])
 		held, err = f.fill(buffer[tailBytes:])
 	}
 	if err != nil {
 		return err
 	}
-	outline.tailStart, outline.tail = offset, buffer[:held]
-	if err := i.judgeEnd(sampleOf(f.name, outline.head, outline.tail, offset+int64(held))); err != nil {
+	layout.tailStart, layout.tail = offset, buffer[:held]
+	if err := i.checkEnd(sampleOf(f.name, layout.head, layout.tail, offset+int64(held))); err != nil {
 		return err
 	}
 	if err := nonZero(offset, buffer[:i.Size-i.Padding-offset]); err != nil {
@@ -134,26 +134,26 @@ func (i *Image) copyInOrder(sink extent.Sink) error {
 	return sink(i.Size, nil)
 }
 
-// judgeEnd does what Open does for a file, now that both ends are known.
-func (i *Image) judgeEnd(whole sample) (err error) {
+// checkEnd does what Open does for a file, now that both ends are known.
+func (i *Image) checkEnd(whole sample) (err error) {
 	if err := i.identify(whole); err != nil {
 		return err
 	}
 	if i.Size, err = whole.plainSize(i.Format); err != nil {
 		return err
 	}
-	if err := cmp.Or(checkLimit(i.Size, i.options.MaxSize), i.survey(&i.inOrder.outline, i.SectorSize)); err != nil {
+	if err := cmp.Or(checkLimit(i.Size, i.options.MaxSize), i.checkLayout(&i.sequential.layout, i.SectorSize)); err != nil {
 		return err
 	}
 	// A file may be short on purpose. A pipe also ends when its writer fails, and
 	// this may be the only sign of that: a compressor seals whatever it was given,
 	// and a parallel one that is killed leaves whole streams.
-	if i.signOfCut == "" || !i.file.piped || i.Member != "" || i.Format != Raw || i.options.Format == Raw {
+	if i.truncation == "" || !i.file.piped || i.Member != "" || i.Format != Raw || i.options.Format == Raw {
 		return nil
 	}
 	remedy := orTakeRaw
 	if len(i.Packing) > 0 {
 		remedy = "or if it is meant to be short, save it and name the file"
 	}
-	return fault.Damaged.Errorf("it is truncated: %s; send it again, %s", i.signOfCut, remedy)
+	return fault.Damaged.Errorf("it is truncated: %s; send it again, %s", i.truncation, remedy)
 }

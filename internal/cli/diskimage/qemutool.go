@@ -12,18 +12,18 @@ import (
 	"unicode"
 )
 
-// maxComplaintBytes bounds what is kept of a tool's standard error.
-const maxComplaintBytes = 1 << 10
+// maxStderrBytes bounds what is kept of a tool's standard error.
+const maxStderrBytes = 1 << 10
 
 // A tool is one run of qemu-img or qemu-nbd.
 type tool struct {
 	*exec.Cmd
-	complaint firstBytes
+	stderr firstBytes
 }
 
 func newTool(ctx context.Context, name string, args ...string) *tool {
 	t := &tool{Cmd: exec.CommandContext(ctx, name, args...)}
-	t.Stderr = &t.complaint
+	t.Stderr = &t.stderr
 	// In a group of its own the tool misses the terminal's Ctrl-C, whose effect
 	// on it would otherwise be reported as a damaged image.
 	t.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
@@ -35,7 +35,7 @@ func (t *tool) explain(err error) error {
 	if errors.Is(err, exec.ErrNotFound) {
 		return fmt.Errorf("formats other than raw need %s; install it (Debian and Ubuntu: qemu-utils)", t.Args[0])
 	}
-	line, _, _ := strings.Cut(string(t.complaint), "\n")
+	line, _, _ := strings.Cut(string(t.stderr), "\n")
 	if err == nil || line == "" {
 		return err
 	}
@@ -63,6 +63,6 @@ func (t *tool) decodeOutput(result any) error {
 type firstBytes []byte
 
 func (b *firstBytes) Write(p []byte) (int, error) {
-	*b = append(*b, p[:min(len(p), maxComplaintBytes-len(*b))]...)
+	*b = append(*b, p[:min(len(p), maxStderrBytes-len(*b))]...)
 	return len(p), nil
 }

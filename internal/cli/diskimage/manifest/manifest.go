@@ -18,7 +18,7 @@ import (
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/textfile"
+	"vhost-dedup/internal/cli/diskimage/textfile"
 )
 
 // MaxBytes is how much is read of an archive's manifests together: enough for

@@ -20,18 +20,18 @@ import (
 // that is less: the pool may be there too, with guests writing to it.
 const maxReserveBytes = 1 << 30
 
-// A scratch is a temporary copy. It has no name, so not even a kill leaves it behind.
-type scratch struct {
+// A tempCopy is a temporary copy. It has no name, so not even a kill leaves it behind.
+type tempCopy struct {
 	*os.File
 	dir     string
 	path    string // by which we and QEMU's tools can open it
 	reserve int64
 }
 
-// newScratch makes a copy that will take at least so many bytes.
-func newScratch(atLeast int64, watcher Watcher) (*scratch, error) {
-	s := &scratch{dir: cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")} // /tmp is often RAM
-	file, name, err := createUnnamed(s.dir)
+// newTempCopy makes a copy that will take at least so many bytes.
+func newTempCopy(atLeast int64, callbacks Callbacks) (*tempCopy, error) {
+	s := &tempCopy{dir: cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")} // /tmp is often RAM
+	file, name, err := createTempFile(s.dir)
 	if err != nil {
 		return nil, fmt.Errorf("it needs a temporary copy: %w; set TMPDIR to another directory", err)
 	}
@@ -47,8 +47,8 @@ func newScratch(atLeast int64, watcher Watcher) (*scratch, error) {
 		s.reserve = min(total/20, maxReserveBytes)
 		err = s.checkRoom(atLeast)
 	}
-	if err == nil && watcher.Copying != nil {
-		err = watcher.Copying(s.dir)
+	if err == nil && callbacks.TempCopy != nil {
+		err = callbacks.TempCopy(s.dir)
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
@@ -57,7 +57,7 @@ func newScratch(atLeast int64, watcher Watcher) (*scratch, error) {
 }
 
 // room measures the filesystem. FUSE often tells no size, and is then taken on trust.
-func (s *scratch) room() (free, total int64) {
+func (s *tempCopy) room() (free, total int64) {
 	var stat unix.Statfs_t
 	if unix.Fstatfs(int(s.Fd()), &stat) != nil || stat.Blocks == 0 {
 		return math.MaxInt64, 0
@@ -68,7 +68,7 @@ func (s *scratch) room() (free, total int64) {
 	return inBytes(stat.Bavail), inBytes(stat.Blocks)
 }
 
-func (s *scratch) checkRoom(more int64) error {
+func (s *tempCopy) checkRoom(more int64) error {
 	if free, _ := s.room(); more > free-s.reserve {
 		return fault.NoSpace.Errorf("there is no room for a temporary copy in %q: it needs at least %s more, and %s can be spared; set TMPDIR to a directory with more space",
 			s.dir, size.Format(more), size.Format(max(free-s.reserve, 0)))
@@ -77,7 +77,7 @@ func (s *scratch) checkRoom(more int64) error {
 }
 
 // save copies what is left of f, with holes for its zeros.
-func (s *scratch) save(f *feed, limit int64, progress func()) (length int64, err error) {
+func (s *tempCopy) save(f *input, limit int64, progress func()) (length int64, err error) {
 	write := extent.SkipZeros(func(offset int64, data []byte) error {
 		_, err := s.WriteAt(data, offset)
 		return err
@@ -98,7 +98,7 @@ func (s *scratch) save(f *feed, limit int64, progress func()) (length int64, err
 	return length, s.describe(s.Truncate(length))
 }
 
-func (s *scratch) describe(err error) error {
+func (s *tempCopy) describe(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -109,7 +109,7 @@ func (s *scratch) describe(err error) error {
 	return kind.Errorf("write a temporary copy in %q: %w; set TMPDIR to another directory", s.dir, withoutPath(err))
 }
 
-func (s *scratch) reader(length int64) io.Reader { return io.NewSectionReader(s, 0, length) }
+func (s *tempCopy) reader(length int64) io.Reader { return io.NewSectionReader(s, 0, length) }
 
 func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 
@@ -119,4 +119,34 @@ func withoutPath(err error) error {
 		return pathErr.Err
 	}
 	return err
+}
+
+// partialPattern names a file that is not yet whole, where it must have a name.
+const partialPattern = "vhost-dedup-*.partial"
+
+// createTempFile makes a file in dir that vanishes with the process. Where that
+// cannot be done, as on NFS, the file has the name that is returned.
+func createTempFile(dir string) (file *os.File, name string, err error) {
+	if file, err = os.OpenFile(dir, os.O_RDWR|unix.O_TMPFILE, 0o600); err == nil {
+		if _, err = os.Stat(descriptorName(file)); err == nil {
+			return file, "", nil
+		}
+		_ = file.Close() // without /proc it could never get a name
+	}
+	if file, err = os.CreateTemp(dir, partialPattern); err != nil {
+		return nil, "", fmt.Errorf("cannot create a file in %q: %w", dir, withoutPath(err))
+	}
+	return file, file.Name(), nil
+}
+
+func descriptorName(file *os.File) string { return fmt.Sprint("/proc/self/fd/", file.Fd()) }
+
+// shareWithTools returns a path that leads to file here and in our children,
+// which inherit it. They may be barred from our own entry in /proc while root
+// acts as a pool's owner.
+func shareWithTools(file *os.File) (string, error) {
+	if _, err := unix.FcntlInt(file.Fd(), unix.F_SETFD, 0); err != nil {
+		return "", fmt.Errorf("share a file with QEMU's tools: %w", err)
+	}
+	return descriptorName(file), nil
 }

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/textfile"
+	"vhost-dedup/internal/cli/diskimage/textfile"
 )
 
 const (

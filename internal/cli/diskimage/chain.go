@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/cli/vmdk"
+	"vhost-dedup/internal/cli/diskimage/vmdk"
 )
 
 // maxLayers ends a chain of backing files that loops through URLs.
@@ -48,12 +48,12 @@ func (c *chain) inspect(ctx context.Context, file *imageFile, format Format, hom
 		}
 		c.layers = append(c.layers, l.below)
 		if err := c.describeBacking(ctx, l.below); err != nil {
-			return l.below.blame(err)
+			return l.below.wrapError(err)
 		}
 	}
 	for depth, l := range c.layers {
 		if err := l.check(ctx); err != nil && depth > 0 {
-			return l.blame(err)
+			return l.wrapError(err)
 		} else if err != nil {
 			return err
 		}
@@ -61,7 +61,7 @@ func (c *chain) inspect(ctx context.Context, file *imageFile, format Format, hom
 	return nil
 }
 
-func (l *layer) blame(err error) error { return fmt.Errorf("backing file %q: %w", l.Filename, err) }
+func (l *layer) wrapError(err error) error { return fmt.Errorf("backing file %q: %w", l.Filename, err) }
 
 func (c *chain) describeBacking(ctx context.Context, l *layer) error {
 	if isURL(l.Filename) {
@@ -96,7 +96,7 @@ func (c *chain) describe(ctx context.Context, l *layer, file *imageFile) (err er
 			return err
 		}
 	}
-	info := l.ask(ctx, "info")
+	info := l.query(ctx, "info")
 	if info.Err != nil {
 		return info.explain(exec.ErrNotFound)
 	}
@@ -151,17 +151,17 @@ var (
 )
 
 // cannotOpen passes on QEMU's refusal, which alone is no proof of damage.
-func cannotOpen(format Format, complaint error) error {
+func cannotOpen(format Format, refusal error) error {
 	// What is in quotes is a file's name, which may hold any words.
-	words := complaint.Error()
+	words := refusal.Error()
 	words = words[strings.LastIndex(words, "': ")+1:]
 	switch {
-	case strings.Contains(complaint.Error(), "log that needs to be replayed"):
+	case strings.Contains(refusal.Error(), "log that needs to be replayed"):
 		return errUnreplayedLog
 	case otherCause.MatchString(words):
-		return fault.Invalid.Errorf("QEMU cannot open it (%w); remove that cause, or convert it with the program that made it", complaint)
+		return fault.Invalid.Errorf("QEMU cannot open it (%w); remove that cause, or convert it with the program that made it", refusal)
 	default:
-		return fault.Damaged.Errorf("QEMU cannot open it (%w), so it may be truncated or not %s; compare it with its source, or name its format with --format", complaint, format.Name())
+		return fault.Damaged.Errorf("QEMU cannot open it (%w), so it may be truncated or not %s; compare it with its source, or name its format with --format", refusal, format.Name())
 	}
 }
 
@@ -187,7 +187,7 @@ func (l *layer) check(ctx context.Context) error {
 		Corruptions int64 `json:"corruptions"`
 		CheckErrors int64 `json:"check-errors"`
 	}
-	switch err := l.ask(ctx, "check").decodeOutput(&report); {
+	switch err := l.query(ctx, "check").decodeOutput(&report); {
 	case report.Corruptions+report.CheckErrors == 0:
 	case l.Dirty: // with lazy_refcounts, a sound image fails the check until its next use
 		return fault.Invalid.Errorf("it was not closed properly, and cannot be checked until its reference counts are rebuilt; run \"qemu-img check -r all\" on it, or on a copy")

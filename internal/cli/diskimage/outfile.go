@@ -14,9 +14,9 @@ import (
 	"vhost-dedup/internal/base/fault"
 )
 
-// A newFile is an image that gets its name when it is committed, so a file of
+// A fileOutput is an image that gets its name when it is committed, so a file of
 // that name is always whole.
-type newFile struct {
+type fileOutput struct {
 	destination // writes to file
 	file        *os.File
 	path        string
@@ -26,13 +26,13 @@ type newFile struct {
 
 var errTaken = fault.Conflict.Errorf("it exists; choose another name, or replace it with --force")
 
-func createFile(ctx context.Context, path string, p plan) (*newFile, error) {
+func createFile(ctx context.Context, path string, p outputSpec) (*fileOutput, error) {
 	err := checkReplaceable(path, p.Replace)
 	if err != nil {
 		return nil, err
 	}
-	f := &newFile{path: path, replace: p.Replace}
-	if f.file, f.partial, err = createUnnamed(filepath.Dir(path)); err != nil {
+	f := &fileOutput{path: path, replace: p.Replace}
+	if f.file, f.partial, err = createTempFile(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
 	if f.destination, err = f.encode(ctx, p); err != nil {
@@ -42,7 +42,7 @@ func createFile(ctx context.Context, path string, p plan) (*newFile, error) {
 	return f, nil
 }
 
-func (f *newFile) encode(ctx context.Context, p plan) (_ destination, err error) {
+func (f *fileOutput) encode(ctx context.Context, p outputSpec) (_ destination, err error) {
 	if p.codec == nil && p.Format == Raw {
 		return sparseFile{f.file}, f.file.Truncate(p.size)
 	}
@@ -89,7 +89,7 @@ func checkReplaceable(path string, replace bool) error {
 	return nil
 }
 
-func (f *newFile) commit() error {
+func (f *fileOutput) commit() error {
 	if err := f.destination.commit(); err != nil {
 		return err
 	}
@@ -115,7 +115,7 @@ func (f *newFile) commit() error {
 }
 
 // rename looks at the name again, since it may have been taken in the meantime.
-func (f *newFile) rename() error {
+func (f *fileOutput) rename() error {
 	if unix.Renameat2(unix.AT_FDCWD, f.partial, unix.AT_FDCWD, f.path, unix.RENAME_NOREPLACE) == nil {
 		return nil
 	}
@@ -126,12 +126,12 @@ func (f *newFile) rename() error {
 	return os.Rename(f.partial, f.path)
 }
 
-func (f *newFile) discard() {
+func (f *fileOutput) discard() {
 	f.destination.discard()
 	f.remove()
 }
 
-func (f *newFile) remove() {
+func (f *fileOutput) remove() {
 	_ = f.file.Close()
 	if f.partial != "" {
 		_ = os.Remove(f.partial)

@@ -10,15 +10,15 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"vhost-dedup/internal/cli/compression"
+	"vhost-dedup/internal/cli/diskimage/compression"
 )
 
-// A stream is an image written in order, holes and all, and compressed if there
+// A streamOutput is an image written in order, holes and all, and compressed if there
 // is a codec.
 //
 // A goroutine does the writing, since a write to a full pipe cannot be cancelled.
 // It ends with the stream, or with the write in which it is stuck.
-type stream struct {
+type streamOutput struct {
 	ctx   context.Context
 	pipe  *io.PipeWriter
 	done  chan error
@@ -26,9 +26,9 @@ type stream struct {
 }
 
 // newStream takes over file, which is to get size bytes.
-func newStream(ctx context.Context, file *os.File, size int64, codec *compression.Codec) *stream {
+func newStream(ctx context.Context, file *os.File, size int64, codec *compression.Codec) *streamOutput {
 	reader, writer := io.Pipe()
-	s := &stream{ctx: ctx, pipe: writer, done: make(chan error, 1), zeros: make([]byte, chunkBytes)}
+	s := &streamOutput{ctx: ctx, pipe: writer, done: make(chan error, 1), zeros: make([]byte, chunkBytes)}
 	go func() {
 		defer context.AfterFunc(ctx, func() { reader.CloseWithError(ctx.Err()) })()
 		err := compress(file, reader, size, codec)
@@ -80,9 +80,9 @@ func openPipe(ctx context.Context, path string) (*os.File, error) {
 	}
 }
 
-func (s *stream) WriteAt(data []byte, _ int64) (int, error) { return s.pipe.Write(data) }
+func (s *streamOutput) WriteAt(data []byte, _ int64) (int, error) { return s.pipe.Write(data) }
 
-func (s *stream) zero(start, end int64) error { return writeZeros(s, start, end, s.zeros) }
+func (s *streamOutput) zero(start, end int64) error { return writeZeros(s, start, end, s.zeros) }
 
 func writeZeros(to io.WriterAt, start, end int64, zeros []byte) error {
 	for ; start < end; start += int64(len(zeros)) {
@@ -93,7 +93,7 @@ func writeZeros(to io.WriterAt, start, end int64, zeros []byte) error {
 	return nil
 }
 
-func (s *stream) commit() error {
+func (s *streamOutput) commit() error {
 	_ = s.pipe.Close() // never fails
 	select {
 	case err := <-s.done:
@@ -104,4 +104,4 @@ func (s *stream) commit() error {
 }
 
 // discard leaves the stream short, which is all that its reader can be told.
-func (s *stream) discard() { s.pipe.CloseWithError(context.Canceled) }
+func (s *streamOutput) discard() { s.pipe.CloseWithError(context.Canceled) }

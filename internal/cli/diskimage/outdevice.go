@@ -14,8 +14,8 @@ import (
 	"vhost-dedup/internal/size"
 )
 
-// A device is a block device whose beginning becomes a raw disk.
-type device struct {
+// A deviceOutput is a block device whose beginning becomes a raw disk.
+type deviceOutput struct {
 	*os.File
 	zeros   []byte
 	unsaved int64 // bytes written since the last sync
@@ -39,7 +39,7 @@ func isBusyDevice(path string) bool {
 	return errors.Is(err, unix.EBUSY)
 }
 
-func openDevice(path string, p plan) (*device, error) {
+func openDevice(path string, p outputSpec) (*deviceOutput, error) {
 	if p.Format != "" && p.Format != Raw {
 		return nil, fault.Invalid.Errorf("a block device takes only a raw disk; leave out --format")
 	}
@@ -49,14 +49,14 @@ func openDevice(path string, p plan) (*device, error) {
 	} else if err != nil {
 		return nil, withoutPath(err)
 	}
-	d := &device{File: file, zeros: make([]byte, chunkBytes)}
+	d := &deviceOutput{File: file, zeros: make([]byte, chunkBytes)}
 	if err := d.check(p); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return d, nil
 }
 
-func (d *device) check(p plan) error {
+func (d *deviceOutput) check(p outputSpec) error {
 	// Partition tables, filesystems and RAID put their marks this near to an end.
 	const markBytes = 4 << 20
 	length, err := d.Seek(0, io.SeekEnd)
@@ -84,7 +84,7 @@ func (d *device) check(p plan) error {
 
 // WriteAt syncs now and then. Otherwise the kernel would take gigabytes for a
 // slow device, and the last sync would show no progress and heed no interruption.
-func (d *device) WriteAt(data []byte, offset int64) (int, error) {
+func (d *deviceOutput) WriteAt(data []byte, offset int64) (int, error) {
 	const maxUnsavedBytes = 256 << 20
 	n, err := d.File.WriteAt(data, offset)
 	if d.unsaved += int64(n); err == nil && d.unsaved >= maxUnsavedBytes {
@@ -95,7 +95,7 @@ func (d *device) WriteAt(data []byte, offset int64) (int, error) {
 
 // zero keeps a thin device thin. The kernel punches a hole only in whole sectors,
 // and only where it is sure to read as zeros.
-func (d *device) zero(start, end int64) error {
+func (d *deviceOutput) zero(start, end int64) error {
 	whole := (start|end)%extent.BlockSize == 0
 	if whole && unix.Fallocate(int(d.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, start, end-start) == nil {
 		return nil
@@ -103,5 +103,5 @@ func (d *device) zero(start, end int64) error {
 	return writeZeros(d, start, end, d.zeros)
 }
 
-func (d *device) commit() error { return errors.Join(d.Sync(), d.Close()) }
-func (d *device) discard()      { _ = d.Close() }
+func (d *deviceOutput) commit() error { return errors.Join(d.Sync(), d.Close()) }
+func (d *deviceOutput) discard()      { _ = d.Close() }
