@@ -60,7 +60,7 @@ func TestImportSaysWhatItFound(t *testing.T) {
 		expectText(t, c.ok("estimate", oldPath).stderr, "warning", "sector 63")
 		c.expectContent("old", old)
 
-		c.refused(2, "HTML", "volume", "import", "page", c.file("x.qcow2", []byte("<html>Not Found</html>")))
+		c.refused(2, `begins "<html>`, "volume", "import", "page", c.file("x.qcow2", []byte("<html>Not Found</html>")))
 		c.refused(2, "4096", "volume", "import", "odd", largePath, "--sector-size", "1024")
 		c.expectVolumes("large old small")
 	})
@@ -94,7 +94,7 @@ func TestEstimateCountsEachDiskOnce(t *testing.T) {
 	}
 	expectText(t, c.ok(args...).stderr, "skipped", "is a part of", "SHA256SUMS")
 	c.refused(2, "not a disk", "estimate", sums)
-	c.refused(2, "HTML", append(args, c.file("x.qcow2", []byte("<html>")))...)
+	c.refused(2, `begins "<html>`, append(args, c.file("x.qcow2", []byte("<html>")))...)
 }
 
 func TestExportAsAStream(t *testing.T) {

@@ -14,7 +14,7 @@ func init() {
 		{"unreadable extent passed over", "internal/cli/diskimage/vmdk/descriptor.go", "anyExtent.MatchString(line)", "extent.MatchString(line)", pkg, "TestEditedDescriptorsAreExactOrRefused"},
 		{"unverified disk imported in silence", images + "/archive.go", `warning != ""`, "false", pkg, "TestDiskThatTheManifestLeavesOutGetsAWarning"},
 		{"last chunk lost", images + "/archive.go", "return a.checkLastChunk()", "return nil", pkg, "TestChunksAreJoined"},
-		{"log replayed in the original", images + "/vhdx.go", "!file.temporary", "false", pkg, "TestLogOfAVHDXIsReplayedInACopy"},
+		{"log replayed in the original", images + "/layercheck.go", "!file.temporary", "false", pkg, "TestLogOfAVHDXIsReplayedInACopy"},
 		{"anything passes for a whole disk", images + "/layoutcheck.go", "filesystem.Bytes == 0 &&", "false &&", pkg, "TestOnlyAWholeDiskGetsNoWarning"},
 		{"data passes for padding", "internal/cli/diskimage/compression/padding.go", "p.err = p.skipPadding()", "p.err = io.EOF", pkg + "/compression", "TestOnlyZerosMayFollowTheLastStream"},
 	}...)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strings"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage/textfile"
@@ -35,6 +36,11 @@ func (s sample) has(sig signature) bool {
 		data, offset = s.tail, len(s.tail)+offset
 	}
 	return offset >= 0 && offset <= len(data) && bytes.HasPrefix(data[offset:], []byte(sig.magic))
+}
+
+// container returns the container that the content announces, if any.
+func (s sample) container() *container {
+	return findContainer(func(c *container) bool { return slices.ContainsFunc(c.signatures, s.has) })
 }
 
 // format returns the format that the content announces, if any.
@@ -67,8 +73,8 @@ func (s sample) detect(given Format) (Format, error) {
 	if given == "" && s.isFixedVHD() {
 		return VHD, nil
 	}
-	if kind := findContainer(func(k container) bool { return slices.ContainsFunc(k.signatures, s.has) }); kind != nil && given != VHD {
-		return "", kind.refuse()
+	if kind := s.container(); kind != nil && given != VHD {
+		return "", fault.Invalid.Errorf("it is %s; %s, %s", kind.what, kind.remedy, orTakeRaw)
 	}
 	if given != "" {
 		return given, nil
@@ -104,30 +110,18 @@ func misnamed(what string) error {
 	return fault.Damaged.Errorf("its name says that it is %s, but its content does not, so it may be misnamed, truncated or one part of a split file; compare it with its source, %s", what, orTakeRaw)
 }
 
-// What servers and version control hand out in an image's place.
-var documents = []struct {
-	what  string
-	start *regexp.Regexp
-}{
-	{"an HTML page", regexp.MustCompile(`(?i)^\s*<(!doctype html|html|head|body|title|!--)`)},
-	{"an XML document", regexp.MustCompile(`^\s*<(\?xml|Error>)`)},
-	{"a JSON document", regexp.MustCompile(`^\s*\{\s*"\w+"\s*:`)},
-	{"a Git LFS pointer", regexp.MustCompile(`^version \S+git-lfs`)},
-}
+// markup is how the error pages begin that servers hand out in an image's place.
+var markup = regexp.MustCompile(`^\s*((?i)<(!doctype html|html|head|body|title|!--)|(?-i)<(\?xml|Error>)|\{\s*"\w+"\s*:)`)
 
-// describeText says what kind of text the file is, or nothing if it is none.
+// describeText quotes the file's first line, or returns nothing if it is no text.
 func (s sample) describeText() string {
-	text := []byte(textfile.Decode(s.head))
-	for _, document := range documents {
-		if document.start.Match(text) {
-			return document.what
-		}
-	}
+	text := textfile.Decode(s.head)
+	isControl := func(r rune) bool { return r < '\t' || r > '\r' && r < ' ' }
+	isWords := len(text) >= len(s.head)/4 && strings.ContainsAny(text, " \n") && !strings.ContainsFunc(text, isControl)
 	// A disk may well begin with words, but then it is a whole number of sectors.
-	isControl := func(b byte) bool { return b < '\t' || b > '\r' && b < ' ' }
-	if s.length%smallSector != 0 && len(text) >= len(s.head)/4 && bytes.ContainsAny(text, " \n") && !slices.ContainsFunc(text, isControl) {
-		line, _, _ := bytes.Cut(bytes.TrimSpace(text), []byte("\n"))
-		return fmt.Sprintf("text that begins %.40q", bytes.TrimSpace(line))
+	if isWords && s.length%smallSector != 0 || markup.MatchString(text) {
+		line, _, _ := strings.Cut(strings.TrimSpace(text), "\n")
+		return fmt.Sprintf("text that begins %.40q", strings.TrimSpace(line))
 	}
 	return ""
 }

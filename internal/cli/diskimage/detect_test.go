@@ -73,12 +73,12 @@ func TestOtherContainersAreRefused(t *testing.T) {
 		words   string
 		content []byte
 	}{
-		{"lzma -d", made("xz", "-0c", "--format=lzma")},
+		{"lzma", made("xz", "-0c", "--format=lzma")},
 		{"QED", convert(t, small, "-O qed")},
 		{"version 1", convert(t, small, "-O qcow")},
 		{"Parallels", convert(t, small, "-O parallels")},
-		{"lz4 -d", begins("\x04\x22\x4d\x18\x64\x70\xb9")},
-		{"lz4 -d", begins("\x02\x21\x4c\x18")},
+		{"lz4", begins("\x04\x22\x4d\x18\x64\x70\xb9")},
+		{"lz4", begins("\x02\x21\x4c\x18")},
 		{"7z", begins("7z\xbc\xaf\x27\x1c\x00\x04")},
 		{"zip", begins("PK\x03\x04")},
 		{"Proxmox", begins("VMA\x00\x00\x00\x00\x01")},
@@ -97,12 +97,12 @@ func TestOtherContainersAreRefused(t *testing.T) {
 
 func TestTextIsNoDisk(t *testing.T) {
 	for text, words := range map[string]string{
-		"<!DOCTYPE html>\n<html><body>404</body></html>\n":            "HTML",
-		"\xef\xbb\xbf\r\n <HTML>" + strings.Repeat(" ", 500):          "HTML", // a whole sector
-		"\xff\xfe<\x00h\x00t\x00m\x00l\x00>\x00":                      "HTML",
-		`<?xml version="1.0"?><Error><Code>AccessDenied</Code>`:       "XML",
-		`{"message":"Unauthorized"}`:                                  "JSON",
-		"version https://git-lfs.github.com/spec/v1\noid sha256:00\n": "Git LFS",
+		"<!DOCTYPE html>\n<html><body>404</body></html>\n":            `begins "<!DOCTYPE html>"`,
+		"\xef\xbb\xbf\r\n <HTML>" + strings.Repeat(" ", 500):          `begins "<HTML>"`, // a whole sector
+		"\xff\xfe<\x00h\x00t\x00m\x00l\x00>\x00":                      `begins "<html>"`,
+		`<?xml version="1.0"?><Error><Code>AccessDenied</Code>`:       `begins "<?xml`,
+		`{"message":"Unauthorized"}`:                                  "Unauthorized",
+		"version https://git-lfs.github.com/spec/v1\noid sha256:00\n": "git-lfs",
 		"404: Not Found":                         `begins "404: Not Found"`,
 		strings.Repeat("d41d8cd9  a.img\n", 999): `begins "d41d8cd9  a.img"`,
 	} {
@@ -125,7 +125,7 @@ func TestRawMustNotContradictItsName(t *testing.T) {
 	for name, words := range map[string]string{
 		"x.qcow2": "qcow2", "X.QCOW2": "qcow2", "x.qcow2.part": "qcow2", "x.qcow2.1": "qcow2", "x.qcow2?download=1": "qcow2",
 		"x.raw.qcow2": "qcow2", "x.qcow2 (1)": "qcow2", "x.vmdk": "vmdk", "x.VHD": "vhd", "x.avhdx": "vhdx", "x.vdi": "vdi",
-		"x.qcow2.gz": "gzip", "x.img.XZ": "xz", "x.raw.br": "brotli", "x.tar": "tar", "x.ova": "OVA", "x.dmg": "Apple",
+		"x.qcow2.gz": "gzip", "x.img.XZ": "xz", "x.tar": "tar", "x.ova": "OVA", "x.dmg": "Apple",
 	} {
 		path := save(t, name, content)
 		expectRefusal(t, path, Options{}, fault.Damaged, words)

@@ -1,13 +1,12 @@
 package diskimage
 
 import (
-	"fmt"
+	"cmp"
 	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
 
-	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage/compression"
 )
 
@@ -17,15 +16,10 @@ import (
 type container struct {
 	what       string // completes "it is ..."
 	remedy     string // how to get a readable image out of it
-	compressor string // the program that makes one from a stream, if it is a compression
-	extensions []string
+	extensions string
 	signatures []signature
-
-	codec *compression.Codec // set for a compression that we read and write
-	isTar bool
+	codec      *compression.Codec // set for a compression that we read and write
 }
-
-func (f *container) unpackable() bool { return f.codec != nil || f.isTar }
 
 // A signature is the bytes at an offset, which counts from the end if negative.
 // None is shorter than three bytes, or raw disks would match by chance.
@@ -34,145 +28,91 @@ type signature struct {
 	magic  string
 }
 
-func startsWith(magics ...string) (signatures []signature) {
-	for _, magic := range magics {
-		signatures = append(signatures, signature{0, magic})
-	}
-	return signatures
-}
-
-func compressed(what, program string, signatures []signature, extensions ...string) container {
-	kind := otherFormat(what, fmt.Sprintf("unpack it first with \"%s -d\"", program), signatures, extensions...)
-	kind.compressor = program
-	return kind
-}
-
-func supported(what string, codec *compression.Codec, signatures []signature, extensions ...string) container {
-	kind := compressed(what, codec.Name, signatures, extensions...)
-	kind.codec = codec
-	return kind
-}
-
-func otherFormat(what, remedy string, signatures []signature, extensions ...string) container {
-	return container{what: what, remedy: remedy, extensions: extensions, signatures: signatures}
-}
-
 const (
-	extractIt = "extract the disk from it first"
-	convertIt = `convert it first with "qemu-img convert"`
-	restoreIt = "turn it into a raw image with the program that made it"
+	decompressIt = "decompress it first"
+	extractIt    = "extract the disk from it first"
+	convertIt    = `convert it first with "qemu-img convert"`
+	orTakeRaw    = "or take its bytes as they are with --format raw"
 )
 
-var containers = []container{
-	supported("a gzip file", compression.Gzip, startsWith("\x1f\x8b\x08"), "gz", "gzip"),
-	supported("an xz file", compression.XZ, startsWith("\xfd7zXZ\x00"), "xz"),
-	supported("a zstd file", compression.Zstd, startsWith("\x28\xb5\x2f\xfd", "\x50\x2a\x4d\x18"), "zst", "zstd"), // pzstd begins with a skippable frame
-	supported("a bzip2 file", compression.Bzip2, []signature{{4, "1AY&SY"}}, "bz2", "bzip2"),
-	compressed("an lz4 file", "lz4", startsWith("\x04\x22\x4d\x18", "\x02\x21\x4c\x18"), "lz4"),
-	compressed("an lzma file", "lzma", []signature{{4, "\x00\xff\xff\xff\xff\xff\xff\xff\xff\x00"}, {0, "\x5d\x00\x00\x80\x00"}}, "lzma"),
-	compressed("an lzip file", "lzip", startsWith("LZIP\x01"), "lz"),
-	compressed("an lzop file", "lzop", startsWith("\x89LZO\x00"), "lzo"),
-	compressed("a brotli file", "brotli", nil, "br"),
-	compressed("a .Z file", "compress", startsWith("\x1f\x9d\x90"), "z"),
+var tarArchive = &container{"a tar or OVA archive", extractIt, "tar ova xva box tgz txz tbz tbz2 tzst", []signature{{257, "ustar"}}, nil}
 
-	{
-		what: "a tar or OVA archive", remedy: extractIt, isTar: true, signatures: []signature{{257, "ustar"}},
-		extensions: []string{"tar", "ova", "xva", "box", "tgz", "txz", "tbz", "tbz2", "tzst"},
-	},
-	otherFormat("a zip archive", extractIt, startsWith("PK\x03\x04", "PK\x07\x08"), "zip"),
-	otherFormat("a 7z archive", extractIt, startsWith("7z\xbc\xaf\x27\x1c"), "7z"),
-	otherFormat("a RAR archive", extractIt, startsWith("Rar!\x1a\x07"), "rar"),
-	otherFormat("a Proxmox backup", extractIt, startsWith("VMA\x00"), "vma"),
+// containers begins with those that can be unpacked.
+var containers = []*container{
+	{"a gzip file", decompressIt, "gz gzip", []signature{{0, "\x1f\x8b\x08"}}, compression.Gzip},
+	{"an xz file", decompressIt, "xz", []signature{{0, "\xfd7zXZ\x00"}}, compression.XZ},
+	{"a zstd file", decompressIt, "zst zstd", []signature{{0, "\x28\xb5\x2f\xfd"}, {0, "\x50\x2a\x4d\x18"}}, compression.Zstd}, // the second is pzstd's
+	{"a bzip2 file", decompressIt, "bz2 bzip2", []signature{{4, "1AY&SY"}}, compression.Bzip2},
+	tarArchive,
 
-	otherFormat("a qcow image of version 1", convertIt, startsWith("QFI\xfb\x00\x00\x00\x01"), "qcow"),
-	otherFormat("a QED image", convertIt, startsWith("QED\x00"), "qed"),
-	otherFormat("a Parallels image", convertIt, startsWith("WithoutFreeSpace", "WithouFreSpacExt"), "hds"),
-	otherFormat("an Apple disk image", convertIt, []signature{{-512, "koly\x00\x00\x00\x04"}}, "dmg"),
-	otherFormat("an Android sparse image", restoreIt, startsWith("\x3a\xff\x26\xed"), "simg"),
-
+	{"an lz4 file", decompressIt, "lz4", []signature{{0, "\x04\x22\x4d\x18"}, {0, "\x02\x21\x4c\x18"}}, nil},
+	{"an lzma file", decompressIt, "lzma", []signature{{4, "\x00\xff\xff\xff\xff\xff\xff\xff\xff\x00"}, {0, "\x5d\x00\x00\x80\x00"}}, nil},
+	{"an lzip file", decompressIt, "lz", []signature{{0, "LZIP\x01"}}, nil},
+	{"an lzop file", decompressIt, "lzo", []signature{{0, "\x89LZO\x00"}}, nil},
+	{"a .Z file", decompressIt, "z", []signature{{0, "\x1f\x9d\x90"}}, nil},
+	{"a zip archive", extractIt, "zip", []signature{{0, "PK\x03\x04"}, {0, "PK\x07\x08"}}, nil},
+	{"a 7z archive", extractIt, "7z", []signature{{0, "7z\xbc\xaf\x27\x1c"}}, nil},
+	{"a RAR archive", extractIt, "rar", []signature{{0, "Rar!\x1a\x07"}}, nil},
+	{"a Proxmox backup", extractIt, "vma", []signature{{0, "VMA\x00"}}, nil},
+	{"an Android sparse image", extractIt, "simg", []signature{{0, "\x3a\xff\x26\xed"}}, nil},
+	{"a qcow image of version 1", convertIt, "qcow", []signature{{0, "QFI\xfb\x00\x00\x00\x01"}}, nil},
+	{"a QED image", convertIt, "qed", []signature{{0, "QED\x00"}}, nil},
+	{"a Parallels image", convertIt, "hds", []signature{{0, "WithoutFreeSpace"}, {0, "WithouFreSpacExt"}}, nil},
+	{"an Apple disk image", convertIt, "dmg", []signature{{-512, "koly\x00\x00\x00\x04"}}, nil},
+	{"an encrypted file", "decrypt it first", "age gpg pgp", []signature{{0, "age-encryption.org/"}, {0, "Salted__"}, {0, "-----BEGIN PGP MESSAGE"}}, nil},
 	// Either QEMU or the guest holds the key, and nothing in the image tells which.
-	otherFormat("encrypted with LUKS", `unless the guest unlocks it itself, decrypt it with "qemu-img convert"`, startsWith("LUKS\xba\xbe\x00\x01")),
-	otherFormat("an encrypted file", "decrypt it first", startsWith("age-encryption.org/", "Salted__", "-----BEGIN PGP MESSAGE"), "age", "gpg", "pgp"),
+	{"encrypted with LUKS", `unless the guest unlocks it itself, decrypt it with "qemu-img convert"`, "", []signature{{0, "LUKS\xba\xbe\x00\x01"}}, nil},
 }
 
-// findContainer returns the first kind that matches, or nil.
-func findContainer(matches func(container) bool) *container {
+// findContainer returns the first type that matches, or nil.
+func findContainer(matches func(*container) bool) *container {
 	if i := slices.IndexFunc(containers, matches); i >= 0 {
-		return &containers[i]
+		return containers[i]
 	}
 	return nil
 }
 
-const orTakeRaw = "or take its bytes as they are with --format raw"
-
-func (f *container) refuse() error {
-	return fault.Invalid.Errorf("it is %s; %s, %s", f.what, f.remedy, orTakeRaw)
-}
-
-// A nameHint is what a file's name says that it holds. At most one field is set.
+// A nameHint is what a file's name says that it holds: a format, a container or any disk.
 type nameHint struct {
 	format    Format
 	container *container
-	anyDisk   bool // as .img does, which is given to every format
+	anyDisk   bool   // as .img does, which is given to every format
+	stem      string // the path without that extension
 }
 
 var (
 	// An extension ends where a download's query or a copy's number begins.
-	extension = regexp.MustCompile(`\.([a-z0-9]+)`)
-
-	// VMware's names for the parts of a disk that lie beside its descriptor.
-	vmdkPartName = regexp.MustCompile(`(?i)-([fs]\d{3,}|delta|sesparse|ctk)\.vmdk$`)
+	extension        = regexp.MustCompile(`\.[a-z0-9]+`)
+	formatExtensions = map[string]Format{"qc2": QCOW2, "avhd": VHD, "avhdx": VHDX} // beside formatNames
 )
 
-// hintOf reads the last extension that means something: x.qcow2.gz claims to be
-// gzip, x.qcow2.raw to be raw, and x.qcow2.bak to be qcow2.
+// hintOf reads the last extension that means something: x.qcow2.gz says gzip,
+// x.qcow2.raw says raw, and x.qcow2.bak says qcow2.
 func hintOf(path string) nameHint {
-	name := strings.ToLower(filepath.Base(path))
-	if strings.HasSuffix(name, "-flat.vmdk") {
+	dir, name := filepath.Split(path)
+	if name = strings.ToLower(name); strings.HasSuffix(name, "-flat.vmdk") {
 		return nameHint{format: Raw}
 	}
-	for _, match := range slices.Backward(extension.FindAllStringSubmatch(name, -1)) {
-		switch word := match[1]; word {
-		case "img", "iso", "dd", "bin":
-			return nameHint{anyDisk: true}
-		case "br": // also ends the names of hosts in Brazil
-			if inner := hintOf(name[:strings.LastIndex(name, ".br")]); inner == (nameHint{}) {
-				return inner
-			}
-			return nameHint{container: findByExtension(word)}
-		case "qc2":
-			return nameHint{format: QCOW2}
-		case "avhd":
-			return nameHint{format: VHD}
-		case "avhdx":
-			return nameHint{format: VHDX}
-		default:
-			c := nameHint{format: formatNames[word], container: findByExtension(word)}
-			if c != (nameHint{}) {
-				return c
-			}
+	for _, at := range slices.Backward(extension.FindAllStringIndex(name, -1)) {
+		word := name[at[0]+1 : at[1]]
+		hint := nameHint{
+			format:    cmp.Or(formatNames[word], formatExtensions[word]),
+			container: findContainer(func(c *container) bool { return slices.Contains(strings.Fields(c.extensions), word) }),
+			anyDisk:   slices.Contains([]string{"img", "iso", "dd", "bin"}, word),
+		}
+		if hint != (nameHint{}) {
+			hint.stem = dir + name[:at[0]]
+			return hint
 		}
 	}
 	return nameHint{}
 }
 
 // decompressedName returns path without the extension of a compression that we
-// read, if that is what it claims: x.qcow2.gz becomes x.qcow2.
+// read, if that is what it says: x.qcow2.gz becomes x.qcow2.
 func decompressedName(path string) string {
-	kind := hintOf(path).container
-	if kind == nil || kind.codec == nil {
-		return path
-	}
-	dir, name := filepath.Split(path)
-	name = strings.ToLower(name)
-	for _, match := range slices.Backward(extension.FindAllStringSubmatchIndex(name, -1)) {
-		if slices.Contains(kind.extensions, name[match[2]:match[3]]) {
-			return dir + name[:match[0]]
-		}
+	if hint := hintOf(path); hint.container != nil && hint.container.codec != nil {
+		return hint.stem
 	}
 	return path
-}
-
-func findByExtension(word string) *container {
-	return findContainer(func(f container) bool { return slices.Contains(f.extensions, word) })
 }

@@ -188,13 +188,13 @@ type outputSpec struct {
 func (p *outputSpec) applyName(path string) error {
 	name := hintOf(path)
 	if name.container != nil && name.container.codec != nil {
-		p.codec, name = name.container.codec, hintOf(decompressedName(path))
+		p.codec, name = name.container.codec, hintOf(name.stem)
 	}
 	given := p.Format
 	p.Format = cmp.Or(given, name.format, Raw)
 	switch kind := name.container; {
-	case kind != nil && kind.compressor != "":
-		return fault.Invalid.Errorf("the name promises %s, but export compresses only once, to .zst, .gz, .xz or .bz2; choose such a name, or export to - and pipe that through %s", kind.what, kind.compressor)
+	case kind != nil && kind.remedy == decompressIt:
+		return fault.Invalid.Errorf("the name promises %s, but export compresses only once, to .zst, .gz, .xz or .bz2; choose such a name, or export to - and pipe that through its program", kind.what)
 	case kind != nil && given == "":
 		return fault.Invalid.Errorf("the name promises %s, but export writes only raw or qcow2; choose another name, or give --format", kind.what)
 	case p.Format != Raw && p.Format != QCOW2:

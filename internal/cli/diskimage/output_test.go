@@ -46,12 +46,12 @@ func TestOutputIsWhatItsNameSays(t *testing.T) {
 	_, content := sampleDisk(t)
 	dir := t.TempDir()
 	for name, words := range map[string]string{
-		"x.img.LZ4": "through lz4", "x.gz.xz": "only once", "x.vmdk.gz": "vmdk", "x.tar.gz": "archive", "x.tar": "archive", "x.ova": "archive",
+		"x.img.LZ4": "lz4 file", "x.gz.xz": "only once", "x.vmdk.gz": "vmdk", "x.tar.gz": "archive", "x.tar": "archive", "x.ova": "archive",
 		"x.qed": "QED", "x.VMDK": "vmdk", "x.vhd.bak": "format vhd", "x.avhdx": "vhdx", "absent/": "directory",
 	} {
 		expectError(t, write(t.Context(), dir+"/"+name, OutputOptions{}, content), fault.Invalid, words)
 	}
-	expectError(t, write(t.Context(), dir+"/x.lz4", OutputOptions{Format: Raw}, content), fault.Invalid, "through lz4")
+	expectError(t, write(t.Context(), dir+"/x.lz4", OutputOptions{Format: Raw}, content), fault.Invalid, "lz4 file")
 	expectEmpty(t, dir)
 
 	for _, c := range []struct {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/cli/diskimage/compression"
 )
 
@@ -72,10 +73,8 @@ func openPipe(ctx context.Context, path string) (*os.File, error) {
 		if info, statErr := os.Stat(path); !errors.Is(err, unix.ENXIO) || statErr != nil || info.Mode().Type() != os.ModeNamedPipe {
 			return file, err
 		}
-		select {
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		case <-time.After(20 * time.Millisecond):
+		if err := backoff.Sleep(ctx, 20*time.Millisecond); err != nil {
+			return nil, err
 		}
 	}
 }

@@ -9,8 +9,6 @@ import (
 	"sort"
 
 	"golang.org/x/sys/unix"
-
-	"vhost-dedup/internal/base/fault"
 )
 
 // qemuReader learns where the data is from "qemu-img map", whose output it
@@ -125,10 +123,6 @@ func (r *qemuReader) ReadAt(p []byte, offset int64) (int, error) {
 		err = errors.New("qemu-nbd was stopped")
 	}
 	return n, err
-}
-
-func unreadable(cause error) error {
-	return fault.Damaged.Errorf("it is truncated or damaged (%w); copy or download it again", cause)
 }
 
 func (r *qemuReader) Close() error {

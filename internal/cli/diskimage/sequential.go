@@ -3,6 +3,7 @@ package diskimage
 import (
 	"cmp"
 	"context"
+	"io"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage/disklayout"
@@ -40,23 +41,18 @@ func (i *Image) openSequential(ctx context.Context, f *input) error {
 		if i.Format, err = start.detect(i.options.Format); err != nil {
 			return err
 		}
-		if !start.isPlain(i.Format) {
-			return i.openCopy(ctx, f)
+		if !start.isPlain(i.Format) { // QEMU reads it, and out of order
+			file, err := i.copyOf(f)
+			if err != nil {
+				return err
+			}
+			return i.openWhole(ctx, file)
 		}
 	}
 	i.sequential = &sequential{f, layoutSample{head: head, records: map[int64][]byte{}}}
 	table, err := disklayout.ReadTable(&i.sequential.layout, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
 	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.SectorSize, smallSector)
 	return err
-}
-
-// openCopy is for the formats that QEMU reads, which it does out of order.
-func (i *Image) openCopy(ctx context.Context, f *input) error {
-	file, err := i.copyOf(f)
-	if err != nil {
-		return err
-	}
-	return i.openWhole(ctx, file)
 }
 
 func (i *Image) copyOf(f *input) (*imageFile, error) {
@@ -85,7 +81,7 @@ func (i *Image) Drain(ctx context.Context, callbacks Callbacks) error {
 	if err != nil {
 		return i.describe(err)
 	}
-	saved := newInput(ctx, i.tempCopy.reader(length), i.sequential.input.name, length)
+	saved := newInput(ctx, io.NewSectionReader(i.tempCopy, 0, length), i.sequential.input.name, length)
 	i.sequential.input, i.reportProgress = saved, func(w Callbacks) { w.progress(saved.taken, length) }
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"math"
 	"os"
@@ -108,8 +107,6 @@ func (s *tempCopy) describe(err error) error {
 	}
 	return kind.Errorf("write a temporary copy in %q: %w; set TMPDIR to another directory", s.dir, withoutPath(err))
 }
-
-func (s *tempCopy) reader(length int64) io.Reader { return io.NewSectionReader(s, 0, length) }
 
 func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
 

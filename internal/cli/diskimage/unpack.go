@@ -3,7 +3,6 @@ package diskimage
 import (
 	"context"
 	"io"
-	"slices"
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage/compression"
@@ -16,10 +15,10 @@ const maxWrappers = 4
 // wrapper returns the kind of compression or archive that is to be taken off the
 // content, or nil.
 func (s sample) wrapper(given Format) *container {
-	if given == Raw || s.isFixedVHD() {
-		return nil
+	if kind := s.container(); kind != nil && (kind.codec != nil || kind == tarArchive) && given != Raw && !s.isFixedVHD() {
+		return kind
 	}
-	return findContainer(func(k container) bool { return k.unpackable() && slices.ContainsFunc(k.signatures, s.has) })
+	return nil
 }
 
 func (f *imageFile) isSequential(given Format) bool { return f.piped || f.wrapper(given) != nil }
@@ -44,7 +43,7 @@ func (i *Image) inputOf(ctx context.Context, file *imageFile) *input {
 // unpack takes every wrapper off f, and returns the image that was inside.
 func (i *Image) unpack(ctx context.Context, f *input) (*input, error) {
 	for {
-		head, start, err := f.peek()
+		_, start, err := f.peek()
 		if err != nil {
 			return nil, err
 		}
@@ -59,7 +58,7 @@ func (i *Image) unpack(ctx context.Context, f *input) (*input, error) {
 			return nil, fault.Invalid.Errorf("it is packed more than %d times over; unpack it first", maxWrappers)
 		case kind.codec != nil:
 			i.Packing = append(i.Packing, kind.codec.Name)
-			f, err = decompress(ctx, f, head, kind.codec)
+			f, err = decompress(ctx, f, kind.codec)
 		case i.Member != "":
 			return nil, fault.Invalid.Errorf("it is an archive within an archive; extract it first")
 		default:
@@ -81,11 +80,11 @@ func (i *Image) checkChoice() error {
 	return nil
 }
 
-func decompress(ctx context.Context, f *input, head []byte, codec *compression.Codec) (*input, error) {
+func decompress(ctx context.Context, f *input, codec *compression.Codec) (*input, error) {
 	what := codec.Name + " stream"
 	content, err := codec.NewReader(f)
 	if err != nil {
 		return nil, f.explain(what, err)
 	}
-	return f.inner(ctx, what, content, decompressedName(f.name), codec.AtLeast(head, f.file), f.skipRest), nil
+	return f.inner(ctx, what, content, decompressedName(f.name), 0, f.skipRest), nil
 }

@@ -1,9 +1,9 @@
 package diskimage
 
 import (
+	"archive/tar"
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"math"
 	"os"
@@ -101,7 +101,7 @@ func TestWhatIsInsideIsJudgedAsAFileIs(t *testing.T) {
 		words   string
 	}{
 		{"x.gz", nil, fault.Damaged, "empty"},
-		{"x.img.gz", []byte("<html>Not Found</html>"), fault.Invalid, "HTML"},
+		{"x.img.gz", []byte("<html>Not Found</html>"), fault.Invalid, `begins "<html>`},
 		{"x.qcow2.gz", disk, fault.Damaged, "name says that it is qcow2"},
 		{"x.vhd.gz", disk, fault.Damaged, "name says that it is vhd"},
 		{"x.gz", vhd[smallSector:], fault.Damaged, "footer counts"},
@@ -153,16 +153,18 @@ func TestExpansionIsBounded(t *testing.T) {
 		expectRefusal(t, save(t, "x", packed[:len(packed)-1]), limited, fault.Invalid, "more than 2M")
 	}
 
-	_, err := Open(t.Context(), save(t, "x", through(t, "xz -0", make([]byte, 3<<20))), limited)
+	_, err := Open(t.Context(), save(t, "x", declaring(t, 3<<20, "\x01")), limited)
 	expectError(t, err, fault.Invalid, "more than 2M")
 }
 
-// declaring returns the start of a zstd stream that says it holds size bytes.
-func declaring(t *testing.T, size uint64, start string) []byte {
+// declaring returns the start of an archive whose disk says that it has size bytes.
+func declaring(t *testing.T, size int64, start string) []byte {
 	t.Helper()
-	packed := through(t, "zstd", append([]byte(start), make([]byte, 1<<20)...))
-	packed[4] |= 3 << 6 // a size of eight bytes follows the window's
-	return slices.Insert(packed, 6, binary.LittleEndian.AppendUint64(nil, size)...)
+	var archive bytes.Buffer
+	w := tar.NewWriter(&archive)
+	check(t, w.WriteHeader(&tar.Header{Name: "d.img", Size: size}))
+	assert.Must(w.Write(append([]byte(start), make([]byte, 1<<20)...)))
+	return through(t, "zstd", archive.Bytes())
 }
 
 func TestTemporaryCopy(t *testing.T) {

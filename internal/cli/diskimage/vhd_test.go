@@ -73,6 +73,10 @@ func TestDifferencingDisksAreRefused(t *testing.T) {
 	binary.LittleEndian.PutUint32(large[items+32:], 4096)
 	expectRefusal(t, save(t, "x", large), Options{}, fault.Invalid, "4096-byte sectors")
 	vhdx[items+4] |= 2
+	const parentLocator = "\x2d\x5f\xd3\xa8\x0b\xb3\x4d\x45\xab\xf7\xd3\xd8\x48\x34\xab\x0c"
+	table := vhdx[items-64<<10:]
+	table[10]++ // the count of its entries
+	copy(table[32*int(table[10]):], parentLocator)
 
 	vhd := withFooter(convert(t, raw, "-O vpc -o force_size"), 63, "\x04")
 	for format, image := range map[Format][]byte{VHD: vhd, VDI: vdi, VHDX: vhdx} {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -17,6 +18,9 @@ const (
 	vmdkCOWMagic    = "COWD"                             // an extent of an ESX snapshot
 	vmdkSEMagic     = "\xbe\xba\xfe\xca\x00\x00\x00\x00" // and of a newer one
 )
+
+// vmdkPartName matches VMware's names for the parts of a disk that lie beside its descriptor.
+var vmdkPartName = regexp.MustCompile(`(?i)-([fs]\d{3,}|delta|sesparse|ctk)\.vmdk$`)
 
 var errVMDKPart = fault.Invalid.Errorf("it is one part of a VMDK, %w; name the small .vmdk file that lists the parts", ErrNoDisk)
 

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 
 	bzip2writer "github.com/dsnet/compress/bzip2"
 	"github.com/klauspost/compress/gzip"
@@ -15,9 +14,9 @@ import (
 	xzwriter "github.com/ulikunitz/xz"
 )
 
-// MaxWindowBytes bounds the memory that a stream can ask of its reader. It is
+// maxWindowBytes bounds the memory that a stream can ask of its reader. It is
 // four times what "zstd --long" takes, and eight times what "xz -9" does.
-const MaxWindowBytes = 512 << 20
+const maxWindowBytes = 512 << 20
 
 // A Codec is one kind of compressed stream.
 type Codec struct {
@@ -30,8 +29,6 @@ type Codec struct {
 	// NewWriter takes exactly size bytes. It writes a single stream, so that
 	// whatever lacks its Close is seen to be cut short.
 	NewWriter func(w io.Writer, size int64) (io.WriteCloser, error)
-
-	declared func(head []byte, whole *io.SectionReader) int64
 }
 
 // The codecs.
@@ -44,17 +41,15 @@ var (
 	// XZ takes two libraries: the one that can write reads some cut streams as whole.
 	XZ = &Codec{
 		Name:      "xz",
-		NewReader: func(r io.Reader) (io.Reader, error) { return xz.NewReader(r, MaxWindowBytes) },
+		NewReader: func(r io.Reader) (io.Reader, error) { return xz.NewReader(r, maxWindowBytes) },
 		NewWriter: func(w io.Writer, _ int64) (io.WriteCloser, error) { return xzwriter.NewWriter(w) },
-		declared:  declaredByXZ,
 	}
 	Zstd = &Codec{
 		Name: "zstd",
 		NewReader: allowPadding(4, zstd.ErrMagicMismatch, func(r io.Reader) (io.Reader, error) {
-			return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(MaxWindowBytes))
+			return zstd.NewReader(r, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxWindowBytes))
 		}),
 		NewWriter: newZstdWriter,
-		declared:  declaredByZstd,
 	}
 	Bzip2 = &Codec{
 		Name: "bzip2",
@@ -74,17 +69,12 @@ func newZstdWriter(w io.Writer, size int64) (io.WriteCloser, error) {
 	return encoder, nil
 }
 
-// WindowTooLarge reports whether a reader failed because of MaxWindowBytes.
-func WindowTooLarge(err error) bool {
-	return errors.Is(err, xz.ErrMemlimit) || errors.Is(err, zstd.ErrWindowSizeExceeded) || errors.Is(err, zstd.ErrDecoderSizeExceeded)
-}
-
 // Unsupported says what kept a reader from a stream that may well be sound. It
 // returns nothing if err shows the stream to be cut or damaged.
 func Unsupported(err error) string {
 	switch {
-	case WindowTooLarge(err):
-		return fmt.Sprintf("needs over %d MiB of memory to unpack", MaxWindowBytes>>20)
+	case errors.Is(err, xz.ErrMemlimit), errors.Is(err, zstd.ErrWindowSizeExceeded), errors.Is(err, zstd.ErrDecoderSizeExceeded):
+		return fmt.Sprintf("needs over %d MiB of memory to unpack", maxWindowBytes>>20)
 	case errors.Is(err, xz.ErrOptions), errors.Is(err, xz.ErrUnsupportedCheck):
 		return "uses a filter or an option that is not built in, such as --arm64 or --riscv"
 	case errors.Is(err, zstd.ErrUnknownDictionary):
@@ -93,21 +83,4 @@ func Unsupported(err error) string {
 		return "is followed by other data"
 	}
 	return ""
-}
-
-// AtLeast returns how many bytes a stream declares that it holds, or 0. More
-// streams may lie beside that one. whole is nil if only the head can be seen yet.
-func (c *Codec) AtLeast(head []byte, whole *io.SectionReader) int64 {
-	if c.declared == nil {
-		return 0
-	}
-	return c.declared(head, whole)
-}
-
-func declaredByZstd(head []byte, _ *io.SectionReader) int64 {
-	var header zstd.Header
-	if header.Decode(head) != nil {
-		return 0
-	}
-	return int64(min(header.FrameContentSize, math.MaxInt64))
 }

@@ -68,29 +68,11 @@ func TestNoCutOrDamagedStreamPasses(t *testing.T) {
 	})
 }
 
-func TestDeclaredSizes(t *testing.T) {
-	atLeast := func(codec *Codec, packed []byte) int64 {
-		return codec.AtLeast(packed, io.NewSectionReader(bytes.NewReader(packed), 0, int64(len(packed))))
-	}
-	blocks := run(t, text, "xz", "-0c", "--block-size=1000")
-	assert.Equal(t, "xz", atLeast(XZ, blocks), int64(len(text)))
-	assert.Equal(t, "xz in a pipe", XZ.AtLeast(blocks, nil), 0)
-	assert.Equal(t, "zstd", atLeast(Zstd, run(t, text, "zstd", "-c", "--stream-size=5100")), int64(len(text)))
-	assert.Equal(t, "zstd from a pipe", atLeast(Zstd, run(t, text, "zstd", "-c")), 0)
-	for at := range blocks {
-		damaged := bytes.Clone(blocks)
-		damaged[at] ^= 0x41
-		if got := max(atLeast(XZ, damaged), atLeast(XZ, blocks[:at])); got > int64(len(text)) {
-			t.Errorf("damage to byte %d declares %d bytes", at, got)
-		}
-	}
-}
-
 func TestWindowIsBounded(t *testing.T) {
 	packed := run(t, text, "zstd", "-c")
 	packed[5] = (30 - 10) << 3 // a window of 1 GiB
 	_, err := unpack(Zstd, packed)
-	assert.True(t, "zstd refuses the window", WindowTooLarge(err))
+	assert.Equal(t, "the cause", Unsupported(err), "needs over 512 MiB of memory to unpack")
 }
 
 func TestOnlyZerosMayFollowTheLastStream(t *testing.T) {
