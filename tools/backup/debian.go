@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/minio/minio-go/v7"
@@ -14,12 +13,13 @@ import (
 	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/testkit/ceph"
 	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/tools/rig"
 )
 
 const (
 	debianName = "debian"
 	latency    = 20 * time.Millisecond
-	// bootLimit turns a guest that hangs into an error.
+	// bootLimit turns a guest or a fill that hangs into an error.
 	bootLimit = 20 * time.Minute
 )
 
@@ -35,13 +35,13 @@ func (b *bench) pushInstall(ctx context.Context, install int, name string) (int6
 		return 0, err
 	}
 	if !b.debian {
-		b.debian, err = true, h.do(ctx, []string{"store", "init"})
+		b.debian, err = true, h.initStore(ctx)
 	}
-	if err = errors.Join(err, h.do(ctx, volume("import", name, disks[install]), volume("push", name))); err != nil {
+	if err = errors.Join(err, h.Volume(ctx, "import", name, disks[install]), h.Volume(ctx, "push", name)); err != nil {
 		return 0, err
 	}
 	stats, err := h.Stats(ctx)
-	return stats.LogicalBlocks * blockSize, errors.Join(err, h.discard())
+	return stats.LogicalBlocks * blockSize, errors.Join(err, h.Destroy())
 }
 
 // usage is as the gateway lists it.
@@ -65,7 +65,7 @@ func (b *bench) space(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	figuref("A Debian disk of %s takes %s (goal 330 MiB) in %d objects (goal 100)", size.Format(data), size.Format(one), objects)
+	rig.Linef("A Debian disk of %s takes %s (goal 330 MiB) in %d objects (goal 100)", size.Format(data), size.Format(one), objects)
 	if _, err := b.pushInstall(ctx, 1, "separate"); err != nil {
 		return err
 	}
@@ -73,12 +73,12 @@ func (b *bench) space(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	figuref("A separate install adds %s, %.1f%% of that (goal 12.5%%)", size.Format(two-one), 100*float64(two-one)/float64(one))
+	rig.Linef("A separate install adds %s, %.1f%% of that (goal 12.5%%)", size.Format(two-one), 100*float64(two-one)/float64(one))
 	return require(one < 330*mib && objects < 100 && two-one < one/8)
 }
 
-// onFarHost gives work a new host, to which each request of the store is late.
-func (b *bench) onFarHost(ctx context.Context, work func(host) error) error {
+// onRemoteHost gives work a new host, to which the store answers each request late.
+func (b *bench) onRemoteHost(ctx context.Context, work func(host) error) error {
 	if !b.debian {
 		if _, err := b.pushInstall(ctx, 0, debianName); err != nil {
 			return err
@@ -90,41 +90,38 @@ func (b *bench) onFarHost(ctx context.Context, work func(host) error) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(work(h), h.discard())
+	return errors.Join(work(h), h.Destroy())
 }
 
 // bootClones pulls the disk lazily if the host lacks it, and returns the seconds
 // from then until n new clones have booted.
 func (b *bench) bootClones(ctx context.Context, h host, prefix string, n int) (float64, error) {
-	if _, err := h.client().Volume(ctx, debianName); err != nil {
-		if err := h.do(ctx, volume("pull", debianName, "--lazy")); err != nil {
+	if _, err := h.Client().Volume(ctx, debianName); err != nil {
+		if err := h.Volume(ctx, "pull", debianName, "--lazy"); err != nil {
 			return 0, err
 		}
 	}
 	ctx, cancel := context.WithTimeout(ctx, bootLimit)
 	defer cancel()
-	var guests errgroup.Group
-	for i := range n {
+	boot := func(ctx context.Context, i int) error {
 		name := fmt.Sprint(prefix, i)
-		guests.Go(func() error {
-			if err := h.do(ctx, volume("clone", debianName, name)); err != nil {
-				return err
-			}
-			vm, err := b.bed.Boot(ctx, guest.Config{Firmware: guest.SeaBIOS, MemoryMiB: 384, Disks: []string{h.Socket(name)}})
-			if err == nil {
-				vm.Kill()
-			}
+		if err := h.Volume(ctx, "clone", debianName, name); err != nil {
 			return err
-		})
+		}
+		vm, err := b.bed.Boot(ctx, guest.Config{Firmware: guest.SeaBIOS, MemoryMiB: 384, Disks: []string{h.Socket(name)}})
+		if err == nil {
+			vm.Kill()
+		}
+		return err
 	}
-	return timed(guests.Wait)
+	return rig.Timed(func() error { return rig.Together(ctx, n, boot) })
 }
 
 // boot compares with a boot on the same pool, once that is filled and restarted.
 func (b *bench) boot(ctx context.Context) error {
 	var lazy, local []float64
 	for range b.rounds {
-		err := b.onFarHost(ctx, func(h host) error {
+		err := b.onRemoteHost(ctx, func(h host) error {
 			seconds, err := b.bootClones(ctx, h, "lazy", 1)
 			lazy = append(lazy, seconds)
 			if err = errors.Join(err, h.awaitFill(ctx, debianName), h.Restart(ctx)); err != nil {
@@ -138,8 +135,10 @@ func (b *bench) boot(ctx context.Context) error {
 			return err
 		}
 	}
-	median := func(seconds []float64) float64 { return slices.Sorted(slices.Values(seconds))[len(seconds)/2] }
-	figuref("Boot with %v added: %.1f s, %.2f times the local %.1f s (goal 1.5)", latency, median(lazy), median(lazy)/median(local), median(local))
+	median := func(seconds []float64) float64 {
+		return rig.Percentile(seconds, 50, func(s float64) float64 { return s })
+	}
+	rig.Linef("Boot with %v added: %.1f s, %.2f times the local %.1f s (goal 1.5)", latency, median(lazy), median(lazy)/median(local), median(local))
 	return nil
 }
 
@@ -148,7 +147,7 @@ func (b *bench) boot(ctx context.Context) error {
 func (b *bench) clones(ctx context.Context) error {
 	downloaded := map[int]int64{}
 	for _, n := range []int{1, 10} {
-		err := b.onFarHost(ctx, func(h host) error {
+		err := b.onRemoteHost(ctx, func(h host) error {
 			before := b.proxy.Counts()
 			err := b.bootUntilFilled(ctx, h, n)
 			downloaded[n] = b.proxy.Counts().Downloaded - before.Downloaded
@@ -158,7 +157,7 @@ func (b *bench) clones(ctx context.Context) error {
 			return err
 		}
 	}
-	figuref("Ten clones download %s, %.2f times the %s of one (goal 1.1)",
+	rig.Linef("Ten clones download %s, %.2f times the %s of one (goal 1.1)",
 		size.Format(downloaded[10]), float64(downloaded[10])/float64(downloaded[1]), size.Format(downloaded[1]))
 	return require(downloaded[10] <= downloaded[1]*11/10)
 }
@@ -166,7 +165,7 @@ func (b *bench) clones(ctx context.Context) error {
 var errFilled = errors.New("the volume is filled in")
 
 func (b *bench) bootUntilFilled(ctx context.Context, h host, n int) error {
-	if err := h.do(ctx, volume("pull", debianName, "--lazy")); err != nil {
+	if err := h.Volume(ctx, "pull", debianName, "--lazy"); err != nil {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -178,7 +177,7 @@ func (b *bench) bootUntilFilled(ctx context.Context, h host, n int) error {
 	if err := group.Wait(); !errors.Is(err, errFilled) {
 		return err
 	}
-	stats, err := h.client().Stats(context.WithoutCancel(ctx))
-	figuref("Clones: %d; blocks that their guests waited for: %d", n, stats.BlocksReadRemote)
+	stats, err := h.Stats(context.WithoutCancel(ctx))
+	rig.Linef("Clones: %d; blocks that their guests waited for: %d", n, stats.BlocksReadRemote)
 	return err
 }

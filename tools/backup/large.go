@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/internal/extent"
 	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -42,7 +43,7 @@ func (b *bench) pushLarge(ctx context.Context) (v *largeVolume, err error) {
 	if v.host, err = b.newHost(ctx, largeName, b.cluster.Addr); err != nil {
 		return nil, err
 	}
-	_, err = v.client().Import(ctx, control.Spec{Name: largeName, Size: b.size}, func(sink extent.Sink) (err error) {
+	_, err = v.Client().Import(ctx, control.Spec{Name: largeName, Size: b.size}, func(sink extent.Sink) (err error) {
 		for off := int64(0); off < b.size && err == nil; off += mib {
 			data := v.corpus[off%int64(len(v.corpus)):][:mib]
 			for at := int64(0); at < mib; at += blockSize {
@@ -52,13 +53,13 @@ func (b *bench) pushLarge(ctx context.Context) (v *largeVolume, err error) {
 		}
 		return err
 	})
-	if err = errors.Join(err, v.do(ctx, []string{"store", "init"})); err != nil {
+	if err = errors.Join(err, v.initStore(ctx)); err != nil {
 		return nil, err
 	}
-	if v.push, err = b.measure(ctx, v.host, volume("push", largeName)); err != nil {
+	if v.push, err = b.measure(ctx, v.host, "push", largeName); err != nil {
 		return nil, err
 	}
-	stats, err := v.client().Stats(ctx)
+	stats, err := v.Stats(ctx)
 	v.sent, b.large = stats.StoreBytesSent, v
 	return v, err
 }
@@ -89,7 +90,7 @@ func (b *bench) changes(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	figuref("%s of %s changed: read %.2f times that, and sent and received %.2f times (goal 1.5)",
+	rig.Linef("%s of %s changed: read %.2f times that, and sent and received %.2f times (goal 1.5)",
 		size.Format(changed), size.Format(b.size), float64(read)/float64(changed), float64(traffic)/float64(changed))
 	if err := require(max(read, traffic) <= changed*3/2); err != nil {
 		return err
@@ -97,14 +98,14 @@ func (b *bench) changes(ctx context.Context) error {
 	if read, traffic, err = b.pushAfterRestart(ctx, v.host); err != nil {
 		return err
 	}
-	figuref("Nothing changed: read %s, and sent and received %s (goal 100 KiB)", size.Format(read), size.Format(traffic))
+	rig.Linef("Nothing changed: read %s, and sent and received %s (goal 100 KiB)", size.Format(read), size.Format(traffic))
 	return require(max(read, traffic) < 100<<10)
 }
 
 // pushAfterRestart returns the bytes read of the volume, and those on the wire.
 func (b *bench) pushAfterRestart(ctx context.Context, h host) (read, traffic int64, err error) {
 	before := b.proxy.Counts()
-	if err := errors.Join(h.Restart(ctx), h.do(ctx, volume("push", largeName))); err != nil {
+	if err := errors.Join(h.Restart(ctx), h.Volume(ctx, "push", largeName)); err != nil {
 		return 0, 0, err
 	}
 	after := b.proxy.Counts()

@@ -5,10 +5,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/spf13/pflag"
 
@@ -16,23 +12,17 @@ import (
 	"vhost-dedup/internal/testkit/ceph"
 	"vhost-dedup/internal/testkit/netproxy"
 	"vhost-dedup/internal/testkit/testbed"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
-// A part is a measurement that can be run alone.
-type part struct {
-	name    string
-	measure func(*bench, context.Context) error
-}
-
 // parts are in the order that lets them share a push.
-var parts = []part{
-	{"rates", (*bench).rates},
-	{"changes", (*bench).changes},
-	{"directory", (*bench).directory},
-	{"space", (*bench).space},
-	{"boot", (*bench).boot},
-	{"clones", (*bench).clones},
+var parts = rig.Parts[func(*bench, context.Context) error]{
+	{Name: "rates", Measure: (*bench).rates},
+	{Name: "changes", Measure: (*bench).changes},
+	{Name: "directory", Measure: (*bench).directory},
+	{Name: "space", Measure: (*bench).space},
+	{Name: "boot", Measure: (*bench).boot},
+	{Name: "clones", Measure: (*bench).clones},
 }
 
 // bench is one invocation.
@@ -53,66 +43,40 @@ type bench struct {
 
 func main() {
 	b := &bench{size: 1 << 30}
-	var names []string
-	for _, p := range parts {
-		names = append(names, p.name)
-	}
-	pflag.StringSliceVar(&b.chosen, "parts", names, "what to measure")
+	pflag.StringSliceVar(&b.chosen, "parts", parts.Names(), "what to measure")
 	pflag.Var((*size.Flag)(&b.size), "size", "of the volume in rates, changes and directory")
 	pflag.IntVar(&b.rounds, "rounds", 3, "boots of each kind, of which the median counts")
-	pflag.StringArrayVar(&b.serveFlags, "serve", nil, "one more `flag` for every daemon, as in --serve=--memory=1G")
-	pflag.Parse()
-	experiment.Main("bench-backup", func(ctx context.Context) error {
-		if slices.ContainsFunc(b.chosen, func(name string) bool { return !slices.Contains(names, name) }) {
-			return fmt.Errorf("--parts: choose from %s", strings.Join(names, ", "))
+	rig.ServeFlag(&b.serveFlags)
+	rig.MainWithFlags("bench-backup", b.run)
+}
+
+const mib = rig.MiB
+
+func (b *bench) run(ctx context.Context) error {
+	chosen, err := parts.Choose(b.chosen)
+	if err != nil {
+		return err
+	}
+	if b.rounds < 1 || b.size < 64*mib || b.size%mib != 0 {
+		return errors.New("give at least one round, and a size in whole MiB from 64M on")
+	}
+	return rig.WithBed(ctx, "", func(bed *testbed.Bed) (err error) {
+		b.bed, b.keyFile = bed, bed.Path("key")
+		if b.cluster, err = ceph.Start(ctx, ceph.Config{DiskBytes: 8<<30 + 2*b.size}); err != nil {
+			return err
 		}
-		if pflag.NArg() > 0 || b.rounds < 1 || b.size < 64*mib || b.size%mib != 0 {
-			return errors.New("give no arguments, at least one round, and a size in whole MiB from 64M on")
+		defer b.cluster.Stop()
+		if b.proxy, err = netproxy.Start(b.cluster.Addr); err != nil {
+			return err
 		}
-		return b.run(ctx)
+		defer b.proxy.Close()
+		for _, p := range chosen {
+			if err := rig.Section(p.Name, func() error { return p.Measure(b, ctx) }); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
-}
-
-const mib = 1 << 20
-
-func (b *bench) run(ctx context.Context) (err error) {
-	if b.bed, err = testbed.New(""); err != nil {
-		return err
-	}
-	defer func() {
-		if err != nil {
-			fmt.Println(b.bed.Report())
-		}
-		err = errors.Join(err, b.bed.Close())
-	}()
-	b.keyFile = b.bed.Path("key")
-	if b.cluster, err = ceph.Start(ctx, ceph.Config{DiskBytes: 8<<30 + 2*b.size}); err != nil {
-		return err
-	}
-	defer b.cluster.Stop()
-	if b.proxy, err = netproxy.Start(b.cluster.Addr); err != nil {
-		return err
-	}
-	defer b.proxy.Close()
-	for _, p := range parts {
-		if !slices.Contains(b.chosen, p.name) {
-			continue
-		}
-		fmt.Printf("== %s\n", p.name)
-		took, err := timed(func() error { return p.measure(b, ctx) })
-		if err != nil {
-			return fmt.Errorf("%s: %w", p.name, err)
-		}
-		fmt.Printf("   (%.0f s)\n", took)
-	}
-	return nil
-}
-
-// timed returns seconds.
-func timed(do func() error) (float64, error) {
-	start := time.Now()
-	err := do()
-	return time.Since(start).Seconds(), err
 }
 
 // require is for the goals that are counts, and so hold on any machine.
@@ -122,5 +86,3 @@ func require(met bool) error {
 	}
 	return nil
 }
-
-func figuref(format string, args ...any) { fmt.Printf("   "+format+"\n", args...) }

@@ -17,6 +17,7 @@ import (
 
 	"vhost-dedup/internal/store/format"
 	"vhost-dedup/internal/testkit/ceph"
+	"vhost-dedup/tools/rig"
 )
 
 // sampleBytes is the most that a peer is timed with. Its time is scaled up from there.
@@ -26,7 +27,7 @@ const sampleBytes = 1 << 30
 func timeEach(n, width int, do func(i int) error) (float64, error) {
 	var group errgroup.Group
 	group.SetLimit(width)
-	return timed(func() error {
+	return rig.Timed(func() error {
 		for i := range n {
 			group.Go(func() error { return do(i) })
 		}

@@ -6,6 +6,7 @@ import (
 	"os"
 
 	"vhost-dedup/internal/size"
+	"vhost-dedup/tools/rig"
 )
 
 // rates moves the large volume to Ceph and back.
@@ -18,7 +19,7 @@ func (b *bench) rates(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	figuref("Lazy pull: %.2f s (goal 2)", lazy.seconds)
+	rig.Linef("Lazy pull: %.2f s (goal 2)", lazy.seconds)
 	pull, err := b.pullLarge(ctx, "")
 	if err != nil {
 		return err
@@ -39,10 +40,10 @@ func (b *bench) directory(ctx context.Context) error {
 	dir := b.bed.Path("store")
 	defer os.RemoveAll(dir)
 	b.routeToDirectory(v.host, dir)
-	if err := errors.Join(v.Restart(ctx), v.do(ctx, []string{"store", "init"})); err != nil {
+	if err := errors.Join(v.Restart(ctx), v.initStore(ctx)); err != nil {
 		return err
 	}
-	push, err := b.measure(ctx, v.host, volume("push", largeName))
+	push, err := b.measure(ctx, v.host, "push", largeName)
 	if err != nil {
 		return err
 	}
@@ -62,8 +63,8 @@ func (b *bench) pullLarge(ctx context.Context, dir string, flags ...string) (tra
 	if dir != "" {
 		b.routeToDirectory(h, dir)
 	}
-	t, err := b.measure(ctx, h, append(volume("pull", largeName), flags...))
-	return t, errors.Join(err, h.discard())
+	t, err := b.measure(ctx, h, append([]string{"pull", largeName}, flags...)...)
+	return t, errors.Join(err, h.Destroy())
 }
 
 // compare sets a push and a pull against the store alone and the codec alone.
@@ -78,9 +79,9 @@ func (b *bench) compare(ctx context.Context, store plainStore, push, pull transf
 	}
 	report := func(what string, t transfer, store, codec float64) {
 		rate := func(seconds float64) float64 { return float64(b.size) / mib / seconds }
-		figuref("%s of %s: %.0f MiB/s, %.0f%% of the slower of the store's %.0f and the codec's %.0f (goal 70%%)",
+		rig.Linef("%s of %s: %.0f MiB/s, %.0f%% of the slower of the store's %.0f and the codec's %.0f (goal 70%%)",
 			what, size.Format(b.size), rate(t.seconds), 100*max(store, codec)/t.seconds, rate(store), rate(codec))
-		figuref("   busy cores: the daemon %.2f, Ceph %.2f; peak memory %d MiB", t.daemonCPU/t.seconds, t.cephCPU/t.seconds, t.peakMiB)
+		rig.Linef("   busy cores: the daemon %.2f, Ceph %.2f; peak memory %d MiB", t.daemonCPU/t.seconds, t.cephCPU/t.seconds, t.peakBytes/mib)
 	}
 	report("Push", push, upload, compress)
 	report("Pull", pull, download, expand)

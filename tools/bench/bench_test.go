@@ -29,29 +29,22 @@ func TestComparisonsMeasureWhatTheyClaim(t *testing.T) {
 		t.Fatalf("got %d results, want %d for each kind of guest", len(results), len(comparisons))
 	}
 	for i, r := range results {
-		c := comparisons[i/2]
+		c := comparisons[i/2].Measure
 		if r.Ratio <= 0 || c.cached && r.Borrowed < 0.99 || math.Abs(r.Deduplicated-c.duplicates) > c.duplicates/3 {
-			t.Errorf("%s: %+v", c, r)
+			t.Errorf("%s: %+v", r.Name, r)
 		}
 	}
 }
 
-func TestSpoiltRoundsAreRepeated(t *testing.T) {
+func TestDisturbedRoundsAreRepeated(t *testing.T) {
 	for _, c := range []struct {
 		stolen   []float64
 		worst    float64
 		repeated int
 	}{{[]float64{0, 0.01}, 0.01, 0}, {[]float64{0.3, 0, 0.2, 0.02}, 0.02, 2}, {[]float64{0.5, 0.1, 0.4, 0.3, 0.2, 0.6}, 0.2, 4}} {
-		rounds, repeated, err := calmRounds(2, func(n int) (round, error) { return round{stolen: c.stolen[n]}, nil })
+		rounds, repeated, err := undisturbedRounds(2, func(n int) (round, error) { return round{stolen: c.stolen[n]}, nil })
 		if err != nil || len(rounds) != 2 || rounds[1].stolen != c.worst || repeated != c.repeated {
 			t.Errorf("%v: got %v, with %d repeated (%v)", c.stolen, rounds, repeated, err)
 		}
-	}
-}
-
-func TestQuantiles(t *testing.T) {
-	s := samples{40, 10, 30, 20}
-	if s.median() != 25 || s.quantile(0) != 10 || s.quantile(1) != 40 || s.spread() != 0.6 {
-		t.Errorf("median %v, from %v to %v, spread %v", s.median(), s.quantile(0), s.quantile(1), s.spread())
 	}
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"vhost-dedup/internal/control"
@@ -11,11 +10,12 @@ import (
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 // The scenarios in this file measure what a pool's size costs.
 
-func (l *lab) memory() (err error) {
+func (l *scaleRun) memory() (err error) {
 	const budget = "--memory=64M"
 	s := &l.large
 	if s.pool, err = l.startPool(budget); err != nil {
@@ -37,38 +37,38 @@ func (l *lab) memory() (err error) {
 	if err := s.volume.Verify(); err != nil {
 		return err
 	}
-	peak, peakErr := s.peakResident()
-	st, err := s.stats()
-	if err := errors.Join(peakErr, err); err != nil {
+	memory, memoryErr := rig.MemoryOf(s.PID())
+	st, err := s.Stats(l.ctx)
+	if err := errors.Join(memoryErr, err); err != nil {
 		return err
 	}
-	l.reportBytes("peak resident size", peak)
+	l.reportBytes("peak resident size", memory.Peak)
 	l.report("index entries forgotten", float64(st.IndexForgotten), "")
 	s.Flags = l.serveFlags
 	return s.Restart(l.ctx)
 }
 
-func (l *lab) index() error {
-	for _, s := range []*store{&l.small, &l.large} {
+func (l *scaleRun) index() error {
+	for _, s := range []*fullPool{&l.small, &l.large} {
 		if err := l.fill(s); err != nil {
 			return err
 		}
-		st, err := s.stats()
+		st, err := s.Stats(l.ctx)
 		if err != nil {
 			return err
 		}
-		l.report(fmt.Sprintf("index per block covered at %s", s), share(st.IndexBytes, min(st.IndexEntries, st.PhysicalBlocks)), "bytes")
-		l.report(fmt.Sprintf("blocks covered at %s", s), 100*min(1, share(st.IndexEntries, st.PhysicalBlocks)), "%")
+		l.report(fmt.Sprintf("index per block covered at %s", s), rig.Share(st.IndexBytes, min(st.IndexEntries, st.PhysicalBlocks)), "bytes")
+		l.report(fmt.Sprintf("blocks covered at %s", s), 100*min(1, rig.Share(st.IndexEntries, st.PhysicalBlocks)), "%")
 	}
 	return nil
 }
 
-func (l *lab) throughput() error {
+func (l *scaleRun) throughput() error {
 	if err := l.fill(&l.small, &l.large); err != nil {
 		return err
 	}
 	for _, j := range []workload.Job{randomReads, randomWrites} {
-		var small, large samples
+		var small, large rig.Samples
 		for range l.rounds {
 			smallRate, _, smallErr := l.rate(l.small.volume, j)
 			largeRate, _, err := l.rate(l.large.volume, j)
@@ -81,19 +81,19 @@ func (l *lab) throughput() error {
 		if j.Write {
 			name = "random writes"
 		}
-		l.report(fmt.Sprintf("%s at %s", name, &l.small), small.median(), "/s")
-		l.report(fmt.Sprintf("%s at %s", name, &l.large), large.median(), "/s")
-		l.report(name+", large against small", large.median()/small.median(), "×")
+		l.report(fmt.Sprintf("%s at %s", name, &l.small), small.Median(), "/s")
+		l.report(fmt.Sprintf("%s at %s", name, &l.large), large.Median(), "/s")
+		l.report(name+", large against small", large.Median()/small.Median(), "×")
 	}
 	return nil
 }
 
-func (l *lab) restart() error {
-	for _, s := range []*store{&l.small, &l.large} {
+func (l *scaleRun) restart() error {
+	for _, s := range []*fullPool{&l.small, &l.large} {
 		if err := l.fill(s); err != nil {
 			return err
 		}
-		var seconds samples
+		var seconds rig.Samples
 		for range l.rounds {
 			pause, err := l.interrupt(s, s.Kill)
 			if err != nil {
@@ -101,8 +101,8 @@ func (l *lab) restart() error {
 			}
 			seconds = append(seconds, pause.Seconds())
 		}
-		l.report(fmt.Sprintf("longest request across a SIGKILL at %s, median", s), 1e3*seconds.median(), "ms")
-		l.report(fmt.Sprintf("longest request across a SIGKILL at %s, worst", s), 1e3*seconds.quantile(1), "ms")
+		l.report(fmt.Sprintf("longest request across a SIGKILL at %s, median", s), 1e3*seconds.Median(), "ms")
+		l.report(fmt.Sprintf("longest request across a SIGKILL at %s, worst", s), 1e3*seconds.Quantile(1), "ms")
 		if err := s.volume.Verify(); err != nil {
 			return err
 		}
@@ -112,22 +112,22 @@ func (l *lab) restart() error {
 
 // interrupt stops and restarts the daemon under unflushed random writes, and
 // returns the pause that the guest saw.
-func (l *lab) interrupt(s *store, stop func() error) (time.Duration, error) {
+func (l *scaleRun) interrupt(s *fullPool, stop func() error) (time.Duration, error) {
 	load := startLoad(s.volume, randomWrites)
 	time.Sleep(l.duration)
 	err := errors.Join(stop(), s.Start(l.ctx))
 	latency, loadErr := load.stop()
-	return time.Duration(latency.quantile(1) * float64(time.Microsecond)), errors.Join(err, loadErr)
+	return time.Duration(latency.Quantile(1) * float64(time.Microsecond)), errors.Join(err, loadErr)
 }
 
 // upgrade replaces the program of format 1 under a guest, once for each way to stop it.
-func (l *lab) upgrade() error {
+func (l *scaleRun) upgrade() error {
 	for _, signal := range []string{"SIGTERM", "SIGKILL"} {
 		p, current, err := l.startRelease(testbed.Format1)
 		if err != nil {
 			return err
 		}
-		s, stop := &store{pool: p, bytes: l.large.bytes}, p.Stop
+		s, stop := &fullPool{pool: p, bytes: l.large.bytes}, p.Stop
 		if err := l.fill(s); err != nil {
 			return err
 		}
@@ -140,22 +140,22 @@ func (l *lab) upgrade() error {
 		}
 		l.reportTime(fmt.Sprintf("longest request across a %s and an upgrade at %s", signal, s), pause)
 		s.volume.Close()
-		if err := errors.Join(p.Stop(), os.RemoveAll(p.Pool)); err != nil {
+		if err := p.Destroy(); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (l *lab) clone() error {
+func (l *scaleRun) clone() error {
 	s := &l.large
 	if err := l.fill(s); err != nil {
 		return err
 	}
-	var seconds samples
+	var seconds rig.Samples
 	for range l.rounds {
 		start := time.Now()
-		if _, err := s.Run(l.ctx, "volume", "clone", fullName, "clone"); err != nil {
+		if err := s.Volume(l.ctx, "clone", fullName, "clone"); err != nil {
 			return err
 		}
 		seconds = append(seconds, time.Since(start).Seconds())
@@ -168,16 +168,16 @@ func (l *lab) clone() error {
 			return err
 		}
 	}
-	l.report(fmt.Sprintf("volume clone of %s, median", s), 1e3*seconds.median(), "ms")
-	l.report(fmt.Sprintf("volume clone of %s, worst", s), 1e3*seconds.quantile(1), "ms")
+	l.report(fmt.Sprintf("volume clone of %s, median", s), 1e3*seconds.Median(), "ms")
+	l.report(fmt.Sprintf("volume clone of %s, worst", s), 1e3*seconds.Quantile(1), "ms")
 	return nil
 }
 
-func (l *lab) empty() error {
+func (l *scaleRun) empty() error {
 	const bytes = 16 << 40
 	return l.withPool(func(p *pool) error {
-		spaceBefore, err1 := p.hostBytes()
-		residentBefore, err2 := p.peakResident()
+		spaceBefore, err1 := p.HostBytes()
+		residentBefore, err2 := rig.MemoryOf(p.PID())
 		start := time.Now()
 		socket, err := p.CreateVolume(l.ctx, "empty", bytes)
 		if err := errors.Join(err1, err2, err); err != nil {
@@ -197,15 +197,15 @@ func (l *lab) empty() error {
 		if !pattern.Zero.Matches(block) {
 			return errors.New("the last block is not zero")
 		}
-		space, err1 := p.hostBytes()
-		resident, err2 := p.peakResident()
+		space, err1 := p.HostBytes()
+		resident, err2 := rig.MemoryOf(p.PID())
 		l.reportBytes("added space on the host", space-spaceBefore)
-		l.reportBytes("added resident size, attached", resident-residentBefore)
+		l.reportBytes("added resident size, attached", resident.Peak-residentBefore.Peak)
 		return errors.Join(err1, err2)
 	})
 }
 
-func (l *lab) references() error {
+func (l *scaleRun) references() error {
 	return l.withPool(func(p *pool) error {
 		mebibytes := (l.referenceCount + workload.MiB - 1) / workload.MiB
 		v, err := p.create("same", int64(mebibytes)<<20)
@@ -221,7 +221,7 @@ func (l *lab) references() error {
 		if _, _, err := l.rate(v, randomReads); err != nil {
 			return err
 		}
-		st, err := p.stats()
+		st, err := p.Stats(l.ctx)
 		if err != nil {
 			return err
 		}
@@ -232,13 +232,13 @@ func (l *lab) references() error {
 		if err := errors.Join(v.Discard(0, int64(mebibytes)<<20), v.Flush()); err != nil {
 			return err
 		}
-		err = p.await("the block to be freed", func(st control.Stats) bool { return st.PhysicalBlocks == 0 })
+		err = p.Await(l.ctx, "the block to be freed", waitLimit, func(st control.Stats) bool { return st.PhysicalBlocks == 0 })
 		l.reportTime("trimming until the block is free", time.Since(start))
 		return err
 	})
 }
 
-func (l *lab) aging() error {
+func (l *scaleRun) aging() error {
 	return l.withPool(func(p *pool) error {
 		v, err := p.createFull("aging", l.small.bytes)
 		if err != nil {
@@ -260,13 +260,13 @@ func (l *lab) aging() error {
 	})
 }
 
-func (l *lab) readThrough(p *pool, v *workload.Volume, state string) error {
-	before, err := p.stats()
+func (l *scaleRun) readThrough(p *pool, v *workload.Volume, state string) error {
+	before, err := p.Stats(l.ctx)
 	if err != nil {
 		return err
 	}
 	mebibytes := float64(len(v.Blocks) / workload.MiB)
-	var speed samples
+	var speed rig.Samples
 	for range l.rounds {
 		start := time.Now()
 		if err := v.Verify(); err != nil {
@@ -274,8 +274,8 @@ func (l *lab) readThrough(p *pool, v *workload.Volume, state string) error {
 		}
 		speed = append(speed, mebibytes/time.Since(start).Seconds())
 	}
-	after, err := p.stats()
-	l.report("sequential read, "+state, speed.median(), "MiB/s")
+	after, err := p.Stats(l.ctx)
+	l.report("sequential read, "+state, speed.Median(), "MiB/s")
 	l.report("disk requests, "+state, float64(after.DiskReads-before.DiskReads)/mebibytes/float64(l.rounds), "per MiB")
 	return err
 }

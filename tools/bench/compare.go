@@ -7,12 +7,13 @@ import (
 
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 // A comparison is one row of the table.
 type comparison struct {
-	name, title string
-	job         workload.Job
+	title string
+	job   workload.Job
 	// duplicates is the share of writes that repeat a stored block.
 	duplicates float64
 	// cached reads what another guest holds, and what the peer has in the
@@ -26,21 +27,19 @@ type comparison struct {
 	slow bool
 }
 
-func (c comparison) String() string { return c.name }
-
 // Reads come first, while the volume is laid out as it was written.
-var comparisons = []comparison{
-	{name: "read32", title: "4 KiB random read, depth 32", job: workload.Job{Random: true, Depth: 32}},
-	{name: "read1", title: "4 KiB random read, depth 1", job: workload.Job{Random: true, Depth: 1}},
-	{name: "queues", title: "4 KiB random read, 2 queues of 32", job: workload.Job{Random: true, Depth: 32}, queues: 2},
-	{name: "seqread", title: "1 MiB sequential read, depth 8", job: workload.Job{Blocks: workload.MiB, Depth: 8}},
-	{name: "borrow", title: "4 KiB borrowed read, depth 32", job: workload.Job{Random: true, Depth: 32}, cached: true},
-	{name: "seqwrite", title: "1 MiB sequential write, depth 8", job: workload.Job{Write: true, Blocks: workload.MiB, Depth: 8}},
-	{name: "write32", title: "4 KiB random write, depth 32", job: workload.Job{Write: true, Random: true, Depth: 32}},
-	{name: "flush1", title: "4 KiB write and flush, depth 1", job: workload.Job{Write: true, Random: true, Depth: 1, FlushEach: true}},
-	{name: "dup32", title: "4 KiB random write, 90% duplicates", job: workload.Job{Write: true, Random: true, Depth: 32}, duplicates: 0.9},
-	{name: "aged32", title: "4 KiB random write, aged pool", job: workload.Job{Write: true, Random: true, Depth: 32}, aged: true},
-	{name: "slow3", title: "4 KiB random read, depth 3, 1 ms disk", job: workload.Job{Random: true, Depth: 3}, slow: true},
+var comparisons = rig.Parts[comparison]{
+	{Name: "read32", Measure: comparison{title: "4 KiB random read, depth 32", job: workload.Job{Random: true, Depth: 32}}},
+	{Name: "read1", Measure: comparison{title: "4 KiB random read, depth 1", job: workload.Job{Random: true, Depth: 1}}},
+	{Name: "queues", Measure: comparison{title: "4 KiB random read, 2 queues of 32", job: workload.Job{Random: true, Depth: 32}, queues: 2}},
+	{Name: "seqread", Measure: comparison{title: "1 MiB sequential read, depth 8", job: workload.Job{Blocks: workload.MiB, Depth: 8}}},
+	{Name: "borrow", Measure: comparison{title: "4 KiB borrowed read, depth 32", job: workload.Job{Random: true, Depth: 32}, cached: true}},
+	{Name: "seqwrite", Measure: comparison{title: "1 MiB sequential write, depth 8", job: workload.Job{Write: true, Blocks: workload.MiB, Depth: 8}}},
+	{Name: "write32", Measure: comparison{title: "4 KiB random write, depth 32", job: workload.Job{Write: true, Random: true, Depth: 32}}},
+	{Name: "flush1", Measure: comparison{title: "4 KiB write and flush, depth 1", job: workload.Job{Write: true, Random: true, Depth: 1, FlushEach: true}}},
+	{Name: "dup32", Measure: comparison{title: "4 KiB random write, 90% duplicates", job: workload.Job{Write: true, Random: true, Depth: 32}, duplicates: 0.9}},
+	{Name: "aged32", Measure: comparison{title: "4 KiB random write, aged pool", job: workload.Job{Write: true, Random: true, Depth: 32}, aged: true}},
+	{Name: "slow3", Measure: comparison{title: "4 KiB random read, depth 3, 1 ms disk", job: workload.Job{Random: true, Depth: 3}, slow: true}},
 }
 
 const (
@@ -91,8 +90,8 @@ type result struct {
 }
 
 type series struct {
-	Rate samples `json:"requests_per_second"`
-	CPU  samples `json:"cpu_microseconds_per_request,omitempty"`
+	Rate rig.Samples `json:"requests_per_second"`
+	CPU  rig.Samples `json:"cpu_microseconds_per_request,omitempty"`
 }
 
 // The kinds of guest. One that has a processor to itself polls a while for each
@@ -102,13 +101,14 @@ const (
 	sleeping = "sleeping"
 )
 
-func compare(r *rig, chosen []comparison, with rivals) error {
-	var c *contest
+func (b *bench) compare(chosen rig.Parts[comparison], with baselines) error {
+	var c *targets
 	var results []result
-	for _, row := range chosen {
+	for _, part := range chosen {
+		row := part.Measure
 		if c == nil || c.slow != row.slow {
-			c = &contest{rig: r, slow: row.slow}
-			progress("filling %s for each server", r.size.String())
+			c = &targets{bench: b, slow: row.slow}
+			progress("filling %s for each server", b.size.String())
 			if err := c.prepare(with); err != nil {
 				return err
 			}
@@ -118,17 +118,17 @@ func compare(r *rig, chosen []comparison, with rivals) error {
 				return err
 			}
 		}
-		for _, guest := range r.guests {
+		for _, guest := range b.guests {
 			res, err := c.measure(row, guest)
-			if err != nil {
-				return fmt.Errorf("%s: %w", row.name, err)
+			if res.Name = part.Name; err != nil {
+				return fmt.Errorf("%s: %w", part.Name, err)
 			}
-			progress("%-9s %-9s ours %s, peer %s", row.name, guest, res.Ours.rate(), res.Peer.rate())
+			progress("%-9s %-9s ours %s, peer %s", part.Name, guest, res.Ours.rate(), res.Peer.rate())
 			results = append(results, res)
 		}
 	}
-	if r.json {
-		return printJSON(r.out, results)
+	if b.json {
+		return printJSON(b.out, results)
 	}
-	return printTable(r.out, results)
+	return printTable(b.out, results)
 }

@@ -11,7 +11,7 @@ import (
 )
 
 // runFio runs a comparison's requests straight on a file of the host.
-func (c *contest) runFio(row comparison, into *series) error {
+func (c *targets) runFio(row comparison, into *series) error {
 	if c.fioFile == "" {
 		return nil
 	}
@@ -41,7 +41,7 @@ func (c *contest) runFio(row comparison, into *series) error {
 }
 
 // fio runs one job on the host and returns its requests per second.
-func (c *contest) fio(args ...string) (float64, error) {
+func (c *targets) fio(args ...string) (float64, error) {
 	common := []string{"--name=host", "--output-format=json", "--ioengine=io_uring", "--filename=" + c.fioFile, fmt.Sprint("--size=", int64(c.size))}
 	cmd := exec.CommandContext(c.ctx, "fio", append(common, args...)...)
 	cmd.Stderr = os.Stderr

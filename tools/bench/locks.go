@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -14,6 +13,7 @@ import (
 
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 const busyVolumes = 16
@@ -29,14 +29,14 @@ var sharedLocks = []struct{ name, code string }{
 
 // locks measures what share of the daemon's processor time is spent holding locks
 // that volumes share. Unlike time on the clock, that does not depend on the cores.
-func (l *lab) locks() error {
+func (l *scaleRun) locks() error {
 	p, err := l.newPool()
 	if err != nil {
 		return err
 	}
 	program, path := l.bed.Path("vhost-dedup"), l.bed.Path("profile")
-	if out, err := exec.CommandContext(l.ctx, "go", "build", "-tags=lockprofile", "-o", program, "vhost-dedup/cmd/vhost-dedup").CombinedOutput(); err != nil {
-		return fmt.Errorf("go build: %w\n%s", err, out)
+	if err := rig.Command(l.ctx, "go", "build", "-tags=lockprofile", "-o", program, "vhost-dedup/cmd/vhost-dedup"); err != nil {
+		return err
 	}
 	p.Use(program)
 	p.Env = []string{"LOCK_PROFILE=" + path} // and the default host cache
@@ -64,7 +64,7 @@ func (l *lab) locks() error {
 		measure("sequential reads", workload.Job{Blocks: workload.MiB, Depth: 2}),
 		measure("sequential writes", workload.Job{Blocks: workload.MiB, Depth: 2, Write: true}),
 		measure("random writes", randomWrites),
-		p.Stop(), os.RemoveAll(p.Pool))
+		p.Destroy())
 }
 
 // lentClones attaches to clones of a volume that another guest holds in its RAM.
@@ -76,7 +76,7 @@ func (p *pool) lentClones(bytes int64) (clones []*workload.Volume, release func(
 	defer original.Close()
 	for i := range busyVolumes {
 		name := fmt.Sprint("clone", i)
-		if _, err := p.Run(p.rig.ctx, "volume", "clone", benchName, name); err != nil {
+		if err := p.Volume(p.bench.ctx, "clone", benchName, name); err != nil {
 			return nil, nil, err
 		}
 		v, err := workload.Connect(p.Socket(name), slices.Clone(original.Blocks), frontend.Options{})
@@ -89,7 +89,7 @@ func (p *pool) lentClones(bytes int64) (clones []*workload.Volume, release func(
 	return clones, release, err
 }
 
-func (l *lab) runOnAll(volumes []*workload.Volume, j workload.Job) (err error) {
+func (l *scaleRun) runOnAll(volumes []*workload.Volume, j workload.Job) (err error) {
 	var loads []*load
 	for _, v := range volumes {
 		loads = append(loads, startLoad(v, j))
@@ -108,10 +108,10 @@ func (l *lab) runOnAll(volumes []*workload.Volume, j workload.Job) (err error) {
 // profile has a daemon that was built for it record while during runs.
 func (p *pool) profile(path string, during func() error) (*profile.Profile, error) {
 	toggle := func(awaited string) error {
-		if err := syscall.Kill(p.pid(), syscall.SIGUSR1); err != nil {
+		if err := syscall.Kill(p.PID(), syscall.SIGUSR1); err != nil {
 			return err
 		}
-		return p.Process().Await(p.rig.ctx, func() bool { _, err := os.Stat(awaited); return err == nil })
+		return p.Process().Await(p.bench.ctx, func() bool { _, err := os.Stat(awaited); return err == nil })
 	}
 	if err := errors.Join(toggle(path+".partial"), during(), toggle(path)); err != nil {
 		return nil, err
@@ -124,7 +124,7 @@ func (p *pool) profile(path string, during func() error) (*profile.Profile, erro
 	return profile.ParseData(data)
 }
 
-func (l *lab) reportLocks(load string, recorded *profile.Profile) {
+func (l *scaleRun) reportLocks(load string, recorded *profile.Profile) {
 	const poolAlone, poolReading = "pool's lock, alone", "pool's lock, as a reader"
 	held, total := map[string]int64{}, int64(0)
 	for _, sample := range recorded.Sample {
@@ -140,7 +140,7 @@ func (l *lab) reportLocks(load string, recorded *profile.Profile) {
 		names = append(names, lock.name)
 	}
 	for _, name := range names {
-		l.report(load+": "+name, 100*share(held[name], total), "%")
+		l.report(load+": "+name, 100*rig.Share(held[name], total), "%")
 	}
 }
 

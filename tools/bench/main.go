@@ -9,19 +9,18 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"slices"
-	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"vhost-dedup/internal/size"
+	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/tools/rig"
 )
 
-// settings are the flags that both commands share.
-type settings struct {
+// bench is one invocation, with the flags that both commands share.
+type bench struct {
 	dir        string
 	binary     string
 	serveFlags []string
@@ -32,64 +31,51 @@ type settings struct {
 	guests     []string
 	json       bool
 	out        io.Writer
+
+	ctx context.Context
+	bed *testbed.Bed
 }
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := newCommand(os.Stdout).ExecuteContext(ctx)
-	stop()
-	if err != nil {
-		fmt.Fprintln(os.Stderr, "bench:", err)
-		os.Exit(1)
-	}
-}
+func main() { rig.Main("bench", newCommand(os.Stdout).ExecuteContext) }
 
 func newCommand(out io.Writer) *cobra.Command {
-	s := &settings{size: 1 << 30, out: out}
-	var rivals rivals
+	b := &bench{size: 1 << 30, out: out}
+	var baselines baselines
 	root := &cobra.Command{
 		Use:           "bench [WORKLOAD...]",
 		Short:         "Compare the daemon with qemu-storage-daemon",
-		Long:          "Compare the daemon with qemu-storage-daemon.\n\nWorkloads: " + names(comparisons),
+		Long:          "Compare the daemon with qemu-storage-daemon.\n\nWorkloads: " + comparisons.String(),
 		Args:          cobra.ArbitraryArgs,
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			chosen, err := choose(comparisons, args)
-			if err != nil {
-				return err
-			}
-			return withRig(cmd.Context(), s, func(r *rig) error { return compare(r, chosen, rivals) })
+			return run(cmd.Context(), b, comparisons, args, func(chosen rig.Parts[comparison]) error { return b.compare(chosen, baselines) })
 		},
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.Flags().BoolVar(&rivals.peer, "peer", true, "run qemu-storage-daemon")
-	root.Flags().BoolVar(&rivals.fio, "fio", true, "run fio on the host, as the disk's limit")
-	root.Flags().StringSliceVar(&s.guests, "guests", []string{polling, sleeping}, "how the front end waits for a completion")
-	root.Flags().StringVar(&rivals.release, "release", "", "a commit whose daemon takes the peer's place")
+	root.Flags().BoolVar(&baselines.peer, "peer", true, "run qemu-storage-daemon")
+	root.Flags().BoolVar(&baselines.fio, "fio", true, "run fio on the host, as the disk's limit")
+	root.Flags().StringSliceVar(&b.guests, "guests", []string{polling, sleeping}, "how the front end waits for a completion")
+	root.Flags().StringVar(&baselines.release, "release", "", "a commit whose daemon takes the peer's place")
 
 	flags := root.PersistentFlags()
-	flags.StringVar(&s.dir, "dir", "", "directory on the disk to measure (default /var/tmp)")
-	flags.StringVar(&s.binary, "binary", "", "vhost-dedup binary to measure (default: build this checkout)")
-	flags.StringArrayVar(&s.serveFlags, "serve-flag", nil, "a flag for serve, such as --cache=off")
-	flags.Var(&s.size, "size", "size of the volume")
-	flags.IntVar(&s.rounds, "rounds", 5, "runs of each measurement")
-	flags.DurationVar(&s.duration, "duration", 2*time.Second, "length of a run")
-	flags.DurationVar(&s.poll, "poll", 200*time.Microsecond, "how long a polling front end does so before it sleeps, like KVM's halt_poll_ns")
-	flags.BoolVar(&s.json, "json", false, "print JSON")
+	flags.StringVar(&b.dir, "dir", "", "directory on the disk to measure (default /var/tmp)")
+	flags.StringVar(&b.binary, "binary", "", "vhost-dedup binary to measure (default: build this checkout)")
+	flags.StringArrayVar(&b.serveFlags, "serve-flag", nil, "a flag for serve, such as --cache=off")
+	flags.Var(&b.size, "size", "size of the volume")
+	flags.IntVar(&b.rounds, "rounds", 5, "runs of each measurement")
+	flags.DurationVar(&b.duration, "duration", 2*time.Second, "length of a run")
+	flags.DurationVar(&b.poll, "poll", 200*time.Microsecond, "how long a polling front end does so before it sleeps, like KVM's halt_poll_ns")
+	flags.BoolVar(&b.json, "json", false, "print JSON")
 
 	large := size.Flag(10 << 30)
 	var references int
 	scale := &cobra.Command{
 		Use:   "scale [SCENARIO...]",
 		Short: "Measure memory, restart, trim and more on a small and a large pool",
-		Long:  "Measure memory, restart, trim and more on a small and a large pool.\n\nScenarios: " + names(scenarios),
+		Long:  "Measure memory, restart, trim and more on a small and a large pool.\n\nScenarios: " + scenarios.String(),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			chosen, err := choose(scenarios, args)
-			if err != nil {
-				return err
-			}
-			return withRig(cmd.Context(), s, func(r *rig) error { return measureScale(r, chosen, int64(large), references) })
+			return run(cmd.Context(), b, scenarios, args, func(chosen rig.Parts[scenario]) error { return b.scale(chosen, int64(large), references) })
 		},
 	}
 	scale.Flags().Var(&large, "large", "size of the large pool's volume; --size is the small one's")
@@ -108,34 +94,42 @@ func checkSize(bytes int64) error {
 	return nil
 }
 
-func (s *settings) check() error {
-	if s.rounds < 1 || s.duration <= 0 {
+func (b *bench) check() error {
+	if b.rounds < 1 || b.duration <= 0 {
 		return errors.New("--rounds and --duration must be positive")
 	}
-	if i := slices.IndexFunc(s.guests, func(g string) bool { return g != polling && g != sleeping }); i >= 0 {
-		return fmt.Errorf("--guests: %q is neither %s nor %s", s.guests[i], polling, sleeping)
+	if i := slices.IndexFunc(b.guests, func(g string) bool { return g != polling && g != sleeping }); i >= 0 {
+		return fmt.Errorf("--guests: %q is neither %s nor %s", b.guests[i], polling, sleeping)
 	}
-	return checkSize(int64(s.size))
+	return checkSize(int64(b.size))
 }
 
-func names[T fmt.Stringer](all []T) string {
-	list := make([]string, len(all))
-	for i, item := range all {
-		list[i] = item.String()
+// run measures the named parts, or all, in a scratch directory.
+func run[T any](ctx context.Context, b *bench, all rig.Parts[T], names []string, measure func(rig.Parts[T]) error) error {
+	if len(names) == 0 {
+		names = all.Names()
 	}
-	return strings.Join(list, ", ")
-}
-
-// choose returns the wanted items, or all, in their own order.
-func choose[T fmt.Stringer](all []T, wanted []string) ([]T, error) {
-	for _, name := range wanted {
-		if !slices.ContainsFunc(all, func(item T) bool { return item.String() == name }) {
-			return nil, fmt.Errorf("%q is not one of: %s", name, names(all))
+	chosen, err := all.Choose(names)
+	if err = errors.Join(err, b.check()); err != nil {
+		return err
+	}
+	return rig.WithBed(ctx, b.dir, func(bed *testbed.Bed) error {
+		b.ctx, b.bed = ctx, bed
+		if b.binary != "" {
+			if err := bed.UseBinary(b.binary); err != nil {
+				return err
+			}
 		}
-	}
-	return slices.DeleteFunc(slices.Clone(all), func(item T) bool {
-		return len(wanted) > 0 && !slices.Contains(wanted, item.String())
-	}), nil
+		// A front end's jobs do not watch the context, so a signal leaves them behind.
+		done := make(chan error, 1)
+		go func() { done <- measure(chosen) }()
+		select {
+		case err := <-done:
+			return err
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	})
 }
 
 func printJSON[T any](out io.Writer, results []T) error {

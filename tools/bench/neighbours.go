@@ -9,7 +9,7 @@ import (
 
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/workload"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // The scenarios in this file measure what volumes cost each other.
@@ -18,7 +18,7 @@ import (
 type load struct {
 	stopping atomic.Bool
 	done     chan error
-	latency  samples // in microseconds
+	latency  rig.Samples // in microseconds
 }
 
 func startLoad(v *workload.Volume, j workload.Job) *load {
@@ -33,26 +33,26 @@ func startLoad(v *workload.Volume, j workload.Job) *load {
 	return l
 }
 
-func (l *load) stop() (samples, error) {
+func (l *load) stop() (rig.Samples, error) {
 	l.stopping.Store(true)
 	err := <-l.done
 	return l.latency, err
 }
 
 // probe returns the latencies of single reads of v for as long as during runs.
-func probe(v *workload.Volume, during func() error) (samples, error) {
+func probe(v *workload.Volume, during func() error) (rig.Samples, error) {
 	reads := startLoad(v, workload.Job{Random: true})
 	err := during()
 	latency, readErr := reads.stop()
 	return latency, errors.Join(err, readErr)
 }
 
-func (l *lab) pause() error {
+func (l *scaleRun) pause() error {
 	time.Sleep(l.duration)
 	return nil
 }
 
-func (l *lab) fairness() error {
+func (l *scaleRun) fairness() error {
 	s := &l.small
 	if err := l.fill(s); err != nil {
 		return err
@@ -81,12 +81,12 @@ func (l *lab) fairness() error {
 			return err
 		}
 		l.report("reads at depth 1, "+neighbour.name, float64(len(latency))/time.Since(start).Seconds(), "/s")
-		l.report("their p99", latency.quantile(0.99), "µs")
+		l.report("their p99", latency.Quantile(0.99), "µs")
 	}
 	return s.remove("quiet", quiet)
 }
 
-func (l *lab) idle() error {
+func (l *scaleRun) idle() error {
 	const volumes = 64
 	return l.withPool(func(p *pool) error {
 		for i := range volumes {
@@ -100,19 +100,14 @@ func (l *lab) idle() error {
 			}
 		}
 		time.Sleep(l.duration) // lets the work that followed the writes end
-		before, err := experiment.CPUTime(p.pid())
-		if err != nil {
-			return err
-		}
 		period := time.Duration(l.rounds) * l.duration
-		time.Sleep(period)
-		after, err := experiment.CPUTime(p.pid())
-		l.report(fmt.Sprintf("CPU with %d volumes attached", volumes), 100*float64(after-before)/float64(period), "% of a core")
+		cpu, err := rig.CPUSeconds(func() error { time.Sleep(period); return nil }, p.PID())
+		l.report(fmt.Sprintf("CPU with %d volumes attached", volumes), 100*cpu/period.Seconds(), "% of a core")
 		return err
 	})
 }
 
-func (l *lab) trim() error {
+func (l *scaleRun) trim() error {
 	s := &l.large
 	err := l.emptyBesideNeighbour(func() error { return errors.Join(s.volume.Discard(0, s.bytes), s.volume.Flush()) })
 	if err == nil {
@@ -122,16 +117,16 @@ func (l *lab) trim() error {
 	return err
 }
 
-func (l *lab) deletion() error {
+func (l *scaleRun) deletion() error {
 	s := &l.large
 	err := l.emptyBesideNeighbour(func() error { return s.remove(fullName, s.volume) })
 	s.volume = nil
 	return err
 }
 
-// emptyBesideNeighbour frees the large store's blocks while another volume of
+// emptyBesideNeighbour frees the large pool's blocks while another volume of
 // its pool reads. The operation lasts until the host has the space back.
-func (l *lab) emptyBesideNeighbour(operation func() error) error {
+func (l *scaleRun) emptyBesideNeighbour(operation func() error) error {
 	s := &l.large
 	if err := l.fill(s); err != nil {
 		return err
@@ -141,7 +136,7 @@ func (l *lab) emptyBesideNeighbour(operation func() error) error {
 		return err
 	}
 	usual, usualErr := probe(neighbour, l.pause)
-	before, err := s.hostBytes()
+	before, err := s.HostBytes()
 	if err := errors.Join(usualErr, err); err != nil {
 		return err
 	}
@@ -154,7 +149,7 @@ func (l *lab) emptyBesideNeighbour(operation func() error) error {
 		}
 		l.reportTime(fmt.Sprintf("%s of %s", l.current, s), time.Since(start))
 		freed := func(st control.Stats) bool { return st.PhysicalBlocks <= int64(len(neighbour.Blocks)) }
-		if err := s.await("the blocks to be freed", freed); err != nil {
+		if err := s.Await(l.ctx, "the blocks to be freed", waitLimit, freed); err != nil {
 			return err
 		}
 		var err error
@@ -166,10 +161,10 @@ func (l *lab) emptyBesideNeighbour(operation func() error) error {
 	}
 	l.reportTime("until the space stopped coming back", time.Since(start))
 	l.reportBytes("space returned to the host", before-after)
-	l.report("neighbour's usual p99", usual.quantile(0.99), "µs")
-	l.report("neighbour's p99 meanwhile", during.quantile(0.99), "µs")
-	l.report("neighbour's p99 against the usual", during.quantile(0.99)/usual.quantile(0.99), "×")
-	l.report("neighbour's slowest read meanwhile", during.quantile(1), "µs")
+	l.report("neighbour's usual p99", usual.Quantile(0.99), "µs")
+	l.report("neighbour's p99 meanwhile", during.Quantile(0.99), "µs")
+	l.report("neighbour's p99 against the usual", during.Quantile(0.99)/usual.Quantile(0.99), "×")
+	l.report("neighbour's slowest read meanwhile", during.Quantile(1), "µs")
 	return s.remove("neighbour", neighbour)
 }
 
@@ -179,7 +174,7 @@ func (p *pool) awaitSpace(goal int64) (int64, error) {
 	const stalled = 15 * time.Second
 	var last int64
 	for changed := time.Now(); ; time.Sleep(50 * time.Millisecond) {
-		now, err := p.hostBytes()
+		now, err := p.HostBytes()
 		if now != last {
 			last, changed = now, time.Now()
 		}

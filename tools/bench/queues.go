@@ -14,7 +14,7 @@ import (
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 const manyQueues = 4
@@ -22,7 +22,7 @@ const manyQueues = 4
 // queues shows when one volume takes more than one core. Its requests are too small
 // to be shared out one by one, and the disk is no limit: reads come from the host
 // cache, and writes are duplicates.
-func (l *lab) queues() error {
+func (l *scaleRun) queues() error {
 	p, err := l.startPool("--host-cache=auto")
 	if err != nil {
 		return err
@@ -46,37 +46,39 @@ func (l *lab) queues() error {
 	return errors.Join(v.Fill(nil),
 		l.runOnQueues(p, v, "16 KiB reads", reads, 1), l.runOnQueues(p, v, "16 KiB reads", reads, manyQueues),
 		l.runOnQueues(p, v, "4 KiB writes", writes, 1), l.runOnQueues(p, v, "4 KiB writes", writes, manyQueues),
-		v.Verify(), p.Stop(), os.RemoveAll(p.Pool))
+		v.Verify(), p.Destroy())
 }
 
-func (l *lab) runOnQueues(p *pool, v *workload.Volume, load string, job workload.Job, queues int) error {
-	before, errBefore := experiment.CPUTime(p.pid())
-	began, share := time.Now(), len(v.Blocks)/queues
-	var jobs errgroup.Group
+func (l *scaleRun) runOnQueues(p *pool, v *workload.Volume, load string, job workload.Job, queues int) error {
+	began, period, share := time.Now(), time.Duration(l.rounds)*l.duration, len(v.Blocks)/queues
 	var requests atomic.Int64
-	for i := range queues {
-		v.Buffer(i)
-		j := job
-		j.Queue, j.Start, j.End, j.Until = i, i*share, (i+1)*share, workload.For(time.Duration(l.rounds)*l.duration)
-		jobs.Go(func() error {
-			n, err := v.Run(j)
-			requests.Add(int64(n))
-			return err
-		})
-	}
-	time.Sleep(time.Duration(l.rounds) * l.duration * 3 / 4)
-	loops, err := p.eventLoops(), jobs.Wait()
-	after, errAfter := experiment.CPUTime(p.pid())
+	var loops int
+	cpu, err := rig.CPUSeconds(func() error {
+		var jobs errgroup.Group
+		for i := range queues {
+			v.Buffer(i)
+			j := job
+			j.Queue, j.Start, j.End, j.Until = i, i*share, (i+1)*share, workload.For(period)
+			jobs.Go(func() error {
+				n, err := v.Run(j)
+				requests.Add(int64(n))
+				return err
+			})
+		}
+		time.Sleep(period * 3 / 4)
+		loops = p.eventLoops()
+		return jobs.Wait()
+	}, p.PID())
 	name, took := fmt.Sprintf("%s, queues %d: ", load, queues), time.Since(began).Seconds()
 	l.report(name+"requests", float64(requests.Load())/took, "a second")
 	l.report(name+"event loops", float64(loops), "threads")
-	l.report(name+"daemon's processor time", (after-before).Seconds()/took, "cores")
-	return errors.Join(errBefore, err, errAfter)
+	l.report(name+"daemon's processor time", cpu/took, "cores")
+	return err
 }
 
 // eventLoops counts the daemon's io_urings, of which each loop has one.
 func (p *pool) eventLoops() (n int) {
-	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p.pid()))
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", p.PID()))
 	for _, path := range descriptors {
 		if target, _ := os.Readlink(path); target == "anon_inode:[io_uring]" {
 			n++

@@ -4,40 +4,39 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+
+	"vhost-dedup/tools/rig"
 )
 
-// A round is one run of each contender.
+// A round is one run of each server.
 type round struct {
 	ours, peer, fio series
 	stolen          float64
 }
 
 // round lets the servers take turns at going first.
-func (c *contest) round(row comparison, peer target, n int) (r round, err error) {
-	stolen := watchStolenTime()
-	if n%2 == 0 {
-		err = errors.Join(c.run(row, c.ours, &r.ours), c.run(row, peer, &r.peer))
-	} else {
-		err = errors.Join(c.run(row, peer, &r.peer), c.run(row, c.ours, &r.ours))
-	}
-	err = errors.Join(err, c.runFio(row, &r.fio))
-	r.stolen = stolen()
+func (c *targets) round(row comparison, peer target, n int) (r round, err error) {
+	both, into := []target{c.ours, peer}, []*series{&r.ours, &r.peer}
+	r.stolen, err = rig.StealShare(func() error {
+		err := rig.InTurn(n, len(both), func(i int) error { return c.run(row, both[i], into[i]) })
+		return errors.Join(err, c.runFio(row, &r.fio))
+	})
 	return r, err
 }
 
-// maxStolen is the share of processor time whose loss spoils a round.
+// maxStolen is the share of processor time that a round may lose and still count.
 const maxStolen = 0.05
 
-// calmRounds repeats spoilt rounds, up to twice as many as are wanted, and
-// returns the calmest. It never looks at their results.
-func calmRounds(wanted int, run func(n int) (round, error)) (rounds []round, repeated int, err error) {
-	for calm := 0; calm < wanted && len(rounds) < 3*wanted; {
+// undisturbedRounds repeats those that lost more, up to twice as many as are wanted, and
+// returns those that lost least. It never looks at their results.
+func undisturbedRounds(wanted int, run func(n int) (round, error)) (rounds []round, repeated int, err error) {
+	for valid := 0; valid < wanted && len(rounds) < 3*wanted; {
 		r, err := run(len(rounds))
 		if err != nil {
 			return nil, 0, err
 		}
 		if rounds = append(rounds, r); r.stolen <= maxStolen {
-			calm++
+			valid++
 		}
 	}
 	slices.SortStableFunc(rounds, func(a, b round) int { return cmp.Compare(a.stolen, b.stolen) })
@@ -49,7 +48,7 @@ func (s *series) add(more series) {
 }
 
 func (res *result) add(rounds []round) {
-	var ratios samples
+	var ratios rig.Samples
 	for _, r := range rounds {
 		res.Ours.add(r.ours)
 		res.Peer.add(r.peer)
@@ -58,5 +57,5 @@ func (res *result) add(rounds []round) {
 			ratios = append(ratios, r.ours.Rate[0]/r.peer.Rate[0])
 		}
 	}
-	res.Ratio = ratios.median()
+	res.Ratio = ratios.Median()
 }

@@ -4,26 +4,26 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"text/tabwriter"
+
+	"vhost-dedup/tools/rig"
 )
 
 func (s series) rate() string {
 	if len(s.Rate) == 0 {
 		return "-"
 	}
-	return fmt.Sprintf("%.0f ±%.0f%%", s.Rate.median(), 100*s.Rate.spread())
+	return fmt.Sprintf("%.0f ±%.0f%%", s.Rate.Median(), 100*s.Rate.Spread())
 }
 
 func (s series) cpu() string {
 	if len(s.CPU) == 0 {
 		return "-"
 	}
-	return fmt.Sprintf("%.1f µs", s.CPU.median())
+	return fmt.Sprintf("%.1f µs", s.CPU.Median())
 }
 
 func printTable(out io.Writer, results []result) error {
-	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE")
+	table := rig.Table{"WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE"}
 	for _, r := range results {
 		ratio := "-"
 		var notes []string
@@ -42,9 +42,9 @@ func printTable(out io.Writer, results []result) error {
 		if r.Deduplicated >= 0.005 {
 			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
 		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
+		table.Addf("%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
 			ratio, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
 	}
-	fmt.Fprintln(w, "\nRequests per second: the median, ± half the range. Ratio: the median of the rounds'. CPU: the server's time per request, polling included.")
-	return w.Flush()
+	table = append(table, "\nRequests per second: the median, ± half the range. Ratio: the median of the rounds'. CPU: the server's time per request, polling included.")
+	return table.Text(out)
 }

@@ -4,6 +4,7 @@ package chart
 import (
 	"bytes"
 	"image/color"
+	"os"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -22,10 +23,10 @@ const (
 
 // These colours stay apart for colour-blind readers.
 var (
-	Rival  = color.Gray{Y: 0x55}
-	Orange = color.RGBA{R: 0xe6, G: 0x9f, A: 0xff}
-	Green  = color.RGBA{G: 0x9e, B: 0x73, A: 0xff}
-	Blue   = color.RGBA{G: 0x72, B: 0xb2, A: 0xff}
+	Baseline = color.Gray{Y: 0x55}
+	Orange   = color.RGBA{R: 0xe6, G: 0x9f, A: 0xff}
+	Green    = color.RGBA{G: 0x9e, B: 0x73, A: 0xff}
+	Blue     = color.RGBA{G: 0x72, B: 0xb2, A: 0xff}
 )
 
 // Sans returns the charts' font.
@@ -42,8 +43,8 @@ func New() *plot.Plot {
 	return p
 }
 
-// SVG draws p under a heading.
-func SVG(p *plot.Plot, title, subtitle string) ([]byte, error) {
+// Save draws p under a heading, as SVG.
+func Save(path string, p *plot.Plot, title, subtitle string) error {
 	canvas := vgsvg.New(width, height)
 	page := draw.New(canvas)
 	page.SetColor(color.White) // or the text would vanish on a dark page
@@ -55,7 +56,9 @@ func SVG(p *plot.Plot, title, subtitle string) ([]byte, error) {
 	p.Draw(draw.Crop(page, Margin, -Margin, Margin, -Margin-headingHeight))
 
 	var out bytes.Buffer
-	_, err := canvas.WriteTo(&out)
+	if _, err := canvas.WriteTo(&out); err != nil {
+		return err
+	}
 	// Few readers have that font. Arial has the same widths.
-	return bytes.ReplaceAll(out.Bytes(), []byte("Liberation Sans"), []byte("Liberation Sans,Arial,sans-serif")), err
+	return os.WriteFile(path, bytes.ReplaceAll(out.Bytes(), []byte("Liberation Sans"), []byte("Liberation Sans,Arial,sans-serif")), 0o644)
 }

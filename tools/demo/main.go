@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 	duplicatePercent = 75
 )
 
-func main() { experiment.Main("demo", run) }
+func main() { rig.Main("demo", run) }
 
 func run(ctx context.Context) error {
 	disk, diskName := experiment.SimulatedHDD, "a simulated HDD"
@@ -35,8 +36,8 @@ func run(ctx context.Context) error {
 
 	point, err := experiment.Plan{
 		Disk: disk, Size: dataSize, Percent: duplicatePercent, Rounds: 1,
-		Contenders: []experiment.Contender{experiment.Off, experiment.Hints},
-		Starting: func(c experiment.Contender) {
+		Backends: []experiment.Backend{experiment.Off, experiment.Hints},
+		Starting: func(c experiment.Backend) {
 			how := "off"
 			if c == experiment.Hints {
 				how = "on and the agent running"

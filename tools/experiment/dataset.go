@@ -14,6 +14,7 @@ import (
 	"strconv"
 
 	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -80,7 +81,7 @@ func NewDataset(ctx context.Context, bed *testbed.Bed, size int64, percent int) 
 	if err != nil {
 		mke2fs = "/sbin/mke2fs" // on the PATH of root alone
 	}
-	return d, Command(ctx, mke2fs, "-q", "-t", "ext4", "-b", "4096", "-d", tree, d.Image, strconv.FormatInt(d.imageSize/BlockSize, 10))
+	return d, rig.Command(ctx, mke2fs, "-q", "-t", "ext4", "-b", "4096", "-d", tree, d.Image, strconv.FormatInt(d.imageSize/BlockSize, 10))
 }
 
 func writeBlocks(path string, ids []uint64, observe func(block []byte)) error {
@@ -102,12 +103,4 @@ func writeBlocks(path string, ids []uint64, observe func(block []byte)) error {
 		}
 	}
 	return f.Close()
-}
-
-// Command runs a program, and puts its output in the error if it fails.
-func Command(ctx context.Context, name string, args ...string) error {
-	if out, err := exec.CommandContext(ctx, name, args...).CombinedOutput(); err != nil {
-		return fmt.Errorf("%s: %w\n%s", name, err, out)
-	}
-	return nil
 }

@@ -4,10 +4,9 @@ import (
 	"context"
 	"fmt"
 
-	"golang.org/x/sync/errgroup"
-
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -59,14 +58,14 @@ func RunFleet(ctx context.Context, guestMiB int) (Fleet, error) {
 	fleet := Fleet{GuestMiB: guestMiB}
 	fleet.Overlays.GuestMiB = guestMiB
 	fleet.Dedup.GuestMiB = guestMiB + (FleetDataMiB-daemonMiB)/FleetGuests
-	err := onStage(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *stage) error { return s.runOverlays(ctx, &fleet.Overlays) })
+	err := withSetup(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *setup) error { return s.runOverlays(ctx, &fleet.Overlays) })
 	if err == nil {
-		err = onStage(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *stage) error { return s.runClones(ctx, &fleet.Dedup) })
+		err = withSetup(ctx, SimulatedHDD, "", FleetDataMiB<<20, 0, func(s *setup) error { return s.runClones(ctx, &fleet.Dedup) })
 	}
 	return fleet, err
 }
 
-func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
+func (s *setup) runOverlays(ctx context.Context, sample *FleetSample) error {
 	base, slow, err := s.copyImage(ctx)
 	if err != nil {
 		return err
@@ -74,7 +73,7 @@ func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
 	vms, err := s.bootFleet(ctx, sample.GuestMiB, func(name string, c *guest.Config) error {
 		overlay := s.Path(name + ".qcow2")
 		c.Args = []string{"-drive", "if=virtio,format=qcow2,cache=writeback,file=" + overlay}
-		return Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
+		return rig.Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", base, overlay)
 	})
 	if err != nil {
 		return err
@@ -88,7 +87,7 @@ func (s *stage) runOverlays(ctx context.Context, sample *FleetSample) error {
 	return err
 }
 
-func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
+func (s *setup) runClones(ctx context.Context, sample *FleetSample) error {
 	srv, err := s.startDaemon(ctx, "--memory", "32M", "--host-cache", "0")
 	if err != nil {
 		return err
@@ -98,7 +97,7 @@ func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
 		return err
 	}
 	vms, err := s.bootFleet(ctx, sample.GuestMiB, func(name string, c *guest.Config) (err error) {
-		if _, err := srv.daemon.Run(ctx, "volume", "clone", volume, name); err != nil {
+		if err := srv.daemon.Volume(ctx, "clone", volume, name); err != nil {
 			return err
 		}
 		c.Disks, c.Files = []string{srv.daemon.Socket(name)}, agent
@@ -113,18 +112,19 @@ func (s *stage) runClones(ctx context.Context, sample *FleetSample) error {
 			return err
 		}
 	}
-	if err := AwaitAgents(ctx, srv.daemon, FleetGuests); err != nil {
+	if err := srv.daemon.AwaitAgents(ctx, FleetGuests); err != nil {
 		return err
 	}
 	if err := s.readFleet(ctx, vms, srv.slow, sample); err != nil {
 		return err
 	}
-	sample.CacheMiB, err = PrivateMiB(srv.daemon.PIDs())
+	memory, err := rig.MemoryOf(srv.daemon.PIDs()...)
+	sample.CacheMiB = int(memory.Private / rig.MiB)
 	return err
 }
 
 // bootFleet boots the guests, each with the disk that attach gives it mounted.
-func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name string, c *guest.Config) error) ([]*guest.VM, error) {
+func (s *setup) bootFleet(ctx context.Context, memoryMiB int, attach func(name string, c *guest.Config) error) ([]*guest.VM, error) {
 	vms := make([]*guest.VM, FleetGuests)
 	for i := range vms {
 		config := guest.Config{MemoryMiB: memoryMiB, Tools: []guest.Tool{guest.Fio}}
@@ -142,7 +142,7 @@ func (s *stage) bootFleet(ctx context.Context, memoryMiB int, attach func(name s
 	return vms, nil
 }
 
-func (s *stage) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.HDD, sample *FleetSample) (err error) {
+func (s *setup) readFleet(ctx context.Context, vms []*guest.VM, slow *testbed.HDD, sample *FleetSample) (err error) {
 	if sample.Cold, err = fleetPass(ctx, vms, slow, ColdPass); err != nil {
 		return err
 	}
@@ -178,16 +178,12 @@ const (
 // the sum of their MiB a second.
 func (p Pass) Read(ctx context.Context, vms []*guest.VM) (float64, error) {
 	results := make([]guest.FioResult, len(vms))
-	readers, ctx := errgroup.WithContext(ctx)
-	for i, vm := range vms {
-		readers.Go(func() (err error) {
-			results[i], err = vm.Fio(ctx, "--name=read --readonly --directory=/mnt --filename_format='data$filenum'",
-				"--rw=randread --bs=64k --invalidate=0 --file_service_type=random", string(p),
-				fmt.Sprintf("--nrfiles=%d --size=%dM --randseed=%d", Jobs, FleetDataMiB, i+1))
-			return err
-		})
-	}
-	err := readers.Wait()
+	err := rig.Together(ctx, len(vms), func(ctx context.Context, i int) (err error) {
+		results[i], err = vms[i].Fio(ctx, "--name=read --readonly --directory=/mnt --filename_format='data$filenum'",
+			"--rw=randread --bs=64k --invalidate=0 --file_service_type=random", string(p),
+			fmt.Sprintf("--nrfiles=%d --size=%dM --randseed=%d", Jobs, FleetDataMiB, i+1))
+		return err
+	})
 	total := 0.0
 	for _, result := range results {
 		total += result.Read.BytesPerSecond / (1 << 20)

@@ -1,9 +1,8 @@
-// Package experiment measures reads of duplicate data in real guests. The demo
-// and the thesis benchmark present its results.
+// Package experiment measures reads of duplicate data in real guests, for the demo
+// and for the thesis and fleet benchmarks.
 package experiment
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -12,9 +11,8 @@ import (
 	"strconv"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/tools/rig"
 )
 
 // MinSize is the least data that an experiment can read.
@@ -23,18 +21,18 @@ const MinSize = 1 << 20
 // Plan is one run of the thesis's experiment: on ext4, from a cold cache, fio's
 // jobs read every block once, buffered and in random order.
 type Plan struct {
-	Disk       Disk
-	Dir        string // where the data is stored; empty for the temporary directory
-	Size       int64
-	Percent    int // of duplicates
-	Contenders []Contender
-	Rounds     int
-	// AtOnce gives each contender a guest of its own, and has all read at the
+	Disk     Disk
+	Dir      string // where the data is stored; empty for the temporary directory
+	Size     int64
+	Percent  int // of duplicates
+	Backends []Backend
+	Rounds   int
+	// AtOnce gives each backend a guest of its own, and has all read at the
 	// same time, so that a hiccup of the host falls on all alike. It suits
 	// simulated disks, which share nothing. Otherwise one guest reads in turn.
 	AtOnce bool
 	// Starting is called before each measurement.
-	Starting func(Contender)
+	Starting func(Backend)
 }
 
 // Point is the outcome of a Plan.
@@ -44,11 +42,11 @@ type Point struct {
 	Blocks       int64 `json:"blocks"`
 	UniqueBlocks int64 `json:"unique_blocks"`
 	// TrueShare is the share of blocks that equal an earlier one.
-	TrueShare float64                `json:"true_duplicate_share"`
-	Rounds    map[Contender][]Sample `json:"rounds"`
+	TrueShare float64              `json:"true_duplicate_share"`
+	Rounds    map[Backend][]Sample `json:"rounds"`
 }
 
-// Sample is one contender's pass over the data.
+// Sample is one backend's pass over the data.
 type Sample struct {
 	IOPS           float64 `json:"iops"`
 	MiBPerSecond   float64 `json:"mib_per_second"`
@@ -63,16 +61,15 @@ type Sample struct {
 }
 
 // Median returns the round of c with the median throughput.
-func (p Point) Median(c Contender) Sample {
-	rounds := slices.SortedFunc(slices.Values(p.Rounds[c]), func(a, b Sample) int { return cmp.Compare(a.IOPS, b.IOPS) })
-	return rounds[len(rounds)/2]
+func (p Point) Median(c Backend) Sample {
+	return rig.Percentile(p.Rounds[c], 50, func(s Sample) float64 { return s.IOPS })
 }
 
 // Speedup returns the throughput of c as a multiple of base's.
-func (p Point) Speedup(c, base Contender) float64 { return p.Median(c).IOPS / p.Median(base).IOPS }
+func (p Point) Speedup(c, base Backend) float64 { return p.Median(c).IOPS / p.Median(base).IOPS }
 
 // BusyShare returns for how much of c's pass the simulated HDD was at work.
-func (p Point) BusyShare(c Contender) float64 {
+func (p Point) BusyShare(c Backend) float64 {
 	return p.Median(c).DiskSeconds * p.Median(c).IOPS / float64(p.Blocks)
 }
 
@@ -82,28 +79,25 @@ func (p Point) Ceiling() float64 { return 1 / (1 - p.TrueShare) }
 
 // Run carries out the plan.
 func (plan Plan) Run(ctx context.Context) (Point, error) {
-	point := Point{Disk: plan.Disk, Percent: plan.Percent, Rounds: map[Contender][]Sample{}}
-	err := onStage(ctx, plan.Disk, plan.Dir, plan.Size, plan.Percent, func(s *stage) error {
+	point := Point{Disk: plan.Disk, Percent: plan.Percent, Rounds: map[Backend][]Sample{}}
+	err := withSetup(ctx, plan.Disk, plan.Dir, plan.Size, plan.Percent, func(s *setup) error {
 		point.Blocks, point.UniqueBlocks = s.data.blocks, s.data.unique
 		point.TrueShare = 1 - float64(s.data.unique)/float64(s.data.blocks)
-		perGuest := len(plan.Contenders)
+		perGuest := len(plan.Backends)
 		if plan.AtOnce {
 			perGuest = 1
 		}
 		var readers []*reader
-		for contenders := range slices.Chunk(plan.Contenders, perGuest) {
-			r, err := plan.start(ctx, s, contenders)
+		for backends := range slices.Chunk(plan.Backends, perGuest) {
+			r, err := plan.start(ctx, s, backends)
 			if err != nil {
 				return err
 			}
 			readers = append(readers, r)
 		}
 		for round := range plan.Rounds {
-			running, ctx := errgroup.WithContext(ctx)
-			for _, r := range readers {
-				running.Go(func() error { return plan.round(ctx, s, r, round) })
-			}
-			if err := running.Wait(); err != nil {
+			err := rig.Together(ctx, len(readers), func(ctx context.Context, i int) error { return plan.round(ctx, s, readers[i], round) })
+			if err != nil {
 				return err
 			}
 		}
@@ -115,31 +109,30 @@ func (plan Plan) Run(ctx context.Context) (Point, error) {
 	return point, err
 }
 
-// reader is a guest with a disk from each of some contenders.
+// reader is a guest with a disk from each of some backends.
 type reader struct {
-	vm         *guest.VM
-	contenders []Contender
-	servers    []*server
-	samples    map[Contender][]Sample
+	vm       *guest.VM
+	backends []Backend
+	servers  []*server
+	samples  map[Backend][]Sample
 }
 
 // round has r read each of its disks once. They take turns at going first.
-func (plan Plan) round(ctx context.Context, s *stage, r *reader, round int) error {
-	for turn := range r.servers {
-		i := (round + turn) % len(r.servers)
-		contender := r.contenders[i]
-		plan.Starting(contender)
-		sample, err := s.measure(ctx, r.vm, r.servers[i], "vd"+string(rune('a'+i)), contender)
+func (plan Plan) round(ctx context.Context, s *setup, r *reader, round int) error {
+	return rig.InTurn(round, len(r.servers), func(i int) error {
+		backend := r.backends[i]
+		plan.Starting(backend)
+		sample, err := s.measure(ctx, r.vm, r.servers[i], "vd"+string(rune('a'+i)), backend)
 		if err != nil {
-			return fmt.Errorf("%s: %w", contender, err)
+			return fmt.Errorf("%s: %w", backend, err)
 		}
-		r.samples[contender] = append(r.samples[contender], sample)
-	}
-	return nil
+		r.samples[backend] = append(r.samples[backend], sample)
+		return nil
+	})
 }
 
-// start starts the contenders and their guest.
-func (plan Plan) start(ctx context.Context, s *stage, contenders []Contender) (*reader, error) {
+// start starts the backends and their guest.
+func (plan Plan) start(ctx context.Context, s *setup, backends []Backend) (*reader, error) {
 	agent, err := s.AgentFiles()
 	if err != nil {
 		return nil, err
@@ -150,14 +143,14 @@ func (plan Plan) start(ctx context.Context, s *stage, contenders []Contender) (*
 		Tools:     []guest.Tool{guest.Fio},
 		Files:     agent,
 	}
-	servers := make([]*server, len(contenders))
-	for i, contender := range contenders {
-		if contender == Peer {
+	servers := make([]*server, len(backends))
+	for i, backend := range backends {
+		if backend == Peer {
 			servers[i], err = s.startPeer(ctx)
 		} else {
-			servers[i], err = s.startDaemon(ctx, "--cache", string(contender))
+			servers[i], err = s.startDaemon(ctx, "--cache", string(backend))
 		}
-		if err == nil && contender == Hints {
+		if err == nil && backend == Hints {
 			config.Vsock, err = servers[i].daemon.StartBridge(ctx, volume)
 		}
 		if err != nil {
@@ -171,16 +164,16 @@ func (plan Plan) start(ctx context.Context, s *stage, contenders []Contender) (*
 	}
 	// A guest's first use of a page costs the host a fault, and an emulator
 	// must translate code when it first runs. Neither should fall on whichever
-	// contender goes first.
+	// backend goes first.
 	_, err = vm.Fio(ctx, "--name=warm --thread --filename=/tmp/warm --rw=randread --unlink=1", fmt.Sprint("--size=", plan.Size+32<<20), "--io_size=4M")
-	return &reader{vm: vm, contenders: contenders, servers: servers, samples: map[Contender][]Sample{}}, err
+	return &reader{vm: vm, backends: backends, servers: servers, samples: map[Backend][]Sample{}}, err
 }
 
 // guestCPUs gives each job a CPU, as far as that leaves one for the server.
 func guestCPUs() int { return max(1, min(Jobs, runtime.NumCPU()-1)) }
 
 // measure has the guest read the dataset from device once, from a cold cache.
-func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device string, c Contender) (Sample, error) {
+func (s *setup) measure(ctx context.Context, vm *guest.VM, srv *server, device string, c Backend) (Sample, error) {
 	withAgent := c == Hints
 	if err := Mount(ctx, vm, device); err != nil {
 		return Sample{}, err
@@ -194,7 +187,7 @@ func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device s
 		if _, err := vm.Run(ctx, startAgent); err != nil {
 			return Sample{}, err
 		}
-		if err := AwaitAgents(ctx, srv.daemon, 1); err != nil {
+		if err := srv.daemon.AwaitAgents(ctx, 1); err != nil {
 			return Sample{}, err
 		}
 		time.Sleep(time.Second) // its first scan belongs to booting, not to reading
@@ -214,7 +207,7 @@ func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device s
 		if _, err := vm.Run(ctx, stopAgent); err != nil {
 			return sample, err
 		}
-		if err := AwaitAgents(ctx, srv.daemon, 0); err != nil {
+		if err := srv.daemon.AwaitAgents(ctx, 0); err != nil {
 			return sample, err
 		}
 	}
@@ -222,7 +215,7 @@ func (s *stage) measure(ctx context.Context, vm *guest.VM, srv *server, device s
 	return sample, err
 }
 
-func (s *stage) read(ctx context.Context, vm *guest.VM, srv *server, device string) (Sample, error) {
+func (s *setup) read(ctx context.Context, vm *guest.VM, srv *server, device string) (Sample, error) {
 	before, err := srv.count(ctx, vm, device)
 	if err != nil {
 		return Sample{}, err

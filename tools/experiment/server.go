@@ -2,13 +2,11 @@ package experiment
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"os"
-	"time"
 
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/tools/rig"
 )
 
 // Disk is a kind of storage under the servers.
@@ -20,22 +18,22 @@ const (
 	HostDisk     Disk = "host"
 )
 
-// Contender is a way to serve the data.
-type Contender string
+// Backend is a way to serve the data.
+type Backend string
 
-// The contenders. Hints and Off are vhost-dedup with that --cache, and
+// The backends. Hints and Off are vhost-dedup with that --cache, and
 // Defaults is vhost-dedup with no setting and no agent.
 const (
-	Defaults Contender = "auto"
-	Hints    Contender = "hints"
-	Off      Contender = "off"
-	Peer     Contender = "qemu-storage-daemon"
+	Defaults Backend = "auto"
+	Hints    Backend = "hints"
+	Off      Backend = "off"
+	Peer     Backend = "qemu-storage-daemon"
 )
 
 const volume = "data"
 
-// stage is a bed with a dataset in it.
-type stage struct {
+// setup is a bed with a dataset in it.
+type setup struct {
 	*testbed.Bed
 	data *Dataset
 	disk Disk
@@ -44,49 +42,42 @@ type stage struct {
 	storage *testbed.Bed
 }
 
-// onStage calls run on a new stage, and adds the logs to its error.
-func onStage(ctx context.Context, disk Disk, dir string, size int64, percent int, run func(*stage) error) (err error) {
+// withSetup calls run on a new setup.
+func withSetup(ctx context.Context, disk Disk, dir string, size int64, percent int, run func(*setup) error) error {
 	if err := guest.Prepare(ctx); err != nil {
 		return err
 	}
-	s := &stage{disk: disk}
-	if s.storage, err = testbed.New(dir); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, s.storage.Close()) }()
-	if s.Bed, err = testbed.New(""); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, s.Close()) }()
-	if s.data, err = NewDataset(ctx, s.Bed, size, percent); err != nil {
-		return err
-	}
-	if err := run(s); err != nil && ctx.Err() == nil {
-		return fmt.Errorf("%w\n%s", err, s.Report())
-	}
-	return ctx.Err()
+	return rig.WithBed(ctx, dir, func(storage *testbed.Bed) error {
+		return rig.WithBed(ctx, "", func(bed *testbed.Bed) error {
+			data, err := NewDataset(ctx, bed, size, percent)
+			if err != nil {
+				return err
+			}
+			return run(&setup{bed, data, disk, storage})
+		})
+	})
 }
 
-// server is one contender with its own copy of the dataset.
+// server is one backend with its own copy of the dataset.
 type server struct {
 	socket string
-	daemon *testbed.Daemon // nil for the peer
-	slow   *testbed.HDD    // nil on the host's disk
+	daemon *rig.Daemon  // nil for the peer
+	slow   *testbed.HDD // nil on the host's disk
 }
 
 // copyImage puts the dataset's image on the disk and returns its path there.
-func (s *stage) copyImage(ctx context.Context) (string, *testbed.HDD, error) {
+func (s *setup) copyImage(ctx context.Context) (string, *testbed.HDD, error) {
 	path := s.storage.Path("raw")
 	// Either way nothing is left dirty. The simulated disk's file stays in the
 	// page cache, as it does when the daemon fills it, so only the delay counts.
 	cache := map[Disk]string{HostDisk: "none", SimulatedHDD: "writeback"}[s.disk]
-	if err := Command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.Image, path); err != nil {
+	if err := rig.Command(ctx, "qemu-img", "convert", "-t", cache, "-f", "raw", s.data.Image, path); err != nil {
 		return "", nil, err
 	}
 	return s.onDisk(ctx, path)
 }
 
-func (s *stage) onDisk(ctx context.Context, path string) (string, *testbed.HDD, error) {
+func (s *setup) onDisk(ctx context.Context, path string) (string, *testbed.HDD, error) {
 	if s.disk == HostDisk {
 		return path, nil, nil
 	}
@@ -97,7 +88,7 @@ func (s *stage) onDisk(ctx context.Context, path string) (string, *testbed.HDD, 
 	return slow.Path, slow, nil
 }
 
-func (s *stage) startPeer(ctx context.Context) (*server, error) {
+func (s *setup) startPeer(ctx context.Context) (*server, error) {
 	path, slow, err := s.copyImage(ctx)
 	if err != nil {
 		return nil, err
@@ -109,13 +100,10 @@ func (s *stage) startPeer(ctx context.Context) (*server, error) {
 	return &server{socket: peer.Socket, slow: slow}, nil
 }
 
-func (s *stage) startDaemon(ctx context.Context, flags ...string) (*server, error) {
+func (s *setup) startDaemon(ctx context.Context, flags ...string) (*server, error) {
 	path := s.storage.Path("data")
 	if s.disk == SimulatedHDD { // which cannot grow
-		if err := os.WriteFile(path, nil, 0o600); err != nil {
-			return nil, err
-		}
-		if err := os.Truncate(path, s.data.imageSize+128<<20); err != nil {
+		if err := testbed.SparseFile(path, s.data.imageSize+128<<20); err != nil {
 			return nil, err
 		}
 	}
@@ -123,12 +111,12 @@ func (s *stage) startDaemon(ctx context.Context, flags ...string) (*server, erro
 	if err != nil {
 		return nil, err
 	}
-	daemon, err := s.StartDaemon(ctx, append(flags, "--data", path)...)
+	started, err := s.StartDaemon(ctx, append(flags, "--data", path)...)
 	if err != nil {
 		return nil, err
 	}
-	_, err = daemon.Run(ctx, "volume", "import", volume, s.data.Image)
-	return &server{socket: daemon.Socket(volume), daemon: daemon, slow: slow}, err
+	daemon := &rig.Daemon{Daemon: started}
+	return &server{socket: daemon.Socket(volume), daemon: daemon, slow: slow}, daemon.Volume(ctx, "import", volume, s.data.Image)
 }
 
 // emptyHostCache restarts the daemon, and waits until its guest is back.
@@ -144,22 +132,6 @@ const (
 	startAgent = "vhost-dedup-agent >/dev/console 2>&1 &"
 	stopAgent  = "killall vhost-dedup-agent; while pidof vhost-dedup-agent >/dev/null; do usleep 10000; done"
 )
-
-// AwaitAgents waits until exactly n agents are connected.
-func AwaitAgents(ctx context.Context, daemon *testbed.Daemon, n int64) error {
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	for {
-		stats, err := daemon.Stats(ctx)
-		if err != nil {
-			return fmt.Errorf("waiting for %d agents: %w", n, err)
-		}
-		if stats.Agents == n {
-			return nil
-		}
-		time.Sleep(100 * time.Millisecond)
-	}
-}
 
 // Mount mounts a guest's disk and loads the files' metadata, but none of their data.
 // Whether a disk gets an I/O scheduler by default depends on the guest's CPUs,

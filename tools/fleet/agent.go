@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"vhost-dedup/internal/testkit/testbed"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // installAgent is a script for debugfs that does what the agent's package does.
@@ -45,10 +45,10 @@ func withAgent(ctx context.Context, bed *testbed.Bed, disks []string) ([]string,
 			return nil, err
 		}
 		changed := bed.Path("disk")
-		if err := experiment.Command(ctx, "cp", "--sparse=always", disk, changed); err != nil {
+		if err := rig.Command(ctx, "cp", "--sparse=always", disk, changed); err != nil {
 			return nil, err
 		}
-		if err := experiment.Command(ctx, "debugfs", "-w", "-f", script, fmt.Sprint(changed, "?offset=", offset)); err != nil {
+		if err := rig.Command(ctx, "debugfs", "-w", "-f", script, fmt.Sprint(changed, "?offset=", offset)); err != nil {
 			return nil, err
 		}
 		copies = append(copies, changed)

@@ -10,31 +10,31 @@ import (
 	"gonum.org/v1/plot/vg"
 
 	"vhost-dedup/tools/chart"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 const barWidth vg.Length = 30
 
-// diskTimeChart has a pair of bars for each fleet: the rival's, then ours.
-func diskTimeChart(machine experiment.Machine, clones, installs row) ([]byte, error) {
+// saveChart draws a pair of bars for each fleet: the baseline's, then ours.
+func saveChart(path string, machine rig.Machine, clones, installs row) error {
 	p := chart.New()
 	p.X.Label.Text = "seconds that the disk was busy; less is better"
 	var names plot.ConstantTicks
 	for i, fleet := range []row{clones, installs} {
 		middle := -2.8 * float64(i)
 		names = append(names, plot.Tick{Value: middle, Label: fleet.Name})
-		rival, ours := fleet.Samples[0], fleet.Samples[1]
-		if err := addBar(p, middle+0.5, rival, chart.Rival, rival.Name); err != nil {
-			return nil, err
+		baseline, ours := fleet.Samples[0], fleet.Samples[1]
+		if err := addBar(p, middle+0.5, baseline, chart.Baseline, baseline.Name); err != nil {
+			return err
 		}
 		if err := addBar(p, middle-0.5, ours, chart.Blue, fmt.Sprintf("%s, %.2f× as fast", ours.Name, fleet.Figure)); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	p.Y.Tick.Marker, p.Y.Tick.Length, p.Y.Width = names, 0, 0
 	p.X.Max *= 1.7 // room for the longest bar's label
 	p.Y.Min, p.Y.Max = p.Y.Min-0.3, p.Y.Max+0.1
-	return chart.SVG(p, "Four Debian servers boot from cold and read their programs",
+	return chart.Save(path, p, "Four Debian servers boot from cold and read their programs",
 		fmt.Sprintf("Simulated HDD, %s guests of %d MiB, no agent; plain QEMU has an unlimited host page cache", machine.GuestKind(), serverMiB))
 }
 

@@ -3,36 +3,31 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
 
+	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 // The parts here give the compactor no command.
 
 const (
-	// startLimit is how long the compactor gets to begin, and restLimit to end.
+	// startLimit is how long the compactor gets to begin, and idleLimit to end.
 	startLimit = 30 * time.Second
-	restLimit  = 3 * time.Minute
+	idleLimit  = 3 * time.Minute
 	// quietTime is how long a disk must be idle to count as at rest.
 	quietTime = 8 * time.Second
 )
 
-var errNoCompaction = fmt.Errorf("the daemon's stats show no bytes_compacted %v after a scattered volume was read in order", startLimit)
-
-func (r *rig) awaitCompactor(ctx context.Context) error {
-	started, err := r.awaitStats(ctx, startLimit, func(s stats) bool { return s.Compacted > 0 })
-	if err == nil && !started {
-		return errNoCompaction
-	}
-	return err
+func (r *testHost) awaitCompactor(ctx context.Context) error {
+	return r.daemon.Await(ctx, "bytes_compacted to grow, once a scattered volume was read in order", startLimit,
+		func(s control.Stats) bool { return s.BytesCompacted > 0 })
 }
 
-// readAndRest reads a volume in order and then leaves the pool idle until its
+// readAndIdle reads a volume in order and then leaves the pool idle until its
 // disk rests. whole covers both, without the quiet time at the end.
-func (r *rig) readAndRest(ctx context.Context, disk *workload.Volume, expectWork bool) (read, whole sample, err error) {
+func (r *testHost) readAndIdle(ctx context.Context, disk *workload.Volume, expectWork bool) (read, whole sample, err error) {
 	whole, err = r.measure(ctx, func() error {
 		if err := readInOrder(ctx, &read)(r, disk); err != nil {
 			return err
@@ -42,11 +37,7 @@ func (r *rig) readAndRest(ctx context.Context, disk *workload.Volume, expectWork
 				return err
 			}
 		}
-		rested, err := r.awaitRest(ctx, quietTime, restLimit)
-		if err == nil && !rested {
-			return fmt.Errorf("the disk of an idle pool was still at work after %v", restLimit)
-		}
-		return err
+		return r.awaitIdle(ctx, quietTime, idleLimit)
 	})
 	whole.Seconds -= quietTime.Seconds()
 	return read, whole, err
@@ -54,33 +45,32 @@ func (r *rig) readAndRest(ctx context.Context, disk *workload.Volume, expectWork
 
 func (b *bench) compactor(ctx context.Context) ([]row, error) {
 	v := newVolume("v", volumeSize)
-	var rival, first, firstWhole, second, secondWhole sample
-	err := b.onPool(ctx, poolWith(ctx, nil, v, fillInOrder, fillAtRandom), &v, func(r *rig, disk *workload.Volume) (err error) {
-		if first, firstWhole, err = r.readAndRest(ctx, disk, true); err != nil {
+	var baseline, first, firstWhole, second, secondWhole sample
+	err := b.onPool(ctx, poolWith(ctx, nil, v, fillInOrder, fillAtRandom), &v, func(r *testHost, disk *workload.Volume) (err error) {
+		if first, firstWhole, err = r.readAndIdle(ctx, disk, true); err != nil {
 			return err
 		}
-		if err := r.cool(); err != nil {
+		if err := r.dropCaches(); err != nil {
 			return err
 		}
-		if disk, err = r.wake(ctx, v); err != nil {
+		if disk, err = r.startAndAttach(ctx, v); err != nil {
 			return err
 		}
-		second, secondWhole, err = r.readAndRest(ctx, disk, false)
+		second, secondWhole, err = r.readAndIdle(ctx, disk, false)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	err = b.onPeer(ctx, v.bytes(), readInOrder(ctx, &rival))
-	share := func(bytes int64) float64 { return float64(bytes) / float64(v.bytes()) }
+	err = b.onPeer(ctx, v.bytes(), readInOrder(ctx, &baseline))
 	const size = "the volume's size"
 	return []row{
-		diskTimeRow("First cold read of 128 MiB overwritten at random", 0, rival, first),
-		diskTimeRow("The next cold read, with no command between", 0.9, rival, second),
+		diskTimeRow("First cold read of 128 MiB overwritten at random", 0, baseline, first),
+		diskTimeRow("The next cold read, with no command between", 0.9, baseline, second),
 		{Name: "From the first read's end until the disk rests", Figure: firstWhole.Seconds - first.Seconds, Unit: " s"},
-		{Name: "Data that the compactor wrote", Against: size, Figure: share(firstWhole.Counted.Compacted), Unit: "×"},
-		{Name: "Write amplification: all that the disk wrote", Against: size, Figure: share(firstWhole.Disk.BytesWritten), Unit: "×", Samples: []sample{firstWhole}},
-		{Name: "Data that it wrote again after the next read", Against: size, Figure: share(secondWhole.Counted.Compacted), Unit: "×"},
+		{Name: "Data that the compactor wrote", Against: size, Figure: rig.Share(firstWhole.Counted.Compacted, v.bytes()), Unit: "×"},
+		{Name: "Write amplification: all that the disk wrote", Against: size, Figure: rig.Share(firstWhole.Disk.BytesWritten, v.bytes()), Unit: "×", Samples: []sample{firstWhole}},
+		{Name: "Data that it wrote again after the next read", Against: size, Figure: rig.Share(secondWhole.Counted.Compacted, v.bytes()), Unit: "×"},
 	}, err
 }
 
@@ -88,12 +78,12 @@ func (b *bench) compactor(ctx context.Context) ([]row, error) {
 func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 	v, reader := newVolume("v", volumeSize), newVolume("neighbour", 1024*mib)
 	var alone, beside sample
-	err := b.onPool(ctx, func(r *rig) error {
+	err := b.onPool(ctx, func(r *testHost) error {
 		if err := poolWith(ctx, nil, reader, fillInOrder)(r); err != nil {
 			return err
 		}
 		return r.create(ctx, v, fillAtRandom)
-	}, &reader, func(r *rig, neighbour *workload.Volume) (err error) {
+	}, &reader, func(r *testHost, neighbour *workload.Volume) (err error) {
 		if err := neighbour.Verify(); err != nil { // loads the metadata
 			return err
 		}
@@ -111,7 +101,7 @@ func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 			return err
 		}
 		// The neighbour reads on while the compactor has yet to begin: one that
-		// waits for a lull must be measured when the lull ends.
+		// waits for an idle disk must be measured when reads resume.
 		if beside, err = r.p99(ctx, neighbour, 2); err != nil || beside.Counted.Compacted > 0 {
 			return err
 		}
@@ -129,13 +119,12 @@ func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 }
 
 // p99 measures random reads, one at a time.
-func (r *rig) p99(ctx context.Context, disk *workload.Volume, seed uint64) (sample, error) {
+func (r *testHost) p99(ctx context.Context, disk *workload.Volume, seed uint64) (sample, error) {
 	var latencies []time.Duration
 	job := workload.Job{Random: true, Seed: seed, Latency: func(d time.Duration) { latencies = append(latencies, d) }}
 	s, err := r.run(ctx, disk, job, 6*time.Second)
 	if err != nil {
 		return s, err
 	}
-	slices.Sort(latencies)
-	return s.with(latencies[len(latencies)*99/100].Seconds()*1000, "ms"), nil
+	return s.with(rig.Percentile(latencies, 99, time.Duration.Seconds).Seconds()*1000, "ms"), nil
 }

@@ -2,23 +2,21 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"math/rand/v2"
 	"os"
-	"path/filepath"
 	"slices"
-	"syscall"
 	"time"
 
+	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 // The parts here run on the host's disk: a seek would hide what compression
@@ -59,19 +57,11 @@ func eachDistinctBlock(image string, visit func(block []byte) bool) error {
 }
 
 // hostSpace stops the daemon and returns what its whole pool takes on the host.
-func (r *rig) hostSpace() (sample, error) {
+func (r *testHost) hostSpace() (sample, error) {
 	if err := r.stop(); err != nil {
 		return sample{}, err
 	}
-	var total int64
-	err := filepath.WalkDir(r.daemon.Pool, func(path string, _ fs.DirEntry, err error) error {
-		var st syscall.Stat_t
-		if err == nil {
-			err = syscall.Lstat(path, &st)
-		}
-		total += st.Blocks * 512
-		return err
-	})
+	total, err := r.daemon.HostBytes()
 	return sample{Name: r.name}.with(toMiB(total), "MiB"), err
 }
 
@@ -85,8 +75,8 @@ func (b *bench) space(ctx context.Context) ([]row, error) {
 		return nil, err
 	}
 	var empty, pool sample
-	var reported stats
-	err = b.onHost(ctx, "the whole pool on the host", func(r *rig) (err error) {
+	var reported control.Stats
+	err = b.onHost(ctx, "the whole pool on the host", func(r *testHost) (err error) {
 		if err := r.newPool(ctx); err != nil {
 			return err
 		}
@@ -96,7 +86,7 @@ func (b *bench) space(ctx context.Context) ([]row, error) {
 		if err := r.daemon.Start(ctx); err != nil {
 			return err
 		}
-		if _, err := r.daemon.Run(ctx, "volume", "import", "v", disks[0]); err != nil {
+		if err := r.daemon.Volume(ctx, "import", "v", disks[0]); err != nil {
 			return err
 		}
 		if reported, err = r.stats(ctx); err != nil {
@@ -118,43 +108,41 @@ type pair[T any] [2]T
 var compressionSwitch = pair[string]{"off", "on"}
 
 // withBoth calls use with a running daemon of each kind, and with a file of data.
-func (b *bench) withBoth(ctx context.Context, data []byte, flags []string, use func(rigs pair[*rig], image string) error) error {
-	start := func(i int, use func(*rig) error) error {
-		return b.onHost(ctx, "`--compression "+compressionSwitch[i]+"`", func(r *rig) error {
+func (b *bench) withBoth(ctx context.Context, data []byte, flags []string, use func(hosts pair[*testHost], image string) error) error {
+	start := func(i int, use func(*testHost) error) error {
+		return b.onHost(ctx, "`--compression "+compressionSwitch[i]+"`", func(r *testHost) error {
 			if err := r.newPool(ctx, slices.Concat(flags, []string{"--compression=" + compressionSwitch[i]})...); err != nil {
 				return err
 			}
 			return use(r)
 		})
 	}
-	return start(0, func(off *rig) error {
-		return start(1, func(on *rig) error {
+	return start(0, func(off *testHost) error {
+		return start(1, func(on *testHost) error {
 			image := off.Path("data.raw")
 			if err := os.WriteFile(image, data, 0o600); err != nil {
 				return err
 			}
-			return use(pair[*rig]{off, on}, image)
+			return use(pair[*testHost]{off, on}, image)
 		})
 	})
 }
 
-// medians measures both rigs in rounds, in which they take turns at going first.
-func medians(rigs pair[*rig], measure func(i int) (sample, error)) (pair[sample], error) {
+// medians measures both hosts in rounds, in which they take turns at going first.
+func medians(measure func(i int) (sample, error)) (pair[sample], error) {
 	var all pair[[]sample]
 	for round := range rounds {
-		for turn := range rigs {
-			i := (round + turn) % len(rigs)
+		err := rig.InTurn(round, len(all), func(i int) error {
 			s, err := measure(i)
-			if err != nil {
-				return pair[sample]{}, err
-			}
 			all[i] = append(all[i], s)
+			return err
+		})
+		if err != nil {
+			return pair[sample]{}, err
 		}
 	}
-	for _, samples := range all {
-		slices.SortFunc(samples, func(a, b sample) int { return cmp.Compare(a.Value, b.Value) })
-	}
-	return pair[sample]{all[0][rounds/2], all[1][rounds/2]}, nil
+	value := func(s sample) float64 { return s.Value }
+	return pair[sample]{rig.Percentile(all[0], 50, value), rig.Percentile(all[1], 50, value)}, nil
 }
 
 func (b *bench) compressedReads(ctx context.Context) ([]row, error) {
@@ -171,11 +159,11 @@ func (b *bench) compressedReads(ctx context.Context) ([]row, error) {
 		return nil, err
 	}
 	var speeds pair[sample]
-	err = b.withBoth(ctx, data, []string{"--cache=off"}, func(rigs pair[*rig], image string) (err error) {
+	err = b.withBoth(ctx, data, []string{"--cache=off"}, func(hosts pair[*testHost], image string) (err error) {
 		var volumes pair[*workload.Volume]
-		var stored pair[stats]
-		for i, r := range rigs {
-			if _, err := r.daemon.Run(ctx, "volume", "import", "v", image, "--format", "raw"); err != nil {
+		var stored pair[control.Stats]
+		for i, r := range hosts {
+			if err := r.daemon.Volume(ctx, "import", "v", image, "--format", "raw"); err != nil {
 				return err
 			}
 			if stored[i], err = r.stats(ctx); err != nil {
@@ -188,14 +176,14 @@ func (b *bench) compressedReads(ctx context.Context) ([]row, error) {
 		if stored[1].StoredBytes >= stored[0].StoredBytes {
 			return fmt.Errorf("the import was not compressed: stored_bytes is %d, and %d without compression", stored[1].StoredBytes, stored[0].StoredBytes)
 		}
-		speeds, err = medians(rigs, func(i int) (sample, error) { return rigs[i].readAtRandom(ctx, volumes[i], data) })
+		speeds, err = medians(func(i int) (sample, error) { return hosts[i].readAtRandom(ctx, volumes[i], data) })
 		return err
 	})
 	return []row{valueRow("Random 4 KiB reads of compressed data, on the host's disk", speeds[0], speeds[1]).atLeast(0.8)}, err
 }
 
 // readAtRandom measures reads a second of a volume that must hold data.
-func (r *rig) readAtRandom(ctx context.Context, disk *workload.Volume, data []byte) (sample, error) {
+func (r *testHost) readAtRandom(ctx context.Context, disk *workload.Volume, data []byte) (sample, error) {
 	const depth = 32
 	var offsets [depth]int
 	issued, timeUp, buffer := 0, workload.For(2*time.Second), disk.Buffer(0)
@@ -221,20 +209,17 @@ func (b *bench) incompressible(ctx context.Context) ([]row, error) {
 	data := make([]byte, sampleSize)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(data) // never fails
 	var times, spaces pair[sample]
-	err := b.withBoth(ctx, data, nil, func(rigs pair[*rig], image string) (err error) {
-		times, err = medians(rigs, func(i int) (sample, error) {
-			r := rigs[i]
+	err := b.withBoth(ctx, data, nil, func(hosts pair[*testHost], image string) (err error) {
+		times, err = medians(func(i int) (sample, error) {
+			r := hosts[i]
 			// Each round has a new pool, or it would find only duplicates.
-			if err := errors.Join(r.stop(), os.RemoveAll(r.daemon.Pool)); err != nil {
+			if err := r.daemon.Destroy(); err != nil {
 				return sample{}, err
 			}
 			if err := r.daemon.Start(ctx); err != nil {
 				return sample{}, err
 			}
-			s, err := r.measure(ctx, func() error {
-				_, err := r.daemon.Run(ctx, "volume", "import", "v", image, "--format", "raw")
-				return err
-			})
+			s, err := r.measure(ctx, func() error { return r.daemon.Volume(ctx, "import", "v", image, "--format", "raw") })
 			if err == nil {
 				spaces[i], err = r.hostSpace()
 			}

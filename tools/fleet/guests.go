@@ -5,10 +5,8 @@ import (
 	"fmt"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"vhost-dedup/internal/testkit/guest"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // A fleet is some guests' disks, before they are stored in one way or another.
@@ -21,8 +19,8 @@ func (f fleet) cloned() bool { return len(f.images) == 1 }
 
 func guestName(i int) string { return fmt.Sprint("guest", i) }
 
-// A host is a way to store and serve a fleet's disks.
-type host struct {
+// A backend is a way to store and serve a fleet's disks.
+type backend struct {
 	name string
 	// qemuCache, if set, is the cache mode of plain QEMU on overlays or raw files.
 	qemuCache string
@@ -31,28 +29,22 @@ type host struct {
 	agents bool
 }
 
-func (h host) plain() bool { return h.qemuCache != "" }
+func (h backend) plain() bool { return h.qemuCache != "" }
 
-// store puts the fleet's disks on the rig's.
-func (h host) store(ctx context.Context, r *rig, f fleet) error {
+// store puts the fleet's disks on r's.
+func (h backend) store(ctx context.Context, r *testHost, f fleet) error {
 	put := func(name, image string) error {
-		return experiment.Command(ctx, "qemu-img", "convert", "-f", "raw", image, r.file(name))
+		return rig.Command(ctx, "qemu-img", "convert", "-f", "raw", image, r.file(name))
 	}
 	clone := func(name string) error {
-		return experiment.Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", r.file("base"), r.file(name))
+		return rig.Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", r.file("base"), r.file(name))
 	}
 	if !h.plain() {
 		if err := r.newPool(ctx, h.flags...); err != nil {
 			return err
 		}
-		put = func(name, image string) error {
-			_, err := r.daemon.Run(ctx, "volume", "import", name, image)
-			return err
-		}
-		clone = func(name string) error {
-			_, err := r.daemon.Run(ctx, "volume", "clone", "base", name)
-			return err
-		}
+		put = func(name, image string) error { return r.daemon.Volume(ctx, "import", name, image) }
+		clone = func(name string) error { return r.daemon.Volume(ctx, "clone", "base", name) }
 	}
 	var err error
 	if f.cloned() {
@@ -69,7 +61,7 @@ func (h host) store(ctx context.Context, r *rig, f fleet) error {
 }
 
 // boot starts the daemon, if there is one, and then all guests at once.
-func (h host) boot(ctx context.Context, r *rig, f fleet, config guest.Config) ([]*guest.VM, error) {
+func (h backend) boot(ctx context.Context, r *testHost, f fleet, config guest.Config) ([]*guest.VM, error) {
 	if !h.plain() {
 		if err := r.daemon.Start(ctx); err != nil {
 			return nil, err
@@ -82,7 +74,7 @@ func (h host) boot(ctx context.Context, r *rig, f fleet, config guest.Config) ([
 		}
 	}
 	vms := make([]*guest.VM, f.guests)
-	err := together(ctx, f.guests, func(ctx context.Context, i int) (err error) {
+	err := rig.Together(ctx, f.guests, func(ctx context.Context, i int) (err error) {
 		vms[i], err = r.Boot(ctx, configs[i])
 		return err
 	})
@@ -94,7 +86,7 @@ func (h host) boot(ctx context.Context, r *rig, f fleet, config guest.Config) ([
 	return vms, err
 }
 
-func (h host) attach(ctx context.Context, r *rig, f fleet, name string, c *guest.Config) (err error) {
+func (h backend) attach(ctx context.Context, r *testHost, f fleet, name string, c *guest.Config) (err error) {
 	if h.plain() {
 		format := "raw"
 		if f.cloned() {
@@ -111,13 +103,4 @@ func (h host) attach(ctx context.Context, r *rig, f fleet, name string, c *guest
 		c.Vsock, err = r.daemon.StartBridge(ctx, name)
 	}
 	return err
-}
-
-// together runs n calls of do at once.
-func together(ctx context.Context, n int, do func(ctx context.Context, i int) error) error {
-	group, ctx := errgroup.WithContext(ctx)
-	for i := range n {
-		group.Go(func() error { return do(ctx, i) })
-	}
-	return group.Wait()
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
 	"vhost-dedup/tools/experiment"
 )
@@ -17,13 +18,13 @@ const volumeSize = 128 * mib
 var smallMemory = []string{"--memory", "64M"}
 
 // coldRead compares reading v in order, as prepare leaves it, with the peer.
-func (b *bench) coldRead(ctx context.Context, name string, goal float64, v *volume, prepare func(*rig) error) (row, error) {
-	var rival, ours sample
+func (b *bench) coldRead(ctx context.Context, name string, goal float64, v *volume, prepare func(*testHost) error) (row, error) {
+	var baseline, ours sample
 	if err := b.onPool(ctx, prepare, v, readInOrder(ctx, &ours)); err != nil {
 		return row{}, err
 	}
-	err := b.onPeer(ctx, v.bytes(), readInOrder(ctx, &rival))
-	return diskTimeRow(name, goal, rival, ours), err
+	err := b.onPeer(ctx, v.bytes(), readInOrder(ctx, &baseline))
+	return diskTimeRow(name, goal, baseline, ours), err
 }
 
 func (b *bench) duplicates(ctx context.Context) ([]row, error) {
@@ -44,14 +45,14 @@ func (b *bench) scattered(ctx context.Context) ([]row, error) {
 
 func (b *bench) compacted(ctx context.Context) ([]row, error) {
 	v := newVolume("v", volumeSize)
-	fillAndCompact := func(r *rig) error {
+	fillAndCompact := func(r *testHost) error {
 		if err := r.create(ctx, v, fillAtRandom); err != nil {
 			return err
 		}
 		_, err := r.daemon.Run(ctx, "compact", v.name)
 		return err
 	}
-	small, err := b.coldRead(ctx, "Cold read of 128 MiB written in random order, after `compact`", 0.9, &v, func(r *rig) error {
+	small, err := b.coldRead(ctx, "Cold read of 128 MiB written in random order, after `compact`", 0.9, &v, func(r *testHost) error {
 		if err := r.newPool(ctx); err != nil {
 			return err
 		}
@@ -60,7 +61,7 @@ func (b *bench) compacted(ctx context.Context) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	large, err := b.coldRead(ctx, "The same at ten times the host cache's size", 0.9, &v, func(r *rig) error {
+	large, err := b.coldRead(ctx, "The same at ten times the host cache's size", 0.9, &v, func(r *testHost) error {
 		if err := r.newPool(ctx, "--memory", "32M"); err != nil {
 			return err
 		}
@@ -78,7 +79,7 @@ func (b *bench) randomReads(ctx context.Context) ([]row, error) {
 	v := newVolume("v", 1024*mib)
 	type passes struct{ cold, warm sample }
 	read := func(p *passes) task {
-		return func(r *rig, disk *workload.Volume) (err error) {
+		return func(r *testHost, disk *workload.Volume) (err error) {
 			if p.cold, err = r.run(ctx, disk, workload.Job{Random: true, Depth: 4, Seed: 1}, 3*time.Second); err != nil {
 				return err
 			}
@@ -91,14 +92,14 @@ func (b *bench) randomReads(ctx context.Context) ([]row, error) {
 			return err
 		}
 	}
-	var rival, ours passes
+	var baseline, ours passes
 	if err := b.onPool(ctx, poolWith(ctx, smallMemory, v, fillInOrder), &v, read(&ours)); err != nil {
 		return nil, err
 	}
-	err := b.onPeer(ctx, v.bytes(), read(&rival))
+	err := b.onPeer(ctx, v.bytes(), read(&baseline))
 	return []row{
-		diskTimeRow("Random 4 KiB reads of 1 GiB with `--memory 64M`", 0.97, rival.warm, ours.warm),
-		diskTimeRow("The same in the first seconds after a start", 0, rival.cold, ours.cold),
+		diskTimeRow("Random 4 KiB reads of 1 GiB with `--memory 64M`", 0.97, baseline.warm, ours.warm),
+		diskTimeRow("The same in the first seconds after a start", 0, baseline.cold, ours.cold),
 	}, err
 }
 
@@ -113,15 +114,15 @@ func (b *bench) randomWrites(ctx context.Context) ([]row, error) {
 		return err
 	}
 	write := func(s *sample, limit time.Duration) task {
-		return func(r *rig, disk *workload.Volume) (err error) {
+		return func(r *testHost, disk *workload.Volume) (err error) {
 			job := job
 			job.Seed = 1
 			*s, err = r.run(ctx, disk, job, limit)
 			return err
 		}
 	}
-	var rival, roomy, tight sample
-	if err := b.onPeer(ctx, size, write(&rival, 4*time.Second)); err != nil {
+	var baseline, roomy, tight sample
+	if err := b.onPeer(ctx, size, write(&baseline, 4*time.Second)); err != nil {
 		return nil, err
 	}
 	v := newVolume("v", size)
@@ -129,15 +130,15 @@ func (b *bench) randomWrites(ctx context.Context) ([]row, error) {
 		return nil, err
 	}
 	// A file that cannot grow leaves only the gaps between old blocks to write in.
-	err := b.onPool(ctx, func(r *rig) error {
-		if err := sparseFile(r.file("data"), size*3/2); err != nil {
+	err := b.onPool(ctx, func(r *testHost) error {
+		if err := testbed.SparseFile(r.file("data"), size*3/2); err != nil {
 			return err
 		}
 		return poolWith(ctx, []string{"--data", r.file("data")}, v, fillInOrder, age)(r)
 	}, &v, write(&tight, 10*time.Second))
 	return []row{
-		diskTimeRow("Random 4 KiB writes on an aged pool", 20, rival, roomy),
-		diskTimeRow("The same with `--data` of a fixed size, two thirds full", 0, rival, tight),
+		diskTimeRow("Random 4 KiB writes on an aged pool", 20, baseline, roomy),
+		diskTimeRow("The same with `--data` of a fixed size, two thirds full", 0, baseline, tight),
 	}, err
 }
 
@@ -146,15 +147,15 @@ func (b *bench) randomWrites(ctx context.Context) ([]row, error) {
 func (b *bench) borrowing(ctx context.Context) ([]row, error) {
 	held, other := newVolume("held", 16*mib), newVolume("other", volumeSize)
 	var s sample
-	err := b.onPool(ctx, func(r *rig) error {
+	err := b.onPool(ctx, func(r *testHost) error {
 		if err := poolWith(ctx, smallMemory, held, fillInOrder)(r); err != nil {
 			return err
 		}
-		if _, err := r.daemon.Run(ctx, "volume", "clone", held.name, "clone"); err != nil {
+		if err := r.daemon.Volume(ctx, "clone", held.name, "clone"); err != nil {
 			return err
 		}
 		return r.create(ctx, other, fillInOrder)
-	}, &held, func(r *rig, lender *workload.Volume) error {
+	}, &held, func(r *testHost, lender *workload.Volume) error {
 		if _, err := r.hostCacheBytes(ctx); err != nil {
 			return err
 		}

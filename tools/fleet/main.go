@@ -7,21 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/spf13/pflag"
 
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
-
-// A part is a measurement that can be run alone.
-type part struct {
-	name    string
-	group   string
-	measure func(*bench, context.Context) ([]row, error)
-}
 
 const (
 	hostGroup   = "host"
@@ -29,23 +19,23 @@ const (
 )
 
 // parts are in the order of the table.
-var parts = []part{
-	{"clones", guestsGroup, (*bench).clones},
-	{"installs", guestsGroup, (*bench).installs},
-	{"grub", guestsGroup, (*bench).grub},
-	{"equal-memory", guestsGroup, (*bench).equalMemory},
-	{"sources", guestsGroup, (*bench).sources},
-	{"duplicates", hostGroup, (*bench).duplicates},
-	{"scattered", hostGroup, (*bench).scattered},
-	{"compacted", hostGroup, (*bench).compacted},
-	{"random-reads", hostGroup, (*bench).randomReads},
-	{"random-writes", hostGroup, (*bench).randomWrites},
-	{"borrowing", hostGroup, (*bench).borrowing},
-	{"space", hostGroup, (*bench).space},
-	{"compressed-reads", hostGroup, (*bench).compressedReads},
-	{"incompressible", hostGroup, (*bench).incompressible},
-	{"compactor", hostGroup, (*bench).compactor},
-	{"neighbour", hostGroup, (*bench).neighbour},
+var parts = rig.Parts[func(*bench, context.Context) ([]row, error)]{
+	{Name: "clones", Group: guestsGroup, Measure: (*bench).clones},
+	{Name: "installs", Group: guestsGroup, Measure: (*bench).installs},
+	{Name: "grub", Group: guestsGroup, Measure: (*bench).grub},
+	{Name: "equal-memory", Group: guestsGroup, Measure: (*bench).equalMemory},
+	{Name: "sources", Group: guestsGroup, Measure: (*bench).sources},
+	{Name: "duplicates", Group: hostGroup, Measure: (*bench).duplicates},
+	{Name: "scattered", Group: hostGroup, Measure: (*bench).scattered},
+	{Name: "compacted", Group: hostGroup, Measure: (*bench).compacted},
+	{Name: "random-reads", Group: hostGroup, Measure: (*bench).randomReads},
+	{Name: "random-writes", Group: hostGroup, Measure: (*bench).randomWrites},
+	{Name: "borrowing", Group: hostGroup, Measure: (*bench).borrowing},
+	{Name: "space", Group: hostGroup, Measure: (*bench).space},
+	{Name: "compressed-reads", Group: hostGroup, Measure: (*bench).compressedReads},
+	{Name: "incompressible", Group: hostGroup, Measure: (*bench).incompressible},
+	{Name: "compactor", Group: hostGroup, Measure: (*bench).compactor},
+	{Name: "neighbour", Group: hostGroup, Measure: (*bench).neighbour},
 }
 
 // bench is one invocation.
@@ -62,68 +52,48 @@ type bench struct {
 func main() {
 	b := &bench{fleetRuns: map[string]fleetRun{}}
 	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup},
-		"what to measure, of "+strings.Join(choices(), ", ")+"; with none, only print and draw earlier results")
+		"what to measure, of "+parts.String()+"; with none, only print and draw earlier results")
 	pflag.StringVar(&b.out, "out", "docs/fleet", "the `directory` for the JSON and the chart")
-	pflag.StringArrayVar(&b.serveFlags, "serve", nil, "one more `flag` for every daemon, as in --serve=--memory=1G")
+	rig.ServeFlag(&b.serveFlags)
 	pflag.BoolVar(&b.verbose, "logs", false, "print the end of each log, also when nothing fails")
-	pflag.Parse()
-	experiment.Main("bench-fleet", b.run)
-}
-
-func choices() []string {
-	names := []string{hostGroup, guestsGroup}
-	for _, p := range parts {
-		names = append(names, p.name)
-	}
-	return names
-}
-
-func choose(names []string) ([]part, error) {
-	for _, name := range names {
-		if !slices.Contains(choices(), name) {
-			return nil, fmt.Errorf("--parts: there is no %q; choose from %s", name, strings.Join(choices(), ", "))
-		}
-	}
-	return slices.DeleteFunc(slices.Clone(parts), func(p part) bool {
-		return !slices.Contains(names, p.name) && !slices.Contains(names, p.group)
-	}), nil
+	rig.MainWithFlags("bench-fleet", b.run)
 }
 
 func (b *bench) run(ctx context.Context) error {
-	if pflag.NArg() > 0 {
-		return fmt.Errorf("unexpected argument %q; see --help", pflag.Arg(0))
-	}
-	chosen, err := choose(b.chosen)
+	chosen, err := parts.Choose(b.chosen)
 	if err != nil {
 		return err
 	}
 	r := &results{}
-	if err := experiment.LoadResults(b.out, r); err != nil {
+	if err := rig.LoadResults(b.out, r); err != nil {
 		return err
 	}
 	if len(chosen) > 0 {
 		if os.Geteuid() != 0 {
 			return errors.New("run this as root: it mounts ext4 on the simulated HDD, through a loop device")
 		}
-		r.claim(experiment.ThisMachine(ctx), b.serveFlags)
+		r.resetUnlessFrom(rig.ThisMachine(ctx), b.serveFlags)
 	}
 	var failures []error
 	for _, p := range chosen {
-		fmt.Printf("== %s\n", p.name)
-		start := time.Now()
-		rows, err := p.measure(b, ctx)
+		var rows []row
+		err := rig.Section(p.Name, func() (err error) {
+			if rows, err = p.Measure(b, ctx); err != nil {
+				return err
+			}
+			for _, row := range rows {
+				rig.Linef("%s: %s", row.Name, row.figure())
+			}
+			return nil
+		})
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 		if err != nil { // the other parts may still work, and this one's old figures must go
-			fmt.Println("  ", err)
-			failures, rows = append(failures, fmt.Errorf("the part %s failed", p.name)), nil
+			rig.Linef("%v", err)
+			failures, rows = append(failures, fmt.Errorf("the part %s failed", p.Name)), nil
 		}
-		for _, row := range rows {
-			fmt.Printf("   %s: %s\n", row.Name, row.figure())
-		}
-		fmt.Printf("   (%.0f s)\n", time.Since(start).Seconds())
-		r.replace(p.name, rows)
+		r.replace(p.Name, rows)
 		if err := r.save(b.out); err != nil {
 			return err
 		}

@@ -13,16 +13,16 @@ import (
 	"strconv"
 
 	"vhost-dedup/internal/testkit/hdd"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 const chartFile = "disk-time.svg"
 
 // results are kept between runs, so that the parts can be measured apart.
 type results struct {
-	Machine    experiment.Machine `json:"machine"`
-	ServeFlags []string           `json:"serve_flags,omitempty"`
-	Parts      map[string][]row   `json:"parts"`
+	Machine    rig.Machine      `json:"machine"`
+	ServeFlags []string         `json:"serve_flags,omitempty"`
+	Parts      map[string][]row `json:"parts"`
 }
 
 // A row is one figure, and the samples that it comes from.
@@ -36,7 +36,7 @@ type row struct {
 	Samples []sample `json:"samples,omitempty"`
 }
 
-// A sample is what one piece of work cost one contender.
+// A sample is what one piece of work cost one server.
 type sample struct {
 	Name    string    `json:"name"`
 	Seconds float64   `json:"seconds"`
@@ -58,14 +58,14 @@ func (s sample) with(value float64, unit string) sample {
 // diskTime is the disk's busy time, for each byte where they were counted.
 func (s sample) diskTime() float64 { return s.Disk.Busy.Seconds() / float64(max(s.Bytes, 1)) }
 
-// diskTimeRow has the rival's disk time divided by ours.
-func diskTimeRow(name string, goal float64, rival, ours sample) row {
-	return row{Name: name, Against: rival.Name, Figure: rival.diskTime() / ours.diskTime(), Unit: "×", AtLeast: goal, Samples: []sample{rival, ours}}
+// diskTimeRow has the baseline's disk time divided by ours.
+func diskTimeRow(name string, goal float64, baseline, ours sample) row {
+	return row{Name: name, Against: baseline.Name, Figure: baseline.diskTime() / ours.diskTime(), Unit: "×", AtLeast: goal, Samples: []sample{baseline, ours}}
 }
 
-// valueRow has our Value divided by the rival's.
-func valueRow(name string, rival, ours sample) row {
-	return row{Name: name, Against: rival.Name, Figure: ours.Value / rival.Value, Unit: "×", Samples: []sample{rival, ours}}
+// valueRow has our Value divided by the baseline's.
+func valueRow(name string, baseline, ours sample) row {
+	return row{Name: name, Against: baseline.Name, Figure: ours.Value / baseline.Value, Unit: "×", Samples: []sample{baseline, ours}}
 }
 
 func (r row) atLeast(goal float64) row { r.AtLeast = goal; return r }
@@ -95,8 +95,8 @@ func threeDigits(x float64) string {
 	return strconv.FormatFloat(x, 'f', max(0, 2-int(math.Floor(math.Log10(math.Abs(x))))), 64)
 }
 
-// claim drops the results if they come from another kind of machine or daemon.
-func (r *results) claim(machine experiment.Machine, serveFlags []string) {
+// resetUnlessFrom drops the results if they come from another kind of machine or daemon.
+func (r *results) resetUnlessFrom(machine rig.Machine, serveFlags []string) {
 	if r.Machine != machine || !slices.Equal(r.ServeFlags, serveFlags) || r.Parts == nil {
 		*r = results{Machine: machine, ServeFlags: serveFlags, Parts: map[string][]row{}}
 	}
@@ -112,7 +112,7 @@ func (r *results) replace(part string, rows []row) {
 // save writes the JSON and the chart. The figures go first: a chart that cannot
 // be drawn must not cost them.
 func (r *results) save(dir string) error {
-	if err := experiment.SaveResults(dir, r); err != nil {
+	if err := rig.SaveResults(dir, r); err != nil {
 		return err
 	}
 	path := filepath.Join(dir, chartFile)
@@ -122,32 +122,25 @@ func (r *results) save(dir string) error {
 		}
 		return nil
 	}
-	svg, err := diskTimeChart(r.Machine, r.Parts["clones"][0], r.Parts["installs"][0])
-	if err != nil {
-		return err
-	}
-	return os.WriteFile(path, svg, 0o644)
+	return saveChart(path, r.Machine, r.Parts["clones"][0], r.Parts["installs"][0])
 }
 
 // print writes the figures and their samples as Markdown tables.
 func (r *results) print(w io.Writer) {
-	fmt.Fprint(w, "\n| Part | Measure | Against | Figure | Goal |\n|---|---|---|---:|---|\n")
+	figures := rig.Table{"Part\tMeasure\tAgainst\tFigure:\tGoal"}
+	samples := rig.Table{"Measure\tOf\tValue:\tDisk time, s:\tSeeks:\tMiB read:\tMiB written:\tBlocks from guests / host cache / disk / another's read:"}
 	for _, p := range parts {
-		for _, row := range r.Parts[p.name] {
-			fmt.Fprintf(w, "| %s | %s | %s | %s | %s |\n", p.name, row.Name, row.Against, row.figure(), row.goal())
-		}
-	}
-	fmt.Fprint(w, "\n| Measure | Of | Value | Disk time, s | Seeks | MiB read | MiB written | Blocks from guests / host cache / disk / another's read |\n")
-	fmt.Fprint(w, "|---|---|---:|---:|---:|---:|---:|---:|\n")
-	for _, p := range parts {
-		for _, row := range r.Parts[p.name] {
+		for _, row := range r.Parts[p.Name] {
+			figures.Addf("%s\t%s\t%s\t%s\t%s", p.Name, row.Name, row.Against, row.figure(), row.goal())
 			name := row.Name
 			for _, s := range row.Samples {
-				fmt.Fprintf(w, "| %s | %s | %s | %s | %s |\n", name, s.Name, s.valueCell(), s.diskCells(), s.sourcesCell())
+				samples.Addf("%s\t%s\t%s\t%s\t%s", name, s.Name, s.valueCell(), s.diskCells(), s.sourcesCell())
 				name = ""
 			}
 		}
 	}
+	figures.Markdown(w, false)
+	samples.Markdown(w, false)
 }
 
 func (s sample) valueCell() string {
@@ -159,9 +152,9 @@ func (s sample) valueCell() string {
 
 func (s sample) diskCells() string {
 	if s.Disk == (hdd.Usage{}) {
-		return " | | | "
+		return "\t\t\t"
 	}
-	return fmt.Sprintf("%.2f | %d | %.0f | %.0f", s.Disk.Busy.Seconds(), s.Disk.Seeks, toMiB(s.Disk.BytesRead), toMiB(s.Disk.BytesWritten))
+	return fmt.Sprintf("%.2f\t%d\t%.0f\t%.0f", s.Disk.Busy.Seconds(), s.Disk.Seeks, toMiB(s.Disk.BytesRead), toMiB(s.Disk.BytesWritten))
 }
 
 func (s sample) sourcesCell() string {

@@ -9,7 +9,7 @@ import (
 
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/hdd"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 func busy(name string, d time.Duration, bytes int64) sample {
@@ -17,7 +17,7 @@ func busy(name string, d time.Duration, bytes int64) sample {
 }
 
 func TestPassThatWasCutShortIsComparedPerByte(t *testing.T) {
-	r := diskTimeRow("read", 0.25, busy("rival", time.Second, 100*mib), busy("ours", 20*time.Second, 10*mib))
+	r := diskTimeRow("read", 0.25, busy("baseline", time.Second, 100*mib), busy("ours", 20*time.Second, 10*mib))
 	assert.Equal(t, "the figure", r.figure(), "0.00500×")
 }
 
@@ -35,11 +35,11 @@ func TestGoals(t *testing.T) {
 
 func TestPartsAreChosenByNameOrGroup(t *testing.T) {
 	var names []string
-	for _, p := range assert.Must(choose([]string{"space", "guests", "grub"})) {
-		names = append(names, p.name)
+	for _, p := range assert.Must(parts.Choose([]string{"space", "guests", "grub"})) {
+		names = append(names, p.Name)
 	}
 	assert.Equal(t, "the parts", strings.Join(names, " "), "clones installs grub equal-memory sources space")
-	_, err := choose([]string{"clone"})
+	_, err := parts.Choose([]string{"clone"})
 	assert.True(t, "a misspelt part is refused", err != nil)
 }
 
@@ -48,9 +48,9 @@ func TestChartShowsOnlyWhatTheResultsHold(t *testing.T) {
 	// record is a run of one part, and returns the chart that it leaves.
 	record := func(cpu, part string, ours time.Duration) string {
 		r := &results{}
-		assert.OK(t, experiment.LoadResults(dir, r))
-		r.claim(experiment.Machine{CPU: cpu}, nil)
-		r.replace(part, []row{diskTimeRow(part, 0, busy("rival", 12*time.Second, 0), busy("ours", ours, 0))})
+		assert.OK(t, rig.LoadResults(dir, r))
+		r.resetUnlessFrom(rig.Machine{CPU: cpu}, nil)
+		r.replace(part, []row{diskTimeRow(part, 0, busy("baseline", 12*time.Second, 0), busy("ours", ours, 0))})
 		assert.OK(t, r.save(dir))
 		chart, _ := os.ReadFile(filepath.Join(dir, chartFile)) // absent until both fleets are measured
 		return string(chart)
@@ -58,7 +58,7 @@ func TestChartShowsOnlyWhatTheResultsHold(t *testing.T) {
 	record("abacus", "clones", 24*time.Second)
 	record("abacus", "installs", 3*time.Second)
 	chart := record("abacus", "clones", 8*time.Second)
-	for _, label := range []string{"12.0 s: rival", "8.0 s: ours, 1.50×", "3.0 s: ours, 4.00×"} {
+	for _, label := range []string{"12.0 s: baseline", "8.0 s: ours, 1.50×", "3.0 s: ours, 4.00×"} {
 		assert.True(t, "the chart says "+label, strings.Contains(chart, label))
 	}
 	assert.Equal(t, "the chart after a run on another machine", record("slide rule", "clones", time.Second), "")

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"vhost-dedup/internal/testkit/guest"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -24,16 +24,16 @@ sync`
 
 // A kind is one of the two fleets of Debian servers.
 type kind struct {
-	name   string
-	images int
-	rival  host
-	goal   float64
+	name     string
+	images   int
+	baseline backend
+	goal     float64
 }
 
 var (
-	cloneFleet   = kind{"Clones", 1, host{name: "qcow2 overlays", qemuCache: "writeback"}, 1.25}
-	installFleet = kind{"Separate installs", guest.ServerInstalls, host{name: "raw files", qemuCache: "writeback"}, 4}
-	defaults     = host{name: ourName}
+	cloneFleet   = kind{"Clones", 1, backend{name: "qcow2 overlays", qemuCache: "writeback"}, 1.25}
+	installFleet = kind{"Separate installs", guest.ServerInstalls, backend{name: "raw files", qemuCache: "writeback"}, 4}
+	defaults     = backend{name: ourName}
 )
 
 // A fleetRun is what it cost servers to boot from cold and read their programs.
@@ -45,7 +45,7 @@ type fleetRun struct {
 }
 
 // runServers measures a fleet, unless an earlier part has.
-func (b *bench) runServers(ctx context.Context, k kind, h host, guests int) (fleetRun, error) {
+func (b *bench) runServers(ctx context.Context, k kind, h backend, guests int) (fleetRun, error) {
 	key := fmt.Sprintf("%s, %d on %s", k.name, guests, h.name)
 	run, known := b.fleetRuns[key]
 	if known {
@@ -58,33 +58,33 @@ func (b *bench) runServers(ctx context.Context, k kind, h host, guests int) (fle
 	ctx, cancel := context.WithTimeout(ctx, fleetLimit)
 	defer cancel()
 	f := fleet{images: disks[:k.images], guests: guests}
-	err = b.onHDD(ctx, h.name, func(r *rig) (err error) {
+	err = b.onHDD(ctx, h.name, func(r *testHost) (err error) {
 		if h.agents {
 			if f.images, err = withAgent(ctx, r.Bed, f.images); err != nil {
 				return err
 			}
 		}
 		return h.store(ctx, r, f)
-	}, func(r *rig) (err error) {
+	}, func(r *testHost) (err error) {
 		if run.whole, err = r.measure(ctx, func() error { return run.work(ctx, r, h, f) }); err != nil {
 			return err
 		}
 		s, err := r.stats(ctx)
 		if run.hostCacheBytes = s.HostCacheBytes; err == nil && h.agents {
-			err = experiment.AwaitAgents(ctx, r.daemon, int64(guests))
+			err = r.daemon.AwaitAgents(ctx, int64(guests))
 		}
 		return err
 	})
 	if err != nil {
 		return run, err
 	}
-	fmt.Printf("   %s: %.1f s of disk time, %.1f s of it to boot, in %.0f s\n",
+	rig.Linef("%s: %.1f s of disk time, %.1f s of it to boot, in %.0f s",
 		key, run.whole.Disk.Busy.Seconds(), run.boot.Disk.Busy.Seconds(), run.whole.Seconds)
 	b.fleetRuns[key] = run
 	return run, nil
 }
 
-func (run *fleetRun) work(ctx context.Context, r *rig, h host, f fleet) (err error) {
+func (run *fleetRun) work(ctx context.Context, r *testHost, h backend, f fleet) (err error) {
 	var vms []*guest.VM
 	run.boot, err = r.measure(ctx, func() (err error) {
 		vms, err = h.boot(ctx, r, f, guest.Config{Firmware: guest.SeaBIOS, MemoryMiB: serverMiB})
@@ -94,7 +94,7 @@ func (run *fleetRun) work(ctx context.Context, r *rig, h host, f fleet) (err err
 		return err
 	}
 	sums := make([]string, len(vms))
-	err = together(ctx, len(vms), func(ctx context.Context, i int) (err error) {
+	err = rig.Together(ctx, len(vms), func(ctx context.Context, i int) (err error) {
 		sums[i], err = vms[i].Run(ctx, serverWork)
 		return err
 	})
@@ -104,17 +104,17 @@ func (run *fleetRun) work(ctx context.Context, r *rig, h host, f fleet) (err err
 	return err
 }
 
-// compare measures a fleet on h and on its rival.
-func (b *bench) compare(ctx context.Context, k kind, h host, name string, goal float64) (row, error) {
+// compare measures a fleet on h and on its baseline.
+func (b *bench) compare(ctx context.Context, k kind, h backend, name string, goal float64) (row, error) {
 	ours, err := b.runServers(ctx, k, h, guest.ServerInstalls)
 	if err != nil {
 		return row{}, err
 	}
-	rival, err := b.runServers(ctx, k, k.rival, guest.ServerInstalls)
-	if err == nil && ours.checksum != rival.checksum {
-		err = fmt.Errorf("the guests read wrong data: checksum %s, and %s on %s", ours.checksum, rival.checksum, k.rival.name)
+	baseline, err := b.runServers(ctx, k, k.baseline, guest.ServerInstalls)
+	if err == nil && ours.checksum != baseline.checksum {
+		err = fmt.Errorf("the guests read wrong data: checksum %s, and %s on %s", ours.checksum, baseline.checksum, k.baseline.name)
 	}
-	return diskTimeRow(name, goal, rival.whole, ours.whole), err
+	return diskTimeRow(name, goal, baseline.whole, ours.whole), err
 }
 
 func (b *bench) clones(ctx context.Context) ([]row, error)   { return b.headline(ctx, cloneFleet) }
@@ -151,7 +151,7 @@ func (b *bench) sources(ctx context.Context) ([]row, error) {
 			return nil, errNoHostCache
 		}
 		borrowing := []string{"--host-cache=0"}
-		for _, h := range []host{
+		for _, h := range []backend{
 			{name: "borrowing alone", flags: borrowing},
 			{name: "borrowing alone, with agents", flags: borrowing, agents: true},
 			{name: "the host cache alone", flags: []string{"--cache=hints", fmt.Sprint("--host-cache=", both.hostCacheBytes)}},

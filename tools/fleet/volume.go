@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"os"
 	"time"
 
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
+	"vhost-dedup/tools/rig"
 )
 
 const (
@@ -64,8 +65,8 @@ func failure(status frontend.Status) error {
 	return status
 }
 
-// connect attaches a front end that lasts until the rig is cooled or closed.
-func (r *rig) connect(socket string, v volume) (*workload.Volume, error) {
+// connect attaches a front end that lasts until the host drops its caches or is closed.
+func (r *testHost) connect(socket string, v volume) (*workload.Volume, error) {
 	disk, err := workload.Connect(socket, v.blocks, frontend.Options{})
 	if err == nil {
 		r.release = append(r.release, disk.Close)
@@ -73,8 +74,8 @@ func (r *rig) connect(socket string, v volume) (*workload.Volume, error) {
 	return disk, err
 }
 
-// create makes v in the rig's pool, and applies each of fillers.
-func (r *rig) create(ctx context.Context, v volume, fillers ...filler) error {
+// create makes v in the host's pool, and applies each of fillers.
+func (r *testHost) create(ctx context.Context, v volume, fillers ...filler) error {
 	socket, err := r.daemon.CreateVolume(ctx, v.name, v.bytes())
 	if err != nil {
 		return err
@@ -89,8 +90,8 @@ func (r *rig) create(ctx context.Context, v volume, fillers ...filler) error {
 }
 
 // poolWith returns a preparation that makes a pool, with v in it.
-func poolWith(ctx context.Context, flags []string, v volume, fillers ...filler) func(*rig) error {
-	return func(r *rig) error {
+func poolWith(ctx context.Context, flags []string, v volume, fillers ...filler) func(*testHost) error {
+	return func(r *testHost) error {
 		if err := r.newPool(ctx, flags...); err != nil {
 			return err
 		}
@@ -98,30 +99,32 @@ func poolWith(ctx context.Context, flags []string, v volume, fillers ...filler) 
 	}
 }
 
-// wake starts the daemon of a cold rig, lets it finish starting, and attaches to v.
-func (r *rig) wake(ctx context.Context, v volume) (*workload.Volume, error) {
+// startAndAttach starts the daemon of a cold host, lets it finish starting, and attaches to v.
+func (r *testHost) startAndAttach(ctx context.Context, v volume) (*workload.Volume, error) {
 	if err := r.daemon.Start(ctx); err != nil {
 		return nil, err
 	}
-	if ready, err := r.awaitStats(ctx, time.Minute, func(s stats) bool { return s.IndexReady }); !ready {
-		return nil, errors.Join(err, errors.New("the index did not become ready"))
+	if err := r.daemon.AwaitIndex(ctx, time.Minute); err != nil {
+		return nil, err
 	}
 	disk, err := r.connect(r.daemon.Socket(v.name), v)
 	if err != nil {
 		return nil, err
 	}
 	// A daemon that stays busy is measured as it is.
-	_, err = r.awaitRest(ctx, 200*time.Millisecond, 2*time.Second)
-	return disk, err
+	if err := r.awaitIdle(ctx, 200*time.Millisecond, 2*time.Second); !errors.Is(err, rig.ErrTimeout) {
+		return disk, err
+	}
+	return disk, nil
 }
 
-// A task is work that a front end does on either contender.
-type task func(*rig, *workload.Volume) error
+// A task is work that a front end does on either server.
+type task func(*testHost, *workload.Volume) error
 
 // onPool does work on v, in the pool that prepare made, from cold.
-func (b *bench) onPool(ctx context.Context, prepare func(*rig) error, v *volume, work task) error {
-	return b.onHDD(ctx, ourName, prepare, func(r *rig) error {
-		disk, err := r.wake(ctx, *v)
+func (b *bench) onPool(ctx context.Context, prepare func(*testHost) error, v *volume, work task) error {
+	return b.onHDD(ctx, ourName, prepare, func(r *testHost) error {
+		disk, err := r.startAndAttach(ctx, *v)
 		if err != nil {
 			return err
 		}
@@ -133,7 +136,7 @@ func (b *bench) onPool(ctx context.Context, prepare func(*rig) error, v *volume,
 // order, and however it is overwritten it stays so.
 func (b *bench) onPeer(ctx context.Context, bytes int64, work task) error {
 	v := newVolume("raw", bytes)
-	attach := func(r *rig) (*workload.Volume, error) {
+	attach := func(r *testHost) (*workload.Volume, error) {
 		peer, err := r.StartPeer(ctx, r.file(v.name), "cache.direct=on,aio=io_uring")
 		if err != nil {
 			return nil, err
@@ -142,8 +145,8 @@ func (b *bench) onPeer(ctx context.Context, bytes int64, work task) error {
 		r.release = append(r.release, func() { _ = peer.Stop() }) // the remount fails if it lives on
 		return disk, err
 	}
-	return b.onHDD(ctx, peerName, func(r *rig) error {
-		if err := sparseFile(r.file(v.name), bytes); err != nil {
+	return b.onHDD(ctx, peerName, func(r *testHost) error {
+		if err := testbed.SparseFile(r.file(v.name), bytes); err != nil {
 			return err
 		}
 		disk, err := attach(r)
@@ -151,7 +154,7 @@ func (b *bench) onPeer(ctx context.Context, bytes int64, work task) error {
 			return err
 		}
 		return fillInOrder(disk)
-	}, func(r *rig) error {
+	}, func(r *testHost) error {
 		disk, err := attach(r)
 		if err != nil {
 			return err
@@ -160,13 +163,9 @@ func (b *bench) onPeer(ctx context.Context, bytes int64, work task) error {
 	})
 }
 
-func sparseFile(path string, bytes int64) error {
-	return errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, bytes))
-}
-
 // run measures a job that ends after limit, or once it has covered the volume.
 // One that writes ends with a flush.
-func (r *rig) run(ctx context.Context, v *workload.Volume, job workload.Job, limit time.Duration) (sample, error) {
+func (r *testHost) run(ctx context.Context, v *workload.Volume, job workload.Job, limit time.Duration) (sample, error) {
 	job.Blocks = max(job.Blocks, 1)
 	timeUp := workload.For(limit)
 	job.Until = func(issued int) bool {
@@ -185,7 +184,7 @@ func (r *rig) run(ctx context.Context, v *workload.Volume, job workload.Job, lim
 
 // readInOrder returns a task that reads the volume once, and fills in s.
 func readInOrder(ctx context.Context, s *sample) task {
-	return func(r *rig, v *workload.Volume) (err error) {
+	return func(r *testHost, v *workload.Volume) (err error) {
 		*s, err = r.run(ctx, v, inOrder, passLimit)
 		return err
 	}

@@ -29,24 +29,24 @@ type line struct {
 	points plotter.XYs
 }
 
-// contenderLines has a line for each contender.
-func contenderLines(points []experiment.Point, label string, y func(experiment.Point, experiment.Contender) float64) []line {
+// backendLines has a line for each backend.
+func backendLines(points []experiment.Point, label string, y func(experiment.Point, experiment.Backend) float64) []line {
 	lines := []line{
-		{name: "qemu-storage-daemon", colour: chart.Rival},
+		{name: "qemu-storage-daemon", colour: chart.Baseline},
 		{name: "--cache off", colour: chart.Orange},
 		{name: "--cache hints", colour: chart.Blue, label: label},
 		{name: "the defaults, no agent", colour: chart.Green, label: label},
 	}
-	for i, contender := range contenders {
+	for i, backend := range backends {
 		for _, p := range points {
-			lines[i].points = append(lines[i].points, plotter.XY{X: 100 * p.TrueShare, Y: y(p, contender)})
+			lines[i].points = append(lines[i].points, plotter.XY{X: 100 * p.TrueShare, Y: y(p, backend)})
 		}
 	}
 	return lines
 }
 
 func throughputChart(title, subtitle string, points []experiment.Point) lineChart {
-	lines := contenderLines(points, "%.2f×", func(p experiment.Point, c experiment.Contender) float64 {
+	lines := backendLines(points, "%.2f×", func(p experiment.Point, c experiment.Backend) float64 {
 		return p.Speedup(c, experiment.Peer)
 	})
 	ceiling := line{name: "ceiling, 1 / (1 − share)", colour: color.Gray{Y: 0x99}, dashed: true}
@@ -57,21 +57,21 @@ func throughputChart(title, subtitle string, points []experiment.Point) lineChar
 }
 
 func latencyChart(title, subtitle string, points []experiment.Point) lineChart {
-	return lineChart{title, subtitle, "milliseconds", contenderLines(points, "", func(p experiment.Point, c experiment.Contender) float64 {
+	return lineChart{title, subtitle, "milliseconds", backendLines(points, "", func(p experiment.Point, c experiment.Backend) float64 {
 		return p.Median(c).P95Millis
 	})}
 }
 
-func (c lineChart) svg() ([]byte, error) {
+func (c lineChart) save(path string) error {
 	p := newPlot(c.yLabel)
 	for _, l := range c.lines {
 		if err := l.addTo(p); err != nil {
-			return nil, fmt.Errorf("chart %q, line %q: %w", c.title, l.name, err)
+			return fmt.Errorf("chart %q, line %q: %w", c.title, l.name, err)
 		}
 	}
 	// The room above the highest point is for the legend.
 	p.X.Min, p.X.Max, p.Y.Min, p.Y.Max = 0, 100, 0, 1.3*p.Y.Max
-	return chart.SVG(p, c.title, c.subtitle)
+	return chart.Save(path, p, c.title, c.subtitle)
 }
 
 func newPlot(yLabel string) *plot.Plot {

@@ -6,27 +6,26 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
 	"slices"
-	"strings"
 
 	"github.com/spf13/pflag"
 
 	"vhost-dedup/internal/size"
 	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
-const fleetPart = "fleet"
+var parts = rig.Parts[func(*options, context.Context, *results) error]{
+	{Name: string(experiment.SimulatedHDD), Measure: (*options).measureSimulatedHDD},
+	{Name: string(experiment.HostDisk), Measure: (*options).measureHostDisk},
+	{Name: "fleet", Measure: (*options).measureFleets},
+}
 
-var (
-	allParts   = []string{string(experiment.SimulatedHDD), string(experiment.HostDisk), fleetPart}
-	contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints, experiment.Defaults}
-)
-
-// defaultRounds is higher for the host's disk, where a round is quick and noisy.
-var defaultRounds = map[experiment.Disk]int{experiment.SimulatedHDD: 1, experiment.HostDisk: 3}
+var backends = []experiment.Backend{experiment.Peer, experiment.Off, experiment.Hints, experiment.Defaults}
 
 type options struct {
 	parts     []string
@@ -38,27 +37,19 @@ type options struct {
 }
 
 func main() {
-	o := options{size: 30 << 20}
-	pflag.StringSliceVar(&o.parts, "parts", allParts, "what to measure; with none, only print and draw earlier results")
+	o := &options{size: 30 << 20}
+	pflag.StringSliceVar(&o.parts, "parts", parts.Names(), "what to measure; with none, only print and draw earlier results")
 	pflag.IntSliceVar(&o.percents, "duplicates", []int{0, 5, 25, 50, 75, 90}, "the duplicate shares, in percent")
 	pflag.Var(&o.size, "size", "data to read; the thesis used 1G")
 	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
 	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
 	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
 	pflag.StringVar(&o.out, "out", "docs/thesis", "the `directory` for the JSON and the charts")
-	pflag.Parse()
-	experiment.Main("bench-thesis", o.run)
+	rig.MainWithFlags("bench-thesis", o.run)
 }
 
-func (o options) check() error {
-	for _, part := range o.parts {
-		if !slices.Contains(allParts, part) {
-			return fmt.Errorf("--parts: there is no %q; choose from %s", part, strings.Join(allParts, ", "))
-		}
-	}
+func (o *options) check() error {
 	switch {
-	case pflag.NArg() > 0:
-		return fmt.Errorf("unexpected argument %q; see --help", pflag.Arg(0))
 	case slices.ContainsFunc(o.percents, func(p int) bool { return p < 0 || p > 99 }):
 		return fmt.Errorf("--duplicates %v: each must be from 0 to 99", o.percents)
 	case o.size < experiment.MinSize:
@@ -76,8 +67,9 @@ func (o options) check() error {
 	return nil
 }
 
-func (o options) run(ctx context.Context) error {
-	if err := o.check(); err != nil {
+func (o *options) run(ctx context.Context) error {
+	chosen, err := parts.Choose(o.parts)
+	if err = errors.Join(err, o.check()); err != nil {
 		return err
 	}
 	r, err := loadResults(o.out)
@@ -85,15 +77,10 @@ func (o options) run(ctx context.Context) error {
 		return err
 	}
 	if len(o.parts) > 0 {
-		r.claim(ctx)
+		r.resetUnlessFrom(ctx)
 	}
-	for _, part := range o.parts {
-		if part == fleetPart {
-			err = o.measureFleets(ctx, r)
-		} else {
-			err = o.measureDisk(ctx, r, experiment.Disk(part))
-		}
-		if err != nil {
+	for _, part := range chosen {
+		if err := part.Measure(o, ctx, r); err != nil {
 			return err
 		}
 	}
@@ -102,27 +89,26 @@ func (o options) run(ctx context.Context) error {
 	return r.save(o.out)
 }
 
-func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Disk) error {
-	plan := experiment.Plan{
-		Disk:       disk,
-		Size:       int64(o.size),
-		Rounds:     cmp.Or(o.rounds, defaultRounds[disk]),
-		AtOnce:     disk == experiment.SimulatedHDD,
-		Contenders: contenders,
-		Starting:   func(experiment.Contender) { fmt.Print(".") },
-	}
-	if disk == experiment.HostDisk {
-		plan.Dir = o.data
-	}
+func (o *options) measureSimulatedHDD(ctx context.Context, r *results) error {
+	return o.measureDisk(ctx, r, experiment.Plan{Disk: experiment.SimulatedHDD, Rounds: cmp.Or(o.rounds, 1), AtOnce: true})
+}
+
+// measureHostDisk has more rounds by default, since they are quick and noisy.
+func (o *options) measureHostDisk(ctx context.Context, r *results) error {
+	return o.measureDisk(ctx, r, experiment.Plan{Disk: experiment.HostDisk, Rounds: cmp.Or(o.rounds, 3), Dir: o.data})
+}
+
+func (o *options) measureDisk(ctx context.Context, r *results, plan experiment.Plan) error {
+	plan.Size, plan.Backends, plan.Starting = int64(o.size), backends, func(experiment.Backend) { fmt.Print(".") }
 	for _, plan.Percent = range o.percents {
-		fmt.Printf("%s, %d%% duplicates ", disk, plan.Percent)
+		fmt.Printf("%s, %d%% duplicates ", plan.Disk, plan.Percent)
 		point, err := measurePoint(ctx, plan)
 		if err != nil {
 			return err
 		}
 		fmt.Printf(" %.2f× qemu-storage-daemon\n", point.Speedup(experiment.Hints, experiment.Peer))
 		// The peer always has reads waiting, so its disk should never idle.
-		if busy := point.BusyShare(experiment.Peer); disk == experiment.SimulatedHDD && busy < 0.95 {
+		if busy := point.BusyShare(experiment.Peer); plan.Disk == experiment.SimulatedHDD && busy < 0.95 {
 			fmt.Printf("But its disk worked only %.0f%% of the time: the machine was busy. Measure this share again.\n", 100*busy)
 		}
 		r.addPoint(point)
@@ -133,24 +119,24 @@ func (o options) measureDisk(ctx context.Context, r *results, disk experiment.Di
 	return nil
 }
 
-// measurePoint runs the plan. Where contenders read at once, the defaults get a
+// measurePoint runs the plan. Where backends read at once, the defaults get a
 // turn of their own: their guest hardly waits, and would take the others' processors.
 func measurePoint(ctx context.Context, plan experiment.Plan) (experiment.Point, error) {
 	if !plan.AtOnce {
 		return plan.Run(ctx)
 	}
-	plan.Contenders = []experiment.Contender{experiment.Peer, experiment.Off, experiment.Hints}
+	plan.Backends = []experiment.Backend{experiment.Peer, experiment.Off, experiment.Hints}
 	point, err := plan.Run(ctx)
 	if err != nil {
 		return point, err
 	}
-	plan.Contenders = []experiment.Contender{experiment.Defaults}
+	plan.Backends = []experiment.Backend{experiment.Defaults}
 	apart, err := plan.Run(ctx)
 	maps.Copy(point.Rounds, apart.Rounds)
 	return point, err
 }
 
-func (o options) measureFleets(ctx context.Context, r *results) error {
+func (o *options) measureFleets(ctx context.Context, r *results) error {
 	for _, mib := range o.guestMiBs {
 		fmt.Printf("%d guests of %d MiB at equal host memory\n", experiment.FleetGuests, mib)
 		fleet, err := experiment.RunFleet(ctx, mib)

@@ -3,35 +3,36 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"slices"
 
 	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // results are kept between runs, so that the parts can be measured apart.
 type results struct {
-	Machine experiment.Machine `json:"machine"`
+	Machine rig.Machine        `json:"machine"`
 	Points  []experiment.Point `json:"points"`
 	Fleets  []experiment.Fleet `json:"equal_host_memory"`
 }
 
 func loadResults(dir string) (*results, error) {
 	r := &results{}
-	err := experiment.LoadResults(dir, r)
-	// A table needs every contender at each point.
+	err := rig.LoadResults(dir, r)
+	// A table needs every backend at each point.
 	r.Points = slices.DeleteFunc(r.Points, func(p experiment.Point) bool {
-		return slices.ContainsFunc(contenders, func(c experiment.Contender) bool { return len(p.Rounds[c]) == 0 })
+		return slices.ContainsFunc(backends, func(c experiment.Backend) bool { return len(p.Rounds[c]) == 0 })
 	})
 	return r, err
 }
 
-// claim drops the results if they come from another kind of machine.
-func (r *results) claim(ctx context.Context) {
-	if here := experiment.ThisMachine(ctx); r.Machine != here {
+// resetUnlessFrom drops the results if they come from another kind of machine.
+func (r *results) resetUnlessFrom(ctx context.Context) {
+	if here := rig.ThisMachine(ctx); r.Machine != here {
 		*r = results{Machine: here}
 	}
 }
@@ -68,23 +69,20 @@ func (r *results) on(disk experiment.Disk) []experiment.Point {
 // save writes the JSON and the charts.
 func (r *results) save(dir string) error {
 	// The figures go first: a chart that cannot be drawn must not cost them.
-	if err := experiment.SaveResults(dir, r); err != nil {
+	if err := rig.SaveResults(dir, r); err != nil {
 		return err
 	}
-	charts := make(map[string]lineChart)
 	for _, disk := range disks {
-		if points := r.on(disk.kind); len(points) > 0 {
-			setting := fmt.Sprintf("%d fio jobs, buffered 4 KiB random reads, cold cache, %s guest", experiment.Jobs, r.Machine.GuestKind())
-			charts["throughput-"+string(disk.kind)+".svg"] = throughputChart("Read throughput on "+disk.name, setting, points)
-			charts["latency-"+string(disk.kind)+".svg"] = latencyChart("p95 read latency on "+disk.name, setting, points)
+		points := r.on(disk.kind)
+		if len(points) == 0 {
+			continue
 		}
-	}
-	for name, chart := range charts {
-		content, err := chart.svg()
+		setting := fmt.Sprintf("%d fio jobs, buffered 4 KiB random reads, cold cache, %s guest", experiment.Jobs, r.Machine.GuestKind())
+		path := func(name string) string { return filepath.Join(dir, name+"-"+string(disk.kind)+".svg") }
+		err := errors.Join(
+			throughputChart("Read throughput on "+disk.name, setting, points).save(path("throughput")),
+			latencyChart("p95 read latency on "+disk.name, setting, points).save(path("latency")))
 		if err != nil {
-			return err
-		}
-		if err := os.WriteFile(filepath.Join(dir, name), content, 0o644); err != nil {
 			return err
 		}
 	}
@@ -98,31 +96,31 @@ func (r *results) print(w io.Writer) {
 		if len(points) == 0 {
 			continue
 		}
-		fmt.Fprintf(w, "\nOn %s. Triples are qemu-storage-daemon / --cache off / --cache hints.\n\n", disk.name)
-		fmt.Fprintln(w, "| Duplicates | Reads a second        | Hints ÷ peer | Ceiling | p95, ms               | p95 change | Disk reads ÷ unique  | Defaults ÷ peer | Its p95, ms |")
-		fmt.Fprintln(w, "|-----------:|----------------------:|-------------:|--------:|----------------------:|-----------:|---------------------:|----------------:|------------:|")
+		fmt.Fprintf(w, "\nOn %s. Triples are qemu-storage-daemon / --cache off / --cache hints.\n", disk.name)
+		table := rig.Table{"Duplicates:\tReads a second:\tHints ÷ peer:\tCeiling:\tp95, ms:\tp95 change:\tDisk reads ÷ unique:\tDefaults ÷ peer:\tIts p95, ms:"}
 		for _, p := range points {
 			peer, off, hints := p.Median(experiment.Peer), p.Median(experiment.Off), p.Median(experiment.Hints)
 			perUnique := func(s experiment.Sample) float64 { return float64(s.DiskBlocks) / float64(p.UniqueBlocks) }
-			fmt.Fprintf(w, "| %9.1f%% | %5.0f / %5.0f / %5.0f | %11.2f× | %6.2f× | %5.2f / %5.2f / %5.2f | %+9.0f%% | %5.2f / %5.2f / %4.2f | %14.2f× | %11.2f |\n",
+			table.Addf("%.1f%%\t%5.0f / %5.0f / %5.0f\t%.2f×\t%.2f×\t%5.2f / %5.2f / %5.2f\t%+.0f%%\t%5.2f / %5.2f / %4.2f\t%.2f×\t%.2f",
 				100*p.TrueShare, peer.IOPS, off.IOPS, hints.IOPS, p.Speedup(experiment.Hints, experiment.Peer), p.Ceiling(),
 				peer.P95Millis, off.P95Millis, hints.P95Millis, 100*(hints.P95Millis/peer.P95Millis-1),
 				perUnique(peer), perUnique(off), perUnique(hints),
 				p.Speedup(experiment.Defaults, experiment.Peer), p.Median(experiment.Defaults).P95Millis)
 		}
+		table.Markdown(w, true)
 	}
 	if len(r.Fleets) == 0 {
 		return
 	}
-	fmt.Fprintf(w, "\n%d guests read the same %d MiB on a simulated HDD. Sizes are in MiB.\n\n", experiment.FleetGuests, experiment.FleetDataMiB)
-	fmt.Fprintln(w, "| Disks          | Guest RAM | Host memory | Cold, MiB/s | Disk requests | Warm, MiB/s | Disk requests |")
-	fmt.Fprintln(w, "|----------------|----------:|------------:|------------:|--------------:|------------:|--------------:|")
+	fmt.Fprintf(w, "\n%d guests read the same %d MiB on a simulated HDD. Sizes are in MiB.\n", experiment.FleetGuests, experiment.FleetDataMiB)
+	table := rig.Table{"Disks\tGuest RAM:\tHost memory:\tCold, MiB/s:\tDisk requests:\tWarm, MiB/s:\tDisk requests:"}
 	row := func(name string, s experiment.FleetSample) {
-		fmt.Fprintf(w, "| %-14s | %9d | %11d | %11.0f | %13d | %11.0f | %13d |\n",
+		table.Addf("%s\t%d\t%d\t%.0f\t%d\t%.0f\t%d",
 			name, s.GuestMiB, s.HostMiB(), s.Cold.MiBPerSecond, s.Cold.DiskRequests, s.Warm.MiBPerSecond, s.Warm.DiskRequests)
 	}
 	for _, f := range r.Fleets {
 		row("qcow2 overlays", f.Overlays)
 		row("vhost-dedup", f.Dedup)
 	}
+	table.Markdown(w, true)
 }

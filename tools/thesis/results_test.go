@@ -9,12 +9,13 @@ import (
 	"testing"
 
 	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 func point(percent int, hintsIOPS ...float64) experiment.Point {
 	p := experiment.Point{
 		Disk: experiment.SimulatedHDD, Percent: percent, TrueShare: float64(percent) / 100, UniqueBlocks: 1,
-		Rounds: map[experiment.Contender][]experiment.Sample{
+		Rounds: map[experiment.Backend][]experiment.Sample{
 			experiment.Peer: {{IOPS: 100}}, experiment.Off: {{IOPS: 100}}, experiment.Defaults: {{IOPS: 2000}},
 		},
 	}
@@ -31,7 +32,7 @@ func TestLaterRunReplacesOnlyWhatItMeasured(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		r.claim(t.Context())
+		r.resetUnlessFrom(t.Context())
 		r.addPoint(p)
 		if err := r.save(dir); err != nil {
 			t.Fatal(err)
@@ -55,8 +56,8 @@ func TestLaterRunReplacesOnlyWhatItMeasured(t *testing.T) {
 }
 
 func TestResultsOfAnotherMachineAreDropped(t *testing.T) {
-	r := results{Machine: experiment.Machine{CPU: "abacus"}, Points: []experiment.Point{point(0, 100)}}
-	r.claim(t.Context())
+	r := results{Machine: rig.Machine{CPU: "abacus"}, Points: []experiment.Point{point(0, 100)}}
+	r.resetUnlessFrom(t.Context())
 	if len(r.Points) != 0 {
 		t.Error("points from two machines would share a chart")
 	}

@@ -18,10 +18,10 @@ type drive struct {
 	sleepUntil func(time.Time)
 	readTime   time.Duration // if set, replaces the model
 
-	mu      sync.Mutex
-	model   model
-	running bool // a goroutine is in run
-	hurried bool
+	mu          sync.Mutex
+	model       model
+	running     bool // a goroutine is in run
+	unthrottled bool
 }
 
 // submit queues a request and returns a channel that is closed at its end.
@@ -29,7 +29,7 @@ func (d *drive) submit(op operation, offset, length int64) <-chan struct{} {
 	r := &request{op: op, offset: offset, length: length, arrived: time.Now(), done: make(chan struct{})}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.hurried || d.readTime > 0 && op != read {
+	if d.unthrottled || d.readTime > 0 && op != read {
 		close(r.done)
 		return r.done
 	}
@@ -79,10 +79,10 @@ func (d *drive) usage() Usage {
 	return d.model.usage
 }
 
-func (d *drive) hurry(on bool) {
+func (d *drive) setUnthrottled(on bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.hurried = on
+	d.unthrottled = on
 }
 
 // sleepUntil asks the kernel, because Go's timers round up to a millisecond.

@@ -82,10 +82,10 @@ func TestDriveDelaysByTheCostAndLatenessDoesNotAddUp(t *testing.T) {
 		}
 
 		before, start := d.usage(), time.Now()
-		d.hurry(true)
+		d.setUnthrottled(true)
 		<-d.submit(write, tb, mb)
 		if took := time.Since(start); took != 0 || d.usage() != before {
-			t.Errorf("a hurried write took %v, and was counted as %+v", took, d.usage().Since(before))
+			t.Errorf("an unthrottled write took %v, and was counted as %+v", took, d.usage().Since(before))
 		}
 	})
 }

@@ -20,7 +20,7 @@ func startDisk(t *testing.T) (*testbed.Bed, *testbed.HDD) {
 	t.Helper()
 	bed := testbed.ForTest(t)
 	backing := bed.Path("backing")
-	assert.OK(t, errors.Join(os.WriteFile(backing, nil, 0o600), os.Truncate(backing, diskSize)))
+	assert.OK(t, testbed.SparseFile(backing, diskSize))
 	disk, err := bed.StartHDD(t.Context(), backing)
 	assert.OK(t, err)
 	return bed, disk

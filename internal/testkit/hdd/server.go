@@ -96,7 +96,7 @@ func (c *controls) serve(ctx context.Context) error {
 }
 
 func (c *controls) close() error {
-	c.drive.hurry(true)
+	c.drive.setUnthrottled(true)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.filesystem == nil {
@@ -110,8 +110,8 @@ func (c *controls) Usage(_ struct{}, usage *Usage) error {
 	return nil
 }
 
-func (c *controls) Hurry(on bool, _ *struct{}) error {
-	c.drive.hurry(on)
+func (c *controls) SetUnthrottled(on bool, _ *struct{}) error {
+	c.drive.setUnthrottled(on)
 	return nil
 }
 
@@ -147,13 +147,13 @@ func (c *Client) Usage() (Usage, error) {
 	return usage, err
 }
 
-// Hurry calls prepare while requests are neither delayed nor counted.
-func (c *Client) Hurry(prepare func() error) error {
-	if err := c.rpc.Call("Disk.Hurry", true, nil); err != nil {
+// Unthrottled calls prepare while requests are neither delayed nor counted.
+func (c *Client) Unthrottled(prepare func() error) error {
+	if err := c.rpc.Call("Disk.SetUnthrottled", true, nil); err != nil {
 		return err
 	}
 	err := prepare()
-	return errors.Join(err, c.rpc.Call("Disk.Hurry", false, nil))
+	return errors.Join(err, c.rpc.Call("Disk.SetUnthrottled", false, nil))
 }
 
 // Remount drops all that the host caches of the filesystem, and nothing else.

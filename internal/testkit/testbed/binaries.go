@@ -67,6 +67,18 @@ func build(name string, race bool) ([]byte, error) {
 // Binary returns the path of vhost-dedup, built from this checkout.
 func (b *Bed) Binary() (string, error) { return b.install("vhost-dedup", daemonProgram) }
 
+// UseBinary makes Binary, which must not have been called yet, return another program.
+func (b *Bed) UseBinary(path string) error {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return err
+	}
+	if _, err := os.Stat(path); err != nil {
+		return err
+	}
+	return os.Symlink(path, filepath.Join(b.Dir, "vhost-dedup"))
+}
+
 // UsePlainBuild leaves the race detector out of all later commands, for a test
 // of the memory that they take.
 func (d *Daemon) UsePlainBuild() (err error) {

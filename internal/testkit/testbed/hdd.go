@@ -30,6 +30,11 @@ func CheckHDD() error {
 	return fuse.Close()
 }
 
+// SparseFile makes a file of size bytes that takes no space yet.
+func SparseFile(path string, size int64) error {
+	return errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, size))
+}
+
 // StartHDD presents the file backing as a simulated HDD. It needs no root.
 func (b *Bed) StartHDD(ctx context.Context, backing string) (*HDD, error) {
 	return b.startHDD(ctx, hdd.Home.File, backing)
@@ -46,7 +51,7 @@ func (b *Bed) StartExt4HDD(ctx context.Context, size int64) (*HDD, error) {
 		return nil, errors.New("testbed: ext4 on the simulated HDD needs root, for a loop device and a mount")
 	}
 	backing := b.Path("platters")
-	if err := errors.Join(os.WriteFile(backing, nil, 0o600), os.Truncate(backing, size)); err != nil {
+	if err := SparseFile(backing, size); err != nil {
 		return nil, err
 	}
 	return b.startHDD(ctx, hdd.Home.Filesystem, "-ext4", backing)

@@ -2,14 +2,14 @@ package main
 
 import (
 	"errors"
-	"os"
 	"slices"
 	"time"
 
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
+	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
-	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // A target is a server under test.
@@ -19,30 +19,30 @@ type target struct {
 	pool   *pool // nil unless it is vhost-dedup
 }
 
-// rivals says what runs beside the daemon.
-type rivals struct {
+// baselines say what runs beside the daemon.
+type baselines struct {
 	peer, fio bool
 	release   string // a commit, in place of qemu-storage-daemon
 }
 
-// A contest holds the servers, each with a full volume of unique blocks.
-type contest struct {
-	*rig
+// targets are the servers, each with a full volume of unique blocks.
+type targets struct {
+	*bench
 	slow       bool   // their data is on simulated disks
 	ours, peer target // peer.volume is nil if it is left out
 	peerFile   string
 	fioFile    string // empty if fio is left out
 }
 
-func (c *contest) filled(p *pool) (target, error) {
+func (c *targets) filled(p *pool) (target, error) {
 	v, err := p.createFull(benchName, int64(c.size))
-	return target{v, p.pid(), p}, err
+	return target{v, p.PID(), p}, err
 }
 
 // newFile returns an empty file of the volume's size, with some room to spare.
-func (c *contest) newFile(name string, spare int64) (string, error) {
+func (c *targets) newFile(name string, spare int64) (string, error) {
 	path := c.bed.Path(name)
-	if err := errors.Join(os.WriteFile(path, nil, 0o600), os.Truncate(path, int64(c.size)+spare)); err != nil || !c.slow {
+	if err := testbed.SparseFile(path, int64(c.size)+spare); err != nil || !c.slow {
 		return path, err
 	}
 	disk, err := c.bed.StartSlowDisk(c.ctx, path, slowRead)
@@ -52,7 +52,7 @@ func (c *contest) newFile(name string, spare int64) (string, error) {
 	return disk.Path, nil
 }
 
-func (c *contest) dataFlags() ([]string, error) {
+func (c *targets) dataFlags() ([]string, error) {
 	if !c.slow {
 		return nil, nil
 	}
@@ -60,7 +60,7 @@ func (c *contest) dataFlags() ([]string, error) {
 	return []string{"--data", data}, err
 }
 
-func (c *contest) prepare(with rivals) error {
+func (c *targets) prepare(with baselines) error {
 	flags, err := c.dataFlags()
 	if err != nil {
 		return err
@@ -100,7 +100,7 @@ func (c *contest) prepare(with rivals) error {
 	return c.peer.volume.Fill(nil)
 }
 
-func (c *contest) startPeer(cache string, blocks []pattern.ID) (target, error) {
+func (c *targets) startPeer(cache string, blocks []pattern.ID) (target, error) {
 	peer, err := c.bed.StartPeer(c.ctx, c.peerFile, cache+",aio=io_uring")
 	if err != nil {
 		return target{}, err
@@ -109,7 +109,7 @@ func (c *contest) startPeer(cache string, blocks []pattern.ID) (target, error) {
 	return target{volume: v, pid: peer.PID()}, err
 }
 
-func (c *contest) age() (err error) {
+func (c *targets) age() (err error) {
 	for _, t := range []target{c.ours, c.peer} {
 		if t.volume != nil {
 			j := randomWrites
@@ -121,8 +121,8 @@ func (c *contest) age() (err error) {
 	return err
 }
 
-func (c *contest) measure(row comparison, guest string) (res result, err error) {
-	res = result{Name: row.name, Title: row.title, Guest: guest}
+func (c *targets) measure(row comparison, guest string) (res result, err error) {
+	res = result{Title: row.title, Guest: guest}
 	peer := c.peer
 	if row.cached {
 		for _, t := range []target{c.ours, peer} {
@@ -145,7 +145,7 @@ func (c *contest) measure(row comparison, guest string) (res result, err error) 
 			defer peer.volume.Close()
 		}
 	}
-	before, err := c.ours.pool.stats()
+	before, err := c.ours.pool.Stats(c.ctx)
 	if err != nil {
 		return res, err
 	}
@@ -155,17 +155,17 @@ func (c *contest) measure(row comparison, guest string) (res result, err error) 
 			t.volume.SetPoll(poll)
 		}
 	}
-	rounds, repeated, err := calmRounds(c.rounds, func(n int) (round, error) { return c.round(row, peer, n) })
+	rounds, repeated, err := undisturbedRounds(c.rounds, func(n int) (round, error) { return c.round(row, peer, n) })
 	if res.Repeated = repeated; err != nil {
 		return res, err
 	}
 	res.add(rounds)
-	after, err := c.ours.pool.stats()
+	after, err := c.ours.pool.Stats(c.ctx)
 	if err != nil {
 		return res, err
 	}
-	res.Borrowed = share(after.BlocksReadBorrowed-before.BlocksReadBorrowed, after.BlocksRead-before.BlocksRead)
-	res.Deduplicated = share(after.BlocksDeduplicated-before.BlocksDeduplicated, after.BlocksWritten-before.BlocksWritten)
+	res.Borrowed = rig.Share(after.BlocksReadBorrowed-before.BlocksReadBorrowed, after.BlocksRead-before.BlocksRead)
+	res.Deduplicated = rig.Share(after.BlocksDeduplicated-before.BlocksDeduplicated, after.BlocksWritten-before.BlocksWritten)
 	for _, t := range []target{c.ours, peer} {
 		if row.job.Write && t.volume != nil {
 			err = errors.Join(err, t.volume.Verify())
@@ -174,11 +174,9 @@ func (c *contest) measure(row comparison, guest string) (res result, err error) 
 	return res, err
 }
 
-func share(part, whole int64) float64 { return float64(part) / float64(max(whole, 1)) }
-
 // lend attaches a second guest that holds the working set in its page cache.
 func (t target) lend(row comparison) (release func() error, err error) {
-	if _, err := t.pool.Run(t.pool.rig.ctx, "volume", "clone", benchName, "lender"); err != nil {
+	if err := t.pool.Volume(t.pool.bench.ctx, "clone", benchName, "lender"); err != nil {
 		return nil, err
 	}
 	bytes := row.jobFor(t.volume).End * workload.BlockSize
@@ -198,7 +196,7 @@ func (t target) lend(row comparison) (release func() error, err error) {
 }
 
 // warmPeer starts a second peer that has the working set in the page cache.
-func (c *contest) warmPeer(row comparison) (target, error) {
+func (c *targets) warmPeer(row comparison) (target, error) {
 	t, err := c.startPeer("cache.direct=off", c.peer.volume.Blocks)
 	if err != nil {
 		return t, err
@@ -214,20 +212,17 @@ func (t target) warm(row comparison) error {
 	return err
 }
 
-func (c *contest) run(row comparison, t target, into *series) error {
+func (c *targets) run(row comparison, t target, into *series) error {
 	if t.volume == nil {
 		return nil
 	}
-	before, err := experiment.CPUTime(t.pid)
-	if err != nil {
+	var requests int
+	cpu, err := rig.CPUSeconds(func() (err error) {
+		var rate float64
+		rate, requests, err = c.rateOn(t.volume, max(row.queues, 1), row.jobFor(t.volume))
+		into.Rate = append(into.Rate, rate)
 		return err
-	}
-	rate, requests, err := c.rateOn(t.volume, max(row.queues, 1), row.jobFor(t.volume))
-	if err != nil {
-		return err
-	}
-	after, err := experiment.CPUTime(t.pid)
-	into.Rate = append(into.Rate, rate)
-	into.CPU = append(into.CPU, (after-before).Seconds()*1e6/float64(requests))
+	}, t.pid)
+	into.CPU = append(into.CPU, cpu*1e6/float64(requests))
 	return err
 }
