@@ -6,14 +6,14 @@ import (
 )
 
 const (
-	// patience only turns a hang into a failure, so it is far above any real wait.
-	patience     = time.Minute
+	// hangTimeout only turns a hang into a failure, so it is far above any real wait.
+	hangTimeout  = time.Minute
 	longestPause = 50 * time.Millisecond
 )
 
 // Soon polls holds until it is true, and reports false if it gave up.
 func Soon(holds func() bool) bool {
-	deadline := time.Now().Add(patience)
+	deadline := time.Now().Add(hangTimeout)
 	for pause := time.Millisecond; !holds(); pause = min(2*pause, longestPause) {
 		if time.Now().After(deadline) {
 			return false

@@ -21,8 +21,8 @@ import (
 // Bucket exists, and is empty, once the cluster has started.
 const Bucket = s3server.Bucket
 
-// patience only turns a hang into a failure.
-const patience = 5 * time.Minute
+// hangTimeout only turns a hang into a failure.
+const hangTimeout = 5 * time.Minute
 
 // Config chooses where the objects are kept.
 type Config struct {
@@ -65,7 +65,7 @@ func startOnce(ctx context.Context, config Config) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, hangTimeout)
 	defer cancel()
 	c := &Cluster{Server: s3server.WithNewKeys(), dir: dir}
 	if err := c.start(ctx, config); err != nil {

@@ -48,8 +48,8 @@ const (
 
 const (
 	headerSize = 12
-	// patience turns a hang into an error.
-	patience = time.Minute
+	// hangTimeout turns a hang into an error.
+	hangTimeout = time.Minute
 )
 
 var le = binary.LittleEndian
@@ -97,7 +97,7 @@ func (c *Conn) Send(p []byte, fds ...int) error {
 	if len(fds) > 0 {
 		rights = unix.UnixRights(fds...)
 	}
-	if err := c.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := c.SetDeadline(time.Now().Add(hangTimeout)); err != nil {
 		return err
 	}
 	_, _, err := c.WriteMsgUnix(p, rights, nil)
@@ -161,11 +161,11 @@ func (c *Conn) HasHungUp() bool {
 // await blocks until one of the events occurs.
 func await(fds []unix.PollFd) error {
 	for {
-		n, err := unix.Poll(fds, int(patience.Milliseconds()))
+		n, err := unix.Poll(fds, int(hangTimeout.Milliseconds()))
 		switch {
 		case errors.Is(err, unix.EINTR):
 		case err == nil && n == 0:
-			return fmt.Errorf("the back end did nothing for %v", patience)
+			return fmt.Errorf("the back end did nothing for %v", hangTimeout)
 		default:
 			return err
 		}

@@ -258,7 +258,7 @@ func (d *Disk) redial(lost *Conn) error {
 	if d.conn != lost || d.gaveUp != nil {
 		return d.gaveUp
 	}
-	for deadline := time.Now().Add(patience); ; time.Sleep(redialEvery) {
+	for deadline := time.Now().Add(hangTimeout); ; time.Sleep(redialEvery) {
 		d.hangUp()
 		if err := d.connect(); err == nil || time.Now().After(deadline) {
 			d.gaveUp = err
@@ -324,7 +324,7 @@ func (d *Disk) SetWriteback(on bool) error {
 func (d *Disk) AwaitConfigChange() error {
 	const configChange = 2
 	header := make([]byte, headerSize)
-	if err := d.channel.SetReadDeadline(time.Now().Add(patience)); err != nil {
+	if err := d.channel.SetReadDeadline(time.Now().Add(hangTimeout)); err != nil {
 		return err
 	}
 	if _, err := io.ReadFull(d.channel, header); err != nil {

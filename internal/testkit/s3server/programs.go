@@ -15,8 +15,8 @@ import (
 	"vhost-dedup/internal/testkit/child"
 )
 
-// patience only turns a hang into a failure.
-const patience = 5 * time.Minute
+// hangTimeout only turns a hang into a failure.
+const hangTimeout = 5 * time.Minute
 
 // SeaweedFS starts a server with conditional writes and versioning, which ends with the test.
 func SeaweedFS(t testing.TB) Server {
@@ -65,7 +65,7 @@ func (s Server) run(t testing.TB, home, program string, args []string) {
 		t.Fatalf("%v; scripts/setup.sh test-long installs it", err)
 	}
 	t.Cleanup(process.Kill)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), hangTimeout)
 	defer cancel()
 	if err := s.MakeBucket(ctx, process); err != nil {
 		t.Fatalf("start %s: %v\n%s", program, err, child.Tail(process.Log(), 20))
