@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/store"
 )
@@ -34,7 +35,7 @@ discarded, and the exit code is 6.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			ref, err := store.ParseRef(args[0])
 			if err != nil {
-				return daemon.ExplainStore(err)
+				return advice.Store(err)
 			}
 			if err := from.Check(); err != nil {
 				return err

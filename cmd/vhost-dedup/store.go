@@ -13,7 +13,8 @@ import (
 	"vhost-dedup/internal/cli/report"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon"
-	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/advice"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 )
 
@@ -139,8 +140,8 @@ read from them go on working.`,
 			ref, err := store.ParseRef(args[0])
 			switch byPolicy := cmd.Flags().Changed("keep-last"); {
 			case err != nil:
-				return daemon.ExplainStore(err)
-			case migration.Reserves(ref.Name) && !force:
+				return advice.Store(err)
+			case ownership.Reserves(ref.Name) && !force:
 				return fault.Conflict.Errorf("%s belongs to a volume that moves between hosts, and may be its only copy; if it no longer travels, add --force", ref.Name)
 			case byPolicy && ref.Number != 0:
 				return usageErrorf(cmd, "--keep-last takes a name without a version")

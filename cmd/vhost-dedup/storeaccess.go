@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/privilege"
 	"vhost-dedup/internal/store"
@@ -71,9 +71,9 @@ func badSetting(err error) error {
 // daemon cannot use.
 func asStoreOwner(access store.Access, do func() error) error {
 	if !filepath.IsAbs(access.String()) {
-		return daemon.ExplainStore(do())
+		return advice.Store(do())
 	}
-	return daemon.ExplainStore(privilege.AsOwner(access.String(), do))
+	return advice.Store(privilege.AsOwner(access.String(), do))
 }
 
 // inStore calls do with the store itself, and needs no pool.

@@ -7,8 +7,9 @@ import (
 	"time"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/daemon/attach/handover"
-	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/vhostuser"
 )
 
@@ -24,43 +25,43 @@ const (
 	glanceTimeout = time.Second
 )
 
-// await is migration.Reconciler.Await with the remedy for a refusal. End must follow its success.
-func (y *migrator) await(ctx context.Context, w migration.Want, patience time.Duration) error {
+// await is ownership.Reconciler.Await with the remedy for a refusal. End must follow its success.
+func (y *migrator) await(ctx context.Context, w ownership.Want, patience time.Duration) error {
 	if lost := y.lost.Load(); lost != nil {
 		return fault.Damaged.Wrap(*lost)
 	}
 	return y.explain(y.Await(ctx, w, patience))
 }
 
-func (y *migrator) explain(err error) error { return y.explainOr(err, ExplainStore) }
+func (y *migrator) explain(err error) error { return y.explainOr(err, advice.Store) }
 
 // explainOr gives a refusal its remedy, and leaves any other error to ofStore.
 func (y *migrator) explainOr(err error, ofStore func(error) error) error {
 	name := y.v.path.disk.Name
-	away, isAway := errors.AsType[migration.AwayError](err)
+	away, isAway := errors.AsType[ownership.AwayError](err)
 	switch {
 	case isAway && away.Here():
 		return fault.Conflict.Errorf(`%w; resume the VM there, or end any QEMU that waits for it and keep the volume with "vhost-dedup volume take-over %s --force", or without the store "volume stay --force"`, err, name)
 	case isAway && away.Ended():
 		return fault.Conflict.Errorf("%w; delete or clone it", err)
 	case isAway && away.MayHaveMoved():
-		return fault.Conflict.Errorf("%w; %s", err, migration.IfMoved(name))
+		return fault.Conflict.Errorf("%w; %s", err, ownership.IfMoved(name))
 	case isAway:
 		return fault.Conflict.Errorf(`%w; migrate its VM here, or run "vhost-dedup volume take-over %s"`, err, name)
-	case errors.Is(err, migration.ErrUnconfirmed):
+	case errors.Is(err, ownership.ErrUnconfirmed):
 		return fmt.Errorf(`%w; if none can have, "vhost-dedup volume stay %s --force" does without the store`, err, name)
-	case errors.Is(err, migration.ErrLeft):
+	case errors.Is(err, ownership.ErrLeft):
 		return fault.Conflict.Errorf("%w; if it will not, add --force", err)
-	case errors.Is(err, migration.ErrInUse):
+	case errors.Is(err, ownership.ErrInUse):
 		return fault.Conflict.Wrap(err)
-	case errors.Is(err, migration.ErrNameTaken):
+	case errors.Is(err, ownership.ErrNameTaken):
 		return fault.Conflict.Errorf("%w; choose another with --as", err)
 	}
 	return ofStore(err)
 }
 
 // glance learns of a take-over if the store answers promptly.
-func (y *migrator) glance(ctx context.Context) migration.LocalRecord {
+func (y *migrator) glance(ctx context.Context) ownership.LocalRecord {
 	ctx, cancel := context.WithTimeout(ctx, glanceTimeout)
 	defer cancel()
 	local, _ := y.Refresh(ctx)
@@ -69,7 +70,7 @@ func (y *migrator) glance(ctx context.Context) migration.LocalRecord {
 
 // beginStart precedes the start of a front end's rings.
 func (y *migrator) beginStart(t *client, e vhostuser.Event) error {
-	want, patience := migration.Want{Point: handover.FormatPoint(e.At), Stayed: t.started || e.Reconnected}, briefPatience
+	want, patience := ownership.Want{Point: handover.FormatPoint(e.At), Stayed: t.started || e.Reconnected}, briefPatience
 	switch {
 	case t.started:
 	case e.Reconnected:
@@ -88,7 +89,7 @@ func (y *migrator) beginAfresh(ctx context.Context) error {
 	if err := y.Spare(); err != nil {
 		return y.explain(err)
 	}
-	return y.await(ctx, migration.Want{}, briefPatience)
+	return y.await(ctx, ownership.Want{}, briefPatience)
 }
 
 // beginChange precedes a command's change to the volume. The caller must call end.

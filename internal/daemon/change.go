@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/size"
 )
 
@@ -29,7 +30,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	// This comes first so that a bad value is refused before anything is cut off.
 	if change.DiscardGranularity != nil {
 		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
-			return control.Volume{}, explain(err)
+			return control.Volume{}, advice.Explain(err)
 		}
 		if v.endpoint != nil {
 			v.endpoint.reconfigured(v.store.Info())
@@ -44,18 +45,18 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	}
 	if change.Private != nil {
 		if err := v.path.SetPrivate(*change.Private); err != nil {
-			return control.Volume{}, explain(err)
+			return control.Volume{}, advice.Explain(err)
 		}
 	}
 	if change.DropBase {
 		if err := v.store.DropBase(); err != nil {
-			return control.Volume{}, explain(err)
+			return control.Volume{}, advice.Explain(err)
 		}
 		m.stores.Sweep()
 	}
 	if limits != v.store.Info().Limits {
 		if err := v.path.SetLimits(limits); err != nil {
-			return control.Volume{}, explain(err)
+			return control.Volume{}, advice.Explain(err)
 		}
 		m.log.Info("volume's limits set", zap.String("volume", name), zap.Int64("iops", limits.IOPS), zap.Int64("bandwidth", limits.Bandwidth))
 	}
@@ -103,7 +104,7 @@ func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool
 		}
 	}
 	if err := v.store.Resize(bytes); err != nil {
-		return explain(err)
+		return advice.Explain(err)
 	}
 	m.log.Info("volume resized", zap.String("volume", info.Name), zap.Int64("size", bytes))
 	return nil

@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/layout"
 )
@@ -74,7 +75,7 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 		err = do(m)
 		stores.Settle(ctx)
 	}
-	return errors.Join(err, m.close(), explain(pool.Close()))
+	return errors.Join(err, m.close(), advice.Explain(pool.Close()))
 }
 
 // Check verifies the pool, which no daemon may be serving.
@@ -103,6 +104,6 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (control.
 func poolOptions(policy layout.Policy) dedup.Options {
 	return dedup.Options{
 		Memory: policy.Memory, MaxData: policy.MaxData, VerifyDuplicates: policy.VerifyDuplicates, Compress: !policy.Uncompressed,
-		Advice: remedyFor,
+		Advice: advice.Remedy,
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/layout"
 )
 
@@ -86,7 +87,7 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 	if err != nil && m.working.Err() != nil {
 		return nil, m.whyStopped()
 	} else if err != nil {
-		return nil, explain(err)
+		return nil, advice.Explain(err)
 	}
 	var created []control.Volume
 	for _, store := range stores {
@@ -114,4 +115,4 @@ func (m *manager) checkNewName(name string) error {
 }
 
 // CheckName reports whether name can be a volume's.
-func CheckName(name string) error { return explain(dedup.CheckName(name)) }
+func CheckName(name string) error { return advice.Explain(dedup.CheckName(name)) }

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net"
 	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"time"
@@ -271,4 +273,30 @@ func (d *Daemon) spawn(job string, serve func() error) {
 			}
 		}
 	}()
+}
+
+// liesOutside reports whether err is about a file that is not in the pool's
+// directory, which can only be its data.
+func liesOutside(pool string, err error) bool {
+	if file, ok := errors.AsType[*fs.PathError](err); ok {
+		return file.Path != pool && filepath.Dir(file.Path) != pool
+	}
+	return errors.Is(err, dedup.ErrDataMissing)
+}
+
+// settingFaults are the ways in which a path that a setting names can be unfit.
+var settingFaults = []error{
+	fs.ErrNotExist, fs.ErrPermission, unix.EROFS, unix.ENOTDIR, unix.EISDIR, unix.ELOOP, unix.ENAMETOOLONG,
+	dedup.ErrWrongData, dedup.ErrDataNotBlank,
+}
+
+// blameSetting marks a failure to start as bad input if trying again would only
+// repeat it. The service manager goes by the exit code.
+func blameSetting(err error) error {
+	for _, cause := range settingFaults {
+		if errors.Is(err, cause) && fault.KindOf(err) == fault.Failed {
+			return fault.Invalid.Wrap(err)
+		}
+	}
+	return err
 }

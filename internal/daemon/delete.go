@@ -7,6 +7,7 @@ import (
 	"go.uber.org/zap"
 
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/advice"
 )
 
 func (m *manager) Delete(ctx context.Context, name string, force bool) error {
@@ -33,7 +34,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 			_, adoptErr := m.adopt(store)
 			err = errors.Join(err, adoptErr)
 		}
-		return explain(err)
+		return advice.Explain(err)
 	}
 	if err := m.stores.SaveLocalRecord(v.path.disk.Serial, "", nil); err != nil {
 		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))

@@ -6,6 +6,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 )
 
 func (m *manager) Details(ctx context.Context, name string, progress control.Progress) ([]control.Details, error) {
@@ -31,7 +32,7 @@ func (m *manager) Details(ctx context.Context, name string, progress control.Pro
 			if name == "" && errors.Is(err, dedup.ErrNotFound) { // deleted meanwhile
 				continue
 			} else if err != nil {
-				return nil, explain(err)
+				return nil, advice.Explain(err)
 			}
 			list = append(list, m.details(v, exclusive, stored))
 		}

@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/extent"
 )
 
@@ -47,7 +48,7 @@ func (m *manager) whileFrozen(name string, read func(*dedup.Volume) error) error
 	if err != nil {
 		return err
 	}
-	_, err = runJob(m, control.AskAgain, func() (struct{}, error) { return struct{}{}, explain(m.readFrozen(v, name, read)) })
+	_, err = runJob(m, control.AskAgain, func() (struct{}, error) { return struct{}{}, advice.Explain(m.readFrozen(v, name, read)) })
 	return err
 }
 

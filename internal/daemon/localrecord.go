@@ -6,19 +6,19 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/store"
 )
 
 // savedRecord are a volume's papers in the pool's directory.
 type savedRecord struct {
-	migration.LocalRecord
+	ownership.LocalRecord
 	Home backup.Home `json:"home,omitzero"` // an earlier release saved none
 }
 
 // saveLocalRecord files LocalRecord.Former under no store, so that it keeps no secrets in the pool.
-func saveLocalRecord(stores *backup.Stores, serial, storeID string, p migration.LocalRecord) error {
+func saveLocalRecord(stores *backup.Stores, serial, storeID string, p ownership.LocalRecord) error {
 	if p.Name == "" {
 		return stores.SaveLocalRecord(serial, "", []byte(p.Former))
 	}
@@ -30,13 +30,13 @@ func saveLocalRecord(stores *backup.Stores, serial, storeID string, p migration.
 }
 
 // loadLocalRecord gives a pool that is not where they were saved an identity of its own.
-func (m *manager) loadLocalRecord(name, serial string) (storeID string, p migration.LocalRecord, err error) {
+func (m *manager) loadLocalRecord(name, serial string) (storeID string, p ownership.LocalRecord, err error) {
 	storeID, text, err := m.stores.LoadLocalRecord(serial)
 	switch {
 	case err != nil:
 		return storeID, p, err
 	case storeID == "":
-		return "", migration.LocalRecord{Former: store.ID(text)}, nil
+		return "", ownership.LocalRecord{Former: store.ID(text)}, nil
 	}
 	var saved savedRecord
 	if err := json.Unmarshal(text, &saved); err != nil {
@@ -51,7 +51,7 @@ func (m *manager) loadLocalRecord(name, serial string) (storeID string, p migrat
 	}
 	if saved.Home != (backup.Home{}) && !saved.Home.Matches(home) {
 		if p.Here() {
-			m.log.Error("this pool was moved, or is a copy or an old image of another, so writes to the volume fail; "+migration.IfMoved(name), zap.String("volume", name))
+			m.log.Error("this pool was moved, or is a copy or an old image of another, so writes to the volume fail; "+ownership.IfMoved(name), zap.String("volume", name))
 		}
 		p = p.Copied(m.stores.NewHost())
 	}

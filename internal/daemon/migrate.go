@@ -12,8 +12,9 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/store"
 )
 
@@ -42,8 +43,8 @@ func (m *manager) Send(ctx context.Context, name string, route control.Route, pr
 			return fault.Damaged.Wrap(*lost)
 		case y.v.store.Info().ReadOnly:
 			return fault.Invalid.Errorf(`volume %q is a read-only snapshot, which needs no owner; use "vhost-dedup volume push" and "volume pull"`, name)
-		case len(as) > migration.MaxName:
-			return fault.Invalid.Errorf("a volume travels under a name of at most %d characters; give one with --as", migration.MaxName)
+		case len(as) > ownership.MaxName:
+			return fault.Invalid.Errorf("a volume travels under a name of at most %d characters; give one with --as", ownership.MaxName)
 		}
 		return m.withStore(ctx, route.Access, func(link *backup.Link) error {
 			if !local.Migratable() {
@@ -75,14 +76,14 @@ func (m *manager) Receive(ctx context.Context, name string, route control.Route,
 				if err == nil && y.Away(local).Ended() {
 					return fault.Conflict.Errorf("volume %q is the stale copy of one that travels no more; delete it first", name)
 				}
-				return ExplainStore(err)
+				return advice.Store(err)
 			})
 		})
 	}
 	return m.add(asJob(ctx, "received"), control.Spec{Name: name}, func() (v *dedup.Volume, err error) {
 		err = m.withStore(ctx, route.Access, func(link *backup.Link) (err error) {
 			v, err = m.receive(ctx, link, from, backup.PullOptions{Name: name, KeepSerial: true, Lazy: route.Lazy, Progress: progress})
-			return ExplainStore(err)
+			return advice.Store(err)
 		})
 		return v, err
 	})
@@ -90,7 +91,7 @@ func (m *manager) Receive(ctx context.Context, name string, route control.Route,
 
 // receive makes a stale copy. That never appears without its papers, or it could be written.
 func (m *manager) receive(ctx context.Context, link *backup.Link, from string, o backup.PullOptions) (*dedup.Volume, error) {
-	local := migration.LocalRecord{Name: from, Me: m.stores.NewHost()}
+	local := ownership.LocalRecord{Name: from, Me: m.stores.NewHost()}
 	o.Finish = func(v *dedup.Volume) error { return saveLocalRecord(m.stores, v.Info().Serial, link.ID(), local) }
 	for gone := error(nil); ; {
 		tried := local.Ownership.Version
@@ -125,9 +126,9 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 			return fault.Invalid.Errorf(`volume %q does not travel; "vhost-dedup volume receive" makes a copy of one that does`, name)
 		}
 		if _, err := y.Refresh(ctx); err != nil {
-			return ExplainStore(err)
+			return advice.Store(err)
 		}
-		want := migration.Want{Take: true, Force: force, Seizing: func(d store.Ownership) { taken.Lost = y.LocalRecord().Loss(d) }}
+		want := ownership.Want{Take: true, Force: force, Seizing: func(d store.Ownership) { taken.Lost = y.LocalRecord().Loss(d) }}
 		y.kept.Store(new(""))
 		err := y.await(ctx, want, takePatience)
 		if err == nil {
@@ -135,14 +136,14 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 			y.End()
 			_ = y.TellFilled(ctx) // a daemon would soon; it only spares the old host's deletion --force
 			if force {
-				return ExplainStore(y.Dismiss(ctx))
+				return advice.Store(y.Dismiss(ctx))
 			}
 			return nil
 		}
 		withdrawing, cancel := context.WithTimeout(m.working, storeTimeout)
 		defer cancel()
 		_ = y.Withdraw(withdrawing) // an offer that nobody takes is taken back when its owner needs it
-		if away, is := errors.AsType[migration.AwayError](err); is && !away.Here() && !away.Ended() && !away.MayHaveMoved() && !force {
+		if away, is := errors.AsType[ownership.AwayError](err); is && !away.Here() && !away.Ended() && !away.MayHaveMoved() && !force {
 			return fault.Conflict.Errorf("%s has not handed volume %q over: a VM has it there, or that host is down or still pushing; "+
 				"if it is dead, and stays so until this command ends, add --force, which loses %s", away.Ownership.Owner.Name, name, away.Loss(away.Ownership))
 		}
@@ -183,7 +184,7 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 
 // explainStay adds the way round a store that fails an owner who had no doubts so far.
 func explainStay(err error) error {
-	return fmt.Errorf("%w; --force does without the store", ExplainStore(err))
+	return fmt.Errorf("%w; --force does without the store", advice.Store(err))
 }
 
 func (y *migrator) describe() control.Whereabouts {

@@ -12,15 +12,15 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/daemon/attach/handover"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/store"
 )
 
 // A migrator is a volume's part in moves between hosts: its reconciler, and the world
 // that the protocol acts on. Every volume has one, which is idle unless it travels.
 type migrator struct {
-	*migration.Reconciler
+	*ownership.Reconciler
 	m      *manager
 	v      *volume
 	serial string
@@ -38,7 +38,7 @@ type migrator struct {
 	ended chan struct{} // nil unless the reconciler runs; set in start
 }
 
-var _ migration.World = (*migrator)(nil)
+var _ ownership.World = (*migrator)(nil)
 
 func (m *manager) newMigrator(v *volume) *migrator {
 	disk := v.path.disk
@@ -47,7 +47,7 @@ func (m *manager) newMigrator(v *volume) *migrator {
 	if y.storeID.Store(&id); err != nil {
 		y.lost.Store(new(fmt.Errorf(`cannot read the volume's papers, so another host may have it: %w; if none does, or to delete this copy, first run "vhost-dedup volume stay %s --force"`, err, disk.Name)))
 	}
-	y.Reconciler = migration.NewReconciler(migration.New(y, y.serial, local), y.changed, m.log.WithLazy(zap.String("volume", disk.Name)))
+	y.Reconciler = ownership.NewReconciler(ownership.New(y, y.serial, local), y.changed, m.log.WithLazy(zap.String("volume", disk.Name)))
 	y.ctx, y.stop = context.WithCancel(m.working)
 	return y
 }
@@ -56,7 +56,7 @@ func (m *manager) newMigrator(v *volume) *migrator {
 // get its goroutine only when they save papers that do.
 func (y *migrator) setOut() { y.reconcileIfNeeded(y.LocalRecord()) }
 
-func (y *migrator) reconcileIfNeeded(p migration.LocalRecord) {
+func (y *migrator) reconcileIfNeeded(p ownership.LocalRecord) {
 	if y.m.serving == nil || !p.Migratable() {
 		return
 	}
@@ -144,7 +144,7 @@ func (y *migrator) ForgetBetween(ctx context.Context, name string, from, before 
 	return y.call(ctx, func(s *store.Store) error { return s.ForgetBetween(ctx, name, from, before) })
 }
 
-func (y *migrator) Push(ctx context.Context, name string, o migration.PushOptions) (store.Ref, time.Time, error) {
+func (y *migrator) Push(ctx context.Context, name string, o ownership.PushOptions) (store.Ref, time.Time, error) {
 	saved := time.Now().UTC()
 	link, err := y.link()
 	if err != nil {
@@ -176,19 +176,19 @@ func (y *migrator) Left() bool {
 	return g.state.Left
 }
 
-func (y *migrator) Save(p migration.LocalRecord) error {
+func (y *migrator) Save(p ownership.LocalRecord) error {
 	y.reconcileIfNeeded(p)
 	return saveLocalRecord(y.m.stores, y.serial, *y.storeID.Load(), p)
 }
 
 func (y *migrator) Bar(on bool) { y.v.path.Bar(on) }
 
-func (y *migrator) Stage(ctx context.Context, version store.Ref) (migration.Staged, error) {
+func (y *migrator) Stage(ctx context.Context, version store.Ref) (ownership.Staged, error) {
 	link, err := y.link()
 	if err != nil {
 		return nil, err
 	}
-	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{FillDelay: migration.SettleTime})
+	staged, _, err := link.StagePull(ctx, version, backup.PullOptions{FillDelay: ownership.SettleTime})
 	if err == nil { // or a QEMU that retries in vain would hush the pool for good
 		y.hush()
 	}
@@ -253,7 +253,7 @@ func (a *arrival) Close() {
 // hush keeps the pool's own work out of the pause of a move between hosts.
 func (y *migrator) hush() {
 	if y.LocalRecord().Migratable() {
-		y.m.pool.Hush(migration.SettleTime)
+		y.m.pool.Hush(ownership.SettleTime)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/store"
 )
@@ -17,7 +18,7 @@ import (
 func (m *manager) Pull(ctx context.Context, name string, from control.Pull, progress control.Progress) (control.Pulled, error) {
 	which, err := store.ParseRef(from.Version)
 	if err != nil {
-		return control.Pulled{}, ExplainStore(err)
+		return control.Pulled{}, advice.Store(err)
 	}
 	if err := from.Check(); err != nil {
 		return control.Pulled{}, err
@@ -47,9 +48,9 @@ func (m *manager) Pull(ctx context.Context, name string, from control.Pull, prog
 // explainPull offers a salvage where the version has been found, and its content is damaged.
 func explainPull(err error) error {
 	if errors.Is(err, store.ErrDamaged) && errors.Is(err, dedup.ErrDamaged) {
-		return fmt.Errorf(`%w; "volume pull --salvage" restores all that can be read`, ExplainStore(err))
+		return fmt.Errorf(`%w; "volume pull --salvage" restores all that can be read`, advice.Store(err))
 	}
-	return ExplainStore(err)
+	return advice.Store(err)
 }
 
 // stored reads the maps of the volume's base and backing.

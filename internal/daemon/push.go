@@ -7,8 +7,9 @@ import (
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/migration"
 )
 
 // Push claims no name, since it reads a snapshot.
@@ -18,7 +19,7 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 			m.stores.NoteFailedPush(name, err)
 		}
 	}()
-	if migration.Reserves(to.Name) {
+	if ownership.Reserves(to.Name) {
 		return pushed, fault.Invalid.Errorf("the name %q is for moves between hosts, which forget its versions; choose another", to.Name)
 	}
 	v, err := m.find(name)
@@ -36,7 +37,7 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 			}
 			did, err := link.Push(ctx, v.store, o)
 			if err != nil {
-				return ExplainStore(err)
+				return advice.Store(err)
 			}
 			m.log.Info("volume pushed", zap.String("volume", name), zap.Stringer("version", did.Ref),
 				zap.Int64("bytes_read", did.BytesRead), zap.Int64("added_bytes", did.Added))
@@ -67,7 +68,7 @@ func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOpti
 		o.Stale = stale
 	}
 	if source.Volume == nil {
-		if !info.Stale && migration.Reserves(m.stores.Describe(info.Base).Version) {
+		if !info.Stale && ownership.Reserves(m.stores.Describe(info.Base).Version) {
 			o.Stale = refusal("a volume that could move between hosts, and that this host no longer has")
 		}
 		return nil

@@ -9,6 +9,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 )
 
 // These change what a VM finds behind a socket, so no VM may have the volume.
@@ -31,10 +32,10 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 	var renamed *volume
 	err = v.whileUnused(func() (err error) {
 		if err := v.store.Rename(to); err != nil {
-			return explain(err)
+			return advice.Explain(err)
 		}
 		if renamed, err = m.serve(v.store, v.path.Renamed(m.pages)); err != nil {
-			return errors.Join(err, explain(v.store.Rename(name)))
+			return errors.Join(err, advice.Explain(v.store.Rename(name)))
 		}
 		v.path.closed = errRenamed
 		return nil
@@ -91,7 +92,7 @@ func (v *volume) replaceLocked(with *dedup.Volume) (replaced *dedup.Volume, err 
 	if replaced, err = v.store.Rollback(with); v.endpoint != nil {
 		v.endpoint.disk.Resize(v.store.Info().Size)
 	}
-	return replaced, explain(err)
+	return replaced, advice.Explain(err)
 }
 
 // checkRollback catches a slip in either name, which would destroy a volume's content.

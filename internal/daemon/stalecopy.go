@@ -12,7 +12,8 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/advice"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/store"
 )
@@ -45,7 +46,7 @@ func (y *migrator) checkDeletable(ctx context.Context, force bool) error {
 		switch {
 		case err != nil:
 			return fault.Conflict.Errorf("cannot learn whether the owner of volume %q has filled it in, so this copy may be the only whole one: %w; to delete it all the same, add --force",
-				name, ExplainStore(err))
+				name, advice.Store(err))
 		case lazy == "":
 			return y.checkNoOwnWrites(ctx)
 		case time.Since(began) >= briefPatience:
@@ -63,11 +64,11 @@ func (y *migrator) checkNoOwnWrites(ctx context.Context) error {
 	name := y.v.path.disk.Name
 	version, covered, err := y.LastPush(ctx)
 	if err != nil || covered {
-		return ExplainStore(err)
+		return advice.Store(err)
 	}
 	frozen, err := y.m.pool.StageSnapshot(name)
 	if err != nil {
-		return explain(err)
+		return advice.Explain(err)
 	}
 	defer y.freeLater(frozen.Abandon)
 	if y.equalsAny(ctx, frozen, version) {
@@ -104,13 +105,13 @@ func (y *migrator) lazyHost(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return link.OtherHolder(ctx, migration.VersionsOf(p.Name))
+	return link.OtherHolder(ctx, ownership.VersionsOf(p.Name))
 }
 
-// Filled implements migration.World.
+// Filled implements ownership.World.
 func (y *migrator) Filled() bool { return y.v.store.Info().Lazy.Ref == "" }
 
-// Keep implements migration.World.
+// Keep implements ownership.World.
 func (y *migrator) Keep(ctx context.Context, tenure uint32, unless ...store.Ref) error {
 	name, err := y.keep(ctx, tenure, unless)
 	if err != nil {
@@ -128,7 +129,7 @@ func (y *migrator) keep(ctx context.Context, tenure uint32, unless []store.Ref) 
 	m, source := y.m, y.v.path.disk.Name
 	frozen, err := m.pool.StageSnapshot(source)
 	if err != nil {
-		return "", explain(err)
+		return "", advice.Explain(err)
 	}
 	defer y.freeLater(frozen.Abandon)
 	if y.equalsAny(ctx, frozen, unless...) {

@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/store"
 )
@@ -38,9 +39,9 @@ func (m *manager) withLink(ctx context.Context, connect func(context.Context, st
 	}
 	link, err := connect(ctx, access)
 	if errors.Is(err, store.ErrNoStore) && m.serving != nil && filepath.IsAbs(access.String()) {
-		return fault.NotFound.Errorf("%w; %s; the service sees none in /home, /root, /tmp or /var/tmp", err, noStoreRemedy)
+		return fault.NotFound.Errorf("%w; %s; the service sees none in /home, /root, /tmp or /var/tmp", err, advice.NoStoreRemedy)
 	} else if err != nil {
-		return ExplainStore(err)
+		return advice.Store(err)
 	}
 	defer link.Release()
 	return do(link)

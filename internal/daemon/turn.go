@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/layout"
 )
 
@@ -67,7 +68,7 @@ func openFailure(pool string, err error) error {
 	if errors.Is(err, dedup.ErrInUse) {
 		return errBusy
 	}
-	return explainOpen(pool, err)
+	return advice.Open(pool, err)
 }
 
 // reach returns nil if a live daemon takes commands, errBusy if it is on its

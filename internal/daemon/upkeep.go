@@ -3,16 +3,15 @@ package daemon
 import (
 	"context"
 	"fmt"
-	"io/fs"
 	"path/filepath"
 	"slices"
 
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/daemon/advice"
 	"vhost-dedup/internal/layout"
 )
 
@@ -45,7 +44,7 @@ func (m *manager) Compact(ctx context.Context, name string, progress control.Pro
 	return runJob(m, control.CompactAgain, func() (control.Compaction, error) {
 		did, err := m.pool.Compact(ctx, name, progress)
 		if err != nil {
-			return control.Compaction{}, explain(err)
+			return control.Compaction{}, advice.Explain(err)
 		}
 		m.log.Info("compacted", zap.String("volume", name), zap.Int64("blocks_compacted", did.Blocks), zap.Int64("stored_bytes", did.StoredAfter))
 		return control.Compaction{
@@ -58,7 +57,7 @@ func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control
 	return runJob(m, control.ScrubAgain, func() (control.Findings, error) {
 		report, unasked, err := m.stores.Scrub(ctx, dedup.ScrubOptions{Borrow: m.borrow, Progress: progress})
 		if err != nil {
-			return control.Findings{}, explain(err)
+			return control.Findings{}, advice.Explain(err)
 		}
 		last, level := m.pool.Stats().LastScrub, zap.InfoLevel
 		if last.Repaired+last.Damaged > 0 {
@@ -102,24 +101,9 @@ func (m *manager) MoveData(ctx context.Context, move control.Move, progress cont
 	return runJob(m, control.MoveAgain, func() (control.Moved, error) {
 		did, err := m.pool.MoveData(ctx, move.Path, dedup.MoveOptions{Force: move.Force, Salvage: move.Salvage, Progress: progress})
 		if err != nil {
-			return control.Moved{}, explainMove(err)
+			return control.Moved{}, advice.Move(err)
 		}
 		m.log.Info("moved the data", zap.String("from", did.From), zap.String("to", did.To), zap.Int64("bytes_copied", did.BytesCopied))
 		return control.Moved{From: did.From, To: did.To, BytesCopied: did.BytesCopied, Removed: did.Removed, Damaged: did.Damaged}, nil
 	})
 }
-
-// moveDiagnoses come before the others, whose remedies are for "serve --data".
-var moveDiagnoses = []diagnosis{
-	{dedup.ErrDataNotBlank, fault.Conflict, "name another place, or add --force to overwrite it"},
-	{dedup.ErrDataTaken, fault.Conflict, "name another place"},
-	{dedup.ErrDataInUse, fault.Conflict, "unmount it, or name another place"},
-	{dedup.ErrTooSmall, fault.NoSpace, "the data stays where it is"},
-	{dedup.ErrDataUnreadable, fault.Damaged, `"vhost-dedup scrub" repairs what it can, and --salvage moves all that can be read`},
-	{fs.ErrNotExist, fault.NotFound, ""},
-	{fs.ErrPermission, fault.Invalid, "the pool's owner needs access to it, and the service also a DeviceAllow= for a device"},
-	{unix.EROFS, fault.Invalid, "the service can write only where its unit's ReadWritePaths= allows"},
-	{unix.EISDIR, fault.Invalid, "name a file in it"},
-}
-
-func explainMove(err error) error { return diagnose(err, moveDiagnoses, diagnoses).explain(err) }

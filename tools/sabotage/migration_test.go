@@ -1,36 +1,36 @@
 package sabotage
 
 func init() {
-	const in, pkg, protocol = "internal/daemon/", "./internal/daemon/migration", "TestSimulation"
+	const in, pkg, protocol = "internal/daemon/", "./internal/daemon/attach/ownership", "TestSimulation"
 	const thereAndBack = "TestMoveToAnotherHostAndBack"
 	sabotages = append(sabotages, []sabotage{
 		// Exactly one host writes a volume, and it has every write.
-		{"owner writes after its offer", in + "migration/volume.go", " && v.held >= v.offered", "", pkg, protocol},
-		{"owner trusts its papers after a restart", in + "migration/volume.go", " && v.held > 0", "", pkg, protocol},
-		{"owner writes before the version is installed", in + "migration/volume.go", " && p.Ownership.Since == p.Tenure", "", pkg, protocol},
-		{"offer of a version that has been overtaken", in + "migration/reconcile.go", "v.uses != v.final.uses || ", "", pkg, protocol},
-		{"offer while a VM runs", in + "migration/reconcile.go", "if quiet {", "if quiet || holds {", pkg, protocol},
-		{"version installed twice", in + "migration/begin.go", "case v.local != p:", "case false:", pkg, "TestClaimIsInstalledOnce"},
-		{"deed's version tidied away", in + "migration/reconcile.go", "v.tidied, version.Number)", "v.tidied, version.Number+1)", pkg, protocol},
-		{"pause gives the volume up", in + "migration/reconcile.go", `lingering && d.Awaited.ID != ""`, "lingering", pkg, "TestOwnerNeedsNoStoreUnlessAsked"},
-		{"volume stays behind its VM", in + "migration/enrol.go", "case !sure && !d.Ended", "case false && !d.Ended", pkg, "TestVolumeCannotStayBehindItsVM"},
-		{"boot strands a VM that has gone ahead", in + "migration/begin.go", "isWanted(d, stop, true) || d.Offered && v.world.Left()", "isWanted(d, stop, true) && false", pkg, "TestVolumeCannotStayBehindItsVM"},
-		{"boot takes a paused VM's volume back", in + "migration/begin.go", " && !w.Stayed && !w.Force", " && false", pkg, "TestOfferToAPausedVMOutlastsABoot"},
+		{"owner writes after its offer", in + "attach/ownership/volume.go", " && v.held >= v.offered", "", pkg, protocol},
+		{"owner trusts its papers after a restart", in + "attach/ownership/volume.go", " && v.held > 0", "", pkg, protocol},
+		{"owner writes before the version is installed", in + "attach/ownership/volume.go", " && p.Ownership.Since == p.Tenure", "", pkg, protocol},
+		{"offer of a version that has been overtaken", in + "attach/ownership/reconcile.go", "v.uses != v.final.uses || ", "", pkg, protocol},
+		{"offer while a VM runs", in + "attach/ownership/reconcile.go", "if quiet {", "if quiet || holds {", pkg, protocol},
+		{"version installed twice", in + "attach/ownership/begin.go", "case v.local != p:", "case false:", pkg, "TestClaimIsInstalledOnce"},
+		{"deed's version tidied away", in + "attach/ownership/reconcile.go", "v.tidied, version.Number)", "v.tidied, version.Number+1)", pkg, protocol},
+		{"pause gives the volume up", in + "attach/ownership/reconcile.go", `lingering && d.Awaited.ID != ""`, "lingering", pkg, "TestOwnerNeedsNoStoreUnlessAsked"},
+		{"volume stays behind its VM", in + "attach/ownership/enrol.go", "case !sure && !d.Ended", "case false && !d.Ended", pkg, "TestVolumeCannotStayBehindItsVM"},
+		{"boot strands a VM that has gone ahead", in + "attach/ownership/begin.go", "isWanted(d, stop, true) || d.Offered && v.world.Left()", "isWanted(d, stop, true) && false", pkg, "TestVolumeCannotStayBehindItsVM"},
+		{"boot takes a paused VM's volume back", in + "attach/ownership/begin.go", " && !w.Stayed && !w.Force", " && false", pkg, "TestOfferToAPausedVMOutlastsABoot"},
 		{"stale copy changed by a command", in + "border.go", "y.beginAfresh(ctx); err != nil {", "y.beginAfresh(ctx); false {", daemon, thereAndBack},
 		{"cache mode left behind", in + "migrator.go", "WriteThrough: writeThrough}", "WriteThrough: writeThrough && false}", daemon, thereAndBack},
 		{"host that was taken over writes on", in + "migrator.go", "y.v.path.Bar(on)", "y.v.path.Bar(false)", daemon, "TestTakeOver"},
-		{"take-over under a VM that waits", in + "migration/begin.go", "!v.mayReplace(d, w)", "false", pkg, "TestTakeOverSparesAVMThatWaits"},
+		{"take-over under a VM that waits", in + "attach/ownership/begin.go", "!v.mayReplace(d, w)", "false", pkg, "TestTakeOverSparesAVMThatWaits"},
 		{"deeds go to a replica", in + "backup/stores.go", "case l.carries():", "case l.carries() && !moved:", daemon, "TestTravelRefusesBadRequests"},
-		{"stay takes back an offer", in + "migration/begin.go", "&& w.ending", "&& false", pkg, "TestVolumeCannotStayWhileNoOwnershipAsksForIt"},
+		{"stay takes back an offer", in + "attach/ownership/begin.go", "&& w.ending", "&& false", pkg, "TestVolumeCannotStayWhileNoOwnershipAsksForIt"},
 		{"stay after a migration", in + "handover.go", "g.state.Leave()", "", daemon, "TestMoveCompletesAfterAnOutageAndKills"},
-		{"forced stay leaves an offer", in + "migration/enrol.go", "Stayed: sure, ", "", pkg, "TestForcedStayTakesBackAnOffer"},
-		{"missing deed hides the rest", in + "migration/volume.go", "if surveyed {", "if surveyed || true {", pkg, "TestMissingOwnershipHidesNoTakeOver"},
-		{"old image passes for the owner", in + "migration/volume.go", "p.Ownership.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
-		{"old image drops a move's last push", in + "migration/reconcile.go", "v.final.saved, p.Noted", "v.final.saved, d.Noted", pkg, "TestOldImageKeepsTheLastPushOfAMove"},
+		{"forced stay leaves an offer", in + "attach/ownership/enrol.go", "Stayed: sure, ", "", pkg, "TestForcedStayTakesBackAnOffer"},
+		{"missing deed hides the rest", in + "attach/ownership/volume.go", "if surveyed {", "if surveyed || true {", pkg, "TestMissingOwnershipHidesNoTakeOver"},
+		{"old image passes for the owner", in + "attach/ownership/volume.go", "p.Ownership.Noted > p.Noted", "false", pkg, "TestOldImageOfThePoolPushesNothing"},
+		{"old image drops a move's last push", in + "attach/ownership/reconcile.go", "v.final.saved, p.Noted", "v.final.saved, d.Noted", pkg, "TestOldImageKeepsTheLastPushOfAMove"},
 		{"owner's copy deleted", in + "stalecopy.go", "case p.Here():", "case p.Here() && !force:", daemon, "TestSourceIsKeptUntilItsVMResumes"},
 		{"copy without papers deleted", in + "stalecopy.go", "lost := y.lost.Load(); lost != nil {", "lost := y.lost.Load(); lost != nil && false {", daemon, "TestOwnerNeedsTheStoreOnlyOnceForEachStart"},
-		{"target pushes as soon as it has claimed", in + "migration/reconciler.go", "= time.Time{}, time.Now()\n\t\treturn", "= time.Time{}, e.pushedAt\n\t\treturn", pkg, "TestSourceOutlastsATargetThatFailsAfterItsClaim"},
-		{"stale copy gets the name", in + "migration/enrol.go", "last.Owner.ID != v.LocalRecord().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
+		{"target pushes as soon as it has claimed", in + "attach/ownership/reconciler.go", "= time.Time{}, time.Now()\n\t\treturn", "= time.Time{}, e.pushedAt\n\t\treturn", pkg, "TestSourceOutlastsATargetThatFailsAfterItsClaim"},
+		{"stale copy gets the name", in + "attach/ownership/enrol.go", "last.Owner.ID != v.LocalRecord().Former", "last.Serial != v.serial", pkg, "TestSecededOwnerGetsItsNameBack"},
 
 		// Backups hold up neither a move nor a guest.
 		{"backups take every push", in + "backup/link.go", "NewWeighted(maxBackups)", "NewWeighted(3)", "./internal/daemon/backup", "TestUrgentPushWaitsForNoBackup"},

@@ -1,30 +1,30 @@
 package sabotage
 
 func init() {
-	const in, pkg, stores = "internal/daemon/", "./internal/daemon/migration", "./internal/store"
+	const in, pkg, stores = "internal/daemon/", "./internal/daemon/attach/ownership", "./internal/store"
 	const ownerships, unfilled = "internal/store/ownershipprune.go", "TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn"
 	sabotages = append(sabotages, []sabotage{
 		// No deletion or arrival destroys what only a stale copy has.
 		{"old copy deleted before the fill", in + "stalecopy.go", "case d.Filled:", "case !d.Ended:", daemon, unfilled},
 		{"old copy deleted while its version is pinned", in + "backup/localrecord.go", "holder = pin.Holder", "_ = pin", daemon, unfilled},
-		{"whole copy replaced by a lazy one", in + "migration/begin.go", "!d.Offered || !d.Filled", "!d.Offered", daemon, "TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy"},
+		{"whole copy replaced by a lazy one", in + "attach/ownership/begin.go", "!d.Offered || !d.Filled", "!d.Offered", daemon, "TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy"},
 		{"stale copy's own writes deleted", in + "stalecopy.go", "return y.checkNoOwnWrites(ctx)", "return nil", daemon, "TestStaleCopyWithWritesOfItsOwnIsNotDeleted"},
 		{"snapshot forgets that it is stale", in + "copy.go", "c.ReadOnly && source", "false && source", daemon, "TestSnapshotOfAStaleCopyIsNoBackup"},
 		{"copies share one series of backups", in + "backup/lineage.go", "case s.owned:", "case true:", daemon, "TestBackupsOfASecededCopyDisplaceNoneOfTheVolumes"},
 		{"moved pool's only copy deleted", in + "stalecopy.go", "case p.MayHaveMoved():", "case false:", daemon, "TestCopyOfAPoolIsAnotherHost"},
-		{"lost writes replaced", in + "migration/replace.go", "last.Offered && last.Noted", "last.Noted", pkg, "TestSimulation"},
+		{"lost writes replaced", in + "attach/ownership/replace.go", "last.Offered && last.Noted", "last.Noted", pkg, "TestSimulation"},
 		{"lost writes taken for the base", in + "stalecopy.go", "frozen.ChangesSinceBase(ctx, true, stopAtChange) == nil", "true", daemon, "TestTakeOverBackKeepsWhatOnlyTheStaleCopyHas"},
 
 		// A copy of a pool is another host.
 		{"copy of a pool keeps its identity", in + "localrecord.go", "p = p.Copied(m.stores.NewHost())", "", daemon, "TestCopyOfAPoolIsAnotherHost"},
-		{"old image goes on from its own content", in + "migration/replace.go", " && d.Noted <= p.Noted", "", pkg, "TestCopyOfAPoolThatHasFallenBehindGetsTheStoresVersion"},
+		{"old image goes on from its own content", in + "attach/ownership/replace.go", " && d.Noted <= p.Noted", "", pkg, "TestCopyOfAPoolThatHasFallenBehindGetsTheStoresVersion"},
 		{"papers that cannot be listed count as none", in + "backup/localrecord.go", "return err != nil || slices", "return err == nil && slices", "./internal/daemon/backup", "TestLocalRecordsThatCannotBeListedKeepTheirStore"},
 
 		// An ownership record that is pruned gives nobody the right to write.
 		{"deed after an offer pruned", ownerships, "return !d.Offered && ", "return ", pkg, "TestLateClaimFindsTheOwnershipAfterItsOffer"},
 		{"deed pruned that its owner may not have read", ownerships, "settled := d.outdated && ", "settled := ", pkg, "TestOwnershipStaysUntilItsOwnerHasReadIt"},
 		{"deed pruned while its version can be claimed", ownerships, " && !isLive(d.Version)", "", stores, "TestPruneDeletesOldOwnershipsAndCheckTellsThatFromALoss"},
-		{"forced claim trusts its number", in + "migration/volume.go", "if latest.Since != d.Since {", "if latest.Since == 0 {", pkg, "TestClaimUnderAFreedNumberGivesNoRightToWrite"},
-		{"pruned deed hides the rest", in + "migration/volume.go", " && !quick && ", " && quick && ", pkg, "TestHostThatWasCutOffSeesPastPrunedOwnerships"},
+		{"forced claim trusts its number", in + "attach/ownership/volume.go", "if latest.Since != d.Since {", "if latest.Since == 0 {", pkg, "TestClaimUnderAFreedNumberGivesNoRightToWrite"},
+		{"pruned deed hides the rest", in + "attach/ownership/volume.go", " && !quick && ", " && quick && ", pkg, "TestHostThatWasCutOffSeesPastPrunedOwnerships"},
 	}...)
 }

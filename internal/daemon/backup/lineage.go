@@ -1,12 +1,12 @@
 package backup
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/store"
 )
 
@@ -34,9 +34,6 @@ func (s *Stores) SourceOf(v *dedup.Volume) Source {
 	}
 	return source
 }
-
-// ErrForeign is a name under which another pool keeps a volume that is unrelated.
-var ErrForeign = errors.New("the store has another pool's volume of that name")
 
 // pulledFrom reports whether a volume was made from a version of a name.
 func pulledFrom(v *dedup.Volume, name string) bool {
@@ -70,7 +67,7 @@ func (s *succession) follow(v store.Version, ours map[string]string) error {
 	related := serial == s.source || theirs[store.SettingSerial] == s.source || theirs[store.SettingSerial] == ours[store.SettingSerial] || unknown
 	switch {
 	case !related && !s.deliberate && !samePool:
-		return fmt.Errorf("%w: %s, from %s", ErrForeign, v.Ref, v.Host)
+		return fault.Conflict.Errorf("the store has another pool's volume of that name: %s, from %s; choose a name with --as, or give that one to add to its versions", v.Ref, v.Host)
 	case !related:
 		s.other = v
 	case s.stale != nil:

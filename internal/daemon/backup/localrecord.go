@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/store"
 )
 
@@ -57,12 +58,14 @@ func (s *Stores) addCarriedLocked(ids map[string]bool) {
 	}
 }
 
-// errCarriesLocked refuses another address for a store that carries.
+// errCarriesLocked refuses another address for a store that carries. Nothing tells a store
+// that has moved from a replica that is up to date, and hosts that used one each could both write.
 func (l *Link) errCarriesLocked() error {
 	if _, err := l.stores.localRecordFiles(); err != nil {
 		return fmt.Errorf("cannot tell whether volumes travel through this store, so its address must stay %s: %w", l.access, err)
 	}
-	return fmt.Errorf("%w (%s)", ErrCarries, l.access)
+	return fault.Conflict.Errorf(`volumes travel through this store, or a copy of it, at another address or endpoint (%s); `+
+		`if it has moved, first end their travels with "vhost-dedup volume stay --force", and delete stale copies`, l.access)
 }
 
 // DropStrayLocalRecords removes drafts, and the papers of volumes that are not among these

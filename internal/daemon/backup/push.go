@@ -11,7 +11,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 )
 
@@ -27,7 +27,7 @@ const pushAttempts = 3
 
 // PushOptions are for Push.
 type PushOptions struct {
-	Name     string // in the store; empty for the volume's, unless that is ErrForeign
+	Name     string // in the store; empty for the volume's, unless another pool's volume has that
 	Hurry    bool   // as in store.PushSpec
 	Urgent   bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
 	KeepBase bool   // which a move counts on
@@ -66,7 +66,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 		source: of.Serial, parent: spec.Parent, owned: o.Owned, stale: o.Stale,
 		deliberate: o.Name != "" || spec.Parent.Name == spec.Name || pulledFrom(v, spec.Name),
 	}
-	if !migration.Reserves(spec.Name) {
+	if !ownership.Reserves(spec.Name) {
 		spec.Follow = after.follow
 	}
 	err = l.usePush(ctx, o.Urgent, func(ctx context.Context, open *store.Store) (err error) {

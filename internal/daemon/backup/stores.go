@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/store"
 )
 
@@ -88,18 +89,11 @@ func (s *Stores) Close() {
 	}
 }
 
-// ErrElsewhere says that the pool is using a store at one place, and was given another.
-var ErrElsewhere = errors.New("the pool is using this store, or a copy of it, at another address or endpoint")
-
-// ErrCarries is ErrElsewhere for a store that volumes travel through. Nothing tells a store that
-// has moved from a replica that is up to date, and hosts that used one each could both write.
-var ErrCarries = errors.New("volumes travel through this store, or a copy of it, at another address or endpoint")
-
 // Connect proves an access, which then replaces any that the pool had for that
 // store. The caller must Release the link.
 //
 // A replica has its original's ID, and may lack what lazy volumes and jobs need. So
-// while there are any, another place is ErrElsewhere.
+// while there are any, another place is refused.
 func (s *Stores) Connect(ctx context.Context, access store.Access) (*Link, error) {
 	l, err := s.connect(ctx, access, false)
 	if _, failed := errors.AsType[openError](err); failed && ctx.Err() == nil && !errors.Is(err, store.ErrWrongKey) {
@@ -172,7 +166,8 @@ func (s *Stores) connect(ctx context.Context, access store.Access, moved bool) (
 	case l.carries():
 		return nil, l.errCarriesLocked()
 	case !moved && l.holds+len(l.pins) > 0:
-		return nil, fmt.Errorf("%w (%s)", ErrElsewhere, l.access)
+		return nil, fault.Conflict.Errorf(`the pool is using this store, or a copy of it, at another address or endpoint (%s); `+
+			`if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`, l.access)
 	}
 	if !l.access.Equal(access) {
 		if err := l.saveLocked(access, l.pins); err != nil {

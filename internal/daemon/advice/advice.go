@@ -1,11 +1,12 @@
-package daemon
+// Package advice gives the errors of a pool and of a store their kind, which decides
+// a command's exit code, and their remedy.
+package advice
 
 import (
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -54,11 +55,11 @@ func diagnose(err error, lists ...[]diagnosis) diagnosis {
 	return diagnosis{}
 }
 
-// remedyFor is for the errors that the pool logs by itself.
-func remedyFor(err error) string { return diagnose(err, storeDiagnoses, diagnoses).remedy }
+// Remedy is for the errors that the pool logs by itself.
+func Remedy(err error) string { return diagnose(err, storeDiagnoses, diagnoses).remedy }
 
-// explain gives an error of the pool's its kind and its remedy, unless it has them.
-func explain(err error) error {
+// Explain gives an error of the pool's its kind and its remedy, unless it has them.
+func Explain(err error) error {
 	if fault.KindOf(err) != fault.Failed {
 		return err
 	}
@@ -79,8 +80,8 @@ func (d diagnosis) explain(err error) error {
 	}
 }
 
-// explainOpen is explain for a pool that did not open.
-func explainOpen(pool string, err error) error {
+// Open is Explain for a pool that did not open.
+func Open(pool string, err error) error {
 	switch {
 	case errors.Is(err, dedup.ErrNoPool):
 		err = fmt.Errorf("%s: %w", pool, dedup.ErrNoPool)
@@ -91,31 +92,21 @@ func explainOpen(pool string, err error) error {
 	case errors.Is(err, unix.EROFS):
 		return fmt.Errorf("%w; the service can write only where its unit's ReadWritePaths= allows", err)
 	}
-	return explain(err)
+	return Explain(err)
 }
 
-// liesOutside reports whether err is about a file that is not in the pool's
-// directory, which can only be its data.
-func liesOutside(pool string, err error) bool {
-	if file, ok := errors.AsType[*fs.PathError](err); ok {
-		return file.Path != pool && filepath.Dir(file.Path) != pool
-	}
-	return errors.Is(err, dedup.ErrDataMissing)
+// moveDiagnoses come before the others, whose remedies are for "serve --data".
+var moveDiagnoses = []diagnosis{
+	{dedup.ErrDataNotBlank, fault.Conflict, "name another place, or add --force to overwrite it"},
+	{dedup.ErrDataTaken, fault.Conflict, "name another place"},
+	{dedup.ErrDataInUse, fault.Conflict, "unmount it, or name another place"},
+	{dedup.ErrTooSmall, fault.NoSpace, "the data stays where it is"},
+	{dedup.ErrDataUnreadable, fault.Damaged, `"vhost-dedup scrub" repairs what it can, and --salvage moves all that can be read`},
+	{fs.ErrNotExist, fault.NotFound, ""},
+	{fs.ErrPermission, fault.Invalid, "the pool's owner needs access to it, and the service also a DeviceAllow= for a device"},
+	{unix.EROFS, fault.Invalid, "the service can write only where its unit's ReadWritePaths= allows"},
+	{unix.EISDIR, fault.Invalid, "name a file in it"},
 }
 
-// settingFaults are the ways in which a path that a setting names can be unfit.
-var settingFaults = []error{
-	fs.ErrNotExist, fs.ErrPermission, unix.EROFS, unix.ENOTDIR, unix.EISDIR, unix.ELOOP, unix.ENAMETOOLONG,
-	dedup.ErrWrongData, dedup.ErrDataNotBlank,
-}
-
-// blameSetting marks a failure to start as bad input if trying again would only
-// repeat it. The service manager goes by the exit code.
-func blameSetting(err error) error {
-	for _, cause := range settingFaults {
-		if errors.Is(err, cause) && fault.KindOf(err) == fault.Failed {
-			return fault.Invalid.Wrap(err)
-		}
-	}
-	return err
-}
+// Move is Explain for a move of the data.
+func Move(err error) error { return diagnose(err, moveDiagnoses, diagnoses).explain(err) }

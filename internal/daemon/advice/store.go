@@ -1,4 +1,4 @@
-package daemon
+package advice
 
 import (
 	"io/fs"
@@ -6,12 +6,11 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/internal/base/fault"
-	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/store"
 )
 
-// noStoreRemedy puts first what a new store on an empty mount point would hide.
-const noStoreRemedy = `see that the address is right and any disk for it is mounted, or make a new one with "vhost-dedup store init"`
+// NoStoreRemedy puts first what a new store on an empty mount point would hide.
+const NoStoreRemedy = `see that the address is right and any disk for it is mounted, or make a new one with "vhost-dedup store init"`
 
 // storeDiagnoses name only the store's own errors, and come before the pool's.
 var storeDiagnoses = []diagnosis{
@@ -21,10 +20,7 @@ var storeDiagnoses = []diagnosis{
 	{store.ErrUnsupported, fault.Invalid, "keep the store on another filesystem, or on S3"},
 	{store.ErrNameClash, fault.Conflict, "choose a name that differs in more than that"},
 	{store.ErrNoBucket, fault.NotFound, "create it on the server first"},
-	{store.ErrNoStore, fault.NotFound, noStoreRemedy},
-	{backup.ErrElsewhere, fault.Conflict, `if it has moved, run "vhost-dedup store refresh"; a copy must wait until no lazy volume or job needs the original`},
-	{backup.ErrCarries, fault.Conflict, `if it has moved, first end their travels with "vhost-dedup volume stay --force", and delete stale copies`},
-	{backup.ErrForeign, fault.Conflict, "choose a name with --as, or give that one to add to its versions"},
+	{store.ErrNoStore, fault.NotFound, NoStoreRemedy},
 	{store.ErrUnknownVersion, fault.Invalid, ""},
 	{store.ErrUnconditional, fault.Invalid, ""},
 	{store.ErrDamaged, fault.Damaged, `"vhost-dedup store check --data" names all versions that are harmed`},
@@ -42,7 +38,7 @@ var directoryDiagnoses = []diagnosis{
 	{unix.ENOTDIR, fault.Invalid, ""},
 }
 
-// ExplainStore gives the error of a job on a store its kind and its remedy.
-func ExplainStore(err error) error {
+// Store gives the error of a job on a store its kind and its remedy.
+func Store(err error) error {
 	return diagnose(err, storeDiagnoses, diagnoses, directoryDiagnoses).explain(err)
 }

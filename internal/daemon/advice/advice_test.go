@@ -1,4 +1,4 @@
-package daemon
+package advice
 
 import (
 	"errors"
@@ -28,13 +28,13 @@ func TestEachErrorGetsOneKindAndOneRemedy(t *testing.T) {
 		{[]error{dedup.ErrDataMissing}, fault.Failed, "serve --data"},
 	} {
 		cause := fmt.Errorf("context: %w", errors.Join(test.causes...))
-		err := explain(cause)
-		if fault.KindOf(err) != test.kind || !errors.Is(err, cause) || strings.Count(err.Error(), "--") != strings.Count(remedyFor(cause), "--") ||
-			!strings.Contains(remedyFor(cause), test.words) {
+		err := Explain(cause)
+		if fault.KindOf(err) != test.kind || !errors.Is(err, cause) || strings.Count(err.Error(), "--") != strings.Count(Remedy(cause), "--") ||
+			!strings.Contains(Remedy(cause), test.words) {
 			t.Errorf("%q became %q, of kind %s", cause, err, fault.KindOf(err))
 		}
 	}
-	if err := explain(nil); err != nil {
+	if err := Explain(nil); err != nil {
 		t.Errorf("success became %v", err)
 	}
 }

@@ -1,5 +1,5 @@
 //go:build long
 
-package migration
+package ownership
 
 func init() { simulationSeeds, killSeeds = 20000, 50 }
