@@ -88,8 +88,8 @@ if anything is damaged.`,
 			if err != nil {
 				return err
 			}
-			if found.Unnoted != nil {
-				notef("warning: later pushes will not know what this check found, since it cannot write to the store: %v", found.Unnoted)
+			if found.MarkErr != nil {
+				notef("warning: later pushes will not know what this check found, since it cannot write to the store: %v", found.MarkErr)
 			}
 			if err := show(a, storeFindings(found), report.StoreChecked); err != nil || len(found.Problems) == 0 {
 				return err

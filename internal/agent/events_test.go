@@ -234,10 +234,10 @@ func TestClassifyFrames(t *testing.T) {
 
 func TestPacerStaysPromptWhileHurried(t *testing.T) {
 	p := pacer{pause: maxPause, dense: maxPause * pauseFraction}
-	p.hurry()
-	for range hurryBatches {
+	p.expedite()
+	for range expeditedBatches {
 		if pause := p.after(100, true); pause != minPause {
-			t.Fatalf("a hurried pause is %v", pause)
+			t.Fatalf("an expedited pause is %v", pause)
 		}
 	}
 	for range 20 {

@@ -17,18 +17,18 @@ const (
 
 // loadMeter tells whether the guest has had CPU time to spare lately.
 type loadMeter struct {
-	sampled time.Time
-	idle    time.Duration
-	verdict bool
+	sampled    time.Time
+	idle       time.Duration
+	wasStarved bool
 }
 
 func (m *loadMeter) starved(now time.Time, idleTime func() (time.Duration, error)) bool {
 	if elapsed := now.Sub(m.sampled); elapsed >= loadWindow {
 		idle, err := idleTime()
-		m.verdict = err == nil && elapsed < staleWindow && idle-m.idle < elapsed/spareFraction
+		m.wasStarved = err == nil && elapsed < staleWindow && idle-m.idle < elapsed/spareFraction
 		m.sampled, m.idle = now, idle
 	}
-	return m.verdict
+	return m.wasStarved
 }
 
 // idleTime returns how long all CPUs together have idled since boot.

@@ -12,8 +12,8 @@ const (
 	// starvedWeight is how much faster pauses grow when batches take their
 	// time from the guest's own work.
 	starvedWeight = 6
-	// hurryBatches is how many batches stay prompt after the daemon asks.
-	hurryBatches = int(2 * time.Second / minPause)
+	// expeditedBatches is how many batches stay prompt after the daemon asks.
+	expeditedBatches = int(2 * time.Second / minPause)
 )
 
 // pacer decides how long events may gather. A batch costs the guest a wake-up
@@ -26,8 +26,8 @@ type pacer struct {
 	prompt int           // batches for which pauses may not grow
 }
 
-// hurry notes that hints are saving the guest reads, which outweighs their cost.
-func (p *pacer) hurry() { p.prompt = hurryBatches }
+// expedite notes that hints are saving the guest reads, which outweighs their cost.
+func (p *pacer) expedite() { p.prompt = expeditedBatches }
 
 // after returns the pause that follows a batch of so many events; starved says
 // that the guest has no CPU to spare. Zero means: block until the next event.

@@ -23,9 +23,9 @@ const (
 // session is one connection to the daemon.
 type session struct {
 	*agent
-	tracer  *tracer
-	stale   chan struct{} // signalled when the daemon's picture needs a scan
-	hurried atomic.Bool   // the daemon has asked for prompt hints
+	tracer    *tracer
+	stale     chan struct{} // signalled when the daemon's picture needs a scan
+	expedited atomic.Bool   // the daemon has asked for prompt hints
 
 	// mu guards client. Whoever looks at frames holds it from looking to
 	// queueing: otherwise a page's removal could overtake the report that it
@@ -96,8 +96,8 @@ func (s *session) forwardEvents(ctx context.Context) error {
 			moved = 0
 			s.requestScan(lost)
 		}
-		if s.hurried.Swap(false) {
-			pace.hurry()
+		if s.expedited.Swap(false) {
+			pace.expedite()
 		}
 		if pause := pace.after(events, load.starved(time.Now(), idleTime)); pause > 0 {
 			time.Sleep(pause)
@@ -151,11 +151,11 @@ func (s *session) answerRequests(ctx context.Context) error {
 		switch request.Kind {
 		case hint.NameRequest:
 			err = s.nameFiles(ctx, request.Files)
-		case hint.Hurry:
-			s.hurried.Store(true)
-		case hint.Rest:
+		case hint.Expedite:
+			s.expedited.Store(true)
+		case hint.Pause:
 			s.tracer.pause()
-		case hint.Wake:
+		case hint.Resume:
 			err = s.tracer.resume()
 			s.requestScan(false)
 		}

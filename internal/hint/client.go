@@ -62,7 +62,7 @@ func Connect(conn io.ReadWriter, prove Prover) (*Client, error) {
 }
 
 // Send queues an extent of any length as Added, Resident or Removed. Extents
-// that continue each other travel as one.
+// that continue each other are sent as one.
 func (c *Client) Send(kind Kind, e Extent) {
 	if kind != c.kind {
 		c.endExtents()
@@ -114,7 +114,7 @@ func (c *Client) NextRequest() (Request, error) {
 	switch {
 	case err != nil:
 		return Request{}, err
-	case (kind == Hurry || kind == Rest || kind == Wake) && len(payload) == 0:
+	case (kind == Expedite || kind == Pause || kind == Resume) && len(payload) == 0:
 		return Request{Kind: kind}, nil
 	case kind != NameRequest || len(payload)%fileIDSize != 0 || len(payload) > MaxFiles*fileIDSize:
 		return Request{}, unexpected(kind, payload)

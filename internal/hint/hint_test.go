@@ -171,7 +171,7 @@ func TestVersionNegotiation(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if err := p.Welcome(); err != nil || !bytes.Equal(agent.sent.Bytes(), []byte{4, 0, 4, 0, want, 0, 0, 0}) || p.CanRest() != (want > 1) {
+		if err := p.Welcome(); err != nil || !bytes.Equal(agent.sent.Bytes(), []byte{4, 0, 4, 0, want, 0, 0, 0}) || p.CanPause() != (want > 1) {
 			t.Errorf("an agent of version %q was sent %x, %v; want a welcome to version %d", spoken, agent.sent.Bytes(), err, want)
 		}
 	}
@@ -197,7 +197,7 @@ func TestHandshakeAndNameRequest(t *testing.T) {
 		if p, err := Accept(daemon); err == nil {
 			frame, _ := p.Challenge(nonce)
 			proved <- frame
-			_ = errors.Join(p.Welcome(), p.Ask(Hurry), p.Ask(Rest), p.Ask(Wake), p.RequestNames(files))
+			_ = errors.Join(p.Welcome(), p.Ask(Expedite), p.Ask(Pause), p.Ask(Resume), p.RequestNames(files))
 		}
 	}()
 	var shown []byte

@@ -111,8 +111,8 @@ func (p *Peer) parseExtents(kind Kind, payload []byte) (Message, error) {
 	return Message{Kind: kind, Extents: p.extents}, nil
 }
 
-// CanRest reports whether the agent knows Rest and Wake.
-func (p *Peer) CanRest() bool { return p.version >= restVersion }
+// CanPause reports whether the agent knows Pause and Resume.
+func (p *Peer) CanPause() bool { return p.version >= pauseVersion }
 
-// Ask sends Hurry, Rest or Wake.
+// Ask sends Expedite, Pause or Resume.
 func (p *Peer) Ask(kind Kind) error { return writeMessage(p.out, kind, nil) }

@@ -29,7 +29,7 @@ const (
 	NonceSize = 32
 
 	oldestVersion = 1
-	restVersion   = 2 // brought Rest and Wake
+	pauseVersion  = 2 // brought Pause and Resume
 
 	headerSize = 4
 	fileIDSize = 12
@@ -69,9 +69,9 @@ const (
 // What the daemon sends after the handshake.
 const (
 	NameRequest Kind = 32
-	Hurry       Kind = 33 // the guest is borrowing its own pages, so late hints cost it reads
-	Rest        Kind = 34 // hints do not pay, so the agent need not watch for changes
-	Wake        Kind = 35 // it should watch again, and scan for what it has missed
+	Expedite    Kind = 33 // the guest is borrowing its own pages, so late hints cost it reads
+	Pause       Kind = 34 // hints do not pay, so the agent need not watch for changes
+	Resume      Kind = 35 // it should watch again, and scan for what it has missed
 )
 
 // Frame is a guest-physical address divided by PageSize.

@@ -147,7 +147,7 @@ type gate struct {
 	reached, opened chan struct{}
 }
 
-func (b *bucket) gatedHost(t testing.TB, verb, prefix string, beats bool) (*Store, gate) {
+func (b *bucket) gatedHost(t testing.TB, verb, prefix string, heartbeats bool) (*Store, gate) {
 	g := gate{make(chan struct{}), make(chan struct{})}
 	reach := sync.OnceFunc(func() { close(g.reached) })
 	return openLink(t, link{bucket: b, network: func(_ context.Context, r request) error {
@@ -156,7 +156,7 @@ func (b *bucket) gatedHost(t testing.TB, verb, prefix string, beats bool) (*Stor
 		}
 		select {
 		case <-g.reached:
-			if !beats || !r.is("put", beatsPrefix) {
+			if !heartbeats || !r.is("put", heartbeatsPrefix) {
 				<-g.opened
 			}
 		default:

@@ -34,28 +34,28 @@ type CheckReport struct {
 	Versions, Pins, Packs int
 	StoredBytes           int64
 	Problems              []Problem
-	// Unnoted is why the store would not take the check's notes, if it would not.
-	Unnoted error
+	// MarkErr is why the store would not take the check's damage marks, if it would not.
+	MarkErr error
 }
 
 // A check is the state of one call of Check.
 type check struct {
 	*Store
 	options     CheckOptions
-	fresh       *shelf // which believes no earlier reading
+	uncached    *packReader // which believes no earlier reading
 	needed, bad *marks
-	noted       blacklist // before it began
+	marked      damagedSet // before it began
 
 	mu       sync.Mutex
 	report   CheckReport
 	badPacks map[format.PackID]*damageError
 }
 
-// Check verifies the store, while others use it. It notes there which packs and
+// Check verifies the store, while others use it. It marks there which packs and
 // versions are damaged, so that no later push builds on them, and with Data it
-// withdraws the notes that no longer hold. Damage is reported, not returned.
+// withdraws the marks that no longer hold. Damage is reported, not returned.
 func (s *Store) Check(ctx context.Context, options CheckOptions) (CheckReport, error) {
-	c := &check{Store: s, options: options, fresh: s.newShelf("", s.memory/8), badPacks: map[format.PackID]*damageError{}}
+	c := &check{Store: s, options: options, uncached: s.newPackReader("", s.memory/8), badPacks: map[format.PackID]*damageError{}}
 	var err error
 	if c.needed, err = s.newMarks(); err != nil {
 		return CheckReport{}, err
@@ -71,7 +71,7 @@ func (s *Store) Check(ctx context.Context, options CheckOptions) (CheckReport, e
 }
 
 func (c *check) run(ctx context.Context) (err error) {
-	if c.noted, err = c.readBlacklist(ctx); err != nil {
+	if c.marked, err = c.readDamagedSet(ctx); err != nil {
 		return err
 	}
 	if err := c.checkConfigs(ctx); err != nil {
@@ -84,7 +84,7 @@ func (c *check) run(ctx context.Context) (err error) {
 	if err := c.checkOwnerships(ctx); err != nil {
 		return err
 	}
-	walk := marker{c.needed, c.fresh, func(at format.Location, err error) error { return c.blame(err, format.Run{Count: 1, At: at}) }}
+	walk := marker{c.needed, c.uncached, func(at format.Location, err error) error { return c.recordDamage(err, format.Run{Count: 1, At: at}) }}
 	for _, root := range roots {
 		if err := walk.mark(ctx, root.Version.tree, format.TopLevel); err != nil {
 			return err
@@ -93,35 +93,35 @@ func (c *check) run(ctx context.Context) (err error) {
 	if err := c.checkPacks(ctx); err != nil {
 		return err
 	}
-	found, err := c.attribute(ctx, roots)
+	found, err := c.reportAffected(ctx, roots)
 	for id := range found {
-		if err == nil && !c.noted[id] {
-			err = c.condemn(ctx, id)
+		if err == nil && !c.marked[id] {
+			err = c.markDamaged(ctx, id)
 		}
 	}
-	for id := range c.noted {
+	for id := range c.marked {
 		if err == nil && c.options.Data && !found[id] {
 			err = c.objects.Delete(ctx, damagedPrefix+id)
 		}
 	}
-	if errors.Is(err, ErrWriteRefused) { // the findings are whole without the notes
-		c.report.Unnoted, err = err, nil
+	if errors.Is(err, ErrWriteRefused) { // the findings are whole without the marks
+		c.report.MarkErr, err = err, nil
 	}
 	return err
 }
 
-// condemn puts a pack or a version on the blacklist. Only the name matters.
-func (s *Store) condemn(ctx context.Context, id string) error {
+// markDamaged puts a pack or a version in the damagedSet. Only the name matters.
+func (s *Store) markDamaged(ctx context.Context, id string) error {
 	return s.objects.Put(ctx, damagedPrefix+id, s.keys.Seal(damagedPrefix+id, nil))
 }
 
-// note reports a damaged record, and returns any other error.
-func (c *check) note(err error, harmed ...Ref) error {
+// addProblem reports a damaged record, and returns any other error.
+func (c *check) addProblem(err error, affected ...Ref) error {
 	d, ok := errors.AsType[*damageError](err)
 	if !ok {
 		return err
 	}
-	problem := Problem{Object: d.object, Cause: d.cause.Error(), Versions: harmed}
+	problem := Problem{Object: d.object, Cause: d.cause.Error(), Versions: affected}
 	if id, isPin := strings.CutPrefix(d.object, pinsPrefix); isPin {
 		problem.Pins = []ID{ID(id)}
 	}
@@ -138,7 +138,7 @@ func (c *check) checkRecords(ctx context.Context) (roots []Pin, err error) {
 				return err
 			}
 			for _, r := range read {
-				if _ = c.note(r.damage, r.ref()); r.record.State == live {
+				if _ = c.addProblem(r.damage, r.ref()); r.record.State == live {
 					roots = append(roots, Pin{Version: r.version()})
 				}
 			}
@@ -153,18 +153,18 @@ func (c *check) checkRecords(ctx context.Context) (roots []Pin, err error) {
 		return nil, err
 	}
 	for _, err := range damage {
-		_ = c.note(err)
+		_ = c.addProblem(err)
 	}
 	c.report.Versions, c.report.Pins = len(roots), len(pins)
 	latest, err := c.latestEpoch(ctx)
 	if err == nil {
-		_, err = c.readCensus(ctx, latest)
+		_, err = c.readPlan(ctx, latest)
 	}
-	return append(roots, pins...), c.note(err)
+	return append(roots, pins...), c.addProblem(err)
 }
 
-// blame records that damage has made a run unreadable, and returns any other error.
-func (c *check) blame(err error, run format.Run) error {
+// recordDamage records that damage has made a run unreadable, and returns any other error.
+func (c *check) recordDamage(err error, run format.Run) error {
 	d, ok := errors.AsType[*damageError](err)
 	if !ok {
 		return err
@@ -201,18 +201,18 @@ func (c *check) checkPacks(ctx context.Context) error {
 			c.options.Progress(done, len(packs))
 		}
 		c.mu.Unlock()
-		return c.blame(err, format.Run{Count: format.MaxOrdinals, At: format.Location{Pack: id}})
+		return c.recordDamage(err, format.Run{Count: format.MaxOrdinals, At: format.Location{Pack: id}})
 	})
 }
 
 // checkPack returns the damage that makes the whole pack unreadable.
 func (c *check) checkPack(ctx context.Context, name format.PackName, sizes packList) error {
-	t, hashes, err := c.fresh.fetchTable(ctx, name)
+	t, hashes, err := c.uncached.fetchTable(ctx, name)
 	if err == nil {
 		err = c.checkFrames(ctx, t, hashes, sizes)
 	}
 	if errors.Is(err, errMissing) {
-		if t, err = c.fresh.currentTable(ctx, name, err); err == nil {
+		if t, err = c.uncached.currentTable(ctx, name, err); err == nil {
 			return c.checkPack(ctx, t.Name, sizes)
 		}
 	}
@@ -221,7 +221,7 @@ func (c *check) checkPack(ctx context.Context, name format.PackName, sizes packL
 
 func (c *check) checkFrames(ctx context.Context, t *format.Table, hashes []format.Hash, sizes packList) error {
 	blame := func(cause error, first format.Ordinal, count int) error {
-		return c.blame(damaged(t.Name.String(), cause), format.Run{Count: uint16(count), At: format.Location{Pack: t.Name.ID, Ordinal: first}})
+		return c.recordDamage(damaged(t.Name.String(), cause), format.Run{Count: uint16(count), At: format.Location{Pack: t.Name.ID, Ordinal: first}})
 	}
 	needed, err := c.needed.of(t.Name.ID)
 	for o := format.Ordinal(0); err == nil && o < format.MaxOrdinals; o++ {
@@ -244,11 +244,11 @@ func (c *check) checkFrames(ctx context.Context, t *format.Table, hashes []forma
 		case listed && int64(f.End()) > size:
 			err = blame(errCut, f.First, f.Span())
 			continue
-		case !c.options.Data && !c.noted[t.Name.ID.String()]:
+		case !c.options.Data && !c.marked[t.Name.ID.String()]:
 			continue
 		case f.End() > to:
 			if buf == nil {
-				buf = make([]byte, min(c.fresh.maxRequest, t.ObjectSize()))
+				buf = make([]byte, min(c.uncached.maxRequest, t.ObjectSize()))
 			}
 			n, err := c.objects.Get(ctx, t.Name.String(), int64(f.Offset), buf)
 			if err != nil {

@@ -57,7 +57,7 @@ func (c *check) checkConfigs(ctx context.Context) error {
 		if !errors.Is(cause, errMissing) && !errors.Is(cause, format.ErrMalformed) {
 			advice = fmt.Errorf("it is whole but differs from %s, so one of them is another store's: save both, and try each under both names", other)
 		}
-		_ = c.note(damaged(object, advice))
+		_ = c.addProblem(damaged(object, advice))
 	}
 	return nil
 }

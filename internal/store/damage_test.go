@@ -37,7 +37,7 @@ func TestDamageIsAnErrorThatNamesItsVersions(t *testing.T) {
 	first, both := []int{0}, []int{0, 1}
 	for name, c := range map[string]struct {
 		harm      func(c scene)
-		harmed    []int
+		affected  []int
 		needsData bool
 	}{
 		"changed length":       {func(c scene) { c.objects[c.pack][3] ^= 0x80 }, both, false},
@@ -68,14 +68,14 @@ func TestDamageIsAnErrorThatNamesItsVersions(t *testing.T) {
 			report := assert.Must(s.Check(ctx, CheckOptions{Data: c.needsData}))
 			assert.Equal(t, "problems", len(report.Problems), 1)
 			for i, v := range scene.versions {
-				harmed := slices.Contains(c.harmed, i)
+				affected := slices.Contains(c.affected, i)
 				named := slices.ContainsFunc(report.Problems[0].Versions, func(r Ref) bool { return r.String() == v.Ref.String() })
-				assert.Equal(t, "named "+v.Ref.String(), named, harmed)
+				assert.Equal(t, "named "+v.Ref.String(), named, affected)
 				found, err := s.Find(ctx, v.Ref)
 				if err == nil {
 					err = compare(ctx, s.NewReader(found, nil), scene.images[i])
 				}
-				if !harmed {
+				if !affected {
 					assert.OK(t, err)
 					continue
 				}
@@ -114,9 +114,9 @@ func TestDamagedVerdictIsReportedAndSuperseded(t *testing.T) {
 	c := newScene(t)
 	assert.OK(t, c.host(t).Forget(t.Context(), c.versions[2].Ref))
 	mustPrune(t, c.host(t))
-	c.objects[censusObject(2)][20]++
+	c.objects[planObject(2)][20]++
 	s := c.host(t)
-	assert.Equal(t, "object", assert.Must(s.Check(t.Context(), CheckOptions{})).Problems[0].Object, censusObject(2))
+	assert.Equal(t, "object", assert.Must(s.Check(t.Context(), CheckOptions{})).Problems[0].Object, planObject(2))
 	verify(t, s, pushWhole(t, s, "c", c.images[1]), c.images[1])
 	mustPrune(t, s)
 	verifySound(t, s)

@@ -59,14 +59,14 @@ func (s *Store) keepLast(ctx context.Context, name string, n int, divide func([]
 // expiry returns a test for the numbers that keeping the last n lets go. A root
 // that cannot be read may be any volume's, so it goes only once each has n later ones.
 func expiry(groups [][]Version, n int) (expired func(number uint32) bool) {
-	verdicts, beforeAll := map[uint32]bool{}, uint32(0)
+	expiredByNumber, beforeAll := map[uint32]bool{}, uint32(0)
 	if len(groups) > 0 {
 		beforeAll = math.MaxUint32
 	}
 	for _, group := range groups {
 		sound := 0
 		for _, v := range slices.Backward(byAge(group)) {
-			if verdicts[v.Ref.Number] = sound == n; sound < n && !v.Damaged {
+			if expiredByNumber[v.Ref.Number] = sound == n; sound < n && !v.Damaged {
 				sound, beforeAll = sound+1, min(beforeAll, v.Ref.Number)
 			}
 		}
@@ -75,8 +75,8 @@ func expiry(groups [][]Version, n int) (expired func(number uint32) bool) {
 		}
 	}
 	return func(number uint32) bool {
-		verdict, known := verdicts[number]
-		return verdict || !known && number < beforeAll
+		isExpired, known := expiredByNumber[number]
+		return isExpired || !known && number < beforeAll
 	}
 }
 
@@ -101,13 +101,13 @@ func (s *Store) forget(ctx context.Context, name string, after uint32, choose fu
 		} else if r.record.State != live || only != "" && only != r.record.ID {
 			continue
 		}
-		bury := func() error {
+		writeTombstone := func() error {
 			if r.gapFrom != 0 && errors.Is(r.damage, errMissing) {
 				return s.putSpan(ctx, name, span{r.gapFrom, r.number})
 			}
 			return s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize))
 		}
-		if err := withRoom(ctx, s.dropDrafts, bury); err != nil {
+		if err := retryWhenFull(ctx, s.deleteTempFiles, writeTombstone); err != nil {
 			return gone, err
 		}
 		gone = append(gone, r.version().Ref)

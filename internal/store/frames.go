@@ -22,37 +22,37 @@ const (
 
 var scratches = sync.Pool{New: func() any { return new(format.Scratch) }}
 
-// downloads has buffers by the logarithm of their size.
-var downloads [bits.UintSize]sync.Pool
+// buffers are pooled by the logarithm of their size.
+var buffers [bits.UintSize]sync.Pool
 
-// borrow returns a buffer with any content.
-func borrow(size int) (buf []byte, release func()) {
+// getBuffer returns a buffer with any content.
+func getBuffer(size int) (buf []byte, release func()) {
 	class := bits.Len(uint(size - 1))
-	whole, ok := downloads[class].Get().(*[]byte)
+	whole, ok := buffers[class].Get().(*[]byte)
 	if !ok {
 		whole = new(make([]byte, 1<<class))
 	}
-	return (*whole)[:size], func() { downloads[class].Put(whole) }
+	return (*whole)[:size], func() { buffers[class].Put(whole) }
 }
 
-type frameClaim = memoEntry[piece, []byte]
+type frameLoad = lruEntry[packPart, []byte]
 
 // readFrames calls deliver, from many goroutines, with each of some ascending
 // frames, still compressed. Those that nobody has or is fetching are fetched in
 // as few requests as their places allow.
-func (s *shelf) readFrames(ctx context.Context, t *format.Table, frames []int, deliver func(frame int, compressed []byte) error) error {
+func (s *packReader) readFrames(ctx context.Context, t *format.Table, frames []int, deliver func(frame int, compressed []byte) error) error {
 	for len(frames) > 0 {
-		var requests [][]*frameClaim
-		var others []*frameClaim
+		var requests [][]*frameLoad
+		var others []*frameLoad
 		for _, frame := range frames {
-			claim, mine := s.frames.claim(ctx, piece{t.Name, frame})
+			claim, mine := s.frames.claim(ctx, packPart{t.Name, frame})
 			switch last := len(requests) - 1; {
 			case !mine:
 				others = append(others, claim)
 			case last >= 0 && s.joins(t, requests[last], frame):
 				requests[last] = append(requests[last], claim)
 			default:
-				requests = append(requests, []*frameClaim{claim})
+				requests = append(requests, []*frameLoad{claim})
 			}
 		}
 		var group errgroup.Group
@@ -78,13 +78,13 @@ func (s *shelf) readFrames(ctx context.Context, t *format.Table, frames []int, d
 	return nil
 }
 
-func (s *shelf) joins(t *format.Table, request []*frameClaim, frame int) bool {
+func (s *packReader) joins(t *format.Table, request []*frameLoad, frame int) bool {
 	first, last, next := t.Frames[request[0].key.number], t.Frames[request[len(request)-1].key.number], t.Frames[frame]
 	return int(next.Offset)-last.End() <= maxGap && next.End()-int(first.Offset) <= s.maxRequest
 }
 
 // fetchFrames makes one request, and settles all the claims.
-func (s *shelf) fetchFrames(ctx context.Context, t *format.Table, claims []*frameClaim, deliver func(int, []byte) error) error {
+func (s *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []*frameLoad, deliver func(int, []byte) error) error {
 	defer func() {
 		for _, claim := range claims {
 			s.frames.settle(claim, nil, false)
@@ -99,7 +99,7 @@ func (s *shelf) fetchFrames(ctx context.Context, t *format.Table, claims []*fram
 		return context.Cause(ctx)
 	}
 	defer allowance.Release(weight)
-	buf, release := borrow(to - from)
+	buf, release := getBuffer(to - from)
 	defer release()
 	if err := s.readRange(ctx, t.Name, from, buf); err != nil {
 		return err
@@ -121,7 +121,7 @@ func (s *shelf) fetchFrames(ctx context.Context, t *format.Table, claims []*fram
 }
 
 // expand calls use with the content of a frame, which it must not keep.
-func (s *shelf) expand(t *format.Table, frame int, compressed []byte, use func(content []byte) error) error {
+func (s *packReader) expand(t *format.Table, frame int, compressed []byte, use func(content []byte) error) error {
 	scratch := scratches.Get().(*format.Scratch)
 	defer scratches.Put(scratch)
 	content, err := s.codec.Expand(t.Frames[frame], compressed, scratch)
@@ -131,17 +131,17 @@ func (s *shelf) expand(t *format.Table, frame int, compressed []byte, use func(c
 	return damaged(t.Name.String(), err)
 }
 
-// A want is a block of a pack, and where its content goes.
-type want struct {
+// A blockRead is a block of a pack, and where its content goes.
+type blockRead struct {
 	ordinal format.Ordinal
 	dst     []byte
 	block   int64 // of the version that is being read
 }
 
-func (s *shelf) readBlocks(ctx context.Context, t *format.Table, wants []want) error {
-	byFrame := map[int][]want{}
+func (s *packReader) readBlocks(ctx context.Context, t *format.Table, reads []blockRead) error {
+	byFrame := map[int][]blockRead{}
 	var frames []int
-	for _, w := range wants {
+	for _, w := range reads {
 		frame, err := findBlock(t, w.ordinal)
 		if err != nil {
 			return err
@@ -163,18 +163,18 @@ func (s *shelf) readBlocks(ctx context.Context, t *format.Table, wants []want) e
 }
 
 // page returns the page of a level at a location. A hole is a page of holes.
-func (s *shelf) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
-	return s.pageBy(ctx, at, level, s.using)
+func (s *packReader) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
+	return s.pageBy(ctx, at, level, s.withTable)
 }
 
-func (s *shelf) pageBy(ctx context.Context, at format.Location, level int,
-	using func(context.Context, format.PackID, func(*format.Table) error) error,
+func (s *packReader) pageBy(ctx context.Context, at format.Location, level int,
+	withTable func(context.Context, format.PackID, func(*format.Table) error) error,
 ) (format.Page, error) {
 	if at.IsHole() {
 		return format.Page{Level: level}, nil
 	}
 	page, err := s.pages.get(ctx, at, func() (page format.Page, err error) {
-		err = using(ctx, at.Pack, func(t *format.Table) error {
+		err = withTable(ctx, at.Pack, func(t *format.Table) error {
 			page, err = s.fetchPage(ctx, t, at.Ordinal)
 			return err
 		})
@@ -187,7 +187,7 @@ func (s *shelf) pageBy(ctx context.Context, at format.Location, level int,
 }
 
 // fetchPage brings the neighbouring pages along, which a walk will want next.
-func (s *shelf) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal) (page format.Page, err error) {
+func (s *packReader) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal) (page format.Page, err error) {
 	frame, ok := t.Find(o)
 	if !ok || !t.Frames[frame].IsPage() {
 		return page, damaged(t.Name.String(), errThinned)
@@ -201,7 +201,7 @@ func (s *shelf) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal
 			return err
 		})
 	}
-	if !s.frames.has(piece{t.Name, frame}) {
+	if !s.frames.has(packPart{t.Name, frame}) {
 		near := func(i int) bool {
 			distance := t.Frames[i].Offset - t.Frames[frame].Offset
 			return t.Frames[i].IsPage() && max(distance, -distance) <= pageReach

@@ -23,7 +23,7 @@ func TestLostNewestVersionIsNoticed(t *testing.T) {
 			maps.DeleteFunc(c.objects, func(object string, _ []byte) bool { return strings.HasPrefix(object, prefix) })
 			s, packs := c.host(t), len(c.list(format.Packs, ""))
 			problems := assert.Must(s.Check(ctx, CheckOptions{})).Problems
-			assert.Equal(t, "harmed", fmt.Sprint(problems[len(problems)-1].Versions), "[a@2]")
+			assert.Equal(t, "affected", fmt.Sprint(problems[len(problems)-1].Versions), "[a@2]")
 			_, err := s.Find(ctx, Ref{Name: "a"})
 			assert.Fails(t, err, ErrDamaged)
 			_, err = s.Prune(ctx, PruneOptions{})

@@ -37,7 +37,7 @@ func initialize(ctx context.Context, e engine.Engine, key []byte) error {
 	}
 	for _, object := range present {
 		// An S3 console's empty folder is an object whose name is the prefix.
-		if object.Name != "" && !strings.HasPrefix(object.Name, engine.Probe) && !strings.HasPrefix(object.Name, engine.Unfinished+engine.Draft) {
+		if object.Name != "" && !strings.HasPrefix(object.Name, engine.Probe) && !strings.HasPrefix(object.Name, engine.TempPrefix) {
 			return fmt.Errorf("%w: a new store needs an empty place, and this one holds %.80q", ErrInvalid, object.Name)
 		}
 	}

@@ -10,17 +10,17 @@ import (
 	"vhost-dedup/internal/store/engine"
 )
 
-// A lease tells prunes to wait for a push. Its beats show that the push is
+// A lease tells prunes to wait for a push. Its heartbeats show that the push is
 // alive. Clocks decide only when a prune stops waiting and fences the push.
 const (
-	leasesPrefix = "leases/"
-	beatsPrefix  = "beats/"
+	leasesPrefix     = "leases/"
+	heartbeatsPrefix = "beats/"
 
-	beatEvery = 5 * time.Second
-	silentFor = 30 * time.Second // as a prune has watched it
-	longDead  = 10 * time.Minute // by the push's clock against the prune's
-	lookEvery = 500 * time.Millisecond
-	tidyFor   = 2 * time.Second // what a call that was cancelled may still take
+	heartbeatEvery   = 5 * time.Second
+	heartbeatTimeout = 30 * time.Second // as a prune has watched it
+	leaseExpiry      = 10 * time.Minute // by the push's clock against the prune's
+	leasePollEvery   = 500 * time.Millisecond
+	cleanupTimeout   = 2 * time.Second // what a call that was cancelled may still take
 )
 
 type leaseRecord struct {
@@ -41,27 +41,27 @@ type lease struct {
 	inDoubt  bool
 	receipts []uint32 // that its name had
 
-	ended       bool
-	stopBeating context.CancelFunc
-	hasBeaten   chan bool
+	ended         bool
+	stopHeartbeat context.CancelFunc
+	sentHeartbeat chan bool
 }
 
 func (s *Store) takeLease(ctx context.Context, name string) (*lease, error) {
-	l := &lease{store: s, id: NewID(), name: name, hasBeaten: make(chan bool, 1)}
+	l := &lease{store: s, id: NewID(), name: name, sentHeartbeat: make(chan bool, 1)}
 	sealed := func(object string) []byte {
 		return s.sealRecord(object, &leaseRecord{name, hostname(), time.Now().UTC()}, 0)
 	}
-	beating, stop := context.WithCancel(ctx)
-	l.stopBeating = stop
+	running, stop := context.WithCancel(ctx)
+	l.stopHeartbeat = stop
 	go func() {
-		for beaten := false; ; beaten = true {
+		for sent := false; ; sent = true {
 			select {
-			case <-beating.Done():
-				l.hasBeaten <- beaten
+			case <-running.Done():
+				l.sentHeartbeat <- sent
 				return
-			case <-time.After(beatEvery):
-				object := beatsPrefix + string(l.id)
-				_ = s.objects.Put(beating, object, sealed(object)) // silence costs the push, never data
+			case <-time.After(heartbeatEvery):
+				object := heartbeatsPrefix + string(l.id)
+				_ = s.objects.Put(running, object, sealed(object)) // silence costs the push, never data
 			}
 		}
 	}()
@@ -79,14 +79,14 @@ func (l *lease) end(ctx context.Context) {
 		return
 	}
 	l.ended = true
-	l.stopBeating()
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tidyFor)
+	l.stopHeartbeat()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 	defer cancel()
 	if !l.inDoubt {
 		_ = l.store.objects.Delete(ctx, leasesPrefix+string(l.id))
 	}
-	if <-l.hasBeaten {
-		_ = l.store.objects.Delete(ctx, beatsPrefix+string(l.id))
+	if <-l.sentHeartbeat {
+		_ = l.store.objects.Delete(ctx, heartbeatsPrefix+string(l.id))
 	}
 }
 
@@ -149,24 +149,24 @@ func (l *lease) confirm(ctx context.Context, number uint32) error {
 	return group.Wait()
 }
 
-// outlast returns once the push of a lease has ended or can make no version.
-func (p *prune) outlast(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
+// awaitPush returns once the push of a lease has ended or can make no version.
+func (p *prune) awaitPush(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
 	var last time.Time
 	heard := time.Now()
 	for {
-		var r, beat leaseRecord
+		var r, heartbeat leaseRecord
 		if err := p.readRecord(ctx, leasesPrefix+string(id), &r); errors.Is(err, engine.ErrNotFound) {
 			return false, nil
 		} else if err != nil {
 			return false, err
 		}
-		if err := p.readRecord(ctx, beatsPrefix+string(id), &beat); err == nil {
-			r.Time = beat.Time
+		if err := p.readRecord(ctx, heartbeatsPrefix+string(id), &heartbeat); err == nil {
+			r.Time = heartbeat.Time
 		} else if unlessDamage(err) != nil && !errors.Is(err, engine.ErrNotFound) {
 			return false, err
 		}
-		if time.Since(r.Time) > longDead && last.IsZero() || r.Time.Equal(last) && time.Since(heard) > silentFor {
-			return true, withRoom(ctx, p.makeRoom, func() error { return p.fence(ctx, id, r.Name) })
+		if time.Since(r.Time) > leaseExpiry && last.IsZero() || r.Time.Equal(last) && time.Since(heard) > heartbeatTimeout {
+			return true, retryWhenFull(ctx, p.freeSpace, func() error { return p.fence(ctx, id, r.Name) })
 		}
 		if last.IsZero() {
 			waiting(r.Name, r.Host)
@@ -177,7 +177,7 @@ func (p *prune) outlast(ctx context.Context, id ID, waiting func(name, host stri
 		select {
 		case <-ctx.Done():
 			return false, context.Cause(ctx)
-		case <-time.After(lookEvery):
+		case <-time.After(leasePollEvery):
 		}
 	}
 }

@@ -90,7 +90,7 @@ func (m *marks) add(runs ...format.Run) error {
 // A marker marks all that some trees need, and reads each page once.
 type marker struct {
 	*marks
-	shelf *shelf
+	packReader *packReader
 	// unreadable decides whether to go on without a page.
 	unreadable func(at format.Location, err error) error
 }
@@ -103,7 +103,7 @@ func (m marker) mark(ctx context.Context, at format.Location, level int) error {
 	if set, err := m.of(at.Pack); err != nil || set.has(at.Ordinal) {
 		return err
 	}
-	page, err := m.shelf.page(ctx, at, level)
+	page, err := m.packReader.page(ctx, at, level)
 	if err != nil {
 		return m.unreadable(at, err)
 	}

@@ -18,7 +18,7 @@ func (c *check) checkOwnerships(ctx context.Context) error {
 		defer c.mu.Unlock()
 		for _, damage := range again {
 			if err == nil && slices.ContainsFunc(found, func(first error) bool { return first.Error() == damage.Error() }) {
-				err = c.note(damage)
+				err = c.addProblem(damage)
 			}
 		}
 		return err

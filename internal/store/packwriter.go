@@ -121,7 +121,7 @@ func (w *packWriter) addPage(ctx context.Context, page format.Page) (format.Loca
 	w.pack.hashes = append(w.pack.hashes, format.Hash{})
 	*w.frame = append(*w.frame, page.Encode()...)
 	w.compress(w.pack.Declare(at.Ordinal, 0, nil))
-	w.store.shelf.pages.put(at, page) // for the next push
+	w.store.packReader.pages.put(at, page) // for the next push
 	return at, nil
 }
 
@@ -158,7 +158,7 @@ func (w *packWriter) sendPack(ctx context.Context) {
 		for _, part := range parts {
 			w.sent.Add(int64(len(part)))
 		}
-		s.shelf.dir.keep(name, parts[0])
+		s.packReader.dir.keep(name, parts[0])
 		s.markIndexed(name)
 		pack.mu.Lock()
 		defer pack.mu.Unlock()

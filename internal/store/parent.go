@@ -34,7 +34,7 @@ func (p *push) verifyParent(ctx context.Context) (err error) {
 		p.needs = packSet{}
 		return nil
 	}
-	if p.spec.Hurry {
+	if p.spec.SkipDedup {
 		return nil
 	}
 	if err := p.list(ctx); err != nil {

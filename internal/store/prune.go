@@ -30,13 +30,13 @@ type PruneReport struct {
 // A prune is the state of one call of Prune. docs/store.md argues its steps.
 type prune struct {
 	*Store
-	needed  *marks
-	last    format.Census     // the latest verdict before this prune
-	number  format.Epoch      // of its plan, and one less than of its verdict
-	written format.Epoch      // the last record that it has written
-	highest map[string]uint32 // the last slot of each name at the first scan
-	chores  []historyChores
-	retires bool // some of them do
+	needed   *marks
+	last     format.PrunePlan  // the latest verdict before this prune
+	number   format.Epoch      // of its plan, and one less than of its verdict
+	written  format.Epoch      // the last record that it has written
+	highest  map[string]uint32 // the last slot of each name at the first scan
+	cleanups []historyCleanup
+	retires  bool // some of them do
 
 	mu     sync.Mutex
 	report PruneReport
@@ -68,7 +68,7 @@ func (s *Store) Prune(ctx context.Context, options PruneOptions) (PruneReport, e
 }
 
 func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) error {
-	sound, err := p.readLastVerdict(ctx, latest)
+	sound, err := p.readLastFinalPlan(ctx, latest)
 	if err != nil {
 		return err
 	}
@@ -83,50 +83,50 @@ func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) err
 	if err != nil {
 		return err
 	}
-	plan := p.takeCensus(sparse, p.last.Verdict)
-	if sound && p.last.Verdict == latest.number && !p.retires && len(sparse) == 0 && len(doomed(packs, plan)) == 0 {
-		// A push that was killed within its first pack has left only a lease and a draft.
-		drafts, err := p.listDrafts(ctx)
-		if len(drafts) > 0 {
-			err = p.outlastPushes(ctx, options)
+	plan := p.buildPlan(sparse, p.last.Final)
+	if sound && p.last.Final == latest.number && !p.retires && len(sparse) == 0 && len(unusedPacks(packs, plan)) == 0 {
+		// A push that was killed within its first pack has left only a lease and a temporary file.
+		tempFiles, err := p.listTempFiles(ctx)
+		if len(tempFiles) > 0 {
+			err = p.awaitPushes(ctx, options)
 		}
-		return errors.Join(err, p.tidy(ctx), p.doChores(ctx))
+		return errors.Join(err, p.deleteLeftovers(ctx), p.cleanUpHistories(ctx))
 	}
 	if err := p.publish(ctx, p.number, plan); err != nil {
 		return err
 	}
-	if err := p.outlastPushes(ctx, options); err != nil {
+	if err := p.awaitPushes(ctx, options); err != nil {
 		return err
 	}
 	if err := p.markNewVersions(ctx); err != nil {
 		return err
 	}
-	verdict := p.takeCensus(sparse, p.number+1)
+	verdict := p.buildPlan(sparse, p.number+1)
 	if err := p.publish(ctx, p.number+1, verdict); err != nil {
 		return err
 	}
-	return errors.Join(p.sweep(ctx, verdict), p.doChores(ctx))
+	return errors.Join(p.sweep(ctx, verdict), p.cleanUpHistories(ctx))
 }
 
-// readLastVerdict does without a damaged one, which this prune then supersedes.
-func (p *prune) readLastVerdict(ctx context.Context, latest epoch) (sound bool, err error) {
-	p.last, err = p.readCensus(ctx, latest)
-	if number := p.last.Verdict; err == nil && number != latest.number {
+// readLastFinalPlan does without a damaged one, which this prune then supersedes.
+func (p *prune) readLastFinalPlan(ctx context.Context, latest epoch) (sound bool, err error) {
+	p.last, err = p.readPlan(ctx, latest)
+	if number := p.last.Final; err == nil && number != latest.number {
 		verdict := epoch{number: number}
-		listed, failure := p.objects.List(ctx, censusObject(number), "")
+		listed, failure := p.objects.List(ctx, planObject(number), "")
 		if failure != nil {
 			return false, failure
 		}
 		if len(listed) > 0 {
 			verdict.size = listed[0].Size
 		}
-		p.last, err = p.readCensus(ctx, verdict)
+		p.last, err = p.readPlan(ctx, verdict)
 	}
 	return err == nil, unlessDamage(err)
 }
 
 func (p *prune) markTree(ctx context.Context, v Version, unreadable func(format.Location, error) error) error {
-	err := marker{p.needed, p.shelf, unreadable}.mark(ctx, v.tree, format.TopLevel)
+	err := marker{p.needed, p.packReader, unreadable}.mark(ctx, v.tree, format.TopLevel)
 	return refuseDamage(v.Ref, err)
 }
 
@@ -161,7 +161,7 @@ func (p *prune) markAll(ctx context.Context) error {
 	err := p.eachHistory(ctx, func(some []history) error {
 		for _, h := range some {
 			p.highest[h.name] = h.last
-			p.planChores(&h)
+			p.planHistoryCleanup(&h)
 		}
 		return p.markSlots(ctx, slotsIn(some, slot.mayBeLive), func(state slotState) bool { return state == live })
 	})
@@ -219,9 +219,9 @@ func (p *prune) chooseSparse(ctx context.Context, packs packList) (map[format.Pa
 	})
 }
 
-// takeCensus keeps what is marked, unless an earlier verdict has let it go.
-func (p *prune) takeCensus(sparse map[format.PackID]bool, verdict format.Epoch) format.Census {
-	c := format.Census{Plan: p.number, Verdict: verdict, Kept: map[format.PackID]format.Epoch{}}
+// buildPlan keeps what is marked, unless an earlier verdict has let it go.
+func (p *prune) buildPlan(sparse map[format.PackID]bool, verdict format.Epoch) format.PrunePlan {
+	c := format.PrunePlan{Provisional: p.number, Final: verdict, Kept: map[format.PackID]format.Epoch{}}
 	for id := range p.needed.places {
 		switch {
 		case !p.last.Keeps(id) || id.Born() >= p.number:
@@ -234,10 +234,10 @@ func (p *prune) takeCensus(sparse map[format.PackID]bool, verdict format.Epoch) 
 	return c
 }
 
-func (p *prune) publish(ctx context.Context, number format.Epoch, c format.Census) error {
-	object := censusObject(number)
+func (p *prune) publish(ctx context.Context, number format.Epoch, c format.PrunePlan) error {
+	object := planObject(number)
 	sealed := p.keys.Seal(object, c.Encode())
-	err := withRoom(ctx, p.makeRoom, func() error { return p.objects.Create(ctx, object, sealed) })
+	err := retryWhenFull(ctx, p.freeSpace, func() error { return p.objects.Create(ctx, object, sealed) })
 	if errors.Is(err, engine.ErrExists) {
 		return ErrOvertaken
 	}
@@ -245,14 +245,14 @@ func (p *prune) publish(ctx context.Context, number format.Epoch, c format.Censu
 	return err
 }
 
-// outlastPushes waits for every push that may not have seen the plan.
-func (p *prune) outlastPushes(ctx context.Context, options PruneOptions) error {
+// awaitPushes waits for every push that may not have seen the plan.
+func (p *prune) awaitPushes(ctx context.Context, options PruneOptions) error {
 	ids, err := p.listIDs(ctx, leasesPrefix)
 	if err != nil {
 		return err
 	}
 	return each(ctx, fanOut, ids, func(ctx context.Context, _ int, id ID) error {
-		wasFenced, err := p.outlast(ctx, id, func(name, host string) {
+		wasFenced, err := p.awaitPush(ctx, id, func(name, host string) {
 			p.mu.Lock()
 			defer p.mu.Unlock()
 			if options.Waiting != nil {

@@ -58,12 +58,12 @@ func TestPruneThinsUnderAPinnedReader(t *testing.T) {
 
 func TestPruneWaitsForALivePushAndFencesASilentOne(t *testing.T) {
 	for _, at := range []request{{verb: "create", name: versionsPrefix}, {verb: "list", name: versionsPrefix}} {
-		for _, beats := range []bool{true, false} {
+		for _, heartbeats := range []bool{true, false} {
 			synctest.Test(t, func(t *testing.T) {
 				b, m := newBucket(t), newImage(8).with(0, 8, 1)
 				s := b.host(t)
 				garbage(t, s, m)
-				slow, g := b.gatedHost(t, at.verb, at.name, beats)
+				slow, g := b.gatedHost(t, at.verb, at.name, heartbeats)
 				pushed := startPush(t, slow, Ref{}, change{to: m})
 				<-g.reached
 				pruned := startPrune(t, s)
@@ -71,7 +71,7 @@ func TestPruneWaitsForALivePushAndFencesASilentOne(t *testing.T) {
 				close(g.opened)
 				v, err := pushed()
 				report := assert.Must(pruned())
-				if beats {
+				if heartbeats {
 					assert.OK(t, err)
 					verify(t, b.host(t), v, m)
 				} else {

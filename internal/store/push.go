@@ -32,9 +32,9 @@ type PushSpec struct {
 	// Parent is the complete Ref of the version, of any name, that the source's
 	// changes apply to. The zero value is none.
 	Parent Ref
-	// Hurry sends the changed blocks without looking for them in the store, and
+	// SkipDedup sends the changed blocks without looking for them in the store, and
 	// trusts that the parent's packs are there. Both take a listing of all packs.
-	Hurry bool
+	SkipDedup bool
 	// Follow, if not nil, is shown the name's latest version, and each that another
 	// push adds before this one ends. It may change the new version's settings, and its
 	// error ends the push. Only such a push can be Late.
@@ -68,18 +68,18 @@ type push struct {
 	spec   PushSpec
 	parent Version
 	began  epoch
-	bad    blacklist
+	bad    damagedSet
 	root   slotRecord
 
-	listed packList // nil until it is needed
-	needs  packSet  // of the new version; nil if the parent's are not known
-	packs  usable   // nil until it is worth a survey
-	blocks int      // of data so far
+	listed packList    // nil until it is needed
+	needs  packSet     // of the new version; nil if the parent's are not known
+	packs  usablePacks // nil until it is worth indexing the packs
+	blocks int         // of data so far
 	writer *packWriter
 	tree   *treeWriter
 }
 
-// Until a push with a parent has this many blocks, they cost less than a survey.
+// Until a push with a parent has this many blocks, they cost less than indexing the packs.
 const fewBlocks = 64
 
 func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version, error) {
@@ -91,7 +91,7 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 	p := &push{Store: s, spec: spec, root: slotRecord{
 		State: live, ID: l.id, Size: spec.Size, SectorSize: spec.SectorSize, Settings: maps.Clone(spec.Settings), Created: time.Now().UTC(), Host: hostname(),
 	}}
-	if err = p.lookAround(ctx, l); err == nil {
+	if err = p.readState(ctx, l); err == nil {
 		err = p.verifyParent(ctx)
 	}
 	if err == nil {
@@ -102,12 +102,12 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 		if fence := l.findSlot(ctx, l.next-1); fence != nil {
 			return Version{}, fence
 		}
-		_ = s.condemn(ctx, string(p.parent.Ref.ID)) // so that nothing builds on it, or keeps it in place of a sound one
+		_ = s.markDamaged(ctx, string(p.parent.Ref.ID)) // so that nothing builds on it, or keeps it in place of a sound one
 	}
 	if err != nil {
 		return Version{}, err
 	}
-	if !spec.Hurry {
+	if !spec.SkipDedup {
 		s.index.Flush()
 	}
 	p.root.Added = p.writer.sent.Load()
@@ -123,7 +123,7 @@ func (s *Store) push(ctx context.Context, spec PushSpec, source Source) (Version
 		for id := range p.writer.ours {
 			p.needs[id] = true
 		}
-		s.saveNeeds(v.Ref, p.needs)
+		s.savePackSet(v.Ref, p.needs)
 	}
 	return v, err
 }
@@ -135,16 +135,16 @@ func (p *push) list(ctx context.Context) (err error) {
 	return err
 }
 
-// lookAround takes one round trip. It must follow the lease: a prune that it
+// readState takes one round trip. It must follow the lease: a prune that it
 // does not see will then see the lease.
-func (p *push) lookAround(ctx context.Context, l *lease) error {
+func (p *push) readState(ctx context.Context, l *lease) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() (err error) {
 		p.began, err = p.latestEpoch(ctx)
 		return err
 	})
 	group.Go(func() (err error) {
-		p.bad, err = p.readBlacklist(ctx)
+		p.bad, err = p.readDamagedSet(ctx)
 		return err
 	})
 	group.Go(func() error {
@@ -173,7 +173,7 @@ func (p *push) send(ctx context.Context, source Source) (top format.Location, er
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	p.writer = p.newPackWriter(p.began.number, fail)
-	p.tree = &treeWriter{shelf: p.shelf, writer: p.writer, top: p.parent.tree}
+	p.tree = &treeWriter{packReader: p.packReader, writer: p.writer, top: p.parent.tree}
 	err = p.readBatches(ctx, source, p.spec.Blocks(), func(b *batch) error { return p.addBatch(ctx, b) })
 	if err == nil {
 		err = p.tree.punch(ctx, p.spec.Blocks(), p.parent.Blocks())
@@ -194,17 +194,17 @@ func isZero(block []byte) bool { return bytes.Equal(block, zeros[:]) }
 
 func (p *push) addBatch(ctx context.Context, b *batch) error {
 	p.blocks += b.blocks
-	if p.packs == nil && !p.spec.Hurry && p.blocks > 0 && (p.blocks > fewBlocks || p.parent.tree.IsHole()) {
-		census, err := p.readCensus(ctx, p.began)
+	if p.packs == nil && !p.spec.SkipDedup && p.blocks > 0 && (p.blocks > fewBlocks || p.parent.tree.IsHole()) {
+		plan, err := p.readPlan(ctx, p.began)
 		if errors.Is(err, ErrDamaged) {
-			census = format.Census{Plan: p.began.number} // no older pack is known to stay
+			plan = format.PrunePlan{Provisional: p.began.number} // no older pack is known to stay
 		} else if err != nil {
 			return err
 		}
 		if err := p.list(ctx); err != nil {
 			return err
 		}
-		if p.packs, err = p.surveyListed(ctx, p.listed, census, p.bad); err != nil {
+		if p.packs, err = p.indexUsablePacks(ctx, p.listed, plan, p.bad); err != nil {
 			return err
 		}
 	}

@@ -96,18 +96,18 @@ func TestCostFollowsTheChange(t *testing.T) {
 func TestPagesOfThePastLeaveTheCacheFirst(t *testing.T) {
 	const leaves = 8
 	s, m := newBucket(t).host(t), newImage(leaves*format.Fanout)
-	s.shelf.pages.room = (leaves + 6) * (memoOverhead + 2*18)
+	s.packReader.pages.room = (leaves + 6) * (lruOverhead + 2*18)
 	for leaf := range int64(leaves) {
 		m = m.with(leaf*format.Fanout, 1, content(1+leaf))
 	}
 	v := pushWhole(t, s, "disk", m)
-	first := assert.Must(s.shelf.page(t.Context(), assert.Must(s.shelf.page(t.Context(), v.tree, 2)).At(0), 1))
+	first := assert.Must(s.packReader.page(t.Context(), assert.Must(s.packReader.page(t.Context(), v.tree, 2)).At(0), 1))
 	for round := range 20 {
 		next := m.with(0, 1, content(100+round))
 		v, m = pushChange(t, s, "disk", v, m, next), next
 	}
 	for leaf := 1; leaf < leaves; leaf++ {
-		assert.True(t, "a leaf that has not changed is kept", s.shelf.pages.has(first.At(leaf)))
+		assert.True(t, "a leaf that has not changed is kept", s.packReader.pages.has(first.At(leaf)))
 	}
 }
 
@@ -125,7 +125,7 @@ func TestRoundTrips(t *testing.T) {
 		s, target, m := openLink(t, slow, Options{}), openLink(t, slow, Options{}), newImage(1<<20).with(0, 100, 1)
 		v, next := pushWhole(t, s, "disk", m), m.with(50, 100, 1000)
 		spec := next.spec("disk", v.Ref)
-		spec.Hurry = true
+		spec.SkipDedup = true
 		assert.Equal(t, "push", trips(func() { v = assert.Must(s.Push(t.Context(), spec, change{m, next})) }), 5)
 		assert.Equal(t, "find and pin", trips(func() {
 			assert.OK(t, target.Pin(t.Context(), NewID(), assert.Must(target.Find(t.Context(), v.Ref)), "target"))

@@ -50,7 +50,7 @@ func (r *Reader) checkRange(first, count int64) error {
 	return nil
 }
 
-func (r *Reader) blame(err error) error {
+func (r *Reader) describe(err error) error {
 	if errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("read %s: %w", r.version.Ref, err)
 	}
@@ -70,17 +70,17 @@ func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
 		n := min(len(dst), readWindow*BlockSize)
 		err, dst = r.readWindow(ctx, first, dst[:n], &lost), dst[n:]
 	}
-	return r.blame(cmp.Or(err, lost.err()))
+	return r.describe(cmp.Or(err, lost.err()))
 }
 
 func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *losses) error {
 	next, end := first, first+int64(len(dst)/BlockSize) // the blocks before next are wanted or cleared
-	byPack := map[format.PackID][]want{}
-	walk := comparison{page: r.store.shelf.readablePage, first: first, end: end}
+	byPack := map[format.PackID][]blockRead{}
+	walk := comparison{page: r.store.packReader.readablePage, first: first, end: end}
 	walk.visit = func(block int64, at format.Location) error {
 		clear(dst[(next-first)*BlockSize : (block-first)*BlockSize])
 		next = block + 1
-		byPack[at.Pack] = append(byPack[at.Pack], want{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize], block})
+		byPack[at.Pack] = append(byPack[at.Pack], blockRead{at.Ordinal, dst[(block-first)*BlockSize:][:BlockSize], block})
 		return nil
 	}
 	walk.unreadable = func(e Extent, err error) error { return lost.add(err, e) }
@@ -90,14 +90,14 @@ func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *
 	clear(dst[(next-first)*BlockSize:])
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(fanOut)
-	for id, wants := range byPack {
+	for id, reads := range byPack {
 		group.Go(func() error {
-			passed, err := r.store.shelf.usingDirectory(ctx, id, func(t *format.Table) (err error) {
-				wants, err = r.readPack(ctx, t, wants)
+			passed, err := r.store.packReader.withDirectory(ctx, id, func(t *format.Table) (err error) {
+				reads, err = r.readPack(ctx, t, reads)
 				return err
 			})
 			var left []Extent
-			for _, w := range wants {
+			for _, w := range reads {
 				left = append(left, Extent{First: w.block, Count: 1})
 			}
 			r.store.markIfDamaged(ctx, id, cmp.Or(err, passed))
@@ -107,26 +107,26 @@ func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *
 	return group.Wait()
 }
 
-// readPack returns the wants that it has not filled.
-func (r *Reader) readPack(ctx context.Context, t *format.Table, wants []want) ([]want, error) {
+// readPack returns the reads that it has not filled.
+func (r *Reader) readPack(ctx context.Context, t *format.Table, reads []blockRead) ([]blockRead, error) {
 	s := r.store
 	if r.local == nil {
-		return s.shelf.salvageBlocks(ctx, t, wants)
+		return s.packReader.salvageBlocks(ctx, t, reads)
 	}
-	remote, hashes := make([]want, 0, len(wants)), make([]format.Hash, 0, len(wants))
-	for i, w := range wants {
-		hash, err := s.shelf.hash(ctx, t, w.ordinal)
+	remote, hashes := make([]blockRead, 0, len(reads)), make([]format.Hash, 0, len(reads))
+	for i, w := range reads {
+		hash, err := s.packReader.hash(ctx, t, w.ordinal)
 		if errors.Is(err, ErrDamaged) { // a hash only spares a download
-			return s.shelf.salvageBlocks(ctx, t, append(remote, wants[i:]...))
+			return s.packReader.salvageBlocks(ctx, t, append(remote, reads[i:]...))
 		} else if err != nil {
-			return wants, err
+			return reads, err
 		}
 		fp := s.index.Get(hash).Fingerprint
 		if fp == (Fingerprint{}) || !r.local.ReadBlock(fp, w.dst) || s.keys.Hash(w.dst) != hash {
 			remote, hashes = append(remote, w), append(hashes, hash)
 		}
 	}
-	if left, err := s.shelf.salvageBlocks(ctx, t, remote); err != nil {
+	if left, err := s.packReader.salvageBlocks(ctx, t, remote); err != nil {
 		return left, err
 	}
 	for i, w := range remote {
@@ -146,7 +146,7 @@ var errRunEnds = errors.New("the run ends")
 // to look, the error is a *LossError.
 func (r *Reader) NextData(ctx context.Context, first int64) (run Extent, err error) {
 	var lost losses
-	walk := comparison{page: r.store.shelf.readablePage, first: first, end: r.version.Blocks()}
+	walk := comparison{page: r.store.packReader.readablePage, first: first, end: r.version.Blocks()}
 	walk.visit = func(block int64, _ format.Location) error {
 		if run.Count == 0 {
 			run.First = block
@@ -168,7 +168,7 @@ func (r *Reader) NextData(ctx context.Context, first int64) (run Extent, err err
 	if err = walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); errors.Is(err, errRunEnds) {
 		err = lost.err()
 	}
-	return run, r.blame(err)
+	return run, r.describe(err)
 }
 
 // Extents calls yield, in order, with the data among count blocks from first on.
@@ -195,7 +195,7 @@ func (r *Reader) differences(ctx context.Context, base format.Location, first, e
 		}
 		return yield(open)
 	}
-	walk := comparison{page: r.store.shelf.page, first: first, end: end, visit: func(block int64, at format.Location) error {
+	walk := comparison{page: r.store.packReader.page, first: first, end: end, visit: func(block int64, at format.Location) error {
 		if block == open.First+open.Count && at.IsHole() == open.Hole {
 			open.Count++
 			return nil
@@ -205,7 +205,7 @@ func (r *Reader) differences(ctx context.Context, base format.Location, first, e
 		return err
 	}}
 	if err := walk.run(ctx, base, r.version.tree, format.TopLevel, 0); err != nil {
-		return r.blame(err)
+		return r.describe(err)
 	}
 	return flush()
 }

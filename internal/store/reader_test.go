@@ -94,8 +94,8 @@ func TestReadersShareDownloadsAndWaitOutOutages(t *testing.T) {
 	})
 }
 
-func TestMemoStaysWithinItsBudget(t *testing.T) {
-	m := newMemo[int](3*(memoOverhead+10), func(int) int { return 10 })
+func TestLRUStaysWithinItsBudget(t *testing.T) {
+	m := newLRU[int](3*(lruOverhead+10), func(int) int { return 10 })
 	for key := range 5 {
 		m.put(key, key)
 		assert.Equal(t, "the value in use", assert.Must(m.get(t.Context(), 0, nil)), 0)

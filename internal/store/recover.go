@@ -18,7 +18,7 @@ func (s *Store) Recover(ctx context.Context, fingerprints []Fingerprint, found f
 		wanted[fp] = fp != Fingerprint{}
 	}
 	block := make([]byte, BlockSize)
-	surveyed := false
+	indexed := false
 	for _, entry := range s.index.Search(ctx, wanted) {
 		if !wanted[entry.Fingerprint] {
 			continue
@@ -26,9 +26,9 @@ func (s *Store) Recover(ctx context.Context, fingerprints []Fingerprint, found f
 		ok, err := s.readEntry(ctx, entry, block)
 		if err == nil && !ok {
 			// Its pack may be gone, and another host may have sent the block again.
-			if !surveyed {
-				_, err = s.survey(ctx, format.Census{}, nil)
-				surveyed = true
+			if !indexed {
+				_, err = s.survey(ctx, format.PrunePlan{}, nil)
+				indexed = true
 			}
 			if err == nil {
 				ok, err = s.readEntry(ctx, s.index.Get(entry.Hash), block)
@@ -49,8 +49,8 @@ func (s *Store) readEntry(ctx context.Context, entry index.Entry, block []byte) 
 	if entry.At.IsHole() {
 		return false, nil
 	}
-	_, err = s.shelf.usingDirectory(ctx, entry.At.Pack, func(t *format.Table) error {
-		return s.shelf.readBlocks(ctx, t, []want{{ordinal: entry.At.Ordinal, dst: block}})
+	_, err = s.packReader.withDirectory(ctx, entry.At.Pack, func(t *format.Table) error {
+		return s.packReader.readBlocks(ctx, t, []blockRead{{ordinal: entry.At.Ordinal, dst: block}})
 	})
 	if errors.Is(err, ErrDamaged) {
 		return false, nil

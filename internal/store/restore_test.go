@@ -52,7 +52,7 @@ func TestRestoredStoreIsReadAndBuiltOnAsItIs(t *testing.T) {
 }
 
 func TestPushObeysThePlansOfARestoredStore(t *testing.T) {
-	for _, lostPrunes := range []int{1, 2} { // so that its verdict has the same number, or a higher one
+	for _, lostPrunes := range []int{1, 2} { // so that its final plan has the same number, or a higher one
 		b, m := newBucket(t), newImage(8).with(0, 8, 1)
 		s := b.host(t)
 		v := pushWhole(t, s, "disk", m)

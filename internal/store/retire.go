@@ -39,29 +39,29 @@ func (s *Store) putSpan(ctx context.Context, name string, retired span) error {
 	return s.objects.Put(ctx, retired.object(name), s.keys.Seal(retired.object(name), nil))
 }
 
-// historyChores are what a prune has found to do about one name.
-type historyChores struct {
+// A historyCleanup is what a prune has found to do about one name.
+type historyCleanup struct {
 	name     string
 	retire   []span
 	receipt  uint32 // the last slot, if an earlier release or a killed push left it without one
 	receipts []uint32
 }
 
-func (p *prune) planChores(h *history) {
-	c := historyChores{name: h.name, retire: h.spansToRetire(p.recentSlots), receipts: h.receipts}
+func (p *prune) planHistoryCleanup(h *history) {
+	c := historyCleanup{name: h.name, retire: h.spansToRetire(p.recentSlots), receipts: h.receipts}
 	if h.last > 0 && !slices.Contains(h.receipts, h.last) {
 		c.receipt = h.last
 	}
 	if p.retires = p.retires || len(c.retire) > 0; len(c.retire)+len(h.covered) > 0 || c.receipt > 0 {
-		p.chores = append(p.chores, c)
+		p.cleanups = append(p.cleanups, c)
 	}
 }
 
-// doChores may retire slots only after this prune's verdict. By then each push that
-// might choose one of them has ended or is fenced, and each prune that might need
+// cleanUpHistories may retire slots only after this prune's final plan. By then each push
+// that might choose one of them has ended or is fenced, and each prune that might need
 // their tombstones is overtaken. What finds no room is left to the next prune.
-func (p *prune) doChores(ctx context.Context) error {
-	for _, c := range p.chores {
+func (p *prune) cleanUpHistories(ctx context.Context) error {
+	for _, c := range p.cleanups {
 		err := each(ctx, fanOut, c.retire, func(ctx context.Context, _ int, s span) error { return p.putSpan(ctx, c.name, s) })
 		if err == nil && c.receipt > 0 {
 			err = p.addReceipt(ctx, c.name, c.receipt, c.receipts)

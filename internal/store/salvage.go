@@ -60,12 +60,12 @@ func (l *losses) err() error {
 	return &LossError{joined, l.cause}
 }
 
-// usingDirectory is using, but makes do with the directory of a table that is
+// withDirectory is withTable, but makes do with the directory of a table that is
 // otherwise damaged: each frame has a seal of its own. It then also returns the
 // damage that it has passed over.
-func (s *shelf) usingDirectory(ctx context.Context, id format.PackID, use func(*format.Table) error) (passed, err error) {
+func (s *packReader) withDirectory(ctx context.Context, id format.PackID, use func(*format.Table) error) (passed, err error) {
 	var ofUse error
-	err = s.using(ctx, id, func(t *format.Table) error { ofUse = use(t); return ofUse })
+	err = s.withTable(ctx, id, func(t *format.Table) error { ofUse = use(t); return ofUse })
 	damage, isDamage := errors.AsType[*damageError](err)
 	if !isDamage || errors.Is(err, ofUse) || errors.Is(err, errMissing) {
 		return nil, err
@@ -80,7 +80,7 @@ func (s *shelf) usingDirectory(ctx context.Context, id format.PackID, use func(*
 
 // fetchDirectory reads a table without its hashes. The directory's length is the
 // one part of a pack that has no seal, so if it does not serve, each other is tried.
-func (s *shelf) fetchDirectory(ctx context.Context, name format.PackName) (*format.Table, error) {
+func (s *packReader) fetchDirectory(ctx context.Context, name format.PackName) (*format.Table, error) {
 	const entryBytes = 8
 	raw := make([]byte, format.MaxDirectory)
 	n, err := s.objects.Get(ctx, name.String(), 0, raw)
@@ -96,25 +96,25 @@ func (s *shelf) fetchDirectory(ctx context.Context, name format.PackName) (*form
 }
 
 // readablePage is page for one who reads content, and builds nothing on the pack.
-func (s *shelf) readablePage(ctx context.Context, at format.Location, level int) (format.Page, error) {
+func (s *packReader) readablePage(ctx context.Context, at format.Location, level int) (format.Page, error) {
 	return s.pageBy(ctx, at, level, func(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
-		_, err := s.usingDirectory(ctx, id, use)
+		_, err := s.withDirectory(ctx, id, use)
 		return err
 	})
 }
 
 // salvageBlocks is readBlocks, but damage costs only the frames that it lies in.
-// It returns the wants that it has not filled.
-func (s *shelf) salvageBlocks(ctx context.Context, t *format.Table, wants []want) (left []want, damage error) {
-	switch err := s.readBlocks(ctx, t, wants); {
+// It returns the reads that it has not filled.
+func (s *packReader) salvageBlocks(ctx context.Context, t *format.Table, reads []blockRead) (left []blockRead, damage error) {
+	switch err := s.readBlocks(ctx, t, reads); {
 	case err == nil:
 		return nil, nil
 	case !errors.Is(err, ErrDamaged), errors.Is(err, errMissing):
-		return wants, err
+		return reads, err
 	}
 	const noFrame = -1
-	byFrame := map[int][]want{}
-	for _, w := range wants {
+	byFrame := map[int][]blockRead{}
+	for _, w := range reads {
 		frame, err := findBlock(t, w.ordinal)
 		if err != nil {
 			frame = noFrame
@@ -124,7 +124,7 @@ func (s *shelf) salvageBlocks(ctx context.Context, t *format.Table, wants []want
 	for _, frame := range slices.Sorted(maps.Keys(byFrame)) {
 		err := s.readBlocks(ctx, t, byFrame[frame])
 		if err != nil && !errors.Is(err, ErrDamaged) {
-			return wants, err
+			return reads, err
 		}
 		if err != nil {
 			left = append(left, byFrame[frame]...)
@@ -145,8 +145,8 @@ func (s *Store) markIfDamaged(ctx context.Context, id format.PackID, err error) 
 		return
 	}
 	if _, tried := s.marked.LoadOrStore(id, true); !tried {
-		ctx, cancel := context.WithTimeout(ctx, tidyFor)
+		ctx, cancel := context.WithTimeout(ctx, cleanupTimeout)
 		defer cancel()
-		_ = s.condemn(ctx, id.String())
+		_ = s.markDamaged(ctx, id.String())
 	}
 }

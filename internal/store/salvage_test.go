@@ -31,7 +31,7 @@ func newWreck(t *testing.T) wreck {
 	first := pushWhole(t, s, "first", newImage(100).with(0, 100, 1))
 	w.image = newImage(thirdPage+16).with(0, 48, 1).with(100, 16, 1).with(116, 16, 1).with(thirdPage, 16, 49)
 	w.version = pushWhole(t, s, "disk", w.image)
-	w.data, w.pages = assert.Must(s.shelf.table(t.Context(), first.tree.Pack)), assert.Must(s.shelf.table(t.Context(), w.version.tree.Pack))
+	w.data, w.pages = assert.Must(s.packReader.table(t.Context(), first.tree.Pack)), assert.Must(s.packReader.table(t.Context(), w.version.tree.Pack))
 	return w
 }
 

@@ -78,7 +78,7 @@ func (p *process) network(_ context.Context, r request) error {
 		odds = 80 // the protocol turns on writes
 	}
 	fault := p.intN(odds)
-	if fault < 3 && !r.is("put", beatsPrefix) {
+	if fault < 3 && !r.is("put", heartbeatsPrefix) {
 		p.thaw.Store(time.Now().Add(p.upTo(time.Minute)).UnixNano())
 	}
 	time.Sleep(time.Until(time.Unix(0, p.thaw.Load())))
@@ -238,7 +238,7 @@ func (w *world) imageOf(v Version) (m image) {
 
 // compareUncached reads a version straight from the bucket, in no time.
 func (w *world) compareUncached(v Version) error {
-	s := &Store{shelf: w.observer.newShelf("", MinMemory)}
+	s := &Store{packReader: w.observer.newPackReader("", MinMemory)}
 	return compare(w.t.Context(), s.NewReader(v, nil), w.imageOf(v))
 }
 

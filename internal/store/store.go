@@ -67,11 +67,11 @@ type Options struct {
 
 // Store is safe for concurrent use. Between calls it runs no goroutine of its own.
 type Store struct {
-	objects *engine.Client
-	keys    *format.Keys
-	codec   *format.Codec
-	shelf   *shelf
-	index   *index.Index
+	objects    *engine.Client
+	keys       *format.Keys
+	codec      *format.Codec
+	packReader *packReader
+	index      *index.Index
 
 	cacheDir, temporary string
 	receipts            localReceipts
@@ -130,7 +130,7 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 	s.workers = min(runtime.GOMAXPROCS(0), int(s.memory/(8<<20)), 16)
 	s.codec = format.NewCodec(s.workers)
 	s.index = index.Open(filepath.Join(s.cacheDir, "index"), s.memory/8)
-	s.shelf = s.newShelf(tableDir(filepath.Join(s.cacheDir, "tables")), s.memory/8)
+	s.packReader = s.newPackReader(tableCache(filepath.Join(s.cacheDir, "tables")), s.memory/8)
 	return s, nil
 }
 

@@ -13,7 +13,7 @@ import (
 
 // worthThinning reports whether at least half of a pack is unneeded.
 func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, error) {
-	t, err := p.shelf.tableOf(ctx, name)
+	t, err := p.packReader.tableOf(ctx, name)
 	if err != nil {
 		return false, err
 	}
@@ -26,9 +26,9 @@ func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, 
 	return err == nil && dropped >= max(kept, p.leastSaving), err
 }
 
-// doomed returns the objects that a census lets go, and the generations that
+// unusedPacks returns the objects that a plan lets go, and the generations that
 // are older than the one it keeps, if that is there.
-func doomed(packs packList, c format.Census) (names []format.PackName) {
+func unusedPacks(packs packList, c format.PrunePlan) (names []format.PackName) {
 	replaced := map[format.PackID]bool{}
 	for name := range packs {
 		if name.Generation == c.Kept[name.ID] {
@@ -45,21 +45,21 @@ func doomed(packs packList, c format.Census) (names []format.PackName) {
 
 // sweep carries out a verdict, which stays safe however late that happens. It
 // deletes before it thins, so that it makes room on a full store.
-func (p *prune) sweep(ctx context.Context, verdict format.Census) error {
-	packs, err := p.discard(ctx, verdict)
+func (p *prune) sweep(ctx context.Context, verdict format.PrunePlan) error {
+	packs, err := p.deleteUnused(ctx, verdict)
 	if err != nil {
 		return err
 	}
-	return errors.Join(p.tidy(ctx), p.thinAll(ctx, packs, verdict))
+	return errors.Join(p.deleteLeftovers(ctx), p.thinAll(ctx, packs, verdict))
 }
 
-// discard deletes the packs that a verdict lets go, and returns those that it had listed.
-func (p *prune) discard(ctx context.Context, verdict format.Census) (packList, error) {
+// deleteUnused deletes the packs that a verdict lets go, and returns those that it had listed.
+func (p *prune) deleteUnused(ctx context.Context, verdict format.PrunePlan) (packList, error) {
 	packs, err := listPacks(ctx, p.objects, format.Packs)
 	if err != nil {
 		return nil, err
 	}
-	return packs, each(ctx, fanOut, doomed(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
+	return packs, each(ctx, fanOut, unusedPacks(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
 		err := p.objects.Delete(ctx, name.String())
 		if err == nil {
 			p.count(PruneReport{DeletedPacks: 1, FreedBytes: packs[name]})
@@ -69,10 +69,10 @@ func (p *prune) discard(ctx context.Context, verdict format.Census) (packList, e
 }
 
 // thinAll returns to the packs that found no room, one at a time, for as long as others make some.
-func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Census) error {
+func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.PrunePlan) error {
 	old := map[format.PackID]packList{}
 	for name, size := range packs {
-		if verdict.Kept[name.ID] == verdict.Verdict && name.Generation < verdict.Verdict {
+		if verdict.Kept[name.ID] == verdict.Final && name.Generation < verdict.Final {
 			if old[name.ID] == nil {
 				old[name.ID] = packList{}
 			}
@@ -83,7 +83,7 @@ func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Cens
 	for width := openPacks - 1; len(waiting) > 0; width = 1 {
 		var postponed []format.PackID
 		err := each(ctx, width, waiting, func(ctx context.Context, _ int, id format.PackID) error {
-			err := p.replace(ctx, newest[id], old[id], verdict.Verdict)
+			err := p.replace(ctx, newest[id], old[id], verdict.Final)
 			if !errors.Is(err, engine.ErrFull) {
 				return unlessDamage(err) // a damaged pack stays as it is, for Check to report
 			}
@@ -124,7 +124,7 @@ func (p *prune) thin(ctx context.Context, from format.PackName, generation forma
 	if err != nil || from.Generation >= generation {
 		return 0, err
 	}
-	t, err := p.shelf.tableOf(ctx, from)
+	t, err := p.packReader.tableOf(ctx, from)
 	if err != nil {
 		return 0, err
 	}
@@ -145,7 +145,7 @@ func (p *prune) thin(ctx context.Context, from format.PackName, generation forma
 	}
 	for some := range slices.Chunk(frames, 16) {
 		compressed := make([][]byte, len(some))
-		err := p.shelf.readFrames(ctx, t, some, func(frame int, content []byte) error {
+		err := p.packReader.readFrames(ctx, t, some, func(frame int, content []byte) error {
 			compressed[slices.Index(some, frame)] = content
 			return nil
 		})
@@ -160,7 +160,7 @@ func (p *prune) thin(ctx context.Context, from format.PackName, generation forma
 	if err := p.objects.Create(ctx, packer.Name.String(), parts...); err != nil {
 		return 0, err
 	}
-	p.shelf.dir.keep(packer.Name, parts[0])
+	p.packReader.dir.keep(packer.Name, parts[0])
 	for _, part := range parts {
 		size += int64(len(part))
 	}
@@ -171,7 +171,7 @@ func (p *prune) thin(ctx context.Context, from format.PackName, generation forma
 // pack never grows.
 func (p *prune) copyFrame(packer *format.Packer, t *format.Table, frame int, needed *ordinals, compressed []byte) error {
 	f := t.Frames[frame]
-	return p.shelf.expand(t, frame, compressed, func(content []byte) error {
+	return p.packReader.expand(t, frame, compressed, func(content []byte) error {
 		if mask := needed.within(f); !f.IsPage() && mask != f.Mask {
 			var fewer []byte
 			for i := range format.FrameBlocks {

@@ -6,26 +6,26 @@ import (
 	"slices"
 )
 
-// tidy deletes what killed processes have left, none of which protects anything, and old ownership records.
-func (p *prune) tidy(ctx context.Context) error {
-	drafts, err := p.listDrafts(ctx)
-	beats, errBeats := p.listIDs(ctx, beatsPrefix)
+// deleteLeftovers deletes what killed processes have left, none of which protects anything, and old ownership records.
+func (p *prune) deleteLeftovers(ctx context.Context) error {
+	tempFiles, err := p.listTempFiles(ctx)
+	heartbeats, errHeartbeats := p.listIDs(ctx, heartbeatsPrefix)
 	leases, errLeases := p.listIDs(ctx, leasesPrefix)
-	if err = cmp.Or(err, errBeats, errLeases); err != nil {
+	if err = cmp.Or(err, errHeartbeats, errLeases); err != nil {
 		return err
 	}
-	var litter []string
-	for _, id := range beats {
+	var leftovers []string
+	for _, id := range heartbeats {
 		if !slices.Contains(leases, id) {
-			litter = append(litter, beatsPrefix+string(id))
+			leftovers = append(leftovers, heartbeatsPrefix+string(id))
 		}
 	}
-	for _, draft := range drafts {
+	for _, tempFile := range tempFiles {
 		if len(leases) == 0 { // or a push would have to send its pack again
-			litter = append(litter, draft.Name)
+			leftovers = append(leftovers, tempFile.Name)
 		}
 	}
-	err = each(ctx, fanOut, litter, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
+	err = each(ctx, fanOut, leftovers, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
 	if err != nil {
 		return err
 	}

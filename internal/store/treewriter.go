@@ -17,9 +17,9 @@ var errParentPage = errors.New("the parent's manifest cannot be read, so the nex
 // A treeWriter applies ascending changes to a parent's tree. It has one page of
 // each level open, and writes only the pages that change.
 type treeWriter struct {
-	shelf  *shelf
-	writer *packWriter
-	top    format.Location
+	packReader *packReader
+	writer     *packWriter
+	top        format.Location
 
 	open     [format.TopLevel + 1]openPage
 	held     []heldLeaf
@@ -52,7 +52,7 @@ func (t *treeWriter) entry(ctx context.Context, level int, block int64) (*format
 				return nil, err
 			}
 		}
-		page, err := t.shelf.page(ctx, *at, level)
+		page, err := t.packReader.page(ctx, *at, level)
 		if errors.Is(err, ErrDamaged) {
 			return nil, fmt.Errorf("%w: %w", errParentPage, err)
 		} else if err != nil {
@@ -109,7 +109,7 @@ func (t *treeWriter) close(ctx context.Context, level int) error {
 	if p.isOpen = false; !changed {
 		return nil
 	}
-	t.shelf.pages.demote(p.from) // or frequent pushes would fill the cache with pages of the past
+	t.packReader.pages.demote(p.from) // or frequent pushes would fill the cache with pages of the past
 	page := p.entries.Page(level)
 	if level > 0 {
 		return t.write(ctx, p.number, page)

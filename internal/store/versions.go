@@ -148,7 +148,7 @@ func (s *Store) List(ctx context.Context, name string) ([]Version, error) {
 	if err != nil {
 		return nil, err
 	}
-	bad, err := s.readBlacklist(ctx)
+	bad, err := s.readDamagedSet(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -15,7 +15,7 @@ func init() {
 		{"cancelled write left to hide another's", conditional, "context.WithoutCancel(ctx)", "ctx", pkg, withdrawn},
 		{"probe without versioning vouches for a version", conditional, "versioned && !latest.versioned", "false", pkg, "TestVersioningThatEndsDuringAWriteProvesNothing"},
 		{"wrong clock blamed on credentials", in + "replies.go", "wrongClock(reply)", "error(nil)", pkg, "TestRefusalOfAServerNamesItsCause"},
-		{"two spellings share a folder", in + "spelling.go", `folder == ""`, "true", pkg, "TestOtherSpellingOfAFolderIsAbsent"},
+		{"two spellings share a folder", in + "casefold.go", `folder == ""`, "true", pkg, "TestOtherSpellingOfAFolderIsAbsent"},
 		{"bad sector taken for an outage", in + "dir.go", "mediaError(err)", "false", pkg, "TestBadSectorIsDamageAndAbsentDiskAnOutage"},
 		{"absent disk taken for damage", in + "badsectors.go", "return err == nil || errors.Is(err, io.EOF)", "return !errors.Is(err, io.EOF)", pkg, "TestBadSectorIsDamageAndAbsentDiskAnOutage"},
 		{"hidden packs counted as freed", "cmd/vhost-dedup/prune.go", "s.KeepsDeleted()", "false", "./cmd/vhost-dedup", "TestPruneClaimsNoSpaceThatVersioningKeeps"},

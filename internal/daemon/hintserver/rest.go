@@ -46,7 +46,7 @@ func (j *restJudge) watch() {
 	}
 }
 
-// judge ends a period, and returns hint.Rest, hint.Wake or zero.
+// judge ends a period, and returns hint.Pause, hint.Resume or zero.
 func (j *restJudge) judge() hint.Kind {
 	now := j.agent.Activity()
 	served, sought := now.Served-j.last.Served, now.SelfLoans-j.last.SelfLoans
@@ -61,12 +61,12 @@ func (j *restJudge) judge() hint.Kind {
 			j.patience = minPatience
 		}
 		j.setResting(false)
-		return hint.Wake
+		return hint.Resume
 	case !inVain:
 		j.periods = 0
 	case !j.resting && j.periods >= max(j.patience, minPatience):
 		j.setResting(true)
-		return hint.Rest
+		return hint.Pause
 	}
 	return 0
 }

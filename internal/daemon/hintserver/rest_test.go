@@ -30,10 +30,10 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 		verdict hint.Kind // of the last period; the others have none
 	}{
 		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minPatience - 1, 0}, {quiet, 1, 0},
-		{unique, minPatience, hint.Rest}, {duplicates, 1, hint.Wake},
-		{unique, 2 * minPatience, hint.Rest}, {quiet, 1, hint.Wake},
-		{unique, 4 * minPatience, hint.Rest}, {unique, maxRest, hint.Wake},
-		{unique, minPatience, hint.Rest},
+		{unique, minPatience, hint.Pause}, {duplicates, 1, hint.Resume},
+		{unique, 2 * minPatience, hint.Pause}, {quiet, 1, hint.Resume},
+		{unique, 4 * minPatience, hint.Pause}, {unique, maxRest, hint.Resume},
+		{unique, minPatience, hint.Pause},
 	} {
 		for left := phase.periods - 1; left >= 0; left-- {
 			j.watch()
@@ -44,6 +44,6 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 			}
 			assert.True(t, "a resting agent is watched", !agent.resting || j.due != nil)
 		}
-		assert.Equal(t, "resting", agent.resting, phase.verdict == hint.Rest)
+		assert.Equal(t, "resting", agent.resting, phase.verdict == hint.Pause)
 	}
 }

@@ -203,8 +203,8 @@ func TestOnlyRequestedNamesAreKept(t *testing.T) {
 	assert.Eventually(t, "the name has been read", func() bool { return !g.canBorrow() })
 
 	go func() {
-		request := hint.Request{Kind: hint.Hurry}
-		for request.Kind == hint.Hurry {
+		request := hint.Request{Kind: hint.Expedite}
+		for request.Kind == hint.Expedite {
 			request, _ = client.NextRequest()
 		}
 		for _, asked := range request.Files {

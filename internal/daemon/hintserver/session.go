@@ -144,9 +144,9 @@ func (s *session) send(ctx context.Context) error {
 		case files := <-s.requests:
 			write = func() error { return s.peer.RequestNames(files) }
 		case <-s.hurry:
-			write = func() error { return s.peer.Ask(hint.Hurry) }
+			write = func() error { return s.peer.Ask(hint.Expedite) }
 		case <-s.hinted:
-			if s.peer.CanRest() && s.agent.Dispensable() {
+			if s.peer.CanPause() && s.agent.Dispensable() {
 				rest.watch()
 			}
 			continue

@@ -28,8 +28,8 @@ func (d *Dir) readAroundBadSectors(f *os.File, buf []byte, offset int64) (int, e
 		page := rest[:min(int64(len(rest)), pageSize-offset%pageSize)]
 		_, err := d.readAt(f, page, offset)
 		// A disk or a share that is away gives the same error, so it must answer between two failures.
-		if mediaError(err) && d.answers() {
-			if _, err = d.readAt(f, page, offset); mediaError(err) && d.answers() {
+		if mediaError(err) && d.reachable() {
+			if _, err = d.readAt(f, page, offset); mediaError(err) && d.reachable() {
 				clear(page)
 				err = nil
 			}
@@ -42,8 +42,8 @@ func (d *Dir) readAroundBadSectors(f *os.File, buf []byte, offset int64) (int, e
 	return len(buf), nil
 }
 
-// answers reports whether a marker can be read from the disk, and not only from the kernel's cache.
-func (d *Dir) answers() bool {
+// reachable reports whether a marker can be read from the disk, and not only from the kernel's cache.
+func (d *Dir) reachable() bool {
 	return slices.ContainsFunc(d.markers, func(marker string) bool {
 		f, err := os.Open(d.path(marker))
 		if err != nil {

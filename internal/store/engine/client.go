@@ -74,8 +74,8 @@ func (c *Client) KeepsDeleted() bool {
 	return ok && s3.KeepsDeleted()
 }
 
-// note counts requests that begin or cease to wait, and tells of changes.
-func (c *Client) note(waiting int64, cause error, answered bool) {
+// trackOutage counts requests that begin or cease to wait, and tells of changes.
+func (c *Client) trackOutage(waiting int64, cause error, answered bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.waiting += waiting
@@ -93,7 +93,7 @@ func (c *Client) note(waiting int64, cause error, answered bool) {
 func (c *Client) retry(ctx context.Context, attempt func() error) error {
 	var waiting int64
 	var answered bool
-	defer func() { c.note(-waiting, nil, answered) }()
+	defer func() { c.trackOutage(-waiting, nil, answered) }()
 	began, pause := time.Now(), firstPause
 	for tries := 1; ctx.Err() == nil; tries++ {
 		c.requests.Add(1)
@@ -104,12 +104,12 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
 		case IsPatient(ctx):
-		case lasting(err):
+		case isPermanent(err):
 			return err
 		case tries == attempts || tries > 2 && time.Since(began) > giveUpAfter:
 			return fmt.Errorf("%w: %w", ErrUnreachable, err)
 		}
-		c.note(1-waiting, err, false)
+		c.trackOutage(1-waiting, err, false)
 		waiting = 1
 		c.retries.Add(1)
 		select {
@@ -124,7 +124,7 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 // write is retry for a request that changes the store.
 func (c *Client) write(ctx context.Context, attempt func() error) error {
 	err := c.retry(ctx, attempt)
-	if lasting(err) && !errors.Is(err, ErrNoStore) && !errors.Is(err, ErrNoBucket) {
+	if isPermanent(err) && !errors.Is(err, ErrNoStore) && !errors.Is(err, ErrNoBucket) {
 		return refusedWriteError{err}
 	}
 	return err

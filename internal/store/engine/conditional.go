@@ -170,7 +170,7 @@ func (s *S3) withdraw(ctx context.Context, name string, parts [][]byte, known ve
 	}
 	err := NewClient(s, nil).retry(ctx, func() error {
 		hiding, err := s.hidingVersions(ctx, name, parts, known)
-		if lasting(err) && known != "" && errors.Is(cause, ErrUnconditional) {
+		if isPermanent(err) && known != "" && errors.Is(cause, ErrUnconditional) {
 			hiding, err = []versionID{known}, nil // to hide another's success is worse than to lose a failed write
 		}
 		for _, version := range hiding {

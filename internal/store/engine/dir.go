@@ -18,13 +18,12 @@ import (
 	"vhost-dedup/internal/base/fileuser"
 )
 
-// Unfinished is where a Dir writes objects before they get their names. What a
-// killed writer leaves there is listed and deleted like any object. Deleting a
-// live writer's file only makes it try again.
-const Unfinished = "tmp/"
+// TempPrefix begins the names of the temporary files in which a Dir writes objects
+// before they get their names. What a killed writer leaves there is listed and
+// deleted like any object. Deleting a live writer's file only makes it try again.
+const TempPrefix = tempDir + "draft-"
 
-// Draft is how the names of the files in Unfinished begin.
-const Draft = "draft-"
+const tempDir = "tmp/"
 
 // Dir keeps each object in a file. It publishes by link and rename, which are
 // atomic on NFS too.
@@ -44,7 +43,7 @@ func NewDir(root string, markers ...string) *Dir {
 // Make creates the directory for a new store.
 func (d *Dir) Make() error {
 	return d.asOwner(func() error {
-		if err := d.makeDirs(d.path(Unfinished), ""); err != nil {
+		if err := d.makeDirs(d.path(tempDir), ""); err != nil {
 			return explain(err)
 		}
 		return explain(d.sync(d.root)) // a filesystem that cannot is refused before it has a config
@@ -105,7 +104,7 @@ func (d *Dir) Get(_ context.Context, name string, offset int64, buf []byte) (int
 		return 0, explain(err)
 	}
 	defer f.Close()
-	if other, err := d.clash(name); other != "" || err != nil {
+	if other, err := d.caseClash(name); other != "" || err != nil {
 		return 0, cmp.Or(err, ErrNotFound)
 	}
 	n, err := d.readAt(f, buf, offset)
@@ -129,7 +128,7 @@ func (d *Dir) Put(_ context.Context, name string, parts [][]byte) error {
 }
 
 func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) error) error {
-	temporary, final := d.path(Unfinished+Draft+rand.Text()), d.path(name)
+	temporary, final := d.path(TempPrefix+rand.Text()), d.path(name)
 	if err := d.mountedFor(name); err != nil {
 		return err
 	}
@@ -139,14 +138,14 @@ func (d *Dir) write(name string, parts [][]byte, publish func(from, to string) e
 		}
 	}
 	// This follows mkdir, which decides between two spellings that come at once.
-	if other, err := d.clash(name); other != "" || err != nil {
+	if other, err := d.caseClash(name); other != "" || err != nil {
 		return cmp.Or(err, nameClash(name, other))
 	}
 	defer os.Remove(temporary)
 	if err := writeFile(temporary, parts); err != nil {
 		return explain(err)
 	}
-	// The draft may lie in a bare mount point. If the mount goes after this, the draft goes with it.
+	// The temporary file may lie in a bare mount point. If the mount goes after this, the file goes with it.
 	if err := d.mountedFor(name); err != nil {
 		return err
 	}
@@ -221,7 +220,7 @@ func (d *Dir) Delete(_ context.Context, name string) error {
 func (d *Dir) remove(name string) error {
 	_, err := os.Lstat(d.path(name))
 	if err == nil {
-		if other, err := d.clash(name); other != "" || err != nil {
+		if other, err := d.caseClash(name); other != "" || err != nil {
 			return err
 		}
 		err = os.Remove(d.path(name))
@@ -244,7 +243,7 @@ func (d *Dir) List(ctx context.Context, prefix, after string) ([]Object, error) 
 	if len(found) == 0 && prefix != "" {
 		return nil, d.mounted()
 	}
-	if other, err := d.clash(prefix); other != "" || err != nil {
+	if other, err := d.caseClash(prefix); other != "" || err != nil {
 		return nil, err
 	}
 	return inOrder(found), nil
@@ -300,7 +299,7 @@ func (d *Dir) Folders(_ context.Context, prefix string) ([]string, error) {
 	if len(found) == 0 {
 		return nil, d.mounted()
 	}
-	if other, err := d.clash(prefix); other != "" || err != nil {
+	if other, err := d.caseClash(prefix); other != "" || err != nil {
 		return nil, err
 	}
 	return found, nil

@@ -72,7 +72,7 @@ func (r refusedWriteError) Unwrap() []error { return []error{r.error, ErrWriteRe
 // ErrUnreachable wraps the last failure of a request that was given up.
 var ErrUnreachable = errors.New("the store does not answer")
 
-func lasting(err error) bool {
+func isPermanent(err error) bool {
 	for _, cause := range []error{ErrNoStore, ErrNoBucket, ErrCredentials, ErrUnconditional, ErrRefused} {
 		if errors.Is(err, cause) {
 			return true

@@ -80,11 +80,11 @@ func TestWriteFailsIfTheStoreVanishesUnderIt(t *testing.T) {
 		root := filepath.Join(t.TempDir(), "store")
 		d := NewDir(root, "config")
 		assert.OK(t, errors.Join(os.Mkdir(root, 0o700), os.WriteFile(d.path("config"), nil, 0o600)))
-		d.sync = func(string) error { // follows the making of the directory for drafts
+		d.sync = func(string) error { // follows the making of the directory for temporary files
 			d.sync = syncDir
 			assert.OK(t, os.Rename(root, root+"-away"))
 			if mountPoint {
-				assert.OK(t, os.MkdirAll(d.path(Unfinished), 0o700))
+				assert.OK(t, os.MkdirAll(d.path(tempDir), 0o700))
 			}
 			return nil
 		}

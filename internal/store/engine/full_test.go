@@ -19,6 +19,6 @@ func TestLackOfRoomIsToldApart(t *testing.T) {
 		translate(minio.ErrorResponse{StatusCode: http.StatusInsufficientStorage}, writing),
 	} {
 		assert.Fails(t, err, ErrFull)
-		assert.True(t, "it is not tried again", lasting(err))
+		assert.True(t, "it is not tried again", isPermanent(err))
 	}
 }

@@ -13,9 +13,9 @@ import (
 	"time"
 )
 
-// silence is how long a connection may move no byte. A limit on whole requests
+// idleTimeout is how long a connection may move no byte. A limit on whole requests
 // would have to guess the link's speed.
-const silence = 20 * time.Second
+const idleTimeout = 20 * time.Second
 
 func newTransport(caBundle string) (*http.Transport, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
@@ -25,7 +25,7 @@ func newTransport(caBundle string) (*http.Transport, error) {
 			return nil, errors.New("the CA bundle holds no PEM certificate")
 		}
 	}
-	dialer := net.Dialer{Timeout: silence / 2}
+	dialer := net.Dialer{Timeout: idleTimeout / 2}
 	return &http.Transport{
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
 			conn, err := dialer.DialContext(ctx, network, address)
@@ -36,7 +36,7 @@ func newTransport(caBundle string) (*http.Transport, error) {
 		},
 		TLSClientConfig:     config,
 		MaxIdleConnsPerHost: 32,
-		IdleConnTimeout:     silence / 2,
+		IdleConnTimeout:     idleTimeout / 2,
 		DisableCompression:  true,
 	}, nil
 }
@@ -44,12 +44,12 @@ func newTransport(caBundle string) (*http.Transport, error) {
 type watchedConn struct{ net.Conn }
 
 func (c watchedConn) Read(b []byte) (int, error) {
-	_ = c.SetDeadline(time.Now().Add(silence)) // a closed connection fails below
+	_ = c.SetDeadline(time.Now().Add(idleTimeout)) // a closed connection fails below
 	return c.Conn.Read(b)
 }
 
 func (c watchedConn) Write(b []byte) (int, error) {
-	_ = c.SetDeadline(time.Now().Add(silence))
+	_ = c.SetDeadline(time.Now().Add(idleTimeout))
 	return c.Conn.Write(b)
 }
 

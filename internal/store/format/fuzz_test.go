@@ -84,11 +84,11 @@ func FuzzPage(f *testing.F) {
 	})
 }
 
-func FuzzCensus(f *testing.F) {
-	f.Add(Census{3, 4, map[PackID]Epoch{testPack.ID: 2}}.Encode())
+func FuzzPrunePlan(f *testing.F) {
+	f.Add(PrunePlan{3, 4, map[PackID]Epoch{testPack.ID: 2}}.Encode())
 	f.Fuzz(func(t *testing.T, content []byte) {
-		if c, err := ParseCensus(4, content); err == nil {
-			assert.True(t, "it survives encoding", maps.Equal(assert.Must(ParseCensus(4, c.Encode())).Kept, c.Kept) && max(c.Plan, c.Verdict) == 4)
+		if c, err := ParsePrunePlan(4, content); err == nil {
+			assert.True(t, "it survives encoding", maps.Equal(assert.Must(ParsePrunePlan(4, c.Encode())).Kept, c.Kept) && max(c.Provisional, c.Final) == 4)
 		}
 	})
 }

@@ -49,15 +49,15 @@ func (id PackID) Prefix() string { return Packs + id.String() + "." }
 // two copies of a store, so what is cached under one cannot be wrong.
 type PackName struct {
 	ID         PackID
-	Generation Epoch  // zero, or the verdict that thinned it
-	Tag        uint64 // random, since a restored store repeats its verdicts' numbers; zero in generation zero
+	Generation Epoch  // zero, or the final plan that thinned it
+	Tag        uint64 // random, since a restored store repeats its plans' numbers; zero in generation zero
 }
 
-// NewGeneration returns the name for a pack that a verdict thins.
-func (id PackID) NewGeneration(verdict Epoch) PackName {
+// NewGeneration returns the name for a pack that a final plan thins.
+func (id PackID) NewGeneration(final Epoch) PackName {
 	var random [8]byte
 	rand.Read(random[:])
-	return PackName{id, verdict, max(le.Uint64(random[:]), 1)}
+	return PackName{id, final, max(le.Uint64(random[:]), 1)}
 }
 
 func (n PackName) String() string {

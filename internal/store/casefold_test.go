@@ -30,7 +30,7 @@ func TestShareThatIgnoresCaseTakesOneSpelling(t *testing.T) {
 	assert.Equal(t, "forgotten", len(forgotten), 0)
 
 	killed := leasesPrefix + string(NewID())
-	assert.OK(t, s.objects.Create(ctx, killed, s.sealRecord(killed, &leaseRecord{Name: "WEB", Time: time.Now().Add(-2 * longDead)}, 0)))
+	assert.OK(t, s.objects.Create(ctx, killed, s.sealRecord(killed, &leaseRecord{Name: "WEB", Time: time.Now().Add(-2 * leaseExpiry)}, 0)))
 	assert.Equal(t, "killed pushes that a prune got past", mustPrune(t, s).FencedPushes, 1)
 
 	verify(t, s, assert.Must(s.Find(ctx, web.Ref)), m)

@@ -8,17 +8,17 @@ import (
 	"vhost-dedup/internal/store/format"
 )
 
-// A tableDir keeps a file for each pack: its generation and tag, and then its
+// A tableCache keeps a file for each pack: its generation and tag, and then its
 // table as the store has it. That is still sealed, so a torn file is only a
-// miss. The empty tableDir keeps nothing.
-type tableDir string
+// miss. The empty tableCache keeps nothing.
+type tableCache string
 
 const generationSize = 4 + 8 // with the tag
 
-func (d tableDir) path(id format.PackID) string { return filepath.Join(string(d), id.String()) }
+func (d tableCache) path(id format.PackID) string { return filepath.Join(string(d), id.String()) }
 
 // read returns up to n bytes of a pack's file.
-func (d tableDir) read(id format.PackID, offset, n int) []byte {
+func (d tableCache) read(id format.PackID, offset, n int) []byte {
 	if d == "" {
 		return nil
 	}
@@ -32,7 +32,7 @@ func (d tableDir) read(id format.PackID, offset, n int) []byte {
 	return buf[:n]
 }
 
-func (d tableDir) table(keys *format.Keys, id format.PackID) *format.Table {
+func (d tableCache) table(keys *format.Keys, id format.PackID) *format.Table {
 	start := d.read(id, 0, generationSize+format.MaxDirectory)
 	if len(start) < generationSize {
 		return nil
@@ -42,12 +42,12 @@ func (d tableDir) table(keys *format.Keys, id format.PackID) *format.Table {
 	return t
 }
 
-func (d tableDir) group(t *format.Table, group int) ([]format.Hash, error) {
+func (d tableCache) group(t *format.Table, group int) ([]format.Hash, error) {
 	from, to := t.GroupRange(group)
 	return t.OpenGroup(group, d.read(t.Name.ID, generationSize+from, to-from))
 }
 
-func (d tableDir) keep(name format.PackName, table []byte) {
+func (d tableCache) keep(name format.PackName, table []byte) {
 	if d == "" || os.MkdirAll(string(d), 0o700) != nil {
 		return
 	}
@@ -62,7 +62,7 @@ func (d tableDir) keep(name format.PackName, table []byte) {
 }
 
 // sweep removes the files of packs that are gone.
-func (d tableDir) sweep(present func(format.PackID) bool) {
+func (d tableCache) sweep(present func(format.PackID) bool) {
 	entries, _ := os.ReadDir(string(d))
 	for _, entry := range entries {
 		var id format.PackID

@@ -50,12 +50,12 @@ func (b *bucket) crampedHost(t *testing.T, free int) *Store {
 	return s
 }
 
-const deadDraft = engine.Unfinished + engine.Draft + "dead"
+const deadTempFile = engine.TempPrefix + "dead"
 
-// killPush leaves a lease and a draft.
+// killPush leaves a lease and a temporary file.
 func (b *bucket) killPush(t *testing.T) {
-	assert.Must(b.host(t).takeLease(t.Context(), "killed")).stopBeating()
-	b.objects[deadDraft] = make([]byte, 4*BlockSize)
+	assert.Must(b.host(t).takeLease(t.Context(), "killed")).stopHeartbeat()
+	b.objects[deadTempFile] = make([]byte, 4*BlockSize)
 }
 
 func TestFullStoreCanBeFreed(t *testing.T) {
@@ -68,18 +68,18 @@ func TestFullStoreCanBeFreed(t *testing.T) {
 			assert.OK(t, s.Forget(t.Context(), v.Ref))
 			return s
 		},
-		"by a draft, before a forget": func(t *testing.T, b *bucket, v Version) *Store {
+		"by a temporary file, before a forget": func(t *testing.T, b *bucket, v Version) *Store {
 			b.killPush(t)
 			s := b.crampedHost(t, 0)
 			assert.OK(t, s.Forget(t.Context(), v.Ref))
 			return s
 		},
-		"by a draft, before a prune": func(t *testing.T, b *bucket, v Version) *Store {
+		"by a temporary file, before a prune": func(t *testing.T, b *bucket, v Version) *Store {
 			assert.OK(t, b.host(t).Forget(t.Context(), v.Ref))
 			b.killPush(t)
 			return b.crampedHost(t, 0)
 		},
-		"by a draft, with room for the plan but not the fence": func(t *testing.T, b *bucket, v Version) *Store {
+		"by a temporary file, with room for the plan but not the fence": func(t *testing.T, b *bucket, v Version) *Store {
 			assert.OK(t, b.host(t).Forget(t.Context(), v.Ref))
 			b.killPush(t)
 			return b.crampedHost(t, fenceSize/2)
@@ -97,7 +97,7 @@ func TestFullStoreCanBeFreed(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				b := newBucket(t)
 				mustPrune(t, fill(t, b, pushWhole(t, b.host(t), "disk", m)))
-				assert.Equal(t, "packs and drafts", len(b.list(format.Packs, ""))+len(b.list(deadDraft, "")), 0)
+				assert.Equal(t, "packs and temporary files", len(b.list(format.Packs, ""))+len(b.list(deadTempFile, "")), 0)
 			})
 		})
 	}
@@ -108,7 +108,7 @@ func TestPruneWithNoPackToRemoveDropsADeadDraft(t *testing.T) {
 		b := newBucket(t)
 		b.killPush(t)
 		mustPrune(t, b.host(t))
-		assert.Equal(t, "drafts", len(b.list(deadDraft, "")), 0)
+		assert.Equal(t, "temporary files", len(b.list(deadTempFile, "")), 0)
 	})
 }
 

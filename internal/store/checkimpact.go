@@ -7,22 +7,22 @@ import (
 	"vhost-dedup/internal/store/format"
 )
 
-// attribute reports each bad pack with the roots that it harms, and returns the
+// reportAffected reports each bad pack with the roots that it affects, and returns the
 // packs and versions that nothing may build on.
-func (c *check) attribute(ctx context.Context, roots []Pin) (blacklist, error) {
+func (c *check) reportAffected(ctx context.Context, roots []Pin) (damagedSet, error) {
 	if len(c.badPacks) == 0 {
 		return nil, nil
 	}
-	problems, found := map[format.PackID]*Problem{}, blacklist{}
+	problems, found := map[format.PackID]*Problem{}, damagedSet{}
 	for id, d := range c.badPacks {
 		problems[id] = &Problem{Object: d.object, Cause: d.cause.Error()}
 	}
 	for _, root := range roots {
-		culprits := map[format.PackID]bool{}
-		if err := c.findCulprits(ctx, root.Version.tree, format.TopLevel, culprits); err != nil {
+		damagedPacks := map[format.PackID]bool{}
+		if err := c.findDamagedPacks(ctx, root.Version.tree, format.TopLevel, damagedPacks); err != nil {
 			return nil, err
 		}
-		if len(culprits) == 0 {
+		if len(damagedPacks) == 0 {
 			continue
 		}
 		// What was let go during the check may rightly have been pruned.
@@ -31,7 +31,7 @@ func (c *check) attribute(ctx context.Context, roots []Pin) (blacklist, error) {
 		} else if unlessDamage(err) != nil {
 			return nil, err
 		}
-		for id := range culprits {
+		for id := range damagedPacks {
 			if p := problems[id]; root.ID != "" {
 				p.Pins = append(p.Pins, root.ID)
 			} else {
@@ -59,41 +59,41 @@ func (c *check) stillThere(ctx context.Context, root Pin) (err error) {
 	return err
 }
 
-// findCulprits adds the packs in which a tree needs something that is bad.
-func (c *check) findCulprits(ctx context.Context, at format.Location, level int, culprits map[format.PackID]bool) error {
+// findDamagedPacks adds the packs in which a tree needs something that is bad.
+func (c *check) findDamagedPacks(ctx context.Context, at format.Location, level int, damagedPacks map[format.PackID]bool) error {
 	if at.IsHole() {
 		return nil
 	}
-	if err := c.accuse(format.Run{Count: 1, At: at}, culprits); err != nil {
+	if err := c.addIfDamaged(format.Run{Count: 1, At: at}, damagedPacks); err != nil {
 		return err
 	}
-	page, err := c.fresh.page(ctx, at, level)
+	page, err := c.uncached.page(ctx, at, level)
 	if err != nil {
 		return unlessDamage(err)
 	}
 	if level == 0 {
 		for i := 0; err == nil && i < len(page.Runs); i++ {
-			err = c.accuse(page.Runs[i], culprits)
+			err = c.addIfDamaged(page.Runs[i], damagedPacks)
 		}
 		return err
 	}
 	for _, child := range children(page) {
-		if err := c.findCulprits(ctx, child, level-1, culprits); err != nil {
+		if err := c.findDamagedPacks(ctx, child, level-1, damagedPacks); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (c *check) accuse(r format.Run, culprits map[format.PackID]bool) error {
+func (c *check) addIfDamaged(r format.Run, damagedPacks map[format.PackID]bool) error {
 	id := r.At.Pack
-	if c.badPacks[id] == nil || culprits[id] {
+	if c.badPacks[id] == nil || damagedPacks[id] {
 		return nil
 	}
 	bad, err := c.bad.of(id)
 	for i := range int(r.Count) {
 		if bad.has(r.At.Plus(i).Ordinal) {
-			culprits[id] = true
+			damagedPacks[id] = true
 		}
 	}
 	return err

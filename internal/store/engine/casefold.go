@@ -9,23 +9,23 @@ import (
 	"strings"
 )
 
-// chosenFolder returns "TOP/" and "NAME" for TOP/NAME/REST, which is where names
+// userFolder returns "TOP/" and "NAME" for TOP/NAME/REST, which is where names
 // that users choose stand.
-func chosenFolder(name string) (above, folder string) {
+func userFolder(name string) (above, folder string) {
 	if parts := strings.SplitN(name, "/", 3); len(parts) == 3 {
 		return parts[0] + "/", parts[1]
 	}
 	return "", ""
 }
 
-// clash returns the folder that the filesystem takes an object's own for, if that
+// caseClash returns the folder that the filesystem takes an object's own for, if that
 // is spelled otherwise. A share that ignores case finds versions/web under
 // versions/WEB, and Windows also under "versions/web.".
 //
 // Invariant: a folder is never removed, so its first spelling lasts. Callers ask
 // once it exists; sooner, another host could make it in between.
-func (d *Dir) clash(name string) (other string, err error) {
-	above, folder := chosenFolder(name)
+func (d *Dir) caseClash(name string) (other string, err error) {
+	above, folder := userFolder(name)
 	if folder == "" {
 		return "", nil
 	}
@@ -50,6 +50,6 @@ func (d *Dir) clash(name string) (other string, err error) {
 }
 
 func nameClash(name, other string) error {
-	_, folder := chosenFolder(name)
+	_, folder := userFolder(name)
 	return fmt.Errorf("%w: the store's filesystem ignores case or final dots, and takes %q for %q", ErrNameClash, folder, other)
 }

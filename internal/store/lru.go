@@ -8,21 +8,21 @@ import (
 	"vhost-dedup/internal/store/engine"
 )
 
-// memoOverhead is roughly the bytes that an entry costs beside its value.
-const memoOverhead = 256
+// lruOverhead is roughly the bytes that an entry costs beside its value.
+const lruOverhead = 256
 
-// A memo keeps the values last used, within a budget, and loads each only once
+// An lru keeps the values last used, within a budget, and loads each only once
 // however many ask at the same time.
-type memo[K comparable, V any] struct {
+type lru[K comparable, V any] struct {
 	size func(V) int
 
 	mu      sync.Mutex
 	room    int64
-	entries map[K]*memoEntry[K, V]
+	entries map[K]*lruEntry[K, V]
 	recent  list.List // of the loaded entries
 }
 
-type memoEntry[K comparable, V any] struct {
+type lruEntry[K comparable, V any] struct {
 	key     K
 	patient bool          // its loader never gives up
 	done    chan struct{} // closed once value and loaded are final
@@ -31,12 +31,12 @@ type memoEntry[K comparable, V any] struct {
 	place   *list.Element
 }
 
-func newMemo[K comparable, V any](budget int64, size func(V) int) *memo[K, V] {
-	return &memo[K, V]{size: size, room: budget, entries: map[K]*memoEntry[K, V]{}}
+func newLRU[K comparable, V any](budget int64, size func(V) int) *lru[K, V] {
+	return &lru[K, V]{size: size, room: budget, entries: map[K]*lruEntry[K, V]{}}
 }
 
 // claim returns an entry to wait for or, if mine, one that the caller must settle.
-func (m *memo[K, V]) claim(ctx context.Context, key K) (e *memoEntry[K, V], mine bool) {
+func (m *lru[K, V]) claim(ctx context.Context, key K) (e *lruEntry[K, V], mine bool) {
 	patient := engine.IsPatient(ctx)
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -48,7 +48,7 @@ func (m *memo[K, V]) claim(ctx context.Context, key K) (e *memoEntry[K, V], mine
 	case known != nil && (patient || !known.patient): // a command must not inherit an endless wait
 		return known, false
 	}
-	e = &memoEntry[K, V]{key: key, patient: patient, done: make(chan struct{})}
+	e = &lruEntry[K, V]{key: key, patient: patient, done: make(chan struct{})}
 	if known == nil {
 		m.entries[key] = e
 	}
@@ -56,7 +56,7 @@ func (m *memo[K, V]) claim(ctx context.Context, key K) (e *memoEntry[K, V], mine
 }
 
 // settle ends a claim. Failures are not shared: those who waited try for themselves.
-func (m *memo[K, V]) settle(e *memoEntry[K, V], value V, loaded bool) {
+func (m *lru[K, V]) settle(e *lruEntry[K, V], value V, loaded bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	e.value, e.loaded = value, loaded
@@ -70,31 +70,31 @@ func (m *memo[K, V]) settle(e *memoEntry[K, V], value V, loaded bool) {
 	}
 }
 
-func (m *memo[K, V]) keepLocked(e *memoEntry[K, V]) {
+func (m *lru[K, V]) keepLocked(e *lruEntry[K, V]) {
 	e.place = m.recent.PushFront(e)
-	m.room -= int64(m.size(e.value) + memoOverhead)
+	m.room -= int64(m.size(e.value) + lruOverhead)
 	for m.room < 0 {
-		m.dropLocked(m.recent.Back().Value.(*memoEntry[K, V]))
+		m.dropLocked(m.recent.Back().Value.(*lruEntry[K, V]))
 	}
 }
 
-func (m *memo[K, V]) dropLocked(e *memoEntry[K, V]) {
+func (m *lru[K, V]) dropLocked(e *lruEntry[K, V]) {
 	delete(m.entries, e.key)
 	if e.place != nil {
 		m.recent.Remove(e.place)
-		m.room += int64(m.size(e.value) + memoOverhead)
+		m.room += int64(m.size(e.value) + lruOverhead)
 	}
 }
 
 // has reports whether a value is known or being loaded.
-func (m *memo[K, V]) has(key K) bool {
+func (m *lru[K, V]) has(key K) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.entries[key] != nil
 }
 
 // demote makes a value the first to go.
-func (m *memo[K, V]) demote(key K) {
+func (m *lru[K, V]) demote(key K) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if e := m.entries[key]; e != nil && e.loaded {
@@ -103,8 +103,8 @@ func (m *memo[K, V]) demote(key K) {
 }
 
 // put replaces whatever is known or being loaded.
-func (m *memo[K, V]) put(key K, value V) {
-	e := &memoEntry[K, V]{key: key, done: make(chan struct{}), value: value, loaded: true}
+func (m *lru[K, V]) put(key K, value V) {
+	e := &lruEntry[K, V]{key: key, done: make(chan struct{}), value: value, loaded: true}
 	close(e.done)
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -115,7 +115,7 @@ func (m *memo[K, V]) put(key K, value V) {
 	m.keepLocked(e)
 }
 
-func (e *memoEntry[K, V]) wait(ctx context.Context) error {
+func (e *lruEntry[K, V]) wait(ctx context.Context) error {
 	select {
 	case <-e.done:
 		return nil
@@ -124,7 +124,7 @@ func (e *memoEntry[K, V]) wait(ctx context.Context) error {
 	}
 }
 
-func (m *memo[K, V]) get(ctx context.Context, key K, load func() (V, error)) (value V, err error) {
+func (m *lru[K, V]) get(ctx context.Context, key K, load func() (V, error)) (value V, err error) {
 	for {
 		e, mine := m.claim(ctx, key)
 		if mine {

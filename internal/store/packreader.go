@@ -12,17 +12,17 @@ import (
 	"vhost-dedup/internal/store/format"
 )
 
-// A shelf reads from packs, whichever generation they are in by now.
-type shelf struct {
+// A packReader reads from packs, whichever generation they are in by now.
+type packReader struct {
 	objects *engine.Client
 	keys    *format.Keys
 	codec   *format.Codec
-	dir     tableDir
+	dir     tableCache
 
-	tables *memo[format.PackID, *format.Table]
-	groups *memo[piece, []format.Hash]
-	frames *memo[piece, []byte] // authenticated, and still compressed
-	pages  *memo[format.Location, format.Page]
+	tables *lru[format.PackID, *format.Table]
+	groups *lru[packPart, []format.Hash]
+	frames *lru[packPart, []byte] // authenticated, and still compressed
+	pages  *lru[format.Location, format.Page]
 
 	// Bytes on their way. Small requests have their own, so that a guest's read
 	// does not queue behind a pull.
@@ -30,20 +30,20 @@ type shelf struct {
 	maxRequest   int
 }
 
-// A piece is a frame or a group of hashes.
-type piece struct {
+// A packPart is a frame or a group of hashes.
+type packPart struct {
 	pack   format.PackName
 	number int
 }
 
-// newShelf keeps budget bytes, and has about as many on their way.
-func (s *Store) newShelf(dir tableDir, budget int64) *shelf {
-	return &shelf{
+// newPackReader keeps budget bytes, and has about as many on their way.
+func (s *Store) newPackReader(dir tableCache, budget int64) *packReader {
+	return &packReader{
 		objects: s.objects, keys: s.keys, codec: s.codec, dir: dir,
-		tables:     newMemo[format.PackID](budget/4, func(t *format.Table) int { return 1024 + 16*len(t.Frames) }),
-		groups:     newMemo[piece](budget/16, func(h []format.Hash) int { return 16 * len(h) }),
-		frames:     newMemo[piece](budget/2, func(b []byte) int { return cap(b) }),
-		pages:      newMemo[format.Location](budget*3/16, func(p format.Page) int { return 18 * cap(p.Runs) }),
+		tables:     newLRU[format.PackID](budget/4, func(t *format.Table) int { return 1024 + 16*len(t.Frames) }),
+		groups:     newLRU[packPart](budget/16, func(h []format.Hash) int { return 16 * len(h) }),
+		frames:     newLRU[packPart](budget/2, func(b []byte) int { return cap(b) }),
+		pages:      newLRU[format.Location](budget*3/16, func(p format.Page) int { return 18 * cap(p.Runs) }),
 		small:      semaphore.NewWeighted(budget / 4),
 		large:      semaphore.NewWeighted(budget * 3 / 4),
 		maxRequest: int(min(budget/4, 2<<20)),
@@ -51,7 +51,7 @@ func (s *Store) newShelf(dir tableDir, budget int64) *shelf {
 }
 
 // table returns the table that a pack was last known to have.
-func (s *shelf) table(ctx context.Context, id format.PackID) (*format.Table, error) {
+func (s *packReader) table(ctx context.Context, id format.PackID) (*format.Table, error) {
 	return s.tables.get(ctx, id, func() (*format.Table, error) {
 		if t := s.dir.table(s.keys, id); t != nil {
 			return t, nil
@@ -66,7 +66,7 @@ func (s *shelf) table(ctx context.Context, id format.PackID) (*format.Table, err
 
 // tableOf returns the table of exactly a listed generation. No other may vouch
 // for it: a later one may be from before the store was restored.
-func (s *shelf) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
+func (s *packReader) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
 	t, err := s.table(ctx, name.ID)
 	if err != nil || t.Name == name {
 		return t, err
@@ -79,7 +79,7 @@ func (s *shelf) tableOf(ctx context.Context, name format.PackName) (*format.Tabl
 
 // currentTable looks for the generation that has replaced old, and returns failure
 // if there is none. In a restored store it may be an earlier one.
-func (s *shelf) currentTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
+func (s *packReader) currentTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
 	// A listing can miss both a generation that comes and the one that goes.
 	for range 3 {
 		packs, err := listPacks(ctx, s.objects, old.ID.Prefix())
@@ -101,7 +101,7 @@ func (s *shelf) currentTable(ctx context.Context, old format.PackName, failure e
 }
 
 // fetchTable reads a table from the store, with all its hashes.
-func (s *shelf) fetchTable(ctx context.Context, name format.PackName) (*format.Table, []format.Hash, error) {
+func (s *packReader) fetchTable(ctx context.Context, name format.PackName) (*format.Table, []format.Hash, error) {
 	raw := make([]byte, format.MaxDirectory)
 	n, err := s.objects.Get(ctx, name.String(), 0, raw)
 	if err != nil {
@@ -129,7 +129,7 @@ func (s *shelf) fetchTable(ctx context.Context, name format.PackName) (*format.T
 	return t, hashes, nil
 }
 
-func (s *shelf) readRange(ctx context.Context, name format.PackName, offset int, buf []byte) error {
+func (s *packReader) readRange(ctx context.Context, name format.PackName, offset int, buf []byte) error {
 	n, err := s.objects.Get(ctx, name.String(), int64(offset), buf)
 	if err == nil && n < len(buf) {
 		return damaged(name.String(), errCut)
@@ -137,8 +137,8 @@ func (s *shelf) readRange(ctx context.Context, name format.PackName, offset int,
 	return required(name.String(), err)
 }
 
-// using calls use with a pack's table, and again if that generation was replaced.
-func (s *shelf) using(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
+// withTable calls use with a pack's table, and again if that generation was replaced.
+func (s *packReader) withTable(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
 	t, err := s.table(ctx, id)
 	for err == nil {
 		if err = use(t); !errors.Is(err, errMissing) && !errors.Is(err, errThinned) {
@@ -161,14 +161,14 @@ func findBlock(t *format.Table, o format.Ordinal) (int, error) {
 }
 
 // hash returns the hash of a block.
-func (s *shelf) hash(ctx context.Context, t *format.Table, o format.Ordinal) (format.Hash, error) {
+func (s *packReader) hash(ctx context.Context, t *format.Table, o format.Ordinal) (format.Hash, error) {
 	frame, err := findBlock(t, o)
 	if err != nil {
 		return format.Hash{}, err
 	}
 	rank := int(t.Frames[frame].Rank) + t.Frames[frame].Index(o)
 	group := rank / format.GroupHashes
-	hashes, err := s.groups.get(ctx, piece{t.Name, group}, func() ([]format.Hash, error) {
+	hashes, err := s.groups.get(ctx, packPart{t.Name, group}, func() ([]format.Hash, error) {
 		if hashes, err := s.dir.group(t, group); err == nil {
 			return hashes, nil
 		}

@@ -14,7 +14,7 @@ const (
 	damagedPrefix = "damaged/" // then the ID of a pack or a version that a check found bad
 )
 
-func censusObject(number format.Epoch) string { return numbered(prunesPrefix, uint32(number)) }
+func planObject(number format.Epoch) string { return numbered(prunesPrefix, uint32(number)) }
 
 // An epoch is the latest record of any prune.
 type epoch struct {
@@ -36,7 +36,7 @@ func (s *Store) latestEpoch(ctx context.Context) (latest epoch, err error) {
 }
 
 func (s *Store) epochAfter(ctx context.Context, after format.Epoch) (latest epoch, err error) {
-	listed, err := s.objects.List(ctx, prunesPrefix, censusObject(after))
+	listed, err := s.objects.List(ctx, prunesPrefix, planObject(after))
 	for _, object := range listed {
 		if prefix, number, ok := parseNumbered(object.Name); ok && prefix == prunesPrefix {
 			latest = epoch{format.Epoch(number), object.Size}
@@ -45,26 +45,26 @@ func (s *Store) epochAfter(ctx context.Context, after format.Epoch) (latest epoc
 	return latest, err
 }
 
-// readCensus remembers nothing: a restored store gives a number to another record.
-func (s *Store) readCensus(ctx context.Context, e epoch) (format.Census, error) {
+// readPlan remembers nothing: a restored store gives a number to another record.
+func (s *Store) readPlan(ctx context.Context, e epoch) (format.PrunePlan, error) {
 	if e.number == 0 {
-		return format.Census{}, nil
+		return format.PrunePlan{}, nil
 	}
-	object := censusObject(e.number)
-	plain, err := s.readSealed(ctx, object, int(min(max(e.size, 1), int64(format.MaxCensus+format.Overhead))))
+	object := planObject(e.number)
+	plain, err := s.readSealed(ctx, object, int(min(max(e.size, 1), int64(format.MaxPrunePlan+format.Overhead))))
 	if err != nil {
-		return format.Census{}, required(object, err)
+		return format.PrunePlan{}, required(object, err)
 	}
-	census, err := format.ParseCensus(e.number, plain)
-	return census, damaged(object, err)
+	plan, err := format.ParsePrunePlan(e.number, plain)
+	return plan, damaged(object, err)
 }
 
-// blacklist is the IDs of the packs and versions that nothing new may build on.
-type blacklist map[string]bool
+// damagedSet is the IDs of the packs and versions that nothing new may build on.
+type damagedSet map[string]bool
 
-func (s *Store) readBlacklist(ctx context.Context) (blacklist, error) {
+func (s *Store) readDamagedSet(ctx context.Context) (damagedSet, error) {
 	listed, err := s.objects.List(ctx, damagedPrefix, "")
-	bad := blacklist{}
+	bad := damagedSet{}
 	for _, object := range listed {
 		var pack format.PackID
 		if id := strings.TrimPrefix(object.Name, damagedPrefix); ID(id).valid() || pack.UnmarshalText([]byte(id)) == nil {
@@ -74,8 +74,8 @@ func (s *Store) readBlacklist(ctx context.Context) (blacklist, error) {
 	return bad, err
 }
 
-// usable is the generation of each pack that a push may build on.
-type usable map[format.PackID]listedPack
+// usablePacks is the generation of each pack that a push may build on.
+type usablePacks map[format.PackID]listedPack
 
 type listedPack struct {
 	name format.PackName
@@ -83,16 +83,16 @@ type listedPack struct {
 }
 
 // survey lists the packs, and enters the blocks of new ones in the local index.
-func (s *Store) survey(ctx context.Context, census format.Census, bad blacklist) (usable, error) {
+func (s *Store) survey(ctx context.Context, plan format.PrunePlan, bad damagedSet) (usablePacks, error) {
 	listed, err := listPacks(ctx, s.objects, format.Packs)
 	if err != nil {
 		return nil, err
 	}
-	return s.surveyListed(ctx, listed, census, bad)
+	return s.indexUsablePacks(ctx, listed, plan, bad)
 }
 
-func (s *Store) surveyListed(ctx context.Context, listed packList, census format.Census, bad blacklist) (usable, error) {
-	packs := usable{}
+func (s *Store) indexUsablePacks(ctx context.Context, listed packList, plan format.PrunePlan, bad damagedSet) (usablePacks, error) {
+	packs := usablePacks{}
 	for id, name := range listed.newest() {
 		// An empty object holds nothing, whatever its cached table says.
 		if size := listed[name]; size > 0 {
@@ -104,7 +104,7 @@ func (s *Store) surveyListed(ctx context.Context, listed packList, census format
 	var unknown []format.PackName
 	for id, pack := range packs {
 		name := pack.name
-		if !census.Allows(name) || bad[id.String()] {
+		if !plan.Allows(name) || bad[id.String()] {
 			delete(packs, id)
 		} else if s.index.Get(s.indexedMark(name)).At.IsHole() {
 			unknown = append(unknown, name)
@@ -116,9 +116,9 @@ func (s *Store) surveyListed(ctx context.Context, listed packList, census format
 }
 
 // sweepTables drops the tables of packs that are gone, once in each epoch.
-func (s *Store) sweepTables(present usable) {
+func (s *Store) sweepTables(present usablePacks) {
 	if now := s.epoch.Load(); s.swept.Swap(now) != now {
-		s.shelf.dir.sweep(func(id format.PackID) bool {
+		s.packReader.dir.sweep(func(id format.PackID) bool {
 			_, ok := present[id]
 			return ok || id.Born() >= format.Epoch(now)
 		})
@@ -136,7 +136,7 @@ func (s *Store) markIndexed(name format.PackName) {
 }
 
 func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
-	t, err := s.shelf.tableOf(ctx, name)
+	t, err := s.packReader.tableOf(ctx, name)
 	if err != nil {
 		return err
 	}
@@ -145,7 +145,7 @@ func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
 			if !f.Holds(o) {
 				continue
 			}
-			hash, err := s.shelf.hash(ctx, t, o)
+			hash, err := s.packReader.hash(ctx, t, o)
 			if err != nil {
 				return err
 			}
@@ -158,14 +158,14 @@ func (s *Store) indexPack(ctx context.Context, name format.PackName) error {
 
 // holds asks a pack's authenticated table whether the index is right.
 func (s *Store) holds(ctx context.Context, pack listedPack, at format.Location, hash format.Hash) (bool, error) {
-	t, err := s.shelf.tableOf(ctx, pack.name)
+	t, err := s.packReader.tableOf(ctx, pack.name)
 	if err != nil {
 		return false, err
 	}
 	if pack.size != 0 && pack.size != int64(t.ObjectSize()) {
 		return false, damaged(pack.name.String(), errCut)
 	}
-	found, err := s.shelf.hash(ctx, t, at.Ordinal)
+	found, err := s.packReader.hash(ctx, t, at.Ordinal)
 	if errors.Is(err, errThinned) {
 		return false, nil
 	}
