@@ -20,9 +20,9 @@ func (a *app) deleteCommand() *cobra.Command {
 		Aliases: []string{"rm"},
 		Short:   "Delete volumes",
 		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
-does not exist or is in use, none is deleted. The owner's copy of a volume that
-travels needs "volume stay" first. A former owner's is kept until the new one has
-filled the volume in.`,
+does not exist or is in use, none is deleted. The owner's copy of a migratable
+volume needs "volume end-migration" first. A former owner's is kept until the new
+one has filled the volume in.`,
 		Example: `  vhost-dedup volume delete web1
   vhost-dedup volume delete web1-monday web1-tuesday`,
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -45,7 +45,7 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 			return names, err
 		}
 		// Begin with one that is likely to be refused.
-		if (v.Attached || v.Waiting || v.Stale) && !force || v.TravelsAs != "" && !v.Stale {
+		if (v.Attached || v.Waiting || v.Stale) && !force || v.MigratesAs != "" && !v.Stale {
 			names[0], names[i] = names[i], names[0]
 		}
 	}

@@ -94,7 +94,7 @@ if anything is damaged.`,
 			if err := show(a, storeFindings(found), report.StoreChecked); err != nil || len(found.Problems) == 0 {
 				return err
 			}
-			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again, and forget the versions that are named; restore other objects from a copy of the store, or for deeds see migration.md")
+			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again, and forget the versions that are named; restore other objects from a copy of the store, or for ownership records see migration.md")
 		},
 	}
 	cmd.Flags().BoolVar(&options.Data, "data", false, "also download and verify every block")
@@ -142,7 +142,7 @@ read from them go on working.`,
 			case err != nil:
 				return advice.Store(err)
 			case ownership.Reserves(ref.Name) && !force:
-				return fault.Conflict.Errorf("%s belongs to a volume that moves between hosts, and may be its only copy; if it no longer travels, add --force", ref.Name)
+				return fault.Conflict.Errorf("%s belongs to a migratable volume, and may be its only copy; if it is no longer migratable, add --force", ref.Name)
 			case byPolicy && ref.Number != 0:
 				return usageErrorf(cmd, "--keep-last takes a name without a version")
 			case together && !byPolicy:
@@ -172,7 +172,7 @@ read from them go on working.`,
 	}
 	cmd.Flags().Uint16Var(&keep, "keep-last", 0, "keep the newest `N` versions")
 	cmd.Flags().BoolVar(&together, "across-volumes", false, "count the versions of all volumes under the name together, as for one that is made anew for each push")
-	cmd.Flags().BoolVar(&force, "force", false, "also if a move between hosts may need them")
+	cmd.Flags().BoolVar(&force, "force", false, "also if a migration may need them")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }
 

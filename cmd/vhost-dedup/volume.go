@@ -27,7 +27,7 @@ func (a *app) volumeCommand() *cobra.Command {
 	},
 		a.createCommand(), a.listCommand(), a.infoCommand(), a.deleteCommand(), a.renameCommand(), a.resizeCommand(), a.setCommand(),
 		a.cloneCommand(), a.snapshotCommand(), a.rollbackCommand(), a.importCommand(), a.exportCommand(),
-		a.pushCommand(), a.pullCommand(), a.sendCommand(), a.receiveCommand(), a.takeOverCommand(), a.stayCommand())
+		a.pushCommand(), a.pullCommand(), a.sendCommand(), a.receiveCommand(), a.takeOverCommand(), a.endMigrationCommand())
 }
 
 const privateUsage = "neither lend this volume's pages to other VMs nor borrow theirs"

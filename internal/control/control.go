@@ -114,7 +114,7 @@ type Volume struct {
 	Waiting      bool   `json:"waiting"`     // a VM has lost its connection, and will be back
 	NeedsStore   bool   `json:"needs_store"` // it is lazy, and not yet filled in
 
-	Whereabouts
+	MigrationState
 
 	// BarsVM says that a VM still holds an earlier volume of this name, and is
 	// kept off this one.

@@ -41,7 +41,7 @@ func TestReleasedJSONFieldsRemain(t *testing.T) {
 		"spec": Spec{}, "change": Change{}, "rollback": Rollback{}, "volume": Volume{}, "details": Details{}, "file": File{},
 		"stats": Stats{}, "counters": Counters{}, "compaction": Compaction{}, "findings": Findings{}, "move": Move{}, "moved": Moved{},
 		"push": Push{}, "pushed": Pushed{}, "pull": Pull{}, "pulled": Pulled{},
-		"send": Route{}, "take-over": TakenOver{}, "end-migration": Stayed{}, "job": update[struct{}]{},
+		"send": MigrationSpec{}, "take-over": TakenOver{}, "end-migration": MigrationEnded{}, "job": update[struct{}]{},
 	} {
 		fields = append(fields, jsonFields(name, reflect.TypeOf(value))...)
 	}

@@ -124,14 +124,14 @@ var releasedRoutes = []releasedRoute{
 		line: "POST /v1/volumes/a/send", body: `{"access":{"k":1}}`, maxBytes: 2 << 20,
 		reaches: `Send "a" {"access":{"k":1}}`, reply: `{"travels_as":"a"}`, remedy: AskAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Send(ctx, "a", Route{Access: secret}, ignore)
+			return c.Send(ctx, "a", MigrationSpec{Access: secret}, ignore)
 		},
 	},
 	{
 		line: "POST /v1/volumes/a/receive", body: `{"access":{"k":1}}`, maxBytes: 2 << 20,
 		reaches: `Receive "a" {"access":{"k":1}}`, reply: `{"stale":true}`, remedy: AskAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Receive(ctx, "a", Route{Access: secret}, ignore)
+			return c.Receive(ctx, "a", MigrationSpec{Access: secret}, ignore)
 		},
 	},
 	{
@@ -144,11 +144,11 @@ var releasedRoutes = []releasedRoute{
 	},
 	{
 		line: "POST /v1/volumes/a/stay", body: `{"force":true}`, maxBytes: 4 << 10, reaches: `EndMigration "a" true`, reply: `{"untold":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Stay(ctx, "a", true) },
+		call: func(ctx context.Context, c Client) (any, error) { return c.EndMigration(ctx, "a", true) },
 	},
 	{
 		line: "POST /v1/volumes/a/stay", body: `{}`, maxBytes: 4 << 10, reaches: `EndMigration "a" false`, reply: `{"untold":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Stay(ctx, "a", false) },
+		call: func(ctx context.Context, c Client) (any, error) { return c.EndMigration(ctx, "a", false) },
 	},
 }
 

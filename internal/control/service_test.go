@@ -113,11 +113,11 @@ func (f *fakeService) RefreshStore(_ context.Context, access Access) error {
 	return err
 }
 
-func (f *fakeService) Send(ctx context.Context, name string, via Route, progress Progress) (Volume, error) {
+func (f *fakeService) Send(ctx context.Context, name string, via MigrationSpec, progress Progress) (Volume, error) {
 	return answer[Volume](f.running(ctx, progress), "Send", name, via)
 }
 
-func (f *fakeService) Receive(ctx context.Context, name string, via Route, progress Progress) (Volume, error) {
+func (f *fakeService) Receive(ctx context.Context, name string, via MigrationSpec, progress Progress) (Volume, error) {
 	return answer[Volume](f.running(ctx, progress), "Receive", name, via)
 }
 
@@ -125,8 +125,8 @@ func (f *fakeService) TakeOver(_ context.Context, name string, force bool) (Take
 	return answer[TakenOver](f, "TakeOver", name, force)
 }
 
-func (f *fakeService) Stay(_ context.Context, name string, force bool) (Stayed, error) {
-	return answer[Stayed](f, "EndMigration", name, force)
+func (f *fakeService) EndMigration(_ context.Context, name string, force bool) (MigrationEnded, error) {
+	return answer[MigrationEnded](f, "EndMigration", name, force)
 }
 
 func (f *fakeService) Update(_ context.Context, name string, change Change) (Volume, error) {

@@ -34,7 +34,7 @@ func (m *manager) onMigrator(ctx context.Context, name string, do func(*migrator
 	return m.describe(v).Volume, nil
 }
 
-func (m *manager) Send(ctx context.Context, name string, route control.Route, progress control.Progress) (control.Volume, error) {
+func (m *manager) Send(ctx context.Context, name string, route control.MigrationSpec, progress control.Progress) (control.Volume, error) {
 	return m.onMigrator(ctx, name, func(y *migrator) error {
 		local := y.LocalRecord()
 		as := cmp.Or(route.Name, local.Name, name)
@@ -64,7 +64,7 @@ func (y *migrator) checkRoute(link *backup.Link, name string) error {
 	return nil
 }
 
-func (m *manager) Receive(ctx context.Context, name string, route control.Route, progress control.Progress) (control.Volume, error) {
+func (m *manager) Receive(ctx context.Context, name string, route control.MigrationSpec, progress control.Progress) (control.Volume, error) {
 	from := cmp.Or(route.Name, name)
 	if v, err := m.find(name); err == nil && v.path.migrator.LocalRecord().Migratable() {
 		return m.onMigrator(ctx, name, func(y *migrator) error {
@@ -155,7 +155,7 @@ func (m *manager) TakeOver(ctx context.Context, name string, force bool) (taken 
 	return taken, err
 }
 
-func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed control.Stayed, err error) {
+func (m *manager) EndMigration(ctx context.Context, name string, force bool) (stayed control.MigrationEnded, err error) {
 	stayed.Volume, err = m.onMigrator(ctx, name, func(y *migrator) error {
 		lost := y.lost.Load()
 		if lost != nil && !force {
@@ -168,16 +168,16 @@ func (m *manager) Stay(ctx context.Context, name string, force bool) (stayed con
 		case err != nil:
 			return y.explainOr(err, explainStay)
 		case lost != nil:
-			stayed.Untold = "its papers could not be read"
+			stayed.NotifyError = "its papers could not be read"
 		case untold != nil:
-			stayed.Untold = untold.Error()
+			stayed.NotifyError = untold.Error()
 		}
 		y.lost.Store(nil)
 		m.stores.Sweep()
 		return nil
 	})
-	if err == nil && stayed.Untold != "" {
-		m.log.Warn("volume kept by force, and no other host knows", zap.String("volume", name), zap.String("cause", stayed.Untold))
+	if err == nil && stayed.NotifyError != "" {
+		m.log.Warn("volume kept by force, and no other host knows", zap.String("volume", name), zap.String("cause", stayed.NotifyError))
 	}
 	return stayed, err
 }
@@ -187,13 +187,13 @@ func explainStay(err error) error {
 	return fmt.Errorf("%w; --force does without the store", advice.Store(err))
 }
 
-func (y *migrator) describe() control.Whereabouts {
+func (y *migrator) describe() control.MigrationState {
 	p := y.LocalRecord()
 	if !p.Migratable() {
-		return control.Whereabouts{Stale: y.lost.Load() != nil}
+		return control.MigrationState{Stale: y.lost.Load() != nil}
 	}
 	away := y.Away(p)
-	w := control.Whereabouts{TravelsAs: p.Name, Stale: !p.Here(), PoolCopied: p.MayHaveMoved(), Ended: away.Ended()}
+	w := control.MigrationState{MigratesAs: p.Name, Stale: !p.Here(), PoolCopied: p.MayHaveMoved(), Ended: away.Ended()}
 	if !away.NameReused {
 		w.Owner, w.Sent = p.Ownership.Owner.Name, p.Ownership.Saved
 	}

@@ -79,7 +79,7 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.registry.Bars(v.path.disk),
-			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, Whereabouts: v.path.migrator.describe(),
+			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.path.migrator.describe(),
 			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 		},
 		Counters: counters(path.Counters),

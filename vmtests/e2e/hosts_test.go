@@ -62,7 +62,7 @@ func TestMoveToAnotherHostAndBack(t *testing.T) {
 	assert.Equal(t, "versions left", len(a.versions()), 0)
 	b.quit(target)
 	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "travels no more")
-	b.expectSaid(b.output("volume", "info", "disk"), a.daemon.Pool+" and travels no more")
+	b.expectSaid(b.output("volume", "info", "disk"), a.daemon.Pool+" and is no longer migratable")
 	b.cli("volume", "delete", "disk")
 	a.outage()
 	a.must(a.daemon.Restart(t.Context()))
@@ -397,5 +397,5 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk"), "delete it first")
 	b.expectNoBoot("now names another")
 	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk"), "now names another", "delete or clone it")
-	b.expectSaid(b.output("volume", "info", "disk"), "has gone to another host and travels no more")
+	b.expectSaid(b.output("volume", "info", "disk"), "has gone to another host and is no longer migratable")
 }

@@ -7,8 +7,8 @@ import (
 	"vhost-dedup/internal/size"
 )
 
-// stored returns the rows of a volume's details that speak of a store.
-func stored(v control.Details) (t table) {
+// storeRows returns the rows of a volume's details that speak of a store.
+func storeRows(v control.Details) (t table) {
 	if v.Base != "" {
 		text := fmt.Sprintf("%s in %s", v.Base, asText(v.BaseStore))
 		if v.BaseBytes > 0 {

@@ -40,8 +40,8 @@ func mode(v control.Volume) string {
 	}
 	if v.Stale {
 		mode = "stale"
-	} else if v.TravelsAs != "" {
-		mode += ",travels"
+	} else if v.MigratesAs != "" {
+		mode += ",migratable"
 	}
 	if v.NeedsStore {
 		mode += ",lazy"
@@ -84,7 +84,7 @@ func Details(w io.Writer, v control.Details) error {
 		{"VM", holder(v)},
 		{"Serial", v.Serial},
 		{"Socket", socket(v.Volume)},
-	}, append(stored(v), travels(v)...)...).write(w)
+	}, append(storeRows(v), migrationRows(v)...)...).write(w)
 }
 
 func socket(v control.Volume) string {

@@ -9,29 +9,29 @@ import (
 // Traveller is the part of Service that moves volumes between hosts.
 type Traveller interface {
 	// Send lets a volume travel through a store, and pushes it.
-	Send(ctx context.Context, name string, route Route, progress Progress) (Volume, error)
+	Send(ctx context.Context, name string, route MigrationSpec, progress Progress) (Volume, error)
 	// Receive makes a stale copy of a volume that travels, for its VM to migrate to.
-	Receive(ctx context.Context, name string, route Route, progress Progress) (Volume, error)
+	Receive(ctx context.Context, name string, route MigrationSpec, progress Progress) (Volume, error)
 	// TakeOver brings a volume here with no VM: with force, from a host that is dead.
 	TakeOver(ctx context.Context, name string, force bool) (TakenOver, error)
-	// Stay ends a volume's travels. With force, any copy becomes a volume of its own.
-	Stay(ctx context.Context, name string, force bool) (Stayed, error)
+	// EndMigration ends a volume's travels. With force, any copy becomes a volume of its own.
+	EndMigration(ctx context.Context, name string, force bool) (MigrationEnded, error)
 }
 
-// Route says how a volume travels.
-type Route struct {
+// MigrationSpec says how a volume travels.
+type MigrationSpec struct {
 	Access Access `json:"access"`
 	Name   string `json:"name,omitempty"` // in the store; empty for the volume's
 	Lazy   bool   `json:"lazy,omitempty"` // as in Pull, for Receive
 }
 
-// Whereabouts are what a host last learned of a volume that travels.
-type Whereabouts struct {
-	TravelsAs string    `json:"travels_as,omitempty"`
-	Owner     string    `json:"owner,omitempty"` // a host and its pool
-	Stale     bool      `json:"stale,omitempty"` // this copy cannot be written
-	Ended     bool      `json:"ended,omitempty"` // the volume can no longer come to this stale copy
-	Sent      time.Time `json:"sent,omitzero"`   // the store has every write before it
+// MigrationState are what a host last learned of a volume that travels.
+type MigrationState struct {
+	MigratesAs string    `json:"travels_as,omitempty"`
+	Owner      string    `json:"owner,omitempty"` // a host and its pool
+	Stale      bool      `json:"stale,omitempty"` // this copy cannot be written
+	Ended      bool      `json:"ended,omitempty"` // the volume can no longer come to this stale copy
+	Sent       time.Time `json:"sent,omitzero"`   // the store has every write before it
 	// PoolCopied says that this pool is a copy of the owner's, or is that pool after a move.
 	PoolCopied bool `json:"pool_copied,omitempty"`
 }
@@ -43,10 +43,10 @@ type TakenOver struct {
 	Kept string `json:"kept,omitempty"` // the snapshot of a stale copy that had writes which the volume lacks
 }
 
-// Stayed is what Traveller.Stay did.
-type Stayed struct {
+// MigrationEnded is what Traveller.EndMigration did.
+type MigrationEnded struct {
 	Volume
-	Untold string `json:"untold,omitempty"` // why the other hosts do not know, if it took force
+	NotifyError string `json:"untold,omitempty"` // why the other hosts do not know, if it took force
 }
 
 type insistence struct {
@@ -54,12 +54,12 @@ type insistence struct {
 }
 
 // Send implements Traveller.
-func (c Client) Send(ctx context.Context, name string, route Route, progress Progress) (Volume, error) {
+func (c Client) Send(ctx context.Context, name string, route MigrationSpec, progress Progress) (Volume, error) {
 	return runJob[Volume](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/send", jsonBody(route), AskAgain}, progress)
 }
 
 // Receive implements Traveller.
-func (c Client) Receive(ctx context.Context, name string, route Route, progress Progress) (Volume, error) {
+func (c Client) Receive(ctx context.Context, name string, route MigrationSpec, progress Progress) (Volume, error) {
 	return runJob[Volume](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/receive", jsonBody(route), AskAgain}, progress)
 }
 
@@ -68,14 +68,14 @@ func (c Client) TakeOver(ctx context.Context, name string, force bool) (TakenOve
 	return call[TakenOver](ctx, c, http.MethodPost, volumePath(name)+"/take-over", jsonBody(insistence{force}))
 }
 
-// Stay implements Traveller.
-func (c Client) Stay(ctx context.Context, name string, force bool) (Stayed, error) {
-	return call[Stayed](ctx, c, http.MethodPost, volumePath(name)+"/stay", jsonBody(insistence{force}))
+// EndMigration implements Traveller.
+func (c Client) EndMigration(ctx context.Context, name string, force bool) (MigrationEnded, error) {
+	return call[MigrationEnded](ctx, c, http.MethodPost, volumePath(name)+"/stay", jsonBody(insistence{force}))
 }
 
-func serveRoute(do func(context.Context, string, Route, Progress) (Volume, error)) http.HandlerFunc {
+func serveRoute(do func(context.Context, string, MigrationSpec, Progress) (Volume, error)) http.HandlerFunc {
 	return serveJob(func(r *http.Request, progress Progress) (Volume, error) {
-		route, err := decode[Route](r, maxAccessBytes)
+		route, err := decode[MigrationSpec](r, maxAccessBytes)
 		if err != nil {
 			return Volume{}, err
 		}
@@ -97,5 +97,5 @@ func handleTravel(mux *http.ServeMux, t Traveller) {
 	mux.Handle("POST /v1/volumes/{name}/send", serveRoute(t.Send))
 	mux.Handle("POST /v1/volumes/{name}/receive", serveRoute(t.Receive))
 	mux.Handle("POST /v1/volumes/{name}/take-over", serveInsistence(t.TakeOver))
-	mux.Handle("POST /v1/volumes/{name}/stay", serveInsistence(t.Stay))
+	mux.Handle("POST /v1/volumes/{name}/stay", serveInsistence(t.EndMigration))
 }

@@ -28,8 +28,8 @@ func forEachVolume[T any](a *app, names []string, do func(name string) (T, error
 	return cmp.Or(err, show(a, done, text))
 }
 
-// completeRoute takes the store, and checks --as.
-func (a *app) completeRoute(cmd *cobra.Command, route *control.Route, as string, names []string) error {
+// completeMigrationSpec takes the store, and checks --as.
+func (a *app) completeMigrationSpec(cmd *cobra.Command, spec *control.MigrationSpec, as string, names []string) error {
 	if as != "" && len(names) > 1 {
 		return usageErrorf(cmd, "--as is for one volume")
 	}
@@ -37,41 +37,41 @@ func (a *app) completeRoute(cmd *cobra.Command, route *control.Route, as string,
 	if err != nil {
 		return err
 	}
-	if route.Access = access.Export(); as != "" {
+	if spec.Access = access.Export(); as != "" {
 		return daemon.CheckName(as)
 	}
 	return nil
 }
 
 func (a *app) sendCommand() *cobra.Command {
-	var route control.Route
+	var spec control.MigrationSpec
 	cmd := &cobra.Command{
 		Use:   "send VOLUME...",
 		Short: "Let a VM's volumes migrate to another host",
-		Long: `Push the volumes to a store, and let them travel through it. Then run "volume
+		Long: `Push the volumes to a store, and make them migratable through it. Then run "volume
 receive" on the other host, and migrate the VM with QEMU's or libvirt's own command.
 
 The volumes stay here, and in use, until the VM moves. For an hour the daemon pushes
 their changes as they come, which keeps the pause short, and later every five minutes.
-They travel, there and back, until "volume stay".`,
+They are migratable, there and back, until "volume end-migration".`,
 		Example: "  vhost-dedup volume send web1 web1-data --store /srv/store --store-key-file store.key",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := a.completeRoute(cmd, &route, route.Name, args); err != nil {
+			if err := a.completeMigrationSpec(cmd, &spec, spec.Name, args); err != nil {
 				return err
 			}
 			return forEachVolume(a, args, func(name string) (control.Volume, error) {
 				return await(cmd.Context(), a, "Sending "+name, func(s control.Service, progress control.Progress) (control.Volume, error) {
-					return s.Send(cmd.Context(), name, route, progress)
+					return s.Send(cmd.Context(), name, spec, progress)
 				})
-			}, report.Travels)
+			}, report.MigrationStates)
 		},
 	}
-	cmd.Flags().StringVar(&route.Name, "as", "", "the `NAME` in the store (default: the volume's)")
+	cmd.Flags().StringVar(&spec.Name, "as", "", "the `NAME` in the store (default: the volume's)")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }
 
 func (a *app) receiveCommand() *cobra.Command {
-	var route control.Route
+	var spec control.MigrationSpec
 	var as string
 	cmd := &cobra.Command{
 		Use:   "receive NAME...",
@@ -81,21 +81,21 @@ can use it, and the volume passes to this host when the VM does. Until then the 
 is stale: no VM boots from it, and no command changes it.`,
 		Example: "  vhost-dedup volume receive web1 web1-data --store /srv/store --store-key-file store.key",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := a.completeRoute(cmd, &route, as, args); err != nil {
+			if err := a.completeMigrationSpec(cmd, &spec, as, args); err != nil {
 				return err
 			}
 			return forEachVolume(a, args, func(name string) (control.Volume, error) {
-				route.Name = name
+				spec.Name = name
 				progress := report.NewProgress(os.Stderr, "Receiving "+name)
 				defer progress.Close()
 				return askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
-					return s.Receive(cmd.Context(), cmp.Or(as, name), route, progress.Set)
+					return s.Receive(cmd.Context(), cmp.Or(as, name), spec, progress.Set)
 				})
-			}, report.Travels)
+			}, report.MigrationStates)
 		},
 	}
 	cmd.Flags().StringVar(&as, "as", "", "the `VOLUME`'s name on this host (default: as in the store)")
-	cmd.Flags().BoolVar(&route.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
+	cmd.Flags().BoolVar(&spec.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }
 
@@ -124,18 +124,22 @@ was moved to another filesystem or machine, --force goes on with the pool's own 
 	return a.withOperands(a.offerJSON(cmd))
 }
 
-func (a *app) stayCommand() *cobra.Command {
+func (a *app) endMigrationCommand() *cobra.Command {
 	var force bool
 	cmd := &cobra.Command{
-		Use:   "stay VOLUME...",
-		Short: "End the travels of volumes that are on this host",
+		Use:     "end-migration VOLUME...",
+		Aliases: []string{"stay"},
+		Short:   "Turn migration off for volumes that are on this host",
 		Long: `Keep the volumes on this host for good, and forget the versions that were made for
-their moves. Once filled in, they need the store no more. Other hosts' copies stay stale.`,
-		Example: "  vhost-dedup volume stay web1",
+their migrations. Once filled in, they need the store no more. Other hosts' copies
+stay stale.`,
+		Example: "  vhost-dedup volume end-migration web1",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return forEachVolume(a, args, func(name string) (control.Stayed, error) {
-				return ask(cmd.Context(), a, func(s control.Service) (control.Stayed, error) { return s.Stay(cmd.Context(), name, force) })
-			}, report.Stayed)
+			return forEachVolume(a, args, func(name string) (control.MigrationEnded, error) {
+				return ask(cmd.Context(), a, func(s control.Service) (control.MigrationEnded, error) {
+					return s.EndMigration(cmd.Context(), name, force)
+				})
+			}, report.MigrationEnded)
 		},
 	}
 	cmd.Flags().BoolVar(&force, "force", false, "make it a volume of its own even if the store is down, the copy is stale or its VM has left")
