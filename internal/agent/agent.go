@@ -21,6 +21,7 @@ import (
 	"syscall"
 	"time"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/hint"
 )
 
@@ -113,7 +114,7 @@ func (a *agent) run(ctx context.Context) error {
 			}
 			lastContact = time.Now()
 		}
-		sleep(ctx, min(max(time.Since(lastContact)/10, minRedial), maxRedial))
+		_ = backoff.Sleep(ctx, min(max(time.Since(lastContact)/10, minRedial), maxRedial)) // the loop sees the end of ctx
 	}
 	return nil
 }
@@ -161,15 +162,5 @@ func (a *agent) report(to *log.Logger, state string) {
 	if state != a.lastState {
 		a.lastState = state
 		to.Print(state)
-	}
-}
-
-// sleep pauses for d, or until ctx ends.
-func sleep(ctx context.Context, d time.Duration) {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-ctx.Done():
 	}
 }

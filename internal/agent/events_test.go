@@ -232,7 +232,7 @@ func TestClassifyFrames(t *testing.T) {
 	}
 }
 
-func TestPacerStaysPromptWhileHurried(t *testing.T) {
+func TestPacerStaysPromptWhileExpedited(t *testing.T) {
 	p := pacer{pause: maxPause, dense: maxPause * pauseFraction}
 	p.expedite()
 	for range expeditedBatches {

@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/hint"
 )
 
@@ -137,7 +138,9 @@ func (s *session) scanWhenStale(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		sleep(ctx, max(time.Until(next), settleTime))
+		if err := backoff.Sleep(ctx, max(time.Until(next), settleTime)); err != nil {
+			return err
+		}
 		select {
 		case <-s.stale: // the coming scan covers this too
 		default:

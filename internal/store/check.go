@@ -110,11 +110,6 @@ func (c *check) run(ctx context.Context) (err error) {
 	return err
 }
 
-// markDamaged puts a pack or a version in the damagedSet. Only the name matters.
-func (s *Store) markDamaged(ctx context.Context, id string) error {
-	return s.objects.Put(ctx, damagedPrefix+id, s.keys.Seal(damagedPrefix+id, nil))
-}
-
 // addProblem reports a damaged record, and returns any other error.
 func (c *check) addProblem(err error, affected ...Ref) error {
 	d, ok := errors.AsType[*damageError](err)

@@ -41,8 +41,7 @@ func (c *check) reportAffected(ctx context.Context, roots []Pin) (damagedSet, er
 		}
 	}
 	for id, p := range problems {
-		absent := errors.Is(c.badPacks[id], errMissing) || errors.Is(c.badPacks[id], errThinned)
-		if !absent || len(p.Versions)+len(p.Pins) > 0 {
+		if !maybePruned(c.badPacks[id]) || len(p.Versions)+len(p.Pins) > 0 {
 			c.report.Problems = append(c.report.Problems, *p)
 			found[id.String()] = true
 		}

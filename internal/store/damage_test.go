@@ -110,7 +110,7 @@ func TestPruneRemovesNothingWhileItCannotTellWhatIsNeeded(t *testing.T) {
 	}
 }
 
-func TestDamagedVerdictIsReportedAndSuperseded(t *testing.T) {
+func TestDamagedFinalPlanIsReportedAndSuperseded(t *testing.T) {
 	c := newScene(t)
 	assert.OK(t, c.host(t).Forget(t.Context(), c.versions[2].Ref))
 	mustPrune(t, c.host(t))

@@ -185,7 +185,7 @@ func TestCeph(t *testing.T) {
 	}
 	proxy.SetOutage(netproxy.Silent)
 	before := proxy.Counts().Requests
-	stopped, stop := context.WithCancel(Patient(ctx))
+	stopped, stop := context.WithCancel(ctx)
 	read := background(func() (bool, error) { return true, compare(stopped, s.NewReader(v, nil), m) })
 	assert.Eventually(t, "the read waits", func() bool { return proxy.Counts().Requests > before })
 	stop()

@@ -72,3 +72,15 @@ func required(object string, err error) error {
 	}
 	return err
 }
+
+// unlessDamage returns the errors that say nothing about what the store holds.
+func unlessDamage(err error) error {
+	if errors.Is(err, ErrDamaged) {
+		return nil
+	}
+	return err
+}
+
+// maybePruned reports whether err is damage that a prune can explain: a pack is gone,
+// or lacks a block.
+func maybePruned(err error) bool { return errors.Is(err, errMissing) || errors.Is(err, errThinned) }

@@ -103,7 +103,7 @@ func (s *Store) forget(ctx context.Context, name string, after uint32, choose fu
 		}
 		writeTombstone := func() error {
 			if r.gapFrom != 0 && errors.Is(r.damage, errMissing) {
-				return s.putSpan(ctx, name, span{r.gapFrom, r.number})
+				return s.putEmpty(ctx, span{r.gapFrom, r.number}.object(name))
 			}
 			return s.objects.Put(ctx, r.object(), s.sealRecord(r.object(), &tombstone, tombstoneSize))
 		}

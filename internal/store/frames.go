@@ -40,16 +40,16 @@ type frameLoad = lruEntry[packPart, []byte]
 // readFrames calls deliver, from many goroutines, with each of some ascending
 // frames, still compressed. Those that nobody has or is fetching are fetched in
 // as few requests as their places allow.
-func (s *packReader) readFrames(ctx context.Context, t *format.Table, frames []int, deliver func(frame int, compressed []byte) error) error {
+func (r *packReader) readFrames(ctx context.Context, t *format.Table, frames []int, deliver func(frame int, compressed []byte) error) error {
 	for len(frames) > 0 {
 		var requests [][]*frameLoad
 		var others []*frameLoad
 		for _, frame := range frames {
-			claim, mine := s.frames.claim(ctx, packPart{t.Name, frame})
+			claim, mine := r.frames.claim(packPart{t.Name, frame})
 			switch last := len(requests) - 1; {
 			case !mine:
 				others = append(others, claim)
-			case last >= 0 && s.joins(t, requests[last], frame):
+			case last >= 0 && r.joins(t, requests[last], frame):
 				requests[last] = append(requests[last], claim)
 			default:
 				requests = append(requests, []*frameLoad{claim})
@@ -57,7 +57,7 @@ func (s *packReader) readFrames(ctx context.Context, t *format.Table, frames []i
 		}
 		var group errgroup.Group
 		for _, claims := range requests {
-			group.Go(func() error { return s.fetchFrames(ctx, t, claims, deliver) })
+			group.Go(func() error { return r.fetchFrames(ctx, t, claims, deliver) })
 		}
 		frames = nil
 		var err error
@@ -78,22 +78,22 @@ func (s *packReader) readFrames(ctx context.Context, t *format.Table, frames []i
 	return nil
 }
 
-func (s *packReader) joins(t *format.Table, request []*frameLoad, frame int) bool {
+func (r *packReader) joins(t *format.Table, request []*frameLoad, frame int) bool {
 	first, last, next := t.Frames[request[0].key.number], t.Frames[request[len(request)-1].key.number], t.Frames[frame]
-	return int(next.Offset)-last.End() <= maxGap && next.End()-int(first.Offset) <= s.maxRequest
+	return int(next.Offset)-last.End() <= maxGap && next.End()-int(first.Offset) <= r.maxRequest
 }
 
 // fetchFrames makes one request, and settles all the claims.
-func (s *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []*frameLoad, deliver func(int, []byte) error) error {
+func (r *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []*frameLoad, deliver func(int, []byte) error) error {
 	defer func() {
 		for _, claim := range claims {
-			s.frames.settle(claim, nil, false)
+			r.frames.settle(claim, nil, false)
 		}
 	}()
 	from, to := int(t.Frames[claims[0].key.number].Offset), t.Frames[claims[len(claims)-1].key.number].End()
-	allowance, weight := s.large, int64(max(to-from, leastRequest))
+	allowance, weight := r.large, int64(max(to-from, leastRequest))
 	if weight <= smallRequest {
-		allowance = s.small
+		allowance = r.small
 	}
 	if allowance.Acquire(ctx, weight) != nil {
 		return context.Cause(ctx)
@@ -101,7 +101,7 @@ func (s *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []
 	defer allowance.Release(weight)
 	buf, release := getBuffer(to - from)
 	defer release()
-	if err := s.readRange(ctx, t.Name, from, buf); err != nil {
+	if err := r.readRange(ctx, t.Name, from, buf); err != nil {
 		return err
 	}
 	for len(claims) > 0 {
@@ -111,7 +111,7 @@ func (s *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []
 		if err != nil {
 			return damaged(t.Name.String(), err)
 		}
-		s.frames.settle(claim, compressed, true)
+		r.frames.settle(claim, compressed, true)
 		claims[0], claims = nil, claims[1:] // or the caller's list would keep every frame alive
 		if err := deliver(claim.key.number, compressed); err != nil {
 			return err
@@ -121,10 +121,10 @@ func (s *packReader) fetchFrames(ctx context.Context, t *format.Table, claims []
 }
 
 // expand calls use with the content of a frame, which it must not keep.
-func (s *packReader) expand(t *format.Table, frame int, compressed []byte, use func(content []byte) error) error {
+func (r *packReader) expand(t *format.Table, frame int, compressed []byte, use func(content []byte) error) error {
 	scratch := scratches.Get().(*format.Scratch)
 	defer scratches.Put(scratch)
-	content, err := s.codec.Expand(t.Frames[frame], compressed, scratch)
+	content, err := r.codec.Expand(t.Frames[frame], compressed, scratch)
 	if err == nil {
 		err = use(content)
 	}
@@ -138,7 +138,7 @@ type blockRead struct {
 	block   int64 // of the version that is being read
 }
 
-func (s *packReader) readBlocks(ctx context.Context, t *format.Table, reads []blockRead) error {
+func (r *packReader) readBlocks(ctx context.Context, t *format.Table, reads []blockRead) error {
 	byFrame := map[int][]blockRead{}
 	var frames []int
 	for _, w := range reads {
@@ -152,8 +152,8 @@ func (s *packReader) readBlocks(ctx context.Context, t *format.Table, reads []bl
 		byFrame[frame] = append(byFrame[frame], w)
 	}
 	slices.Sort(frames)
-	return s.readFrames(ctx, t, frames, func(frame int, compressed []byte) error {
-		return s.expand(t, frame, compressed, func(content []byte) error {
+	return r.readFrames(ctx, t, frames, func(frame int, compressed []byte) error {
+		return r.expand(t, frame, compressed, func(content []byte) error {
 			for _, w := range byFrame[frame] {
 				copy(w.dst[:BlockSize], content[t.Frames[frame].Index(w.ordinal)*BlockSize:])
 			}
@@ -163,19 +163,19 @@ func (s *packReader) readBlocks(ctx context.Context, t *format.Table, reads []bl
 }
 
 // page returns the page of a level at a location. A hole is a page of holes.
-func (s *packReader) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
-	return s.pageBy(ctx, at, level, s.withTable)
+func (r *packReader) page(ctx context.Context, at format.Location, level int) (format.Page, error) {
+	return r.pageBy(ctx, at, level, r.withTable)
 }
 
-func (s *packReader) pageBy(ctx context.Context, at format.Location, level int,
+func (r *packReader) pageBy(ctx context.Context, at format.Location, level int,
 	withTable func(context.Context, format.PackID, func(*format.Table) error) error,
 ) (format.Page, error) {
 	if at.IsHole() {
 		return format.Page{Level: level}, nil
 	}
-	page, err := s.pages.get(ctx, at, func() (page format.Page, err error) {
+	page, err := r.pages.get(ctx, at, func() (page format.Page, err error) {
 		err = withTable(ctx, at.Pack, func(t *format.Table) error {
-			page, err = s.fetchPage(ctx, t, at.Ordinal)
+			page, err = r.fetchPage(ctx, t, at.Ordinal)
 			return err
 		})
 		return page, err
@@ -187,7 +187,7 @@ func (s *packReader) pageBy(ctx context.Context, at format.Location, level int,
 }
 
 // fetchPage brings the neighbouring pages along, which a walk will want next.
-func (s *packReader) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal) (page format.Page, err error) {
+func (r *packReader) fetchPage(ctx context.Context, t *format.Table, o format.Ordinal) (page format.Page, err error) {
 	frame, ok := t.Find(o)
 	if !ok || !t.Frames[frame].IsPage() {
 		return page, damaged(t.Name.String(), errThinned)
@@ -196,12 +196,12 @@ func (s *packReader) fetchPage(ctx context.Context, t *format.Table, o format.Or
 		if delivered != frame {
 			return nil
 		}
-		return s.expand(t, frame, compressed, func(content []byte) (err error) {
+		return r.expand(t, frame, compressed, func(content []byte) (err error) {
 			page, err = format.ParsePage(content)
 			return err
 		})
 	}
-	if !s.frames.has(packPart{t.Name, frame}) {
+	if !r.frames.has(packPart{t.Name, frame}) {
 		near := func(i int) bool {
 			distance := t.Frames[i].Offset - t.Frames[frame].Offset
 			return t.Frames[i].IsPage() && max(distance, -distance) <= pageReach
@@ -215,10 +215,10 @@ func (s *packReader) fetchPage(ctx context.Context, t *format.Table, o format.Or
 			frames = append(frames, i)
 		}
 		// A damaged neighbour must not harm this page, which is then read alone.
-		if err := s.readFrames(ctx, t, frames, deliver); !errors.Is(err, format.ErrForged) && !errors.Is(err, errCut) {
+		if err := r.readFrames(ctx, t, frames, deliver); !errors.Is(err, format.ErrForged) && !errors.Is(err, errCut) {
 			return page, err
 		}
 	}
-	err = s.readFrames(ctx, t, []int{frame}, deliver)
+	err = r.readFrames(ctx, t, []int{frame}, deliver)
 	return page, err
 }

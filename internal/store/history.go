@@ -207,7 +207,6 @@ func (s *Store) addReceipt(ctx context.Context, name string, number uint32, earl
 			return nil
 		})
 	}
-	object := numbered(receiptsOf(name), number)
-	group.Go(func() error { return s.objects.Put(ctx, object, s.keys.Seal(object, nil)) })
+	group.Go(func() error { return s.putEmpty(ctx, numbered(receiptsOf(name), number)) })
 	return group.Wait()
 }

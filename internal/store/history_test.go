@@ -60,7 +60,7 @@ func TestPoolNoticesAVersionThatIsLostWithItsReceipt(t *testing.T) {
 func TestLostSpanHarmsNoVersionAndCanBeForgotten(t *testing.T) {
 	c, ctx := newScene(t), t.Context()
 	s, lost := c.host(t), span{3, 2 * maxUnlisted}
-	assert.OK(t, s.putSpan(ctx, "a", lost))
+	assert.OK(t, s.putEmpty(ctx, lost.object("a")))
 	latest := pushWhole(t, s, "a", c.images[0])
 	delete(c.objects, lost.object("a"))
 

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/store/engine"
 )
 
@@ -54,16 +55,11 @@ func (s *Store) takeLease(ctx context.Context, name string) (*lease, error) {
 	running, stop := context.WithCancel(ctx)
 	l.stopHeartbeat = stop
 	go func() {
-		for sent := false; ; sent = true {
-			select {
-			case <-running.Done():
-				l.sentHeartbeat <- sent
-				return
-			case <-time.After(heartbeatEvery):
-				object := heartbeatsPrefix + string(l.id)
-				_ = s.objects.Put(running, object, sealed(object)) // silence costs the push, never data
-			}
+		sent, object := false, heartbeatsPrefix+string(l.id)
+		for ; backoff.Sleep(running, heartbeatEvery) == nil; sent = true {
+			_ = s.objects.Put(running, object, sealed(object)) // silence costs the push, never data
 		}
+		l.sentHeartbeat <- sent
 	}()
 	object := leasesPrefix + string(l.id)
 	if err := s.objects.Create(ctx, object, sealed(object)); err != nil {
@@ -150,7 +146,7 @@ func (l *lease) confirm(ctx context.Context, number uint32) error {
 }
 
 // awaitPush returns once the push of a lease has ended or can make no version.
-func (p *prune) awaitPush(ctx context.Context, id ID, waiting func(name, host string)) (wasFenced bool, err error) {
+func (p *prune) awaitPush(ctx context.Context, id ID) (wasFenced bool, err error) {
 	var last time.Time
 	heard := time.Now()
 	for {
@@ -168,16 +164,16 @@ func (p *prune) awaitPush(ctx context.Context, id ID, waiting func(name, host st
 		if time.Since(r.Time) > leaseExpiry && last.IsZero() || r.Time.Equal(last) && time.Since(heard) > heartbeatTimeout {
 			return true, retryWhenFull(ctx, p.freeSpace, func() error { return p.fence(ctx, id, r.Name) })
 		}
-		if last.IsZero() {
-			waiting(r.Name, r.Host)
+		if last.IsZero() && p.options.Waiting != nil {
+			p.mu.Lock()
+			p.options.Waiting(r.Name, r.Host)
+			p.mu.Unlock()
 		}
 		if !r.Time.Equal(last) {
 			last, heard = r.Time, time.Now()
 		}
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, leasePollEvery) != nil {
 			return false, context.Cause(ctx)
-		case <-time.After(leasePollEvery):
 		}
 	}
 }

@@ -4,8 +4,6 @@ import (
 	"container/list"
 	"context"
 	"sync"
-
-	"vhost-dedup/internal/store/engine"
 )
 
 // lruOverhead is roughly the bytes that an entry costs beside its value.
@@ -23,12 +21,11 @@ type lru[K comparable, V any] struct {
 }
 
 type lruEntry[K comparable, V any] struct {
-	key     K
-	patient bool          // its loader never gives up
-	done    chan struct{} // closed once value and loaded are final
-	value   V
-	loaded  bool
-	place   *list.Element
+	key    K
+	done   chan struct{} // closed once value and loaded are final
+	value  V
+	loaded bool
+	place  *list.Element
 }
 
 func newLRU[K comparable, V any](budget int64, size func(V) int) *lru[K, V] {
@@ -36,83 +33,78 @@ func newLRU[K comparable, V any](budget int64, size func(V) int) *lru[K, V] {
 }
 
 // claim returns an entry to wait for or, if mine, one that the caller must settle.
-func (m *lru[K, V]) claim(ctx context.Context, key K) (e *lruEntry[K, V], mine bool) {
-	patient := engine.IsPatient(ctx)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	known := m.entries[key]
-	switch {
-	case known != nil && known.loaded:
-		m.recent.MoveToFront(known.place)
-		return known, false
-	case known != nil && (patient || !known.patient): // a command must not inherit an endless wait
-		return known, false
+func (c *lru[K, V]) claim(key K) (e *lruEntry[K, V], mine bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e = c.entries[key]; e != nil {
+		if e.loaded {
+			c.recent.MoveToFront(e.place)
+		}
+		return e, false
 	}
-	e = &lruEntry[K, V]{key: key, patient: patient, done: make(chan struct{})}
-	if known == nil {
-		m.entries[key] = e
-	}
+	e = &lruEntry[K, V]{key: key, done: make(chan struct{})}
+	c.entries[key] = e
 	return e, true
 }
 
 // settle ends a claim. Failures are not shared: those who waited try for themselves.
-func (m *lru[K, V]) settle(e *lruEntry[K, V], value V, loaded bool) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
+func (c *lru[K, V]) settle(e *lruEntry[K, V], value V, loaded bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	e.value, e.loaded = value, loaded
 	close(e.done)
 	switch {
-	case m.entries[e.key] != e:
+	case c.entries[e.key] != e:
 	case !loaded:
-		delete(m.entries, e.key)
+		delete(c.entries, e.key)
 	default:
-		m.keepLocked(e)
+		c.keepLocked(e)
 	}
 }
 
-func (m *lru[K, V]) keepLocked(e *lruEntry[K, V]) {
-	e.place = m.recent.PushFront(e)
-	m.room -= int64(m.size(e.value) + lruOverhead)
-	for m.room < 0 {
-		m.dropLocked(m.recent.Back().Value.(*lruEntry[K, V]))
+func (c *lru[K, V]) keepLocked(e *lruEntry[K, V]) {
+	e.place = c.recent.PushFront(e)
+	c.room -= int64(c.size(e.value) + lruOverhead)
+	for c.room < 0 {
+		c.dropLocked(c.recent.Back().Value.(*lruEntry[K, V]))
 	}
 }
 
-func (m *lru[K, V]) dropLocked(e *lruEntry[K, V]) {
-	delete(m.entries, e.key)
+func (c *lru[K, V]) dropLocked(e *lruEntry[K, V]) {
+	delete(c.entries, e.key)
 	if e.place != nil {
-		m.recent.Remove(e.place)
-		m.room += int64(m.size(e.value) + lruOverhead)
+		c.recent.Remove(e.place)
+		c.room += int64(c.size(e.value) + lruOverhead)
 	}
 }
 
 // has reports whether a value is known or being loaded.
-func (m *lru[K, V]) has(key K) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.entries[key] != nil
+func (c *lru[K, V]) has(key K) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.entries[key] != nil
 }
 
 // demote makes a value the first to go.
-func (m *lru[K, V]) demote(key K) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if e := m.entries[key]; e != nil && e.loaded {
-		m.recent.MoveToBack(e.place)
+func (c *lru[K, V]) demote(key K) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if e := c.entries[key]; e != nil && e.loaded {
+		c.recent.MoveToBack(e.place)
 	}
 }
 
 // put replaces whatever is known or being loaded.
-func (m *lru[K, V]) put(key K, value V) {
+func (c *lru[K, V]) put(key K, value V) {
 	e := &lruEntry[K, V]{key: key, done: make(chan struct{}), value: value, loaded: true}
 	close(e.done)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if old := m.entries[key]; old != nil {
-		m.dropLocked(old)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if old := c.entries[key]; old != nil {
+		c.dropLocked(old)
 	}
-	m.entries[key] = e
-	m.keepLocked(e)
+	c.entries[key] = e
+	c.keepLocked(e)
 }
 
 func (e *lruEntry[K, V]) wait(ctx context.Context) error {
@@ -124,12 +116,12 @@ func (e *lruEntry[K, V]) wait(ctx context.Context) error {
 	}
 }
 
-func (m *lru[K, V]) get(ctx context.Context, key K, load func() (V, error)) (value V, err error) {
+func (c *lru[K, V]) get(ctx context.Context, key K, load func() (V, error)) (value V, err error) {
 	for {
-		e, mine := m.claim(ctx, key)
+		e, mine := c.claim(key)
 		if mine {
 			value, err = load()
-			m.settle(e, value, err == nil)
+			c.settle(e, value, err == nil)
 			return value, err
 		}
 		if err := e.wait(ctx); err != nil {

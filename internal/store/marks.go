@@ -91,7 +91,7 @@ func (m *marks) add(runs ...format.Run) error {
 type marker struct {
 	*marks
 	packReader *packReader
-	// unreadable decides whether to go on without a page.
+	// unreadable, if set, decides whether to go on without a page.
 	unreadable func(at format.Location, err error) error
 }
 
@@ -104,8 +104,10 @@ func (m marker) mark(ctx context.Context, at format.Location, level int) error {
 		return err
 	}
 	page, err := m.packReader.page(ctx, at, level)
-	if err != nil {
+	if err != nil && m.unreadable != nil {
 		return m.unreadable(at, err)
+	} else if err != nil {
+		return err
 	}
 	width := fanOut
 	if level == format.TopLevel {

@@ -3,76 +3,10 @@ package store
 import (
 	"context"
 	"errors"
-	"strings"
 
 	"vhost-dedup/internal/store/format"
 	"vhost-dedup/internal/store/index"
 )
-
-const (
-	prunesPrefix  = "prunes/"
-	damagedPrefix = "damaged/" // then the ID of a pack or a version that a check found bad
-)
-
-func planObject(number format.Epoch) string { return numbered(prunesPrefix, uint32(number)) }
-
-// An epoch is the latest record of any prune.
-type epoch struct {
-	number format.Epoch
-	size   int64
-}
-
-// latestEpoch lists from the last record that this Store saw, or all of them if
-// that is gone, as from a restored store.
-func (s *Store) latestEpoch(ctx context.Context) (latest epoch, err error) {
-	known := format.Epoch(s.epoch.Load())
-	if latest, err = s.epochAfter(ctx, max(known, 1)-1); err == nil && latest.number == 0 && known > 1 {
-		latest, err = s.epochAfter(ctx, 0)
-	}
-	if err == nil {
-		s.epoch.Store(uint32(latest.number))
-	}
-	return latest, err
-}
-
-func (s *Store) epochAfter(ctx context.Context, after format.Epoch) (latest epoch, err error) {
-	listed, err := s.objects.List(ctx, prunesPrefix, planObject(after))
-	for _, object := range listed {
-		if prefix, number, ok := parseNumbered(object.Name); ok && prefix == prunesPrefix {
-			latest = epoch{format.Epoch(number), object.Size}
-		}
-	}
-	return latest, err
-}
-
-// readPlan remembers nothing: a restored store gives a number to another record.
-func (s *Store) readPlan(ctx context.Context, e epoch) (format.PrunePlan, error) {
-	if e.number == 0 {
-		return format.PrunePlan{}, nil
-	}
-	object := planObject(e.number)
-	plain, err := s.readSealed(ctx, object, int(min(max(e.size, 1), int64(format.MaxPrunePlan+format.Overhead))))
-	if err != nil {
-		return format.PrunePlan{}, required(object, err)
-	}
-	plan, err := format.ParsePrunePlan(e.number, plain)
-	return plan, damaged(object, err)
-}
-
-// damagedSet is the IDs of the packs and versions that nothing new may build on.
-type damagedSet map[string]bool
-
-func (s *Store) readDamagedSet(ctx context.Context) (damagedSet, error) {
-	listed, err := s.objects.List(ctx, damagedPrefix, "")
-	bad := damagedSet{}
-	for _, object := range listed {
-		var pack format.PackID
-		if id := strings.TrimPrefix(object.Name, damagedPrefix); ID(id).valid() || pack.UnmarshalText([]byte(id)) == nil {
-			bad[id] = true
-		}
-	}
-	return bad, err
-}
 
 // usablePacks is the generation of each pack that a push may build on.
 type usablePacks map[format.PackID]listedPack
@@ -82,15 +16,8 @@ type listedPack struct {
 	size int64 // zero for a pack of the push itself, which no listing has shown
 }
 
-// survey lists the packs, and enters the blocks of new ones in the local index.
-func (s *Store) survey(ctx context.Context, plan format.PrunePlan, bad damagedSet) (usablePacks, error) {
-	listed, err := listPacks(ctx, s.objects, format.Packs)
-	if err != nil {
-		return nil, err
-	}
-	return s.indexUsablePacks(ctx, listed, plan, bad)
-}
-
+// indexUsablePacks returns those of the listed packs that a push may build on, and
+// enters the blocks of new ones in the local index.
 func (s *Store) indexUsablePacks(ctx context.Context, listed packList, plan format.PrunePlan, bad damagedSet) (usablePacks, error) {
 	packs := usablePacks{}
 	for id, name := range listed.newest() {

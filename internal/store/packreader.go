@@ -51,14 +51,14 @@ func (s *Store) newPackReader(dir tableCache, budget int64) *packReader {
 }
 
 // table returns the table that a pack was last known to have.
-func (s *packReader) table(ctx context.Context, id format.PackID) (*format.Table, error) {
-	return s.tables.get(ctx, id, func() (*format.Table, error) {
-		if t := s.dir.table(s.keys, id); t != nil {
+func (r *packReader) table(ctx context.Context, id format.PackID) (*format.Table, error) {
+	return r.tables.get(ctx, id, func() (*format.Table, error) {
+		if t := r.dir.table(r.keys, id); t != nil {
 			return t, nil
 		}
-		t, _, err := s.fetchTable(ctx, format.PackName{ID: id})
+		t, _, err := r.fetchTable(ctx, format.PackName{ID: id})
 		if errors.Is(err, errMissing) {
-			return s.currentTable(ctx, format.PackName{ID: id}, err)
+			return r.currentTable(ctx, format.PackName{ID: id}, err)
 		}
 		return t, err
 	})
@@ -66,23 +66,23 @@ func (s *packReader) table(ctx context.Context, id format.PackID) (*format.Table
 
 // tableOf returns the table of exactly a listed generation. No other may vouch
 // for it: a later one may be from before the store was restored.
-func (s *packReader) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
-	t, err := s.table(ctx, name.ID)
+func (r *packReader) tableOf(ctx context.Context, name format.PackName) (*format.Table, error) {
+	t, err := r.table(ctx, name.ID)
 	if err != nil || t.Name == name {
 		return t, err
 	}
-	if t, _, err = s.fetchTable(ctx, name); err == nil {
-		s.tables.put(name.ID, t)
+	if t, _, err = r.fetchTable(ctx, name); err == nil {
+		r.tables.put(name.ID, t)
 	}
 	return t, err
 }
 
 // currentTable looks for the generation that has replaced old, and returns failure
 // if there is none. In a restored store it may be an earlier one.
-func (s *packReader) currentTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
+func (r *packReader) currentTable(ctx context.Context, old format.PackName, failure error) (*format.Table, error) {
 	// A listing can miss both a generation that comes and the one that goes.
 	for range 3 {
-		packs, err := listPacks(ctx, s.objects, old.ID.Prefix())
+		packs, err := listPacks(ctx, r.objects, old.ID.Prefix())
 		if err != nil {
 			return nil, err
 		}
@@ -93,7 +93,7 @@ func (s *packReader) currentTable(ctx context.Context, old format.PackName, fail
 		if newest == old {
 			break
 		}
-		if t, _, err := s.fetchTable(ctx, newest); !errors.Is(err, errMissing) {
+		if t, _, err := r.fetchTable(ctx, newest); !errors.Is(err, errMissing) {
 			return t, err
 		}
 	}
@@ -101,18 +101,18 @@ func (s *packReader) currentTable(ctx context.Context, old format.PackName, fail
 }
 
 // fetchTable reads a table from the store, with all its hashes.
-func (s *packReader) fetchTable(ctx context.Context, name format.PackName) (*format.Table, []format.Hash, error) {
-	raw := make([]byte, format.MaxDirectory)
-	n, err := s.objects.Get(ctx, name.String(), 0, raw)
+func (r *packReader) fetchTable(ctx context.Context, name format.PackName) (*format.Table, []format.Hash, error) {
+	raw, err := r.readStart(ctx, name)
 	if err != nil {
-		return nil, nil, required(name.String(), err)
+		return nil, nil, err
 	}
-	t, err := s.keys.ParseTable(name, raw[:n])
+	n := len(raw)
+	t, err := r.keys.ParseTable(name, raw)
 	if err != nil {
 		return nil, nil, damaged(name.String(), err)
 	}
-	if raw = slices.Grow(raw[:n], max(t.Size-n, 0))[:t.Size]; n < t.Size {
-		if err := s.readRange(ctx, name, n, raw[n:]); err != nil {
+	if raw = slices.Grow(raw, max(t.Size-n, 0))[:t.Size]; n < t.Size {
+		if err := r.readRange(ctx, name, n, raw[n:]); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -125,12 +125,19 @@ func (s *packReader) fetchTable(ctx context.Context, name format.PackName) (*for
 		}
 		hashes = append(hashes, some...)
 	}
-	s.dir.keep(name, raw)
+	r.dir.keep(name, raw)
 	return t, hashes, nil
 }
 
-func (s *packReader) readRange(ctx context.Context, name format.PackName, offset int, buf []byte) error {
-	n, err := s.objects.Get(ctx, name.String(), int64(offset), buf)
+// readStart returns enough of a pack for its directory.
+func (r *packReader) readStart(ctx context.Context, name format.PackName) ([]byte, error) {
+	raw := make([]byte, format.MaxDirectory)
+	n, err := r.objects.Get(ctx, name.String(), 0, raw)
+	return raw[:n], required(name.String(), err)
+}
+
+func (r *packReader) readRange(ctx context.Context, name format.PackName, offset int, buf []byte) error {
+	n, err := r.objects.Get(ctx, name.String(), int64(offset), buf)
 	if err == nil && n < len(buf) {
 		return damaged(name.String(), errCut)
 	}
@@ -138,14 +145,14 @@ func (s *packReader) readRange(ctx context.Context, name format.PackName, offset
 }
 
 // withTable calls use with a pack's table, and again if that generation was replaced.
-func (s *packReader) withTable(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
-	t, err := s.table(ctx, id)
+func (r *packReader) withTable(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
+	t, err := r.table(ctx, id)
 	for err == nil {
-		if err = use(t); !errors.Is(err, errMissing) && !errors.Is(err, errThinned) {
+		if err = use(t); !maybePruned(err) {
 			break
 		}
-		if t, err = s.currentTable(ctx, t.Name, err); err == nil {
-			s.tables.put(id, t)
+		if t, err = r.currentTable(ctx, t.Name, err); err == nil {
+			r.tables.put(id, t)
 		}
 	}
 	return err
@@ -161,18 +168,18 @@ func findBlock(t *format.Table, o format.Ordinal) (int, error) {
 }
 
 // hash returns the hash of a block.
-func (s *packReader) hash(ctx context.Context, t *format.Table, o format.Ordinal) (format.Hash, error) {
+func (r *packReader) hash(ctx context.Context, t *format.Table, o format.Ordinal) (format.Hash, error) {
 	frame, err := findBlock(t, o)
 	if err != nil {
 		return format.Hash{}, err
 	}
 	rank := int(t.Frames[frame].Rank) + t.Frames[frame].Index(o)
 	group := rank / format.GroupHashes
-	hashes, err := s.groups.get(ctx, packPart{t.Name, group}, func() ([]format.Hash, error) {
-		if hashes, err := s.dir.group(t, group); err == nil {
+	hashes, err := r.groups.get(ctx, packPart{t.Name, group}, func() ([]format.Hash, error) {
+		if hashes, err := r.dir.group(t, group); err == nil {
 			return hashes, nil
 		}
-		_, all, err := s.fetchTable(ctx, t.Name)
+		_, all, err := r.fetchTable(ctx, t.Name)
 		if err != nil {
 			return nil, err
 		}

@@ -57,7 +57,7 @@ func (s *Store) verifyPacks(ctx context.Context, v Version, listed packList) (pa
 		return nil, err
 	}
 	defer marked.close()
-	if err := (marker{marked, s.packReader, func(_ format.Location, err error) error { return err }}).mark(ctx, v.tree, format.TopLevel); err != nil {
+	if err := (marker{marked, s.packReader, nil}).mark(ctx, v.tree, format.TopLevel); err != nil {
 		return nil, err
 	}
 	needs := packSet{}

@@ -57,8 +57,7 @@ func (s *Store) Pin(ctx context.Context, id ID, v Version, holder string) error 
 // been released meanwhile, it is ErrNotFound.
 func (s *Store) CopyPin(ctx context.Context, id ID, from Pin, holder string) error {
 	return s.pin(ctx, id, from.Version, holder, func() error {
-		note := copiesPrefix + string(id) // for settledPins
-		if err := s.objects.Put(ctx, note, s.keys.Seal(note, nil)); err != nil {
+		if err := s.putEmpty(ctx, copiesPrefix+string(id)); err != nil { // for settledPins
 			return err
 		}
 		_, err := s.FindPin(ctx, from.ID)

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"sync"
 
-	"vhost-dedup/internal/store/engine"
 	"vhost-dedup/internal/store/format"
 )
 
@@ -30,11 +27,13 @@ type PruneReport struct {
 // A prune is the state of one call of Prune. docs/store.md argues its steps.
 type prune struct {
 	*Store
+	options  PruneOptions
 	needed   *marks
-	last     format.PrunePlan  // the latest verdict before this prune
-	number   format.Epoch      // of its plan, and one less than of its verdict
-	written  format.Epoch      // the last record that it has written
-	highest  map[string]uint32 // the last slot of each name at the first scan
+	sparse   map[format.PackID]bool // the packs to thin
+	last     format.PrunePlan       // the latest final plan before this prune
+	number   format.Epoch           // of its provisional plan; the final one is next
+	written  format.Epoch           // the last record that it has written
+	highest  map[string]uint32      // the last slot of each name at the first scan
 	cleanups []historyCleanup
 	retires  bool // some of them do
 
@@ -50,12 +49,12 @@ func (s *Store) Prune(ctx context.Context, options PruneOptions) (PruneReport, e
 	if err != nil {
 		return PruneReport{}, err
 	}
-	p := &prune{Store: s, number: latest.number + 1, highest: map[string]uint32{}}
+	p := &prune{Store: s, options: options, number: latest.number + 1, highest: map[string]uint32{}}
 	if p.needed, err = s.newMarks(); err != nil {
 		return PruneReport{}, err
 	}
 	defer p.needed.close()
-	if err = p.run(ctx, latest, options); errors.Is(err, ErrDamaged) {
+	if err = p.run(ctx, latest); errors.Is(err, ErrDamaged) {
 		// What seems to be missing may have been pruned by another.
 		switch now, failure := s.latestEpoch(ctx); {
 		case failure != nil: // so nobody is told to forget a version on a guess
@@ -67,62 +66,61 @@ func (s *Store) Prune(ctx context.Context, options PruneOptions) (PruneReport, e
 	return p.report, err
 }
 
-func (p *prune) run(ctx context.Context, latest epoch, options PruneOptions) error {
-	sound, err := p.readLastFinalPlan(ctx, latest)
+func (p *prune) run(ctx context.Context, latest epoch) error {
+	provisional, idle, err := p.plan(ctx, latest)
 	if err != nil {
 		return err
 	}
-	if err := p.markAll(ctx); err != nil {
-		return err
-	}
-	packs, err := listPacks(ctx, p.objects, format.Packs)
-	if err != nil {
-		return err
-	}
-	sparse, err := p.chooseSparse(ctx, packs)
-	if err != nil {
-		return err
-	}
-	plan := p.buildPlan(sparse, p.last.Final)
-	if sound && p.last.Final == latest.number && !p.retires && len(sparse) == 0 && len(unusedPacks(packs, plan)) == 0 {
+	if idle {
 		// A push that was killed within its first pack has left only a lease and a temporary file.
 		tempFiles, err := p.listTempFiles(ctx)
 		if len(tempFiles) > 0 {
-			err = p.awaitPushes(ctx, options)
+			err = p.awaitPushes(ctx)
 		}
 		return errors.Join(err, p.deleteLeftovers(ctx), p.cleanUpHistories(ctx))
 	}
-	if err := p.publish(ctx, p.number, plan); err != nil {
+	final, err := p.finalize(ctx, provisional)
+	if err != nil {
 		return err
 	}
-	if err := p.awaitPushes(ctx, options); err != nil {
-		return err
-	}
-	if err := p.markNewVersions(ctx); err != nil {
-		return err
-	}
-	verdict := p.buildPlan(sparse, p.number+1)
-	if err := p.publish(ctx, p.number+1, verdict); err != nil {
-		return err
-	}
-	return errors.Join(p.sweep(ctx, verdict), p.cleanUpHistories(ctx))
+	return errors.Join(p.execute(ctx, final), p.cleanUpHistories(ctx))
 }
 
-// readLastFinalPlan does without a damaged one, which this prune then supersedes.
-func (p *prune) readLastFinalPlan(ctx context.Context, latest epoch) (sound bool, err error) {
-	p.last, err = p.readPlan(ctx, latest)
-	if number := p.last.Final; err == nil && number != latest.number {
-		verdict := epoch{number: number}
-		listed, failure := p.objects.List(ctx, planObject(number), "")
-		if failure != nil {
-			return false, failure
-		}
-		if len(listed) > 0 {
-			verdict.size = listed[0].Size
-		}
-		p.last, err = p.readPlan(ctx, verdict)
+// plan marks what is needed, and returns the provisional plan. It is idle if the last
+// final plan has left nothing to do, so that none needs to be written.
+func (p *prune) plan(ctx context.Context, latest epoch) (plan format.PrunePlan, idle bool, err error) {
+	sound, err := p.readLastFinalPlan(ctx, latest)
+	if err != nil {
+		return plan, false, err
 	}
-	return err == nil, unlessDamage(err)
+	if err := p.markAll(ctx); err != nil {
+		return plan, false, err
+	}
+	packs, err := listPacks(ctx, p.objects, format.Packs)
+	if err != nil {
+		return plan, false, err
+	}
+	if p.sparse, err = p.chooseSparse(ctx, packs); err != nil {
+		return plan, false, err
+	}
+	plan = p.buildPlan(p.last.Final)
+	return plan, sound && p.last.Final == latest.number && !p.retires && len(p.sparse) == 0 && len(unusedPacks(packs, plan)) == 0, nil
+}
+
+// finalize publishes the provisional plan, which later pushes obey, and then the final
+// one, which also keeps what the earlier pushes have built on.
+func (p *prune) finalize(ctx context.Context, provisional format.PrunePlan) (final format.PrunePlan, err error) {
+	if err := p.publish(ctx, p.number, provisional); err != nil {
+		return final, err
+	}
+	if err := p.awaitPushes(ctx); err != nil {
+		return final, err
+	}
+	if err := p.markNewVersions(ctx); err != nil {
+		return final, err
+	}
+	final = p.buildPlan(p.number + 1)
+	return final, p.publish(ctx, p.number+1, final)
 }
 
 func (p *prune) markTree(ctx context.Context, v Version, unreadable func(format.Location, error) error) error {
@@ -150,7 +148,7 @@ func (p *prune) markSlots(ctx context.Context, slots []slot, counts func(slotSta
 		case r.record.State == lost:
 			err = fmt.Errorf("%s was damaged while the prune ran; prune again", r.ref())
 		default:
-			err = p.markTree(ctx, r.version(), func(_ format.Location, err error) error { return err })
+			err = p.markTree(ctx, r.version(), nil)
 		}
 	}
 	return err
@@ -195,70 +193,14 @@ func (p *prune) markNewVersions(ctx context.Context) error {
 	})
 }
 
-// chooseSparse returns the packs to thin.
-func (p *prune) chooseSparse(ctx context.Context, packs packList) (map[format.PackID]bool, error) {
-	newest, sparse := packs.newest(), map[format.PackID]bool{}
-	// A prune that stalled may yet carry out its verdict, so that is never undone.
-	for id, generation := range p.last.Kept {
-		if newest[id].Generation < generation {
-			sparse[id] = true
-		}
-	}
-	return sparse, each(ctx, fanOut, slices.Collect(maps.Keys(p.needed.places)), func(ctx context.Context, _ int, id format.PackID) error {
-		name, listed := newest[id]
-		if !listed || packs[name] < int64(p.leastSaving) || name.Generation > p.number {
-			return nil
-		}
-		worth, err := p.worthThinning(ctx, name)
-		if worth {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			sparse[id] = true
-		}
-		return unlessDamage(err)
-	})
-}
-
-// buildPlan keeps what is marked, unless an earlier verdict has let it go.
-func (p *prune) buildPlan(sparse map[format.PackID]bool, verdict format.Epoch) format.PrunePlan {
-	c := format.PrunePlan{Provisional: p.number, Final: verdict, Kept: map[format.PackID]format.Epoch{}}
-	for id := range p.needed.places {
-		switch {
-		case !p.last.Keeps(id) || id.Born() >= p.number:
-		case sparse[id]:
-			c.Kept[id] = p.number + 1
-		default:
-			c.Kept[id] = p.last.Kept[id]
-		}
-	}
-	return c
-}
-
-func (p *prune) publish(ctx context.Context, number format.Epoch, c format.PrunePlan) error {
-	object := planObject(number)
-	sealed := p.keys.Seal(object, c.Encode())
-	err := retryWhenFull(ctx, p.freeSpace, func() error { return p.objects.Create(ctx, object, sealed) })
-	if errors.Is(err, engine.ErrExists) {
-		return ErrOvertaken
-	}
-	p.written = number
-	return err
-}
-
-// awaitPushes waits for every push that may not have seen the plan.
-func (p *prune) awaitPushes(ctx context.Context, options PruneOptions) error {
+// awaitPushes waits for every push that may not have seen the provisional plan.
+func (p *prune) awaitPushes(ctx context.Context) error {
 	ids, err := p.listIDs(ctx, leasesPrefix)
 	if err != nil {
 		return err
 	}
 	return each(ctx, fanOut, ids, func(ctx context.Context, _ int, id ID) error {
-		wasFenced, err := p.awaitPush(ctx, id, func(name, host string) {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			if options.Waiting != nil {
-				options.Waiting(name, host)
-			}
-		})
+		wasFenced, err := p.awaitPush(ctx, id)
 		if wasFenced && err == nil {
 			p.count(PruneReport{FencedPushes: 1})
 		}

@@ -66,19 +66,19 @@ func TestReadersShareDownloadsAndWaitOutOutages(t *testing.T) {
 		r := s.NewReader(v, nil)
 
 		down.Store(true)
-		stopped, stop := context.WithCancel(Patient(t.Context()))
+		assert.Fails(t, compare(t.Context(), r, m), ErrUnreachable)
+		stopped, stop := context.WithCancel(t.Context())
 		first := background(func() (bool, error) { return true, compare(stopped, r, m) })
 		synctest.Wait()
 		var readers sync.WaitGroup
 		for range 10 {
 			readers.Go(func() {
-				if err := compare(Patient(t.Context()), r, m); err != nil {
+				if err := compare(t.Context(), r, m); err != nil {
 					t.Error(err)
 				}
 			})
 		}
-		assert.Fails(t, compare(t.Context(), r, m), ErrUnreachable)
-		time.Sleep(10 * time.Minute)
+		time.Sleep(time.Second)
 		assert.Equal(t, "waiting requests", s.Stats().Waiting, 1)
 		stop()
 		_, err := first()

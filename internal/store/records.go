@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"encoding/hex"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"regexp"
@@ -111,6 +110,15 @@ func parseNumbered(object string) (prefix string, number uint32, ok bool) {
 	return prefix, uint32(n), err == nil && n > 0 && numbered(prefix, uint32(n)) == object
 }
 
+// putEmpty writes a record of which only the name matters.
+func (s *Store) putEmpty(ctx context.Context, object string) error {
+	return s.objects.Put(ctx, object, s.keys.Seal(object, nil))
+}
+
+func (s *Store) deleteAll(ctx context.Context, objects []string) error {
+	return each(ctx, fanOut, objects, func(ctx context.Context, _ int, object string) error { return s.objects.Delete(ctx, object) })
+}
+
 // listIDs returns the IDs that name objects under a prefix.
 func (s *Store) listIDs(ctx context.Context, prefix string) ([]ID, error) {
 	listed, err := s.objects.List(ctx, prefix, "")
@@ -136,12 +144,4 @@ func each[T any](ctx context.Context, width int, items []T, do func(ctx context.
 		return err
 	}
 	return context.Cause(ctx)
-}
-
-// unlessDamage returns the errors that say nothing about what the store holds.
-func unlessDamage(err error) error {
-	if errors.Is(err, ErrDamaged) {
-		return nil
-	}
-	return err
 }

@@ -27,7 +27,10 @@ func (s *Store) Recover(ctx context.Context, fingerprints []Fingerprint, found f
 		if err == nil && !ok {
 			// Its pack may be gone, and another host may have sent the block again.
 			if !indexed {
-				_, err = s.survey(ctx, format.PrunePlan{}, nil)
+				var listed packList
+				if listed, err = listPacks(ctx, s.objects, format.Packs); err == nil {
+					_, err = s.indexUsablePacks(ctx, listed, format.PrunePlan{}, nil)
+				}
 				indexed = true
 			}
 			if err == nil {

@@ -35,10 +35,6 @@ func (h *history) spansToRetire(recent uint32) (runs []span) {
 	return runs
 }
 
-func (s *Store) putSpan(ctx context.Context, name string, retired span) error {
-	return s.objects.Put(ctx, retired.object(name), s.keys.Seal(retired.object(name), nil))
-}
-
 // A historyCleanup is what a prune has found to do about one name.
 type historyCleanup struct {
 	name     string
@@ -62,7 +58,7 @@ func (p *prune) planHistoryCleanup(h *history) {
 // their tombstones is overtaken. What finds no room is left to the next prune.
 func (p *prune) cleanUpHistories(ctx context.Context) error {
 	for _, c := range p.cleanups {
-		err := each(ctx, fanOut, c.retire, func(ctx context.Context, _ int, s span) error { return p.putSpan(ctx, c.name, s) })
+		err := each(ctx, fanOut, c.retire, func(ctx context.Context, _ int, s span) error { return p.putEmpty(ctx, s.object(c.name)) })
 		if err == nil && c.receipt > 0 {
 			err = p.addReceipt(ctx, c.name, c.receipt, c.receipts)
 		}
@@ -71,7 +67,7 @@ func (p *prune) cleanUpHistories(ctx context.Context) error {
 		}
 		h, err := p.readHistory(ctx, c.name, 0)
 		if err == nil {
-			err = each(ctx, fanOut, h.covered, func(ctx context.Context, _ int, object string) error { return p.objects.Delete(ctx, object) })
+			err = p.deleteAll(ctx, h.covered)
 		}
 		if err != nil {
 			return err

@@ -63,15 +63,15 @@ func (l *losses) err() error {
 // withDirectory is withTable, but makes do with the directory of a table that is
 // otherwise damaged: each frame has a seal of its own. It then also returns the
 // damage that it has passed over.
-func (s *packReader) withDirectory(ctx context.Context, id format.PackID, use func(*format.Table) error) (passed, err error) {
+func (r *packReader) withDirectory(ctx context.Context, id format.PackID, use func(*format.Table) error) (passed, err error) {
 	var ofUse error
-	err = s.withTable(ctx, id, func(t *format.Table) error { ofUse = use(t); return ofUse })
+	err = r.withTable(ctx, id, func(t *format.Table) error { ofUse = use(t); return ofUse })
 	damage, isDamage := errors.AsType[*damageError](err)
 	if !isDamage || errors.Is(err, ofUse) || errors.Is(err, errMissing) {
 		return nil, err
 	}
 	name, _ := format.ParsePackName(damage.object)
-	t, errDirectory := s.fetchDirectory(ctx, name)
+	t, errDirectory := r.fetchDirectory(ctx, name)
 	if errDirectory != nil {
 		return nil, errDirectory
 	}
@@ -80,33 +80,32 @@ func (s *packReader) withDirectory(ctx context.Context, id format.PackID, use fu
 
 // fetchDirectory reads a table without its hashes. The directory's length is the
 // one part of a pack that has no seal, so if it does not serve, each other is tried.
-func (s *packReader) fetchDirectory(ctx context.Context, name format.PackName) (*format.Table, error) {
+func (r *packReader) fetchDirectory(ctx context.Context, name format.PackName) (*format.Table, error) {
 	const entryBytes = 8
-	raw := make([]byte, format.MaxDirectory)
-	n, err := s.objects.Get(ctx, name.String(), 0, raw)
+	raw, err := r.readStart(ctx, name)
 	if err != nil {
-		return nil, required(name.String(), err)
+		return nil, err
 	}
-	t, err := s.keys.ParseTable(name, raw[:n])
-	for length := format.Overhead + entryBytes; err != nil && length < n; length += entryBytes {
+	t, err := r.keys.ParseTable(name, raw)
+	for length := format.Overhead + entryBytes; err != nil && length < len(raw); length += entryBytes {
 		binary.LittleEndian.PutUint32(raw, uint32(length))
-		t, err = s.keys.ParseTable(name, raw[:n])
+		t, err = r.keys.ParseTable(name, raw)
 	}
 	return t, damaged(name.String(), err)
 }
 
 // readablePage is page for one who reads content, and builds nothing on the pack.
-func (s *packReader) readablePage(ctx context.Context, at format.Location, level int) (format.Page, error) {
-	return s.pageBy(ctx, at, level, func(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
-		_, err := s.withDirectory(ctx, id, use)
+func (r *packReader) readablePage(ctx context.Context, at format.Location, level int) (format.Page, error) {
+	return r.pageBy(ctx, at, level, func(ctx context.Context, id format.PackID, use func(*format.Table) error) error {
+		_, err := r.withDirectory(ctx, id, use)
 		return err
 	})
 }
 
 // salvageBlocks is readBlocks, but damage costs only the frames that it lies in.
 // It returns the reads that it has not filled.
-func (s *packReader) salvageBlocks(ctx context.Context, t *format.Table, reads []blockRead) (left []blockRead, damage error) {
-	switch err := s.readBlocks(ctx, t, reads); {
+func (r *packReader) salvageBlocks(ctx context.Context, t *format.Table, reads []blockRead) (left []blockRead, damage error) {
+	switch err := r.readBlocks(ctx, t, reads); {
 	case err == nil:
 		return nil, nil
 	case !errors.Is(err, ErrDamaged), errors.Is(err, errMissing):
@@ -122,7 +121,7 @@ func (s *packReader) salvageBlocks(ctx context.Context, t *format.Table, reads [
 		byFrame[frame] = append(byFrame[frame], w)
 	}
 	for _, frame := range slices.Sorted(maps.Keys(byFrame)) {
-		err := s.readBlocks(ctx, t, byFrame[frame])
+		err := r.readBlocks(ctx, t, byFrame[frame])
 		if err != nil && !errors.Is(err, ErrDamaged) {
 			return reads, err
 		}
@@ -130,23 +129,9 @@ func (s *packReader) salvageBlocks(ctx context.Context, t *format.Table, reads [
 			left = append(left, byFrame[frame]...)
 		}
 		// These make the caller look for another generation of the pack.
-		if damage == nil || errors.Is(err, errMissing) || errors.Is(err, errThinned) {
+		if damage == nil || maybePruned(err) {
 			damage = err
 		}
 	}
 	return left, damage
-}
-
-// markIfDamaged keeps pushes from building on a pack that a read has found damaged. One
-// that is missing, or lacks a block, may only have been pruned. A store that takes
-// no writes must not hold the read up.
-func (s *Store) markIfDamaged(ctx context.Context, id format.PackID, err error) {
-	if !errors.Is(err, ErrDamaged) || errors.Is(err, errMissing) || errors.Is(err, errThinned) {
-		return
-	}
-	if _, tried := s.marked.LoadOrStore(id, true); !tried {
-		ctx, cancel := context.WithTimeout(ctx, cleanupTimeout)
-		defer cancel()
-		_ = s.markDamaged(ctx, id.String())
-	}
 }

@@ -6,7 +6,7 @@
 // return and a Reader reads. Pin keeps one for as long as a lazy volume needs
 // it. Forget, Prune and Check look after the store.
 //
-// Requests are retried for some seconds, or without end under Patient.
+// Requests are retried for some seconds, and then fail with ErrUnreachable.
 package store
 
 import (
@@ -86,10 +86,6 @@ type Store struct {
 	swept atomic.Uint32 // the epoch in which the cached tables were last swept
 }
 
-// Patient returns a context under which calls wait out any outage, refused
-// credentials included, until the context ends. Damage still fails at once.
-func Patient(ctx context.Context) context.Context { return engine.Patient(ctx) }
-
 // Open makes one request, which proves the address, the credentials and the key.
 // It makes a second if the config does not serve.
 func Open(ctx context.Context, access Access, options Options) (*Store, error) {
@@ -148,3 +144,8 @@ func (s *Store) Close() {
 		os.RemoveAll(s.temporary)
 	}
 }
+
+// KeepsDeleted reports whether the store has been seen to hide what is deleted
+// rather than free it, as a bucket with versioning does. What a prune then counts
+// as freed is free only when the server expires it.
+func (s *Store) KeepsDeleted() bool { return s.objects.KeepsDeleted() }

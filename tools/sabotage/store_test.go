@@ -28,7 +28,7 @@ func init() {
 		{"volumes of a name counted together", in + "forget.go", "s.keepLast(ctx, name, n, BySource)", "s.KeepLastOfAll(ctx, name, n)", pkg, "TestKeepLastCountsEachVolumeApart"},
 
 		// A prune removes nothing that is needed.
-		{"prune waits for no push", in + "prune.go", "p.awaitPushes(ctx, options); err", "ctx.Err(); err", pkg, fences},
+		{"prune waits for no push", in + "prune.go", "p.awaitPushes(ctx); err", "ctx.Err(); err", pkg, fences},
 		{"overtaken prune blames a version", in + "prune.go", "case failure != nil:", "case failure != nil && false:", pkg, "TestOvertakenPruneReportsNoDamage"},
 		{"fenced push blames its parent", in + "push.go", "fence != nil {", "fence != nil && false {", pkg, "TestFencedPushWhoseParentWasPrunedReportsNoDamage"},
 		{"push passes a listed fence", in + "lease.go", "if r.record.ID == l.id {", "if r.record.ID == \"-\" {", pkg, fences},
@@ -38,17 +38,17 @@ func init() {
 		{"new tombstones unmarked", in + "prune.go", "state != fenced", "state == live", pkg, "TestVersionPinnedAndForgottenDuringAPruneStays"},
 		{"pins unmarked", in + "prune.go", "range pins {", "range pins[:0] {", pkg, "TestPruneThinsUnderAPinnedReader"},
 		{"pins read once", in + "prune.go", "p.settledPins(ctx)", "p.Pins(ctx)", pkg, "TestPinThatIsCopiedAndReleasedDuringAPruneKeepsItsVersion"},
-		{"final plan undone", in + "prune.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
+		{"final plan undone", in + "pruneplan.go", "!p.last.Keeps(id) || ", "", pkg, "TestPinThatCameTooLateBlocksNoPruneAndRevivesNothing"},
 
 		// A store that is put back repeats its numbers.
 		{"thinned packs named by number alone", in + "format/names.go", "max(le.Uint64(random[:]), 1)", "1", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
 		{"later table vouches for a listed pack", in + "packreader.go", "t.Name == name", "t.Name.Generation >= name.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
 		{"earlier generation refused", in + "packreader.go", "newest == old", "newest.Generation <= old.Generation", pkg, "TestRestoredStoreIsReadAndBuiltOnAsItIs"},
-		{"epoch outlives its record", in + "packindex.go", "known > 1 {", "false {", pkg, "TestPushObeysThePlansOfARestoredStore"},
+		{"epoch outlives its record", in + "pruneplan.go", "known > 1 {", "false {", pkg, "TestPushObeysThePlansOfARestoredStore"},
 
 		// Neither one lost object nor a full store is the end.
-		{"config read in one place", in + "config.go", "[]string{configName, configCopy}", "[]string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
-		{"full store makes no room", in + "space.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestFullStoreCanBeFreed"},
-		{"thinning without room ends the prune", in + "sweep.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestThinningWithoutRoomLosesNoOtherWork"},
+		{"config read in one place", in + "config.go", "ErrNoStore\n\tfor _, object := range []string{configName, configCopy}", "ErrNoStore\n\tfor _, object := range []string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
+		{"full store makes no room", in + "cleanup.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestFullStoreCanBeFreed"},
+		{"thinning without room ends the prune", in + "pruneexecute.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestThinningWithoutRoomLosesNoOtherWork"},
 	}...)
 }

@@ -29,11 +29,6 @@ func PreferHugePages[T any](s []T) {
 	_ = unix.Madvise(bytesOf(s), unix.MADV_HUGEPAGE)
 }
 
-// AvoidHugePages suits arrays that stay sparse. It is only advice.
-func AvoidHugePages[T any](s []T) {
-	_ = unix.Madvise(bytesOf(s), unix.MADV_NOHUGEPAGE)
-}
-
 // Clear zeroes whole pages of an array and gives their memory back.
 func Clear[T any](s []T) {
 	if unix.Madvise(bytesOf(s), unix.MADV_DONTNEED) != nil {

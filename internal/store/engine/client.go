@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"vhost-dedup/internal/base/backoff"
 )
 
 const (
@@ -17,14 +19,6 @@ const (
 	firstPause   = 50 * time.Millisecond
 	longestPause = 3 * time.Second
 )
-
-type patience struct{}
-
-// Patient returns a context under which a Client never gives up.
-func Patient(ctx context.Context) context.Context { return context.WithValue(ctx, patience{}, true) }
-
-// IsPatient reports whether ctx comes from Patient.
-func IsPatient(ctx context.Context) bool { return ctx.Value(patience{}) != nil }
 
 // Stats counts what a Client has done. Bytes are those of objects and of listed
 // names, without the protocol's own.
@@ -90,11 +84,13 @@ func (c *Client) trackOutage(waiting int64, cause error, answered bool) {
 	}
 }
 
+// retry is the one place where requests are repeated. The pauses are partly random,
+// so that hosts do not return from an outage in step.
 func (c *Client) retry(ctx context.Context, attempt func() error) error {
 	var waiting int64
 	var answered bool
 	defer func() { c.trackOutage(-waiting, nil, answered) }()
-	began, pause := time.Now(), firstPause
+	began, pauses := time.Now(), backoff.Backoff{First: firstPause, Last: longestPause}
 	for tries := 1; ctx.Err() == nil; tries++ {
 		c.requests.Add(1)
 		err := attempt()
@@ -103,7 +99,6 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 			return err
 		case ctx.Err() != nil:
 			return context.Cause(ctx)
-		case IsPatient(ctx):
 		case isPermanent(err):
 			return err
 		case tries == attempts || tries > 2 && time.Since(began) > giveUpAfter:
@@ -112,11 +107,8 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 		c.trackOutage(1-waiting, err, false)
 		waiting = 1
 		c.retries.Add(1)
-		select {
-		case <-time.After(pause/2 + rand.N(pause/2)):
-		case <-ctx.Done():
-		}
-		pause = min(2*pause, longestPause)
+		half := pauses.Next() / 2
+		_ = backoff.Sleep(ctx, half+rand.N(half)) // the loop sees the end of ctx
 	}
 	return context.Cause(ctx)
 }

@@ -162,7 +162,6 @@ func (s *S3) deleteVersion(ctx context.Context, name string, version versionID) 
 // returns the cause of its failure. A write that came first stays, like any whose
 // outcome is unknown: others may have read it. known is its version, if it has one.
 func (s *S3) withdraw(ctx context.Context, name string, parts [][]byte, known versionID, cause error) error {
-	ctx = context.WithValue(ctx, patience{}, nil) // the caller's own retries come back here
 	if known != "" {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(context.WithoutCancel(ctx), withdrawFor)

@@ -4,29 +4,13 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"math/bits"
 	"slices"
 
 	"vhost-dedup/internal/store/engine"
 	"vhost-dedup/internal/store/format"
 )
 
-// worthThinning reports whether at least half of a pack is unneeded.
-func (p *prune) worthThinning(ctx context.Context, name format.PackName) (bool, error) {
-	t, err := p.packReader.tableOf(ctx, name)
-	if err != nil {
-		return false, err
-	}
-	needed, err := p.needed.of(name.ID)
-	var kept, dropped int
-	for _, f := range t.Frames {
-		share := int(f.Length) * bits.OnesCount16(needed.within(f)) / max(f.Blocks(), 1)
-		kept, dropped = kept+share, dropped+int(f.Length)-share
-	}
-	return err == nil && dropped >= max(kept, p.leastSaving), err
-}
-
-// unusedPacks returns the objects that a plan lets go, and the generations that
+// unusedPacks returns the objects that a plan drops, and the generations that
 // are older than the one it keeps, if that is there.
 func unusedPacks(packs packList, c format.PrunePlan) (names []format.PackName) {
 	replaced := map[format.PackID]bool{}
@@ -43,23 +27,23 @@ func unusedPacks(packs packList, c format.PrunePlan) (names []format.PackName) {
 	return names
 }
 
-// sweep carries out a verdict, which stays safe however late that happens. It
-// deletes before it thins, so that it makes room on a full store.
-func (p *prune) sweep(ctx context.Context, verdict format.PrunePlan) error {
-	packs, err := p.deleteUnused(ctx, verdict)
+// execute carries out a final plan, which stays safe however late that happens.
+// It deletes before it thins, so that it makes room on a full store.
+func (p *prune) execute(ctx context.Context, plan format.PrunePlan) error {
+	packs, err := p.deleteUnused(ctx, plan)
 	if err != nil {
 		return err
 	}
-	return errors.Join(p.deleteLeftovers(ctx), p.thinAll(ctx, packs, verdict))
+	return errors.Join(p.deleteLeftovers(ctx), p.thinAll(ctx, packs, plan))
 }
 
-// deleteUnused deletes the packs that a verdict lets go, and returns those that it had listed.
-func (p *prune) deleteUnused(ctx context.Context, verdict format.PrunePlan) (packList, error) {
+// deleteUnused deletes the packs that a final plan drops, and returns those that it had listed.
+func (p *prune) deleteUnused(ctx context.Context, plan format.PrunePlan) (packList, error) {
 	packs, err := listPacks(ctx, p.objects, format.Packs)
 	if err != nil {
 		return nil, err
 	}
-	return packs, each(ctx, fanOut, unusedPacks(packs, verdict), func(ctx context.Context, _ int, name format.PackName) error {
+	return packs, each(ctx, fanOut, unusedPacks(packs, plan), func(ctx context.Context, _ int, name format.PackName) error {
 		err := p.objects.Delete(ctx, name.String())
 		if err == nil {
 			p.count(PruneReport{DeletedPacks: 1, FreedBytes: packs[name]})
@@ -69,10 +53,10 @@ func (p *prune) deleteUnused(ctx context.Context, verdict format.PrunePlan) (pac
 }
 
 // thinAll returns to the packs that found no room, one at a time, for as long as others make some.
-func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.PrunePlan) error {
+func (p *prune) thinAll(ctx context.Context, packs packList, plan format.PrunePlan) error {
 	old := map[format.PackID]packList{}
 	for name, size := range packs {
-		if verdict.Kept[name.ID] == verdict.Final && name.Generation < verdict.Final {
+		if plan.Kept[name.ID] == plan.Final && name.Generation < plan.Final {
 			if old[name.ID] == nil {
 				old[name.ID] = packList{}
 			}
@@ -83,7 +67,7 @@ func (p *prune) thinAll(ctx context.Context, packs packList, verdict format.Prun
 	for width := openPacks - 1; len(waiting) > 0; width = 1 {
 		var postponed []format.PackID
 		err := each(ctx, width, waiting, func(ctx context.Context, _ int, id format.PackID) error {
-			err := p.replace(ctx, newest[id], old[id], verdict.Final)
+			err := p.replace(ctx, newest[id], old[id], plan.Final)
 			if !errors.Is(err, engine.ErrFull) {
 				return unlessDamage(err) // a damaged pack stays as it is, for Check to report
 			}
