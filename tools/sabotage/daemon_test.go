@@ -49,10 +49,10 @@ func init() {
 		{"waiting VM's volume given to another", "internal/daemon/admission.go", " || errors.Is(verdict, attachments.ErrOtherVM)", "", "./cmd/vhost-dedup", "TestSecondVMCannotTakeTheVolumeOfOneThatWaits"},
 		{"export to the place of the sockets", "internal/layout/ownfile.go", "name == runName || ", "", "./internal/layout", "TestPlaceOfTheSocketsIsKeptBeforeTheyExist"},
 		{"anything imported as raw", images + "/detect.go", "s.refuseRaw(); err != nil", "s.refuseRaw(); false", "./" + images, "TestTextIsNoDisk"},
-		{"cut stream imported", images + "/input.go", "return n, f.failure()", "return n, nil", "./" + images, "TestCompressionIsToldByContent"},
+		{"cut stream imported", images + "/input.go", "return n, in.failure()", "return n, nil", "./" + images, "TestCompressionIsToldByContent"},
 		{"archive cut between disks imported", images + "/archive.go", "err = io.ErrUnexpectedEOF", "err = io.EOF", "./" + images, "TestCutArchiveIsRefused"},
 		{"first of several disks imported", images + "/archive.go", "case a.matches.count == 1:", "case a.matches.count >= 1:", "./" + images, "TestSeveralDisksNeedAChoice"},
-		{"temporary copy fills its filesystem", images + "/tempcopy.go", "s.checkRoom(int64(n))", "nil", "./" + images, "TestTemporaryCopy"},
+		{"temporary copy fills its filesystem", images + "/tempcopy.go", "t.checkRoom(int64(n))", "nil", "./" + images, "TestTemporaryCopy"},
 		{"interrupted pipe passes for whole", images + "/input.go", "return 0, r.end()", "return 0, io.EOF", "./" + images, "TestInterruptedWriterIsNoEnd"},
 
 		// Restores from stores that refuse writes, and salvages.

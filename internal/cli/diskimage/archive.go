@@ -33,7 +33,7 @@ type archive struct {
 	files, disks, matches nameList
 
 	manifest      *manifest.Manifest
-	manifestKnown bool // the manifest is known from an earlier pass
+	manifestKnown bool // from an earlier pass
 	isOVA         bool
 
 	chunked string // the disk, if it is in chunks

@@ -75,7 +75,7 @@ type Image struct {
 	chain          chain
 	reader         reader          // either this is set,
 	sequential     *sequential     // or this
-	reportProgress func(Callbacks) // through the input
+	reportProgress func(Callbacks) // of the input
 }
 
 // Open opens the image at path for reading. Ending ctx interrupts the reading of

@@ -38,27 +38,27 @@ type readerFunc func([]byte) (int, error)
 func (read readerFunc) Read(p []byte) (int, error) { return read(p) }
 
 func newInput(ctx context.Context, from io.Reader, name string, atLeast int64) *input {
-	f := &input{name: name, atLeast: atLeast}
-	f.Reader = bufio.NewReaderSize(readerFunc(func(p []byte) (n int, _ error) {
-		if f.err == nil {
-			f.err = ctx.Err()
+	in := &input{name: name, atLeast: atLeast}
+	in.Reader = bufio.NewReaderSize(readerFunc(func(p []byte) (n int, _ error) {
+		if in.err == nil {
+			in.err = ctx.Err()
 		}
-		if f.err == nil {
-			n, f.err = from.Read(p)
-			f.taken += int64(n)
+		if in.err == nil {
+			n, in.err = from.Read(p)
+			in.taken += int64(n)
 		}
-		return n, f.err
+		return n, in.err
 	}), headBytes)
-	return f
+	return in
 }
 
-// inner returns the input of what content unpacks from f. At its end, finish has
+// inner returns the input of what content unpacks from this one. At its end, finish has
 // the last word.
-func (f *input) inner(ctx context.Context, what string, content io.Reader, name string, atLeast int64, finish func() error) *input {
+func (in *input) inner(ctx context.Context, what string, content io.Reader, name string, atLeast int64, finish func() error) *input {
 	return newInput(ctx, readerFunc(func(p []byte) (int, error) {
 		n, err := content.Read(p)
 		if !errors.Is(err, io.EOF) {
-			return n, f.explain(what, err)
+			return n, in.explain(what, err)
 		}
 		if err := finish(); err != nil {
 			return n, err
@@ -68,21 +68,21 @@ func (f *input) inner(ctx context.Context, what string, content io.Reader, name 
 }
 
 // failure returns what ended the input, unless that was its end.
-func (f *input) failure() error {
-	if errors.Is(f.err, io.EOF) {
+func (in *input) failure() error {
+	if errors.Is(in.err, io.EOF) {
 		return nil
 	}
-	return f.err
+	return in.err
 }
 
-// explain explains the error of a library that reads f as what. It may only be
-// passing on f's own.
-func (f *input) explain(what string, err error) error {
+// explain words the error of a library that reads the input as what. The library
+// may only be passing on the input's own.
+func (in *input) explain(what string, err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case f.failure() != nil:
-		return f.failure()
+	case in.failure() != nil:
+		return in.failure()
 	case fault.KindOf(err) != fault.Failed: // explained already
 		return err
 	case compression.Unsupported(err) != "":
@@ -95,29 +95,29 @@ func (f *input) explain(what string, err error) error {
 }
 
 // fill reads until buffer is full or the input ends.
-func (f *input) fill(buffer []byte) (int, error) {
-	n, _ := io.ReadFull(f, buffer)
-	return n, f.failure()
+func (in *input) fill(buffer []byte) (int, error) {
+	n, _ := io.ReadFull(in, buffer)
+	return n, in.failure()
 }
 
 // skipRest reads to the end, where the checksums are.
-func (f *input) skipRest() error {
-	_, err := io.Copy(io.Discard, f)
+func (in *input) skipRest() error {
+	_, err := io.Copy(io.Discard, in)
 	return err
 }
 
 // peek returns the input's beginning, and a sample that has no tail unless the
 // input ends there.
-func (f *input) peek() (head []byte, s sample, err error) {
-	head, _ = f.Peek(headBytes)
-	if err := f.failure(); err != nil {
+func (in *input) peek() (head []byte, s sample, err error) {
+	head, _ = in.Peek(headBytes)
+	if err := in.failure(); err != nil {
 		return nil, s, err
 	}
 	if len(head) == 0 {
 		return nil, s, errEmpty
 	}
 	head = bytes.Clone(head)
-	if s = sampleOf(f.name, head, head, int64(len(head))); len(head) == headBytes {
+	if s = sampleOf(in.name, head, head, int64(len(head))); len(head) == headBytes {
 		s.tail = nil
 	}
 	return head, s, nil

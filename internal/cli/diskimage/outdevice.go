@@ -39,8 +39,8 @@ func isBusyDevice(path string) bool {
 	return errors.Is(err, unix.EBUSY)
 }
 
-func openDevice(path string, p outputSpec) (*deviceOutput, error) {
-	if p.Format != "" && p.Format != Raw {
+func openDevice(path string, spec outputSpec) (*deviceOutput, error) {
+	if spec.Format != "" && spec.Format != Raw {
 		return nil, fault.Invalid.Errorf("a block device takes only a raw disk; leave out --format")
 	}
 	file, err := os.OpenFile(path, os.O_RDWR|unix.O_EXCL, 0)
@@ -50,24 +50,24 @@ func openDevice(path string, p outputSpec) (*deviceOutput, error) {
 		return nil, withoutPath(err)
 	}
 	d := &deviceOutput{File: file, zeros: make([]byte, chunkBytes)}
-	if err := d.check(p); err != nil {
+	if err := d.check(spec); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
 	return d, nil
 }
 
-func (d *deviceOutput) check(p outputSpec) error {
+func (d *deviceOutput) check(spec outputSpec) error {
 	// Partition tables, filesystems and RAID put their marks this near to an end.
 	const markBytes = 4 << 20
 	length, err := d.Seek(0, io.SeekEnd)
 	switch {
 	case err != nil:
 		return err
-	case length < p.size:
-		return fault.NoSpace.Errorf("it has %s, and the disk needs %s; use a larger device", size.Exact(length), size.Exact(p.size))
+	case length < spec.size:
+		return fault.NoSpace.Errorf("it has %s, and the disk needs %s; use a larger device", size.Exact(length), size.Exact(spec.size))
 	case writtenByQEMU(d.File):
 		return errWrittenByQEMU
-	case p.Replace:
+	case spec.Replace:
 		return nil
 	}
 	for _, offset := range []int64{0, max(length-markBytes, 0)} {

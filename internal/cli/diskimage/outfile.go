@@ -26,25 +26,25 @@ type fileOutput struct {
 
 var errTaken = fault.Conflict.Errorf("it exists; choose another name, or replace it with --force")
 
-func createFile(ctx context.Context, path string, p outputSpec) (*fileOutput, error) {
-	err := checkReplaceable(path, p.Replace)
+func createFile(ctx context.Context, path string, spec outputSpec) (*fileOutput, error) {
+	err := checkReplaceable(path, spec.Replace)
 	if err != nil {
 		return nil, err
 	}
-	f := &fileOutput{path: path, replace: p.Replace}
+	f := &fileOutput{path: path, replace: spec.Replace}
 	if f.file, f.partial, err = createTempFile(filepath.Dir(path)); err != nil {
 		return nil, err
 	}
-	if f.destination, err = f.encode(ctx, p); err != nil {
+	if f.destination, err = f.encode(ctx, spec); err != nil {
 		f.remove()
 		return nil, err
 	}
 	return f, nil
 }
 
-func (f *fileOutput) encode(ctx context.Context, p outputSpec) (_ destination, err error) {
-	if p.codec == nil && p.Format == Raw {
-		return sparseFile{f.file}, f.file.Truncate(p.size)
+func (f *fileOutput) encode(ctx context.Context, spec outputSpec) (_ destination, err error) {
+	if spec.codec == nil && spec.Format == Raw {
+		return sparseFile{f.file}, f.file.Truncate(spec.size)
 	}
 	path := f.partial
 	if path == "" {
@@ -52,14 +52,14 @@ func (f *fileOutput) encode(ctx context.Context, p outputSpec) (_ destination, e
 			return nil, err
 		}
 	}
-	if p.codec == nil {
-		return createQCOW2(ctx, path, p.size)
+	if spec.codec == nil {
+		return createQCOW2(ctx, path, spec.size)
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY, 0) // a stream closes its own
 	if err != nil {
 		return nil, err
 	}
-	return p.streamTo(ctx, file)
+	return spec.streamTo(ctx, file)
 }
 
 // A sparseFile is a raw image that begins as one hole.

@@ -69,7 +69,7 @@ func Create(ctx context.Context, path string, size int64, options OutputOptions)
 	return o, nil
 }
 
-func createOnDescriptor(ctx context.Context, fd int, p outputSpec) (destination, error) {
+func createOnDescriptor(ctx context.Context, fd int, spec outputSpec) (destination, error) {
 	// On a copy of standard output, a broken pipe is an error and not a signal,
 	// so the command can still clean up and say what happened.
 	file, err := dupInherited(fd)
@@ -80,13 +80,13 @@ func createOnDescriptor(ctx context.Context, fd int, p outputSpec) (destination,
 	if isBlockDevice(name) {
 		name = "" // it is named after its use, not its content
 	}
-	if err := cmp.Or(p.Guard(file.Name()), p.applyName(name)); err != nil {
+	if err := cmp.Or(spec.Guard(file.Name()), spec.applyName(name)); err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return p.streamTo(ctx, file)
+	return spec.streamTo(ctx, file)
 }
 
-func createAtPath(ctx context.Context, path string, p outputSpec) (destination, error) {
+func createAtPath(ctx context.Context, path string, spec outputSpec) (destination, error) {
 	if path == "" || strings.HasSuffix(path, "/") {
 		return nil, fault.Invalid.Errorf("it names a directory; name a file to write")
 	}
@@ -94,13 +94,13 @@ func createAtPath(ctx context.Context, path string, p outputSpec) (destination, 
 	if err != nil {
 		return nil, err
 	}
-	if err := p.Guard(path); err != nil {
+	if err := spec.Guard(path); err != nil {
 		return nil, err
 	}
 	if isBlockDevice(path) {
-		return openDevice(path, p)
+		return openDevice(path, spec)
 	}
-	if err := p.applyName(path); err != nil {
+	if err := spec.applyName(path); err != nil {
 		return nil, err
 	}
 	info, err := os.Stat(path)
@@ -109,13 +109,13 @@ func createAtPath(ctx context.Context, path string, p outputSpec) (destination, 
 		if err != nil {
 			return nil, err
 		}
-		return p.streamTo(ctx, file)
+		return spec.streamTo(ctx, file)
 	}
 	// Or a mistyped device would become a file in the kernel's memory.
 	if err != nil && strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
 		return nil, fault.NotFound.Errorf("there is no such device")
 	}
-	return createFile(ctx, path, p)
+	return createFile(ctx, path, spec)
 }
 
 func (o *Output) describe(err error) error {
@@ -185,33 +185,33 @@ type outputSpec struct {
 
 // applyName settles the format and the compression that path promises, provided
 // that we can keep the promise. A given format speaks only of what is inside.
-func (p *outputSpec) applyName(path string) error {
+func (spec *outputSpec) applyName(path string) error {
 	name := hintOf(path)
 	if name.container != nil && name.container.codec != nil {
-		p.codec, name = name.container.codec, hintOf(name.stem)
+		spec.codec, name = name.container.codec, hintOf(name.stem)
 	}
-	given := p.Format
-	p.Format = cmp.Or(given, name.format, Raw)
+	given := spec.Format
+	spec.Format = cmp.Or(given, name.format, Raw)
 	switch kind := name.container; {
 	case kind != nil && kind.remedy == decompressIt:
 		return fault.Invalid.Errorf("the name promises %s, but export compresses only once, to .zst, .gz, .xz or .bz2; choose such a name, or export to - and pipe that through its program", kind.what)
 	case kind != nil && given == "":
 		return fault.Invalid.Errorf("the name promises %s, but export writes only raw or qcow2; choose another name, or give --format", kind.what)
-	case p.Format != Raw && p.Format != QCOW2:
-		return fault.Invalid.Errorf("cannot write the format %s; export raw or qcow2, and convert that with qemu-img", p.Format.Name())
+	case spec.Format != Raw && spec.Format != QCOW2:
+		return fault.Invalid.Errorf("cannot write the format %s; export raw or qcow2, and convert that with qemu-img", spec.Format.Name())
 	}
 	return nil
 }
 
 // streamTo takes over file, and writes to it in order.
-func (p outputSpec) streamTo(ctx context.Context, file *os.File) (destination, error) {
+func (spec outputSpec) streamTo(ctx context.Context, file *os.File) (destination, error) {
 	if term.IsTerminal(int(file.Fd())) {
 		return nil, errors.Join(fault.Invalid.Errorf("it is a terminal; redirect it to a file or a pipe"), file.Close())
 	}
-	if p.Format == Raw {
-		return newStream(ctx, file, p.size, p.codec), nil
+	if spec.Format == Raw {
+		return newStream(ctx, file, spec.size, spec.codec), nil
 	}
-	to, err := createQCOW2Stream(ctx, file, p)
+	to, err := createQCOW2Stream(ctx, file, spec)
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}

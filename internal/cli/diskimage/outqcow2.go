@@ -31,22 +31,22 @@ func (q qcow2Output) discard()              { _ = q.Close() }
 // come before the data that they describe.
 type qcow2StreamOutput struct {
 	qcow2Output
-	ctx        context.Context
-	outputSpec outputSpec
-	tempCopy   *tempCopy
-	file       *os.File // nil once a stream has taken it over
+	ctx      context.Context
+	spec     outputSpec
+	tempCopy *tempCopy
+	file     *os.File // nil once a stream has taken it over
 }
 
-func createQCOW2Stream(ctx context.Context, file *os.File, p outputSpec) (*qcow2StreamOutput, error) {
-	tempCopy, err := newTempCopy(p.DataBytes, p.Callbacks)
+func createQCOW2Stream(ctx context.Context, file *os.File, spec outputSpec) (*qcow2StreamOutput, error) {
+	tempCopy, err := newTempCopy(spec.DataBytes, spec.Callbacks)
 	if err != nil {
 		return nil, err
 	}
-	image, err := createQCOW2(ctx, tempCopy.path, p.size)
+	image, err := createQCOW2(ctx, tempCopy.path, spec.size)
 	if err != nil {
 		return nil, errors.Join(err, tempCopy.Close())
 	}
-	return &qcow2StreamOutput{image, ctx, p, tempCopy, file}, nil
+	return &qcow2StreamOutput{image, ctx, spec, tempCopy, file}, nil
 }
 
 func (q *qcow2StreamOutput) WriteAt(data []byte, offset int64) (int, error) {
@@ -65,11 +65,11 @@ func (q *qcow2StreamOutput) commit() error {
 	if err != nil {
 		return err
 	}
-	to := newStream(q.ctx, q.file, length, q.outputSpec.codec)
+	to := newStream(q.ctx, q.file, length, q.spec.codec)
 	q.file = nil
 	defer to.discard()
 	err = extent.Copy(func(offset int64, data []byte) error {
-		q.outputSpec.Callbacks.progress(offset, length)
+		q.spec.Callbacks.progress(offset, length)
 		_, err := to.WriteAt(data, offset)
 		return err
 	}, q.tempCopy, 0, length, make([]byte, chunkBytes))

@@ -26,49 +26,49 @@ type sequential struct {
 }
 
 // openSequential prepares to read an image that is packed, or comes through a pipe.
-func (i *Image) openSequential(ctx context.Context, f *input) error {
-	f, err := i.unpack(ctx, f)
+func (i *Image) openSequential(ctx context.Context, in *input) error {
+	in, err := i.unpack(ctx, in)
 	if err != nil {
 		return err
 	}
-	head, start, err := f.peek()
-	if err = cmp.Or(err, checkLimit(f.atLeast, i.options.MaxSize)); err != nil {
+	head, start, err := in.peek()
+	if err = cmp.Or(err, checkLimit(in.atLeast, i.options.MaxSize)); err != nil {
 		return err
 	}
 	// Only its end tells a fixed VHD from a raw disk.
-	mayBeFixed := start.format() == "" && cmp.Or(i.options.Format, hintOf(f.name).format) == VHD
+	mayBeFixed := start.format() == "" && cmp.Or(i.options.Format, hintOf(in.name).format) == VHD
 	if !mayBeFixed || start.tail != nil {
 		if i.Format, err = start.detect(i.options.Format); err != nil {
 			return err
 		}
 		if !start.isPlain(i.Format) { // QEMU reads it, and out of order
-			file, err := i.copyOf(f)
+			file, err := i.copyOf(in)
 			if err != nil {
 				return err
 			}
 			return i.openWhole(ctx, file)
 		}
 	}
-	i.sequential = &sequential{f, layoutSample{head: head, records: map[int64][]byte{}}}
+	i.sequential = &sequential{in, layoutSample{head: head, records: map[int64][]byte{}}}
 	table, err := disklayout.ReadTable(&i.sequential.layout, int64(len(head)), cmp.Or(i.options.SectorSize, smallSector))
 	i.Size, i.SectorSize = extent.UnknownSize, cmp.Or(i.options.SectorSize, table.SectorSize, smallSector)
 	return err
 }
 
-func (i *Image) copyOf(f *input) (*imageFile, error) {
-	length, err := i.saveCopy(f, f.atLeast, i.options.Callbacks)
+func (i *Image) copyOf(in *input) (*imageFile, error) {
+	length, err := i.saveCopy(in, in.atLeast, i.options.Callbacks)
 	if err != nil {
 		return nil, err
 	}
 	file := &imageFile{File: i.tempCopy.File, path: i.tempCopy.path, temporary: true}
-	return file, file.takeSample(f.name, length)
+	return file, file.takeSample(in.name, length)
 }
 
-func (i *Image) saveCopy(f *input, atLeast int64, callbacks Callbacks) (length int64, err error) {
+func (i *Image) saveCopy(in *input, atLeast int64, callbacks Callbacks) (length int64, err error) {
 	if i.tempCopy, err = newTempCopy(atLeast, callbacks); err != nil {
 		return 0, err
 	}
-	return i.tempCopy.save(f, i.options.MaxSize, func() { i.reportProgress(callbacks) })
+	return i.tempCopy.save(in, i.options.MaxSize, func() { i.reportProgress(callbacks) })
 }
 
 // Drain lets the writer of a pipe finish before Content is called, by keeping
@@ -95,10 +95,10 @@ func checkLimit(bytes, limit int64) error {
 
 // copySequential gives sink the disk, and at its end learns its size and format.
 func (i *Image) copySequential(sink extent.Sink) error {
-	f, layout, nonZero := i.sequential.input, &i.sequential.layout, extent.SkipZeros(sink)
+	in, layout, nonZero := i.sequential.input, &i.sequential.layout, extent.SkipZeros(sink)
 	buffer := make([]byte, chunkBytes+tailBytes)
 	var offset int64 // of buffer
-	held, err := f.fill(buffer)
+	held, err := in.fill(buffer)
 	for ; err == nil && held == len(buffer); held += tailBytes {
 		chunk := buffer[:chunkBytes]
 		if err := checkLimit(offset+chunkBytes, i.options.MaxSize); err != nil {
@@ -115,13 +115,13 @@ func (i *Image) copySequential(sink extent.Sink) error {
 		}
 		i.reportProgress(i.options.Callbacks)
 		copy(buffer, buffer[chunkBytes:])
-		held, err = f.fill(buffer[tailBytes:])
+		held, err = in.fill(buffer[tailBytes:])
 	}
 	if err != nil {
 		return err
 	}
 	layout.tailStart, layout.tail = offset, buffer[:held]
-	if err := i.checkEnd(sampleOf(f.name, layout.head, layout.tail, offset+int64(held))); err != nil {
+	if err := i.checkEnd(sampleOf(in.name, layout.head, layout.tail, offset+int64(held))); err != nil {
 		return err
 	}
 	if err := nonZero(offset, buffer[:i.Size-i.Padding-offset]); err != nil {

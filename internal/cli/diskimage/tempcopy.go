@@ -19,7 +19,7 @@ import (
 // that is less: the pool may be there too, with guests writing to it.
 const maxReserveBytes = 1 << 30
 
-// A tempCopy is a temporary copy. It has no name, so not even a kill leaves it behind.
+// A tempCopy has no name, so not even a kill leaves it behind.
 type tempCopy struct {
 	*os.File
 	dir     string
@@ -29,36 +29,36 @@ type tempCopy struct {
 
 // newTempCopy makes a copy that will take at least so many bytes.
 func newTempCopy(atLeast int64, callbacks Callbacks) (*tempCopy, error) {
-	s := &tempCopy{dir: cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")} // /tmp is often RAM
-	file, name, err := createTempFile(s.dir)
+	t := &tempCopy{dir: cmp.Or(os.Getenv("TMPDIR"), "/var/tmp")} // /tmp is often RAM
+	file, name, err := createTempFile(t.dir)
 	if err != nil {
 		return nil, fmt.Errorf("it needs a temporary copy: %w; set TMPDIR to another directory", err)
 	}
-	s.File = file
+	t.File = file
 	if name != "" {
 		err = os.Remove(name)
 	}
 	if err == nil {
-		s.path, err = shareWithTools(file)
+		t.path, err = shareWithTools(file)
 	}
 	if err == nil {
-		_, total := s.room()
-		s.reserve = min(total/20, maxReserveBytes)
-		err = s.checkRoom(atLeast)
+		_, total := t.room()
+		t.reserve = min(total/20, maxReserveBytes)
+		err = t.checkRoom(atLeast)
 	}
 	if err == nil && callbacks.TempCopy != nil {
-		err = callbacks.TempCopy(s.dir)
+		err = callbacks.TempCopy(t.dir)
 	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close())
 	}
-	return s, nil
+	return t, nil
 }
 
 // room measures the filesystem. FUSE often tells no size, and is then taken on trust.
-func (s *tempCopy) room() (free, total int64) {
+func (t *tempCopy) room() (free, total int64) {
 	var stat unix.Statfs_t
-	if unix.Fstatfs(int(s.Fd()), &stat) != nil || stat.Blocks == 0 {
+	if unix.Fstatfs(int(t.Fd()), &stat) != nil || stat.Blocks == 0 {
 		return math.MaxInt64, 0
 	}
 	inBytes := func(blocks uint64) int64 {
@@ -67,37 +67,37 @@ func (s *tempCopy) room() (free, total int64) {
 	return inBytes(stat.Bavail), inBytes(stat.Blocks)
 }
 
-func (s *tempCopy) checkRoom(more int64) error {
-	if free, _ := s.room(); more > free-s.reserve {
+func (t *tempCopy) checkRoom(more int64) error {
+	if free, _ := t.room(); more > free-t.reserve {
 		return fault.NoSpace.Errorf("there is no room for a temporary copy in %q: it needs at least %s more, and %s can be spared; set TMPDIR to a directory with more space",
-			s.dir, size.Format(more), size.Format(max(free-s.reserve, 0)))
+			t.dir, size.Format(more), size.Format(max(free-t.reserve, 0)))
 	}
 	return nil
 }
 
-// save copies what is left of f, with holes for its zeros.
-func (s *tempCopy) save(f *input, limit int64, progress func()) (length int64, err error) {
+// save copies what is left of the input, with holes for its zeros.
+func (t *tempCopy) save(in *input, limit int64, progress func()) (length int64, err error) {
 	write := extent.SkipZeros(func(offset int64, data []byte) error {
-		_, err := s.WriteAt(data, offset)
+		_, err := t.WriteAt(data, offset)
 		return err
 	})
 	buffer := make([]byte, chunkBytes)
 	for n := len(buffer); n == len(buffer); length += int64(n) {
-		if n, err = f.fill(buffer); err != nil {
+		if n, err = in.fill(buffer); err != nil {
 			return 0, err
 		}
-		if err := cmp.Or(checkLimit(length+int64(n), limit), s.checkRoom(int64(n))); err != nil {
+		if err := cmp.Or(checkLimit(length+int64(n), limit), t.checkRoom(int64(n))); err != nil {
 			return 0, err
 		}
 		if err := write(length, buffer[:n]); err != nil {
-			return 0, s.describe(err)
+			return 0, t.describe(err)
 		}
 		progress()
 	}
-	return length, s.describe(s.Truncate(length))
+	return length, t.describe(t.Truncate(length))
 }
 
-func (s *tempCopy) describe(err error) error {
+func (t *tempCopy) describe(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -105,7 +105,7 @@ func (s *tempCopy) describe(err error) error {
 	if isFull(err) {
 		kind = fault.NoSpace
 	}
-	return kind.Errorf("write a temporary copy in %q: %w; set TMPDIR to another directory", s.dir, withoutPath(err))
+	return kind.Errorf("write a temporary copy in %q: %w; set TMPDIR to another directory", t.dir, withoutPath(err))
 }
 
 func isFull(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }

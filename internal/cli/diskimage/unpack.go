@@ -26,45 +26,45 @@ func (f *imageFile) isSequential(given Format) bool { return f.piped || f.wrappe
 // inputOf returns the file's bytes, and sets how progress through them is told.
 func (i *Image) inputOf(ctx context.Context, file *imageFile) *input {
 	if file.piped {
-		f := newInput(ctx, pipeReader{ctx, file.File}, file.name, 0)
-		i.reportProgress = func(w Callbacks) { w.progress(f.taken, unknownTotal) }
-		return f
+		in := newInput(ctx, pipeReader{ctx, file.File}, file.name, 0)
+		i.reportProgress = func(w Callbacks) { w.progress(in.taken, unknownTotal) }
+		return in
 	}
 	whole := io.NewSectionReader(file, 0, file.length)
-	f := newInput(ctx, whole, file.name, file.length)
-	f.file = whole
+	in := newInput(ctx, whole, file.name, file.length)
+	in.file = whole
 	i.reportProgress = func(w Callbacks) {
 		position, _ := whole.Seek(0, io.SeekCurrent) // never fails
 		w.progress(position, file.length)
 	}
-	return f
+	return in
 }
 
-// unpack takes every wrapper off f, and returns the image that was inside.
-func (i *Image) unpack(ctx context.Context, f *input) (*input, error) {
+// unpack takes every wrapper off the input, and returns the image that was inside.
+func (i *Image) unpack(ctx context.Context, in *input) (*input, error) {
 	for {
-		_, start, err := f.peek()
+		_, start, err := in.peek()
 		if err != nil {
 			return nil, err
 		}
 		kind := start.wrapper(i.options.Format)
-		if kind != nil && hintOf(f.name).format == Raw {
+		if kind != nil && hintOf(in.name).format == Raw {
 			i.warnf("its name says raw, but it was unpacked as %s, which its content says; --format raw overrides that", kind.what)
 		}
 		switch {
 		case kind == nil:
-			return f, i.checkChoice()
+			return in, i.checkChoice()
 		case len(i.Packing) == maxWrappers:
 			return nil, fault.Invalid.Errorf("it is packed more than %d times over; unpack it first", maxWrappers)
 		case kind.codec != nil:
 			i.Packing = append(i.Packing, kind.codec.Name)
-			f, err = decompress(ctx, f, kind.codec)
+			in, err = decompress(ctx, in, kind.codec)
 		case i.Member != "":
 			return nil, fault.Invalid.Errorf("it is an archive within an archive; extract it first")
 		default:
 			i.Packing = append(i.Packing, "tar")
-			if f, err = i.extract(ctx, f); err == nil {
-				i.Member = f.name
+			if in, err = i.extract(ctx, in); err == nil {
+				i.Member = in.name
 			}
 		}
 		if err != nil {
@@ -80,11 +80,11 @@ func (i *Image) checkChoice() error {
 	return nil
 }
 
-func decompress(ctx context.Context, f *input, codec *compression.Codec) (*input, error) {
+func decompress(ctx context.Context, in *input, codec *compression.Codec) (*input, error) {
 	what := codec.Name + " stream"
-	content, err := codec.NewReader(f)
+	content, err := codec.NewReader(in)
 	if err != nil {
-		return nil, f.explain(what, err)
+		return nil, in.explain(what, err)
 	}
-	return f.inner(ctx, what, content, decompressedName(f.name), 0, f.skipRest), nil
+	return in.inner(ctx, what, content, decompressedName(in.name), 0, in.skipRest), nil
 }
