@@ -40,13 +40,13 @@ func TestShellReadsTheLineBack(t *testing.T) {
 
 // The manual shows which parts of a domain to copy, and must miss none that the agent needs.
 func TestRecipeForConvertingADomain(t *testing.T) {
-	manual := string(assert.Must(os.ReadFile("../../../docs/libvirt.md")))
+	manual := string(assert.Must(os.ReadFile("../../../docs/guide/vms.md")))
 	var domain strings.Builder
 	vm := VM{Disks: []Disk{{"web1", "/run/vhost-dedup/web1.sock"}}, Bridge: "/run/vhost-dedup/vsock-bridge"}
 	assert.OK(t, vm.WriteDomain(&domain))
 	for _, part := range []string{`xmlns:qemu="[^"]+"`, `<memoryBacking>.*</memoryBacking>`, `<disk .*</disk>`, `<qemu:commandline>.*</qemu:commandline>`} {
 		if text := regexp.MustCompile("(?s)" + part).FindString(domain.String()); text == "" || !strings.Contains(manual, text) {
-			t.Errorf("docs/libvirt.md lacks %s:\n%s", part, text)
+			t.Errorf("docs/guide/vms.md lacks %s:\n%s", part, text)
 		}
 	}
 }
