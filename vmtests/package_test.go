@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/manual"
 	"vhost-dedup/internal/testkit/testbed"
 )
 
@@ -42,7 +43,7 @@ func TestPackagedProgramServesAGuest(t *testing.T) {
 	bed := testbed.ForTest(t)
 	root := bed.Path("root")
 	inCheckout(t, "dpkg-deb", "--raw-extract", packageOf(t, bed.Binary), root)
-	t.Run("links", func(t *testing.T) { testLinks(t, filepath.Join(root, "usr/share/doc/vhost-dedup")) })
+	t.Run("links", func(t *testing.T) { check(t, manual.CheckLinks(filepath.Join(root, "usr/share/doc/vhost-dedup"))) })
 	t.Run("contents", func(t *testing.T) { testPackageContents(t, root) })
 	serveAGuestFrom(t, bed, filepath.Join(root, "usr/bin"))
 }

@@ -78,10 +78,7 @@ func TestQEMUArgsFollowTheBridge(t *testing.T) {
 
 // Every example must parse, and the reference must know every command and flag.
 func TestHelpAndReferenceAreComplete(t *testing.T) {
-	var reference []byte
-	for _, page := range []string{"commands", "image-formats", "libvirt"} { // the first leaves some flags to the others
-		reference = append(reference, assert.Must(os.ReadFile("../../docs/"+page+".md"))...)
-	}
+	reference := assert.Must(os.ReadFile("../../docs/commands.md"))
 	var visit func(cmd *cobra.Command)
 	visit = func(cmd *cobra.Command) {
 		if !strings.Contains(cmd.Example, cmd.CommandPath()) {
