@@ -64,8 +64,8 @@ func TestExportOfAVolumeThatShrankMeanwhileFails(t *testing.T) {
 	t.Parallel()
 	c := newCLI(t).serving()
 	client := control.NewClient(c.RunPath("control"))
-	v := assert.Must(client.Create(t.Context(), control.Spec{Name: "a", Size: 2 * mib}))
+	v := assert.Must(control.CreateVolume.Call(t.Context(), client, "", control.Spec{Name: "a", Size: 2 * mib}))
 	check(t, client.Export(t.Context(), "a", expectSize(v, nil)))
-	assert.Must(client.Update(t.Context(), "a", control.Change{Size: new(int64(mib)), Force: true}))
+	assert.Must(control.UpdateVolume.Call(t.Context(), client, "a", control.Change{Size: new(int64(mib)), Force: true}))
 	assert.True(t, "the export fails", client.Export(t.Context(), "a", expectSize(v, nil)) != nil)
 }

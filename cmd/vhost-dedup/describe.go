@@ -1,8 +1,6 @@
 package main
 
 import (
-	"context"
-
 	"github.com/spf13/cobra"
 
 	"vhost-dedup/internal/cli/report"
@@ -23,13 +21,13 @@ each would free, which takes longer.`,
   vhost-dedup volume list --json`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if exclusive {
-				details, err := a.details(cmd.Context(), "")
+				details, err := await(cmd.Context(), a.with, "Measuring", control.GetDetails, "", control.None{})
 				if err != nil {
 					return err
 				}
 				return show(a, details, report.VolumesWithSpace)
 			}
-			volumes, err := ask(cmd.Context(), a, func(s control.Service) ([]control.Volume, error) { return s.Volumes(cmd.Context()) })
+			volumes, err := ask(cmd.Context(), a.with, control.ListVolumes, "", control.None{})
 			if err != nil {
 				return err
 			}
@@ -49,17 +47,11 @@ and the space that deleting it would free.`,
 		Example: `  vhost-dedup volume info web1
   vhost-dedup volume info web1 --json`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			details, err := a.details(cmd.Context(), args[0])
+			details, err := await(cmd.Context(), a.with, "Measuring", control.GetDetails, args[0], control.None{})
 			if err != nil {
 				return err
 			}
 			return show(a, details[0], report.Details)
 		},
 	}))
-}
-
-func (a *app) details(ctx context.Context, name string) ([]control.Details, error) {
-	return await(ctx, a, "Measuring", func(s control.Service, progress control.Progress) ([]control.Details, error) {
-		return s.Details(ctx, name, progress)
-	})
 }

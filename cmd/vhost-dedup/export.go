@@ -35,7 +35,7 @@ names the ranges that are lost. The image has zeros there, and the exit code is 
 			ctx, name, path := cmd.Context(), args[0], args[1]
 			// The file is made and committed outside the calls to the pool, in
 			// which root may be acting as the pool's owner.
-			v, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
+			v, err := a.volume(ctx, name)
 			if err != nil {
 				return err
 			}
@@ -48,11 +48,13 @@ names the ranges that are lost. The image has zeros there, and the exit code is 
 			}
 			defer output.Discard()
 			sink := expectSize(v, output.Write)
-			loss, err := ask(ctx, a, func(s control.Service) (control.Loss, error) {
-				if salvage {
-					return s.Salvage(ctx, name, sink)
+			var loss control.Loss
+			err = a.with(ctx, func(c control.Client) (err error) {
+				if !salvage {
+					return c.Export(ctx, name, sink)
 				}
-				return control.Loss{}, s.Export(ctx, name, sink)
+				loss, err = c.Salvage(ctx, name, sink)
+				return err
 			})
 			if err != nil {
 				return err

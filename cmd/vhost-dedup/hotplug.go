@@ -9,7 +9,6 @@ import (
 
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/qemu"
-	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/layout"
 )
 
@@ -53,7 +52,7 @@ is needed only for a bridge that was started with it.`,
 		if *bridge {
 			return a.attachBridge(ctx, monitor, name, *bus)
 		}
-		v, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
+		v, err := a.volume(ctx, name)
 		switch {
 		case err != nil:
 			return err

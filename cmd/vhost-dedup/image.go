@@ -122,9 +122,11 @@ func (a *app) importImage(ctx context.Context, spec control.Spec, path string, o
 	if spec.Image == "" && path == diskimage.Standard {
 		spec.Image = standardInput
 	}
-	v, err := askPool(ctx, a, true, func(s control.Service) (control.Volume, error) {
+	var v control.Volume
+	err = a.withNew(ctx, func(c control.Client) (err error) {
 		defer progress.Close()
-		return s.Import(ctx, spec, image.Content)
+		v, err = c.Import(ctx, spec, image.Content)
+		return err
 	})
 	return v, image, cmp.Or(drainErr, err)
 }
@@ -134,7 +136,7 @@ func (a *app) importImage(ctx context.Context, spec control.Spec, path string, o
 func (a *app) seenToExist(ctx context.Context, name string) bool {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
-	_, err := ask(ctx, a, func(s control.Service) (control.Volume, error) { return s.Volume(ctx, name) })
+	_, err := a.volume(ctx, name)
 	return err == nil
 }
 

@@ -30,7 +30,7 @@ func (a *app) statsCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx := cmd.Context()
 			if files {
-				list, err := ask(ctx, a, func(s control.Service) ([]control.File, error) { return s.Files(ctx, limit) })
+				list, err := ask(ctx, a.with, control.ListFiles, "", limit)
 				if err != nil {
 					return err
 				}
@@ -39,7 +39,11 @@ func (a *app) statsCommand() *cobra.Command {
 				}
 				return show(a, list, report.Files)
 			}
-			stats, err := ask(ctx, a, func(s control.Service) (control.Stats, error) { return s.Stats(ctx) })
+			var stats control.Stats
+			err := a.with(ctx, func(c control.Client) (err error) {
+				stats, err = c.Stats(ctx)
+				return err
+			})
 			if err != nil {
 				return err
 			}

@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"io"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -60,9 +59,7 @@ They are migratable, there and back, until "volume end-migration".`,
 				return err
 			}
 			return forEachVolume(a, args, func(name string) (control.Volume, error) {
-				return await(cmd.Context(), a, "Sending "+name, func(s control.Service, progress control.Progress) (control.Volume, error) {
-					return s.Send(cmd.Context(), name, spec, progress)
-				})
+				return await(cmd.Context(), a.with, "Sending "+name, control.SendVolume, name, spec)
 			}, report.MigrationStates)
 		},
 	}
@@ -86,11 +83,7 @@ is stale: no VM boots from it, and no command changes it.`,
 			}
 			return forEachVolume(a, args, func(name string) (control.Volume, error) {
 				spec.Name = name
-				progress := report.NewProgress(os.Stderr, "Receiving "+name)
-				defer progress.Close()
-				return askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) {
-					return s.Receive(cmd.Context(), cmp.Or(as, name), spec, progress.Set)
-				})
+				return await(cmd.Context(), a.withNew, "Receiving "+name, control.ReceiveVolume, cmp.Or(as, name), spec)
 			}, report.MigrationStates)
 		},
 	}
@@ -100,7 +93,7 @@ is stale: no VM boots from it, and no command changes it.`,
 }
 
 func (a *app) takeOverCommand() *cobra.Command {
-	var force bool
+	var options control.Options
 	cmd := &cobra.Command{
 		Use:   "take-over VOLUME...",
 		Short: "Bring volumes to this host without their VM",
@@ -116,16 +109,16 @@ was moved to another filesystem or machine, --force goes on with the pool's own 
   vhost-dedup volume take-over web1 --force`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return forEachVolume(a, args, func(name string) (control.TakenOver, error) {
-				return ask(cmd.Context(), a, func(s control.Service) (control.TakenOver, error) { return s.TakeOver(cmd.Context(), name, force) })
+				return ask(cmd.Context(), a.with, control.TakeOverVolume, name, options)
 			}, report.TakenOver)
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "take them as of their last push, from a host that is dead")
+	cmd.Flags().BoolVar(&options.Force, "force", false, "take them as of their last push, from a host that is dead")
 	return a.withOperands(a.offerJSON(cmd))
 }
 
 func (a *app) endMigrationCommand() *cobra.Command {
-	var force bool
+	var options control.Options
 	cmd := &cobra.Command{
 		Use:     "end-migration VOLUME...",
 		Aliases: []string{"stay"},
@@ -136,12 +129,10 @@ stay stale.`,
 		Example: "  vhost-dedup volume end-migration web1",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return forEachVolume(a, args, func(name string) (control.MigrationEnded, error) {
-				return ask(cmd.Context(), a, func(s control.Service) (control.MigrationEnded, error) {
-					return s.EndMigration(cmd.Context(), name, force)
-				})
+				return ask(cmd.Context(), a.with, control.EndMigration, name, options)
 			}, report.MigrationEnded)
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "make it a volume of its own even if the store is down, the copy is stale or its VM has left")
+	cmd.Flags().BoolVar(&options.Force, "force", false, "make it a volume of its own even if the store is down, the copy is stale or its VM has left")
 	return a.withOperands(a.offerJSON(cmd))
 }

@@ -81,14 +81,14 @@ func (a *app) serviceHint(pool string) string {
 	return fmt.Sprintf("; for the service's pool, %q, use sudo", service.Pool)
 }
 
-// with calls do with an existing pool's service.
-func (a *app) with(ctx context.Context, do func(control.Service) error) error {
+// with calls do with the client of an existing pool.
+func (a *app) with(ctx context.Context, do func(control.Client) error) error {
 	return a.asOwner(func(access daemon.Access) error { return access.With(ctx, do) })
 }
 
 // withNew is with, but makes the pool if there is none, and says so: its name
 // may have been mistyped.
-func (a *app) withNew(ctx context.Context, do func(control.Service) error) error {
+func (a *app) withNew(ctx context.Context, do func(control.Client) error) error {
 	return a.asOwner(func(access daemon.Access) error {
 		if service, _ := layout.ReadService(layout.ServiceSettings); a.poolFlag == "" && service.Placed && service.Pool == access.Pool {
 			err := access.With(ctx, do)
@@ -117,26 +117,29 @@ func (a *app) withNew(ctx context.Context, do func(control.Service) error) error
 	})
 }
 
-// ask makes one call to an existing pool's service.
-func ask[T any](ctx context.Context, a *app, call func(control.Service) (T, error)) (T, error) {
-	return askPool(ctx, a, false, call)
-}
+// A connector is app.with or app.withNew.
+type connector = func(context.Context, func(control.Client) error) error
 
-func askPool[T any](ctx context.Context, a *app, create bool, call func(control.Service) (T, error)) (result T, err error) {
-	with := a.with
-	if create {
-		with = a.withNew
-	}
-	err = with(ctx, func(s control.Service) (err error) {
-		result, err = call(s)
+// ask makes one call to the pool, about the named volume if its route takes one.
+func ask[In, Out any](ctx context.Context, with connector, route *control.Route[In, Out], name string, in In) (out Out, err error) {
+	err = with(ctx, func(c control.Client) (err error) {
+		out, err = route.Call(ctx, c, name, in)
 		return err
 	})
-	return result, err
+	return out, err
 }
 
-// await is ask for a long job, whose progress it shows.
-func await[T any](ctx context.Context, a *app, job string, call func(control.Service, control.Progress) (T, error)) (T, error) {
-	progress := report.NewProgress(os.Stderr, job)
+// await is ask for a long job, whose progress it shows under a title.
+func await[In, Out any](ctx context.Context, with connector, title string, route *control.Route[In, Out], name string, in In) (out Out, err error) {
+	progress := report.NewProgress(os.Stderr, title)
 	defer progress.Close()
-	return ask(ctx, a, func(s control.Service) (T, error) { return call(s, progress.Set) })
+	err = with(ctx, func(c control.Client) (err error) {
+		out, err = route.Watch(ctx, c, name, in, progress.Set)
+		return err
+	})
+	return out, err
+}
+
+func (a *app) volume(ctx context.Context, name string) (control.Volume, error) {
+	return ask(ctx, a.with, control.GetVolume, name, control.None{})
 }

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"io"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -52,11 +51,8 @@ discarded, and the exit code is 6.`,
 				return err
 			}
 			from.Access, from.Version = access.Export(), args[0]
-			progress := report.NewProgress(os.Stderr, "Pulling "+args[0])
-			pulled, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Pulled, error) {
-				return s.Pull(cmd.Context(), name, from, progress.Set)
-			})
-			if progress.Close(); err != nil {
+			pulled, err := await(cmd.Context(), a.withNew, "Pulling "+args[0], control.PullVolume, name, from)
+			if err != nil {
 				return err
 			}
 			return a.showPulled(pulled)

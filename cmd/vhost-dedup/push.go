@@ -26,9 +26,7 @@ than the name's latest version is stored, but does not become the latest.`,
 				return err
 			}
 			to.Access = access.Export()
-			did, err := await(cmd.Context(), a, "Pushing "+args[0], func(s control.Service, progress control.Progress) (control.Pushed, error) {
-				return s.Push(cmd.Context(), args[0], to, progress)
-			})
+			did, err := await(cmd.Context(), a.with, "Pushing "+args[0], control.PushVolume, args[0], to)
 			if err != nil {
 				return err
 			}

@@ -27,8 +27,8 @@ one has filled the volume in.`,
   vhost-dedup volume delete web1-monday web1-tuesday`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			left := slices.Compact(slices.Sorted(slices.Values(args)))
-			return a.with(cmd.Context(), func(s control.Service) (err error) {
-				left, err = deleteAll(cmd.Context(), s, left, force)
+			return a.with(cmd.Context(), func(c control.Client) (err error) {
+				left, err = deleteAll(cmd.Context(), c, left, force)
 				return err
 			})
 		},
@@ -38,9 +38,9 @@ one has filled the volume in.`,
 }
 
 // deleteAll returns the names that are left, in case it must be called again.
-func deleteAll(ctx context.Context, s control.Service, names []string, force bool) (left []string, err error) {
+func deleteAll(ctx context.Context, c control.Client, names []string, force bool) (left []string, err error) {
 	for i, name := range names {
-		v, err := s.Volume(ctx, name)
+		v, err := c.Volume(ctx, name)
 		if err != nil {
 			return names, err
 		}
@@ -50,7 +50,7 @@ func deleteAll(ctx context.Context, s control.Service, names []string, force boo
 		}
 	}
 	for i, name := range names {
-		if err := s.Delete(ctx, name, force); err != nil {
+		if _, err := control.DeleteVolume.Call(ctx, c, name, control.Options{Force: force}); err != nil {
 			if i > 0 {
 				err = fmt.Errorf("deleted %s, but %w", strings.Join(names[:i], ", "), err)
 			}
@@ -68,7 +68,7 @@ func (a *app) renameCommand() *cobra.Command {
 named after it, so no VM may have it, and a VM's definition must follow.`,
 		Example: "  vhost-dedup volume rename web1 shop",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Rename(cmd.Context(), args[0], args[1]) })
+			v, err := ask(cmd.Context(), a.with, control.RenameVolume, args[0], control.Rename{To: args[1]})
 			return a.showVolume("Renamed to", v, err)
 		},
 	}))
@@ -85,7 +85,7 @@ snapshot stays. No VM may have the volume.`,
 		Example: "  vhost-dedup volume rollback web1 web1-monday",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			to.Snapshot = args[1]
-			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Rollback(cmd.Context(), args[0], to) })
+			v, err := ask(cmd.Context(), a.with, control.RollBackVolume, args[0], to)
 			return a.showVolume("Rolled back", v, err)
 		},
 	}

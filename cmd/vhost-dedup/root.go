@@ -156,7 +156,7 @@ func (a *app) withOperands(cmd *cobra.Command) *cobra.Command {
 func (a *app) volumeNames(ctx context.Context) (names []string) {
 	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
 	defer cancel()
-	volumes, _ := ask(ctx, a, func(s control.Service) ([]control.Volume, error) { return s.Volumes(ctx) })
+	volumes, _ := ask(ctx, a.with, control.ListVolumes, "", control.None{})
 	for _, v := range volumes {
 		names = append(names, v.Name)
 	}

@@ -38,7 +38,7 @@ They are thawed again whatever happens.`,
 			}
 			var made []control.Volume
 			take := func(ctx context.Context) (err error) {
-				made, err = ask(ctx, a, func(s control.Service) ([]control.Volume, error) { return snapshot(ctx, s, specs) })
+				made, err = a.snapshot(ctx, specs)
 				return err
 			}
 			if cmd.Flags().Changed("freeze") {
@@ -63,11 +63,11 @@ They are thawed again whatever happens.`,
 }
 
 // snapshot asks for a single one in the way that an older daemon knows too.
-func snapshot(ctx context.Context, s control.Service, specs []control.Spec) ([]control.Volume, error) {
+func (a *app) snapshot(ctx context.Context, specs []control.Spec) ([]control.Volume, error) {
 	if len(specs) > 1 {
-		return s.Copy(ctx, specs)
+		return ask(ctx, a.with, control.CopyVolumes, "", specs)
 	}
-	v, err := s.Create(ctx, specs[0])
+	v, err := ask(ctx, a.with, control.CreateVolume, "", specs[0])
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func snapshot(ctx context.Context, s control.Service, specs []control.Spec) ([]c
 }
 
 func (a *app) whileFrozen(ctx context.Context, socket string, specs []control.Spec, take func(context.Context) error) error {
-	if err := a.with(ctx, func(s control.Service) error { return checkFreezable(ctx, s, specs) }); err != nil {
+	if err := a.with(ctx, func(c control.Client) error { return checkFreezable(ctx, c, specs) }); err != nil {
 		return err
 	}
 	agent, err := guestagent.Dial(ctx, socket)
@@ -98,16 +98,16 @@ func (a *app) whileFrozen(ctx context.Context, socket string, specs []control.Sp
 }
 
 // checkFreezable spares a guest a freeze that could not end, or would be in vain.
-func checkFreezable(ctx context.Context, s control.Service, specs []control.Spec) error {
+func checkFreezable(ctx context.Context, c control.Client, specs []control.Spec) error {
 	for _, spec := range specs {
-		source, err := s.Volume(ctx, spec.Source)
+		source, err := c.Volume(ctx, spec.Source)
 		if err != nil {
 			return err
 		}
 		if source.Waiting {
 			return fault.Conflict.Errorf("the VM of volume %q is waiting for its disk, and cannot freeze it; start the daemon, or resume the VM", spec.Source)
 		}
-		if _, err := s.Volume(ctx, spec.Name); err == nil {
+		if _, err := c.Volume(ctx, spec.Name); err == nil {
 			return fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", spec.Name)
 		}
 	}

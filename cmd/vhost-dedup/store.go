@@ -237,7 +237,7 @@ old one is in use.`,
 			if err != nil {
 				return err
 			}
-			err = a.with(cmd.Context(), func(s control.Service) error { return s.RefreshStore(cmd.Context(), access.Export()) })
+			_, err = ask(cmd.Context(), a.with, control.RefreshStore, "", control.Refresh{Access: access.Export()})
 			if err == nil {
 				_, err = fmt.Printf("The pool now uses %s, with these credentials.\n", access)
 			}

@@ -107,7 +107,10 @@ func TestDeletionThatAStopOvertakesSucceeds(t *testing.T) {
 		}
 		return nil // the daemon has gone
 	})
-	command.Go(func() error { return client.Delete(t.Context(), "scattered", false) })
+	command.Go(func() error {
+		_, err := control.DeleteVolume.Call(t.Context(), client, "scattered", control.Options{})
+		return err
+	})
 	eventually(t, "the deletion has begun", func() bool { return !layout.Listening(c.Socket("scattered")) })
 	check(t, errors.Join(c.Stop(), command.Wait(), guest.Wait()))
 	c.serving().expectVolumes("busy")

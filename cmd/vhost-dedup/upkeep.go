@@ -31,9 +31,7 @@ is interrupted.`,
 			if len(args) > 0 {
 				name, job = args[0], "Compacting "+args[0]
 			}
-			did, err := await(ctx, a, job, func(s control.Service, progress control.Progress) (control.Compaction, error) {
-				return s.Compact(ctx, name, progress)
-			})
+			did, err := await(ctx, a.with, job, control.Compact, name, control.None{})
 			if err != nil {
 				return err
 			}
@@ -69,9 +67,7 @@ A PATH that is absent or empty becomes a file that grows; any other keeps its si
 			if info, err := os.Stat(move.Path); err != nil || info.Mode().IsRegular() {
 				move.Directory = control.DirectoryID(filepath.Dir(move.Path))
 			}
-			did, err := await(cmd.Context(), a, "Moving", func(s control.Service, progress control.Progress) (control.Moved, error) {
-				return s.MoveData(cmd.Context(), move, progress)
-			})
+			did, err := await(cmd.Context(), a.with, "Moving", control.MoveData, "", move)
 			if err != nil {
 				return err
 			}
@@ -96,9 +92,7 @@ ranges that stay damaged. The exit code is 6 if anything is left wrong.`,
 		Example: `  vhost-dedup scrub
   vhost-dedup scrub --json`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			found, err := await(cmd.Context(), a, "Scrubbing", func(s control.Service, progress control.Progress) (control.Findings, error) {
-				return s.Scrub(cmd.Context(), progress)
-			})
+			found, err := await(cmd.Context(), a.with, "Scrubbing", control.ScrubPool, "", control.None{})
 			if err != nil {
 				return err
 			}

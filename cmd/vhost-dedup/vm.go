@@ -113,9 +113,9 @@ func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
 // describeVM also notes what would keep the VM from starting.
 func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.VM, error) {
 	vm := qemu.VM{RAM: int64(f.ram), Disks: make([]qemu.Disk, len(names))}
-	err := a.with(ctx, func(s control.Service) error {
+	err := a.with(ctx, func(c control.Client) error {
 		for i, name := range names {
-			v, err := s.Volume(ctx, name)
+			v, err := c.Volume(ctx, name)
 			if err != nil {
 				return err
 			}
@@ -217,7 +217,7 @@ func (a *app) printDisk(cmd *cobra.Command, names []string, target string) error
 	case ofTheVM != "":
 		return usageErrorf(cmd, "--%s is for a whole VM; leave it out with --libvirt-disk", ofTheVM)
 	}
-	v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Volume(cmd.Context(), names[0]) })
+	v, err := a.volume(cmd.Context(), names[0])
 	if err != nil {
 		return err
 	}

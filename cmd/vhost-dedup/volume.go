@@ -119,7 +119,7 @@ Units are powers of 1024, as for qemu-img: 10G, 10GiB and 10gb are the same size
 			if spec.Size, err = parseVolumeSize(args[1]); err != nil {
 				return err
 			}
-			v, err := askPool(cmd.Context(), a, true, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
+			v, err := ask(cmd.Context(), a.withNew, control.CreateVolume, "", spec)
 			return a.showVolume("Created", v, err)
 		},
 	}
@@ -138,7 +138,7 @@ VOLUME, the copy holds what a power cut at that moment might have left.`,
 		Example: "  vhost-dedup volume clone debian web1",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			spec.Source, spec.Name = args[0], args[1]
-			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Create(cmd.Context(), spec) })
+			v, err := ask(cmd.Context(), a.with, control.CreateVolume, "", spec)
 			return a.showVolume("Created", v, err)
 		},
 	}
@@ -162,16 +162,17 @@ be told now, the command says so, and it is told at the next chance.`,
 			if err != nil {
 				return err
 			}
-			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) {
+			var v control.Volume
+			err = a.with(cmd.Context(), func(c control.Client) (err error) {
 				change.Size = new(bytes)
 				if relative {
-					v, err := s.Volume(cmd.Context(), args[0])
-					if err != nil {
-						return v, err
+					if v, err = c.Volume(cmd.Context(), args[0]); err != nil {
+						return err
 					}
 					*change.Size += min(v.Size, math.MaxInt64-bytes) // the pool refuses what is too large
 				}
-				return s.Update(cmd.Context(), args[0], change)
+				v, err = control.UpdateVolume.Call(cmd.Context(), c, args[0], change)
+				return err
 			})
 			return a.showVolume("Resized", v, err)
 		},
@@ -211,7 +212,7 @@ is started anew.`,
 			if change == (control.Change{}) {
 				return usageErrorf(cmd, "nothing to set; give --private, --private=false, --iops, --bandwidth, --discard-granularity or --drop-base")
 			}
-			v, err := ask(cmd.Context(), a, func(s control.Service) (control.Volume, error) { return s.Update(cmd.Context(), args[0], change) })
+			v, err := ask(cmd.Context(), a.with, control.UpdateVolume, args[0], change)
 			return a.showVolume("Changed", v, err)
 		},
 	}

@@ -44,7 +44,7 @@ func TestProgressArrivesWhileTheJobRuns(t *testing.T) {
 		progress(3, 4)
 		<-seen.Done()
 	}}))
-	found, err := client.Scrub(t.Context(), func(done, total int64) {
+	found, err := ScrubPool.Watch(t.Context(), client, "", None{}, func(done, total int64) {
 		see()
 		assert.Equal(t, "progress", [2]int64{done, total}, [2]int64{3, 4})
 	})
@@ -59,7 +59,7 @@ func TestJobEndsWhenItsClientLeaves(t *testing.T) {
 		leave()
 		<-ctx.Done()
 	}}
-	_, err := listen(t, NewHandler(service)).MoveData(ctx, Move{}, ignore)
+	_, err := MoveData.Call(ctx, listen(t, NewHandler(service)), "", Move{})
 	assert.Fails(t, err, context.Canceled)
 	assert.Eventually(t, "the job ends", func() bool { return service.called() != "" })
 }

@@ -1,9 +1,7 @@
 package control
 
 import (
-	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"net/http"
 	"sync/atomic"
@@ -37,58 +35,46 @@ type update[T any] struct {
 
 // serveJob always answers 200. The job runs apart from the answer, so that a
 // client that stops reading does not hold it up.
-func serveJob[T any](job func(*http.Request, Progress) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		var latest atomic.Pointer[update[T]]
-		last := make(chan update[T], 1)
-		go func() {
-			result, err := job(r, func(done, total int64) { latest.Store(&update[T]{Done: done, Total: total}) })
-			if err != nil {
-				last <- update[T]{Failure: &failure{fault.KindOf(err), err.Error()}}
-			} else {
-				last <- update[T]{Result: &result}
-			}
-		}()
-		w.Header().Set("Content-Type", "application/x-ndjson")
-		ticker := time.NewTicker(progressInterval)
-		defer ticker.Stop()
-		// An error in writing means that the client left, which ends the job.
-		for lines := json.NewEncoder(w); ; {
-			select {
-			case outcome := <-last:
-				_ = lines.Encode(outcome)
-				return
-			case <-ticker.C:
-				if now := latest.Load(); now != nil && lines.Encode(now) == nil {
-					_ = http.NewResponseController(w).Flush()
-				}
+func serveJob[T any](w http.ResponseWriter, job func(Progress) (T, error)) {
+	var latest atomic.Pointer[update[T]]
+	last := make(chan update[T], 1)
+	go func() {
+		result, err := job(func(done, total int64) { latest.Store(&update[T]{Done: done, Total: total}) })
+		if err != nil {
+			last <- update[T]{Failure: failureOf(err)}
+		} else {
+			last <- update[T]{Result: &result}
+		}
+	}()
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	ticker := time.NewTicker(progressInterval)
+	defer ticker.Stop()
+	// An error in writing means that the client left, which ends the job.
+	for lines := json.NewEncoder(w); ; {
+		select {
+		case outcome := <-last:
+			_ = lines.Encode(outcome)
+			return
+		case <-ticker.C:
+			if now := latest.Load(); now != nil && lines.Encode(now) == nil {
+				_ = http.NewResponseController(w).Flush()
 			}
 		}
 	}
 }
 
-// A jobCall is the request for a long job.
-type jobCall struct {
-	method, path string
-	send         body
-	remedy       string // if the daemon goes away
-}
-
-func runJob[T any](ctx context.Context, c Client, job jobCall, progress Progress) (result T, err error) {
-	err = c.exchange(ctx, job.method, job.path, job.send, func(r io.Reader) error {
-		for lines := json.NewDecoder(r); ; {
-			var line update[T]
-			switch err := lines.Decode(&line); {
-			case err != nil:
-				return fault.Failed.Errorf("the daemon went away (%w); %s", err, job.remedy)
-			case line.Failure != nil:
-				return line.Failure.Kind.Wrap(errors.New(line.Failure.Message))
-			case line.Result != nil:
-				result = *line.Result
-				return nil
-			}
-			progress(line.Done, line.Total)
+func readJob[T any](r io.Reader, result *T, remedy string, progress Progress) error {
+	for lines := json.NewDecoder(r); ; {
+		var line update[T]
+		switch err := lines.Decode(&line); {
+		case err != nil:
+			return fault.Failed.Errorf("the daemon went away (%w); %s", err, remedy)
+		case line.Failure != nil:
+			return line.Failure.err()
+		case line.Result != nil:
+			*result = *line.Result
+			return nil
 		}
-	})
-	return result, err
+		progress(line.Done, line.Total)
+	}
 }

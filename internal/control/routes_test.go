@@ -22,8 +22,6 @@ type releasedRoute struct {
 	call       func(context.Context, Client) (any, error)
 }
 
-func ignore(int64, int64) {}
-
 var secret = Access(`{"k":1}`)
 
 var releasedRoutes = []releasedRoute{
@@ -33,7 +31,7 @@ var releasedRoutes = []releasedRoute{
 	},
 	{
 		line: "GET /v1/files?limit=20", reaches: "Files 20", reply: `[{"inode":7}]`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Files(ctx, 20) },
+		call: func(ctx context.Context, c Client) (any, error) { return ListFiles.Call(ctx, c, "", 20) },
 	},
 	{
 		line: "GET /v1/volumes", reaches: "Volumes", reply: `[{"size":7}]`,
@@ -46,109 +44,125 @@ var releasedRoutes = []releasedRoute{
 	{
 		line: "POST /v1/volumes", body: `{"name":"a","size":512}`, maxBytes: 4 << 10,
 		reaches: `Create {"name":"a","size":512}`, reply: `{"size":7}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Create(ctx, Spec{Name: "a", Size: 512}) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return CreateVolume.Call(ctx, c, "", Spec{Name: "a", Size: 512})
+		},
 	},
 	{
 		line: "POST /v1/copies", body: `[{"name":"b","source":"a"}]`, maxBytes: 16 << 10,
 		reaches: `Copy [{"name":"b","source":"a"}]`, reply: `[{"size":7}]`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Copy(ctx, []Spec{{Name: "b", Source: "a"}}) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return CopyVolumes.Call(ctx, c, "", []Spec{{Name: "b", Source: "a"}})
+		},
 	},
 	{
 		line: "PATCH /v1/volumes/a", body: `{"private":false,"iops":0}`, maxBytes: 4 << 10,
 		reaches: `Update "a" {"private":false,"iops":0}`, reply: `{"size":7}`,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Update(ctx, "a", Change{Private: new(false), IOPS: new(int64(0))})
+			return UpdateVolume.Call(ctx, c, "a", Change{Private: new(false), IOPS: new(int64(0))})
 		},
 	},
 	{
 		line: "DELETE /v1/volumes/a?force=true", reaches: `Delete "a" true`, reply: `{}`,
-		call: func(ctx context.Context, c Client) (any, error) { return struct{}{}, c.Delete(ctx, "a", true) },
+		call: func(ctx context.Context, c Client) (any, error) { return DeleteVolume.Call(ctx, c, "a", Options{true}) },
 	},
 	{
 		line: "DELETE /v1/volumes/a?force=false", reaches: `Delete "a" false`, reply: `{}`,
-		call: func(ctx context.Context, c Client) (any, error) { return struct{}{}, c.Delete(ctx, "a", false) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return DeleteVolume.Call(ctx, c, "a", Options{false})
+		},
 	},
 	{
 		line: "POST /v1/volumes/a/rename", body: `{"name":"b"}`, maxBytes: 4 << 10, reaches: `Rename "a" "b"`, reply: `{"size":7}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Rename(ctx, "a", "b") },
+		call: func(ctx context.Context, c Client) (any, error) { return RenameVolume.Call(ctx, c, "a", Rename{"b"}) },
 	},
 	{
 		line: "POST /v1/volumes/a/rollback", body: `{"snapshot":"b"}`, maxBytes: 4 << 10,
 		reaches: `Rollback "a" {"snapshot":"b"}`, reply: `{"size":7}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Rollback(ctx, "a", Rollback{Snapshot: "b"}) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return RollBackVolume.Call(ctx, c, "a", Rollback{Snapshot: "b"})
+		},
 	},
 	{
 		line: "GET /v1/details", reaches: `Details ""`, reply: `[{"exclusive_bytes":7}]`, remedy: AskAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Details(ctx, "", ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return GetDetails.Call(ctx, c, "", None{}) },
 	},
 	{
 		line: "GET /v1/volumes/a/details", reaches: `Details "a"`, reply: `[{"exclusive_bytes":7}]`, remedy: AskAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Details(ctx, "a", ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return GetDetails.Call(ctx, c, "a", None{}) },
 	},
 	{
 		line: "POST /v1/compact", reaches: `Compact ""`, reply: `{"stored_bytes":7}`, remedy: CompactAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Compact(ctx, "", ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return Compact.Call(ctx, c, "", None{}) },
 	},
 	{
 		line: "POST /v1/volumes/a/compact", reaches: `Compact "a"`, reply: `{"stored_bytes":7}`, remedy: CompactAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Compact(ctx, "a", ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return Compact.Call(ctx, c, "a", None{}) },
 	},
 	{
 		line: "POST /v1/scrub", reaches: "Scrub", reply: `{"blocks":7}`, remedy: ScrubAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.Scrub(ctx, ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return ScrubPool.Call(ctx, c, "", None{}) },
 	},
 	{
 		line: "POST /v1/move-data", body: `{"path":"/d"}`, maxBytes: 16 << 10,
 		reaches: `MoveData {"path":"/d"}`, reply: `{"bytes_copied":7}`, remedy: MoveAgain,
-		call: func(ctx context.Context, c Client) (any, error) { return c.MoveData(ctx, Move{Path: "/d"}, ignore) },
+		call: func(ctx context.Context, c Client) (any, error) { return MoveData.Call(ctx, c, "", Move{Path: "/d"}) },
 	},
 	{
 		line: "PUT /v1/stores", body: `{"access":{"k":1}}`, maxBytes: 2 << 20, reaches: `RefreshStore {"k":1}`, reply: `{}`,
-		call: func(ctx context.Context, c Client) (any, error) { return struct{}{}, c.RefreshStore(ctx, secret) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return RefreshStore.Call(ctx, c, "", Refresh{secret})
+		},
 	},
 	{
 		line: "POST /v1/volumes/a/push", body: `{"access":{"k":1}}`, maxBytes: 2 << 20,
 		reaches: `Push "a" {"access":{"k":1}}`, reply: `{"bytes_read":7}`, remedy: PushAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Push(ctx, "a", Push{Access: secret}, ignore)
+			return PushVolume.Call(ctx, c, "a", Push{Access: secret})
 		},
 	},
 	{
 		line: "POST /v1/volumes/a/pull", body: `{"access":{"k":1},"version":"b@2"}`, maxBytes: 2 << 20,
 		reaches: `Pull "a" {"access":{"k":1},"version":"b@2"}`, reply: `{"lost_bytes":7}`, remedy: AskAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Pull(ctx, "a", Pull{Access: secret, Version: "b@2"}, ignore)
+			return PullVolume.Call(ctx, c, "a", Pull{Access: secret, Version: "b@2"})
 		},
 	},
 	{
 		line: "POST /v1/volumes/a/send", body: `{"access":{"k":1}}`, maxBytes: 2 << 20,
 		reaches: `Send "a" {"access":{"k":1}}`, reply: `{"travels_as":"a"}`, remedy: AskAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Send(ctx, "a", MigrationSpec{Access: secret}, ignore)
+			return SendVolume.Call(ctx, c, "a", MigrationSpec{Access: secret})
 		},
 	},
 	{
 		line: "POST /v1/volumes/a/receive", body: `{"access":{"k":1}}`, maxBytes: 2 << 20,
 		reaches: `Receive "a" {"access":{"k":1}}`, reply: `{"stale":true}`, remedy: AskAgain,
 		call: func(ctx context.Context, c Client) (any, error) {
-			return c.Receive(ctx, "a", MigrationSpec{Access: secret}, ignore)
+			return ReceiveVolume.Call(ctx, c, "a", MigrationSpec{Access: secret})
 		},
 	},
 	{
 		line: "POST /v1/volumes/a/take-over", body: `{"force":true}`, maxBytes: 4 << 10, reaches: `TakeOver "a" true`, reply: `{"kept":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.TakeOver(ctx, "a", true) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return TakeOverVolume.Call(ctx, c, "a", Options{true})
+		},
 	},
 	{
 		line: "POST /v1/volumes/a/take-over", body: `{}`, maxBytes: 4 << 10, reaches: `TakeOver "a" false`, reply: `{"kept":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.TakeOver(ctx, "a", false) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return TakeOverVolume.Call(ctx, c, "a", Options{false})
+		},
 	},
 	{
 		line: "POST /v1/volumes/a/stay", body: `{"force":true}`, maxBytes: 4 << 10, reaches: `EndMigration "a" true`, reply: `{"untold":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.EndMigration(ctx, "a", true) },
+		call: func(ctx context.Context, c Client) (any, error) { return EndMigration.Call(ctx, c, "a", Options{true}) },
 	},
 	{
 		line: "POST /v1/volumes/a/stay", body: `{}`, maxBytes: 4 << 10, reaches: `EndMigration "a" false`, reply: `{"untold":"b"}`,
-		call: func(ctx context.Context, c Client) (any, error) { return c.EndMigration(ctx, "a", false) },
+		call: func(ctx context.Context, c Client) (any, error) {
+			return EndMigration.Call(ctx, c, "a", Options{false})
+		},
 	},
 }
 
@@ -174,6 +188,22 @@ func TestClientSendsWhatAReleasedDaemonTakes(t *testing.T) {
 		assert.Equal(t, "call", service.called(), route.reaches)
 		route.expectReply(t, string(assert.Must(json.Marshal(result))))
 	})
+}
+
+func TestLocalClientMakesTheSameCalls(t *testing.T) {
+	eachRoute(t, func(t *testing.T, route releasedRoute) {
+		service := &fakeService{reply: route.reply}
+		result, err := route.call(t.Context(), Local(service))
+		assert.OK(t, err)
+		assert.Equal(t, "call", service.called(), route.reaches)
+		route.expectReply(t, string(assert.Must(json.Marshal(result))))
+	})
+}
+
+func TestEndMigrationHasAPathOfItsOwnName(t *testing.T) {
+	service := new(fakeService)
+	assert.Equal(t, "status", request(service, "POST /v1/volumes/a/end-migration", `{"force":true}`).Code, http.StatusOK)
+	assert.Equal(t, "call", service.called(), `EndMigration "a" true`)
 }
 
 func TestServerAnswersAsAReleasedCommandExpects(t *testing.T) {

@@ -1,14 +1,5 @@
 package control
 
-import (
-	"context"
-	"encoding/json"
-	"io"
-	"net/http"
-
-	"vhost-dedup/internal/extent"
-)
-
 // MaxLostRanges is the longest list in a Loss.
 const MaxLostRanges = 4096
 
@@ -41,31 +32,4 @@ func (l *Loss) Add(r Range) {
 		}
 	}
 	l.LostRanges = append(l.LostRanges, r)
-}
-
-// Salvage implements Service. It has a route of its own, which an older daemon refuses.
-func (c Client) Salvage(ctx context.Context, name string, sink extent.Sink) (loss Loss, err error) {
-	err = c.exchange(ctx, http.MethodGet, volumePath(name)+"/salvage", nil, func(r io.Reader) error {
-		if err := extent.Receive(r)(sink); err != nil {
-			return err
-		}
-		if err := json.NewDecoder(io.LimitReader(r, maxResponseBytes)).Decode(&loss); err != nil {
-			return lost(err)
-		}
-		return nil
-	})
-	return loss, err
-}
-
-// salvageContent is exportContent, with the Loss behind the last frame.
-func (h handler) salvageContent(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Content-Type", "application/octet-stream")
-	var loss Loss
-	err := extent.Send(w, func(sink extent.Sink) (err error) {
-		loss, err = h.service.Salvage(r.Context(), r.PathValue("name"), sink)
-		return err
-	})
-	if err == nil {
-		_ = json.NewEncoder(w).Encode(loss) // without it, the client fails
-	}
 }

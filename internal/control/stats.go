@@ -55,6 +55,18 @@ type Stats struct {
 	Volumes []VolumeStats `json:"volumes"`
 }
 
+// StoreStats are the totals of all stores.
+type StoreStats struct {
+	StoreRequests      int64 `json:"store_requests"`
+	StoreBytesSent     int64 `json:"store_bytes_sent"`
+	StoreBytesReceived int64 `json:"store_bytes_received"`
+	StoreOutages       int64 `json:"store_outages"`
+	StoresUnreachable  int64 `json:"stores_unreachable"`
+	StoreReadsWaiting  int64 `json:"store_reads_waiting"`
+	StoreDamagedReads  int64 `json:"store_damaged_reads"`
+	PushesFailed       int64 `json:"pushes_failed"`
+}
+
 // Scrub is the outcome of the last one that came to its end. It outlasts the daemon.
 type Scrub struct {
 	Ended time.Time `json:"ended"`
@@ -101,4 +113,16 @@ type Requests struct {
 	P99Seconds float64 `json:"p99_seconds"`
 
 	Latency histogram.Histogram `json:"-"` // for the daemon's own metrics
+}
+
+// MaxFiles is the longest list that Service.Files returns.
+const MaxFiles = 1000
+
+// File is a guest's file whose cached pages answered reads.
+type File struct {
+	Volumes    []string `json:"volumes"` // of the guest that holds it
+	Device     uint32   `json:"device"`
+	Inode      uint64   `json:"inode"`
+	Path       string   `json:"path"` // the guest's own words, or empty: quote it before showing it
+	ReadsSaved int64    `json:"reads_saved"`
 }

@@ -1,18 +1,19 @@
 package control
 
 import (
-	"context"
 	"encoding/json"
-	"net/http"
 	"time"
-)
 
-// maxAccessBytes bounds a request with a store's access, which may hold a bundle
-// of certificates.
-const maxAccessBytes = 2 << 20
+	"vhost-dedup/internal/base/fault"
+)
 
 // Access is what store.Access.Export gives: a store's address and its secrets.
 type Access = json.RawMessage
+
+// Refresh is the request of RefreshStore.
+type Refresh struct {
+	Access Access `json:"access"`
+}
 
 // Push says where a volume goes.
 type Push struct {
@@ -42,45 +43,43 @@ type Pushed struct {
 	Warnings  []string `json:"warnings,omitempty"`
 }
 
-// StoreStats are the totals of all stores.
-type StoreStats struct {
-	StoreRequests      int64 `json:"store_requests"`
-	StoreBytesSent     int64 `json:"store_bytes_sent"`
-	StoreBytesReceived int64 `json:"store_bytes_received"`
-	StoreOutages       int64 `json:"store_outages"`
-	StoresUnreachable  int64 `json:"stores_unreachable"`
-	StoreReadsWaiting  int64 `json:"store_reads_waiting"`
-	StoreDamagedReads  int64 `json:"store_damaged_reads"`
-	PushesFailed       int64 `json:"pushes_failed"`
+// Pull says what a new volume is made from.
+type Pull struct {
+	Access  Access `json:"access"`
+	Version string `json:"version"` // NAME, for its latest, or NAME@NUMBER
+	Lazy    bool   `json:"lazy,omitempty"`
+	Salvage bool   `json:"salvage,omitempty"` // go on past damage
 }
 
-type refresh struct {
-	Access Access `json:"access"`
-}
-
-// Push implements Service.
-func (c Client) Push(ctx context.Context, name string, to Push, progress Progress) (Pushed, error) {
-	return runJob[Pushed](ctx, c, jobCall{http.MethodPost, volumePath(name) + "/push", jsonBody(to), PushAgain}, progress)
-}
-
-// RefreshStore implements Service.
-func (c Client) RefreshStore(ctx context.Context, access Access) error {
-	_, err := call[struct{}](ctx, c, http.MethodPut, "/v1/stores", jsonBody(refresh{access}))
-	return err
-}
-
-func (h handler) push(r *http.Request, progress Progress) (Pushed, error) {
-	to, err := decode[Push](r, maxAccessBytes)
-	if err != nil {
-		return Pushed{}, err
+// Check refuses options that do not go together.
+func (p Pull) Check() error {
+	if p.Lazy && p.Salvage {
+		return fault.Invalid.Errorf("--salvage reads the whole version to find what is lost, so it cannot be --lazy")
 	}
-	return h.service.Push(r.Context(), r.PathValue("name"), to, progress)
+	return nil
 }
 
-func (h handler) refreshStore(r *http.Request) (struct{}, error) {
-	request, err := decode[refresh](r, maxAccessBytes)
-	if err != nil {
-		return struct{}{}, err
-	}
-	return struct{}{}, h.service.RefreshStore(r.Context(), request.Access)
+// Pulled is what Service.Pull made, and of which version.
+type Pulled struct {
+	Volume
+	Version  string `json:"version"`            // NAME@NUMBER
+	Unpinned string `json:"unpinned,omitempty"` // as in Stored
+	Loss
+}
+
+// Stored is how a volume stands to a store.
+type Stored struct {
+	// The version that it was last pushed as or pulled from, and the space that
+	// only that holds in the pool.
+	Base      string `json:"base,omitempty"`
+	BaseStore string `json:"base_store,omitempty"`
+	BaseBytes int64  `json:"base_bytes,omitempty"`
+
+	// The version that a lazy volume reads from, and how much of it is filled in.
+	Needs        string `json:"needs,omitempty"`
+	FilledBytes  int64  `json:"filled_bytes,omitempty"`
+	FillBytes    int64  `json:"fill_bytes,omitempty"`
+	StoreTrouble string `json:"store_trouble,omitempty"` // the store's words too: quote them before showing them
+	// Unpinned is why no pin keeps that version from being forgotten and pruned. Quote it too.
+	Unpinned string `json:"unpinned,omitempty"`
 }

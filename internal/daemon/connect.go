@@ -25,10 +25,10 @@ type Access struct {
 	Outage func(store string, cause error)
 }
 
-// With calls do with the pool's Service: its daemon if it has one, or else the
+// With calls do with a client of the pool's daemon if it has one, or else of the
 // pool itself, opened for the length of the call. If the daemon leaves before a
 // call reaches it, do runs again, so only its last call may change anything.
-func (a Access) With(ctx context.Context, do func(control.Service) error) error {
+func (a Access) With(ctx context.Context, do func(control.Client) error) error {
 	if a.Made != nil && !layout.IsPool(a.Pool) {
 		if err := pause(ctx, headStart); err != nil {
 			return err
@@ -57,7 +57,7 @@ func (a Access) With(ctx context.Context, do func(control.Service) error) error 
 // needs room only for those that are read ahead.
 const readAheadBytes = 64 << 20
 
-func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.Policy, do func(control.Service) error) error {
+func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.Policy, do func(control.Client) error) error {
 	options := poolOptions(policy)
 	options.Create, options.HostCache = a.Made != nil, min(readAheadBytes, cmp.Or(policy.Memory, dedup.DefaultMemory))
 	existed := layout.IsPool(a.Pool)
@@ -72,7 +72,7 @@ func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.
 	m := newManager(pool, stores, cache.New(cache.Off, pool.Fingerprint), place, nil)
 	if err = m.adoptVolumes(); err == nil {
 		defer context.AfterFunc(ctx, m.interrupt)() // close waits for what is freed in the background
-		err = do(m)
+		err = do(control.Local(m))
 		stores.Settle(ctx)
 	}
 	return errors.Join(err, m.close(), advice.Explain(pool.Close()))

@@ -193,7 +193,7 @@ func (y *migrator) describe() control.MigrationState {
 		return control.MigrationState{Stale: y.lost.Load() != nil}
 	}
 	away := y.Away(p)
-	w := control.MigrationState{MigratesAs: p.Name, Stale: !p.Here(), PoolCopied: p.MayHaveMoved(), Ended: away.Ended()}
+	w := control.MigrationState{MigratesAs: p.Name, MigratesAsAlias: p.Name, Stale: !p.Here(), PoolCopied: p.MayHaveMoved(), Ended: away.Ended()}
 	if !away.NameReused {
 		w.Owner, w.Sent = p.Ownership.Owner.Name, p.Ownership.Saved
 	}

@@ -59,7 +59,7 @@ func (r rig) snapshots(source, prefix string, n int) (names []string) {
 		specs = append(specs, control.Spec{Name: names[i], Source: source, Snapshot: true})
 	}
 	for some := range slices.Chunk(specs, dedup.MaxCopies) {
-		_, err := r.client().Copy(r.Context(), some)
+		_, err := control.CopyVolumes.Call(r.Context(), r.client(), "", some)
 		r.must(err)
 	}
 	return names
@@ -122,10 +122,10 @@ func TestShortageOfDescriptorsRefusesOnlyNewcomers(t *testing.T) {
 	r.exercise(guest)
 
 	names := r.snapshots("running", "s", lowLimit.Sockets()-1)
-	_, err := r.client().Create(r.Context(), control.Spec{Name: "extra", Size: blockSize})
+	_, err := control.CreateVolume.Call(r.Context(), r.client(), "", control.Spec{Name: "extra", Size: blockSize})
 	assert.True(t, fmt.Sprint("a volume too many is refused: ", err), fault.KindOf(err) == fault.NoSpace && shortage.MatchString(err.Error()))
 	assert.Equal(t, "volumes", len(r.stats().Volumes), lowLimit.Sockets())
-	_, err = r.client().Rename(r.Context(), names[len(names)-1], "renamed")
+	_, err = control.RenameVolume.Call(r.Context(), r.client(), names[len(names)-1], control.Rename{To: "renamed"})
 	r.must(err)
 	assert.Equal(t, "volumes without a socket", len(r.unserved()), 0)
 

@@ -84,7 +84,7 @@ func (r storeRig) pullAndCutOff() (endOutage func()) {
 
 func (r storeRig) info(name string) control.Details {
 	r.Helper()
-	return assert.Must(r.client().Details(r.Context(), name, func(int64, int64) {}))[0]
+	return assert.Must(control.GetDetails.Call(r.Context(), r.client(), name, control.None{}))[0]
 }
 
 func (r storeRig) awaitFill(name string) {
