@@ -1,5 +1,7 @@
 package control
 
+import "reflect"
+
 // Activity is what a volume did in an interval: every counter is the increase
 // over it. Percentiles are to be had only from Latency.
 type Activity struct {
@@ -30,25 +32,21 @@ func (s *Stats) Since(before *Stats) []Activity {
 }
 
 func (v *VolumeStats) subtract(base *VolumeStats) {
-	v.BlocksWritten -= base.BlocksWritten
-	v.BlocksDeduplicated -= base.BlocksDeduplicated
-	v.BlocksZero -= base.BlocksZero
-	v.BlocksRead -= base.BlocksRead
-	v.BlocksReadDisk -= base.BlocksReadDisk
-	v.BlocksReadBorrowed -= base.BlocksReadBorrowed
-	v.BlocksReadShared -= base.BlocksReadShared
-	v.BlocksReadCached -= base.BlocksReadCached
-	v.BlocksReadRemote -= base.BlocksReadRemote
-	v.BlocksReadAhead -= base.BlocksReadAhead
-	v.DiskReads -= base.DiskReads
-	v.DiskWrites -= base.DiskWrites
-	v.Errors -= base.Errors
-	v.BorrowsRejected -= base.BorrowsRejected
-	v.Hints -= base.Hints
+	subtractInts(v, base)
+	subtractInts(&v.Counters, &base.Counters)
 	v.Reads.subtract(&base.Reads)
 	v.Writes.subtract(&base.Writes)
 	v.Flushes.subtract(&base.Flushes)
 	v.Discards.subtract(&base.Discards)
+}
+
+// subtractInts covers the int64 fields of a struct, but not those of structs within it.
+func subtractInts[T VolumeStats | Counters](now, base *T) {
+	for field, value := range reflect.ValueOf(now).Elem().Fields() {
+		if value.CanInt() {
+			value.SetInt(value.Int() - reflect.ValueOf(base).Elem().FieldByIndex(field.Index).Int())
+		}
+	}
 }
 
 func (r *Requests) subtract(base *Requests) {

@@ -26,18 +26,20 @@ type Spec struct {
 	Image string `json:"-"`
 }
 
-// Change lists the settings to change; nil leaves one alone.
+// Change lists the properties to change; nil leaves one alone.
+//
+// A field with the tag help is a flag of "volume set", named as in JSON but with
+// dashes. It is a bool, a *bool, or an *int64 that is a count unless it has the tag
+// unit:"bytes".
 type Change struct {
-	Size    *int64 `json:"size,omitempty"`
-	Force   bool   `json:"force,omitempty"` // allow Size to shrink the volume
-	Private *bool  `json:"private,omitempty"`
+	Size  *int64 `json:"size,omitempty"`
+	Force bool   `json:"force,omitempty"` // allow Size to shrink the volume
 
-	DiscardGranularity *int64 `json:"discard_granularity,omitempty"` // bytes
-	DropBase           bool   `json:"drop_base,omitempty"`           // the next push reads all of it
-
-	// 0 lifts a limit.
-	IOPS      *int64 `json:"iops,omitempty"`
-	Bandwidth *int64 `json:"bandwidth,omitempty"` // bytes a second
+	Private            *bool  `json:"private,omitempty" help:"neither lend this volume's pages to other VMs nor borrow theirs"`
+	IOPS               *int64 `json:"iops,omitempty" help:"let its guest make at most N requests a second; 0 lifts the limit"`
+	Bandwidth          *int64 `json:"bandwidth,omitempty" unit:"bytes" help:"let its guest read and write at most this much a second; 0 lifts the limit"`
+	DiscardGranularity *int64 `json:"discard_granularity,omitempty" unit:"bytes" help:"the unit in which the guest should trim, from 4K to 1M; Windows wants 32K"`
+	DropBase           bool   `json:"drop_base,omitempty" help:"free what the pool keeps of its last push or pull; the next push reads all of it"`
 }
 
 // Rename is the request of RenameVolume.
@@ -51,20 +53,20 @@ type Rollback struct {
 	Force    bool   `json:"force,omitempty"` // it need not be a snapshot of the volume
 }
 
-// Volume describes a volume.
+// Volume describes a volume. For the tags, see Metric.
 type Volume struct {
 	Name         string `json:"name"`
-	Size         int64  `json:"size"` // bytes
-	MappedBlocks int64  `json:"mapped_blocks"`
+	Size         int64  `json:"size" metric:"volume_size_bytes" help:"Size of the disk that the guest sees."`
+	MappedBlocks int64  `json:"mapped_blocks" metric:"volume_mapped_bytes,blocks" help:"Part of the disk that holds data."`
 	Serial       string `json:"serial"`
 	Socket       string `json:"socket"`
 	ReadOnly     bool   `json:"read_only"`
 	Private      bool   `json:"private"`
 	WriteThrough bool   `json:"write_through"`
-	Attached     bool   `json:"attached"`    // a VM is connected
-	Agent        bool   `json:"agent"`       // and its agent is too
-	Waiting      bool   `json:"waiting"`     // a VM has lost its connection, and will be back
-	NeedsStore   bool   `json:"needs_store"` // it is lazy, and not yet filled in
+	Attached     bool   `json:"attached" metric:"volume_attached" help:"1 if a VM is connected."`
+	Agent        bool   `json:"agent" metric:"volume_agent_connected" help:"1 if the VM's agent is connected."`
+	Waiting      bool   `json:"waiting"` // a VM has lost its connection, and will be back
+	NeedsStore   bool   `json:"needs_store" metric:"volume_needs_store" help:"1 if it is lazy, and not yet filled in."`
 
 	MigrationState
 
@@ -72,16 +74,15 @@ type Volume struct {
 	// kept off this one.
 	BarsVM bool `json:"bars_vm,omitempty"`
 	// Unserved says why the running daemon has no socket for it, if it has none.
-	Unserved string `json:"unserved,omitempty"`
+	Unserved string `json:"unserved,omitempty" metric:"volume_unserved" help:"1 if the daemon has no socket for it."`
 	// SizePending, in the answer to a resize, says that the VM has yet to hear of it.
 	SizePending bool `json:"size_pending,omitempty"`
 
 	SectorSize         int64 `json:"sector_size"`
 	DiscardGranularity int64 `json:"discard_granularity"`
 
-	// Its limits, or 0 for none.
-	IOPS      int64 `json:"iops"`
-	Bandwidth int64 `json:"bandwidth"` // bytes a second
+	IOPS      int64 `json:"iops" metric:"volume_iops_limit" help:"Most requests a second, or 0 for no limit."`
+	Bandwidth int64 `json:"bandwidth" metric:"volume_bandwidth_limit_bytes" help:"Most bytes a second, or 0 for no limit."`
 }
 
 // Details are all that is known of a volume.

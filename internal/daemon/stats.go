@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"time"
 
-	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
@@ -47,7 +46,7 @@ func (m *manager) stats() control.Stats {
 		IndexReady:         pool.IndexReady,
 		MetadataCacheBytes: pool.MetadataCacheBytes,
 
-		Counters: counters(pool.Counters), StoreStats: m.storeStats(&pool),
+		Counters: control.Counters(pool.Counters), StoreStats: m.storeStats(&pool),
 
 		Guests:          pages.Guests,
 		Agents:          pages.Agents,
@@ -82,20 +81,10 @@ func (m *manager) describe(v *volume) control.VolumeStats {
 			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.path.migrator.describe(),
 			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 		},
-		Counters: counters(path.Counters),
+		Counters: control.Counters(path.Counters),
 		Reads:    requests(&path.Reads), Writes: requests(&path.Writes),
 		Flushes: requests(&path.Flushes), Discards: requests(&path.Discards),
 		Errors: path.Errors, BorrowsRejected: path.BorrowsRejected, Hints: path.Hints,
-	}
-}
-
-func counters(c dedup.Counters) control.Counters {
-	return control.Counters{
-		BlocksWritten: c.BlocksWritten, BlocksDeduplicated: c.BlocksDeduplicated, BlocksZero: c.BlocksZero,
-		BlocksRead: c.BlocksRead, BlocksReadDisk: c.BlocksReadDisk,
-		BlocksReadBorrowed: c.BlocksReadBorrowed, BlocksReadShared: c.BlocksReadShared,
-		BlocksReadCached: c.BlocksReadCached, BlocksReadRemote: c.BlocksReadRemote, BlocksReadAhead: c.BlocksReadAhead,
-		DiskReads: c.DiskReads, DiskWrites: c.DiskWrites,
 	}
 }
 

@@ -49,21 +49,13 @@ func logInterval(log *zap.Logger, before, now *control.Stats) {
 		fields := []zap.Field{zap.String("volume", v.Name)}
 		fields = append(fields, requestFields("read", &v.Reads, v.Seconds)...)
 		fields = append(fields, requestFields("write", &v.Writes, v.Seconds)...)
-		log.Info("metrics", append(fields,
-			zap.Int64("flushes", v.Flushes.Count),
-			zap.Int64("errors", v.Errors),
-			zap.Int64("blocks_written", v.BlocksWritten),
-			zap.Int64("blocks_deduplicated", v.BlocksDeduplicated),
-			rounded("dedup_ratio", now.Space().DedupRatio()),
-			rounded("compression_ratio", now.Space().CompressionRatio()),
-			zap.Int64("blocks_read_disk", v.BlocksReadDisk),
-			zap.Int64("blocks_read_borrowed", v.BlocksReadBorrowed),
-			zap.Int64("blocks_read_cached", v.BlocksReadCached),
-			zap.Int64("blocks_read_shared", v.BlocksReadShared),
-			zap.Int64("blocks_read_remote", v.BlocksReadRemote),
-			zap.Int64("blocks_read_ahead", v.BlocksReadAhead),
-			zap.Int64("borrows_rejected", v.BorrowsRejected),
-			zap.Int64("hints", v.Hints))...)
+		fields = append(fields, zap.Int64("flushes", v.Flushes.Count))
+		for _, m := range control.VolumeMetrics {
+			if m.Logged {
+				fields = append(fields, zap.Int64(m.JSONName, m.Value(&v.VolumeStats)))
+			}
+		}
+		log.Info("metrics", append(fields, rounded("dedup_ratio", now.Space().DedupRatio()), rounded("compression_ratio", now.Space().CompressionRatio()))...)
 	}
 }
 

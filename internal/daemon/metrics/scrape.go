@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -17,13 +15,8 @@ import (
 	"vhost-dedup/internal/control"
 )
 
-const (
-	prefix = "vhost_dedup_"
-	// maxScrapes are answered at once.
-	maxScrapes = 4
-	// maxLabels is the most that one metric has, without a histogram's "le".
-	maxLabels = 3
-)
+// maxScrapes are answered at once.
+const maxScrapes = 4
 
 // NewHandler serves /metrics, in the text format, from a new sample for each scrape.
 //
@@ -57,96 +50,8 @@ func NewHandler(sample func() control.Stats) http.Handler {
 		for _, family := range families {
 			_, _ = expfmt.MetricFamilyToText(out, family)
 		}
-		writeFamilies(out, &stats, collectPool)
-		writeFamilies(out, &stats, collectVolumes)
+		writePool(out, &stats)
+		writeVolumes(out, stats.Volumes)
 	})
 	return mux
-}
-
-// writeFamilies runs collect once for each metric's name, since the format wants
-// the lines of one name together.
-func writeFamilies(out *bufio.Writer, s *control.Stats, collect func(emitter, *control.Stats)) {
-	for written := map[string]bool{}; ; {
-		p := &pass{out: out, written: written}
-		if collect(emitter{pass: p}, s); p.name == "" {
-			return
-		}
-		written[p.name] = true
-	}
-}
-
-// A pass writes the first name that it meets and no earlier pass has written.
-type pass struct {
-	out     *bufio.Writer
-	written map[string]bool
-	name    string
-}
-
-func (p *pass) takes(name, help, kind string) bool {
-	if p.name == "" && !p.written[name] {
-		p.name = name
-		fmt.Fprintf(p.out, "# HELP %s%s %s\n# TYPE %[1]s%[2]s %[4]s\n", prefix, name, help, kind)
-	}
-	return p.name == name
-}
-
-type label struct{ name, value string }
-
-// An emitter writes metrics that share labels.
-type emitter struct {
-	*pass
-	labels [maxLabels + 1]label
-	n      int
-}
-
-func (e emitter) with(name, value string) emitter {
-	e.labels[e.n] = label{name, value}
-	e.n++
-	slices.SortFunc(e.labels[:e.n], func(a, b label) int { return strings.Compare(a.name, b.name) })
-	return e
-}
-
-func (e emitter) gauge(name, help string, value int64) {
-	if e.takes(name, help, "gauge") {
-		e.write("", float64(value))
-	}
-}
-
-func (e emitter) counter(name, help string, value int64) {
-	if e.takes(name, help, "counter") {
-		e.write("", float64(value))
-	}
-}
-
-func (e emitter) histogram(name, help string, r *control.Requests) {
-	if !e.takes(name, help, "histogram") {
-		return
-	}
-	bucket := func(bound string, count int64) {
-		e := e
-		e.labels[e.n] = label{"le", bound}
-		e.n++
-		e.write("_bucket", float64(count))
-	}
-	for _, bound := range latencyBuckets {
-		bucket(strconv.FormatFloat(bound.Seconds(), 'g', -1, 64), r.Latency.CountBelow(bound))
-	}
-	bucket("+Inf", r.Count)
-	e.write("_sum", r.Seconds)
-	e.write("_count", float64(r.Count))
-}
-
-var labelEscapes = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
-
-func (e emitter) write(suffix string, value float64) {
-	line := append(append(append(e.out.AvailableBuffer(), prefix...), e.name...), suffix...)
-	separator := byte('{')
-	for _, l := range e.labels[:e.n] {
-		line = append(append(append(line, separator), l.name...), `="`...)
-		line, separator = append(append(line, labelEscapes.Replace(l.value)...), '"'), ','
-	}
-	if e.n > 0 {
-		line = append(line, '}')
-	}
-	_, _ = e.out.Write(append(strconv.AppendFloat(append(line, ' '), value, 'g', -1, 64), '\n'))
 }
