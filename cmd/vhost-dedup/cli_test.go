@@ -19,8 +19,8 @@ import (
 const (
 	mib = 1 << 20
 
-	// patience only turns a hang into a failure.
-	patience = 2 * time.Minute
+	// hangTimeout only turns a hang into a failure.
+	hangTimeout = 2 * time.Minute
 )
 
 // cli runs the real program on a pool of its own.
@@ -58,7 +58,7 @@ var (
 )
 
 func (c *cli) command(args ...string) *exec.Cmd {
-	ctx, cancel := context.WithTimeout(c.t.Context(), patience)
+	ctx, cancel := context.WithTimeout(c.t.Context(), hangTimeout)
 	c.t.Cleanup(cancel)
 	return c.Command(ctx, args...)
 }
