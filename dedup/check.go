@@ -7,8 +7,17 @@ import (
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
+)
+
+type (
+	// CheckReport lists the Problems that remain in the metadata, those that were Repaired,
+	// and the Damaged ranges. Each list stops at 10,000 entries. Clean says that it is sound.
+	CheckReport = check.Report
+	// DamagedRange is bytes of a Volume whose content is lost.
+	DamagedRange = check.Range
 )
 
 // CheckOptions configure Check.
@@ -23,23 +32,6 @@ type CheckOptions struct {
 	// Progress, if set, is told how far the check is. The total can grow.
 	Progress func(done, total int64)
 }
-
-// CheckReport is what Check found. Each list stops at 10,000 entries.
-type CheckReport struct {
-	Problems []string       // faults in the metadata that remain
-	Repaired []string       // faults that Repair mended
-	Damaged  []DamagedRange // what cannot be read
-	Blocks   int64          // stored in the pool
-}
-
-// DamagedRange is bytes of a volume whose content is lost.
-type DamagedRange struct {
-	Volume         string
-	Offset, Length int64
-}
-
-// Clean reports whether the pool is sound now.
-func (r CheckReport) Clean() bool { return len(r.Problems) == 0 && len(r.Damaged) == 0 }
 
 // Check verifies the pool in dir, which must not be open. Like Open, it
 // recovers or upgrades the pool, and restores a bad copy of the superblock.
@@ -58,14 +50,14 @@ func Check(ctx context.Context, dir string, o CheckOptions) (CheckReport, error)
 }
 
 func checkPool(ctx context.Context, fsys diskio.FS, o CheckOptions, l limits) (CheckReport, error) {
-	meta, err := load(fsys, files.Options{Repair: o.Repair}, l, zap.NewNop())
+	p, err := load(fsys, files.Options{Repair: o.Repair}, l, core.Log{Logger: zap.NewNop()})
 	if err != nil {
 		return CheckReport{}, err
 	}
-	found, err := check.Run(ctx, meta, check.Options{Data: o.Data, Repair: o.Repair, Memory: l.indexBytes, Progress: o.Progress})
-	report := CheckReport{Problems: found.Problems, Repaired: found.Repaired, Blocks: meta.Blocks.Count()}
-	for _, r := range found.Damaged {
-		report.Damaged = append(report.Damaged, DamagedRange(r))
-	}
-	return report, errors.Join(err, meta.Release(errClosed))
+	report, err := check.Run(ctx, p.toCheck(), check.Options{Data: o.Data, Repair: o.Repair, Memory: l.IndexBytes, Progress: o.Progress})
+	return report, errors.Join(err, p.release())
+}
+
+func (p *Pool) toCheck() check.Pool {
+	return check.Pool{Files: p.files, Ledger: p.ledger, Bytes: p.store}
 }

@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/dedup/internal/ledger"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
@@ -27,31 +29,31 @@ func damageable(t *testing.T) (*rig, *Volume) {
 	write(t, v, 0, distinct(0, 1200))
 	assert.Must(r.Clone("a", "b"))
 	assert.Must(r.Clone("a", "gone"))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	write(t, v, 5000, distinct(600, 2))
 	write(t, v, 5002, distinct(9000, 2))
-	assert.OK(t, errors.Join(r.DeleteVolume("gone"), r.meta.Settle()))
+	assert.OK(t, errors.Join(r.DeleteVolume("gone"), r.ledger.Settle()))
 	return r, v
 }
 
 func (r *rig) rotPage(t pager.Table, n uint64) {
 	r.t.Helper()
-	assert.True(r.t, "the page exists", r.meta.Pager.Written(t, n))
-	r.disk.Rot(pager.Names[t], r.meta.Pager.Offset(t, n)+200)
+	assert.True(r.t, "the page exists", r.meta().Pager.Written(t, n))
+	r.disk.Rot(pager.Names[t], r.meta().Pager.Offset(t, n)+200)
 }
 
 // tamper changes a word behind the ledger's back, and saves that.
 func (r *rig) tamper(t pager.Table, n, word uint64, change func(uint64) uint64) {
 	r.t.Helper()
-	assert.OK(r.t, r.meta.Do(func() error {
-		defer r.meta.Pager.Unhold()
-		p, err := r.meta.Pager.Hold(t, n)
+	assert.OK(r.t, r.ledger.Do(func(*ledger.Tx) error {
+		defer r.meta().Pager.Unhold()
+		p, err := r.meta().Pager.Hold(t, n)
 		if err == nil {
-			r.meta.Pager.Touch(p).SetWord(word, change(p.Word(word)))
+			r.meta().Pager.Touch(p).SetWord(word, change(p.Word(word)))
 		}
 		return err
 	}))
-	assert.OK(r.t, r.meta.Checkpoint())
+	assert.OK(r.t, r.ledger.Checkpoint())
 }
 
 func TestCheckPassesASoundPool(t *testing.T) {
@@ -96,8 +98,8 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 		"location of another block": func(r *rig) { r.tamper(pager.Locations, 1, 7, func(w uint64) uint64 { return w - BlockSize }) },
 		"leaked node":               func(r *rig) { r.tamper(pager.NodeRefs, 0, 1, func(w uint64) uint64 { return w + 1 }) },
 		"mapped count": func(r *rig) {
-			r.volume("b").state.Root.Mapped++
-			assert.OK(t, r.meta.Checkpoint())
+			r.volume("b").state().Root.Mapped++
+			assert.OK(t, r.ledger.Checkpoint())
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -139,7 +141,7 @@ func TestLostMapPageReadsAsErrorsNotZeros(t *testing.T) {
 
 func TestDamagedJournalIsNotMistakenForATornEnd(t *testing.T) {
 	r, _ := damageable(t)
-	r.disk.Rot(files.JournalName, int64(r.meta.Journal.Tail)+journal.HeaderSize+4)
+	r.disk.Rot(files.JournalName, int64(r.meta().Journal.Tail)+journal.HeaderSize+4)
 	r.kill()
 	_, err := openPool(r.disk, Options{}, r.limits)
 	assert.Fails(t, err, journal.ErrGap)
@@ -185,11 +187,11 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 		r := newRig(t, Options{})
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 2*space.ExtentBlocks))
-		assert.OK(t, r.meta.Checkpoint())
+		assert.OK(t, r.ledger.Checkpoint())
 		discard(t, v, 0, 2*space.ExtentBlocks)
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 		r.giveBackAll()
-		r.disk.Rot(files.JournalName, int64(r.meta.Journal.Tail)+4)
+		r.disk.Rot(files.JournalName, int64(r.meta().Journal.Tail)+4)
 		r.kill()
 
 		// However early a repair is interrupted, the pool must not open unchecked.

@@ -8,11 +8,12 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
-	"sync"
 	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
+
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/compact"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/hostcache"
@@ -117,9 +118,9 @@ func TestFullPoolIsCompressed(t *testing.T) {
 	for name, open := range fullRigs(16 << 20) {
 		t.Run(name, func(t *testing.T) {
 			r := open(t)
-			r.compress = true
+			r.compressFromNow()
 			v := r.create("v")
-			end := fill(t, v, fill(t, v, fill(t, v, 0, mib), 1)+1, 1)
+			end := fillUp(t, v, fillUp(t, v, fillUp(t, v, 0, mib), 1)+1, 1)
 			report := r.compact("")
 			assert.True(t, "most is free again", report.StoredAfter < report.StoredBefore/4)
 			write(t, v, end, noise(0, 8*mib, BlockSize))
@@ -146,7 +147,7 @@ func TestDamagedBlockIsNeverMoved(t *testing.T) {
 	write(t, v, 0, noise(0, mib, 1000))
 	place := r.blockOf(v, 5)
 	r.disk.Rot("data", place.Offset()+2000)
-	r.host.Insert(hostcache.KeyOf(place, 0), distinct(9999, 1), true)
+	r.store.Cache().Insert(hostcache.KeyOf(place, 0), distinct(9999, 1), true)
 	assert.Equal(t, "blocks moved", r.compact("v").Blocks, mib-1)
 	assert.Equal(t, "its place, and damaged blocks", [...]int64{int64(r.blockOf(v, 5)), r.Stats().DamagedBlocks}, [...]int64{int64(place), 1})
 	write(t, v, 1000, noise(5, 1, 1000))
@@ -167,7 +168,7 @@ func TestBlockThatChangesWhileItIsCompactedKeepsItsNewContent(t *testing.T) {
 	copy(data[5*BlockSize:], append(distinct(9999, 1), core.Zeros[:]...))
 	expect(t, v, 0, data)
 	audit(t, r.Pool)
-	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
+	assert.Equal(t, "blocks held", r.meta().Space.Held(), 0)
 }
 
 func TestDamagedCompressedBlockFailsAlone(t *testing.T) {
@@ -202,8 +203,8 @@ func TestWriteCompactIsAWrite(t *testing.T) {
 	assert.True(t, "it is compressed", r.stored(v, 0).Location.Packed() && !r.stored(v, 610).Location.Packed())
 	_, err := assert.Must(r.Snapshot("v", "snapshot")).WriteCompact(noise(7000, 1, 100), 0)
 	assert.Fails(t, err, ErrReadOnly)
-	assert.OK(t, r.meta.Settle())
-	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
+	assert.OK(t, r.ledger.Settle())
+	assert.Equal(t, "blocks held", r.meta().Space.Held(), 0)
 	audit(t, r.Pool)
 }
 
@@ -212,7 +213,7 @@ func TestRepairFindsCompressedBlocks(t *testing.T) {
 		r := newRig(t, Options{Compress: true})
 		data := slices.Concat(noise(0, 500, 1500), noise(500, 30, BlockSize), noise(530, 500, 100))
 		assert.Must(r.create("v").WriteCompact(data, 0))
-		assert.OK(t, r.meta.Checkpoint())
+		assert.OK(t, r.ledger.Checkpoint())
 		r.rotPage(table, page)
 		r.kill()
 		assert.True(t, "it is found", !r.check(CheckOptions{}).Clean())
@@ -226,9 +227,7 @@ func TestRepairFindsCompressedBlocks(t *testing.T) {
 func (r *rig) afterAWhile(now *time.Time, d time.Duration) (moved int64, waiting bool) {
 	before := r.Stats().BlocksCompacted
 	for end := now.Add(d); now.Before(end); *now = now.Add(time.Second) {
-		var chores []chore
-		chores, waiting = r.dueChores(*now)
-		r.runChores(joined(chores))
+		waiting = r.compactor.CompactDue(*now) != background.WhenWoken
 	}
 	return r.Stats().BlocksCompacted - before, waiting
 }
@@ -239,8 +238,8 @@ func TestColdDataIsCompressedAndHotDataLeftAlone(t *testing.T) {
 	write(t, v, 0, noise(0, mib, 1000))
 	var moved int64
 	for round := range 20 {
-		write(t, v, zoneBlocks, noise((round+1)*mib, mib, 1000))
-		n, _ := r.afterAWhile(&now, coldAfter/2)
+		write(t, v, compact.ZoneBlocks, noise((round+1)*mib, mib, 1000))
+		n, _ := r.afterAWhile(&now, compact.ColdAfter/2)
 		moved += n
 	}
 	assert.Equal(t, "blocks moved", moved, mib)
@@ -248,12 +247,12 @@ func TestColdDataIsCompressedAndHotDataLeftAlone(t *testing.T) {
 	// What is rewritten each time that it has cooled is soon left alone too.
 	moved = 0
 	for round := range 20 {
-		write(t, v, zoneBlocks, noise((round+100)*mib, mib, 1000))
-		n, _ := r.afterAWhile(&now, 3*coldAfter)
+		write(t, v, compact.ZoneBlocks, noise((round+100)*mib, mib, 1000))
+		n, _ := r.afterAWhile(&now, 3*compact.ColdAfter)
 		moved += n
 	}
 	assert.Equal(t, "blocks moved", moved, 2*mib)
-	moved, waiting := r.afterAWhile(&now, 10*coldAfter)
+	moved, waiting := r.afterAWhile(&now, 10*compact.ColdAfter)
 	assert.True(t, "it ends at rest", moved == mib && !waiting)
 }
 
@@ -272,38 +271,13 @@ func TestWhatAnEarlierRunLeftIsCompacted(t *testing.T) {
 	r := newRig(t, Options{Compress: true})
 	v := r.create("v")
 	for zone := range 3 {
-		write(t, v, int64(zone)*zoneBlocks, noise(zone*mib, mib, 1000))
+		write(t, v, int64(zone)*compact.ZoneBlocks, noise(zone*mib, mib, 1000))
 	}
 	r.close()
 	r.open()
-	write(t, r.volume("v"), zoneBlocks, distinct(9999, 1))
-	r.compactAllOnce([]*Volume{r.volume("v")})
+	write(t, r.volume("v"), compact.ZoneBlocks, distinct(9999, 1))
+	r.runTask("compact all")
 	assert.Equal(t, "blocks moved, but for the zone being written", r.Stats().BlocksCompacted, 2*mib)
-}
-
-func TestCompactorGivesWayToGuests(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, Options{}, inBackground)
-		var guest sync.WaitGroup
-		guest.Go(func() {
-			for range 10 * passesPerTurn {
-				r.batches.Add(1)
-				time.Sleep(5 * time.Millisecond)
-			}
-		})
-		yield, turns := r.givingWay(), 0
-		for ; r.batches.Load() < 10*passesPerTurn; turns++ {
-			assert.OK(t, yield())
-			time.Sleep(10 * time.Millisecond)
-		}
-		guest.Wait()
-		assert.True(t, "about ten turns", turns >= 9 && turns <= 11)
-		assert.OK(t, yield())
-		began := time.Now()
-		assert.OK(t, yield())
-		assert.Equal(t, "its rest in an idle pool", time.Since(began), 0)
-		r.close()
-	})
 }
 
 func TestCompactedPoolOfMixedVolumesStaysAsItIs(t *testing.T) {
@@ -326,11 +300,11 @@ func TestRepairFollowsBlocksThatMovedSinceTheCheckpoint(t *testing.T) {
 	r := newRig(t, Options{Compress: true}, func(r *rig) { r.limits.journalSize = 4 << 20 })
 	v, data := r.create("v"), noise(0, 2*mib, 1000)
 	write(t, v, 0, data)
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Blocks, 2)
 	r.compact("v")
 	write(t, r.create("w"), 0, noise(10_000, 8*mib, BlockSize)) // into the places that it left
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.kill()
 	assert.True(t, "nothing is lost", r.check(CheckOptions{Repair: true, Data: true}).Clean())
 	r.open()
@@ -341,7 +315,7 @@ func TestCompactorLeavesTheReserveAlone(t *testing.T) {
 	for name, open := range fullRigs(32 << 20) {
 		t.Run(name, func(t *testing.T) {
 			r := open(t)
-			r.compress = true
+			r.compressFromNow()
 			// Every other block is b's alone, and shares its place with a's.
 			data := noise(0, 16*mib, 1800)
 			b := r.create("b")
@@ -361,13 +335,6 @@ func TestCompactorLeavesTheReserveAlone(t *testing.T) {
 	}
 }
 
-func TestGatheringInAFullPoolTakesFewExtentsAtATime(t *testing.T) {
-	r := newRig(t, Options{MaxData: 16 << 20})
-	assert.Equal(t, "extents with room", r.extentsToGather(), 15)
-	write(t, r.create("v"), 0, distinct(0, 15*mib))
-	assert.Equal(t, "extents without", r.extentsToGather(), 4)
-}
-
 func TestGapsBetweenCompressedBlocksAreReclaimedUnasked(t *testing.T) {
 	r := newRig(t, Options{Compress: true})
 	v := r.create("v")
@@ -376,8 +343,8 @@ func TestGapsBetweenCompressedBlocksAreReclaimedUnasked(t *testing.T) {
 	for i := int64(0); i < 32*mib; i += 8 {
 		discard(t, v, i, 7)
 	}
-	assert.OK(t, r.meta.Settle())
-	r.compactDueZones()
+	assert.OK(t, r.ledger.Settle())
+	r.runTask("compact")
 	assert.True(t, "most is free again", r.Stats().StoredBytes < before/4)
 	expect(t, v, 7, noise(7, 1, 400))
 }
@@ -388,27 +355,26 @@ func TestReadsAloneDoNotKeepTheCompactorBusy(t *testing.T) {
 	writeShuffled(t, r.create("v"), data)
 	r.close()
 	r.open()
-	for _, want := range []int{1, 0} {
+	for _, want := range []bool{true, false} {
 		expect(t, r.volume("v"), 0, data)
-		chores, _ := r.dueChores(now)
-		assert.Equal(t, "chores", len(chores), want)
+		assert.Equal(t, "it has had work", r.compactor.CompactDue(now) != background.WhenWoken, want)
 		r.afterAWhile(&now, time.Minute)
 	}
 }
 
 func TestBatchGivesItsMemoryToTheMetadata(t *testing.T) {
-	r := newRig(t, Options{}, func(r *rig) { r.limits.indexBytes = 32 << 20 })
+	r := newRig(t, Options{}, func(r *rig) { r.limits.IndexBytes = 32 << 20 })
 	v, data := r.create("v"), distinct(0, 12*mib)
 	writeShuffled(t, v, data)
 	var written int64 // the most memory that it had while writing
 	r.disk.SetHook(func(call fakedisk.Call, name string) error {
-		if r.Pool.limits.indexBytes = 8 << 20; call == fakedisk.Write && name == "data" { // as if the index had grown
-			written = max(written, r.jobMemory)
+		if r.meta().Limits.IndexBytes = 8 << 20; call == fakedisk.Write && name == "data" { // as if the index had grown
+			written = max(written, r.budget.Taken(r.meta()))
 		}
 		return nil
 	})
 	assert.Equal(t, "blocks moved", r.compact("v").Blocks, 12*mib)
-	assert.Equal(t, "bytes of the batch", written, spanBlocks*BlockSize)
+	assert.Equal(t, "bytes of the batch", written, compact.SpanBlocks*BlockSize)
 }
 
 func TestGatheringEndsWhenItGainsNothing(t *testing.T) {
@@ -420,14 +386,13 @@ func TestGatheringEndsWhenItGainsNothing(t *testing.T) {
 		write(t, v, i*mib, distinct(int(i)*mib, mib))
 		discard(t, v, i*mib, mib/2)
 	}
-	c := &compaction{pool: r.Pool, report: &CompactReport{}}
-	c.yield = func() error {
-		if c.report.Blocks > 4*extents*mib {
-			return errors.New("it goes on for ever")
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	assert.OK(t, r.compactor.Gather(r.scheduler.NewJob(ctx, background.Foreground, func(_, _ int64) {
+		if moved, _ := r.compactor.Totals(); moved > 4*extents*mib {
+			stop() // it would go on for ever
 		}
-		return nil
-	}
-	assert.OK(t, c.gather())
+	})))
 	expect(t, v, mib/2, distinct(mib/2, mib/2))
 }
 
@@ -436,11 +401,11 @@ func TestCompactionStopsWhileItLooksForMoreToMove(t *testing.T) {
 	v := r.create("v")
 	writeShuffled(t, v, distinct(0, mib))
 	for span := 1; span < 20; span++ {
-		write(t, v, int64(span)*spanBlocks, distinct(mib+span, 1))
+		write(t, v, int64(span)*compact.SpanBlocks, distinct(mib+span, 1))
 	}
 	ctx, cancel := context.WithCancel(t.Context())
-	spans := 0
-	_, err := r.Compact(ctx, "v", func(_, _ int64) { spans++; cancel() })
+	spans := map[int64]bool{} // by the blocks done
+	_, err := r.Compact(ctx, "v", func(done, _ int64) { spans[done] = true; cancel() })
 	assert.Fails(t, err, context.Canceled)
-	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", spans), spans <= 2)
+	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", len(spans)), len(spans) <= 2)
 }

@@ -1,12 +1,12 @@
 package dedup
 
 import (
-	"cmp"
 	"crypto/rand"
 	"fmt"
 
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/ledger"
 )
 
 // MaxCopies is the most volumes that Pool.Copy makes at one instant.
@@ -44,22 +44,34 @@ func (c Copy) flags() (flags catalog.Flags) {
 // Copy adds volumes with the content that their sources have at one instant, in
 // constant time. That includes every write that has completed. A failure or a
 // crash leaves all of them or none.
-func (p *Pool) Copy(copies ...Copy) ([]*Volume, error) {
+func (p *Pool) Copy(copies ...Copy) (handles []*Volume, err error) {
 	if len(copies) == 0 || len(copies) > MaxCopies {
 		return nil, fmt.Errorf("%w number of volumes: 1 to %d can be copied at once, not %d", ErrInvalid, MaxCopies, len(copies))
 	}
-	return p.create(func() (records []journal.Record, err error) {
+	made, err := p.volumes.Create(func(tx *ledger.Tx) (records []journal.Record, err error) {
 		for _, c := range copies {
-			source, err := p.volumeLocked(c.Source)
+			source, err := p.volumes.Named(tx, c.Source)
 			if err != nil {
 				return nil, err
 			}
-			s := source.state
+			s := source.State(tx)
 			c.Stale = c.ReadOnly && (c.Stale || s.Flags&catalog.Stale != 0)
 			records = append(records, journal.Record{Name: c.Name, Source: s.ID, Size: s.Size, Flags: uint16(c.flags() | s.Flags&inherited)})
 		}
 		return records, nil
 	})
+	for _, v := range made {
+		handle, _ := p.handle(v, nil)
+		handles = append(handles, handle)
+	}
+	return handles, err
+}
+
+func only(made []*Volume, err error) (*Volume, error) {
+	if err != nil {
+		return nil, err
+	}
+	return made[0], nil
 }
 
 // Clone is Copy for one writable volume.
@@ -83,29 +95,8 @@ func (p *Pool) StageSnapshot(src string) (*Volume, error) {
 // and queues. What it held before is returned as a hidden volume: Abandon frees
 // that, and so does the next Open.
 func (v *Volume) Rollback(to *Volume) (replaced *Volume, err error) {
-	p := v.pool
-	if to == nil || to.pool != p {
+	if to == nil || to.pool != v.pool {
 		return nil, fmt.Errorf("%w rollback: both volumes must be in one pool", ErrInvalid)
 	}
-	v.resizeMu.Lock()
-	defer v.resizeMu.Unlock()
-	r := journal.Record{Kind: journal.Rollback, Volume: v.id, Source: to.id, Name: "replaced-" + rand.Text()}
-	err = p.change(func() error {
-		id, err := p.meta.Catalog.NextID(1)
-		if err = cmp.Or(v.state.Permit(true, 0), to.state.Permit(false, 0), err); err != nil {
-			return err
-		}
-		if ours, theirs := sectorSize(v.state), sectorSize(to.state); ours != theirs {
-			return fmt.Errorf("%w rollback: volume %q has sectors of %d bytes, and %q of %d", ErrInvalid, v.state.Name, ours, to.state.Name, theirs)
-		}
-		if err = p.meta.CommitLocked(&r); err == nil {
-			replaced = p.adoptLocked(id)
-			v.rollbacks++
-		}
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	return replaced, nil
+	return v.pool.handle(v.inner.Rollback(to.inner))
 }

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/dedup/internal/ledger"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -93,17 +95,17 @@ func TestGroupOfCopiesIsNeverSplitBetweenFrames(t *testing.T) {
 	v := r.create("v")
 	var group []journal.Record
 	for i := range core.VolumeID(MaxCopies) {
-		group = append(group, journal.Record{Kind: journal.Create, Volume: v.id + 1 + i, Size: BlockSize, Name: fmt.Sprintf("%064d", i)})
+		group = append(group, journal.Record{Kind: journal.Create, Volume: v.inner.ID + 1 + i, Size: BlockSize, Name: fmt.Sprintf("%064d", i)})
 	}
-	from := r.meta.Journal.Point()
-	assert.OK(t, r.commit(func() (err error) {
+	from := r.meta().Journal.Point()
+	assert.OK(t, r.ledger.Update(func(*ledger.Tx) (err error) {
 		for range 60 {
-			err = errors.Join(err, r.meta.CommitLocked(&journal.Record{Kind: journal.Limit, Volume: v.id}))
+			err = errors.Join(err, r.meta().Commit(&journal.Record{Kind: journal.Limit, Volume: v.inner.ID}))
 		}
-		return errors.Join(err, r.meta.CreateLocked(group))
+		return errors.Join(err, r.meta().Create(group))
 	}))
 	groups := 0
-	for frame, err := range r.meta.Journal.Scanner().Frames(from) {
+	for frame, err := range r.meta().Journal.Scanner().Frames(from) {
 		assert.OK(t, err)
 		creates := 0
 		for record, err := range frame.Records() {
@@ -118,7 +120,7 @@ func TestGroupOfCopiesIsNeverSplitBetweenFrames(t *testing.T) {
 }
 
 func TestExclusiveBytesAreWhatDeletingFrees(t *testing.T) {
-	r := newRig(t, Options{}, func(r *rig) { r.limits.indexBytes, r.limits.Pages = 1<<20, 64 })
+	r := newRig(t, Options{}, func(r *rig) { r.limits.IndexBytes, r.limits.Pages = 1<<20, 64 })
 	a, b := r.create("a"), r.create("b")
 	write(t, a, 0, distinct(0, 2*maps.Ways))
 	assert.Must(r.Snapshot("a", "snapshot"))
@@ -126,12 +128,12 @@ func TestExclusiveBytesAreWhatDeletingFrees(t *testing.T) {
 	write(t, a, 9000, distinct(5000, 10)) // seven are there twice
 	write(t, b, 0, distinct(5008, 5))     // two are shared
 	// This one is numbered beyond the first window.
-	assert.OK(t, r.commit(func() error {
-		place, err := r.meta.Space.Allocate(new(space.Cursor), space.Style{})
+	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {
+		place, err := r.meta().Space.Allocate(new(space.Cursor), space.Style{})
 		if err != nil {
 			return err
 		}
-		return r.meta.CommitLocked(&journal.Record{Kind: journal.Store, Volume: b.id, LBN: 99, Block: 300_000, Location: core.At(place)})
+		return r.meta().Commit(&journal.Record{Kind: journal.Store, Volume: b.inner.ID, LBN: 99, Block: 300_000, Location: core.At(place)})
 	}))
 
 	for _, test := range []struct {

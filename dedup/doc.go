@@ -13,8 +13,6 @@
 //
 // # Inside
 //
-// This package is the API, the path of a request, and the background work. The
-// metadata is in the packages below it, which package ledger joins under one
-// lock. That lock is taken once for a batch of blocks; copying, hashing and all
-// waiting for the disk happen outside it.
+// This package is only the API. It assembles the packages below internal, and each
+// call goes to one of them: docs/internals/architecture.md says which.
 package dedup

@@ -14,15 +14,15 @@ var (
 	ErrNoPool   = files.ErrNoPool
 	ErrInUse    = errors.New("pool is in use by another process")
 	ErrNotFound = core.ErrNotFound
-	ErrExists   = errors.New("name is taken")
-	ErrBusy     = errors.New("one is running already")
+	ErrExists   = core.ErrExists
+	ErrBusy     = core.ErrBusy
 	ErrInvalid  = core.ErrInvalid
 	ErrNoSpace  = core.ErrNoSpace
 	ErrReadOnly = core.ErrReadOnly
 	ErrDamaged  = core.ErrDamaged
 	// ErrInterrupted ends a request that was waiting for a remote. It has not
 	// failed: it may have taken effect in part, and can be made again.
-	ErrInterrupted = errors.New("the wait for a remote was interrupted")
+	ErrInterrupted = core.ErrInterrupted
 )
 
 // Causes that have a remedy outside this package, which names no flag or
@@ -51,9 +51,9 @@ var (
 	// ErrTooSmall: the destination of a move cannot hold the data.
 	ErrTooSmall = files.ErrTooSmall
 	// ErrDataUnreadable: a move cannot read a block. MoveOptions.Salvage gives it up.
-	ErrDataUnreadable = errors.New("a block of the data cannot be read")
+	ErrDataUnreadable = core.ErrDataUnreadable
 	// ErrDataLimit: Options.MaxData is reached. It comes with ErrNoSpace.
-	ErrDataLimit = errors.New("it has reached its limit")
+	ErrDataLimit = core.ErrDataLimit
 	// ErrMetadataDamaged: Check, with Repair, mends what it can. It matches
 	// ErrDamaged, which alone means data that a Check of the data can list.
 	ErrMetadataDamaged = core.ErrMetadataDamaged
@@ -62,8 +62,4 @@ var (
 	ErrRecoveryBlocked = ledger.ErrUndecided
 )
 
-var (
-	errClosed     = errors.New("pool is closed")
-	errUnverified = core.Damagef("a repair or an adoption ended before it had checked the data")
-	errDataWrite  = errors.New("write the data")
-)
+var errUnverified = core.Damagef("a repair or an adoption ended before it had checked the data")

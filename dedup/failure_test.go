@@ -23,7 +23,7 @@ func TestFailedSyncIsNeverRetried(t *testing.T) {
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 4))
 		r.failOnce(fakedisk.Sync, name)
-		assert.Fails(t, errors.Join(v.Flush(), r.meta.Checkpoint()), syscall.EIO)
+		assert.Fails(t, errors.Join(v.Flush(), r.ledger.Checkpoint()), syscall.EIO)
 
 		assert.Fails(t, v.Flush(), ErrReadOnly)
 		_, err := v.WriteAt(distinct(0, 1), 0)
@@ -53,15 +53,15 @@ func TestFailedDataWriteFailsOneRequest(t *testing.T) {
 	assert.Fails(t, err, syscall.EIO)
 	expect(t, v, 0, distinct(0, 1))
 	write(t, v, 0, distinct(1, 1))
-	assert.OK(t, r.meta.Settle())
-	assert.Equal(t, "blocks held", r.meta.Space.Held(), 0)
+	assert.OK(t, r.ledger.Settle())
+	assert.Equal(t, "blocks held", r.meta().Space.Held(), 0)
 }
 
 func TestDamagedBlockFailsAloneAndIsRepairedByAWrite(t *testing.T) {
 	r := newRig(t, Options{})
 	a, b := r.create("a"), r.create("b")
 	write(t, a, 10, distinct(0, 3))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.disk.Rot("data", r.blockOf(a, 11).Offset()+100)
 
 	buf := make([]byte, BlockSize)
@@ -75,7 +75,7 @@ func TestDamagedBlockFailsAloneAndIsRepairedByAWrite(t *testing.T) {
 	r.kill()
 	r.open()
 	assert.Equal(t, "damaged blocks", r.Stats().DamagedBlocks, 1)
-	a, b = r.volume("a"), r.volume(b.state.Name)
+	a, b = r.volume("a"), r.volume(b.state().Name)
 	write(t, b, 0, distinct(1, 1))
 	expect(t, b, 0, distinct(1, 1))
 	expect(t, a, 10, distinct(0, 3))
@@ -95,7 +95,7 @@ func TestDamagedBlockIsNotShared(t *testing.T) {
 	expect(t, v, 1, make([]byte, BlockSize))
 
 	// Content that collides with other content cannot be repaired either.
-	assert.Must(r.mark(r.stored(v, 0), blocks.Collides, true))
+	assert.Must(r.store.Mark(r.stored(v, 0), blocks.Collides, true))
 	write(t, v, 1, distinct(0, 1))
 	expect(t, v, 1, distinct(0, 1))
 	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2)
@@ -134,7 +134,7 @@ func TestDamagedBlockIsRepairedFromTheCache(t *testing.T) {
 
 func TestVerifyDuplicates(t *testing.T) {
 	r := newRig(t, Options{VerifyDuplicates: true})
-	r.meta.Hash = func(block []byte) core.Fingerprint { return core.Fingerprint(block) } // sees 16 bytes only
+	r.store.Hash = func(block []byte) core.Fingerprint { return core.Fingerprint(block) } // sees 16 bytes only
 	v, data := r.create("v"), bytes.Repeat(distinct(0, 1), 3)
 	data[2*BlockSize+999]++
 	write(t, v, 0, data)
@@ -189,8 +189,7 @@ func TestBadSectorIsNotReadUnderTheLock(t *testing.T) {
 			return nil
 		}
 		reads++
-		assert.True(t, "the lock is free", r.meta.Mu.TryLock())
-		r.meta.Mu.Unlock()
+		assert.True(t, "the lock is free", !r.ledger.InTransaction())
 		return syscall.EIO
 	})
 	for range 10 {
@@ -225,8 +224,8 @@ func TestPassingOutageLeavesNoDamage(t *testing.T) {
 // forgetful gives a rig an index of 500 blocks, and fingerprints that all meet in it.
 func forgetful(t *testing.T) *rig {
 	t.Helper()
-	r := newRig(t, Options{}, func(r *rig) { r.limits.indexBytes = 1 })
-	r.meta.Hash = func(block []byte) (fp core.Fingerprint) {
+	r := newRig(t, Options{}, func(r *rig) { r.limits.IndexBytes = 1 })
+	r.store.Hash = func(block []byte) (fp core.Fingerprint) {
 		copy(fp[2:], block)
 		return fp
 	}
@@ -250,7 +249,7 @@ func TestRewriteRepairsABlockThatTheIndexForgot(t *testing.T) {
 	r := forgetful(t)
 	a, b := r.create("a"), r.create("b")
 	write(t, a, 0, distinct(0, 1000))
-	assert.Must(r.meta.Files.Device.WriteAt(distinct(9999, 1), r.blockOf(a, 0).Offset()))
+	assert.Must(r.files.Device.WriteAt(distinct(9999, 1), r.blockOf(a, 0).Offset()))
 	assert.Fails(t, readError(a, 0), ErrDamaged)
 	write(t, a, 1000, distinct(1000, 1000))
 	write(t, b, 0, distinct(0, 1))
@@ -270,7 +269,7 @@ func TestFailedSharedReadGivesItsFollowersNothing(t *testing.T) {
 		q.Poll()
 	}
 	r.disk.Stall(false)
-	assert.Equal(t, "the follower's own reads", follower.disk.underway(), 0)
+	assert.Equal(t, "the follower's own reads", transfers(follower), 0)
 	assert.OK(t, errors.Join(leader.Close(), follower.Close()))
 	for _, read := range reads {
 		assert.Fails(t, read.err, ErrDamaged)
@@ -287,14 +286,14 @@ func TestWriteUnderWayMeetsAShrinkOrADeletion(t *testing.T) {
 		q := assert.Must(r.create("v").NewQueue(nil))
 		r.disk.Stall(true)
 		late := submit(q, Request{Op: OpWrite, Offset: 2 << 20}, distinct(0, 1))
-		for q.disk.underway() == 0 {
+		for transfers(q) == 0 {
 			q.Poll()
 		}
 		assert.OK(t, change(r))
 		r.disk.Stall(false)
 		assert.OK(t, q.Close())
 		assert.Fails(t, late.err, want)
-		assert.Equal(t, "blocks stored or held", r.Stats().PhysicalBlocks+r.meta.Space.Held(), 0)
+		assert.Equal(t, "blocks stored or held", r.Stats().PhysicalBlocks+r.meta().Space.Held(), 0)
 	}
 }
 

@@ -3,8 +3,14 @@ package dedup
 import (
 	"context"
 	"errors"
+	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/volume"
 
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/pager"
@@ -34,16 +40,15 @@ func TestMarkersOfAFilledBackingAreAdoptedAsLost(t *testing.T) {
 	for _, fetched := range []bool{false, true} {
 		remote := newFakeRemote(distinct(0, 1100), 1<<30)
 		r := newRig(t, Options{Remotes: remote})
-		v, f := remote.pull(t, r.Pool, "a"), r.feeds()[0]
+		v := remote.pull(t, r.Pool, "a")
 		if fetched {
 			expect(t, v, 0, distinct(0, 1))
 		}
 		// A repair may keep this record, and not all of those before it.
-		assert.OK(t, f.backing.amend(journal.Record{Kind: journal.Detach, Flags: journal.FromBacking}, always))
-		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
-		err := f.complete(ctx)
-		cancel()
-		assert.OK(t, err)
+		assert.OK(t, v.backing().inner.Detach(journal.FromBacking, volume.Always))
+		watchdog := time.AfterFunc(time.Minute, r.BeginShutdown)
+		fillAll(t, r.Pool)
+		assert.True(t, "it has ended by itself", watchdog.Stop())
 		assert.Fails(t, readError(v, 1050), ErrDamaged)
 		if fetched {
 			expect(t, v, 0, distinct(0, 1))
@@ -69,26 +74,24 @@ func TestDeletionEndsTheWaitForAFill(t *testing.T) {
 	assert.OK(t, ctx.Err())
 }
 
-func TestHushHoldsUpOnlyWhatNobodyWaitsFor(t *testing.T) {
+func TestPauseHoldsUpOnlyWhatNobodyWaitsFor(t *testing.T) {
 	r := newRig(t, Options{})
-	r.Pool.limits.manual = nil // only now, or the collecting that follows Open might take the old base
+	r.scheduler.Executor = background.Goroutines{} // only now, or the collecting that follows Open might take the old base
 	v := r.create("a")
 	for i, ref := range []string{"old", "new"} {
 		write(t, v, 0, distinct(i, 1))
 		assert.OK(t, v.SwapBase(assert.Must(r.StageSnapshot("a")), ref))
 	}
-	r.Hush(time.Hour)
+	r.PauseBackground(time.Hour)
 	freed := make(chan error, 1)
 	go func() { freed <- r.FreeBases() }()
 	assert.Eventually(t, "the freeing has begun", func() bool {
-		r.meta.Mu.Lock()
-		defer r.meta.Mu.Unlock()
-		return r.meta.Catalog.Orphan() == nil
+		return ledger.Get(r.ledger, func(tx *ledger.Tx) bool { return tx.Catalog.Orphan() == nil })
 	})
 	write(t, r.create("b"), 0, distinct(2, 1))
 	assert.OK(t, errors.Join(v.Resize(BlockSize), r.DeleteVolume("b")))
 	assert.Equal(t, "freeings that have ended", len(freed), 0)
-	r.Hush(0)
+	r.PauseBackground(0)
 	assert.OK(t, <-freed)
 	r.close()
 }
@@ -107,27 +110,45 @@ func TestDelayedFillLeavesTheRemoteToReads(t *testing.T) {
 	r.close()
 }
 
-func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
-	remote := newFakeRemote(distinct(0, 600), 1<<30)
-	clear(remote.content[:BlockSize]) // which a queue must write
-	r := newRig(t, Options{Remotes: remote})
-	v, other, f := remote.pull(t, r.Pool, "a"), r.create("other"), r.feeds()[0]
-	afterWrite := func() bool {
-		write(t, other, 0, distinct(1000, 1))
-		return f.givesWay(time.Now())
-	}
-	assert.True(t, "it gives way once to a write", afterWrite() && !f.givesWay(time.Now()))
-	ctx, cancel := context.WithCancel(t.Context())
-	assert.Fails(t, v.Fill(ctx, func(_, _ int64) { assert.True(t, "not while it is awaited", !afterWrite()); cancel() }), context.Canceled)
-	assert.True(t, "and again after that", afterWrite())
+// restCounter is a pool's Executor, for a fill beside a guest that is never idle.
+type restCounter struct {
+	*manual
+	pool  *Pool
+	rests int
+}
 
-	before := time.Now()
-	expect(t, v, 590, distinct(590, 1))
-	assert.True(t, "not while guests lack what it brings", !f.givesWay(before))
-	assert.OK(t, f.fill(t.Context()))
-	passes := r.batches.Load()
-	assert.Must(f.backing.WriteAt(remote.content[:BlockSize], 0))
-	assert.Equal(t, "its own writes do not pass for a guest's", r.batches.Load(), passes)
+func (c *restCounter) Go(running *sync.WaitGroup, job func()) {
+	c.pool.scheduler.NoteGuestPass()
+	c.manual.Go(running, job)
+}
+
+func (c *restCounter) Sleep(_ context.Context, d time.Duration) bool {
+	if d > 0 {
+		c.rests++
+	}
+	return true
+}
+
+func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
+	for name, c := range map[string]struct {
+		around func(v *Volume, fill func())
+		rests  bool
+	}{
+		"by itself": {func(_ *Volume, fill func()) { fill() }, true},
+		"while it is awaited": {func(v *Volume, fill func()) {
+			assert.OK(t, v.Fill(context.Background(), func(_, _ int64) { fill() }))
+		}, false},
+		"while guests lack what it brings": {func(v *Volume, fill func()) { assert.OK(t, readError(v, 1)); fill() }, false},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			remote := newFakeRemote(distinct(0, 4*pieceBlocks), 1<<30)
+			r := newRig(t, Options{Remotes: remote})
+			v, task, counter := remote.pull(t, r.Pool, "a"), r.tasks("fill")[0], &restCounter{manual: r.manual(), pool: r.Pool}
+			r.scheduler.Executor = counter
+			c.around(v, sync.OnceFunc(func() { task.run() }))
+			assert.Equal(t, "it has ended, and rested "+name, [...]bool{remote.pinned() == 0, counter.rests > 0}, [...]bool{true, c.rests})
+		})
+	}
 }
 
 // BenchmarkPull sets a whole pull from memory beside an import of the same content.

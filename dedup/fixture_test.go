@@ -34,14 +34,14 @@ func fillFixture(t *testing.T, p *Pool) {
 	write(t, base, 1<<27, distinct(10, 20))
 	assert.Must(p.Snapshot("base", "snapshot"))
 	assert.Must(p.CreateVolume("deleted", 512))
-	assert.OK(t, p.meta.Checkpoint())
+	assert.OK(t, p.ledger.Checkpoint())
 
 	clone := assert.Must(p.Clone("base", "clone"))
 	write(t, clone, 1, distinct(100, 2))
 	discard(t, base, 5, 10)
 	assert.Must(p.StageVolume("unfinished", 1<<20))
 	assert.OK(t, errors.Join(p.DeleteVolume("deleted"), clone.SetPrivate(true), base.SetWriteThrough(true), clone.Resize(1<<20+512)))
-	assert.Must(p.meta.Files.Device.WriteAt(make([]byte, BlockSize), space.FirstBlock.Offset()))
+	assert.Must(p.files.Device.WriteAt(make([]byte, BlockSize), space.FirstBlock.Offset()))
 	assert.Fails(t, readError(base, 0), ErrDamaged)
 	write(t, base, 30, distinct(0, 1)) // repairs that block
 	write(t, base, 31, distinct(200, 1))

@@ -10,6 +10,8 @@ import (
 	"sync"
 	"testing"
 
+	"vhost-dedup/dedup/internal/ioqueue"
+
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -48,7 +50,7 @@ func TestFullPool(t *testing.T) {
 			write(t, v, 100_000, distinct(0, 600))
 			clone := assert.Must(r.Clone("v", "clone"))
 			discard(t, clone, 5, 1)
-			assert.OK(t, errors.Join(r.DeleteVolume("clone"), r.meta.Checkpoint(), r.DeleteVolume("other")))
+			assert.OK(t, errors.Join(r.DeleteVolume("clone"), r.ledger.Checkpoint(), r.DeleteVolume("other")))
 			write(t, v, 200_000, distinct(2<<20, 250))
 			discard(t, v, 1000, 100)
 			write(t, v, 210_000, distinct(3<<20, 100))
@@ -92,12 +94,12 @@ func TestDeletionNeedsNoSpareNodes(t *testing.T) {
 	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 0)
 }
 
-// fill writes new content to holes, a number of blocks at a time, until that is
+// fillUp writes new content to holes, a number of blocks at a time, until that is
 // refused. It returns the block after the last request that succeeded.
-func fill(t *testing.T, v *Volume, from int64, blocks int) int64 {
+func fillUp(t *testing.T, v *Volume, from int64, blocks int) int64 {
 	t.Helper()
 	for ; ; from += int64(blocks) {
-		if _, err := v.WriteAt(distinct(int(v.state.ID)<<24+int(from), blocks), from*BlockSize); err != nil {
+		if _, err := v.WriteAt(distinct(int(v.state().ID)<<24+int(from), blocks), from*BlockSize); err != nil {
 			assert.Fails(t, err, ErrNoSpace)
 			return from
 		}
@@ -120,21 +122,22 @@ func fullRigs(bytes int64) map[string]func(*testing.T) *rig {
 // A filesystem writes as ext4 does, through one queue.
 type filesystem struct {
 	t         *testing.T
+	volume    *Volume
 	queue     *Queue
 	log, next int64 // blocks
 }
 
 func mount(t *testing.T, v *Volume) *filesystem {
 	t.Helper()
-	f := &filesystem{t: t, queue: assert.Must(v.NewQueue(nil)), log: 1 << 17}
+	f := &filesystem{t: t, volume: v, queue: assert.Must(v.NewQueue(nil)), log: 1 << 17}
 	t.Cleanup(func() { assert.OK(t, f.queue.Close()) })
 	return f
 }
 
 func (f *filesystem) write(at *int64, blocks int64) error {
-	data := distinct(int(f.queue.volume.id)<<24+int(*at), int(blocks))
+	data := distinct(int(f.volume.inner.ID)<<24+int(*at), int(blocks))
 	w := submit(f.queue, Request{Op: OpWrite, Offset: *at * BlockSize}, data)
-	f.queue.drain()
+	ioqueue.Drain(f.queue)
 	*at += blocks
 	return w.err
 }
@@ -143,7 +146,7 @@ func (f *filesystem) commit(blocks int64) (err error) {
 	for _, n := range []int64{blocks, 1} {
 		err = cmp.Or(err, f.write(&f.log, n))
 		submit(f.queue, Request{Op: OpFlush}, nil)
-		f.queue.drain()
+		ioqueue.Drain(f.queue)
 	}
 	return err
 }
@@ -200,7 +203,7 @@ func TestOverwritesGoOnWhenSomeoneElseFillsTheHost(t *testing.T) {
 		write(t, v, 0, distinct(0, blocks))
 		r.giveBackAll()
 		r.disk.SetRoom(0)
-		fill(t, v, int64(blocks), 1)
+		fillUp(t, v, int64(blocks), 1)
 		write(t, v, 0, distinct(1<<20, blocks))
 	}
 }
@@ -212,7 +215,7 @@ func TestConcurrentOverwritesFindRoom(t *testing.T) {
 			r := open(t)
 			r.close()
 			inBackground(r)
-			r.limits.chunks = 64
+			r.limits.queues.Chunks = 64
 			r.open()
 			var writers sync.WaitGroup
 			for i := range volumes {
@@ -238,7 +241,7 @@ func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
 	v, data := r.create("v"), distinct(0, 2*space.ExtentBlocks)
 	write(t, v, 0, data)
 	discard(t, v, 0, 2*space.ExtentBlocks)
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	q := assert.Must(v.NewQueue(nil))
 	var waiting *pending
 	r.on(fakedisk.Release, "data", func() error {
@@ -261,7 +264,7 @@ func TestBlocksOfAnExtentBeingPrimedGoToNobodyElse(t *testing.T) {
 	r.disk.SetRoom(0)
 	q, thief := assert.Must(v.NewQueue(nil)), assert.Must(other.NewQueue(nil))
 	submit(q, Request{Op: OpFlush}, nil)
-	q.drain()
+	ioqueue.Drain(q)
 
 	// The other writer takes every block that it can get, and writes first.
 	var stolen *pending
@@ -332,9 +335,9 @@ func TestMetadataShrinks(t *testing.T) {
 	assert.Must(scatter(v, 3000))
 	write(t, v, 1<<27, distinct(0, 12_000))
 	write(t, r.create("later"), 0, distinct(0, 1))
-	assert.OK(t, cmp.Or(r.meta.Checkpoint(), r.DeleteVolume("v"), r.meta.Settle()))
+	assert.OK(t, cmp.Or(r.ledger.Checkpoint(), r.DeleteVolume("v"), r.ledger.Settle()))
 	assert.True(t, "it had grown", taken() > empty+10<<20)
-	r.tidy()
+	r.runTask("tidy")
 	if now := taken(); now > empty+512<<10 {
 		t.Fatalf("the tables take %d bytes, and took %d when new", now, empty)
 	}
@@ -347,7 +350,7 @@ func TestPagesOfNodesThatARepairFreedAreGivenBack(t *testing.T) {
 	r := newRig(t, Options{})
 	v := assert.Must(r.CreateVolume("v", 1<<40))
 	assert.Must(scatter(v, 3000))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Maps, r.node(v))
 	r.kill()
 	r.check(CheckOptions{Repair: true})
@@ -405,14 +408,14 @@ func TestFreeSpaceIsWhatTheDiskHas(t *testing.T) {
 		assert.OK(t, assert.Must(r.disk.Open(fakedisk.BlockDevice, false)).Allocate(0, 40<<20))
 		r.open()
 		assert.Equal(t, "MiB free, less label, headroom, reserve and data", freeMiB(r), 40-1-1-2-8)
-		fill(t, r.volume("v"), 1<<16, space.ExtentBlocks)
-		assert.Equal(t, "size of the device", assert.Must(r.meta.Files.Device.Size()), 40<<20)
+		fillUp(t, r.volume("v"), 1<<16, space.ExtentBlocks)
+		assert.Equal(t, "size of the device", assert.Must(r.files.Device.Size()), 40<<20)
 	})
 	t.Run("sparse file of a fixed size", func(t *testing.T) {
 		r := newRig(t, Options{}, func(r *rig) { assert.Must(assert.Must(r.disk.Open("data", true)).WriteAt([]byte{0}, 1<<40-1)) })
 		r.disk.SetRoom(space.HostReserve + 12<<20)
 		assert.True(t, "about 12 MiB are free", freeMiB(r) >= 11 && freeMiB(r) <= 12)
-		fill(t, r.create("v"), 0, space.ExtentBlocks)
-		assert.True(t, "room is left for metadata", assert.Must(r.meta.Files.Device.Space()).Room >= space.HostReserve-space.ExtentBytes)
+		fillUp(t, r.create("v"), 0, space.ExtentBlocks)
+		assert.True(t, "room is left for metadata", assert.Must(r.files.Device.Space()).Room >= space.HostReserve-space.ExtentBytes)
 	})
 }

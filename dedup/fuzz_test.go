@@ -44,7 +44,7 @@ func FuzzJournal(f *testing.F) {
 			return
 		}
 		// Auditing terabytes would take too long.
-		small := r.meta.Space.Regions() < 4 && r.meta.Blocks.End() < 4*blocks.RangeIDs
+		small := r.meta().Space.Regions() < 4 && r.meta().Blocks.End() < 4*blocks.RangeIDs
 		if r.kill(); small {
 			assert.Equal(t, "problems", len(r.check(CheckOptions{Repair: true}).Problems), 0)
 			r.open()
@@ -55,14 +55,14 @@ func FuzzJournal(f *testing.F) {
 
 // killAfterJournalling appends bytes to the journal, as they are or as a frame's records.
 func (r *rig) killAfterJournalling(b []byte, framed bool) {
-	assert.OK(r.t, r.meta.Settle())
-	at := r.meta.Journal.Point()
+	assert.OK(r.t, r.ledger.Settle())
+	at := r.meta().Journal.Point()
 	start := at.Position
-	if seed := r.meta.Files.Super.Seed(); framed {
+	if seed := r.files.Super.Seed(); framed {
 		b = frameOf(b, seed, &at)
 		b = append(b, frameOf(nil, seed, &at)...) // once synced, its data is not checked
 	}
-	assert.Must(r.meta.Files.Journal.WriteAt(b, int64(start)))
+	assert.Must(r.files.Journal.WriteAt(b, int64(start)))
 	r.kill()
 }
 

@@ -4,11 +4,13 @@ import (
 	"bytes"
 	"context"
 	"math/rand/v2"
-	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
+
+	"vhost-dedup/dedup/internal/ioqueue"
 
 	"go.uber.org/goleak"
 	"go.uber.org/zap"
@@ -66,43 +68,6 @@ func discard(t testing.TB, v *Volume, block, n int64) {
 	assert.OK(t, v.do(Request{Op: OpDiscard, Offset: block * BlockSize, Length: n * BlockSize}, nil))
 }
 
-// audit fails unless every count and summary agrees with the maps.
-func audit(t testing.TB, p *Pool) {
-	t.Helper()
-	p.meta.Mu.Lock()
-	defer p.meta.Mu.Unlock()
-	p.meta.Pager.Alone = true
-	defer func() { p.meta.Pager.Alone = false }()
-	if problems := assert.Must(check.Audit(context.Background(), p.meta)); len(problems) > 0 {
-		t.Fatalf("metadata is inconsistent: %q", problems)
-	}
-}
-
-// atOnce runs every job before it returns.
-type atOnce struct{}
-
-func (atOnce) Go(job func()) { job() }
-func (atOnce) Step() bool    { return false }
-
-// deferred keeps jobs until they are asked for, and then takes any one.
-type deferred struct {
-	random *rand.Rand
-	jobs   []func()
-}
-
-func (d *deferred) Go(job func()) { d.jobs = append(d.jobs, job) }
-
-func (d *deferred) Step() bool {
-	if len(d.jobs) == 0 {
-		return false
-	}
-	i := d.random.IntN(len(d.jobs))
-	job := d.jobs[i]
-	d.jobs = slices.Delete(d.jobs, i, i+1)
-	job()
-	return true
-}
-
 // rig is a pool on a fake disk, with no background work.
 type rig struct {
 	*Pool
@@ -111,13 +76,7 @@ type rig struct {
 	options Options
 	limits  limits
 	logs    *observer.ObservedLogs
-}
-
-func smallLimits() limits {
-	return limits{
-		Limits:      ledger.Limits{Pages: 256, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20, SlowSync: time.Hour},
-		journalSize: 256 << 10, chunks: 4, indexBytes: 16 << 20, eagerIndexPages: 1 << 20, fetches: 4, manual: atOnce{},
-	}
+	failure atomic.Pointer[error] // the last that was logged
 }
 
 // newRig opens a new pool, after each of setUp has had its say.
@@ -126,6 +85,7 @@ func newRig(t *testing.T, o Options, setUp ...func(*rig)) *rig {
 	sink, logs := observer.New(zap.InfoLevel)
 	o.Create, o.Log = true, zap.New(sink)
 	r := &rig{t: t, disk: fakedisk.New(1), options: o, limits: smallLimits(), logs: logs}
+	r.options.Advice = func(err error) string { r.failure.Store(&err); return "" }
 	for _, change := range setUp {
 		change(r)
 	}
@@ -133,9 +93,6 @@ func newRig(t *testing.T, o Options, setUp ...func(*rig)) *rig {
 	t.Cleanup(r.kill)
 	return r
 }
-
-// inBackground gives a rig the goroutines of a real pool.
-func inBackground(r *rig) { r.limits.manual = nil }
 
 // syncingSlowly makes a rig take its disk for one that seeks to sync.
 func syncingSlowly(r *rig) { r.limits.SlowSync = 0 }
@@ -161,12 +118,6 @@ func (r *rig) kill() {
 	}
 }
 
-// abandon frees a pool whose disk has crashed.
-func (p *Pool) abandon() {
-	p.stopMaintenance()
-	_ = p.release()
-}
-
 func (r *rig) powerCut() {
 	r.kill()
 	r.disk.Restart(true)
@@ -184,7 +135,7 @@ func (r *rig) volume(name string) *Volume { return assert.Must(r.Volume(name)) }
 
 func (r *rig) stored(v *Volume, l core.LBN) (b blocks.Block) {
 	r.t.Helper()
-	assert.OK(r.t, r.meta.Do(func() (err error) { b, err = r.meta.ResolveLocked(v.state, l); return err }))
+	assert.OK(r.t, r.ledger.Do(func(*ledger.Tx) (err error) { b, err = r.meta().Resolve(v.state(), l); return err }))
 	return b
 }
 
@@ -193,10 +144,10 @@ func (r *rig) blockOf(v *Volume, l core.LBN) core.PBN { return r.stored(v, l).Lo
 // node returns the map node that a path of words leads to from a volume's root.
 func (r *rig) node(v *Volume, path ...uint64) uint64 {
 	r.t.Helper()
-	node := v.state.Root.Node
+	node := v.state().Root.Node
 	for _, i := range path {
-		assert.OK(r.t, r.meta.Do(func() error {
-			p, err := r.meta.Pager.Get(pager.Maps, uint64(node))
+		assert.OK(r.t, r.ledger.Do(func(*ledger.Tx) error {
+			p, err := r.meta().Pager.Get(pager.Maps, uint64(node))
 			if err == nil {
 				node = maps.Child(p.Page, i).Node
 			}
@@ -206,7 +157,7 @@ func (r *rig) node(v *Volume, path ...uint64) uint64 {
 	return uint64(node)
 }
 
-func (r *rig) giveBackAll() { r.giveBack(true, func() bool { return true }) }
+func (r *rig) giveBackAll() { r.ledger.GiveBack(true, func() bool { return true }) }
 
 // check runs Check on the pool, which must be closed or killed.
 func (r *rig) check(o CheckOptions) CheckReport {
@@ -298,3 +249,53 @@ func diskReads(t testing.TB, v *Volume, want []byte) int64 {
 	expect(t, v, 0, want)
 	return v.Counters().DiskReads - before
 }
+
+// meta is for a test that is the pool's only user.
+func (p *Pool) meta() *ledger.Tx { return p.ledger.Alone() }
+
+func (v *Volume) state() *catalog.Volume { return v.inner.State(v.pool.meta()) }
+
+func (v *Volume) do(r Request, data []byte) error {
+	return v.pool.engine.Do(v.inner, ioqueue.Call{Op: r.Op, Offset: r.Offset, Length: r.Length, Data: data})
+}
+
+// audit fails unless every count and summary agrees with the maps.
+func audit(t testing.TB, p *Pool) {
+	t.Helper()
+	p.ledger.Exclusive(func(tx *ledger.Tx) {
+		tx.Pager.Alone = true
+		defer func() { tx.Pager.Alone = false }()
+		if problems := assert.Must(check.Audit(context.Background(), p.toCheck())); len(problems) > 0 {
+			t.Fatalf("metadata is inconsistent: %q", problems)
+		}
+	})
+}
+
+func smallLimits() limits {
+	return limits{
+		Limits: ledger.Limits{Pages: 256, IndexBytes: 16 << 20, EagerIndexPages: 1 << 20, CheckpointWork: 1 << 20, SyncBlocks: 1 << 20, SlowSync: time.Hour},
+		queues: ioqueue.Limits{Chunks: 4}, journalSize: 256 << 10, fetches: 4, executor: new(manual),
+	}
+}
+
+// abandon frees a pool whose disk has crashed.
+func (p *Pool) abandon() { _ = p.release() }
+
+func (r *rig) compressFromNow() {
+	r.close()
+	r.options.Compress = true
+	r.open()
+}
+
+func outstanding(q *Queue) int { requests, _ := ioqueue.Backlog(q); return requests }
+func transfers(q *Queue) int   { _, transfers := ioqueue.Backlog(q); return transfers }
+
+type slicePayload struct {
+	data []byte
+	err  error
+}
+
+func (s *slicePayload) CopyIn(p []byte, off int64) error  { copy(p, s.data[off:]); return nil }
+func (s *slicePayload) CopyOut(p []byte, off int64) error { copy(s.data[off:], p); return nil }
+func (s *slicePayload) Holds(int64, Fingerprint)          {}
+func (s *slicePayload) Done(err error)                    { s.err = err }

@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 
+	"vhost-dedup/dedup/internal/ioqueue"
+
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -43,7 +45,7 @@ func TestLazyVolumeDoesAllThatOthersDo(t *testing.T) {
 	assert.Equal(t, "needs", v.Info().Lazy.Ref, "remote")
 	assert.True(t, "a scrub finds nothing", assert.Must(r.Scrub(t.Context(), ScrubOptions{})).Clean())
 
-	tend(t, r.Pool)
+	fillAll(t, r.Pool)
 	assert.Equal(t, "fetched in all", remote.bytesFetched(), len(remote.content))
 	assert.True(t, "the remote is released", v.Info().Lazy == LazyInfo{} && remote.pinned() == 0)
 	assert.Equal(t, "mapped", v.Info().MappedBlocks, 1098)
@@ -71,8 +73,8 @@ func TestTenPullsFetchWhatOneDoes(t *testing.T) {
 	}
 	remote.set(func() { remote.down = false })
 	for i, q := range queues {
-		q.drain()
-		assert.OK(t, errors.Join(q.Close(), reads[i].err, q.volume.Fill(t.Context(), nil)))
+		ioqueue.Drain(q)
+		assert.OK(t, errors.Join(q.Close(), reads[i].err, r.volume(fmt.Sprint("v", i)).Fill(t.Context(), nil)))
 		assert.True(t, "content", bytes.Equal(reads[i].data, content))
 	}
 	assert.Eventually(t, "the pin is released", func() bool { return remote.pinned() == 0 })
@@ -94,13 +96,13 @@ func TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote(t *testing.T) {
 	assert.True(t, "the read waits", local.err == nil && !read.done && stats.RemoteWaiting > 0 && stats.RemoteOutages > 0 && v.Info().Lazy.Trouble != "")
 
 	q.Interrupt()
-	q.drain()
+	ioqueue.Drain(q)
 	assert.Fails(t, read.err, ErrInterrupted)
 	assert.Equal(t, "waiting", r.Stats().RemoteWaiting, 0)
 	read = submit(q, Request{Op: OpRead}, read.data)
 	assert.Eventually(t, "it waits again", func() bool { q.Poll(); return r.Stats().RemoteWaiting > 0 })
 	remote.set(func() { remote.down = false })
-	q.drain()
+	ioqueue.Drain(q)
 	assert.True(t, "the read ends", read.err == nil && bytes.Equal(read.data, remote.content))
 	assert.OK(t, q.Close())
 	r.close()
@@ -119,7 +121,7 @@ func TestRemoteThatHangsStopsNoClose(t *testing.T) {
 	assert.Eventually(t, "all wait", func() bool { q.Poll(); return r.Stats().RemoteWaiting == 3 })
 	cancel()
 	assert.Fails(t, <-errs, context.Canceled)
-	r.Hurry()
+	r.BeginShutdown()
 	assert.Fails(t, <-errs, ErrInterrupted)
 	assert.Equal(t, "a guest's read goes on waiting", r.Stats().RemoteWaiting, 1)
 	assert.OK(t, q.Close())
@@ -155,17 +157,17 @@ func TestNeighboursOfDamageAreReadTogetherFromAFullPool(t *testing.T) {
 	remote.damaged = 100 * BlockSize
 	r := newRig(t, Options{Remotes: remote, MaxData: 50 * BlockSize})
 	q := assert.Must(remote.pull(t, r.Pool, "a").NewQueue(nil))
-	r.Pool.limits.manual = &deferred{random: rand.New(rand.NewPCG(1, 1))} // so that they wait together
+	r.manual().random = rand.New(rand.NewPCG(1, 1)) // so that they wait together
 	before, after := make([]byte, 100*BlockSize), make([]byte, 155*BlockSize)
 	first := submit(q, Request{Op: OpRead}, before)
 	damaged := submit(q, Request{Op: OpRead, Offset: 100 * BlockSize}, make([]byte, BlockSize))
 	last := submit(q, Request{Op: OpRead, Offset: 101 * BlockSize}, after)
-	q.drain()
+	ioqueue.Drain(q)
 	assert.OK(t, errors.Join(first.err, last.err, q.Close()))
-	r.await(&r.fetcher.jobs)
+	r.filler.Wait()
 	assert.Fails(t, damaged.err, ErrDamaged)
 	assert.True(t, "both have their content", bytes.Equal(before, distinct(0, 100)) && bytes.Equal(after, distinct(101, 155)))
-	assert.Equal(t, "fetches that hold memory", r.fetcher.running, 0)
+	assert.Equal(t, "fetches that hold memory", r.filler.Stats().Running, 0)
 }
 
 func TestFullPoolStillReadsALazyVolume(t *testing.T) {
@@ -175,8 +177,8 @@ func TestFullPoolStillReadsALazyVolume(t *testing.T) {
 	expect(t, v, 0, remote.content)
 	_, err := v.WriteAt([]byte("part"), 0)
 	assert.Fails(t, err, ErrNoSpace)
-	assert.Fails(t, r.feeds()[0].complete(t.Context()), ErrDataLimit)
-	assert.Equal(t, "fetches that hold memory", r.fetcher.running, 0)
+	assert.Fails(t, r.fillOldest(), ErrDataLimit)
+	assert.Equal(t, "fetches that hold memory", r.filler.Stats().Running, 0)
 }
 
 func TestFillLeavesTheReserveAlone(t *testing.T) {
@@ -198,11 +200,11 @@ func TestPinOfAnAbandonedPullIsReleasedAfterACrash(t *testing.T) {
 
 	// The release of the old pin must not undo the new one.
 	remote.pull(t, r.Pool, "a")
-	assert.OK(t, r.feeds()[0].unpin(t.Context()))
+	assert.OK(t, r.fillOldest())
 	assert.Equal(t, "pins", remote.pinned(), 1)
 	assert.OK(t, r.DeleteVolume("a"))
 	r.powerCut()
-	tend(t, r.Pool)
+	fillAll(t, r.Pool)
 	assert.Equal(t, "left", [2]int{r.entries(), remote.pinned()}, [2]int{})
 }
 
@@ -221,7 +223,7 @@ func TestPullReplacesTheContentOfAnAttachedVolume(t *testing.T) {
 	staged := assert.Must(r.StagePull(t.Context(), Pull{Ref: "new", Size: 1 << 30}))
 	assert.OK(t, errors.Join(assert.Must(v.Rollback(staged)).Abandon(), staged.Abandon()))
 	read := submit(q, Request{Op: OpRead}, make([]byte, len(remote.content)))
-	q.drain()
+	ioqueue.Drain(q)
 	assert.True(t, "content", errors.Join(q.Close(), read.err) == nil && bytes.Equal(read.data, remote.content))
 	info := v.Info()
 	assert.Equal(t, "identity", [4]string{info.Name, info.Serial, info.Base, info.Lazy.Ref}, [4]string{"a", serial, "new", "new"})
@@ -233,7 +235,7 @@ func TestDamageInABackingIsNamedAndAPullRestoresIt(t *testing.T) {
 	v := remote.pull(t, r.Pool, "a")
 	expect(t, v, 0, remote.content)
 	write(t, v, 0, distinct(100, 1))
-	leaf := r.node(r.feeds()[0].backing, 0, 0, 0)
+	leaf := r.node(v.backing(), 0, 0, 0)
 	r.close()
 	for _, slot := range []uint64{0, pager.GroupPages} {
 		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)

@@ -28,14 +28,14 @@ func fillLazyFixture(t *testing.T, p *Pool, remote *fakeRemote) {
 	write(t, lazy, 900, distinct(100, 1))
 	write(t, pushed, 0, distinct(200, 4))
 	push(t, pushed, "first")
-	assert.OK(t, p.meta.Checkpoint())
+	assert.OK(t, p.ledger.Checkpoint())
 
 	push(t, pushed, "second")
 	write(t, pushed, 1, distinct(300, 1))
 	whole := assert.Must(p.StagePull(t.Context(), Pull{Ref: "whole", Size: 8 * BlockSize, Name: "whole"}))
 	write(t, whole, 0, distinct(100, 1))
-	f := p.feeds()[1]
-	assert.OK(t, errors.Join(whole.Publish(), f.complete(f.ctx), f.unpin(t.Context())))
+	assert.OK(t, whole.Publish())
+	assert.True(t, "it is filled", !p.tasks("fill")[1].run())
 }
 
 func verifyLazyFixture(t *testing.T, dir string) {
@@ -54,7 +54,7 @@ func verifyLazyFixture(t *testing.T, dir string) {
 	assert.Equal(t, "references", [2]string{lazy.Info().Lazy.Ref, pushed.Info().Base}, [2]string{"remote", "second"})
 	expectChanges(t, push(t, pushed, "third"), 1, 1)
 	expectChanges(t, push(t, assert.Must(p.Volume("whole")), "fourth"), 0, 1)
-	tend(t, p)
+	fillAll(t, p)
 	assert.Equal(t, "fetched", remote.bytesFetched(), len(remote.content)/2)
 	expect(t, lazy, 0, slices.Concat(remote.content[:900*BlockSize], distinct(100, 1), remote.content[901*BlockSize:]))
 	assert.OK(t, errors.Join(p.DeleteVolume("lazy"), p.DeleteVolume("pushed"), p.DeleteVolume("whole"), p.Close()))

@@ -10,6 +10,9 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/dedup/internal/ioqueue"
+	"vhost-dedup/dedup/internal/relocate"
+
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
@@ -26,7 +29,7 @@ func movingRig(t *testing.T) (*rig, *Volume) {
 }
 
 func (r *rig) move(path string, o MoveOptions) (MoveReport, error) {
-	return r.moveData(r.t.Context(), path, o)
+	return r.mover.Move(r.t.Context(), path, o)
 }
 
 func (r *rig) device(name string, bytes int64) {
@@ -38,7 +41,7 @@ func (r *rig) device(name string, bytes int64) {
 func (r *rig) expectData(path string) {
 	r.t.Helper()
 	r.disk.SetHook(nil)
-	assert.OK(r.t, r.meta.Flush())
+	assert.OK(r.t, r.ledger.Flush())
 	r.powerCut()
 	assert.Equal(r.t, "the data's path", r.Stats().DataPath, path)
 	expect(r.t, r.volume("v"), 0, distinct(0, 300))
@@ -51,7 +54,7 @@ func TestMoveToASmallDeviceAndBack(t *testing.T) {
 	write(t, v, 1000, distinct(1000, 700))
 	q := assert.Must(v.NewQueue(nil))
 	submit(q, Request{Op: OpWrite, Offset: 2000 * BlockSize}, distinct(2000, 100))
-	q.drain()
+	ioqueue.Drain(q)
 	r.device(fakedisk.BlockDevice, files.MinCapacity)
 	_, err := r.move(fakedisk.BlockDevice, MoveOptions{})
 	assert.Fails(t, err, ErrTooSmall)
@@ -77,8 +80,8 @@ func TestMoveToASmallDeviceAndBack(t *testing.T) {
 
 func TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack(t *testing.T) {
 	r, v := movingRig(t)
-	jobs := &deferred{random: rand.New(rand.NewPCG(1, 1))}
-	r.Pool.limits.manual = jobs
+	jobs := r.manual()
+	jobs.random = rand.New(rand.NewPCG(1, 1))
 	q := assert.Must(v.NewQueue(nil))
 	poll := func() { q.Poll(); jobs.Step() }
 	r.disk.Stall(true)
@@ -102,15 +105,13 @@ func TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack(t *testing.T) {
 // An import that met the pause amid a pack would keep the move waiting, and then fail.
 func TestMoveWaitsForAPackToBeWhole(t *testing.T) {
 	r, v := movingRig(t)
-	pausable := true
+	packing := false
 	r.on(fakedisk.Write, "data", func() error {
-		if pausable = r.packing.TryLock(); pausable {
-			r.packing.Unlock()
-		}
+		packing, _ = r.store.Packing()
 		return nil
 	})
 	assert.Must(v.WriteCompact(distinct(300, 10), 300*BlockSize))
-	assert.True(t, "the pack kept a pause out", !pausable)
+	assert.True(t, "the pack kept a pause out", packing)
 }
 
 func TestMoveHoldsBackAGuestThatOutrunsIt(t *testing.T) {
@@ -118,16 +119,16 @@ func TestMoveHoldsBackAGuestThatOutrunsIt(t *testing.T) {
 	written, syncs := 0, 0
 	// At the end of each pass, the guest has written more than can be left for the switch.
 	r.on(fakedisk.Sync, "new", func() error {
-		if syncs++; syncs > 1 && r.packing.TryRLock() {
-			r.packing.RUnlock()
-			const blocks = (lastExtents + 1) * space.ExtentBlocks
+		_, paused := r.store.Packing()
+		if syncs++; syncs > 1 && !paused {
+			const blocks = (relocate.LastExtents + 1) * space.ExtentBlocks
 			write(t, v, int64(300+written), distinct(300+written, blocks))
 			written += blocks
 		}
 		return nil
 	})
 	assert.Must(r.move("new", MoveOptions{}))
-	assert.Equal(t, "passes that the guest outran", written/space.ExtentBlocks/(lastExtents+1), 2)
+	assert.Equal(t, "passes that the guest outran", written/space.ExtentBlocks/(relocate.LastExtents+1), 2)
 	r.expectData("new")
 	expect(t, r.volume("v"), 300, distinct(300, written))
 }
@@ -173,7 +174,7 @@ func TestMoveThatFailsChangesNothing(t *testing.T) {
 func TestMoveThatFailsAtTheSwitchKeepsBothCopies(t *testing.T) {
 	r, v := movingRig(t)
 	r.disk.SetHook(func(call fakedisk.Call, name string) error {
-		if call == fakedisk.Write && name == "superblock.0" && r.meta.Files.Super.DataPath == "new" {
+		if call == fakedisk.Write && name == "superblock.0" && r.files.Super.DataPath == "new" {
 			return syscall.EIO
 		}
 		return nil
@@ -231,13 +232,13 @@ func TestMoveSurvivesAPowerCutAtEveryStep(t *testing.T) {
 	for step, done := 0, false; !done; step++ {
 		r := newRig(t, Options{})
 		write(t, r.create("v"), 0, distinct(0, 3))
-		assert.OK(t, r.meta.Checkpoint())
+		assert.OK(t, r.ledger.Checkpoint())
 		r.disk.CrashAfter(step)
 		_, err := r.move("new", MoveOptions{})
 		done = r.disk.Disarm() && err == nil
 		r.powerCut()
 		assert.Must(r.move("new", MoveOptions{})) // without force
-		assert.Equal(t, "the capacity of a file that grows", r.meta.Files.Super.Capacity, 0)
+		assert.Equal(t, "the capacity of a file that grows", r.files.Super.Capacity, 0)
 		expect(t, r.volume("v"), 0, distinct(0, 3))
 		r.kill()
 	}

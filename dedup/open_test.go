@@ -167,7 +167,7 @@ func TestHalfARestoreIsRefusedUntilAdopted(t *testing.T) {
 }
 
 func TestDataCopiedWhileThePoolRanIsRefused(t *testing.T) {
-	for _, end := range []func(*rig){(*rig).close, func(r *rig) { assert.OK(t, errors.Join(r.meta.Checkpoint(), r.meta.Checkpoint())); r.kill() }} {
+	for _, end := range []func(*rig){(*rig).close, func(r *rig) { assert.OK(t, errors.Join(r.ledger.Checkpoint(), r.ledger.Checkpoint())); r.kill() }} {
 		r := newRig(t, Options{})
 		r.disk.Copy("data", "bak")
 		write(t, r.create("v"), 0, distinct(0, 1))
@@ -199,10 +199,10 @@ func TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted(t *testing.T) 
 		r := newRig(t, Options{})
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 1))
-		assert.OK(t, r.meta.Checkpoint())
+		assert.OK(t, r.ledger.Checkpoint())
 		r.disk.Copy("data", "short")
 		write(t, v, 1, distinct(1, more))
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 		r.kill()
 		r.disk.Copy("data", "whole")
 		r.disk.Copy("short", "data")
@@ -236,8 +236,8 @@ func cutShort(t *testing.T, checkpointed bool) outside {
 	o := outside{t, t.TempDir()}
 	p := openReal(t, o.path("running"), Options{})
 	write(t, assert.Must(p.CreateVolume("v", 1<<20)), 0, distinct(0, 3))
-	if assert.OK(t, p.meta.Settle()); checkpointed {
-		assert.OK(t, p.meta.Checkpoint())
+	if assert.OK(t, p.ledger.Settle()); checkpointed {
+		assert.OK(t, p.ledger.Checkpoint())
 	}
 	o.copy("running", "pool")
 	assert.OK(t, os.Truncate(o.path("pool/data"), space.ExtentBytes+BlockSize))

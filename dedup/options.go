@@ -8,9 +8,12 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/files"
-	"vhost-dedup/dedup/internal/fingerprint"
+	"vhost-dedup/dedup/internal/fill"
+	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
@@ -26,9 +29,6 @@ const (
 
 // AutoHostCache is the Options.HostCache that takes all there is.
 const AutoHostCache = -1
-
-// maxHostCache is as many pages as the cache can number.
-const maxHostCache = 1 << 31 * BlockSize
 
 // Options configure Open. The zero value opens an existing pool.
 type Options struct {
@@ -106,24 +106,10 @@ func (o *Options) resolve(dir string) error {
 // limits are the sizes that shape a pool's behaviour. Tests shrink them.
 type limits struct {
 	ledger.Limits
-	journalSize     int64 // of a new pool
-	chunks          int   // I/O buffers, in chunks
-	indexBytes      int64
-	eagerIndexPages uint64 // of the block table, which Open indexes itself
-	shiftBlocks     int    // of a crew's shift; zero for no crews
-	helpers         int    // in all crews
-	fetches         int    // pieces of remotes under way
-	spareCore       func() bool
-	// manual leaves all goroutines' work to a test, so that a run repeats exactly.
-	manual scheduler
-}
-
-// A scheduler runs jobs on its caller's goroutine.
-type scheduler interface {
-	// Go takes a job, which it may run at once.
-	Go(job func())
-	// Step runs one, and reports whether there was any.
-	Step() bool
+	queues      ioqueue.Limits
+	journalSize int64 // of a new pool
+	fetches     int   // pieces of remotes under way
+	executor    background.Executor
 }
 
 // limitsFor divides a memory budget. Large budgets go mostly to the index:
@@ -133,14 +119,16 @@ func limitsFor(memory int64) limits {
 	buffers := min(memory/8, 64<<20)
 	pages := min(memory*2/5, 128<<20+memory/8)
 	return limits{
-		Limits:          ledger.Limits{Pages: int(pages / pager.PageMemory), CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, SlowSync: 4 * time.Millisecond},
-		journalSize:     journal.DefaultSize,
-		chunks:          int(buffers / (chunkBytes + chunkOverhead)),
-		indexBytes:      memory - buffers - pages,
-		eagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
-		shiftBlocks:     16 * fingerprint.Lanes,
-		helpers:         runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
-		fetches:         int(min(max(memory/(4*fetchMemory), 3), 16)),
-		spareCore:       cores.Spare,
+		Limits: ledger.Limits{
+			Pages: int(pages / pager.PageMemory), IndexBytes: memory - buffers - pages, EagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
+			CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, QuickSync: time.Millisecond, SlowSync: 4 * time.Millisecond,
+		},
+		queues: ioqueue.Limits{
+			Chunks: int(buffers / ioqueue.ChunkMemory), TaskBlocks: 16 * blockstore.HashLanes, SpareCore: cores.Spare,
+			Workers: runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
+		},
+		journalSize: journal.DefaultSize,
+		fetches:     int(min(max(memory/(4*fill.FetchMemory), 3), 16)),
+		executor:    background.Goroutines{},
 	}
 }

@@ -6,62 +6,49 @@ import (
 	"fmt"
 	"io/fs"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/blockstore"
+	"vhost-dedup/dedup/internal/budget"
+	"vhost-dedup/dedup/internal/bulk"
 	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/compact"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
-	"vhost-dedup/dedup/internal/hostcache"
+	"vhost-dedup/dedup/internal/fill"
+	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/quota"
+	"vhost-dedup/dedup/internal/relocate"
+	"vhost-dedup/dedup/internal/scrub"
 	"vhost-dedup/dedup/internal/superblock"
-	"vhost-dedup/internal/base/offheap"
+	"vhost-dedup/dedup/internal/volume"
 	"vhost-dedup/internal/base/ratelog"
 )
 
 // Pool is an open pool. Its methods are safe for concurrent use.
 type Pool struct {
-	meta             *ledger.Ledger
-	limits           limits
-	verifyDuplicates bool
-	compress         bool
-	log              *zap.Logger
-	advice           func(error) string
-	buffers          *bufferArena
-	flights          flights
-	idleQueues       chan *Queue      // kept for ReadAt and WriteAt
-	host             *hostcache.Cache // nil if there is none
-	cacheLimit       int              // pages
-	resizeMu         sync.Mutex
-	seeks            seekSensor
-	windows          windowReader
-	compactor        compactor
-	fetcher          fetcher
-	packBuffers      packBuffers
-	// One of each of these long jobs runs at a time.
-	measuring, scrubbing, moving sync.Mutex
-	// packing is shared by the packers while they have places. They take several,
-	// so a move that paused the space amid that would wait for them for ever.
-	packing sync.RWMutex
-	maintenance
-	// batches counts the passes of all queues but the fills', to tell a busy pool from an idle one.
-	batches                  atomic.Uint64
-	checksumErrors, repaired atomic.Int64
-	helping                  atomic.Int32 // goroutines in crews
-	// users counts open queues and running calls, which Close waits for.
-	users sync.WaitGroup
+	// Each part uses only those before it.
+	log       core.Log
+	scheduler *background.Scheduler
+	files     *files.Files
+	ledger    *ledger.Ledger
+	budget    *budget.Budget
+	quota     *quota.Quota
+	store     *blockstore.Store
+	volumes   *volume.Set
+	compactor *compact.Compactor
+	scrubber  *scrub.Scrubber
+	mover     *relocate.Mover
+	engine    *ioqueue.Engine
+	bulk      bulk.IO
+	filler    *fill.Filler
 
-	// These require meta.Mu.
-	closing    bool
-	dataPath   string
-	cachePages int   // the host cache's capacity
-	jobMemory  int64 // bytes; see takeMemory
-	quota      quota
-	promised   int64 // blocks of its room that fetches are about to store
-	volumes    map[core.VolumeID]*Volume
-	retired    Counters // of deleted volumes
+	handles sync.Map // the one *Volume of each *volume.Volume
 }
 
 // Open opens the pool in dir for this process alone. It recovers the pool if it
@@ -96,138 +83,167 @@ func lockDir(dir string, o *Options) (diskio.FS, error) {
 
 func openError(dir string, err error) error { return fmt.Errorf("pool %s: %w", dir, err) }
 
-// load returns the metadata as the last checkpoint has it. It takes over fsys.
-func load(fsys diskio.FS, o files.Options, l limits, log *zap.Logger) (*ledger.Ledger, error) {
-	f, err := files.Open(fsys, o)
+// load returns the metadata as the last checkpoint has it, and the stored bytes. It takes over fsys.
+func load(fsys diskio.FS, o files.Options, l limits, log core.Log) (_ *Pool, err error) {
+	p := &Pool{log: log, scheduler: background.New(l.executor)}
+	if p.files, err = files.Open(fsys, o); err != nil {
+		return nil, err
+	}
+	if p.ledger, err = ledger.Load(p.files, l.Limits, p.scheduler, log); err != nil {
+		return nil, err
+	}
+	if p.store, err = blockstore.New(p.files, p.ledger, p.scheduler, log); err != nil {
+		return nil, errors.Join(err, p.release())
+	}
+	return p, nil
+}
+
+func openPool(fsys diskio.FS, o Options, l limits) (*Pool, error) {
+	open := files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize}
+	p, err := load(fsys, open, l, core.Log{Logger: ratelog.New(o.Log), Advice: o.Advice})
 	if err != nil {
 		return nil, err
 	}
-	return ledger.Load(f, l.Limits, log)
-}
-
-func openPool(fsys diskio.FS, o Options, l limits) (_ *Pool, err error) {
-	p := &Pool{
-		limits: l, verifyDuplicates: o.VerifyDuplicates, compress: o.Compress, log: ratelog.New(o.Log), advice: o.Advice,
-		volumes: map[core.VolumeID]*Volume{}, idleQueues: make(chan *Queue, 4),
-	}
-	p.windows.pool, p.compactor.zones = p, map[zoneID]*zone{}
-	p.fetcher.init(o.Remotes)
-	open := files.Options{Create: o.Create, Force: o.Force, Adopt: o.Adopt, Data: o.Data, JournalSize: l.journalSize}
-	if p.meta, err = load(fsys, open, l, p.log); err != nil {
-		return nil, err
-	}
-	p.meta.Failed = func(cause error) {
-		p.logError("pool is now read-only; fix the cause, then restart the daemon", cause)
-	}
-	if err = p.recover(o.Adopt); err == nil {
-		p.buffers, err = newBufferArena(l.chunks)
-	}
-	if err == nil {
-		err = p.openHostCache(o.HostCache)
+	if err = p.recover(o.Adopt, l.IndexBytes); err == nil {
+		err = p.assemble(o, l)
 	}
 	if err != nil {
 		return nil, errors.Join(err, p.release())
-	}
-	p.quota, p.dataPath = newQuota(p.meta, o.MaxData), p.meta.Files.DataPath()
-	for _, state := range p.meta.Catalog.All() {
-		p.adoptLocked(state.ID)
 	}
 	p.start()
 	return p, nil
 }
 
-func (p *Pool) recover(adopt bool) error {
-	m := p.meta
-	for _, fault := range m.Files.Faults {
+func (p *Pool) recover(adopt bool, memory int64) error {
+	for _, fault := range p.files.Faults {
 		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
 	}
-	if m.Files.Misnamed {
-		p.log.Warn("the setting of the data names where it was before a move; remove or correct it", zap.String("data", m.Files.DataPath()))
+	if p.files.Misnamed {
+		p.log.Warn("the setting of the data names where it was before a move; remove or correct it", zap.String("data", p.files.DataPath()))
 	}
-	if m.Files.Upgraded {
+	if p.files.Upgraded {
 		p.log.Info("upgraded the pool's format; earlier releases cannot open it", zap.Int("format", superblock.Version))
 	}
-	if m.Unverified && !adopt {
+	tx := p.ledger.Alone()
+	if tx.Unverified && !adopt {
 		return errUnverified
 	}
-	if err := m.Recover(ledger.Recovery{}); err != nil || !m.Unverified {
+	if err := p.ledger.Recover(p.store, ledger.Recovery{}); err != nil || !tx.Unverified {
 		return err
 	}
-	p.log.Warn("adopting data that may not match the pool; reading every block", zap.Int64("blocks", m.Blocks.Count()))
-	if err := check.VerifyData(context.Background(), m, p.limits.indexBytes); err != nil {
+	p.log.Warn("adopting data that may not match the pool; reading every block", zap.Int64("blocks", tx.Blocks.Count()))
+	if err := check.VerifyData(context.Background(), p.toCheck(), memory); err != nil {
 		return err
 	}
-	p.log.Warn("adopted the data", zap.Int64("damaged_blocks", m.Blocks.Damaged()))
+	p.log.Warn("adopted the data", zap.Int64("damaged_blocks", tx.Blocks.Damaged()))
 	return nil
 }
 
-// logError adds the remedy that the pool's user knows.
-func (p *Pool) logError(message string, err error, fields ...zap.Field) {
-	if fields = append(fields, zap.Error(err)); p.advice != nil {
-		if remedy := p.advice(err); remedy != "" {
-			fields = append(fields, zap.String("remedy", remedy))
-		}
+// assemble makes the other parts of a recovered pool. None does anything yet.
+func (p *Pool) assemble(o Options, l limits) error {
+	p.budget, p.quota = budget.New(p.ledger), quota.New(p.ledger, o.MaxData, p.log)
+	hostCache := budget.Total(l.Limits)
+	if o.HostCache != AutoHostCache {
+		hostCache = min(hostCache, o.HostCache)
 	}
-	p.log.Error(message, fields...)
+	if err := p.store.Start(blockstore.Options{Budget: p.budget, HostCache: hostCache, Compress: o.Compress}); err != nil {
+		return err
+	}
+	p.volumes = volume.NewSet(p.ledger, p.scheduler, p.budget, p.log)
+	p.compactor = compact.New(compact.Parts{
+		Ledger: p.ledger, Store: p.store, Volumes: p.volumes, Quota: p.quota, Budget: p.budget, Scheduler: p.scheduler, Log: p.log,
+	})
+	p.scrubber = &scrub.Scrubber{Ledger: p.ledger, Store: p.store, Volumes: p.volumes, Scheduler: p.scheduler, Log: p.log}
+	p.mover = &relocate.Mover{Ledger: p.ledger, Store: p.store, Scheduler: p.scheduler, Log: p.log}
+	p.engine = &ioqueue.Engine{
+		Ledger: p.ledger, Store: p.store, Quota: p.quota, Budget: p.budget, Scheduler: p.scheduler, Log: p.log,
+		Observer: p.compactor, Limits: l.queues, VerifyDuplicates: o.VerifyDuplicates,
+	}
+	p.bulk = bulk.IO{Engine: p.engine}
+	p.filler = fill.New(p.bulk, p.volumes, o.Remotes, l.fetches)
+	p.engine.Fetcher = p.filler
+	p.volumes.Removed = func(v *volume.Volume) {
+		p.handles.Delete(v)
+		p.filler.NoteRemoved(v)
+	}
+	return p.engine.Start()
+}
+
+// start begins the background work.
+func (p *Pool) start() {
+	p.ledger.Start(ledger.Hooks{
+		Grown:   p.budget.Watch,
+		Tidied:  func() { p.quota.WarnIfFilling(); p.compactor.WatchSpace() },
+		Indexed: p.store.Resume,
+	})
+	p.quota.WarnIfFilling()
+	p.volumes.FreeLeftovers()
+	p.ledger.Resume()
+	p.budget.Rebalance()
+	p.compactor.Resume()
+	p.filler.Resume()
+	p.store.ProbeSoon()
+}
+
+// whileOpen keeps Close waiting for a call, or refuses that once the pool is closing.
+func whileOpen[T any](p *Pool, call func() (T, error)) (result T, err error) {
+	if err := p.scheduler.Enter(); err != nil {
+		return result, err
+	}
+	defer p.scheduler.Leave()
+	return call()
+}
+
+// do is whileOpen for a call without a result.
+func (p *Pool) do(call func() error) error {
+	_, err := whileOpen(p, func() (struct{}, error) { return struct{}{}, call() })
+	return err
 }
 
 // Fingerprint returns the fingerprint that this pool gives a block.
-func (p *Pool) Fingerprint(block []byte) Fingerprint { return p.meta.Fingerprint(block) }
+func (p *Pool) Fingerprint(block []byte) Fingerprint { return p.store.Fingerprint(block) }
 
-// enter keeps the pool open until the caller calls p.users.Done.
-func (p *Pool) enter() error {
-	p.meta.Mu.Lock()
-	defer p.meta.Mu.Unlock()
-	if p.closing {
-		return errClosed
+// WaitIndex waits until the pool knows the fingerprints of its blocks again.
+// Before that, a large pool that was just opened may store a duplicate twice.
+func (p *Pool) WaitIndex(ctx context.Context) error {
+	select {
+	case <-p.ledger.Indexed():
+		return nil
+	case <-p.scheduler.Running().Done():
+		return core.ErrClosed
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	p.users.Add(1)
-	return nil
 }
+
+// BeginShutdown prepares for Close. Long jobs stop resting, and a deletion or shrink
+// returns without freeing its blocks, which the next Open does. Fills stop, and
+// calls that wait for a remote fail with ErrInterrupted. The requests of a Queue
+// go on waiting; see Queue.Interrupt.
+func (p *Pool) BeginShutdown() { p.scheduler.BeginShutdown() }
+
+// PauseBackground has the work that nobody waits for, such as compaction, stand still
+// for a while. It is for a moment in which a VM is paused, and waits for other work.
+func (p *Pool) PauseBackground(d time.Duration) { p.scheduler.Pause(d) }
 
 // Close waits for running calls and for every Queue to be closed, makes all
 // writes durable, and gives free space back to the host.
 func (p *Pool) Close() error {
-	p.meta.Mu.Lock()
-	again := p.closing
-	p.closing = true
-	p.meta.Mu.Unlock()
-	if again {
-		return errClosed
+	brief := p.scheduler.Err() != nil
+	if !p.scheduler.Stop() {
+		return core.ErrClosed
 	}
-	hurried := p.hurried.Load()
-	p.stopMaintenance()
-	p.users.Wait()
-
-	err := p.meta.Settle()
-	if err == nil {
-		p.giveBack(true, lastRound(hurried))
-		err = p.meta.Finish()
-	}
-	return errors.Join(err, p.release())
+	p.scheduler.WaitForCalls()
+	return errors.Join(p.ledger.Close(brief), p.release())
 }
 
 // release frees memory and files without writing anything.
-func (p *Pool) release() error {
-	p.fetcher.stop()
-	p.await(&p.fetcher.jobs)
-	p.await(&p.windows.running)
-	offheap.Free(p.windows.buffer)
-	p.packBuffers.free()
-	var errs []error
-	for len(p.idleQueues) > 0 {
-		errs = append(errs, (<-p.idleQueues).free())
+func (p *Pool) release() (err error) {
+	if p.scheduler.Stop(); p.filler != nil {
+		p.filler.Wait()
 	}
-	p.meta.Mu.Lock()
-	if p.closing = true; p.meta.Blocks.Index != nil {
-		p.meta.Blocks.Index.Free()
+	if p.store.Free(); p.engine != nil {
+		err = p.engine.Free()
 	}
-	p.meta.Mu.Unlock()
-	if p.host != nil {
-		p.host.Free()
-	}
-	if p.buffers != nil {
-		p.buffers.free()
-	}
-	return errors.Join(append(errs, p.meta.Release(errClosed))...)
+	return errors.Join(err, p.ledger.Release())
 }

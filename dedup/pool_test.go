@@ -9,6 +9,9 @@ import (
 	"sync"
 	"testing"
 
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/ioqueue"
+
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
@@ -48,14 +51,14 @@ func TestDuplicatesTakeExactlyTheirUniqueBlocks(t *testing.T) {
 	expect(t, b, 1000, data)
 	assert.OK(t, p.DeleteVolume("b"))
 	assert.Equal(t, "physical blocks", p.Stats().PhysicalBlocks, 0)
-	assert.Equal(t, "map nodes", p.meta.Maps.InUse, 0)
+	assert.Equal(t, "map nodes", p.meta().Maps.InUse, 0)
 	assert.Fails(t, readError(b, 0), ErrNotFound)
 }
 
 // Every background goroutine and limit is in play here, on a real disk.
 func TestConcurrentWritersClonesAndDeletes(t *testing.T) {
 	l := smallLimits()
-	l.manual, l.Pages, l.SyncBlocks, l.journalSize = nil, 16, 64, journal.MinSize
+	l.executor, l.Pages, l.SyncBlocks, l.journalSize = background.Goroutines{}, 16, 64, journal.MinSize
 	o := Options{Create: true}
 	p := assert.Must(openPool(assert.Must(lockDir(t.TempDir(), &o)), o, l))
 	var writers sync.WaitGroup
@@ -81,7 +84,7 @@ func TestConcurrentWritersClonesAndDeletes(t *testing.T) {
 		})
 	}
 	writers.Wait()
-	assert.OK(t, p.meta.Checkpoint())
+	assert.OK(t, p.ledger.Checkpoint())
 	audit(t, p)
 	assert.OK(t, p.Close())
 }
@@ -92,13 +95,13 @@ func TestSpaceIsReusedAndGivenBack(t *testing.T) {
 	v := r.create("v")
 	for round := range 10 {
 		write(t, v, 0, distinct(round*blocks, blocks))
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 	}
 	if taken := r.disk.Taken("data"); taken > 24<<20 {
 		t.Fatalf("8 MiB of data take %d bytes after ten overwrites", taken)
 	}
 	discard(t, v, 0, blocks)
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.giveBackAll()
 	assert.Equal(t, "bytes taken", r.disk.Taken("data"), BlockSize)
 }
@@ -113,7 +116,7 @@ func TestScatteredSpaceIsReused(t *testing.T) {
 		for i := range 4 {
 			write(t, v, int64(2000+round*4+i), data[i*space.ExtentBytes:][:BlockSize])
 		}
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 	}
 	if taken := r.disk.Taken("data"); taken > 36<<20 {
 		t.Fatalf("4 MiB of data take %d bytes", taken)
@@ -204,7 +207,7 @@ func TestReadOfABlockReusedMeanwhile(t *testing.T) {
 	q.Poll()
 	r.disk.Stall(false)
 	write(t, v, 0, distinct(1, 1))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	write(t, v, 1, distinct(2, 1))
 	assert.Equal(t, "the place was reused", r.blockOf(v, 1), old)
 	assert.OK(t, q.Close())
@@ -216,11 +219,11 @@ func TestCloneCopiesNothing(t *testing.T) {
 	r := newRig(t, Options{})
 	data := distinct(0, 2000)
 	write(t, r.create("base"), 0, data)
-	nodes := r.meta.Maps.InUse
+	nodes := r.meta().Maps.InUse
 	clone, snapshot := assert.Must(r.Clone("base", "clone")), assert.Must(r.Snapshot("base", "snap"))
-	assert.Equal(t, "map nodes", r.meta.Maps.InUse, nodes)
+	assert.Equal(t, "map nodes", r.meta().Maps.InUse, nodes)
 	write(t, clone, 700, distinct(5000, 1))
-	assert.Equal(t, "map nodes after one write", r.meta.Maps.InUse, nodes+maps.Height)
+	assert.Equal(t, "map nodes after one write", r.meta().Maps.InUse, nodes+maps.Height)
 	_, err := snapshot.WriteAt(data, 0)
 	assert.Fails(t, err, ErrReadOnly)
 	assert.Fails(t, snapshot.Resize(1<<20), ErrReadOnly)
@@ -236,7 +239,7 @@ func TestGrowingClearsWhatAShrinkLeft(t *testing.T) {
 	v, data := r.create("v"), distinct(0, 4)
 	write(t, v, 0, data)
 	// The first half of a shrink, as a crash would leave it.
-	assert.OK(t, v.update(func(s *catalog.Volume) error { s.Size = BlockSize + catalog.SectorSize; return nil }))
+	assert.OK(t, v.inner.Update(func(s *catalog.Volume) error { s.Size = BlockSize + catalog.SectorSize; return nil }))
 	assert.OK(t, v.Resize(1<<20))
 	clear(data[BlockSize+catalog.SectorSize:])
 	expect(t, v, 0, data)
@@ -295,7 +298,7 @@ func TestQueueAllocatesNothingPerRequest(t *testing.T) {
 			serial++
 			core.LE.PutUint64(payload.data, serial)
 			r = Request{Op: op, Length: int64(len(payload.data)), Payload: payload}
-			for q.Submit(&r); q.outstanding > 0; {
+			for q.Submit(&r); outstanding(q) > 0; {
 				q.Poll()
 			}
 		}
@@ -321,14 +324,14 @@ func TestMetadataIsPagedWithinItsBudget(t *testing.T) {
 func TestBudgetIsDividedWithoutExcess(t *testing.T) {
 	for memory := int64(MinMemory); memory <= maxMemory; memory *= 4 {
 		l := limitsFor(memory)
-		if total := int64(l.Pages)*BlockSize + int64(l.chunks)*chunkBytes + l.indexBytes; total > memory || l.chunks == 0 {
+		if total := int64(l.Pages)*BlockSize + int64(l.queues.Chunks)*ioqueue.ChunkMemory + l.IndexBytes; total > memory || l.queues.Chunks == 0 {
 			t.Fatalf("a budget of %d becomes %+v", memory, l)
 		}
 	}
 }
 
 func TestDeepReadsStarveNothing(t *testing.T) {
-	r := newRig(t, Options{}, func(r *rig) { r.limits.chunks = 2 * maxQueueChunks })
+	r := newRig(t, Options{}, func(r *rig) { r.limits.queues.Chunks = 2 * ioqueue.MaxQueueChunks })
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 2001))
 	q := assert.Must(v.NewQueue(nil))
@@ -363,7 +366,7 @@ func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
 	const blocks = space.ExtentBlocks + 10
 	for i := range blocks {
 		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
-		q.drain()
+		ioqueue.Drain(q)
 	}
 	assert.OK(t, q.Close())
 	assert.Equal(t, "writes that prime", writes-blocks, 2)
@@ -380,7 +383,7 @@ func TestPrimingSparesWhatTheExtentHolds(t *testing.T) {
 	r.on(fakedisk.Write, "data", func() error { writes++; return nil })
 	for i := 70; i < 80; i++ {
 		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
-		q.drain()
+		ioqueue.Drain(q)
 	}
 	assert.OK(t, q.Close())
 	assert.Equal(t, "writes that prime", writes-10, 1)
@@ -393,12 +396,12 @@ func TestSlowDiskIsSyncedEachTickAndProvenWhenQuiet(t *testing.T) {
 	r.on(fakedisk.Sync, "journal", func() error { syncs++; return nil })
 	for i := range 10 {
 		write(t, v, int64(i), distinct(i, 1))
-		r.settle()
+		r.runTask("settle")
 	}
 	assert.Equal(t, "syncs while it is written", syncs, 10)
-	for ticks := 1; r.settle(); ticks++ {
-		assert.True(t, "it comes to rest", ticks < quietTicks)
+	for ticks := 1; r.runTask("settle"); ticks++ {
+		assert.True(t, "it comes to rest", ticks < 5)
 	}
 	assert.Equal(t, "syncs in all", syncs, 11)
-	assert.True(t, "it is settled", r.meta.SettledLocked())
+	assert.True(t, "it is settled", r.meta().Settled())
 }

@@ -8,6 +8,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"vhost-dedup/dedup/internal/blockstore"
+	"vhost-dedup/dedup/internal/ioqueue"
+
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
@@ -16,8 +19,8 @@ import (
 // seekingRig has a host cache, and believes that its disk seeks.
 func seekingRig(t *testing.T, hostCache int64) *rig {
 	t.Helper()
-	r := newRig(t, Options{HostCache: hostCache}, func(r *rig) { r.limits.indexBytes = 64 << 20 })
-	r.seeks.kind.Store(uint32(diskSeeks))
+	r := newRig(t, Options{HostCache: hostCache}, func(r *rig) { r.limits.IndexBytes = 64 << 20 })
+	r.store.SetKind(blockstore.DiskSeeks)
 	return r
 }
 
@@ -27,7 +30,7 @@ func readEach(t *testing.T, v *Volume, cache Cache, data []byte, blocks []int) C
 	before, q := v.Counters(), assert.Must(v.NewQueue(cache))
 	for _, i := range blocks {
 		read := readBlock(q, int64(i))
-		q.drain()
+		ioqueue.Drain(q)
 		assert.True(t, "the read is right", read.err == nil && bytes.Equal(read.data, data[i*BlockSize:][:BlockSize]))
 	}
 	assert.OK(t, q.Close())
@@ -51,7 +54,7 @@ func TestScatteredVolumeIsReadAlongTheDisk(t *testing.T) {
 	v, data := r.create("v"), distinct(0, blocks)
 	writeShuffled(t, v, data)
 	c := readEach(t, v, nil, data, inOrder(blocks))
-	assert.True(t, fmt.Sprintf("few seeks, and nothing twice: %+v", c), c.DiskReads < 40 && c.BlocksReadAhead <= blocks+2*maxWindow)
+	assert.True(t, fmt.Sprintf("few seeks, and nothing twice: %+v", c), c.DiskReads < 40 && c.BlocksReadAhead <= blocks+2*2*mib)
 }
 
 func TestStreamIsFollowedAlongTheVolume(t *testing.T) {
@@ -63,7 +66,7 @@ func TestStreamIsFollowedAlongTheVolume(t *testing.T) {
 		write(t, v, int64(100+4*i)*mib, distinct((100+4*i)*mib, 4*mib))
 	}
 	readEach(t, v, nil, data, inOrder(3*mib))
-	assert.True(t, "what follows is on hand", r.host.Has(r.stored(v, 4*mib).Location, 0))
+	assert.True(t, "what follows is on hand", r.store.Cache().Has(r.stored(v, 4*mib).Location, 0))
 }
 
 func TestRandomReadsGetNextToNoReadAhead(t *testing.T) {
@@ -72,7 +75,7 @@ func TestRandomReadsGetNextToNoReadAhead(t *testing.T) {
 	v, data := r.create("v"), distinct(0, blocks)
 	write(t, v, 0, data)
 	c := readEach(t, v, nil, data, rand.New(rand.NewPCG(1, 2)).Perm(blocks)[:reads])
-	assert.True(t, fmt.Sprintf("it costs under 3%% more than a seek each: %+v", c), c.DiskReads*seekBlocks+c.BlocksReadAhead < reads*seekBlocks*103/100)
+	assert.True(t, fmt.Sprintf("it costs under 3%% more than a seek each: %+v", c), c.DiskReads*blockstore.SeekBlocks+c.BlocksReadAhead < reads*blockstore.SeekBlocks*103/100)
 }
 
 func TestDataThatNearlyFitsIsNotReadAheadAgainAndAgain(t *testing.T) {
@@ -83,7 +86,7 @@ func TestDataThatNearlyFitsIsNotReadAheadAgainAndAgain(t *testing.T) {
 	readEach(t, v, nil, data, random.Perm(blocks)[:reads/2])
 	c := readEach(t, v, nil, data, random.Perm(blocks)[:reads])
 	misses := reads - c.BlocksReadCached
-	assert.True(t, fmt.Sprintf("a miss costs under two seeks: %+v", c), misses < reads/3 && c.BlocksReadAhead < misses*seekBlocks)
+	assert.True(t, fmt.Sprintf("a miss costs under two seeks: %+v", c), misses < reads/3 && c.BlocksReadAhead < misses*blockstore.SeekBlocks)
 }
 
 func TestFastDiskIsFoundOutAndNotReadAhead(t *testing.T) {
@@ -102,13 +105,13 @@ func TestFastDiskIsFoundOutAndNotReadAhead(t *testing.T) {
 
 func TestVerdictOnTheDiskIsRevised(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, Options{HostCache: AutoHostCache}, inBackground)
+		r := newRig(t, Options{HostCache: AutoHostCache})
 		assert.Must(r.create("v").WriteCompact(distinct(0, mib), 0))
 		verdict := func(delay time.Duration, reads int64) bool {
 			r.on(fakedisk.Read, "data", func() error { time.Sleep(delay); return nil })
-			time.Sleep(probeInterval)
-			r.seeks.misses.Store(reads)
-			r.probe(blocks.Block{})
+			time.Sleep(blockstore.ProbeInterval)
+			r.store.NoteMisses(reads)
+			r.store.Probe(blocks.Block{})
 			return r.Stats().DiskSeeks
 		}
 		const slow = 10 * time.Millisecond
@@ -119,14 +122,14 @@ func TestVerdictOnTheDiskIsRevised(t *testing.T) {
 }
 
 func TestStalePageOfTheHostCacheIsNeverSeen(t *testing.T) {
-	for _, kind := range []diskKind{diskFast, diskSeeks} {
+	for _, kind := range []blockstore.DiskKind{blockstore.DiskFast, blockstore.DiskSeeks} {
 		r := seekingRig(t, AutoHostCache)
-		r.seeks.kind.Store(uint32(kind))
+		r.store.SetKind(kind)
 		v := r.create("v")
 		for round := range 8 { // the places are reused
 			data := distinct(round*mib, mib)
 			write(t, v, 0, data)
-			assert.OK(t, r.meta.Settle())
+			assert.OK(t, r.ledger.Settle())
 			expect(t, v, 0, data)
 		}
 		assert.Equal(t, "checksum errors", r.Stats().ChecksumErrors, 0)
@@ -141,8 +144,8 @@ func TestBadSectorInAWindowFailsOnlyItsOwnReaders(t *testing.T) {
 	r.failOnce(fakedisk.Read, "data")
 	readEach(t, v, nil, data, inOrder(2))
 	assert.Fails(t, readError(v, 9), ErrDamaged)
-	r.host.Resize(0)
-	assert.Must(r.mark(r.stored(v, 9), blocks.Damaged, false))
+	r.store.Cache().Resize(0)
+	assert.Must(r.store.Mark(r.stored(v, 9), blocks.Damaged, false))
 	assert.Fails(t, readError(v, 9), ErrDamaged)
 }
 
@@ -162,7 +165,7 @@ func TestPrivateVolumeHasAHostCacheOfItsOwn(t *testing.T) {
 
 func TestBackupOfAFastDiskLeavesTheHostCacheAlone(t *testing.T) {
 	r := seekingRig(t, AutoHostCache)
-	r.seeks.kind.Store(uint32(diskFast))
+	r.store.SetKind(blockstore.DiskFast)
 	v, data := r.create("v"), distinct(0, mib)
 	write(t, v, 0, data)
 	assert.OK(t, v.ReadBlocks(t.Context(), make([]byte, len(data)), 0, nil))
@@ -188,23 +191,7 @@ func TestHostCacheGivesWayToTheMetadata(t *testing.T) {
 	assert.Must(scatter(v, 2000))
 	assert.Eventually(t, "the background has done it", func() bool {
 		s := r.Stats()
-		return s.HostCacheUsedBytes < full-4<<20 && s.HostCacheBytes+s.MetadataCacheBytes+s.IndexBytes+int64(r.limits.chunks)*chunkBytes <= 2*MinMemory
+		return s.HostCacheUsedBytes < full-4<<20 && s.HostCacheBytes+s.MetadataCacheBytes+s.IndexBytes+int64(r.limits.queues.Chunks)*ioqueue.ChunkMemory <= 2*MinMemory
 	})
 	r.close()
-}
-
-func TestOneVolumesSweepDoesNotStarveAnother(t *testing.T) {
-	for volumes, most := range map[int]int{1: maxStreak, 2: 4 * maxStreak} {
-		r, busy := &windowReader{head: 10 * maxWindow}, make([]Volume, volumes)
-		late := &window{lo: maxWindow, volume: &Volume{}, waiting: []*slot{nil}}
-		r.windows = []*window{late}
-		for turn := 0; ; turn++ {
-			r.windows = append(r.windows, &window{lo: r.head, hi: r.head + 1, volume: &busy[turn%volumes], waiting: []*slot{nil}})
-			if r.next() == late {
-				break
-			}
-			assert.True(t, "it gets its turn", turn < most)
-			r.windows = r.windows[:1]
-		}
-	}
 }

@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/dedup/internal/ledger"
+
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup/internal/blocks"
@@ -22,7 +24,7 @@ import (
 // lose leaves a block's record in the journal, and takes its data off the disk,
 // as a power cut may.
 func (r *rig) lose(v *Volume, l core.LBN) {
-	assert.Must(r.meta.Files.Device.WriteAt(make([]byte, BlockSize), r.blockOf(v, l).Offset()))
+	assert.Must(r.files.Device.WriteAt(make([]byte, BlockSize), r.blockOf(v, l).Offset()))
 }
 
 func TestBadBlockNearACrashIsAnErrorAndHarmsNoOther(t *testing.T) {
@@ -30,7 +32,7 @@ func TestBadBlockNearACrashIsAnErrorAndHarmsNoOther(t *testing.T) {
 	a, b := r.create("a"), r.create("b")
 	write(t, a, 0, distinct(0, 1))
 	write(t, b, 0, distinct(100, 50))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	write(t, a, 0, distinct(1, 1))
 	write(t, b, 0, distinct(200, 50))
 	assert.OK(t, b.Flush())
@@ -60,7 +62,7 @@ func TestMissingWriteIsUndoneAloneAndAloud(t *testing.T) {
 		write(t, a, 0, distinct(0, 2))
 		write(t, a, 2, distinct(0, 1))
 		write(t, b, 70, distinct(7, 1))
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 
 		write(t, a, 1, distinct(1000, 1)) // takes the ID of the block that it frees
 		r.lose(a, 1)
@@ -86,7 +88,7 @@ func TestWriteThatWasToRepairABlockIsUndoneWithTheRepair(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 2))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.disk.Rot("data", r.blockOf(v, 0).Offset())
 	assert.Fails(t, readError(v, 0), ErrDamaged)
 	write(t, v, 1, distinct(0, 1))
@@ -115,7 +117,7 @@ func TestRecoveryDecidesNothingWhileTheDataCannotBeRead(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(1, 1))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	write(t, v, 0, distinct(2, 1))
 	r.lose(v, 0)
 	r.kill()
@@ -157,9 +159,9 @@ func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 			}
 			write(t, a, 1, distinct(round, 1))
 			write(t, a, 0, distinct(round, 1))
-			assert.OK(t, r.meta.Settle())
+			assert.OK(t, r.ledger.Settle())
 			write(t, b, int64(round)*1000, distinct(1000*(round+1), 600))
-			assert.OK(t, r.meta.Checkpoint())
+			assert.OK(t, r.ledger.Checkpoint())
 		}
 		r.disk.SetDrop(nil)
 		r.powerCut()
@@ -185,7 +187,7 @@ func TestOldSuperblocksDoNotRollThePoolBack(t *testing.T) {
 	r := newRig(t, Options{Adopt: true})
 	v := r.create("v")
 	r.disk.SetDrop(func(name string) bool { return slices.Contains(superblock.Names[:], name) })
-	for i := int64(0); r.meta.Journal.Head < journal.Position(2*r.limits.journalSize); i++ {
+	for i := int64(0); r.meta().Journal.Head < journal.Position(2*r.limits.journalSize); i++ {
 		write(t, v, i%100, distinct(int(i), 50))
 	}
 	assert.OK(t, v.Flush())
@@ -200,14 +202,14 @@ func TestOldSuperblocksDoNotRollThePoolBack(t *testing.T) {
 // The deletion was one step while the maps were shared. After the repair has
 // given up the clone's root, the same record could touch every leaf.
 func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
-	r := newRig(t, Options{}, func(r *rig) { r.limits = limitsFor(MinMemory); r.limits.manual = atOnce{} })
+	r := newRig(t, Options{}, func(r *rig) { r.limits = limitsFor(MinMemory); r.limits.executor = new(manual) })
 	write(t, r.create("bystander"), 0, distinct(77, 4))
 	assert.Must(scatter(assert.Must(r.CreateVolume("a", 1<<40)), 8000))
 	b := assert.Must(r.Clone("a", "b"))
 	write(t, b, 600<<30/BlockSize, distinct(1, 1))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	root := r.node(b)
-	assert.OK(t, cmp.Or(r.DeleteVolume("a"), r.meta.Settle()))
+	assert.OK(t, cmp.Or(r.DeleteVolume("a"), r.ledger.Settle()))
 	r.rotPage(pager.Maps, root)
 	r.kill()
 	report := r.check(CheckOptions{Repair: true})
@@ -242,18 +244,18 @@ func TestRepairDoesNotTakeARenamedBlockForOneThatWasLost(t *testing.T) {
 	r := newRig(t, Options{})
 	lost, y, z := r.create("lost"), r.create("y"), r.create("z")
 	write(t, lost, 0, distinct(0, 2*blocks.PerPage))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	shared, freed := r.stored(lost, 0).ID, r.stored(lost, 200)
 	r.rotPage(pager.Maps, r.node(lost, 0, 0, 0))
 	r.rotPage(pager.Blocks, uint64(shared)/blocks.PerPage)
 	discard(t, lost, 200, 1)
-	assert.OK(t, r.commit(func() error {
-		return r.meta.CommitLocked(&journal.Record{Kind: journal.Store, Volume: y.id, Block: freed.ID, Location: freed.Location, Fingerprint: freed.Fingerprint})
+	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {
+		return r.meta().Commit(&journal.Record{Kind: journal.Store, Volume: y.inner.ID, Block: freed.ID, Location: freed.Location, Fingerprint: freed.Fingerprint})
 	}))
-	assert.OK(t, r.commit(func() error {
-		return r.meta.CommitLocked(&journal.Record{Kind: journal.Share, Volume: z.id, Block: shared})
+	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {
+		return r.meta().Commit(&journal.Record{Kind: journal.Share, Volume: z.inner.ID, Block: shared})
 	}))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.kill()
 	r.check(CheckOptions{Repair: true})
 	r.open()

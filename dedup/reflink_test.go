@@ -16,7 +16,7 @@ import (
 func copiedRig(t *testing.T, blocks int) *rig {
 	r := newRig(t, Options{}, func(r *rig) { r.disk.AllowReflinks(); r.limits.journalSize = 1 << 20 })
 	write(t, r.create("v"), 0, distinct(0, blocks))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	return r
 }
 
@@ -49,14 +49,14 @@ func TestCopyOfARunningPoolLeavesItWritable(t *testing.T) {
 	r.create("other")
 	// The next checkpoint has many pages to write, whose slots have both been used.
 	for round := range int64(3) {
-		assert.OK(t, r.meta.Checkpoint())
+		assert.OK(t, r.ledger.Checkpoint())
 		for leaf := range int64(30) {
 			write(t, v, (100+leaf)*maps.Ways+round, distinct(1<<20, 1))
 		}
 	}
 	write(t, v, 0, distinct(1<<16, 2*mib))
 	write(t, v, 0, distinct(2<<16, 2*mib))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	r.disk.Reflink()
 	r.disk.SetRoom(0)
 
@@ -69,7 +69,7 @@ func TestCopyOfARunningPoolLeavesItWritable(t *testing.T) {
 	}
 	assert.True(t, "overwrites have had half of the ballast", r.disk.Taken("journal") <= r.limits.journalSize*9/8)
 	assert.OK(t, v.Flush())
-	assert.Fails(t, r.meta.Checkpoint(), ErrNoSpace)
+	assert.Fails(t, r.ledger.Checkpoint(), ErrNoSpace)
 	_, err := v.WriteAt(distinct(1<<20, 1), (2*mib-1)*BlockSize)
 	assert.Fails(t, err, ErrNoSpace) // even a duplicate would take from what deletions need
 	assert.OK(t, r.DeleteVolume("other"))
@@ -87,7 +87,7 @@ func TestCopyOfARunningPoolLeavesItWritable(t *testing.T) {
 
 	r.disk.SetRoom(1 << 30)
 	write(t, v, 10*mib, distinct(4<<16, 1))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	r.powerCut()
 	expect(t, r.volume("v"), 0, distinct(3<<16, written))
 	expect(t, r.volume("v"), 10*mib, distinct(4<<16, 1))
@@ -119,7 +119,7 @@ func TestNoWriteThatLacksRoomTurnsThePoolReadOnly(t *testing.T) {
 		for step := range 120 {
 			switch at := random.Int64N(blocks) * stride; random.IntN(6) {
 			case 0:
-				worked(r.meta.Checkpoint())
+				worked(r.ledger.Checkpoint())
 			case 1:
 				worked(v.Flush())
 			default:
@@ -132,7 +132,7 @@ func TestNoWriteThatLacksRoomTurnsThePoolReadOnly(t *testing.T) {
 		r.disk.SetHook(nil)
 		if seed%2 == 0 {
 			write(t, v, 1, distinct(1000, 1))
-			assert.OK(t, r.meta.Checkpoint())
+			assert.OK(t, r.ledger.Checkpoint())
 			r.powerCut()
 		} else {
 			r.kill()
@@ -150,7 +150,7 @@ func TestSyncThatLacksRoomIsNeverRetried(t *testing.T) {
 	r := newRig(t, Options{})
 	write(t, r.create("v"), 0, distinct(0, 1))
 	r.on(fakedisk.Sync, "maps", func() error { return syscall.ENOSPC })
-	assert.Fails(t, r.meta.Checkpoint(), ErrReadOnly)
+	assert.Fails(t, r.ledger.Checkpoint(), ErrReadOnly)
 }
 
 func TestCompactOnAFullFilesystem(t *testing.T) {
@@ -163,7 +163,7 @@ func TestCompactOnAFullFilesystem(t *testing.T) {
 			discard(t, v, i, 1)
 			clear(data[i*BlockSize:][:BlockSize])
 		}
-		assert.OK(t, r.meta.Settle())
+		assert.OK(t, r.ledger.Settle())
 		r.giveBackAll() // which leaves no empty extent
 		r.disk.SetRoom(0)
 		return r, data

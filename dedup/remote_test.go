@@ -4,8 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"testing"
+
+	"vhost-dedup/dedup/internal/ioqueue"
+	"vhost-dedup/dedup/internal/ledger"
 
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -95,17 +99,6 @@ func (f *fakeRemote) pull(t *testing.T, p *Pool, name string) *Volume {
 	return v
 }
 
-// tend does the work of each feed's goroutine, in a pool that has none.
-func tend(t *testing.T, p *Pool) {
-	t.Helper()
-	for _, f := range p.feeds() {
-		if f.ctx.Err() == nil {
-			assert.OK(t, f.complete(f.ctx))
-		}
-		assert.OK(t, f.unpin(t.Context()))
-	}
-}
-
 // push returns the changes since the volume's base, and gives it a new one.
 func push(t *testing.T, v *Volume, ref string) (changes []Change) {
 	t.Helper()
@@ -125,8 +118,29 @@ func expectChanges(t *testing.T, got []Change, want ...int64) {
 	assert.Equal(t, "changes", fmt.Sprint(got), fmt.Sprint(changes))
 }
 
-func (r *rig) entries() int {
-	r.meta.Mu.Lock()
-	defer r.meta.Mu.Unlock()
-	return len(r.volumes)
+const pieceBlocks = ioqueue.PieceBlocks
+
+// fillAll takes each backing through all its stages.
+func fillAll(t *testing.T, p *Pool) {
+	t.Helper()
+	for _, task := range p.tasks("fill") {
+		assert.True(t, "the fill succeeds", !task.run())
+	}
+}
+
+// fillOldest tries that with one, and returns why it has failed.
+func (r *rig) fillOldest() error {
+	if r.runTask("fill") {
+		return *r.failure.Load()
+	}
+	return nil
+}
+
+func (v *Volume) backing() *Volume {
+	return &Volume{v.pool, v.pool.volumes.Get(v.pool.meta(), v.state().Backing)}
+}
+
+// entries counts the volumes, hidden ones too.
+func (p *Pool) entries() int {
+	return ledger.Get(p.ledger, func(tx *ledger.Tx) int { return len(slices.Collect(p.volumes.Each(tx))) })
 }

@@ -72,7 +72,7 @@ func TestFillGoesPastDamageAndSaysHowFar(t *testing.T) {
 	r := newRig(t, Options{Remotes: remote})
 	v := remote.pull(t, r.Pool, "a")
 	assert.Equal(t, "unfetched at first", assert.Must(v.Unfetched(t.Context())), remote.size)
-	assert.Fails(t, r.feeds()[0].complete(t.Context()), ErrDamaged)
+	assert.Fails(t, r.fillOldest(), ErrDamaged)
 	assert.Equal(t, "done", v.Info().Lazy.Done, remote.size-17*BlockSize)
 	r.close()
 	r.open()

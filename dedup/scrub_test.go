@@ -6,6 +6,8 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/dedup/internal/blockstore"
+
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
@@ -45,7 +47,7 @@ func TestScrubRepairsFromMemoryAndNamesTheRest(t *testing.T) {
 	assert.Must(secret.WriteCompact(distinct(50, 1), 0))
 	assert.Must(r.Snapshot("v", "copy"))
 	assert.Equal(t, "before any scrub", r.Stats().LastScrub, ScrubSummary{})
-	r.seeks.kind.Store(uint32(diskFast))
+	r.store.SetKind(blockstore.DiskFast)
 	expect(t, v, 1, noise(1, 1, BlockSize))
 	expect(t, secret, 0, distinct(50, 1))
 	for _, l := range []core.LBN{1, 3, 6, 7} {
@@ -74,7 +76,7 @@ func TestScrubTakesNoCopyOfABlockWhoseFingerprintProvesNothing(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 1))
-	assert.Must(r.mark(r.stored(v, 0), blocks.Collides, true))
+	assert.Must(r.store.Mark(r.stored(v, 0), blocks.Collides, true))
 	r.rotBlock(v, 0)
 	r.scrub(ScrubOptions{Borrow: func(_ Fingerprint, block []byte) bool { return copy(block, distinct(0, 1)) > 0 }})
 	r.expectScrub(0, 1)
@@ -84,7 +86,7 @@ func TestScrubRewritesMetadataThatMemoryStillHolds(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 10))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Maps, r.node(v, 0, 0, 0))
 	r.rotPage(pager.Blocks, 1)
 	r.rotPage(pager.Directory, uint64(pager.Space))
@@ -110,7 +112,7 @@ func TestScrubNamesWhatADamagedPageMapped(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, maps.Ways-1, distinct(0, 2))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Maps, r.node(v, 0, 0, 1))
 	r.powerCut()
 	lost := DamagedRange{"v", maps.Ways * BlockSize, maps.Ways * BlockSize}
@@ -131,13 +133,13 @@ func TestScrubTakesNoChangeForDamage(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 10))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	// Two checkpoints write both slots of each page, between its lookup and its read.
 	r.on(fakedisk.Read, "blocks", func() error {
 		r.disk.SetHook(nil)
 		for round := 1; round <= 2; round++ {
 			write(t, v, 0, distinct(100*round, 10))
-			assert.OK(t, r.meta.Checkpoint())
+			assert.OK(t, r.ledger.Checkpoint())
 		}
 		r.on(fakedisk.Read, "data", func() error {
 			r.disk.SetHook(nil)
@@ -163,7 +165,7 @@ func TestScrubBlamesNoBlockForADiskThatIsGone(t *testing.T) {
 func TestScrubRunsAloneAndCountsOnlyWhenWhole(t *testing.T) {
 	r := newRig(t, Options{})
 	write(t, r.create("v"), 0, distinct(0, 10))
-	assert.OK(t, r.meta.Checkpoint())
+	assert.OK(t, r.ledger.Checkpoint())
 	ctx, interrupt := context.WithCancel(t.Context())
 	_, err := r.Scrub(ctx, ScrubOptions{Progress: func(_, _ int64) {
 		_, err := r.Scrub(ctx, ScrubOptions{})

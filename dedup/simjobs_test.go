@@ -3,8 +3,15 @@ package dedup
 import (
 	"errors"
 	"reflect"
+	"runtime"
 	"slices"
+	"strings"
 	"syscall"
+	"time"
+
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/compact"
+	"vhost-dedup/dedup/internal/ledger"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
@@ -18,18 +25,20 @@ import (
 // repair, so that the model can tell what a crash amid that may leave.
 func (s *simulation) scrub() error {
 	p := s.pool
-	job := &scrub{longJob: p.newLongJob(s.t.Context(), nil)}
+	job := p.scheduler.NewJob(s.t.Context(), background.Foreground, nil)
 	var suspect blocks.Block
 	content := make([]byte, BlockSize)
-	_, err := p.eachStored(blocks.FirstID+core.BlockID(s.random.IntN(100)), always, func(b blocks.Block) bool {
+	_, err := p.ledger.EachStored(job, blocks.FirstID+core.BlockID(s.random.IntN(100)), func(b blocks.Block) bool {
 		suspect = b
 		return false
 	})
-	if err == nil && p.meta.ReadBlock(suspect, content) == nil {
-		k := assert.Must(p.newPacker(space.Random))
-		err = job.rewrite(k, suspect, content)
-		k.close()
-		s.counts.scrubRepairs += int(job.outcome.Repaired)
+	if err == nil && p.store.Read(suspect, content) == nil {
+		k := assert.Must(p.store.NewPacker(space.Random))
+		var repaired bool
+		if repaired, err = p.scrubber.Rewrite(k, suspect, content); repaired {
+			s.counts.scrubRepairs++
+		}
+		k.Close()
 	}
 	report, errScrub := p.Scrub(s.t.Context(), ScrubOptions{Borrow: s.Borrow})
 	if !s.dropping && (!report.Clean() || len(report.Repaired) > 0) && s.disk.Disarm() {
@@ -56,7 +65,7 @@ func (s *simulation) moveData() error {
 		s.stepBesideMove()
 		s.runBeside()
 	}}
-	_, err := s.pool.moveData(s.t.Context(), to, options)
+	_, err := s.pool.mover.Move(s.t.Context(), to, options)
 	// A crash at the end of the last move may have left the old data for its user to delete.
 	if errors.Is(err, ErrDataNotBlank) && s.hasWholeLabel(to) {
 		return s.disk.Remove(to)
@@ -76,12 +85,9 @@ func (s *simulation) moveData() error {
 // for the end of a pause, so none is run in one.
 func (s *simulation) stepBesideMove() {
 	var held []func()
-	if s.pool.packing.TryRLock() {
-		s.pool.packing.RUnlock()
-	} else {
-		code := func(job func()) uintptr { return reflect.ValueOf(job).Pointer() }
+	if _, paused := s.pool.store.Packing(); paused {
 		s.jobs.jobs = slices.DeleteFunc(s.jobs.jobs, func(job func()) bool {
-			isFetch := code(job) == code(new(fetch).run)
+			isFetch := strings.Contains(runtime.FuncForPC(reflect.ValueOf(job).Pointer()).Name(), "fill.(*fetch).run")
 			if isFetch {
 				held = append(held, job)
 			}
@@ -96,4 +102,46 @@ func (s *simulation) hasWholeLabel(name string) bool {
 	head := make([]byte, 32)
 	_, err := assert.Must(s.disk.Open(name, false)).ReadAt(head, 0)
 	return err != nil || string(head) == "vhost-dedup datalabel, format 2\n"
+}
+
+// runTasks lets time pass, and runs some of what the scheduler then finds due.
+func (s *simulation) runTasks() error {
+	for range 1 + s.random.IntN(4) {
+		time.Sleep([]time.Duration{ledger.Tick, compact.QuietAfter, compact.ColdAfter}[s.random.IntN(3)])
+		for _, task := range s.jobs.matching((*manualTask).isDue) {
+			if s.random.IntN(2) == 0 {
+				if err := s.runTask(task); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return nil
+}
+
+// runTask returns what the task has logged, unless the pool is only full.
+func (s *simulation) runTask(task *manualTask) error {
+	moved, _ := s.pool.compactor.Totals()
+	s.failure = nil
+	again := task.run()
+	if now, _ := s.pool.compactor.Totals(); now > moved {
+		s.counts.compactedUnasked++
+	}
+	if task.Name == "fill" && !again {
+		s.counts.fills++
+	} else if task.Name == "fill" && errors.Is(s.failure, fakedisk.ErrCrashed) {
+		s.counts.inFill++
+	}
+	if s.counts.tasks++; s.refused(s.failure) {
+		return nil
+	}
+	return s.failure
+}
+
+// noteFailure is the pool's Options.Advice, which hears of every error that it logs.
+func (s *simulation) noteFailure(err error) string {
+	if !errors.Is(err, errDown) && (s.failure == nil || errors.Is(s.failure, ErrNoSpace)) {
+		s.failure = err
+	}
+	return ""
 }

@@ -6,11 +6,12 @@ import (
 	"fmt"
 	"slices"
 
+	"vhost-dedup/dedup/internal/ledger"
+
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
-	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -79,7 +80,7 @@ func (s *simulation) useRemotes() error {
 	case n == 6:
 		return assert.Must(s.pool.Volume(s.pick())).DropBase()
 	}
-	return s.meanwhile(s.pick(), func(string) error { return s.tendFeeds() })
+	return s.meanwhile(s.pick(), func(string) error { return s.fillAll() })
 }
 
 // push requires that the base and the changes give the volume.
@@ -133,10 +134,10 @@ func (s *simulation) pull() error {
 		})
 	}
 	s.counts.replacements++
-	next := s.pool.meta.Catalog.State().Next
+	next := s.pool.meta().Catalog.State().Next
 	replaced, err := assert.Must(s.pool.Volume(target)).Rollback(staged)
 	err = s.atomically(err, fork{
-		made: func() bool { return s.pool.meta.Catalog.State().Next != next },
+		made: func() bool { return s.pool.meta().Catalog.State().Next != next },
 		then: func() { s.model[target] = version.clone(false) },
 	})
 	if err != nil {
@@ -145,21 +146,9 @@ func (s *simulation) pull() error {
 	return errors.Join(replaced.Abandon(), staged.Abandon())
 }
 
-func (s *simulation) tendFeeds() error {
-	for _, f := range s.pool.feeds() {
-		var err error
-		if f.ctx.Err() == nil {
-			if err = f.complete(f.ctx); err == nil {
-				s.counts.fills++
-			}
-		}
-		if err == nil {
-			err = f.unpin(s.t.Context())
-		}
-		if errors.Is(err, fakedisk.ErrCrashed) {
-			s.counts.inFill++
-		}
-		if err != nil && !s.refused(err) {
+func (s *simulation) fillAll() error {
+	for _, task := range s.pool.tasks("fill") {
+		if err := s.runTask(task); err != nil {
 			return err
 		}
 	}
@@ -168,8 +157,8 @@ func (s *simulation) tendFeeds() error {
 
 // hasOwn reports whether the volume's own map has a place, and not its backing.
 func (s *simulation) hasOwn(v *Volume, l core.LBN) (own bool) {
-	_ = s.pool.meta.Do(func() error { // the read before it has shown any error
-		e, err := s.pool.meta.Maps.Lookup(v.state.Root, l)
+	_ = s.pool.ledger.Do(func(*ledger.Tx) error { // the read before it has shown any error
+		e, err := s.pool.meta().Maps.Lookup(v.state().Root, l)
 		own = e != maps.Absent
 		return err
 	})
@@ -179,7 +168,7 @@ func (s *simulation) hasOwn(v *Volume, l core.LBN) (own bool) {
 // verifyKept checks pins and bases, adds what those hold to contents, and counts them.
 func (s *simulation) verifyKept(contents map[image]bool) (kept int) {
 	s.runJobs()
-	m := s.pool.meta
+	m := s.pool.meta()
 	assert.True(s.t, "no kept volume is left over", m.Catalog.Orphan() == nil)
 	for _, info := range s.pool.Volumes() {
 		if info.Lazy.Ref != "" {
@@ -199,9 +188,9 @@ func (s *simulation) verifyKept(contents map[image]bool) (kept int) {
 			continue
 		}
 		var stored []blocks.Block
-		assert.OK(s.t, s.pool.volumes[state.ID].eachBlock(core.Span{Hi: maps.End}, func(b blocks.Block, _ uint64) { stored = append(stored, b) }))
+		assert.OK(s.t, s.pool.volumes.Get(m, state.ID).EachBlock(core.Span{Hi: maps.End}, func(b blocks.Block, _ uint64) { stored = append(stored, b) }))
 		for _, b := range stored {
-			assert.OK(s.t, m.ReadBlock(b, block))
+			assert.OK(s.t, s.pool.store.Read(b, block))
 			im, _ := imageOf(block)
 			contents[im] = true
 		}

@@ -5,6 +5,9 @@ import (
 	"errors"
 	"slices"
 
+	"vhost-dedup/dedup/internal/ioqueue"
+	"vhost-dedup/dedup/internal/ledger"
+
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
@@ -98,7 +101,7 @@ func (s *simulation) requests(name string) error {
 	}
 	// The last free blocks may be held by writes of the volume beside, whose own
 	// thread would end them.
-	for s.beside != nil && b.queue.outstanding > 0 {
+	for s.beside != nil && outstanding(b.queue) > 0 {
 		b.queue.Poll()
 		s.jobs.Step()
 		s.runBeside()
@@ -156,7 +159,7 @@ func (b *simBatch) add() {
 
 // end waits for the requests, and tells the model what became of them.
 func (b *simBatch) end() (err error) {
-	b.queue.drain()
+	ioqueue.Drain(b.queue)
 	assert.OK(b.t, b.queue.Close())
 	var changes []*simRequest
 	refused := false
@@ -202,7 +205,7 @@ func (b *simBatch) verifyRead(r *simRequest) {
 	for sector := r.first; sector < r.end; sector++ {
 		want := sectorBytes(b.m.block(core.LBN(sector / blockSectors)).current[sector%blockSectors])
 		if !bytes.HasPrefix(r.data[(sector-r.first)*catalog.SectorSize:], want) {
-			b.t.Fatalf("sector %d of %s reads wrong", sector, b.volume.state.Name)
+			b.t.Fatalf("sector %d of %s reads wrong", sector, b.volume.state().Name)
 		}
 	}
 }
@@ -210,7 +213,7 @@ func (b *simBatch) verifyRead(r *simRequest) {
 // learnOutcome finds which blocks a refused request has changed all the same.
 func (b *simBatch) learnOutcome() error {
 	// A refusal hides a later failure of the same request, whose change is then only in memory.
-	if err := b.pool.commit(b.pool.meta.FailureLocked); err != nil {
+	if err := b.pool.ledger.Update((*ledger.Tx).Failure); err != nil {
 		return err
 	}
 	for _, l := range b.m.touched() {

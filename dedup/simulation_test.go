@@ -14,6 +14,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	"vhost-dedup/dedup/internal/blockstore"
+	"vhost-dedup/dedup/internal/ioqueue"
+	"vhost-dedup/dedup/internal/quota"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
@@ -56,7 +60,7 @@ type simulationCounts struct {
 	rollbacks, cutChanges, scrubRepairs, moves, inMove     int
 	droppedWrites, damagedReads                            int
 	pushes, unchanged, pulls, replacements, lazyRecoveries int
-	fills, inFill, unpins                                  int
+	fills, inFill, unpins, tasks, compactedUnasked         int
 }
 
 // simulation drives a pool on a fake disk and the model side by side.
@@ -65,7 +69,8 @@ type simulation struct {
 	random  *rand.Rand
 	counts  *simulationCounts
 	disk    *fakedisk.Disk
-	jobs    *deferred
+	jobs    *manual
+	failure error // see noteFailure
 	journal int64
 	pool    *Pool
 	model   map[string]*modelVolume
@@ -101,7 +106,7 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		t: t, random: rand.New(rand.NewPCG(seed, 0)), counts: counts, disk: fakedisk.New(seed),
 		model: map[string]*modelVolume{}, cache: map[Fingerprint][]byte{},
 	}
-	s.journal, s.jobs = journal.MinSize<<s.random.IntN(3), &deferred{random: s.random}
+	s.journal, s.jobs = journal.MinSize<<s.random.IntN(3), &manual{random: s.random}
 	s.remotes = &simRemotes{simulation: s, versions: map[string]*modelVolume{}, pinned: map[string]bool{}}
 	s.disk.SetHook(s.duringCall)
 	if s.random.IntN(4) == 0 {
@@ -132,15 +137,14 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 	s.dropWrites()
 }
 
-// duringCall also shows that no call to the disk is made under the pool's lock.
+// duringCall also shows that no call to the disk is made under the ledger's lock.
 func (s *simulation) duringCall(call fakedisk.Call, name string) error {
-	if s.pool == nil || s.pool.meta.Pager.Alone {
+	if s.pool == nil || s.pool.meta().Pager.Alone {
 		return nil
 	}
-	if !s.pool.meta.Mu.TryLock() {
-		panic(fmt.Sprintf("call %d to %s under the pool's lock", call, name))
+	if s.pool.ledger.InTransaction() {
+		panic(fmt.Sprintf("call %d to %s under the ledger's lock", call, name))
 	}
-	s.pool.meta.Mu.Unlock()
 	if s.beside != nil && s.random.IntN(2) == 0 {
 		s.runBeside()
 	}
@@ -155,7 +159,9 @@ func (s *simulation) runBeside() {
 }
 
 func (s *simulation) runJobs() bool {
-	s.pool.await(&s.pool.workers)
+	for s.jobs.Step() {
+		continue
+	}
 	return true
 }
 
@@ -180,20 +186,22 @@ func (s *simulation) limits() limits {
 	return limits{
 		Limits: ledger.Limits{
 			Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8),
-			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour,
+			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour, IndexBytes: 4 << 20, EagerIndexPages: s.random.Uint64N(8),
 		},
-		journalSize: s.journal, chunks: 1 + s.random.IntN(2), indexBytes: 4 << 20, eagerIndexPages: s.random.Uint64N(8), manual: s.jobs,
-		shiftBlocks: s.random.IntN(8), helpers: 2, fetches: 64, spareCore: func() bool { return s.random.IntN(2) == 0 },
+		queues: ioqueue.Limits{
+			Chunks: 1 + s.random.IntN(2), TaskBlocks: s.random.IntN(8), Workers: 2, SpareCore: func() bool { return s.random.IntN(2) == 0 },
+		},
+		journalSize: s.journal, fetches: 64, executor: s.jobs,
 	}
 }
 
 func (s *simulation) open(adopt bool) (err error) {
 	s.pool, err = openPool(s.disk, Options{
-		Create: true, Adopt: adopt, Remotes: s.remotes, VerifyDuplicates: s.random.IntN(4) == 0,
+		Create: true, Adopt: adopt, Remotes: s.remotes, Advice: s.noteFailure, VerifyDuplicates: s.random.IntN(4) == 0,
 		Compress: s.random.IntN(4) > 0, HostCache: []int64{0, 40 * BlockSize, AutoHostCache}[s.random.IntN(3)],
 	}, s.limits())
 	if err == nil {
-		s.pool.seeks.kind.Store(s.random.Uint32N(3))
+		s.pool.store.SetKind(blockstore.DiskKind(s.random.Uint32N(3)))
 	}
 	return err
 }
@@ -232,7 +240,7 @@ func (s *simulation) verify(powerCut bool) {
 		return
 	}
 	kept := s.verifyKept(contents)
-	assert.Equal(s.t, "volumes, hidden ones included", len(s.pool.volumes)-kept, len(s.model)+int(min(s.ballast, 1)))
+	assert.Equal(s.t, "volumes, hidden ones included", s.pool.entries()-kept, len(s.model)+int(min(s.ballast, 1)))
 	audit(s.t, s.pool)
 	twins := s.pool.Stats().PhysicalBlocks - s.ballast - int64(len(contents))
 	if twins < 0 || twins > s.twins && !powerCut {
@@ -244,7 +252,7 @@ func (s *simulation) verify(powerCut bool) {
 // readBlock also returns what a shrink has left of it beyond the volume's end.
 func (s *simulation) readBlock(v *Volume, l core.LBN) (image, error) {
 	block := make([]byte, BlockSize)
-	if err := v.do(Request{Op: OpRead, Offset: int64(l) * BlockSize, Length: BlockSize, pastEnd: true}, block); err != nil {
+	if err := s.pool.engine.Do(v.inner, ioqueue.Call{Op: OpRead, Offset: l.Offset(), Length: BlockSize, PastEnd: true, Data: block}); err != nil {
 		return image{}, err
 	}
 	im, whole := imageOf(block)
@@ -262,7 +270,7 @@ func (s *simulation) verifyBlocks(v *Volume, m *modelVolume, powerCut bool, cont
 		}
 		assert.OK(s.t, err)
 		if !m.allows(l, got, powerCut) && !s.guessed {
-			s.t.Fatalf("block %d of %s reads as %v (power cut: %v); the model has %+v", l, v.state.Name, got, powerCut, *m.blocks[l])
+			s.t.Fatalf("block %d of %s reads as %v (power cut: %v); the model has %+v", l, v.state().Name, got, powerCut, *m.blocks[l])
 		}
 		if !m.allows(l, got, false) {
 			s.counts.lostWrites++
@@ -322,7 +330,7 @@ func (s *simulation) dropWrites() {
 func (s *simulation) work() {
 	s.disk.CrashAfter(s.random.IntN(30 << s.random.IntN(6)))
 	if s.random.IntN(6) == 0 {
-		s.pool.quota = newQuota(s.pool.meta, (s.ballast+20+s.random.Int64N(150))*BlockSize)
+		*s.pool.quota = *quota.New(s.pool.ledger, (s.ballast+20+s.random.Int64N(150))*BlockSize, s.pool.log)
 	}
 	var err error
 	for err == nil {
@@ -374,13 +382,13 @@ func (s *simulation) background(busy string) error {
 	case s.random.IntN(40) == 0 && !s.dropping:
 		return s.moveData()
 	case n < 3:
-		err := p.meta.Checkpoint()
+		err := p.ledger.Checkpoint()
 		if err != nil {
 			s.counts.inCheckpoint++
 		}
 		return err
 	case n < 5:
-		return p.meta.Settle()
+		return p.ledger.Settle()
 	case n == 5:
 		report, err := p.Compact(s.t.Context(), []string{"", s.pick()}[s.random.IntN(2)], nil)
 		if s.counts.movedBlocks += int(report.Blocks); errors.Is(err, fakedisk.ErrCrashed) {
@@ -391,11 +399,9 @@ func (s *simulation) background(busy string) error {
 		}
 		return err
 	case n < 8:
-		for range 1 + s.random.IntN(4) {
-			p.settle()
-			p.tidy()
-		}
-		p.giveBack(true, func() bool { return true })
+		err := s.runTasks()
+		p.ledger.GiveBack(true, func() bool { return true })
+		return err
 	default:
 		if other := s.pick(); other != busy {
 			return s.requests(other)

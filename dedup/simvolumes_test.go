@@ -141,10 +141,10 @@ func (s *simulation) rollBack(name, to string) error {
 		return nil
 	}
 	v := assert.Must(s.pool.Volume(name))
-	serial, next := v.Info().Serial, s.pool.meta.Catalog.State().Next
+	serial, next := v.Info().Serial, s.pool.meta().Catalog.State().Next
 	replaced, err := v.Rollback(assert.Must(s.pool.Volume(to)))
 	err = s.atomically(err, fork{
-		made: func() bool { return s.pool.meta.Catalog.State().Next != next }, // what it held takes an ID
+		made: func() bool { return s.pool.meta().Catalog.State().Next != next }, // what it held takes an ID
 		then: func() {
 			s.model[name] = s.model[to].clone(false)
 			s.counts.rollbacks++

@@ -1,38 +1,11 @@
 package dedup
 
-import "vhost-dedup/dedup/internal/catalog"
+import (
+	"time"
 
-// Counters count 4 KiB blocks and disk requests since the pool was opened.
-// A request for part of a block counts as a block.
-type Counters struct {
-	BlocksWritten      int64 // by users, whatever became of them
-	BlocksDeduplicated int64 // written blocks that were stored already
-	BlocksZero         int64 // written blocks that became holes
-	BlocksRead         int64 // by users; those in none of the next five were holes
-	BlocksReadDisk     int64
-	BlocksReadBorrowed int64 // answered by the queue's Cache
-	BlocksReadShared   int64 // answered by a disk read under way for another request
-	BlocksReadCached   int64 // answered by the host cache
-	BlocksReadRemote   int64 // answered after waiting for a remote
-	BlocksReadAhead    int64 // of the device, in reads that went beyond what was asked for
-	DiskReads          int64 // requests to the data device, of any size
-	DiskWrites         int64
-}
-
-func (c *Counters) add(o Counters) {
-	c.BlocksWritten += o.BlocksWritten
-	c.BlocksDeduplicated += o.BlocksDeduplicated
-	c.BlocksZero += o.BlocksZero
-	c.BlocksRead += o.BlocksRead
-	c.BlocksReadDisk += o.BlocksReadDisk
-	c.BlocksReadBorrowed += o.BlocksReadBorrowed
-	c.BlocksReadShared += o.BlocksReadShared
-	c.BlocksReadCached += o.BlocksReadCached
-	c.BlocksReadRemote += o.BlocksReadRemote
-	c.BlocksReadAhead += o.BlocksReadAhead
-	c.DiskReads += o.DiskReads
-	c.DiskWrites += o.DiskWrites
-}
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/ledger"
+)
 
 // Stats describe a pool at one moment.
 type Stats struct {
@@ -71,56 +44,51 @@ type Stats struct {
 	Counters
 }
 
+// ScrubSummary is what a pool remembers of its last whole scrub. It is the zero
+// value before the first.
+type ScrubSummary struct {
+	Ended time.Time
+	// Repaired and Damaged count blocks of data and pages of metadata.
+	Repaired, Damaged int64
+}
+
 // Stats returns the pool's current figures.
 func (p *Pool) Stats() Stats {
-	m := p.meta
-	open := p.enter() == nil
+	open := p.scheduler.Enter() == nil
 	if open {
-		defer p.users.Done()
-		_ = m.Host.Measure() // the last figure stands
+		defer p.scheduler.Leave()
+		_ = p.ledger.Host.Measure() // the last figure stands
 	}
-	mode := m.Files.Device.Mode()
-	m.Mu.Lock()
-	defer m.Mu.Unlock()
+	store, fills := p.store.Stats(), p.filler.Stats()
 	s := Stats{
-		PhysicalBlocks: m.Blocks.Count(), DamagedBlocks: m.Blocks.Damaged(), IndexForgotten: m.Blocks.Index.Forgotten(),
-		MetadataCacheBytes: int64(m.Pager.Loaded()) * BlockSize, ChecksumErrors: p.checksumErrors.Load(), BlocksRepaired: p.repaired.Load(),
-		IOEngine: mode.Engine, DirectIO: mode.Direct, Counters: p.retired, StoredBytes: m.Space.Used() * BlockSize,
-		DiskSeeks: p.diskKind() == diskSeeks, BlocksCompacted: p.compactor.blocks.Load(), BytesCompacted: p.compactor.bytes.Load(),
+		ChecksumErrors: store.ChecksumErrors, BlocksRepaired: store.Repaired, HostCacheBytes: store.CacheBytes, HostCacheUsedBytes: store.CacheUsedBytes,
+		DiskSeeks: store.Seeks, DataPath: store.Path, IOEngine: store.Engine, DirectIO: store.Direct,
+		BlocksFetched: fills.Blocks, RemoteOutages: fills.Outages, RemoteWaiting: fills.Waiting, RemoteFailures: fills.Failures,
 	}
-	s.LastScrub, s.DataPath = summarize(m.Scrub), p.dataPath
-	if open {
-		s.FreeBlocks = p.quota.free()
-	}
-	if p.host != nil {
-		capacity, used := p.host.Size()
-		s.HostCacheBytes, s.HostCacheUsedBytes = int64(capacity)*BlockSize, int64(used)*BlockSize
-	}
-	s.IndexEntries, s.IndexBytes = m.Blocks.Index.Size()
+	s.BlocksCompacted, s.BytesCompacted = p.compactor.Totals()
 	select {
-	case <-p.indexReady:
+	case <-p.ledger.Indexed():
 		s.IndexReady = true
 	default:
 	}
-	if failure := m.FailureLocked(); failure != nil {
-		s.ReadOnlyCause = failure.Error()
-	}
-	for _, v := range p.volumes {
-		if v.state.Flags&catalog.Kept == 0 {
-			s.LogicalBlocks += v.state.Root.Mapped
+	p.ledger.Exclusive(func(tx *ledger.Tx) {
+		s.PhysicalBlocks, s.DamagedBlocks, s.StoredBytes = tx.Blocks.Count(), tx.Blocks.Damaged(), tx.Space.Used()*BlockSize
+		s.IndexEntries, s.IndexBytes = tx.Blocks.Index.Size()
+		s.IndexForgotten, s.MetadataCacheBytes, s.Counters = tx.Blocks.Index.Forgotten(), int64(tx.Pager.Loaded())*BlockSize, p.volumes.Activity(tx)
+		if open {
+			s.FreeBlocks = p.quota.Free(tx)
 		}
-		s.add(v.activityLocked())
-	}
-	f := &p.fetcher
-	s.BlocksFetched, s.RemoteOutages, s.RemoteWaiting, s.RemoteFailures = f.blocks.Load(), f.outages.Load(), f.waiting.Load(), f.failures.Load()
+		if last := tx.Scrub; last.Ended != 0 {
+			s.LastScrub = ScrubSummary{time.Unix(last.Ended, 0).UTC(), last.Repaired, last.Damaged}
+		}
+		if failure := tx.Failure(); failure != nil {
+			s.ReadOnlyCause = failure.Error()
+		}
+		for v := range p.volumes.Each(tx) {
+			if state := v.State(tx); state.Flags&catalog.Kept == 0 {
+				s.LogicalBlocks += state.Root.Mapped
+			}
+		}
+	})
 	return s
-}
-
-// activityLocked is what the volume adds to the pool's counters. No user writes to a backing.
-func (v *Volume) activityLocked() Counters {
-	c := v.Counters()
-	if v.feed != nil {
-		return Counters{DiskReads: c.DiskReads, DiskWrites: c.DiskWrites}
-	}
-	return c
 }

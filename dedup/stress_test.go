@@ -12,6 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/blockstore"
+	"vhost-dedup/dedup/internal/ioqueue"
+
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
@@ -20,7 +24,7 @@ import (
 )
 
 // The simulation repeats exactly because it has one goroutine. This test has the
-// real ones: several event loops, their lanes, the background work, and an
+// real ones: several event loops, their slow paths, the background work, and an
 // operator. Its seed fixes what they ask for, and the scheduler the rest.
 
 const stressBlocks = 700
@@ -39,11 +43,11 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 		for round := range uint64(rounds) {
 			disk.SetCached(random.Float64())
 			p, err := openPool(disk, Options{Create: true, VerifyDuplicates: random.IntN(4) == 0, Compress: true, HostCache: random.Int64N(2) << 20}, limits{
-				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8)},
-				journalSize: journal.MinSize << (seed % 3), chunks: 1 + random.IntN(4), indexBytes: 4 << 20,
+				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8), IndexBytes: 4 << 20, QuickSync: time.Millisecond},
+				journalSize: journal.MinSize << (seed % 3), queues: ioqueue.Limits{Chunks: 1 + random.IntN(4)}, executor: background.Goroutines{},
 			})
 			assert.OK(t, err)
-			p.seeks.kind.Store(random.Uint32N(3))
+			p.store.SetKind(blockstore.DiskKind(random.Uint32N(3)))
 			for _, g := range guests {
 				g.resume(p, rand.New(rand.NewPCG(seed, random.Uint64())))
 			}
@@ -56,8 +60,8 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 			running.Go(func() { operate(p, rand.New(rand.NewPCG(seed, round))) })
 			running.Go(func() {
 				// With nothing left to sync, Settle never meets the crash.
-				for !crashed.Load() && p.meta.Settle() == nil {
-					p.giveBack(true, func() bool { return true })
+				for !crashed.Load() && p.ledger.Settle() == nil {
+					p.ledger.GiveBack(true, func() bool { return true })
 					time.Sleep(2 * time.Millisecond)
 				}
 			})
@@ -141,10 +145,10 @@ func (g *stressGuest) run() {
 			requests = append(requests, g.submit(q, first, n))
 			first += n + g.random.IntN(200)
 		}
-		q.drain()
+		ioqueue.Drain(q)
 		if g.random.IntN(4) == 0 {
 			requests = append(requests, stressRequest{pending: submit(q, Request{Op: OpFlush}, nil)})
-			q.drain()
+			ioqueue.Drain(q)
 		}
 		for _, r := range requests {
 			switch {

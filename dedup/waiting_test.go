@@ -9,6 +9,9 @@ import (
 	"testing/synctest"
 	"time"
 
+	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/ledger"
+
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -46,7 +49,7 @@ func TestWaitingWritesHoldUpNoRead(t *testing.T) {
 		"tables to grow": {fakedisk.Allocate, "maps", func(l *limits) { l.Pages = 4096 }, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Options{}, inBackground, func(r *rig) { c.limits(&r.limits); r.limits.chunks = 64 })
+			r := newRig(t, Options{}, inBackground, func(r *rig) { c.limits(&r.limits); r.limits.queues.Chunks = 64 })
 			a := assert.Must(r.CreateVolume("a", 1<<40))
 			write(t, a, 0, distinct(0, 1))
 			qa, qb := assert.Must(a.NewQueue(emptyCache{})), assert.Must(assert.Must(r.Snapshot("a", "b")).NewQueue(emptyCache{}))
@@ -64,7 +67,7 @@ func TestWaitingWritesHoldUpNoRead(t *testing.T) {
 				pollUntil(qa, func() bool { qb.Poll(); return own.done && other.done })
 				assert.True(t, "the reads are right", bytes.Equal(own.data, distinct(0, 1)) && bytes.Equal(other.data, own.data))
 			}
-			assert.True(t, "writes are waiting", qa.outstanding > 0)
+			assert.True(t, "writes are waiting", outstanding(qa) > 0)
 			open()
 			assert.OK(t, errors.Join(qa.Close(), qb.Close()))
 			for _, w := range writes {
@@ -100,7 +103,7 @@ func TestStuckJournalHoldsUpNoOtherLoop(t *testing.T) {
 	r := newRig(t, Options{}, inBackground)
 	a, b := r.create("a"), r.create("b")
 	write(t, b, 0, distinct(0, 1))
-	assert.OK(t, r.meta.Settle())
+	assert.OK(t, r.ledger.Settle())
 	reached, open := r.gate(fakedisk.Write, files.JournalName)
 	var stuck sync.WaitGroup
 	stuck.Go(func() { write(t, a, 0, distinct(0, 1)) })
@@ -136,7 +139,7 @@ func TestUnsyncedDataIsBounded(t *testing.T) {
 }
 
 func TestIndexIsRebuiltInTheBackground(t *testing.T) {
-	r := newRig(t, Options{}, inBackground, func(r *rig) { r.limits.eagerIndexPages = 2 })
+	r := newRig(t, Options{}, inBackground, func(r *rig) { r.limits.EagerIndexPages = 2 })
 	write(t, r.create("v"), 0, distinct(0, 2000))
 	r.close()
 	r.open()
@@ -155,33 +158,34 @@ func TestSyncsGoOnWhileSpaceIsGivenBack(t *testing.T) {
 	<-reached
 	write(t, v, 1, distinct(0, 1))
 	assert.Eventually(t, "the background has done it", func() bool {
-		r.meta.Mu.Lock()
-		defer r.meta.Mu.Unlock()
-		return r.meta.SettledLocked()
+		return ledger.Get(r.ledger, (*ledger.Tx).Settled)
 	})
 	open()
 	r.close()
 }
 
-func TestHurriedJobsDoNotRest(t *testing.T) {
-	for _, hurry := range []func(*Queue){nil, (*Queue).Hurry, func(q *Queue) { q.pool.Hurry() }} {
+func TestExpeditedJobsDoNotRest(t *testing.T) {
+	for _, expedite := range []func(*Pool, *Queue){
+		nil, func(_ *Pool, q *Queue) { q.Expedite() }, func(p *Pool, _ *Queue) { p.BeginShutdown() },
+		func(_ *Pool, q *Queue) { q.Hurry() }, func(p *Pool, _ *Queue) { p.Hurry() }, // their released names
+	} {
 		synctest.Test(t, func(t *testing.T) {
 			r := newRig(t, Options{}, inBackground)
 			v := r.create("v")
 			write(t, v, 0, bytes.Repeat(distinct(0, 1), 2000))
 			// Each step takes a burst, beside a busy neighbour.
 			r.on(fakedisk.Write, files.JournalName, func() error {
-				r.batches.Add(1)
-				time.Sleep(paceBurst)
+				r.scheduler.NoteGuestPass()
+				time.Sleep(background.Burst)
 				return nil
 			})
 			q, began := assert.Must(v.NewQueue(nil)), time.Now()
 			trim := submit(q, Request{Op: OpDiscard, Length: 1 << 30}, nil)
-			if hurry != nil {
-				hurry(q)
+			if expedite != nil {
+				expedite(r.Pool, q)
 			}
 			pollUntil(q, func() bool { return trim.done })
-			assert.Equal(t, "it rested", time.Since(began) > 16*minRest, hurry == nil)
+			assert.Equal(t, "it rested", time.Since(began) > 16*background.MinRest, expedite == nil)
 			r.disk.SetHook(nil)
 			assert.OK(t, cmp.Or(trim.err, q.Close()))
 			r.close()
@@ -189,11 +193,11 @@ func TestHurriedJobsDoNotRest(t *testing.T) {
 	}
 }
 
-func TestHurriedDeletionAndShrinkAreFinishedByTheNextOpen(t *testing.T) {
+func TestDeletionAndShrinkDuringAShutdownAreFinishedByTheNextOpen(t *testing.T) {
 	r := newRig(t, Options{})
 	write(t, r.create("deleted"), 0, distinct(0, 500))
 	write(t, r.create("shrunk"), 0, distinct(500, 500))
-	r.Hurry()
+	r.BeginShutdown()
 	assert.OK(t, cmp.Or(r.DeleteVolume("deleted"), r.volume("shrunk").Resize(10*BlockSize)))
 	assert.Equal(t, "volumes and blocks", [...]int64{int64(len(r.Volumes())), r.Stats().PhysicalBlocks}, [...]int64{1, 1000})
 	r.close()

@@ -10,13 +10,13 @@ func init() {
 	sabotages = append(sabotages, []sabotage{
 		{"metadata stays shared with a copy", parts + "files/ballast.go", "f.Unshare(off, n)", "", pool, stopped},
 		{"spare extents stay shared with a copy", parts + "space/host.go", "\th.unshareSpare()", "", pool, stopped},
-		{"guests get no ballast", "dedup/write.go", "s.err, s.rewrite = err, full", "s.err, _ = err, full", pool, running},
-		{"guests take all the ballast", "dedup/quota.go", "quota.meta.Files.Ballast.Low()", "false", pool, running},
-		{"change made that the journal cannot take", parts + "ledger/ledger.go", " || l.Files.Ballast.Spent()", "", pool, running},
+		{"guests get no ballast", parts + "ioqueue/write.go", "err != nil && errors.Is(err, core.ErrNoSpace)", "false", pool, running},
+		{"guests take all the ballast", parts + "quota/quota.go", "tx.Ballast.Low()", "false", pool, running},
+		{"change made that the journal cannot take", parts + "ledger/tx.go", " || tx.Ballast.Spent()", "", pool, running},
 		{"lack of room turns the pool read-only", parts + "ledger/ledger.go", "errors.Is(cause, core.ErrNoSpace)", "false", pool, refused},
 		{"frames without room dropped", parts + "journal/journal.go", "append(j.buffer[:to-from], j.outbox...)", "j.outbox", pool, refused},
 		{"resumed checkpoint sees later changes", parts + "pager/checkpoint.go", "if !c.copied {", "if true {", pool, refused},
-		{"compact moves blocks between halves", "dedup/evacuate.go", "c.pool.lacksExtents(n/2+1)", "false", pool, "TestCompactOnAFullFilesystem"},
-		{"rollback to another pool's volume", "dedup/copy.go", " || to.pool != p", "", pool, "TestVolumeOfAnotherPoolIsRefused"},
+		{"compact moves blocks between halves", parts + "compact/evacuate.go", "r.lacksExtents(n/2+1)", "false", pool, "TestCompactOnAFullFilesystem"},
+		{"rollback to another pool's volume", "dedup/copy.go", " || to.pool != v.pool", "", pool, "TestVolumeOfAnotherPoolIsRefused"},
 	}...)
 }

@@ -3,17 +3,17 @@ package sabotage
 // The safeguards of bases and lazy volumes.
 func init() {
 	sabotages = append(sabotages, []sabotage{
-		{"scrub repairs with a fetched lie", "dedup/scrubdata.go", " && s.pool.meta.Verify(make([]byte, BlockSize), content, b.Fingerprint)", "", pool, "TestScrubRepairsWithWhatItFetchesIfThatVerifies"},
-		{"block found by its fingerprint unverified", "dedup/readblocks.go", "return err == nil", "return true", pool, "TestBlocksAreReadWithAndByTheirFingerprints"},
-		{"one waiter's part served to another", "dedup/fetch.go", " && t.want.Covers(d.blocks())", "", pool, "TestNeighboursOfDamageAreReadTogetherFromAFullPool"},
-		{"fill takes the reserve", "dedup/fetch.go", "p.quota.free()-p.promised >= needed", "needed > 0", pool, "TestFillLeavesTheReserveAlone"},
-		{"old pin's release undoes a new one", "dedup/fill.go", "if last {", "if last || f != nil {", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
-		{"pin forgotten with its backing", "dedup/catalog.go", "v.state.Pinned || ", "", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
-		{"pull copies what a repair gave up", "dedup/lazy.go", " && !v.Suspect", "", pool, "TestDamageInABackingIsNamedAndAPullRestoresIt"},
-		{"outage fails reads", "dedup/feed.go", "return errOutage", "return err", pool, "TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote"},
+		{"scrub repairs with a fetched lie", parts + "scrub/data.go", " && r.holds(content, b):", ":", pool, "TestScrubRepairsWithWhatItFetchesIfThatVerifies"},
+		{"block found by its fingerprint unverified", parts + "blockstore/read.go", "return err == nil", "return true", pool, "TestBlocksAreReadWithAndByTheirFingerprints"},
+		{"one waiter's part served to another", parts + "fill/fetch.go", " && t.want.Covers(w.Blocks())", "", pool, "TestNeighboursOfDamageAreReadTogetherFromAFullPool"},
+		{"fill takes the reserve", parts + "quota/quota.go", "q.Free(tx)-q.promised >= blocks", "blocks > 0", pool, "TestFillLeavesTheReserveAlone"},
+		{"old pin's release undoes a new one", parts + "fill/stages.go", "if last {", "if last || f != nil {", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
+		{"pin forgotten with its backing", parts + "volume/remove.go", "v.state.Pinned || ", "", pool, "TestPinOfAnAbandonedPullIsReleasedAfterACrash"},
+		{"pull copies what a repair gave up", parts + "fill/pull.go", " && !v.Suspect", "", pool, "TestDamageInABackingIsNamedAndAPullRestoresIt"},
+		{"outage fails reads", parts + "fill/remote.go", "return errOutage", "return err", pool, "TestOutageHoldsUpOnlyTheReadsThatNeedTheRemote"},
 		{"adopted blocks take no reference", parts + "maps/absent.go", "a.blocks.Retain(id)", "", pool, "TestLazyVolumeDoesAllThatOthersDo"},
 		{"push clears the suspicion of a repair", parts + "ledger/kept.go", "next.Suspect = before.Suspect", "", pool, "TestBaseAfterARepairIsNotCopiedByAPull"},
-		{"used buffer's bytes behind a version's end", "dedup/fetch.go", "clear(t.content)", "", pool, "TestUsedBufferLeavesNothingBehindTheEndOfAVersion"},
+		{"used buffer's bytes behind a version's end", parts + "fill/fetch.go", "clear(t.content)", "", pool, "TestUsedBufferLeavesNothingBehindTheEndOfAVersion"},
 
 		// The short cuts under the pool's lock.
 		{"index's log not consulted", parts + "index/index.go", " && s.loggedBlock(e, f.logged, s.logged) == 0", " && e == e", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},

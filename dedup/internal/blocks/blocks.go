@@ -1,7 +1,7 @@
 // Package blocks says of each stored block what it is, who needs it and where
 // it lies, and keeps the space map and the index in step with that.
 //
-// It requires the pool's lock. Each change has a Prepare method, which holds its
+// It requires the ledger's lock. Each change has a Prepare method, which holds its
 // pages and can fail, and must come first.
 package blocks
 
@@ -78,9 +78,9 @@ func (t *Table) Get(id core.BlockID) (Block, error) {
 	return Block{id, location, e.Fingerprint, e.Flags}, nil
 }
 
-// Glance is Get for those who share the lock. The zero value says nothing.
-func (t *Table) Glance(id core.BlockID) Block {
-	entries, locations := t.pager.Glance(pager.Blocks, entryPage(id)), t.pager.Glance(pager.Locations, locationPage(id))
+// GetShared is Get for those who share the lock. The zero value says nothing.
+func (t *Table) GetShared(id core.BlockID) Block {
+	entries, locations := t.pager.GetShared(pager.Blocks, entryPage(id)), t.pager.GetShared(pager.Locations, locationPage(id))
 	if entries == nil || locations == nil {
 		return Block{}
 	}

@@ -1,4 +1,4 @@
-// Package catalog lists a pool's volumes. It requires the pool's lock.
+// Package catalog lists a pool's volumes. It requires the ledger's lock.
 package catalog
 
 import (

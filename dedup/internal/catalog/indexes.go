@@ -3,7 +3,7 @@ package catalog
 import "vhost-dedup/dedup/internal/core"
 
 // indexes answer what each creation and deletion asks, without a look at all
-// volumes under the pool's lock. They are derived, and never stored.
+// volumes under the ledger's lock. They are derived, and never stored.
 type indexes struct {
 	named     map[string]*Volume         // but for the dying
 	ordinary  int                        // volumes that are not kept

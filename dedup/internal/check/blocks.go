@@ -3,13 +3,10 @@ package check
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"slices"
 
 	"vhost-dedup/dedup/internal/blocks"
-	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
@@ -216,21 +213,11 @@ func (a *blockAudit) rehash(id core.BlockID, at core.Location) (blocks.Entry, er
 	if at == core.Nowhere || a.Unverified {
 		return lost, nil
 	}
-	if err := a.readData(a.buffer[:(at.End()-at.PBN()).Offset()], at.PBN()); err != nil {
+	fp, found, err := a.Bytes.Identify(at)
+	if !found {
 		return lost, err
 	}
-	content := make([]byte, core.BlockSize)
-	if !codec.Unpack(content, at.In(a.buffer, at.PBN())) || core.IsZero(content) {
-		return lost, nil // zeros are never stored
-	}
-	return blocks.Entry{Fingerprint: a.Fingerprint(content)}, nil
-}
-
-func (c *checker) readData(buffer []byte, first core.PBN) error {
-	if err := files.ReadOrZero(c.Files.Device, buffer, first.Offset()); err != nil {
-		return fmt.Errorf("block %d of the data %w: %w", first, core.ErrUnreadable, err)
-	}
-	return nil
+	return blocks.Entry{Fingerprint: fp}, nil
 }
 
 func (a *blockAudit) auditPacks() error {

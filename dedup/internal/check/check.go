@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 
+	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
@@ -22,10 +24,29 @@ type Options struct {
 // MaxFindings bounds each list of a Report, but see AddRange.
 const MaxFindings = 10000
 
-// Report is as dedup.CheckReport.
+// Report is what a check or a scrub has found.
 type Report struct {
-	Problems, Repaired []string
-	Damaged            []Range
+	Problems []string // faults in the metadata that remain
+	Repaired []string // faults that were repaired
+	Damaged  []Range  // what cannot be read
+	Blocks   int64    // stored in the pool
+}
+
+// Clean reports whether the pool is sound now.
+func (r Report) Clean() bool { return len(r.Problems) == 0 && len(r.Damaged) == 0 }
+
+// Note adds to a list of a Report, unless that is full.
+func Note(list *[]string, format string, args ...any) {
+	if len(*list) < MaxFindings {
+		*list = append(*list, fmt.Sprintf(format, args...))
+	}
+}
+
+// Pool is one that nothing else uses.
+type Pool struct {
+	Files  *files.Files
+	Ledger *ledger.Ledger
+	Bytes  *blockstore.Store
 }
 
 // Range is bytes of a volume whose content is lost.
@@ -35,7 +56,8 @@ type Range struct {
 }
 
 type checker struct {
-	*ledger.Ledger
+	Pool
+	*ledger.Tx
 	ctx     context.Context //nolint:containedctx // lives for one call
 	options Options
 	report  Report
@@ -48,21 +70,26 @@ type checker struct {
 
 // Run checks a ledger that has been loaded and not recovered. An error means
 // that the check could not be made.
-func Run(ctx context.Context, l *ledger.Ledger, o Options) (Report, error) {
-	c := &checker{Ledger: l, ctx: ctx, options: o}
-	for _, fault := range l.Files.Faults {
+func Run(ctx context.Context, p Pool, o Options) (Report, error) {
+	c := newChecker(ctx, p, o)
+	for _, fault := range p.Files.Faults {
 		c.report.Repaired = append(c.report.Repaired, fmt.Sprintf("%v; restored from the other copy", fault))
 	}
 	err := c.run()
 	if err == nil {
 		err = c.advance(max(c.total-c.done, 0))
 	}
+	c.report.Blocks = c.Blocks.Count()
 	return c.report, err
 }
 
+func newChecker(ctx context.Context, p Pool, o Options) *checker {
+	return &checker{Pool: p, Tx: p.Ledger.Alone(), ctx: ctx, options: o}
+}
+
 // Audit returns the faults in the metadata of a ledger that is alone. It writes nothing.
-func Audit(ctx context.Context, l *ledger.Ledger) ([]string, error) {
-	c := &checker{Ledger: l, ctx: ctx}
+func Audit(ctx context.Context, p Pool) ([]string, error) {
+	c := newChecker(ctx, p, Options{})
 	err := c.audit()
 	return c.report.Problems, err
 }
@@ -91,7 +118,7 @@ func (c *checker) run() error {
 	if err := c.verifyData(c.options.Data || c.Unverified); err != nil {
 		return err
 	}
-	if err := errors.Join(c.Settle(), c.Finish()); err != nil {
+	if err := errors.Join(c.Ledger.Settle(), c.Ledger.Finish()); err != nil {
 		return err
 	}
 	return c.nameDamage()
@@ -99,7 +126,7 @@ func (c *checker) run() error {
 
 func (c *checker) recover() (bool, error) {
 	how := ledger.Recovery{Salvage: c.options.Repair}
-	err := c.Recover(how)
+	err := c.Ledger.Recover(c.Bytes, how)
 	if errors.Is(err, journal.ErrGap) {
 		if c.found("%v; the writes from there on are lost", err); !c.options.Repair {
 			return false, nil
@@ -110,7 +137,7 @@ func (c *checker) recover() (bool, error) {
 		}
 		// Zeros replace what a short file lacks.
 		if err = c.Files.Journal.Allocate(0, c.Files.Super.JournalSize); err == nil {
-			err = c.Recover(how)
+			err = c.Ledger.Recover(c.Bytes, how)
 		}
 	}
 	if errors.Is(err, core.ErrDamaged) {
@@ -120,15 +147,13 @@ func (c *checker) recover() (bool, error) {
 	return err == nil, err
 }
 
-// found notes a fault that Repair mends.
+// found notes a fault that Repair removes.
 func (c *checker) found(format string, args ...any) {
 	list := &c.report.Problems
 	if c.options.Repair {
 		list = &c.report.Repaired
 	}
-	if len(*list) < MaxFindings {
-		*list = append(*list, fmt.Sprintf(format, args...))
-	}
+	Note(list, format, args...)
 }
 
 // advance reports progress, in blocks, and saves repairs before they outgrow
@@ -148,9 +173,9 @@ func (c *checker) advance(blocks int64) error {
 
 func (c *checker) save() error {
 	if c.Space.Live {
-		return c.Checkpoint()
+		return c.Ledger.Checkpoint()
 	}
-	return c.CheckpointAt(c.Files.Super.Replay)
+	return c.Ledger.CheckpointAt(c.Files.Super.Replay)
 }
 
 // read returns a copy of a page. One that is damaged comes as zeros, with the reason.

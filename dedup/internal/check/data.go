@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/space"
@@ -18,12 +19,12 @@ const dataWeight = 50
 // VerifyData reads every block of a recovered ledger that is alone, and marks
 // those that fail, and only those, as damaged. Damaged metadata ends it: the blocks
 // that a repair brings back must still count as unverified.
-func VerifyData(ctx context.Context, l *ledger.Ledger, memory int64) error {
-	c := &checker{Ledger: l, ctx: ctx, options: Options{Memory: memory}}
+func VerifyData(ctx context.Context, p Pool, memory int64) error {
+	c := newChecker(ctx, p, Options{Memory: memory})
 	if err := c.verifyData(true); err != nil {
 		return err
 	}
-	return l.Checkpoint()
+	return p.Ledger.Checkpoint()
 }
 
 // verifyData reads all blocks, or those marked damaged, whose fault may have passed.
@@ -37,7 +38,7 @@ func (c *checker) verifyData(all bool) error {
 		return err
 	}
 	defer offheap.Free(batch)
-	sweep := ledger.Sweep{Gap: space.ExtentBlocks, Visit: c.judge, Pace: func(n int) error { return c.advance(int64(n) * dataWeight) }}
+	sweep := blockstore.Sweep{Gap: space.ExtentBlocks, Visit: c.mark, Pace: func(n int) error { return c.advance(int64(n) * dataWeight) }}
 	n := 0
 	for id, end := blocks.FirstID, c.Blocks.End(); id < end; id++ {
 		b, err := c.Blocks.Get(id)
@@ -49,7 +50,7 @@ func (c *checker) verifyData(all bool) error {
 			n++
 		}
 		if n == len(batch) || id == end-1 {
-			if err := c.Sweep(batch[:n], sweep); err != nil {
+			if err := c.Bytes.Sweep(batch[:n], sweep); err != nil {
 				return err
 			}
 			n = 0
@@ -59,9 +60,9 @@ func (c *checker) verifyData(all bool) error {
 	return nil
 }
 
-func (c *checker) judge(b blocks.Block, _ []byte, failure error) error {
+func (c *checker) mark(b blocks.Block, _ []byte, failure error) error {
 	if damaged := failure != nil; damaged != (b.Flags&blocks.Damaged != 0) {
-		return c.Do(func() error { _, err := c.MarkLocked(b, blocks.Damaged, damaged); return err })
+		return c.Ledger.Do(func(tx *ledger.Tx) error { _, err := tx.Mark(b, blocks.Damaged, damaged); return err })
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"errors"
 
 	"vhost-dedup/dedup/internal/blocks"
-	"vhost-dedup/dedup/internal/codec"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/pager"
@@ -39,7 +38,6 @@ func (a *blockAudit) findLost() error {
 }
 
 func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error {
-	content := make([]byte, core.BlockSize)
 	for first := range a.Space.Occupied() {
 		inUse, damage, err := a.read(pager.Space, uint64(first/space.RegionBlocks))
 		if err != nil {
@@ -61,23 +59,16 @@ func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error 
 		if len(places) == 0 && !packed {
 			continue
 		}
-		if err := a.readData(a.buffer, first); err != nil {
+		err = a.Bytes.Search(first, a.buffer, places, possible, func(at core.Location, fp core.Fingerprint) error {
+			ids := lost[fp]
+			if len(ids) == 0 {
+				return nil
+			}
+			lost[fp] = ids[1:]
+			return a.place(ids[0], at)
+		})
+		if err != nil {
 			return err
-		}
-		for off, stored := range codec.Search(a.buffer) {
-			places = append(places, core.PackedAt(first.Offset()+int64(off), len(stored)))
-		}
-		for _, at := range places {
-			if !possible(at) || !codec.Unpack(content, at.In(a.buffer, first)) {
-				continue
-			}
-			fp := a.Fingerprint(content)
-			if ids := lost[fp]; len(ids) > 0 {
-				if err := a.place(ids[0], at); err != nil {
-					return err
-				}
-				lost[fp] = ids[1:]
-			}
 		}
 	}
 	return nil

@@ -15,7 +15,7 @@ func (c *checker) nameDamage() error {
 	n := damageNamer{checker: c, sound: map[maps.View]bool{}}
 	for _, n.volume = range c.Catalog.All() {
 		if !n.volume.Hidden() {
-			if _, err := n.visit(c.ViewLocked(n.volume), maps.Height-1, 0); err != nil {
+			if _, err := n.visit(c.View(n.volume), maps.Height-1, 0); err != nil {
 				return err
 			}
 		}

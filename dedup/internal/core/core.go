@@ -13,6 +13,18 @@ const BlockSize = 4096
 // LBN numbers a block of a volume.
 type LBN uint64
 
+// Offset is where the block begins in its volume.
+func (l LBN) Offset() int64 { return int64(l) * BlockSize }
+
+// BlockOf returns the block in which a byte lies.
+func BlockOf(off int64) LBN { return LBN(off / BlockSize) }
+
+// BlockAfter returns the first block that begins at or after a byte.
+func BlockAfter(off int64) LBN { return LBN(CeilDiv(off, BlockSize)) }
+
+// Range is some bytes of a volume.
+type Range struct{ Offset, Length int64 }
+
 // Span is the blocks of a volume from Lo up to Hi.
 type Span struct{ Lo, Hi LBN }
 
@@ -21,6 +33,11 @@ func (r Span) Empty() bool { return r.Lo >= r.Hi }
 
 // Covers reports whether the span has all blocks of another.
 func (r Span) Covers(o Span) bool { return r.Lo <= o.Lo && o.Hi <= r.Hi }
+
+// Bytes returns those of the span, in a volume of some size.
+func (r Span) Bytes(size int64) Range {
+	return Range{r.Lo.Offset(), min(r.Hi.Offset(), size) - r.Lo.Offset()}
+}
 
 // BlockID names a stored block, wherever it lies. Zero stands for a hole.
 type BlockID uint64
@@ -38,7 +55,7 @@ func (b PBN) Offset() int64 { return int64(b) * BlockSize }
 type VolumeID uint32
 
 // Fingerprint identifies a block's content within one pool.
-type Fingerprint = [16]byte
+type Fingerprint [16]byte
 
 // Prefix returns a fingerprint's first 64 bits.
 func Prefix(fp Fingerprint) uint64 { return LE.Uint64(fp[:]) }

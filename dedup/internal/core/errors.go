@@ -14,7 +14,23 @@ var (
 	ErrReadOnly        = errors.New("read-only")
 	ErrDamaged         = errors.New("damaged")
 	ErrMetadataDamaged = fmt.Errorf("metadata is %w", ErrDamaged)
+	ErrExists          = errors.New("name is taken")
+	ErrBusy            = errors.New("one is running already")
+	ErrInterrupted     = errors.New("the wait for a remote was interrupted")
+	ErrDataUnreadable  = errors.New("a block of the data cannot be read")
+	ErrDataLimit       = errors.New("it has reached its limit")
 )
+
+// Others that they tell apart.
+var (
+	ErrClosed    = errors.New("pool is closed")
+	ErrHostFull  = fmt.Errorf("%w: its disk has no more room; delete or trim volumes, or make room on the host", ErrNoSpace)
+	ErrDataWrite = errors.New("write the data")
+	ErrChecksum  = fmt.Errorf("block is %w: it fails its checksum", ErrDamaged)
+)
+
+// ReadFailed reports whether the error of reading a block says nothing of its content.
+func ReadFailed(err error) bool { return err != nil && !errors.Is(err, ErrChecksum) }
 
 // ErrUnreadable is not ErrDamaged: the fault may pass, and nothing may be given
 // up merely because it could not be read.

@@ -27,7 +27,7 @@ const (
 	ripe = 16
 )
 
-// Index requires the pool's lock, except for Warm and Search. A nil Index ignores changes.
+// Index requires the ledger's lock, except for Warm and Search. A nil Index ignores changes.
 //
 // Shards are resized one at a time, so no change pauses the pool for long.
 type Index struct {
@@ -38,11 +38,11 @@ type Index struct {
 }
 
 type shard struct {
-	mu lock.Mutex // for the table; comes after the pool's lock
+	mu lock.Mutex // for the table; comes after the ledger's lock
 	table
 	view atomic.Pointer[[]entry] // the slots, only for prefetching
 
-	// The log has the latest changes. The holder of the pool's lock appends and
+	// The log has the latest changes. The holder of the ledger's lock appends and
 	// publishes them, and that of mu applies them to the table.
 	//
 	// Invariant: applied <= published <= logged <= applied + logSize.
@@ -95,7 +95,7 @@ func (x *Index) locate(fp core.Fingerprint, b core.BlockID) (*shard, entry) {
 	return &x.shards[h&uint64(len(x.shards)-1)], entry(h>>tagShift<<tagShift | uint64(b)<<ageBits)
 }
 
-// enter locks a shard for the holder of the pool's lock, and makes its table current.
+// enter locks a shard for the holder of the ledger's lock, and makes its table current.
 func (x *Index) enter(s *shard) {
 	x.Publish()
 	s.mu.LockInner()
@@ -189,7 +189,7 @@ func (x *Index) Warm(fp core.Fingerprint) {
 	}
 }
 
-// WarmChange prefetches what Add or Remove will change. The caller may share the pool's lock.
+// WarmChange prefetches what Add or Remove will change. The caller may share the ledger's lock.
 func (x *Index) WarmChange(fp core.Fingerprint) {
 	s, _ := x.locate(fp, 0)
 	prefetch.Value(&s.log[s.logged%logSize])
@@ -202,7 +202,7 @@ type Finding struct {
 	logged    uint64 // the shard's changes until then
 }
 
-// Search does not make an entry young. The caller must not hold the pool's lock.
+// Search does not make an entry young. The caller must not hold the ledger's lock.
 func (x *Index) Search(fp core.Fingerprint) Finding {
 	s, e := x.locate(fp, 0)
 	s.mu.Lock()

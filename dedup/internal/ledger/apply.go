@@ -8,56 +8,56 @@ import (
 	"vhost-dedup/dedup/internal/maps"
 )
 
-// applyLocked makes a record's change in memory, whole or not at all. Live
+// apply makes a record's change in memory, whole or not at all. Live
 // changes and replay both come through here.
-func (l *Ledger) applyLocked(r *journal.Record) error {
-	defer l.Pager.Unhold()
+func (tx *Tx) apply(r *journal.Record) error {
+	defer tx.Pager.Unhold()
 	switch r.Kind {
 	case journal.Open:
 		return nil
 	case journal.SetBlock:
 		b := blockOf(r)
-		err := l.Blocks.PrepareSet(b)
+		err := tx.Blocks.PrepareSet(b)
 		if err == nil {
-			l.Blocks.Set(b)
+			tx.Blocks.Set(b)
 		}
 		return err
 	case journal.Create:
-		return l.createLocked(*r)
+		return tx.create(*r)
 	}
-	v := l.Catalog.Get(r.Volume)
+	v := tx.Catalog.Get(r.Volume)
 	if v == nil {
 		return core.Damagef("the journal names volume %d, which is unknown", r.Volume)
 	}
 	switch r.Kind {
 	case journal.Store:
-		return l.storeLocked(v, r)
+		return tx.applyStore(v, r)
 	case journal.Share:
-		return l.pointLocked(v, r.LBN, maps.Entry(r.Block))
+		return tx.point(v, r.LBN, maps.Entry(r.Block))
 	case journal.Unmap:
 		step := core.Span{Lo: r.LBN, Hi: r.LBN + r.Count}
-		err := l.Maps.PrepareUnmap(v.Root, step)
+		err := tx.Maps.PrepareUnmap(v.Root, step)
 		if err == nil {
-			l.Maps.Unmap(&v.Root, step)
+			tx.Maps.Unmap(&v.Root, step)
 		}
 		return err
 	case journal.Update, journal.Rename, journal.Limit, journal.Import:
-		return l.amendLocked(v, r)
+		return tx.amend(v, r)
 	case journal.Rollback:
-		return l.rollBackLocked(v, r)
+		return tx.rollBack(v, r)
 	case journal.Keep:
-		return l.keepLocked(v, r)
+		return tx.keep(v, r)
 	case journal.Attach:
-		return l.attachLocked(v, r)
+		return tx.attach(v, r)
 	case journal.Adopt:
-		return l.adoptLocked(v, r.LBN)
+		return tx.adopt(v, r.LBN)
 	case journal.Detach:
-		l.Catalog.Change(v, func() { detach(v, r.Flags) })
+		tx.Catalog.Change(v, func() { detach(v, r.Flags) })
 	default:
 		if v.Root.Node != 0 {
 			return core.Damagef("the journal drops volume %d with blocks mapped", r.Volume)
 		}
-		l.Catalog.Remove(r.Volume)
+		tx.Catalog.Remove(r.Volume)
 	}
 	return nil
 }
@@ -68,52 +68,52 @@ func blockOf(r *journal.Record) blocks.Block {
 
 var errIDTaken = core.Damagef("new content is given the number of a block in use")
 
-// storeLocked lets new content take the ID of the block that it frees.
-func (l *Ledger) storeLocked(v *catalog.Volume, r *journal.Record) error {
-	if target, _ := l.Maps.Probe(v.Root, r.LBN); target.Owned && target.Old.Block() == r.Block && r.Block != 0 {
-		if done, err := l.Blocks.Overwrite(blockOf(r)); done || err != nil {
+// applyStore lets new content take the ID of the block that it frees.
+func (tx *Tx) applyStore(v *catalog.Volume, r *journal.Record) error {
+	if target, _ := tx.Maps.Probe(v.Root, r.LBN); target.Owned && target.Old.Block() == r.Block && r.Block != 0 {
+		if done, err := tx.Blocks.Overwrite(blockOf(r)); done || err != nil {
 			return err
 		}
 	}
-	target, err := l.prepareReplace(v, r.LBN)
-	refs, errStore := l.Blocks.PrepareStore(r.Block, r.Location)
+	target, err := tx.prepareReplace(v, r.LBN)
+	refs, errStore := tx.Blocks.PrepareStore(r.Block, r.Location)
 	if err = core.Worse(err, errStore); err != nil {
 		return err
 	}
 	if refs > 1 || refs == 1 && (!target.Owned || target.Old.Block() != r.Block) {
 		return errIDTaken
 	}
-	l.replace(v, r.LBN, maps.Entry(r.Block))
-	l.Blocks.Store(blockOf(r))
+	tx.replace(v, r.LBN, maps.Entry(r.Block))
+	tx.Blocks.Store(blockOf(r))
 	return nil
 }
 
-// pointLocked maps a block of a volume to a stored one, or marks it as lost.
-func (l *Ledger) pointLocked(v *catalog.Volume, at core.LBN, e maps.Entry) error {
-	_, err := l.prepareReplace(v, at)
+// point maps a block of a volume to a stored one, or marks it as lost.
+func (tx *Tx) point(v *catalog.Volume, at core.LBN, e maps.Entry) error {
+	_, err := tx.prepareReplace(v, at)
 	if e != maps.Lost {
-		err = core.Worse(err, l.Blocks.PrepareRetain(e.Block()))
+		err = core.Worse(err, tx.Blocks.PrepareRetain(e.Block()))
 	}
 	if err != nil {
 		return err
 	}
 	if e != maps.Lost {
-		l.Blocks.Retain(e.Block())
+		tx.Blocks.Retain(e.Block())
 	}
-	l.replace(v, at, e)
+	tx.replace(v, at, e)
 	return nil
 }
 
-func (l *Ledger) prepareReplace(v *catalog.Volume, at core.LBN) (maps.Target, error) {
-	target, err := l.Maps.PrepareSet(v.Root, at)
+func (tx *Tx) prepareReplace(v *catalog.Volume, at core.LBN) (maps.Target, error) {
+	target, err := tx.Maps.PrepareSet(v.Root, at)
 	if old := target.Old.Block(); old != 0 {
-		err = core.Worse(err, l.Blocks.PrepareRelease(old, 1))
+		err = core.Worse(err, tx.Blocks.PrepareRelease(old, 1))
 	}
 	return target, err
 }
 
-func (l *Ledger) replace(v *catalog.Volume, at core.LBN, e maps.Entry) {
-	if old := l.Maps.Set(&v.Root, at, e).Block(); old != 0 {
-		l.Blocks.Release(old, false)
+func (tx *Tx) replace(v *catalog.Volume, at core.LBN, e maps.Entry) {
+	if old := tx.Maps.Set(&v.Root, at, e).Block(); old != 0 {
+		tx.Blocks.Release(old, false)
 	}
 }

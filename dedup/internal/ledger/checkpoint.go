@@ -11,26 +11,26 @@ import (
 	"vhost-dedup/dedup/internal/superblock"
 )
 
-// CheckpointDueLocked reports whether replay or the pinned pages have grown
+// checkpointDue reports whether replay or the pinned pages have grown
 // enough for the background to start a checkpoint.
-func (l *Ledger) CheckpointDueLocked() bool {
-	return l.Journal.HalfFull() || l.Blocks.Work > l.limits.CheckpointWork || l.Pager.Dirty() > l.Pager.Budget()*5/8
+func (tx *Tx) checkpointDue() bool {
+	return tx.Journal.HalfFull() || tx.Blocks.Work > tx.Limits.CheckpointWork || tx.Pager.Dirty() > tx.Pager.Budget()*5/8
 }
 
-// checkpointOverdueLocked reports whether changes must wait for one.
-func (l *Ledger) checkpointOverdueLocked() bool {
-	return l.Journal.NearlyFull() || l.Blocks.Work > 2*l.limits.CheckpointWork || l.Pager.Pinned() > l.Pager.Budget()*7/8
+// checkpointOverdue reports whether changes must wait for one.
+func (tx *Tx) checkpointOverdue() bool {
+	return tx.Journal.NearlyFull() || tx.Blocks.Work > 2*tx.Limits.CheckpointWork || tx.Pager.Pinned() > tx.Pager.Budget()*7/8
 }
 
 // Checkpoint takes one, after any that is running.
-func (l *Ledger) Checkpoint() error { return l.CheckpointIf(func() bool { return true }) }
+func (l *Ledger) Checkpoint() error { return l.CheckpointIf(func(*Tx) bool { return true }) }
 
-// CheckpointIf takes a checkpoint if wantedLocked still holds once any running
+// CheckpointIf takes a checkpoint if wanted still holds once any running
 // one has ended. Changes go on while it writes.
-func (l *Ledger) CheckpointIf(wantedLocked func() bool) error {
+func (l *Ledger) CheckpointIf(wanted func(*Tx) bool) error {
 	l.checkpointMu.Lock()
 	defer l.checkpointMu.Unlock()
-	return l.checkpointIf(wantedLocked, l.Files.Commit)
+	return l.checkpointIf(wanted, l.files.Commit)
 }
 
 // MoveTo takes a checkpoint that names other data, and goes on with that. The
@@ -45,7 +45,7 @@ func (l *Ledger) MoveTo(d *files.Destination) error {
 		if err := d.Seal(); err != nil {
 			return err
 		}
-		return l.checkpointIf(func() bool { return true }, func(c superblock.Checkpoint) error {
+		return l.checkpointIf(func(*Tx) bool { return true }, func(c superblock.Checkpoint) error {
 			if err := d.Commit(c); err != nil {
 				return l.fail(err) // either data may be the pool's now
 			}
@@ -55,34 +55,34 @@ func (l *Ledger) MoveTo(d *files.Destination) error {
 }
 
 // checkpointIf requires checkpointMu.
-func (l *Ledger) checkpointIf(wantedLocked func() bool, commit func(superblock.Checkpoint) error) error {
+func (l *Ledger) checkpointIf(wanted func(*Tx) bool, commit func(superblock.Checkpoint) error) error {
 	if err := l.resumeCheckpoint(); err != nil {
 		return err
 	}
-	l.Mu.Lock()
-	if err := l.failure; err != nil || !wantedLocked() {
-		l.Mu.Unlock()
+	l.mu.Lock()
+	if err := l.tx.failure; err != nil || !wanted(&l.tx) {
+		l.mu.Unlock()
 		return err
 	}
-	l.Journal.Seal()
-	return l.checkpointUnlocking(l.Journal.Point(), commit)
+	l.tx.Journal.Seal()
+	return l.checkpointUnlocking(l.tx.Journal.Point(), commit)
 }
 
 // CheckpointAt saves the metadata as the state at a point of the journal, for a
 // user who is alone.
 func (l *Ledger) CheckpointAt(at journal.Point) error {
-	l.Mu.Lock()
-	return l.checkpointUnlocking(at, l.Files.Commit)
+	l.mu.Lock()
+	return l.checkpointUnlocking(at, l.files.Commit)
 }
 
 func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Checkpoint) error) error {
-	pages := l.Pager.Freeze(l.Files.NextGeneration())
+	pages := l.tx.Pager.Freeze(l.files.NextGeneration())
 	c := superblock.Checkpoint{
-		Unverified: l.Unverified, Replay: at, Nodes: l.Maps.State, Regions: l.Space.State(),
-		Blocks: l.Blocks.State(), Catalog: l.Catalog.State(), Scrub: l.Scrub,
+		Unverified: l.tx.Unverified, Replay: at, Nodes: l.tx.Maps.State, Regions: l.tx.Space.State(),
+		Blocks: l.tx.Blocks.State(), Catalog: l.tx.Catalog.State(), Scrub: l.tx.Scrub,
 	}
-	l.Blocks.Work, l.Maps.Freed = 0, 0
-	l.Mu.Unlock()
+	l.tx.Blocks.Work, l.tx.Maps.Freed = 0, 0
+	l.mu.Unlock()
 	l.begun = &checkpoint{c, pages}
 	return l.completeCheckpoint(commit)
 }
@@ -96,13 +96,10 @@ type checkpoint struct {
 
 // resumeCheckpoint requires checkpointMu.
 func (l *Ledger) resumeCheckpoint() error {
-	l.Mu.Lock()
-	failure := l.failure
-	l.Mu.Unlock()
-	if failure != nil || l.begun == nil {
+	if failure := Get(l, (*Tx).Failure); failure != nil || l.begun == nil {
 		return failure
 	}
-	return l.completeCheckpoint(l.Files.Commit)
+	return l.completeCheckpoint(l.files.Commit)
 }
 
 func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (err error) {
@@ -118,10 +115,10 @@ func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (e
 		return l.failUnlessFull(err)
 	}
 	l.begun = nil
-	l.Mu.Lock()
-	l.Journal.Tail = at.Position
-	live := l.Space.Live
-	l.Mu.Unlock()
+	l.mu.Lock()
+	l.tx.Journal.Tail = at.Position
+	live := l.tx.Space.Live
+	l.mu.Unlock()
 	if live { // replay may yet need the space
 		l.trim()
 	}
@@ -130,22 +127,22 @@ func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (e
 
 // trim gives the host the space of the metadata that the last checkpoint emptied.
 func (l *Ledger) trim() {
-	err := l.Pager.Trim(pager.Maps, l.Maps.Wanted)
+	err := l.tx.Pager.Trim(pager.Maps, l.tx.Maps.Wanted)
 	for _, t := range [...]pager.Table{pager.Blocks, pager.Locations, pager.Packs} {
-		err = errors.Join(err, l.Pager.Trim(t, func() int64 { return 0 }))
+		err = errors.Join(err, l.tx.Pager.Trim(t, func() int64 { return 0 }))
 	}
 	if err != nil {
 		l.log.Warn("could not give the space of unused metadata back to the host", zap.Error(err))
 	}
 }
 
-// MendSuperblocks reads both copies from the disk and, if either has a fault,
+// RepairSuperblocks reads both copies from the disk and, if either has a fault,
 // writes them again. It returns the faults.
-func (l *Ledger) MendSuperblocks() (faults []error, err error) {
+func (l *Ledger) RepairSuperblocks() (faults []error, err error) {
 	l.checkpointMu.Lock()
-	faults = l.Files.VerifySuperblocks()
+	faults = l.files.VerifySuperblocks()
 	l.checkpointMu.Unlock()
-	return faults, l.CheckpointIf(func() bool { return len(faults) > 0 })
+	return faults, l.CheckpointIf(func(*Tx) bool { return len(faults) > 0 })
 }
 
 // Finish takes a last checkpoint, and leaves data and directory matching only
@@ -154,5 +151,5 @@ func (l *Ledger) Finish() error {
 	if err := l.Checkpoint(); err != nil {
 		return err
 	}
-	return l.Files.Confirm()
+	return l.files.Confirm()
 }

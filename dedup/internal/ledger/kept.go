@@ -13,15 +13,15 @@ import (
 var ErrAbsent = errors.New("the block has not been fetched")
 
 // lookUpBacking returns what a marker of a volume stands for.
-func (l *Ledger) lookUpBacking(v *catalog.Volume, at core.LBN) (maps.Entry, error) {
-	backing := l.Catalog.Get(v.Backing)
+func (tx *Tx) lookUpBacking(v *catalog.Volume, at core.LBN) (maps.Entry, error) {
+	backing := tx.Catalog.Get(v.Backing)
 	if backing == nil {
 		return maps.Lost, nil
 	}
 	if at >= backing.Blocks() {
 		return 0, nil
 	}
-	e, err := l.Maps.Lookup(backing.Root, at)
+	e, err := tx.Maps.Lookup(backing.Root, at)
 	switch {
 	case e != maps.Absent:
 		return e, err
@@ -31,50 +31,50 @@ func (l *Ledger) lookUpBacking(v *catalog.Volume, at core.LBN) (maps.Entry, erro
 	return 0, ErrAbsent
 }
 
-// ViewLocked returns a volume's map together with its backing's.
-func (l *Ledger) ViewLocked(v *catalog.Volume) maps.View {
-	if backing := l.Catalog.Get(v.Backing); backing != nil {
+// View returns a volume's map together with its backing's.
+func (tx *Tx) View(v *catalog.Volume) maps.View {
+	if backing := tx.Catalog.Get(v.Backing); backing != nil {
 		return maps.View{Node: v.Root.Node, Backing: backing.Root.Node}
 	}
 	return maps.View{Node: v.Root.Node, Backing: maps.LostNode}
 }
 
-func (l *Ledger) keepLocked(v *catalog.Volume, r *journal.Record) error {
-	next, owner := *v, l.Catalog.Get(r.Source)
+func (tx *Tx) keep(v *catalog.Volume, r *journal.Record) error {
+	next, owner := *v, tx.Catalog.Get(r.Source)
 	next.Flags, next.Ref, next.Base = v.Flags&^catalog.Staged|catalog.Kept, r.Ref, 0
 	if owner == nil || owner.Flags&(catalog.Kept|catalog.Dying) != 0 || owner == v || !next.Valid() || !next.Available() {
 		return core.Damagef("the journal makes volume %d a base, which cannot be", r.Volume)
 	}
 	// The push did not read what it shares with the base before, lost parts included.
-	if before := l.Catalog.Get(v.Base); before != nil {
+	if before := tx.Catalog.Get(v.Base); before != nil {
 		next.Suspect = before.Suspect
 	}
-	l.Catalog.Change(v, func() { *v = next })
-	l.Catalog.Change(owner, func() { owner.Base = v.ID })
+	tx.Catalog.Change(v, func() { *v = next })
+	tx.Catalog.Change(owner, func() { owner.Base = v.ID })
 	return nil
 }
 
-func (l *Ledger) attachLocked(v *catalog.Volume, r *journal.Record) error {
-	id, _ := l.Catalog.NextKeptID()
+func (tx *Tx) attach(v *catalog.Volume, r *journal.Record) error {
+	id, _ := tx.Catalog.NextKeptID()
 	backing := catalog.Volume{
 		ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Kept, Root: maps.Subtree{Node: maps.AbsentNode}, Backing: id, Ref: r.Ref, Pinned: true,
 	}
-	if v.Root.Node != 0 || !backing.Valid() || l.Catalog.Named(r.Name) != nil {
+	if v.Root.Node != 0 || !backing.Valid() || tx.Catalog.Named(r.Name) != nil {
 		return core.Damagef("the journal gives volume %d a backing, which cannot be", r.Volume)
 	}
-	l.Catalog.Add(backing)
-	l.Catalog.Change(v, func() { v.Root, v.Base, v.Backing = backing.Root, id, id })
+	tx.Catalog.Add(backing)
+	tx.Catalog.Change(v, func() { v.Root, v.Base, v.Backing = backing.Root, id, id })
 	return nil
 }
 
-// adoptLocked changes no content. So it does no harm that a replay which has left
+// adopt changes no content. So it does no harm that a replay which has left
 // writes out meets other markers than were there at first.
-func (l *Ledger) adoptLocked(v *catalog.Volume, from core.LBN) error {
-	backing := l.Catalog.Get(v.Backing)
+func (tx *Tx) adopt(v *catalog.Volume, from core.LBN) error {
+	backing := tx.Catalog.Get(v.Backing)
 	if backing == nil || backing.Backing != 0 {
 		return core.Damagef("the journal has volume %d adopt a backing that is not filled", v.ID)
 	}
-	return l.Maps.Adopt(&v.Root, backing.Root, from)
+	return tx.Maps.Adopt(&v.Root, backing.Root, from)
 }
 
 func detach(v *catalog.Volume, from uint16) {

@@ -8,8 +8,13 @@ import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
-	"vhost-dedup/dedup/internal/space"
 )
+
+// Data is the stored bytes, as recovery needs them.
+type Data interface {
+	// VerifyEach reads blocks, in any order, and visits each with the error of that.
+	VerifyEach(batch []blocks.Block, visit func(b blocks.Block, failure error) error) error
+}
 
 // Recovery says how much Recover may give up.
 type Recovery struct {
@@ -25,13 +30,13 @@ type Recovery struct {
 //
 // Its work is bounded by the limits on replay and on unsynced data, whatever
 // the size of the pool.
-func (l *Ledger) Recover(how Recovery) error {
-	j, from := l.Journal, l.Files.Super.Replay
+func (l *Ledger) Recover(data Data, how Recovery) error {
+	j, from := l.tx.Journal, l.files.Super.Replay
 	// What a killed process left in the kernel is about to be relied on.
-	if err := errors.Join(l.Files.Device.Sync(), l.Files.Journal.Sync()); err != nil {
+	if err := errors.Join(l.files.Device.Sync(), l.files.Journal.Sync()); err != nil {
 		return err
 	}
-	l.Files.Journal.Forget()
+	l.files.Journal.Forget()
 	scanner := j.Scanner()
 	end, synced, err := scanner.End(from)
 	if how.AcceptGap && errors.Is(err, journal.ErrGap) {
@@ -40,8 +45,8 @@ func (l *Ledger) Recover(how Recovery) error {
 	if err != nil {
 		return err
 	}
-	r := &replay{Ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}}
-	if r.missing, err = r.checkClaims(scanner, from); err != nil {
+	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}}
+	if r.missing, err = r.checkClaims(data, scanner, from); err != nil {
 		return err
 	}
 	j.Resume(end)
@@ -49,11 +54,11 @@ func (l *Ledger) Recover(how Recovery) error {
 		return err
 	}
 	r.report()
-	l.Files.Journal.Forget() // reading ahead leaves large pages, which are slow to append to
+	l.files.Journal.Forget() // reading ahead leaves large pages, which are slow to append to
 
 	// The next frame will say that all before it is synced. What was left out must
 	// then lie before the checkpoint, or the next recovery would put it back.
-	if r.diverged || l.checkpointOverdueLocked() || from.Skip > 0 {
+	if r.diverged || l.tx.checkpointOverdue() || from.Skip > 0 {
 		if err := l.Checkpoint(); err != nil {
 			return err
 		}
@@ -61,10 +66,10 @@ func (l *Ledger) Recover(how Recovery) error {
 	// The new frame cuts off whatever follows the end, before any block is reused.
 	opened := journal.Record{Kind: journal.Open}
 	_, _ = rand.Read(opened.Fingerprint[:])
-	if err := l.Do(func() error { return l.CommitLocked(&opened) }); err != nil {
+	if err := l.Do(func(tx *Tx) error { return tx.Commit(&opened) }); err != nil {
 		return err
 	}
-	l.Space.Live = true
+	l.tx.Space.Live = true
 	return l.Flush()
 }
 
@@ -75,7 +80,7 @@ type claim struct {
 }
 
 // checkClaims returns those that are false.
-func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
+func (r *replay) checkClaims(data Data, scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
 	var claims []blocks.Block
 	for f, err := range scanner.Frames(from) {
 		if err != nil {
@@ -94,15 +99,15 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 		}
 	}
 	missing := map[claim]bool{}
-	return missing, r.Sweep(claims, Sweep{Gap: space.ExtentBlocks, Visit: func(b blocks.Block, _ []byte, err error) error {
-		if Unreadable(err) {
+	return missing, data.VerifyEach(claims, func(b blocks.Block, err error) error {
+		if core.ReadFailed(err) {
 			return r.giveUp(err)
 		}
 		if err != nil {
 			missing[claim{b.Location, b.Fingerprint}] = true
 		}
 		return nil
-	}})
+	})
 }
 
 // ErrUndecided ends a recovery that cannot read a block which was being written.
@@ -111,7 +116,7 @@ func (r *replay) checkClaims(scanner *journal.Scanner, from journal.Point) (map[
 var ErrUndecided = fmt.Errorf("a block that was written just before the crash %w", core.ErrUnreadable)
 
 func (r *replay) giveUp(cause error) error {
-	if r.salvage && r.Files.Answers() == nil {
+	if r.salvage && r.ledger.files.Answers() == nil {
 		r.Unverified, r.diverged = true, true
 		return nil
 	}

@@ -19,7 +19,8 @@ import (
 // Invariant: a place is not reused until its release is proven, so the earlier
 // content is still there.
 type replay struct {
-	*Ledger
+	*Tx
+	ledger  *Ledger
 	salvage bool
 	synced  journal.Position // records before it cannot lack their data
 	missing map[claim]bool
@@ -47,7 +48,7 @@ func (r *replay) run(scanner *journal.Scanner, from journal.Point) error {
 		for record, err := range f.Records() {
 			if err == nil && (r.at.Position != from.Position || r.at.Skip >= from.Skip) {
 				r.Replayed = r.Replayed || record.Kind != journal.Open
-				err = r.apply(record)
+				err = r.replay(record)
 			}
 			if err != nil {
 				return err
@@ -65,7 +66,7 @@ func (r *replay) lenient() bool { return r.salvage || r.at.Position >= r.synced 
 // the journal, so it may have to take a checkpoint first.
 func (r *replay) step(change func() error) error {
 	if r.Pager.Pinned() > r.Pager.Budget() {
-		if err := r.CheckpointAt(r.at); err != nil {
+		if err := r.ledger.CheckpointAt(r.at); err != nil {
 			return err
 		}
 	}
@@ -73,7 +74,7 @@ func (r *replay) step(change func() error) error {
 	return change()
 }
 
-func (r *replay) apply(record *journal.Record) error {
+func (r *replay) replay(record *journal.Record) error {
 	switch {
 	case record.Kind == journal.Unmap:
 		return r.unmap(record.Volume, core.Span{Lo: record.LBN, Hi: record.LBN + record.Count})
@@ -91,7 +92,7 @@ func (r *replay) apply(record *journal.Record) error {
 	case record.Kind == journal.Share, record.Kind == journal.SetBlock:
 		return r.step(func() error { return r.refer(record) })
 	}
-	return r.step(func() error { return r.applyLocked(record) })
+	return r.step(func() error { return r.apply(record) })
 }
 
 // unmap goes in steps of its own, since what was shared at first may not be now.
@@ -99,7 +100,7 @@ func (r *replay) apply(record *journal.Record) error {
 func (r *replay) unmap(id core.VolumeID, rest core.Span) error {
 	v := r.Catalog.Get(id)
 	if v == nil {
-		return r.applyLocked(&journal.Record{Kind: journal.Unmap, Volume: id})
+		return r.apply(&journal.Record{Kind: journal.Unmap, Volume: id})
 	}
 	for {
 		step, err := r.Maps.NextStep(v.Root, rest)
@@ -107,7 +108,7 @@ func (r *replay) unmap(id core.VolumeID, rest core.Span) error {
 			return err
 		}
 		record := journal.Record{Kind: journal.Unmap, Volume: id, LBN: step.Lo, Count: step.Hi - step.Lo}
-		if err := r.step(func() error { return r.applyLocked(&record) }); err != nil {
+		if err := r.step(func() error { return r.apply(&record) }); err != nil {
 			return err
 		}
 		rest.Lo = step.Hi
@@ -117,7 +118,7 @@ func (r *replay) unmap(id core.VolumeID, rest core.Span) error {
 func (r *replay) store(record *journal.Record) error {
 	id := record.Block
 	delete(r.renamed, id)
-	err := r.applyLocked(record)
+	err := r.apply(record)
 	if !errors.Is(err, errIDTaken) || !r.lenient() {
 		delete(r.given, id)
 		return err
@@ -126,7 +127,7 @@ func (r *replay) store(record *journal.Record) error {
 		return err
 	}
 	r.renamed[id], r.given[record.Block], r.diverged = record.Block, true, true
-	return r.applyLocked(record)
+	return r.apply(record)
 }
 
 // refer applies a record that names a stored block, if that is the one it meant.
@@ -151,7 +152,7 @@ func (r *replay) refer(record *journal.Record) error {
 		}
 		fallthrough
 	case meant:
-		return r.applyLocked(record)
+		return r.apply(record)
 	case !r.lenient():
 		return core.Damagef("the journal names block %d, which has other content", record.Block)
 	case unsynced || record.Kind == journal.SetBlock:
@@ -160,7 +161,7 @@ func (r *replay) refer(record *journal.Record) error {
 		// The write was durable, so the content before it would be a wrong answer.
 		if v := r.Catalog.Get(record.Volume); v != nil {
 			r.diverged = true
-			return r.pointLocked(v, record.LBN, maps.Lost)
+			return r.point(v, record.LBN, maps.Lost)
 		}
 	}
 	return nil
@@ -186,7 +187,7 @@ func (r *replay) leaveOut(record *journal.Record) {
 
 func (r *replay) report() {
 	for _, u := range r.undone {
-		r.log.Warn("the last writes before a crash are not on the disk, and their blocks keep their earlier content; after a power cut that is normal",
+		r.ledger.log.Warn("the last writes before a crash are not on the disk, and their blocks keep their earlier content; after a power cut that is normal",
 			zap.String("volume", u.volume), zap.Int64("blocks", u.blocks), zap.Int64("first_offset", int64(u.first)*core.BlockSize))
 	}
 }

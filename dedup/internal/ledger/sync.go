@@ -9,13 +9,10 @@ import (
 	"vhost-dedup/dedup/internal/space"
 )
 
+func (tx *Tx) sealJournal() journal.Position { return tx.Journal.Seal() }
+
 // Flush makes every change so far durable.
-func (l *Ledger) Flush() error {
-	l.Mu.Lock()
-	need := l.Journal.Seal()
-	l.Mu.Unlock()
-	return l.syncTo(need)
-}
+func (l *Ledger) Flush() error { return l.syncTo(Get(l, (*Tx).sealJournal)) }
 
 // FlushIfQuick is Flush, unless that would probably cost more than handing it
 // to another thread and back.
@@ -24,9 +21,11 @@ func (l *Ledger) FlushIfQuick() (done bool, err error) {
 		return false, nil
 	}
 	defer l.syncMu.Unlock()
-	l.Mu.Lock()
-	need, quick := l.Journal.Seal(), l.lastSync < time.Millisecond && l.unsynced <= space.ExtentBlocks
-	l.Mu.Unlock()
+	tx := &l.tx
+	l.mu.Lock()
+	quick := tx.lastSync < tx.Limits.QuickSync && tx.unsynced <= space.ExtentBlocks
+	need := tx.Journal.Seal()
+	l.mu.Unlock()
 	if !quick {
 		return false, nil
 	}
@@ -43,15 +42,15 @@ func (l *Ledger) syncTo(need journal.Position) error {
 
 // sync requires syncMu.
 func (l *Ledger) sync(need journal.Position) error {
-	j := l.Journal
-	l.Mu.Lock()
-	if err := l.failure; err != nil || j.Synced >= need {
-		l.Mu.Unlock()
+	tx, j := &l.tx, l.tx.Journal
+	l.mu.Lock()
+	if err := tx.failure; err != nil || j.Synced >= need {
+		l.mu.Unlock()
 		return err
 	}
-	l.Space.SealLimbo(j.Seal())
-	end, claimed, blocks, slow := j.Head, j.Claimed, l.unsynced, l.SyncsSlowlyLocked()
-	l.Mu.Unlock()
+	tx.Space.SealDeferred(j.Seal())
+	end, claimed, blocks, slow := j.Head, j.Claimed, tx.unsynced, tx.syncsSlowly()
+	l.mu.Unlock()
 
 	// The order is free: recovery checks unsynced records against their data.
 	began := time.Now()
@@ -62,23 +61,23 @@ func (l *Ledger) sync(need journal.Position) error {
 	if blocks > 0 {
 		err = l.syncData(slow)
 	}
-	if err = errors.Join(err, l.Files.Journal.Sync()); err != nil {
+	if err = errors.Join(err, l.files.Journal.Sync()); err != nil {
 		return l.fail(err)
 	}
 
-	l.Mu.Lock()
+	l.mu.Lock()
 	j.Synced, j.Proven = end, claimed
-	l.unsynced -= blocks
-	l.lastSync = time.Since(began)
+	tx.unsynced -= blocks
+	tx.lastSync = time.Since(began)
 	// Once a frame says that the records are synced, recovery takes a block that
 	// fails to verify for damaged, and does not undo its write.
 	end = j.Claim()
-	for l.Space.LeaveLimbo(j.Proven, 512) {
-		l.Mu.Unlock()
+	for tx.Space.FreeDeferred(j.Proven, 512) {
+		l.mu.Unlock()
 		runtime.Gosched()
-		l.Mu.Lock()
+		l.mu.Lock()
 	}
-	l.Mu.Unlock()
+	l.mu.Unlock()
 	return l.WriteJournal(end)
 }
 
@@ -86,40 +85,33 @@ func (l *Ledger) sync(need journal.Position) error {
 // so that one flush of the disk's cache serves both files.
 func (l *Ledger) syncData(slow bool) error {
 	if !slow {
-		l.Files.Journal.StartSync()
-	} else if err := l.Files.Journal.WriteOut(); err != nil {
+		l.files.Journal.StartSync()
+	} else if err := l.files.Journal.WriteOut(); err != nil {
 		return err
 	}
-	return l.Files.Device.Sync()
+	return l.files.Device.Sync()
 }
 
-// SyncsSlowlyLocked reports whether the last sync took as long as a seek.
-func (l *Ledger) SyncsSlowlyLocked() bool { return l.lastSync >= l.limits.SlowSync }
+// syncsSlowly reports whether the last sync took as long as a seek.
+func (tx *Tx) syncsSlowly() bool { return tx.lastSync >= tx.Limits.SlowSync }
 
-// backlogLocked is the work that waits for a sync: blocks for recovery to
-// check, and runs of freed blocks that take memory.
-func (l *Ledger) backlogLocked() int64 { return max(l.unsynced, l.Space.Freed()) }
+// backlog is the work that waits for a sync: blocks for recovery to check, and runs
+// of freed blocks that take memory.
+func (tx *Tx) backlog() int64 { return max(tx.unsynced, tx.Space.Freed()) }
 
-// SyncDueLocked reports whether the background should begin a sync.
-func (l *Ledger) SyncDueLocked() bool { return l.backlogLocked() >= l.limits.SyncBlocks }
+// Settled reports whether Settle has nothing to do.
+func (tx *Tx) Settled() bool { return tx.Journal.Proven >= tx.Journal.Records }
 
-// SettledLocked reports whether Settle has nothing to do.
-func (l *Ledger) SettledLocked() bool { return l.Journal.Proven >= l.Journal.Records }
-
-// Settle syncs, and then makes the frame durable that says so. That ends the
-// limbo of every block freed so far, and leaves recovery nothing to check.
+// Settle syncs, and then makes the frame durable that says so. Every block freed so
+// far can then be reused, and recovery has nothing to check.
 func (l *Ledger) Settle() error {
-	l.Mu.Lock()
-	records := l.Journal.Seal()
-	l.Mu.Unlock()
+	records := Get(l, (*Tx).sealJournal)
 	if err := l.syncTo(records); err != nil {
 		return err
 	}
-	l.Mu.Lock()
-	claim, proven := l.Journal.Head, l.Journal.Proven >= records
-	l.Mu.Unlock()
-	if proven {
+	marks := Get(l, func(tx *Tx) journal.Marks { return tx.Journal.Marks })
+	if marks.Proven >= records {
 		return nil
 	}
-	return l.syncTo(claim)
+	return l.syncTo(marks.Head)
 }

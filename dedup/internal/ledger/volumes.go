@@ -6,31 +6,31 @@ import (
 	"vhost-dedup/dedup/internal/journal"
 )
 
-// CreateLocked is CommitLocked for up to journal.MaxGroup records of kind Create.
+// Create is Commit for up to journal.MaxGroup records of kind Create.
 // They take effect at one instant and share a frame, so a crash leaves all or none.
-func (l *Ledger) CreateLocked(records []journal.Record) error {
-	defer l.Pager.Unhold()
-	l.Journal.Seal()
-	if err := l.AdmitLocked(); err != nil {
+func (tx *Tx) Create(records []journal.Record) error {
+	defer tx.Pager.Unhold()
+	tx.Journal.Seal()
+	if err := tx.Admit(); err != nil {
 		return err
 	}
-	if err := l.createLocked(records...); err != nil {
+	if err := tx.create(records...); err != nil {
 		return err
 	}
 	for i := range records {
-		l.Journal.Add(&records[i])
+		tx.Journal.Add(&records[i])
 	}
 	return nil
 }
 
-func (l *Ledger) createLocked(records ...journal.Record) (err error) {
-	next, _ := l.Catalog.NextID(len(records))
+func (tx *Tx) create(records ...journal.Record) (err error) {
+	next, _ := tx.Catalog.NextID(len(records))
 	volumes := make([]catalog.Volume, len(records))
 	for i, r := range records {
 		v := &volumes[i]
 		*v = catalog.Volume{ID: r.Volume, Name: r.Name, Serial: r.Serial, Size: r.Size, Flags: catalog.Flags(r.Flags), Created: r.Created}
-		source := l.Catalog.Get(r.Source)
-		if !v.Valid() || v.ID != next+core.VolumeID(i) || source == nil && r.Source != 0 || l.Catalog.Named(v.Name) != nil {
+		source := tx.Catalog.Get(r.Source)
+		if !v.Valid() || v.ID != next+core.VolumeID(i) || source == nil && r.Source != 0 || tx.Catalog.Named(v.Name) != nil {
 			return core.Damagef("the journal creates volume %d, which cannot be", r.Volume)
 		}
 		if source != nil {
@@ -38,25 +38,25 @@ func (l *Ledger) createLocked(records ...journal.Record) (err error) {
 			if v.Base, v.Backing = source.Base, source.Backing; source.Flags&catalog.Kept != 0 {
 				v.Base, v.Source, v.SourceSerial = source.ID, "", 0
 			}
-			err = core.Worse(err, l.Maps.PrepareShare(v.Root.Node))
+			err = core.Worse(err, tx.Maps.PrepareShare(v.Root.Node))
 		}
 	}
 	if err != nil {
 		return err
 	}
 	for _, v := range volumes {
-		l.Maps.Share(v.Root.Node)
-		l.Catalog.Add(v)
+		tx.Maps.Share(v.Root.Node)
+		tx.Catalog.Add(v)
 	}
 	return nil
 }
 
-// amendLocked changes what the catalog says of a volume, and not its map.
-func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
+// amend changes what the catalog says of a volume, and not its map.
+func (tx *Tx) amend(v *catalog.Volume, r *journal.Record) error {
 	next := *v
 	switch r.Kind {
 	case journal.Rename:
-		if next.Name = r.Name; l.Catalog.Named(r.Name) != nil {
+		if next.Name = r.Name; tx.Catalog.Named(r.Name) != nil {
 			return core.Damagef("the journal gives volume %d the name of another", r.Volume)
 		}
 	case journal.Limit:
@@ -72,28 +72,28 @@ func (l *Ledger) amendLocked(v *catalog.Volume, r *journal.Record) error {
 	if !next.Valid() {
 		return core.Damagef("the journal gives volume %d an invalid size, name or limit", r.Volume)
 	}
-	l.Catalog.Change(v, func() { *v = next })
+	tx.Catalog.Change(v, func() { *v = next })
 	return nil
 }
 
-// rollBackLocked hands the volume's map to a new, staged volume. Freeing a map
+// rollBack hands the volume's map to a new, staged volume. Freeing a map
 // takes many steps, and that is how a crash among them leaks nothing.
-func (l *Ledger) rollBackLocked(v *catalog.Volume, r *journal.Record) error {
-	id, _ := l.Catalog.NextID(1)
+func (tx *Tx) rollBack(v *catalog.Volume, r *journal.Record) error {
+	id, _ := tx.Catalog.NextID(1)
 	old := catalog.Volume{ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Staged | catalog.ReadOnly, Root: v.Root, Base: v.Base, Backing: v.Backing}
-	source := l.Catalog.Get(r.Source)
-	if source == nil || !old.Valid() || l.Catalog.Named(old.Name) != nil {
+	source := tx.Catalog.Get(r.Source)
+	if source == nil || !old.Valid() || tx.Catalog.Named(old.Name) != nil {
 		return core.Damagef("the journal rolls volume %d back, which cannot be", r.Volume)
 	}
-	if err := l.Maps.PrepareShare(source.Root.Node); err != nil {
+	if err := tx.Maps.PrepareShare(source.Root.Node); err != nil {
 		return err
 	}
-	l.Maps.Share(source.Root.Node)
-	l.Catalog.Add(old)
-	l.Catalog.Change(v, func() {
+	tx.Maps.Share(source.Root.Node)
+	tx.Catalog.Add(old)
+	tx.Catalog.Change(v, func() {
 		v.Root, v.Size, v.Backing = source.Root, source.Size, source.Backing
 		// Any base is better than none, unless it would be fetched for nobody.
-		if base := l.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
+		if base := tx.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
 			v.Base = source.Base
 		}
 	})

@@ -3,7 +3,7 @@
 // A map is a radix tree of fixed height. Volumes share nodes, and copy a shared
 // node before changing it, so a clone costs one reference to a root.
 //
-// It requires the pool's lock. Each change has a Prepare method, which holds its
+// It requires the ledger's lock. Each change has a Prepare method, which holds its
 // pages and can fail, and must come right before it.
 package maps
 
@@ -127,12 +127,12 @@ func (m *Store) Lookup(root Subtree, l core.LBN) (Entry, error) {
 	return Entry(node.filler(0)), nil
 }
 
-// GlanceLeaf returns the leaf that maps l, for those who share the lock. Without
+// LeafShared returns the leaf that maps l, for those who share the lock. Without
 // one, the entry is zero for a hole, and Lost if only Lookup can tell.
-func (m *Store) GlanceLeaf(root Subtree, l core.LBN) (*pager.Page, Entry) {
+func (m *Store) LeafShared(root Subtree, l core.LBN) (*pager.Page, Entry) {
 	path, node := pathTo(l), root.Node
 	for level := Height - 1; node.Stored(); level-- {
-		p := m.pager.Glance(pager.Maps, uint64(node))
+		p := m.pager.GetShared(pager.Maps, uint64(node))
 		if p == nil || level == 0 {
 			return p, Lost
 		}

@@ -88,15 +88,15 @@ type Pager struct {
 	evictions uint64
 	owed      []key // tables and groups that count as reserved while Alone
 
-	errand       *errand
-	light, heavy chan struct{} // see errand
+	loader       *loader
+	light, heavy chan struct{} // see loader
 	spaceMu      sync.Mutex    // orders reserving and trimming; comes before lock
 }
 
 // New returns a pager for the tables as a checkpoint left them. The seed ties
 // their checksums to one pool, and the budget is in pages.
 func New(lock sync.Locker, files [Tables]diskio.File, states [Tables]State, seed uint32, budget int) (*Pager, error) {
-	p := &Pager{lock: lock, budget: budget, change: 1, light: make(chan struct{}, lightErrands), heavy: make(chan struct{}, 1)}
+	p := &Pager{lock: lock, budget: budget, change: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
 	for id, file := range files {
 		size, err := file.Size()
 		if err != nil {
@@ -174,9 +174,9 @@ func (p *Pager) Peek(t Table, n uint64) *Page {
 	return nil
 }
 
-// Glance is Get for those who share the lock. It returns nil where Get would
+// GetShared is Get for those who share the lock. It returns nil where Get would
 // have to load the page, or note its use.
-func (p *Pager) Glance(t Table, n uint64) *Page {
+func (p *Pager) GetShared(t Table, n uint64) *Page {
 	if id := p.find(keyOf(t, n)); id != 0 && p.frames[id].recent {
 		return &p.pages[id]
 	}
@@ -310,7 +310,7 @@ func (p *Pager) load(k key) (Ref, error) {
 	id := p.vacate()
 	page := &p.pages[id]
 	var err error
-	switch brought := p.errand.find(k, v); {
+	switch brought := p.loader.find(k, v); {
 	case !t.Written.Has(n):
 		clear(page[:])
 	case p.Alone:
@@ -318,7 +318,7 @@ func (p *Pager) load(k key) (Ref, error) {
 	case brought != nil:
 		*page, err = *brought.page, brought.err
 	case !t.readCached(n, v, page):
-		err = p.errand.want(k, v)
+		err = p.loader.want(k, v)
 	}
 	if err != nil {
 		p.unused = id

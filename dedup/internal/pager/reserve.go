@@ -23,7 +23,7 @@ func (p *Pager) Reserved(t Table, n uint64) bool {
 func (p *Pager) ReservedPages(t Table) int64 { return p.tables[t].reservedGroups * GroupPages }
 
 // Starved reports whether the filesystem has refused this operation space.
-func (p *Pager) Starved() bool { return p.errand != nil && p.errand.starved != nil }
+func (p *Pager) Starved() bool { return p.loader != nil && p.loader.starved != nil }
 
 // Reserve makes sure that page n has space.
 func (p *Pager) Reserve(t Table, n uint64) error {
@@ -31,7 +31,7 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 		return nil
 	}
 	if p.Starved() {
-		return p.errand.starved
+		return p.loader.starved
 	}
 	groups := []key{keyOf(t, n/GroupPages)}
 	if t != Directory {
@@ -45,8 +45,8 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 			// space that they had, so what there is must go to the pages that they write.
 			p.owed = append(p.owed, k)
 			table.setReserved(k.number(), true)
-		case p.errand != nil && !slices.Contains(p.errand.unreserved, k):
-			p.errand.unreserved = append(p.errand.unreserved, k)
+		case p.loader != nil && !slices.Contains(p.loader.unreserved, k):
+			p.loader.unreserved = append(p.loader.unreserved, k)
 		}
 	}
 	if p.Alone {

@@ -65,9 +65,9 @@ func (p *Pager) Verify(id Table, first uint64) (flaws []Flaw, err error) {
 // which may be all that was wrong with it.
 var ErrOutdated = errors.New("the page has been written since")
 
-// Mend has the next checkpoint write a page again, from a copy in memory. It
+// Repair has the next checkpoint write a page again, from a copy in memory. It
 // reports whether there is one.
-func (p *Pager) Mend(f Flaw) (mended bool, err error) {
+func (p *Pager) Repair(f Flaw) (mended bool, err error) {
 	t := p.tables[f.Table]
 	if !t.Written.Has(f.Number) {
 		return false, ErrOutdated

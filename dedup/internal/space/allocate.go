@@ -52,7 +52,7 @@ type allocator struct {
 	sweep   extentID // where the search for scattered blocks goes on
 	cursors map[*Cursor]struct{}
 	tails   []extentID // that cursors left unfinished, the latest last
-	shunned core.Bitset
+	avoided core.Bitset
 }
 
 // Layout says how much it matters that a writer's blocks lie together.
@@ -235,7 +235,7 @@ func (s *Space) takeScattered(c *Cursor, atLeast int64, inGaps bool) (found bool
 		return r.backed
 	}
 	for e := range s.search(s.sweep, roomy) {
-		if inGaps && (s.shunned.Has(uint64(e)) || s.regions[e.region()].occupied&e.bit() == 0) {
+		if inGaps && (s.avoided.Has(uint64(e)) || s.regions[e.region()].occupied&e.bit() == 0) {
 			continue
 		}
 		// A region whose page is damaged offers nothing.

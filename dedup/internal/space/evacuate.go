@@ -19,6 +19,6 @@ func (s *Space) WholeBlocks() int64 {
 // Busy reports whether a writer has, or has just freed, part of a block's extent.
 func (s *Space) Busy(b core.PBN) bool { return s.isHeld(extentOf(b)) }
 
-// Shun keeps the cursors that fill gaps out of some extents, until the next call.
+// Avoid keeps the cursors that fill gaps out of some extents, until the next call.
 // The set has the number of each: its first block divided by ExtentBlocks.
-func (s *Space) Shun(extents core.Bitset) { s.shunned = extents }
+func (s *Space) Avoid(extents core.Bitset) { s.avoided = extents }

@@ -8,22 +8,22 @@ import (
 )
 
 // holds marks the free blocks that may not be handed out: those that a cursor
-// or a write owns, those being given back to the host, and those in limbo.
+// or a write owns, those being given back to the host, and deferred frees.
 //
-// Invariant: a freed block stays in limbo until a durable frame says that its
+// Invariant: a freed block stays held until a durable frame says that its
 // release was synced. Before that, recovery could revive a mapping to it, or
 // check the record that stored it against newer content.
 type holds struct {
 	// chains is a hash table of the extents that have any. Every write comes
-	// here twice under the pool's lock, for which a map is too slow.
+	// here twice under the ledger's lock, for which a map is too slow.
 	chains     [1 << 13]*heldExtent
 	unused     *heldExtent
 	heldBlocks int64
 
-	freed       []blockRun // since the last sync began
-	limbos      []limbo    // older ones, oldest first
-	spent       []blockRun // an array for freed to use again
-	limboBlocks int64      // in both
+	freed          []blockRun      // since the last sync began
+	deferred       []deferredFrees // older ones, oldest first
+	spent          []blockRun      // an array for freed to use again
+	deferredBlocks int64           // in both
 }
 
 type heldExtent struct {
@@ -38,8 +38,8 @@ type blockRun struct {
 	count core.PBN
 }
 
-// limbo is freed blocks whose release lies before a journal position.
-type limbo struct {
+// deferredFrees are freed blocks whose release lies before a journal position.
+type deferredFrees struct {
 	runs, all []blockRun // those that are left, and their array
 	end       journal.Position
 }
@@ -107,12 +107,12 @@ func (h *holds) Held() int64 { return h.heldBlocks }
 // Freed counts the runs of blocks freed since the last sync began, which take memory.
 func (h *holds) Freed() int64 { return int64(len(h.freed)) }
 
-// InLimbo reports whether a sync or two would free any block.
-func (h *holds) InLimbo() bool { return len(h.freed) > 0 || len(h.limbos) > 0 }
+// HasDeferred reports whether a sync or two would free any block.
+func (h *holds) HasDeferred() bool { return len(h.freed) > 0 || len(h.deferred) > 0 }
 
-func (h *holds) enterLimbo(b core.PBN) {
+func (h *holds) deferFree(b core.PBN) {
 	h.holdWord(bitOf(b))
-	h.limboBlocks++
+	h.deferredBlocks++
 	if n := len(h.freed); n > 0 && h.freed[n-1].first+h.freed[n-1].count == b && b%ExtentBlocks != 0 {
 		h.freed[n-1].count++
 	} else {
@@ -120,28 +120,28 @@ func (h *holds) enterLimbo(b core.PBN) {
 	}
 }
 
-// SealLimbo notes that every release so far lies before end.
-func (h *holds) SealLimbo(end journal.Position) {
+// SealDeferred notes that every release so far lies before end.
+func (h *holds) SealDeferred(end journal.Position) {
 	if len(h.freed) > 0 {
-		h.limbos, h.freed, h.spent = append(h.limbos, limbo{h.freed, h.freed, end}), h.spent[:0], nil
+		h.deferred, h.freed, h.spent = append(h.deferred, deferredFrees{h.freed, h.freed, end}), h.spent[:0], nil
 	}
 }
 
-// LeaveLimbo frees up to n runs whose release lies before proven, and reports
+// FreeDeferred frees up to n runs whose release lies before proven, and reports
 // whether there are more.
-func (h *holds) LeaveLimbo(proven journal.Position, n int) bool {
-	for ; len(h.limbos) > 0 && h.limbos[0].end <= proven; n-- {
+func (h *holds) FreeDeferred(proven journal.Position, n int) bool {
+	for ; len(h.deferred) > 0 && h.deferred[0].end <= proven; n-- {
 		if n == 0 {
 			return true
 		}
-		oldest := &h.limbos[0]
+		oldest := &h.deferred[0]
 		run := oldest.runs[0]
 		for b := run.first; b < run.first+run.count; b++ {
 			h.unholdWord(bitOf(b))
 		}
-		h.limboBlocks -= int64(run.count)
+		h.deferredBlocks -= int64(run.count)
 		if oldest.runs = oldest.runs[1:]; len(oldest.runs) == 0 {
-			h.spent, *oldest, h.limbos = oldest.all, limbo{}, h.limbos[1:]
+			h.spent, *oldest, h.deferred = oldest.all, deferredFrees{}, h.deferred[1:]
 		}
 	}
 	return false

@@ -15,7 +15,7 @@ import (
 // HostReserve is left free on the host's filesystem for metadata.
 const HostReserve = 8 << 20
 
-// Host does a Space's I/O. Its methods take the pool's lock, and never hold it
+// Host does a Space's I/O. Its methods take the ledger's lock, and never hold it
 // while they wait for the device.
 type Host struct {
 	lock   sync.Locker

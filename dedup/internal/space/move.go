@@ -63,9 +63,9 @@ func (s *Space) InUse(b core.PBN) (bool, error) {
 func (s *Space) Pause(on bool) { s.paused = on }
 
 // Quiet reports whether no write to the device is under way or waits to be
-// committed. The place of any such is held, and neither in a cursor nor in limbo.
+// committed. The place of any such is held, and neither in a cursor nor a deferred free.
 func (s *Space) Quiet() bool {
-	idle := s.limboBlocks
+	idle := s.deferredBlocks
 	for c := range s.cursors {
 		idle += c.blocks.count()
 	}

@@ -28,5 +28,5 @@ func TestPausedSpaceBeginsNoWriteAndKnowsOfThoseUnderWay(t *testing.T) {
 
 	assert.True(t, "a write is under way", !r.Quiet())
 	r.change(core.At(writing), r.Occupy)
-	assert.True(t, "cursors and limbo are no writes", r.Quiet())
+	assert.True(t, "cursors and deferred frees are no writes", r.Quiet())
 }

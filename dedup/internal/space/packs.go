@@ -62,7 +62,7 @@ func (s *Space) Vacate(at core.Location, discarded bool) {
 		case at.Packed() && s.pins[b] != 0:
 			s.pins[b] = pinFreed
 		default:
-			s.enterLimbo(b)
+			s.deferFree(b)
 		}
 	}
 }
@@ -83,7 +83,7 @@ func (s *Space) Pin(b core.PBN) { s.pins[b] = pinUnused }
 // Unpin follows the last Occupy.
 func (s *Space) Unpin(b core.PBN) {
 	if s.GiveBack(b); s.pins[b] == pinFreed {
-		s.enterLimbo(b)
+		s.deferFree(b)
 	}
 	delete(s.pins, b)
 }

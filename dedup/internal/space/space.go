@@ -1,7 +1,7 @@
 // Package space knows which blocks of the data device are in use, and chooses
 // where new ones go.
 //
-// A [Space] requires the pool's lock, and does no I/O. Its [Host] takes space
+// A [Space] requires the ledger's lock, and does no I/O. Its [Host] takes space
 // from the host and gives it back, without that lock.
 package space
 

@@ -44,7 +44,7 @@ func (r rig) change(at core.Location, change func(core.Location)) {
 	})
 }
 
-func TestEveryBlockIsHandedOutOnceAndAgainOnlyAfterLimbo(t *testing.T) {
+func TestEveryBlockIsHandedOutOnceAndAgainOnlyAfterItsFreeIsProven(t *testing.T) {
 	r := newRig(t, 4)
 	var cursors [5]Cursor // more than there are extents
 	seen := map[core.PBN]bool{}
@@ -59,11 +59,11 @@ func TestEveryBlockIsHandedOutOnceAndAgainOnlyAfterLimbo(t *testing.T) {
 	assert.Fails(t, err, core.ErrNoSpace)
 
 	r.change(core.At(FirstBlock+7), func(at core.Location) { r.Vacate(at, false) })
-	r.SealLimbo(100)
-	r.LeaveLimbo(99, 1)
+	r.SealDeferred(100)
+	r.FreeDeferred(99, 1)
 	_, err = r.allocate(c)
 	assert.Fails(t, err, ErrHeld)
-	r.LeaveLimbo(100, 1)
+	r.FreeDeferred(100, 1)
 	assert.Equal(t, "block", assert.Must(r.allocate(c)), FirstBlock+7)
 }
 
@@ -88,8 +88,8 @@ func TestPlaceOfAPackIsNotReusedWhileItIsCommitted(t *testing.T) {
 	vacate := func(at core.Location) { r.Vacate(at, false) }
 	r.change(first, r.Occupy)
 	r.change(first, vacate)
-	r.SealLimbo(1)
-	r.LeaveLimbo(1, 10)
+	r.SealDeferred(1)
+	r.FreeDeferred(1, 10)
 	assert.True(t, "it goes to nobody else", assert.Must(r.allocate(&c)) != b)
 
 	r.change(second, r.Occupy)
@@ -98,5 +98,5 @@ func TestPlaceOfAPackIsNotReusedWhileItIsCommitted(t *testing.T) {
 	r.change(second, vacate)
 	assert.Equal(t, "blocks in use", r.Used(), 1)
 	r.change(first, vacate)
-	assert.True(t, "it is free, and in limbo", r.Used() == 0 && r.InLimbo())
+	assert.True(t, "it is free, and deferred", r.Used() == 0 && r.HasDeferred())
 }

@@ -1,0 +1,90 @@
+package ioqueue
+
+import (
+	"errors"
+
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/quota"
+	"vhost-dedup/dedup/internal/space"
+)
+
+// bulkBytes is the size from which a write counts as sequential.
+const bulkBytes = 64 << 10
+
+// wantPlace puts a slot in line for a free block.
+func (q *Queue) wantPlace(s *slot) {
+	s.style = space.Style{Flushing: q.flushes.flushing()}
+	if s.request.Length >= bulkBytes {
+		s.style.Layout = space.Sequential
+	}
+	q.flushes.unflushed++
+	q.unplaced = append(q.unplaced, s)
+}
+
+// mayPlace keeps the slots in line while the slow path has some, and the cursor.
+func (q *Queue) mayPlace() bool { return len(q.unplaced) > 0 && q.allocating == 0 }
+
+// placeAll gives out blocks until one must be waited for. The slow path gets
+// the slots from there on.
+func (q *Queue) placeAll(tx *ledger.Tx) {
+	for _, s := range q.unplaced {
+		if q.allocating == 0 && q.place(tx, s) == nil {
+			q.route(s)
+			continue
+		}
+		s.allocating = true
+		q.allocating++
+		q.slow.allocations.add(s)
+	}
+	q.unplaced = q.unplaced[:0]
+}
+
+// place sets the next step. Its only errors are obstacles.
+func (q *Queue) place(tx *ledger.Tx, s *slot) error {
+	err := tx.Failure()
+	if err == nil {
+		s.Place, err = tx.Space.Allocate(&q.cursor, s.style)
+	}
+	if core.IsObstacle(err) {
+		return err
+	}
+	if s.next, s.err = toWrite, err; err != nil {
+		s.next = toRelease
+	}
+	return nil
+}
+
+// placeSlowly is the slow path of slots that wait for a free block.
+func (q *Queue) placeSlowly(batch []*slot) {
+	e := q.engine
+	var err error
+	placed := 0
+	for ; placed < len(batch); placed++ {
+		if err = e.Ledger.Allocate(&q.cursor, func(tx *ledger.Tx) error { return q.place(tx, batch[placed]) }); err != nil {
+			break
+		}
+	}
+	for _, s := range batch[:placed] {
+		s.send(s.next)
+	}
+	e.Quota.WarnIfFilling()
+	// The blocks that are held may be this queue's own, so its loop must go on.
+	next := toRelease
+	if errors.Is(err, space.ErrHeld) {
+		if err = e.Ledger.AwaitHeld(); err == nil {
+			next = toAllocate
+		}
+	}
+	for _, s := range batch[placed:] {
+		s.err = err
+		s.send(next)
+	}
+}
+
+// afford reports why a slot may not take a block, map nodes, or both.
+func (q *Queue) afford(tx *ledger.Tx, s *slot, newBlock bool) error {
+	return q.engine.Quota.Afford(tx, q.volume.State(tx), quota.Write{
+		LBN: s.lbn, Demand: s.request.demand, NewBlock: newBlock, Written: s.Place != 0, Measured: s.measured,
+	})
+}

@@ -1,0 +1,125 @@
+package scrub
+
+import (
+	"cmp"
+	"errors"
+
+	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/check"
+	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/maps"
+	"vhost-dedup/dedup/internal/pager"
+)
+
+// metadata begins with the directory, which vouches for the other tables.
+func (r *run) metadata() error {
+	faults, err := r.Ledger.RepairSuperblocks()
+	if err != nil {
+		return err
+	}
+	for _, fault := range faults {
+		r.repaired(fault)
+	}
+	for i := range pager.Tables {
+		if err := r.table(pager.Directory - i); err != nil {
+			return err
+		}
+	}
+	// Until then, a repaired page has its only sound copy in memory.
+	return r.Ledger.CheckpointIf(func(*ledger.Tx) bool { return r.outcome.Repaired > 0 })
+}
+
+func (r *run) repaired(fault error) {
+	r.outcome.Repaired++
+	check.Note(&r.report.Repaired, "%v; written again from memory", fault)
+}
+
+func (r *run) table(t pager.Table) error {
+	end := ledger.Get(r.Ledger, func(tx *ledger.Tx) uint64 { return tx.Pager.End(t) })
+	for first := uint64(0); first < end; first += pager.VerifyPages {
+		flaws, err := r.Ledger.VerifyPages(t, first)
+		for _, flaw := range flaws {
+			err = cmp.Or(err, r.repairPage(flaw))
+		}
+		if err = cmp.Or(err, r.job.Advance(int64(min(end-first, pager.VerifyPages)))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *run) repairPage(flaw pager.Flaw) error {
+	repaired := false
+	err := r.Ledger.Do(func(tx *ledger.Tx) (err error) {
+		if err = tx.Admit(); err == nil && flaw.Table == pager.Maps {
+			// A node that is free needs no content.
+			if err = tx.Maps.Sweep(maps.NodeID(flaw.Number)); !core.IsObstacle(err) {
+				err = nil
+			}
+		}
+		if err == nil {
+			repaired, err = tx.Pager.Repair(flaw)
+		}
+		return err
+	})
+	switch {
+	case errors.Is(err, pager.ErrOutdated):
+	case err != nil && !errors.Is(err, core.ErrDamaged):
+		return err
+	case err == nil && repaired:
+		r.repaired(flaw.Cause)
+	default:
+		r.outcome.Damaged++
+		check.Note(&r.report.Problems, "%v", flaw.Cause)
+	}
+	return nil
+}
+
+// nameDamage lists the ranges of every volume that cannot be read.
+func (r *run) nameDamage() (err error) {
+	for _, v := range ledger.Get(r.Ledger, r.Volumes.Visible) {
+		for at := core.LBN(0); at < maps.End && err == nil; {
+			err = r.Ledger.Do(func(tx *ledger.Tx) (err error) {
+				at, err = r.nameInLeaf(tx, v.State(tx), at)
+				return err
+			})
+			err = cmp.Or(err, r.job.Advance(1))
+		}
+	}
+	return err
+}
+
+// nameInLeaf returns where to go on. Its only errors are obstacles.
+func (r *run) nameInLeaf(tx *ledger.Tx, v *catalog.Volume, at core.LBN) (core.LBN, error) {
+	d, err := tx.Maps.Compare(maps.View{}, tx.View(v), false, at, &r.leaves)
+	part := d.Part
+	switch {
+	case v.Hidden():
+		return maps.End, nil
+	case core.IsObstacle(err):
+		return at, err
+	case err != nil, len(d.To) == 1 && d.To[0] == maps.Lost:
+		r.report.Damaged = check.AddRange(r.report.Damaged, v, part)
+		return part.Hi, nil //nolint:nilerr // it is what is being listed
+	case len(d.To) < maps.Ways:
+		return part.Hi, nil
+	}
+	suspect := tx.Blocks.Damaged() > 0 || len(r.report.Problems) > 0
+	for l := max(at, part.Lo); l < part.Hi; l++ {
+		e := d.To[l-part.Lo]
+		lost := e == maps.Lost
+		if suspect && e.Block() != 0 {
+			b, err := tx.Blocks.Get(e.Block())
+			if core.IsObstacle(err) {
+				return l, err
+			}
+			lost = b.ID == 0 || b.Flags&blocks.Damaged != 0
+		}
+		if lost {
+			r.report.Damaged = check.AddRange(r.report.Damaged, v, core.Span{Lo: l, Hi: l + 1})
+		}
+	}
+	return part.Hi, nil
+}
