@@ -151,6 +151,19 @@ func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
 	}
 }
 
+func TestLongJobsDoNotPassForGuests(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 600), 1<<30)
+	clear(remote.content[:BlockSize]) // which a queue must write
+	r := newRig(t, Options{Remotes: remote})
+	v, data := remote.pull(t, r.Pool, "a"), make([]byte, 8*BlockSize)
+	fillAll(t, r.Pool)
+	assert.OK(t, errors.Join(v.ReadBlocks(t.Context(), data, 0, nil), v.SalvageBlocks(t.Context(), data, 0, func(Range) {})))
+	assert.Must(v.WriteCompact(data, 0))
+	assert.Equal(t, "passes after a fill, a push and an import", r.scheduler.GuestPasses(), 0)
+	assert.OK(t, readError(v, 0))
+	assert.True(t, "a plain read counts", r.scheduler.GuestPasses() > 0)
+}
+
 // BenchmarkPull sets a whole pull from memory beside an import of the same content.
 func BenchmarkPull(b *testing.B) {
 	content := noise(0, 256<<20/BlockSize, BlockSize/2)

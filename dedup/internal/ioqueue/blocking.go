@@ -45,7 +45,7 @@ func (e *Engine) Do(v *volume.Volume, call Call) error {
 // Run runs the calls of a long job at once, and returns their first error. It waits
 // for a remote only until ctx ends.
 func (e *Engine) Run(ctx context.Context, v *volume.Volume, calls []Call) error {
-	return e.run(ctx, v, !v.IsBacking, calls)
+	return e.run(ctx, v, false, calls)
 }
 
 func (e *Engine) run(ctx context.Context, v *volume.Volume, guest bool, calls []Call) (err error) {
