@@ -62,6 +62,28 @@ linters:
           allow: [vhost-dedup/dedup/internal/core, vhost-dedup/dedup/internal/diskio, vhost-dedup/dedup/internal/pager]
           deny:
             - { pkg: vhost-dedup/dedup, desc: "this part knows only the vocabulary, the disk and the pager" }
+        stored-bytes-have-one-owner:
+          files: ["${config-path}/dedup/**", "!$test", "!**/blockstore/*.go"]
+          deny:
+            - { pkg: vhost-dedup/dedup/internal/codec, desc: only blockstore decodes a block }
+            - { pkg: vhost-dedup/dedup/internal/fingerprint, desc: only blockstore hashes a block }
+            - { pkg: vhost-dedup/dedup/internal/hostcache, desc: only blockstore reads the host cache }
+        metadata-knows-no-data:
+          files: ["**/dedup/internal/{background,budget,catalog,ledger,quota,volume}/*.go", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/dedup/internal/blockstore, desc: this part reads and writes no block }
+        jobs-open-no-file:
+          files: ["**/dedup/internal/{bulk,compact,fill,relocate,scrub,volume}/*.go", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/dedup/internal/files, desc: go through blockstore or ledger }
+            - { pkg: vhost-dedup/dedup/internal/diskio, desc: go through blockstore or ledger }
+        only-the-front-knows-the-jobs:
+          files: ["**/dedup/internal/**", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/dedup/internal/compact, desc: only dedup starts it }
+            - { pkg: vhost-dedup/dedup/internal/fill, desc: only dedup starts it }
+            - { pkg: vhost-dedup/dedup/internal/relocate, desc: only dedup starts it }
+            - { pkg: vhost-dedup/dedup/internal/scrub, desc: only dedup starts it }
     nolintlint:
       require-explanation: true
       require-specific: true
@@ -82,6 +104,8 @@ linters:
   exclusions:
     presets:
       - std-error-handling # Close, Remove and printing
+    rules:
+      - { linters: [staticcheck], text: "SA1019.*It exists only for the daemon" }
 
 issues:
   max-issues-per-linter: 0

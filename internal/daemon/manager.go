@@ -138,7 +138,7 @@ func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, erro
 // interrupt is finishChanges for one who will not wait. The pool then leaves
 // freeing blocks, and giving them back to the host, to its next user.
 func (m *manager) interrupt() {
-	m.pool.Hurry()
+	m.pool.BeginShutdown()
 	m.finishChanges()
 }
 

@@ -253,7 +253,7 @@ func (a *arrival) Close() {
 // hush keeps the pool's own work out of the pause of a move between hosts.
 func (y *migrator) hush() {
 	if y.LocalRecord().Migratable() {
-		y.m.pool.Hush(ownership.SettleTime)
+		y.m.pool.PauseBackground(ownership.SettleTime)
 	}
 }
 

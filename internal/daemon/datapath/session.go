@@ -62,7 +62,7 @@ func (s *Session) Close() {
 // Hurry implements blk.Hurrier. No limit keeps a VM from pausing, or the daemon from stopping.
 func (s *Session) Hurry() {
 	s.throttle.release(true)
-	s.queue.Hurry()
+	s.queue.Expedite()
 }
 
 // Interrupt implements blk.Interrupter. Nor does a store that is down.
