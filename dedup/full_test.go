@@ -185,6 +185,16 @@ func TestGuestCanFreeThePoolThatItFilled(t *testing.T) {
 	}
 }
 
+func TestFileIsNotTakenForALogBecauseOfAnothersFlush(t *testing.T) {
+	r := newRig(t, Options{MaxData: 16 << 20})
+	f := mount(t, r.create("v"))
+	assert.OK(t, cmp.Or(f.write(&f.next, 16), f.commit(10)))
+	for f.write(&f.next, 16) == nil {
+		continue
+	}
+	assert.OK(t, f.commit(10))
+}
+
 func TestOneGuestLeavesTheOthersSomeOfTheReserve(t *testing.T) {
 	r := newRig(t, Options{MaxData: 32 << 20})
 	greedy, other := mount(t, r.create("greedy")), mount(t, r.create("other"))

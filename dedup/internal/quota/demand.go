@@ -9,13 +9,16 @@ const (
 	demandBulk Demand = iota
 	// demandSmall may be a filesystem's metadata.
 	demandSmall
-	// demandLog goes on from a short run that a flush has ended, as the log of a
-	// filesystem does.
+	// demandLog goes on from a short run that a flush and a commit record have ended,
+	// as the log of a filesystem does.
 	demandLog
 )
 
 const (
 	smallRun = 256 << 10
+	// maxCommit is the largest commit record: one block in ext4, and a log buffer in XFS.
+	// A larger write is a file's, into whose start another's flush has fallen.
+	maxCommit = 32 << 10
 	// maxLogRun between two flushes shows that it was no log after all.
 	maxLogRun = 32 << 20
 )
@@ -53,7 +56,7 @@ func (t *Writes) Note(off, length int64) Demand {
 		t.logs[i] = writeRun{}
 	}
 	if last := *t.slot(off); last.end == off && last.bytes > 0 {
-		if next.bytes += last.bytes; last.flushes != t.flushes && next.bytes < smallRun {
+		if next.bytes += last.bytes; last.flushes != t.flushes && next.bytes < smallRun && length <= maxCommit {
 			copy(t.logs[1:], t.logs[:])
 			t.logs[0] = next
 			return demandLog
