@@ -81,7 +81,7 @@ func (s *Server) serve(ctx context.Context, c *connection) error {
 	if c.hungUp {
 		last.Kind = HungUp
 	} else if err == nil && c.fragile {
-		s.part(c, attach.Keepsake)
+		s.part(c, attach)
 	}
 	if lastErr := notify(last); err == nil {
 		err = lastErr

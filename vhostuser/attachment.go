@@ -21,7 +21,11 @@ type Attachment struct {
 	// connection and is logged. A refused Starting is repeated if that may help,
 	// because another front end has just left.
 	Notify func(Event) error
-	// Keepsake, if set, stands in for that of [Server.SetKeepsake]. It may return no file.
+	// Reserve, if set, stands in for that of [Server.SetReserve]. It may return no file.
+	Reserve func() (*os.File, error)
+	// Keepsake is the former name of Reserve, and counts where that is nil.
+	//
+	// Deprecated: Use Reserve.
 	Keepsake func() (*os.File, error)
 	// KeepEventfd, if set, is asked about each ring's first kick descriptor and its
 	// first call descriptor. An error ends the connection and is logged.

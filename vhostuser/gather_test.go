@@ -7,23 +7,25 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"go.uber.org/zap"
 	"golang.org/x/sync/errgroup"
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
-	"vhost-dedup/internal/daemon/datapath"
+	"vhost-dedup/internal/daemon/attach"
+	"vhost-dedup/internal/daemon/vhostblk"
+	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/pattern"
 	"vhost-dedup/internal/testkit/workload"
 	"vhost-dedup/vhostuser"
-	"vhost-dedup/virtio"
 	"vhost-dedup/virtio/blk"
 )
 
 // watchedSession counts the requests that its forks get.
 type watchedSession struct {
-	*datapath.Session
+	*vhostblk.Session
 	forked *atomic.Int64
 }
 
@@ -55,10 +57,12 @@ func serveSpread(t *testing.T, socket string, pool *dedup.Pool, mode cache.Mode)
 	t.Helper()
 	vhostuser.SetSpreading(t, 0, 0)
 	volume, forked := assert.Must(pool.Volume("v")), new(atomic.Int64)
-	path, disk := datapath.New(volume, cache.New(mode, pool.Fingerprint)), blk.NewDisk(blk.Options{Size: volume.Info().Size})
-	return vhostuser.NewServer(assert.Must(net.ListenUnix("unix", &net.UnixAddr{Name: socket})), nil, func() (virtio.Device, error) {
-		session, err := path.Open()
-		return disk.NewDevice(watchedSession{session, forked}), err
+	host := assert.Must(attach.NewHost(t.Context(), attach.Options{Pool: pool, Layout: layout.Layout{Pool: t.TempDir()}, Log: zap.NewNop()}))
+	attached := host.Open(volume, nil)
+	lender, disk := vhostblk.NewLender(cache.New(mode, pool.Fingerprint), volume.Info()), blk.NewDisk(blk.Options{Size: volume.Info().Size})
+	return vhostuser.NewSharedServer(assert.Must(net.ListenUnix("unix", &net.UnixAddr{Name: socket})), nil, func(pid int) (vhostuser.Attachment, error) {
+		session, err := vhostblk.NewSession(attached, lender, pid)
+		return vhostuser.Attachment{Device: disk.NewDevice(watchedSession{session, forked}), Notify: session.Notify}, err
 	}), forked
 }
 

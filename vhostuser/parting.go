@@ -86,21 +86,30 @@ func (s *Server) takeQueued() (socket *net.UnixConn) {
 	return socket
 }
 
-// SetKeepsake has Close call open for a front end whose hang-up it defers. The
+// SetReserve has Close call open for a front end whose hang-up it defers. The
 // file then stays open, beyond this process's life, until that front end gives
 // up its connection: a lock on it tells a successor that the device is taken.
 // The front end could get at the file, so it must give away nothing.
-func (s *Server) SetKeepsake(open func() (*os.File, error)) {
+func (s *Server) SetReserve(open func() (*os.File, error)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.keepsake = open
+	s.reserve = open
 }
 
+// SetKeepsake is the former name of SetReserve.
+//
+// Deprecated: Use [Server.SetReserve].
+func (s *Server) SetKeepsake(open func() (*os.File, error)) { s.SetReserve(open) }
+
 // part takes leave of a front end that would miss a plain hang-up.
-func (s *Server) part(c *connection, open func() (*os.File, error)) {
+func (s *Server) part(c *connection, a Attachment) {
+	open := a.Reserve
+	if open == nil {
+		open = a.Keepsake
+	}
 	if open == nil {
 		s.mu.Lock()
-		open = s.keepsake
+		open = s.reserve
 		s.mu.Unlock()
 	}
 	var kept []int

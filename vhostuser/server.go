@@ -45,7 +45,7 @@ type Server struct {
 	connections []*connection
 	lastFailure failure
 	lastFailed  time.Time
-	keepsake    func() (*os.File, error)
+	reserve     func() (*os.File, error)
 
 	watchMu  sync.Mutex // orders the calls of watcher
 	watcher  func(pid int, attached bool)

@@ -23,28 +23,25 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		return control.Volume{}, err
 	}
 	if change.Private != nil || change.DiscardGranularity != nil { // the next move would undo them
-		if err := v.path.migrator.checkCurrent(ctx); err != nil {
+		if err := v.attach.CheckCurrent(ctx); err != nil {
 			return control.Volume{}, err
 		}
 	}
 	// This comes first so that a bad value is refused before anything is cut off.
 	if change.DiscardGranularity != nil {
-		if err := v.store.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
+		if err := v.attach.SetDiscardGranularity(*change.DiscardGranularity); err != nil {
 			return control.Volume{}, advice.Explain(err)
-		}
-		if v.endpoint != nil {
-			v.endpoint.reconfigured(v.store.Info())
 		}
 	}
 	told := true
 	if change.Size != nil {
-		if err := m.resize(ctx, v, *change.Size, change.Force); err != nil {
+		if err := v.attach.Change(ctx, func() error { return m.resize(v, *change.Size, change.Force) }); err != nil {
 			return control.Volume{}, err
 		}
 		told = m.tellSize(v)
 	}
 	if change.Private != nil {
-		if err := v.path.SetPrivate(*change.Private); err != nil {
+		if err := v.attach.SetPrivate(*change.Private); err != nil {
 			return control.Volume{}, advice.Explain(err)
 		}
 	}
@@ -55,7 +52,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		m.stores.Sweep()
 	}
 	if limits != v.store.Info().Limits {
-		if err := v.path.SetLimits(limits); err != nil {
+		if err := v.attach.SetLimits(limits); err != nil {
 			return control.Volume{}, advice.Explain(err)
 		}
 		m.log.Info("volume's limits set", zap.String("volume", name), zap.Int64("iops", limits.IOPS), zap.Int64("bandwidth", limits.Bandwidth))
@@ -84,12 +81,7 @@ func changedLimits(l dedup.Limits, change control.Change) (dedup.Limits, error) 
 	return l, nil
 }
 
-func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool) error {
-	end, err := v.path.migrator.beginChange(ctx)
-	if err != nil {
-		return err
-	}
-	defer end()
+func (m *manager) resize(v *volume, bytes int64, force bool) error {
 	info := v.store.Info()
 	if info.ReadOnly {
 		return fault.Invalid.Errorf("volume %q is a read-only snapshot; clone it, and resize the clone", info.Name)
@@ -99,7 +91,7 @@ func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool
 			info.Name, size.Exact(info.Size), size.Exact(bytes))
 	}
 	if bytes < info.Size {
-		if err := v.path.outdateSaves(); err != nil {
+		if err := v.attach.OutdateSaves(); err != nil {
 			return err
 		}
 	}
@@ -113,16 +105,16 @@ func (m *manager) resize(ctx context.Context, v *volume, bytes int64, force bool
 // tellSize reports whether the volume's VM, if it has one, now knows its size.
 func (m *manager) tellSize(v *volume) bool {
 	// Asked first, since a VM that comes back meanwhile may get the old size.
-	waiting := v.usage().waiting
+	waiting := v.attach.Usage().Waiting
 	if v.endpoint == nil {
 		return !waiting
 	}
 	told := make(chan bool, 1)
-	go func() { told <- v.endpoint.resized(v.store.Info().Size) }()
+	go func() { told <- v.endpoint.TellSize(v.store.Info().Size) }()
 	select {
 	case heard := <-told:
 		return heard && !waiting
 	case <-m.working.Done():
-		return !waiting && !v.usage().attached
+		return !waiting && !v.attach.Usage().Attached
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/advice"
@@ -30,7 +31,7 @@ type Access struct {
 // call reaches it, do runs again, so only its last call may change anything.
 func (a Access) With(ctx context.Context, do func(control.Client) error) error {
 	if a.Made != nil && !layout.IsPool(a.Pool) {
-		if err := pause(ctx, headStart); err != nil {
+		if err := backoff.Sleep(ctx, headStart); err != nil {
 			return err
 		}
 	}

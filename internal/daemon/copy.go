@@ -27,7 +27,7 @@ func (m *manager) Copy(ctx context.Context, specs []control.Spec) ([]control.Vol
 			if err != nil {
 				return nil, err
 			}
-			copies[i].Stale = c.ReadOnly && source.path.migrator.isStale(ctx)
+			copies[i].Stale = c.ReadOnly && source.attach.IsStale(ctx)
 		}
 		return m.pool.Copy(copies...)
 	})

@@ -77,7 +77,7 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 		}
 	}
 	if m.serving != nil {
-		release, err := m.serving.sockets.reserve(len(names))
+		release, err := m.serving.sockets.Reserve(len(names))
 		if err != nil {
 			return nil, err
 		}
@@ -111,6 +111,11 @@ func (m *manager) checkNewName(name string) error {
 	if _, err := m.find(name); err == nil {
 		return fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", name)
 	}
+	return m.checkName(name)
+}
+
+// checkName also allows for the length of a socket's path.
+func (m *manager) checkName(name string) error {
 	return cmp.Or(CheckName(name), layout.CheckSocketPath(m.layout.Volume(name)))
 }
 

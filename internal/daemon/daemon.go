@@ -26,6 +26,7 @@ import (
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/daemon/hintserver"
 	"vhost-dedup/internal/daemon/metrics"
+	"vhost-dedup/internal/daemon/vhostblk"
 	"vhost-dedup/internal/hint"
 	"vhost-dedup/internal/layout"
 )
@@ -142,7 +143,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: newSocketTable(d.group, d.Log), hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
+	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {

@@ -16,18 +16,18 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	defer release()
-	switch use := v.usage(); {
+	switch use := v.attach.Usage(); {
 	case force:
-	case use.waiting:
+	case use.Waiting:
 		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down, or add --force to leave it without its disk",
-			name, use.waiter)
-	case use.attached:
+			name, use.Waiter)
+	case use.Attached:
 		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
 	}
-	if err := v.path.migrator.checkDeletable(ctx, force); err != nil {
+	if err := v.migration.CheckDeletable(ctx, force); err != nil {
 		return err
 	}
-	info, migrated := v.store.Info(), *v.path.migrator.storeID.Load() != ""
+	info, migrated := v.store.Info(), v.attach.StoreID() != ""
 	if err := m.remove(name); err != nil {
 		// A pool that has turned read-only still has the volume, and can serve it.
 		if store, findErr := m.pool.Volume(name); findErr == nil {
@@ -36,10 +36,7 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		}
 		return advice.Explain(err)
 	}
-	if err := m.stores.SaveLocalRecord(v.path.disk.Serial, "", nil); err != nil {
-		m.log.Warn("cannot remove the papers of a deleted volume", zap.String("volume", name), zap.Error(err))
-	}
-	m.registry.Deleted(name)
+	v.attach.Deleted()
 	if migrated {
 		m.stores.Sweep()
 	} else {
@@ -56,7 +53,7 @@ func (m *manager) remove(name string) (err error) {
 	delete(m.volumes, name)
 	m.mu.Unlock()
 	if v != nil {
-		err = errors.Join(v.stopServing(), v.path.outdateSaves())
+		err = errors.Join(v.stopServing(), v.attach.OutdateSaves())
 	}
 	return errors.Join(err, m.pool.DeleteVolume(name))
 }

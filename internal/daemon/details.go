@@ -53,7 +53,7 @@ func (m *manager) details(v *volume, exclusive int64, stored control.Stored) con
 	case !origin.Created.IsZero():
 		d.Origin = control.OriginEmpty
 	}
-	if vm, held := m.registry.Holder(v.path.disk); held {
+	if vm, held := v.attach.Holder(); held {
 		d.HolderPID, d.HolderName = vm.PID(), vm.Name()
 	}
 	return d

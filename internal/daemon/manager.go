@@ -15,24 +15,25 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon/attach/attachments"
-	"vhost-dedup/internal/daemon/attach/handover"
+	"vhost-dedup/internal/daemon/attach"
 	"vhost-dedup/internal/daemon/backup"
-	"vhost-dedup/internal/daemon/datapath"
 	"vhost-dedup/internal/daemon/hintserver"
+	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/vhostblk"
 	"vhost-dedup/internal/layout"
 )
 
 // manager is the one implementation of control.Service, for a daemon and for a
 // command on a stopped pool alike.
 type manager struct {
-	pool     *dedup.Pool
-	stores   *backup.Stores
-	pages    *cache.Cache
-	layout   layout.Layout
-	serving  *serving // nil in a command, whose volumes get no sockets
-	log      *zap.Logger
-	registry *attachments.Registry // set by adoptVolumes
+	pool    *dedup.Pool
+	stores  *backup.Stores
+	pages   *cache.Cache
+	layout  layout.Layout
+	serving *serving // nil in a command, whose volumes get no sockets
+	log     *zap.Logger
+
+	migrations *migration.Host // set by adoptVolumes
 
 	// working ends when the manager begins to close.
 	working     context.Context
@@ -53,17 +54,20 @@ var _ control.Service = (*manager)(nil)
 
 // serving is what only a daemon's manager has.
 type serving struct {
-	sockets *socketTable
+	sockets *vhostblk.Sockets
 	hints   *hintserver.Server
 	mode    cache.Mode
 	since   time.Time
 	log     *zap.Logger
 }
 
+// A volume is one of the pool's, with what each layer keeps of it.
 type volume struct {
-	store    *dedup.Volume
-	path     *admission
-	endpoint *endpoint // nil unless serving
+	store     *dedup.Volume
+	attach    *attach.Volume
+	migration *migration.Volume
+	lender    *vhostblk.Lender
+	endpoint  *vhostblk.Endpoint // nil unless serving
 }
 
 func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
@@ -80,58 +84,66 @@ func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, pla
 
 // adoptVolumes takes on the volumes that the pool already has, and the VMs that
 // wait for them.
-func (m *manager) adoptVolumes() (err error) {
-	if m.registry, err = attachments.Open(m.layout.Run()); err != nil {
+func (m *manager) adoptVolumes() error {
+	host, err := attach.NewHost(m.working, attach.Options{Pool: m.pool, Layout: m.layout, Log: m.log})
+	if err != nil {
 		return err
 	}
-	m.dropStrayFiles()
+	m.stores.Sweep() // a stray local record may have been all that needed a store
+	m.migrations = &migration.Host{Pool: m.pool, Attach: host, Stores: m.stores, Catalog: catalog{m}, Log: m.log, Working: m.working}
+	var adopted []*migration.Volume
 	for _, info := range m.pool.Volumes() {
 		store, err := m.pool.Volume(info.Name)
-		if err == nil {
-			_, err = m.adopt(store)
-		}
 		if err != nil {
 			return err
 		}
+		v, err := m.adopt(store)
+		if err != nil {
+			return err
+		}
+		adopted = append(adopted, v.migration)
 	}
 	if m.serving == nil {
 		return nil
 	}
-	if err := m.serving.sockets.start(); err != nil {
+	if err := m.serving.sockets.Start(); err != nil {
 		return err
 	}
-	m.resumeFills()
+	m.migrations.ResumeFills(adopted)
 	return nil
 }
 
 // adopt lists a volume, and in a daemon serves it.
 func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
-	v, err := m.serve(store, datapath.New(store, m.pages))
+	v, err := m.serve(store, nil)
 	if err != nil {
 		return nil, err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.volumes[v.path.disk.Name] = v
+	m.volumes[v.attach.Name()] = v
 	return v, nil
 }
 
-// serve gives a volume its admission, and in a daemon its socket.
-func (m *manager) serve(store *dedup.Volume, path *datapath.Path) (*volume, error) {
+// serve puts a volume's layers together, and in a daemon gives it its socket. One
+// that has been renamed goes on with the statistics of its former self.
+func (m *manager) serve(store *dedup.Volume, former *volume) (v *volume, err error) {
 	info := store.Info()
-	name := info.Name
-	v := &volume{store: store, path: &admission{
-		Path: path, registry: m.registry, disk: attachments.Disk{Name: name, Serial: info.Serial}, state: handover.Load(m.layout.Pool, info.Serial),
-	}}
-	v.path.migrator = m.newMigrator(v)
-	if m.serving != nil {
-		v.endpoint = newEndpoint(v, m.layout.Volume(name), m.serving.sockets, m.log.WithLazy(zap.String("volume", name)))
-		if err := m.serving.sockets.add(v.endpoint.server); err != nil {
-			v.path.migrator.close()
-			return nil, err
-		}
-		v.path.migrator.setOut()
+	v = &volume{store: store, lender: vhostblk.NewLender(m.pages, info)}
+	v.migration, v.attach = m.migrations.Open(store)
+	if former != nil {
+		v.attach.InheritStats(former.attach)
+		v.lender.InheritStats(former.lender)
 	}
+	if m.serving == nil {
+		return v, nil
+	}
+	log := m.log.WithLazy(zap.String("volume", info.Name))
+	if v.endpoint, err = m.serving.sockets.Serve(v.attach, store, v.lender, m.layout.Volume(info.Name), log); err != nil {
+		v.attach.Close()
+		return nil, err
+	}
+	v.attach.Serve()
 	return v, nil
 }
 
@@ -154,7 +166,7 @@ func (m *manager) finishChanges() {
 func (m *manager) close() error {
 	m.finishChanges()
 	if m.serving != nil {
-		m.serving.sockets.stop()
+		m.serving.sockets.Stop()
 	}
 	var stopping errgroup.Group
 	for _, v := range m.all() {
@@ -164,10 +176,21 @@ func (m *manager) close() error {
 }
 
 func (v *volume) stopServing() error {
-	if v.path.migrator.close(); v.endpoint == nil {
+	if v.attach.Close(); v.endpoint == nil {
 		return nil
 	}
-	return v.endpoint.close()
+	return v.endpoint.Close()
+}
+
+// unserved says why a daemon has no socket for the volume, or is empty.
+func (v *volume) unserved() string {
+	if v.endpoint == nil {
+		return ""
+	}
+	if err := v.endpoint.WhyUnserved(); err != nil {
+		return err.Error()
+	}
+	return ""
 }
 
 // claim waits until no other operation works on any of the names, and keeps

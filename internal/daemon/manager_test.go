@@ -9,7 +9,7 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
-// A hurried pool shows itself by deleting a volume without freeing its block.
+// A expedited pool shows itself by deleting a volume without freeing its block.
 func TestOnlyAnInterruptionHurriesThePool(t *testing.T) {
 	for interrupted, wantBlocks := range map[bool]int64{false: 0, true: 1} {
 		dir := t.TempDir()

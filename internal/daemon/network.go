@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/ratelog"
@@ -88,7 +89,7 @@ func (d *Daemon) serveMetrics(ctx context.Context, m *manager) {
 		return
 	}
 	go func() {
-		for pause(ctx, rebindInterval) == nil {
+		for backoff.Sleep(ctx, rebindInterval) == nil {
 			if listener, err := d.listenForScrapes(ctx); err == nil {
 				serve(listener)
 				return
@@ -112,7 +113,7 @@ func (d *Daemon) serveCommands(m *manager) error {
 		defer giveUp()
 		go func() {
 			m.interrupt()
-			_ = pause(answering, answerTimeout)
+			_ = backoff.Sleep(answering, answerTimeout)
 			giveUp()
 		}()
 		_ = server.Shutdown(answering) // Close drops the clients that are left

@@ -24,14 +24,14 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 	}
 	v, err := m.find(name)
 	if err == nil {
-		err = v.path.migrator.checkCurrent(ctx)
+		err = v.attach.CheckCurrent(ctx)
 	}
 	if err != nil {
 		return pushed, err
 	}
 	return runJob(m, control.PushAgain, func() (pushed control.Pushed, err error) {
 		err = m.withStore(ctx, to.Access, func(link *backup.Link) error {
-			o := backup.PushOptions{Name: to.Name, KeepBase: v.path.migrator.usesAnother(link), Progress: progress}
+			o := backup.PushOptions{Name: to.Name, KeepBase: v.migration.UsesAnotherStore(link), Progress: progress}
 			if err := m.judgeSource(ctx, v, &o); err != nil {
 				return err
 			}
@@ -56,8 +56,8 @@ func (m *manager) Push(ctx context.Context, name string, to control.Push, progre
 func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOptions) error {
 	info, source := v.store.Info(), m.stores.SourceOf(v.store)
 	if source.Volume == v.store {
-		o.Owned = v.path.migrator.LocalRecord().Migratable()
-		return v.path.migrator.checkCurrent(ctx)
+		o.Owned = v.attach.Record().Migratable()
+		return v.attach.CheckCurrent(ctx)
 	}
 	refusal := func(why string) error {
 		return fault.Conflict.Errorf("%q is a snapshot of %s, so it must not become the volume's latest backup; "+
@@ -78,12 +78,12 @@ func (m *manager) judgeSource(ctx context.Context, v *volume, o *backup.PushOpti
 	if err != nil {
 		return err
 	}
-	y := of.path.migrator
-	if y.checkCurrent(ctx) != nil {
+	if of.attach.CheckCurrent(ctx) != nil {
 		o.Stale = stale
 	}
-	o.Owned = y.LocalRecord().Migratable()
-	if o.Name == name || o.Name != "" && o.Name == y.LocalRecord().Name {
+	record := of.attach.Record()
+	o.Owned = record.Migratable()
+	if o.Name == name || o.Name != "" && o.Name == record.Name {
 		return o.Stale
 	}
 	return nil

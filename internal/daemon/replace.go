@@ -14,8 +14,6 @@ import (
 
 // These change what a VM finds behind a socket, so no VM may have the volume.
 
-var errRenamed = errors.New("the volume has been renamed")
-
 // Rename is refused under a VM, which would dial the old socket after the next restart.
 func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, error) {
 	if err := m.checkNewName(to); err != nil {
@@ -26,18 +24,14 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 		return control.Volume{}, err
 	}
 	defer release()
-	if v.path.migrator.LocalRecord().Migratable() {
-		return control.Volume{}, fault.Conflict.Errorf(`volume %q travels, so other hosts know its name; "vhost-dedup volume stay" ends that`, name)
-	}
 	var renamed *volume
-	err = v.whileUnused(func() (err error) {
+	err = v.attach.Rename(func() (err error) {
 		if err := v.store.Rename(to); err != nil {
 			return advice.Explain(err)
 		}
-		if renamed, err = m.serve(v.store, v.path.Renamed(m.pages)); err != nil {
+		if renamed, err = m.serve(v.store, v); err != nil {
 			return errors.Join(err, advice.Explain(v.store.Rename(name)))
 		}
-		v.path.closed = errRenamed
 		return nil
 	})
 	if err != nil {
@@ -64,16 +58,7 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
 		return control.Volume{}, err
 	}
-	end, err := v.path.migrator.beginChange(ctx)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	var replaced *dedup.Volume
-	err = v.whileUnused(func() (err error) {
-		replaced, err = v.replaceLocked(snapshot.store)
-		return err
-	})
-	end()
+	replaced, err := v.attach.Rollback(ctx, snapshot.store)
 	if err != nil {
 		return control.Volume{}, err
 	}
@@ -82,17 +67,6 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 		m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
 	}
 	return m.describe(v).Volume, nil
-}
-
-// replaceLocked gives the volume another's content. It requires the admission's lock, and rings that stand still.
-func (v *volume) replaceLocked(with *dedup.Volume) (replaced *dedup.Volume, err error) {
-	if err := v.path.state.Erase(); err != nil {
-		return nil, err
-	}
-	if replaced, err = v.store.Rollback(with); v.endpoint != nil {
-		v.endpoint.disk.Resize(v.store.Info().Size)
-	}
-	return replaced, advice.Explain(err)
 }
 
 // checkRollback catches a slip in either name, which would destroy a volume's content.

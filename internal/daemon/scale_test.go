@@ -17,6 +17,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/backup"
+	"vhost-dedup/internal/daemon/vhostblk"
 	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -56,7 +57,7 @@ func (s *manySnapshots) serve() *manager {
 	place := layout.Layout{Pool: s.dir}
 	assert.Must(place.MakeRunDir(layout.Group{}))
 	log := zap.New(zapcore.NewCore(zapcore.NewJSONEncoder(zap.NewProductionEncoderConfig()), zapcore.AddSync(io.Discard), zap.InfoLevel))
-	m := newManager(s.pool, s.stores, cache.New(cache.Auto, s.pool.Fingerprint), place, &serving{sockets: newSocketTable(layout.Group{}, log), log: log})
+	m := newManager(s.pool, s.stores, cache.New(cache.Auto, s.pool.Fingerprint), place, &serving{sockets: vhostblk.NewSockets(layout.Group{}, log), log: log})
 	assert.OK(s, m.adoptVolumes())
 	return m
 }

@@ -10,7 +10,7 @@ import (
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/base/version"
 	"vhost-dedup/internal/control"
-	"vhost-dedup/internal/daemon/datapath"
+	"vhost-dedup/internal/daemon/attach"
 )
 
 // namingTimeout is how long guests get to look up the paths of their files.
@@ -71,24 +71,24 @@ func (m *manager) stats() control.Stats {
 }
 
 func (m *manager) describe(v *volume) control.VolumeStats {
-	info, path, use := v.store.Info(), v.path.Stats(), v.usage()
+	info, io, pages, use := v.store.Info(), v.attach.Stats(), v.lender.Stats(), v.attach.Usage()
 	return control.VolumeStats{
 		Volume: control.Volume{
 			Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
 			Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
 			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
-			Attached: use.attached, Agent: path.Agent, Waiting: use.waiting, BarsVM: m.registry.Bars(v.path.disk),
-			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.path.migrator.describe(),
+			Attached: use.Attached, Agent: pages.Agent, Waiting: use.Waiting, BarsVM: v.attach.RefusesAVM(),
+			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.migrationState(),
 			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 		},
-		Counters: control.Counters(path.Counters),
-		Reads:    requests(&path.Reads), Writes: requests(&path.Writes),
-		Flushes: requests(&path.Flushes), Discards: requests(&path.Discards),
-		Errors: path.Errors, BorrowsRejected: path.BorrowsRejected, Hints: path.Hints,
+		Counters: control.Counters(v.store.Counters()),
+		Reads:    requests(&io.Reads), Writes: requests(&io.Writes),
+		Flushes: requests(&io.Flushes), Discards: requests(&io.Discards),
+		Errors: io.Errors, BorrowsRejected: pages.Rejected, Hints: pages.Hints,
 	}
 }
 
-func requests(op *datapath.OpStats) control.Requests {
+func requests(op *attach.OpStats) control.Requests {
 	return control.Requests{
 		Count: op.Latency.Count(), Bytes: op.Bytes, Seconds: op.Latency.Sum().Seconds(),
 		P50Seconds: op.Latency.Quantile(0.5).Seconds(), P99Seconds: op.Latency.Quantile(0.99).Seconds(),

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/advice"
@@ -48,18 +49,9 @@ func awaitTurn(ctx context.Context, waiting func(), attempt func() error) error 
 			waiting()
 			waiting = nil
 		}
-		if err := pause(ctx, pollInterval); err != nil {
+		if err := backoff.Sleep(ctx, pollInterval); err != nil {
 			return err
 		}
-	}
-}
-
-func pause(ctx context.Context, length time.Duration) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(length):
-		return nil
 	}
 }
 
@@ -94,7 +86,7 @@ func awaitExit(ctx context.Context, pool string, waiting func()) error {
 	other, err := awaitSettled(ctx, pool, waiting)
 	for deadline := time.Now().Add(signalGrace); err == nil && other.Alive; {
 		lastChance := time.Now().After(deadline)
-		if err := pause(ctx, pollInterval); err != nil {
+		if err := backoff.Sleep(ctx, pollInterval); err != nil {
 			return err
 		}
 		if other, err = awaitSettled(ctx, pool, waiting); err == nil && other.Alive && lastChance {

@@ -73,7 +73,7 @@ func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control
 // borrow asks on behalf of each volume in turn, since only a private one can get
 // its own guest's pages.
 func (m *manager) borrow(fp dedup.Fingerprint, block []byte) bool {
-	return slices.ContainsFunc(m.all(), func(v *volume) bool { return v.path.Borrow(fp, block) })
+	return slices.ContainsFunc(m.all(), func(v *volume) bool { return v.lender.Borrow(fp, block) })
 }
 
 func findings(r dedup.CheckReport) control.Findings {

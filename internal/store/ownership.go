@@ -13,7 +13,7 @@ import (
 const ownershipPrefix = "deeds/"
 
 // ErrTaken says that a record's number has gone to another, for good.
-var ErrTaken = errors.New("another host has written that deed")
+var ErrTaken = errors.New("another host has written that ownership record")
 
 // An Ownership record says which host owns a volume that moves between hosts. A name's records
 // are numbered from 1, and each is created once by one who has read the one before.
@@ -37,7 +37,7 @@ type Ownership struct {
 	Offered bool `json:"offered,omitempty"`
 	Stop    Stop `json:"stop,omitzero"`    // in an offer, and in the record that takes it
 	Seized  bool `json:"seized,omitempty"` // the owner took the volume with no offer
-	Ended   bool `json:"ended,omitempty"`  // the volume stays with the owner, and the name is free
+	Ended   bool `json:"ended,omitempty"`  // the volume end-migrations with the owner, and the name is free
 
 	Awaited Host `json:"awaited,omitzero"` // where a QEMU waits to receive the VM
 	Ask     Ask  `json:"ask,omitzero"`
@@ -82,7 +82,7 @@ func (s *Store) AddOwnership(ctx context.Context, name string, d Ownership) erro
 		return err
 	}
 	if !d.valid() {
-		return fmt.Errorf("%w: deed %d of %s", ErrInvalid, d.Number, name)
+		return fmt.Errorf("%w: ownership record %d of %s", ErrInvalid, d.Number, name)
 	}
 	object := numbered(ownershipsOf(name), d.Number)
 	err := s.objects.Create(ctx, object, s.sealRecord(object, &d, 0))

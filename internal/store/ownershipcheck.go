@@ -45,7 +45,7 @@ func (s *ownershipScan) findDamage(ctx context.Context) ([]error, error) {
 	// An owner forgets a version only after it has written a record with a later one.
 	if version := newest.Version; version != (Ref{}) && !newest.Ended && !s.isLive(ctx, version) &&
 		slices.ContainsFunc(s.live[version.Name], func(v Version) bool { return v.Ref.Number > version.Number }) {
-		missing(newest.Number+1, fmt.Errorf("%w, unless %s, which the deed before it names, was forgotten by force", errMissing, version))
+		missing(newest.Number+1, fmt.Errorf("%w, unless %s, which the ownership record before it names, was forgotten by force", errMissing, version))
 	}
 	return s.damage, s.err
 }

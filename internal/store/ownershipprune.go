@@ -40,7 +40,7 @@ type recordInChain struct {
 func ownershipChain(newestFirst iter.Seq[Ownership], tail uint32) iter.Seq[recordInChain] {
 	return func(yield func(recordInChain) bool) {
 		var newest uint32
-		var last Ownership // of the tenure that the walk is in
+		var last Ownership // of the epoch that the walk is in
 		for d := range newestFirst {
 			newest = max(newest, d.Number)
 			switch {

@@ -4,7 +4,7 @@ package sabotage
 func init() {
 	const outage = "TestOutageHoldsUpOnlyTheReadsThatNeedTheStore"
 	sabotages = append(sabotages, []sabotage{
-		{"interrupted read fails in the guest", "internal/daemon/datapath/session.go", "c.GiveBack()", "c.Complete(c.err)", daemon, outage},
+		{"interrupted read fails in the guest", "internal/daemon/vhostblk/session.go", "c.GiveBack()", "c.Complete(err)", daemon, outage},
 		{"chain given back unlogged", "virtio/giveback.go", "q.log != nil", "false", "./virtio", "TestGivingBackMarksTheRingDirty"},
 		{"replay left behind by a migration", "virtio/giveback.go", "Backward(q.replay)", "Backward(q.replay[:0])", "./virtio", "TestChainsGivenBackCompleteOnce"},
 		{"copy of a pool shares its pins", "internal/daemon/backup/record.go", "r.Home != l.stores.home", "false", daemon, "TestCopyOfAPoolHasPinsOfItsOwn"},
@@ -18,6 +18,6 @@ func init() {
 		{"push waits for another store in its turn", "internal/daemon/backup/push.go", "_ = frozen.Fill(ctx, nil)", "", "./internal/daemon/backup", "TestPushesThatWaitForAnotherStoreHoldUpNone"},
 		{"a reader's credentials replace the owner's", "internal/daemon/backup/stores.go", "access = writers[0]", "", "./internal/daemon/backup", "TestRestoreKeepsTheCredentialsThatOwnershipNeeds"},
 		{"secrets outlive their use", "internal/daemon/backup/record.go", "os.Remove(l.path())", "nil", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
-		{"secrets are for all to read", "internal/daemon/backup/record.go", "0o600", "0o644", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
+		{"secrets are for all to read", "internal/layout/durable.go", "0o600", "0o644", "./cmd/vhost-dedup", "TestBackUpAndRestore"},
 	}...)
 }

@@ -3,7 +3,7 @@ package sabotage
 // The safeguards of the daemon's memory and descriptors.
 func init() {
 	const (
-		table, endpoint = "internal/daemon/sockettable.go", "internal/daemon/endpoint.go"
+		table, endpoint = "internal/daemon/vhostblk/sockettable.go", "internal/daemon/vhostblk/endpoint.go"
 		short, crowded  = "TestShortageOfDescriptorsRefusesOnlyNewcomers", "TestDaemonWithMoreVolumesThanDescriptorsServesWhatItCan"
 	)
 	sabotages = append(sabotages, []sabotage{
@@ -12,6 +12,6 @@ func init() {
 		{"running guest counts as a newcomer", endpoint, "return descriptors.Established", "return descriptors.New", daemon, short},
 		{"idle volumes crowd out waiting VMs", table, "len(t.returning) * returningDescriptors", "0", daemon, crowded},
 		{"every deletion looks at all volumes", "internal/daemon/delete.go", "if migrated {", "if migrated || true {", "./internal/daemon", "TestCostOfOneVolumeDoesNotGrowWithTheOthers"},
-		{"idle volume has a server", "internal/daemon/socket.go", "s.listener = listener", "s.listener, s.server = listener, s.serve(listener)", "./internal/daemon", "TestIdleVolumeTakesLittleMemory"},
+		{"idle volume has a server", "internal/daemon/vhostblk/socket.go", "s.listener = listener", "s.listener, s.server = listener, s.serve(listener)", "./internal/daemon", "TestIdleVolumeTakesLittleMemory"},
 	}...)
 }

@@ -40,12 +40,17 @@ type Backend interface {
 	Close()
 }
 
-// A Hurrier is a Backend that takes its time over some requests, for the sake of
+// An Expediter is a Backend that takes its time over some requests, for the sake of
 // other guests.
-type Hurrier interface {
-	// Hurry says that the VM stands still until the requests under way are done.
-	Hurry()
+type Expediter interface {
+	// Expedite says that the VM stands still until the requests under way are done.
+	Expedite()
 }
+
+// A Hurrier is an Expediter whose method has the former name.
+//
+// Deprecated: Implement [Expediter].
+type Hurrier interface{ Hurry() }
 
 // An Interrupter is a Backend whose requests can wait for a peer, without end.
 type Interrupter interface {
@@ -65,9 +70,15 @@ type Forker interface {
 func (d *Disk) NewDevice(b Backend) virtio.Device { return d.newDevice(b) }
 
 func (d *Disk) newDevice(b Backend) *device {
-	hurrier, _ := b.(Hurrier)
+	var expedite func()
+	switch b := b.(type) {
+	case Expediter:
+		expedite = b.Expedite
+	case Hurrier:
+		expedite = b.Hurry
+	}
 	interrupter, _ := b.(Interrupter)
-	return &device{disk: d, backend: b, hurrier: hurrier, interrupter: interrupter}
+	return &device{disk: d, backend: b, expedite: expedite, interrupter: interrupter}
 }
 
 func (d *device) Fork() (virtio.Device, error) {
@@ -87,7 +98,7 @@ func (d *device) Fork() (virtio.Device, error) {
 type device struct {
 	disk        *Disk
 	backend     Backend
-	hurrier     Hurrier     // nil if the backend is none
+	expedite    func()      // nil if the backend has no such method
 	interrupter Interrupter // likewise
 
 	// driverFlushes is false for drivers, such as SeaBIOS, that take every
@@ -155,8 +166,8 @@ func (d *device) Close() {
 
 func (d *device) Poll() bool {
 	fetched := d.fetch()
-	if d.hurrier != nil && d.inflight > 0 && slices.ContainsFunc(d.running, func(r runningQueue) bool { return r.queue.Paused() }) {
-		d.hurrier.Hurry()
+	if d.expedite != nil && d.inflight > 0 && slices.ContainsFunc(d.running, func(r runningQueue) bool { return r.queue.Paused() }) {
+		d.expedite()
 	}
 	if d.interrupter != nil && d.inflight > 0 && slices.ContainsFunc(d.running, runningQueue.isDraining) {
 		d.interrupter.Interrupt()

@@ -45,7 +45,7 @@ func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
 	a.quit(source)
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in", "--force")
 
-	t.Log("no deed follows the end of the travels")
+	t.Log("no ownership record follows the end of migration")
 	b.cli("volume", "stay", "disk", "--force")
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in")
 	repair()
@@ -149,7 +149,7 @@ func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
 	a.must(a.daemon.Stop())
 	twin.must(twin.daemon.Stop())
 
-	t.Log("an earlier release has written the papers")
+	t.Log("an earlier release has written the local record")
 	var fields map[string]json.RawMessage
 	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.local())), &fields))
 	delete(fields, "home")

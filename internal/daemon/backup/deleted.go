@@ -2,7 +2,7 @@ package backup
 
 import "vhost-dedup/dedup"
 
-// SweepAfter is Sweep for when one volume that did not travel has been deleted. It does
+// SweepAfter is Sweep for when one volume that was not migratable has been deleted. It does
 // nothing while others need the same stores, so that deleting many volumes does not
 // look at all of them each time.
 func (s *Stores) SweepAfter(deleted dedup.VolumeInfo) {

@@ -16,7 +16,7 @@ import (
 // idleTime is how long a store stays open, and has its memory, after its last use.
 const idleTime = time.Minute
 
-// maxBackups leaves one of a Store's three pushes to volumes that travel.
+// maxBackups leaves one of a Store's three pushes to migratable volumes.
 const maxBackups = 2
 
 // A Link is the pool's way to one store.
@@ -86,10 +86,10 @@ func (l *Link) run(ctx context.Context, newest bool, work job) error {
 	})
 }
 
-// call is Use for a few requests. It makes do with an older access while a long
+// Call is Use for a few requests. It makes do with an older access while a long
 // job has that, since two Stores cannot share a cache and guests must not wait.
 // If that access fails, it ends the jobs: they may be waiting for such a call.
-func (l *Link) call(ctx context.Context, work func(*store.Store) error) error {
+func (l *Link) Call(ctx context.Context, work func(*store.Store) error) error {
 	return l.use(ctx, 0, false, work)
 }
 

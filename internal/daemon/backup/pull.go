@@ -31,7 +31,7 @@ type PullOptions struct {
 // StagePull is dedup.Pool.StagePull for a version, with the settings that it has.
 // Hold the link until the volume is published, rolled back to or abandoned.
 func (l *Link) StagePull(ctx context.Context, which store.Ref, o PullOptions) (v *dedup.Volume, version store.Version, err error) {
-	err = l.call(ctx, func(open *store.Store) (err error) {
+	err = l.Call(ctx, func(open *store.Store) (err error) {
 		version, err = open.Find(ctx, which)
 		return err
 	})
@@ -72,7 +72,7 @@ func (l *Link) stageSalvage(ctx context.Context, pull dedup.Pull, version store.
 	if err != nil || !lostUnpinned {
 		return v, err
 	}
-	if err := l.call(ctx, func(open *store.Store) error { return checkKept(ctx, open, version) }); err != nil {
+	if err := l.Call(ctx, func(open *store.Store) error { return checkKept(ctx, open, version) }); err != nil {
 		return nil, errors.Join(err, v.Abandon())
 	}
 	return v, nil

@@ -27,10 +27,10 @@ const pushAttempts = 3
 
 // PushOptions are for Push.
 type PushOptions struct {
-	Name     string // in the store; empty for the volume's, unless another pool's volume has that
-	Hurry    bool   // as in store.PushSpec
-	Urgent   bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
-	KeepBase bool   // which a move counts on
+	Name      string // in the store; empty for the volume's, unless another pool's volume has that
+	SkipDedup bool   // as in store.PushSpec
+	Urgent    bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
+	KeepBase  bool   // which a move counts on
 	// Owned says that the volume, or the one that it is a snapshot of, moves between hosts,
 	// and that this host has it. Other pools' backups of it are then its own.
 	Owned    bool
@@ -117,7 +117,7 @@ func (s *Stores) discard(ctx context.Context, frozen *dedup.Volume) {
 
 func (l *Link) specOf(frozen *dedup.Volume, named dedup.VolumeInfo, of Source, o PushOptions) store.PushSpec {
 	now, taken := frozen.Info(), cmp.Or(of.snapshot, frozen)
-	spec := store.PushSpec{Name: cmp.Or(o.Name, named.Name), SkipDedup: o.Hurry, Volume: store.Volume{
+	spec := store.PushSpec{Name: cmp.Or(o.Name, named.Name), SkipDedup: o.SkipDedup, Volume: store.Volume{
 		Size: now.Size, SectorSize: int(now.SectorSize),
 		Settings: map[string]string{
 			settingSerial: named.Serial, settingPrivate: strconv.FormatBool(now.Private), settingGranularity: strconv.FormatInt(now.DiscardGranularity, 10),
@@ -133,7 +133,7 @@ func (l *Link) specOf(frozen *dedup.Volume, named dedup.VolumeInfo, of Source, o
 
 func pushFrozen(ctx context.Context, open *store.Store, frozen *dedup.Volume, spec store.PushSpec, progress func(done, total int64)) (pushed Pushed, err error) {
 	for range pushAttempts {
-		from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, hurry: spec.SkipDedup, progress: progress}
+		from := &source{volume: frozen, sinceBase: spec.Parent != store.Ref{}, urgent: spec.SkipDedup, progress: progress}
 		pushed.Version, err = open.Push(ctx, spec, from)
 		if pushed.BytesRead += from.done; !errors.Is(err, store.ErrParentGone) && !errors.Is(err, store.ErrFenced) {
 			break

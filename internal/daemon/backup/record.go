@@ -2,7 +2,6 @@ package backup
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,8 +13,8 @@ import (
 	"strings"
 
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/store"
 )
 
@@ -29,8 +28,6 @@ type record struct {
 	Home      string     `json:"home,omitempty"`
 	Inherited []store.ID `json:"inherited,omitempty"`
 }
-
-const draftSuffix = ".new"
 
 func (l *Link) path() string { return filepath.Join(l.stores.Dir, recordsName, l.id) }
 
@@ -46,7 +43,7 @@ func (s *Stores) load() {
 	defer s.mu.Unlock()
 	for _, entry := range entries {
 		l := s.newLink(entry.Name())
-		if strings.HasSuffix(l.id, draftSuffix) {
+		if strings.HasSuffix(l.id, layout.DraftSuffix) {
 			_ = l.erase() // the next start tries again
 		} else if err := l.read(); err != nil {
 			s.Log.Error(`cannot read how to reach a store; run "vhost-dedup store refresh"`, zap.String("file", l.path()), zap.Error(err))
@@ -79,7 +76,7 @@ func (l *Link) read() error {
 func (l *Link) saveLocked(access store.Access, pins map[string]store.ID) error {
 	text, err := json.Marshal(record{access.Export(), pins, l.unpinned, l.stores.home, l.inherited})
 	if err == nil {
-		err = replaceFile(l.path(), text)
+		err = layout.ReplaceFile(l.path(), text)
 	}
 	if err != nil {
 		return fmt.Errorf("remember store %s: %w", access, err)
@@ -131,46 +128,7 @@ func (l *Link) pinOf(ref string) store.ID {
 // inherits reports whether a pin is that of the pool which this one is a copy of.
 func (l *Link) inherits(id store.ID) bool { return slices.Contains(l.inherited, id) }
 
-// homeOf tells a pool from its copies, on this host and on others. What cannot be
-// read is left out.
-func homeOf(dir string) string {
-	machine, _ := os.ReadFile("/etc/machine-id")
-	path, _ := filepath.Abs(dir)
-	path, _ = filepath.EvalSymlinks(path)
-	var stat unix.Stat_t
-	_ = unix.Stat(dir, &stat)
-	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q %q %d", machine, path, stat.Ino)))
-}
-
 func (l *Link) erase() error { return os.Remove(l.path()) }
-
-// replaceFile durably writes a file for its owner alone, and makes its directory.
-func replaceFile(path string, content []byte) error {
-	dir, draft := filepath.Dir(path), path+draftSuffix
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(content)
-	if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(draft, path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(draft))
-	}
-	return cmp.Or(syncDir(dir), syncDir(filepath.Dir(dir)))
-}
-
-func syncDir(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	return cmp.Or(dir.Sync(), dir.Close())
-}
 
 // A ref names a version to the pool, as STORE/NAME@NUMBER/ID. It holds no address,
 // which may change.

@@ -5,14 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"strconv"
 	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 )
 
@@ -26,12 +25,7 @@ func (s *Stores) linkOf(ctx context.Context, text string) (*Link, error) {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if l := s.links[parseRef(text).store]; l != nil {
-		return l, nil
-	}
-	return nil, errNoAccess
+	return s.Link(parseRef(text).store)
 }
 
 // Pin implements dedup.Remotes. It does without a pin that the store refuses.
@@ -78,7 +72,7 @@ func (l *Link) pinned(ctx context.Context, open *store.Store, text string) (stor
 			return v, err
 		}
 	}
-	return v, open.Pin(ctx, id, v, l.stores.holder())
+	return v, open.Pin(ctx, id, v, ownership.HostName(l.stores.Dir))
 }
 
 // adoptAny finds a version that is forgotten by way of whichever pin still keeps it,
@@ -97,7 +91,7 @@ func (l *Link) adoptAny(ctx context.Context, open *store.Store, text string, not
 // version may be forgotten: a crash must not lose the way to it.
 func (l *Link) adopt(ctx context.Context, open *store.Store, text string, pin store.Pin) error {
 	id := store.NewID()
-	if err := open.CopyPin(ctx, id, pin, l.stores.holder()); err != nil {
+	if err := open.CopyPin(ctx, id, pin, ownership.HostName(l.stores.Dir)); err != nil {
 		return err
 	}
 	if err := l.setPin(text, id); err != nil {
@@ -107,13 +101,6 @@ func (l *Link) adopt(ctx context.Context, open *store.Store, text string, pin st
 	l.stores.Log.Warn(`the pool has a new pin in place of one that it cannot tell is its own; if the old one's holder is this pool or is gone, release it with "vhost-dedup store unpin"`,
 		zap.String("old_pin", string(pin.ID)), zap.String("holder", pin.Holder), zap.Stringer("version", pin.Version.Ref))
 	return nil
-}
-
-// holder tells operators whose a pin is, in what the store takes as text.
-func (s *Stores) holder() string {
-	host, _ := os.Hostname() // the pool's path alone still helps
-	quoted := strconv.QuoteToASCII(host + ":" + s.Dir)
-	return quoted[1:min(len(quoted)-1, 200)]
 }
 
 // Unpin implements dedup.Remotes.
@@ -148,7 +135,7 @@ func (l *Link) release(ctx context.Context, text string) error {
 		ctx, cancel = context.WithTimeout(ctx, unpinPatience)
 		defer cancel()
 	}
-	switch err := l.call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); {
+	switch err := l.Call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); {
 	case refused:
 		// It exists only if a crash has hidden the answer to a later attempt, which
 		// is not worth keeping the secrets of a store that may never be back.
@@ -230,7 +217,7 @@ func (d damage) Unwrap() []error { return []error{d.error, dedup.ErrDamaged} }
 // call is not patient. The pool tries again, and so comes by newer credentials.
 func (r *remote) call(ctx context.Context, work func(*store.Store) error) error {
 	opened := false
-	err := r.link.call(ctx, func(open *store.Store) error { opened = true; return work(open) })
+	err := r.link.Call(ctx, func(open *store.Store) error { opened = true; return work(open) })
 	switch {
 	case ctx.Err() != nil, errors.Is(err, dedup.ErrDamaged):
 	case opened && errors.Is(err, store.ErrDamaged):

@@ -10,9 +10,9 @@ import (
 
 // A source is a snapshot as the store reads it.
 type source struct {
-	volume           *dedup.Volume
-	sinceBase, hurry bool
-	progress         func(done, total int64) // may be nil
+	volume            *dedup.Volume
+	sinceBase, urgent bool
+	progress          func(done, total int64) // may be nil
 
 	mu          sync.Mutex
 	done, total int64
@@ -23,7 +23,7 @@ func (s *source) walk(ctx context.Context, visit func(store.Extent) error) error
 		return visit(store.Extent{First: c.Offset / store.BlockSize, Count: (c.Length + store.BlockSize - 1) / store.BlockSize, Hole: c.Hole})
 	}
 	if s.sinceBase {
-		return s.volume.ChangesSinceBase(ctx, s.hurry, inBlocks)
+		return s.volume.ChangesSinceBase(ctx, s.urgent, inBlocks)
 	}
 	return s.volume.Changes(ctx, nil, inBlocks)
 }

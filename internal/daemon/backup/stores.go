@@ -16,6 +16,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 )
 
@@ -74,7 +75,7 @@ func New(o Options) *Stores {
 
 // Bind reads what the pool remembers of its stores, and lets its calls through.
 func (s *Stores) Bind(pool *dedup.Pool) {
-	s.pool, s.home = pool, homeOf(s.Dir)
+	s.pool, s.home = pool, ownership.HomeOf(s.Dir).Path
 	s.load()
 	close(s.bound)
 	s.Sweep()
@@ -139,7 +140,7 @@ func sameStore(ctx context.Context, accesses ...store.Access) bool {
 }
 
 // Follow is Connect for a store that may have moved. It takes another place that
-// has the versions of all lazy volumes, unless volumes travel.
+// has the versions of all lazy volumes, unless volumes migrate through it.
 func (s *Stores) Follow(ctx context.Context, access store.Access) (*Link, error) {
 	return s.connect(ctx, access, true)
 }
@@ -209,7 +210,7 @@ func (l *Link) Release() {
 	l.stores.Sweep()
 }
 
-// Needed reports whether a volume has its base in the store or travels through it, or the pool has a pin.
+// Needed reports whether a volume has its base in the store or migrates through it, or the pool has a pin.
 func (l *Link) Needed() bool {
 	l.stores.mu.Lock()
 	defer l.stores.mu.Unlock()
@@ -221,7 +222,10 @@ func (s *Stores) needed() map[string]bool {
 	for _, v := range s.pool.Volumes() {
 		ids[parseRef(v.Base).store], ids[parseRef(v.Lazy.Ref).store] = true, true
 	}
-	s.addCarriedLocked(ids)
+	inUse, _ := ownership.StoresInUse(s.Dir)
+	for id := range s.links {
+		ids[id] = ids[id] || inUse(id)
+	}
 	return ids
 }
 

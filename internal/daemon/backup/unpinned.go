@@ -46,7 +46,7 @@ func (l *Link) pin(ctx context.Context, text string) error {
 		return err
 	}
 	defer unlock()
-	return l.call(ctx, func(open *store.Store) error {
+	return l.Call(ctx, func(open *store.Store) error {
 		_, err := l.notePinned(ctx, open, text)
 		return err
 	})

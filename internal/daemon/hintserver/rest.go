@@ -35,7 +35,7 @@ type restJudge struct {
 
 	last     cache.Activity
 	resting  bool
-	periods  int // in vain, since the last verdict
+	periods  int // in vain, since the last decision
 	patience int
 }
 

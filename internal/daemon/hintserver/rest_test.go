@@ -25,9 +25,9 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 	agent := new(playedAgent)
 	j := restJudge{agent: agent}
 	for i, phase := range []struct {
-		each    cache.Activity
-		periods int
-		verdict hint.Kind // of the last period; the others have none
+		each     cache.Activity
+		periods  int
+		decision hint.Kind // of the last period; the others have none
 	}{
 		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minPatience - 1, 0}, {quiet, 1, 0},
 		{unique, minPatience, hint.Pause}, {duplicates, 1, hint.Resume},
@@ -39,11 +39,11 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 			j.watch()
 			agent.totals.Served += phase.each.Served
 			agent.totals.SelfLoans += phase.each.SelfLoans
-			if got := j.judge(); left > 0 && got != 0 || left == 0 && got != phase.verdict {
+			if got := j.judge(); left > 0 && got != 0 || left == 0 && got != phase.decision {
 				t.Fatalf("phase %d gave %d with %d periods left", i, got, left)
 			}
 			assert.True(t, "a resting agent is watched", !agent.resting || j.due != nil)
 		}
-		assert.Equal(t, "resting", agent.resting, phase.verdict == hint.Pause)
+		assert.Equal(t, "resting", agent.resting, phase.decision == hint.Pause)
 	}
 }

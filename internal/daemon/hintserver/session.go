@@ -19,8 +19,8 @@ import (
 // that a flood of empty ones is slowed too.
 const messageCost = 5 * time.Microsecond
 
-// hurryInterval is the least time between two requests for prompt hints.
-const hurryInterval = time.Second
+// expediteInterval is the least time between two requests for prompt hints.
+const expediteInterval = time.Second
 
 // session is the connection of an agent that has proved its guest.
 type session struct {
@@ -32,7 +32,7 @@ type session struct {
 	work    *rate.Limiter // a token is a microsecond
 
 	requests chan []hint.FileID // holds the open request until it is written
-	hurry    chan struct{}
+	expedite chan struct{}
 	hinted   chan struct{} // signalled after each message
 
 	mu       sync.Mutex
@@ -49,7 +49,7 @@ func newSession(conn net.Conn, peer *hint.Peer, agent *cache.Agent, log *zap.Log
 		timeout:  l.ioTimeout,
 		work:     rate.NewLimiter(rate.Limit(l.workRate.Microseconds()), int(l.workBurst.Microseconds())),
 		requests: make(chan []hint.FileID, 1),
-		hurry:    make(chan struct{}, 1),
+		expedite: make(chan struct{}, 1),
 		hinted:   make(chan struct{}, 1),
 		answered: make(chan struct{}),
 	}
@@ -69,7 +69,7 @@ func (s *session) run(ctx context.Context) error {
 }
 
 func (s *session) receive(ctx context.Context) error {
-	var hurried time.Time
+	var expedited time.Time
 	for {
 		message, err := s.peer.Next()
 		if err != nil {
@@ -77,9 +77,9 @@ func (s *session) receive(ctx context.Context) error {
 		}
 		start := time.Now()
 		s.apply(message)
-		if start.Sub(hurried) >= hurryInterval && s.agent.Helping() {
-			hurried = start
-			signal(s.hurry)
+		if start.Sub(expedited) >= expediteInterval && s.agent.Helping() {
+			expedited = start
+			signal(s.expedite)
 		}
 		signal(s.hinted)
 		if err := s.charge(ctx, time.Since(start)+messageCost); err != nil {
@@ -143,7 +143,7 @@ func (s *session) send(ctx context.Context) error {
 			return net.ErrClosed
 		case files := <-s.requests:
 			write = func() error { return s.peer.RequestNames(files) }
-		case <-s.hurry:
+		case <-s.expedite:
 			write = func() error { return s.peer.Ask(hint.Expedite) }
 		case <-s.hinted:
 			if s.peer.CanPause() && s.agent.Dispensable() {
@@ -151,11 +151,11 @@ func (s *session) send(ctx context.Context) error {
 			}
 			continue
 		case <-rest.due:
-			verdict := rest.judge()
-			if verdict == 0 {
+			decision := rest.judge()
+			if decision == 0 {
 				continue
 			}
-			write = func() error { return s.peer.Ask(verdict) }
+			write = func() error { return s.peer.Ask(decision) }
 		}
 		if err := s.conn.SetWriteDeadline(time.Now().Add(s.timeout)); err != nil {
 			return err

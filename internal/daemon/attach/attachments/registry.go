@@ -222,8 +222,8 @@ func (r *Registry) Holder(disk Disk) (vm Process, found bool) {
 	return e.vm, found
 }
 
-// Bars reports whether Enter would turn some VM away from disk.
-func (r *Registry) Bars(disk Disk) bool {
+// Refuses reports whether Enter would turn some VM away from disk.
+func (r *Registry) Refuses(disk Disk) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	_, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial != disk.Serial })

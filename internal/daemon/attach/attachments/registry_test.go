@@ -25,8 +25,8 @@ func open(t *testing.T, dir string) *Registry {
 
 func expectHeld(t *testing.T, r *Registry, when string, want bool) {
 	t.Helper()
-	if _, held := r.Holder(first); held != want || r.Bars(second) != want || r.Bars(first) {
-		t.Errorf("%s: held is %t, and barred %t", when, held, r.Bars(second))
+	if _, held := r.Holder(first); held != want || r.Refuses(second) != want || r.Refuses(first) {
+		t.Errorf("%s: held is %t, and barred %t", when, held, r.Refuses(second))
 	}
 }
 

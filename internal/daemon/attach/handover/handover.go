@@ -14,8 +14,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-
-	"vhost-dedup/vhostuser"
 )
 
 const dirName = "trails" // in the pool's
@@ -23,18 +21,26 @@ const dirName = "trails" // in the pool's
 // maxStops bounds the stops that are remembered between two changes of the volume.
 const maxStops = 16
 
+// A Point is a moment in a VM's use of a volume. The zero value is none.
+type Point struct {
+	// Digest is the transport's. A VM that was saved or moved starts with the one at which it stopped.
+	Digest [16]byte
+	// Used says that a request has been answered. Without that, any two VMs may have the same digest.
+	Used bool
+}
+
 // A Stop is a point at which a VM may have been saved.
 type Stop struct {
-	At           vhostuser.Point
+	At           Point
 	WriteThrough bool // the cache mode that its guest counts on
 }
 
 // record is the file's content.
 type record struct {
-	Open  bool            // rings have started, and were not seen to drain
-	Last  vhostuser.Point // from which another process may take over
-	Stops [maxStops]Stop  // since the volume last changed, newest first
-	Left  bool            // the VM stopped at Last in a migration or a save
+	Open  bool           // rings have started, and were not seen to drain
+	Last  Point          // from which another process may take over
+	Stops [maxStops]Stop // since the volume last changed, newest first
+	Left  bool           // the VM stopped at Last in a migration or a save
 }
 
 // State is one volume's. It is not safe for concurrent use. An error of its
@@ -84,7 +90,7 @@ func (t *State) save() error {
 
 // Start notes that rings are about to run.
 func (t *State) Start() error {
-	t.Open, t.Last, t.Left = true, vhostuser.Point{}, false
+	t.Open, t.Last, t.Left = true, Point{}, false
 	return t.save()
 }
 
@@ -97,7 +103,7 @@ func (t *State) Stop(s Stop, changed, handOver bool) error {
 	if changed {
 		clear(t.Stops[:])
 	}
-	if t.Open = s.At == (vhostuser.Point{}); !t.Open {
+	if t.Open = s.At == (Point{}); !t.Open {
 		if _, known := t.Find(s.At); !known && s.At.Used {
 			copy(t.Stops[1:], t.Stops[:])
 			t.Stops[0] = s
@@ -110,27 +116,27 @@ func (t *State) Stop(s Stop, changed, handOver bool) error {
 }
 
 // EndsAt reports whether a VM that starts at p may take the volume over.
-func (t *State) EndsAt(p vhostuser.Point) bool { return !t.Open && t.Last == p }
+func (t *State) EndsAt(p Point) bool { return !t.Open && t.Last == p }
 
 // End returns that point, or none.
-func (t *State) End() vhostuser.Point {
+func (t *State) End() Point {
 	if t.Open {
-		return vhostuser.Point{}
+		return Point{}
 	}
 	return t.Last
 }
 
-// FormatPoint gives a point to another host. The text of none is empty.
-func FormatPoint(p vhostuser.Point) string {
-	if p == (vhostuser.Point{}) {
+// String gives a point to another host. The text of none is empty.
+func (p Point) String() string {
+	if p == (Point{}) {
 		return ""
 	}
 	raw, _ := binary.Append(nil, binary.LittleEndian, p) // its size is fixed
 	return hex.EncodeToString(raw)
 }
 
-// ParsePoint undoes FormatPoint.
-func ParsePoint(text string) (p vhostuser.Point, ok bool) {
+// ParsePoint undoes String.
+func ParsePoint(text string) (p Point, ok bool) {
 	raw, err := hex.DecodeString(text)
 	if err == nil {
 		_, err = binary.Decode(raw, binary.LittleEndian, &p)
@@ -139,7 +145,7 @@ func ParsePoint(text string) (p vhostuser.Point, ok bool) {
 }
 
 // Find returns the stop at p, unless the volume has changed since.
-func (t *State) Find(p vhostuser.Point) (s Stop, found bool) {
+func (t *State) Find(p Point) (s Stop, found bool) {
 	if i := slices.IndexFunc(t.Stops[:], func(s Stop) bool { return s.At == p }); i >= 0 {
 		return t.Stops[i], true
 	}

@@ -19,11 +19,11 @@ type Want struct {
 	// Seizing, if set, is told of the record that Force is about to supersede.
 	Seizing func(store.Ownership)
 
-	ending bool // the travels, so a VM that has its offer could not ask again
+	ending bool // migration is to end, so a VM that has its offer could not ask again
 }
 
 // Begin returns nil if the caller may write until it calls End. That needs no store
-// if the volume does not travel, or this run has confirmed it and offered nothing since.
+// if the volume is not migratable, or this run has confirmed it and offered nothing since.
 func (v *Volume) Begin(ctx context.Context, w Want) error {
 	for range maxRaces {
 		if v.enter() {
@@ -123,7 +123,7 @@ func (v *Volume) arrive(ctx context.Context, p LocalRecord) error {
 	defer v.unlockRecord()
 	d := p.Ownership
 	soleCopy := !d.Offered || !d.Filled
-	last, err := v.lastOfTenure(ctx, p)
+	last, err := v.lastOfEpoch(ctx, p)
 	if err != nil {
 		return err
 	}
@@ -147,14 +147,14 @@ func (v *Volume) arrive(ctx context.Context, p LocalRecord) error {
 	}
 	// Until this is durable, a crash has the version installed again. So nobody writes before.
 	p = v.LocalRecord()
-	p.Tenure, p.Noted, p.Original = d.Since, 0, ""
+	p.Epoch, p.Noted, p.Original = d.Since, 0, ""
 	if err := v.world.Save(p); err != nil {
 		return err
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.local.Tenure, v.local.Noted, v.local.Original = d.Since, 0, ""
-	v.world.Bar(!v.local.Here())
+	v.local.Epoch, v.local.Noted, v.local.Original = d.Since, 0, ""
+	v.world.Fence(!v.local.Here())
 	return nil
 }
 

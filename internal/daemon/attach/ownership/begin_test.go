@@ -52,7 +52,7 @@ func TestSourceOutlastsATargetThatFailsAfterItsClaim(t *testing.T) {
 	a.stop.Point, a.vmWaits = there.Point, true
 	b := s.boot(s.hosts[1])
 	assert.Fails(t, b.volume.Begin(ctx, there), ErrPending)
-	assert.OK(t, a.volume.Reconcile(ctx, Chores{}))
+	assert.OK(t, a.volume.Reconcile(ctx, Tasks{}))
 	reconciler := NewReconciler(b.volume, func() int64 { return 0 }, nil)
 	reconciler.pushedAt = time.Now().Add(-calmPush) // its copy has long been stale
 	assert.Must(reconciler.reconcile(ctx))
@@ -71,8 +71,8 @@ func TestOfferToAPausedVMOutlastsABoot(t *testing.T) {
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	a.stop.Point = "there"
-	assert.OK(t, s.boot(s.hosts[1]).volume.Reconcile(ctx, Chores{Awaiting: true}))
-	assert.OK(t, a.volume.Reconcile(ctx, Chores{Lingering: true}))
+	assert.OK(t, s.boot(s.hosts[1]).volume.Reconcile(ctx, Tasks{Awaiting: true}))
+	assert.OK(t, a.volume.Reconcile(ctx, Tasks{Lingering: true}))
 	assert.True(t, "it is refused", a.volume.Begin(ctx, Want{Point: "booted"}) != nil && s.latest().Offered)
 }
 
@@ -83,7 +83,7 @@ func TestMissingOwnershipHidesNoTakeOver(t *testing.T) {
 	b := s.boot(s.hosts[1])
 	assert.OK(t, b.volume.Begin(ctx, Want{Force: true}))
 	s.missing = s.latest().Number
-	assert.OK(t, b.volume.Reconcile(ctx, Chores{Push: true}))
+	assert.OK(t, b.volume.Reconcile(ctx, Tasks{Push: true}))
 	assert.True(t, "the former owner knows", !assert.Must(s.boot(s.hosts[0]).volume.Refresh(ctx)).Here())
 }
 
@@ -97,12 +97,12 @@ func TestOldImageOfThePoolPushesNothing(t *testing.T) {
 		assert.OK(t, x.volume.Begin(ctx, Want{Force: true}))
 		x.volume.End()
 		x.content, x.truth = 7, 7
-		assert.OK(t, x.volume.Reconcile(ctx, Chores{Push: true}))
+		assert.OK(t, x.volume.Reconcile(ctx, Tasks{Push: true}))
 		assert.OK(t, s.boot(x.host).volume.Begin(ctx, Want{}))
 
 		old, last := image.content, s.latest()
 		y := s.boot(&image)
-		assert.OK(t, y.volume.Reconcile(ctx, Chores{Push: true}))
+		assert.OK(t, y.volume.Reconcile(ctx, Tasks{Push: true}))
 		assert.True(t, "it is told why", strings.Contains(fmt.Sprint(y.volume.Begin(ctx, Want{})), "old image"))
 		assert.True(t, "nothing has changed", s.latest() == last && y.content == old)
 		assert.OK(t, y.volume.Begin(ctx, Want{Force: true}))
@@ -122,7 +122,7 @@ func TestOldImageKeepsTheLastPushOfAMove(t *testing.T) {
 	image := *a.host
 	a.content, a.truth, a.stop.Point = 7, 7, "there"
 	assert.Fails(t, s.boot(s.hosts[1]).volume.Begin(ctx, Want{Point: "there"}), ErrPending)
-	assert.OK(t, a.volume.Reconcile(ctx, Chores{}))
+	assert.OK(t, a.volume.Reconcile(ctx, Tasks{}))
 	assert.True(t, "one round makes the offer", s.latest().Offered)
 
 	restored := s.boot(&image)

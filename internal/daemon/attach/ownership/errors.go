@@ -9,14 +9,14 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// Why a host may not write, or a volume not travel.
+// Why a host may not write, or a volume not be made migratable.
 var (
 	// ErrPending is a Begin that may succeed if it is repeated soon.
 	ErrPending = errors.New("it has not been handed over")
 	// ErrUnconfirmed is an owner that cannot learn whether it still is one.
 	ErrUnconfirmed = errors.New("only the store can tell whether another host has the volume now")
-	// ErrNameTaken is a name under which another volume travels.
-	ErrNameTaken = errors.New("another volume travels under that name")
+	// ErrNameTaken is a name under which another volume migrates.
+	ErrNameTaken = errors.New("another volume migrates under that name")
 	// ErrLeft is a volume that another host may be about to ask for.
 	ErrLeft = errors.New("the volume may be needed there")
 	// ErrInUse is a stale copy that cannot be replaced.
@@ -29,7 +29,7 @@ type AwayError struct {
 	NameReused bool // the record is another volume's, so it says nothing of this one
 }
 
-// Away explains why the copy may not be written under these papers.
+// Away explains why the copy may not be written under this local record.
 func (v *Volume) Away(p LocalRecord) AwayError {
 	return AwayError{LocalRecord: p, NameReused: p.Ownership.Serial != v.serial}
 }
@@ -43,9 +43,9 @@ func (e AwayError) Error() string {
 	case e.Here():
 		return "the volume is on its way to " + cmp.Or(d.Awaited.Name, "another host")
 	case e.NameReused:
-		return fmt.Sprintf("the volume has gone to another host and travels no more (%s now names another), so this copy is stale", e.Name)
+		return fmt.Sprintf("the volume has gone to another host and is no longer migratable (%s now names another), so this copy is stale", e.Name)
 	case d.Ended:
-		return fmt.Sprintf("the volume has gone to %s and travels no more, so this copy is stale", d.Owner.Name)
+		return fmt.Sprintf("the volume has gone to %s and is no longer migratable, so this copy is stale", d.Owner.Name)
 	case e.MayHaveMoved():
 		return fmt.Sprintf("this pool was copied or moved from %s, which may still write the volume", d.Owner.Name)
 	case e.behind() || d.Owner.ID == e.Original:
@@ -56,10 +56,10 @@ func (e AwayError) Error() string {
 	return fmt.Sprintf("the volume has gone to %s, and this copy is stale", d.Owner.Name)
 }
 
-// IfMoved is the way on for a volume whose papers say MayHaveMoved.
+// IfMoved is the way on for a volume whose local record says MayHaveMoved.
 func IfMoved(volume string) string {
 	return fmt.Sprintf(`if the original pool is gone, "vhost-dedup volume take-over %s --force" goes on with all that this one has; `+
-		`if it lives on, "vhost-dedup volume stay %[1]s --force" makes this copy a volume of its own`, volume)
+		`if it lives on, "vhost-dedup volume end-migration %[1]s --force" makes this copy a volume of its own`, volume)
 }
 
 // Loss says which writes this host gives up by a take-over from the owner of a record.

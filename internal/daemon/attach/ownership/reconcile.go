@@ -8,11 +8,11 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// Chores tell Reconcile what is worth doing. No choice of them is unsafe.
-type Chores struct {
+// Tasks tell Reconcile what is worth doing. No choice of them is unsafe.
+type Tasks struct {
 	Push      bool // enough has changed
 	Precopy   bool // push with no record, only to shorten the last push
-	Hurry     bool // a move is near
+	SkipDedup bool // a move is near
 	Leaving   bool // the VM has just stopped, in a migration
 	Lingering bool // it has been stopped for a while
 	Awaiting  bool // a QEMU on this host waits to receive it
@@ -28,7 +28,7 @@ type finalPush struct {
 
 // Reconcile does what no writer waits for: it answers other hosts, pushes changes and
 // finishes what a crash has cut short. After store.ErrTaken, repeat it at once.
-func (v *Volume) Reconcile(ctx context.Context, c Chores) error {
+func (v *Volume) Reconcile(ctx context.Context, c Tasks) error {
 	p, err := v.Refresh(ctx)
 	v.mu.Lock()
 	holds, quiet, uses := v.holdsLocked(), v.writers == 0, v.uses
@@ -38,7 +38,7 @@ func (v *Volume) Reconcile(ctx context.Context, c Chores) error {
 		return err
 	case !p.owns():
 		if c.Awaiting {
-			_, _ = v.lastOfTenure(ctx, p) // only to keep that out of the VM's pause
+			_, _ = v.lastOfEpoch(ctx, p) // only to keep that out of the VM's pause
 		}
 		return v.announce(ctx, c.Awaiting)
 	case p.behind():
@@ -61,11 +61,11 @@ func (v *Volume) Reconcile(ctx context.Context, c Chores) error {
 	}
 	v.final = finalPush{} // an operator might forget it
 	if c.Precopy {
-		_, _, err := v.push(ctx, PushOptions{Hurry: true})
+		_, _, err := v.push(ctx, PushOptions{SkipDedup: true})
 		return err
 	}
 	if c.Push {
-		if err := v.checkpoint(ctx, PushOptions{Hurry: c.Hurry}); err != nil {
+		if err := v.checkpoint(ctx, PushOptions{SkipDedup: c.SkipDedup}); err != nil {
 			return err
 		}
 	}
@@ -128,7 +128,7 @@ func (v *Volume) pushFinal(ctx context.Context, uses uint64) error {
 	if v.final.version != (store.Ref{}) && v.final.uses == uses {
 		return nil
 	}
-	version, saved, err := v.pushNoted(ctx, PushOptions{Hurry: true})
+	version, saved, err := v.pushNoted(ctx, PushOptions{SkipDedup: true})
 	if err == nil {
 		v.final = finalPush{version, saved, uses}
 	}
@@ -169,7 +169,7 @@ func (v *Volume) checkpoint(ctx context.Context, o PushOptions) error {
 		return err
 	}
 	return v.amend(ctx, func(p LocalRecord, d *store.Ownership) error {
-		if !p.Here() || p.Tenure != before.Tenure {
+		if !p.Here() || p.Epoch != before.Epoch {
 			return v.Away(p)
 		}
 		if !d.Offered {

@@ -8,6 +8,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/store"
 )
 
@@ -35,7 +36,7 @@ type Reconciler struct {
 	*Volume
 	changed func() int64
 	log     *zap.Logger
-	turn    chan struct{} // holds a token during Reconcile, Send and Stay
+	turn    chan struct{} // holds a token during Reconcile, Send and EndMigration
 	wake    chan struct{}
 
 	mu         sync.Mutex
@@ -107,9 +108,7 @@ func (e *Reconciler) Await(ctx context.Context, w Want, patience time.Duration) 
 		if !errors.Is(err, ErrPending) || waited >= patience {
 			return err
 		}
-		select {
-		case <-time.After(pollAfter(waited)):
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, pollAfter(waited)) != nil {
 			return err
 		}
 	}
@@ -147,11 +146,11 @@ func (e *Reconciler) Send(ctx context.Context, name string, me store.Host, progr
 	})
 }
 
-// Stay is Volume.Stay or, with force, Secede if that fails. It then returns why the
+// EndMigration is Volume.EndMigration or, with force, MakeIndependent if that fails. It then returns why the
 // other hosts could not be told.
-func (e *Reconciler) Stay(ctx context.Context, force bool) (untold, err error) {
+func (e *Reconciler) EndMigration(ctx context.Context, force bool) (untold, err error) {
 	err = e.inTurn(ctx, func() error {
-		err := e.Volume.Stay(ctx, force)
+		err := e.Volume.EndMigration(ctx, force)
 		// After a race the store is up, and a second try can tell it.
 		if err == nil || !force || ctx.Err() != nil || errors.Is(err, store.ErrTaken) || errors.Is(err, ErrPending) {
 			return err
@@ -159,12 +158,12 @@ func (e *Reconciler) Stay(ctx context.Context, force bool) (untold, err error) {
 		if e.LocalRecord().Migratable() {
 			untold = err
 		}
-		return e.Secede()
+		return e.MakeIndependent()
 	})
 	return untold, err
 }
 
-// Run returns when ctx ends. It makes no request for a volume that does not travel.
+// Run returns when ctx ends. It makes no request for a volume that is not migratable.
 func (e *Reconciler) Run(ctx context.Context) {
 	var trouble string
 	for known := e.LocalRecord(); ctx.Err() == nil; {
@@ -179,7 +178,7 @@ func (e *Reconciler) Run(ctx context.Context) {
 				pause = quickPoll
 			default:
 				if pause = max(pause, calmPoll/4); trouble != err.Error() {
-					e.log.Warn("cannot tend the volume's travels, and will try again", zap.Error(err))
+					e.log.Warn("cannot reconcile the volume's ownership with the store, and will try again", zap.Error(err))
 				}
 				trouble = err.Error()
 			}
@@ -208,7 +207,7 @@ func (e *Reconciler) reconcile(ctx context.Context) (time.Duration, error) {
 	return pause, err
 }
 
-func (e *Reconciler) plan(changed int64) (c Chores, pause time.Duration) {
+func (e *Reconciler) plan(changed int64) (c Tasks, pause time.Duration) {
 	p := e.LocalRecord()
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -224,7 +223,7 @@ func (e *Reconciler) plan(changed int64) (c Chores, pause time.Duration) {
 		return c, pause
 	}
 	ready := p.Ownership.Awaited.ID != "" || time.Now().Before(e.readyUntil)
-	c.Hurry, c.Precopy = ready, e.logging && changed != e.precopied
+	c.SkipDedup, c.Precopy = ready, e.logging && changed != e.precopied
 	c.Push = !e.logging && changed != e.pushed && (ready && (e.pushed < 0 || changed-e.pushed >= readyBytes) || time.Since(e.pushedAt) >= calmPush)
 	switch age := time.Since(e.stopped); {
 	case e.logging:

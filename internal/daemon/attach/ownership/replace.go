@@ -11,7 +11,7 @@ import (
 // has left behind, or those of a pool that was copied or moved. An arrival either
 // goes on from them, or has them kept.
 
-// Copied returns the papers for a pool that is not where they were saved. It becomes
+// Copied returns the local record for a pool that is not where this one was saved. It becomes
 // another host with a stale copy, since the original may live on.
 func (p LocalRecord) Copied(me store.Host) LocalRecord {
 	if p.owns() || p.Original == "" {
@@ -26,43 +26,43 @@ func (p LocalRecord) Copied(me store.Host) LocalRecord {
 func (p LocalRecord) MayHaveMoved() bool { return p.isImageOf(p.Ownership) }
 
 func (p LocalRecord) isImageOf(d store.Ownership) bool {
-	return p.Original != "" && d.Owner.ID == p.Original && d.Since == p.Tenure && d.Noted <= p.Noted && !d.Ended
+	return p.Original != "" && d.Owner.ID == p.Original && d.Since == p.Epoch && d.Noted <= p.Noted && !d.Ended
 }
 
 // resumes reports whether a claim leaves the copy its own content, which is no older than
-// the version. last is from lastOfTenure.
+// the version. last is from lastOfEpoch.
 func (p LocalRecord) resumes(last store.Ownership) bool {
 	return p.isImageOf(last) && !last.Offered && (p.Ownership == last || p.owns() && p.Ownership.Since == last.Number+1)
 }
 
-// handedOver reports whether this copy's content went whole into the offer that ended its tenure.
+// handedOver reports whether this copy's content went whole into the offer that ended its epoch.
 func (p LocalRecord) handedOver(last store.Ownership) bool {
 	return last.Offered && last.Noted == p.Noted && (last.Owner.ID == p.Me.ID || last.Owner.ID == p.Original)
 }
 
-// lastOfTenure returns the latest record of the ownership that the copy's content belongs
+// lastOfEpoch returns the latest record of the ownership that the copy's content belongs
 // to, or the zero Ownership if there is none or it is damaged. A prune deletes none that it reads.
-func (v *Volume) lastOfTenure(ctx context.Context, p LocalRecord) (d store.Ownership, err error) {
+func (v *Volume) lastOfEpoch(ctx context.Context, p LocalRecord) (d store.Ownership, err error) {
 	v.mu.Lock()
-	known := v.parted
+	known := v.epochEnd
 	v.mu.Unlock()
 	switch {
-	case p.Ownership.Since == p.Tenure:
+	case p.Ownership.Since == p.Epoch:
 		return p.Ownership, nil
-	case known.Since == p.Tenure || p.Tenure == 0:
+	case known.Since == p.Epoch || p.Epoch == 0:
 		return known, nil
 	}
-	for d = p.Ownership; d.Since > p.Tenure; {
+	for d = p.Ownership; d.Since > p.Epoch; {
 		if d, err = v.world.ReadOwnership(ctx, p.Name, d.Since-1); err != nil && !errors.Is(err, store.ErrDamaged) {
 			return store.Ownership{}, err
 		}
 	}
-	if d.Since != p.Tenure {
+	if d.Since != p.Epoch {
 		return store.Ownership{}, nil
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.parted = d
+	v.epochEnd = d
 	return d, nil
 }
 
@@ -70,8 +70,8 @@ func (v *Volume) lastOfTenure(ctx context.Context, p LocalRecord) (d store.Owner
 // to. Unless the copy is covered, it may have writes beyond that which no other has.
 func (v *Volume) LastPush(ctx context.Context) (version store.Ref, covered bool, err error) {
 	p := v.LocalRecord()
-	last, err := v.lastOfTenure(ctx, p)
-	return last.Version, p.Tenure == 0 || p.handedOver(last), err
+	last, err := v.lastOfEpoch(ctx, p)
+	return last.Version, p.Epoch == 0 || p.handedOver(last), err
 }
 
 // stage readies the record's version, and has what it would destroy kept. Both come
@@ -85,11 +85,11 @@ func (v *Volume) stage(ctx context.Context, p LocalRecord, last store.Ownership)
 			return nil, store.ErrTaken // the owner has gone on, and tidied up
 		}
 	}
-	if err != nil || p.Tenure == 0 || p.handedOver(last) {
+	if err != nil || p.Epoch == 0 || p.handedOver(last) {
 		return staged, err
 	}
 	// It has the record's version already if a crash has come right after an installation.
-	if err := v.world.Keep(ctx, p.Tenure, last.Version, version); err != nil {
+	if err := v.world.Keep(ctx, p.Epoch, last.Version, version); err != nil {
 		staged.Close()
 		return nil, err
 	}

@@ -26,7 +26,7 @@ func (r *run) take(from *run) {
 	assert.Must(r.volume.Refresh(r.t.Context()))
 	if from != nil {
 		assert.Fails(r.t, r.volume.Begin(r.t.Context(), Want{Take: true}), ErrPending)
-		assert.OK(r.t, from.volume.Reconcile(r.t.Context(), Chores{}))
+		assert.OK(r.t, from.volume.Reconcile(r.t.Context(), Tasks{}))
 	}
 	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{Take: true, Force: from == nil}))
 	r.volume.End()
@@ -75,7 +75,7 @@ func TestCopyOfAPoolWritesOnlyOnceItHasTakenOver(t *testing.T) {
 	ctx := t.Context()
 	a.set(1) // and not pushed
 	twin := a.copyPool().copyPool()
-	assert.OK(t, twin.volume.Reconcile(ctx, Chores{Push: true}))
+	assert.OK(t, twin.volume.Reconcile(ctx, Tasks{Push: true}))
 	assert.True(t, "it is refused", twin.volume.Begin(ctx, Want{}) != nil && twin.volume.LocalRecord().MayHaveMoved())
 	assert.OK(t, a.volume.Begin(ctx, Want{}))
 	a.volume.End()
@@ -102,7 +102,7 @@ func TestCopyOfAPoolThatHasFallenBehindGetsTheStoresVersion(t *testing.T) {
 	a.set(1)
 	twin := a.copyPool()
 	a.set(2)
-	assert.OK(t, a.volume.Reconcile(t.Context(), Chores{Push: true}))
+	assert.OK(t, a.volume.Reconcile(t.Context(), Tasks{Push: true}))
 	twin.take(nil)
 	assert.True(t, "and keeps its own", twin.content == 2 && slices.Equal(twin.kept, []content{1}))
 }
@@ -112,8 +112,8 @@ func TestOwnerSaysOnceThatItIsFilledIn(t *testing.T) {
 	b.take(a)
 	reconcile := func() store.Ownership {
 		for range 3 {
-			assert.OK(t, b.volume.Reconcile(t.Context(), Chores{Tidy: true}))
-			assert.OK(t, a.volume.Reconcile(t.Context(), Chores{Tidy: true}))
+			assert.OK(t, b.volume.Reconcile(t.Context(), Tasks{Tidy: true}))
+			assert.OK(t, a.volume.Reconcile(t.Context(), Tasks{Tidy: true}))
 		}
 		return s.latest()
 	}
@@ -130,7 +130,7 @@ func (r *run) outpace() (freed bool) {
 	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{}))
 	r.volume.End()
 	for range 4 {
-		assert.OK(r.t, r.volume.Reconcile(r.t.Context(), Chores{Push: true, Tidy: true}))
+		assert.OK(r.t, r.volume.Reconcile(r.t.Context(), Tasks{Push: true, Tidy: true}))
 	}
 	r.prune()
 	r.deliverAll()
@@ -162,7 +162,7 @@ func TestLateClaimFindsTheOwnershipAfterItsOffer(t *testing.T) {
 	s, a, b := sent(t)
 	ctx := t.Context()
 	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
-	assert.OK(t, a.volume.Reconcile(ctx, Chores{}))
+	assert.OK(t, a.volume.Reconcile(ctx, Tasks{}))
 	b.volume.world = &stalling{b, func() { a.outpace() }}
 	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
 	assert.Equal(t, "the owner", s.latest().Owner, a.id)
@@ -179,12 +179,12 @@ func TestClaimUnderAFreedNumberGivesNoRightToWrite(t *testing.T) {
 func TestOwnershipStaysUntilItsOwnerHasReadIt(t *testing.T) {
 	s, a, b := sent(t)
 	ctx := t.Context()
-	assert.OK(t, a.volume.Reconcile(ctx, Chores{Push: true}))
+	assert.OK(t, a.volume.Reconcile(ctx, Tasks{Push: true}))
 	for _, awaiting := range []bool{true, false} {
-		assert.OK(t, b.volume.Reconcile(ctx, Chores{Awaiting: awaiting}))
+		assert.OK(t, b.volume.Reconcile(ctx, Tasks{Awaiting: awaiting}))
 	}
 	b.take(nil)
-	assert.OK(t, b.volume.Reconcile(ctx, Chores{Push: true, Tidy: true}))
+	assert.OK(t, b.volume.Reconcile(ctx, Tasks{Push: true, Tidy: true}))
 	s.prune()
 	s.deliverAll()
 	assert.True(t, "the former owner learns of the take-over", !assert.Must(a.volume.Refresh(ctx)).Here())

@@ -241,11 +241,11 @@ func (r *run) chance(in int) bool { return r.random.IntN(in) == 0 }
 func (r *run) reconcile() {
 	switch ctx := r.t.Context(); {
 	case r.staying && r.chance(4):
-		_ = r.volume.Stay(ctx, r.chance(2))
+		_ = r.volume.EndMigration(ctx, r.chance(2))
 	case !r.staying && r.host == r.hosts[0] && r.volume.LocalRecord().Ownership.Version.Number == 0:
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
 	default:
-		_ = r.volume.Reconcile(ctx, Chores{Push: r.chance(4) || r.pruning, Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
+		_ = r.volume.Reconcile(ctx, Tasks{Push: r.chance(4) || r.pruning, Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
 	}
 }
 
@@ -357,14 +357,14 @@ func (s *simulation) heal() {
 			}
 			s.require(tries < 5, "%s cannot get the volume: %v", r.id.Name, err)
 			for _, other := range runs {
-				_ = other.volume.Reconcile(ctx, Chores{})
+				_ = other.volume.Reconcile(ctx, Tasks{})
 			}
 		}
 		r.write()
 		r.volume.End()
 	}
 	s.require(s.seen["take-over"] == takeOvers, "the volume had to be taken by force")
-	assert.OK(s.t, runs[2].volume.Reconcile(ctx, Chores{Push: true, Tidy: true}))
+	assert.OK(s.t, runs[2].volume.Reconcile(ctx, Tasks{Push: true, Tidy: true}))
 	kept := slices.DeleteFunc(s.versions, func(v version) bool { return v.forgotten })
 	s.require(len(kept) == 1, "%d versions are left", len(kept))
 }
@@ -482,7 +482,7 @@ func TestOwnerNeedsNoStoreUnlessAsked(t *testing.T) {
 	r := s.boot(s.hosts[0])
 	assert.OK(t, r.volume.Send(ctx, "disk", r.id, PushOptions{}))
 	r.stop.Point = "here"
-	assert.OK(t, r.volume.Reconcile(ctx, Chores{Leaving: true, Lingering: true}))
+	assert.OK(t, r.volume.Reconcile(ctx, Tasks{Leaving: true, Lingering: true}))
 	r.volume.world = nil // any request would panic
 	for _, w := range []Want{{}, {Point: "here", Stayed: true}, {Point: "rebooted", Stayed: true}} {
 		assert.OK(t, r.volume.Begin(ctx, w))

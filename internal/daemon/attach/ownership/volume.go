@@ -15,8 +15,8 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// World is the store, and this host's copy of one volume.
-type World interface {
+// A Carrier reaches the store, and moves one volume's content through it.
+type Carrier interface {
 	// These are store.Store's.
 	LatestOwnership(ctx context.Context, name string, after uint32) (store.Ownership, error)
 	ScanOwnership(ctx context.Context, name string, known uint32) (store.Ownership, error)
@@ -31,24 +31,29 @@ type World interface {
 	// Stage readies a version, and keeps it from being pruned.
 	Stage(ctx context.Context, version store.Ref) (Staged, error)
 	// Keep durably makes a snapshot of the copy, unless it equals one of these versions.
-	Keep(ctx context.Context, tenure uint32, unless ...store.Ref) error
+	Keep(ctx context.Context, epoch uint32, unless ...store.Ref) error
 	// Filled reports whether the copy needs the store no more.
 	Filled() bool
+}
+
+// World is all that the protocol acts on.
+type World interface {
+	Carrier
 	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
 	// Left reports whether its VM last stopped in a migration or a save.
 	Left() bool
-	// Save is durable. LocalRecord with no name are those of a volume that does not travel.
+	// Save is durable. A record with no name is that of a volume that is not migratable.
 	Save(p LocalRecord) error
-	// Bar fails all writes, or ceases to. It is called under a lock, and must be quick.
-	Bar(on bool)
+	// Fence fails all writes, or ceases to. It is called under a lock, and must be quick.
+	Fence(on bool)
 }
 
-// PushOptions are for World.Push.
+// PushOptions are for Carrier.Push.
 type PushOptions struct {
-	Hurry    bool
-	Bulk     bool // it is an operator's, and may wait behind backups
-	Progress func(done, total int64)
+	SkipDedup bool
+	Bulk      bool // it is an operator's, and may wait behind backups
+	Progress  func(done, total int64)
 }
 
 // Staged is a version that is ready to replace the copy's content.
@@ -60,24 +65,24 @@ type Staged interface {
 	Close()
 }
 
-// LocalRecord are what a host keeps of a volume that travels.
+// A LocalRecord is what a host keeps of a migratable volume. Its JSON is a released format.
 type LocalRecord struct {
 	Name string     `json:"name"` // of its records
 	Me   store.Host `json:"me"`
-	// Tenure is the Ownership.Since of the ownership that the copy's content belongs to.
-	Tenure    uint32          `json:"tenure"`
+	// Epoch is the Ownership.Since of the ownership that the copy's content belongs to.
+	Epoch     uint32          `json:"tenure"`
 	Ownership store.Ownership `json:"deed"` // the latest known, which may be long past
 	// Noted is saved before any record has it as its Noted.
 	Noted uint32 `json:"noted,omitempty"`
 	// Original is the host that this pool has turned out to be a copy or an old image of.
 	Original store.ID `json:"original,omitempty"`
 
-	// Former is all that is left after Secede: who this host was, if records may still name it.
+	// Former is all that is left after MakeIndependent: who this host was, if records may still name it.
 	Former store.ID `json:"-"`
 }
 
 // Volume is one host's part in the protocol. It is safe for concurrent use, but
-// for Reconcile, Send and Stay, which must not overlap.
+// for Reconcile, Send and EndMigration, which must not overlap.
 type Volume struct {
 	world  World
 	serial string
@@ -92,16 +97,16 @@ type Volume struct {
 	writers  int    // between Begin and End
 	uses     uint64 // counts what may have changed the copy
 	surveyed bool   // this run has looked for records beyond any that are missing
-	saving   bool   // an arrival, or another change to the saved papers, is under way
+	saving   bool   // an arrival, or another change to the saved local record, is under way
 
-	parted store.Ownership // the last of a tenure that has ended
+	epochEnd store.Ownership // the last of an epoch that has ended
 
 	// These belong to Reconcile.
 	final  finalPush
 	tidied uint32 // versions before it are forgotten
 }
 
-// New takes the zero LocalRecord for a volume that does not travel.
+// New takes the zero LocalRecord for a volume that is not migratable.
 func New(world World, serial string, p LocalRecord) *Volume {
 	return &Volume{world: world, serial: serial, local: p}
 }
@@ -116,14 +121,17 @@ func (v *Volume) LocalRecord() LocalRecord {
 // Migratable reports whether hosts have to agree on the volume.
 func (p LocalRecord) Migratable() bool { return p.Name != "" && (!p.Ownership.Ended || !p.Here()) }
 
+// Stale reports whether another host's copy is the current one, for all that is known.
+func (p LocalRecord) Stale() bool { return p.Migratable() && !p.Here() }
+
 // Here reports whether the copy is the current one, for all that is known.
 func (p LocalRecord) Here() bool { return p.installed() && !p.behind() }
 
-func (p LocalRecord) installed() bool { return p.owns() && p.Ownership.Since == p.Tenure }
+func (p LocalRecord) installed() bool { return p.owns() && p.Ownership.Since == p.Epoch }
 
-// behind reports whether the owner has gone on from these papers, which makes this
+// behind reports whether the owner has gone on from this local record, which makes this
 // pool an old image of the owner's, or its twin. Versions' numbers only grow, so that
-// holds for an image from an earlier tenure too.
+// holds for an image from an earlier epoch too.
 func (p LocalRecord) behind() bool { return p.owns() && p.Ownership.Noted > p.Noted }
 
 func (p LocalRecord) owns() bool { return p.Ownership.Owner.ID == p.Me.ID }
@@ -144,7 +152,7 @@ func (v *Volume) refresh(ctx context.Context, quick bool) (LocalRecord, error) {
 	if !p.Migratable() {
 		return p, nil
 	}
-	// Saved papers may be many records old, and one that was lost would hide the rest.
+	// A saved local record may be many records old, and one that was lost would hide the rest.
 	read := v.world.ScanOwnership
 	if surveyed {
 		read = v.world.LatestOwnership
@@ -166,11 +174,11 @@ func (v *Volume) refresh(ctx context.Context, quick bool) (LocalRecord, error) {
 	return v.local, nil
 }
 
-// learnLocked takes in a record that was read or written under papers p.
+// learnLocked takes in a record that was read or written under the local record p.
 func (v *Volume) learnLocked(p LocalRecord, d store.Ownership) {
 	if v.local.Me == p.Me && d.Number > v.local.Ownership.Number {
 		v.local.Ownership = d
-		v.world.Bar(!v.local.Here())
+		v.world.Fence(!v.local.Here())
 	}
 }
 
@@ -233,7 +241,7 @@ func (v *Volume) amend(ctx context.Context, change func(p LocalRecord, d *store.
 	return store.ErrTaken
 }
 
-// save makes the papers durable, with a version to note unless that is zero.
+// save makes the local record durable, with a version to note unless that is zero.
 func (v *Volume) save(version uint32) error {
 	if err := v.lockRecord(); err != nil {
 		return err

@@ -222,7 +222,7 @@ func (r *run) Stop() store.Stop {
 func (r *run) Left() bool { return r.left }
 
 func (r *run) Save(p LocalRecord) error {
-	return r.onDisk("save", func() { r.local, r.unsaved = p, r.unsaved && p.Tenure == r.local.Tenure })
+	return r.onDisk("save", func() { r.local, r.unsaved = p, r.unsaved && p.Epoch == r.local.Epoch })
 }
 
-func (r *run) Bar(on bool) { r.barred = on }
+func (r *run) Fence(on bool) { r.barred = on }

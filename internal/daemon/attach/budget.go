@@ -1,4 +1,4 @@
-package datapath
+package attach
 
 import (
 	"sync"

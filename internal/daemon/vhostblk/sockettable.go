@@ -1,4 +1,4 @@
-package daemon
+package vhostblk
 
 import (
 	"cmp"
@@ -27,19 +27,19 @@ const (
 	maxNamesLogged = 20
 )
 
-// A socketTable decides which volumes listen. It refuses new volumes before their
+// Sockets decides which volumes listen. It refuses new volumes before their
 // sockets would crowd out VMs. Those that the pool has anyway wait in a queue, and
 // listen as soon as there is room.
-type socketTable struct {
+type Sockets struct {
 	group layout.Group
 	log   *zap.Logger
 
 	admitting atomic.Int32 // front ends, on all sockets
 
-	// mu is taken after a admission's lock, and is not held while a server closes.
+	// mu is taken after an attach.Volume's lock, and is not held while a server closes.
 	mu        sync.Mutex
-	dials     *dialWatcher    // set by start
-	running   bool            // from start to stop
+	dials     *dialWatcher    // set by Start
+	running   bool            // from Start to Stop
 	listening map[string]int  // by serial; a volume has two sockets while it is renamed
 	reserved  int             // for volumes that are being made
 	queue     []*volumeSocket // most wanted first; at most one for each socket
@@ -47,13 +47,14 @@ type socketTable struct {
 	retry     *time.Timer     // nil unless the queue has had to wait
 }
 
-func newSocketTable(group layout.Group, log *zap.Logger) *socketTable {
-	return &socketTable{group: group, log: ratelog.New(log), listening: map[string]int{}}
+// NewSockets opens none before Start.
+func NewSockets(group layout.Group, log *zap.Logger) *Sockets {
+	return &Sockets{group: group, log: ratelog.New(log), listening: map[string]int{}}
 }
 
-// start opens the sockets that were added so far: first those that VMs wait for,
+// Start opens the sockets that were added so far: first those that VMs wait for,
 // and last those of snapshots. A shortage is no error.
-func (t *socketTable) start() (err error) {
+func (t *Sockets) Start() (err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.dials, err = newDialWatcher(); err != nil {
@@ -83,8 +84,8 @@ func (t *socketTable) start() (err error) {
 	return nil
 }
 
-// stop opens no more sockets.
-func (t *socketTable) stop() {
+// Stop opens no more sockets.
+func (t *Sockets) Stop() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.running = false; t.retry != nil {
@@ -95,8 +96,8 @@ func (t *socketTable) stop() {
 	}
 }
 
-// reserve keeps room for n new volumes until release, or says why there is none.
-func (t *socketTable) reserve(n int) (release func(), err error) {
+// Reserve keeps room for n new volumes until release, or says why there is none.
+func (t *Sockets) Reserve(n int) (release func(), err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.roomLocked(n, t.headroomLocked()) < n {
@@ -111,13 +112,13 @@ func (t *socketTable) reserve(n int) (release func(), err error) {
 }
 
 // headroomLocked is how many descriptors the VMs that are not back yet will need.
-func (t *socketTable) headroomLocked() int {
+func (t *Sockets) headroomLocked() int {
 	t.returning = slices.DeleteFunc(t.returning, func(s *volumeSocket) bool { return !s.awaited() })
 	return len(t.returning) * returningDescriptors
 }
 
 // roomLocked returns how many more sockets, up to most, leave headroom descriptors free.
-func (t *socketTable) roomLocked(most, headroom int) int {
+func (t *Sockets) roomLocked(most, headroom int) int {
 	most = min(most, descriptors.Current().Sockets()-len(t.listening)-t.reserved)
 	if most <= 0 {
 		return 0
@@ -128,7 +129,7 @@ func (t *socketTable) roomLocked(most, headroom int) int {
 
 // add opens a socket, or queues it. One for which there was a reservation, or whose
 // volume listens under its former name, is opened.
-func (t *socketTable) add(s *volumeSocket) error {
+func (t *Sockets) add(s *volumeSocket) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.running && (t.listening[s.serial] > 0 || len(t.listening) < descriptors.Current().Sockets()) {
@@ -139,7 +140,7 @@ func (t *socketTable) add(s *volumeSocket) error {
 	return nil
 }
 
-func (t *socketTable) listenLocked(s *volumeSocket) error {
+func (t *Sockets) listenLocked(s *volumeSocket) error {
 	if err := s.listen(t.group, t.dials); err != nil {
 		return descriptors.Explain(err)
 	}
@@ -149,7 +150,7 @@ func (t *socketTable) listenLocked(s *volumeSocket) error {
 
 // fillLocked opens as many of the queue's sockets as there is room for, and returns
 // the first failure that is no shortage.
-func (t *socketTable) fillLocked() (failure error) {
+func (t *Sockets) fillLocked() (failure error) {
 	defer t.retryLaterLocked()
 	headroom := t.headroomLocked()
 	for _, s := range t.returning {
@@ -169,7 +170,7 @@ func (t *socketTable) fillLocked() (failure error) {
 	return failure
 }
 
-func (t *socketTable) tryLocked(s *volumeSocket) error {
+func (t *Sockets) tryLocked(s *volumeSocket) error {
 	err := t.listenLocked(s)
 	if err == nil || errors.Is(err, descriptors.ErrShort) {
 		s.failure.Store(nil)
@@ -180,7 +181,7 @@ func (t *socketTable) tryLocked(s *volumeSocket) error {
 }
 
 // retryLaterLocked polls, since nothing tells of a limit that is raised or a file that is closed.
-func (t *socketTable) retryLaterLocked() {
+func (t *Sockets) retryLaterLocked() {
 	switch {
 	case !t.running || len(t.queue) == 0:
 	case t.retry == nil:
@@ -190,7 +191,7 @@ func (t *socketTable) retryLaterLocked() {
 	}
 }
 
-func (t *socketTable) refill() {
+func (t *Sockets) refill() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	before := len(t.queue)
@@ -206,7 +207,7 @@ func (t *socketTable) refill() {
 }
 
 // remove closes a socket, and gives its place to the next in the queue.
-func (t *socketTable) remove(s *volumeSocket) error {
+func (t *Sockets) remove(s *volumeSocket) error {
 	isIt := func(other *volumeSocket) bool { return other == s }
 	t.mu.Lock()
 	t.queue, t.returning = slices.DeleteFunc(t.queue, isIt), slices.DeleteFunc(t.returning, isIt)

@@ -8,7 +8,7 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// MaxName is the longest name under which a volume can travel.
+// MaxName is the longest name under which a volume can migrate.
 const MaxName = 64 - len(versionsPrefix)
 
 // No volume's name begins like this, so no backup is taken for a move's version.
@@ -17,13 +17,13 @@ const versionsPrefix = "_moving."
 // Reserves reports whether a name in a store is that of a volume's moves.
 func Reserves(name string) bool { return strings.HasPrefix(name, versionsPrefix) }
 
-// VersionsOf returns the name of the versions of a volume that travels under a name.
+// VersionsOf returns the name of the versions of a volume that migrates under a name.
 func VersionsOf(name string) string { return versionsPrefix + name }
 
-// Send lets the volume travel under a name, unless it does already, and pushes it.
+// Send makes the volume migratable under a name, unless it is already, and pushes it.
 func (v *Volume) Send(ctx context.Context, name string, me store.Host, o PushOptions) error {
 	if !v.LocalRecord().Migratable() {
-		if err := v.found(ctx, name, me); err != nil {
+		if err := v.register(ctx, name, me); err != nil {
 			return err
 		}
 	}
@@ -38,9 +38,9 @@ func (v *Volume) Send(ctx context.Context, name string, me store.Host, o PushOpt
 	return nil
 }
 
-// found writes a first record. That has no version, so no host can take the volume
-// before this one durably knows that it travels.
-func (v *Volume) found(ctx context.Context, name string, me store.Host) error {
+// register writes a first record. That has no version, so no host can take the volume
+// before this one durably knows that it is migratable.
+func (v *Volume) register(ctx context.Context, name string, me store.Host) error {
 	last, err := v.world.ScanOwnership(ctx, name, 0)
 	if err != nil {
 		return err
@@ -50,7 +50,7 @@ func (v *Volume) found(ctx context.Context, name string, me store.Host) error {
 		return fmt.Errorf("%w, and is on %s", ErrNameTaken, last.Owner.Name)
 	}
 	n := last.Number + 1
-	p := LocalRecord{Name: name, Me: me, Tenure: n, Ownership: store.Ownership{Number: n, Serial: v.serial, Owner: me, Since: n}}
+	p := LocalRecord{Name: name, Me: me, Epoch: n, Ownership: store.Ownership{Number: n, Serial: v.serial, Owner: me, Since: n}}
 	if err := v.world.AddOwnership(ctx, name, p.Ownership); err != nil {
 		return err
 	}
@@ -63,21 +63,21 @@ func (v *Volume) adopt(p LocalRecord) error {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.local, v.held, v.offered, v.final, v.tidied, v.parted = p, p.Ownership.Number, 0, finalPush{}, 0, store.Ownership{}
-	v.world.Bar(false)
+	v.local, v.held, v.offered, v.final, v.tidied, v.epochEnd = p, p.Ownership.Number, 0, finalPush{}, 0, store.Ownership{}
+	v.world.Fence(false)
 	return nil
 }
 
-// Stay ends the travels of a volume that is here. Other hosts' copies stay stale.
+// EndMigration keeps a volume that is here for good. Other hosts' copies stay stale.
 // Unless the operator is sure, it is refused if the VM may need the volume elsewhere.
-func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
+func (v *Volume) EndMigration(ctx context.Context, sure bool) (err error) {
 	if err := v.Begin(ctx, Want{Stayed: sure, ending: !sure}); err != nil {
 		return err
 	}
 	defer v.End()
 	p := v.LocalRecord()
 	if p.Name == "" {
-		return v.Secede()
+		return v.MakeIndependent()
 	}
 	if !sure && p.Migratable() && v.world.Left() {
 		return fmt.Errorf("its VM has migrated, or been saved and may be restored on another host, and %w", ErrLeft)
@@ -106,12 +106,12 @@ func (v *Volume) Stay(ctx context.Context, sure bool) (err error) {
 	if err != nil {
 		return err
 	}
-	return v.Secede()
+	return v.MakeIndependent()
 }
 
-// Secede makes the copy a volume of its own, and tells nobody. The name stays taken,
+// MakeIndependent makes the copy a volume of its own, and tells nobody. The name stays taken,
 // but Send gets it back unless another host has had the volume since.
-func (v *Volume) Secede() error {
+func (v *Volume) MakeIndependent() error {
 	if err := v.lockRecord(); err != nil {
 		return err
 	}

@@ -1,9 +1,10 @@
-package daemon
+package attach
 
 import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,7 +13,7 @@ var errReserved = errors.New("a paused VM holds this volume, and will reconnect 
 
 // A reservation keeps a volume for a QEMU that has yet to learn that its daemon
 // has gone, and so does not dial the next one. It is the path of an empty file.
-// The lock on that file travels with QEMU's dead connection, and ends with it.
+// The lock on that file goes with QEMU's dead connection, and ends with it.
 type reservation string
 
 // take returns a file that reserves the volume for as long as it is open.
@@ -44,4 +45,21 @@ func (r reservation) check() error {
 		_ = f.Close()
 	}
 	return nil
+}
+
+func (v *Volume) reservation() reservation {
+	return reservation(filepath.Join(v.host.options.Layout.Run(), v.disk.Serial+".reserved"))
+}
+
+// Reserve returns a file that keeps the volume for the client's VM as long as it is
+// open, or nil unless the client is the holder. One that only waits must not keep the
+// holder from reconnecting.
+func (c *Client) Reserve() (*os.File, error) {
+	v := c.volume
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.holder != c {
+		return nil, nil
+	}
+	return v.reservation().take()
 }

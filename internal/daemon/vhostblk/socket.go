@@ -1,4 +1,4 @@
-package daemon
+package vhostblk
 
 import (
 	"context"
@@ -12,7 +12,7 @@ import (
 	"vhost-dedup/vhostuser"
 )
 
-// A volumeSocket is where VMs reach one volume. It listens once a socketTable has
+// A volumeSocket is where VMs reach one volume. It listens once Sockets has
 // room for it, and has a server once it has been dialled.
 type volumeSocket struct {
 	name, serial, path string
@@ -66,12 +66,6 @@ func (s *volumeSocket) serverOrNil() *vhostuser.Server {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.server
-}
-
-// Attached reports whether a front end is connected.
-func (s *volumeSocket) Attached() bool {
-	server := s.serverOrNil()
-	return server != nil && server.Attached()
 }
 
 func (s *volumeSocket) notifyConfig() {

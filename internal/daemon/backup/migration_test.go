@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/fakes3"
@@ -28,22 +29,11 @@ func TestLocalRecordsThatCannotBeListedKeepTheirStore(t *testing.T) {
 	assert.OK(t, os.CopyFS(replica, os.DirFS(original)))
 	link := assert.Must(stores.Connect(ctx, access))
 
-	assert.OK(t, os.WriteFile(filepath.Join(dir, localRecordsName), nil, 0o600))
+	assert.OK(t, os.WriteFile(filepath.Join(dir, "travel"), nil, 0o600))
 	link.Release()
 	assert.Must(os.Stat(link.path()))
 	_, err := stores.Follow(ctx, assert.Must(store.NewAccess(replica, key, nil)))
 	assert.True(t, "a replica is refused", err != nil)
-}
-
-func TestHomeFollowsARenameButNoCopy(t *testing.T) {
-	homeAt := func(dir string) Home { return (&Stores{Options: Options{Dir: dir}, home: homeOf(dir)}).Home() }
-	dir := filepath.Join(t.TempDir(), "pool")
-	assert.OK(t, os.Mkdir(dir, 0o700))
-	before := homeAt(dir)
-	assert.OK(t, os.Rename(dir, dir+"-renamed"))
-	assert.OK(t, os.Mkdir(dir, 0o700))
-	assert.True(t, "a copy in its place is another", !before.Matches(homeAt(dir)))
-	assert.Equal(t, "the renamed one is the same, on a machine that has an ID", before.Matches(homeAt(dir+"-renamed")), before.Device != "")
 }
 
 func TestRestoreKeepsTheCredentialsThatOwnershipNeeds(t *testing.T) {
@@ -64,7 +54,7 @@ func TestRestoreKeepsTheCredentialsThatOwnershipNeeds(t *testing.T) {
 	}
 	assert.OK(t, store.Init(r.ctx, as("writer")))
 	link := assert.Must(r.stores.Connect(r.ctx, as("writer")))
-	assert.OK(t, r.stores.SaveLocalRecord("serial", link.id, []byte("{}")))
+	assert.OK(t, ownership.FilesOf(r.stores.Dir).Save("serial", link.id, ownership.LocalRecord{Name: "disk"}))
 
 	assert.Must(r.stores.ConnectToRead(r.ctx, as("reader")))
 	assert.True(t, "the pool can still write", link.access.Equal(as("writer")))
