@@ -4,7 +4,11 @@ import (
 	"bytes"
 	"encoding/json"
 	"math"
+	"os"
 	"testing"
+
+	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/testbed"
 )
 
 // runTiny runs the command at the least size and decodes its report.
@@ -46,5 +50,13 @@ func TestDisturbedRoundsAreRepeated(t *testing.T) {
 		if err != nil || len(rounds) != 2 || rounds[1].stolen != c.worst || repeated != c.repeated {
 			t.Errorf("%v: got %v, with %d repeated (%v)", c.stolen, rounds, repeated, err)
 		}
+	}
+}
+
+// After a rename in the daemon, a lock's time would count as the pool's.
+func TestSharedLocksNameFunctionsThatExist(t *testing.T) {
+	program := assert.Must(os.ReadFile(assert.Must(testbed.ForTest(t).Binary())))
+	for _, lock := range sharedLocks {
+		assert.True(t, "the daemon has a function with "+lock.code+" in its name", bytes.Contains(program, []byte(lock.code)))
 	}
 }
