@@ -53,7 +53,7 @@ func main() {
 	b := &bench{fleetRuns: map[string]fleetRun{}}
 	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup},
 		"what to measure, of "+parts.String()+"; with none, only print and draw earlier results")
-	pflag.StringVar(&b.out, "out", "docs/fleet", "the `directory` for the JSON and the chart")
+	pflag.StringVar(&b.out, "out", "docs/internals/fleet", "the `directory` for the JSON and the chart")
 	rig.ServeFlag(&b.serveFlags)
 	pflag.BoolVar(&b.verbose, "logs", false, "print the end of each log, also when nothing fails")
 	rig.MainWithFlags("bench-fleet", b.run)

@@ -44,7 +44,7 @@ func main() {
 	pflag.IntVar(&o.rounds, "rounds", 0, "rounds to take the median of (default 1 on the simulated HDD, 3 on the host's disk)")
 	pflag.StringVar(&o.data, "data", "", "a `directory` on the disk that the part \"host\" measures (default /var/tmp)")
 	pflag.IntSliceVar(&o.guestMiBs, "guest-mib", []int{512}, "RAM of each guest on a qcow2 overlay, in the part \"fleet\"")
-	pflag.StringVar(&o.out, "out", "docs/thesis", "the `directory` for the JSON and the charts")
+	pflag.StringVar(&o.out, "out", "docs/internals/thesis", "the `directory` for the JSON and the charts")
 	rig.MainWithFlags("bench-thesis", o.run)
 }
 
