@@ -248,12 +248,7 @@ func (l *scaleRun) aging() error {
 		if err := l.readThrough(p, v, "fresh"); err != nil {
 			return err
 		}
-		overwrite := randomWrites
-		overwrite.Until = func(issued int) bool { return issued == 3*len(v.Blocks) }
-		if _, err := v.Run(overwrite); err != nil {
-			return err
-		}
-		if err := v.Flush(); err != nil {
+		if err := errors.Join(rig.Age(l.ctx, v, 3), v.Flush()); err != nil {
 			return err
 		}
 		return l.readThrough(p, v, "overwritten three times")

@@ -112,10 +112,7 @@ func (c *targets) startPeer(cache string, blocks []pattern.ID) (target, error) {
 func (c *targets) age() (err error) {
 	for _, t := range []target{c.ours, c.peer} {
 		if t.volume != nil {
-			j := randomWrites
-			j.Until = func(issued int) bool { return issued == 2*len(t.volume.Blocks) }
-			_, failure := t.volume.Run(j)
-			err = errors.Join(err, failure, t.volume.Flush())
+			err = errors.Join(err, rig.Age(c.ctx, t.volume, 2), t.volume.Flush())
 		}
 	}
 	return err

@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/internal/testkit/testbed"
 	"vhost-dedup/internal/testkit/workload"
 	"vhost-dedup/tools/experiment"
+	"vhost-dedup/tools/rig"
 )
 
 // The parts here show what the pool's layout costs against a raw file.
@@ -105,19 +106,10 @@ func (b *bench) randomReads(ctx context.Context) ([]row, error) {
 
 func (b *bench) randomWrites(ctx context.Context) ([]row, error) {
 	const size, volumesWritten = 256 * mib, 2
-	job := workload.Job{Write: true, Random: true, Depth: 32}
-	// Blocks are drawn with replacement, so no extent ever empties by itself.
-	age := func(disk *workload.Volume) error {
-		aging := job
-		aging.Until = func(issued int) bool { return issued == volumesWritten*len(disk.Blocks) || ctx.Err() != nil }
-		_, err := disk.Run(aging)
-		return err
-	}
+	age := func(disk *workload.Volume) error { return rig.Age(ctx, disk, volumesWritten) }
 	write := func(s *sample, limit time.Duration) task {
 		return func(r *testHost, disk *workload.Volume) (err error) {
-			job := job
-			job.Seed = 1
-			*s, err = r.run(ctx, disk, job, limit)
+			*s, err = r.run(ctx, disk, workload.Job{Write: true, Random: true, Depth: 32, Seed: 1}, limit)
 			return err
 		}
 	}

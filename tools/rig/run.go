@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"vhost-dedup/internal/testkit/workload"
 )
 
 // Command runs a program, and puts its output in the error if it fails.
@@ -40,6 +42,14 @@ func InTurn(round, n int, do func(i int) error) (err error) {
 	for turn := 0; turn < n && err == nil; turn++ {
 		err = do((round + turn) % n)
 	}
+	return err
+}
+
+// Age overwrites as many random blocks as v has, times over. They are drawn with
+// replacement, so no extent ever empties by itself.
+func Age(ctx context.Context, v *workload.Volume, times int) error {
+	done := func(issued int) bool { return issued == times*len(v.Blocks) || ctx.Err() != nil }
+	_, err := v.Run(workload.Job{Write: true, Random: true, Depth: 32, Until: done})
 	return err
 }
 
