@@ -95,7 +95,7 @@ func TestEveryWrittenPageIsMarked(t *testing.T) {
 // A ring is written when it starts and when its loop sleeps, too.
 func TestUsedRingIsMarkedAtEachWrite(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	d := s.Connect(frontend.Options{RAM: smallRAM(t)})
 	log := newLog(t, d)
 	assert.OK(t, d.Log(log))
@@ -103,7 +103,7 @@ func TestUsedRingIsMarkedAtEachWrite(t *testing.T) {
 	s.Submitted(1)
 	log.Take(d.Control)
 	control := replicate(d.Control)
-	s.Judge(nil)
+	s.SetPolicy(nil)
 	assert.Eventually(t, "the answer is marked", func() bool {
 		control.update(log)
 		return d.Queues[0].Ready() && bytes.Equal(control.bytes, d.Control.Bytes)
@@ -112,14 +112,14 @@ func TestUsedRingIsMarkedAtEachWrite(t *testing.T) {
 
 func TestRequestsInFlightEndBeforeLoggingBegins(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	d := s.Connect(frontend.Options{RAM: smallRAM(t)})
 	submitReads(t, d, 5)
 	s.Submitted(5)
 	var releasing errgroup.Group
 	releasing.Go(func() error {
 		assert.Soon(s.Hurried.Load)
-		s.Judge(nil)
+		s.SetPolicy(nil)
 		return nil
 	})
 	assert.OK(t, d.Log(newLog(t, d)))

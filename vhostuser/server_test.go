@@ -60,7 +60,7 @@ func expectNoLines(t *testing.T, s *memdisk.Server) {
 	}
 }
 
-func hold(memdisk.Record) memdisk.Verdict { return memdisk.Hold }
+func hold(memdisk.Record) memdisk.Action { return memdisk.Hold }
 
 // submitReads sends n reads, of block i into page i with tag i.
 func submitReads(t *testing.T, d *frontend.Disk, n int) {
@@ -105,7 +105,7 @@ func TestQueuesRunConcurrently(t *testing.T) {
 
 func TestIdleLoopSleeps(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	submitReads(t, s.Connect(frontend.Options{}), 1)
 	s.Submitted(1)
 	for range 100 {
@@ -120,7 +120,7 @@ func TestIdleLoopSleeps(t *testing.T) {
 
 func TestStoppingARingDrainsIt(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	d := s.Connect(frontend.Options{FirstIndex: 65534})
 	q := d.Queues[0]
 	submitReads(t, d, 5)
@@ -130,7 +130,7 @@ func TestStoppingARingDrainsIt(t *testing.T) {
 		for !s.Hurried.Load() { // the backend is told that the VM is waiting
 			time.Sleep(time.Millisecond)
 		}
-		s.Judge(nil)
+		s.SetPolicy(nil)
 	}()
 	base, err := q.Stop()
 	assert.OK(t, err)
@@ -163,11 +163,11 @@ func TestDisabledRingKeepsItsRequests(t *testing.T) {
 
 func TestCloseDrains(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	d := s.Connect(frontend.Options{})
 	submitReads(t, d, 5)
 	s.Submitted(5)
-	time.AfterFunc(20*time.Millisecond, func() { s.Judge(nil) })
+	time.AfterFunc(20*time.Millisecond, func() { s.SetPolicy(nil) })
 	assert.OK(t, s.Close())
 	reap(t, d, 5)
 	assert.OK(t, d.Conn().AwaitHangUp())
@@ -227,7 +227,7 @@ func TestRingsLargerThanAnnouncedAreReplayed(t *testing.T) {
 			s := start(t)
 			d := s.Connect(frontend.Options{Queues: 2, QueueSize: size, InflightQueueSize: 128, FirstIndex: 65500})
 			requests := min(size, 256)
-			s.Judge(func(r memdisk.Record) memdisk.Verdict {
+			s.SetPolicy(func(r memdisk.Record) memdisk.Action {
 				if r.Offset/4096%2 == 0 {
 					return memdisk.Hold
 				}
@@ -348,11 +348,11 @@ func TestSecondFrontEndIsRefused(t *testing.T) {
 
 func TestReconnectWaitsForThePreviousConnectionToDrain(t *testing.T) {
 	s := start(t)
-	s.Judge(hold)
+	s.SetPolicy(hold)
 	d := s.Connect(frontend.Options{})
 	submitReads(t, d, 5)
 	s.Submitted(5)
-	time.AfterFunc(500*time.Millisecond, func() { s.Judge(nil) }) // beyond the grace for a live predecessor
+	time.AfterFunc(500*time.Millisecond, func() { s.SetPolicy(nil) }) // beyond the grace for a live predecessor
 	assert.OK(t, d.Reconnect())
 	reap(t, d, 5)
 	for range 100 {

@@ -94,7 +94,7 @@ func TestIndirectTableLongerThanTheRing(t *testing.T) {
 
 func TestFailedReadIsZeroFilled(t *testing.T) {
 	s := memdisk.Start(t, blk.Options{Size: diskSize})
-	s.Judge(func(memdisk.Record) memdisk.Verdict { return memdisk.Fail })
+	s.SetPolicy(func(memdisk.Record) memdisk.Action { return memdisk.Fail })
 	d := s.Connect(frontend.Options{})
 	buffer := d.RAM.Alloc(128 << 10)
 	copy(buffer.Bytes, bytes.Repeat([]byte{1}, len(buffer.Bytes)))
@@ -204,7 +204,7 @@ func TestBackendHoldsABoundedAmount(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := memdisk.Start(t, blk.Options{Size: diskSize})
-			s.Judge(func(memdisk.Record) memdisk.Verdict { return memdisk.Hold })
+			s.SetPolicy(func(memdisk.Record) memdisk.Action { return memdisk.Hold })
 			d := s.Connect(frontend.Options{QueueSize: 2048})
 			q, offered := d.Queues[0], c.limit+50
 			for tag := range offered {
@@ -219,7 +219,7 @@ func TestBackendHoldsABoundedAmount(t *testing.T) {
 			if got := len(s.Submitted(0)); got != c.limit {
 				t.Errorf("the backend holds %d requests, want %d", got, c.limit)
 			}
-			s.Judge(nil)
+			s.SetPolicy(nil)
 			for range offered {
 				_, status, err := q.Next()
 				assert.OK(t, errors.Join(err, status.Err()))

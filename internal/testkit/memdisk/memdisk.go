@@ -29,12 +29,12 @@ type Record struct {
 	Durable        bool
 }
 
-// A Verdict is what becomes of a request.
-type Verdict int
+// An Action is what becomes of a request.
+type Action int
 
-// The verdicts.
+// The actions.
 const (
-	Serve Verdict = iota
+	Serve Action = iota
 	Hold
 	Fail
 )
@@ -57,7 +57,7 @@ type Server struct {
 	mu        sync.Mutex
 	data      []byte
 	submitted []Record
-	judge     func(Record) Verdict
+	policy    func(Record) Action
 	polls     int
 	arrived   *sync.Cond
 }
@@ -83,7 +83,7 @@ func Start(tb testing.TB, o blk.Options) *Server {
 	}
 	s.Server = vhostuser.NewServer(listener, o.Log, func() (virtio.Device, error) { return s.NewDevice(), nil })
 	tb.Cleanup(func() {
-		s.Judge(nil)
+		s.SetPolicy(nil)
 		if err := errors.Join(s.Close(), unix.Close(s.wake), os.RemoveAll(dir)); err != nil {
 			tb.Error(err)
 		}
@@ -105,11 +105,11 @@ func (s *Server) Connect(o frontend.Options) *frontend.Disk {
 	return d
 }
 
-// Judge has f decide on each request, held ones included. Nil serves them all.
-func (s *Server) Judge(f func(Record) Verdict) {
+// SetPolicy has f decide on each request, held ones included. Nil serves them all.
+func (s *Server) SetPolicy(f func(Record) Action) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.judge = f
+	s.policy = f
 	_, _ = unix.Write(s.wake, frontend.Pack(uint64(1)))
 }
 
@@ -186,11 +186,11 @@ func (b *backend) Poll() bool {
 	s.polls++
 	before := len(b.queued)
 	for i, r := range slices.Backward(b.queued) {
-		verdict := Serve
-		if s.judge != nil {
-			verdict = s.judge(record(r))
+		action := Serve
+		if s.policy != nil {
+			action = s.policy(record(r))
 		}
-		switch verdict {
+		switch action {
 		case Hold:
 			continue
 		case Fail:
