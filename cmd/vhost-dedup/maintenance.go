@@ -106,8 +106,8 @@ func (a *app) showFindings(found control.Findings, triedRepair bool) error {
 	switch err := show(a, found, report.Findings); {
 	case err != nil || found.Clean:
 		return err
-	case len(found.StoresAway) > 0:
-		return fault.Damaged.Errorf("the pool is damaged, and %s could not be asked for copies; scrub again once that store answers", strings.Join(found.StoresAway, ", "))
+	case len(found.UnreachableStores) > 0:
+		return fault.Damaged.Errorf("the pool is damaged, and %s could not be asked for copies; scrub again once that store answers", strings.Join(found.UnreachableStores, ", "))
 	case len(found.Problems) > 0 && !triedRepair:
 		return fault.Damaged.Errorf("the pool is damaged; with the daemon stopped, \"vhost-dedup check --repair\" rebuilds what can be derived")
 	default:

@@ -65,7 +65,7 @@ func noteVMs(v control.Volume) {
 	if v.SizePending {
 		notef("the guest could not be told, and keeps the old size until its VM is running and connected; it is told then")
 	}
-	if v.BarsVM {
+	if v.RefusesVM {
 		notef("a VM still holds an earlier volume named %q, and is kept off this one until it is restarted", v.Name)
 	}
 }

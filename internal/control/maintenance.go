@@ -21,8 +21,8 @@ type Findings struct {
 	Problems []string `json:"problems"` // faults in the metadata that remain
 	Damaged  []Damage `json:"damaged"`
 	Repaired []string `json:"repaired"`
-	// StoresAway are the addresses of the stores that a scrub could not ask for copies.
-	StoresAway []string `json:"stores_away,omitempty"`
+	// UnreachableStores are the addresses of the stores that a scrub could not ask for copies.
+	UnreachableStores []string `json:"stores_away,omitempty"`
 }
 
 // Damage is a range of a volume, in bytes, that cannot be read.

@@ -76,10 +76,10 @@ type Stored struct {
 	BaseBytes int64  `json:"base_bytes,omitempty"`
 
 	// The version that a lazy volume reads from, and how much of it is filled in.
-	Needs        string `json:"needs,omitempty"`
-	FilledBytes  int64  `json:"filled_bytes,omitempty"`
-	FillBytes    int64  `json:"fill_bytes,omitempty"`
-	StoreTrouble string `json:"store_trouble,omitempty"` // the store's words too: quote them before showing them
+	Needs       string `json:"needs,omitempty"`
+	FilledBytes int64  `json:"filled_bytes,omitempty"`
+	FillBytes   int64  `json:"fill_bytes,omitempty"`
+	StoreError  string `json:"store_trouble,omitempty"` // the store's words too: quote them before showing them
 	// Unpinned is why no pin keeps that version from being forgotten and pruned. Quote it too.
 	Unpinned string `json:"unpinned,omitempty"`
 }

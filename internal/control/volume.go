@@ -70,9 +70,9 @@ type Volume struct {
 
 	MigrationState
 
-	// BarsVM says that a VM still holds an earlier volume of this name, and is
+	// RefusesVM says that a VM still holds an earlier volume of this name, and is
 	// kept off this one.
-	BarsVM bool `json:"bars_vm,omitempty"`
+	RefusesVM bool `json:"bars_vm,omitempty"`
 	// Unserved says why the running daemon has no socket for it, if it has none.
 	Unserved string `json:"unserved,omitempty" metric:"volume_unserved" help:"1 if the daemon has no socket for it."`
 	// SizePending, in the answer to a resize, says that the VM has yet to hear of it.

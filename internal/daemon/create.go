@@ -98,7 +98,7 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 			}
 			return nil, err
 		}
-		created = append(created, m.describe(v).Volume)
+		created = append(created, m.describe(v))
 	}
 	for _, v := range created {
 		m.log.Info("volume created", zap.String("volume", v.Name), zap.Int64("size", v.Size))

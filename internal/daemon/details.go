@@ -42,7 +42,7 @@ func (m *manager) Details(ctx context.Context, name string, progress control.Pro
 
 func (m *manager) details(v *volume, exclusive int64, stored control.Stored) control.Details {
 	origin := v.store.Origin()
-	d := control.Details{Volume: m.describe(v).Volume, Stored: stored, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
+	d := control.Details{Volume: m.describe(v), Stored: stored, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
 	switch {
 	case origin.Imported:
 		d.Origin = control.OriginImport

@@ -283,7 +283,7 @@ func (m *manager) Volumes(context.Context) ([]control.Volume, error) {
 	volumes := m.all()
 	list := make([]control.Volume, 0, len(volumes))
 	for _, v := range volumes {
-		list = append(list, m.describe(v).Volume)
+		list = append(list, m.describe(v))
 	}
 	return list, nil
 }
@@ -293,5 +293,5 @@ func (m *manager) Volume(_ context.Context, name string) (control.Volume, error)
 	if err != nil {
 		return control.Volume{}, err
 	}
-	return m.describe(v).Volume, nil
+	return m.describe(v), nil
 }

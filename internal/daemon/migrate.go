@@ -22,7 +22,7 @@ func (m *manager) migrate(ctx context.Context, name string, do func(*volume) err
 	if err := do(v); err != nil {
 		return control.Volume{}, err
 	}
-	return m.describe(v).Volume, nil
+	return m.describe(v), nil
 }
 
 func (m *manager) Send(ctx context.Context, name string, spec control.MigrationSpec, progress control.Progress) (control.Volume, error) {

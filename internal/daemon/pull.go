@@ -58,7 +58,7 @@ func (m *manager) stored(ctx context.Context, v *volume) (s control.Stored, err 
 	info := v.store.Info()
 	if info.Lazy.Ref != "" {
 		place := m.stores.Describe(info.Lazy.Ref)
-		s.Needs, s.FillBytes, s.StoreTrouble = place.Version, info.Lazy.Total, cmp.Or(place.Trouble, info.Lazy.Trouble)
+		s.Needs, s.FillBytes, s.StoreError = place.Version, info.Lazy.Total, cmp.Or(place.Trouble, info.Lazy.Trouble)
 		s.Unpinned = m.stores.Unpinned(info.Lazy.Ref)
 		unfetched, err := v.store.Unfetched(ctx)
 		if err != nil {

@@ -42,7 +42,7 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 	m.volumes[to] = renamed
 	m.mu.Unlock()
 	m.log.Info("volume renamed", zap.String("volume", to), zap.String("was", name))
-	return m.describe(renamed).Volume, v.stopServing()
+	return m.describe(renamed), v.stopServing()
 }
 
 func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback) (control.Volume, error) {
@@ -66,7 +66,7 @@ func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback
 	if err := replaced.Abandon(); err != nil && m.working.Err() == nil {
 		m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
 	}
-	return m.describe(v).Volume, nil
+	return m.describe(v), nil
 }
 
 // checkRollback catches a slip in either name, which would destroy a volume's content.

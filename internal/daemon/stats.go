@@ -65,22 +65,15 @@ func (m *manager) stats() control.Stats {
 		stats.HostCacheBytes, stats.HostCacheUsedBytes = pool.HostCacheBytes, pool.HostCacheUsedBytes
 	}
 	for _, v := range m.all() {
-		stats.Volumes = append(stats.Volumes, m.describe(v))
+		stats.Volumes = append(stats.Volumes, m.volumeStats(v))
 	}
 	return stats
 }
 
-func (m *manager) describe(v *volume) control.VolumeStats {
-	info, io, pages, use := v.store.Info(), v.attach.Stats(), v.lender.Stats(), v.attach.Usage()
+func (m *manager) volumeStats(v *volume) control.VolumeStats {
+	io, pages := v.attach.Stats(), v.lender.Stats()
 	return control.VolumeStats{
-		Volume: control.Volume{
-			Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
-			Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
-			ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
-			Attached: use.Attached, Agent: pages.Agent, Waiting: use.Waiting, BarsVM: v.attach.RefusesAVM(),
-			SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.migrationState(),
-			IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
-		},
+		Volume:   m.describe(v),
 		Counters: control.Counters(v.store.Counters()),
 		Reads:    requests(&io.Reads), Writes: requests(&io.Writes),
 		Flushes: requests(&io.Flushes), Discards: requests(&io.Discards),

@@ -65,7 +65,7 @@ func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control
 		}
 		m.log.Log(level, "scrubbed", zap.Int64("blocks", report.Blocks), zap.Int64("repaired", last.Repaired), zap.Int64("damaged", last.Damaged))
 		found := findings(report)
-		found.StoresAway = unasked
+		found.UnreachableStores = unasked
 		return found, nil
 	})
 }

@@ -54,7 +54,7 @@ func TestOutageHoldsUpOnlyTheReadsThatNeedTheStore(t *testing.T) {
 		assert.True(t, "the reads have no answer after "+event.name, !q.Ready())
 	}
 	r.awaitWaiting(2)
-	r.eventually("the outage shows", func() bool { return r.stats().StoresUnreachable == 1 && r.info("disk").StoreTrouble != "" })
+	r.eventually("the outage shows", func() bool { return r.stats().StoresUnreachable == 1 && r.info("disk").StoreError != "" })
 	r.eventually("it is logged", func() bool { return strings.Contains(r.daemon.Log(), "the store does not answer") })
 
 	// A migration takes only the guest's memory along, so the requests must be there.

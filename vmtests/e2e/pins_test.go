@@ -49,7 +49,7 @@ func TestCopyOfAPoolHasPinsOfItsOwn(t *testing.T) {
 	packs, away := filepath.Join(r.dir, "packs"), r.dir+"-away"
 	r.must(os.Rename(packs, away))
 	r.must(reader.daemon.Start(t.Context()))
-	r.eventually("the copy has pinned the version", func() bool { return len(r.pins()) == 2 && reader.info("disk").StoreTrouble != "" })
+	r.eventually("the copy has pinned the version", func() bool { return len(r.pins()) == 2 && reader.info("disk").StoreError != "" })
 	r.must(reader.daemon.Stop())
 	r.must(os.Rename(away, packs))
 	r.must(r.daemon.Start(t.Context()))
@@ -96,7 +96,7 @@ func TestDamagedPinOfAForgottenVersionStays(t *testing.T) {
 	sound := assert.Must(os.ReadFile(pin))
 	overwrite(t, pin, 20)
 	r.must(r.daemon.Start(t.Context()))
-	r.eventually("the trouble shows", func() bool { return r.info("disk").StoreTrouble != "" })
+	r.eventually("the trouble shows", func() bool { return r.info("disk").StoreError != "" })
 	assert.Equal(t, "pins, which keep a prune from the data", len(r.pins()), 1)
 	r.must(r.daemon.Stop())
 	r.must(os.WriteFile(pin, sound, 0o600))

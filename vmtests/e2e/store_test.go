@@ -265,7 +265,7 @@ func TestTamperingIsNamedAndAPushMendsIt(t *testing.T) {
 	_, err := v.Run(workload.Job{End: workload.MiB})
 	r.must(err)
 	assert.Fails(t, v.Verify(), frontend.IOError)
-	r.eventually("the trouble shows", func() bool { return strings.Contains(r.info("disk").StoreTrouble, "damaged") })
+	r.eventually("the trouble shows", func() bool { return strings.Contains(r.info("disk").StoreError, "damaged") })
 
 	assert.True(t, "a check names the version", strings.Contains(r.fails(6, "store", "check", "--data"), "harms disk@1"))
 	assert.True(t, "so does a quick one from then on", strings.Contains(r.fails(6, "store", "check"), "harms disk@1"))

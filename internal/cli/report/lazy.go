@@ -24,8 +24,8 @@ func storeRows(v control.Details) (t table) {
 	if v.Unpinned != "" {
 		t.add("UNPINNED", Unpinned(v.Needs, v.Unpinned))
 	}
-	if v.StoreTrouble != "" {
-		t.add("TROUBLE", asText(v.StoreTrouble))
+	if v.StoreError != "" {
+		t.add("TROUBLE", asText(v.StoreError))
 	}
 	return t
 }

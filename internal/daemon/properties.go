@@ -12,6 +12,18 @@ import (
 	"vhost-dedup/internal/size"
 )
 
+func (m *manager) describe(v *volume) control.Volume {
+	info, use := v.store.Info(), v.attach.Usage()
+	return control.Volume{
+		Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
+		Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
+		ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
+		Attached: use.Attached, Agent: v.lender.Stats().Agent, Waiting: use.Waiting, RefusesVM: v.attach.RefusesAVM(),
+		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.migrationState(),
+		IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
+	}
+}
+
 func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
 	v, release, err := m.claimVolume(ctx, name)
 	if err != nil {
@@ -22,7 +34,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 	if err != nil {
 		return control.Volume{}, err
 	}
-	if change.Private != nil || change.DiscardGranularity != nil { // the next move would undo them
+	if change.Private != nil || change.DiscardGranularity != nil { // the next migration would undo them
 		if err := v.attach.CheckCurrent(ctx); err != nil {
 			return control.Volume{}, err
 		}
@@ -57,7 +69,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		}
 		m.log.Info("volume's limits set", zap.String("volume", name), zap.Int64("iops", limits.IOPS), zap.Int64("bandwidth", limits.Bandwidth))
 	}
-	changed := m.describe(v).Volume
+	changed := m.describe(v)
 	changed.SizePending = !told
 	return changed, nil
 }
