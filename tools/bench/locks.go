@@ -23,7 +23,7 @@ var sharedLocks = []struct{ name, code string }{
 	{"borrow table's shards", "vhost-dedup/cache."},
 	{"host cache's shards", "/hostcache."},
 	{"index's shards", "/index.(*Index).Search"},
-	{"lock of reads in flight", ".(*flights)."},
+	{"lock of reads in flight", ".(*sharedReads)."},
 	{"journal's lock", ".(*Journal).writeLocked"},
 }
 
