@@ -82,10 +82,10 @@ func TestBlocksAreReadWithAndByTheirFingerprints(t *testing.T) {
 	assert.Equal(t, "fingerprints", [3]Fingerprint(fps), [3]Fingerprint{{}, r.Fingerprint(data[:BlockSize]), r.Fingerprint(data[BlockSize:])})
 	assert.Fails(t, v.ReadBlocks(t.Context(), got, BlockSize, nil), ErrInvalid)
 	got, scattered := distinct(9, 2), make([]Fingerprint, 2)
-	assert.OK(t, v.GatherBlocks(t.Context(), got, []Range{{2 * BlockSize, BlockSize}, {BlockSize, BlockSize}}, scattered))
+	assert.OK(t, v.GatherBlocks(t.Context(), got, []Range{blockRange(2, 1), blockRange(1, 1)}, scattered))
 	assert.True(t, "gathered content", bytes.Equal(got, slices.Concat(data[BlockSize:], data[:BlockSize])))
 	assert.Equal(t, "its fingerprints", [2]Fingerprint(scattered), [2]Fingerprint{fps[2], fps[1]})
-	assert.Fails(t, v.GatherBlocks(t.Context(), got, []Range{{0, BlockSize}, {0, 2 * BlockSize}}, nil), ErrInvalid)
+	assert.Fails(t, v.GatherBlocks(t.Context(), got, []Range{blockRange(0, 1), blockRange(0, 2)}, nil), ErrInvalid)
 
 	block := make([]byte, BlockSize)
 	assert.True(t, "found", r.ReadStored(fps[1], block) && bytes.Equal(block, data[:BlockSize]))
@@ -103,6 +103,6 @@ func TestScrubRepairsWithWhatItFetchesIfThatVerifies(t *testing.T) {
 	report := assert.Must(r.Scrub(t.Context(), ScrubOptions{Fetch: func(_ context.Context, _ Fingerprint, block []byte) bool {
 		return copy(block, distinct(0, 1)) > 0
 	}}))
-	assert.True(t, "one is repaired", len(report.Repaired) == 1 && slices.Equal(report.Damaged, []DamagedRange{{"a", BlockSize, BlockSize}}))
+	assert.True(t, "one is repaired", len(report.Repaired) == 1 && slices.Equal(report.Damaged, []DamagedRange{{Volume: "a", Offset: BlockSize, Length: BlockSize}}))
 	expect(t, v, 0, distinct(0, 1))
 }

@@ -72,7 +72,7 @@ func TestCheckNamesDamagedData(t *testing.T) {
 	r.disk.Rot("data", r.blockOf(v, 601).Offset())
 	r.kill()
 	assert.True(t, "clean without reading the data", r.check(CheckOptions{}).Clean())
-	want := []DamagedRange{{"a", 600 * BlockSize, 2 * BlockSize}, {"a", 5000 * BlockSize, 2 * BlockSize}, {"b", 600 * BlockSize, 2 * BlockSize}}
+	want := []DamagedRange{{Volume: "a", Offset: 600 * BlockSize, Length: 2 * BlockSize}, {Volume: "a", Offset: 5000 * BlockSize, Length: 2 * BlockSize}, {Volume: "b", Offset: 600 * BlockSize, Length: 2 * BlockSize}}
 	if got := r.check(CheckOptions{Data: true}).Damaged; !slices.Equal(got, want) {
 		t.Fatalf("damaged ranges are %v, want %v", got, want)
 	}
@@ -121,7 +121,7 @@ func TestLostMapPageReadsAsErrorsNotZeros(t *testing.T) {
 	r, _ := damageable(t)
 	r.rotPage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
 	r.kill()
-	want := []DamagedRange{{"a", maps.Ways * BlockSize, maps.Ways * BlockSize}, {"b", maps.Ways * BlockSize, maps.Ways * BlockSize}}
+	want := []DamagedRange{{Volume: "a", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}, {Volume: "b", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}}
 	if report := r.check(CheckOptions{Repair: true}); !slices.Equal(report.Damaged, want) || len(report.Problems) > 0 {
 		t.Fatalf("report is %+v, want damage %v", report, want)
 	}

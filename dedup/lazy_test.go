@@ -240,7 +240,7 @@ func TestDamageInABackingIsNamedAndAPullRestoresIt(t *testing.T) {
 	for _, slot := range []uint64{0, pager.GroupPages} {
 		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)
 	}
-	lost := []DamagedRange{{"a", BlockSize, 9 * BlockSize}}
+	lost := []DamagedRange{{Volume: "a", Offset: BlockSize, Length: 9 * BlockSize}}
 	assert.True(t, "check names it", slices.Equal(r.check(CheckOptions{Repair: true}).Damaged, lost))
 	r.open()
 	assert.True(t, "scrub names it", slices.Equal(assert.Must(r.Scrub(t.Context(), ScrubOptions{})).Damaged, lost))

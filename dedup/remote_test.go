@@ -113,7 +113,7 @@ func expectChanges(t *testing.T, got []Change, want ...int64) {
 	t.Helper()
 	var changes []Change
 	for i := 0; i < len(want); i += 2 {
-		changes = append(changes, Change{want[i] * BlockSize, max(want[i+1], -want[i+1]) * BlockSize, want[i+1] < 0})
+		changes = append(changes, Change{Offset: want[i] * BlockSize, Length: max(want[i+1], -want[i+1]) * BlockSize, Hole: want[i+1] < 0})
 	}
 	assert.Equal(t, "changes", fmt.Sprint(got), fmt.Sprint(changes))
 }

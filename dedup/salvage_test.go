@@ -40,13 +40,13 @@ func (w *wreckedRemote) ReadAt(ctx context.Context, p []byte, off int64) (err er
 	for _, r := range w.lost {
 		if lo, hi := max(r.Offset-off, 0), min(r.Offset+r.Length-off, int64(len(p))); lo < hi {
 			copy(p[lo:hi], bytes.Repeat([]byte{0xbd}, int(hi-lo)))
-			err = &RemoteDamageError{w.lost, errors.New("a frame is damaged")}
+			err = &RemoteDamageError{Lost: w.lost, Err: errors.New("a frame is damaged")}
 		}
 	}
 	return err
 }
 
-func blockRange(first, n int64) Range { return Range{first * BlockSize, n * BlockSize} }
+func blockRange(first, n int64) Range { return Range{Offset: first * BlockSize, Length: n * BlockSize} }
 
 // collect joins adjacent ranges.
 func collect(list *[]Range) func(Range) {
@@ -95,7 +95,7 @@ func TestSalvagedVolumeFailsWhereItLacksData(t *testing.T) {
 	assert.True(t, "the ranges are named", slices.Equal(lost, want))
 	assert.True(t, "it has no base, and needs no remote", v.Info().Base == "" && v.Info().Lazy == LazyInfo{})
 	r.kill()
-	named := []DamagedRange{{"salvaged", 300 * BlockSize, 16 * BlockSize}, {"salvaged", 500 * BlockSize, 600 * BlockSize}}
+	named := []DamagedRange{{Volume: "salvaged", Offset: 300 * BlockSize, Length: 16 * BlockSize}, {Volume: "salvaged", Offset: 500 * BlockSize, Length: 600 * BlockSize}}
 	report := r.check(CheckOptions{})
 	assert.True(t, "check names them alone", slices.Equal(report.Damaged, named) && len(report.Problems) == 0)
 

@@ -57,7 +57,7 @@ func TestScrubRepairsFromMemoryAndNamesTheRest(t *testing.T) {
 
 	// The lender has block 3, and gives it for any other too.
 	report := r.scrub(ScrubOptions{Borrow: func(_ Fingerprint, block []byte) bool { return copy(block, noise(3, 1, BlockSize)) > 0 }})
-	expectRanges(t, report, DamagedRange{"v", 6 * BlockSize, 2 * BlockSize}, DamagedRange{"copy", 6 * BlockSize, 2 * BlockSize})
+	expectRanges(t, report, DamagedRange{Volume: "v", Offset: 6 * BlockSize, Length: 2 * BlockSize}, DamagedRange{Volume: "copy", Offset: 6 * BlockSize, Length: 2 * BlockSize})
 	assert.Equal(t, "blocks read", report.Blocks, 11)
 	r.powerCut()
 	r.expectScrub(3, 2)
@@ -115,7 +115,7 @@ func TestScrubNamesWhatADamagedPageMapped(t *testing.T) {
 	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Maps, r.node(v, 0, 0, 1))
 	r.powerCut()
-	lost := DamagedRange{"v", maps.Ways * BlockSize, maps.Ways * BlockSize}
+	lost := DamagedRange{Volume: "v", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}
 	report := r.scrub(ScrubOptions{})
 	assert.Equal(t, "problems", len(report.Problems), 1)
 	expectRanges(t, report, lost)
