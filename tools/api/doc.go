@@ -1,0 +1,2 @@
+// Package api tests that the exported Go API still has all that was released.
+package api
