@@ -14,7 +14,7 @@ type Activity struct {
 func (g *guest) noteSelfLoan(hinted, succeeded bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.selfLent = true; hinted && !g.resting || !succeeded {
+	if g.selfLent = true; hinted && !g.paused || !succeeded {
 		g.activity.SelfLoans++
 	}
 }
@@ -39,11 +39,16 @@ func (a *Agent) Helping() bool {
 // Dispensable reports whether the guest's pages are also lent without hints.
 func (a *Agent) Dispensable() bool { return a.cache.mode == Auto }
 
-// SetResting says whether the agent has stopped reporting changes.
-func (a *Agent) SetResting(on bool) {
+// SetPaused says whether the agent has stopped reporting changes.
+func (a *Agent) SetPaused(on bool) {
 	a.guest.mu.Lock()
 	defer a.guest.mu.Unlock()
 	if a.activeLocked() {
-		a.guest.resting = on
+		a.guest.paused = on
 	}
 }
+
+// SetResting is the former name of SetPaused.
+//
+// Deprecated: Use [Agent.SetPaused].
+func (a *Agent) SetResting(on bool) { a.SetPaused(on) }

@@ -77,7 +77,7 @@ func (a *Agent) Start() {
 	if earlier != nil {
 		earlier.endLocked()
 	}
-	g.agent, g.resting = a, false
+	g.agent, g.paused = a, false
 	for _, r := range g.files.records {
 		r.asked = false
 	}

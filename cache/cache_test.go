@@ -275,7 +275,7 @@ func TestPageServedDuringARestIsNoLongerCreditedToItsOldFile(t *testing.T) {
 	agent.Added(page(1))
 	v.read(2, 3)
 	assert.Equal(t, "borrowed without a hint", v.borrows(3), true)
-	agent.SetResting(true)
+	agent.SetPaused(true)
 	v.read(1, 1)
 	assert.Equal(t, "borrowed", other.borrows(1) && v.borrows(1), true)
 	assert.Equal(t, "files", len(c.Files(1)), 0)

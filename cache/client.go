@@ -92,7 +92,7 @@ func (cl *Client) Served(at virtio.GPA, fp dedup.Fingerprint) {
 	if g.lastServed++; g.lastServed == f && id != 0 {
 		c.table.warmAhead(id)
 	}
-	if g.lastServed = f; g.resting { // the frame may be another file's by now
+	if g.lastServed = f; g.paused { // the frame may be another file's by now
 		e = withoutHint(e)
 	}
 	e.key, e.flags = keyOf(fp), e.flags&^(keyed|private|unsettled|looked)

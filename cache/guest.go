@@ -27,7 +27,7 @@ type guest struct {
 	tracked    int64
 	lastServed Frame
 	agent      *Agent
-	resting    bool // the agent reports no changes
+	paused     bool // the agent reports no changes
 	files      fileBook
 	activity   Activity
 	selfLent   bool // it has borrowed one of its own pages since its agent last asked

@@ -63,7 +63,7 @@ func (s *Server) remove(c *connection) {
 
 func (s *Server) serve(ctx context.Context, c *connection) error {
 	var attach Attachment
-	if err := s.insist(c, func() (err error) { attach, err = s.attach(int(c.pid)); return err }); err != nil {
+	if err := s.retryRefused(c, func() (err error) { attach, err = s.attach(int(c.pid)); return err }); err != nil {
 		return err
 	}
 	c.eventfds.keep = attach.KeepEventfd
@@ -72,7 +72,7 @@ func (s *Server) serve(ctx context.Context, c *connection) error {
 		case attach.Notify == nil:
 			return nil
 		case e.Kind == Starting:
-			return s.insist(c, func() error { return attach.Notify(e) })
+			return s.retryRefused(c, func() error { return attach.Notify(e) })
 		}
 		return attach.Notify(e)
 	}
@@ -81,7 +81,7 @@ func (s *Server) serve(ctx context.Context, c *connection) error {
 	if c.hungUp {
 		last.Kind = HungUp
 	} else if err == nil && c.fragile {
-		s.part(c, attach)
+		s.hangUp(c, attach)
 	}
 	if lastErr := notify(last); err == nil {
 		err = lastErr
@@ -89,8 +89,8 @@ func (s *Server) serve(ctx context.Context, c *connection) error {
 	return err
 }
 
-// insist repeats a question that is refused, whenever another front end has left.
-func (s *Server) insist(c *connection, ask func() error) error {
+// retryRefused repeats a question that is refused, whenever another front end has left.
+func (s *Server) retryRefused(c *connection, ask func() error) error {
 	// Two that ask must not wait for each other.
 	c.asking.Store(true)
 	defer c.asking.Store(false)

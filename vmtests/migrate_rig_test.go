@@ -73,7 +73,7 @@ func (g *migrant) launch(on *rig, incoming bool) *machine {
 	return on.boot(config)
 }
 
-// anotherHost returns a rig with a pool of its own, to which the volumes travel
+// anotherHost returns a rig with a pool of its own, to which the volumes migrate
 // through a store in a directory.
 func (r *rig) anotherHost(volumes []string, serveFlags ...string) (other *rig, store string) {
 	r.t.Helper()
@@ -107,24 +107,24 @@ func (g *migrant) stopChecks() {
 		dmesg | grep -E 'I/O error|is not a head|out of range|EXT4-fs error' || true`, "0\n0")
 }
 
-// A journey is a live migration under way.
-type journey struct {
+// A transit is a live migration under way.
+type transit struct {
 	*migrant
 	to     *rig
 	target *machine
 }
 
 // depart starts a second QEMU on a rig, and a migration to it.
-func (g *migrant) depart(to *rig, pace guest.Pace) journey {
+func (g *migrant) depart(to *rig, pace guest.Pace) transit {
 	g.t.Helper()
-	j, uri := journey{g, to, g.launch(to, true)}, "unix:"+to.bed.Path("migration")
+	j, uri := transit{g, to, g.launch(to, true)}, "unix:"+to.bed.Path("migration")
 	check(g.t, j.target.Receive(uri))
 	check(g.t, g.Send(uri, pace))
 	j.await(func(m guest.Migration) bool { return m.Status == "active" })
 	return j
 }
 
-func (j journey) await(reached func(guest.Migration) bool) {
+func (j transit) await(reached func(guest.Migration) bool) {
 	j.t.Helper()
 	_, err := j.AwaitMigration(step(j.t), reached)
 	check(j.t, err)
@@ -132,7 +132,7 @@ func (j journey) await(reached func(guest.Migration) bool) {
 
 // arrive lets the migration end, and quits the source once the guest has shown
 // that it needs no more of it. It returns QEMU's account.
-func (j journey) arrive() guest.Migration {
+func (j transit) arrive() guest.Migration {
 	j.t.Helper()
 	check(j.t, j.SetPace(guest.Finish))
 	source := j.machine
@@ -142,7 +142,7 @@ func (j journey) arrive() guest.Migration {
 	return account
 }
 
-func (j journey) cancel() {
+func (j transit) cancel() {
 	j.t.Helper()
 	j.qmp("migrate_cancel", nil)
 	j.expectMigration("cancelled")

@@ -10,7 +10,7 @@ import (
 )
 
 // A expedited pool shows itself by deleting a volume without freeing its block.
-func TestOnlyAnInterruptionHurriesThePool(t *testing.T) {
+func TestOnlyAnInterruptionBeginsThePoolsShutdown(t *testing.T) {
 	for interrupted, wantBlocks := range map[bool]int64{false: 0, true: 1} {
 		dir := t.TempDir()
 		pool := assert.Must(dedup.Open(dir, dedup.Options{Create: true, Memory: dedup.MinMemory}))

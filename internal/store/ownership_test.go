@@ -23,15 +23,15 @@ func TestOwnershipsAreWrittenOnce(t *testing.T) {
 	}
 	assert.Fails(t, s.AddOwnership(ctx, "disk", d), ErrTaken)
 	for after, want := range []Ownership{d, d, d, {}} {
-		assert.Equal(t, "the latest deed", assert.Must(s.LatestOwnership(ctx, "disk", uint32(after))), want)
+		assert.Equal(t, "the latest record", assert.Must(s.LatestOwnership(ctx, "disk", uint32(after))), want)
 	}
-	assert.Equal(t, "another name's deed", assert.Must(s.LatestOwnership(ctx, "dis", 0)), Ownership{})
+	assert.Equal(t, "another name's record", assert.Must(s.LatestOwnership(ctx, "dis", 0)), Ownership{})
 
 	hostile := d
 	hostile.Number, hostile.Owner.Name = 4, "\x1b[2J"
 	assert.Fails(t, s.AddOwnership(ctx, "disk", hostile), ErrInvalid)
 	assert.OK(t, s.objects.Put(ctx, numbered(ownershipsOf("disk"), 1), []byte("damaged")))
-	assert.Equal(t, "the deed after a damaged one", assert.Must(s.LatestOwnership(ctx, "disk", 0)), d)
+	assert.Equal(t, "the record after a damaged one", assert.Must(s.LatestOwnership(ctx, "disk", 0)), d)
 	assert.OK(t, s.objects.Put(ctx, numbered(ownershipsOf("disk"), 3), []byte("damaged")))
 	for after := range uint32(3) {
 		_, err := s.LatestOwnership(ctx, "disk", after)
@@ -39,13 +39,13 @@ func TestOwnershipsAreWrittenOnce(t *testing.T) {
 	}
 }
 
-func TestSurveySeesPastMissingOwnerships(t *testing.T) {
+func TestScanSeesPastMissingOwnerships(t *testing.T) {
 	s, ctx := newDirStore(t), t.Context()
-	assert.Equal(t, "the deed of a new name", assert.Must(s.ScanOwnership(ctx, "disk", 0)), Ownership{})
+	assert.Equal(t, "the record of a new name", assert.Must(s.ScanOwnership(ctx, "disk", 0)), Ownership{})
 	d := Ownership{Number: 3, Owner: Host{NewID(), "a"}, Since: 1}
 	assert.OK(t, s.AddOwnership(ctx, "disk", d))
 	for known := range uint32(4) {
-		assert.Equal(t, "the latest deed", assert.Must(s.ScanOwnership(ctx, "disk", known)), d)
+		assert.Equal(t, "the latest record", assert.Must(s.ScanOwnership(ctx, "disk", known)), d)
 	}
 	_, err := s.ScanOwnership(ctx, "disk", 4)
 	assert.Fails(t, err, ErrDamaged)

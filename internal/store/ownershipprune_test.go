@@ -81,11 +81,11 @@ func TestPruneDeletesOldOwnershipsAndCheckTellsThatFromALoss(t *testing.T) {
 	w.add(1, func(d *Ownership) { d.Owner.ID, d.Since, d.Seized = NewID(), d.Number, true })
 	w.push(ownershipTail + 5) // 14 to 50
 	w.push(2)
-	assert.Equal(t, "the deeds before the tail while all versions are live", len(w.prune()), 20)
+	assert.Equal(t, "the records before the tail while all versions are live", len(w.prune()), 20)
 
 	w.forgetOld()
 	for range 2 {
-		expectNumbers(t, "the deeds before the tail", w.prune(), 1, 2, 7, 8, 11, 12, 13, 14)
+		expectNumbers(t, "the records before the tail", w.prune(), 1, 2, 7, 8, 11, 12, 13, 14)
 		w.expectProblems()
 	}
 
@@ -95,7 +95,7 @@ func TestPruneDeletesOldOwnershipsAndCheckTellsThatFromALoss(t *testing.T) {
 		assert.OK(t, w.AddOwnership(t.Context(), "disk", late))
 	}
 	w.expectProblems()
-	assert.Equal(t, "the latest deed", assert.Must(w.LatestOwnership(t.Context(), "disk", 16)), w.last)
+	assert.Equal(t, "the latest record", assert.Must(w.LatestOwnership(t.Context(), "disk", 16)), w.last)
 
 	for _, number := range []uint32{1, 13, 30} {
 		w.lose(number)
@@ -121,16 +121,16 @@ func TestPruneSparesOwnershipsThatItCannotJudge(t *testing.T) {
 	assert.OK(t, w.Pin(t.Context(), pin, assert.Must(w.Find(t.Context(), w.last.Version)), "a claimant"))
 	w.push(ownershipTail)
 	w.forgetOld()
-	assert.Equal(t, "the deeds before the tail while their version is pinned", len(w.prune()), 7)
+	assert.Equal(t, "the records before the tail while their version is pinned", len(w.prune()), 7)
 	assert.OK(t, w.Unpin(t.Context(), pin))
 
 	later := w.last
 	later.Number, later.Needs = later.Number+1, 1
 	assert.OK(t, w.AddOwnership(t.Context(), "disk", later))
-	assert.Equal(t, "the deeds before the tail of a later release", len(w.prune()), 8)
+	assert.Equal(t, "the records before the tail of a later release", len(w.prune()), 8)
 
 	w.lose(later.Number)
 	assert.OK(t, w.objects.Put(t.Context(), numbered(ownershipsOf("disk"), 4), []byte("damaged")))
-	expectNumbers(t, "the deeds around a damaged one", w.prune(), 1, 2, 4, 5)
+	expectNumbers(t, "the records around a damaged one", w.prune(), 1, 2, 4, 5)
 	w.expectProblems(4)
 }

@@ -30,8 +30,8 @@ func (r storeRig) damagePacks() (repair func()) {
 	return func() { flip(packs) }
 }
 
-// papers returns the file of the pool's only volume that travels.
-func (r storeRig) local() string {
+// localRecord returns the file of the pool's only migratable volume.
+func (r storeRig) localRecord() string {
 	r.Helper()
 	return assert.Must(filepath.Glob(filepath.Join(r.daemon.Pool, "travel", "*")))[0]
 }
@@ -46,7 +46,7 @@ func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in", "--force")
 
 	t.Log("no ownership record follows the end of migration")
-	b.cli("volume", "stay", "disk", "--force")
+	b.cli("volume", "end-migration", "disk", "--force")
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), b.daemon.Pool, "filled in")
 	repair()
 	b.killAndStart()
@@ -86,10 +86,10 @@ func TestStaleCopyWithWritesOfItsOwnIsNotDeleted(t *testing.T) {
 	a.cli("volume", "delete", "disk", "--force")
 }
 
-func TestBackupsOfASecededCopyDisplaceNoneOfTheVolumes(t *testing.T) {
+func TestBackupsOfAnIndependentCopyDisplaceNoneOfTheVolumes(t *testing.T) {
 	a, b, v := twoHosts(t)
 	a.quit(v)
-	b.cli("volume", "stay", "disk", "--force")
+	b.cli("volume", "end-migration", "disk", "--force")
 	owners := a.push("disk").Number
 	a.expectSaid(strings.Join(b.push("disk").Warnings, " "), "another copy")
 	b.push("disk")
@@ -151,9 +151,9 @@ func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
 
 	t.Log("an earlier release has written the local record")
 	var fields map[string]json.RawMessage
-	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.local())), &fields))
+	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.localRecord())), &fields))
 	delete(fields, "home")
-	a.must(os.WriteFile(a.local(), assert.Must(json.Marshal(fields)), 0o600))
+	a.must(os.WriteFile(a.localRecord(), assert.Must(json.Marshal(fields)), 0o600))
 	a.cli("volume", "list")
 
 	a.copyDir(a.daemon.Pool, twin.daemon.Pool)
@@ -177,8 +177,8 @@ func TestKilledDeletionLeavesNoSecrets(t *testing.T) {
 	b.attach("other", nil, frontend.Options{}).Close()
 	b.must(b.daemon.Stop())
 	state := filepath.Join(b.daemon.Pool, "trails", "vd-deleted")
-	left := map[string][]byte{state: nil, b.local() + ".new": nil}
-	for _, file := range append(assert.Must(filepath.Glob(b.daemon.Pool+"/stores/*")), b.local()) {
+	left := map[string][]byte{state: nil, b.localRecord() + ".new": nil}
+	for _, file := range append(assert.Must(filepath.Glob(b.daemon.Pool+"/stores/*")), b.localRecord()) {
 		left[file] = assert.Must(os.ReadFile(file))
 	}
 	b.cli("volume", "delete", "disk")

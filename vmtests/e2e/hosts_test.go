@@ -58,7 +58,7 @@ func TestMoveToAnotherHostAndBack(t *testing.T) {
 	a.eventually("one version is left", func() bool { return len(a.versions()) == 1 })
 
 	a.expectSaid(a.fails(exitConflict, "volume", "rename", "disk", "other"), "volume end-migration")
-	a.cli("volume", "stay", "disk")
+	a.cli("volume", "end-migration", "disk")
 	assert.Equal(t, "versions left", len(a.versions()), 0)
 	b.quit(target)
 	b.expectSaid(b.fails(exitConflict, "volume", "take-over", "disk", "--force"), "is no longer migratable")
@@ -147,7 +147,7 @@ func TestMoveCompletesAfterAnOutageAndKills(t *testing.T) {
 	a.killAndStart()
 	b.killAndStart()
 	end()
-	a.expectSaid(a.fails(exitConflict, "volume", "stay", "disk"), "has migrated")
+	a.expectSaid(a.fails(exitConflict, "volume", "end-migration", "disk"), "has migrated")
 	b.eventually("the disk starts", func() bool { return target.Reconnect() == nil })
 	b.must(target.Verify())
 	b.expectWarnings(0)
@@ -280,20 +280,20 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a.scribble(v)
 	a.expectSaid(a.fails(exitConflict, "volume", "delete", "disk"), "in use")
 	a.quit(v)
-	_, err := a.daemon.Run(t.Context(), "volume", "stay", "disk")
+	_, err := a.daemon.Run(t.Context(), "volume", "end-migration", "disk")
 	a.expectSaid(fmt.Sprint(err), "--force does without")
 
 	a.must(a.daemon.Restart(t.Context()))
 	a.expectNoBoot("only the store can tell")
-	a.expectSaid(a.fails(1, "volume", "stay", "disk"), "--force")
+	a.expectSaid(a.fails(1, "volume", "end-migration", "disk"), "--force")
 	end()
 	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
 
 	a.must(a.daemon.Stop())
 	end = a.outage()
-	a.expectSaid(a.output("volume", "stay", "disk", "--force"), "were not told")
+	a.expectSaid(a.output("volume", "end-migration", "disk", "--force"), "were not told")
 	end()
-	for _, command := range []string{"send", "stay", "send"} {
+	for _, command := range []string{"send", "end-migration", "send"} {
 		a.cli("volume", command, "disk")
 	}
 	local := assert.Must(filepath.Glob(filepath.Join(a.daemon.Pool, "travel", "*")))
@@ -304,7 +304,7 @@ func TestOwnerNeedsTheStoreOnlyOnceForEachStart(t *testing.T) {
 	a.must(a.daemon.Start(t.Context()))
 	a.expectNoBoot("cannot read the volume's local ownership record")
 	a.outage()
-	a.cli("volume", "stay", "disk", "--force")
+	a.cli("volume", "end-migration", "disk", "--force")
 	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
 }
 
@@ -365,7 +365,7 @@ func TestOldImageOfAPoolDestroysNothing(t *testing.T) {
 	a.must(a.attach("disk", v.Blocks, frontend.Options{}).Verify())
 }
 
-func TestTravelRefusesBadRequests(t *testing.T) {
+func TestMigrationRefusesBadRequests(t *testing.T) {
 	a, b, v := twoHosts(t)
 	const invalid, notFound = 2, 3
 	b.cli("volume", "create", "other", "1M")
@@ -391,7 +391,7 @@ func TestTravelRefusesBadRequests(t *testing.T) {
 	a.expectSaid(a.output("store", "list", "_moving.disk"), "_moving.disk@")
 
 	a.quit(v)
-	a.cli("volume", "stay", "disk")
+	a.cli("volume", "end-migration", "disk")
 	a.cli("volume", "delete", "disk")
 	b.cli("volume", "send", "other", "--as", "disk")
 	b.expectSaid(b.fails(exitConflict, "volume", "receive", "disk"), "delete it first")

@@ -133,7 +133,7 @@ func applyExtents(apply func(cache.Extent), extents []hint.Extent) {
 }
 
 func (s *session) send(ctx context.Context) error {
-	rest := restJudge{agent: s.agent}
+	policy := pausePolicy{agent: s.agent}
 	for {
 		var write func() error
 		select {
@@ -147,11 +147,11 @@ func (s *session) send(ctx context.Context) error {
 			write = func() error { return s.peer.Ask(hint.Expedite) }
 		case <-s.hinted:
 			if s.peer.CanPause() && s.agent.Dispensable() {
-				rest.watch()
+				policy.watch()
 			}
 			continue
-		case <-rest.due:
-			decision := rest.judge()
+		case <-policy.due:
+			decision := policy.judge()
 			if decision == 0 {
 				continue
 			}

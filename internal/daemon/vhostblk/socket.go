@@ -59,7 +59,7 @@ func (s *volumeSocket) startServer() *vhostuser.Server {
 	return s.server
 }
 
-// close goes through a server, which knows how to part from a VM that has just dialled.
+// close goes through a server, which knows how to hang up on a VM that has just dialled.
 func (s *volumeSocket) close() error { return s.startServer().Close() }
 
 func (s *volumeSocket) serverOrNil() *vhostuser.Server {

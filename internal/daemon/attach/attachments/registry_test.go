@@ -26,7 +26,7 @@ func open(t *testing.T, dir string) *Registry {
 func expectHeld(t *testing.T, r *Registry, when string, want bool) {
 	t.Helper()
 	if _, held := r.Holder(first); held != want || r.Refuses(second) != want || r.Refuses(first) {
-		t.Errorf("%s: held is %t, and barred %t", when, held, r.Refuses(second))
+		t.Errorf("%s: held is %t, and refused %t", when, held, r.Refuses(second))
 	}
 }
 

@@ -29,7 +29,7 @@ func TestClaimIsInstalledOnce(t *testing.T) {
 	assert.Equal(t, "the content", b.content, 99)
 }
 
-// Its papers still call the first host the owner when its operator asks.
+// Its local record still calls the first host the owner when its operator asks.
 func TestTakeOverSparesAVMThatWaits(t *testing.T) {
 	s, ctx, force := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Take: true, Force: true}
 	a := s.boot(s.hosts[0])

@@ -10,7 +10,7 @@ import (
 )
 
 // After EndMigration the VM could not get its volume, and a deletion would destroy that.
-func TestVolumeCannotStayBehindItsVM(t *testing.T) {
+func TestVolumeCannotEndMigrationBehindItsVM(t *testing.T) {
 	ctx := t.Context()
 	for name, arrives := range map[string]func(*Volume){
 		"paused":  func(v *Volume) { assert.OK(t, v.Reconcile(ctx, Tasks{Awaiting: true})) },
@@ -29,11 +29,11 @@ func TestVolumeCannotStayBehindItsVM(t *testing.T) {
 		assert.Equal(t, "a target still waits", a.volume.EndMigration(ctx, false) != nil, name == "paused")
 		assert.OK(t, a.volume.Dismiss(ctx))
 		assert.OK(t, a.volume.EndMigration(ctx, false))
-		assert.True(t, "its travels have ended", s.latest().Ended)
+		assert.True(t, "its migration has ended", s.latest().Ended)
 	}
 }
 
-func TestForcedStayTakesBackAnOffer(t *testing.T) {
+func TestForcedEndTakesBackAnOffer(t *testing.T) {
 	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
@@ -55,7 +55,7 @@ func TestForcedStayTakesBackAnOffer(t *testing.T) {
 }
 
 // No record says that a host waits before it has asked, nor once it has been answered.
-func TestVolumeCannotStayWhileNoOwnershipAsksForIt(t *testing.T) {
+func TestVolumeCannotEndMigrationWhileNoOwnershipAsksForIt(t *testing.T) {
 	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Point: "there"}
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
@@ -73,7 +73,7 @@ func TestVolumeCannotStayWhileNoOwnershipAsksForIt(t *testing.T) {
 	assert.True(t, "an operator who is sure frees the name", s.latest().Ended)
 }
 
-func TestSecededOwnerGetsItsNameBack(t *testing.T) {
+func TestIndependentOwnerGetsItsNameBack(t *testing.T) {
 	ctx, again := t.Context(), store.Host{ID: "again", Name: "a"}
 	for _, taken := range []bool{false, true} {
 		s := newSimulation(t, 0, map[string]int{})

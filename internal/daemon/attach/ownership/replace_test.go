@@ -54,7 +54,7 @@ func TestOnlyWritesThatTheVolumeLacksAreKept(t *testing.T) {
 
 	a.set(3)
 	b.take(nil)
-	assert.True(t, "its deed is refused", a.volume.checkpoint(t.Context(), PushOptions{}) != nil) // a host that was taken over can still push
+	assert.True(t, "its record is refused", a.volume.checkpoint(t.Context(), PushOptions{}) != nil) // a host that was taken over can still push
 	c.take(b)
 	a.take(c)
 	assert.True(t, "the lost write is kept", slices.Equal(a.kept, []content{3}) && a.content == 2)
@@ -64,7 +64,7 @@ func TestWritesAreKeptIfTheOwnershipOfTheirLossIsMissing(t *testing.T) {
 	s, a, b := sent(t)
 	a.set(1)
 	s.missing = s.latest().Number
-	b.volume.surveyed = true
+	b.volume.scanned = true
 	b.take(nil)
 	a.take(b)
 	assert.True(t, "the lost write is kept", slices.Equal(a.kept, []content{1}))
@@ -118,10 +118,10 @@ func TestOwnerSaysOnceThatItIsFilledIn(t *testing.T) {
 		return s.latest()
 	}
 	claim := s.latest()
-	assert.True(t, "idle hosts write no deed", reconcile() == claim && !claim.Filled)
+	assert.True(t, "idle hosts write no record", reconcile() == claim && !claim.Filled)
 	b.lazy = false
 	claim.Number, claim.Filled = claim.Number+1, true
-	assert.Equal(t, "the deed after the fill", reconcile(), claim)
+	assert.Equal(t, "the record after the fill", reconcile(), claim)
 }
 
 // outpace has the owner go on, and reports whether a prune then frees the number after the latest record's.
@@ -141,8 +141,8 @@ func (r *run) outpace() (freed bool) {
 func TestHostThatWasCutOffSeesPastPrunedOwnerships(t *testing.T) {
 	s, a, b := sent(t)
 	assert.Must(b.volume.Refresh(t.Context()))
-	assert.True(t, "its next deed is pruned", a.outpace())
-	assert.Equal(t, "its latest deed", assert.Must(b.volume.Refresh(t.Context())).Ownership, s.latest())
+	assert.True(t, "its next record is pruned", a.outpace())
+	assert.Equal(t, "its latest record", assert.Must(b.volume.Refresh(t.Context())).Ownership, s.latest())
 }
 
 // A stalling World stands still once, between a claim's pin and its record.

@@ -45,7 +45,7 @@ type simulation struct {
 	freed      map[uint32]store.Ownership // by prunes, with any record that has taken the number again
 	missing    uint32                     // a record that the store has lost
 	pruning    bool                       // hosts also stand still for long
-	staying    bool                       // operators end the travels
+	ending     bool                       // operators end migration
 	versions   []version
 	late       []func() error
 
@@ -114,7 +114,7 @@ func (s *simulation) prune() {
 	}
 	for _, number := range store.SpareOwnerships(newestFirst, 1, s.isLive) {
 		s.late = append(s.late, func() error {
-			s.seen["deed pruned"]++
+			s.seen["record pruned"]++
 			s.freed[number] = store.Ownership{}
 			return nil
 		})
@@ -207,7 +207,7 @@ func (s *simulation) play(steps int) {
 			}
 		}
 		needed := s.latest().Version.Number
-		s.require(needed == 0 || s.latest().Ended || !s.versions[needed-1].forgotten, "the deed's version is forgotten")
+		s.require(needed == 0 || s.latest().Ended || !s.versions[needed-1].forgotten, "the record's version is forgotten")
 	}
 }
 
@@ -240,9 +240,9 @@ func (r *run) chance(in int) bool { return r.random.IntN(in) == 0 }
 
 func (r *run) reconcile() {
 	switch ctx := r.t.Context(); {
-	case r.staying && r.chance(4):
+	case r.ending && r.chance(4):
 		_ = r.volume.EndMigration(ctx, r.chance(2))
-	case !r.staying && r.host == r.hosts[0] && r.volume.LocalRecord().Ownership.Version.Number == 0:
+	case !r.ending && r.host == r.hosts[0] && r.volume.LocalRecord().Ownership.Version.Number == 0:
 		_ = r.volume.Send(ctx, "disk", r.id, PushOptions{})
 	default:
 		_ = r.volume.Reconcile(ctx, Tasks{Push: r.chance(4) || r.pruning, Precopy: r.chance(8), Leaving: r.chance(2), Lingering: r.chance(2), Awaiting: r.chance(3), Tidy: r.chance(3)})
@@ -314,7 +314,7 @@ func (r *run) write() {
 
 func (r *run) requireSoleWriter() {
 	r.require(r.content == r.truth, "%s may write content %d, but the volume's is %d", r.id.Name, r.content, r.truth)
-	r.require(!r.barred, "%s may write, but is barred", r.id.Name)
+	r.require(!r.fenced, "%s may write, but is fenced", r.id.Name)
 	for _, h := range r.hosts {
 		r.require(h == r.host || h.run == nil || h.run.writers == 0, "%s and %s may both write", r.id.Name, h.id.Name)
 	}
@@ -380,13 +380,13 @@ func withFaults(t *testing.T, seed uint64, seen map[string]int) *simulation {
 	return s
 }
 
-// Operators end the travels at some point, forced or not, and the VMs go on trying.
+// Operators end migration at some point, forced or not, and the VMs go on trying.
 func TestSimulationOfStays(t *testing.T) {
 	var ended uint64
 	for seed := range simulationSeeds {
 		s := withFaults(t, seed, map[string]int{})
 		s.play(100 + int(seed%500))
-		s.staying = true
+		s.ending = true
 		s.play(1500)
 		for _, a := range s.actors {
 			a.stop()
@@ -395,7 +395,7 @@ func TestSimulationOfStays(t *testing.T) {
 			ended++
 		}
 	}
-	assert.True(t, "most travels ended", ended > simulationSeeds/2)
+	assert.True(t, "most migrations ended", ended > simulationSeeds/2)
 }
 
 // TestSimulation has faults at random. Replay one with -run 'TestSimulation/SEED$'.
@@ -426,7 +426,7 @@ func TestSimulationOfPrunes(t *testing.T) {
 		s.heal()
 	}
 	t.Log(seen)
-	for _, event := range []string{"move", "take-over", "snapshot", "deed pruned", "number taken again"} {
+	for _, event := range []string{"move", "take-over", "snapshot", "record pruned", "number taken again"} {
 		assert.True(t, "there was a "+event, seen[event] > int(simulationSeeds)/4)
 	}
 }

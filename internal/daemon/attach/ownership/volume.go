@@ -92,12 +92,12 @@ type Volume struct {
 	// Invariant: an offer that this host has sent, in any of its runs, can take no
 	// number above max(held, offered) once held is set. So while held >= offered,
 	// every offer is superseded or can never be made.
-	held     uint32 // the last record, other than an offer, that this run has written as the owner
-	offered  uint32 // the last number for which it has sent an offer
-	writers  int    // between Begin and End
-	uses     uint64 // counts what may have changed the copy
-	surveyed bool   // this run has looked for records beyond any that are missing
-	saving   bool   // an arrival, or another change to the saved local record, is under way
+	held    uint32 // the last record, other than an offer, that this run has written as the owner
+	offered uint32 // the last number for which it has sent an offer
+	writers int    // between Begin and End
+	uses    uint64 // counts what may have changed the copy
+	scanned bool   // this run has looked for records beyond any that are missing
+	saving  bool   // an arrival, or another change to the saved local record, is under way
 
 	epochEnd store.Ownership // the last of an epoch that has ended
 
@@ -147,14 +147,14 @@ func (v *Volume) Refresh(ctx context.Context) (LocalRecord, error) { return v.re
 // refresh saves a request if it is quick, and may then miss what follows records that are pruned.
 func (v *Volume) refresh(ctx context.Context, quick bool) (LocalRecord, error) {
 	v.mu.Lock()
-	p, surveyed := v.local, v.surveyed
+	p, scanned := v.local, v.scanned
 	v.mu.Unlock()
 	if !p.Migratable() {
 		return p, nil
 	}
 	// A saved local record may be many records old, and one that was lost would hide the rest.
 	read := v.world.ScanOwnership
-	if surveyed {
+	if scanned {
 		read = v.world.LatestOwnership
 	}
 	d, err := read(ctx, p.Name, p.Ownership.Number)
@@ -169,7 +169,7 @@ func (v *Volume) refresh(ctx context.Context, quick bool) (LocalRecord, error) {
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.surveyed = true
+	v.scanned = true
 	v.learnLocked(p, d)
 	return v.local, nil
 }

@@ -23,7 +23,7 @@ type host struct {
 	left    bool
 	lazy    bool
 	kept    []content // in snapshots
-	unsaved bool      // its papers do not know of the last installation
+	unsaved bool      // its local record does not know of the last installation
 	// earlier makes it a release that takes a missing next record for no news, and trusts any record that it has created.
 	earlier bool
 
@@ -37,7 +37,7 @@ type run struct {
 	*simulation
 	*host
 	volume  *Volume
-	barred  bool
+	fenced  bool
 	writers int
 	created store.Ownership // the last
 }
@@ -92,10 +92,10 @@ func (r *run) LatestOwnership(_ context.Context, _ string, after uint32) (store.
 
 func (r *run) ReadOwnership(_ context.Context, _ string, number uint32) (store.Ownership, error) {
 	var d store.Ownership
-	err := r.request("read an old deed", func() error {
+	err := r.request("read an old record", func() error {
 		var exists bool
 		if d, exists = r.stored(number); !exists {
-			r.require(number == r.missing, "deed %d is pruned, but needed", number)
+			r.require(number == r.missing, "record %d is pruned, but needed", number)
 			return store.ErrDamaged
 		}
 		return nil
@@ -131,7 +131,7 @@ func (r *run) LastNumber(context.Context, string, uint32) (uint32, error) {
 }
 
 func (r *run) AddOwnership(_ context.Context, _ string, d store.Ownership) error {
-	err := r.request(fmt.Sprintf("add deed %d of %s, offered: %t", d.Number, d.Owner.Name, d.Offered), func() error {
+	err := r.request(fmt.Sprintf("add record %d of %s, offered: %t", d.Number, d.Owner.Name, d.Offered), func() error {
 		if again, freed := r.freed[d.Number]; freed && again.Number == 0 {
 			r.seen["number taken again"]++
 			r.freed[d.Number] = d
@@ -140,7 +140,7 @@ func (r *run) AddOwnership(_ context.Context, _ string, d store.Ownership) error
 		if int(d.Number) <= len(r.ownerships) {
 			return store.ErrTaken
 		}
-		r.require(int(d.Number) == len(r.ownerships)+1, "deed %d leaves a gap", d.Number)
+		r.require(int(d.Number) == len(r.ownerships)+1, "record %d leaves a gap", d.Number)
 		if d.Since == d.Number && d.Number > 1 {
 			r.changeOwner(r.latest(), d)
 		}
@@ -215,7 +215,7 @@ func (r *run) Keep(_ context.Context, _ uint32, unless ...store.Ref) error {
 func (r *run) Filled() bool { return !r.lazy && !r.earlier }
 
 func (r *run) Stop() store.Stop {
-	r.step(r, "look at the trail")
+	r.step(r, "look at the handover state")
 	return store.Stop{Point: r.stop.Point, Unused: r.writers == 0 && !r.vmWaits}
 }
 
@@ -225,4 +225,4 @@ func (r *run) Save(p LocalRecord) error {
 	return r.onDisk("save", func() { r.local, r.unsaved = p, r.unsaved && p.Epoch == r.local.Epoch })
 }
 
-func (r *run) Fence(on bool) { r.barred = on }
+func (r *run) Fence(on bool) { r.fenced = on }

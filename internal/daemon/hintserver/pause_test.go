@@ -9,21 +9,21 @@ import (
 )
 
 type playedAgent struct {
-	totals  cache.Activity
-	resting bool
+	totals cache.Activity
+	paused bool
 }
 
 func (a *playedAgent) Activity() cache.Activity { return a.totals }
-func (a *playedAgent) SetResting(on bool)       { a.resting = on }
+func (a *playedAgent) SetPaused(on bool)        { a.paused = on }
 
-func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
+func TestAgentPausesWhileItsHintsDoNotPay(t *testing.T) {
 	var (
 		unique     = cache.Activity{Served: 5000, SelfLoans: 100} // pages that it had just evicted
 		duplicates = cache.Activity{Served: 5000, SelfLoans: 500}
 		quiet      = cache.Activity{Served: 100}
 	)
 	agent := new(playedAgent)
-	j := restJudge{agent: agent}
+	j := pausePolicy{agent: agent}
 	for i, phase := range []struct {
 		each     cache.Activity
 		periods  int
@@ -32,7 +32,7 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minPatience - 1, 0}, {quiet, 1, 0},
 		{unique, minPatience, hint.Pause}, {duplicates, 1, hint.Resume},
 		{unique, 2 * minPatience, hint.Pause}, {quiet, 1, hint.Resume},
-		{unique, 4 * minPatience, hint.Pause}, {unique, maxRest, hint.Resume},
+		{unique, 4 * minPatience, hint.Pause}, {unique, maxPause, hint.Resume},
 		{unique, minPatience, hint.Pause},
 	} {
 		for left := phase.periods - 1; left >= 0; left-- {
@@ -42,8 +42,8 @@ func TestAgentRestsWhileItsHintsDoNotPay(t *testing.T) {
 			if got := j.judge(); left > 0 && got != 0 || left == 0 && got != phase.decision {
 				t.Fatalf("phase %d gave %d with %d periods left", i, got, left)
 			}
-			assert.True(t, "a resting agent is watched", !agent.resting || j.due != nil)
+			assert.True(t, "a paused agent is watched", !agent.paused || j.due != nil)
 		}
-		assert.Equal(t, "resting", agent.resting, phase.decision == hint.Pause)
+		assert.Equal(t, "paused", agent.paused, phase.decision == hint.Pause)
 	}
 }

@@ -101,8 +101,8 @@ func (s *Server) SetReserve(open func() (*os.File, error)) {
 // Deprecated: Use [Server.SetReserve].
 func (s *Server) SetKeepsake(open func() (*os.File, error)) { s.SetReserve(open) }
 
-// part takes leave of a front end that would miss a plain hang-up.
-func (s *Server) part(c *connection, a Attachment) {
+// hangUp ends the connection of a front end that would miss a plain close.
+func (s *Server) hangUp(c *connection, a Attachment) {
 	open := a.Reserve
 	if open == nil {
 		open = a.Keepsake
