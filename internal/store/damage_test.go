@@ -82,8 +82,11 @@ func TestDamageIsAnErrorThatNamesItsVersions(t *testing.T) {
 				if !errors.Is(err, ErrDamaged) && name != "missing root" || err == nil || !strings.Contains(err.Error(), v.Ref.String()) {
 					t.Fatalf("reading %s: %v", v.Ref, err)
 				}
-				_, err = s.Push(ctx, scene.images[i].spec("a", v.Ref), change{})
-				assert.Fails(t, err, ErrParentGone)
+				spec := scene.images[i].spec("a", v.Ref)
+				for _, spec.SkipDedup = range []bool{true, false} { // the first looks at no pack
+					_, err = s.Push(ctx, spec, change{})
+					assert.Fails(t, err, ErrParentGone)
+				}
 			}
 			healed := pushWhole(t, s, "a", scene.images[0])
 			verify(t, scene.host(t), healed, scene.images[0])

@@ -158,7 +158,9 @@ func TestPruneRetiresNoSlotThatALivePushHasChosen(t *testing.T) {
 		close(g.opened)
 		v := assert.Must(wait())
 		assert.Must(pruned())
-		assert.Equal(t, "latest", assert.Must(s.Find(ctx, Ref{Name: "disk"})).Ref, v.Ref)
+		latest, err := s.Find(ctx, Ref{Name: "disk"})
+		assert.OK(t, err)
+		assert.Equal(t, "latest", latest.Ref, v.Ref)
 	})
 }
 
