@@ -26,7 +26,7 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
-    # The layers of docs/architecture.md.
+    # The layers of docs/internals/architecture.md.
     depguard:
       rules:
         product-imports-no-rig:

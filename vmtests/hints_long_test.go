@@ -12,7 +12,7 @@ import (
 	"vhost-dedup/internal/testkit/testbed"
 )
 
-// TestHitRates prints the table of docs/agent.md.
+// TestHitRates prints the table of docs/internals/agent.md.
 func TestHitRates(t *testing.T) {
 	rows := make([]string, len(situations))
 	for i, s := range situations {

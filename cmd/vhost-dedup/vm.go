@@ -162,9 +162,9 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 	switch {
 	case vm.Bridge == "":
 	case f.libvirt:
-		notef("QEMU cannot save or migrate a domain that has the bridge's device; for one that it can, use --vsock host or none, and see migration.md")
+		notef("QEMU cannot save or migrate a domain that has the bridge's device; for one that it can, use --vsock host or none, and see guide/moving-vms.md in the manual")
 	default:
-		notef("QEMU cannot save or migrate a VM while it has the bridge's device; run \"vhost-dedup detach --bridge\" first, and see migration.md")
+		notef("QEMU cannot save or migrate a VM while it has the bridge's device; run \"vhost-dedup detach --bridge\" first, and see guide/moving-vms.md in the manual")
 	}
 	return vm, layout.CheckSocketPath(vm.Bridge)
 }

@@ -108,7 +108,7 @@ type exportedAccess struct {
 const s3Scheme = "s3://"
 
 // NewAccess takes a directory or s3://BUCKET/PREFIX. For the latter it asks
-// getenv, such as os.Getenv, for the AWS_ variables of docs/store.md, and reads
+// getenv, such as os.Getenv, for the AWS_ variables of docs/stores.md, and reads
 // the files that they name. It makes no request.
 func NewAccess(address string, key Key, getenv func(string) string) (Access, error) {
 	if key.hex == nil {

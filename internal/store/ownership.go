@@ -17,7 +17,7 @@ var ErrTaken = errors.New("another host has written that ownership record")
 
 // An Ownership record says which host owns a volume that moves between hosts. A name's records
 // are numbered from 1, and each is created once by one who has read the one before.
-// Only the latest counts. docs/migration.md says who may write what.
+// Only the latest counts. docs/internals/ownership.md says who may write what.
 type Ownership struct {
 	Number uint32 `json:"number"`
 	Serial string `json:"serial"`

@@ -13,7 +13,7 @@ import (
 
 // A deleted record's number is free again, so whoever takes the record before it for the
 // latest can create it a second time. SpareOwnerships chooses only records for which that gives
-// nobody the right to write. docs/migration.md has the argument.
+// nobody the right to write. docs/internals/ownership.md has the argument.
 
 const (
 	// ownershipTail is how many of a name's latest records always stay.

@@ -24,7 +24,7 @@ type PruneReport struct {
 	PostponedPacks int // that there was no room to thin; the next prune tries again
 }
 
-// A prune is the state of one call of Prune. docs/store.md argues its steps.
+// A prune is the state of one call of Prune. docs/internals/store.md argues its steps.
 type prune struct {
 	*Store
 	options  PruneOptions

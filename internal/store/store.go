@@ -1,5 +1,5 @@
 // Package store keeps versions of volumes, deduplicated, compressed and
-// encrypted, in a directory or on S3, for many hosts at once. docs/store.md has
+// encrypted, in a directory or on S3, for many hosts at once. docs/internals/store.md has
 // the format and the protocols. It knows nothing of pools.
 //
 // Init makes a store and Open opens it. Push adds a Version, which Find and List

@@ -1,5 +1,5 @@
 // Package format encodes, encrypts and parses the objects of a store, as
-// docs/store.md describes them. It does no I/O. Its parsers trust nothing, not
+// docs/internals/store.md describes them. It does no I/O. Its parsers trust nothing, not
 // even what was authenticated.
 package format
 

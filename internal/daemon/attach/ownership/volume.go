@@ -1,5 +1,5 @@
 // Package ownership decides which host may write a volume that moves between pools.
-// docs/migration.md has the protocol and the argument for it.
+// docs/internals/ownership.md has the protocol and the argument for it.
 //
 // A Volume is the protocol. It has no clock and no goroutine, and holds no lock
 // while it calls its World, so a simulation can stop it at every step. A Reconciler
