@@ -129,11 +129,39 @@ func pushChange(t testing.TB, s *Store, name string, parent Version, from, to im
 	return v
 }
 
+// locations returns where each block of data lies. Unlike a Reader, it passes over no damage.
+func locations(ctx context.Context, s *Store, v Version) (map[int64]format.Location, error) {
+	found := map[int64]format.Location{}
+	var walk func(at format.Location, level int, start int64) error
+	walk = func(at format.Location, level int, start int64) error {
+		page, err := s.packReader.page(ctx, at, level)
+		for _, run := range page.Runs {
+			for i := 0; err == nil && i < int(run.Count); i++ {
+				if block := start + (int64(run.Start)+int64(i))*format.EntryBlocks(level); level > 0 {
+					err = walk(run.At.Plus(i), level-1, block)
+				} else {
+					found[block] = run.At.Plus(i)
+				}
+			}
+		}
+		return err
+	}
+	return found, walk(v.tree, format.TopLevel, 0)
+}
+
 // compare returns why a version is not exactly an image.
 func compare(ctx context.Context, r *Reader, m image) error {
+	data, err := locations(ctx, r.store, r.version)
+	if err != nil {
+		return r.describe(err)
+	}
 	var extents []Extent
-	if err := r.Extents(ctx, 0, r.version.Blocks(), func(e Extent) error { extents = append(extents, e); return nil }); err != nil {
-		return err
+	for _, block := range slices.Sorted(maps.Keys(data)) {
+		if last := len(extents) - 1; last >= 0 && extents[last].First+extents[last].Count == block {
+			extents[last].Count++
+		} else {
+			extents = append(extents, Extent{First: block, Count: 1})
+		}
 	}
 	if want := (change{to: m}).extents(); r.version.Blocks() != m.blocks || !slices.Equal(extents, want) {
 		return fmt.Errorf("%w: %s has the extents %v, want %v", errWrongData, r.version.Ref, extents, want)

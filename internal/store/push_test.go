@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -37,13 +36,10 @@ func TestVersionsMatchAModel(t *testing.T) {
 			m = m.resized(nearEdge())
 		}
 		v := pushChange(t, s, "disk", versions[parent], images[parent], m)
-		var changes []Extent
-		assert.OK(t, s.NewReader(v, nil).ChangesSince(t.Context(), versions[parent], func(e Extent) error { changes = append(changes, e); return nil }))
+		was, now := assert.Must(locations(t.Context(), s, versions[parent])), assert.Must(locations(t.Context(), s, v))
 		for _, e := range (change{images[parent], m}).extents() {
 			for block := e.First; block < e.First+e.Count; block++ {
-				assert.True(t, "every change is among the differences", slices.ContainsFunc(changes, func(c Extent) bool {
-					return c.First <= block && block < c.First+c.Count && c.Hole == e.Hole
-				}))
+				assert.True(t, "every change is among the differences", was[block] != now[block] && now[block].IsHole() == e.Hole)
 			}
 		}
 		images, versions = append(images, m), append(versions, v)

@@ -43,13 +43,6 @@ type Reader struct {
 // pinned, reads may fail once it is forgotten.
 func (s *Store) NewReader(v Version, local Local) *Reader { return &Reader{s, v, local} }
 
-func (r *Reader) checkRange(first, count int64) error {
-	if blocks := r.version.Blocks(); first < 0 || count < 0 || count > blocks-first {
-		return fmt.Errorf("%w: %d blocks from %d on are not among the %d of %s", ErrInvalid, count, first, blocks, r.version.Ref)
-	}
-	return nil
-}
-
 func (r *Reader) describe(err error) error {
 	if errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("read %s: %w", r.version.Ref, err)
@@ -60,12 +53,14 @@ func (r *Reader) describe(err error) error {
 // Read fills dst, which is whole blocks, from a block on. Holes read as zeros.
 // After a *LossError, all blocks but those that it names are right.
 // It does not read ahead: for a pull, run about four Reads of 4 MiB at once.
-func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
+func (r *Reader) Read(ctx context.Context, first int64, dst []byte) (err error) {
 	if len(dst)%BlockSize != 0 {
 		return fmt.Errorf("%w: a read of %d bytes is not whole blocks", ErrInvalid, len(dst))
 	}
+	if count, blocks := int64(len(dst)/BlockSize), r.version.Blocks(); first < 0 || count > blocks-first {
+		return fmt.Errorf("%w: %d blocks from %d on are not among the %d of %s", ErrInvalid, count, first, blocks, r.version.Ref)
+	}
 	var lost losses
-	err := r.checkRange(first, int64(len(dst)/BlockSize))
 	for ; err == nil && len(dst) > 0; first += readWindow {
 		n := min(len(dst), readWindow*BlockSize)
 		err, dst = r.readWindow(ctx, first, dst[:n], &lost), dst[n:]
@@ -76,7 +71,7 @@ func (r *Reader) Read(ctx context.Context, first int64, dst []byte) error {
 func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *losses) error {
 	next, end := first, first+int64(len(dst)/BlockSize) // the blocks before next are wanted or cleared
 	byPack := map[format.PackID][]blockRead{}
-	walk := comparison{page: r.store.packReader.readablePage, first: first, end: end}
+	walk := dataWalk{packReader: r.store.packReader, first: first, end: end}
 	walk.visit = func(block int64, at format.Location) error {
 		clear(dst[(next-first)*BlockSize : (block-first)*BlockSize])
 		next = block + 1
@@ -84,7 +79,7 @@ func (r *Reader) readWindow(ctx context.Context, first int64, dst []byte, lost *
 		return nil
 	}
 	walk.unreadable = func(e Extent, err error) error { return lost.add(err, e) }
-	if err := walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); err != nil {
+	if err := walk.run(ctx, r.version.tree, format.TopLevel, 0); err != nil {
 		return err
 	}
 	clear(dst[(next-first)*BlockSize:])
@@ -146,7 +141,7 @@ var errRunEnds = errors.New("the run ends")
 // to look, the error is a *LossError.
 func (r *Reader) NextData(ctx context.Context, first int64) (run Extent, err error) {
 	var lost losses
-	walk := comparison{page: r.store.packReader.readablePage, first: first, end: r.version.Blocks()}
+	walk := dataWalk{packReader: r.store.packReader, first: first, end: r.version.Blocks()}
 	walk.visit = func(block int64, _ format.Location) error {
 		if run.Count == 0 {
 			run.First = block
@@ -165,82 +160,37 @@ func (r *Reader) NextData(ctx context.Context, first int64) (run Extent, err err
 		}
 		return errRunEnds
 	}
-	if err = walk.run(ctx, format.Location{}, r.version.tree, format.TopLevel, 0); errors.Is(err, errRunEnds) {
+	if err = walk.run(ctx, r.version.tree, format.TopLevel, 0); errors.Is(err, errRunEnds) {
 		err = lost.err()
 	}
 	return run, r.describe(err)
 }
 
-// Extents calls yield, in order, with the data among count blocks from first on.
-// All else is holes. It reads only the manifest's pages for that range.
-func (r *Reader) Extents(ctx context.Context, first, count int64, yield func(Extent) error) error {
-	if err := r.checkRange(first, count); err != nil {
-		return err
-	}
-	return r.differences(ctx, format.Location{}, first, first+count, yield)
-}
-
-// ChangesSince calls yield, in order, with extents that turn base, cut or grown
-// to this version's size, into this version. It skips the pages that they share.
-// It fails if base has been forgotten and pruned: pull the whole version then.
-func (r *Reader) ChangesSince(ctx context.Context, base Version, yield func(Extent) error) error {
-	return r.differences(ctx, base.tree, 0, r.version.Blocks(), yield)
-}
-
-func (r *Reader) differences(ctx context.Context, base format.Location, first, end int64, yield func(Extent) error) error {
-	var open Extent
-	flush := func() error {
-		if open.Count == 0 {
-			return nil
-		}
-		return yield(open)
-	}
-	walk := comparison{page: r.store.packReader.page, first: first, end: end, visit: func(block int64, at format.Location) error {
-		if block == open.First+open.Count && at.IsHole() == open.Hole {
-			open.Count++
-			return nil
-		}
-		err := flush()
-		open = Extent{block, 1, at.IsHole()}
-		return err
-	}}
-	if err := walk.run(ctx, base, r.version.tree, format.TopLevel, 0); err != nil {
-		return r.describe(err)
-	}
-	return flush()
-}
-
-// A comparison visits the blocks of a range that two trees name differently.
-type comparison struct {
-	page       func(ctx context.Context, at format.Location, level int) (format.Page, error)
+// A dataWalk visits the blocks of a range that hold data, in order.
+type dataWalk struct {
+	packReader *packReader
 	first, end int64
-	visit      func(block int64, now format.Location) error
-	// unreadable, if set, gets the blocks of a damaged page, which otherwise ends the walk.
+	visit      func(block int64, at format.Location) error
+	// unreadable gets the blocks of a damaged page.
 	unreadable func(blocks Extent, damage error) error
 }
 
-// run compares two pages of a level that begin at a block.
-func (c comparison) run(ctx context.Context, was, now format.Location, level int, start int64) error {
-	if was == now {
+// run walks the page of a level that begins at a block.
+func (w dataWalk) run(ctx context.Context, at format.Location, level int, start int64) error {
+	if at.IsHole() {
 		return nil
 	}
-	before, err := c.page(ctx, was, level)
-	if err != nil {
-		return err
-	}
-	after, err := c.page(ctx, now, level)
+	page, err := w.packReader.readablePage(ctx, at, level)
 	span := format.EntryBlocks(level)
-	if c.unreadable != nil && errors.Is(err, ErrDamaged) {
-		first := max(start, c.first)
-		return c.unreadable(Extent{First: first, Count: min(start+span*format.Fanout, c.end) - first}, err)
+	if errors.Is(err, ErrDamaged) {
+		first := max(start, w.first)
+		return w.unreadable(Extent{First: first, Count: min(start+span*format.Fanout, w.end) - first}, err)
 	}
-	for i := max(c.first-start, 0) / span; err == nil && i < format.Fanout && start+i*span < c.end; i++ {
-		switch was, now := before.At(int(i)), after.At(int(i)); {
-		case was == now:
-		case level == 0:
-			err = c.visit(start+i, now)
-		default:
-			err = c.run(ctx, was, now, level-1, start+i*span)
+	for i := max(w.first-start, 0) / span; err == nil && i < format.Fanout && start+i*span < w.end; i++ {
+		if entry := page.At(int(i)); level > 0 {
+			err = w.run(ctx, entry, level-1, start+i*span)
+		} else if !entry.IsHole() {
+			err = w.visit(start+i, entry)
 		}
 	}
 	return err
