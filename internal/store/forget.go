@@ -14,9 +14,7 @@ func (s *Store) Forget(ctx context.Context, ref Ref) error {
 	if ref.Number == 0 {
 		return fmt.Errorf("%w: say which version of %.80q to forget", ErrInvalid, ref.Name)
 	}
-	gone, err := s.forget(ctx, ref.Name, 0, func(slots []slot) []slot {
-		return slices.DeleteFunc(slots, func(at slot) bool { return at.number != ref.Number })
-	}, ref.ID)
+	gone, err := s.forget(ctx, ref.Name, 0, func(number uint32) bool { return number == ref.Number }, ref.ID)
 	if err == nil && len(gone) == 0 {
 		return notFound(ref)
 	}
@@ -51,9 +49,7 @@ func (s *Store) keepLast(ctx context.Context, name string, n int, divide func([]
 		return nil, notFound(Ref{Name: name})
 	}
 	expired := expiry(divide(versions), n)
-	return s.forget(ctx, name, 0, func(slots []slot) []slot {
-		return slices.DeleteFunc(slots, func(at slot) bool { return n > 0 && !expired(at.number) })
-	}, "")
+	return s.forget(ctx, name, 0, func(number uint32) bool { return n == 0 || expired(number) }, "")
 }
 
 // expiry returns a test for the numbers that keeping the last n lets go. A root
@@ -80,7 +76,7 @@ func expiry(groups [][]Version, n int) (expired func(number uint32) bool) {
 	}
 }
 
-func (s *Store) forget(ctx context.Context, name string, after uint32, choose func([]slot) []slot, only ID) (gone []Ref, err error) {
+func (s *Store) forget(ctx context.Context, name string, after uint32, chosen func(number uint32) bool, only ID) (gone []Ref, err error) {
 	if err := checkName(name); err != nil {
 		return nil, err
 	}
@@ -88,7 +84,7 @@ func (s *Store) forget(ctx context.Context, name string, after uint32, choose fu
 	if err != nil {
 		return nil, err
 	}
-	slots = choose(slots)
+	slots = slices.DeleteFunc(slots, func(at slot) bool { return !chosen(at.number) })
 	read, err := s.readSlots(ctx, slots, func(at slot) bool { return len(slots) == 1 || at.mayBeLive() })
 	if err != nil {
 		return nil, err

@@ -173,8 +173,6 @@ func (s *Store) LastNumber(ctx context.Context, name string, known uint32) (uint
 
 // ForgetBetween forgets a name's versions from one number on, and before another.
 func (s *Store) ForgetBetween(ctx context.Context, name string, from, before uint32) error {
-	_, err := s.forget(ctx, name, max(from, 1)-1, func(slots []slot) []slot {
-		return slices.DeleteFunc(slots, func(at slot) bool { return at.number >= before })
-	}, "")
+	_, err := s.forget(ctx, name, max(from, 1)-1, func(number uint32) bool { return number < before }, "")
 	return err
 }
