@@ -150,20 +150,30 @@ func (w *packWriter) sendPack(ctx context.Context) {
 	w.sending.Go(func() {
 		defer s.freeArena(pack.arena)
 		pack.filling.Wait()
-		name, parts := pack.Name, pack.Finish()
-		if err := s.objects.Create(ctx, name.String(), parts...); err != nil {
+		size, err := s.createPack(ctx, pack.Packer)
+		if err != nil {
 			w.fail(err)
 			return
 		}
-		for _, part := range parts {
-			w.sent.Add(int64(len(part)))
-		}
-		s.packReader.dir.keep(name, parts[0])
-		s.markIndexed(name)
+		w.sent.Add(size)
+		s.markIndexed(pack.Name)
 		pack.mu.Lock()
 		defer pack.mu.Unlock()
 		pack.Packer, pack.hashes = nil, nil
 	})
+}
+
+// createPack writes a pack whose frames are all filled, and caches its table.
+func (s *Store) createPack(ctx context.Context, packer *format.Packer) (size int64, err error) {
+	parts := packer.Finish()
+	if err := s.objects.Create(ctx, packer.Name.String(), parts...); err != nil {
+		return 0, err
+	}
+	s.packReader.dir.keep(packer.Name, parts[0])
+	for _, part := range parts {
+		size += int64(len(part))
+	}
+	return size, nil
 }
 
 // finish sends what is left, unless ctx has ended, and waits for all goroutines.

@@ -140,15 +140,7 @@ func (p *prune) thin(ctx context.Context, from format.PackName, generation forma
 			return 0, err
 		}
 	}
-	parts := packer.Finish()
-	if err := p.objects.Create(ctx, packer.Name.String(), parts...); err != nil {
-		return 0, err
-	}
-	p.packReader.dir.keep(packer.Name, parts[0])
-	for _, part := range parts {
-		size += int64(len(part))
-	}
-	return size, nil
+	return p.createPack(ctx, packer)
 }
 
 // copyFrame drops the unneeded blocks of a frame if that makes it smaller, so a
