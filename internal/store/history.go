@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -154,22 +153,17 @@ func (s *Store) listSlots(ctx context.Context, name string, after uint32) ([]slo
 // eachHistory visits all names in order, a few at a time, so that no listing and
 // no memory grows with the whole store's past.
 func (s *Store) eachHistory(ctx context.Context, visit func([]history) error) error {
-	names := map[string]bool{}
-	for _, name := range s.receipts.names() {
-		names[name] = true
-	}
+	names := s.receipts.names()
 	for _, prefix := range []string{versionsPrefix, receiptsPrefix} {
 		folders, err := s.objects.Folders(ctx, prefix)
 		if err != nil {
 			return err
 		}
-		for _, name := range folders {
-			if checkName(name) == nil {
-				names[name] = true
-			}
-		}
+		names = append(names, folders...)
 	}
-	for some := range slices.Chunk(slices.Sorted(maps.Keys(names)), fanOut/2) {
+	names = slices.DeleteFunc(names, func(name string) bool { return checkName(name) != nil })
+	slices.Sort(names)
+	for some := range slices.Chunk(slices.Compact(names), fanOut/2) {
 		histories := make([]history, len(some))
 		err := each(ctx, len(some), some, func(ctx context.Context, i int, name string) (err error) {
 			histories[i], err = s.wholeHistory(ctx, name, 0)

@@ -28,9 +28,7 @@ func (r localReceipts) last(name string) uint32 {
 func (r localReceipts) names() (names []string) {
 	entries, _ := os.ReadDir(string(r))
 	for _, entry := range entries {
-		if checkName(entry.Name()) == nil {
-			names = append(names, entry.Name())
-		}
+		names = append(names, entry.Name())
 	}
 	return names
 }
