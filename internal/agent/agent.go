@@ -147,7 +147,8 @@ func (a *agent) serve(ctx context.Context, conn net.Conn, client *hint.Client) e
 	}
 	defer tracer.close()
 	a.report(a.Log, "connected")
-	switch err := newSession(a, client, tracer).run(ctx, conn); {
+	s := &session{agent: a, tracer: tracer, stale: make(chan struct{}, 1), client: client}
+	switch err := s.run(ctx, conn); {
 	case ctx.Err() != nil:
 	case errors.Is(err, io.EOF):
 		a.report(a.Log, "the daemon hung up")

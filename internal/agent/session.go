@@ -35,10 +35,6 @@ type session struct {
 	client *hint.Client
 }
 
-func newSession(a *agent, client *hint.Client, tracer *tracer) *session {
-	return &session{agent: a, tracer: tracer, stale: make(chan struct{}, 1), client: client}
-}
-
 // run returns once ctx ends or the connection fails, and closes conn.
 func (s *session) run(ctx context.Context, conn io.Closer) error {
 	group, ctx := errgroup.WithContext(ctx)

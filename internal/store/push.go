@@ -219,7 +219,7 @@ func (p *push) addBatch(ctx context.Context, b *batch) error {
 		for block := e.First; block < e.First+e.Count; block, i = block+1, i+1 {
 			at, err := p.place(ctx, index.Entry{Hash: b.hashes[i], Fingerprint: b.fingerprints[i]}, b.data[i*BlockSize:][:BlockSize])
 			if err == nil {
-				err = p.tree.set(ctx, block, at)
+				err = p.tree.setEntry(ctx, 0, block, at)
 			}
 			if err != nil {
 				return err

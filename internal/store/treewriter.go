@@ -75,10 +75,6 @@ func (t *treeWriter) setEntry(ctx context.Context, level int, block int64, at fo
 	return err
 }
 
-func (t *treeWriter) set(ctx context.Context, block int64, at format.Location) error {
-	return t.setEntry(ctx, 0, block, at)
-}
-
 // punch makes holes, and reads no page that they cover whole.
 func (t *treeWriter) punch(ctx context.Context, first, end int64) error {
 	for first < end {

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/diskimage/compression"
 )
@@ -158,9 +159,6 @@ func (r pipeReader) Read(p []byte) (int, error) {
 // end allows for Ctrl-C, which also ends the pipe's writer. If that were noticed
 // first, half a disk would pass for a whole one.
 func (r pipeReader) end() error {
-	select {
-	case <-r.ctx.Done():
-	case <-time.After(signalDelay):
-	}
+	_ = backoff.Sleep(r.ctx, signalDelay) // ctx may also end just after it
 	return cmp.Or(r.ctx.Err(), io.EOF)
 }

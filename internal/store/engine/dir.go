@@ -180,10 +180,7 @@ func writeFile(name string, parts [][]byte) error {
 	if err = w.Flush(); err == nil {
 		err = f.Sync()
 	}
-	if closing := f.Close(); err == nil {
-		err = closing
-	}
-	return err
+	return cmp.Or(err, f.Close())
 }
 
 // makeDirs makes dir and those above it, but never the directory top.

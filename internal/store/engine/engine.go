@@ -73,12 +73,8 @@ func (r refusedWriteError) Unwrap() []error { return []error{r.error, ErrWriteRe
 var ErrUnreachable = errors.New("the store does not answer")
 
 func isPermanent(err error) bool {
-	for _, cause := range []error{ErrNoStore, ErrNoBucket, ErrCredentials, ErrUnconditional, ErrRefused} {
-		if errors.Is(err, cause) {
-			return true
-		}
-	}
-	return false
+	causes := []error{ErrNoStore, ErrNoBucket, ErrCredentials, ErrUnconditional, ErrRefused}
+	return slices.ContainsFunc(causes, func(cause error) bool { return errors.Is(err, cause) })
 }
 
 // inOrder sorts a listing, and leaves each name in it once.
