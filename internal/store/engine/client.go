@@ -24,7 +24,6 @@ const (
 // names, without the protocol's own.
 type Stats struct {
 	Requests      int64 // attempts, failed ones too
-	Retries       int64
 	BytesSent     int64
 	BytesReceived int64
 	Outages       int64
@@ -36,7 +35,7 @@ type Client struct {
 	engine   Engine
 	onOutage func(cause error)
 
-	requests, retries, sent, received atomic.Int64
+	requests, sent, received atomic.Int64
 
 	mu               sync.Mutex
 	waiting, outages int64
@@ -56,7 +55,7 @@ func NewClient(e Engine, onOutage func(cause error)) *Client {
 func (c *Client) Stats() Stats {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return Stats{c.requests.Load(), c.retries.Load(), c.sent.Load(), c.received.Load(), c.outages, c.waiting}
+	return Stats{c.requests.Load(), c.sent.Load(), c.received.Load(), c.outages, c.waiting}
 }
 
 // Close drops idle connections.
@@ -106,7 +105,6 @@ func (c *Client) retry(ctx context.Context, attempt func() error) error {
 		}
 		c.trackOutage(1-waiting, err, false)
 		waiting = 1
-		c.retries.Add(1)
 		half := pauses.Next() / 2
 		_ = backoff.Sleep(ctx, half+rand.N(half)) // the loop sees the end of ctx
 	}
