@@ -19,13 +19,17 @@ func (p *Pool) handle(v *volume.Volume, err error) (*Volume, error) {
 		return nil, err
 	}
 	handle, _ := p.handles.LoadOrStore(v, &Volume{p, v})
+	if v.Current().Flags&catalog.Dying != 0 { // its removal may have come first
+		p.handles.Delete(v)
+	}
 	return handle.(*Volume), nil
 }
 
 // Volume returns the volume with this name.
-func (p *Pool) Volume(name string) (v *Volume, err error) {
-	p.ledger.Exclusive(func(tx *ledger.Tx) { v, err = p.handle(p.volumes.Named(tx, name)) })
-	return v, err
+func (p *Pool) Volume(name string) (_ *Volume, err error) {
+	var v *volume.Volume
+	p.ledger.Exclusive(func(tx *ledger.Tx) { v, err = p.volumes.Named(tx, name) })
+	return p.handle(v, err)
 }
 
 // Volumes describes all volumes, in order of name.

@@ -280,6 +280,23 @@ func TestWhatAnEarlierRunLeftIsCompacted(t *testing.T) {
 	assert.Equal(t, "blocks moved, but for the zone being written", r.Stats().BlocksCompacted, 2*mib)
 }
 
+func TestCompactorGivesWayToGuestsUnlessItWasAsked(t *testing.T) {
+	for _, asked := range []bool{false, true} {
+		r := newRig(t, Options{Compress: true})
+		write(t, r.create("v"), 0, noise(0, mib, 1000))
+		counter := &restCounter{manual: r.manual(), pool: r.Pool}
+		r.scheduler.Executor = counter
+		r.disk.SetHook(func(fakedisk.Call, string) error { r.scheduler.NoteGuestPass(); return nil })
+		if asked {
+			r.compact("v")
+		} else {
+			r.afterAWhile(new(time.Now()), 2*compact.ColdAfter)
+		}
+		assert.Equal(t, "blocks moved", r.Stats().BlocksCompacted, mib)
+		assert.Equal(t, "it has rested", counter.rests > 0, !asked)
+	}
+}
+
 func TestCompactedPoolOfMixedVolumesStaysAsItIs(t *testing.T) {
 	r, random := newRig(t, Options{Compress: true}), rand.New(rand.NewPCG(5, 6))
 	for i := range 3 {
@@ -388,11 +405,13 @@ func TestGatheringEndsWhenItGainsNothing(t *testing.T) {
 	}
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
-	assert.OK(t, r.compactor.Gather(r.scheduler.NewJob(ctx, background.Foreground, func(_, _ int64) {
+	r.on(fakedisk.Write, "data", func() error {
 		if moved, _ := r.compactor.Totals(); moved > 4*extents*mib {
 			stop() // it would go on for ever
 		}
-	})))
+		return nil
+	})
+	assert.OK(t, r.compactor.Gather(r.scheduler.NewJob(ctx, background.Foreground, nil)))
 	expect(t, v, mib/2, distinct(mib/2, mib/2))
 }
 
@@ -404,8 +423,8 @@ func TestCompactionStopsWhileItLooksForMoreToMove(t *testing.T) {
 		write(t, v, int64(span)*compact.SpanBlocks, distinct(mib+span, 1))
 	}
 	ctx, cancel := context.WithCancel(t.Context())
-	spans := map[int64]bool{} // by the blocks done
-	_, err := r.Compact(ctx, "v", func(done, _ int64) { spans[done] = true; cancel() })
+	spans := 0
+	_, err := r.Compact(ctx, "v", func(_, _ int64) { spans++; cancel() })
 	assert.Fails(t, err, context.Canceled)
-	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", len(spans)), len(spans) <= 2)
+	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", spans), spans <= 2)
 }

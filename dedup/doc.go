@@ -14,5 +14,8 @@
 // # Inside
 //
 // This package is only the API. It assembles the packages below internal, and each
-// call goes to one of them: docs/internals/architecture.md says which.
+// call goes to one of them: docs/internals/architecture.md says which. Some of its types
+// are aliases, whose fields and methods are documented where they are declared:
+//
+//	go doc vhost-dedup/dedup/internal/ioqueue.Payload
 package dedup

@@ -66,10 +66,7 @@ func (t *manualTask) isDue() bool {
 
 // run reports whether the task wants to run again without being woken.
 func (t *manualTask) run() (again bool) {
-	select {
-	case <-t.Woken():
-	default:
-	}
+	t.ForgetWake()
 	next := t.Run()
 	if t.due = (time.Time{}); next >= 0 {
 		t.due = time.Now().Add(time.Duration(next))

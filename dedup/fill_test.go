@@ -110,7 +110,7 @@ func TestDelayedFillLeavesTheRemoteToReads(t *testing.T) {
 	r.close()
 }
 
-// restCounter is a pool's Executor, for a fill beside a guest that is never idle.
+// restCounter is a pool's Executor, for work beside a guest that is never idle.
 type restCounter struct {
 	*manual
 	pool  *Pool
@@ -138,6 +138,11 @@ func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
 		"while it is awaited": {func(v *Volume, fill func()) {
 			assert.OK(t, v.Fill(context.Background(), func(_, _ int64) { fill() }))
 		}, false},
+		"after a wait for it has ended": {func(v *Volume, fill func()) {
+			ctx, cancel := context.WithCancel(context.Background())
+			assert.Fails(t, v.Fill(ctx, func(_, _ int64) { cancel() }), context.Canceled)
+			fill()
+		}, true},
 		"while guests lack what it brings": {func(v *Volume, fill func()) { assert.OK(t, readError(v, 1)); fill() }, false},
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -149,6 +154,15 @@ func TestFillGivesWayToGuestsThatDoNotNeedIt(t *testing.T) {
 			assert.Equal(t, "it has ended, and rested "+name, [...]bool{remote.pinned() == 0, counter.rests > 0}, [...]bool{true, c.rests})
 		})
 	}
+}
+
+func TestFailedUnpinRestsBeforeItIsTriedAgain(t *testing.T) {
+	remote := newFakeRemote(distinct(0, 1), BlockSize)
+	r := newRig(t, Options{Remotes: remote})
+	expect(t, remote.pull(t, r.Pool, "a"), 0, remote.content)
+	remote.down = true
+	assert.Fails(t, r.fillOldest(), errDown)
+	assert.Equal(t, "wake-ups", len(r.tasks("fill")[0].Woken()), 0)
 }
 
 func TestLongJobsDoNotPassForGuests(t *testing.T) {

@@ -177,8 +177,8 @@ func (p *Pool) start() {
 		Indexed: p.store.Resume,
 	})
 	p.quota.WarnIfFilling()
-	p.volumes.FreeLeftovers()
 	p.ledger.Resume()
+	p.volumes.FreeLeftovers()
 	p.budget.Rebalance()
 	p.compactor.Resume()
 	p.filler.Resume()

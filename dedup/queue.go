@@ -12,9 +12,12 @@ type (
 	// Request is one Op on the Length bytes from Offset on, with its Payload. Requests that
 	// overlap while under way may take effect in any order, but never spoil other bytes.
 	Request = ioqueue.Request
-	// Payload is the caller's side of a Request: it gives and takes the bytes, and is told the end.
+	// Payload is the caller's side of a Request: CopyIn gives the bytes to write, CopyOut takes
+	// verified ones, Holds hears each whole block's fingerprint, and Done ends the request. Only
+	// Submit and Poll call it, unless Request.Concurrent is set.
 	Payload = ioqueue.Payload
-	// Cache supplies verified blocks from somewhere faster than the disk.
+	// Cache supplies blocks from somewhere faster than the disk. Its Borrow may report true
+	// only after checking, in the block that it has filled, that the fingerprint is right.
 	Cache = ioqueue.Cache
 	// Op is what a Request does.
 	Op = ioqueue.Op

@@ -18,7 +18,8 @@ import (
 const MaxRefLength = catalog.MaxRefLength
 
 type (
-	// Remotes finds versions by their references: it pins, opens and unpins them.
+	// Remotes finds versions by their references: it pins, opens and unpins them. Calls come from
+	// many goroutines, are repeated until they succeed, and must return soon after ctx ends.
 	Remotes = fill.Remotes
 	// Remote is the content of one version. An error that matches ErrDamaged fails the
 	// reads that need that part. Any other is an outage: they wait, and the pool tries again.

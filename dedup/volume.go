@@ -113,13 +113,21 @@ func (v *Volume) SetWriteThrough(on bool) error { return v.inner.SetFlag(catalog
 
 // SetSectorSize durably sets VolumeInfo.SectorSize to 512 or 4096.
 func (v *Volume) SetSectorSize(bytes int64) error {
-	return v.inner.Update(func(s *catalog.Volume) error { return s.SetSectorSize(bytes) })
+	return v.setGeometry((*catalog.Volume).SetSectorSize, bytes)
 }
 
 // SetDiscardGranularity durably sets VolumeInfo.DiscardGranularity to a power
 // of two from 4 KiB to 1 MiB.
 func (v *Volume) SetDiscardGranularity(bytes int64) error {
-	return v.inner.Update(func(s *catalog.Volume) error { return s.SetDiscardGranularity(bytes) })
+	return v.setGeometry((*catalog.Volume).SetDiscardGranularity, bytes)
+}
+
+// setGeometry refuses a bad value before the flush that any change costs.
+func (v *Volume) setGeometry(set func(*catalog.Volume, int64) error, bytes int64) error {
+	if err := set(new(catalog.Volume), bytes); err != nil {
+		return err
+	}
+	return v.inner.Update(func(s *catalog.Volume) error { return set(s, bytes) })
 }
 
 // Resize sets the volume's size in bytes. Shrinking discards what lies beyond

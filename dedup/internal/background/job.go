@@ -28,10 +28,18 @@ func (j *Job) Advance(units int64) error {
 	return j.AdvanceAtOnce(units)
 }
 
+// Proceed is Advance after work that does not count as progress.
+func (j *Job) Proceed() error {
+	j.Step()
+	return j.ended()
+}
+
+func (j *Job) ended() error { return cmp.Or(j.scheduler.Err(), j.Ctx.Err()) }
+
 // AdvanceAtOnce is Advance for work that guests are waiting for.
 func (j *Job) AdvanceAtOnce(units int64) error {
 	j.Count(units)
-	return cmp.Or(j.scheduler.Err(), j.Ctx.Err())
+	return j.ended()
 }
 
 // Count only reports progress. The total is an estimate, since guests go on writing.

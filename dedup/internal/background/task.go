@@ -56,6 +56,14 @@ func (t *Task) Wake() {
 	}
 }
 
+// ForgetWake is for a task that its own run has woken.
+func (t *Task) ForgetWake() {
+	select {
+	case <-t.woken:
+	default:
+	}
+}
+
 // Woken is for an Executor. It has a value after each Wake.
 func (t *Task) Woken() <-chan struct{} { return t.woken }
 

@@ -62,10 +62,10 @@ func (r *run) retries(err error) bool {
 	return inTheWay
 }
 
-// pause is yield within a batch.
+// pause is Proceed within a batch.
 func (r *run) pause(b *batch) error {
 	began := time.Now()
-	if err := r.yield(); err != nil || r.small {
+	if err := r.job.Proceed(); err != nil || r.small {
 		return err
 	}
 	if b.waited += time.Since(began); b.waited > maxBatchWait || ledger.Get(r.Ledger, r.Budget.Spare) == 0 {

@@ -104,7 +104,7 @@ func (c *Compactor) Compact(ctx context.Context, name string, progress backgroun
 		err = core.ErrHostFull
 	}
 	if err = cmp.Or(c.Ledger.Settle(), err); err == nil || errors.Is(err, core.ErrNoSpace) {
-		c.Ledger.GiveBack(true, func() bool { return r.yield() == nil })
+		c.Ledger.GiveBack(true, func() bool { return r.job.Proceed() == nil })
 	}
 	if err == nil {
 		r.job.Finish()
@@ -130,8 +130,6 @@ type run struct {
 	halfEmpty int
 }
 
-// yield is called between requests to the disk. An error ends the run.
-func (r *run) yield() error { return r.job.Advance(0) }
 
 // volume compacts a part of a volume, a batch at a time.
 func (r *run) volume(v *volume.Volume, rest core.Span) error {
@@ -173,11 +171,11 @@ func (r *run) fill(b *batch, v *volume.Volume, rest core.Span) (core.LBN, error)
 		}
 		rest.Lo = part.Hi
 		if r.job.Count(int64(s.blocks)); len(b.moves) == 0 {
-			return rest.Lo, r.yield() // others may have a turn
+			return rest.Lo, r.job.Proceed() // others may have a turn
 		}
 		// Spans with nothing to move do not fill the batch, and there may be millions.
 		if len(b.moves) == had {
-			if err := r.yield(); err != nil {
+			if err := r.job.Proceed(); err != nil {
 				return rest.Lo, err
 			}
 		}

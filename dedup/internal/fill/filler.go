@@ -93,8 +93,9 @@ func (l *Filler) Stats() Stats {
 	return Stats{l.blocks.Load(), l.outages.Load(), l.failures.Load(), l.waiting.Load(), l.running}
 }
 
-func (l *Filler) fetcherOf(backing core.VolumeID) *fetcher {
-	return ledger.Get(l.Ledger, func(*ledger.Tx) *fetcher { return l.fetchers[backing] })
+func (l *Filler) fetcherOf(backing core.VolumeID) (f *fetcher) {
+	l.Ledger.Shared(func(*ledger.Tx) { f = l.fetchers[backing] })
+	return f
 }
 
 // NoteRemoved follows the removal of any volume, which a Fill may be waiting for.

@@ -55,6 +55,7 @@ func (s *stages) run() background.Next {
 		s.uncharge()
 		s.adopted = true
 		s.retries.Reset()
+		s.task.ForgetWake()
 	}
 	if err := s.unpin(s.Scheduler.Serving()); err != nil && s.Scheduler.Err() == nil {
 		return s.retry("could not release a version that is no longer needed; trying again later", err)

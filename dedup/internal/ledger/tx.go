@@ -183,7 +183,7 @@ func (l *Ledger) EachStored(job *background.Job, from core.BlockID, visit func(b
 			return nil
 		})
 		if err == nil && next/blocks.PerPage%256 == 255 {
-			err = job.Advance(0)
+			err = job.Proceed()
 		}
 	}
 	return next, err
