@@ -40,6 +40,13 @@ func TestLostNewestVersionIsNoticed(t *testing.T) {
 	}
 }
 
+func TestPruneTakesNoCutRootForATombstone(t *testing.T) {
+	c, root := newScene(t), slot{name: "a", number: 1}.object()
+	c.objects[root] = c.objects[root][:tombstoneSize]
+	_, err := c.host(t).Prune(t.Context(), PruneOptions{})
+	assert.Fails(t, err, ErrDamaged)
+}
+
 func TestPoolNoticesAVersionThatIsLostWithItsReceipt(t *testing.T) {
 	b, pool, ctx := newBucket(t), t.TempDir(), t.Context()
 	pusher := openLink(t, link{bucket: b}, Options{CacheDir: pool})

@@ -161,7 +161,8 @@ func (p *prune) markAll(ctx context.Context) error {
 			p.highest[h.name] = h.last
 			p.planHistoryCleanup(&h)
 		}
-		return p.markSlots(ctx, slotsIn(some, slot.mayBeLive), func(state slotState) bool { return state == live })
+		// Tombstones are read too, since a root may have been cut to their size.
+		return p.markSlots(ctx, slotsIn(some, anySlot), func(state slotState) bool { return state == live })
 	})
 	if err != nil {
 		return err

@@ -49,6 +49,7 @@ func init() {
 		// Neither one lost object nor a full store is the end.
 		{"config read in one place", in + "config.go", "ErrNoStore\n\tfor _, object := range []string{configName, configCopy}", "ErrNoStore\n\tfor _, object := range []string{configName}", pkg, "TestStoreOutlivesEitherConfig"},
 		{"full store makes no room", in + "cleanup.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestFullStoreCanBeFreed"},
+		{"cut root taken for a tombstone", in + "prune.go", "slotsIn(some, anySlot)", "slotsIn(some, slot.mayBeLive)", pkg, "TestPruneTakesNoCutRootForATombstone"},
 		{"thinning without room ends the prune", in + "pruneexecute.go", "!errors.Is(err, engine.ErrFull)", "!errors.Is(nil, engine.ErrFull)", pkg, "TestThinningWithoutRoomLosesNoOtherWork"},
 	}...)
 }
