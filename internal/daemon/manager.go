@@ -258,6 +258,19 @@ func (m *manager) claimVolume(ctx context.Context, name string, others ...string
 	return v, release, nil
 }
 
+// withVolume changes a volume under its claim, and describes the result.
+func (m *manager) withVolume(ctx context.Context, name string, do func(*volume) error) (control.Volume, error) {
+	v, release, err := m.claimVolume(ctx, name)
+	if err != nil {
+		return control.Volume{}, err
+	}
+	defer release()
+	if err := do(v); err != nil {
+		return control.Volume{}, err
+	}
+	return m.describe(v), nil
+}
+
 func (m *manager) find(name string) (*volume, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

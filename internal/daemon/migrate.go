@@ -12,17 +12,9 @@ import (
 	"vhost-dedup/internal/daemon/backup"
 )
 
-// migrate runs a job on a volume that no other command may change meanwhile.
+// migrate is withVolume for a job on a store.
 func (m *manager) migrate(ctx context.Context, name string, do func(*volume) error) (control.Volume, error) {
-	v, release, err := m.claimVolume(asJob(ctx, "moved between hosts"), name)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	defer release()
-	if err := do(v); err != nil {
-		return control.Volume{}, err
-	}
-	return m.describe(v), nil
+	return m.withVolume(asJob(ctx, "moved between hosts"), name, do)
 }
 
 func (m *manager) Send(ctx context.Context, name string, spec control.MigrationSpec, progress control.Progress) (control.Volume, error) {

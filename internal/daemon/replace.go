@@ -46,27 +46,24 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 }
 
 func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback) (control.Volume, error) {
-	v, release, err := m.claimVolume(ctx, name)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	defer release()
-	snapshot, err := m.find(to.Snapshot)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
-		return control.Volume{}, err
-	}
-	replaced, err := v.attach.Rollback(ctx, snapshot.store)
-	if err != nil {
-		return control.Volume{}, err
-	}
-	m.log.Info("volume rolled back", zap.String("volume", name), zap.String("snapshot", to.Snapshot))
-	if err := replaced.Abandon(); err != nil && m.working.Err() == nil {
-		m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
-	}
-	return m.describe(v), nil
+	return m.withVolume(ctx, name, func(v *volume) error {
+		snapshot, err := m.find(to.Snapshot)
+		if err != nil {
+			return err
+		}
+		if err := checkRollback(v.store, snapshot.store, to.Force); err != nil {
+			return err
+		}
+		replaced, err := v.attach.Rollback(ctx, snapshot.store)
+		if err != nil {
+			return err
+		}
+		m.log.Info("volume rolled back", zap.String("volume", name), zap.String("snapshot", to.Snapshot))
+		if err := replaced.Abandon(); err != nil && m.working.Err() == nil {
+			m.log.Warn("what the volume held is not freed until the next start", zap.String("volume", name), zap.Error(err))
+		}
+		return nil
+	})
 }
 
 // checkRollback catches a slip in either name, which would destroy a volume's content.

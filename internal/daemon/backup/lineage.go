@@ -1,12 +1,15 @@
 package backup
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
+	"vhost-dedup/internal/daemon/attach"
+	"vhost-dedup/internal/daemon/attach/ownership"
 	"vhost-dedup/internal/store"
 )
 
@@ -19,8 +22,8 @@ type Source struct {
 	snapshot *dedup.Volume // the one that was taken of it; nil if it was named itself
 }
 
-// SourceOf also looks through snapshots of snapshots.
-func (s *Stores) SourceOf(v *dedup.Volume) Source {
+// sourceOf also looks through snapshots of snapshots.
+func (s *Stores) sourceOf(v *dedup.Volume) Source {
 	source := Source{Serial: v.Info().Serial, Volume: v}
 	for v != nil && v.Info().ReadOnly && v.Origin().SourceSerial != "" {
 		source = Source{Serial: v.Origin().SourceSerial, snapshot: v}
@@ -97,4 +100,44 @@ func (s *succession) warnings(pushed store.Version) (warnings []string) {
 		warnings = append(warnings, fmt.Sprintf("%s may lack what the volume's owner has written: it is a snapshot of a copy that another host has taken over", pushed.Ref))
 	}
 	return warnings
+}
+
+// JudgeSource completes the options of a backup. It keeps a stale copy from passing for
+// its volume, also by way of a snapshot. It follows the wait for the store, during which
+// the volume may have moved.
+func (l *Link) JudgeSource(ctx context.Context, content *dedup.Volume, v *attach.Volume, find func(name string) (*attach.Volume, error), o *PushOptions) error {
+	o.keepBase = v.Record().Migratable() && l.id != v.StoreID()
+	info, source := content.Info(), l.stores.sourceOf(content)
+	if source.Volume == content {
+		o.owned = v.Record().Migratable()
+		return v.CheckCurrent(ctx)
+	}
+	refusal := func(why string) error {
+		return fault.Conflict.Errorf("%q is a snapshot of %s, so it must not become the volume's latest backup; "+
+			"push on the host that has the volume now, or use --as with a name that has no backups of it", info.Name, why)
+	}
+	stale := refusal("the stale copy of a volume that had moved to another host")
+	if info.Stale {
+		o.stale = stale
+	}
+	if source.Volume == nil {
+		if !info.Stale && ownership.Reserves(l.stores.Describe(info.Base).Version) {
+			o.stale = refusal("a volume that could move between hosts, and that this host no longer has")
+		}
+		return nil
+	}
+	name := source.Volume.Info().Name
+	of, err := find(name)
+	if err != nil {
+		return err
+	}
+	if of.CheckCurrent(ctx) != nil {
+		o.stale = stale
+	}
+	record := of.Record()
+	o.owned = record.Migratable()
+	if o.Name == name || o.Name != "" && o.Name == record.Name {
+		return o.stale
+	}
+	return nil
 }

@@ -30,14 +30,14 @@ type PushOptions struct {
 	Name      string // in the store; empty for the volume's, unless another pool's volume has that
 	SkipDedup bool   // as in store.PushSpec
 	Urgent    bool   // a VM's pause may come to wait for it; dedup.Pool.FreeBases must follow
-	KeepBase  bool   // which a move counts on
-	// Owned says that the volume, or the one that it is a snapshot of, moves between hosts,
-	// and that this host has it. Other pools' backups of it are then its own.
-	Owned    bool
-	Progress func(done, total int64)
+	Progress  func(done, total int64)
 
-	// These are for a snapshot.
-	Stale error // if set, refuses a name that has backups of its source
+	// These are set by JudgeSource.
+	keepBase bool // which a migration through another store counts on
+	// owned says that the volume, or the one that it is a snapshot of, is migratable, and
+	// that this host has it. Other pools' backups of it are then its own.
+	owned bool
+	stale error // if set, refuses a name that has backups of the snapshot's source
 }
 
 // Pushed is what a push did.
@@ -60,10 +60,10 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	if lazy := frozen.Info().Lazy.Ref; lazy != "" && parseRef(lazy).store != l.id && !o.Urgent {
 		_ = frozen.Fill(ctx, nil)
 	}
-	of := s.SourceOf(v)
+	of := s.sourceOf(v)
 	spec := l.specOf(frozen, info, of, o)
 	after := succession{
-		source: of.Serial, parent: spec.Parent, owned: o.Owned, stale: o.Stale,
+		source: of.Serial, parent: spec.Parent, owned: o.owned, stale: o.stale,
 		deliberate: o.Name != "" || spec.Parent.Name == spec.Name || pulledFrom(v, spec.Name),
 	}
 	if !ownership.Reserves(spec.Name) {
@@ -82,14 +82,14 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	pushed.Warnings = append(pushed.Warnings, after.warnings(pushed.Version)...)
 	// The next snapshot inherits its source's base, so that it too is read only where it differs.
 	// One that goes under its own name begins no such series, and a move counts on its base.
-	if of.Volume != nil && of.Volume != v && (o.Name != "" || of.Volume.Info().Base == "") && !o.Owned && o.Stale == nil && !pushed.Late() {
+	if of.Volume != nil && of.Volume != v && (o.Name != "" || of.Volume.Info().Base == "") && !o.owned && o.stale == nil && !pushed.Late() {
 		if again, err := s.freeze(v); err == nil {
 			defer s.discard(ctx, again)
 			l.noteBase(of.Volume.SetBase, again, pushed.Ref)
 		}
 	}
 	switch {
-	case o.KeepBase:
+	case o.keepBase:
 	case o.Urgent:
 		l.noteBase(v.SwapBase, frozen, pushed.Ref)
 	default:

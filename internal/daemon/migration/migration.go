@@ -62,11 +62,6 @@ func (h *Host) Open(content *dedup.Volume) (*Volume, *attach.Volume) {
 
 func (v *Volume) link() (*backup.Link, error) { return v.host.Stores.Link(v.attach.StoreID()) }
 
-// UsesAnotherStore reports whether the volume migrates through a store other than this one.
-func (v *Volume) UsesAnotherStore(link *backup.Link) bool {
-	return v.attach.Record().Migratable() && link.ID() != v.attach.StoreID()
-}
-
 // SendAs returns the name that the volume is to migrate under, given the one that an
 // operator has asked for, if any. It fails for a volume that cannot be sent.
 func (v *Volume) SendAs(asked string) (string, error) {
