@@ -84,6 +84,19 @@ linters:
             - { pkg: vhost-dedup/dedup/internal/fill, desc: only dedup starts it }
             - { pkg: vhost-dedup/dedup/internal/relocate, desc: only dedup starts it }
             - { pkg: vhost-dedup/dedup/internal/scrub, desc: only dedup starts it }
+        only-the-transport-knows-virtio:
+          files: ["**/internal/daemon/{advice,attach,backup,migration}/**", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/cache, desc: it belongs to the transport }
+            - { pkg: vhost-dedup/internal/daemon/vhostblk, desc: it is the transport }
+            - { pkg: vhost-dedup/vhostuser, desc: it belongs to the transport }
+            - { pkg: vhost-dedup/virtio, desc: it belongs to the transport }
+            - { pkg: vhost-dedup/internal/control, desc: the daemon translates for it }
+        attach-and-transports-know-no-backup:
+          files: ["**/internal/daemon/{advice,attach,vhostblk}/**", "!$test"]
+          deny:
+            - { pkg: vhost-dedup/internal/daemon/backup, desc: it stands on attach }
+            - { pkg: vhost-dedup/internal/daemon/migration, desc: it stands on attach }
     nolintlint:
       require-explanation: true
       require-specific: true
