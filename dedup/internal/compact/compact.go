@@ -130,7 +130,6 @@ type run struct {
 	halfEmpty int
 }
 
-
 // volume compacts a part of a volume, a batch at a time.
 func (r *run) volume(v *volume.Volume, rest core.Span) error {
 	for !rest.Empty() {

@@ -10,6 +10,7 @@ import (
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/daemon/attach/attachments"
+	"vhost-dedup/internal/daemon/attach/handover"
 )
 
 // One client holds a volume, from when it connects until it hangs up or ends, and only
@@ -42,10 +43,11 @@ type Client struct {
 	running atomic.Bool // from Start to Stop, so it is the holder; changes under volume.mu
 
 	// These require volume.mu.
-	started bool  // it has run
-	awaited bool  // it may be a migration's target, and has yet to start
-	served  bool  // it has run since it last came by the volume
-	changes int64 // the meter's count when it started
+	started bool           // it has run
+	awaited bool           // it may be a migration's target, and has yet to start
+	served  bool           // it has run since it last came by the volume
+	changes int64          // the meter's count when it started
+	found   handover.State // as it was then
 }
 
 // Admit lets a peer in, unless it can have no business here. Its reads try the cache
@@ -129,6 +131,7 @@ func (v *Volume) holdLocked(c *Client, answer error) error {
 		v.log.Warn("cannot record the VM, so nothing will guard its volume while the daemon is stopped", zap.Error(answer))
 	}
 	v.holder, c.served = c, false
+	v.plainHolder.Store(!c.peer.VM)
 	return nil
 }
 
@@ -144,6 +147,7 @@ func (v *Volume) removeLocked(c *Client) {
 	v.clients = slices.DeleteFunc(v.clients, func(other *Client) bool { return other == c })
 	if v.holder == c {
 		v.holder = nil
+		v.plainHolder.Store(false)
 	}
 }
 
@@ -162,7 +166,7 @@ type Usage struct {
 
 // Usage never waits for a client or a command.
 func (v *Volume) Usage() Usage {
-	if v.meter.queues.Load() > 0 {
+	if v.meter.queues.Load() > 0 || v.plainHolder.Load() {
 		return Usage{Attached: true}
 	}
 	// A VM that hangs up leaves its queues, the registry and the count in that order.

@@ -105,3 +105,27 @@ func TestCommandsLeaveAClientsVolumeAlone(t *testing.T) {
 	assert.OK(t, r.Rename(func() error { return nil }))
 	r.expectRefused(plain, errRenamed)
 }
+
+func TestPlainClientUsesTheVolumeUntilItLeaves(t *testing.T) {
+	r := newRig(t)
+	c := assert.Must(r.Admit(plain, nil))
+	c.Queue().Close()
+	assert.True(t, "without a queue it is attached", r.Usage().Attached)
+	c.Leave(Position{}, true)
+	assert.Equal(t, "usage", r.Usage(), Usage{})
+}
+
+func TestPlainReaderLeavesASavedVMCurrent(t *testing.T) {
+	for op, current := range map[dedup.Op]bool{dedup.OpRead: true, dedup.OpWrite: false} {
+		r := newRig(t)
+		saved := r.start(vm, Position{})
+		saved.Stop(at(1))
+		saved.leave(true)
+		c := r.start(plain, Position{})
+		assert.OK(t, c.do(op, 1))
+		c.leave(true)
+		r.restart()
+		_, found := r.state.Find(at(1).At)
+		assert.Equal(t, "it is current", found, current)
+	}
+}

@@ -61,6 +61,7 @@ func (v *Volume) startLocked(c *Client, p Position) error {
 	}
 	c.started, c.served = true, true
 	c.changes, _ = v.meter.changes()
+	c.found = *v.state
 	c.running.Store(true)
 	v.warnOfState(v.state.Start())
 	return nil
@@ -118,9 +119,13 @@ func (v *Volume) stopLocked(c *Client, p Position) {
 		v.PauseBackground()
 	}
 	changes, _ := v.meter.changes()
-	// A device that was never used identifies no guest, and only a migration vouches for it.
-	stop := handover.Stop{At: p.At, WriteThrough: v.device.WriteThrough()}
-	v.warnOfState(v.state.Stop(stop, changes != c.changes, p.At.Used || p.Logging))
+	if changed := changes != c.changes; !c.peer.VM && !changed {
+		v.warnOfState(v.state.Restore(c.found)) // a saved VM is as current as it was
+	} else {
+		// A device that was never used identifies no guest, and only a migration vouches for it.
+		stop := handover.Stop{At: p.At, WriteThrough: v.device.WriteThrough()}
+		v.warnOfState(v.state.Stop(stop, changed, p.At.Used || p.Logging))
+	}
 	v.owner.End()
 	v.owner.Stopped(p.Logging)
 }

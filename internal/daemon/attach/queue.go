@@ -10,7 +10,7 @@ import (
 // Why a queue fails a request without trying it.
 var (
 	ErrFenced     = errors.New("another host has taken the volume over")
-	ErrNotRunning = errors.New("the client has not started, so it may not hold the volume")
+	ErrNotRunning = errors.New("the client is not running, so it may not hold the volume")
 )
 
 // A Queue is a client's only way to a volume's content. It is a dedup.Queue behind the
@@ -22,6 +22,7 @@ type Queue struct {
 	throttle throttle
 	timer    timer
 	began    time.Time
+	closed   bool
 
 	// The clock is read once for each batch of requests, not for each request.
 	arrival   time.Duration // of the requests submitted since the last Poll
@@ -77,10 +78,9 @@ func (c *Client) NewQueue() (*Queue, error) {
 		return nil, err
 	}
 	v.meter.queues.Add(1)
-	return &Queue{
-		client: c, pool: pool, timer: timer, began: time.Now(),
-		throttle: throttle{budget: &v.budget, start: func(c *call) { pool.Submit(&c.work) }, wakeAfter: timer.set},
-	}, nil
+	q := &Queue{client: c, pool: pool, timer: timer, began: time.Now()}
+	q.throttle = throttle{budget: &v.budget, start: q.start, wakeAfter: timer.set}
+	return q, nil
 }
 
 // Submit adds a request, which later calls to Poll carry out. The caller bounds the
@@ -92,13 +92,19 @@ func (q *Queue) Submit(r *Request) {
 	c := &r.call
 	c.Payload, c.queue, c.kind, c.arrival = r.Payload, q, kinds[r.Op], q.arrival
 	c.work = dedup.Request{Op: r.Op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true}
-	switch {
-	case !q.client.running.Load():
+	if q.closed || !q.client.running.Load() {
 		c.Done(ErrNotRunning)
-	case c.kind != kindRead && q.client.volume.fenced.Load():
-		c.Done(ErrFenced)
-	default:
+	} else {
 		q.throttle.submit(c)
+	}
+}
+
+// start looks at the fence, which may have come while the limits held the call back.
+func (q *Queue) start(c *call) {
+	if c.kind != kindRead && q.client.volume.fenced.Load() {
+		c.Done(ErrFenced)
+	} else {
+		q.pool.Submit(&c.work)
 	}
 }
 
@@ -136,11 +142,15 @@ func (q *Queue) Expedite() {
 // Interrupt is dedup.Queue.Interrupt, so that a store which is down does not either.
 func (q *Queue) Interrupt() { q.pool.Interrupt() }
 
-// Close completes the outstanding requests, and frees the queue.
+// Close completes the outstanding requests, and frees the queue. Any that their Done
+// submits fail.
 func (q *Queue) Close() {
+	q.closed = true
 	q.throttle.release(true)
 	_ = q.pool.Close() // only descriptors are left, and nothing depends on closing them
-	q.complete()
+	for q.complete() {
+		continue
+	}
 	q.timer.close()
 	q.client.volume.meter.queues.Add(-1)
 }

@@ -65,3 +65,29 @@ func TestRequestAllocatesNothing(t *testing.T) {
 		}
 	}), 0)
 }
+
+func TestWriteThatALimitHoldsBackMeetsALaterFence(t *testing.T) {
+	r := newRig(t)
+	assert.OK(t, r.SetLimits(dedup.Limits{IOPS: 1}))
+	c := r.start(plain, Position{})
+	held := c.submit(dedup.OpWrite, 1)
+	r.fenced.Store(true)
+	c.Queue().Expedite()
+	assert.Fails(t, c.await(held), ErrFenced)
+}
+
+// chained submits another request when it is done.
+type chained struct {
+	block
+	next func()
+}
+
+func (c *chained) Done(error) { c.next() }
+
+func TestRequestThatComesDuringCloseFails(t *testing.T) {
+	c := newRig(t).start(plain, Position{})
+	var late *block
+	c.Queue().Submit(&Request{Op: dedup.OpFlush, Payload: &chained{next: func() { late = c.submit(dedup.OpWrite, 1) }}})
+	c.leave(true)
+	assert.Fails(t, late.err, ErrNotRunning)
+}

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"go.uber.org/zap"
+
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/daemon/advice"
@@ -109,7 +111,7 @@ func (v *Volume) Install(version *dedup.Volume, stop store.Stop) (replaced *dedu
 	if at, known := handover.ParsePoint(stop.Point); known {
 		err = errors.Join(err, v.device.SetWriteThrough(stop.WriteThrough), v.state.Stop(handover.Stop{At: at, WriteThrough: stop.WriteThrough}, true, true))
 	}
-	v.log.Info("the volume has come from another host")
+	v.host.options.Log.Info("the volume has come from another host", zap.String("volume", v.Name())) // never left out
 	return replaced, err
 }
 

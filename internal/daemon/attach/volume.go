@@ -41,6 +41,8 @@ type Volume struct {
 	// connected counts the clients, and those that are being admitted. It serves
 	// Usage, which must not wait for mu.
 	connected atomic.Int32
+	// plainHolder serves it too: the holder is no VM, and so is not in the registry.
+	plainHolder atomic.Bool
 
 	// mu is held across writes to the records on this host, but never across a request to a store.
 	mu      sync.Mutex

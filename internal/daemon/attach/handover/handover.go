@@ -115,6 +115,12 @@ func (t *State) Stop(s Stop, changed, handOver bool) error {
 	return t.save()
 }
 
+// Restore undoes a Start, given a copy from before it.
+func (t *State) Restore(before State) error {
+	t.record = before.record
+	return t.save()
+}
+
 // EndsAt reports whether a VM that starts at p may take the volume over.
 func (t *State) EndsAt(p Point) bool { return !t.Open && t.Last == p }
 
