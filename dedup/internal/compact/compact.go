@@ -44,15 +44,12 @@ type Compactor struct {
 
 	// These require the ledger's lock.
 	cursor space.Cursor // retired, where the last batch ended
-	zones  map[zoneID]*zone
-	// The last zone found, since its neighbours usually follow a block.
-	lastZone *zone
-	lastID   zoneID
+	zones  zoneTable
 }
 
 // New returns a compactor that waits to hear of writes and long reads.
 func New(p Parts) *Compactor {
-	c := &Compactor{Parts: p, zones: map[zoneID]*zone{}}
+	c := &Compactor{Parts: p, zones: zoneTable{byID: map[zoneID]*zone{}}}
 	c.due = p.Scheduler.Add("compact", ledger.Tick, func() background.Next { return c.CompactDue(time.Now()) })
 	return c
 }

@@ -1,16 +1,11 @@
 package compact
 
 import (
-	"cmp"
-	"context"
-	"errors"
-	"slices"
+	"container/heap"
 	"time"
 
-	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
-	"vhost-dedup/dedup/internal/volume"
 )
 
 // By itself, the compactor goes by zones of a volume. It takes one that has not
@@ -38,168 +33,167 @@ func (id zoneID) blocks() core.Span {
 }
 
 type zone struct {
-	written, wanted  bool // since the compactor last looked
-	inOrder          bool // as of then
-	cold             bool // it is compressed too
-	doubled          uint8
-	changed, visited time.Time
+	id              zoneID
+	written, wanted bool // since the compactor last looked
+	noted           bool // it is in zoneTable.noted
+	inOrder         bool // as of then
+	doubled         uint8
+	changed         time.Time
+
+	queue *zoneQueue // or nil
+	place int        // in that
+	due   time.Time
 }
 
-// zone returns nil if there are too many.
-func (c *Compactor) zone(_ *ledger.Tx, id zoneID) *zone {
-	if c.lastZone != nil && c.lastID == id {
-		return c.lastZone
-	}
-	z := c.zones[id]
-	if z == nil && len(c.zones) < maxZones {
-		z = &zone{}
-		c.zones[id] = z
-	}
-	c.lastZone, c.lastID = z, id
+// A zoneQueue is a heap by deadline.
+type zoneQueue []*zone
+
+func (q *zoneQueue) Len() int           { return len(*q) }
+func (q *zoneQueue) Less(i, j int) bool { return (*q)[i].due.Before((*q)[j].due) }
+
+func (q *zoneQueue) Swap(i, j int) {
+	s := *q
+	s[i], s[j] = s[j], s[i]
+	s[i].place, s[j].place = i, j
+}
+
+func (q *zoneQueue) Push(x any) {
+	z := x.(*zone)
+	z.queue, z.place, *q = q, len(*q), append(*q, z)
+}
+
+func (q *zoneQueue) Pop() any {
+	last := len(*q) - 1
+	z := (*q)[last]
+	z.queue, (*q)[last], *q = nil, nil, (*q)[:last]
 	return z
 }
 
+func (q *zoneQueue) add(z *zone, due time.Time) {
+	z.due = due
+	heap.Push(q, z)
+}
+
+// take returns the first zone if it is due, or nil.
+func (q *zoneQueue) take(now time.Time) *zone {
+	if len(*q) == 0 || (*q)[0].due.After(now) {
+		return nil
+	}
+	return heap.Pop(q).(*zone)
+}
+
+// zoneTable requires the ledger's lock. No step of it depends on how many zones it has.
+//
+// Invariant: each zone is noted, or in one queue.
+type zoneTable struct {
+	byID    map[zoneID]*zone
+	noted   []*zone   // guests have used them since the last step
+	waiting zoneQueue // for the compactor
+	cold    zoneQueue // to be forgotten; until then they remember how often they changed
+	last    *zone     // that was found, since its neighbours usually follow a block
+}
+
+// find adds a zone that is new, and returns nil if too many are waiting.
+func (t *zoneTable) find(id zoneID) *zone {
+	if t.last != nil && t.last.id == id {
+		return t.last
+	}
+	z := t.byID[id]
+	if z == nil && len(t.byID) == maxZones && len(t.cold) > 0 {
+		t.forget(heap.Pop(&t.cold).(*zone))
+	}
+	if z == nil && len(t.byID) < maxZones {
+		z = &zone{id: id}
+		t.byID[id] = z
+	}
+	t.last = z
+	return z
+}
+
+func (t *zoneTable) forget(z *zone) {
+	delete(t.byID, z.id)
+	t.last = nil
+}
+
+func (t *zoneTable) note(z *zone) {
+	if z.queue != nil {
+		heap.Remove(z.queue, z.place)
+	}
+	if !z.noted {
+		z.noted, t.noted = true, append(t.noted, z)
+	}
+}
+
 // NoteWrite implements ioqueue.Observer.
-func (c *Compactor) NoteWrite(tx *ledger.Tx, v core.VolumeID, l core.LBN) {
-	if z := c.zone(tx, zoneOf(v, l)); z != nil && !z.written {
+func (c *Compactor) NoteWrite(_ *ledger.Tx, v core.VolumeID, l core.LBN) {
+	if z := c.zones.find(zoneOf(v, l)); z != nil && !z.written {
 		z.written = true
+		c.zones.note(z)
 		c.due.Wake()
 	}
 }
 
 // NoteLongRead implements ioqueue.Observer.
-func (c *Compactor) NoteLongRead(tx *ledger.Tx, v core.VolumeID, l core.LBN) {
-	if z := c.zone(tx, zoneOf(v, l)); z != nil && !z.wanted && (z.written || !z.inOrder) {
+func (c *Compactor) NoteLongRead(_ *ledger.Tx, v core.VolumeID, l core.LBN) {
+	if z := c.zones.find(zoneOf(v, l)); z != nil && !z.wanted && (z.written || !z.inOrder) {
 		z.wanted = true
+		c.zones.note(z)
 		c.due.Wake()
 	}
 }
 
-// A dueRange is adjacent zones whose time has come.
-type dueRange struct {
-	volume    *volume.Volume
-	blocks    core.Span
-	orderOnly bool
-}
-
-// takeDue also reports whether other zones will be due.
-func (c *Compactor) takeDue(tx *ledger.Tx, now time.Time) (due []dueRange, waiting bool) {
-	c.lastZone = nil // it may be deleted
-	for id, z := range c.zones {
-		v := c.Volumes.Get(tx, id.volume())
-		if z.written {
-			if z.inOrder {
-				z.doubled = min(z.doubled+1, maxDoubled)
-			}
-			z.written, z.inOrder, z.cold, z.changed = false, false, false, now
+// schedule takes a zone that is noted, or has just been put in order.
+func (t *zoneTable) schedule(z *zone, now time.Time) {
+	if z.written {
+		if z.inOrder {
+			z.doubled = min(z.doubled+1, maxDoubled)
 		}
-		age, blocks := now.Sub(z.changed), id.blocks()
-		switch {
-		case v == nil || v.IsBacking || z.cold && now.Sub(z.visited) > ColdAfter<<maxDoubled:
-			delete(c.zones, id)
-		case z.cold:
-		case v.State(tx).Hidden():
-			waiting = true
-		case !z.changed.IsZero() && age >= ColdAfter<<z.doubled:
-			z.wanted, z.inOrder, z.cold, z.visited = false, true, true, now
-			due = append(due, dueRange{v, blocks, false})
-		case z.wanted && age >= QuietAfter<<z.doubled:
-			z.wanted, z.inOrder, z.cold, z.visited = false, true, z.changed.IsZero(), now
-			due = append(due, dueRange{v, blocks, true})
-			waiting = waiting || !z.cold
-		default:
-			waiting = true
-		}
+		z.written, z.inOrder, z.changed = false, false, now
 	}
-	return due, waiting
+	wait := ColdAfter
+	if z.noted = false; z.wanted {
+		wait = QuietAfter
+	}
+	t.waiting.add(z, z.changed.Add(wait<<z.doubled))
 }
 
-// joined sorts ranges, and makes one of those that follow each other.
-func joined(due []dueRange) (all []dueRange) {
-	slices.SortFunc(due, func(a, b dueRange) int {
-		return cmp.Or(cmp.Compare(a.volume.ID, b.volume.ID), cmp.Compare(a.blocks.Lo, b.blocks.Lo))
-	})
-	for _, d := range due {
-		if n := len(all) - 1; n >= 0 && all[n].volume == d.volume && all[n].orderOnly == d.orderOnly && all[n].blocks.Hi == d.blocks.Lo {
-			all[n].blocks.Hi = d.blocks.Hi
-		} else {
-			all = append(all, d)
-		}
+// step deals with one zone, and reports whether there was any to. It calls take for
+// one whose time has come, unless its volume is hidden.
+func (t *zoneTable) step(now time.Time, state func(core.VolumeID) (gone, hidden bool), take func(id zoneID, orderOnly bool)) bool {
+	if n := len(t.noted) - 1; n >= 0 {
+		z := t.noted[n]
+		t.noted[n], t.noted = nil, t.noted[:n]
+		t.schedule(z, now)
+		return true
 	}
-	return all
-}
-
-// CompactDue is one run of the background task, as if at a certain time.
-func (c *Compactor) CompactDue(now time.Time) background.Next {
-	var due []dueRange
-	var waiting bool
-	c.Ledger.Exclusive(func(tx *ledger.Tx) { due, waiting = c.takeDue(tx, now) })
-	if !c.compactRanges(joined(due)...) {
-		return background.WhenWoken
+	if z := t.cold.take(now); z != nil {
+		t.forget(z)
+		return true
 	}
-	if ledger.Get(c.Ledger, func(tx *ledger.Tx) bool { return gatherDue(tx) && tx.Settled() }) && !c.survives(c.Gather(c.idleJob())) {
-		return background.WhenWoken
-	}
-	return background.AgainIf(waiting || len(due) > 0)
-}
-
-// Resume has the background find what earlier runs left undone, which no zone remembers.
-func (c *Compactor) Resume() {
-	if volumes := ledger.Get(c.Ledger, c.Volumes.Visible); len(volumes) > 0 {
-		c.Scheduler.Add("compact all", ColdAfter, func() background.Next { c.compactAll(volumes); return background.Never }).Wake()
-	}
-}
-
-func (c *Compactor) compactAll(volumes []*volume.Volume) {
-	for _, v := range volumes {
-		for rest := (core.Span{Hi: core.BlockAfter(v.Current().Size)}); !rest.Empty(); {
-			// A zone that is being written has its own time.
-			var blocks core.Span
-			if ledger.Get(c.Ledger, func(tx *ledger.Tx) error { blocks = c.untouched(tx, v.ID, rest); return v.Exists(tx) }) != nil {
-				break
-			}
-			if rest.Lo = blocks.Hi + ZoneBlocks; !c.compactRanges(dueRange{volume: v, blocks: blocks}) {
-				return
-			}
-		}
-	}
-}
-
-// untouched returns the start of r, up to the first zone that waits for its time.
-func (c *Compactor) untouched(_ *ledger.Tx, v core.VolumeID, r core.Span) core.Span {
-	for id, z := range c.zones {
-		if first := id.blocks().Lo; id.volume() == v && first >= r.Lo && (z.written || !z.changed.IsZero()) {
-			r.Hi = min(r.Hi, first)
-		}
-	}
-	return r
-}
-
-// compactRanges reports false if the pool is closing, or has failed.
-func (c *Compactor) compactRanges(due ...dueRange) bool {
-	job := c.idleJob()
-	for _, d := range due {
-		if !c.survives((&run{Compactor: c, job: job, orderOnly: d.orderOnly}).volume(d.volume, d.blocks)) {
-			return false
-		}
-	}
-	return true
-}
-
-// idleJob gives way to guests, except while a user's compaction waits behind it.
-func (c *Compactor) idleJob() *background.Job {
-	job := c.Scheduler.NewJob(context.Background(), background.Idle, nil)
-	job.Urgent = func() bool { return c.waiters.Load() > 0 }
-	return job
-}
-
-// survives logs how background compaction has ended, and reports whether it may go on.
-func (c *Compactor) survives(err error) bool {
-	if errors.Is(err, core.ErrClosed) || errors.Is(err, core.ErrReadOnly) {
+	z := t.waiting.take(now)
+	if z == nil {
 		return false
 	}
-	if err != nil && !errors.Is(err, core.ErrNotFound) && !errors.Is(err, core.ErrNoSpace) {
-		c.Log.Failure("could not compact part of the pool", err)
+	switch gone, hidden := state(z.id.volume()); {
+	case gone:
+		t.forget(z)
+	case hidden:
+		t.waiting.add(z, now.Add(ColdAfter))
+	default:
+		onlyRead := z.changed.IsZero()
+		cooled := !onlyRead && now.Sub(z.changed) >= ColdAfter<<z.doubled
+		take(z.id, !cooled)
+		if z.wanted, z.inOrder = false, true; cooled || onlyRead {
+			t.cold.add(z, now.Add(ColdAfter<<maxDoubled))
+		} else {
+			t.schedule(z, now)
+		}
 	}
 	return true
+}
+
+// changing reports whether a zone has been written, and so has its own time.
+func (t *zoneTable) changing(id zoneID) bool {
+	z := t.byID[id]
+	return z != nil && (z.written || !z.changed.IsZero())
 }
