@@ -91,41 +91,6 @@ func (t *Table) GetShared(id core.BlockID) Block {
 	return Block{id, core.Decode(locations.Word(locationWord(id)), id), e.Fingerprint, e.Flags}
 }
 
-// Find returns a block with this fingerprint that is not known to be damaged,
-// or zero. The index only suggests; a suggestion that cannot be confirmed costs
-// space, not correctness. So the only errors are obstacles.
-func (t *Table) Find(fp core.Fingerprint) (core.BlockID, Flags, error) {
-	for id := range t.Index.Candidates(fp) {
-		e, err := t.Entry(id)
-		if core.IsObstacle(err) {
-			return 0, 0, err
-		}
-		if e.Refs > 0 && e.Fingerprint == fp && e.Flags&Damaged == 0 {
-			return id, e.Flags, nil
-		}
-	}
-	return 0, 0, nil
-}
-
-// IndexPage makes the blocks of one page of entries known to Find and FindDamaged.
-func (t *Table) IndexPage(n uint64) error {
-	if !t.pager.Written(pager.Blocks, n) && t.pager.Peek(pager.Blocks, n) == nil {
-		return nil
-	}
-	p, err := t.pager.Get(pager.Blocks, n)
-	if err != nil {
-		return err
-	}
-	for id := core.BlockID(n * PerPage); id < core.BlockID((n+1)*PerPage); id++ {
-		if e := ReadEntry(p.Page, id); e.Refs > 0 {
-			t.Index.Add(e.Fingerprint, id)
-			t.list(id, e)
-		}
-	}
-	t.Index.Publish()
-	return nil
-}
-
 func (t *Table) holdEntry(id core.BlockID) (Entry, error) {
 	if id < FirstID || id >= 1<<core.NumberBits {
 		return Entry{}, core.Damagef("block %d is out of range", id)

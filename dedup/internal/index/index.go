@@ -51,8 +51,11 @@ type shard struct {
 	log                [logSize]entry
 }
 
-// In the log, an entry has this in place of its age if it is to be removed.
-const removal entry = 1
+// In the log, an entry may have one of these in place of its age.
+const (
+	removal entry = 1 << iota
+	renewal
+)
 
 // New returns an empty index that takes at most budget bytes.
 func New(budget int64) *Index {
@@ -60,7 +63,11 @@ func New(budget int64) *Index {
 	for budget/shards > maxShardBytes && shards < maxShards {
 		shards *= 2
 	}
-	return &Index{shards: make([]shard, shards), maxSlots: max(int(budget/shards/core.BlockSize), 1) * slotsPerPage}
+	x := &Index{shards: make([]shard, shards), maxSlots: max(int(budget/shards/core.BlockSize), 1) * slotsPerPage}
+	for i := range x.shards {
+		x.shards[i].share = maxShare
+	}
+	return x
 }
 
 // Free releases the memory. Nothing may be searching.
@@ -115,7 +122,7 @@ func (x *Index) apply(s *shard) {
 		if e := s.log[i%logSize]; e&removal != 0 {
 			x.remove(s, e&^removal)
 		} else {
-			x.add(s, e)
+			x.add(s, e&^renewal, e&renewal != 0)
 		}
 	}
 	s.applied.Store(to)
@@ -123,6 +130,9 @@ func (x *Index) apply(s *shard) {
 
 // Add notes a block. Adding it twice does no harm.
 func (x *Index) Add(fp core.Fingerprint, b core.BlockID) { x.note(fp, b, 0) }
+
+// Renew is Add, and takes a block out of the sample.
+func (x *Index) Renew(fp core.Fingerprint, b core.BlockID) { x.note(fp, b, renewal) }
 
 // Remove forgets a block, if it is known.
 func (x *Index) Remove(fp core.Fingerprint, b core.BlockID) { x.note(fp, b, removal) }
@@ -165,16 +175,19 @@ func (s *shard) loggedBlock(e entry, from, to uint64) core.BlockID {
 	return 0
 }
 
-// Candidates yields the blocks that may have this fingerprint. Being asked for
-// makes an entry young again. The loop must not use the index.
-func (x *Index) Candidates(fp core.Fingerprint) iter.Seq[core.BlockID] {
-	return func(yield func(core.BlockID) bool) {
+// Candidates yields the blocks that may have this fingerprint, and whether each is only
+// in the sample. Being asked for makes any other young again. The loop must not use the index.
+func (x *Index) Candidates(fp core.Fingerprint) iter.Seq2[core.BlockID, bool] {
+	return func(yield func(core.BlockID, bool) bool) {
 		s, e := x.locate(fp, 0)
 		x.enter(s)
 		defer s.mu.UnlockInner()
 		for i := s.seek(e); s.tagged(i, e); i++ {
-			s.slots[i] = s.slots[i]&^ageMask | s.age
-			if !yield(s.slots[i].block()) {
+			found := s.slots[i]
+			if !found.isSampled() {
+				s.slots[i] = found&^ageMask | s.age
+			}
+			if !yield(found.block(), found.isSampled()) {
 				return
 			}
 		}

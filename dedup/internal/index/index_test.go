@@ -1,12 +1,13 @@
 package index
 
 import (
+	"maps"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
+
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/internal/testkit/assert"
@@ -20,7 +21,8 @@ func oneShard(b core.BlockID) (fp core.Fingerprint) {
 }
 
 func (x *Index) has(b core.BlockID) bool {
-	return slices.Contains(slices.Collect(x.Candidates(oneShard(b))), b)
+	_, found := maps.Collect(x.Candidates(oneShard(b)))[b]
+	return found
 }
 
 func TestIndexTakesAtMostTenBytesPerEntry(t *testing.T) {
@@ -55,7 +57,7 @@ func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
 	x := New(slots * 8 * minShards)
 	defer x.Free()
 	for b := core.BlockID(1); b <= n; b++ {
-		if x.Add(oneShard(b), b); b%500 == 0 {
+		if x.Add(oneShard(b), b); b%100 == 0 {
 			assert.True(t, "an entry in use is kept", x.has(1))
 		}
 	}
@@ -63,10 +65,28 @@ func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
 	assert.Equal(t, "bytes", bytes, slots*8)
 	assert.Equal(t, "forgotten", x.Forgotten(), n-entries)
 	assert.True(t, "compact", bytes <= 10*entries)
-	assert.Equal(t, "an old entry is present", x.has(2), false)
-	for b := core.BlockID(n - slots/2); b <= n; b++ {
+	for first := core.BlockID(2); first < n*3/4; first += 2000 {
+		kept := 0
+		for b := first; b < first+2000; b++ {
+			if x.has(b) {
+				kept++
+			}
+		}
+		assert.True(t, "the oldest have their share of the sample, like the others", kept > 2000*slots/n/2 && kept < 2000*slots/n)
+	}
+	for b := core.BlockID(n - slots/20); b <= n; b++ {
 		assert.True(t, "a recent entry is present", x.has(b))
 	}
+}
+
+func TestForgettingEndsWhenAllEntriesAreAlike(t *testing.T) {
+	x := New(1)
+	defer x.Free()
+	for b := range core.BlockID(3 * slotsPerPage) {
+		x.Add(core.Fingerprint{}, 1+b)
+	}
+	entries, _ := x.Size()
+	assert.True(t, "some are left", entries > 0 && entries <= slotsPerPage)
 }
 
 // Searches and changes take turns at random, so that the log is found at every length.

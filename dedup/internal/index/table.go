@@ -35,8 +35,9 @@ const (
 type table struct {
 	slots []entry
 	count int
-	age   entry // given to new and confirmed entries
-	added int   // since age last advanced
+	age   entry  // given to new and confirmed entries
+	added int    // since age last advanced
+	share uint32 // of old entries that the sample takes; see forget
 }
 
 // home is the first slot that e may take. Probing does not wrap, so the last
@@ -63,28 +64,32 @@ func (s *table) holds(i int, e entry) bool {
 	return i < len(s.slots) && s.slots[i]&^ageMask == e
 }
 
-func (x *Index) add(s *shard, e entry) {
+// add with renew also makes an entry young that is there already.
+func (x *Index) add(s *shard, e entry, renew bool) {
+	if at := s.seek(e); s.holds(at, e) {
+		if renew {
+			s.slots[at] = e | s.age
+		}
+		return
+	}
 	if s.count*100 >= len(s.slots)*maxLoad && !x.resize(s, s.count+1) {
-		x.forgetOldest(s)
+		x.forget(s)
 	}
 	for !s.insert(e) {
 		// The overflow slots ran out.
-		if !x.rebuild(s, len(s.slots)+slotsPerPage) && !x.forgetOldest(s) {
+		if !x.rebuild(s, len(s.slots)+slotsPerPage) && !x.forget(s) {
 			x.forgotten.Add(1)
 			return
 		}
 	}
 	// A full shard spans most of the ages, so dropping one frees about 7%.
-	if s.added++; s.added >= x.maxSlots/(ageMask-1) {
-		s.added, s.age = 0, (s.age+1)&ageMask
+	if s.added++; s.added >= x.maxSlots/(ages-1) {
+		s.added, s.age = 0, (s.age+1)%ages
 	}
 }
 
 func (s *table) insert(e entry) bool {
 	at := s.seek(e)
-	if s.holds(at, e) {
-		return true
-	}
 	for gap := at; gap < len(s.slots); gap++ {
 		if s.slots[gap] == 0 {
 			copy(s.slots[at+1:gap+1], s.slots[at:gap])
@@ -142,31 +147,6 @@ func (x *Index) rebuild(s *shard, slots int) bool {
 	s.slots = fresh
 	s.view.Store(&fresh)
 	return true
-}
-
-// forgetOldest drops the entries of the oldest age, and reports whether there were any.
-func (x *Index) forgetOldest(s *shard) bool {
-	var oldest entry
-	for _, e := range s.slots {
-		if e != 0 {
-			oldest = max(oldest, (s.age-e)&ageMask)
-		}
-	}
-	before, next := s.count, 0
-	for i, e := range s.slots {
-		s.slots[i] = 0
-		switch {
-		case e == 0:
-		case (s.age-e)&ageMask == oldest:
-			s.count--
-		default:
-			next = max(next, home(e, len(s.slots)))
-			s.slots[next] = e
-			next++
-		}
-	}
-	x.forgotten.Add(int64(before - s.count))
-	return s.count < before
 }
 
 // A search is short; an insertion or removal shifts further.
