@@ -125,7 +125,7 @@ func TestRawMustNotContradictItsName(t *testing.T) {
 	for name, words := range map[string]string{
 		"x.qcow2": "qcow2", "X.QCOW2": "qcow2", "x.qcow2.part": "qcow2", "x.qcow2.1": "qcow2", "x.qcow2?download=1": "qcow2",
 		"x.raw.qcow2": "qcow2", "x.qcow2 (1)": "qcow2", "x.vmdk": "vmdk", "x.VHD": "vhd", "x.avhdx": "vhdx", "x.vdi": "vdi",
-		"x.qcow2.gz": "gzip", "x.img.XZ": "xz", "x.tar": "tar", "x.ova": "OVA", "x.dmg": "Apple",
+		"x.qcow2.gz": "gzip", "x.img.XZ": "xz", "x.raw.br": "brotli", "x.tar": "tar", "x.ova": "OVA", "x.dmg": "Apple",
 	} {
 		path := save(t, name, content)
 		expectRefusal(t, path, Options{}, fault.Damaged, words)

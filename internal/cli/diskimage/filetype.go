@@ -50,6 +50,7 @@ var containers = []*container{
 	{"an lzip file", decompressIt, "lz", []signature{{0, "LZIP\x01"}}, nil},
 	{"an lzop file", decompressIt, "lzo", []signature{{0, "\x89LZO\x00"}}, nil},
 	{"a .Z file", decompressIt, "z", []signature{{0, "\x1f\x9d\x90"}}, nil},
+	{"a brotli file", decompressIt, "br", nil, nil}, // it has no signature
 	{"a zip archive", extractIt, "zip", []signature{{0, "PK\x03\x04"}, {0, "PK\x07\x08"}}, nil},
 	{"a 7z archive", extractIt, "7z", []signature{{0, "7z\xbc\xaf\x27\x1c"}}, nil},
 	{"a RAR archive", extractIt, "rar", []signature{{0, "Rar!\x1a\x07"}}, nil},
@@ -99,6 +100,9 @@ func hintOf(path string) nameHint {
 			format:    cmp.Or(formatNames[word], formatExtensions[word]),
 			container: findContainer(func(c *container) bool { return slices.Contains(strings.Fields(c.extensions), word) }),
 			anyDisk:   slices.Contains([]string{"img", "iso", "dd", "bin"}, word),
+		}
+		if word == "br" && hintOf(name[:at[0]]) == (nameHint{}) { // it also ends the names of hosts in Brazil
+			break
 		}
 		if hint != (nameHint{}) {
 			hint.stem = dir + name[:at[0]]

@@ -46,7 +46,7 @@ func TestOutputIsWhatItsNameSays(t *testing.T) {
 	_, content := sampleDisk(t)
 	dir := t.TempDir()
 	for name, words := range map[string]string{
-		"x.img.LZ4": "lz4 file", "x.gz.xz": "only once", "x.vmdk.gz": "vmdk", "x.tar.gz": "archive", "x.tar": "archive", "x.ova": "archive",
+		"x.img.LZ4": "lz4 file", "x.raw.br": "brotli", "x.gz.xz": "only once", "x.vmdk.gz": "vmdk", "x.tar.gz": "archive", "x.tar": "archive", "x.ova": "archive",
 		"x.qed": "QED", "x.VMDK": "vmdk", "x.vhd.bak": "format vhd", "x.avhdx": "vhdx", "absent/": "directory",
 	} {
 		expectError(t, write(t.Context(), dir+"/"+name, OutputOptions{}, content), fault.Invalid, words)
