@@ -34,7 +34,7 @@ type Agent struct {
 
 	// Guarded by guest.mu.
 	ended bool
-	settler
+	delayedHasher
 }
 
 // Claim returns an agent for the one guest whose page at frame begins with
@@ -172,7 +172,7 @@ func (a *Agent) Added(x Extent) {
 }
 
 // hintLocked marks pages as cached. Those whose key is not known to be
-// current are left to the settler.
+// current are left to the delayedHasher.
 func (a *Agent) hintLocked(x Extent, pages Frame, current func(before entry, page uint32) bool) {
 	c, g := a.cache, a.guest
 	file, memory := g.files.pack(x.File), g.memory.Load()

@@ -25,8 +25,8 @@ const (
 	maxPathLength = 1024
 )
 
-// fileBook counts the reads that a guest's files have saved. It requires the guest's lock.
-type fileBook struct {
+// fileStats counts the reads that a guest's files have saved. It requires the guest's lock.
+type fileStats struct {
 	devices []uint32
 	records map[packedFile]*fileRecord
 }
@@ -39,7 +39,7 @@ type fileRecord struct {
 }
 
 // pack returns the zero packedFile for a file that does not fit one.
-func (b *fileBook) pack(id FileID) packedFile {
+func (b *fileStats) pack(id FileID) packedFile {
 	device := slices.Index(b.devices, id.Device)
 	if id == (FileID{}) || id.Inode>>48 != 0 || device < 0 && len(b.devices) == maxDevices {
 		return packedFile{}
@@ -52,14 +52,14 @@ func (b *fileBook) pack(id FileID) packedFile {
 	return packedFile(word[:])
 }
 
-func (b *fileBook) unpack(f packedFile) FileID {
+func (b *fileStats) unpack(f packedFile) FileID {
 	var word [8]byte
 	copy(word[:], f[1:])
 	return FileID{Device: b.devices[f[0]-1], Inode: binary.LittleEndian.Uint64(word[:])}
 }
 
 // ranked returns the records, those that saved most first.
-func (b *fileBook) ranked() []*fileRecord {
+func (b *fileStats) ranked() []*fileRecord {
 	return slices.SortedFunc(maps.Values(b.records), func(x, y *fileRecord) int {
 		return cmp.Or(cmp.Compare(y.saved, x.saved), slices.Compare(x.file[:], y.file[:]))
 	})

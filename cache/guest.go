@@ -28,7 +28,7 @@ type guest struct {
 	lastServed Frame
 	agent      *Agent
 	paused     bool // the agent reports no changes
-	files      fileBook
+	files      fileStats
 	activity   Activity
 	selfLent   bool // it has borrowed one of its own pages since its agent last asked
 	scanMark   entryFlags

@@ -59,8 +59,8 @@ func (s *shard) after(i int) int {
 	return i
 }
 
-// rivals yields the slots of the offers for the same block as o, oldest first.
-func (s *shard) rivals(o offer) iter.Seq[int] {
+// sameBlock yields the slots of the offers for the same block as o, oldest first.
+func (s *shard) sameBlock(o offer) iter.Seq[int] {
 	return func(yield func(int) bool) {
 		for i := home(o.tag, len(s.slots)); s.count > 0 && s.slots[i].id != 0; i = s.after(i) {
 			if s.slots[i].forSameBlock(o) && !yield(i) {
@@ -142,16 +142,16 @@ func (t *table) offer(g *guest, id entryID, e entry) {
 		return
 	}
 	var slots [maxLenders]int
-	rivals := slots[:0]
-	for i := range s.rivals(o) {
+	sameBlock := slots[:0]
+	for i := range s.sameBlock(o) {
 		if s.slots[i].id == id {
 			s.slots[i] = o
 			return
 		}
-		rivals = append(rivals, i)
+		sameBlock = append(sameBlock, i)
 	}
-	if len(rivals) == maxLenders {
-		s.remove(t.leastUseful(s, rivals, g))
+	if len(sameBlock) == maxLenders {
+		s.remove(t.leastUseful(s, sameBlock, g))
 	}
 	s.insert(o)
 }
@@ -160,13 +160,13 @@ func (t *table) offer(g *guest, id entryID, e entry) {
 // whose guest would still lend, so that no guest can push the others out; then
 // one without a hint; then the newest, since a page that has lasted is likelier
 // to be cached than to be a passing buffer.
-func (t *table) leastUseful(s *shard, rivals []int, newcomer *guest) (victim int) {
+func (t *table) leastUseful(s *shard, sameBlock []int, newcomer *guest) (victim int) {
 	var guests [maxLenders]*guest
-	for n, i := range rivals {
+	for n, i := range sameBlock {
 		guests[n] = t.groups.of(s.slots[i].id).guest
 	}
 	best := 0
-	for n, i := range rivals {
+	for n, i := range sameBlock {
 		score := 0
 		if g := guests[n]; g == newcomer || slices.Contains(guests[:n], g) || slices.Contains(guests[n+1:], g) {
 			score = 2
@@ -186,7 +186,7 @@ func (t *table) withdraw(g *guest, id entryID, e entry) {
 	s, o := t.offerOf(g, id, e)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i := range s.rivals(o) {
+	for i := range s.sameBlock(o) {
 		if s.slots[i].id == id {
 			s.remove(i)
 			break
@@ -220,7 +220,7 @@ func (t *table) search(wanted entry, reader *guest, ownOnly bool, tried []entryI
 	s, like := t.offerOf(reader, 0, wanted)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i := range s.rivals(like) {
+	for i := range s.sameBlock(like) {
 		o := s.slots[i]
 		group, hinted := t.groups.of(o.id), o.tag&tagHinted != 0
 		g := group.guest

@@ -17,9 +17,9 @@ const (
 // groupSet holds groups of frames by their first. A guest's RAM bounds it.
 type groupSet map[Frame]struct{}
 
-// settler schedules an agent's looks. Each has two generations, so that a page
+// delayedHasher schedules an agent's looks. Each has two generations, so that a page
 // waits between one and two periods. It requires the guest's lock.
-type settler struct {
+type delayedHasher struct {
 	timer       *time.Timer // nil while nothing waits
 	ticks       int
 	first, last [2]groupSet
@@ -50,7 +50,7 @@ func (a *Agent) stopSettlingLocked() {
 	if a.timer != nil {
 		a.timer.Stop()
 	}
-	a.settler = settler{}
+	a.delayedHasher = delayedHasher{}
 }
 
 func (a *Agent) settle() {

@@ -34,7 +34,7 @@ func (s *Server) connected() []*connection {
 
 func (s *Server) admit(ctx context.Context, c *connection) {
 	if others := s.connected(); len(others) == s.capacity && !awaitAnyEnd(others) {
-		if s.isNews(failure{c.pid, "busy"}) {
+		if s.shouldLog(failure{c.pid, "busy"}) {
 			s.log.Warn("refused a second front end: another VM is attached; stop that VM first, or give this one a clone",
 				zap.Int32("pid", c.pid), zap.Int32("attached_pid", others[0].pid))
 		}
@@ -49,7 +49,7 @@ func (s *Server) admit(ctx context.Context, c *connection) {
 		defer s.remove(c)
 		s.report(c, true)
 		defer s.report(c, false)
-		if err := s.serve(ctx, c); err != nil && s.isNews(failure{c.pid, err.Error()}) {
+		if err := s.serve(ctx, c); err != nil && s.shouldLog(failure{c.pid, err.Error()}) {
 			s.log.Warn("dropped the front end", zap.Int32("pid", c.pid), zap.Error(err))
 		}
 	})
@@ -113,9 +113,9 @@ func awaitAnyEnd(connections []*connection) bool {
 	return false
 }
 
-// isNews reports whether f differs from the last failure. QEMU retries every
+// shouldLog reports whether f differs from the last failure. QEMU retries every
 // second, and one line says all there is to say.
-func (s *Server) isNews(f failure) bool {
+func (s *Server) shouldLog(f failure) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	repeated := f == s.lastFailure && time.Since(s.lastFailed) < repeatSilence

@@ -95,7 +95,7 @@ func (c *connection) serve(ctx context.Context, device virtio.Device, notify fun
 	}
 	s := newSession(l, &c.channel, notify, log.With(zap.Int32("pid", c.pid)))
 	l.start()
-	err = c.converse(s)
+	err = c.serveMessages(s)
 	c.ending.Store(true)
 	c.control(func(fd int) { c.hungUp = isReady(fd, unix.POLLRDHUP) })
 	l.stop(func() {
@@ -116,8 +116,8 @@ func isHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, unix.ECONNRESET) || errors.Is(err, unix.EPIPE)
 }
 
-// converse handles messages until one fails.
-func (c *connection) converse(s *session) error {
+// serveMessages handles messages until one fails.
+func (c *connection) serveMessages(s *session) error {
 	for {
 		m, err := readMessage(c.socket)
 		if err != nil {

@@ -37,9 +37,9 @@ func (s *session) warnOfSilence() error {
 	return nil
 }
 
-// habits tell front ends apart, since the protocol names none. Mistaking one
+// quirks tell front ends apart, since the protocol names none. Mistaking one
 // for QEMU 7.2 delays its reconnection until it next has something to say.
-type habits struct {
+type quirks struct {
 	callsFirst   bool // sets call descriptors before features, as QEMU does
 	awaitsEnable bool // has SET_VRING_ENABLE acknowledged, as later QEMUs do
 }

@@ -98,7 +98,7 @@ type session struct {
 	reviews, nextDeal int
 	trial             trial
 
-	habits
+	quirks
 	warnedUnshared bool
 }
 

@@ -20,9 +20,9 @@ const (
 	mib       = 1 << 20
 	blockSize = 4096
 
-	// patience bounds one step of a test. It only turns a hang into a failure
+	// timeout bounds one step of a test. It only turns a hang into a failure
 	// that prints the logs, so it is far above any real duration.
-	patience = 4 * time.Minute
+	timeout = 4 * time.Minute
 )
 
 // Nearly every line of these tests uses one of the two.
@@ -94,7 +94,7 @@ func (r *rig) in(t *testing.T) *rig { return &rig{t: t, bed: r.bed, daemon: r.da
 
 // step returns the context for one step of a test.
 func step(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), timeout)
 	t.Cleanup(cancel)
 	return ctx
 }

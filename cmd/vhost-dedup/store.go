@@ -94,7 +94,7 @@ if anything is damaged.`,
 			if err := show(a, storeFindings(found), report.StoreChecked); err != nil || len(found.Problems) == 0 {
 				return err
 			}
-			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again, and forget the versions that are named; restore other objects from a copy of the store, or for ownership records see guide/failed-moves.md in the manual")
+			return fault.Damaged.Errorf("the store is damaged; push the harmed volumes again; once that has succeeded, forget the named versions that you no longer need (\"volume pull --salvage\" still restores the rest of them); restore other objects from a copy of the store, or for ownership records see guide/failed-moves.md in the manual")
 		},
 	}
 	cmd.Flags().BoolVar(&options.Data, "data", false, "also download and verify every block")

@@ -7,25 +7,25 @@ import (
 	"path/filepath"
 )
 
-// DraftSuffix ends the name of a file that ReplaceFile has yet to put in place.
-const DraftSuffix = ".new"
+// TempSuffix ends the name of a file that ReplaceFile has yet to put in place.
+const TempSuffix = ".new"
 
 // ReplaceFile durably writes a file for its owner alone, and makes its directory.
 func ReplaceFile(path string, content []byte) error {
-	dir, draft := filepath.Dir(path), path+DraftSuffix
+	dir, temp := filepath.Dir(path), path+TempSuffix
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err
 	}
 	_, err = f.Write(content)
 	if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(draft, path)
+		err = os.Rename(temp, path)
 	}
 	if err != nil {
-		return errors.Join(err, os.Remove(draft))
+		return errors.Join(err, os.Remove(temp))
 	}
 	return cmp.Or(SyncDir(dir), SyncDir(filepath.Dir(dir)))
 }

@@ -130,7 +130,7 @@ func (p *prune) markTree(ctx context.Context, v Version, unreadable func(format.
 
 func refuseDamage(ref Ref, err error) error {
 	if errors.Is(err, ErrDamaged) {
-		return fmt.Errorf("cannot tell what %s needs, so nothing was pruned; restore or forget it: %w", ref, err)
+		return fmt.Errorf("cannot tell what %s needs, so nothing was pruned; restore it, or run \"vhost-dedup store forget %[1]s\": %w", ref, err)
 	}
 	return err
 }

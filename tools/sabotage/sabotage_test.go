@@ -29,7 +29,7 @@ const (
 var sabotages = []sabotage{
 	// Never wrong data.
 	{"disk reads unverified", parts + "ioqueue/bytes.go", "s.intact = fps[i] == s.fingerprint", "s.intact = fps[i] == fps[i]", pool, "TestDamagedBlockFailsAloneAndIsRepairedByAWrite"},
-	{"failed shared read handed on", parts + "ioqueue/sharedreads.go", "s.dismissFollowers(toLookUp)", "s.dismissFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
+	{"failed shared read handed on", parts + "ioqueue/sharedreads.go", "s.releaseFollowers(toLookUp)", "s.releaseFollowers(toDeliverShared)", pool, "TestFailedSharedReadGivesItsFollowersNothing"},
 	{"host cache unverified", parts + "blockstore/cache.go", "if !s.decode(b.Data, stored[:at.Length()], b.Stored.Fingerprint) {", "if false {", pool, "TestStalePageOfTheHostCacheIsNeverSeen"},
 	{"read-ahead unverified", parts + "blockstore/windows.go", "!s.decode(b.Data, at.In(data, w.lo), b.Stored.Fingerprint)", "copy(b.Data, at.In(data, w.lo)) == 0", pool, "TestBadSectorInAWindowFailsOnlyItsOwnReaders"},
 	{"blocks moved unverified", parts + "blockstore/read.go", "errBlock = core.ErrChecksum", "", pool, "TestDamagedBlockIsNeverMoved"},

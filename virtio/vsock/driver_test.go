@@ -32,7 +32,7 @@ const (
 	bufferAt    = 0x1000
 	areaSize    = 128 << 10
 
-	patience = 30 * time.Second // turns a hang into a failure
+	timeout = 30 * time.Second // turns a hang into a failure
 )
 
 // driver plays a guest and the transport.
@@ -76,7 +76,7 @@ func (d *driver) dial(ctx context.Context, port uint32) (io.ReadWriteCloser, err
 		return nil, errors.New("refused")
 	}
 	near, far := net.Pipe()
-	if err := far.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := far.SetDeadline(time.Now().Add(timeout)); err != nil {
 		return nil, err
 	}
 	select {
@@ -183,7 +183,7 @@ func (d *driver) expect(op operation) (header, []byte) {
 		}
 		if d.device.Park() {
 			wait := []unix.PollFd{{Fd: int32(d.device.WaitFDs()[0]), Events: unix.POLLIN}}
-			if n, err := unix.Poll(wait, int(patience.Milliseconds())); n == 0 && err == nil {
+			if n, err := unix.Poll(wait, int(timeout.Milliseconds())); n == 0 && err == nil {
 				d.t.Fatalf("no packet came; want operation %d", op)
 			}
 		}

@@ -31,12 +31,12 @@ const (
 // A killed process keeps its device until the kernel has finished its last
 // asynchronous writes. They must not land after recovery, so wait for them.
 const (
-	lockPatience = 10 * time.Second
-	lockRetry    = 2 * time.Millisecond
+	lockTimeout = 10 * time.Second
+	lockRetry   = 2 * time.Millisecond
 )
 
 func (d *dir) OpenDevice(path string, create bool) (Device, error) {
-	for deadline := time.Now().Add(lockPatience); ; time.Sleep(lockRetry) {
+	for deadline := time.Now().Add(lockTimeout); ; time.Sleep(lockRetry) {
 		dev, err := d.openDevice(path, create)
 		if !errors.Is(err, ErrLocked) || time.Now().After(deadline) {
 			return dev, err

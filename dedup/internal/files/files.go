@@ -101,7 +101,7 @@ func (f *Files) open(o Options) (err error) {
 		if errors.Is(err, superblock.ErrUnknownFormat) {
 			return err
 		}
-		if unborn, errRead := f.unborn(); !unborn {
+		if uninitialized, errRead := f.uninitialized(); !uninitialized {
 			return cmp.Or(errRead, err)
 		}
 		if f.Faults = nil; !o.Create {
@@ -232,9 +232,9 @@ func (f *Files) openTables(create, createDerived bool) (err error) {
 	return nil
 }
 
-// unborn reports whether the directory has never held a working pool. Every
+// uninitialized reports whether the directory has never held a working pool. Every
 // run begins with a frame, so a used journal is never blank at its start.
-func (f *Files) unborn() (bool, error) {
+func (f *Files) uninitialized() (bool, error) {
 	for _, name := range append(pager.Names[:], JournalName) {
 		file, err := f.dir.Open(name, false)
 		if errors.Is(err, fs.ErrNotExist) {

@@ -8,7 +8,6 @@ import (
 	"sync/atomic"
 	"testing"
 
-
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/internal/testkit/assert"
 )

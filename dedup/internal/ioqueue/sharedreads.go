@@ -41,7 +41,7 @@ func (f *sharedReads) end(slots []*slot) {
 	}
 	f.mu.Unlock()
 	for _, s := range slots {
-		s.dismissFollowers(toDeliverShared)
+		s.releaseFollowers(toDeliverShared)
 	}
 }
 
@@ -50,10 +50,10 @@ func (f *sharedReads) abort(s *slot) {
 	f.mu.Lock()
 	f.leaders.remove(s)
 	f.mu.Unlock()
-	s.dismissFollowers(toLookUp)
+	s.releaseFollowers(toLookUp)
 }
 
-func (s *slot) dismissFollowers(next step) {
+func (s *slot) releaseFollowers(next step) {
 	for s.followers != nil {
 		follower := s.followers
 		if s.followers = follower.link; next == toDeliverShared {

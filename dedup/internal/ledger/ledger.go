@@ -128,6 +128,6 @@ func (l *Ledger) Measure() error {
 }
 
 // VerifyPages is pager.Pager.Verify, which waits for the disk.
-func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.Flaw, error) {
+func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.BadPage, error) {
 	return l.tx.Pager.Verify(t, first)
 }

@@ -79,8 +79,8 @@ type Blocks interface {
 // Store holds the maps of all volumes.
 type Store struct {
 	Nodes
-	blocks Blocks
-	trail  trail
+	blocks   Blocks
+	lastWalk lastWalk
 }
 
 // New returns the maps of a checkpoint.
@@ -88,9 +88,9 @@ func New(p *pager.Pager, blocks Blocks, state State) *Store {
 	return &Store{Nodes: Nodes{State: state, pager: p}, blocks: blocks}
 }
 
-// trail is the last walk that reached a leaf. The next usually goes the same
+// lastWalk is the last walk that reached a leaf. The next usually goes the same
 // way: a write looks several times, and the blocks of a request are neighbours.
-type trail struct {
+type lastWalk struct {
 	root               NodeID
 	leaf               core.LBN // the leaf's number within the volume
 	changes, evictions uint64
@@ -100,15 +100,15 @@ type trail struct {
 	prepared           bool // held for Set
 }
 
-func (m *Store) onTrail(root NodeID, l core.LBN) bool {
-	t := &m.trail
+func (m *Store) onLastWalk(root NodeID, l core.LBN) bool {
+	t := &m.lastWalk
 	return t.leaf == l/Ways && t.root == root && root != 0 && t.changes == m.changes && t.evictions == m.pager.Evictions()
 }
 
 // Lookup returns what a volume has at l.
 func (m *Store) Lookup(root Subtree, l core.LBN) (Entry, error) {
-	t := &m.trail
-	if m.onTrail(root.Node, l) {
+	t := &m.lastWalk
+	if m.onLastWalk(root.Node, l) {
 		return Entry(t.pages[0].Word(uint64(l % Ways))), nil
 	}
 	t.root, t.leaf, t.changes, t.evictions, t.owned = 0, l/Ways, m.changes, m.pager.Evictions(), false
@@ -155,7 +155,7 @@ type Target struct {
 // Probe looks at the place of l in a volume.
 func (m *Store) Probe(root Subtree, l core.LBN) (Target, error) {
 	old, err := m.Lookup(root, l)
-	t := &m.trail
+	t := &m.lastWalk
 	if err != nil || t.root == 0 || t.owned {
 		return Target{old, t.owned}, err
 	}
@@ -174,8 +174,8 @@ func (m *Store) PrepareSet(root Subtree, l core.LBN) (Target, error) {
 		return Target{}, core.Damagef("block %d lies beyond any volume", l)
 	}
 	target, err := m.Probe(root, l)
-	t := &m.trail
-	if t.prepared = target.Owned && m.onTrail(root.Node, l); err != nil {
+	t := &m.lastWalk
+	if t.prepared = target.Owned && m.onLastWalk(root.Node, l); err != nil {
 		return target, err
 	}
 	if !t.prepared {
@@ -191,7 +191,7 @@ func (m *Store) PrepareSet(root Subtree, l core.LBN) (Target, error) {
 // Set maps l to e, and returns what was there. References to both are the
 // caller's to take and to drop.
 func (m *Store) Set(root *Subtree, l core.LBN, e Entry) (old Entry) {
-	t, path := &m.trail, pathTo(l)
+	t, path := &m.lastWalk, pathTo(l)
 	pages := t.pages
 	if !t.prepared {
 		for level, s := Height-1, *root; level >= 0; level-- {

@@ -133,7 +133,7 @@ func (c *Checkpoint) copyBatch(t *table, batch []frozenPage) error {
 			return err
 		}
 		if p.frames[r.frame].state != dirty {
-			p.soil(r.frame)
+			p.markDirty(r.frame)
 		}
 	}
 	for i := range batch {

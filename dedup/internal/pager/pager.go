@@ -264,7 +264,7 @@ func (p *Pager) Touch(r Ref) *Page {
 		if f.heldIn != p.change {
 			panic(fmt.Sprintf("pager: page %d of %q is not held", f.key.number(), Names[f.key.table()]))
 		}
-		p.soil(r.frame)
+		p.markDirty(r.frame)
 	}
 	return r.Page
 }
@@ -279,8 +279,8 @@ func (p *Pager) Replace(t Table, n uint64, content *Page) error {
 	return err
 }
 
-// soil makes a frame dirty, first saving the version that a checkpoint needs.
-func (p *Pager) soil(id frameID) {
+// markDirty makes a frame dirty, first saving the version that a checkpoint needs.
+func (p *Pager) markDirty(id frameID) {
 	f := &p.frames[id]
 	switch f.state {
 	case frozen:

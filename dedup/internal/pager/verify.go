@@ -10,8 +10,8 @@ import (
 // unit in which the kernel caches, and so forgets.
 const VerifyPages = 4 * GroupPages
 
-// A Flaw is a page whose current version fails to read from the disk.
-type Flaw struct {
+// A BadPage is a page whose current version fails to read from the disk.
+type BadPage struct {
 	Table  Table
 	Number uint64
 	Cause  error
@@ -23,9 +23,9 @@ type Flaw struct {
 // Verify reads the written pages from first on, which is a multiple of
 // VerifyPages, past every cache. The caller lacks the lock. It passes over the
 // pages that a damaged directory leaves without a version.
-func (p *Pager) Verify(id Table, first uint64) (flaws []Flaw, err error) {
+func (p *Pager) Verify(id Table, first uint64) (badPages []BadPage, err error) {
 	t := p.tables[id]
-	var suspects []Flaw
+	var suspects []BadPage
 	err = p.Do(func() error {
 		suspects = suspects[:0]
 		for n := first; n < first+VerifyPages; n++ {
@@ -33,7 +33,7 @@ func (p *Pager) Verify(id Table, first uint64) (flaws []Flaw, err error) {
 				continue
 			}
 			if v, err := p.current(t, n); err == nil {
-				suspects = append(suspects, Flaw{Table: id, Number: n, version: v})
+				suspects = append(suspects, BadPage{Table: id, Number: n, version: v})
 			} else if core.IsObstacle(err) {
 				return err
 			}
@@ -55,10 +55,10 @@ func (p *Pager) Verify(id Table, first uint64) (flaws []Flaw, err error) {
 	var page Page
 	for _, s := range suspects {
 		if s.Cause = t.readVersion(s.Number, s.version, &page); s.Cause != nil {
-			flaws = append(flaws, s)
+			badPages = append(badPages, s)
 		}
 	}
-	return flaws, nil
+	return badPages, nil
 }
 
 // ErrOutdated means that a checkpoint has replaced the version that had a flaw,
@@ -67,7 +67,7 @@ var ErrOutdated = errors.New("the page has been written since")
 
 // Repair has the next checkpoint write a page again, from a copy in memory. It
 // reports whether there is one.
-func (p *Pager) Repair(f Flaw) (mended bool, err error) {
+func (p *Pager) Repair(f BadPage) (mended bool, err error) {
 	t := p.tables[f.Table]
 	if !t.Written.Has(f.Number) {
 		return false, ErrOutdated

@@ -39,9 +39,9 @@ func (r *run) repaired(fault error) {
 func (r *run) table(t pager.Table) error {
 	end := ledger.Get(r.Ledger, func(tx *ledger.Tx) uint64 { return tx.Pager.End(t) })
 	for first := uint64(0); first < end; first += pager.VerifyPages {
-		flaws, err := r.Ledger.VerifyPages(t, first)
-		for _, flaw := range flaws {
-			err = cmp.Or(err, r.repairPage(flaw))
+		badPages, err := r.Ledger.VerifyPages(t, first)
+		for _, bad := range badPages {
+			err = cmp.Or(err, r.repairPage(bad))
 		}
 		if err = cmp.Or(err, r.job.Advance(int64(min(end-first, pager.VerifyPages)))); err != nil {
 			return err
@@ -50,17 +50,17 @@ func (r *run) table(t pager.Table) error {
 	return nil
 }
 
-func (r *run) repairPage(flaw pager.Flaw) error {
+func (r *run) repairPage(bad pager.BadPage) error {
 	repaired := false
 	err := r.Ledger.Do(func(tx *ledger.Tx) (err error) {
-		if err = tx.Admit(); err == nil && flaw.Table == pager.Maps {
+		if err = tx.Admit(); err == nil && bad.Table == pager.Maps {
 			// A node that is free needs no content.
-			if err = tx.Maps.Sweep(maps.NodeID(flaw.Number)); !core.IsObstacle(err) {
+			if err = tx.Maps.Sweep(maps.NodeID(bad.Number)); !core.IsObstacle(err) {
 				err = nil
 			}
 		}
 		if err == nil {
-			repaired, err = tx.Pager.Repair(flaw)
+			repaired, err = tx.Pager.Repair(bad)
 		}
 		return err
 	})
@@ -69,10 +69,10 @@ func (r *run) repairPage(flaw pager.Flaw) error {
 	case err != nil && !errors.Is(err, core.ErrDamaged):
 		return err
 	case err == nil && repaired:
-		r.repaired(flaw.Cause)
+		r.repaired(bad.Cause)
 	default:
 		r.outcome.Damaged++
-		check.Note(&r.report.Problems, "%v", flaw.Cause)
+		check.Note(&r.report.Problems, "%v", bad.Cause)
 	}
 	return nil
 }

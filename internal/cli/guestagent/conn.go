@@ -40,8 +40,8 @@ type answer[T any] struct {
 // execute runs a command that takes no arguments. The channel has no sessions, and
 // may hold half a command or the answers to an earlier client. So a sync goes first,
 // and the command right behind it: it then runs even if nobody waits for the answers.
-func execute[T any](ctx context.Context, conn net.Conn, command string, patience time.Duration) (result T, err error) {
-	if err := conn.SetDeadline(time.Now().Add(patience)); err != nil {
+func execute[T any](ctx context.Context, conn net.Conn, command string, timeout time.Duration) (result T, err error) {
+	if err := conn.SetDeadline(time.Now().Add(timeout)); err != nil {
 		return result, err
 	}
 	interrupted := make(chan struct{})
@@ -52,7 +52,7 @@ func execute[T any](ctx context.Context, conn net.Conn, command string, patience
 		}
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			if err = ctx.Err(); err == nil {
-				err = fmt.Errorf("the guest agent gave no answer in %v", patience)
+				err = fmt.Errorf("the guest agent gave no answer in %v", timeout)
 			}
 		}
 	}()

@@ -11,10 +11,10 @@ import (
 )
 
 const (
-	statusPatience = 30 * time.Second
+	statusTimeout = 30 * time.Second
 	// Freezing first writes out all that the guest has not, and a thaw may have to
 	// wait its turn behind that.
-	freezePatience = 2 * time.Minute
+	freezeTimeout = 2 * time.Minute
 	// longestFreeze bounds the work for which a guest stands still.
 	longestFreeze = time.Minute
 )
@@ -40,7 +40,7 @@ func Dial(ctx context.Context, socket string) (*Agent, error) {
 	if err != nil {
 		return nil, err
 	}
-	switch status, err := execute[string](ctx, a.conn, "guest-fsfreeze-status", statusPatience); {
+	switch status, err := execute[string](ctx, a.conn, "guest-fsfreeze-status", statusTimeout); {
 	case err != nil:
 		a.Close()
 		return nil, fmt.Errorf("%w; check that qemu-guest-agent runs in the guest, and that no other client holds %s", err, socket)
@@ -61,7 +61,7 @@ var ErrNotThawed = errors.New("the guest's filesystems may still be frozen")
 // them whatever fails, the freezing included, and even if ctx has ended.
 func (a *Agent) WhileFrozen(ctx context.Context, work func(ctx context.Context, filesystems int) error) (err error) {
 	defer func() { err = errors.Join(err, a.thaw(context.WithoutCancel(ctx))) }()
-	filesystems, err := execute[int](ctx, a.conn, "guest-fsfreeze-freeze", freezePatience)
+	filesystems, err := execute[int](ctx, a.conn, "guest-fsfreeze-freeze", freezeTimeout)
 	if err != nil {
 		return fmt.Errorf("cannot freeze the guest's filesystems: %w", err)
 	}
@@ -76,7 +76,7 @@ func (a *Agent) WhileFrozen(ctx context.Context, work func(ctx context.Context, 
 // thaw tries a new connection if this one has broken. A refusal is final: Windows
 // gives one if it has thawed by itself, too early for the work to count.
 func (a *Agent) thaw(ctx context.Context) error {
-	_, err := execute[int](ctx, a.conn, "guest-fsfreeze-thaw", freezePatience)
+	_, err := execute[int](ctx, a.conn, "guest-fsfreeze-thaw", freezeTimeout)
 	if _, refused := errors.AsType[*refusalError](err); err != nil && !refused {
 		a.Close()
 		return Thaw(ctx, a.socket)
@@ -89,7 +89,7 @@ func Thaw(ctx context.Context, socket string) error {
 	a, err := connect(ctx, socket)
 	if err == nil {
 		defer a.Close()
-		_, err = execute[int](ctx, a.conn, "guest-fsfreeze-thaw", freezePatience)
+		_, err = execute[int](ctx, a.conn, "guest-fsfreeze-thaw", freezeTimeout)
 	}
 	return notThawed(err)
 }

@@ -40,7 +40,7 @@ func TakenOver(w io.Writer, volumes []control.TakenOver) error {
 func MigrationEnded(w io.Writer, volumes []control.MigrationEnded) error {
 	var t table
 	for _, v := range volumes {
-		if t.add(fmt.Sprintf("Volume %q is not migratable.", v.Name)); v.NotifyError != "" {
+		if t.add(fmt.Sprintf("Volume %q stays on this host, and is no longer migratable.", v.Name)); v.NotifyError != "" {
 			t.add(fmt.Sprintf("The other hosts were not told, so one may write a copy of its own, and the name stays taken: %s.", asText(v.NotifyError)))
 		}
 	}

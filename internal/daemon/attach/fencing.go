@@ -18,8 +18,8 @@ import (
 const (
 	// A QEMU does not answer its monitor while its disk starts. One that is refused
 	// dials again every second, and is then answered at once.
-	targetPatience = 30 * time.Second
-	briefPatience  = 3 * time.Second
+	targetTimeout = 30 * time.Second
+	briefTimeout  = 3 * time.Second
 
 	storeTimeout = 30 * time.Second // beyond that
 	quickTimeout = time.Second
@@ -27,7 +27,7 @@ const (
 
 // world is what the protocol acts on: the carrier, and the records on this host.
 type world struct {
-	ownership.Carrier
+	ownership.StoreLink
 	v *Volume
 }
 
@@ -103,26 +103,26 @@ func (v *Volume) IsStale(ctx context.Context) bool {
 }
 
 // begin returns nil once this host may write. The owner's End must then follow.
-func (v *Volume) begin(ctx context.Context, w ownership.Want, patience time.Duration) error {
+func (v *Volume) begin(ctx context.Context, w ownership.WriteRequest, timeout time.Duration) error {
 	if err := v.CheckRecord(); err != nil {
 		return err
 	}
-	return v.explain(v.owner.Await(ctx, w, patience))
+	return v.explain(v.owner.Await(ctx, w, timeout))
 }
 
 // beginStart is begin for a client.
 func (v *Volume) beginStart(c *Client, p Position) error {
-	want, patience := ownership.Want{Point: p.At.String(), Stayed: c.started || p.Reconnected}, briefPatience
+	want, timeout := ownership.WriteRequest{Point: p.At.String(), RanHere: c.started || p.Reconnected}, briefTimeout
 	switch {
 	case c.started:
 	case p.Reconnected:
-		patience = 0
+		timeout = 0
 	case p.At.Used:
-		patience = targetPatience
+		timeout = targetTimeout
 	}
-	ctx, cancel := context.WithTimeout(v.working, patience+storeTimeout)
+	ctx, cancel := context.WithTimeout(v.working, timeout+storeTimeout)
 	defer cancel()
-	return v.begin(ctx, want, patience)
+	return v.begin(ctx, want, timeout)
 }
 
 // beginAfresh is begin for any use that does not continue a VM.
@@ -131,7 +131,7 @@ func (v *Volume) beginAfresh(ctx context.Context) error {
 	if err := v.owner.Spare(); err != nil {
 		return v.explain(err)
 	}
-	return v.begin(ctx, ownership.Want{}, briefPatience)
+	return v.begin(ctx, ownership.WriteRequest{}, briefTimeout)
 }
 
 // checkBoot refuses a client that could never start, while it can still say so.

@@ -141,8 +141,8 @@ func (c *client) read() byte {
 
 // A fakeStore has one chain of ownership records, and takes pushes without their content.
 type fakeStore struct {
-	ownership.Carrier // for the calls that no test makes
-	chain             []store.Ownership
+	ownership.StoreLink // for the calls that no test makes
+	chain               []store.Ownership
 }
 
 func (s *fakeStore) latest() store.Ownership {

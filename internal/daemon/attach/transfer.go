@@ -18,8 +18,8 @@ import (
 
 // These pass a volume's ownership between hosts. Its content is the carrier's to move.
 
-// TakePatience is how long a live owner gets to notice a request, and to push.
-const TakePatience = 8 * time.Second
+// TakeTimeout is how long a live owner gets to notice a request, and to push.
+const TakeTimeout = 8 * time.Second
 
 // Send makes the volume migratable through a store under a name, unless it is already,
 // and pushes it.
@@ -50,12 +50,12 @@ func (v *Volume) TakeOver(ctx context.Context, force bool) (lost string, err err
 	if _, err := v.Refresh(ctx); err != nil {
 		return "", advice.Store(err)
 	}
-	want := ownership.Want{Take: true, Force: force, Seizing: func(d store.Ownership) { lost = v.Record().Loss(d) }}
-	if err = v.begin(ctx, want, TakePatience); err == nil {
+	want := ownership.WriteRequest{Take: true, Force: force, Seizing: func(d store.Ownership) { lost = v.Record().Loss(d) }}
+	if err = v.begin(ctx, want, TakeTimeout); err == nil {
 		v.owner.End()
 		_ = v.owner.TellFilled(ctx) // a daemon would soon; it only spares the old host's deletion --force
 		if force {
-			return lost, advice.Store(v.owner.Dismiss(ctx))
+			return lost, advice.Store(v.owner.ForgetWaiter(ctx))
 		}
 		return lost, nil
 	}

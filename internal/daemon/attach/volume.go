@@ -74,7 +74,7 @@ func (d noDevice) SetWriteThrough(on bool) error { return d.content.SetWriteThro
 
 // Open reads a volume's records. The carrier is not called unless the volume is
 // migratable, or is made so. Close must follow.
-func (h *Host) Open(content *dedup.Volume, carrier ownership.Carrier) *Volume {
+func (h *Host) Open(content *dedup.Volume, carrier ownership.StoreLink) *Volume {
 	info := content.Info()
 	log := h.options.Log.WithLazy(zap.String("volume", info.Name))
 	v := &Volume{

@@ -44,9 +44,9 @@ func pulledFrom(v *dedup.Volume, name string) bool {
 	return origin.Imported && strings.HasPrefix(origin.Source, name+"@")
 }
 
-// A succession judges the versions that a push comes after. Volumes that share a name
+// A lineageCheck judges the versions that a push comes after. Volumes that share a name
 // by chance would have a pull get the wrong one.
-type succession struct {
+type lineageCheck struct {
 	source     string    // the serial of the volume that the push is of
 	parent     store.Ref // its base, if that is in this store
 	deliberate bool      // the name was asked for, or the volume came from it
@@ -60,7 +60,7 @@ type succession struct {
 const copyMark = "~"
 
 // follow is store.PushSpec.Follow.
-func (s *succession) follow(v store.Version, ours map[string]string) error {
+func (s *lineageCheck) follow(v store.Version, ours map[string]string) error {
 	theirs := v.Settings
 	theirSource, pool := theirs[store.SettingSource], ours[store.SettingPool]
 	samePool := theirs[store.SettingPool] == pool
@@ -70,7 +70,7 @@ func (s *succession) follow(v store.Version, ours map[string]string) error {
 	related := serial == s.source || theirs[store.SettingSerial] == s.source || theirs[store.SettingSerial] == ours[store.SettingSerial] || unknown
 	switch {
 	case !related && !s.deliberate && !samePool:
-		return fault.Conflict.Errorf("the store has another pool's volume of that name: %s, from %s; choose a name with --as, or give that one to add to its versions", v.Ref, v.Host)
+		return fault.Conflict.Errorf("the store has another pool's volume of that name: %s, from %s; use --as OTHER to push under another name; to add to those backups anyway, repeat their name in --as", v.Ref, v.Host)
 	case !related:
 		s.other = v
 	case s.stale != nil:
@@ -88,7 +88,7 @@ func (s *succession) follow(v store.Version, ours map[string]string) error {
 	return nil
 }
 
-func (s *succession) warnings(pushed store.Version) (warnings []string) {
+func (s *lineageCheck) warnings(pushed store.Version) (warnings []string) {
 	if s.other.Ref != (store.Ref{}) {
 		warnings = append(warnings, fmt.Sprintf(`%s, from %s, is of another volume, or of another copy of this one; a pull of %q gets the latest of either, and "store forget --keep-last" counts each volume apart`,
 			s.other.Ref, s.other.Host, pushed.Ref.Name))

@@ -62,7 +62,7 @@ func (l *Link) Push(ctx context.Context, v *dedup.Volume, o PushOptions) (pushed
 	}
 	of := s.sourceOf(v)
 	spec := l.specOf(frozen, info, of, o)
-	after := succession{
+	after := lineageCheck{
 		source: of.Serial, parent: spec.Parent, owned: o.owned, stale: o.stale,
 		deliberate: o.Name != "" || spec.Parent.Name == spec.Name || pulledFrom(v, spec.Name),
 	}

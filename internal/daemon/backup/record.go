@@ -43,7 +43,7 @@ func (s *Stores) load() {
 	defer s.mu.Unlock()
 	for _, entry := range entries {
 		l := s.newLink(entry.Name())
-		if strings.HasSuffix(l.id, layout.DraftSuffix) {
+		if strings.HasSuffix(l.id, layout.TempSuffix) {
 			_ = l.erase() // the next start tries again
 		} else if err := l.read(); err != nil {
 			s.Log.Error(`cannot read how to reach a store; run "vhost-dedup store refresh"`, zap.String("file", l.path()), zap.Error(err))

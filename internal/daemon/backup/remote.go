@@ -132,7 +132,7 @@ func (l *Link) release(ctx context.Context, text string) error {
 	}
 	if refused {
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, unpinPatience)
+		ctx, cancel = context.WithTimeout(ctx, unpinTimeout)
 		defer cancel()
 	}
 	switch err := l.Call(ctx, func(open *store.Store) error { return open.Unpin(ctx, id) }); {
@@ -214,7 +214,7 @@ type damage struct{ error }
 
 func (d damage) Unwrap() []error { return []error{d.error, dedup.ErrDamaged} }
 
-// call is not patient. The pool tries again, and so comes by newer credentials.
+// call gives up soon. The pool tries again, and so comes by newer credentials.
 func (r *remote) call(ctx context.Context, work func(*store.Store) error) error {
 	opened := false
 	err := r.link.Call(ctx, func(open *store.Store) error { opened = true; return work(open) })

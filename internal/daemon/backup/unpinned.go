@@ -18,8 +18,8 @@ import (
 const (
 	repinInterval = 30 * time.Second
 	// These bound the requests about a pin that the pool can do without.
-	repinPatience = 10 * time.Second
-	unpinPatience = settleTime / 2
+	repinTimeout = 10 * time.Second
+	unpinTimeout = settleTime / 2
 )
 
 var errForgotten = errors.New("the version was forgotten while no pin kept it")
@@ -133,7 +133,7 @@ func (r *remote) repin(ctx context.Context) {
 	if r.link.refusal(r.text) == "" || !r.repinner.due(r.link) {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, repinPatience)
+	ctx, cancel := context.WithTimeout(ctx, repinTimeout)
 	defer cancel()
 	_ = r.link.pin(ctx, r.text) // the read that follows tells of an outage, or of a version that is gone
 }

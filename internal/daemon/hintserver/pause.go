@@ -18,11 +18,11 @@ const (
 	// usefulShare: hints pay if one page in so many is sought among the guest's own.
 	usefulShare = 10
 
-	// In periods. Resuming costs a scan, so a short pause doubles the patience.
-	minPatience = 3
-	maxPatience = 48
-	longPause   = 60
-	maxPause    = 300
+	// In periods. Resuming costs a scan, so a short pause doubles the timeout.
+	minTimeout = 3
+	maxTimeout = 48
+	longPause  = 60
+	maxPause   = 300
 )
 
 // A pausePolicy decides when an agent pauses. It has no timer while the guest is quiet.
@@ -33,10 +33,10 @@ type pausePolicy struct {
 	}
 	due <-chan time.Time // when to call judge; nil unless it watches
 
-	last     cache.Activity
-	paused   bool
-	periods  int // in vain, since the last decision
-	patience int
+	last    cache.Activity
+	paused  bool
+	periods int // in vain, since the last decision
+	timeout int
 }
 
 // watch starts a period, unless one is running.
@@ -57,14 +57,14 @@ func (j *pausePolicy) judge() hint.Kind {
 	}
 	switch {
 	case j.paused && (!inVain || j.periods >= maxPause):
-		if j.patience = min(2*max(j.patience, minPatience), maxPatience); j.periods >= longPause {
-			j.patience = minPatience
+		if j.timeout = min(2*max(j.timeout, minTimeout), maxTimeout); j.periods >= longPause {
+			j.timeout = minTimeout
 		}
 		j.setPaused(false)
 		return hint.Resume
 	case !inVain:
 		j.periods = 0
-	case !j.paused && j.periods >= max(j.patience, minPatience):
+	case !j.paused && j.periods >= max(j.timeout, minTimeout):
 		j.setPaused(true)
 		return hint.Pause
 	}

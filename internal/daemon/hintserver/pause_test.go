@@ -29,11 +29,11 @@ func TestAgentPausesWhileItsHintsDoNotPay(t *testing.T) {
 		periods  int
 		decision hint.Kind // of the last period; the others have none
 	}{
-		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minPatience - 1, 0}, {quiet, 1, 0},
-		{unique, minPatience, hint.Pause}, {duplicates, 1, hint.Resume},
-		{unique, 2 * minPatience, hint.Pause}, {quiet, 1, hint.Resume},
-		{unique, 4 * minPatience, hint.Pause}, {unique, maxPause, hint.Resume},
-		{unique, minPatience, hint.Pause},
+		{duplicates, 100, 0}, {quiet, 100, 0}, {unique, minTimeout - 1, 0}, {quiet, 1, 0},
+		{unique, minTimeout, hint.Pause}, {duplicates, 1, hint.Resume},
+		{unique, 2 * minTimeout, hint.Pause}, {quiet, 1, hint.Resume},
+		{unique, 4 * minTimeout, hint.Pause}, {unique, maxPause, hint.Resume},
+		{unique, minTimeout, hint.Pause},
 	} {
 		for left := phase.periods - 1; left >= 0; left-- {
 			j.watch()

@@ -29,7 +29,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 const (
 	proofFrame = 1
 	dataFrame  = 2
-	patience   = 30 * time.Second // turns a hang into a failure
+	timeout    = 30 * time.Second // turns a hang into a failure
 )
 
 var (
@@ -76,7 +76,7 @@ func (f *fixture) dial() net.Conn {
 	conn, err := net.Dial("unix", f.socket)
 	assert.OK(f.t, err)
 	f.t.Cleanup(func() { _ = conn.Close() })
-	assert.OK(f.t, conn.SetDeadline(time.Now().Add(patience)))
+	assert.OK(f.t, conn.SetDeadline(time.Now().Add(timeout)))
 	return conn
 }
 
@@ -229,7 +229,7 @@ func TestAnAgentThatNeverReadsIsDropped(t *testing.T) {
 	defer near.Close()
 	f.admit(far)
 	f.lend(f.connect(near, g), g)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), timeout)
 	defer cancel()
 	f.NameFiles(ctx)
 	f.awaitLog("agent dropped")
@@ -237,7 +237,7 @@ func TestAnAgentThatNeverReadsIsDropped(t *testing.T) {
 
 func TestSilentPeersDoNotLockAnAgentOut(t *testing.T) {
 	l := defaultLimits
-	l.strangers, l.ioTimeout = 4, 2*patience
+	l.strangers, l.ioTimeout = 4, 2*timeout
 	f := start(t, l)
 	g, oldest := f.attach("disk"), f.dial()
 	for range 3 * l.strangers {

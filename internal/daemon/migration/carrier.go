@@ -15,7 +15,7 @@ import (
 // carrier is a Volume as the protocol of ownership calls it.
 type carrier struct{ *Volume }
 
-var _ ownership.Carrier = carrier{}
+var _ ownership.StoreLink = carrier{}
 
 func (c carrier) call(ctx context.Context, work func(*store.Store) error) error {
 	link, err := c.link()

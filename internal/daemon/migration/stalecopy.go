@@ -22,8 +22,8 @@ import (
 
 // An owner may be about to be filled in, so a deletion looks at it again for a while.
 const (
-	fillPoll     = 200 * time.Millisecond
-	fillPatience = 3 * time.Second
+	fillPoll    = 200 * time.Millisecond
+	fillTimeout = 3 * time.Second
 )
 
 // CheckDeletable keeps a copy that the volume may depend on. The owner's is kept even
@@ -52,7 +52,7 @@ func (v *Volume) CheckDeletable(ctx context.Context, force bool) error {
 				name, advice.Store(err))
 		case lazy == "":
 			return v.checkNoOwnWrites(ctx)
-		case time.Since(began) >= fillPatience:
+		case time.Since(began) >= fillTimeout:
 			return fault.Conflict.Errorf(`%s is not known to have filled in volume %q, so this copy may be the only whole one outside the store; `+
 				`with its daemon running, wait until "vhost-dedup volume info" there shows that it needs the store no more, or add --force`, lazy, name)
 		}
@@ -89,7 +89,7 @@ func (v *Volume) equalsAny(ctx context.Context, frozen *dedup.Volume, versions .
 
 // lazyHost names a host that may still need the store for the volume, or none.
 func (v *Volume) lazyHost(ctx context.Context) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, attach.TakePatience)
+	ctx, cancel := context.WithTimeout(ctx, attach.TakeTimeout)
 	defer cancel()
 	p, err := v.attach.Refresh(ctx)
 	if err != nil {

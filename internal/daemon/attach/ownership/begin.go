@@ -8,11 +8,11 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// A Want says who would write. The zero value is a command, or a VM that boots:
+// A WriteRequest says who would write. The zero value is a command, or a VM that boots:
 // those never bring the volume here.
-type Want struct {
-	Point  string // at which a VM's rings start
-	Stayed bool   // that VM has run on this host before, or the volume is to stay whoever waits
+type WriteRequest struct {
+	Point   string // at which a VM's rings start
+	RanHere bool   // that VM has run on this host before, or the volume is to stay whoever waits
 
 	Take  bool // an operator asks for a volume that no VM has
 	Force bool // an operator vouches that the owner is dead
@@ -24,7 +24,7 @@ type Want struct {
 
 // Begin returns nil if the caller may write until it calls End. That needs no store
 // if the volume is not migratable, or this run has confirmed it and offered nothing since.
-func (v *Volume) Begin(ctx context.Context, w Want) error {
+func (v *Volume) Begin(ctx context.Context, w WriteRequest) error {
 	for range maxRaces {
 		if v.enter() {
 			return nil
@@ -36,7 +36,7 @@ func (v *Volume) Begin(ctx context.Context, w Want) error {
 	return ErrPending
 }
 
-// End follows a Begin that succeeded, once World.Stop knows how the copy was left.
+// End follows a Begin that succeeded, once Environment.Stop knows how the copy was left.
 func (v *Volume) End() {
 	v.mu.Lock()
 	defer v.mu.Unlock()
@@ -55,7 +55,7 @@ func (v *Volume) enter() bool {
 }
 
 // advance takes one step towards holding the volume.
-func (v *Volume) advance(ctx context.Context, w Want) error {
+func (v *Volume) advance(ctx context.Context, w WriteRequest) error {
 	known := v.LocalRecord()
 	p, err := v.refresh(ctx, known.Ownership.Ask.By == known.Me.ID && !w.Force) // a VM may stand still for the answer
 	d, away := p.Ownership, v.Away(p)
@@ -67,7 +67,7 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 		return fmt.Errorf("%w, as far as is known without the store: %w", away, err)
 	case !p.Migratable():
 		return nil
-	case p.Here() && d.Offered && d.Awaited.ID != "" && !continues && !w.Stayed && !w.Force:
+	case p.Here() && d.Offered && d.Awaited.ID != "" && !continues && !w.RanHere && !w.Force:
 		return away // a paused VM has moved, and will start its disk when it is resumed
 	case p.Here() && d.Offered && d.Stop.Point != "" && w.ending:
 		return away
@@ -104,7 +104,7 @@ func (v *Volume) advance(ctx context.Context, w Want) error {
 
 // mayReplace reports whether no VM would be surprised by the record's version. The source
 // of a move would not, if its target has failed after the claim.
-func (v *Volume) mayReplace(d store.Ownership, w Want) bool {
+func (v *Volume) mayReplace(d store.Ownership, w WriteRequest) bool {
 	stop := v.world.Stop()
 	return stop.Unused || w.Force && stop.Point != "" && stop.Point == d.Stop.Point
 }
@@ -196,8 +196,8 @@ func (v *Volume) Spare() error {
 	return nil
 }
 
-// Dismiss forgets who waits for a volume that is here. One that still does will say so again.
-func (v *Volume) Dismiss(ctx context.Context) error {
+// ForgetWaiter forgets who waits for a volume that is here. One that still does will say so again.
+func (v *Volume) ForgetWaiter(ctx context.Context) error {
 	return v.amend(ctx, func(p LocalRecord, d *store.Ownership) error {
 		if p.Migratable() && p.Here() && !d.Offered {
 			d.Awaited, d.Ask = store.Host{}, store.Ask{}

@@ -11,7 +11,7 @@ import (
 )
 
 // Two goroutines may both find a claim that a crash left uninstalled. The simulation
-// cannot part them there, since no call to the World lies between.
+// cannot part them there, since no call to the Environment lies between.
 func TestClaimIsInstalledOnce(t *testing.T) {
 	s, ctx := newSimulation(t, 0, map[string]int{}), t.Context()
 	a := s.boot(s.hosts[0])
@@ -22,7 +22,7 @@ func TestClaimIsInstalledOnce(t *testing.T) {
 	s.ownerships = append(s.ownerships, claim)
 
 	slow := assert.Must(b.volume.Refresh(ctx))
-	assert.OK(t, b.volume.Begin(ctx, Want{}))
+	assert.OK(t, b.volume.Begin(ctx, WriteRequest{}))
 	b.content = 99
 	b.volume.End()
 	assert.Fails(t, b.volume.arrive(ctx, slow), store.ErrTaken)
@@ -31,7 +31,7 @@ func TestClaimIsInstalledOnce(t *testing.T) {
 
 // Its local record still calls the first host the owner when its operator asks.
 func TestTakeOverSparesAVMThatWaits(t *testing.T) {
-	s, ctx, force := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Take: true, Force: true}
+	s, ctx, force := newSimulation(t, 0, map[string]int{}), t.Context(), WriteRequest{Take: true, Force: true}
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	b := s.boot(s.hosts[1])
@@ -46,7 +46,7 @@ func TestTakeOverSparesAVMThatWaits(t *testing.T) {
 }
 
 func TestSourceOutlastsATargetThatFailsAfterItsClaim(t *testing.T) {
-	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Point: "there"}
+	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), WriteRequest{Point: "there"}
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	a.stop.Point, a.vmWaits = there.Point, true
@@ -60,8 +60,8 @@ func TestSourceOutlastsATargetThatFailsAfterItsClaim(t *testing.T) {
 	assert.Must(reconciler.reconcile(ctx))
 	b.writers, b.run = 0, nil
 
-	assert.Fails(t, a.volume.Begin(ctx, Want{Take: true}), ErrInUse)
-	assert.OK(t, a.volume.Begin(ctx, Want{Take: true, Force: true}))
+	assert.Fails(t, a.volume.Begin(ctx, WriteRequest{Take: true}), ErrInUse)
+	assert.OK(t, a.volume.Begin(ctx, WriteRequest{Take: true, Force: true}))
 	assert.Equal(t, "where its VM may go on", a.stop.Point, there.Point)
 }
 
@@ -73,7 +73,7 @@ func TestOfferToAPausedVMOutlastsABoot(t *testing.T) {
 	a.stop.Point = "there"
 	assert.OK(t, s.boot(s.hosts[1]).volume.Reconcile(ctx, Tasks{Awaiting: true}))
 	assert.OK(t, a.volume.Reconcile(ctx, Tasks{Lingering: true}))
-	assert.True(t, "it is refused", a.volume.Begin(ctx, Want{Point: "booted"}) != nil && s.latest().Offered)
+	assert.True(t, "it is refused", a.volume.Begin(ctx, WriteRequest{Point: "booted"}) != nil && s.latest().Offered)
 }
 
 func TestMissingOwnershipHidesNoTakeOver(t *testing.T) {
@@ -81,7 +81,7 @@ func TestMissingOwnershipHidesNoTakeOver(t *testing.T) {
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	b := s.boot(s.hosts[1])
-	assert.OK(t, b.volume.Begin(ctx, Want{Force: true}))
+	assert.OK(t, b.volume.Begin(ctx, WriteRequest{Force: true}))
 	s.missing = s.latest().Number
 	assert.OK(t, b.volume.Reconcile(ctx, Tasks{Push: true}))
 	assert.True(t, "the former owner knows", !assert.Must(s.boot(s.hosts[0]).volume.Refresh(ctx)).Here())
@@ -94,24 +94,24 @@ func TestOldImageOfThePoolPushesNothing(t *testing.T) {
 		assert.OK(t, first.volume.Send(ctx, "disk", first.id, PushOptions{}))
 		x := s.boot(s.hosts[owner])
 		image := *x.host
-		assert.OK(t, x.volume.Begin(ctx, Want{Force: true}))
+		assert.OK(t, x.volume.Begin(ctx, WriteRequest{Force: true}))
 		x.volume.End()
 		x.content, x.truth = 7, 7
 		assert.OK(t, x.volume.Reconcile(ctx, Tasks{Push: true}))
-		assert.OK(t, s.boot(x.host).volume.Begin(ctx, Want{}))
+		assert.OK(t, s.boot(x.host).volume.Begin(ctx, WriteRequest{}))
 
 		old, last := image.content, s.latest()
 		y := s.boot(&image)
 		assert.OK(t, y.volume.Reconcile(ctx, Tasks{Push: true}))
-		assert.True(t, "it is told why", strings.Contains(fmt.Sprint(y.volume.Begin(ctx, Want{})), "old image"))
+		assert.True(t, "it is told why", strings.Contains(fmt.Sprint(y.volume.Begin(ctx, WriteRequest{})), "old image"))
 		assert.True(t, "nothing has changed", s.latest() == last && y.content == old)
-		assert.OK(t, y.volume.Begin(ctx, Want{Force: true}))
+		assert.OK(t, y.volume.Begin(ctx, WriteRequest{Force: true}))
 		assert.Equal(t, "the content after a take-over", y.content, 7)
-		assert.True(t, "which shuts the original out", s.boot(x.host).volume.Begin(ctx, Want{}) != nil)
+		assert.True(t, "which shuts the original out", s.boot(x.host).volume.Begin(ctx, WriteRequest{}) != nil)
 
 		y.volume.End()
-		assert.OK(t, x.run.volume.Begin(ctx, Want{Force: true}))
-		assert.True(t, "it is a host like any other now", strings.Contains(fmt.Sprint(s.boot(&image).volume.Begin(ctx, Want{})), "taken over"))
+		assert.OK(t, x.run.volume.Begin(ctx, WriteRequest{Force: true}))
+		assert.True(t, "it is a host like any other now", strings.Contains(fmt.Sprint(s.boot(&image).volume.Begin(ctx, WriteRequest{})), "taken over"))
 	}
 }
 
@@ -121,12 +121,12 @@ func TestOldImageKeepsTheLastPushOfAMove(t *testing.T) {
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	image := *a.host
 	a.content, a.truth, a.stop.Point = 7, 7, "there"
-	assert.Fails(t, s.boot(s.hosts[1]).volume.Begin(ctx, Want{Point: "there"}), ErrPending)
+	assert.Fails(t, s.boot(s.hosts[1]).volume.Begin(ctx, WriteRequest{Point: "there"}), ErrPending)
 	assert.OK(t, a.volume.Reconcile(ctx, Tasks{}))
 	assert.True(t, "one round makes the offer", s.latest().Offered)
 
 	restored := s.boot(&image)
-	assert.OK(t, restored.volume.Begin(ctx, Want{Force: true}))
+	assert.OK(t, restored.volume.Begin(ctx, WriteRequest{Force: true}))
 	assert.Equal(t, "the content after a take-over", restored.content, 7)
 }
 
@@ -135,6 +135,6 @@ func TestHostsOfOneNameAreNotTakenForTwins(t *testing.T) {
 	s.hosts[1].id.Name = s.hosts[0].id.Name
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
-	refusal := fmt.Sprint(s.boot(s.hosts[1]).volume.Begin(ctx, Want{}))
+	refusal := fmt.Sprint(s.boot(s.hosts[1]).volume.Begin(ctx, WriteRequest{}))
 	assert.True(t, refusal, strings.Contains(refusal, "has gone to"))
 }

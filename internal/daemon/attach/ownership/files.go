@@ -41,7 +41,7 @@ type savedRecord struct {
 
 type file struct {
 	path, serial, store string
-	draft               bool
+	temp                bool
 }
 
 func list(pool string) (files []file, err error) {
@@ -52,7 +52,7 @@ func list(pool string) (files []file, err error) {
 	}
 	for _, entry := range entries {
 		serial, id, _ := strings.Cut(entry.Name(), ".")
-		files = append(files, file{filepath.Join(dir, entry.Name()), serial, id, strings.HasSuffix(id, layout.DraftSuffix)})
+		files = append(files, file{filepath.Join(dir, entry.Name()), serial, id, strings.HasSuffix(id, layout.TempSuffix)})
 	}
 	return files, err
 }
@@ -66,12 +66,12 @@ func StoresInUse(pool string) (inUse func(storeID string) bool, err error) {
 	}, err
 }
 
-// DropStrays removes drafts, and the records of volumes that are not among these
+// DropStrays removes temporary files, and the records of volumes that are not among these
 // serials. Nothing may be saving a record: a receive does so before its volume appears.
 func (f Files) DropStrays(serials map[string]bool) error {
 	files, err := list(f.pool)
 	for _, file := range files {
-		if !serials[file.serial] || file.draft {
+		if !serials[file.serial] || file.temp {
 			err = errors.Join(err, os.Remove(file.path))
 		}
 	}
@@ -89,7 +89,7 @@ func (f Files) Save(serial, storeID string, p LocalRecord) (err error) {
 	}
 	files, err := list(f.pool)
 	for _, file := range files {
-		if file.serial == serial && !file.draft && (file.store != storeID || len(text) == 0) {
+		if file.serial == serial && !file.temp && (file.store != storeID || len(text) == 0) {
 			err = errors.Join(err, os.Remove(file.path), layout.SyncDir(filepath.Dir(file.path)))
 		}
 	}
@@ -102,7 +102,7 @@ func (f Files) Save(serial, storeID string, p LocalRecord) (err error) {
 func (f Files) read(serial string) (storeID string, text []byte, err error) {
 	files, err := list(f.pool)
 	for _, file := range files {
-		if file.serial == serial && !file.draft {
+		if file.serial == serial && !file.temp {
 			text, err = os.ReadFile(file.path)
 			return file.store, text, err
 		}

@@ -100,12 +100,12 @@ func (e *Reconciler) Waiting(more int) {
 	})
 }
 
-// Await is Begin, repeated for as long as it is pending and patience lasts.
-func (e *Reconciler) Await(ctx context.Context, w Want, patience time.Duration) error {
+// Await is Begin, repeated for as long as it is pending and timeout lasts.
+func (e *Reconciler) Await(ctx context.Context, w WriteRequest, timeout time.Duration) error {
 	for began := time.Now(); ; {
 		err := e.Begin(ctx, w)
 		waited := time.Since(began)
-		if !errors.Is(err, ErrPending) || waited >= patience {
+		if !errors.Is(err, ErrPending) || waited >= timeout {
 			return err
 		}
 		if backoff.Sleep(ctx, pollAfter(waited)) != nil {

@@ -27,7 +27,7 @@ func (v *Volume) Send(ctx context.Context, name string, me store.Host, o PushOpt
 			return err
 		}
 	}
-	if err := v.Begin(ctx, Want{}); err != nil {
+	if err := v.Begin(ctx, WriteRequest{}); err != nil {
 		return err
 	}
 	v.End()
@@ -71,7 +71,7 @@ func (v *Volume) adopt(p LocalRecord) error {
 // EndMigration keeps a volume that is here for good. Other hosts' copies stay stale.
 // Unless the operator is sure, it is refused if the VM may need the volume elsewhere.
 func (v *Volume) EndMigration(ctx context.Context, sure bool) (err error) {
-	if err := v.Begin(ctx, Want{Stayed: sure, ending: !sure}); err != nil {
+	if err := v.Begin(ctx, WriteRequest{RanHere: sure, ending: !sure}); err != nil {
 		return err
 	}
 	defer v.End()

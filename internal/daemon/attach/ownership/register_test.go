@@ -14,7 +14,7 @@ func TestVolumeCannotEndMigrationBehindItsVM(t *testing.T) {
 	ctx := t.Context()
 	for name, arrives := range map[string]func(*Volume){
 		"paused":  func(v *Volume) { assert.OK(t, v.Reconcile(ctx, Tasks{Awaiting: true})) },
-		"running": func(v *Volume) { assert.Fails(t, v.Begin(ctx, Want{Point: "there"}), ErrPending) },
+		"running": func(v *Volume) { assert.Fails(t, v.Begin(ctx, WriteRequest{Point: "there"}), ErrPending) },
 	} {
 		s := newSimulation(t, 0, map[string]int{})
 		a := s.boot(s.hosts[0])
@@ -27,7 +27,7 @@ func TestVolumeCannotEndMigrationBehindItsVM(t *testing.T) {
 
 		a.stop.Point = "" // the source goes on after all
 		assert.Equal(t, "a target still waits", a.volume.EndMigration(ctx, false) != nil, name == "paused")
-		assert.OK(t, a.volume.Dismiss(ctx))
+		assert.OK(t, a.volume.ForgetWaiter(ctx))
 		assert.OK(t, a.volume.EndMigration(ctx, false))
 		assert.True(t, "its migration has ended", s.latest().Ended)
 	}
@@ -47,7 +47,7 @@ func TestForcedEndTakesBackAnOffer(t *testing.T) {
 
 	untold, err := NewReconciler(s.boot(s.hosts[0]).volume, nil, nil).EndMigration(ctx, true)
 	assert.OK(t, errors.Join(untold, err))
-	assert.True(t, "the target is refused", b.volume.Begin(ctx, Want{Point: "there"}) != nil)
+	assert.True(t, "the target is refused", b.volume.Begin(ctx, WriteRequest{Point: "there"}) != nil)
 	assert.True(t, "no version is left", !slices.ContainsFunc(s.versions, func(v version) bool { return !v.forgotten }))
 
 	untold, err = NewReconciler(b.volume, nil, nil).EndMigration(ctx, true)
@@ -56,7 +56,7 @@ func TestForcedEndTakesBackAnOffer(t *testing.T) {
 
 // No record says that a host waits before it has asked, nor once it has been answered.
 func TestVolumeCannotEndMigrationWhileNoOwnershipAsksForIt(t *testing.T) {
-	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), Want{Point: "there"}
+	s, ctx, there := newSimulation(t, 0, map[string]int{}), t.Context(), WriteRequest{Point: "there"}
 	a := s.boot(s.hosts[0])
 	assert.OK(t, a.volume.Send(ctx, "disk", a.id, PushOptions{}))
 	a.stop.Point, a.left = there.Point, true
@@ -83,7 +83,7 @@ func TestIndependentOwnerGetsItsNameBack(t *testing.T) {
 		assert.OK(t, a.volume.MakeIndependent())
 		a = s.boot(s.hosts[0])
 		if taken {
-			assert.OK(t, b.volume.Begin(ctx, Want{Force: true}))
+			assert.OK(t, b.volume.Begin(ctx, WriteRequest{Force: true}))
 			assert.Fails(t, a.volume.Send(ctx, "disk", again, PushOptions{}), ErrNameTaken)
 			continue
 		}

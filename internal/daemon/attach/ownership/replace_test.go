@@ -25,10 +25,10 @@ func (r *run) take(from *run) {
 	r.t.Helper()
 	assert.Must(r.volume.Refresh(r.t.Context()))
 	if from != nil {
-		assert.Fails(r.t, r.volume.Begin(r.t.Context(), Want{Take: true}), ErrPending)
+		assert.Fails(r.t, r.volume.Begin(r.t.Context(), WriteRequest{Take: true}), ErrPending)
 		assert.OK(r.t, from.volume.Reconcile(r.t.Context(), Tasks{}))
 	}
-	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{Take: true, Force: from == nil}))
+	assert.OK(r.t, r.volume.Begin(r.t.Context(), WriteRequest{Take: true, Force: from == nil}))
 	r.volume.End()
 }
 
@@ -76,8 +76,8 @@ func TestCopyOfAPoolWritesOnlyOnceItHasTakenOver(t *testing.T) {
 	a.set(1) // and not pushed
 	twin := a.copyPool().copyPool()
 	assert.OK(t, twin.volume.Reconcile(ctx, Tasks{Push: true}))
-	assert.True(t, "it is refused", twin.volume.Begin(ctx, Want{}) != nil && twin.volume.LocalRecord().MayHaveMoved())
-	assert.OK(t, a.volume.Begin(ctx, Want{}))
+	assert.True(t, "it is refused", twin.volume.Begin(ctx, WriteRequest{}) != nil && twin.volume.LocalRecord().MayHaveMoved())
+	assert.OK(t, a.volume.Begin(ctx, WriteRequest{}))
 	a.volume.End()
 
 	twin.vmWaits = true
@@ -93,7 +93,7 @@ func TestMovedPoolGoesOnAfterACrashInItsTakeOver(t *testing.T) {
 	before := moved.local
 	moved.take(nil)
 	moved.local = before
-	assert.OK(t, s.boot(moved.host).volume.Begin(t.Context(), Want{}))
+	assert.OK(t, s.boot(moved.host).volume.Begin(t.Context(), WriteRequest{}))
 	assert.Equal(t, "the content", moved.content, 1)
 }
 
@@ -127,7 +127,7 @@ func TestOwnerSaysOnceThatItIsFilledIn(t *testing.T) {
 // outpace has the owner go on, and reports whether a prune then frees the number after the latest record's.
 func (r *run) outpace() (freed bool) {
 	next := r.latest().Number + 1
-	assert.OK(r.t, r.volume.Begin(r.t.Context(), Want{}))
+	assert.OK(r.t, r.volume.Begin(r.t.Context(), WriteRequest{}))
 	r.volume.End()
 	for range 4 {
 		assert.OK(r.t, r.volume.Reconcile(r.t.Context(), Tasks{Push: true, Tidy: true}))
@@ -145,14 +145,14 @@ func TestHostThatWasCutOffSeesPastPrunedOwnerships(t *testing.T) {
 	assert.Equal(t, "its latest record", assert.Must(b.volume.Refresh(t.Context())).Ownership, s.latest())
 }
 
-// A stalling World stands still once, between a claim's pin and its record.
+// A stalling Environment stands still once, between a claim's pin and its record.
 type stalling struct {
-	World
+	Environment
 	meanwhile func()
 }
 
 func (s *stalling) Stage(ctx context.Context, version store.Ref) (Staged, error) {
-	staged, err := s.World.Stage(ctx, version)
+	staged, err := s.Environment.Stage(ctx, version)
 	s.meanwhile()
 	s.meanwhile = func() {}
 	return staged, err
@@ -161,17 +161,17 @@ func (s *stalling) Stage(ctx context.Context, version store.Ref) (Staged, error)
 func TestLateClaimFindsTheOwnershipAfterItsOffer(t *testing.T) {
 	s, a, b := sent(t)
 	ctx := t.Context()
-	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
+	assert.Fails(t, b.volume.Begin(ctx, WriteRequest{Take: true}), ErrPending)
 	assert.OK(t, a.volume.Reconcile(ctx, Tasks{}))
 	b.volume.world = &stalling{b, func() { a.outpace() }}
-	assert.Fails(t, b.volume.Begin(ctx, Want{Take: true}), ErrPending)
+	assert.Fails(t, b.volume.Begin(ctx, WriteRequest{Take: true}), ErrPending)
 	assert.Equal(t, "the owner", s.latest().Owner, a.id)
 }
 
 func TestClaimUnderAFreedNumberGivesNoRightToWrite(t *testing.T) {
 	_, a, b := sent(t)
 	b.volume.world = &stalling{b, func() { assert.True(t, "its number is freed", a.outpace()) }}
-	assert.Fails(t, b.volume.advance(t.Context(), Want{Force: true}), store.ErrTaken)
+	assert.Fails(t, b.volume.advance(t.Context(), WriteRequest{Force: true}), store.ErrTaken)
 	assert.Equal(t, "the owner", assert.Must(b.volume.Refresh(t.Context())).Ownership.Owner, a.id)
 }
 

@@ -251,7 +251,7 @@ func (r *run) reconcile() {
 
 // runVM starts the VM where it last stopped: as a target, or as a source whose move has failed.
 func (r *run) runVM() {
-	r.use(Want{Point: r.point, Stayed: r.chance(2)}, func() {
+	r.use(WriteRequest{Point: r.point, RanHere: r.chance(2)}, func() {
 		if r.chance(2) {
 			r.write()
 			r.point = fmt.Sprint(r.steps)
@@ -274,12 +274,12 @@ func (r *run) operate() {
 	case 3, 4, 5:
 		r.lazy = false
 	case 0:
-		r.use(Want{}, r.write)
+		r.use(WriteRequest{}, r.write)
 	case 1:
-		r.use(Want{Take: true}, func() {})
+		r.use(WriteRequest{Take: true}, func() {})
 		_ = r.volume.Withdraw(r.t.Context())
 	case 2:
-		r.use(Want{Force: true, Seizing: func(d store.Ownership) {
+		r.use(WriteRequest{Force: true, Seizing: func(d store.Ownership) {
 			// The owner is stopped only now. An earlier release needs the operator's word from its reading of the record on.
 			if r.earlier && d != r.latest() && r.isLive(d.Version) {
 				r.die(r)
@@ -293,7 +293,7 @@ func (r *run) operate() {
 	}
 }
 
-func (r *run) use(w Want, work func()) {
+func (r *run) use(w WriteRequest, work func()) {
 	if r.volume.Begin(r.t.Context(), w) != nil {
 		return
 	}
@@ -351,7 +351,7 @@ func (s *simulation) heal() {
 	runs := []*run{first, s.boot(s.hosts[1]), s.boot(s.hosts[2])}
 	for _, r := range runs {
 		for tries := 0; ; tries++ {
-			err := r.volume.Begin(ctx, Want{Take: true, Force: s.latest().Offered})
+			err := r.volume.Begin(ctx, WriteRequest{Take: true, Force: s.latest().Offered})
 			if err == nil {
 				break
 			}
@@ -484,9 +484,9 @@ func TestOwnerNeedsNoStoreUnlessAsked(t *testing.T) {
 	r.stop.Point = "here"
 	assert.OK(t, r.volume.Reconcile(ctx, Tasks{Leaving: true, Lingering: true}))
 	r.volume.world = nil // any request would panic
-	for _, w := range []Want{{}, {Point: "here", Stayed: true}, {Point: "rebooted", Stayed: true}} {
+	for _, w := range []WriteRequest{{}, {Point: "here", RanHere: true}, {Point: "rebooted", RanHere: true}} {
 		assert.OK(t, r.volume.Begin(ctx, w))
 		r.volume.End()
 	}
-	assert.OK(t, New(nil, "serial", LocalRecord{}).Begin(ctx, Want{}))
+	assert.OK(t, New(nil, "serial", LocalRecord{}).Begin(ctx, WriteRequest{}))
 }

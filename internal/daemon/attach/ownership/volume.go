@@ -2,7 +2,7 @@
 // docs/internals/ownership.md has the protocol and the argument for it.
 //
 // A Volume is the protocol. It has no clock and no goroutine, and holds no lock
-// while it calls its World, so a simulation can stop it at every step. A Reconciler
+// while it calls its Environment, so a simulation can stop it at every step. A Reconciler
 // drives it in a daemon.
 package ownership
 
@@ -15,8 +15,8 @@ import (
 	"vhost-dedup/internal/store"
 )
 
-// A Carrier reaches the store, and moves one volume's content through it.
-type Carrier interface {
+// A StoreLink reaches the store, and moves one volume's content through it.
+type StoreLink interface {
 	// These are store.Store's.
 	LatestOwnership(ctx context.Context, name string, after uint32) (store.Ownership, error)
 	ScanOwnership(ctx context.Context, name string, known uint32) (store.Ownership, error)
@@ -36,9 +36,9 @@ type Carrier interface {
 	Filled() bool
 }
 
-// World is all that the protocol acts on.
-type World interface {
-	Carrier
+// Environment is all that the protocol acts on.
+type Environment interface {
+	StoreLink
 	// Stop says how the copy was left. It has no point while a VM runs.
 	Stop() store.Stop
 	// Left reports whether its VM last stopped in a migration or a save.
@@ -49,7 +49,7 @@ type World interface {
 	Fence(on bool)
 }
 
-// PushOptions are for Carrier.Push.
+// PushOptions are for StoreLink.Push.
 type PushOptions struct {
 	SkipDedup bool
 	Bulk      bool // it is an operator's, and may wait behind backups
@@ -84,7 +84,7 @@ type LocalRecord struct {
 // Volume is one host's part in the protocol. It is safe for concurrent use, but
 // for Reconcile, Send and EndMigration, which must not overlap.
 type Volume struct {
-	world  World
+	world  Environment
 	serial string
 
 	mu    sync.Mutex
@@ -107,7 +107,7 @@ type Volume struct {
 }
 
 // New takes the zero LocalRecord for a volume that is not migratable.
-func New(world World, serial string, p LocalRecord) *Volume {
+func New(world Environment, serial string, p LocalRecord) *Volume {
 	return &Volume{world: world, serial: serial, local: p}
 }
 

@@ -32,7 +32,7 @@ type host struct {
 	thaw int  // the step until which it stands still
 }
 
-// A run is one life of a host's daemon, and its World.
+// A run is one life of a host's daemon, and its Environment.
 type run struct {
 	*simulation
 	*host
