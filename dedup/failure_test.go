@@ -3,7 +3,6 @@ package dedup
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"strings"
 	"syscall"
 	"testing"
@@ -308,27 +307,4 @@ func TestUnreadablePageFailsOnlyItsRequests(t *testing.T) {
 	assert.Fails(t, err, syscall.EIO)
 	r.disk.SetHook(nil)
 	write(t, r.volume("v"), 0, distinct(1, 1))
-}
-
-func TestCopyOfTheOldestDataIsFoundThroughTheIndexsSample(t *testing.T) {
-	const oldest, others = 8 * mib, 160 * mib // five times what the index holds
-	for name, store := range map[string]func(v *Volume, data []byte){
-		"an import":    func(v *Volume, data []byte) { assert.Must(v.WriteCompact(data, 0)) },
-		"large writes": func(v *Volume, data []byte) { write(t, v, 0, data) },
-		"small writes": func(v *Volume, data []byte) {
-			for i := range int64(oldest) {
-				write(t, v, i, data[i*BlockSize:][:BlockSize])
-			}
-		},
-	} {
-		r := newRig(t, Options{Compress: true}, func(r *rig) { r.limits.IndexBytes, r.limits.journalSize = 1, 4<<20 })
-		assert.Must(r.create("v").WriteCompact(distinct(0, oldest+others), 0))
-		r.close()
-		r.open()
-		store(r.create("copy"), distinct(0, oldest))
-		twice := r.Stats().PhysicalBlocks - oldest - others
-		assert.True(t, fmt.Sprintf("%s stores %d blocks again", name, twice), twice < oldest*3/100)
-		expect(t, r.volume("copy"), 0, distinct(0, oldest))
-		r.kill()
-	}
 }

@@ -16,7 +16,8 @@ func init() {
 		{"used buffer's bytes behind a version's end", parts + "fill/fetch.go", "clear(t.content)", "", pool, "TestUsedBufferLeavesNothingBehindTheEndOfAVersion"},
 
 		// The short cuts under the pool's lock.
-		{"no neighbours after a match in the sample", parts + "blocks/find.go", "if sampled {", "if sampled && id == 0 {", pool, "TestCopyOfTheOldestDataIsFoundThroughTheIndexsSample"},
+		{"no neighbours after a match in the sample", parts + "blocks/find.go", "if sampled &&", "if sampled && id == 0 &&", pool, "TestCopyOfTheOldestDataIsFoundThroughTheIndexsSample"},
+		{"neighbours without a limit", parts + "blocks/find.go", " && t.credit >= neighbours", "", pool, "TestLoneCopiesOfOldBlocksLeaveTheRecentOnesInTheIndex"},
 		{"cold zones crowd written ones out", parts + "compact/zones.go", " && len(t.cold) > 0", " && false", "./" + parts + "compact", "TestLongReadsLeaveRoomForWrites"},
 		{"index's log not consulted", parts + "index/index.go", " && s.loggedBlock(e, f.logged, s.logged) == 0", " && e == e", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},
 		{"index's log trusted after it has wrapped", parts + "index/index.go", " && s.logged-f.logged <= logSize", "", "./" + parts + "index", "TestAbsenceIsNeverClaimedOfWhatWasAdded"},

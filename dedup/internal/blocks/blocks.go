@@ -19,8 +19,10 @@ type Table struct {
 	// Work counts the references changed, for its owner to reset.
 	Work int64
 
-	pager *pager.Pager
-	space *space.Space
+	pager  *pager.Pager
+	space  *space.Space
+	credit int    // see Find
+	begun  uint64 // the last page of neighbours whose next one had to be waited for
 	ids
 	damage
 }
@@ -34,7 +36,7 @@ type State struct {
 
 // New returns the table of a checkpoint.
 func New(p *pager.Pager, s *space.Space, state State) *Table {
-	t := &Table{pager: p, space: s}
+	t := &Table{pager: p, space: s, credit: maxCredit}
 	t.Restore(state)
 	return t
 }
@@ -212,6 +214,7 @@ func (t *Table) Store(b Block) {
 	WriteEntry(t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page, b.ID, e)
 	t.Work++
 	t.Index.Add(b.Fingerprint, b.ID)
+	t.earn(storeCredit)
 	t.recount(b.ID, e)
 	t.countID(b.ID, 1)
 	t.occupy(b.ID, b.Location)
@@ -239,6 +242,7 @@ func (t *Table) Overwrite(b Block) (done bool, err error) {
 	t.Work += 2
 	t.Index.Remove(old.Fingerprint, b.ID)
 	t.Index.Add(b.Fingerprint, b.ID)
+	t.earn(storeCredit)
 	t.uncount(b.ID, old)
 	t.recount(b.ID, e)
 	t.space.Vacate(from, false)

@@ -5,12 +5,27 @@ import (
 	"vhost-dedup/dedup/internal/pager"
 )
 
+// Neighbours push recent entries out of the index, and take time under the lock. So
+// they are paid for from a credit, in entries, which a run of duplicates more than
+// earns back, and lone ones do not.
+const (
+	neighbours  = 2 * PerPage
+	maxCredit   = 4 * neighbours
+	matchCredit = 4
+	storeCredit = 1
+)
+
+func (t *Table) earn(credit int) { t.credit = min(t.credit+credit, maxCredit) }
+
 // Find returns a block with this fingerprint that is not known to be damaged,
 // or zero. The index only suggests; a suggestion that cannot be confirmed costs
 // space, not correctness. So the only errors are obstacles.
 func (t *Table) Find(fp core.Fingerprint) (core.BlockID, Flags, error) {
 	id, flags, sampled, err := t.confirm(fp)
-	if sampled {
+	if id != 0 {
+		t.earn(matchCredit)
+	}
+	if sampled && t.credit >= neighbours {
 		if err := t.indexNeighbours(entryPage(id)); core.IsObstacle(err) {
 			return 0, 0, err
 		}
@@ -36,7 +51,15 @@ func (t *Table) confirm(fp core.Fingerprint) (_ core.BlockID, _ Flags, sampled b
 // sample, so that a match there brings the page after it in time.
 func (t *Table) indexNeighbours(page uint64) error {
 	if err := t.IndexPage(page + 1); core.IsObstacle(err) {
+		// The writes that follow need not wait. The match stays in the sample for its next attempt.
+		if page != t.begun {
+			t.begun, t.credit = page, t.credit-PerPage
+			_ = t.IndexPage(page)
+		}
 		return err
+	}
+	if t.credit -= PerPage; page != t.begun {
+		t.credit -= PerPage
 	}
 	return t.indexPage(page, t.Index.Renew)
 }

@@ -68,8 +68,8 @@ func (c *Compactor) CompactDue(now time.Time) background.Next {
 	if !c.compactRanges(joined(due)...) {
 		return background.WhenWoken
 	}
-	if ledger.Get(c.Ledger, func(tx *ledger.Tx) bool { return gatherDue(tx) && tx.Settled() }) && !c.survives(c.Gather(c.idleJob())) {
-		return background.WhenWoken
+	if ledger.Get(c.Ledger, func(tx *ledger.Tx) bool { return gatherDue(tx) && tx.Settled() }) {
+		return background.AgainIf(c.survives(c.Gather(c.idleJob())))
 	}
 	if len(due) > 0 {
 		return 0
@@ -86,19 +86,24 @@ func (c *Compactor) Resume() {
 
 func (c *Compactor) compactAll(volumes []*volume.Volume) {
 	for _, v := range volumes {
-		for rest := (core.Span{Hi: core.BlockAfter(v.Current().Size)}); !rest.Empty(); {
-			start, err := v.NextPresent(rest)
-			if err != nil || start >= rest.Hi {
-				if !c.survives(err) {
-					return
-				}
-				break
-			}
-			blocks := c.unchanged(v.ID, start-start%ZoneBlocks)
-			if rest.Lo = max(blocks.Hi, blocks.Lo+ZoneBlocks); !c.compactRanges(dueRange{volume: v, blocks: blocks}) {
-				return
-			}
+		if !c.survives(c.compactUnchanged(v)) {
+			return
 		}
+	}
+}
+
+func (c *Compactor) compactUnchanged(v *volume.Volume) error {
+	r := &run{Compactor: c, job: c.idleJob()}
+	for rest := (core.Span{Hi: core.BlockAfter(v.Current().Size)}); ; {
+		start, err := v.NextPresent(rest)
+		if err != nil || start >= rest.Hi {
+			return err
+		}
+		blocks := c.unchanged(v.ID, start-start%ZoneBlocks)
+		if err := r.volume(v, blocks); err != nil {
+			return err
+		}
+		rest.Lo = max(blocks.Hi, blocks.Lo+ZoneBlocks)
 	}
 }
 

@@ -71,9 +71,9 @@ func TestIndexForgetsOldEntriesAtItsBudget(t *testing.T) {
 				kept++
 			}
 		}
-		assert.True(t, "the oldest have their share of the sample, like the others", kept > 2000*slots/n/2 && kept < 2000*slots/n)
+		assert.True(t, "the oldest have their share of the sample, like the others", kept > 2000/32 && kept < 2000/8)
 	}
-	for b := core.BlockID(n - slots/20); b <= n; b++ {
+	for b := core.BlockID(n - slots/3); b <= n; b++ {
 		assert.True(t, "a recent entry is present", x.has(b))
 	}
 }

@@ -21,8 +21,17 @@ func (e entry) rank() uint32 { return uint32(e.tag()) * 0x9e3779b1 }
 
 func (s *table) ageOf(e entry) entry { return (s.age + ages - e&ageMask) % ages }
 
+// sampleRoom is a quarter of the slots, since only recent entries find a lone duplicate.
+// It is half once the sample would become too thin to find short runs.
+func (s *table) sampleRoom() int {
+	if s.share > math.MaxUint32/16 {
+		return len(s.slots) / 4
+	}
+	return len(s.slots) / 2
+}
+
 // forget makes room, and reports whether it could. The entries of the oldest age join
-// the sample or go. The sample is thinned once it has three quarters of the slots.
+// the sample or go.
 func (x *Index) forget(s *shard) bool {
 	for before := s.count; s.count > 0; {
 		var oldest entry
@@ -34,11 +43,11 @@ func (x *Index) forget(s *shard) bool {
 				oldest = max(oldest, s.ageOf(e))
 			}
 		}
-		if inSample > len(s.slots)*3/4 || inSample == s.count {
+		if inSample > s.sampleRoom() || inSample == s.count {
 			s.share = s.share / 8 * 7
 		}
 		if s.thin(oldest); s.count < before {
-			if inSample < len(s.slots)/4 { // it is new, or blocks have been freed
+			if inSample < len(s.slots)/8 { // it is new, or blocks have been freed
 				s.share = min(s.share+s.share/8+8, maxShare)
 			}
 			x.forgotten.Add(int64(before - s.count))
