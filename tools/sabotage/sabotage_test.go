@@ -42,7 +42,7 @@ var sabotages = []sabotage{
 	{"scrub blames blocks for a lost disk", parts + "blockstore/damage.go", "if core.ReadFailed(failure) {", "if false {", pool, "TestScrubBlamesNoBlockForADiskThatIsGone"},
 	{"scrub mends a page that has been replaced", parts + "pager/verify.go", "v != f.version {", "v.offset < 0 {", pool, "TestScrubTakesNoChangeForDamage"},
 	{"rollback takes no reference", parts + "ledger/volumes.go", "tx.Maps.Share(source.Root.Node)", "", pool, "TestRollbackKeepsTheVolumeAndFreesWhatItHeld"},
-	{"damaged blocks shared", parts + "blocks/blocks.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
+	{"damaged blocks shared", parts + "blocks/find.go", " && e.Flags&Damaged == 0 {", " {", "./" + parts + "blocks", "TestMovedBlockKeepsItsIDAndFreesItsPlace"},
 	{"partial writes unchecked", parts + "ioqueue/write.go", "current.Fingerprint != s.base", "current.ID > 1<<60", pool, "TestPartialWritesFromTwoQueuesBothLand"},
 	{"size and deletion unchecked after the write", parts + "ioqueue/write.go", "state.Permit(true, s.request.end())); err != nil", "state.Permit(true, s.request.end())); err != nil && s.Place == 0", pool, "TestWriteUnderWayMeetsAShrinkOrADeletion"},
 	{"shared map nodes changed in place", parts + "maps/maps.go", "m.heldRefs(from) == 1", "m.heldRefs(from) >= 1", pool, simulation},
