@@ -3,6 +3,7 @@ package metrics
 import (
 	"io"
 	"math"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -43,7 +44,9 @@ func (l logger) Close() error {
 
 func logInterval(log *zap.Logger, before, now *control.Stats) {
 	for _, v := range now.Since(before) {
-		if v.Reads.Count+v.Writes.Count+v.Flushes.Count+v.Discards.Count+v.Hints == 0 {
+		// A request's blocks may be counted in the interval before its end.
+		counted := slices.ContainsFunc(control.VolumeMetrics, func(m control.Metric[control.VolumeStats]) bool { return m.Logged && m.Value(&v.VolumeStats) != 0 })
+		if v.Reads.Count+v.Writes.Count+v.Flushes.Count+v.Discards.Count == 0 && !counted {
 			continue
 		}
 		fields := []zap.Field{zap.String("volume", v.Name)}

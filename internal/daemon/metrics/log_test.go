@@ -4,6 +4,8 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/internal/testkit/assert"
+
 	"go.uber.org/zap"
 	"go.uber.org/zap/zaptest/observer"
 
@@ -43,4 +45,11 @@ func TestLineCoversOnlyItsInterval(t *testing.T) {
 	if line["compression_ratio"] != 2.0 || line["blocks_read_cached"] != int64(100) || line["blocks_read_ahead"] != int64(150) {
 		t.Errorf("logged %v", line)
 	}
+}
+
+func TestBlocksOfARequestThatHasNotEndedAreLogged(t *testing.T) {
+	sink, logs := observer.New(zap.InfoLevel)
+	now := control.Stats{UptimeSeconds: 1, Volumes: []control.VolumeStats{{Counters: control.Counters{BlocksWritten: 1}}, {}}}
+	logInterval(zap.New(sink), &control.Stats{}, &now)
+	assert.Equal(t, "lines", logs.Len(), 1)
 }
