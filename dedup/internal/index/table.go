@@ -66,16 +66,20 @@ func (s *table) holds(i int, e entry) bool {
 
 // add with renew also makes an entry young that is there already.
 func (x *Index) add(s *shard, e entry, renew bool) {
-	if at := s.seek(e); s.holds(at, e) {
+	at := s.seek(e)
+	if s.holds(at, e) {
 		if renew {
 			s.slots[at] = e | s.age
 		}
 		return
 	}
-	if s.count*100 >= len(s.slots)*maxLoad && !x.resize(s, s.count+1) {
-		x.forget(s)
+	if s.count*100 >= len(s.slots)*maxLoad {
+		if !x.resize(s, s.count+1) {
+			x.forget(s)
+		}
+		at = s.seek(e)
 	}
-	for !s.insert(e) {
+	for ; !s.insert(at, e); at = s.seek(e) {
 		// The overflow slots ran out.
 		if !x.rebuild(s, len(s.slots)+slotsPerPage) && !x.forget(s) {
 			x.forgotten.Add(1)
@@ -88,8 +92,7 @@ func (x *Index) add(s *shard, e entry, renew bool) {
 	}
 }
 
-func (s *table) insert(e entry) bool {
-	at := s.seek(e)
+func (s *table) insert(at int, e entry) bool {
 	for gap := at; gap < len(s.slots); gap++ {
 		if s.slots[gap] == 0 {
 			copy(s.slots[at+1:gap+1], s.slots[at:gap])
