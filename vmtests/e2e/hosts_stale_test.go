@@ -158,7 +158,7 @@ func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
 
 	a.copyDir(a.daemon.Pool, twin.daemon.Pool)
 	twin.must(twin.daemon.Start(t.Context()))
-	twin.expectSaid(twin.fails(exitConflict, "volume", "delete", "disk"), "no other copy")
+	twin.expectSaid(twin.fails(exitConflict, "volume", "delete", "disk"), "no other copy", "copied or moved")
 	twin.expectNoBoot("copied or moved")
 	a.must(a.daemon.Start(t.Context()))
 	a.quit(a.attach("disk", v.Blocks, frontend.Options{}))
