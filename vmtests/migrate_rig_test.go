@@ -92,18 +92,28 @@ func (g *migrant) startChecks() {
 	g.expectWhole()
 }
 
+// awaitChecks waits until a condition holds for each job. After two minutes it shows
+// whether the guest is waiting for the disk, or for something else.
+func awaitChecks(condition string) string {
+	return `limit=$(($(cut -d. -f1 /proc/uptime) + 120))
+		for job in cache fio; do until ` + condition + `; do
+			usleep 50000; read -r now _ </proc/uptime; [ ${now%.*} -ge $limit ] || continue
+			echo "$job is stuck"; cat /sys/block/vda/inflight /proc/interrupts; ps
+			for pid in $(pidof fio cat cmp); do cat /proc/$pid/stack; done; break
+		done; done
+		`
+}
+
 // expectWhole waits for both checks to finish the round that they are in.
 func (g *migrant) expectWhole() {
 	g.t.Helper()
-	g.expect(`: >/tmp/cache.rounds; : >/tmp/fio.rounds
-		for job in cache fio; do until [ -s /tmp/$job.rounds ] || [ -s /tmp/$job.status ]; do usleep 50000; done; done
-		cat /tmp/cache.log /tmp/fio.log /tmp/*.status 2>/dev/null || true`, "")
+	g.expect(": >/tmp/cache.rounds; : >/tmp/fio.rounds; "+awaitChecks("[ -s /tmp/$job.rounds ] || [ -s /tmp/$job.status ]")+
+		`cat /tmp/cache.log /tmp/fio.log /tmp/*.status 2>/dev/null || true`, "")
 }
 
 func (g *migrant) stopChecks() {
 	g.t.Helper()
-	g.expect(`touch /tmp/stop; until [ -s /tmp/cache.status ] && [ -s /tmp/fio.status ]; do usleep 50000; done
-		cat /tmp/cache.log /tmp/fio.log /tmp/*.status
+	g.expect("touch /tmp/stop; "+awaitChecks("[ -s /tmp/$job.status ]")+`cat /tmp/cache.log /tmp/fio.log /tmp/*.status
 		dmesg | grep -E 'I/O error|is not a head|out of range|EXT4-fs error' || true`, "0\n0")
 }
 
