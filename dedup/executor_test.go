@@ -3,7 +3,10 @@ package dedup
 import (
 	"context"
 	"math/rand/v2"
+	"reflect"
+	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -16,6 +19,9 @@ type manual struct {
 	// random, if set, has jobs wait for Step, which takes any one. Otherwise they run at once.
 	random *rand.Rand
 	jobs   []func()
+	// fetching keeps one fetch from running within another, whose writes may hold the last free blocks.
+	fetching bool
+	sleeping func() // if set, runs in place of a sleep
 
 	mu    sync.Mutex
 	tasks []*manualTask
@@ -35,18 +41,33 @@ func (m *manual) Go(_ *sync.WaitGroup, job func()) {
 	}
 }
 
+func isFetch(job func()) bool {
+	return strings.Contains(runtime.FuncForPC(reflect.ValueOf(job).Pointer()).Name(), "fill.(*fetch).run")
+}
+
 func (m *manual) Step() bool {
 	if len(m.jobs) == 0 {
 		return false
 	}
 	i := m.random.IntN(len(m.jobs))
-	job := m.jobs[i]
-	m.jobs = slices.Delete(m.jobs, i, i+1)
+	if m.fetching && isFetch(m.jobs[i]) {
+		if i = slices.IndexFunc(m.jobs, func(job func()) bool { return !isFetch(job) }); i < 0 {
+			return false
+		}
+	}
+	job, was := m.jobs[i], m.fetching
+	m.jobs, m.fetching = slices.Delete(m.jobs, i, i+1), was || isFetch(job)
 	job()
+	m.fetching = was
 	return true
 }
 
-func (m *manual) Sleep(ctx context.Context, _ time.Duration) bool { return ctx.Err() == nil }
+func (m *manual) Sleep(ctx context.Context, _ time.Duration) bool {
+	if m.sleeping != nil {
+		m.sleeping()
+	}
+	return ctx.Err() == nil
+}
 
 func (m *manual) Serve(ctx context.Context, _ *sync.WaitGroup, t *background.Task) {
 	m.mu.Lock()

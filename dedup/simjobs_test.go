@@ -2,10 +2,7 @@ package dedup
 
 import (
 	"errors"
-	"reflect"
-	"runtime"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -87,11 +84,10 @@ func (s *simulation) stepBesideMove() {
 	var held []func()
 	if _, paused := s.pool.store.Packing(); paused {
 		s.jobs.jobs = slices.DeleteFunc(s.jobs.jobs, func(job func()) bool {
-			isFetch := strings.Contains(runtime.FuncForPC(reflect.ValueOf(job).Pointer()).Name(), "fill.(*fetch).run")
-			if isFetch {
+			if isFetch(job) {
 				held = append(held, job)
 			}
-			return isFetch
+			return isFetch(job)
 		})
 	}
 	s.jobs.Step()

@@ -91,7 +91,9 @@ func (s *simulation) newBatch(name string) *simBatch {
 		cache = s
 	}
 	v := assert.Must(s.pool.Volume(name))
-	return &simBatch{simulation: s, volume: v, m: s.model[name], queue: assert.Must(v.NewQueue(cache)), next: s.sector(s.model[name])}
+	q := assert.Must(v.NewQueue(cache))
+	s.queues = append(s.queues, q)
+	return &simBatch{simulation: s, volume: v, m: s.model[name], queue: q, next: s.sector(s.model[name])}
 }
 
 func (s *simulation) requests(name string) error {
@@ -160,6 +162,7 @@ func (b *simBatch) add() {
 // end waits for the requests, and tells the model what became of them.
 func (b *simBatch) end() (err error) {
 	ioqueue.Drain(b.queue)
+	b.queues = slices.DeleteFunc(b.queues, func(q *Queue) bool { return q == b.queue })
 	assert.OK(b.t, b.queue.Close())
 	var changes []*simRequest
 	refused := false

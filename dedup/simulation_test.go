@@ -77,7 +77,8 @@ type simulation struct {
 	tags    uint32
 	recent  []image // to write again as duplicates
 	cache   map[Fingerprint][]byte
-	beside  func() // runs within disk calls
+	queues  []*Queue // of the batches under way
+	beside  func()   // runs within disk calls
 
 	undecided *fork
 	remotes   *simRemotes
@@ -109,6 +110,15 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 	s.journal, s.jobs = journal.MinSize<<s.random.IntN(3), &manual{random: s.random}
 	s.remotes = &simRemotes{simulation: s, versions: map[string]*modelVolume{}, pinned: map[string]bool{}}
 	s.disk.SetHook(s.duringCall)
+	// Whoever sleeps may be waiting for free blocks that these hold, and their own threads would go on.
+	s.jobs.sleeping = func() {
+		beside := s.beside
+		s.beside = nil // or a queue's call to the disk would poll that queue
+		for _, q := range s.queues {
+			q.Poll()
+		}
+		s.beside = beside
+	}
 	if s.random.IntN(4) == 0 {
 		s.fillDevice()
 	}
