@@ -42,7 +42,7 @@ func Check(ctx context.Context, dir string, o CheckOptions) (CheckReport, error)
 	if err != nil {
 		return CheckReport{}, err
 	}
-	report, err := checkPool(ctx, fsys, o, limitsFor(open.Memory))
+	report, err := checkPool(ctx, fsys, o, limitsFor(open.Memory, AutoHostCache))
 	if err != nil {
 		err = openError(dir, err)
 	}
@@ -54,7 +54,7 @@ func checkPool(ctx context.Context, fsys diskio.FS, o CheckOptions, l limits) (C
 	if err != nil {
 		return CheckReport{}, err
 	}
-	report, err := check.Run(ctx, p.toCheck(), check.Options{Data: o.Data, Repair: o.Repair, Memory: l.IndexBytes, Progress: o.Progress})
+	report, err := check.Run(ctx, p.toCheck(), check.Options{Data: o.Data, Repair: o.Repair, Memory: l.IndexBytes + l.cacheShare, Progress: o.Progress})
 	return report, errors.Join(err, p.release())
 }
 

@@ -11,6 +11,7 @@ import (
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/blockstore"
+	"vhost-dedup/dedup/internal/budget"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/fill"
 	"vhost-dedup/dedup/internal/ioqueue"
@@ -46,9 +47,9 @@ type Options struct {
 	// Memory is the budget in bytes for metadata, index, I/O buffers and the host cache.
 	// Zero means DefaultMemory.
 	Memory int64
-	// HostCache is the most bytes to keep of the data that was read, within what
-	// the index and the metadata leave of Memory. On a disk that seeks, it also
-	// lets the pool read ahead. Zero means neither.
+	// HostCache is the most bytes to keep of the data that was read. Up to that, the
+	// cache has a quarter of Memory, and what the index and the metadata leave. On a
+	// disk that seeks, it also lets the pool read ahead. Zero means neither.
 	HostCache int64
 	// Compress has the compactor and Volume.WriteCompact compress. Blocks that are
 	// compressed can be read without it.
@@ -107,26 +108,31 @@ func (o *Options) resolve(dir string) error {
 type limits struct {
 	ledger.Limits
 	queues      ioqueue.Limits
+	cacheShare  int64 // bytes that neither the index nor the metadata may take
 	journalSize int64 // of a new pool
 	fetches     int   // pieces of remotes under way
 	executor    background.Executor
 }
 
-// limitsFor divides a memory budget. Large budgets go mostly to the index:
-// metadata that does not fit is read again, but a forgotten fingerprint is a
-// missed duplicate.
-func limitsFor(memory int64) limits {
-	buffers := min(memory/8, 64<<20)
-	pages := min(memory*2/5, 128<<20+memory/8)
+// limitsFor divides Options.Memory. A quarter is set aside for the host cache, as far as
+// Options.HostCache allows one. The index gets a seventh, and samples what does not fit.
+// The metadata gets the rest, since each page that it lacks costs a seek.
+func limitsFor(memory, hostCache int64) limits {
+	buffers, index, cache := min(memory/8, 64<<20), memory/7, budget.CacheShare(memory/4)
+	if hostCache != AutoHostCache {
+		cache = min(cache, budget.CacheShare(hostCache))
+	}
+	pages := memory - buffers - index - cache
 	return limits{
 		Limits: ledger.Limits{
-			Pages: int(pages / pager.PageMemory), IndexBytes: memory - buffers - pages, EagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
+			Pages: int(pages / pager.PageMemory), IndexBytes: index, EagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 			CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, QuickSync: time.Millisecond, SlowSync: 4 * time.Millisecond,
 		},
 		queues: ioqueue.Limits{
 			Chunks: int(buffers / ioqueue.ChunkMemory), TaskBlocks: 16 * blockstore.HashLanes, SpareCore: cores.Spare,
 			Workers: runtime.GOMAXPROCS(0) / 2, // the rest are the event loops'
 		},
+		cacheShare:  cache,
 		journalSize: journal.DefaultSize,
 		fetches:     int(min(max(memory/(4*fill.FetchMemory), 3), 16)),
 		executor:    background.Goroutines{},

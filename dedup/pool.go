@@ -58,7 +58,7 @@ func Open(dir string, o Options) (*Pool, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, err := openPool(fsys, o, limitsFor(o.Memory))
+	p, err := openPool(fsys, o, limitsFor(o.Memory, o.HostCache))
 	if err != nil {
 		return nil, openError(dir, err)
 	}
@@ -141,8 +141,8 @@ func (p *Pool) recover(adopt bool, memory int64) error {
 
 // assemble makes the other parts of a recovered pool. None does anything yet.
 func (p *Pool) assemble(o Options, l limits) error {
-	p.budget, p.quota = budget.New(p.ledger), quota.New(p.ledger, o.MaxData, p.log)
-	hostCache := budget.Total(l.Limits)
+	p.budget, p.quota = budget.New(p.ledger, l.cacheShare), quota.New(p.ledger, o.MaxData, p.log)
+	hostCache := budget.Total(l.Limits) + l.cacheShare
 	if o.HostCache != AutoHostCache {
 		hostCache = min(hostCache, o.HostCache)
 	}

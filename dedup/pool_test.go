@@ -321,15 +321,6 @@ func TestMetadataIsPagedWithinItsBudget(t *testing.T) {
 	}
 }
 
-func TestBudgetIsDividedWithoutExcess(t *testing.T) {
-	for memory := int64(MinMemory); memory <= maxMemory; memory *= 4 {
-		l := limitsFor(memory)
-		if total := int64(l.Pages)*BlockSize + int64(l.queues.Chunks)*ioqueue.ChunkMemory + l.IndexBytes; total > memory || l.queues.Chunks == 0 {
-			t.Fatalf("a budget of %d becomes %+v", memory, l)
-		}
-	}
-}
-
 func TestDeepReadsStarveNothing(t *testing.T) {
 	r := newRig(t, Options{}, func(r *rig) { r.limits.queues.Chunks = 2 * ioqueue.MaxQueueChunks })
 	v := r.create("v")

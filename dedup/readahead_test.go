@@ -183,7 +183,7 @@ func TestGuestsAreAskedBeforeTheHostCache(t *testing.T) {
 }
 
 func TestHostCacheGivesWayToTheMetadata(t *testing.T) {
-	r := newRig(t, Options{HostCache: AutoHostCache}, inBackground, func(r *rig) { r.limits = limitsFor(2 * MinMemory) })
+	r := newRig(t, Options{HostCache: AutoHostCache}, inBackground, func(r *rig) { r.limits = limitsFor(2*MinMemory, AutoHostCache) })
 	v, data := assert.Must(r.CreateVolume("v", 1<<40)), distinct(0, 32*mib)
 	assert.Must(v.WriteAt(data, 1<<39))
 	expect(t, v, 1<<39/BlockSize, data)

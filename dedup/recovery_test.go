@@ -202,7 +202,7 @@ func TestOldSuperblocksDoNotRollThePoolBack(t *testing.T) {
 // The deletion was one step while the maps were shared. After the repair has
 // given up the clone's root, the same record could touch every leaf.
 func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
-	r := newRig(t, Options{}, func(r *rig) { r.limits = limitsFor(MinMemory); r.limits.executor = new(manual) })
+	r := newRig(t, Options{}, func(r *rig) { r.limits = limitsFor(MinMemory, 0); r.limits.executor = new(manual) })
 	write(t, r.create("bystander"), 0, distinct(77, 4))
 	assert.Must(scatter(assert.Must(r.CreateVolume("a", 1<<40)), 8000))
 	b := assert.Must(r.Clone("a", "b"))

@@ -1,5 +1,6 @@
 // Package budget divides a pool's memory. The index and the metadata grow up to their
-// shares. What they leave is for long jobs while they run, and then the host cache's.
+// shares. What they leave is for long jobs while they run, and then for the host cache,
+// which also has a share of its own.
 package budget
 
 import (
@@ -12,7 +13,8 @@ import (
 
 // Budget is safe for concurrent use.
 type Budget struct {
-	ledger *ledger.Ledger
+	ledger     *ledger.Ledger
+	cacheShare int64
 
 	resizeMu    sync.Mutex
 	resizeCache func(bytes int64) // nil without a host cache
@@ -27,8 +29,18 @@ type Budget struct {
 // the others take, and has time to when it must.
 const cacheSlack = 1 << 20
 
-// New returns the budget that the ledger's limits make up.
-func New(l *ledger.Ledger) *Budget { return &Budget{ledger: l} }
+// CacheShare is what to set aside for a host cache that must always hold this much.
+func CacheShare(bytes int64) int64 {
+	if bytes == 0 {
+		return 0
+	}
+	return bytes + cacheSlack
+}
+
+// New returns the budget that the ledger's limits and the host cache's share make up.
+func New(l *ledger.Ledger, cacheShare int64) *Budget {
+	return &Budget{ledger: l, cacheShare: cacheShare}
+}
 
 // Total is the most that is ever spare.
 func Total(l ledger.Limits) int64 { return l.IndexBytes + int64(l.Pages)*pager.PageMemory }
@@ -40,11 +52,14 @@ func (b *Budget) GiveSpareTo(s *background.Scheduler, limit int64, resize func(b
 	b.resizing = s.Add("resize the host cache", 0, func() background.Next { b.Rebalance(); return background.WhenWoken })
 }
 
-// Spare is in bytes.
-func (b *Budget) Spare(tx *ledger.Tx) int64 {
+// unused is what the index, the metadata and the jobs leave of the first two's shares.
+func (b *Budget) unused(tx *ledger.Tx) int64 {
 	pages := int64(tx.Limits.Pages-tx.Pager.Loaded()) * pager.PageMemory
-	return max(tx.IndexBudget()-tx.Blocks.Index.Bytes()+pages-b.jobs, 0)
+	return tx.IndexBudget() - tx.Blocks.Index.Bytes() + pages - b.jobs
 }
+
+// Spare is the bytes that further jobs may take.
+func (b *Budget) Spare(tx *ledger.Tx) int64 { return max(b.unused(tx), 0) }
 
 // Taken is what long jobs have now.
 func (b *Budget) Taken(*ledger.Tx) int64 { return b.jobs }
@@ -65,7 +80,9 @@ func (b *Budget) ForJob(most int64) int64 {
 	return min(max(ledger.Get(b.ledger, b.Spare)/2, least), most)
 }
 
-func (b *Budget) forCache(tx *ledger.Tx) int64 { return min(b.Spare(tx)-cacheSlack, b.cacheLimit) }
+func (b *Budget) forCache(tx *ledger.Tx) int64 {
+	return min(b.cacheShare+b.unused(tx)-cacheSlack, b.cacheLimit)
+}
 
 // Watch follows anything that may have taken memory, or freed some.
 func (b *Budget) Watch(tx *ledger.Tx) {
