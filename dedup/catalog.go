@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"vhost-dedup/dedup/internal/catalog"
@@ -28,11 +29,27 @@ func (p *Pool) handle(v *volume.Volume, err error) (*Volume, error) {
 // Volume returns the volume with this name.
 func (p *Pool) Volume(name string) (_ *Volume, err error) {
 	var v *volume.Volume
-	p.ledger.Exclusive(func(tx *ledger.Tx) { v, err = p.volumes.Named(tx, name) })
+	p.ledger.Shared(func(tx *ledger.Tx) { v, err = p.volumes.Named(tx, name) })
 	return p.handle(v, err)
 }
 
-// Volumes describes all volumes, in order of name.
+// VolumeWithSerial returns the volume that has this VolumeInfo.Serial.
+func (p *Pool) VolumeWithSerial(serial string) (*Volume, error) {
+	number, _ := catalog.ParseSerial(serial) // no volume is found by zero
+	var v *volume.Volume
+	p.ledger.Shared(func(tx *ledger.Tx) {
+		if state := tx.Catalog.WithSerial(number); state != nil && !state.Hidden() {
+			v = p.volumes.Get(tx, state.ID)
+		}
+	})
+	if v == nil {
+		return nil, fmt.Errorf("%w with serial %.40q", ErrNotFound, serial)
+	}
+	return p.handle(v, nil)
+}
+
+// Volumes describes all volumes, in order of name. It lets changes go on, so the
+// descriptions need not be of one instant.
 func (p *Pool) Volumes() (infos []VolumeInfo) {
 	p.AnyVolume(func(info VolumeInfo) bool { infos = append(infos, info); return false })
 	slices.SortFunc(infos, func(a, b VolumeInfo) int { return cmp.Compare(a.Name, b.Name) })
@@ -41,15 +58,12 @@ func (p *Pool) Volumes() (infos []VolumeInfo) {
 
 // AnyVolume reports whether one of Volumes matches, and looks no further than that
 // one. Match must not call the pool.
-func (p *Pool) AnyVolume(match func(VolumeInfo) bool) bool {
-	return ledger.Get(p.ledger, func(tx *ledger.Tx) bool {
-		for v := range p.volumes.Each(tx) {
-			if !v.State(tx).Hidden() && match(p.describe(tx, v)) {
-				return true
-			}
-		}
-		return false
+func (p *Pool) AnyVolume(match func(VolumeInfo) bool) (found bool) {
+	p.volumes.Each(func(tx *ledger.Tx, v *volume.Volume) bool {
+		found = !v.State(tx).Hidden() && match(p.describe(tx, v))
+		return !found
 	})
+	return found
 }
 
 // CreateVolume adds a volume of size bytes that reads as zeros and takes no space.

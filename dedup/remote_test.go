@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"testing"
 
@@ -142,5 +141,5 @@ func (v *Volume) backing() *Volume {
 
 // entries counts the volumes, hidden ones too.
 func (p *Pool) entries() int {
-	return ledger.Get(p.ledger, func(tx *ledger.Tx) int { return len(slices.Collect(p.volumes.Each(tx))) })
+	return ledger.Get(p.ledger, func(tx *ledger.Tx) int { return len(tx.Catalog.All()) })
 }

@@ -177,7 +177,7 @@ func (s *simulation) verifyKept(contents map[image]bool) (kept int) {
 		}
 	}
 	for ref := range s.remotes.pinned {
-		assert.True(s.t, "the pool knows of each pin", m.Catalog.Oldest(func(v *catalog.Volume) bool { return v.Pinned && v.Ref == ref }) != nil)
+		assert.True(s.t, "the pool knows of each pin", m.Catalog.WithRef(ref, func(v *catalog.Volume) bool { return v.Pinned }) != nil)
 	}
 	block := make([]byte, BlockSize)
 	for _, state := range m.Catalog.All() {

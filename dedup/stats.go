@@ -3,7 +3,6 @@ package dedup
 import (
 	"time"
 
-	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/ledger"
 )
 
@@ -74,7 +73,7 @@ func (p *Pool) Stats() Stats {
 	p.ledger.Exclusive(func(tx *ledger.Tx) {
 		s.PhysicalBlocks, s.DamagedBlocks, s.StoredBytes = tx.Blocks.Count(), tx.Blocks.Damaged(), tx.Space.Used()*BlockSize
 		s.IndexEntries, s.IndexBytes = tx.Blocks.Index.Size()
-		s.IndexForgotten, s.MetadataCacheBytes, s.Counters = tx.Blocks.Index.Forgotten(), int64(tx.Pager.Loaded())*BlockSize, p.volumes.Activity(tx)
+		s.IndexForgotten, s.MetadataCacheBytes = tx.Blocks.Index.Forgotten(), int64(tx.Pager.Loaded())*BlockSize
 		if open {
 			s.FreeBlocks = p.quota.Free(tx)
 		}
@@ -84,11 +83,8 @@ func (p *Pool) Stats() Stats {
 		if failure := tx.Failure(); failure != nil {
 			s.ReadOnlyCause = failure.Error()
 		}
-		for v := range p.volumes.Each(tx) {
-			if state := v.State(tx); state.Flags&catalog.Kept == 0 {
-				s.LogicalBlocks += state.Root.Mapped
-			}
-		}
+		s.LogicalBlocks = tx.Catalog.Mapped()
 	})
+	s.Counters = p.volumes.Activity()
 	return s
 }

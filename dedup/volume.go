@@ -52,8 +52,9 @@ type Limits struct {
 }
 
 // Info describes the volume.
-func (v *Volume) Info() VolumeInfo {
-	return ledger.Get(v.pool.ledger, func(tx *ledger.Tx) VolumeInfo { return v.pool.describe(tx, v.inner) })
+func (v *Volume) Info() (info VolumeInfo) {
+	v.pool.ledger.Shared(func(tx *ledger.Tx) { info = v.pool.describe(tx, v.inner) })
+	return info
 }
 
 func (p *Pool) describe(tx *ledger.Tx, v *volume.Volume) VolumeInfo {

@@ -2,9 +2,8 @@
 package catalog
 
 import (
-	"cmp"
 	"fmt"
-	stdmaps "maps"
+	"iter"
 	"regexp"
 	"slices"
 
@@ -138,19 +137,20 @@ func (s *State) VolumesValid() bool {
 	return s.Next > 0 && len(s.Volumes) <= maxEntries && s.linksValid()
 }
 
-// Catalog is the volumes. Each stays at its address for good. Its name, flags, base
-// and backing change only through Change, or the indexes would go stale.
+// Catalog is the volumes. Each stays at its address for good, and changes only
+// through Change and SetRoot. Its methods that change nothing allow a shared lock.
 type Catalog struct {
 	volumes map[core.VolumeID]*Volume
+	order   idSet
 	next    core.VolumeID
 	indexes
 }
 
 // New returns the catalog of a checkpoint.
 func New(state State) *Catalog {
-	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next, indexes: newIndexes()}
+	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next, indexes: newIndexes(len(state.Volumes))}
 	for _, v := range state.Volumes {
-		c.volumes[v.ID] = &v
+		c.volumes[v.ID], c.order = &v, c.order.with(v.ID, true)
 		c.index(&v)
 	}
 	return c
@@ -165,16 +165,27 @@ func (c *Catalog) State() State {
 	return state
 }
 
-// All returns the volumes, hidden ones too, oldest first.
-func (c *Catalog) All() []*Volume {
-	return slices.SortedFunc(stdmaps.Values(c.volumes), func(a, b *Volume) int { return cmp.Compare(a.ID, b.ID) })
+// All returns the volumes, hidden ones too, oldest first. It is for a user who is alone.
+func (c *Catalog) All() []*Volume { return slices.Collect(c.After(0)) }
+
+// After yields the volumes that are younger than one, which need not exist, oldest first.
+func (c *Catalog) After(id core.VolumeID) iter.Seq[*Volume] {
+	return func(yield func(*Volume) bool) {
+		i, found := slices.BinarySearch(c.order, id)
+		if found {
+			i++
+		}
+		for i < len(c.order) && yield(c.volumes[c.order[i]]) {
+			i++
+		}
+	}
 }
 
 // Get returns a volume, or nil.
 func (c *Catalog) Get(id core.VolumeID) *Volume { return c.volumes[id] }
 
-// Named returns the volume that has a name, be it still staged, or nil.
-func (c *Catalog) Named(name string) *Volume { return c.named[name] }
+// Size returns the number of volumes, hidden ones too, and the bytes of their references.
+func (c *Catalog) Size() (volumes int, refBytes int64) { return len(c.volumes), c.refBytes }
 
 // NextID returns the ID of the next volume, if there is room for n. Kept volumes
 // do not count against MaxVolumes.
@@ -187,7 +198,7 @@ func (c *Catalog) NextID(n int) (core.VolumeID, error) {
 
 // Add takes a volume that has NextID.
 func (c *Catalog) Add(v Volume) {
-	c.volumes[v.ID] = &v
+	c.volumes[v.ID], c.order = &v, append(c.order, v.ID)
 	c.index(&v)
 	c.next++
 }
@@ -199,8 +210,20 @@ func (c *Catalog) Change(v *Volume, change func()) {
 	c.index(v)
 }
 
+// SetRoot is Change for the volume's map, on the path of a write.
+func (c *Catalog) SetRoot(v *Volume, root maps.Subtree) {
+	if root == v.Root {
+		return
+	}
+	if v.Flags&Kept == 0 {
+		c.mapped += root.Mapped - v.Root.Mapped
+	}
+	v.Root = root
+}
+
 // Remove forgets a volume.
 func (c *Catalog) Remove(id core.VolumeID) {
 	c.unindex(c.volumes[id])
 	delete(c.volumes, id)
+	c.order = c.order.with(id, false)
 }

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -19,13 +20,15 @@ func TestIndexesAgreeWithASearchOfAllVolumes(t *testing.T) {
 		}
 		return 0
 	}
-	for range 5000 {
-		name, flags := fmt.Sprint(random.IntN(20)), []Flags{0, Staged, Dying, Kept, Kept, Kept | Dying}[random.IntN(6)]
+	for i := range 5000 {
+		name, flags := fmt.Sprint(random.IntN(20)), []Flags{0, Private, Staged, Dying, Kept, Kept, Kept | Dying}[random.IntN(7)]
 		base, backing := anyID(), anyID()
 		switch v := c.Get(anyID()); {
 		case c.Named(name) != nil:
 		case v == nil:
-			c.Add(Volume{ID: assert.Must(c.NextID(1)), Name: name, Flags: flags, Base: base, Backing: backing})
+			c.Add(Volume{ID: assert.Must(c.NextID(1)), Name: name, Serial: uint64(i + 1), Ref: fmt.Sprint(i % 3), Flags: flags, Base: base, Backing: backing})
+		case i%5 == 0:
+			c.SetRoot(v, maps.Subtree{Node: 1, Mapped: int64(i)})
 		case random.IntN(len(c.volumes)) > 3:
 			c.Remove(v.ID)
 		default:
@@ -38,9 +41,24 @@ func TestIndexesAgreeWithASearchOfAllVolumes(t *testing.T) {
 
 func checkIndexes(t *testing.T, c *Catalog, name string) {
 	t.Helper()
-	assert.Equal(t, "the volume of a name", c.Named(name), c.Oldest(func(v *Volume) bool { return v.Name == name && v.Flags&Dying == 0 }))
-	assert.Equal(t, "ordinary volumes", c.ordinary, len(slices.DeleteFunc(c.All(), func(v *Volume) bool { return v.Flags&Kept != 0 })))
-	assert.Equal(t, "the oldest orphan", c.Orphan(), c.Oldest(func(v *Volume) bool {
-		return v.Available() && c.Oldest(func(other *Volume) bool { return other != v && (other.Base == v.ID || other.Backing == v.ID) }) == nil
+	search := func(matches func(*Volume) bool) *Volume { return c.oldest(c.order, matches) }
+	assert.Equal(t, "the volume of a name", c.Named(name), search(func(v *Volume) bool { return v.Name == name && v.Flags&Dying == 0 }))
+	assert.Equal(t, "the oldest orphan", c.Orphan(), search(func(v *Volume) bool {
+		return v.Available() && search(func(other *Volume) bool { return other != v && (other.Base == v.ID || other.Backing == v.ID) }) == nil
 	}))
+	var ordinary, mapped int64
+	var private []core.VolumeID
+	for _, v := range c.All() {
+		if v.Flags&Kept == 0 {
+			ordinary, mapped = ordinary+1, mapped+v.Root.Mapped
+		}
+		if v.Flags&Private != 0 {
+			private = append(private, v.ID)
+		}
+		assert.Equal(t, "found by its serial", c.WithSerial(v.Serial) == v, v.Flags&(Kept|Dying) == 0)
+		assert.Equal(t, "found by its reference", c.WithRef(v.Ref, func(other *Volume) bool { return other == v }) == v, v.Flags&Kept != 0)
+		assert.Equal(t, "its oldest dependent", c.Dependent(v.ID), search(func(other *Volume) bool { return other.Backing == v.ID }))
+	}
+	assert.Equal(t, "volumes, ordinary ones and their blocks", [...]int64{int64(len(c.volumes)), int64(c.ordinary), c.Mapped()}, [...]int64{int64(len(c.All())), ordinary, mapped})
+	assert.True(t, "the private volumes", slices.Equal(c.Private(), private))
 }

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"unicode/utf8"
 
@@ -41,16 +40,6 @@ func (c *Catalog) NextKeptID() (core.VolumeID, error) {
 	return c.next, nil
 }
 
-// Oldest returns the first volume that matches, or nil.
-func (c *Catalog) Oldest(matches func(*Volume) bool) (oldest *Volume) {
-	for _, v := range c.volumes {
-		if (oldest == nil || v.ID < oldest.ID) && matches(v) {
-			oldest = v
-		}
-	}
-	return oldest
-}
-
 // references returns the other volumes that v refers to, or 0 in the place of each.
 func (v *Volume) references() (ids [2]core.VolumeID) {
 	for i, id := range [...]core.VolumeID{v.Base, v.Backing} {
@@ -74,14 +63,6 @@ func (c *Catalog) referredToBeyond(group []*Volume, id core.VolumeID) bool {
 	return left > 0
 }
 
-// Orphan returns the oldest kept volume that no other refers to, or nil.
-func (c *Catalog) Orphan() *Volume {
-	if len(c.orphans) == 0 {
-		return nil
-	}
-	return c.volumes[slices.Min(slices.Collect(maps.Keys(c.orphans)))]
-}
-
 // WithOwnKept returns v and the kept volumes that would go with it.
 func (c *Catalog) WithOwnKept(v *Volume) []*Volume {
 	group := []*Volume{v}
@@ -97,7 +78,9 @@ func (c *Catalog) WithOwnKept(v *Volume) []*Volume {
 
 // SuspectKept follows a repair. A pull then fetches its version anew.
 func (c *Catalog) SuspectKept() {
-	for _, v := range c.volumes {
-		v.Suspect = v.Flags&Kept != 0
+	for v := range c.After(0) {
+		if v.Flags&Kept != 0 && !v.Suspect {
+			c.Change(v, func() { v.Suspect = true })
+		}
 	}
 }

@@ -33,7 +33,7 @@ func (c *checker) auditMaps() ([]maps.NodeID, error) {
 		}
 		if root != v.Root {
 			if c.found("volume %q: its map holds %d blocks, not %d", v.Name, root.Mapped, v.Root.Mapped); c.options.Repair {
-				v.Root = root
+				c.Catalog.SetRoot(v, root)
 			}
 		}
 	}

@@ -79,7 +79,7 @@ func (c *Compactor) CompactDue(now time.Time) background.Next {
 
 // Resume has the background find what earlier runs left undone, which no zone remembers.
 func (c *Compactor) Resume() {
-	if volumes := ledger.Get(c.Ledger, c.Volumes.Visible); len(volumes) > 0 {
+	if volumes := c.Volumes.Visible(); len(volumes) > 0 {
 		c.Scheduler.Add("compact all", ColdAfter, func() background.Next { c.compactAll(volumes); return background.Never }).Wake()
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -69,19 +68,21 @@ type Report struct {
 func (c *Compactor) Compact(ctx context.Context, name string, progress background.Progress) (Report, error) {
 	r := &run{Compactor: c, job: c.Scheduler.NewJob(ctx, background.Foreground, progress), thorough: true}
 	var volumes []*volume.Volume
+	if name == "" {
+		volumes = c.Volumes.Visible()
+	}
 	err := ledger.Get(c.Ledger, func(tx *ledger.Tx) (err error) {
-		if volumes = c.Volumes.Visible(tx); name != "" {
-			var named *volume.Volume
-			named, err = c.Volumes.Named(tx, name)
-			volumes = slices.DeleteFunc(volumes, func(v *volume.Volume) bool { return v != named })
-		}
-		for _, v := range volumes {
-			r.job.Total += v.State(tx).Root.Mapped
+		if name != "" {
+			volumes = make([]*volume.Volume, 1)
+			volumes[0], err = c.Volumes.Named(tx, name)
 		}
 		return errors.Join(err, tx.Failure())
 	})
 	if err != nil {
 		return Report{}, err
+	}
+	for _, v := range volumes {
+		r.job.Total += v.Current().Root.Mapped
 	}
 	c.waiters.Add(1)
 	defer c.waiters.Add(-1)

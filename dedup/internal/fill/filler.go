@@ -59,7 +59,7 @@ type Filler struct {
 func New(io bulk.IO, volumes *volume.Set, remotes Remotes, maxFetches int) *Filler {
 	l := &Filler{IO: io, volumes: volumes, remotes: remotes, maxFetches: maxFetches, fetchers: map[core.VolumeID]*fetcher{}, locked: map[string]bool{}}
 	l.Ledger.Exclusive(func(tx *ledger.Tx) {
-		for _, state := range tx.Catalog.All() {
+		for state := range tx.Catalog.After(0) {
 			if state.Pinned {
 				l.addFetcher(tx, volumes.Get(tx, state.ID), 0)
 			}

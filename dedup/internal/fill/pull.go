@@ -80,14 +80,11 @@ func (l *Filler) stage(ctx context.Context, o Pull, suits func(*catalog.Volume) 
 // findSource makes the volume a copy of the version, if the pool has that.
 // A pull may be meant to restore what is damaged here, and must not copy that.
 func findSource(tx *ledger.Tx, r *journal.Record, ref string, suits func(*catalog.Volume) bool) error {
-	other := tx.Catalog.Oldest(func(v *catalog.Volume) bool {
-		return r.Serial != 0 && v.Serial == r.Serial && v.Flags&(catalog.Kept|catalog.Dying) == 0
-	})
-	if other != nil {
+	if other := tx.Catalog.WithSerial(r.Serial); other != nil {
 		return fmt.Errorf("serial %s is that of volume %q: the %w", catalog.FormatSerial(r.Serial), other.Name, core.ErrExists)
 	}
-	known := tx.Catalog.Oldest(func(v *catalog.Volume) bool {
-		return v.Available() && v.Ref == ref && v.Size == r.Size && !v.Suspect && suits(v)
+	known := tx.Catalog.WithRef(ref, func(v *catalog.Volume) bool {
+		return v.Available() && v.Size == r.Size && !v.Suspect && suits(v)
 	})
 	if known != nil && tx.Blocks.Damaged() == 0 {
 		r.Source = known.ID

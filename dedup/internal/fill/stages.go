@@ -82,7 +82,7 @@ func (f *fetcher) forgetFailureLocked() { f.failure, f.damage, f.full = nil, nil
 
 // dependent returns the oldest volume that has the backing, or nil.
 func (f *fetcher) dependent(tx *ledger.Tx) *volume.Volume {
-	if state := tx.Catalog.Oldest(func(v *catalog.Volume) bool { return v.Backing == f.backing.ID }); state != nil {
+	if state := tx.Catalog.Dependent(f.backing.ID); state != nil {
 		return f.volumes.Get(tx, state.ID)
 	}
 	return nil
@@ -163,7 +163,7 @@ func (f *fetcher) unpin(ctx context.Context) error {
 	var needed, last bool
 	f.Ledger.Exclusive(func(tx *ledger.Tx) {
 		needed = f.dependent(tx) != nil
-		last = tx.Catalog.Oldest(func(v *catalog.Volume) bool { return v.Pinned && v.Ref == f.ref && v.ID != b.ID }) == nil
+		last = tx.Catalog.WithRef(f.ref, func(v *catalog.Volume) bool { return v.Pinned && v.ID != b.ID }) == nil
 	})
 	if needed { // the pool is closing
 		return nil

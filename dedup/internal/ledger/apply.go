@@ -38,7 +38,9 @@ func (tx *Tx) apply(r *journal.Record) error {
 		step := core.Span{Lo: r.LBN, Hi: r.LBN + r.Count}
 		err := tx.Maps.PrepareUnmap(v.Root, step)
 		if err == nil {
-			tx.Maps.Unmap(&v.Root, step)
+			root := v.Root
+			tx.Maps.Unmap(&root, step)
+			tx.Catalog.SetRoot(v, root)
 		}
 		return err
 	case journal.Update, journal.Rename, journal.Limit, journal.Import:
@@ -113,7 +115,9 @@ func (tx *Tx) prepareReplace(v *catalog.Volume, at core.LBN) (maps.Target, error
 }
 
 func (tx *Tx) replace(v *catalog.Volume, at core.LBN, e maps.Entry) {
-	if old := tx.Maps.Set(&v.Root, at, e).Block(); old != 0 {
+	root := v.Root
+	if old := tx.Maps.Set(&root, at, e).Block(); old != 0 {
 		tx.Blocks.Release(old, false)
 	}
+	tx.Catalog.SetRoot(v, root)
 }

@@ -74,7 +74,10 @@ func (tx *Tx) adopt(v *catalog.Volume, from core.LBN) error {
 	if backing == nil || backing.Backing != 0 {
 		return core.Damagef("the journal has volume %d adopt a backing that is not filled", v.ID)
 	}
-	return tx.Maps.Adopt(&v.Root, backing.Root, from)
+	root := v.Root
+	err := tx.Maps.Adopt(&root, backing.Root, from)
+	tx.Catalog.SetRoot(v, root)
+	return err
 }
 
 func detach(v *catalog.Volume, from uint16) {

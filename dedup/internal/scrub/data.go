@@ -6,7 +6,6 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/blockstore"
-	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/check"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
@@ -61,13 +60,7 @@ func (r *run) findCopy(b blocks.Block, content []byte) bool {
 
 // cacheOwners returns all that have pages of their own in the host cache.
 func (r *run) cacheOwners(tx *ledger.Tx) []core.VolumeID {
-	owners := []core.VolumeID{0}
-	for v := range r.Volumes.Each(tx) {
-		if v.State(tx).Flags&catalog.Private != 0 {
-			owners = append(owners, v.ID)
-		}
-	}
-	return owners
+	return append([]core.VolumeID{0}, tx.Catalog.Private()...)
 }
 
 func (r *run) rewrite(k *blockstore.Packer, b blocks.Block, content []byte, count *int64) error {

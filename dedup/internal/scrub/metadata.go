@@ -79,7 +79,7 @@ func (r *run) repairPage(bad pager.BadPage) error {
 
 // nameDamage lists the ranges of every volume that cannot be read.
 func (r *run) nameDamage() (err error) {
-	for _, v := range ledger.Get(r.Ledger, r.Volumes.Visible) {
+	for _, v := range r.Volumes.Visible() {
 		for at := core.LBN(0); at < maps.End && err == nil; {
 			err = r.Ledger.Do(func(tx *ledger.Tx) (err error) {
 				at, err = r.nameInLeaf(tx, v.State(tx), at)

@@ -50,8 +50,7 @@ func (v *Volume) Drop(tx *ledger.Tx) error {
 	}
 	err := tx.Commit(&journal.Record{Kind: journal.Drop, Volume: v.ID})
 	if err == nil {
-		core.AddCounters(&s.dropped, v.activity())
-		delete(s.byID, v.ID)
+		s.forget(v)
 	}
 	return err
 }
@@ -98,16 +97,15 @@ func (s *Set) hideOrphan() (orphan *Volume, err error) {
 func (s *Set) FreeLeftovers() {
 	var jobs []func() error
 	var hidden []*Volume
-	s.ledger.Exclusive(func(tx *ledger.Tx) {
-		for _, state := range tx.Catalog.All() {
-			switch v := s.byID[state.ID]; {
-			case state.Available():
-			case state.Hidden():
-				hidden, jobs = append(hidden, v), append(jobs, func() error { return v.reclaim(background.Normal) })
-			default:
-				jobs = append(jobs, v.freeBeyondEnd)
-			}
+	s.Each(func(_ *ledger.Tx, v *Volume) bool {
+		switch {
+		case v.state.Available():
+		case v.state.Hidden():
+			hidden, jobs = append(hidden, v), append(jobs, func() error { return v.reclaim(background.Normal) })
+		default:
+			jobs = append(jobs, v.freeBeyondEnd)
 		}
+		return true
 	})
 	for _, v := range hidden {
 		// A dying volume refuses the update, and any other failure recurs below.

@@ -6,8 +6,6 @@ import (
 	"cmp"
 	"crypto/rand"
 	"fmt"
-	"iter"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -30,17 +28,20 @@ type Set struct {
 	budget    *budget.Budget
 	log       core.Log
 	measuring sync.Mutex // one count of exclusive blocks runs at a time
+	summing   sync.Mutex // and one call of Activity
 
 	// These require the ledger's lock.
 	byID    map[core.VolumeID]*Volume
 	dropped core.Counters // of the volumes that are gone
+	sum     core.Counters // that Activity has so far
+	summed  core.VolumeID // the last volume in that
 }
 
 // NewSet returns the volumes that a recovered ledger has.
 func NewSet(l *ledger.Ledger, scheduler *background.Scheduler, b *budget.Budget, log core.Log) *Set {
 	s := &Set{ledger: l, scheduler: scheduler, budget: b, log: log, byID: map[core.VolumeID]*Volume{}}
 	l.Exclusive(func(tx *ledger.Tx) {
-		for _, state := range tx.Catalog.All() {
+		for state := range tx.Catalog.After(0) {
 			s.add(tx, state.ID)
 		}
 	})
@@ -57,8 +58,27 @@ func (s *Set) add(tx *ledger.Tx, id core.VolumeID) *Volume {
 // Get returns a volume, hidden or not, or nil.
 func (s *Set) Get(_ *ledger.Tx, id core.VolumeID) *Volume { return s.byID[id] }
 
-// Each visits all volumes, hidden ones too, in no order.
-func (s *Set) Each(*ledger.Tx) iter.Seq[*Volume] { return maps.Values(s.byID) }
+// volumesPerStep are visited in one hold of the lock.
+const volumesPerStep = 64
+
+// Each visits the volumes, hidden ones too, oldest first, until visit returns false. It
+// shares the lock, which the caller lacks, for a few at a time. So it sees every volume
+// that lasts from its start to its end, and sees none twice.
+func (s *Set) Each(visit func(*ledger.Tx, *Volume) (more bool)) {
+	for last, left := core.VolumeID(0), 0; left == 0; {
+		left = volumesPerStep
+		s.ledger.Shared(func(tx *ledger.Tx) {
+			for state := range tx.Catalog.After(last) {
+				if last = state.ID; !visit(tx, s.byID[last]) {
+					return
+				}
+				if left--; left == 0 {
+					return
+				}
+			}
+		})
+	}
+}
 
 // Named returns the volume that users know by a name.
 func (s *Set) Named(tx *ledger.Tx, name string) (*Volume, error) {
@@ -68,23 +88,39 @@ func (s *Set) Named(tx *ledger.Tx, name string) (*Volume, error) {
 	return nil, fmt.Errorf("%w %.80q", core.ErrNotFound, name)
 }
 
-// Visible returns the volumes that users see, oldest first.
-func (s *Set) Visible(tx *ledger.Tx) (volumes []*Volume) {
-	for _, state := range tx.Catalog.All() {
-		if !state.Hidden() {
-			volumes = append(volumes, s.byID[state.ID])
+// Visible returns the volumes that users see, oldest first. The caller lacks the lock.
+func (s *Set) Visible() (volumes []*Volume) {
+	s.Each(func(_ *ledger.Tx, v *Volume) bool {
+		if !v.state.Hidden() {
+			volumes = append(volumes, v)
 		}
-	}
+		return true
+	})
 	return volumes
 }
 
-// Activity returns the counters of all volumes since the pool was opened.
-func (s *Set) Activity(*ledger.Tx) core.Counters {
-	total := s.dropped
-	for _, v := range s.byID {
-		core.AddCounters(&total, v.activity())
-	}
+// Activity returns the counters of all volumes since the pool was opened. The caller
+// lacks the lock.
+func (s *Set) Activity() (total core.Counters) {
+	s.summing.Lock()
+	defer s.summing.Unlock()
+	s.ledger.Shared(func(*ledger.Tx) { s.sum, s.summed = s.dropped, 0 })
+	s.Each(func(_ *ledger.Tx, v *Volume) bool {
+		core.AddCounters(&s.sum, v.activity())
+		s.summed = v.ID
+		return true
+	})
+	s.ledger.Shared(func(*ledger.Tx) { total = s.sum })
 	return total
+}
+
+// forget requires the lock. A sum that is under way must not miss the volume, or the
+// pool's counters would fall.
+func (s *Set) forget(v *Volume) {
+	if core.AddCounters(&s.dropped, v.activity()); v.ID > s.summed {
+		core.AddCounters(&s.sum, v.activity())
+	}
+	delete(s.byID, v.ID)
 }
 
 // Create adds volumes, all or none, and returns them in the order of the records

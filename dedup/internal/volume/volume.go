@@ -31,8 +31,9 @@ type Volume struct {
 func (v *Volume) State(*ledger.Tx) *catalog.Volume { return v.state }
 
 // Current returns a copy of the state.
-func (v *Volume) Current() catalog.Volume {
-	return ledger.Get(v.set.ledger, func(*ledger.Tx) catalog.Volume { return *v.state })
+func (v *Volume) Current() (state catalog.Volume) {
+	v.set.ledger.Shared(func(*ledger.Tx) { state = *v.state })
+	return state
 }
 
 // Rollbacks counts how often the volume's whole map has been replaced.
