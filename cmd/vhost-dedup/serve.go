@@ -16,6 +16,7 @@ import (
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/daemon"
+	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/privilege"
 	"vhost-dedup/internal/size"
 )
@@ -39,10 +40,12 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 			if config.Cache, err = cache.ParseMode(cacheMode); err != nil {
 				return usageErrorf(cmd, "%v", err)
 			}
-			if config.Memory < dedup.MinMemory {
+			if config.AutoMemory {
+				config.Memory = daemon.AutoMemory()
+			} else if config.Memory < dedup.MinMemory {
 				return usageErrorf(cmd, "--memory %s is too little; give at least %s", size.Exact(config.Memory), size.Exact(dedup.MinMemory))
 			}
-			if config.HostCache, err = hostCacheBytes(hostCache, config.Cache, config.Memory); err != nil {
+			if config.HostCache, err = hostCacheBytes(hostCache, config.Cache, config.Policy); err != nil {
 				return usageErrorf(cmd, "--host-cache: %v", err)
 			}
 			compress, known := switchWords[strings.ToLower(compression)]
@@ -69,14 +72,14 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 			return privilege.AsOwner(config.Pool, func() error { return d.Serve(cmd.Context()) })
 		},
 	}
-	config.Memory = dedup.DefaultMemory
+	config.AutoMemory = true
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.StringVar(&config.Data, "data", "", "file or block device at `PATH` for a new pool's data (default: a file in the pool)")
 	flags.BoolVar(&config.Force, "force", false, "use --data even if it holds something else, destroying that")
 	flags.BoolVar(&config.Adopt, "adopt-data", false, "accept data from another moment than the pool's directory, losing what differs")
 	flags.StringVar(&cacheMode, "cache", "auto", "`MODE` of finding pages to borrow: auto, hints, inferred or off")
-	flags.Var((*size.Flag)(&config.Memory), "memory", "budget for the index, cached metadata and the host cache")
+	flags.Var((*memoryFlag)(&config.Policy), "memory", "most `SIZE` for the index, cached metadata and the host cache, taken as needed; auto for an eighth of the RAM or the cgroup's limit, and at least 512M")
 	flags.StringVar(&hostCache, "host-cache", "auto", "most `SIZE` of --memory for the host cache; 0 for none and no read-ahead; auto for all that is spare, with --cache auto")
 	flags.StringVar(&compression, "compression", "on", "`MODE` on or off: whether imports and the compactor compress")
 	flags.Var((*size.Flag)(&config.MaxData), "max-data", "most data to store (default: until the disk is full)")
@@ -87,15 +90,38 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 	flags.StringVar(&config.Metrics, "metrics", "", "serve Prometheus metrics on `ADDR`, such as 127.0.0.1:9741")
 	flags.DurationVar(&config.StatsInterval, "stats-interval", 10*time.Second, "time `D` between metrics lines in the log; 0 for none")
 	offerChoices(cmd, "cache", "auto", "hints", "inferred", "off")
+	offerChoices(cmd, "memory", "auto")
 	offerChoices(cmd, "host-cache", "auto", "0")
 	offerChoices(cmd, "compression", "on", "off")
 	logging.register(cmd)
 	return a.withOperands(cmd)
 }
 
+// memoryFlag is --memory.
+type memoryFlag layout.Policy
+
+func (f *memoryFlag) Set(text string) (err error) {
+	if f.AutoMemory = strings.EqualFold(text, "auto"); f.AutoMemory {
+		return nil
+	}
+	if f.Memory, err = size.Parse(text); err != nil {
+		return fmt.Errorf("%w, or auto", err)
+	}
+	return nil
+}
+
+func (f *memoryFlag) String() string {
+	if f.AutoMemory {
+		return "auto"
+	}
+	return size.Exact(f.Memory)
+}
+
+func (*memoryFlag) Type() string { return "SIZE" }
+
 // hostCacheBytes reads --host-cache. The modes that are there to measure
 // borrowing get a host cache only if its size is given.
-func hostCacheBytes(text string, mode cache.Mode, memory int64) (int64, error) {
+func hostCacheBytes(text string, mode cache.Mode, policy layout.Policy) (int64, error) {
 	if strings.EqualFold(text, "auto") {
 		if mode == cache.Auto {
 			return dedup.AutoHostCache, nil
@@ -111,8 +137,10 @@ func hostCacheBytes(text string, mode cache.Mode, memory int64) (int64, error) {
 		return 0, errors.New("--cache off means no cache of any kind; leave out one of the two")
 	case bytes < leastHostCache:
 		return 0, fmt.Errorf("%s is too little; give at least %s, or 0 for none", size.Format(bytes), size.Exact(leastHostCache))
-	case bytes > memory:
-		return 0, fmt.Errorf("%s does not fit within --memory %s; raise that too", size.Exact(bytes), size.Exact(memory))
+	case policy.AutoMemory: // a host that has lost RAM must still start
+		return min(bytes, policy.Memory), nil
+	case bytes > policy.Memory:
+		return 0, fmt.Errorf("%s does not fit within --memory %s; raise that too", size.Exact(bytes), size.Exact(policy.Memory))
 	default:
 		return bytes, nil
 	}

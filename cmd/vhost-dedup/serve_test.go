@@ -2,6 +2,7 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"io/fs"
 	"net/http"
@@ -13,7 +14,9 @@ import (
 	"syscall"
 	"testing"
 
+	"vhost-dedup/internal/daemon"
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/size"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 )
@@ -26,7 +29,7 @@ func TestBadSettingsMakeNoPool(t *testing.T) {
 	c.refused(2, "not a size", "serve", "--memory", "lots")
 	c.refused(2, "or auto", "serve", "--host-cache", "lots")
 	c.refused(2, "at least 1M", "serve", "--host-cache", "256")
-	c.refused(2, "within --memory 512M", "serve", "--host-cache", "1G")
+	c.refused(2, "within --memory 512M", "serve", "--memory", "512M", "--host-cache", "1G")
 	c.refused(2, "--cache off", "serve", "--cache", "off", "--host-cache", "64M")
 	c.refused(2, "neither on nor off", "serve", "--compression", "zstd")
 	c.refused(2, "log format", "serve", "--log-format", "xml")
@@ -204,6 +207,25 @@ func writeTwiceAndRead(t *testing.T, socket string) {
 	}
 	_, err = disk.ReadAt(block, 0)
 	check(t, err)
+}
+
+func TestMemoryIsChosenToSuitTheHostByDefault(t *testing.T) {
+	t.Parallel()
+	c, auto := newCLI(t), daemon.AutoMemory()
+	for _, given := range []struct {
+		variable, flags string
+		want            int64
+	}{{"64M", "", 64 * mib}, {"Auto", "--host-cache 4T", auto}, {"64M", "--memory auto", auto}, {"", "", auto}} {
+		c.Env, c.Flags = []string{"VHOST_DEDUP_MEMORY=" + given.variable}, strings.Fields(given.flags)
+		check(t, c.Restart(t.Context()))
+		s := c.stats()
+		assert.True(t, fmt.Sprintf("%+v gives %+v", given, s), s.MemoryBytes == given.want && s.HostCacheBytes > given.want/2 && s.HostCacheBytes < given.want)
+	}
+	expectText(t, c.Log(), fmt.Sprintf(`"memory_bytes":%d,"auto_memory":true`, auto))
+	expectText(t, c.ok("stats").stdout, "a budget of "+size.Format(auto))
+	check(t, c.Stop())
+	c.ok("volume", "create", "a", "1M")
+	c.ok("check")
 }
 
 func TestHostCacheFollowsTheCacheMode(t *testing.T) {

@@ -15,6 +15,7 @@ type Stats struct {
 	UptimeSeconds float64   `json:"uptime_seconds"`
 	Goroutines    int64     `json:"goroutines"`
 	ResidentBytes int64     `json:"resident_bytes" metric:"resident_memory_bytes" help:"Memory that the daemon uses, without guest RAM."`
+	MemoryBytes   int64     `json:"memory_bytes" metric:"memory_budget_bytes" help:"Budget that --memory gives, or that auto has chosen."`
 
 	LogicalBlocks  int64  `json:"logical_blocks" metric:"pool_logical_bytes,blocks" help:"Data that the volumes hold, before deduplication."`
 	PhysicalBlocks int64  `json:"physical_blocks" metric:"pool_physical_bytes,blocks" help:"Distinct data: after deduplication, before compression."`

@@ -59,6 +59,7 @@ func (a Access) With(ctx context.Context, do func(control.Client) error) error {
 const readAheadBytes = 64 << 20
 
 func (a Access) offline(ctx context.Context, place layout.Layout, policy layout.Policy, do func(control.Client) error) error {
+	policy.Memory = commandMemory(policy)
 	options := poolOptions(policy)
 	options.Create, options.HostCache = a.Made != nil, min(readAheadBytes, cmp.Or(policy.Memory, dedup.DefaultMemory))
 	existed := layout.IsPool(a.Pool)
@@ -92,7 +93,7 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (control.
 		case daemon.Alive:
 			return fault.Conflict.Errorf("pool %q is in use by a daemon (pid %d); stop it first, which only pauses its guests, or run \"vhost-dedup scrub\"", a.Pool, daemon.PID)
 		}
-		options.Memory = daemon.Memory
+		options.Memory = commandMemory(daemon.Policy)
 		report, err = dedup.Check(ctx, a.Pool, options)
 		if options.Repair && errors.Is(err, dedup.ErrDamaged) { // the usual remedy has just failed
 			return fault.Damaged.Errorf("%w; restore the pool from a backup", err)

@@ -143,7 +143,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, since: time.Now(), log: d.Log})
+	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, memory: d.Memory, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {
@@ -166,6 +166,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	stats := m.stats()
 	d.Log.Info("ready", zap.String("pool", d.Pool), zap.String("sockets", d.Run()), zap.Int("volumes", len(stats.Volumes)),
+		zap.Int64("memory_bytes", d.Memory), zap.Bool("auto_memory", d.AutoMemory),
 		zap.Stringer("cache", d.Cache), zap.Int64("host_cache_bytes", stats.HostCacheBytes), zap.Bool("compression", !d.Uncompressed),
 		zap.String("io_engine", stats.IOEngine), zap.Bool("direct_io", stats.DirectIO),
 		zap.String("version", version.String()))

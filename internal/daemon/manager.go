@@ -57,6 +57,7 @@ type serving struct {
 	sockets *vhostblk.Sockets
 	hints   *hintserver.Server
 	mode    cache.Mode
+	memory  int64 // the budget
 	since   time.Time
 	log     *zap.Logger
 }

@@ -62,6 +62,7 @@ func (m *manager) stats() control.Stats {
 		stats.Running, stats.CacheMode = true, m.serving.mode.String()
 		stats.Started, stats.UptimeSeconds = m.serving.since, time.Since(m.serving.since).Seconds()
 		stats.Goroutines, stats.ResidentBytes = int64(runtime.NumGoroutine()), residentBytes()
+		stats.MemoryBytes = m.serving.memory
 		stats.HostCacheBytes, stats.HostCacheUsedBytes = pool.HostCacheBytes, pool.HostCacheUsedBytes
 	}
 	for _, v := range m.all() {

@@ -50,6 +50,7 @@ type Settings struct {
 // pool while it is stopped do the same.
 type Policy struct {
 	Memory           int64 `json:"memory,omitempty"`
+	AutoMemory       bool  `json:"auto_memory,omitempty"` // Memory was chosen to suit the host
 	MaxData          int64 `json:"max_data,omitempty"`
 	VerifyDuplicates bool  `json:"verify_duplicates,omitempty"`
 	Uncompressed     bool  `json:"uncompressed,omitempty"` // so that a record without it means the default

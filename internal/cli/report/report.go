@@ -78,6 +78,9 @@ func Stats(w io.Writer, s *control.Stats) error {
 			blocks(s.BlocksReadBorrowed), blocks(s.BlocksReadCached), blocks(s.BlocksReadDisk), blocks(s.BlocksReadShared))
 		line("Borrowing", "%s: %s lendable; guests %d, agents %d, hints %d, borrows rejected %d",
 			s.CacheMode, blocks(s.LendablePages), s.Guests, s.Agents, s.Hints, s.BorrowsRejected)
+		if s.MemoryBytes > 0 { // an older daemon does not say
+			line("Memory", "a budget of %s; metadata takes %s", size.Format(s.MemoryBytes), size.Format(s.MetadataCacheBytes))
+		}
 		line("Host cache", "%s", hostCache(s))
 		line("Compacted", "%s, writing %s", blocks(s.BlocksCompacted), size.Format(s.BytesCompacted))
 		line("Index", "%s", index(s))

@@ -133,6 +133,8 @@ func (d *Daemon) Command(ctx context.Context, args ...string) *exec.Cmd {
 		}
 	}
 	cmd.Env = append(cmd.Env, "VHOST_DEDUP_POOL="+d.Pool, "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	// Results must not depend on the host's RAM. Flags and Env can still say otherwise.
+	cmd.Env = append(cmd.Env, "VHOST_DEDUP_MEMORY=512M")
 	cmd.Env = append(cmd.Env, d.Env...)
 	return cmd
 }
