@@ -35,6 +35,25 @@ func MemoryOf(pids ...int) (total Memory, err error) {
 	return total, nil
 }
 
+// ResetPeak makes a process's Memory.Peak start again from what it holds now.
+func ResetPeak(pid int) error {
+	const peakRSS = "5" // see proc_pid_clear_refs(5)
+	return os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", pid), []byte(peakRSS), 0)
+}
+
+// IO is what a process has had read from disks and written to them, in bytes.
+type IO struct{ Read, Written int64 }
+
+// IOOf counts from a running process's start.
+func IOOf(pid int) (IO, error) {
+	process, err := procfs.NewProc(pid)
+	if err != nil {
+		return IO{}, err
+	}
+	counts, err := process.IO()
+	return IO{int64(counts.ReadBytes), int64(counts.WriteBytes)}, err
+}
+
 // CPUSeconds returns the processor time that some processes use while do runs.
 func CPUSeconds(do func() error, pids ...int) (float64, error) {
 	before, errBefore := cpuTime(pids)

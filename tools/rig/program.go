@@ -12,6 +12,7 @@ import (
 	"syscall"
 
 	"github.com/spf13/pflag"
+	"golang.org/x/sys/unix"
 )
 
 // MiB is a mebibyte in bytes.
@@ -20,7 +21,8 @@ const MiB = 1 << 20
 // Main runs a program's work and exits. A signal cancels the context instead of
 // ending the process, so that guests are stopped and disks unmounted.
 func Main(name string, run func(context.Context) error) {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	ctx = untilOutputBreaks(ctx)
 	err := run(ctx)
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
@@ -30,6 +32,23 @@ func Main(name string, run func(context.Context) error) {
 		fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
 		os.Exit(1)
 	}
+}
+
+// untilOutputBreaks ends ctx once nobody reads the standard output. A SIGPIPE does not
+// prove that: a front end gets one too, when it writes to a daemon that was killed.
+func untilOutputBreaks(ctx context.Context) context.Context {
+	ctx, cancel := context.WithCancelCause(ctx)
+	broken := make(chan os.Signal, 1)
+	signal.Notify(broken, syscall.SIGPIPE)
+	go func() { // ends with the process
+		for range broken {
+			output := []unix.PollFd{{Fd: int32(syscall.Stdout)}}
+			if n, _ := unix.Poll(output, 0); n > 0 { // with no events asked for, only an error counts
+				cancel(syscall.EPIPE)
+			}
+		}
+	}()
+	return ctx
 }
 
 // MainWithFlags is Main for a program that takes pflag's flags and no arguments.

@@ -53,6 +53,16 @@ func Age(ctx context.Context, v *workload.Volume, times int) error {
 	return err
 }
 
+// Sleep waits for d, unless ctx ends first.
+func Sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
 // ErrTimeout is in Poll's error once its limit has passed.
 var ErrTimeout = errors.New("timed out")
 
@@ -62,10 +72,8 @@ func Poll(ctx context.Context, what string, interval, limit time.Duration, done 
 		if ok, err := done(); ok || err != nil {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(interval):
+		if err := Sleep(ctx, interval); err != nil {
+			return err
 		}
 	}
 	return fmt.Errorf("%w after %v of waiting for %s", ErrTimeout, limit, what)

@@ -51,7 +51,17 @@ func New() ID { return ID(lastID.Add(1)) }
 // NewCompressible is New for a block that compresses. Those of New do not.
 func NewCompressible() ID { return New() | compressible }
 
-const compressible ID = 1 << 62
+// Counter returns the n-th of the blocks that are their ID and then zeros. A pool
+// stores one in about 32 bytes, so terabytes of them fit on a small disk. Only the
+// first sector tells two of them apart.
+func Counter(n int64) ID { return ID(n) | counter }
+
+const (
+	compressible ID = 1 << 62
+	counter      ID = 1 << 61
+)
+
+func (id ID) mostlyZeros() bool { return id == Zero || id&counter != 0 }
 
 func (id ID) window() []byte {
 	source := template
@@ -63,8 +73,9 @@ func (id ID) window() []byte {
 
 // Fill writes the block to the start of p.
 func (id ID) Fill(p []byte) {
-	if id == Zero {
+	if id.mostlyZeros() {
 		clear(p[:BlockSize])
+		binary.LittleEndian.PutUint64(p, uint64(id))
 		return
 	}
 	copy(p[:BlockSize], id.window())
@@ -75,8 +86,8 @@ func (id ID) Fill(p []byte) {
 
 // Matches reports whether p starts with the block.
 func (id ID) Matches(p []byte) bool {
-	if id == Zero {
-		return bytes.Equal(p[:BlockSize], zeros[:])
+	if id.mostlyZeros() {
+		return Stamp(p) == id && bytes.Equal(p[stampSize:BlockSize], zeros[stampSize:])
 	}
 	window := id.window()
 	for off := 0; off < BlockSize; off += sectorSize {
