@@ -9,6 +9,7 @@ import (
 	"gonum.org/v1/plot/text"
 	"gonum.org/v1/plot/vg"
 
+	"vhost-dedup/internal/size"
 	"vhost-dedup/tools/chart"
 	"vhost-dedup/tools/rig"
 )
@@ -22,7 +23,7 @@ func saveChart(path string, machine rig.Machine, clones, installs row) error {
 	var names plot.ConstantTicks
 	for i, fleet := range []row{clones, installs} {
 		middle := -2.8 * float64(i)
-		names = append(names, plot.Tick{Value: middle, Label: fleet.Name})
+		names = append(names, plot.Tick{Value: middle, Label: []kind{cloneFleet, installFleet}[i].name})
 		baseline, ours := fleet.Samples[0], fleet.Samples[1]
 		if err := addBar(p, middle+0.5, baseline, chart.Baseline, baseline.Name); err != nil {
 			return err
@@ -34,7 +35,11 @@ func saveChart(path string, machine rig.Machine, clones, installs row) error {
 	p.Y.Tick.Marker, p.Y.Tick.Length, p.Y.Width = names, 0, 0
 	p.X.Max *= 1.7 // room for the longest bar's label
 	p.Y.Min, p.Y.Max = p.Y.Min-0.3, p.Y.Max+0.1
-	return chart.Save(path, p, "Four Debian servers boot from cold and read their programs",
+	title := "Four Debian servers boot from cold and read their programs"
+	if stored := clones.Samples[1].PoolBytes; stored > 0 {
+		title = fmt.Sprintf("Four Debian servers boot from cold, in a pool that holds %s", size.Format(stored))
+	}
+	return chart.Save(path, p, title,
 		fmt.Sprintf("Simulated HDD, %s guests of %d MiB, no agent; plain QEMU has an unlimited host page cache", machine.GuestKind(), serverMiB))
 }
 

@@ -18,6 +18,7 @@ const (
 	idleLimit  = 3 * time.Minute
 	// quietTime is how long a disk must be idle to count as at rest.
 	quietTime = 8 * time.Second
+	p99Time   = 6 * time.Second
 )
 
 func (r *testHost) awaitCompactor(ctx context.Context) error {
@@ -87,7 +88,7 @@ func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 		if err := neighbour.Verify(); err != nil { // loads the metadata
 			return err
 		}
-		if alone, err = r.p99(ctx, neighbour, 1); err != nil {
+		if alone, err = r.p99(ctx, neighbour, workload.Job{Seed: 1}, p99Time); err != nil {
 			return err
 		}
 		if alone.Counted.Compacted > 0 {
@@ -102,13 +103,13 @@ func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 		}
 		// The neighbour reads on while the compactor has yet to begin: one that
 		// waits for an idle disk must be measured when reads resume.
-		if beside, err = r.p99(ctx, neighbour, 2); err != nil || beside.Counted.Compacted > 0 {
+		if beside, err = r.p99(ctx, neighbour, workload.Job{Seed: 2}, p99Time); err != nil || beside.Counted.Compacted > 0 {
 			return err
 		}
 		if err := r.awaitCompactor(ctx); err != nil {
 			return err
 		}
-		beside, err = r.p99(ctx, neighbour, 3)
+		beside, err = r.p99(ctx, neighbour, workload.Job{Seed: 3}, p99Time)
 		return err
 	})
 	alone.Name, beside.Name = "the compactor at rest", "the compactor with work to do"
@@ -119,10 +120,10 @@ func (b *bench) neighbour(ctx context.Context) ([]row, error) {
 }
 
 // p99 measures random reads, one at a time.
-func (r *testHost) p99(ctx context.Context, disk *workload.Volume, seed uint64) (sample, error) {
+func (r *testHost) p99(ctx context.Context, disk *workload.Volume, job workload.Job, limit time.Duration) (sample, error) {
 	var latencies []time.Duration
-	job := workload.Job{Random: true, Seed: seed, Latency: func(d time.Duration) { latencies = append(latencies, d) }}
-	s, err := r.run(ctx, disk, job, 6*time.Second)
+	job.Random, job.Latency = true, func(d time.Duration) { latencies = append(latencies, d) }
+	s, err := r.run(ctx, disk, job, limit)
 	if err != nil {
 		return s, err
 	}

@@ -31,7 +31,7 @@ type backend struct {
 
 func (h backend) plain() bool { return h.qemuCache != "" }
 
-// store puts the fleet's disks on r's.
+// store puts the fleet's disks on r's: in its pool, if it has one already.
 func (h backend) store(ctx context.Context, r *testHost, f fleet) error {
 	put := func(name, image string) error {
 		return rig.Command(ctx, "qemu-img", "convert", "-f", "raw", image, r.file(name))
@@ -40,8 +40,10 @@ func (h backend) store(ctx context.Context, r *testHost, f fleet) error {
 		return rig.Command(ctx, "qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", r.file("base"), r.file(name))
 	}
 	if !h.plain() {
-		if err := r.newPool(ctx, h.flags...); err != nil {
-			return err
+		if r.daemon == nil {
+			if err := r.newPool(ctx, h.flags...); err != nil {
+				return err
+			}
 		}
 		put = func(name, image string) error { return r.daemon.Volume(ctx, "import", name, image) }
 		clone = func(name string) error { return r.daemon.Volume(ctx, "clone", "base", name) }
@@ -60,9 +62,9 @@ func (h backend) store(ctx context.Context, r *testHost, f fleet) error {
 	return err
 }
 
-// boot starts the daemon, if there is one, and then all guests at once.
+// boot starts the daemon, if there is one that is stopped, and then all guests at once.
 func (h backend) boot(ctx context.Context, r *testHost, f fleet, config guest.Config) ([]*guest.VM, error) {
-	if !h.plain() {
+	if !h.plain() && r.daemon.Process() == nil {
 		if err := r.daemon.Start(ctx); err != nil {
 			return nil, err
 		}

@@ -28,13 +28,24 @@ func (b *bench) coldRead(ctx context.Context, name string, goal float64, v *volu
 	return diskTimeRow(name, goal, baseline, ours), err
 }
 
+// fillWithDuplicates makes a quarter of the blocks repeat others, anywhere.
+func fillWithDuplicates(v *workload.Volume) error {
+	contents := experiment.Contents(len(v.Blocks), 25)
+	return v.Fill(func(block int) pattern.ID { return pattern.ID(contents[block] + 1) })
+}
+
+// createCompacted makes v in random order, and has the compactor rewrite it.
+func (r *testHost) createCompacted(ctx context.Context, v volume) error {
+	if err := r.create(ctx, v, fillAtRandom); err != nil {
+		return err
+	}
+	_, err := r.daemon.Run(ctx, "compact", v.name)
+	return err
+}
+
 func (b *bench) duplicates(ctx context.Context) ([]row, error) {
 	v := newVolume("v", volumeSize)
-	contents := experiment.Contents(len(v.blocks), 25)
-	fill := func(disk *workload.Volume) error {
-		return disk.Fill(func(block int) pattern.ID { return pattern.ID(contents[block] + 1) })
-	}
-	r, err := b.coldRead(ctx, "Cold read of 128 MiB with 25% scattered duplicates", 0.8, &v, poolWith(ctx, nil, v, fill))
+	r, err := b.coldRead(ctx, "Cold read of 128 MiB with 25% scattered duplicates", 0.8, &v, poolWith(ctx, nil, v, fillWithDuplicates))
 	return []row{r}, err
 }
 
@@ -46,18 +57,11 @@ func (b *bench) scattered(ctx context.Context) ([]row, error) {
 
 func (b *bench) compacted(ctx context.Context) ([]row, error) {
 	v := newVolume("v", volumeSize)
-	fillAndCompact := func(r *testHost) error {
-		if err := r.create(ctx, v, fillAtRandom); err != nil {
-			return err
-		}
-		_, err := r.daemon.Run(ctx, "compact", v.name)
-		return err
-	}
 	small, err := b.coldRead(ctx, "Cold read of 128 MiB written in random order, after `compact`", 0.9, &v, func(r *testHost) error {
 		if err := r.newPool(ctx); err != nil {
 			return err
 		}
-		return fillAndCompact(r)
+		return r.createCompacted(ctx, v)
 	})
 	if err != nil {
 		return nil, err
@@ -71,7 +75,7 @@ func (b *bench) compacted(ctx context.Context) ([]row, error) {
 			return err
 		}
 		v = newVolume("v", (10*cache+mib-1)/mib*mib)
-		return fillAndCompact(r)
+		return r.createCompacted(ctx, v)
 	})
 	return []row{small, large}, err
 }

@@ -16,6 +16,7 @@ import (
 const (
 	hostGroup   = "host"
 	guestsGroup = "guests"
+	largeGroup  = "large"
 )
 
 // parts are in the order of the table.
@@ -36,14 +37,31 @@ var parts = rig.Parts[func(*bench, context.Context) ([]row, error)]{
 	{Name: "incompressible", Group: hostGroup, Measure: (*bench).incompressible},
 	{Name: "compactor", Group: hostGroup, Measure: (*bench).compactor},
 	{Name: "neighbour", Group: hostGroup, Measure: (*bench).neighbour},
+	{Name: "large-clones", Group: largeGroup, Measure: (*bench).largeClones},
+	{Name: "large-installs", Group: largeGroup, Measure: (*bench).largeInstalls},
+	{Name: "large-start", Group: largeGroup, Measure: (*bench).largeStart},
+	{Name: "large-duplicates", Group: largeGroup, Measure: (*bench).largeDuplicates},
+	{Name: "large-compacted", Group: largeGroup, Measure: (*bench).largeCompacted},
+	{Name: "large-reads", Group: largeGroup, Measure: (*bench).largeReads},
+	{Name: "large-aged", Group: largeGroup, Measure: (*bench).largeAged},
+	{Name: "large-writes", Group: largeGroup, Measure: (*bench).largeWrites},
+	{Name: "large-load", Group: largeGroup, Measure: (*bench).largeLoad},
+	{Name: "large-kill", Group: largeGroup, Measure: (*bench).largeKill},
+	{Name: "large-kill-host", Group: largeGroup, Measure: (*bench).largeKillOnHost},
+	{Name: "large-upgrade", Group: largeGroup, Measure: (*bench).largeUpgrade},
+	{Name: "large-copy", Group: largeGroup, Measure: (*bench).largeCopy},
+	{Name: "over-budget", Group: largeGroup, Measure: (*bench).overBudget},
+	{Name: "scale", Group: largeGroup, Measure: (*bench).scale},
 }
 
 // bench is one invocation.
 type bench struct {
 	chosen     []string
 	out        string
+	binary     string
 	serveFlags []string
 	verbose    bool
+	large      largePools
 
 	// fleetRuns lets parts share a run, which takes a minute or more.
 	fleetRuns map[string]fleetRun
@@ -51,9 +69,11 @@ type bench struct {
 
 func main() {
 	b := &bench{fleetRuns: map[string]fleetRun{}}
-	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup},
+	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup, largeGroup},
 		"what to measure, of "+parts.String()+"; with none, only print and draw earlier results")
 	pflag.StringVar(&b.out, "out", "docs/internals/fleet", "the `directory` for the JSON and the chart")
+	pflag.StringVar(&b.binary, "binary", "", "the vhost-dedup `program` to measure (default: build this checkout)")
+	b.large.defineFlags()
 	rig.ServeFlag(&b.serveFlags)
 	pflag.BoolVar(&b.verbose, "logs", false, "print the end of each log, also when nothing fails")
 	rig.MainWithFlags("bench-fleet", b.run)
@@ -64,6 +84,10 @@ func (b *bench) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := b.large.check(); err != nil {
+		return err
+	}
+	defer b.large.removeTemporary()
 	r := &results{}
 	if err := rig.LoadResults(b.out, r); err != nil {
 		return err

@@ -16,7 +16,10 @@ import (
 	"vhost-dedup/tools/rig"
 )
 
-const chartFile = "disk-time.svg"
+const (
+	chartFile      = "disk-time.svg"
+	largeChartFile = "large-pool.svg"
+)
 
 // results are kept between runs, so that the parts can be measured apart.
 type results struct {
@@ -48,6 +51,8 @@ type sample struct {
 	// Value is anything else that was measured, in Unit.
 	Value float64 `json:"value,omitempty"`
 	Unit  string  `json:"unit,omitempty"`
+	// PoolBytes is the distinct data that a large pool began with.
+	PoolBytes int64 `json:"pool_bytes,omitempty"`
 }
 
 func (s sample) with(value float64, unit string) sample {
@@ -109,20 +114,26 @@ func (r *results) replace(part string, rows []row) {
 	}
 }
 
-// save writes the JSON and the chart. The figures go first: a chart that cannot
+// save writes the JSON and the charts. The figures go first: a chart that cannot
 // be drawn must not cost them.
 func (r *results) save(dir string) error {
 	if err := rig.SaveResults(dir, r); err != nil {
 		return err
 	}
-	path := filepath.Join(dir, chartFile)
-	if r.Parts["clones"] == nil || r.Parts["installs"] == nil {
+	return errors.Join(
+		r.draw(filepath.Join(dir, chartFile), "clones", "installs"),
+		r.draw(filepath.Join(dir, largeChartFile), "large-clones", "large-installs"))
+}
+
+// draw charts the first rows of two parts, or removes the chart if either is missing.
+func (r *results) draw(path, clones, installs string) error {
+	if r.Parts[clones] == nil || r.Parts[installs] == nil {
 		if err := os.Remove(path); !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		return nil
 	}
-	return saveChart(path, r.Machine, r.Parts["clones"][0], r.Parts["installs"][0])
+	return saveChart(path, r.Machine, r.Parts[clones][0], r.Parts[installs][0])
 }
 
 // print writes the figures and their samples as Markdown tables.

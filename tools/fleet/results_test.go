@@ -63,3 +63,17 @@ func TestChartShowsOnlyWhatTheResultsHold(t *testing.T) {
 	}
 	assert.Equal(t, "the chart after a run on another machine", record("slide rule", "clones", time.Second), "")
 }
+
+func TestLargePoolHasAChartOfItsOwn(t *testing.T) {
+	dir, r := t.TempDir(), &results{Parts: map[string][]row{}}
+	ours := busy("ours", 4*time.Second, 0)
+	ours.PoolBytes = 160 << 30
+	for _, part := range []string{"large-clones", "large-installs"} {
+		r.replace(part, []row{diskTimeRow(part, 0, busy("baseline", 12*time.Second, 0), ours)})
+	}
+	assert.OK(t, r.save(dir))
+	chart := string(assert.Must(os.ReadFile(filepath.Join(dir, largeChartFile))))
+	for _, label := range []string{"holds 160 GiB", "4.0 s: ours, 3.00×", "Separate installs"} {
+		assert.True(t, "the chart says "+label, strings.Contains(chart, label))
+	}
+}

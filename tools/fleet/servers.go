@@ -104,6 +104,13 @@ func (run *fleetRun) work(ctx context.Context, r *testHost, h backend, f fleet) 
 	return err
 }
 
+func (run *fleetRun) agreesWith(baseline fleetRun) error {
+	if run.checksum != baseline.checksum {
+		return fmt.Errorf("the guests read wrong data: checksum %s, and %s on %s", run.checksum, baseline.checksum, baseline.whole.Name)
+	}
+	return nil
+}
+
 // compare measures a fleet on h and on its baseline.
 func (b *bench) compare(ctx context.Context, k kind, h backend, name string, goal float64) (row, error) {
 	ours, err := b.runServers(ctx, k, h, guest.ServerInstalls)
@@ -111,8 +118,8 @@ func (b *bench) compare(ctx context.Context, k kind, h backend, name string, goa
 		return row{}, err
 	}
 	baseline, err := b.runServers(ctx, k, k.baseline, guest.ServerInstalls)
-	if err == nil && ours.checksum != baseline.checksum {
-		err = fmt.Errorf("the guests read wrong data: checksum %s, and %s on %s", ours.checksum, baseline.checksum, k.baseline.name)
+	if err == nil {
+		err = ours.agreesWith(baseline)
 	}
 	return diskTimeRow(name, goal, baseline.whole, ours.whole), err
 }

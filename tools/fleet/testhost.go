@@ -27,6 +27,8 @@ type testHost struct {
 	serveFlags []string
 	disk       *testbed.HDD // nil on the host's disk
 	daemon     *rig.Daemon  // nil for a baseline
+	// beforeStart is what the disk had done before startCold's last start.
+	beforeStart hdd.Usage
 	// release closes the host's front ends, which the bed knows nothing of.
 	release []func()
 }
@@ -34,6 +36,11 @@ type testHost struct {
 // onHost calls use with a testHost on the host's disk, and adds the logs to its error.
 func (b *bench) onHost(ctx context.Context, name string, use func(*testHost) error) error {
 	return rig.WithBed(ctx, "", func(bed *testbed.Bed) error {
+		if b.binary != "" {
+			if err := bed.UseBinary(b.binary); err != nil {
+				return err
+			}
+		}
 		r := &testHost{Bed: bed, name: name, serveFlags: b.serveFlags}
 		err := use(r)
 		if err != nil {
@@ -52,8 +59,12 @@ func (b *bench) onHost(ctx context.Context, name string, use func(*testHost) err
 // onHDD is onHost with ext4 on a simulated HDD. prepare fills the disk, in no
 // time, and leaves it cold for measure.
 func (b *bench) onHDD(ctx context.Context, name string, prepare, measure func(*testHost) error) error {
+	return b.onHDDOfSize(ctx, name, diskSize, prepare, measure)
+}
+
+func (b *bench) onHDDOfSize(ctx context.Context, name string, size int64, prepare, measure func(*testHost) error) error {
 	return b.onHost(ctx, name, func(r *testHost) (err error) {
-		if r.disk, err = r.StartExt4HDD(ctx, diskSize); err != nil {
+		if r.disk, err = r.StartExt4HDD(ctx, size); err != nil {
 			return err
 		}
 		if err := r.disk.Unthrottled(func() error { return prepare(r) }); err != nil {
@@ -76,12 +87,19 @@ func (r *testHost) file(name string) string {
 
 // newPool starts a daemon whose whole pool is on r's disk.
 func (r *testHost) newPool(ctx context.Context, flags ...string) error {
-	d, err := r.NewDaemon(slices.Concat(flags, r.serveFlags)...)
-	if err != nil {
+	if err := r.usePool(r.file("pool"), flags...); err != nil {
 		return err
 	}
-	d.Pool, r.daemon = r.file("pool"), &rig.Daemon{Daemon: d}
-	return d.Start(ctx)
+	return r.daemon.Start(ctx)
+}
+
+// usePool gives r a daemon for the pool in dir, and does not start it.
+func (r *testHost) usePool(dir string, flags ...string) error {
+	d, err := r.NewDaemon(slices.Concat(flags, r.serveFlags)...)
+	if err == nil {
+		d.Pool, r.daemon = dir, &rig.Daemon{Daemon: d}
+	}
+	return err
 }
 
 func (r *testHost) disconnect() {
@@ -101,6 +119,12 @@ func (r *testHost) stop() error {
 
 // dropCaches stops the daemon and drops what the host caches of the disk.
 func (r *testHost) dropCaches() error {
+	if r.disk == nil {
+		if err := r.stop(); err != nil {
+			return err
+		}
+		return rig.Uncache(r.daemon.Pool)
+	}
 	return r.disk.Unthrottled(func() error {
 		if err := r.stop(); err != nil {
 			return err

@@ -67,7 +67,11 @@ func failure(status frontend.Status) error {
 
 // connect attaches a front end that lasts until the host drops its caches or is closed.
 func (r *testHost) connect(socket string, v volume) (*workload.Volume, error) {
-	disk, err := workload.Connect(socket, v.blocks, frontend.Options{})
+	return r.connectWith(socket, v, frontend.Options{})
+}
+
+func (r *testHost) connectWith(socket string, v volume, o frontend.Options) (*workload.Volume, error) {
+	disk, err := workload.Connect(socket, v.blocks, o)
 	if err == nil {
 		r.release = append(r.release, disk.Close)
 	}
@@ -132,30 +136,32 @@ func (b *bench) onPool(ctx context.Context, prepare func(*testHost) error, v *vo
 	})
 }
 
+// attachPeer serves the raw file at path, and connects a front end to it.
+func (r *testHost) attachPeer(ctx context.Context, path string, v volume) (*workload.Volume, error) {
+	peer, err := r.StartPeer(ctx, path, "cache.direct=on,aio=io_uring")
+	if err != nil {
+		return nil, err
+	}
+	disk, err := r.connect(peer.Socket, v)
+	r.release = append(r.release, func() { _ = peer.Stop() }) // a remount fails if it lives on
+	return disk, err
+}
+
 // onPeer does work on a raw file of that size, from cold. The file lies in
 // order, and however it is overwritten it stays so.
 func (b *bench) onPeer(ctx context.Context, bytes int64, work task) error {
 	v := newVolume("raw", bytes)
-	attach := func(r *testHost) (*workload.Volume, error) {
-		peer, err := r.StartPeer(ctx, r.file(v.name), "cache.direct=on,aio=io_uring")
-		if err != nil {
-			return nil, err
-		}
-		disk, err := r.connect(peer.Socket, v)
-		r.release = append(r.release, func() { _ = peer.Stop() }) // the remount fails if it lives on
-		return disk, err
-	}
 	return b.onHDD(ctx, peerName, func(r *testHost) error {
 		if err := testbed.SparseFile(r.file(v.name), bytes); err != nil {
 			return err
 		}
-		disk, err := attach(r)
+		disk, err := r.attachPeer(ctx, r.file(v.name), v)
 		if err != nil {
 			return err
 		}
 		return fillInOrder(disk)
 	}, func(r *testHost) error {
-		disk, err := attach(r)
+		disk, err := r.attachPeer(ctx, r.file(v.name), v)
 		if err != nil {
 			return err
 		}
