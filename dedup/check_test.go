@@ -22,9 +22,9 @@ import (
 
 // damageable is a pool with two volumes that share a map, and a journal that
 // goes on from its checkpoint.
-func damageable(t *testing.T) (*rig, *Volume) {
+func damageable(t *testing.T, setUp ...func(*rig)) (*rig, *Volume) {
 	t.Helper()
-	r := newRig(t, Options{})
+	r := newRig(t, Options{}, setUp...)
 	v := r.create("a")
 	write(t, v, 0, distinct(0, 1200))
 	assert.Must(r.Clone("a", "b"))
@@ -90,10 +90,22 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 		"locations":               func(r *rig) { r.rotPage(pager.Locations, 1) },
 		"locations and space map": func(r *rig) { r.rotPage(pager.Locations, 1); r.rotPage(pager.Space, 0) },
 		"whole directory": func(r *rig) {
-			for table := range uint64(pager.Packs) {
-				r.rotPage(pager.Directory, table)
+			for n := range r.meta().Pager.End(pager.Directory) {
+				if r.meta().Pager.Written(pager.Directory, n) {
+					r.rotPage(pager.Directory, n)
+				}
 			}
 		},
+		"entries": func(r *rig) { r.rotPage(pager.Entries, 10) },
+		"a run of entries": func(r *rig) {
+			for n := range uint64(4) {
+				r.rotPage(pager.Entries, 8+n)
+			}
+		},
+		"parity":                    func(r *rig) { r.rotPage(pager.Parity, 1) },
+		"wrong parity":              func(r *rig) { r.tamper(pager.Parity, 1, 0, func(w uint64) uint64 { return w + 1 }) },
+		"count in an entry":         func(r *rig) { r.tamper(pager.Entries, 10, 2, func(w uint64) uint64 { return w + 1 }) },
+		"location in an entry":      func(r *rig) { r.tamper(pager.Entries, 10, 7, func(w uint64) uint64 { return w - BlockSize }) },
 		"reference count":           func(r *rig) { r.tamper(pager.Blocks, 2, 2, func(w uint64) uint64 { return w + 1 }) },
 		"location of another block": func(r *rig) { r.tamper(pager.Locations, 1, 7, func(w uint64) uint64 { return w - BlockSize }) },
 		"leaked node":               func(r *rig) { r.tamper(pager.NodeRefs, 0, 1, func(w uint64) uint64 { return w + 1 }) },
@@ -103,7 +115,7 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r, _ := damageable(t)
+			r, _ := damageable(t, withFormerIDs(1020)) // of 256 to 1455
 			damage(r)
 			r.kill()
 			assert.Equal(t, "clean before", r.check(CheckOptions{}).Clean(), false)
@@ -212,20 +224,21 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 }
 
 func TestRepairGivesUpNothingForAPassingReadError(t *testing.T) {
-	for _, name := range []string{"maps", "blocks", "locations", "directory", "journal", "data"} {
-		r, _ := damageable(t)
+	for _, name := range []string{"maps", "blocks", "locations", "directory", "journal", "data", "blocks.parity"} {
+		r, _ := damageable(t, withFormerIDs(1020))
 		r.rotPage(pager.Blocks, 5)
+		r.rotPage(pager.Entries, 10)
 		r.kill()
 		reads := 0
 		r.on(fakedisk.Read, name, func() error {
 			if reads++; name == "data" && reads == 1 {
 				return nil // the label
 			}
-			r.disk.SetHook(nil)
 			return syscall.EIO
 		})
 		_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
 		assert.Fails(t, err, core.ErrUnreadable)
+		r.disk.SetHook(nil)
 		assert.True(t, "clean", r.check(CheckOptions{Repair: true, Data: true}).Clean())
 		r.open()
 		expect(t, r.volume("b"), 0, distinct(0, 1200))

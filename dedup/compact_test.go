@@ -209,8 +209,8 @@ func TestWriteCompactIsAWrite(t *testing.T) {
 }
 
 func TestRepairFindsCompressedBlocks(t *testing.T) {
-	for table, page := range map[pager.Table]uint64{pager.Locations: 1, pager.Blocks: 3, pager.Packs: 0} {
-		r := newRig(t, Options{Compress: true})
+	for table, page := range map[pager.Table]uint64{pager.Locations: 1, pager.Blocks: 3, pager.Entries: 9, pager.Packs: 0} {
+		r := newRig(t, Options{Compress: true}, withFormerIDs(1020))
 		data := slices.Concat(noise(0, 500, 1500), noise(500, 30, BlockSize), noise(530, 500, 100))
 		assert.Must(r.create("v").WriteCompact(data, 0))
 		assert.OK(t, r.ledger.Checkpoint())
@@ -314,7 +314,7 @@ func TestCompactedPoolOfMixedVolumesStaysAsItIs(t *testing.T) {
 }
 
 func TestRepairFollowsBlocksThatMovedSinceTheCheckpoint(t *testing.T) {
-	r := newRig(t, Options{Compress: true}, func(r *rig) { r.limits.journalSize = 4 << 20 })
+	r := newRig(t, Options{Compress: true}, func(r *rig) { r.limits.journalSize = 4 << 20 }, inFormerTables)
 	v, data := r.create("v"), noise(0, 2*mib, 1000)
 	write(t, v, 0, data)
 	assert.OK(t, r.ledger.Checkpoint())

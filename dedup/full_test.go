@@ -332,10 +332,13 @@ func TestMapsCountAgainstTheLimit(t *testing.T) {
 	write(t, v, 0, distinct(1, 100))
 }
 
+// tableFiles are those of a pool that began with the current format.
+var tableFiles = slices.DeleteFunc(slices.Clone(pager.Names[:]), func(name string) bool { return name == "blocks" || name == "locations" })
+
 func TestMetadataShrinks(t *testing.T) {
 	r := newRig(t, Options{}, func(r *rig) { r.limits.Pages, r.limits.journalSize = 8192, 4<<20 })
 	taken := func() (bytes int64) {
-		for _, name := range pager.Names {
+		for _, name := range tableFiles {
 			bytes += r.disk.Taken(name)
 		}
 		return bytes
@@ -348,7 +351,7 @@ func TestMetadataShrinks(t *testing.T) {
 	assert.OK(t, cmp.Or(r.ledger.Checkpoint(), r.DeleteVolume("v"), r.ledger.Settle()))
 	assert.True(t, "it had grown", taken() > empty+10<<20)
 	r.runTask("tidy")
-	if now := taken(); now > empty+512<<10 {
+	if now := taken(); now > empty+1<<20 { // a group of maps, and the first of their runs
 		t.Fatalf("the tables take %d bytes, and took %d when new", now, empty)
 	}
 	r.powerCut()
@@ -394,7 +397,7 @@ func TestSparseCopySetsItsSpaceAsideAgain(t *testing.T) {
 	assert.Must(r.Clone("v", "clone"))
 	write(t, r.create("own"), 0, distinct(5000, 1000))
 	r.close()
-	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{files.JournalName, "data"}) {
+	for _, name := range slices.Concat(tableFiles, superblock.Names[:], []string{files.JournalName, "data"}) {
 		r.disk.Copy(name, name)
 	}
 	r.open()

@@ -35,7 +35,6 @@ func TestCopyOfTheOldestDataIsFoundThroughTheIndexsSample(t *testing.T) {
 		r := smallIndexRig(t)
 		assert.Must(r.create("v").WriteCompact(distinct(0, oldest+others), 0))
 		r.close()
-		r.disk.SetCached(0)
 		r.limits.Pages = 32 // so the copy meets pages that it must wait for
 		r.open()
 		r.store.Hash = unkeyedHash

@@ -16,6 +16,7 @@ import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
 	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/testkit/assert"
@@ -276,13 +277,16 @@ func TestShortDataAndAMissingTableAreAdoptedAndThenRepaired(t *testing.T) {
 }
 
 func TestRepairTakesNoFingerprintFromAdoptedData(t *testing.T) {
-	o := cutShort(t, true)
-	assert.OK(t, errors.Join(os.Truncate(o.path("pool/data"), space.ExtentBytes+BlockSize/2), os.Truncate(o.path("pool/blocks"), 0)))
-	_, err := Open(o.path("pool"), Options{Adopt: true})
-	assert.Fails(t, err, ErrMetadataDamaged)
-	assert.Must(Check(t.Context(), o.path("pool"), CheckOptions{Repair: true}))
-	_, err = assert.Must(openReal(t, o.path("pool"), Options{}).Volume("v")).ReadAt(make([]byte, BlockSize), 0)
-	assert.Fails(t, err, ErrDamaged)
+	r := newRig(t, Options{}, inFormerTables) // the current table gives no location without its fingerprint
+	write(t, r.create("v"), 0, distinct(0, 3))
+	r.meta().Unverified = true
+	assert.OK(t, r.ledger.Checkpoint())
+	r.rotBlock(r.volume("v"), 0)
+	r.rotPage(pager.Blocks, 1)
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Fails(t, readError(r.volume("v"), 0), ErrDamaged)
 }
 
 func TestRecordWithoutALocationIsNotTakenForShortData(t *testing.T) {
@@ -296,7 +300,7 @@ func TestRecordWithoutALocationIsNotTakenForShortData(t *testing.T) {
 	}
 }
 
-var derivedTables = []string{"space", "noderefs", "locations", "packs", "directory"}
+var derivedTables = []string{"space", "noderefs", "packs", "directory", "blocks.parity", "maps.runs"}
 
 func TestRepairMakesTheMissingFilesThatItCanDerive(t *testing.T) {
 	o := newOutside(t)

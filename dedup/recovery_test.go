@@ -150,7 +150,7 @@ func TestRecoveryDecidesNothingWhileTheDataCannotBeRead(t *testing.T) {
 
 func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 	for _, dropped := range [][]string{{"maps"}, {"blocks"}, {"locations"}, {"directory"}, {"maps", "directory"}, {"blocks", "locations"}} {
-		r := newRig(t, Options{})
+		r := newRig(t, Options{}, inFormerTables)
 		a, b := r.create("a"), r.create("b")
 		// Each round leaves the ID and the place of a's block to b.
 		for round := range 3 {
@@ -165,8 +165,6 @@ func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 		}
 		r.disk.SetDrop(nil)
 		r.powerCut()
-		assert.Fails(t, readError(r.volume("a"), 0), ErrMetadataDamaged)
-		r.disk.SetCached(1)
 		assert.Fails(t, readError(r.volume("a"), 0), ErrMetadataDamaged)
 
 		r.kill()
@@ -211,6 +209,7 @@ func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
 	root := r.node(b)
 	assert.OK(t, cmp.Or(r.DeleteVolume("a"), r.ledger.Settle()))
 	r.rotPage(pager.Maps, root)
+	r.rotPage(pager.Runs, root/pager.GroupPages)
 	r.kill()
 	report := r.check(CheckOptions{Repair: true})
 	assert.Equal(t, "problems and damaged ranges", [...]int{len(report.Problems), len(report.Damaged)}, [...]int{0, 1})
@@ -222,9 +221,10 @@ func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
 
 func TestInterruptedRepairCanBeFinished(t *testing.T) {
 	for crashAfter, crashed := 0, true; crashed; crashAfter += 3 {
-		r, _ := damageable(t)
+		r, _ := damageable(t, withFormerIDs(1000))
 		r.rotPage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
 		r.rotPage(pager.Locations, 0)
+		r.rotPage(pager.Entries, 9)
 		r.kill()
 		r.limits.Pages = 4
 		r.disk.CrashAfter(crashAfter)
@@ -241,13 +241,13 @@ func TestInterruptedRepairCanBeFinished(t *testing.T) {
 
 // A record of format 1 does not say what content it shares.
 func TestRepairDoesNotTakeARenamedBlockForOneThatWasLost(t *testing.T) {
-	r := newRig(t, Options{})
+	r := newRig(t, Options{}, inFormerTables)
 	lost, y, z := r.create("lost"), r.create("y"), r.create("z")
-	write(t, lost, 0, distinct(0, 2*blocks.PerPage))
+	write(t, lost, 0, distinct(0, 2*blocks.FormerPerPage))
 	assert.OK(t, r.ledger.Checkpoint())
 	shared, freed := r.stored(lost, 0).ID, r.stored(lost, 200)
 	r.rotPage(pager.Maps, r.node(lost, 0, 0, 0))
-	r.rotPage(pager.Blocks, uint64(shared)/blocks.PerPage)
+	r.rotPage(pager.Blocks, uint64(shared)/blocks.FormerPerPage)
 	discard(t, lost, 200, 1)
 	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {
 		return r.meta().Commit(&journal.Record{Kind: journal.Store, Volume: y.inner.ID, Block: freed.ID, Location: freed.Location, Fingerprint: freed.Fingerprint})

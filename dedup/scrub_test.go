@@ -88,7 +88,7 @@ func TestScrubRewritesMetadataThatMemoryStillHolds(t *testing.T) {
 	write(t, v, 0, distinct(0, 10))
 	assert.OK(t, r.ledger.Checkpoint())
 	r.rotPage(pager.Maps, r.node(v, 0, 0, 0))
-	r.rotPage(pager.Blocks, 1)
+	r.rotPage(pager.Entries, 2)
 	r.rotPage(pager.Directory, uint64(pager.Space))
 	r.disk.Rot("superblock.1", 50)
 	assert.True(t, "nothing is left wrong", r.scrub(ScrubOptions{}).Clean())
@@ -96,16 +96,6 @@ func TestScrubRewritesMetadataThatMemoryStillHolds(t *testing.T) {
 	r.powerCut()
 	expect(t, r.volume("v"), 0, distinct(0, 10))
 	audit(t, r.Pool)
-}
-
-func TestScrubSavesTheKernelsCopyOfAPageBeforeItDropsIt(t *testing.T) {
-	r := newRig(t, Options{})
-	write(t, r.create("v"), 0, distinct(0, 10))
-	r.close()
-	r.open()
-	r.disk.SetCached(1)
-	r.on(fakedisk.Read, "maps", func() error { return syscall.EIO })
-	assert.Equal(t, "pages repaired", len(r.scrub(ScrubOptions{}).Repaired), maps.Height)
 }
 
 func TestScrubNamesWhatADamagedPageMapped(t *testing.T) {
@@ -135,7 +125,7 @@ func TestScrubTakesNoChangeForDamage(t *testing.T) {
 	write(t, v, 0, distinct(0, 10))
 	assert.OK(t, r.ledger.Checkpoint())
 	// Two checkpoints write both slots of each page, between its lookup and its read.
-	r.on(fakedisk.Read, "blocks", func() error {
+	r.on(fakedisk.Read, pager.Names[pager.Entries], func() error {
 		r.disk.SetHook(nil)
 		for round := 1; round <= 2; round++ {
 			write(t, v, 0, distinct(100*round, 10))

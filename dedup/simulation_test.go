@@ -14,6 +14,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/quota"
@@ -119,8 +120,11 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		}
 		s.beside = beside
 	}
-	if s.random.IntN(4) == 0 {
+	switch s.random.IntN(4) {
+	case 0:
 		s.fillDevice()
+	case 1: // its upgrade is among the tasks
+		makeFormer(t, s.disk, s.journal, blocks.FirstID+core.BlockID(s.random.IntN(3000)))
 	}
 	powerCut := false
 	for range crashesPerSeed {
@@ -192,7 +196,6 @@ func (s *simulation) crash() (powerCut bool) {
 
 // limits change from run to run, and force frequent checkpoints and misses.
 func (s *simulation) limits() limits {
-	s.disk.SetCached([]float64{0, 0.5, 1}[s.random.IntN(3)])
 	return limits{
 		Limits: ledger.Limits{
 			Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8),

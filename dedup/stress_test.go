@@ -41,7 +41,6 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 		}
 		guests := []*stressGuest{{t: t, name: "a"}, {t: t, name: "b"}, {t: t, name: "c"}}
 		for round := range uint64(rounds) {
-			disk.SetCached(random.Float64())
 			p, err := openPool(disk, Options{Create: true, VerifyDuplicates: random.IntN(4) == 0, Compress: true, HostCache: random.Int64N(2) << 20}, limits{
 				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8), IndexBytes: 4 << 20, QuickSync: time.Millisecond},
 				journalSize: journal.MinSize << (seed % 3), queues: ioqueue.Limits{Chunks: 1 + random.IntN(4)}, executor: background.Goroutines{},

@@ -47,7 +47,7 @@ var sabotages = []sabotage{
 	{"size and deletion unchecked after the write", parts + "ioqueue/write.go", "state.Permit(true, s.request.end())); err != nil", "state.Permit(true, s.request.end())); err != nil && s.Place == 0", pool, "TestWriteUnderWayMeetsAShrinkOrADeletion"},
 	{"shared map nodes changed in place", parts + "maps/maps.go", "m.heldRefs(from) == 1", "m.heldRefs(from) >= 1", pool, simulation},
 	{"stale pages believed", parts + "pager/table.go", "if p.generation() != v.generation {", "if false {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
-	{"stale cached pages believed", parts + "pager/table.go", " && p.generation() == v.generation", "", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
+	{"stale pages of a window believed", parts + "pager/table.go", " && p.generation() == v.generation", "", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
 	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", "./" + parts + "pager", "TestRebuiltDirectoryVouchesForNoStalePage"},
 	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
 	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},

@@ -21,8 +21,9 @@ type Table struct {
 
 	pager  *pager.Pager
 	space  *space.Space
-	credit int    // see Find
-	begun  uint64 // the last page of neighbours whose next one had to be waited for
+	former Former
+	credit int          // see Find
+	begun  core.BlockID // the last page of neighbours whose next one had to be waited for
 	ids
 	damage
 }
@@ -31,7 +32,8 @@ type Table struct {
 type State struct {
 	Damaged int64 `json:"damaged_blocks"`
 	// InUse counts the IDs in use in each range of them.
-	InUse []uint16 `json:"blocks_in_use"`
+	InUse  []uint16 `json:"blocks_in_use"`
+	Former Former   `json:"former_blocks,omitzero"`
 }
 
 // New returns the table of a checkpoint.
@@ -42,11 +44,11 @@ func New(p *pager.Pager, s *space.Space, state State) *Table {
 }
 
 // State returns a copy of the current state.
-func (t *Table) State() State { return State{t.damaged, append([]uint16(nil), t.inUse...)} }
+func (t *Table) State() State { return State{t.damaged, append([]uint16(nil), t.inUse...), t.former} }
 
 // Restore replaces the state.
 func (t *Table) Restore(state State) {
-	t.damaged, t.inUse, t.count = state.Damaged, state.InUse, 0
+	t.damaged, t.inUse, t.former, t.count = state.Damaged, state.InUse, state.Former, 0
 	for _, n := range t.inUse {
 		t.count += int64(n)
 	}
@@ -54,20 +56,51 @@ func (t *Table) Restore(state State) {
 
 // Entry returns a block's entry, which is zero if the ID is free.
 func (t *Table) Entry(id core.BlockID) (Entry, error) {
-	p, err := t.pager.Get(pager.Blocks, entryPage(id))
+	s := t.entrySlot(id)
+	p, err := t.pager.Get(s.Table, s.Page)
 	if err != nil {
 		return Entry{}, err
 	}
-	return ReadEntry(p.Page, id), nil
+	return s.Entry(p.Page), nil
 }
 
 // Location returns where a block in use lies.
 func (t *Table) Location(id core.BlockID) (core.Location, error) {
-	p, err := t.pager.Get(pager.Locations, locationPage(id))
+	word, err := t.locationWord(id)
 	if err != nil {
 		return 0, err
 	}
-	return core.Decode(p.Word(locationWord(id)), id), nil
+	return core.Decode(word, id), nil
+}
+
+func (t *Table) locationWord(id core.BlockID) (uint64, error) {
+	s := t.locationSlot(id)
+	p, err := t.pager.Get(s.Table, s.Page)
+	if err != nil {
+		return 0, err
+	}
+	return p.Word(s.Word), nil
+}
+
+// heldEntry and heldLocationWord are for a page that is held.
+func (t *Table) heldEntry(id core.BlockID) Entry {
+	s := t.entrySlot(id)
+	return s.Entry(t.pager.Peek(s.Table, s.Page))
+}
+
+func (t *Table) heldLocationWord(id core.BlockID) uint64 {
+	s := t.locationSlot(id)
+	return t.pager.Peek(s.Table, s.Page).Word(s.Word)
+}
+
+func (t *Table) setEntry(id core.BlockID, e Entry) {
+	s := t.entrySlot(id)
+	s.SetEntry(t.pager.Edit(s.Table, s.Page).Page, e)
+}
+
+func (t *Table) setLocation(id core.BlockID, at core.Location) {
+	s := t.locationSlot(id)
+	t.pager.Edit(s.Table, s.Page).SetWord(s.Word, uint64(at))
 }
 
 // Get returns a block, or the zero value if the ID is free.
@@ -82,26 +115,32 @@ func (t *Table) Get(id core.BlockID) (Block, error) {
 
 // GetShared is Get for those who share the lock. The zero value says nothing.
 func (t *Table) GetShared(id core.BlockID) Block {
-	entries, locations := t.pager.GetShared(pager.Blocks, entryPage(id)), t.pager.GetShared(pager.Locations, locationPage(id))
+	entry, location := t.Slots(id)
+	entries := t.pager.GetShared(entry.Table, entry.Page)
+	locations := entries
+	if location.Table != entry.Table {
+		locations = t.pager.GetShared(location.Table, location.Page)
+	}
 	if entries == nil || locations == nil {
 		return Block{}
 	}
-	e := ReadEntry(entries, id)
+	e := entry.Entry(entries)
 	if e.Refs == 0 {
 		return Block{}
 	}
-	return Block{id, core.Decode(locations.Word(locationWord(id)), id), e.Fingerprint, e.Flags}
+	return Block{id, core.Decode(locations.Word(location.Word), id), e.Fingerprint, e.Flags}
 }
 
 func (t *Table) holdEntry(id core.BlockID) (Entry, error) {
 	if id < FirstID || id >= 1<<core.NumberBits {
 		return Entry{}, core.Damagef("block %d is out of range", id)
 	}
-	p, err := t.pager.Hold(pager.Blocks, entryPage(id))
+	s := t.entrySlot(id)
+	p, err := t.pager.Hold(s.Table, s.Page)
 	if err != nil {
 		return Entry{}, err
 	}
-	return ReadEntry(p.Page, id), nil
+	return s.Entry(p.Page), nil
 }
 
 // PrepareRetain requires the block to be in use.
@@ -123,10 +162,9 @@ func ErrFree(id core.BlockID) error { return core.Damagef("block %d is mapped bu
 
 // Retain adds a reference.
 func (t *Table) Retain(id core.BlockID) {
-	p := t.pager.Edit(pager.Blocks, entryPage(id)).Page
-	e := ReadEntry(p, id)
+	e := t.heldEntry(id)
 	e.Refs++
-	WriteEntry(p, id, e)
+	t.setEntry(id, e)
 	t.Work++
 }
 
@@ -141,11 +179,12 @@ func (t *Table) PrepareRelease(id core.BlockID, times int) error {
 
 // prepareVacate needs no new space, also for a block that format 1 stored.
 func (t *Table) prepareVacate(id core.BlockID) error {
-	p, err := t.pager.Get(pager.Locations, locationPage(id))
+	s := t.locationSlot(id)
+	p, err := t.pager.Get(s.Table, s.Page)
 	if err != nil {
 		return err
 	}
-	word := p.Word(locationWord(id))
+	word := p.Word(s.Word)
 	if word != 0 {
 		err = t.pager.Keep(p)
 	} else {
@@ -160,16 +199,15 @@ func (t *Table) prepareVacate(id core.BlockID) error {
 // Release drops a reference, and frees the block with its last one. The
 // content is discarded if nothing replaces it.
 func (t *Table) Release(id core.BlockID, discarded bool) {
-	p := t.pager.Edit(pager.Blocks, entryPage(id)).Page
-	e := ReadEntry(p, id)
+	e := t.heldEntry(id)
 	t.Work++
 	if e.Refs != 1 {
 		// A count that was too low stays at zero, for a check to find.
 		e.Refs = max(e.Refs, 1) - 1
-		WriteEntry(p, id, e)
+		t.setEntry(id, e)
 		return
 	}
-	WriteEntry(p, id, Entry{})
+	t.setEntry(id, Entry{})
 	t.Index.Remove(e.Fingerprint, id)
 	t.uncount(id, e)
 	t.countID(id, -1)
@@ -177,9 +215,9 @@ func (t *Table) Release(id core.BlockID, discarded bool) {
 }
 
 func (t *Table) vacate(id core.BlockID, discarded bool) {
-	word := t.pager.Peek(pager.Locations, locationPage(id)).Word(locationWord(id))
+	word := t.heldLocationWord(id)
 	if word != 0 {
-		t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), 0)
+		t.setLocation(id, 0)
 	}
 	if location := core.Decode(word, id); location != core.Nowhere {
 		t.space.Vacate(location, discarded)
@@ -187,7 +225,8 @@ func (t *Table) vacate(id core.BlockID, discarded bool) {
 }
 
 func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
-	_, err := t.pager.Hold(pager.Locations, locationPage(id))
+	s := t.locationSlot(id)
+	_, err := t.pager.Hold(s.Table, s.Page)
 	if at != core.Nowhere {
 		err = core.Worse(err, t.space.Prepare(at))
 	}
@@ -195,7 +234,7 @@ func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
 }
 
 func (t *Table) occupy(id core.BlockID, at core.Location) {
-	t.pager.Edit(pager.Locations, locationPage(id)).SetWord(locationWord(id), uint64(at))
+	t.setLocation(id, at)
 	if at != core.Nowhere {
 		t.space.Occupy(at)
 	}
@@ -211,7 +250,7 @@ func (t *Table) PrepareStore(id core.BlockID, at core.Location) (refs uint64, er
 // Store gives a free ID its content and first reference.
 func (t *Table) Store(b Block) {
 	e := Entry{b.Fingerprint, 1, b.Flags}
-	WriteEntry(t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page, b.ID, e)
+	t.setEntry(b.ID, e)
 	t.Work++
 	t.Index.Add(b.Fingerprint, b.ID)
 	t.earn(storeCredit)
@@ -224,12 +263,13 @@ func (t *Table) Store(b Block) {
 // its own: it is Release and Store in one, at half their cost. It reports false
 // if the block has more references, or none.
 func (t *Table) Overwrite(b Block) (done bool, err error) {
-	entries, err := t.pager.Hold(pager.Blocks, entryPage(b.ID))
-	locations, errLocations := t.pager.Hold(pager.Locations, locationPage(b.ID))
+	entry, location := t.Slots(b.ID)
+	entries, err := t.pager.Hold(entry.Table, entry.Page)
+	locations, errLocations := t.pager.Hold(location.Table, location.Page)
 	if err = core.Worse(err, errLocations); err != nil {
 		return false, err
 	}
-	old, from := ReadEntry(entries.Page, b.ID), core.Decode(locations.Word(locationWord(b.ID)), b.ID)
+	old, from := entry.Entry(entries.Page), core.Decode(locations.Word(location.Word), b.ID)
 	if old.Refs != 1 || from == core.Nowhere || b.Location == core.Nowhere {
 		return false, nil
 	}
@@ -237,8 +277,8 @@ func (t *Table) Overwrite(b Block) (done bool, err error) {
 		return false, err
 	}
 	e := Entry{b.Fingerprint, 1, b.Flags}
-	WriteEntry(t.pager.Touch(entries), b.ID, e)
-	t.pager.Touch(locations).SetWord(locationWord(b.ID), uint64(b.Location))
+	entry.SetEntry(t.pager.Touch(entries), e)
+	t.pager.Touch(locations).SetWord(location.Word, uint64(b.Location))
 	t.Work += 2
 	t.Index.Remove(old.Fingerprint, b.ID)
 	t.Index.Add(b.Fingerprint, b.ID)
@@ -260,15 +300,14 @@ func (t *Table) PrepareSet(b Block) error {
 
 // Set changes a block's flags and location. No map needs to know.
 func (t *Table) Set(b Block) {
-	p := t.pager.Edit(pager.Blocks, entryPage(b.ID)).Page
-	e := ReadEntry(p, b.ID)
+	e := t.heldEntry(b.ID)
 	t.uncount(b.ID, e)
 	repaired := e.Flags&^b.Flags&Damaged != 0
 	e.Flags = b.Flags
-	WriteEntry(p, b.ID, e)
+	t.setEntry(b.ID, e)
 	t.recount(b.ID, e)
 	t.Work++
-	if word := t.pager.Peek(pager.Locations, locationPage(b.ID)).Word(locationWord(b.ID)); core.Decode(word, b.ID) != b.Location {
+	if core.Decode(t.heldLocationWord(b.ID), b.ID) != b.Location {
 		// What a move frees is not about to be needed again, as with a discard.
 		t.vacate(b.ID, true)
 		t.occupy(b.ID, b.Location)

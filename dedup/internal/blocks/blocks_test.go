@@ -81,7 +81,7 @@ func TestIDsComeInRunsAndAreReused(t *testing.T) {
 	// But they serve when the tables cannot grow.
 	r.p.Disk.SetRoom(0)
 	for n := RangeIDs; r.store(n).ID != FirstID; n++ {
-		assert.True(t, "still within the pages that have space", n < 2*pager.GroupPages*PerPage)
+		assert.True(t, "still within the pages that have space", n < 3*pager.GroupPages*PerPage)
 	}
 	r.p.Disk.SetRoom(1 << 30)
 	for id := range core.BlockID(RangeIDs / 2) {

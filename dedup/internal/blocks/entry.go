@@ -7,11 +7,11 @@ import (
 	"vhost-dedup/internal/base/prefetch"
 )
 
-// An entry is three words: the fingerprint, then 48 bits of references under 16
-// bits of flags. A free block's entry is zero, and so is its location.
+// An entry is four words: the fingerprint, then 48 bits of references under 16
+// bits of flags, then the location. A free block's is zero.
 const (
-	entryWords = 3
-	PerPage    = pager.PageWords / entryWords
+	entryWords = 4
+	PerPage    = pager.EntryWords / entryWords
 	refBits    = 48
 
 	// FirstID is that of format 1, whose IDs were PBNs.
@@ -54,46 +54,76 @@ type Block struct {
 	Flags       Flags
 }
 
-func entryPage(id core.BlockID) uint64    { return uint64(id) / PerPage }
-func locationPage(id core.BlockID) uint64 { return uint64(id) / pager.PageWords }
-func locationWord(id core.BlockID) uint64 { return uint64(id) % pager.PageWords }
-
-// ReadEntry takes a block's entry from its page.
-func ReadEntry(p *pager.Page, id core.BlockID) Entry {
-	at := uint64(id) % PerPage * entryWords
-	tail := p.Word(at + 2)
-	return Entry{core.Fingerprint(p.Body()[8*at:]), tail & (1<<refBits - 1), Flags(tail >> refBits)}
+// A Slot is where an entry begins, or where a location is.
+type Slot struct {
+	Table      pager.Table
+	Page, Word uint64
 }
 
-// WriteEntry puts a block's entry into its page.
-func WriteEntry(p *pager.Page, id core.BlockID, e Entry) {
-	at := uint64(id) % PerPage * entryWords
-	copy(p.Body()[8*at:], e.Fingerprint[:])
-	p.SetWord(at+2, e.Refs|uint64(e.Flags)<<refBits)
+// Entry takes an entry from the slot's page.
+func (s Slot) Entry(p *pager.Page) Entry {
+	tail := p.Word(s.Word + 2)
+	return Entry{core.Fingerprint(p.Body()[8*s.Word:]), tail & (1<<refBits - 1), Flags(tail >> refBits)}
 }
+
+// SetEntry puts an entry into the slot's page.
+func (s Slot) SetEntry(p *pager.Page, e Entry) {
+	copy(p.Body()[8*s.Word:], e.Fingerprint[:])
+	p.SetWord(s.Word+2, e.Refs|uint64(e.Flags)<<refBits)
+}
+
+// Slots returns where a block's entry and location belong in this format.
+func Slots(id core.BlockID) (entry, location Slot) {
+	page, word := uint64(id)/PerPage, uint64(id)%PerPage*entryWords
+	return Slot{pager.Entries, page, word}, Slot{pager.Entries, page, word + entryWords - 1}
+}
+
+// Slots returns where they are now.
+func (t *Table) Slots(id core.BlockID) (entry, location Slot) {
+	if t.former.Has(id) {
+		return FormerSlots(id)
+	}
+	return Slots(id)
+}
+
+func (t *Table) entrySlot(id core.BlockID) Slot {
+	s, _ := t.Slots(id)
+	return s
+}
+
+func (t *Table) locationSlot(id core.BlockID) Slot {
+	_, s := t.Slots(id)
+	return s
+}
+
+// pageEnd returns the first ID of the page after that of id.
+func pageEnd(id core.BlockID) core.BlockID { return id - id%PerPage + PerPage }
 
 // WarmEntry prefetches a block's entry.
 func (t *Table) WarmEntry(id core.BlockID) {
-	if p := t.pager.Peek(pager.Blocks, entryPage(id)); p != nil {
-		entry := p.Body()[uint64(id)%PerPage*entryWords*8:]
+	s := t.entrySlot(id)
+	if p := t.pager.Peek(s.Table, s.Page); p != nil {
+		entry := p.Body()[8*s.Word:]
 		prefetch.Slice(entry[:1])
-		prefetch.Slice(entry[entryWords*8-1:][:1])
+		prefetch.Slice(entry[(entryWords-1)*8-1:][:1])
 	}
 }
 
 // WarmRelease prefetches what freeing a block will change beyond its entry and location.
 func (t *Table) WarmRelease(id core.BlockID) {
-	if p := t.pager.Peek(pager.Blocks, entryPage(id)); p != nil {
-		t.Index.WarmChange(core.Fingerprint(p.Body()[uint64(id)%PerPage*entryWords*8:]))
+	entry, location := t.Slots(id)
+	if p := t.pager.Peek(entry.Table, entry.Page); p != nil {
+		t.Index.WarmChange(core.Fingerprint(p.Body()[8*entry.Word:]))
 	}
-	if p := t.pager.Peek(pager.Locations, locationPage(id)); p != nil {
-		t.space.Warm(core.Decode(p.Word(locationWord(id)), id))
+	if p := t.pager.Peek(location.Table, location.Page); p != nil {
+		t.space.Warm(core.Decode(p.Word(location.Word), id))
 	}
 }
 
 // WarmLocation prefetches a block's location.
 func (t *Table) WarmLocation(id core.BlockID) {
-	if p := t.pager.Peek(pager.Locations, locationPage(id)); p != nil {
-		prefetch.Value(&p.Body()[8*locationWord(id)])
+	s := t.locationSlot(id)
+	if p := t.pager.Peek(s.Table, s.Page); p != nil {
+		prefetch.Value(&p.Body()[8*s.Word])
 	}
 }

@@ -1,9 +1,6 @@
 package blocks
 
-import (
-	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/pager"
-)
+import "vhost-dedup/dedup/internal/core"
 
 // Neighbours push recent entries out of the index, and take time under the lock. So
 // they are paid for from a credit, in entries, which a run of duplicates more than
@@ -26,7 +23,7 @@ func (t *Table) Find(fp core.Fingerprint) (core.BlockID, Flags, error) {
 		t.earn(matchCredit)
 	}
 	if sampled && t.credit >= neighbours {
-		if err := t.indexNeighbours(entryPage(id)); core.IsObstacle(err) {
+		if err := t.indexNeighbours(id - id%PerPage); core.IsObstacle(err) {
 			return 0, 0, err
 		}
 	}
@@ -49,12 +46,12 @@ func (t *Table) confirm(fp core.Fingerprint) (_ core.BlockID, _ Flags, sampled b
 // indexNeighbours follows a match in the index's sample, which has forgotten most of
 // the blocks that were stored with that one. The next page keeps its own part of the
 // sample, so that a match there brings the page after it in time.
-func (t *Table) indexNeighbours(page uint64) error {
-	if err := t.IndexPage(page + 1); core.IsObstacle(err) {
+func (t *Table) indexNeighbours(page core.BlockID) error {
+	if _, err := t.IndexFrom(page + PerPage); core.IsObstacle(err) {
 		// The writes that follow need not wait. The match stays in the sample for its next attempt.
 		if page != t.begun {
 			t.begun, t.credit = page, t.credit-PerPage
-			_ = t.IndexPage(page)
+			_, _ = t.IndexFrom(page)
 		}
 		return err
 	}
@@ -64,23 +61,26 @@ func (t *Table) indexNeighbours(page uint64) error {
 	return t.indexPage(page, t.Index.Renew)
 }
 
-// IndexPage makes the blocks of one page of entries known to Find and FindDamaged.
-func (t *Table) IndexPage(n uint64) error { return t.indexPage(n, t.Index.Add) }
+// IndexFrom makes the blocks from an ID to the end of its page known to Find and
+// FindDamaged. It returns where to go on after any error but an obstacle.
+func (t *Table) IndexFrom(id core.BlockID) (next core.BlockID, err error) {
+	return pageEnd(id), t.indexPage(id, t.Index.Add)
+}
 
-func (t *Table) indexPage(n uint64, add func(core.Fingerprint, core.BlockID)) error {
-	if !t.pager.Written(pager.Blocks, n) && t.pager.Peek(pager.Blocks, n) == nil {
-		return nil
-	}
-	p, err := t.pager.Get(pager.Blocks, n)
-	if err != nil {
-		return err
-	}
-	for id := core.BlockID(n * PerPage); id < core.BlockID((n+1)*PerPage); id++ {
-		if e := ReadEntry(p.Page, id); e.Refs > 0 {
+func (t *Table) indexPage(first core.BlockID, add func(core.Fingerprint, core.BlockID)) error {
+	defer t.Index.Publish()
+	for id := first; id < pageEnd(first); id++ {
+		if s := t.entrySlot(id); !t.pager.Written(s.Table, s.Page) && t.pager.Peek(s.Table, s.Page) == nil {
+			continue
+		}
+		e, err := t.Entry(id)
+		if err != nil {
+			return err
+		}
+		if e.Refs > 0 {
 			add(e.Fingerprint, id)
 			t.list(id, e)
 		}
 	}
-	t.Index.Publish()
 	return nil
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/space"
 )
 
@@ -62,7 +61,7 @@ func (t *Table) FreeID() (core.BlockID, error) {
 			return t.anyFreeID(err)
 		}
 		// A page that cannot be read offers nothing.
-		if page := core.BlockID(entryPage(t.next)+1) * PerPage; page/RangeIDs == t.next/RangeIDs {
+		if page := pageEnd(t.next); page/RangeIDs == t.next/RangeIDs {
 			t.next = page
 		} else {
 			t.next = 0
@@ -85,14 +84,17 @@ func (t *Table) chooseRange() error {
 
 // searchPage moves t.next to a free ID in its page, if there is one.
 func (t *Table) searchPage() (found bool, err error) {
-	p, err := t.pager.Get(pager.Blocks, entryPage(t.next))
-	if err != nil {
-		return false, err
-	}
-	for id := t.next; entryPage(id) == entryPage(t.next) && id < 1<<core.NumberBits; id++ {
-		if ReadEntry(p.Page, id).Refs == 0 {
+	for id, end := t.next, min(pageEnd(t.next), 1<<core.NumberBits); id < end; id++ {
+		e, err := t.Entry(id)
+		if err != nil {
+			return false, err
+		}
+		if e.Refs == 0 {
 			t.next = id
-			err := core.Worse(t.pager.Reserve(pager.Blocks, entryPage(id)), t.pager.Reserve(pager.Locations, locationPage(id)))
+			entry, location := t.Slots(id)
+			if err = t.pager.Reserve(entry.Table, entry.Page); location.Table != entry.Table {
+				err = core.Worse(err, t.pager.Reserve(location.Table, location.Page))
+			}
 			return err == nil, err
 		}
 	}
@@ -102,8 +104,8 @@ func (t *Table) searchPage() (found bool, err error) {
 // anyFreeID searches all pages that have space, on a filesystem that has no more.
 func (t *Table) anyFreeID(full error) (core.BlockID, error) {
 	resume := t.next
-	for t.next = FirstID; t.next < t.End(); t.next = core.BlockID(entryPage(t.next)+1) * PerPage {
-		if !t.roomy(uint64(t.next/RangeIDs), 1) || !t.pager.Reserved(pager.Blocks, entryPage(t.next)) {
+	for t.next = FirstID; t.next < t.End(); t.next = pageEnd(t.next) {
+		if s := t.entrySlot(t.next); !t.roomy(uint64(t.next/RangeIDs), 1) || !t.pager.Reserved(s.Table, s.Page) {
 			continue
 		}
 		if found, err := t.searchPage(); found || core.IsObstacle(err) {

@@ -13,11 +13,8 @@ import (
 	"vhost-dedup/internal/base/offheap"
 )
 
-// A unit is the blocks of one page of locations, and of three pages of entries.
-const (
-	unitIDs   = pager.PageWords
-	unitPages = unitIDs / blocks.PerPage
-)
+// alignedIDs fill whole pages of every table, the former ones too.
+const alignedIDs = pager.PageWords * blocks.PerPage
 
 // blockAudit derives the block table's counts and the space map from the leaves.
 type blockAudit struct {
@@ -33,8 +30,8 @@ type blockAudit struct {
 // auditBlocks counts references for one window of blocks at a time, to stay
 // within the memory that it was given.
 func (c *checker) auditBlocks(leaves []maps.NodeID) error {
-	end := core.CeilDiv(c.Blocks.End(), unitIDs) * unitIDs
-	window := min(max(core.BlockID(c.options.Memory/8/unitIDs), 1<<10)*unitIDs, end+unitIDs)
+	end := max(c.Blocks.End(), c.Blocks.Former().To)
+	window := min(max(core.BlockID(c.options.Memory/8/alignedIDs), 8)*alignedIDs, end+pager.PageWords)
 	refs, errRefs := offheap.Make[uint64](int(window))
 	defer offheap.Free(refs)
 	used, errUsed := offheap.Make[byte](c.Space.Regions()*space.RegionBlocks/8 + 1)
@@ -51,15 +48,13 @@ func (c *checker) auditBlocks(leaves []maps.NodeID) error {
 	}
 
 	stored := c.Blocks.State()
-	a := &blockAudit{checker: c, state: blocks.State{InUse: make([]uint16, len(stored.InUse))}, used: used, packs: packs, buffer: buffer}
+	a := &blockAudit{checker: c, state: blocks.State{InUse: make([]uint16, len(stored.InUse)), Former: stored.Former}, used: used, packs: packs, buffer: buffer}
 	for first := core.BlockID(0); first < end; first += window {
 		if err := c.countRefs(leaves, first, refs); err != nil {
 			return err
 		}
-		for id := first; id < min(first+window, end); id += unitIDs {
-			if err := errors.Join(a.auditUnit(id, refs[id-first:][:unitIDs]), c.advance(unitIDs)); err != nil {
-				return err
-			}
+		if err := a.auditWindow(first, min(first+window, end), refs); err != nil {
+			return err
 		}
 	}
 	if a.nowhere > 0 && c.options.Repair {
@@ -92,88 +87,6 @@ func (c *checker) countRefs(leaves []maps.NodeID, first core.BlockID, refs []uin
 		}
 	}
 	return c.ctx.Err()
-}
-
-// locationsPage is a page of locations as it is, and as it should be.
-type locationsPage struct {
-	stored, right pager.Page
-	damage        error
-}
-
-func (a *blockAudit) auditUnit(first core.BlockID, refs []uint64) (err error) {
-	n := uint64(first / unitIDs)
-	var locations locationsPage
-	if locations.stored, locations.damage, err = a.read(pager.Locations, n); err != nil {
-		return err
-	}
-	for i := range core.BlockID(unitPages) {
-		if err := a.auditEntries(first+i*blocks.PerPage, refs[i*blocks.PerPage:][:blocks.PerPage], &locations); err != nil {
-			return err
-		}
-	}
-	switch {
-	case locations.damage != nil:
-		a.found("%v; a repair looks for its blocks by their fingerprints", locations.damage)
-	case !bytes.Equal(locations.stored.Body(), locations.right.Body()):
-		a.found("blocks %d to %d: their locations disagree with the maps", first, first+unitIDs-1)
-	default:
-		return nil
-	}
-	return a.replace(pager.Locations, n, &locations.right)
-}
-
-// auditEntries checks the page that begins with block first.
-func (a *blockAudit) auditEntries(first core.BlockID, refs []uint64, locations *locationsPage) error {
-	n := uint64(first) / blocks.PerPage
-	stored, damage, err := a.read(pager.Blocks, n)
-	if err != nil {
-		return err
-	}
-	var right pager.Page
-	unknown := 0
-	for i, want := range refs {
-		id := first + core.BlockID(i)
-		e := blocks.ReadEntry(&stored, id)
-		if a.generous && id < a.Blocks.End() {
-			want = max(want, e.Refs)
-		}
-		if want == 0 {
-			continue
-		}
-		// The location of a block that was freed may be another's by now.
-		word := locations.stored.Word(uint64(id % unitIDs))
-		at := core.Decode(word, id)
-		if locations.damage != nil || e.Refs == 0 && damage == nil || !a.take(at) {
-			word, at = uint64(core.Nowhere), core.Nowhere
-			a.nowhere++
-		}
-		if e.Refs == 0 {
-			unknown++
-			if e, err = a.rehash(id, at); err != nil {
-				return err
-			}
-		}
-		if e.Refs = want; at == core.Nowhere {
-			e.Flags |= blocks.Damaged
-		}
-		blocks.WriteEntry(&right, id, e)
-		locations.right.SetWord(uint64(id%unitIDs), word)
-		a.state.Damaged += int64(e.Flags & blocks.Damaged)
-		a.state.InUse[id/blocks.RangeIDs]++
-	}
-	switch last := first + blocks.PerPage - 1; {
-	case unknown > 0 && a.Unverified:
-		a.found("blocks %d to %d: %d fingerprints are lost; a repair gives those blocks up, since the data is in doubt", first, last, unknown)
-	case unknown > 0:
-		a.found("blocks %d to %d: %d fingerprints are lost; a repair takes them from the data, unverified", first, last, unknown)
-	case damage != nil:
-		a.found("%v", damage)
-	case bytes.Equal(stored.Body(), right.Body()):
-		return nil
-	case locations.damage == nil:
-		a.found("blocks %d to %d: reference counts disagree with the maps", first, last)
-	}
-	return a.replace(pager.Blocks, n, &right)
 }
 
 // take notes a location as used, unless it cannot be.

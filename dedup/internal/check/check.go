@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/core"
@@ -75,6 +76,8 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 	for _, fault := range p.Files.Faults {
 		c.report.Repaired = append(c.report.Repaired, fmt.Sprintf("%v; restored from the other copy", fault))
 	}
+	c.Pager.Thorough = true
+	c.Pager.Rebuilt = c.noteRebuilt
 	err := c.run()
 	if err == nil {
 		err = c.advance(max(c.total-c.done, 0))
@@ -156,6 +159,14 @@ func (c *checker) found(format string, args ...any) {
 	Note(list, format, args...)
 }
 
+// noteRebuilt notes a page once, however often it is read.
+func (c *checker) noteRebuilt(fault error) {
+	text := fmt.Sprintf("%v; a repair rebuilds it without loss", fault)
+	if !slices.Contains(c.report.Problems, text) && !slices.Contains(c.report.Repaired, text) {
+		c.found("%s", text)
+	}
+}
+
 // advance reports progress, in blocks, and saves repairs before they outgrow
 // memory. It invalidates every page that the caller has.
 func (c *checker) advance(blocks int64) error {
@@ -205,6 +216,9 @@ func (c *checker) audit() error {
 	leaves, err := c.auditMaps()
 	if err == nil {
 		err = c.auditBlocks(leaves)
+	}
+	if err == nil {
+		err = c.auditSpares()
 	}
 	if err == nil && len(c.report.Repaired) > 0 && c.options.Repair {
 		c.Catalog.SuspectKept()

@@ -75,19 +75,20 @@ func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error 
 }
 
 func (a *blockAudit) place(id core.BlockID, at core.Location) error {
-	entries, err := a.Pager.Hold(pager.Blocks, uint64(id)/blocks.PerPage)
+	entry, location := a.Blocks.Slots(id)
+	entries, err := a.Pager.Hold(entry.Table, entry.Page)
 	if err != nil {
 		return err
 	}
-	locations, err := a.Pager.Hold(pager.Locations, uint64(id/unitIDs))
+	locations, err := a.Pager.Hold(location.Table, location.Page)
 	if err != nil {
 		return err
 	}
 	// Content that collides with other content cannot be told by its fingerprint.
-	if e := blocks.ReadEntry(entries.Page, id); e.Flags&blocks.Collides == 0 {
+	if e := entry.Entry(entries.Page); e.Flags&blocks.Collides == 0 {
 		e.Flags &^= blocks.Damaged
-		blocks.WriteEntry(a.Pager.Touch(entries), id, e)
-		a.Pager.Touch(locations).SetWord(uint64(id%unitIDs), uint64(at))
+		entry.SetEntry(a.Pager.Touch(entries), e)
+		a.Pager.Touch(locations).SetWord(location.Word, uint64(at))
 		a.state.Damaged--
 		a.take(at)
 	}

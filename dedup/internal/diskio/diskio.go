@@ -21,7 +21,7 @@ type FS interface {
 	// OpenDevice opens the data file or block device exclusively.
 	// A relative path lies in the directory.
 	OpenDevice(path string, create bool) (Device, error)
-	// Remove deletes a file that OpenDevice opened.
+	// Remove deletes a file, whose path is as for OpenDevice.
 	Remove(path string) error
 	// Path is the directory's absolute path without links, or "" if it has none.
 	Path() string
@@ -35,8 +35,9 @@ type File interface {
 	io.ReaderAt
 	io.WriterAt
 	io.Closer
-	// ReadCached fills p if the kernel has it in memory. It never waits for the disk.
-	ReadCached(p []byte, off int64) bool
+	// ReadUncached is ReadAt, but leaves nothing in the kernel's cache. It is
+	// quickest with Alignment.
+	ReadUncached(p []byte, off int64) (int, error)
 	Sync() error
 	// StartSync begins the writes that Sync will wait for. It promises nothing.
 	StartSync()
@@ -54,8 +55,6 @@ type File interface {
 	SetAside(off, n int64) error
 	// Release gives a range's space back; its content becomes undefined.
 	Release(off, n int64) error
-	// Prefetch starts reading a range into the kernel's cache. It promises nothing.
-	Prefetch(off, n int64)
 	// Forget drops clean cached pages, so that reads show what the disk holds.
 	Forget()
 	// ForgetRange is Forget for a part of the file.

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
+	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -14,6 +16,9 @@ type file struct {
 	*os.File
 	fd      int
 	renamed atomic.Pointer[string] // set once fd stands for another file
+
+	openDirect sync.Once
+	uncached   *os.File // the same file with O_DIRECT, or nil
 }
 
 func (f *file) Name() string {
@@ -23,9 +28,29 @@ func (f *file) Name() string {
 	return f.File.Name()
 }
 
-func (f *file) ReadCached(p []byte, off int64) bool {
-	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, unix.RWF_NOWAIT)
-	return err == nil && n == len(p)
+// ReadUncached goes through the cache only where direct I/O does not work.
+func (f *file) ReadUncached(p []byte, off int64) (int, error) {
+	f.openDirect.Do(func() {
+		f.uncached, _ = os.OpenFile(fmt.Sprintf("/proc/self/fd/%d", f.fd), os.O_RDONLY|unix.O_DIRECT, 0)
+	})
+	if f.uncached != nil {
+		n, err := f.uncached.ReadAt(p, off)
+		if failure, ok := errors.AsType[*fs.PathError](err); ok {
+			failure.Path = f.Name()
+		}
+		if !errors.Is(err, unix.EINVAL) {
+			return n, err
+		}
+	}
+	defer f.ForgetRange(off, int64(len(p)))
+	return f.ReadAt(p, off)
+}
+
+func (f *file) Close() error {
+	if f.openDirect.Do(func() {}); f.uncached != nil {
+		_ = f.uncached.Close() // it has written nothing
+	}
+	return f.File.Close()
 }
 
 func (f *file) Sync() error {
@@ -46,8 +71,6 @@ func (f *file) WriteOut() error {
 
 // Size seeks because a block device has no size in its inode.
 func (f *file) Size() (int64, error) { return f.Seek(0, io.SeekEnd) }
-
-func (f *file) Prefetch(off, n int64) { _ = unix.Fadvise(f.fd, off, n, unix.FADV_WILLNEED) }
 
 func (f *file) Forget() { f.ForgetRange(0, 0) }
 

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
@@ -49,7 +50,11 @@ func (f *Files) OpenDestination(path string, force bool, end core.PBN, bytes int
 	if dir, err := filepath.EvalSymlinks(filepath.Dir(path)); err == nil && dir == f.dir.Path() {
 		path = filepath.Base(path)
 	}
-	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{JournalName}) {
+	var hints []string
+	if strings.HasPrefix(path, HintPrefix) {
+		hints = []string{path}
+	}
+	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{JournalName}, hints) {
 		if f.sameFile(path, name) {
 			return nil, fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", core.ErrInvalid, path)
 		}

@@ -10,6 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"slices"
+	"strings"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
@@ -23,6 +24,8 @@ import (
 const (
 	JournalName = "journal"
 	DataName    = "data"
+	// HintPrefix begins the name of each file that the pool can do without.
+	HintPrefix = "hints."
 )
 
 // MinCapacity is the label's extent and a few more.
@@ -58,7 +61,7 @@ type Files struct {
 	Super *superblock.Superblock
 
 	Faults   []error // of a copy of the superblock, which has been restored
-	Upgraded bool    // from format 1
+	Upgraded bool    // from an earlier format
 	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
 
 	dir      diskio.FS
@@ -70,7 +73,8 @@ type Files struct {
 
 // IsMetadata reports whether a pool keeps metadata under this name.
 func IsMetadata(name string) bool {
-	return name == JournalName || slices.Contains(pager.Names[:], name) || slices.Contains(superblock.Names[:], name)
+	return name == JournalName || strings.HasPrefix(name, HintPrefix) ||
+		slices.Contains(pager.Names[:], name) || slices.Contains(superblock.Names[:], name)
 }
 
 // Open takes over dir. A pool that it refuses is left untouched.
@@ -129,7 +133,7 @@ func (f *Files) open(o Options) (err error) {
 		return err
 	}
 	// The upgrade is the next superblock. All other files stay as they are.
-	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
+	if f.Upgraded = f.Super.Version < superblock.Version; f.Super.Version == 1 {
 		if err := pager.ReserveDirectory(f.Tables, f.Super.Tables); err != nil {
 			return fmt.Errorf("its format cannot be upgraded, and is unchanged: %w", err)
 		}
@@ -141,8 +145,11 @@ func (f *Files) open(o Options) (err error) {
 		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
 	}
 	f.Super.DataPath = path
-	if err := f.restamp(); err != nil || f.extendTo == 0 {
+	if err := f.restamp(); err != nil {
 		return err
+	}
+	if f.removeFormerTables(); f.extendTo == 0 {
+		return nil
 	}
 	return core.AsNoSpace(f.Device.Allocate(f.extendTo-core.BlockSize, core.BlockSize))
 }
@@ -218,11 +225,13 @@ func (f *Files) openDerived(name string, create bool) (diskio.File, error) {
 func (f *Files) openTables(create, createDerived bool) (err error) {
 	for id, name := range pager.Names {
 		t := pager.Table(id)
-		// The tables that format 1 lacks come last.
-		create = create || t == pager.Locations && f.Super.Version == 1
-		if t == pager.Blocks || t == pager.Maps {
+		// The tables that each format lacks come last.
+		create = create || t == pager.Locations && f.Super.Version == 1 || t == pager.Entries && f.Super.Version == 2
+		switch {
+		case slices.Contains(formerTables, t) && f.Super.Former.Empty():
+		case t == pager.Blocks || t == pager.Entries || t == pager.Maps || t == pager.Catalog:
 			f.Tables[id], err = f.openNeeded(name, create)
-		} else {
+		default:
 			f.Tables[id], err = f.openDerived(name, create || createDerived)
 		}
 		if err != nil {
@@ -231,6 +240,21 @@ func (f *Files) openTables(create, createDerived bool) (err error) {
 	}
 	return nil
 }
+
+var formerTables = []pager.Table{pager.Blocks, pager.Locations}
+
+// removeFormerTables requires that both superblocks are of this run. The files are empty but for
+// their first group, so one that stays does no harm.
+func (f *Files) removeFormerTables() {
+	for _, t := range formerTables {
+		if f.Tables[t] == nil {
+			_ = f.dir.Remove(pager.Names[t])
+		}
+	}
+}
+
+// OpenHint opens or makes a file whose name begins with HintPrefix. Its writes spend no ballast.
+func (f *Files) OpenHint(name string) (diskio.File, error) { return f.dir.Open(name, true) }
 
 // uninitialized reports whether the directory has never held a working pool. Every
 // run begins with a frame, so a used journal is never blank at its start.

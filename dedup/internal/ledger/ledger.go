@@ -24,10 +24,13 @@ import (
 	"sync"
 	"time"
 
+	"go.uber.org/zap"
+
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -75,6 +78,7 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 		return nil, errors.Join(err, f.Close())
 	}
 	tx.Pager.Alone = true
+	tx.Pager.Rebuilt = func(fault error) { log.Warn("rebuilt a damaged page of metadata", zap.Error(fault)) }
 	tx.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
 	tx.Space = space.New(tx.Pager, s.Regions, s.Capacity)
 	l.Host = space.NewHost(&l.mu, tx.Space, f.Device)
@@ -126,6 +130,9 @@ func (l *Ledger) Measure() error {
 	l.files.Ballast.Refill()
 	return l.Host.Measure()
 }
+
+// OpenHint is files.Files.OpenHint.
+func (l *Ledger) OpenHint(name string) (diskio.File, error) { return l.files.OpenHint(name) }
 
 // VerifyPages is pager.Pager.Verify, which waits for the disk.
 func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.BadPage, error) {

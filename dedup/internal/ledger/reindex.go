@@ -46,7 +46,11 @@ func (l *Ledger) beginIndexing() {
 func (l *Ledger) indexPages(first, end uint64) bool {
 	pace := l.scheduler.NewPacer(background.Normal)
 	for n := first; n < end; n++ {
-		if err := l.Do(func(tx *Tx) error { l.upkeep.Grown(tx); return tx.Blocks.IndexPage(n) }); err != nil {
+		if err := l.Do(func(tx *Tx) error {
+			l.upkeep.Grown(tx)
+			_, err := tx.Blocks.IndexFrom(core.BlockID(n * blocks.PerPage))
+			return err
+		}); err != nil {
 			l.log.Failure("part of the block table cannot be indexed", err)
 		}
 		if !pace.Step() {

@@ -45,11 +45,6 @@ func (l *Ledger) Start(hooks Hooks) {
 	// A full filesystem is reported by the write that needs room.
 	_ = l.Do(func(tx *Tx) error { return tx.Maps.Reserve() })
 	l.Host.Resume()
-	// An overwrite needs its block's page of locations, which format 1 did not
-	// have. That must not be what fills the filesystem.
-	if host, err := l.files.Device.Space(); err == nil && (l.files.Device.Mode().Block || host.Room > tx.Blocks.Count()*64) {
-		tx.Pager.ReserveLocations()
-	}
 	// Failures turn the pool read-only and are logged there.
 	u.sync = s.Add("sync", 0, func() background.Next { _ = l.Flush(); return background.WhenWoken })
 	u.checkpoint = s.Add("checkpoint", 0, func() background.Next { _ = l.CheckpointIf((*Tx).checkpointDue); return background.WhenWoken })
@@ -60,6 +55,7 @@ func (l *Ledger) Start(hooks Hooks) {
 // what the last run has left.
 func (l *Ledger) Resume() {
 	l.beginIndexing()
+	l.beginUpgrade()
 	l.upkeep.settle.Wake()
 	l.upkeep.tidy.Wake()
 }

@@ -10,13 +10,23 @@ import (
 // batchPages is how many pages a checkpoint copies in one hold of the lock.
 const batchPages = 16
 
+// A checkpoint waits for its writes each time that they would keep a disk that seeks busy for
+// some 50 ms. That bounds what it has in the kernel's cache, and how long guests wait behind it.
+const (
+	seekBytes     = 1 << 20 // that such a disk transfers in the time of a seek
+	writeOutBytes = 8 * seekBytes
+)
+
 // A Checkpoint writes the pages that were dirty at one instant, while changes
 // go on. One runs at a time, and the next only once this one is durable.
 type Checkpoint struct {
 	pager      *Pager
 	generation Generation
 	pages      []frozenPage // that are yet to be written
+	deltas     deltas       // that are yet to be applied
 	changed    [Tables]bool
+	unwaited   int64 // bytes, towards writeOutBytes
+	lastWrite  int64 // where it ended
 	buffer     []byte
 	copied     bool // buffer has the first batch of pages, perhaps as their only frozen version
 }
@@ -30,7 +40,9 @@ type frozenPage struct {
 
 // Freeze begins a checkpoint. No page on disk may have its generation yet.
 func (p *Pager) Freeze(g Generation) *Checkpoint {
-	return &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty)}
+	c := &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty), deltas: p.deltas}
+	p.frozen, p.deltas, p.running = p.frozen+len(c.deltas), deltas{}, c
+	return c
 }
 
 func (p *Pager) freeze(frames *[]frameID) []frozenPage {
@@ -54,18 +66,23 @@ func (c *Checkpoint) Write() (states [Tables]State, err error) {
 	if err := c.writeAll(); err != nil {
 		return states, err
 	}
-	// Only checkpoints change the directory, so it is complete now.
-	p.lock.Lock()
-	c.pages = p.freeze(&p.directory)
-	p.lock.Unlock()
-	if err := c.writeAll(); err != nil {
+	if err := c.applyDeltas(); err != nil {
 		return states, err
 	}
+	// Writing a page changes these, in this order, so each is complete when its turn comes.
+	for _, frames := range []*[]frameID{&p.derived, &p.directory} {
+		p.locked(func() { c.pages = p.freeze(frames) })
+		if err := c.writeAll(); err != nil {
+			return states, err
+		}
+	}
+	p.locked(func() { p.running = nil })
 	for id, t := range p.tables {
 		if c.changed[id] {
 			if err := t.file.Sync(); err != nil {
 				return states, err
 			}
+			t.file.Forget()
 		}
 		states[id] = t.snapshot()
 	}
@@ -97,6 +114,10 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 			return err
 		}
 		c.copied = true
+		for i := 0; i < len(batch) && t.id == Entries; i++ { // nothing else touches a frozen delta
+			n := batch[i].key.number()
+			p.pages[c.deltas[stripeOf(n)].frame].add(n, c.copyOf(i))
+		}
 	}
 	for i := range batch {
 		batch[i].empty = core.IsZero(c.copyOf(i).Body())
@@ -110,10 +131,12 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 		for i+n < len(batch) && batch[i+n] == (frozenPage{first.key + key(n), batch[i+n].frame, first.second, false}) {
 			n++
 		}
-		c.changed[t.id] = true
-		if _, err := t.file.WriteAt(c.buffer[i*core.BlockSize:][:n*core.BlockSize], slotOffset(first.key.number(), first.second)); err != nil {
-			return core.AsNoSpace(err)
+		if err := c.write(t, c.buffer[i*core.BlockSize:][:n*core.BlockSize], slotOffset(first.key.number(), first.second)); err != nil {
+			return err
 		}
+	}
+	if t.id == Maps {
+		c.noteRuns(batch)
 	}
 	p.lock.Lock()
 	defer p.lock.Unlock()
@@ -121,6 +144,32 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 		c.written(t, page)
 	}
 	return nil
+}
+
+func (c *Checkpoint) write(t *table, pages []byte, offset int64) error {
+	c.changed[t.id] = true
+	if _, err := t.file.WriteAt(pages, offset); err != nil {
+		return core.AsNoSpace(err)
+	}
+	if offset > c.lastWrite || offset < c.lastWrite-groupBytes { // the kernel sorts the slots of a group
+		c.unwaited += min(max(offset-c.lastWrite, c.lastWrite-offset), seekBytes)
+		c.lastWrite = offset + int64(len(pages))
+	}
+	if c.unwaited += int64(len(pages)); c.unwaited < writeOutBytes {
+		return nil
+	}
+	c.unwaited = 0
+	defer t.file.Forget()
+	return t.file.WriteOut()
+}
+
+// noteRuns may come before the nodes count as written, since their generation tells.
+func (c *Checkpoint) noteRuns(batch []frozenPage) {
+	for i, page := range batch {
+		if runs, ok := findRuns(c.copyOf(i)); ok && !page.empty {
+			_ = c.pager.Do(func() error { return c.pager.setRuns(page.key.number(), c.generation, runs) }) // a record may be left out
+		}
+	}
 }
 
 // copyBatch takes the frozen versions, and pins the directory page that must
@@ -132,9 +181,7 @@ func (c *Checkpoint) copyBatch(t *table, batch []frozenPage) error {
 		if err != nil {
 			return err
 		}
-		if p.frames[r.frame].state != dirty {
-			p.markDirty(r.frame)
-		}
+		p.rewrite(r)
 	}
 	for i := range batch {
 		page, f := &batch[i], &p.frames[batch[i].frame]

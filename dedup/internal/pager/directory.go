@@ -8,13 +8,30 @@ import (
 
 // The directory vouches for the pages of the other tables, and the superblock
 // for the directory's. One of its pages has the generations of 15 groups of one
-// table, and the tables take turns.
+// table, and the first eight tables take turns. The directory needs no turn of its
+// own, so the later tables share that.
 const (
 	directoryEntries = 15 * GroupPages
-	directoryStride  = 8 // leaves room for more tables
+	directoryStride  = 8
+	laterTables      = 4
 )
 
-func directoryPage(t Table, n uint64) uint64 { return n/directoryEntries*directoryStride + uint64(t) }
+func directoryPage(t Table, n uint64) uint64 {
+	turn := n / directoryEntries
+	if t >= directoryStride {
+		turn, t = turn*laterTables+uint64(t-directoryStride), Directory
+	}
+	return turn*directoryStride + uint64(t)
+}
+
+// vouchedFor is the inverse of directoryPage. The table may not exist.
+func vouchedFor(page uint64) (t Table, first uint64) {
+	t, turn := Table(page%directoryStride), page/directoryStride
+	if t == Directory {
+		t, turn = directoryStride+Table(turn%laterTables), turn/laterTables
+	}
+	return t, turn * directoryEntries
+}
 
 func (p *Page) entry(n uint64) Generation {
 	return Generation(core.LE.Uint32(p.Body()[n%directoryEntries*4:]))
@@ -26,7 +43,7 @@ func (p *Page) setEntry(n uint64, g Generation) {
 
 // current returns the version of a written page that counts.
 func (p *Pager) current(t *table, n uint64) (version, error) {
-	v := version{offset: slotOffset(n, t.Second.Has(n))}
+	v := version{number: n, offset: slotOffset(n, t.Second.Has(n))}
 	if t.id == Directory {
 		v.generation = core.Element(t.Generations, n)
 		return v, nil
@@ -36,6 +53,35 @@ func (p *Pager) current(t *table, n uint64) (version, error) {
 		v.generation = r.entry(n)
 	}
 	return v, err
+}
+
+// versions returns those of the written pages in a range, but for the pages that a
+// damaged directory leaves without one. The error of that comes with the others.
+func (p *Pager) versions(t *table, first, end uint64) (found []version, fault error) {
+	for n := first; n < end; n++ {
+		if !t.Written.Has(n) {
+			continue
+		}
+		v, err := p.current(t, n)
+		switch {
+		case err == nil:
+			found = append(found, v)
+		case core.IsObstacle(err):
+			return nil, err
+		default:
+			fault, n = err, n+directoryEntries-1-n%directoryEntries
+		}
+	}
+	return found, fault
+}
+
+// known is current for when no page may be loaded. It reports false if one would have to be.
+func (p *Pager) known(t *table, n uint64) (version, bool) {
+	if !t.Written.Has(n) || t.id != Directory && p.Peek(Directory, directoryPage(t.id, n)) == nil {
+		return version{}, false
+	}
+	v, _ := p.current(t, n)
+	return v, true
 }
 
 // Offset returns where the current version of a written page lies in its file.
@@ -52,10 +98,11 @@ func (p *Pager) End(t Table) uint64 { return uint64(len(p.tables[t].Written)) * 
 // of them may be stale, so none gets its generation. It requires Alone.
 func (p *Pager) RebuildDirectoryPage(n uint64) error {
 	var rebuilt, page Page
-	if Table(n%directoryStride) >= Directory {
+	id, first := vouchedFor(n)
+	if id >= Tables {
 		return p.Replace(Directory, n, &rebuilt)
 	}
-	t, first := p.tables[n%directoryStride], n/directoryStride*directoryEntries
+	t := p.tables[id]
 	for group := first / GroupPages; group < (first+directoryEntries)/GroupPages; group++ {
 		var sum Generation
 		for i := group * GroupPages; i < (group+1)*GroupPages; i++ {

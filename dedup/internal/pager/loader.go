@@ -3,7 +3,8 @@ package pager
 import (
 	"cmp"
 	"errors"
-	"time"
+	"fmt"
+	"slices"
 
 	"vhost-dedup/dedup/internal/core"
 )
@@ -25,18 +26,57 @@ const (
 // obstacles, and nothing is noted.
 type loader struct {
 	pages      map[key]*fetched
-	wanted     []key
+	wanted     []*fetched
 	unreserved []key // tables and groups
 	// starved is set once the filesystem has refused space. From then on the
 	// operation gets this error, not an obstacle, and may look for another way.
 	starved error
 	token   chan struct{} // Pager.light or heavy, while it carries pages
+	nested  bool          // it needs none, since it carries a page or two for one that has
 }
 
 type fetched struct {
 	version
-	page *Page // nil until it is read
-	err  error
+	key     key
+	page    *Page // nil until it is read
+	err     error
+	asked   bool // it is among the wanted
+	rebuilt bool // its slot is damaged
+	waited  bool // for another loader that was reading it ahead
+}
+
+// load brings a page into memory from wherever that takes no waiting.
+func (p *Pager) load(k key) (Ref, error) {
+	t, n := p.tables[k.table()], k.number()
+	if !t.Written.Has(n) {
+		return p.getBlank(k), nil
+	}
+	v, err := p.current(t, n)
+	if err != nil {
+		return Ref{}, err
+	}
+	f := p.loader.find(k, v)
+	if f == nil && t.id == Maps && !p.Thorough {
+		if r, err := p.expand(v); r.Page != nil || err != nil {
+			return r, err
+		}
+	}
+	if f == nil && !p.Alone {
+		return Ref{}, p.loader.want(k, v)
+	}
+	if f == nil {
+		f = &fetched{version: v, key: k}
+		p.fetch([]*fetched{f}, func(work func()) { work() })
+	}
+	if f.err != nil {
+		return Ref{}, f.err
+	}
+	r := p.getBlank(k)
+	*r.Page = *f.page
+	if f.rebuilt && p.Pinned() <= p.budget && p.Reserved(t.id, n) {
+		p.rewrite(r)
+	}
+	return r, nil
 }
 
 func (l *loader) find(k key, v version) *fetched {
@@ -56,17 +96,16 @@ func (l *loader) want(k key, v version) error {
 	if l.pages == nil || len(l.pages) == heavyPages { // only a search gets that far, and it does not go back
 		l.pages, l.wanted = map[key]*fetched{}, nil
 	}
-	if f := l.pages[k]; f == nil || f.version != v {
-		l.pages[k] = &fetched{version: v}
-		l.wanted = append(l.wanted, k)
+	f := l.pages[k]
+	if f == nil || f.version != v {
+		f = &fetched{version: v, key: k}
+		l.pages[k] = f
+	}
+	if !f.asked {
+		f.asked, l.wanted = true, append(l.wanted, f)
 	}
 	return ErrWait
 }
-
-const (
-	seekTime  = 2 * time.Millisecond
-	seekBytes = 2 * groupBytes
-)
 
 // run does the I/O that the last attempt asked for. The caller lacks the lock.
 func (p *Pager) run(l *loader) error {
@@ -76,16 +115,7 @@ func (p *Pager) run(l *loader) error {
 			token = p.heavy
 		}
 		l.takeToken(token)
-	}
-	for _, k := range l.wanted {
-		f := l.pages[k]
-		t, began := p.tables[k.table()], time.Now()
-		f.page = new(Page)
-		f.err = t.readVersion(k.number(), f.version, f.page)
-		// After a seek, the page's neighbours cost little more.
-		if time.Since(began) > seekTime {
-			t.file.Prefetch(f.offset&^(seekBytes-1), seekBytes)
-		}
+		p.fetch(l.wanted, p.locked)
 	}
 	var err error
 	for _, k := range l.unreserved {
@@ -99,8 +129,75 @@ func (p *Pager) run(l *loader) error {
 	return err
 }
 
+func (p *Pager) locked(work func()) {
+	p.lock.Lock()
+	defer p.lock.Unlock()
+	work()
+}
+
+// fetch reads pages, and others around them that are likely to be needed. It leaves
+// out, once, a page that another loader brings meanwhile.
+func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
+	slices.SortFunc(wanted, func(a, b *fetched) int { return cmp.Compare(a.key, b.key) })
+	for len(wanted) > 0 {
+		var w *window
+		var other <-chan struct{}
+		f := wanted[0]
+		locked(func() {
+			if other = p.ahead.reading[f.key.group()]; other == nil || f.waited {
+				w, other = p.plan(f.key, len(wanted) > 1 && wanted[1].key.group() == f.key.group()), nil
+			}
+		})
+		switch {
+		case other != nil:
+			<-other
+			f.waited = true
+		case w != nil:
+			p.readWindow(w, wanted, locked)
+		}
+		if f.page == nil && other == nil {
+			p.readAlone(f)
+		}
+		for f.asked = false; len(wanted) > 0 && (wanted[0] == f || wanted[0].page != nil); {
+			wanted = wanted[1:]
+		}
+	}
+}
+
+// readAlone reads one page, or rebuilds it.
+func (p *Pager) readAlone(f *fetched) {
+	f.page = new(Page)
+	f.err = p.tables[f.key.table()].readVersion(f.version, f.page)
+	if f.err == nil {
+		return
+	}
+	var err error
+	switch {
+	case f.key.table() == Entries:
+		f.rebuilt, err = p.rebuildFromParity(f.version, f.page)
+	case f.key.table() == Maps && p.Alone: // otherwise its runs were tried first
+		f.rebuilt, err = p.rebuildFromRuns(f.version, f.page)
+	}
+	switch {
+	case f.rebuilt:
+		p.Rebuilt(f.err)
+		f.err = nil
+	case errors.Is(err, core.ErrUnreadable): // that may pass, so a repair must not give the page up
+		f.err = fmt.Errorf("to rebuild page %d of %q: %s: %w", f.number, Names[f.key.table()], err.Error(), core.ErrUnreadable)
+	}
+}
+
+// consult is Do for the pager's own I/O, which a loader may be waiting for, or which
+// may be within a call that is Alone.
+func (p *Pager) consult(attempt func() error) error {
+	if p.Alone {
+		return attempt()
+	}
+	return p.do(&loader{nested: true}, attempt)
+}
+
 func (l *loader) takeToken(token chan struct{}) {
-	if token == l.token {
+	if token == l.token || l.nested {
 		return
 	}
 	if l.token != nil {
@@ -115,17 +212,21 @@ func (l *loader) takeToken(token chan struct{}) {
 // something other than ErrWait.
 func (p *Pager) Do(attempt func() error) error {
 	var l loader
+	return p.do(&l, attempt)
+}
+
+func (p *Pager) do(l *loader, attempt func() error) error {
 	defer l.takeToken(nil)
 	for {
 		p.lock.Lock()
-		p.loader = &l
+		p.loader = l
 		err := attempt()
 		p.loader = nil
 		p.lock.Unlock()
 		if !errors.Is(err, ErrWait) {
 			return err
 		}
-		if err := p.run(&l); err != nil {
+		if err := p.run(l); err != nil {
 			return err
 		}
 	}

@@ -26,8 +26,8 @@ const (
 	// map, and a little more.
 	maxHeld = 5 * PageWords
 	// spareFrames lie beyond the budget, for the last change that was admitted.
-	// Each page that it edits may leave a copy for a checkpoint.
-	spareFrames = 2*maxHeld + 2*GroupPages
+	// Each page that it edits may leave a copy for a checkpoint, and a change of parity.
+	spareFrames = 3*maxHeld + 2*GroupPages
 
 	// PageMemory is what a page of the budget costs.
 	PageMemory = core.BlockSize + 64
@@ -39,6 +39,9 @@ type key uint64
 func keyOf(t Table, n uint64) key { return key(t)<<56 | key(n) }
 func (k key) table() Table        { return Table(k >> 56) }
 func (k key) number() uint64      { return uint64(k) & (1<<56 - 1) }
+
+// group is the key of the first page in k's group.
+func (k key) group() key { return k - k%GroupPages }
 
 // noPage is the key of a frame that cannot be looked up.
 const noPage = ^key(0)
@@ -69,6 +72,11 @@ type Pager struct {
 	// Alone is set while nothing else uses the pool. Calls then do their own I/O,
 	// and meet no obstacle.
 	Alone bool
+	// Thorough reads map nodes from their own pages even where Runs has them.
+	Thorough bool
+	// Rebuilt is told, without the lock unless Alone, of each damaged page that
+	// was rebuilt as it was read. The next checkpoint writes it again.
+	Rebuilt func(fault error)
 
 	lock   sync.Locker
 	tables [Tables]*table
@@ -78,16 +86,20 @@ type Pager struct {
 	budget int
 	loaded int
 	hand   frameID
-	unused frameID // left by a load that failed
 
 	dirty     []frameID
-	directory []frameID // its dirty pages, which a checkpoint takes last
-	frozen    int       // frames that the running checkpoint has yet to write
-	change    uint32    // counts calls of Unhold
+	derived   []frameID // the dirty pages of those tables, which a checkpoint takes next
+	directory []frameID // and its own, which it takes last
+	deltas    deltas
+	running   *Checkpoint // until it has written everything
+	frozen    int         // frames that the running checkpoint has yet to write
+	change    uint32      // counts calls of Unhold
 	held      int
 	evictions uint64
 	owed      []key // tables and groups that count as reserved while Alone
 
+	ahead        readAhead
+	expanded     expandedNodes
 	loader       *loader
 	light, heavy chan struct{} // see loader
 	spaceMu      sync.Mutex    // orders reserving and trimming; comes before lock
@@ -97,16 +109,20 @@ type Pager struct {
 // their checksums to one pool, and the budget is in pages.
 func New(lock sync.Locker, files [Tables]diskio.File, states [Tables]State, seed uint32, budget int) (*Pager, error) {
 	p := &Pager{lock: lock, budget: budget, change: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
+	p.Rebuilt, p.deltas, p.ahead = func(error) {}, deltas{}, newReadAhead()
 	for id, file := range files {
+		t := &table{id: Table(id), file: file, seed: seed}
+		if p.tables[id] = t; file == nil {
+			continue
+		}
+		t.State = states[id]
 		size, err := file.Size()
 		if err != nil {
 			return nil, err
 		}
-		t := &table{State: states[id], id: Table(id), file: file, seed: seed}
 		for group := range uint64(core.CeilDiv(size, groupBytes)) {
 			t.taken.Set(group, true)
 		}
-		p.tables[id] = t
 	}
 	var errPages, errFrames, errChains error
 	p.pages, errPages = offheap.Make[Page](1 + budget + spareFrames)
@@ -135,7 +151,7 @@ func (p *Pager) Budget() int { return p.budget }
 func (p *Pager) Loaded() int { return p.loaded }
 
 // Dirty counts the pages that wait for the next checkpoint.
-func (p *Pager) Dirty() int { return len(p.dirty) + len(p.directory) }
+func (p *Pager) Dirty() int { return len(p.dirty) + len(p.derived) + len(p.directory) + len(p.deltas) }
 
 // Pinned counts the pages that only a checkpoint lets go. The caller begins a
 // change only while they are within the budget.
@@ -155,7 +171,7 @@ type Ref struct {
 // fit the processor's cache.
 func (p *Pager) chain(k key) *frameID {
 	size := uint64(len(p.chains))
-	return &p.chains[(k.number()+uint64(k.table())*(size/8))&(size-1)]
+	return &p.chains[(k.number()+uint64(k.table())*(size/uint64(Tables)))&(size-1)]
 }
 
 func (p *Pager) find(k key) frameID {
@@ -204,14 +220,18 @@ func (p *Pager) Hold(t Table, n uint64) (Ref, error) {
 // HoldBlank is Hold for a page whose content does not matter. It is not read,
 // so the caller must overwrite it in Edit, or never use it.
 func (p *Pager) HoldBlank(t Table, n uint64) (Ref, error) {
-	id := p.find(keyOf(t, n))
-	if id == 0 {
-		id = p.vacate()
-		clear(p.pages[id][:])
-		p.install(id, keyOf(t, n))
-	}
-	r := Ref{&p.pages[id], id}
+	r := p.getBlank(keyOf(t, n))
 	return r, p.Keep(r)
+}
+
+func (p *Pager) getBlank(k key) Ref {
+	if id := p.find(k); id != 0 {
+		p.frames[id].recent = true
+		return Ref{&p.pages[id], id}
+	}
+	r := p.install(k)
+	clear(r.Page[:])
+	return r
 }
 
 // Keep is Hold for a page that the caller has.
@@ -272,11 +292,20 @@ func (p *Pager) Touch(r Ref) *Page {
 // Replace gives a page new content, in a change of its own.
 func (p *Pager) Replace(t Table, n uint64, content *Page) error {
 	defer p.Unhold()
-	r, err := p.HoldBlank(t, n)
-	if err == nil {
-		*p.Touch(r) = *content
+	var lost error // what the page had, which its parity includes
+	if t == Entries {
+		if _, lost = p.Get(t, n); lost != nil && !errors.Is(lost, core.ErrDamaged) {
+			return lost
+		}
 	}
-	return err
+	r, err := p.HoldBlank(t, n)
+	if err != nil {
+		return err
+	}
+	if *p.Touch(r) = *content; lost != nil {
+		p.recomputeParity(stripeOf(n))
+	}
+	return nil
 }
 
 // markDirty makes a frame dirty, first saving the version that a checkpoint needs.
@@ -290,75 +319,64 @@ func (p *Pager) markDirty(id frameID) {
 	case writing:
 		p.frozen--
 	}
-	if f.state = dirty; f.key.table() == Directory {
+	switch f.state = dirty; {
+	case f.key.table() == Directory:
 		p.directory = append(p.directory, id)
-	} else {
+	case f.key.table().derived():
+		p.derived = append(p.derived, id)
+	default:
 		p.dirty = append(p.dirty, id)
 	}
+	if n := f.key.number(); f.key.table() == Entries {
+		p.pages[p.delta(stripeOf(n)).frame].subtract(n, &p.pages[id])
+	}
 }
 
-// load brings a page into memory from wherever that takes no waiting.
-func (p *Pager) load(k key) (Ref, error) {
-	t, n := p.tables[k.table()], k.number()
-	var v version
-	if t.Written.Has(n) {
-		var err error
-		if v, err = p.current(t, n); err != nil {
-			return Ref{}, err
-		}
+// rewrite has the next checkpoint write a page that has space, and that the caller may then change.
+func (p *Pager) rewrite(r Ref) {
+	if p.frames[r.frame].state != dirty {
+		p.markDirty(r.frame)
 	}
+}
+
+// install returns a frame for a page that has none, which the caller must fill.
+func (p *Pager) install(k key) Ref {
 	id := p.vacate()
-	page := &p.pages[id]
-	var err error
-	switch brought := p.loader.find(k, v); {
-	case !t.Written.Has(n):
-		clear(page[:])
-	case p.Alone:
-		err = t.readVersion(n, v, page)
-	case brought != nil:
-		*page, err = *brought.page, brought.err
-	case !t.readCached(n, v, page):
-		err = p.loader.want(k, v)
-	}
-	if err != nil {
-		p.unused = id
-		return Ref{}, err
-	}
-	p.install(id, k)
-	return Ref{page, id}, nil
-}
-
-func (p *Pager) install(id frameID, k key) {
 	chain := p.chain(k)
 	p.frames[id], *chain = frame{key: k, next: *chain, recent: true}, id
+	return Ref{&p.pages[id], id}
 }
 
 // vacate returns an unused frame, evicting by the clock algorithm.
 func (p *Pager) vacate() frameID {
-	if id := p.unused; id != 0 {
-		p.unused = 0
-		return id
-	}
 	if p.loaded < p.budget || p.Pinned()+p.held >= p.loaded {
 		p.loaded++
 		p.frames[p.loaded] = frame{key: noPage}
 		return frameID(p.loaded)
 	}
+	if id := p.oldestExpanded(); id != 0 {
+		return p.evict(id)
+	}
 	for {
 		p.hand = p.hand%frameID(p.loaded) + 1
-		f := &p.frames[p.hand]
-		if f.state != clean || f.recent || f.heldIn == p.change {
+		if f := &p.frames[p.hand]; f.recent || !p.evictable(f) {
 			f.recent = false
 			continue
 		}
-		if f.key != noPage {
-			link := p.chain(f.key)
-			for *link != p.hand {
-				link = &p.frames[*link].next
-			}
-			*link, f.key = f.next, noPage
-			p.evictions++
-		}
-		return p.hand
+		return p.evict(p.hand)
 	}
+}
+
+func (p *Pager) evictable(f *frame) bool { return f.state == clean && f.heldIn != p.change }
+
+func (p *Pager) evict(id frameID) frameID {
+	if f := &p.frames[id]; f.key != noPage {
+		link := p.chain(f.key)
+		for *link != id {
+			link = &p.frames[*link].next
+		}
+		*link, f.key = f.next, noPage
+		p.evictions++
+	}
+	return id
 }

@@ -92,7 +92,7 @@ func TestChangeLargerThanTheBudgetGetsItsPages(t *testing.T) {
 		}
 		return err
 	})
-	assert.Equal(t, "attempts: for the directory, for the pages, and the one that counts", attempts, 3)
+	assert.Equal(t, "attempts: for two pages of the directory, the runs, the pages, and the one that counts", attempts, 5)
 }
 
 func TestPageThatChangesWhileItIsFetchedIsFetchedAgain(t *testing.T) {

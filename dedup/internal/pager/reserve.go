@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 
 	"vhost-dedup/dedup/internal/core"
@@ -13,10 +14,26 @@ import (
 // A page is edited only once its group has space in the file, so that a
 // checkpoint never meets a full filesystem.
 
+// needs yields the tables and groups that a checkpoint writes to once page n has changed.
+func needs(t Table, n uint64) iter.Seq[key] {
+	return func(yield func(key) bool) {
+		vouched := func(t Table, n uint64) bool {
+			return yield(keyOf(t, n/GroupPages)) && (t == Directory || yield(keyOf(Directory, directoryPage(t, n)/GroupPages)))
+		}
+		if vouched(t, n) && t == Entries {
+			vouched(Parity, uint64(stripeOf(n)))
+		}
+	}
+}
+
 // Reserved reports whether page n can be edited without asking for space.
 func (p *Pager) Reserved(t Table, n uint64) bool {
-	return p.tables[t].reserved.Has(n/GroupPages) &&
-		(t == Directory || p.tables[Directory].reserved.Has(directoryPage(t, n)/GroupPages))
+	for k := range needs(t, n) {
+		if !p.tables[k.table()].reserved.Has(k.number()) {
+			return false
+		}
+	}
+	return true
 }
 
 // ReservedPages counts the pages of a table that have space.
@@ -33,11 +50,7 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 	if p.Starved() {
 		return p.loader.starved
 	}
-	groups := []key{keyOf(t, n/GroupPages)}
-	if t != Directory {
-		groups = append(groups, keyOf(Directory, directoryPage(t, n)/GroupPages))
-	}
-	for _, k := range groups {
+	for k := range needs(t, n) {
 		switch table := p.tables[k.table()]; {
 		case table.reserved.Has(k.number()):
 		case p.Alone:
@@ -113,12 +126,11 @@ func (p *Pager) reserveGroups(t *table, first, n uint64) error {
 // of the files has lost. What it cannot get is asked for again when a page is
 // held. It comes before any other use, without the lock.
 func (p *Pager) ReserveWritten() {
-	for _, t := range slices.Backward(p.tables[:]) { // no page can be written without the directory
-		groups, needed := directoryGroups(p.states()), func(uint64) bool { return true }
-		if t.id != Directory {
-			groups, needed = p.End(t.id)/GroupPages+1, func(group uint64) bool { return group == 0 && t.id != Packs || t.Written.Word(group) != 0 }
-		}
-		for first, n := range runs(groups, needed) {
+	_ = p.reserveGroups(p.tables[Directory], 0, directoryGroups(p.states())) // no page can be written without it
+	for _, id := range [...]Table{Parity, Entries, Packs, Locations, NodeRefs, Maps, Space, Blocks, Catalog, Runs} {
+		t := p.tables[id]
+		always := id == Space || id == Maps || id == NodeRefs || (id == Entries || id == Parity) && p.tables[Blocks].file == nil
+		for first, n := range runs(p.End(id)/GroupPages+1, func(group uint64) bool { return group == 0 && always || t.Written.Word(group) != 0 }) {
 			_ = p.reserveGroups(t, first, n)
 		}
 	}
@@ -133,28 +145,12 @@ func (p *Pager) states() (states [Tables]State) {
 
 // directoryGroups returns how much of a directory these tables need.
 func directoryGroups(states [Tables]State) (groups uint64) {
-	for id, state := range states[:Directory] {
-		groups = max(groups, directoryPage(Table(id), uint64(len(state.Written))*8)/GroupPages+1)
+	for id, state := range states {
+		if Table(id) != Directory {
+			groups = max(groups, directoryPage(Table(id), uint64(len(state.Written))*8)/GroupPages+1)
+		}
 	}
 	return groups
-}
-
-// ReserveLocations does the same for the locations of all blocks that exist.
-func (p *Pager) ReserveLocations() {
-	t := p.tables[Locations]
-	for first, n := range runs(p.End(Blocks)/GroupPages/entryPages+1, func(group uint64) bool { return p.locates(group) && !t.reserved.Has(group) }) {
-		_ = p.reserveGroups(t, first, n)
-	}
-}
-
-// entryPages of the blocks table have their locations in one page.
-const entryPages = 3
-
-func (p *Pager) locates(group uint64) (found bool) {
-	for n := range uint64(entryPages) {
-		found = found || p.tables[Blocks].Written.Word(group*entryPages+n) != 0
-	}
-	return found
 }
 
 // ReserveDirectory sets space aside in the directory of a pool that had none. On
@@ -208,7 +204,7 @@ func (p *Pager) Trim(id Table, keepLocked func() int64) error {
 	}
 	groups, keep := uint64(len(t.taken))*8, keepLocked()
 	for group := max(groups, 1) - 1; group > 0; group-- {
-		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) && (id != Locations || !p.locates(group)) &&
+		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) &&
 			(!t.reserved.Has(group) || p.ReservedPages(id)-GroupPages >= keep) {
 			t.setReserved(group, false)
 			idle.Set(group, true)

@@ -1,6 +1,7 @@
 package pager
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -16,18 +17,29 @@ type Table uint8
 
 // The tables.
 const (
-	Blocks    Table = iota // block → fingerprint, references, flags
+	Blocks    Table = iota // block → fingerprint, references, flags; of formats 1 and 2
 	Space                  // one bit for each PBN in use
 	Maps                   // the nodes of all volume maps
 	NodeRefs               // node → references
-	Locations              // block → location
+	Locations              // block → location; of format 2
 	Packs                  // PBN → the number of packed blocks in it
 	Directory              // page of another table → its generation
+	Entries                // block → fingerprint, references, flags, location
+	Parity                 // from which a page of Entries is rebuilt
+	Runs                   // node → its content, if that is a few runs
+	Catalog                // the volumes
 	Tables
 )
 
-// Names are the tables' file names.
-var Names = [Tables]string{"blocks", "space", "maps", "noderefs", "locations", "packs", "directory"}
+// Names are the tables' file names. Those of format 3 have a dot, so that they are
+// unlikely to be what somebody has called an older pool's data.
+var Names = [Tables]string{
+	"blocks", "space", "maps", "noderefs", "locations", "packs", "directory",
+	"blocks.entries", "blocks.parity", "maps.runs", "volumes.catalog",
+}
+
+// derived reports whether a checkpoint works out the table's pages from the others that it writes.
+func (t Table) derived() bool { return t == Parity || t == Runs }
 
 // A page is 510 words after this header:
 //
@@ -75,7 +87,7 @@ type State struct {
 type table struct {
 	State
 	id   Table
-	file diskio.File
+	file diskio.File // nil for a table that the pool no longer has
 	seed uint32
 
 	reserved       core.Bitset // groups whose slots all have space in the file
@@ -97,13 +109,14 @@ func slotOffset(n uint64, second bool) int64 {
 
 // A version is one writing of a page.
 type version struct {
+	number     uint64
 	offset     int64
 	generation Generation
 }
 
 // read fills p with what a slot holds, if that is page n.
 func (t *table) read(n uint64, offset int64, p *Page) error {
-	_, err := t.file.ReadAt(p[:], offset)
+	_, err := t.file.ReadUncached(p[:], offset)
 	switch {
 	case err != nil && !errors.Is(err, io.EOF):
 		return fmt.Errorf("page %d of %q %w: %w", n, Names[t.id], core.ErrUnreadable, err)
@@ -115,19 +128,50 @@ func (t *table) read(n uint64, offset int64, p *Page) error {
 
 // readVersion is read for a page that must be current. A checksum cannot show
 // that: a disk that drops a write leaves an older page, whole.
-func (t *table) readVersion(n uint64, v version, p *Page) error {
-	if err := t.read(n, v.offset, p); err != nil {
+func (t *table) readVersion(v version, p *Page) error {
+	if err := t.read(v.number, v.offset, p); err != nil {
 		return err
 	}
 	if p.generation() != v.generation {
 		return core.Damagef("page %d of %q is of generation %d, not %d: the disk lost a write",
-			n, Names[t.id], p.generation(), v.generation)
+			v.number, Names[t.id], p.generation(), v.generation)
 	}
 	return nil
 }
 
-func (t *table) readCached(n uint64, v version, p *Page) bool {
-	return t.file.ReadCached(p[:], v.offset) && t.sealed(n, p) && p.generation() == v.generation
+// readTogether reads versions that lie within windowBytes in one request. It returns
+// them within buffer, with nil for each that is not sound.
+func (t *table) readTogether(versions []version, buffer []byte) []*Page {
+	pages := make([]*Page, len(versions))
+	if len(versions) == 0 {
+		return pages
+	}
+	from, to := versions[0].offset, int64(0)
+	for _, v := range versions {
+		from, to = min(from, v.offset), max(to, v.offset+core.BlockSize)
+	}
+	if _, err := t.file.ReadUncached(buffer[:to-from], from); err != nil {
+		return pages
+	}
+	for i, v := range versions {
+		if p := (*Page)(buffer[v.offset-from:]); t.sealed(v.number, p) && p.generation() == v.generation {
+			pages[i] = p
+		}
+	}
+	return pages
+}
+
+// readEach is readTogether, but for one bad sector failing them all.
+func (t *table) readEach(versions []version, buffer []byte, visit func(version, *Page, error)) {
+	var single *Page
+	for i, p := range t.readTogether(versions, buffer) {
+		var err error
+		if p == nil {
+			single = cmp.Or(single, new(Page))
+			p, err = single, t.readVersion(versions[i], single)
+		}
+		visit(versions[i], p, err)
+	}
 }
 
 func (t *table) sealed(n uint64, p *Page) bool {

@@ -23,7 +23,7 @@ func (r *run) metadata() error {
 		r.repaired(fault)
 	}
 	for i := range pager.Tables {
-		if err := r.table(pager.Directory - i); err != nil {
+		if err := r.table((pager.Directory + i) % pager.Tables); err != nil {
 			return err
 		}
 	}

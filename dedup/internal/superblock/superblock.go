@@ -28,7 +28,7 @@ const (
 	HeaderSize = 36
 	maxBody    = 256 << 20
 
-	Version       = 2
+	Version       = 3
 	knownFeatures = featureKept
 
 	// featureKept is set while the pool has bases or backings.
@@ -173,6 +173,9 @@ func Decode(r io.ReaderAt) (*Superblock, error) {
 		// Its IDs were PBNs. All else that it lacks means the same when it is zero.
 		s.InUse = space.UsedByRegion(s.Regions)
 	}
+	if s.Version < 3 {
+		s.Former = blocks.Former{To: core.BlockID(len(s.InUse)) * blocks.RangeIDs}
+	}
 	return s, nil
 }
 
@@ -182,5 +185,5 @@ func (s *Superblock) valid() bool {
 		s.JournalSize >= journal.MinSize && s.JournalSize <= journal.MaxSize && s.JournalSize%core.BlockSize == 0 &&
 		s.Replay.Position >= 0 && s.Replay.Position < 1<<62 && s.Replay.Position%journal.Alignment == 0 &&
 		len(s.Regions)%space.RegionStateSize == 0 && len(s.Regions)/space.RegionStateSize <= space.MaxRegions &&
-		len(s.InUse) <= space.MaxRegions && s.Nodes.Last < maps.AbsentNode
+		len(s.InUse) <= space.MaxRegions && s.Former.To <= 1<<core.NumberBits && s.Nodes.Last < maps.AbsentNode
 }

@@ -47,7 +47,6 @@ type Disk struct {
 	space   int64
 	hook    Hook
 	drop    func(name string) bool
-	cached  float64
 	stalled bool
 	// reflinks says that the filesystem can share a file's space with a copy.
 	reflinks bool
@@ -85,9 +84,6 @@ func (d *Disk) SetHook(hook Hook) { d.with(func() { d.hook = hook }) }
 // SetDrop has the disk acknowledge and forget each write for which drop returns
 // true. Drop runs under the disk's lock. Nil removes it.
 func (d *Disk) SetDrop(drop func(name string) bool) { d.with(func() { d.drop = drop }) }
-
-// SetCached lets this share of the calls to ReadCached succeed. At first none does.
-func (d *Disk) SetCached(share float64) { d.with(func() { d.cached = share }) }
 
 // Stall makes rings hold their operations back, or lets them go again.
 func (d *Disk) Stall(on bool) { d.with(func() { d.stalled = on }) }

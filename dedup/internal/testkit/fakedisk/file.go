@@ -49,14 +49,7 @@ func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 	return n, err
 }
 
-// ReadCached succeeds for the share of calls that SetCached gave.
-func (f *file) ReadCached(p []byte, off int64) (ok bool) {
-	d := f.disk
-	d.with(func() {
-		ok = f.life == d.life && d.cached > 0 && d.random.Float64() < d.cached && f.read(p, off) == len(p)
-	})
-	return ok
-}
+func (f *file) ReadUncached(p []byte, off int64) (int, error) { return f.ReadAt(p, off) }
 
 // claim takes filesystem space for a range, and extends the file to it.
 func (f *file) claim(off, n int64) error {
@@ -190,7 +183,6 @@ func (f *file) Exchange(other diskio.Device) error {
 }
 
 func (f *file) StartSync()                    {}
-func (f *file) Prefetch(_, _ int64)           {}
 func (f *file) Forget()                       {}
 func (f *file) Close() error                  { return nil }
 func (f *file) ForgetRange(_, _ int64)        {}
