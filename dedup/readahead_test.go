@@ -12,6 +12,7 @@ import (
 	"vhost-dedup/dedup/internal/ioqueue"
 
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -194,4 +195,85 @@ func TestHostCacheGivesWayToTheMetadata(t *testing.T) {
 		return s.HostCacheUsedBytes < full-4<<20 && s.HostCacheBytes+s.MetadataCacheBytes+s.IndexBytes+int64(r.limits.queues.Chunks)*ioqueue.ChunkMemory <= 2*MinMemory
 	})
 	r.close()
+}
+
+// streamThrough reads a part of a volume in order, and calls between after each request.
+func streamThrough(t *testing.T, q *Queue, part extent, between func()) {
+	t.Helper()
+	for _, e := range sequential(32)(part, nil) {
+		read := submit(q, Request{Op: OpRead, Offset: int64(e.first) * BlockSize}, make([]byte, e.n*BlockSize))
+		ioqueue.Drain(q)
+		assert.OK(t, read.err)
+		between()
+	}
+}
+
+func openSeeking(r *rig, pages int) (*Volume, *Queue) {
+	r.open()
+	r.store.SetKind(blockstore.DiskSeeks)
+	r.store.Cache().Resize(pages)
+	v := r.volume("v")
+	q := assert.Must(v.NewQueue(nil))
+	r.t.Cleanup(func() { assert.OK(r.t, q.Close()) })
+	return v, q
+}
+
+func TestStreamThatLosesWhatIsFetchedIsFollowedLess(t *testing.T) {
+	const blocks, pages = 32 * mib, 16 * mib
+	r := laidOutRig(t, blocks, 32)
+	v, q := openSeeking(r, pages)
+	streamThrough(t, q, extent{0, blocks}, func() { r.store.Cache().Resize(0); r.store.Cache().Resize(pages) }) // as faster readers would
+	ahead := v.Counters().BlocksReadAhead
+	assert.True(t, fmt.Sprintf("%d blocks were read ahead in vain", ahead), ahead < blocks*3/4)
+}
+
+func TestStreamsThatEndEarlyAreNoLongerFollowed(t *testing.T) {
+	const file, files = 3 * mib, 12
+	r := laidOutRig(t, 32*mib, 32)
+	v, q := openSeeking(r, 0)
+	for i := range files {
+		r.store.Cache().Resize(0)
+		r.store.Cache().Resize(16 * mib)
+		streamThrough(t, q, extent{0, file}, func() {})
+		followed := 0
+		for l := core.LBN(file); l < file+mib; l++ {
+			if r.store.Cache().Has(r.stored(v, l).Location, 0) {
+				followed++
+			}
+		}
+		if i == 0 || i == files-1 {
+			assert.Equal(t, fmt.Sprintf("file %d is followed past its end", i), followed == mib, i == 0)
+		}
+	}
+}
+
+func TestStreamIsFollowedThroughMetadataThatIsNotInMemory(t *testing.T) {
+	const blocks, warm = 32 * mib, 4 * mib
+	r := laidOutRig(t, blocks, blocks)
+	executor := &manual{random: rand.New(rand.NewPCG(1, 2))}
+	r.limits.Pages, r.limits.executor = 64, executor
+	v, q := openSeeking(r, blocks)
+	background := func() {
+		for executor.Step() {
+			continue
+		}
+	}
+	streamThrough(t, q, extent{0, warm}, background)
+	before, loads := v.Counters(), 0
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Read && name != "data" {
+			loads++
+		}
+		return nil
+	})
+	for _, e := range sequential(32)(extent{warm, blocks - warm}, nil) {
+		read, was := submit(q, Request{Op: OpRead, Offset: int64(e.first) * BlockSize}, make([]byte, e.n*BlockSize)), loads
+		for q.Poll() {
+			continue
+		}
+		assert.True(t, fmt.Sprintf("block %d needs neither the disk nor the background", e.first), read.done && read.err == nil && loads == was)
+		background()
+	}
+	assert.True(t, "metadata was loaded", loads > 0)
+	assert.Equal(t, "blocks from the cache", v.Counters().BlocksReadCached-before.BlocksReadCached, blocks-warm)
 }

@@ -112,7 +112,16 @@ var sabotages = []sabotage{
 	{"maps without a limit", parts + "quota/quota.go", "q.maxBlocks-q.mapBlocks(tx)", "q.maxBlocks", pool, "TestMapsCountAgainstTheLimit"},
 	{"no reserve for freeing a full pool", parts + "quota/quota.go", "if room > reserve {", "if room > 0 {", pool, "TestGuestCanFreeThePoolThatItFilled"},
 
+	// Read-ahead is no loss.
+	{"read-ahead beyond the cache", parts + "blockstore/readahead.go", "c.store.cache.RoomAhead() / a.readers", "1 << 20", pool, "TestReadAheadIsNoLossInASmallCache"},
+	{"room for read-ahead undivided", parts + "blockstore/readahead.go", "RoomAhead() / a.readers", "RoomAhead()", pool, "TestReadAheadIsNoLossInASmallCache"},
+	{"reading on earns a seek", parts + "blockstore/readahead.go", "follows && a.readers <= 1", "false", pool, "TestLoneReaderEarnsNoReadAheadByReadingOn"},
+	{"gaps flood the cache", parts + "blockstore/windows.go", "w.only != nil &&", "false &&", pool, "TestGapsThatTheHeadPassesEvictNoReadAhead"},
+	{"evicted prefetches go unnoticed", parts + "ioqueue/streams.go", "job.unused && ", "false && ", pool, "TestStreamThatLosesWhatIsFetchedIsFollowedLess"},
+	{"short streams followed for ever", parts + "ioqueue/streams.go", ", caution: t.caution}", "}", pool, "TestStreamsThatEndEarlyAreNoLongerFollowed"},
+
 	// Memory and the time to recover are bounded.
+	{"scans fill the cache", parts + "hostcache/shard.go", " && s.count[scanned] <= s.maxScanned", "", "./" + parts + "hostcache", "TestCacheGrowsOnlySoFarForWhatIsScannedOnce"},
 	{"index without a budget", parts + "index/table.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
 	{"index never rebuilt", parts + "ledger/reindex.go", "l.indexPages(eager, end)", "l.indexPages(end, end)", pool, "TestIndexIsRebuiltInTheBackground"},
 	{"pages never evicted", parts + "pager/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},

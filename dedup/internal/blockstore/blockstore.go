@@ -47,6 +47,7 @@ type Store struct {
 
 	seeks   seekSensor
 	windows windowReader
+	readers readerCount
 	damage  damageWatch
 	// packing is shared by the packers while they have places. They take several,
 	// so a pause of all writes that began amid that would wait for them for ever.

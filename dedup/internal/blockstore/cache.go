@@ -41,17 +41,25 @@ func (s *Store) Peek(b blocks.Block, owner core.VolumeID, content []byte) bool {
 	return s.cache.Peek(b.Location, owner, stored) && s.decode(content, stored[:b.Location.Length()], b.Fingerprint)
 }
 
+func (b *IO) use() hostcache.Use {
+	if b.Owner.Scans() {
+		return hostcache.Scan
+	}
+	return hostcache.Plain
+}
+
 // ReadCached fills b from the host cache, verified, and reports whether it could.
 func (c *Client) ReadCached(b *IO) bool {
 	s, at := c.store, b.Stored.Location
 	if s.cache == nil {
 		return false
 	}
+	b.follows, c.ahead.next = at.PBN() <= c.ahead.next && at.End() >= c.ahead.next, at.End()
 	stored := b.Data
 	if at.Packed() {
 		stored = c.staging()
 	}
-	hit := s.cache.Read(at, c.CacheOwner, stored)
+	hit := s.cache.Read(at, c.CacheOwner, stored, b.use())
 	if hit == hostcache.Miss {
 		return false
 	}
@@ -60,7 +68,7 @@ func (c *Client) ReadCached(b *IO) bool {
 		return false
 	}
 	if hit == hostcache.HitAhead {
-		c.ahead.earn(at)
+		c.ahead.earn(at, b.follows)
 	}
 	c.ahead.needed = c.ahead.needed || hit == hostcache.HitLate
 	return true
@@ -76,6 +84,6 @@ func (c *Client) Borrowed(b *IO) {
 // Delivered notes that what the disk has put into b was intact, and goes to a guest.
 func (c *Client) Delivered(b *IO) {
 	if b.cached {
-		c.store.cache.Hand(b.Stored.Location, c.CacheOwner)
+		c.store.cache.Hand(b.Stored.Location, c.CacheOwner, b.use())
 	}
 }

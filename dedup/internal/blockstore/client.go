@@ -19,10 +19,11 @@ type IO struct {
 	Place  core.PBN     // where that begins, or where to write
 	Owner  Owner
 
-	cached bool // the pages of its read went to the host cache
+	cached  bool // the pages of its read went to the host cache
+	follows bool // on the device, the block that its client read before
 }
 
-// An Owner hears what has become of its IO. Only WindowEnded comes from another
+// An Owner hears what has become of its IO. Only Scans and WindowEnded come from another
 // goroutine than the client's.
 type Owner interface {
 	// Scans reports whether the block will not be read again soon.

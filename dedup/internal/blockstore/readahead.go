@@ -14,6 +14,9 @@ import (
 // since blocks that were written together are read together, whichever volume
 // asks. Growing is paid for from an allowance, in blocks, which the seeks that
 // it saves fill up again. So a load that gains nothing gets next to none.
+//
+// What is evicted before its use costs the disk twice. So the clients that need the disk
+// divide the room that the cache has for read-ahead, and none reads further than its share.
 const (
 	maxWindow = 512
 	minWindow = 16
@@ -29,25 +32,32 @@ type readAhead struct {
 	allowance int
 	lastSaved [4]core.PBN // windows that have just earned, plus one
 	misses    []*IO
-	needed    bool // in this pass, a block came from the disk or from read-ahead
+	needed    bool     // in this pass, a block came from the disk or from read-ahead
+	readers   int      // that need the disk, this one included
+	next      core.PBN // the end of the last block that was looked for
+	seen      uint64   // for the readerCount
 }
 
 // earn credits the seek that a hit has saved, once for all in a pass that lie together.
-func (a *readAhead) earn(at core.Location) {
+// One that follows the block before has saved none, unless another client would have moved
+// the head. It only gets back what it has cost.
+func (a *readAhead) earn(at core.Location, follows bool) {
 	near := at.PBN()/SeekBlocks + 1
-	if a.needed = true; !slices.Contains(a.lastSaved[:], near) {
+	if a.needed = true; follows && a.readers <= 1 {
+		a.allowance++
+	} else if !slices.Contains(a.lastSaved[:], near) {
 		copy(a.lastSaved[1:], a.lastSaved[:])
 		a.lastSaved[0] = near
 		a.allowance += SeekBlocks
 	}
 }
 
-// grow extends a window as far as the allowance affords.
-func (a *readAhead) grow(w *window) {
-	if a.allowance += missAllowance; a.allowance < 4*minWindow {
+// grow extends a window as far as the allowance and some pages of the cache afford.
+func (a *readAhead) grow(w *window, room int) {
+	if a.allowance += missAllowance; a.allowance < 4*minWindow || room < max(minWindow, 2*int(w.hi-w.lo)) {
 		return
 	}
-	size := core.PBN(min(1<<(bits.Len(uint(a.allowance/4))-1), maxWindow))
+	size := core.PBN(1) << (bits.Len(uint(min(a.allowance/4, room, maxWindow))) - 1)
 	w.lo, w.hi = max(w.lo&^(size-1), space.FirstBlock), core.CeilDiv(w.hi, size)*size
 }
 
@@ -77,18 +87,21 @@ func group[T any](sorted []T, location func(T) core.Location) (w window, n int, 
 
 func (b *IO) location() core.Location { return b.Stored.Location }
 
-// PlanWindows ends a pass, and hands its misses to the store's reader. It reports whether
-// the pass has shown that guests do not have the blocks, so that a Prefetch would pay.
-func (c *Client) PlanWindows() (prefetch bool) {
-	if c.store.cache == nil {
-		return false
-	}
+// PlanWindows ends a pass, and hands its misses to the store's reader. If the pass has
+// shown that guests do not have the blocks, it returns the pages that Prefetch may fill.
+func (c *Client) PlanWindows() (share int) {
 	a, r := &c.ahead, &c.store.windows
+	if !a.needed || len(a.misses) == 0 && c.store.Kind() != DiskSeeks {
+		return 0
+	}
+	a.readers = c.store.readers.note(&a.seen)
+	share = c.store.cache.RoomAhead() / a.readers
+	left := share
 	misses := slices.DeleteFunc(a.misses, func(b *IO) bool {
-		at := b.location() // b is the reader's once it has joined
+		at, follows := b.location(), b.follows // b is the reader's once it has joined
 		joined := r.join(b, c.CacheOwner)
 		if joined {
-			a.earn(at)
+			a.earn(at, follows)
 		}
 		return joined
 	})
@@ -103,10 +116,13 @@ func (c *Client) PlanWindows() (prefetch bool) {
 			wanted.hi, gaps = max(wanted.hi, core.CeilDiv(wanted.lo+1, maxWindow)*maxWindow), true
 		}
 		w := wanted
-		a.grow(&w)
+		a.grow(&w, left)
 		r.trim(&w, wanted, c.CacheOwner)
 		last = w.hi
 		w.owner, w.volume, w.askedBy = c.CacheOwner, c.Meter, n
+		if left -= max(int(w.hi-w.lo)-n, 0); left < 0 {
+			w.only = pagesOf(w, misses[:n], (*IO).location)
+		}
 		if extra := int(w.hi - w.lo - (wanted.hi - wanted.lo)); (extra > 0 || gaps) && r.add(w, misses[:n]) {
 			a.allowance -= extra
 		} else {
@@ -117,24 +133,44 @@ func (c *Client) PlanWindows() (prefetch bool) {
 		misses = misses[n:]
 	}
 	a.misses, a.allowance, a.lastSaved = a.misses[:0], min(a.allowance, maxAllowance), [len(a.lastSaved)]core.PBN{}
-	if prefetch = a.needed && c.store.Kind() == DiskSeeks; prefetch {
-		a.needed = false
-	}
-	return prefetch
+	a.needed = false
+	return share
 }
 
-// Prefetch has some places read into the host cache, as far as there is room in line.
-// It takes a Client's Meter and CacheOwner.
-func (s *Store) Prefetch(places []core.Location, meter *core.Meter, owner core.VolumeID) {
-	places = slices.DeleteFunc(places, func(at core.Location) bool {
-		return at.PBN() == 0 || s.cache.Has(at, owner) || s.windows.covers(at, owner)
-	})
+// pagesOf returns the pages of a window that some blocks lie in.
+func pagesOf[T any](w window, blocks []T, location func(T) core.Location) (pages core.Bitset) {
+	for _, b := range blocks {
+		for at, page := location(b), location(b).PBN(); page < at.End(); page++ {
+			pages.Set(uint64(page-w.lo), true)
+		}
+	}
+	return pages
+}
+
+// OnHand reports whether a place is in the host cache, or on its way there.
+func (s *Store) OnHand(at core.Location, owner core.VolumeID) bool {
+	return s.windows.covers(at, owner) || s.cache.Has(at, owner)
+}
+
+// Prefetch has some places read into the host cache, as far as there is room in line. The
+// gaps between them are kept too, if all fits into this many pages. It takes a Client's
+// Meter and CacheOwner.
+func (s *Store) Prefetch(places []core.Location, room int, meter *core.Meter, owner core.VolumeID) {
+	places = slices.DeleteFunc(places, func(at core.Location) bool { return at.PBN() == 0 || s.OnHand(at, owner) })
 	slices.SortFunc(places, func(a, b core.Location) int { return cmp.Compare(a.Offset(), b.Offset()) })
+	itself := func(at core.Location) core.Location { return at }
+	var windows []window
 	for len(places) > 0 {
-		w, n, _ := group(places, func(at core.Location) core.Location { return at })
-		if w.owner, w.volume = owner, meter; !s.windows.add(w, nil) {
+		w, n, _ := group(places, itself)
+		w.owner, w.volume, w.only = owner, meter, pagesOf(w, places[:n], itself)
+		windows, places, room = append(windows, w), places[n:], room-int(w.hi-w.lo)
+	}
+	for _, w := range windows {
+		if room >= 0 {
+			w.only = nil
+		}
+		if !s.windows.add(w, nil) {
 			break
 		}
-		places = places[n:]
 	}
 }

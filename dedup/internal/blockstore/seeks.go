@@ -58,6 +58,9 @@ func (s *Store) SetKind(kind DiskKind) {
 
 // NoteMisses counts reads of the disk.
 func (s *Store) NoteMisses(n int64) {
+	if s.Kind() == DiskSeeks {
+		s.readers.noteRead()
+	}
 	if s.seeks.misses.Add(n)%probeEvery < n {
 		s.seeks.probing.Wake()
 	}

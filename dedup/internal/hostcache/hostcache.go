@@ -5,18 +5,20 @@
 // reader must verify what it gets, and Drop a page that fails. In return nothing
 // needs to invalidate it, and no copy is made under its lock.
 //
-// It is for what no guest holds. A page is in one of three queues:
+// It is for what no guest holds. A page is in one of four queues:
 //
-//	ahead   read for a neighbour's sake, and not all asked for yet
-//	spent   handed to a guest, which now has it; the first to go
-//	kept    needed again after that, so guests do not keep it
+//	ahead    read for a neighbour's sake, and not all asked for yet
+//	spent    handed to a guest, which now has it; among the first to go
+//	scanned  the same for a long run of reads; the cache grows only so far for these
+//	kept     needed again after that, so guests do not keep it
 //
-// A scan passes through ahead and spent, and leaves kept alone.
+// A scan leaves kept alone.
 package hostcache
 
 import (
 	"errors"
 	"math/bits"
+	"sync/atomic"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/internal/base/offheap"
@@ -38,11 +40,26 @@ const (
 	minShardPages = 2048
 )
 
+// maxScanned is the pages, 512 MiB, beyond which the cache takes no more memory for
+// what has only been scanned once.
+const maxScanned = 1 << 17
+
+// A Use says how a reader needs a page.
+type Use class
+
+// The uses.
+const (
+	Plain = Use(spent)
+	Scan  = Use(scanned) // it is not likely to be read again soon
+	peek  = Use(unused)
+)
+
 // Cache is safe for concurrent use.
 type Cache struct {
 	shards []shard // a power of two
 	// pages has the shards' in turn, so that it fills from the front.
-	pages [][core.BlockSize]byte
+	pages    [][core.BlockSize]byte
+	capacity atomic.Int64
 }
 
 // New returns a cache with no capacity, which can grow to this many pages.
@@ -52,7 +69,7 @@ func New(maxPages int) (*Cache, error) {
 	var err error
 	c.pages, err = offheap.Make[[core.BlockSize]byte](each * len(c.shards))
 	for i := range c.shards {
-		err = errors.Join(err, c.shards[i].init(i, each))
+		err = errors.Join(err, c.shards[i].init(i, each, maxScanned/len(c.shards)))
 	}
 	if err != nil {
 		c.Free()
@@ -85,16 +102,20 @@ func (c *Cache) Size() (capacity, used int) {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.mu.Lock()
-		capacity, used = capacity+s.capacity, used+s.count[ahead]+s.count[spent]+s.count[kept]
+		capacity, used = capacity+s.capacity, used+s.count[ahead]+s.count[spent]+s.count[scanned]+s.count[kept]
 		s.mu.Unlock()
 	}
 	return capacity, used
 }
 
+// RoomAhead is how many pages that are read ahead can wait for their use.
+func (c *Cache) RoomAhead() int { return int(c.capacity.Load() / 2) }
+
 // Resize sets the capacity. One call runs at a time. Shrinking drops the pages
 // at the end of the memory, whatever they hold, and gives that back.
 func (c *Cache) Resize(pages int) {
 	each, was := min(max(pages, 0), len(c.pages))/len(c.shards), 0
+	c.capacity.Store(int64(each * len(c.shards)))
 	for i := range c.shards {
 		was = max(was, c.firstPage(c.shards[i].resize(each)))
 	}
@@ -131,21 +152,7 @@ func (c *Cache) recent(s *shard) uint32 { return uint32(s.capacity/16 + 512/len(
 
 // Read copies the bytes of a location to the start of stored, for a reader whom
 // no guest could help.
-func (c *Cache) Read(at core.Location, owner core.VolumeID, stored []byte) Hit {
-	return c.read(at, owner, stored, true)
-}
-
-// Peek is Read for the pool's own use, which changes nothing.
-func (c *Cache) Peek(at core.Location, owner core.VolumeID, stored []byte) bool {
-	return c.read(at, owner, stored, false) != Miss
-}
-
-// Hand is Read for a reader that has the bytes already.
-func (c *Cache) Hand(at core.Location, owner core.VolumeID) {
-	c.each(at, owner, func(s *shard, id frameID, b core.PBN) { s.hand(id, share(at, b)) })
-}
-
-func (c *Cache) read(at core.Location, owner core.VolumeID, stored []byte, hand bool) Hit {
+func (c *Cache) Read(at core.Location, owner core.VolumeID, stored []byte, use Use) Hit {
 	if at.End()-at.PBN() > 1 && !c.Has(at, owner) { // a miss must change nothing
 		return Miss
 	}
@@ -157,8 +164,8 @@ func (c *Cache) read(at core.Location, owner core.VolumeID, stored []byte, hand 
 		} else if f.unasked {
 			hit = max(hit, HitLate)
 		}
-		if pages = append(pages, c.page(s, id)); hand {
-			s.hand(id, share(at, b))
+		if pages = append(pages, c.page(s, id)); use != peek {
+			s.hand(id, share(at, b), use)
 		}
 	})
 	if len(pages) < int(at.End()-at.PBN()) {
@@ -169,6 +176,16 @@ func (c *Cache) read(at core.Location, owner core.VolumeID, stored []byte, hand 
 		copy(stored[n:at.Length()], pages[1])
 	}
 	return hit
+}
+
+// Peek is Read for the pool's own use, which changes nothing.
+func (c *Cache) Peek(at core.Location, owner core.VolumeID, stored []byte) bool {
+	return c.Read(at, owner, stored, peek) != Miss
+}
+
+// Hand is Read for a reader that has the bytes already.
+func (c *Cache) Hand(at core.Location, owner core.VolumeID, use Use) {
+	c.each(at, owner, func(s *shard, id frameID, b core.PBN) { s.hand(id, share(at, b), use) })
 }
 
 // share returns how many bytes of a location lie in a page.
@@ -182,8 +199,8 @@ func (c *Cache) Lent(at core.Location, owner core.VolumeID) {
 		return
 	}
 	c.each(at, owner, func(s *shard, id frameID, b core.PBN) {
-		if s.frames[id].class != spent {
-			s.spend(id, share(at, b))
+		if in := s.frames[id].class; in == ahead || in == kept {
+			s.spend(id, share(at, b), Plain)
 		}
 	})
 }

@@ -28,13 +28,13 @@ func read(t *testing.T, c *Cache, first, n core.PBN) (hits core.PBN) {
 	t.Helper()
 	got := make([]byte, core.BlockSize)
 	for b := first; b < first+n; b++ {
-		if c.Read(core.At(b), 0, got) != Miss {
+		if c.Read(core.At(b), 0, got, Plain) != Miss {
 			assert.True(t, "the page is right", bytes.Equal(got, page(b)))
 			hits++
 			continue
 		}
 		c.Insert(KeyOf(b, 0), page(b), true)
-		c.Hand(core.At(b), 0)
+		c.Hand(core.At(b), 0, Plain)
 	}
 	return hits
 }
@@ -78,9 +78,9 @@ func TestPackedBlockAcrossTwoPages(t *testing.T) {
 	c, at := newCache(t), core.PackedAt(core.PBN(7).Offset()+4000, 200)
 	got := make([]byte, core.BlockSize)
 	c.Insert(KeyOf(7, 0), page(7), false)
-	assert.Equal(t, "with one page", c.Read(at, 0, got), Miss)
+	assert.Equal(t, "with one page", c.Read(at, 0, got, Plain), Miss)
 	c.Insert(KeyOf(8, 0), page(8), false)
-	assert.Equal(t, "for another owner, first, again", [...]Hit{c.Read(at, 1, got), c.Read(at, 0, got), c.Read(at, 0, got)}, [...]Hit{Miss, HitAhead, HitAgain})
+	assert.Equal(t, "for another owner, first, again", [...]Hit{c.Read(at, 1, got, Plain), c.Read(at, 0, got, Plain), c.Read(at, 0, got, Plain)}, [...]Hit{Miss, HitAhead, HitAgain})
 	assert.True(t, "the bytes are right", bytes.Equal(got[:200], at.In(append(page(7), page(8)...), 7)))
 	c.Drop(at, 0)
 	_, used := c.Size()
@@ -124,4 +124,41 @@ func TestShardsHoldARunOrAStrideEvenly(t *testing.T) {
 		assert.Equal(t, "capacity and pages", [2]int{capacity, used}, [2]int{pages / 2, pages / 2})
 		c.Free()
 	}
+}
+
+func TestCacheGrowsOnlySoFarForWhatIsScannedOnce(t *testing.T) {
+	const most, pages = capacity / 8, capacity / 2
+	c, got := newCache(t), make([]byte, core.BlockSize)
+	c.shards[0].maxScanned = most
+	read(t, c, 10_000, 100)
+	scan := func() (hits int) {
+		for b := range core.PBN(pages) {
+			if c.Read(core.At(b+1), 0, got, Scan) != Miss {
+				hits++
+				continue
+			}
+			c.Insert(KeyOf(b+1, 0), page(b+1), true)
+			c.Hand(core.At(b+1), 0, Scan)
+		}
+		return hits
+	}
+	scan()
+	_, used := c.Size()
+	assert.Equal(t, "pages after one scan", used, 100+most+1)
+	assert.Equal(t, "hits on what was there before", read(t, c, 10_000, 100), 100)
+	scan()
+	assert.True(t, "what is scanned twice is kept", scan() > pages*9/10)
+}
+
+func TestBucketsGrowWithThePages(t *testing.T) {
+	c := assert.Must(New(1 << 24))
+	defer c.Free()
+	c.Resize(1 << 24)
+	read(t, c, 1, 5000)
+	assert.Equal(t, "hits", read(t, c, 1, 5000), 5000)
+	buckets := 0
+	for i := range c.shards {
+		buckets += c.shards[i].active
+	}
+	assert.Equal(t, "buckets", buckets, 5000)
 }

@@ -17,6 +17,7 @@ const (
 	unused class = iota
 	ahead
 	spent
+	scanned
 	kept
 	classes
 )
@@ -41,24 +42,26 @@ type shard struct {
 	// crowded says that a page had to go for another, and that some are kept.
 	crowded atomic.Bool
 
-	mu        lock.Mutex // guards the rest, and what is in frames
-	buckets   []frameID
-	ghosts    []uint32 // tags of spent pages that were evicted, in the bucket of each
-	shift     int
-	coin      rand.PCG
-	count     [classes]int
-	capacity  int
-	evictions uint32
-	end       frameID // frames from here on take no memory
+	mu lock.Mutex // guards the rest, and what is in frames
+	// buckets grow by linear hashing, one for each frame, so that a cache that holds
+	// little touches little memory whatever its capacity.
+	buckets    []frameID
+	active     int      // buckets
+	maxScanned int      // pages
+	ghosts     []uint32 // tags of spent pages that were evicted, in the bucket of each
+	coin       rand.PCG
+	count      [classes]int
+	capacity   int
+	evictions  uint32
+	end        frameID // frames from here on take no memory
 }
 
-func (s *shard) init(number, maxPages int) error {
-	order := bits.Len(uint(maxPages))
-	s.number, s.shift, s.end = number, 64-order, frameID(classes)
+func (s *shard) init(number, maxPages, maxScanned int) error {
+	s.number, s.active, s.maxScanned, s.end = number, 1, maxScanned, frameID(classes)
 	var errs [3]error
 	s.frames, errs[0] = offheap.Make[frame](maxPages + int(classes))
-	s.buckets, errs[1] = offheap.Make[frameID](1 << order)
-	s.ghosts, errs[2] = offheap.Make[uint32](1 << order)
+	s.buckets, errs[1] = offheap.Make[frameID](maxPages + 1)
+	s.ghosts, errs[2] = offheap.Make[uint32](maxPages + 1)
 	if err := errors.Join(errs[:]...); err != nil {
 		return err
 	}
@@ -96,11 +99,32 @@ func (s *shard) resize(pages int) (was frameID) {
 func (k Key) hash() uint64 { return uint64(k) * 0x9e3779b97f4a7c15 }
 func (k Key) tag() uint32  { return uint32(k.hash()) | 1 }
 
-func (s *shard) bucket(k Key) uint64 { return k.hash() >> s.shift }
+// spread has the hash's best bits, which are its highest, as its lowest.
+func (k Key) spread() uint64 { return bits.Reverse64(k.hash()) }
+
+func (s *shard) bucket(k Key) uint64 {
+	half := uint64(1) << (bits.Len(uint(s.active)) - 1)
+	b := k.spread() & (2*half - 1)
+	if b >= uint64(s.active) {
+		b -= half
+	}
+	return b
+}
+
+// addBucket splits the one whose turn it is.
+func (s *shard) addBucket() {
+	split := &s.buckets[s.active-1<<(bits.Len(uint(s.active))-1)]
+	id := *split
+	for *split, s.active = 0, s.active+1; id != 0; {
+		f := &s.frames[id]
+		bucket, next := &s.buckets[s.bucket(f.key)], f.chain
+		f.chain, *bucket, id = *bucket, id, next
+	}
+}
 
 // ghost is where a page is remembered. There are about as many places as the
 // capacity has pages, so a scan of much more than that is forgotten in time.
-func (s *shard) ghost(k Key) *uint32 { return &s.ghosts[s.bucket(k)%uint64(max(s.capacity, 1))] }
+func (s *shard) ghost(k Key) *uint32 { return &s.ghosts[k.hash()>>32*uint64(s.capacity)>>32] }
 
 func (s *shard) find(k Key) frameID {
 	id := s.buckets[s.bucket(k)]
@@ -142,13 +166,24 @@ func (s *shard) evict(id frameID) {
 	s.move(id, unused)
 }
 
+// olderUsed returns spent or scanned, whichever has the older first page.
+func (s *shard) olderUsed() class {
+	age := func(c class) uint32 { return s.evictions - s.frames[s.frames[c].next].born }
+	if s.count[scanned] == 0 || s.count[spent] > 0 && age(spent) > age(scanned) {
+		return spent
+	}
+	return scanned
+}
+
 // vacate returns an unused frame.
 func (s *shard) vacate(wanted bool) frameID {
 	if s.count[unused] > 0 {
 		return s.frames[unused].next
 	}
-	if int(s.end) < s.capacity+int(classes) {
-		s.end++
+	if int(s.end) < s.capacity+int(classes) && s.count[scanned] <= s.maxScanned {
+		if s.end++; s.active < int(s.end)-int(classes) {
+			s.addBucket()
+		}
 		s.push(s.end-1, unused)
 		return s.end - 1
 	}
@@ -158,14 +193,16 @@ func (s *shard) vacate(wanted bool) frameID {
 	if !wanted {
 		aheadShare = s.capacity / 2
 	}
-	from := kept
+	from, used := kept, s.olderUsed()
 	switch {
-	case s.count[spent] > s.capacity/16:
-		from = spent
+	case s.count[scanned] > s.maxScanned:
+		from = scanned
+	case s.count[spent]+s.count[scanned] > s.capacity/16:
+		from = used
 	case s.count[ahead] > aheadShare || s.count[kept] == 0 && s.count[ahead] > 0:
 		from = ahead
 	case s.count[kept] == 0:
-		from = spent
+		from = used
 	}
 	id := s.frames[from].next
 	if f := &s.frames[id]; !f.unasked {
@@ -193,7 +230,7 @@ func (s *shard) insert(k Key, wanted bool) frameID {
 }
 
 // hand notes that a reader whom no guest could help gets part of a page.
-func (s *shard) hand(id frameID, bytes int) {
+func (s *shard) hand(id frameID, bytes int, use Use) {
 	f := &s.frames[id]
 	again := f.class != ahead
 	if ghost := s.ghost(f.key); f.unasked && *ghost == f.key.tag() {
@@ -202,13 +239,13 @@ func (s *shard) hand(id frameID, bytes int) {
 	if f.unasked = false; again {
 		s.move(id, kept)
 	} else {
-		s.spend(id, bytes)
+		s.spend(id, bytes, use)
 	}
 }
 
-func (s *shard) spend(id frameID, bytes int) {
+func (s *shard) spend(id frameID, bytes int, use Use) {
 	f := &s.frames[id]
 	if f.handed += uint16(min(bytes, core.BlockSize)); f.handed >= core.BlockSize {
-		s.move(id, spent)
+		s.move(id, class(use))
 	}
 }

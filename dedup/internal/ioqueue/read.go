@@ -59,8 +59,8 @@ func (q *Queue) fetchResolved() {
 		}
 	}
 	q.resolved = q.resolved[:0]
-	if q.disk.PlanWindows() {
-		q.followStreams()
+	if room := q.disk.PlanWindows(); room > 0 {
+		q.followStreams(room)
 	}
 	if len(q.misses) == 0 {
 		return
