@@ -22,7 +22,7 @@ func (p *Pool) Hurry() { p.BeginShutdown() }
 func (p *Pool) Hush(d time.Duration) { p.PauseBackground(d) }
 
 // Charge counts memory that the caller uses on the pool's behalf against
-// Options.Memory, until it is given back. The host cache shrinks to make room.
+// Options.Memory, until it is given back. The caches shrink to make room.
 // Both calls do nothing once the pool is closing.
 //
 // Deprecated: It exists only for the daemon.

@@ -6,6 +6,7 @@ import (
 
 	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -21,24 +22,53 @@ func TestBudgetIsDividedWithoutExcess(t *testing.T) {
 	}
 }
 
-// smallestRig has the least memory, and a volume whose metadata is larger than that.
-func smallestRig(t *testing.T) *rig {
+// fullRig has the least memory, and a volume whose metadata is larger than that. Its index counts as full.
+func fullRig(t *testing.T) (r *rig, leaves int64) {
 	t.Helper()
-	r := newRig(t, Options{HostCache: AutoHostCache}, func(r *rig) {
+	r = newRig(t, Options{HostCache: AutoHostCache}, func(r *rig) {
 		executor := r.limits.executor
 		r.limits = limitsFor(MinMemory, AutoHostCache)
 		r.limits.executor = executor
 	})
-	assert.Must(scatter(assert.Must(r.CreateVolume("sparse", 1<<40)), 2*int64(r.limits.Pages)))
+	leaves = assert.Must(scatter(assert.Must(r.CreateVolume("sparse", 1<<40)), 2*int64(r.limits.Pages)))
+	r.ledger.Exclusive(func(tx *ledger.Tx) { tx.Limits.IndexBytes -= tx.IndexBudget() - tx.Blocks.Index.Bytes() })
 	r.budget.Rebalance()
-	return r
+	return r, leaves
+}
+
+func (r *rig) expectMemory(metadataPages int) {
+	r.t.Helper()
+	s := r.Stats()
+	assert.True(r.t, fmt.Sprintf("the metadata has %d pages: %d bytes", metadataPages, s.MetadataCacheBytes), s.MetadataCacheBytes == int64(metadataPages)*BlockSize)
+	assert.True(r.t, fmt.Sprintf("the cache has its quarter: %d", s.HostCacheBytes), s.HostCacheBytes >= MinMemory/4*98/100)
 }
 
 func TestLargePoolLeavesTheHostCacheItsQuarter(t *testing.T) {
-	r := smallestRig(t)
-	r.ledger.Exclusive(func(tx *ledger.Tx) { tx.Limits.IndexBytes = tx.Blocks.Index.Bytes() }) // as if it were full
-	r.budget.Rebalance()
-	s := r.Stats()
-	assert.True(t, fmt.Sprintf("the metadata has filled its share: %+v", s), s.MetadataCacheBytes >= int64(r.limits.Pages)*BlockSize)
-	assert.True(t, fmt.Sprintf("the cache has its quarter: %d", s.HostCacheBytes), s.HostCacheBytes >= MinMemory/4*98/100)
+	r, _ := fullRig(t)
+	r.expectMemory(r.limits.Pages)
+}
+
+func TestJobsTakeFromTheMetadataBeforeTheHostCache(t *testing.T) {
+	const changed = 300
+	r, leaves := fullRig(t)
+	v, taken := r.volume("sparse"), r.limits.Pages/2
+	at := func(i, round int) int64 { return int64(i)*(leaves/changed)*maps.Ways + int64(round) + 1 }
+	for round := range 4 { // the dirty pages lie elsewhere each time
+		assert.OK(t, r.ledger.Checkpoint())
+		for i := range changed {
+			write(t, v, at(i, round), distinct(1+round*changed+i, 1))
+		}
+		r.ledger.Exclusive(func(tx *ledger.Tx) { tx.Limits.IndexBytes -= tx.IndexBudget() - tx.Blocks.Index.Bytes() })
+		giveBack := r.budget.Take(int64(taken) * pager.PageMemory)
+		r.expectMemory(r.limits.Pages - taken)
+		giveBack()
+		assert.Must(scatter(v, leaves))
+		r.expectMemory(r.limits.Pages)
+	}
+	r.close()
+	assert.Equal(t, "problems", len(r.check(CheckOptions{Data: true}).Problems), 0)
+	r.open()
+	for n := range 4 * changed {
+		expect(t, r.volume("sparse"), at(n%changed, n/changed), distinct(1+n, 1))
+	}
 }

@@ -141,7 +141,7 @@ func (p *Pool) recover(adopt bool, memory int64) error {
 
 // assemble makes the other parts of a recovered pool. None does anything yet.
 func (p *Pool) assemble(o Options, l limits) error {
-	p.budget, p.quota = budget.New(p.ledger, l.cacheShare), quota.New(p.ledger, o.MaxData, p.log)
+	p.budget, p.quota = budget.New(p.ledger, p.scheduler, l.cacheShare), quota.New(p.ledger, o.MaxData, p.log)
 	hostCache := budget.Total(l.Limits) + l.cacheShare
 	if o.HostCache != AutoHostCache {
 		hostCache = min(hostCache, o.HostCache)

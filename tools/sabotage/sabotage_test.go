@@ -121,6 +121,10 @@ var sabotages = []sabotage{
 	{"short streams followed for ever", parts + "ioqueue/streams.go", ", caution: t.caution}", "}", pool, "TestStreamsThatEndEarlyAreNoLongerFollowed"},
 
 	// Memory and the time to recover are bounded.
+	{"host cache without a share", parts + "budget/budget.go", "min(b.cacheShare+", "min(", pool, "TestLargePoolLeavesTheHostCacheItsQuarter"},
+	{"jobs take the host cache", parts + "budget/budget.go", "tx.Pager.SetBudget(b.forPager(tx))", "", pool, "TestJobsTakeFromTheMetadataBeforeTheHostCache"},
+	{"moved dirty pages forgotten", parts + "pager/resize.go", "list[i] = now(id)", "list[i] = id", pool, "TestJobsTakeFromTheMetadataBeforeTheHostCache"},
+	{"moved parity forgotten", parts + "pager/resize.go", "d.frame = now(d.frame)", "", pool, "TestJobsTakeFromTheMetadataBeforeTheHostCache"},
 	{"scans fill the cache", parts + "hostcache/shard.go", " && s.count[scanned] <= s.maxScanned", "", "./" + parts + "hostcache", "TestCacheGrowsOnlySoFarForWhatIsScannedOnce"},
 	{"index without a budget", parts + "index/table.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
 	{"index never rebuilt", parts + "ledger/reindex.go", "l.indexPages(eager, end)", "l.indexPages(end, end)", pool, "TestIndexIsRebuiltInTheBackground"},

@@ -22,7 +22,7 @@ func (s *Store) startCache(bytes int64) (err error) {
 	if s.cache, err = hostcache.New(max(int(bytes/hostcache.PageMemory), 1)); err != nil {
 		return err
 	}
-	s.budget.GiveSpareTo(s.scheduler, bytes, func(bytes int64) { s.cache.Resize(int(bytes / hostcache.PageMemory)) })
+	s.budget.GiveSpareTo(bytes, func(bytes int64) { s.cache.Resize(int(bytes / hostcache.PageMemory)) })
 	s.seeks.probing = s.scheduler.Add("probe the disk", 0, func() background.Next { s.Probe(blocks.Block{}); return background.WhenWoken })
 	return nil
 }

@@ -1,12 +1,15 @@
 // Package budget divides a pool's memory. The index and the metadata grow up to their
 // shares. What they leave is for long jobs while they run, and then for the host cache,
-// which also has a share of its own.
+// which also has a share of its own. Jobs that need more take up to half of the metadata's
+// share, and only then of the cache's.
 package budget
 
 import (
 	"sync"
+	"time"
 
 	"vhost-dedup/dedup/internal/background"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
 )
@@ -29,6 +32,9 @@ type Budget struct {
 // the others take, and has time to when it must.
 const cacheSlack = 1 << 20
 
+// shrinkRetry is how long the metadata may wait for a checkpoint before it tries again to shrink.
+const shrinkRetry = 100 * time.Millisecond
+
 // CacheShare is what to set aside for a host cache that must always hold this much.
 func CacheShare(bytes int64) int64 {
 	if bytes == 0 {
@@ -38,8 +44,10 @@ func CacheShare(bytes int64) int64 {
 }
 
 // New returns the budget that the ledger's limits and the host cache's share make up.
-func New(l *ledger.Ledger, cacheShare int64) *Budget {
-	return &Budget{ledger: l, cacheShare: cacheShare}
+func New(l *ledger.Ledger, s *background.Scheduler, cacheShare int64) *Budget {
+	b := &Budget{ledger: l, cacheShare: cacheShare}
+	b.resizing = s.Add("divide the memory", 0, b.rebalance)
+	return b
 }
 
 // Total is the most that is ever spare.
@@ -47,19 +55,24 @@ func Total(l ledger.Limits) int64 { return l.IndexBytes + int64(l.Pages)*pager.P
 
 // GiveSpareTo has resize called with the bytes that the host cache may take, up to a
 // limit. It comes before any other use.
-func (b *Budget) GiveSpareTo(s *background.Scheduler, limit int64, resize func(bytes int64)) {
+func (b *Budget) GiveSpareTo(limit int64, resize func(bytes int64)) {
 	b.cacheLimit, b.resizeCache = limit, resize
-	b.resizing = s.Add("resize the host cache", 0, func() background.Next { b.Rebalance(); return background.WhenWoken })
 }
 
-// unused is what the index, the metadata and the jobs leave of the first two's shares.
-func (b *Budget) unused(tx *ledger.Tx) int64 {
-	pages := int64(tx.Limits.Pages-tx.Pager.Loaded()) * pager.PageMemory
-	return tx.IndexBudget() - tx.Blocks.Index.Bytes() + pages - b.jobs
+func unusedByIndex(tx *ledger.Tx) int64 { return tx.IndexBudget() - tx.Blocks.Index.Bytes() }
+
+// leastPages is what the metadata keeps, whatever jobs need.
+func leastPages(tx *ledger.Tx) int { return core.CeilDiv(tx.Limits.Pages, 2) }
+
+// unused is what the index, the jobs and some pages of metadata leave of the ledger's limits.
+func (b *Budget) unused(tx *ledger.Tx, pages int) int64 {
+	return unusedByIndex(tx) + int64(tx.Limits.Pages-pages)*pager.PageMemory - b.jobs
 }
 
 // Spare is the bytes that further jobs may take.
-func (b *Budget) Spare(tx *ledger.Tx) int64 { return max(b.unused(tx), 0) }
+func (b *Budget) Spare(tx *ledger.Tx) int64 {
+	return max(b.unused(tx, min(tx.Pager.Loaded(), leastPages(tx))), 0)
+}
 
 // Taken is what long jobs have now.
 func (b *Budget) Taken(*ledger.Tx) int64 { return b.jobs }
@@ -81,28 +94,47 @@ func (b *Budget) ForJob(most int64) int64 {
 }
 
 func (b *Budget) forCache(tx *ledger.Tx) int64 {
-	return min(b.cacheShare+b.unused(tx)-cacheSlack, b.cacheLimit)
+	return min(b.cacheShare+b.unused(tx, tx.Pager.Loaded())-cacheSlack, b.cacheLimit)
+}
+
+// forPager is the metadata's share, less what jobs need beyond the index's.
+func (b *Budget) forPager(tx *ledger.Tx) int {
+	owed := max(b.jobs-max(unusedByIndex(tx), 0), 0)
+	return max(tx.Limits.Pages-int(core.CeilDiv(owed, pager.PageMemory)), leastPages(tx))
 }
 
 // Watch follows anything that may have taken memory, or freed some.
 func (b *Budget) Watch(tx *ledger.Tx) {
-	if b.resizeCache == nil {
-		return
-	}
-	if change := b.forCache(tx) - b.cache; change < -cacheSlack/2 || change > 4*cacheSlack {
+	change := b.forCache(tx) - b.cache
+	if b.resizeCache != nil && (change < -cacheSlack/2 || change > 4*cacheSlack) || tx.Pager.Budget()-b.forPager(tx) > cacheSlack/2/pager.PageMemory {
 		b.resizing.Wake()
 	}
 }
 
-// Rebalance gives the host cache what is spare now.
+// Rebalance has the metadata make room for jobs, and gives the host cache what is spare then.
 func (b *Budget) Rebalance() {
-	if b.resizeCache == nil {
-		return
+	if b.rebalance() != background.WhenWoken {
+		b.resizing.Wake()
 	}
+}
+
+func (b *Budget) rebalance() background.Next {
 	b.resizeMu.Lock()
 	defer b.resizeMu.Unlock()
-	b.resizeCache(ledger.Get(b.ledger, func(tx *ledger.Tx) int64 {
-		b.cache = b.forCache(tx)
-		return b.cache
-	}))
+	next, cache := background.WhenWoken, int64(0)
+	for shrinking := true; shrinking; {
+		b.ledger.Exclusive(func(tx *ledger.Tx) {
+			tx.Pager.SetBudget(b.forPager(tx))
+			shrinking = b.jobs > 0 && tx.Pager.Shrink()
+			if !shrinking && b.jobs > 0 && tx.Pager.Loaded() > tx.Pager.Budget() {
+				next = background.Next(shrinkRetry)
+			}
+			b.cache = b.forCache(tx)
+			cache = b.cache
+		})
+	}
+	if b.resizeCache != nil {
+		b.resizeCache(cache)
+	}
+	return next
 }
