@@ -69,17 +69,18 @@ func newCommand(out io.Writer) *cobra.Command {
 	flags.BoolVar(&b.json, "json", false, "print JSON")
 
 	large := size.Flag(10 << 30)
-	var references int
+	var references, volumes int
 	scale := &cobra.Command{
 		Use:   "scale [SCENARIO...]",
 		Short: "Measure memory, restart, trim and more on a small and a large pool",
 		Long:  "Measure memory, restart, trim and more on a small and a large pool.\n\nScenarios: " + scenarios.String(),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			return run(cmd.Context(), b, scenarios, args, func(chosen rig.Parts[scenario]) error { return b.scale(chosen, int64(large), references) })
+			return run(cmd.Context(), b, scenarios, args, func(chosen rig.Parts[scenario]) error { return b.scale(chosen, int64(large), references, volumes) })
 		},
 	}
 	scale.Flags().Var(&large, "large", "size of the large pool's volume; --size is the small one's")
 	scale.Flags().IntVar(&references, "references", 10_000_000, "references to one block")
+	scale.Flags().IntVar(&volumes, "volumes", 65536, "volumes in the most crowded pool")
 	root.AddCommand(scale)
 	return root
 }

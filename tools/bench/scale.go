@@ -28,6 +28,7 @@ var scenarios = rig.Parts[scenario]{
 	{Name: "locks", Measure: (*scaleRun).locks},
 	{Name: "queues", Measure: (*scaleRun).queues},
 	{Name: "idle", Measure: (*scaleRun).idle},
+	{Name: "volumes", Measure: (*scaleRun).volumes},
 	{Name: "trim", Measure: (*scaleRun).trim},
 	{Name: "delete", Measure: (*scaleRun).deletion},
 }
@@ -57,16 +58,17 @@ type scaleRun struct {
 	*bench
 	small, large   fullPool
 	referenceCount int
+	volumeCount    int
 
 	current string
 	figures []figure
 }
 
-func (b *bench) scale(chosen rig.Parts[scenario], large int64, references int) error {
+func (b *bench) scale(chosen rig.Parts[scenario], large int64, references, volumes int) error {
 	if err := checkSize(large); err != nil {
 		return err
 	}
-	l := &scaleRun{bench: b, small: fullPool{bytes: int64(b.size)}, large: fullPool{bytes: large}, referenceCount: references}
+	l := &scaleRun{bench: b, small: fullPool{bytes: int64(b.size)}, large: fullPool{bytes: large}, referenceCount: references, volumeCount: volumes}
 	for _, s := range chosen {
 		l.current = s.Name
 		start := time.Now()
