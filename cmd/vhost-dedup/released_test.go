@@ -19,7 +19,9 @@ func TestReleasedCommandLinesRemain(t *testing.T) {
 			continue
 		}
 		_, operands, _ := strings.Cut(cmd.Use, " ")
-		assert.Equal(t, "operands of "+parts[0], operands, strings.TrimSpace(parts[1]))
+		if released := strings.TrimSpace(parts[1]); operands != released+"..." { // the last may have come to repeat
+			assert.Equal(t, "operands of "+parts[0], operands, released)
+		}
 		for spelled := range strings.FieldsSeq(parts[2]) {
 			name, kind, _ := strings.Cut(spelled, ":")
 			if flag := cmd.Flag(name); flag == nil || flag.Value.Type() != kind {

@@ -41,7 +41,7 @@ func (a *app) statsCommand() *cobra.Command {
 			}
 			var stats control.Stats
 			err := a.with(ctx, func(c control.Client) (err error) {
-				stats, err = c.Stats(ctx)
+				stats, err = c.StatsWith(ctx, control.StatsOptions{Brief: !a.json})
 				return err
 			})
 			if err != nil {
@@ -64,7 +64,8 @@ func (a *app) topCommand() *cobra.Command {
 		Long: `Show each volume, busiest first: requests per second, throughput, mean latency,
 the shares of its reads that were borrowed from guests, cached by the host and
 read from disk, and how much of what it has written since the daemon started took
-no space. Press q to quit.
+no space. Press q to quit. Of more than 4,096 volumes, it shows only those that a
+VM has used since the daemon started.
 
 With --count or --json, or without a terminal, it prints one report after another.`,
 		Example: `  vhost-dedup top
@@ -103,7 +104,7 @@ func (a *app) sampleDaemon(ctx context.Context) (control.Stats, error) {
 	if !latest.Alive {
 		return control.Stats{}, fmt.Errorf("%w%s", errNoDaemon, a.serviceHint(place.Pool))
 	}
-	return control.NewClient(place.Control()).Stats(ctx)
+	return control.NewClient(place.Control()).StatsWith(ctx, control.StatsOptions{Brief: true})
 }
 
 func (a *app) printInterval(interval report.Interval, problem error) error {

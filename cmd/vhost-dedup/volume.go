@@ -2,15 +2,18 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/dedup"
 	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/size"
@@ -129,21 +132,55 @@ Units are powers of 1024, as for qemu-img: 10G, 10GiB and 10gb are the same size
 }
 
 func (a *app) cloneCommand() *cobra.Command {
-	var spec control.Spec
+	var private bool
 	cmd := &cobra.Command{
-		Use:   "clone VOLUME NAME",
-		Short: "Make a writable copy of a volume",
+		Use:   "clone VOLUME NAME...",
+		Short: "Make writable copies of a volume",
 		Long: `Make a writable copy that shares all its blocks with VOLUME. If a guest is using
-VOLUME, the copy holds what a power cut at that moment might have left.`,
-		Example: "  vhost-dedup volume clone debian web1",
+VOLUME, the copy holds what a power cut at that moment might have left.
+
+Several are made 32 at a time, each such group at one instant, all or none.`,
+		Example: `  vhost-dedup volume clone debian web1
+  vhost-dedup volume clone debian web2 web3 web4`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			spec.Source, spec.Name = args[0], args[1]
-			v, err := ask(cmd.Context(), a.with, control.CreateVolume, "", spec)
-			return a.showVolume("Created", v, err)
+			var specs []control.Spec
+			given := map[string]bool{}
+			for _, name := range args[1:] {
+				if given[name] {
+					return usageErrorf(cmd, "the name %q is given twice", name)
+				}
+				given[name], specs = true, append(specs, control.Spec{Source: args[0], Name: name, Private: private})
+			}
+			if len(specs) == 1 {
+				v, err := ask(cmd.Context(), a.with, control.CreateVolume, "", specs[0])
+				return a.showVolume("Created", v, err)
+			}
+			return a.cloneSeveral(cmd.Context(), specs)
 		},
 	}
-	cmd.Flags().BoolVar(&spec.Private, "private", false, privateUsage+" (default: as VOLUME)")
+	cmd.Flags().BoolVar(&private, "private", false, privateUsage+" (default: as VOLUME)")
 	return a.withOperands(a.offerJSON(cmd))
+}
+
+func (a *app) cloneSeveral(ctx context.Context, specs []control.Spec) error {
+	var made []control.Volume
+	err := a.with(ctx, func(c control.Client) error {
+		for group := range slices.Chunk(specs[len(made):], dedup.MaxCopies) {
+			some, err := control.CopyVolumes.Call(ctx, c, "", group)
+			if err != nil {
+				return err
+			}
+			made = append(made, some...)
+		}
+		return nil
+	})
+	switch {
+	case err == nil:
+		return a.showVolumes("Created", made)
+	case len(made) > 0:
+		return fmt.Errorf("the first %d clones were made, up to %q, but then: %w", len(made), made[len(made)-1].Name, err)
+	}
+	return err
 }
 
 func (a *app) resizeCommand() *cobra.Command {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -43,6 +44,28 @@ func TestVolumeLifeCycle(t *testing.T) {
 		c.expectVolumes("a c")
 		if _, err := os.Lstat(c.Socket("b")); !errors.Is(err, fs.ErrNotExist) {
 			t.Errorf("the deleted volume's socket: %v", err)
+		}
+	})
+}
+
+func TestSeveralClones(t *testing.T) {
+	bothWays(t, func(t *testing.T, c *cli) {
+		c.ok("volume", "create", "a", "1M")
+		clone := func(prefix string, last string) []string {
+			args := []string{"volume", "clone", "a"}
+			for i := range 33 {
+				args = append(args, prefix+strconv.Itoa(i))
+			}
+			return append(args, last)
+		}
+		made := decode[[]control.Volume](c, clone("b", "last")...)
+		if len(made) != 34 || made[33].Name != "last" || made[33].ReadOnly {
+			t.Errorf("made %+v", made)
+		}
+		c.refused(2, `"c0" is given twice`, clone("c", "c0")...)
+		c.refused(4, `the first 32 clones were made, up to "c31"`, clone("c", "last")...)
+		if n := len(c.volumes()); n != 1+34+32 {
+			t.Errorf("there are %d volumes", n)
 		}
 	})
 }

@@ -13,8 +13,8 @@ import (
 	"net/http/httputil"
 )
 
-// maxResponseBytes bounds a JSON response; a volume takes about 1 KiB of it.
-const maxResponseBytes = 64 << 20
+// maxResponseBytes bounds a JSON response; each of 65,536 volumes takes 1 to 3 KiB of it.
+var maxResponseBytes int64 = 256 << 20
 
 // ErrUnreachable means that a call never got to the daemon, and had no effect.
 var ErrUnreachable = errors.New("the daemon does not answer")
@@ -43,9 +43,15 @@ func (c Client) Volume(ctx context.Context, name string) (Volume, error) {
 	return GetVolume.Call(ctx, c, name, None{})
 }
 
-// Stats calls GetStats, and fills in what a daemon from before compression leaves out.
-func (c Client) Stats(ctx context.Context) (Stats, error) {
-	stats, err := GetStats.Call(ctx, c, "", None{})
+// Stats calls GetStats for all volumes.
+func (c Client) Stats(ctx context.Context) (Stats, error) { return c.StatsWith(ctx, StatsOptions{}) }
+
+// StatsWith calls GetStats, and fills in what an older daemon leaves out.
+func (c Client) StatsWith(ctx context.Context, o StatsOptions) (Stats, error) {
+	stats, err := GetStats.Call(ctx, c, "", o)
+	if stats.VolumeCount == 0 {
+		stats.VolumeCount = int64(len(stats.Volumes))
+	}
 	if stats.StoredBytes == 0 {
 		stats.StoredBytes = stats.PhysicalBlocks * BlockSize
 	}

@@ -28,10 +28,10 @@ func TestStatsOfADaemonWithoutCompressionAreCompleted(t *testing.T) {
 }
 
 func TestResponseIsBounded(t *testing.T) {
+	defer func(was int64) { maxResponseBytes = was }(maxResponseBytes)
+	maxResponseBytes = 1 << 20
 	_, err := listen(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		for range 64 {
-			_, _ = io.WriteString(w, strings.Repeat(" ", 1<<20))
-		}
+		_, _ = io.WriteString(w, strings.Repeat(" ", int(maxResponseBytes)))
 		_, _ = io.WriteString(w, "[]")
 	})).Volumes(t.Context())
 	assert.Fails(t, err, io.EOF)
@@ -62,4 +62,20 @@ func TestJobEndsWhenItsClientLeaves(t *testing.T) {
 	_, err := MoveData.Call(ctx, listen(t, NewHandler(service)), "", Move{})
 	assert.Fails(t, err, context.Canceled)
 	assert.Eventually(t, "the job ends", func() bool { return service.called() != "" })
+}
+
+func TestListsComeBackWhole(t *testing.T) {
+	for want, volumes := range map[string]string{"": "[]", "a": `[{"name":"a"}]`, "abc": `[{"name":"a"},{"name":"b"},{"name":"c"}]`} {
+		listed, inStats := "", ""
+		for _, v := range assert.Must(listen(t, NewHandler(&fakeService{reply: volumes})).Volumes(t.Context())) {
+			listed += v.Name
+		}
+		service := &fakeService{reply: `{"volume_count":9,"volumes":` + volumes + "}"}
+		stats := assert.Must(listen(t, NewHandler(service)).StatsWith(t.Context(), StatsOptions{Brief: true}))
+		for _, v := range stats.Volumes {
+			inStats += v.Name
+		}
+		assert.Equal(t, "names and the call", [...]string{listed, inStats, service.called()}, [...]string{want, want, "Stats in brief"})
+		assert.True(t, "the pool's part is there, and a list", stats.VolumeCount == 9 && stats.Volumes != nil)
+	}
 }

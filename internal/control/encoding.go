@@ -44,6 +44,19 @@ var forceQuery = encoding[Options]{
 	read:  func(r *http.Request) (Options, error) { return Options{r.URL.Query().Get("force") == "true"}, nil },
 }
 
+// An older daemon ignores briefQuery, and has no more volumes than MaxBrief.
+var briefQuery = encoding[StatsOptions]{
+	write: func(o StatsOptions) (string, body) {
+		if o.Brief {
+			return "?brief=true", nil
+		}
+		return "", nil
+	},
+	read: func(r *http.Request) (StatsOptions, error) {
+		return StatsOptions{r.URL.Query().Get("brief") == "true"}, nil
+	},
+}
+
 var limitQuery = encoding[int]{
 	write: func(limit int) (string, body) { return fmt.Sprintf("?limit=%d", limit), nil },
 	read: func(r *http.Request) (int, error) {

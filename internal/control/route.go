@@ -17,6 +17,8 @@ type Route[In, Out any] struct {
 	encoding   encoding[In]
 	remedy     string // set for a long job: what to do if the daemon goes away
 	serve      func(call[In]) (Out, error)
+	// stream, if set, is serve for the socket. It fails only before it has written anything.
+	stream func(call[In], io.Writer) error
 }
 
 // A call is a request that has reached the Service.
@@ -43,6 +45,11 @@ func newRoute[In, Out any](pattern string, e encoding[In], serve func(call[In]) 
 func newJob[In, Out any](pattern string, e encoding[In], remedy string, serve func(call[In]) (Out, error)) *Route[In, Out] {
 	r := newRoute(pattern, e, serve)
 	r.remedy = remedy
+	return r
+}
+
+func (r *Route[In, Out]) streamedBy(stream func(call[In], io.Writer) error) *Route[In, Out] {
+	r.stream = stream
 	return r
 }
 
@@ -86,19 +93,24 @@ func withName(path, name string) string {
 
 func (r *Route[In, Out]) register(mux *http.ServeMux, service Service) {
 	handle := func(w http.ResponseWriter, request *http.Request) {
+		c := call[In]{Service: service, ctx: request.Context(), name: request.PathValue("name")}
 		answer := func(progress Progress) (out Out, err error) {
-			in, err := r.encoding.read(request)
-			if err != nil {
+			if c.in, err = r.encoding.read(request); err != nil {
 				return out, err
 			}
-			return r.serve(call[In]{service, request.Context(), request.PathValue("name"), in, progress})
+			if c.progress = progress; r.stream != nil {
+				return out, r.stream(c, w)
+			}
+			return r.serve(c)
 		}
 		if r.remedy != "" {
 			serveJob(w, answer)
 			return
 		}
-		out, err := answer(nil)
-		writeResult(w, out, err)
+		w.Header().Set("Content-Type", "application/json")
+		if out, err := answer(nil); err != nil || r.stream == nil {
+			writeResult(w, out, err)
+		}
 	}
 	for _, path := range append([]string{r.path}, r.otherPaths...) {
 		mux.HandleFunc(r.method+" "+path, handle)

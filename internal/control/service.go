@@ -4,6 +4,7 @@ package control
 
 import (
 	"context"
+	"iter"
 
 	"vhost-dedup/internal/extent"
 )
@@ -11,12 +12,12 @@ import (
 // Service manages one pool. The daemon implements it, and commands reach it
 // through a Client, by the routes below.
 type Service interface {
-	// Stats reports the pool's state and counters.
-	Stats(ctx context.Context) (Stats, error)
+	// Stats reports the pool's state and counters, and apart from those its Volumes, by name.
+	Stats(ctx context.Context, o StatsOptions) (Stats, iter.Seq[VolumeStats], error)
 	// Files lists up to limit guest files, by the reads that they saved.
 	Files(ctx context.Context, limit int) ([]File, error)
 	// Volumes lists the volumes by name.
-	Volumes(ctx context.Context) ([]Volume, error)
+	Volumes(ctx context.Context) (iter.Seq[Volume], error)
 	// Volume describes one volume.
 	Volume(ctx context.Context, name string) (Volume, error)
 	// Details describes a volume in full, or with no name all of them. It reads their maps.
@@ -73,13 +74,11 @@ type Service interface {
 // The routes, each of which is both a call of the client and a handler of the
 // server. Import, Export and Salvage stream a volume's content: see content.go.
 var (
-	GetStats = newRoute("GET /v1/stats", noBody,
-		func(c call[None]) (Stats, error) { return c.Stats(c.ctx) })
+	GetStats  = newRoute("GET /v1/stats", briefQuery, collectStats).streamedBy(streamStats)
 	ListFiles = newRoute("GET /v1/files", limitQuery,
 		func(c call[int]) ([]File, error) { return c.Files(c.ctx, c.in) })
-	ListVolumes = newRoute("GET /v1/volumes", noBody,
-		func(c call[None]) ([]Volume, error) { return c.Volumes(c.ctx) })
-	GetVolume = newRoute("GET /v1/volumes/{name}", noBody,
+	ListVolumes = newRoute("GET /v1/volumes", noBody, collectVolumes).streamedBy(streamVolumes)
+	GetVolume   = newRoute("GET /v1/volumes/{name}", noBody,
 		func(c call[None]) (Volume, error) { return c.Volume(c.ctx, c.name) })
 	GetDetails = newJob("GET /v1/volumes/{name}/details", noBody, AskAgain,
 		func(c call[None]) ([]Details, error) { return c.Details(c.ctx, c.name, c.progress) }).forPoolAt("/v1/details")

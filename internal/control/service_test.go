@@ -6,10 +6,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"iter"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -55,8 +57,9 @@ func (f *fakeService) running(ctx context.Context, progress Progress) *fakeServi
 	return f
 }
 
-func (f *fakeService) Volumes(context.Context) ([]Volume, error) {
-	return answer[[]Volume](f, "Volumes")
+func (f *fakeService) Volumes(context.Context) (iter.Seq[Volume], error) {
+	volumes, err := answer[[]Volume](f, "Volumes")
+	return slices.Values(volumes), err
 }
 
 func (f *fakeService) Volume(_ context.Context, name string) (Volume, error) {
@@ -158,7 +161,12 @@ func (f *fakeService) MoveData(ctx context.Context, move Move, progress Progress
 	return answer[Moved](f.running(ctx, progress), "MoveData", move)
 }
 
-func (f *fakeService) Stats(context.Context) (Stats, error) { return answer[Stats](f, "Stats") }
+func (f *fakeService) Stats(_ context.Context, o StatsOptions) (Stats, iter.Seq[VolumeStats], error) {
+	stats, err := answer[Stats](f, map[bool]string{false: "Stats", true: "Stats in brief"}[o.Brief])
+	volumes := stats.Volumes
+	stats.Volumes = nil
+	return stats, slices.Values(volumes), err
+}
 
 func (f *fakeService) Files(_ context.Context, limit int) ([]File, error) {
 	return answer[[]File](f, "Files", limit)

@@ -54,7 +54,14 @@ type Stats struct {
 	BorrowsRejected int64  `json:"borrows_rejected"`
 	Hints           int64  `json:"hints"`
 
-	Volumes []VolumeStats `json:"volumes"`
+	VolumeCount     int64         `json:"volume_count" metric:"pool_volumes" help:"Volumes and snapshots."`
+	VolumesUnserved int64         `json:"volumes_unserved" metric:"pool_unserved_volumes" help:"Those for which the daemon has no socket."`
+	Volumes         []VolumeStats `json:"volumes"`
+}
+
+// StatsOptions are the request of GetStats.
+type StatsOptions struct {
+	Brief bool // see MaxBrief
 }
 
 // StoreStats are the totals of all stores.

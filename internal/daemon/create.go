@@ -98,7 +98,7 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 			}
 			return nil, err
 		}
-		created = append(created, m.describe(v))
+		created = append(created, v.describe())
 	}
 	for _, v := range created {
 		m.log.Info("volume created", zap.String("volume", v.Name), zap.Int64("size", v.Size))
@@ -108,7 +108,7 @@ func (m *manager) addAll(ctx context.Context, names []string, build func() ([]*d
 
 // checkNewName reports why no volume can be given a name now, or nil.
 func (m *manager) checkNewName(name string) error {
-	if _, err := m.find(name); err == nil {
+	if _, err := m.lookUp(name); err == nil {
 		return fault.Conflict.Errorf("volume %q already exists; choose another name, or delete it first", name)
 	}
 	return m.checkName(name)

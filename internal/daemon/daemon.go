@@ -164,8 +164,8 @@ func (d *Daemon) start(ctx context.Context) error {
 	if d.StatsInterval > 0 {
 		d.atExit(metrics.StartLog(d.Log, d.StatsInterval, m.stats).Close)
 	}
-	stats := m.stats()
-	d.Log.Info("ready", zap.String("pool", d.Pool), zap.String("sockets", d.Run()), zap.Int("volumes", len(stats.Volumes)),
+	stats := m.poolStats()
+	d.Log.Info("ready", zap.String("pool", d.Pool), zap.String("sockets", d.Run()), zap.Int64("volumes", stats.VolumeCount),
 		zap.Int64("memory_bytes", d.Memory), zap.Bool("auto_memory", d.AutoMemory),
 		zap.Stringer("cache", d.Cache), zap.Int64("host_cache_bytes", stats.HostCacheBytes), zap.Bool("compression", !d.Uncompressed),
 		zap.String("io_engine", stats.IOEngine), zap.Bool("direct_io", stats.DirectIO),

@@ -48,11 +48,8 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 
 // remove deletes a volume that the caller has claimed, whether or not it is listed.
 func (m *manager) remove(name string) (err error) {
-	m.mu.Lock()
-	v := m.volumes[name]
-	delete(m.volumes, name)
-	m.mu.Unlock()
-	if v != nil {
+	if v, _ := m.find(name); v != nil {
+		m.relist(v, nil)
 		err = errors.Join(v.stopServing(), v.attach.OutdateSaves())
 	}
 	return errors.Join(err, m.pool.DeleteVolume(name))

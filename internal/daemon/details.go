@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
@@ -10,17 +11,17 @@ import (
 )
 
 func (m *manager) Details(ctx context.Context, name string, progress control.Progress) ([]control.Details, error) {
-	volumes := m.all()
-	if name != "" {
-		v, err := m.find(name)
-		if err != nil {
-			return nil, err
-		}
-		volumes = []*volume{v}
+	var volumes []*entry
+	if name == "" {
+		volumes = slices.Collect(m.volumes.all())
+	} else if e, err := m.lookUp(name); err == nil {
+		volumes = []*entry{e}
+	} else {
+		return nil, err
 	}
 	return runJob(m, control.AskAgain, func() ([]control.Details, error) {
 		const steps = 1000 // of progress, for each volume
-		list := []control.Details{}
+		list := make([]control.Details, 0, len(volumes))
 		for i, v := range volumes {
 			exclusive, err := v.store.ExclusiveBytes(ctx, func(done, total int64) {
 				progress(int64(i)*steps+done*steps/max(total, 1), int64(len(volumes))*steps)
@@ -40,9 +41,9 @@ func (m *manager) Details(ctx context.Context, name string, progress control.Pro
 	})
 }
 
-func (m *manager) details(v *volume, exclusive int64, stored control.Stored) control.Details {
+func (m *manager) details(v *entry, exclusive int64, stored control.Stored) control.Details {
 	origin := v.store.Origin()
-	d := control.Details{Volume: m.describe(v), Stored: stored, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
+	d := control.Details{Volume: v.describe(), Stored: stored, ExclusiveBytes: exclusive, Created: origin.Created, Source: origin.Source}
 	switch {
 	case origin.Imported:
 		d.Origin = control.OriginImport
@@ -53,8 +54,10 @@ func (m *manager) details(v *volume, exclusive int64, stored control.Stored) con
 	case !origin.Created.IsZero():
 		d.Origin = control.OriginEmpty
 	}
-	if vm, held := v.attach.Holder(); held {
-		d.HolderPID, d.HolderName = vm.PID(), vm.Name()
+	if open := v.opened.Load(); open != nil {
+		if vm, held := open.attach.Holder(); held {
+			d.HolderPID, d.HolderName = vm.PID(), vm.Name()
+		}
 	}
 	return d
 }

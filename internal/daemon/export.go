@@ -44,7 +44,7 @@ func addTo(loss *control.Loss) func(dedup.Range) {
 // name, since a reader or a store may stall it for ever: whatever else becomes of
 // the volume, that content stays as it is or fails to read.
 func (m *manager) whileFrozen(name string, read func(*dedup.Volume) error) error {
-	v, err := m.find(name)
+	v, err := m.lookUp(name)
 	if err != nil {
 		return err
 	}
@@ -52,7 +52,7 @@ func (m *manager) whileFrozen(name string, read func(*dedup.Volume) error) error
 	return err
 }
 
-func (m *manager) readFrozen(v *volume, name string, read func(*dedup.Volume) error) error {
+func (m *manager) readFrozen(v *entry, name string, read func(*dedup.Volume) error) error {
 	// Where no guest can write, the volume is read as it is. That needs no
 	// space, so data can be saved from a pool that is full or read-only.
 	if m.serving == nil || v.store.Info().ReadOnly || m.pool.Stats().ReadOnlyCause != "" {

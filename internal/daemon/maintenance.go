@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"path/filepath"
-	"slices"
 
 	"go.uber.org/zap"
 
@@ -37,7 +36,7 @@ func runJob[T any](m *manager, remedy string, work func() (T, error)) (result T,
 
 func (m *manager) Compact(ctx context.Context, name string, progress control.Progress) (control.Compaction, error) {
 	if name != "" {
-		if _, err := m.find(name); err != nil {
+		if _, err := m.lookUp(name); err != nil {
 			return control.Compaction{}, err
 		}
 	}
@@ -73,7 +72,12 @@ func (m *manager) Scrub(ctx context.Context, progress control.Progress) (control
 // borrow asks on behalf of each volume in turn, since only a private one can get
 // its own guest's pages.
 func (m *manager) borrow(fp dedup.Fingerprint, block []byte) bool {
-	return slices.ContainsFunc(m.all(), func(v *volume) bool { return v.lender.Borrow(fp, block) })
+	for v := range m.volumes.opened() {
+		if v.lender.Borrow(fp, block) {
+			return true
+		}
+	}
+	return false
 }
 
 func findings(r dedup.CheckReport) control.Findings {

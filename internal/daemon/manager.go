@@ -3,7 +3,8 @@ package daemon
 import (
 	"context"
 	"errors"
-	"maps"
+	"iter"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -41,11 +42,12 @@ type manager struct {
 	// changes counts the operations that close must wait for.
 	changes sync.WaitGroup
 
-	// mu is never held across disk I/O, so that listing and stats stay prompt
-	// during a long import or deletion.
-	mu      sync.Mutex
-	volumes map[string]*volume
-	busy    map[string]*nameClaim // names being worked on
+	volumes listing
+	memory  volumeMemory
+
+	// mu is never held across disk I/O.
+	mu   sync.Mutex
+	busy map[string]*nameClaim // names being worked on
 }
 
 var errStopping = errors.New("the daemon is stopping, and has changed nothing; try again")
@@ -62,19 +64,10 @@ type serving struct {
 	log     *zap.Logger
 }
 
-// A volume is one of the pool's, with what each layer keeps of it.
-type volume struct {
-	store     *dedup.Volume
-	attach    *attach.Volume
-	migration *migration.Volume
-	lender    *vhostblk.Lender
-	endpoint  *vhostblk.Endpoint // nil unless serving
-}
-
 func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
 	m := &manager{
 		pool: pool, stores: stores, pages: pages, layout: place, serving: serving, log: zap.NewNop(),
-		volumes: map[string]*volume{}, busy: map[string]*nameClaim{},
+		memory: volumeMemory{pool: pool}, busy: map[string]*nameClaim{},
 	}
 	m.working, m.stopWorking = context.WithCancel(context.Background())
 	if serving != nil {
@@ -92,17 +85,17 @@ func (m *manager) adoptVolumes() error {
 	}
 	m.stores.Sweep() // a stray local record may have been all that needed a store
 	m.migrations = &migration.Host{Pool: m.pool, Attach: host, Stores: m.stores, Catalog: catalog{m}, Log: m.log, Working: m.working}
-	var adopted []*migration.Volume
-	for _, info := range m.pool.Volumes() {
-		store, err := m.pool.Volume(info.Name)
+	var names []string
+	m.pool.AnyVolume(func(info dedup.VolumeInfo) bool { names = append(names, info.Name); return false })
+	slices.Sort(names)
+	for _, name := range names {
+		store, err := m.pool.Volume(name)
+		if err == nil {
+			_, err = m.adopt(store)
+		}
 		if err != nil {
 			return err
 		}
-		v, err := m.adopt(store)
-		if err != nil {
-			return err
-		}
-		adopted = append(adopted, v.migration)
 	}
 	if m.serving == nil {
 		return nil
@@ -110,42 +103,35 @@ func (m *manager) adoptVolumes() error {
 	if err := m.serving.sockets.Start(); err != nil {
 		return err
 	}
-	m.migrations.ResumeFills(adopted)
+	m.migrations.ResumeFills(func(name string) *migration.Volume {
+		if v, err := m.find(name); err == nil {
+			return v.migration
+		}
+		return nil
+	})
 	return nil
 }
 
 // adopt lists a volume, and in a daemon serves it.
-func (m *manager) adopt(store *dedup.Volume) (*volume, error) {
-	v, err := m.serve(store, nil)
-	if err != nil {
-		return nil, err
+func (m *manager) adopt(store *dedup.Volume) (*entry, error) {
+	e, err := m.newEntry(store, nil)
+	if err == nil {
+		m.relist(nil, e)
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.volumes[v.attach.Name()] = v
-	return v, nil
+	return e, err
 }
 
-// serve puts a volume's layers together, and in a daemon gives it its socket. One
-// that has been renamed goes on with the statistics of its former self.
-func (m *manager) serve(store *dedup.Volume, former *volume) (v *volume, err error) {
-	info := store.Info()
-	v = &volume{store: store, lender: vhostblk.NewLender(m.pages, info)}
-	v.migration, v.attach = m.migrations.Open(store)
-	if former != nil {
-		v.attach.InheritStats(former.attach)
-		v.lender.InheritStats(former.lender)
+// relist is listing.replace. The caller has claimed both names.
+func (m *manager) relist(gone *volume, added *entry) {
+	if added != nil {
+		m.memory.add(entryBytes)
 	}
-	if m.serving == nil {
-		return v, nil
+	if gone == nil {
+		m.volumes.replace(nil, added)
+		return
 	}
-	log := m.log.WithLazy(zap.String("volume", info.Name))
-	if v.endpoint, err = m.serving.sockets.Serve(v.attach, store, v.lender, m.layout.Volume(info.Name), log); err != nil {
-		v.attach.Close()
-		return nil, err
-	}
-	v.attach.Serve()
-	return v, nil
+	m.volumes.replace(gone.entry, added)
+	m.memory.add(-entryBytes - openBytes)
 }
 
 // interrupt is finishChanges for one who will not wait. The pool then leaves
@@ -169,29 +155,22 @@ func (m *manager) close() error {
 	if m.serving != nil {
 		m.serving.sockets.Stop()
 	}
-	var stopping errgroup.Group
-	for _, v := range m.all() {
-		stopping.Go(v.stopServing)
+	// The idle go first, so that guests do not stand still for their number.
+	var idle, open errgroup.Group
+	idle.SetLimit(runtime.NumCPU())
+	var rest []*entry
+	for e := range m.volumes.all() {
+		if e.opened.Load() == nil {
+			idle.Go(e.stopServing)
+		} else {
+			rest = append(rest, e)
+		}
 	}
-	return stopping.Wait()
-}
-
-func (v *volume) stopServing() error {
-	if v.attach.Close(); v.endpoint == nil {
-		return nil
+	err := idle.Wait()
+	for _, e := range rest {
+		open.Go(e.stopServing)
 	}
-	return v.endpoint.Close()
-}
-
-// unserved says why a daemon has no socket for the volume, or is empty.
-func (v *volume) unserved() string {
-	if v.endpoint == nil {
-		return ""
-	}
-	if err := v.endpoint.WhyUnserved(); err != nil {
-		return err.Error()
-	}
-	return ""
+	return errors.Join(err, open.Wait())
 }
 
 // claim waits until no other operation works on any of the names, and keeps
@@ -269,43 +248,43 @@ func (m *manager) withVolume(ctx context.Context, name string, do func(*volume) 
 	if err := do(v); err != nil {
 		return control.Volume{}, err
 	}
-	return m.describe(v), nil
+	return v.describe(), nil
+}
+
+// lookUp leaves an idle volume so.
+func (m *manager) lookUp(name string) (*entry, error) {
+	if e := m.volumes.get(name); e != nil {
+		return e, nil
+	}
+	return nil, fault.NotFound.Errorf("there is no volume %q; \"vhost-dedup volume list\" shows those that exist", name)
 }
 
 func (m *manager) find(name string) (*volume, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	v, ok := m.volumes[name]
-	if !ok {
-		return nil, fault.NotFound.Errorf("there is no volume %q; \"vhost-dedup volume list\" shows those that exist", name)
+	e, err := m.lookUp(name)
+	if err != nil {
+		return nil, err
 	}
-	return v, nil
+	return e.open(), nil
 }
 
-// all returns the volumes in the order of their names.
-func (m *manager) all() []*volume {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	volumes := make([]*volume, 0, len(m.volumes))
-	for _, name := range slices.Sorted(maps.Keys(m.volumes)) {
-		volumes = append(volumes, m.volumes[name])
-	}
-	return volumes
+func (m *manager) Volumes(context.Context) (iter.Seq[control.Volume], error) {
+	return mapped(m.volumes.all(), (*entry).describe), nil
 }
 
-func (m *manager) Volumes(context.Context) ([]control.Volume, error) {
-	volumes := m.all()
-	list := make([]control.Volume, 0, len(volumes))
-	for _, v := range volumes {
-		list = append(list, m.describe(v))
+func mapped[T control.Volume | control.VolumeStats](entries iter.Seq[*entry], describe func(*entry) T) iter.Seq[T] {
+	return func(yield func(T) bool) {
+		for e := range entries {
+			if !yield(describe(e)) {
+				return
+			}
+		}
 	}
-	return list, nil
 }
 
 func (m *manager) Volume(_ context.Context, name string) (control.Volume, error) {
-	v, err := m.find(name)
+	e, err := m.lookUp(name)
 	if err != nil {
 		return control.Volume{}, err
 	}
-	return m.describe(v), nil
+	return e.describe(), nil
 }

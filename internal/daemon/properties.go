@@ -12,16 +12,19 @@ import (
 	"vhost-dedup/internal/size"
 )
 
-func (m *manager) describe(v *volume) control.Volume {
-	info, use := v.store.Info(), v.attach.Usage()
-	return control.Volume{
+func (e *entry) describe() control.Volume {
+	info, use := e.store.Info(), e.usage()
+	d := control.Volume{
 		Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
-		Serial: info.Serial, Socket: m.layout.Volume(info.Name), Unserved: v.unserved(),
+		Serial: info.Serial, Socket: e.manager.layout.Volume(info.Name), Unserved: e.unserved(),
 		ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
-		Attached: use.Attached, Agent: v.lender.Stats().Agent, Waiting: use.Waiting, RefusesVM: v.attach.RefusesAVM(),
-		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity, MigrationState: v.migrationState(),
+		Attached: use.Attached, Waiting: use.Waiting, SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 	}
+	if v := e.opened.Load(); v != nil {
+		d.Agent, d.RefusesVM, d.MigrationState = v.lender.Stats().Agent, v.attach.RefusesAVM(), v.migrationState()
+	}
+	return d
 }
 
 func (m *manager) Update(ctx context.Context, name string, change control.Change) (control.Volume, error) {
@@ -69,7 +72,7 @@ func (m *manager) Update(ctx context.Context, name string, change control.Change
 		}
 		m.log.Info("volume's limits set", zap.String("volume", name), zap.Int64("iops", limits.IOPS), zap.Int64("bandwidth", limits.Bandwidth))
 	}
-	changed := m.describe(v)
+	changed := v.describe()
 	changed.SizePending = !told
 	return changed, nil
 }

@@ -54,7 +54,7 @@ func explainPull(err error) error {
 }
 
 // stored reads the maps of the volume's base and backing.
-func (m *manager) stored(ctx context.Context, v *volume) (s control.Stored, err error) {
+func (m *manager) stored(ctx context.Context, v *entry) (s control.Stored, err error) {
 	info := v.store.Info()
 	if info.Lazy.Ref != "" {
 		place := m.stores.Describe(info.Lazy.Ref)

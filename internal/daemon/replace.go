@@ -24,12 +24,12 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 		return control.Volume{}, err
 	}
 	defer release()
-	var renamed *volume
+	var renamed *entry
 	err = v.attach.Rename(func() (err error) {
 		if err := v.store.Rename(to); err != nil {
 			return advice.Explain(err)
 		}
-		if renamed, err = m.serve(v.store, v); err != nil {
+		if renamed, err = m.newEntry(v.store, v); err != nil {
 			return errors.Join(err, advice.Explain(v.store.Rename(name)))
 		}
 		return nil
@@ -37,17 +37,14 @@ func (m *manager) Rename(ctx context.Context, name, to string) (control.Volume, 
 	if err != nil {
 		return control.Volume{}, err
 	}
-	m.mu.Lock()
-	delete(m.volumes, name)
-	m.volumes[to] = renamed
-	m.mu.Unlock()
+	m.relist(v, renamed)
 	m.log.Info("volume renamed", zap.String("volume", to), zap.String("was", name))
-	return m.describe(renamed), v.stopServing()
+	return renamed.describe(), v.stopServing()
 }
 
 func (m *manager) Rollback(ctx context.Context, name string, to control.Rollback) (control.Volume, error) {
 	return m.withVolume(ctx, name, func(v *volume) error {
-		snapshot, err := m.find(to.Snapshot)
+		snapshot, err := m.lookUp(to.Snapshot)
 		if err != nil {
 			return err
 		}

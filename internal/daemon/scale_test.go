@@ -75,19 +75,26 @@ func liveBytes() int64 {
 }
 
 func TestIdleVolumeTakesLittleMemory(t *testing.T) {
-	const volumes, mostBytes = 500, 7 << 10
+	const volumes, mostBytes = 500, entryBytes
 	s := newManySnapshots(t, volumes)
 	before, goroutines := liveBytes(), runtime.NumGoroutine()
 	m := s.serve()
 	defer m.close()
-	sample := m.stats()
+	assert.Equal(t, "volumes in the statistics", len(m.stats().Volumes), volumes+1)
 	if each := (liveBytes() - before) / volumes; each > mostBytes {
-		t.Errorf("an idle volume and its statistics take %d bytes, want at most %d", each, mostBytes)
+		t.Errorf("an idle volume takes %d bytes, want at most %d", each, mostBytes)
 	}
 	if more := runtime.NumGoroutine() - goroutines; more > volumes/10 {
 		t.Errorf("%d idle volumes have %d goroutines", volumes, more)
 	}
-	runtime.KeepAlive(sample)
+	before = liveBytes()
+	for _, name := range s.names {
+		assert.Must(m.find(name))
+	}
+	if each := (liveBytes() - before) / volumes; each > openBytes {
+		t.Errorf("an open volume takes %d bytes more, and is charged %d", each, openBytes)
+	}
+	assert.Equal(t, "MiB that are charged", len(m.memory.charges), volumes*(entryBytes+openBytes)/chargeBytes)
 }
 
 func TestCostOfOneVolumeDoesNotGrowWithTheOthers(t *testing.T) {
@@ -128,7 +135,7 @@ func BenchmarkManyVolumes(b *testing.B) {
 				var m *manager
 				measure("create", func() { s = newManySnapshots(b, volumes) })
 				measure("start", func() { m = s.serve() })
-				measure("list", func() { assert.Must(m.Volumes(b.Context())) })
+				measure("list", func() { assert.Must(control.Local(m).Volumes(b.Context())) })
 				measure("delete", func() {
 					for _, name := range s.names {
 						assert.OK(b, m.Delete(b.Context(), name, false))

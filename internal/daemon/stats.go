@@ -3,8 +3,11 @@ package daemon
 import (
 	"context"
 	"fmt"
+	"iter"
 	"os"
 	"runtime"
+	"slices"
+	"strings"
 	"time"
 
 	"vhost-dedup/internal/base/fault"
@@ -16,9 +19,40 @@ import (
 // namingTimeout is how long guests get to look up the paths of their files.
 const namingTimeout = 5 * time.Second
 
-func (m *manager) Stats(context.Context) (control.Stats, error) { return m.stats(), nil }
+func (m *manager) Stats(_ context.Context, o control.StatsOptions) (control.Stats, iter.Seq[control.VolumeStats], error) {
+	if o.Brief {
+		return m.poolStats(), mapped(m.briefly(), (*entry).stats), nil
+	}
+	return m.poolStats(), mapped(m.volumes.all(), (*entry).stats), nil
+}
 
+// stats returns the brief ones.
 func (m *manager) stats() control.Stats {
+	stats := m.poolStats()
+	stats.Volumes = slices.Collect(mapped(m.briefly(), (*entry).stats))
+	return stats
+}
+
+// briefly chooses the volumes as control.MaxBrief says.
+func (m *manager) briefly() iter.Seq[*entry] {
+	if m.volumes.count() <= control.MaxBrief {
+		return m.volumes.all()
+	}
+	var held, used []*entry
+	for v := range m.volumes.opened() {
+		if use := v.usage(); use.Attached || use.Waiting {
+			held = append(held, v.entry)
+		} else if io := v.attach.Stats(); io.Reads.Latency.Count()+io.Writes.Latency.Count()+io.Flushes.Latency.Count()+io.Discards.Latency.Count() > 0 {
+			used = append(used, v.entry)
+		}
+	}
+	chosen := append(held, used...)
+	chosen = chosen[:min(len(chosen), control.MaxBrief)]
+	slices.SortFunc(chosen, func(a, b *entry) int { return strings.Compare(a.name, b.name) })
+	return slices.Values(chosen)
+}
+
+func (m *manager) poolStats() control.Stats {
 	pool, pages := m.pool.Stats(), m.pages.Stats()
 	stats := control.Stats{
 		Version: version.String(),
@@ -56,7 +90,7 @@ func (m *manager) stats() control.Stats {
 		BorrowsRejected: pages.Rejected,
 		Hints:           pages.Hints,
 
-		Volumes: []control.VolumeStats{},
+		VolumeCount: int64(m.volumes.count()),
 	}
 	if m.serving != nil {
 		stats.Running, stats.CacheMode = true, m.serving.mode.String()
@@ -64,22 +98,19 @@ func (m *manager) stats() control.Stats {
 		stats.Goroutines, stats.ResidentBytes = int64(runtime.NumGoroutine()), residentBytes()
 		stats.MemoryBytes = m.serving.memory
 		stats.HostCacheBytes, stats.HostCacheUsedBytes = pool.HostCacheBytes, pool.HostCacheUsedBytes
-	}
-	for _, v := range m.all() {
-		stats.Volumes = append(stats.Volumes, m.volumeStats(v))
+		stats.VolumesUnserved = int64(m.serving.sockets.Unserved())
 	}
 	return stats
 }
 
-func (m *manager) volumeStats(v *volume) control.VolumeStats {
-	io, pages := v.attach.Stats(), v.lender.Stats()
-	return control.VolumeStats{
-		Volume:   m.describe(v),
-		Counters: control.Counters(v.store.Counters()),
-		Reads:    requests(&io.Reads), Writes: requests(&io.Writes),
-		Flushes: requests(&io.Flushes), Discards: requests(&io.Discards),
-		Errors: io.Errors, BorrowsRejected: pages.Rejected, Hints: pages.Hints,
+func (e *entry) stats() control.VolumeStats {
+	s := control.VolumeStats{Volume: e.describe(), Counters: control.Counters(e.store.Counters())}
+	if v := e.opened.Load(); v != nil {
+		io, pages := v.attach.Stats(), v.lender.Stats()
+		s.Reads, s.Writes, s.Flushes, s.Discards = requests(&io.Reads), requests(&io.Writes), requests(&io.Flushes), requests(&io.Discards)
+		s.Errors, s.BorrowsRejected, s.Hints = io.Errors, pages.Rejected, pages.Hints
 	}
+	return s
 }
 
 func requests(op *attach.OpStats) control.Requests {

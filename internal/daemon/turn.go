@@ -117,6 +117,6 @@ func awaitSettled(ctx context.Context, pool string, waiting func()) (daemon layo
 func answers(ctx context.Context, place layout.Layout) bool {
 	ctx, cancel := context.WithTimeout(ctx, quietWait)
 	defer cancel()
-	_, err := control.NewClient(place.Control()).Volumes(ctx)
-	return err == nil
+	_, err := control.NewClient(place.Control()).Volume(ctx, "any") // a list may take longer
+	return err == nil || fault.KindOf(err) == fault.NotFound
 }

@@ -66,7 +66,7 @@ func Stats(w io.Writer, s *control.Stats) error {
 	} else {
 		line("Daemon", "not running")
 	}
-	line("Volumes", "%d, with %s logical and %s distinct", len(s.Volumes), blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
+	line("Volumes", "%d, with %s logical and %s distinct", s.VolumeCount, blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
 	line("Stored", "%s, with %s free", size.Format(s.StoredBytes), blocks(s.FreeBlocks))
 	if s.DataPath != "" { // an older daemon does not say
 		line("Data", "%s", s.DataPath)

@@ -35,7 +35,7 @@ func (w world) Fence(on bool) { w.v.fenced.Store(on) }
 
 func (w world) Save(p ownership.LocalRecord) error {
 	w.v.reconcileIfNeeded(p)
-	return w.v.host.records.Save(w.v.disk.Serial, w.v.StoreID(), p)
+	return w.v.host.saveRecord(w.v.disk.Serial, w.v.StoreID(), p)
 }
 
 func (w world) Stop() store.Stop {

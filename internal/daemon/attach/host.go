@@ -18,6 +18,7 @@ package attach
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"go.uber.org/zap"
 
@@ -42,6 +43,9 @@ type Host struct {
 	working  context.Context
 	registry *attachments.Registry
 	records  ownership.Files
+
+	recorded sync.Map // the serials that may have a local record
+	unlisted bool     // any may: their directory could not be read
 }
 
 // NewHost reads which VMs wait for their volumes. Work on ownership ends with ctx.
@@ -57,17 +61,57 @@ func NewHost(ctx context.Context, o Options) (*Host, error) {
 	}
 	h := &Host{options: o, working: ctx, registry: registry, records: ownership.FilesOf(o.Layout.Pool)}
 	serials := map[string]bool{}
-	for _, info := range o.Pool.Volumes() {
-		serials[info.Serial] = true
-	}
+	o.Pool.AnyVolume(func(info dedup.VolumeInfo) bool { serials[info.Serial] = true; return false })
 	if err := errors.Join(h.records.DropStrays(serials), handover.DropStrays(o.Layout.Pool, serials)); err != nil {
 		o.Log.Warn("cannot remove the files of deleted volumes", zap.Error(err))
 	}
+	recorded, errList := h.records.Serials()
+	for _, serial := range recorded {
+		h.recorded.Store(serial, true)
+	}
+	h.unlisted = errList != nil
 	return h, nil
+}
+
+// HasRecords reports whether a VM holds a volume of this name, or the volume may have
+// a local record. Any other has nothing to say or do until it is used, and need not be
+// opened before. Only an open volume gains records, or one that is yet to be published.
+func (h *Host) HasRecords(info dedup.VolumeInfo) bool {
+	return h.mayHaveRecord(info.Serial) || h.registry.Knows(info.Name)
+}
+
+func (h *Host) mayHaveRecord(serial string) bool {
+	_, recorded := h.recorded.Load(serial)
+	return recorded || h.unlisted
+}
+
+// loadRecord needs no descriptor for a volume that has none, so that a shortage of
+// those cannot make it pass for a stale copy.
+func (h *Host) loadRecord(info dedup.VolumeInfo, log *zap.Logger) (storeID string, p ownership.LocalRecord, err error) {
+	if !h.mayHaveRecord(info.Serial) {
+		return "", p, nil
+	}
+	return h.records.Load(info.Name, info.Serial, log)
+}
+
+func (h *Host) saveRecord(serial, storeID string, p ownership.LocalRecord) error {
+	h.recorded.Store(serial, true)
+	return h.records.Save(serial, storeID, p)
+}
+
+func (h *Host) removeRecord(serial string) error {
+	if !h.mayHaveRecord(serial) {
+		return nil
+	}
+	err := h.records.Save(serial, "", ownership.LocalRecord{})
+	if err == nil {
+		h.recorded.Delete(serial)
+	}
+	return err
 }
 
 // MarkStale durably makes a volume a stale copy of the one that migrates under a name.
 // It must come before the volume is published, or that could be written.
 func (h *Host) MarkStale(serial, storeID, name string, latest store.Ownership) error {
-	return h.records.Save(serial, storeID, ownership.LocalRecord{Name: name, Me: h.records.NewHost(), Ownership: latest})
+	return h.saveRecord(serial, storeID, ownership.LocalRecord{Name: name, Me: h.records.NewHost(), Ownership: latest})
 }

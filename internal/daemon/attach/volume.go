@@ -82,7 +82,7 @@ func (h *Host) Open(content *dedup.Volume, carrier ownership.StoreLink) *Volume 
 		log: ratelog.New(log), state: handover.Load(h.options.Layout.Pool, info.Serial),
 	}
 	v.budget.set(info.Limits)
-	storeID, record, err := h.records.Load(info.Name, info.Serial, log)
+	storeID, record, err := h.loadRecord(info, log)
 	if v.storeID.Store(&storeID); err != nil {
 		v.unreadable.Store(new(fault.Damaged.Errorf(`cannot read the volume's local ownership record, so another host may have it: %w; `+
 			`if none does, or to delete this copy, first run "vhost-dedup volume end-migration %s --force"`, err, info.Name)))
@@ -126,7 +126,7 @@ func (v *Volume) Close() {
 
 // Deleted removes the records of a volume that the pool has deleted.
 func (v *Volume) Deleted() {
-	if err := v.host.records.Save(v.disk.Serial, "", ownership.LocalRecord{}); err != nil {
+	if err := v.host.removeRecord(v.disk.Serial); err != nil {
 		v.log.Warn("cannot remove the local ownership record of a deleted volume", zap.Error(err))
 	}
 	v.host.registry.Deleted(v.disk.Name)

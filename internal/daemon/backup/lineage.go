@@ -3,7 +3,6 @@ package backup
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"vhost-dedup/dedup"
@@ -27,12 +26,7 @@ func (s *Stores) sourceOf(v *dedup.Volume) Source {
 	source := Source{Serial: v.Info().Serial, Volume: v}
 	for v != nil && v.Info().ReadOnly && v.Origin().SourceSerial != "" {
 		source = Source{Serial: v.Origin().SourceSerial, snapshot: v}
-		all := s.pool.Volumes()
-		if i := slices.IndexFunc(all, func(info dedup.VolumeInfo) bool { return info.Serial == source.Serial }); i >= 0 {
-			if found, err := s.pool.Volume(all[i].Name); err == nil && found.Info().Serial == source.Serial {
-				source.Volume = found
-			}
-		}
+		source.Volume, _ = s.pool.VolumeWithSerial(source.Serial)
 		v = source.Volume
 	}
 	return source

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -159,13 +160,10 @@ func (s *Stores) settle(ctx context.Context, matters func(ref string) bool) {
 	ctx, cancel := context.WithTimeout(ctx, settleTime)
 	defer cancel()
 	_ = s.until(ctx, func() bool {
-		needed := map[string]bool{}
-		for _, v := range s.pool.Volumes() {
-			needed[v.Lazy.Ref] = true
-		}
+		needed := sync.OnceValue(s.lazyVolumes)
 		for _, l := range s.links {
 			for text := range l.pins {
-				if matters(text) && !needed[text] && !l.stuck[text] && (l.trouble.Load() == nil || l.unpinned[text] != "") {
+				if matters(text) && needed()[text] == "" && !l.stuck[text] && (l.trouble.Load() == nil || l.unpinned[text] != "") {
 					return false
 				}
 			}

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -39,9 +40,10 @@ type Options struct {
 // made before the pool is opened, and closed after it.
 type Stores struct {
 	Options
-	pool  *dedup.Pool
-	bound chan struct{} // closed once pool is set
-	home  string        // set with pool; see record
+	pool      *dedup.Pool
+	lastFound atomic.Pointer[string] // by hasVolumeIn, which tries that volume first
+	bound     chan struct{}          // closed once pool is set
+	home      string                 // set with pool; see record
 
 	// mu also guards the links. It is taken before the pool's lock, and never held
 	// across a request.
@@ -188,17 +190,20 @@ func (s *Stores) checkMove(ctx context.Context, to *store.Store, access store.Ac
 		pins = l.pins
 	}
 	s.mu.Unlock()
-	for _, v := range s.pool.Volumes() {
-		id, pinned := pins[v.Lazy.Ref]
+	if len(pins) == 0 {
+		return nil
+	}
+	for ref, name := range s.lazyVolumes() {
+		id, pinned := pins[ref]
 		if !pinned {
 			continue
 		}
 		_, err := to.FindPin(ctx, id)
 		if errors.Is(err, store.ErrNotFound) {
-			_, err = to.Find(ctx, parseRef(v.Lazy.Ref).version)
+			_, err = to.Find(ctx, parseRef(ref).version)
 		}
 		if err != nil {
-			return fmt.Errorf("store %s cannot serve the lazy volume %s: %w", access, v.Name, err)
+			return fmt.Errorf("store %s cannot serve the lazy volume %s: %w", access, name, err)
 		}
 	}
 	return nil
@@ -214,28 +219,20 @@ func (l *Link) Release() {
 func (l *Link) Needed() bool {
 	l.stores.mu.Lock()
 	defer l.stores.mu.Unlock()
-	return len(l.pins) > 0 || l.stores.needed()[l.id]
+	return len(l.pins) > 0 || l.stores.needed(l.id)
 }
 
-func (s *Stores) needed() map[string]bool {
-	ids := map[string]bool{}
-	for _, v := range s.pool.Volumes() {
-		ids[parseRef(v.Base).store], ids[parseRef(v.Lazy.Ref).store] = true, true
-	}
+func (s *Stores) needed(id string) bool {
 	inUse, _ := ownership.StoresInUse(s.Dir)
-	for id := range s.links {
-		ids[id] = ids[id] || inUse(id)
-	}
-	return ids
+	return inUse(id) || s.hasVolumeIn(id)
 }
 
 // Sweep deletes the secrets of the stores that nothing needs any more.
 func (s *Stores) Sweep() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	needed := s.needed()
 	for id, l := range s.links {
-		if needed[id] || l.holds+l.calls+len(l.pins) > 0 {
+		if l.holds+l.calls+len(l.pins) > 0 || s.needed(id) {
 			continue
 		}
 		l.closeLocked()

@@ -97,10 +97,8 @@ func (h *Host) Receive(ctx context.Context, link *backup.Link, from string, o ba
 		case latest.Version == tried:
 			return nil, gone
 		}
-		for _, twin := range h.Pool.Volumes() {
-			if twin.Serial == latest.Serial {
-				return nil, fault.Conflict.Errorf("this pool already has %q, as volume %q with the same serial, and cannot have it twice", from, twin.Name)
-			}
+		if twin, err := h.Pool.VolumeWithSerial(latest.Serial); err == nil {
+			return nil, fault.Conflict.Errorf("this pool already has %q, as volume %q with the same serial, and cannot have it twice", from, twin.Info().Name)
 		}
 		// The owner forgets a version once it has pushed the next.
 		v, _, err := link.Pull(ctx, latest.Version, o)

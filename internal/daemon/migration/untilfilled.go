@@ -30,13 +30,17 @@ func (v *Volume) keepUntilFilled() error {
 // keptUntilFilled returns those snapshots, by the serial of their volume.
 func (h *Host) keptUntilFilled() map[string][]string {
 	kept := map[string][]string{}
-	for _, info := range h.Pool.Volumes() {
-		if !info.Stale || !untilFilledName.MatchString(info.Name) {
-			continue
+	var names []string
+	h.Pool.AnyVolume(func(info dedup.VolumeInfo) bool {
+		if info.Stale && untilFilledName.MatchString(info.Name) {
+			names = append(names, info.Name)
 		}
-		if snapshot, err := h.Pool.Volume(info.Name); err == nil {
+		return false
+	})
+	for _, name := range names {
+		if snapshot, err := h.Pool.Volume(name); err == nil {
 			serial := snapshot.Origin().SourceSerial
-			kept[serial] = append(kept[serial], info.Name)
+			kept[serial] = append(kept[serial], name)
 		}
 	}
 	return kept
@@ -64,11 +68,15 @@ func (v *Volume) awaitFill() error {
 	return err
 }
 
-// ResumeFills goes on waiting for those of the volumes that arrived before this start.
-func (h *Host) ResumeFills(volumes []*Volume) {
-	kept := h.keptUntilFilled()
-	for _, v := range volumes {
-		if len(kept[v.content.Info().Serial]) > 0 {
+// ResumeFills goes on waiting for the volumes that arrived before this start. Find
+// returns nil for a name that no volume has.
+func (h *Host) ResumeFills(find func(name string) *Volume) {
+	for serial := range h.keptUntilFilled() {
+		content, err := h.Pool.VolumeWithSerial(serial)
+		if err != nil {
+			continue
+		}
+		if v := find(content.Info().Name); v != nil {
 			v.freeLater(v.awaitFill)
 		}
 	}

@@ -4,7 +4,6 @@ package vhostblk
 
 import (
 	"context"
-	"net"
 	"sync/atomic"
 	"time"
 
@@ -29,39 +28,30 @@ const (
 
 // An Endpoint offers one volume.
 type Endpoint struct {
-	volume  *attach.Volume
-	lender  *Lender
-	disk    *blk.Disk
-	socket  *volumeSocket
-	sockets *Sockets
+	volume *attach.Volume
+	lender *Lender
+	disk   *blk.Disk
+	socket *Socket
 
 	// established is the pid of the VM whose guest last ran on the volume. The holder
 	// would not do: that may be a VM which was refused before its guest began.
 	established atomic.Int64
 }
 
-// Serve makes an endpoint the volume's device. It listens on path as soon as there is room.
-func (t *Sockets) Serve(v *attach.Volume, content *dedup.Volume, lender *Lender, path string, log *zap.Logger) (*Endpoint, error) {
+// NewEndpoint makes an endpoint the volume's device.
+func NewEndpoint(socket *Socket, v *attach.Volume, content *dedup.Volume, lender *Lender, log *zap.Logger) *Endpoint {
 	info := content.Info()
-	e := &Endpoint{volume: v, lender: lender, sockets: t, disk: blk.NewDisk(blk.Options{
+	e := &Endpoint{volume: v, lender: lender, socket: socket, disk: blk.NewDisk(blk.Options{
 		Size: info.Size, Serial: info.Serial, ReadOnly: info.ReadOnly,
 		SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		WriteThrough: info.WriteThrough, SaveWriteThrough: content.SetWriteThrough, Log: log,
 	})}
-	e.socket = &volumeSocket{
-		name: info.Name, serial: info.Serial, path: path, snapshot: info.ReadOnly,
-		awaited: func() bool { return v.Usage().Waiting },
-		serve:   func(l *net.UnixListener) *vhostuser.Server { return vhostuser.NewSharedServer(l, log, e.admit) },
-	}
 	e.established.Store(nobody)
 	if vm, held := v.Holder(); held {
 		e.established.Store(int64(vm.PID()))
 	}
 	v.SetDevice(device{e.disk, e})
-	if err := t.add(e.socket); err != nil {
-		return nil, err
-	}
-	return e, nil
+	return e
 }
 
 // admit refuses a newcomer while there are still descriptors for the guests that are running.
@@ -73,8 +63,8 @@ func (e *Endpoint) admit(pid int) (vhostuser.Attachment, error) {
 		return descriptors.New
 	}
 	// Those that are being admitted beside it have yet to open theirs.
-	room := connectionDescriptors * int(e.sockets.admitting.Add(1))
-	defer e.sockets.admitting.Add(-1)
+	room := connectionDescriptors * int(e.socket.table.admitting.Add(1))
+	defer e.socket.table.admitting.Add(-1)
 	if class() == descriptors.Established {
 		room = connectionDescriptors
 	}
@@ -109,12 +99,6 @@ func (e *Endpoint) TellSize(bytes int64) (told bool) {
 	defer cancel()
 	return e.socket.awaitConfigRead(ctx)
 }
-
-// WhyUnserved returns nil if the endpoint listens.
-func (e *Endpoint) WhyUnserved() error { return e.socket.whyUnserved() }
-
-// Close waits for the guest's requests under way.
-func (e *Endpoint) Close() error { return e.sockets.remove(e.socket) }
 
 // device is an endpoint as an attach.Device.
 type device struct {

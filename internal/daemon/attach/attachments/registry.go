@@ -74,7 +74,9 @@ func Open(dir string) (*Registry, error) {
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, entries outlast a reboot
 	r.scope = fmt.Sprintf("%.8s-%d", boot, stat.Ino)
 	for _, file := range files {
-		r.load(file.Name())
+		if strings.HasPrefix(file.Name(), "vm"+separator) {
+			r.load(file.Name())
+		}
 	}
 	for name := range r.entries {
 		r.dropLocked(name, entry.stale)
@@ -88,7 +90,7 @@ func (r *Registry) load(file string) {
 	var namespace uint64
 	_, err := fmt.Sscanf(strings.ReplaceAll(file, separator, " "), fileFormat, &name, &e.serial, &e.vm.pid, &e.vm.started, &namespace, &scope)
 	switch {
-	case err != nil || e.vm.pid < 0 || !strings.HasPrefix(file, "vm"+separator): // not one of ours
+	case err != nil || e.vm.pid < 0: // not one of ours
 	case scope != r.scope:
 		e.remove()
 	default:
@@ -220,6 +222,13 @@ func (r *Registry) Holder(disk Disk) (vm Process, found bool) {
 	defer r.mu.Unlock()
 	e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
 	return e.vm, found
+}
+
+// Knows reports whether some VM may hold a disk of this name.
+func (r *Registry) Knows(name string) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return len(r.entries[name]) > 0
 }
 
 // Refuses reports whether Enter would turn some VM away from disk.

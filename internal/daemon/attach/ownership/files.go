@@ -66,6 +66,15 @@ func StoresInUse(pool string) (inUse func(storeID string) bool, err error) {
 	}, err
 }
 
+// Serials returns those of the volumes that have a file.
+func (f Files) Serials() (serials []string, err error) {
+	files, err := list(f.pool)
+	for _, file := range files {
+		serials = append(serials, file.serial)
+	}
+	return serials, err
+}
+
 // DropStrays removes temporary files, and the records of volumes that are not among these
 // serials. Nothing may be saving a record: a receive does so before its volume appears.
 func (f Files) DropStrays(serials map[string]bool) error {
