@@ -79,7 +79,7 @@ func TestWaitingWritesHoldUpNoRead(t *testing.T) {
 }
 
 func TestReadWaitsOnlyForItsOwnPage(t *testing.T) {
-	r := newRig(t, Options{}, inBackground)
+	r := newRig(t, Options{}, inBackground, func(r *rig) { r.limits.Pages = 15 }) // too few to read ahead
 	v := r.create("v")
 	write(t, v, 0, distinct(0, 1))
 	write(t, v, 1000, distinct(1, 1))

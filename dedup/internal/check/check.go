@@ -77,6 +77,7 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 		c.report.Repaired = append(c.report.Repaired, fmt.Sprintf("%v; restored from the other copy", fault))
 	}
 	c.Pager.Thorough = true
+	c.Pager.Copies.Discard() // they would hide damage
 	c.Pager.Rebuilt = c.noteRebuilt
 	err := c.run()
 	if err == nil {

@@ -59,6 +59,9 @@ func (b *Ballast) Refill() {
 	}
 }
 
+// Whole reports whether none is spent.
+func (b *Ballast) Whole() bool { return b.spent.Load() == 0 }
+
 // Low reports whether guests' writes must wait for a Refill.
 func (b *Ballast) Low() bool { return b.spent.Load() > partsForGuests }
 

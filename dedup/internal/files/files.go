@@ -54,6 +54,7 @@ type Options struct {
 type Files struct {
 	Journal diskio.File
 	Tables  [pager.Tables]diskio.File
+	Copies  diskio.File // of pages, for replay
 	Device  diskio.Device
 	Ballast Ballast
 	// Super is the last superblock stored. Only its Identity may be read while a
@@ -89,7 +90,7 @@ func Open(dir diskio.FS, o Options) (*Files, error) {
 // Close writes nothing.
 func (f *Files) Close() error {
 	var errs []error
-	for _, file := range slices.Concat(f.Tables[:], f.supers.Files[:], []diskio.File{f.Journal, f.Device}) {
+	for _, file := range slices.Concat(f.Tables[:], f.supers.Files[:], []diskio.File{f.Journal, f.Copies, f.Device}) {
 		if file != nil {
 			errs = append(errs, file.Close())
 		}
@@ -238,6 +239,7 @@ func (f *Files) openTables(create, createDerived bool) (err error) {
 			return err
 		}
 	}
+	f.Copies, _ = f.OpenHint(HintPrefix + "pages")
 	return nil
 }
 

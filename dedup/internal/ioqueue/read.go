@@ -29,6 +29,7 @@ func (q *Queue) lookUp(tx *ledger.Tx, s *slot) error {
 
 // lookUpSlowly is the slow path of slots whose metadata is not in memory.
 func (q *Queue) lookUpSlowly(batch []*slot) {
+	q.preload(batch)
 	for _, s := range batch {
 		if err := q.engine.Ledger.Do(func(tx *ledger.Tx) error { return q.lookUp(tx, s) }); err != nil {
 			s.err = err

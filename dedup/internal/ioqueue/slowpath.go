@@ -3,6 +3,8 @@ package ioqueue
 import (
 	"slices"
 	"sync"
+
+	"vhost-dedup/dedup/internal/ledger"
 )
 
 // A slowPath takes work that would have to wait away from a queue's event loop, and
@@ -60,6 +62,20 @@ func (l *slowPath[T]) drain() {
 	}
 	l.spare = taken
 	l.workers--
+}
+
+// preload reads the metadata of all slots at once. They still go on in their order, which
+// gives a volume's new blocks their IDs in order.
+func (q *Queue) preload(batch []*slot) {
+	if len(batch) < 2 {
+		return
+	}
+	q.engine.Ledger.Preload(func(tx *ledger.Tx) {
+		state := q.volume.State(tx)
+		for _, s := range batch {
+			_, _ = tx.Resolve(state, s.lbn)
+		}
+	})
 }
 
 // slowPaths are a queue's.

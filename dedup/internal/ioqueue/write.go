@@ -104,6 +104,7 @@ func (q *Queue) commit(tx *ledger.Tx, s *slot) error {
 func (q *Queue) commitSlowly(batch []*slot) {
 	e := q.engine
 	measured := false
+	q.preload(batch)
 	for _, s := range batch {
 		for s.next == toCommit {
 			s.measured = measured

@@ -81,6 +81,7 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 		Unverified: l.tx.Unverified, Replay: at, Nodes: l.tx.Maps.State, Regions: l.tx.Space.State(),
 		Blocks: l.tx.Blocks.State(), Catalog: l.tx.Catalog.State(), Scrub: l.tx.Scrub,
 	}
+	c.Copies = l.tx.Pager.Copies.Head()
 	l.tx.Blocks.Work, l.tx.Maps.Freed = 0, 0
 	l.mu.Unlock()
 	l.begun = &checkpoint{c, pages}
@@ -117,6 +118,7 @@ func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (e
 	l.begun = nil
 	l.mu.Lock()
 	l.tx.Journal.Tail = at.Position
+	l.tx.Pager.Copies.Release(c.Copies)
 	live := l.tx.Space.Live
 	l.mu.Unlock()
 	if live { // replay may yet need the space

@@ -44,6 +44,8 @@ type Limits struct {
 	Pages           int           // of metadata in memory
 	IndexBytes      int64         // for the index and the regions
 	EagerIndexPages uint64        // of the block table, which Start indexes itself
+	CopyFrom        uint64        // pages of entries, from which a pool keeps copies for replay
+	Preload         bool          // read metadata with several goroutines
 	CheckpointWork  int64         // references changed before a checkpoint is due
 	SyncBlocks      int64         // blocks written before a sync is due
 	QuickSync       time.Duration // below which a sync costs less than a change of threads
@@ -79,6 +81,8 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 	}
 	tx.Pager.Alone = true
 	tx.Pager.Rebuilt = func(fault error) { log.Warn("rebuilt a damaged page of metadata", zap.Error(fault)) }
+	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)
+	tx.Pager.Copies.MinPages = limits.CopyFrom
 	tx.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
 	tx.Space = space.New(tx.Pager, s.Regions, s.Capacity)
 	l.Host = space.NewHost(&l.mu, tx.Space, f.Device)

@@ -50,6 +50,7 @@ func (l *Ledger) Recover(data Data, how Recovery) error {
 		return err
 	}
 	j.Resume(end)
+	l.tx.Pager.Copies.Load()
 	if err := r.run(scanner, from); err != nil {
 		return err
 	}

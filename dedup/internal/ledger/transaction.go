@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"time"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
@@ -38,7 +39,7 @@ func (l *Ledger) Do(attempt func(*Tx) error) error {
 		err := l.tx.Pager.Do(func() error { return attempt(&l.tx) })
 		switch {
 		case errors.Is(err, errCheckpoint):
-			err = l.CheckpointIf((*Tx).checkpointOverdue)
+			err = l.awaitCheckpoint()
 		case errors.Is(err, errSync):
 			err = l.Flush()
 		case errors.Is(err, errRoom):
@@ -49,6 +50,28 @@ func (l *Ledger) Do(attempt func(*Tx) error) error {
 		if err != nil {
 			return err
 		}
+	}
+}
+
+// awaitCheckpoint does not wait for the end of one that is running, since that frees pages all along.
+func (l *Ledger) awaitCheckpoint() error {
+	if !l.checkpointMu.TryLock() {
+		if l.scheduler.Rest(checkpointPoll) {
+			return nil
+		}
+		l.checkpointMu.Lock()
+	}
+	defer l.checkpointMu.Unlock()
+	return l.checkpointIf((*Tx).checkpointOverdue, l.files.Commit)
+}
+
+const checkpointPoll = 2 * time.Millisecond
+
+// Preload comes before several calls of Do that lack pages, and reads those at once. The
+// probe asks for them, and changes nothing.
+func (l *Ledger) Preload(probe func(*Tx)) {
+	if l.tx.Limits.Preload {
+		l.tx.Pager.Preload(func() { probe(&l.tx) })
 	}
 }
 

@@ -48,6 +48,10 @@ func (l *Ledger) Start(hooks Hooks) {
 	// Failures turn the pool read-only and are logged there.
 	u.sync = s.Add("sync", 0, func() background.Next { _ = l.Flush(); return background.WhenWoken })
 	u.checkpoint = s.Add("checkpoint", 0, func() background.Next { _ = l.CheckpointIf((*Tx).checkpointDue); return background.WhenWoken })
+	tx.Pager.Copies.Staged = s.Add("copy pages", 0, func() background.Next {
+		_ = tx.Pager.Copies.Write(tx.Ballast.Whole()) // replay can do without
+		return background.WhenWoken
+	}).Wake
 	u.settle, u.tidy = s.Add("settle", Tick, l.settleInTime), s.Add("tidy", Tick, l.tidy)
 }
 
@@ -56,6 +60,7 @@ func (l *Ledger) Start(hooks Hooks) {
 func (l *Ledger) Resume() {
 	l.beginIndexing()
 	l.beginUpgrade()
+	l.upkeep.checkpoint.Wake()
 	l.upkeep.settle.Wake()
 	l.upkeep.tidy.Wake()
 }
@@ -166,5 +171,9 @@ func (l *Ledger) Close(brief bool) error {
 	}
 	began := time.Now()
 	l.GiveBack(true, func() bool { return !brief || time.Since(began) < background.MaxRest })
-	return l.Finish()
+	if err := l.Finish(); err != nil {
+		return err
+	}
+	l.tx.Pager.Copies.Discard()
+	return nil
 }

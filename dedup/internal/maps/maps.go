@@ -164,7 +164,9 @@ func (m *Store) Probe(root Subtree, l core.LBN) (Target, error) {
 			return Target{Old: old}, err
 		}
 	}
-	t.owned = true
+	if t.owned = true; m.onLastWalk(root.Node, l) {
+		m.pager.NoteNeeded(t.pages[0]) // an overwrite may leave it as it is
+	}
 	return Target{old, true}, nil
 }
 

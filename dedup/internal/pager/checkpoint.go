@@ -2,6 +2,7 @@ package pager
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"vhost-dedup/dedup/internal/core"
@@ -42,6 +43,7 @@ type frozenPage struct {
 func (p *Pager) Freeze(g Generation) *Checkpoint {
 	c := &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty), deltas: p.deltas}
 	p.frozen, p.deltas, p.running = p.frozen+len(c.deltas), deltas{}, c
+	p.round = p.round%math.MaxUint8 + 1
 	return c
 }
 
@@ -217,6 +219,7 @@ func (c *Checkpoint) written(t *table, page frozenPage) {
 	}
 	if f := &p.frames[page.frame]; f.state == writing {
 		f.state = clean
+		p.pages[page.frame].label(page.key, g)
 		p.frozen--
 	}
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
+	"time"
 
 	"vhost-dedup/dedup/internal/core"
 )
@@ -73,6 +75,7 @@ func (p *Pager) load(k key) (Ref, error) {
 	}
 	r := p.getBlank(k)
 	*r.Page = *f.page
+	r.label(k, v.generation)
 	if f.rebuilt && p.Pinned() <= p.budget && p.Reserved(t.id, n) {
 		p.rewrite(r)
 	}
@@ -135,6 +138,9 @@ func (p *Pager) locked(work func()) {
 	work()
 }
 
+// patience bounds the wait for another loader, whose window may have met a bad sector.
+const patience = 500 * time.Millisecond
+
 // fetch reads pages, and others around them that are likely to be needed. It leaves
 // out, once, a page that another loader brings meanwhile.
 func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
@@ -144,19 +150,18 @@ func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
 		var other <-chan struct{}
 		f := wanted[0]
 		locked(func() {
-			if other = p.ahead.reading[f.key.group()]; other == nil || f.waited {
-				w, other = p.plan(f.key, len(wanted) > 1 && wanted[1].key.group() == f.key.group()), nil
+			if other = p.ahead.awaited(f.key); other == nil || f.waited {
+				w = p.plan(f, len(wanted) > 1 && wanted[1].key.group() == f.key.group())
 			}
 		})
-		switch {
-		case other != nil:
-			<-other
+		if w == nil {
+			select {
+			case <-other:
+			case <-time.After(patience):
+			}
 			f.waited = true
-		case w != nil:
-			p.readWindow(w, wanted, locked)
-		}
-		if f.page == nil && other == nil {
-			p.readAlone(f)
+		} else if p.readWindow(w, wanted, locked); f.page == nil && !f.read(w.table) || f.err != nil {
+			p.rebuild(f)
 		}
 		for f.asked = false; len(wanted) > 0 && (wanted[0] == f || wanted[0].page != nil); {
 			wanted = wanted[1:]
@@ -164,13 +169,15 @@ func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
 	}
 }
 
-// readAlone reads one page, or rebuilds it.
-func (p *Pager) readAlone(f *fetched) {
+// read reports whether the page is sound.
+func (f *fetched) read(t *table) bool {
 	f.page = new(Page)
-	f.err = p.tables[f.key.table()].readVersion(f.version, f.page)
-	if f.err == nil {
-		return
-	}
+	f.err = t.readVersion(f.version, f.page)
+	return f.err == nil
+}
+
+// rebuild is for a page that has failed to read.
+func (p *Pager) rebuild(f *fetched) {
 	var err error
 	switch {
 	case f.key.table() == Entries:
@@ -183,7 +190,7 @@ func (p *Pager) readAlone(f *fetched) {
 		p.Rebuilt(f.err)
 		f.err = nil
 	case errors.Is(err, core.ErrUnreadable): // that may pass, so a repair must not give the page up
-		f.err = fmt.Errorf("to rebuild page %d of %q: %s: %w", f.number, Names[f.key.table()], err.Error(), core.ErrUnreadable)
+		f.err = fmt.Errorf("to rebuild page %d of %q: %w", f.number, Names[f.key.table()], err)
 	}
 }
 
@@ -229,5 +236,39 @@ func (p *Pager) do(l *loader, attempt func() error) error {
 		if err := p.run(l); err != nil {
 			return err
 		}
+	}
+}
+
+// Preload brings into memory, several at a time, the pages that probe lacks, and again those
+// that it lacks then. It promises nothing. The caller lacks the lock.
+func (p *Pager) Preload(probe func()) {
+	const rounds = 3 // a node, an entry, and a page of the directory
+	for range rounds {
+		var l loader
+		p.locked(func() {
+			p.loader = &l
+			probe()
+			p.loader = nil
+		})
+		if len(l.wanted) < 2 {
+			return
+		}
+		var reading sync.WaitGroup
+		for _, f := range l.wanted[:min(len(l.wanted), p.budget/8)] {
+			p.light <- struct{}{}
+			reading.Go(func() {
+				defer func() { <-p.light }()
+				var w *window
+				p.locked(func() {
+					if p.find(f.key) == 0 && p.ahead.awaited(f.key) == nil {
+						w = p.plan(f, false)
+					}
+				})
+				if w != nil {
+					p.readWindow(w, []*fetched{f}, p.locked)
+				}
+			})
+		}
+		reading.Wait()
 	}
 }

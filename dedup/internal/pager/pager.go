@@ -59,12 +59,14 @@ const (
 type frameID uint32
 
 type frame struct {
-	key    key
-	next   frameID // in its hash chain
-	shadow frameID // the version that the running checkpoint has yet to write
-	heldIn uint32  // the last change that held it
-	state  frameState
-	recent bool
+	key      key
+	next     frameID // in its hash chain
+	shadow   frameID // the version that the running checkpoint has yet to write
+	heldIn   uint32  // the last change that held it
+	state    frameState
+	recent   bool
+	madeUp   bool  // from Runs, or blank in place of its content; and unchanged since
+	copiedIn uint8 // the last round in which Copies took it
 }
 
 // Pager caches pages within a budget.
@@ -77,6 +79,8 @@ type Pager struct {
 	// Rebuilt is told, without the lock unless Alone, of each damaged page that
 	// was rebuilt as it was read. The next checkpoint writes it again.
 	Rebuilt func(fault error)
+	// Copies is nil unless the pool keeps those.
+	Copies *Copies
 
 	lock   sync.Locker
 	tables [Tables]*table
@@ -94,6 +98,7 @@ type Pager struct {
 	running   *Checkpoint // until it has written everything
 	frozen    int         // frames that the running checkpoint has yet to write
 	change    uint32      // counts calls of Unhold
+	round     uint8       // changes with each checkpoint; never zero
 	held      int
 	evictions uint64
 	owed      []key // tables and groups that count as reserved while Alone
@@ -108,7 +113,7 @@ type Pager struct {
 // New returns a pager for the tables as a checkpoint left them. The seed ties
 // their checksums to one pool, and the budget is in pages.
 func New(lock sync.Locker, files [Tables]diskio.File, states [Tables]State, seed uint32, budget int) (*Pager, error) {
-	p := &Pager{lock: lock, budget: budget, change: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
+	p := &Pager{lock: lock, budget: budget, change: 1, round: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
 	p.Rebuilt, p.deltas, p.ahead = func(error) {}, deltas{}, newReadAhead()
 	for id, file := range files {
 		t := &table{id: Table(id), file: file, seed: seed}
@@ -220,7 +225,11 @@ func (p *Pager) Hold(t Table, n uint64) (Ref, error) {
 // HoldBlank is Hold for a page whose content does not matter. It is not read,
 // so the caller must overwrite it in Edit, or never use it.
 func (p *Pager) HoldBlank(t Table, n uint64) (Ref, error) {
+	present := p.find(keyOf(t, n)) != 0
 	r := p.getBlank(keyOf(t, n))
+	if !present {
+		p.frames[r.frame].madeUp = true
+	}
 	return r, p.Keep(r)
 }
 
@@ -310,7 +319,9 @@ func (p *Pager) Replace(t Table, n uint64, content *Page) error {
 
 // markDirty makes a frame dirty, first saving the version that a checkpoint needs.
 func (p *Pager) markDirty(id frameID) {
+	p.NoteNeeded(Ref{&p.pages[id], id})
 	f := &p.frames[id]
+	f.madeUp = false
 	switch f.state {
 	case frozen:
 		f.shadow = p.vacate()

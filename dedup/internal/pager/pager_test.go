@@ -10,9 +10,12 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
-func set(p *fakepager.Pager, n, word uint64) {
+func set(p *fakepager.Pager, n, word uint64)           { setIn(p, pager.Maps, n, word) }
+func get(p *fakepager.Pager, n uint64) (uint64, error) { return getIn(p, pager.Maps, n) }
+
+func setIn(p *fakepager.Pager, t pager.Table, n, word uint64) {
 	p.Change(func() error {
-		r, err := p.Hold(pager.Maps, n)
+		r, err := p.Hold(t, n)
 		if err == nil {
 			p.Touch(r).SetWord(0, word)
 		}
@@ -20,9 +23,9 @@ func set(p *fakepager.Pager, n, word uint64) {
 	})
 }
 
-func get(p *fakepager.Pager, n uint64) (word uint64, err error) {
+func getIn(p *fakepager.Pager, t pager.Table, n uint64) (word uint64, err error) {
 	err = p.Do(func() error {
-		r, err := p.Get(pager.Maps, n)
+		r, err := p.Get(t, n)
 		if err == nil {
 			word = r.Word(0)
 		}

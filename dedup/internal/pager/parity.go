@@ -166,7 +166,9 @@ func (p *Pager) rebuildFromParity(v version, page *Page) (bool, error) {
 	failed, others := sums.failed[v.number%bandStripes], &sums.parity[v.number%bandStripes]
 	if len(failed) != 1 || failed[0].version != v {
 		for _, bad := range failed {
-			err = errors.Join(err, bad.Cause)
+			if errors.Is(bad.Cause, core.ErrUnreadable) {
+				err = bad.Cause
+			}
 		}
 		return false, err
 	}

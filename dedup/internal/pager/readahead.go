@@ -1,6 +1,9 @@
 package pager
 
-import "vhost-dedup/dedup/internal/core"
+import (
+	"cmp"
+	"slices"
+)
 
 // Pages are read past the kernel's cache, which lies outside the budget. So reading
 // ahead is the pager's own job. A window of a whole group costs half a seek more than
@@ -19,7 +22,7 @@ const (
 
 type readAhead struct {
 	buffers chan []byte
-	reading map[key]chan struct{} // by group; closed once its window is in memory
+	reading map[key]chan struct{} // by group, or by a page that is read alone; closed once that is in memory
 	misses  uint64
 	missed  []miss // by a hash of the group
 }
@@ -51,7 +54,7 @@ func (a *readAhead) withBuffer(use func([]byte)) {
 type window struct {
 	table    *table
 	versions []version
-	groups   []key // that it has entered in readAhead.reading
+	entered  []key // that it has entered in readAhead.reading
 	done     chan struct{}
 }
 
@@ -68,14 +71,18 @@ func (p *Pager) reach(k key, several bool) (first, end uint64) {
 		return n, n + windowPages
 	case room && (k.table() == Directory || k.table() == Runs): // small, and needed for every other page
 		return n - n%windowPages, n - n%windowPages + windowPages
-	case again || several:
+	case again || several || room && p.Alone:
 		return n - n%GroupPages, n - n%GroupPages + GroupPages
 	}
 	return n, n + 1
 }
 
-// plan returns the window to read for a page that is missing, or nil if that is best read alone.
-func (p *Pager) plan(k key, several bool) *window {
+// awaited returns a channel that is closed once a read that may bring a page has ended, or nil.
+func (a *readAhead) awaited(k key) <-chan struct{} { return cmp.Or(a.reading[k.group()], a.reading[k]) }
+
+// plan returns the window to read for a page that is missing.
+func (p *Pager) plan(f *fetched, several bool) *window {
+	k := f.key
 	first, end := p.reach(k, several)
 	if most := uint64(p.budget / 8); end-first > most {
 		first, end = k.number(), min(end, k.number()+most)
@@ -87,55 +94,64 @@ func (p *Pager) plan(k key, several bool) *window {
 		}
 	}
 	if len(w.versions) < 2 {
-		return nil
+		w.versions = []version{f.version}
 	}
 	w.done = make(chan struct{})
 	for _, v := range w.versions {
-		if group := keyOf(k.table(), v.number).group(); p.ahead.reading[group] == nil {
-			p.ahead.reading[group], w.groups = w.done, append(w.groups, group)
+		entry := keyOf(k.table(), v.number)
+		if len(w.versions) > 1 {
+			entry = entry.group()
+		}
+		if p.ahead.reading[entry] == nil {
+			p.ahead.reading[entry], w.entered = w.done, append(w.entered, entry)
 		}
 	}
 	return w
 }
 
-// readWindow gives the wanted their pages, and puts the others in memory. Damage is
-// left for whoever needs the page to find.
+// readWindow puts its pages in memory, and gives copies to the wanted, of which the first is
+// the one that it was planned for. Damage to the others is left for whoever needs them to find.
 func (p *Pager) readWindow(w *window, wanted []*fetched, locked func(work func())) {
-	p.ahead.withBuffer(func(buffer []byte) {
-		pages := w.table.readTogether(w.versions, buffer)
-		for i, v := range w.versions {
-			k := keyOf(w.table.id, v.number)
-			for len(wanted) > 0 && wanted[0].key < k {
-				wanted = wanted[1:]
-			}
-			if len(wanted) > 0 && wanted[0].key == k && wanted[0].version == v && pages[i] != nil {
-				wanted[0].page = new(*pages[i])
-			}
-		}
-		for first := 0; first < len(pages); first += GroupPages { // a short hold of the lock each
-			locked(func() {
-				for _, page := range pages[first:min(first+GroupPages, len(pages))] {
-					p.offer(w.table, page)
-				}
-			})
-		}
-	})
+	defer close(w.done)
+	var single *Page
+	if len(w.versions) > 1 {
+		p.ahead.withBuffer(func(buffer []byte) { p.distribute(w, w.table.readTogether(w.versions, buffer), wanted, locked) })
+	} else if f := wanted[0]; f.read(w.table) {
+		single = f.page
+	}
 	locked(func() {
-		for _, group := range w.groups {
-			delete(p.ahead.reading, group)
+		p.offer(w.table, single)
+		for _, entry := range w.entered {
+			delete(p.ahead.reading, entry)
 		}
 	})
-	close(w.done)
 }
 
-// offer takes a sealed page that nobody has asked for, if it is the current version.
+func (p *Pager) distribute(w *window, pages []*Page, wanted []*fetched, locked func(work func())) {
+	for i, v := range w.versions {
+		for len(wanted) > 0 && wanted[0].key < keyOf(w.table.id, v.number) {
+			wanted = wanted[1:]
+		}
+		if len(wanted) > 0 && wanted[0].key.table() == w.table.id && wanted[0].version == v && pages[i] != nil {
+			wanted[0].page = new(*pages[i])
+		}
+	}
+	for some := range slices.Chunk(pages, GroupPages) { // a short hold of the lock each
+		locked(func() {
+			for _, page := range some {
+				p.offer(w.table, page)
+			}
+		})
+	}
+}
+
+// offer takes a sealed page, if it is the current version.
 func (p *Pager) offer(t *table, page *Page) {
 	if page == nil {
 		return
 	}
-	n := uint64(core.LE.Uint32(page[8:]))
+	n := page.number()
 	if v, ok := p.known(t, n); ok && v.generation == page.generation() && p.Peek(t.id, n) == nil {
-		r := p.install(keyOf(t.id, n))
-		*r.Page, p.frames[r.frame].recent = *page, false
+		*p.install(keyOf(t.id, n)).Page = *page
 	}
 }

@@ -85,6 +85,8 @@ func (p *Pager) expand(v version) (Ref, error) {
 	k := keyOf(Maps, v.number)
 	r := p.install(k)
 	runs.fill(r.Page)
+	r.label(k, v.generation)
+	p.frames[r.frame].madeUp = true
 	p.expanded.note(k, p.budget)
 	return r, nil
 }
@@ -165,7 +167,7 @@ func (e *expandedNodes) note(k key, budget int) {
 func (p *Pager) oldestExpanded() frameID {
 	for e := &p.expanded; len(e.keys) > p.budget/64+GroupPages; {
 		id := p.find(e.keys[0])
-		if e.keys = e.keys[1:]; id != 0 && p.evictable(&p.frames[id]) {
+		if e.keys = e.keys[1:]; id != 0 && p.frames[id].madeUp && p.evictable(&p.frames[id]) {
 			return id
 		}
 	}

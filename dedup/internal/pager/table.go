@@ -67,6 +67,9 @@ type Generation uint32
 
 func (p *Page) generation() Generation { return Generation(core.LE.Uint32(p[12:])) }
 
+func (p *Page) number() uint64 { return uint64(core.LE.Uint32(p[8:])) }
+func (p *Page) table() uint32  { return core.LE.Uint32(p[4:]) }
+
 // Every page has two slots. A checkpoint writes the one that the previous
 // checkpoint does not use, so a crash leaves that checkpoint whole. The file
 // alternates groups of first and second slots, to keep neighbours adjacent.
@@ -176,13 +179,18 @@ func (t *table) readEach(versions []version, buffer []byte, visit func(version, 
 
 func (t *table) sealed(n uint64, p *Page) bool {
 	return core.LE.Uint32(p[:]) == core.Checksum(t.seed, p[4:]) &&
-		core.LE.Uint32(p[4:]) == uint32(t.id) && uint64(core.LE.Uint32(p[8:])) == n
+		p.table() == uint32(t.id) && p.number() == n
 }
 
 // seal fills in the header of page n before it is written.
 func (t *table) seal(n uint64, g Generation, p *Page) {
-	core.LE.PutUint32(p[4:], uint32(t.id))
-	core.LE.PutUint32(p[8:], uint32(n))
-	core.LE.PutUint32(p[12:], uint32(g))
+	p.label(keyOf(t.id, n), g)
 	core.LE.PutUint32(p[:], core.Checksum(t.seed, p[4:]))
+}
+
+// label fills in the header, but for the checksum.
+func (p *Page) label(k key, g Generation) {
+	core.LE.PutUint32(p[4:], uint32(k.table()))
+	core.LE.PutUint32(p[8:], uint32(k.number()))
+	core.LE.PutUint32(p[12:], uint32(g))
 }

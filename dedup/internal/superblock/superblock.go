@@ -74,6 +74,7 @@ type Checkpoint struct {
 	Replay     journal.Point             `json:"replay"`
 	Tables     [pager.Tables]pager.State `json:"tables"`
 	Nodes      maps.State                `json:"nodes"`
+	Copies     pager.CopyPosition        `json:"page_copies,omitempty"`
 	Regions    []byte                    `json:"regions"`
 	Scrub      Scrub                     `json:"scrub,omitzero"`
 	Blocks

@@ -1,0 +1,60 @@
+package pager_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/testkit/fakepager"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+// coldTable has a page for each step'th number.
+func coldTable(t *testing.T, budget int, pages, step uint64) *fakepager.Pager {
+	t.Helper()
+	p := fakepager.New(t, budget)
+	for n := uint64(0); n < pages; n += step {
+		setIn(p, pager.Packs, n, n+1)
+	}
+	assert.OK(t, p.Checkpoint())
+	p.PowerCut()
+	return p
+}
+
+func TestPagesInOrderAreReadInWindows(t *testing.T) {
+	const pages = 4096
+	p := coldTable(t, 2048, pages, 1)
+	reads := countReads(p, pager.Packs)
+	for n := range uint64(pages) {
+		assert.Equal(t, "word", assert.Must(getIn(p, pager.Packs, n)), n+1)
+	}
+	assert.True(t, fmt.Sprintf("%d reads", *reads), *reads <= 2*pages/pager.VerifyPages)
+}
+
+func TestLoneMissesReadOnePageAndAWorkingSetItsGroups(t *testing.T) {
+	const groups = 20
+	p, random := coldTable(t, 2048, groups*pager.GroupPages, 1), rand.New(rand.NewPCG(5, 6))
+	reads := countReads(p, pager.Packs)
+	for group := range uint64(groups) {
+		assert.Must(getIn(p, pager.Packs, group*pager.GroupPages+9))
+	}
+	assert.True(t, "nothing was read ahead", p.Loaded() <= groups+2)
+	for range 5000 {
+		assert.Must(getIn(p, pager.Packs, random.Uint64N(groups*pager.GroupPages)))
+	}
+	assert.True(t, fmt.Sprintf("%d reads", *reads), *reads <= 2*groups)
+}
+
+func TestPreloadLeavesNothingToRead(t *testing.T) {
+	const pages, step = 20 * 100, 100
+	p := coldTable(t, 256, pages, step)
+	p.Preload(func() {
+		for n := uint64(0); n < pages; n += step {
+			_, _ = p.Get(pager.Packs, n)
+		}
+	})
+	for n := uint64(0); n < pages; n += step {
+		assert.True(t, "it is in memory", p.Peek(pager.Packs, n) != nil)
+	}
+}

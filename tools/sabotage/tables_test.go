@@ -1,0 +1,19 @@
+package sabotage
+
+// The safeguards of the tables of format 3.
+func init() {
+	const (
+		pager   = "./" + parts + "pager"
+		rebuilt = "TestParityNeverRebuildsOtherContent"
+	)
+	sabotages = append(sabotages, []sabotage{
+		{"wrong parity believed", parts + "pager/parity.go", " || sum != digest(v.number, parity)", "", pager, rebuilt},
+		{"page rebuilt as zeros", parts + "pager/parity.go", "sum == 0 || ", "", pager, rebuilt},
+		{"page rebuilt as it was before", parts + "pager/parity.go", "return errUnfinished", "_ = errUnfinished", pager, rebuilt},
+		{"page given up for a passing error of its parity", parts + "pager/loader.go", "case errors.Is(err, core.ErrUnreadable):", "case err != nil && f == nil:", pool, "TestRepairGivesUpNothingForAPassingReadError"},
+		{"outdated runs believed", parts + "pager/runs.go", " || Generation(core.LE.Uint32(records.runsGeneration(v.number))) != v.generation", "", pager, "TestNodesOfAFewRunsAreNotReadAndOthersAre"},
+		{"outdated copies believed", parts + "pager/readahead.go", "v.generation == page.generation()", "v.offset >= 0", pool, simulation},
+		{"damaged copies believed", parts + "pager/copies.go", " || core.LE.Uint32(page[:]) != c.checksum(c.head, page)", "", pool, "TestReplayNeedsNoCopies"},
+		{"upgrade takes the last room", parts + "ledger/upgrade.go", "host.Room < upgradeRoom", "host.Room < 0", pool, "TestUpgradeWaitsForRoomAndForARepair"},
+	}...)
+}
