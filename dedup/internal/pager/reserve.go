@@ -194,28 +194,40 @@ func (p *Pager) Trim(id Table, keepLocked func() int64) error {
 	p.spaceMu.Lock()
 	defer p.spaceMu.Unlock()
 	t := p.tables[id]
-	var busy, idle core.Bitset
-
-	p.lock.Lock()
-	for _, frame := range p.dirty {
-		if k := p.frames[frame].key; k.table() == id {
-			busy.Set(k.number()/GroupPages, true)
-		}
-	}
-	groups, keep := uint64(len(t.taken))*8, keepLocked()
+	// Only checkpoints change what is written, and only holders of spaceMu what is taken.
+	var empty []uint64
+	groups := uint64(len(t.taken)) * 8
 	for group := max(groups, 1) - 1; group > 0; group-- {
-		if t.taken.Has(group) && t.Written.Word(group) == 0 && !busy.Has(group) &&
-			(!t.reserved.Has(group) || p.ReservedPages(id)-GroupPages >= keep) {
-			t.setReserved(group, false)
-			idle.Set(group, true)
+		if t.taken.Has(group) && t.Written.Word(group) == 0 {
+			empty = append(empty, group)
 		}
 	}
-	p.lock.Unlock()
-
+	var idle core.Bitset
+	for some := range slices.Chunk(empty, GroupPages) {
+		p.locked(func() {
+			keep := keepLocked()
+			for _, group := range some {
+				if (!t.reserved.Has(group) || p.ReservedPages(id)-GroupPages >= keep) && !p.changed(id, group) {
+					t.setReserved(group, false)
+					idle.Set(group, true)
+				}
+			}
+		})
+	}
 	for first, n := range runs(groups, idle.Has) {
 		if err := t.file.Release(int64(first)*groupBytes, int64(n)*groupBytes); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// changed reports whether a group has a page that a checkpoint is yet to write.
+func (p *Pager) changed(t Table, group uint64) bool {
+	for n := group * GroupPages; n < (group+1)*GroupPages; n++ {
+		if p.frames[p.find(keyOf(t, n))].state != clean {
+			return true
+		}
+	}
+	return false
 }
