@@ -26,6 +26,9 @@ var parts = rig.Parts[func(*bench, context.Context) ([]row, error)]{
 	{Name: "grub", Group: guestsGroup, Measure: (*bench).grub},
 	{Name: "equal-memory", Group: guestsGroup, Measure: (*bench).equalMemory},
 	{Name: "sources", Group: guestsGroup, Measure: (*bench).sources},
+	{Name: "replayed-clones", Group: replayGroup, Measure: (*bench).replayedClones},
+	{Name: "replayed-installs", Group: replayGroup, Measure: (*bench).replayedInstalls},
+	{Name: "replayed-borrowing", Group: replayGroup, Measure: (*bench).replayedBorrowing},
 	{Name: "duplicates", Group: hostGroup, Measure: (*bench).duplicates},
 	{Name: "scattered", Group: hostGroup, Measure: (*bench).scattered},
 	{Name: "compacted", Group: hostGroup, Measure: (*bench).compacted},
@@ -61,6 +64,7 @@ type bench struct {
 	binary     string
 	serveFlags []string
 	verbose    bool
+	vms        int
 	large      largePools
 
 	// fleetRuns lets parts share a run, which takes a minute or more.
@@ -69,11 +73,12 @@ type bench struct {
 
 func main() {
 	b := &bench{fleetRuns: map[string]fleetRun{}}
-	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup, largeGroup},
+	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup, largeGroup, replayGroup},
 		"what to measure, of "+parts.String()+"; with none, only print and draw earlier results")
 	pflag.StringVar(&b.out, "out", "docs/internals/fleet", "the `directory` for the JSON and the chart")
 	pflag.StringVar(&b.binary, "binary", "", "the vhost-dedup `program` to measure (default: build this checkout)")
 	b.large.defineFlags()
+	pflag.IntVar(&b.vms, "vms", 100, "how many VMs the group "+replayGroup+" plays")
 	rig.ServeFlag(&b.serveFlags)
 	pflag.BoolVar(&b.verbose, "logs", false, "print the end of each log, also when nothing fails")
 	rig.MainWithFlags("bench-fleet", b.run)

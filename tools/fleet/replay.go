@@ -1,0 +1,234 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"time"
+
+	"vhost-dedup/internal/testkit/blocktrace"
+	"vhost-dedup/internal/testkit/frontend"
+	"vhost-dedup/internal/testkit/guest"
+	"vhost-dedup/internal/testkit/testbed"
+	"vhost-dedup/tools/rig"
+)
+
+const (
+	// startInterval is the mean time between the starts of two VMs.
+	startInterval = 500 * time.Millisecond
+	// thinkTime is what a VM's processor adds to its boot and work. The recorded
+	// pauses are an emulator's, so only their proportions are kept.
+	thinkTime = 10 * time.Second
+	// lenderPageCache is less than the recorded guests have, so that a hundred VMs fit the host.
+	lenderPageCache = 64 * mib
+	// idlePageCache only holds the requests in flight, for servers that borrow nothing.
+	idlePageCache = 8 * mib
+)
+
+// A replay is recorded Debian servers, to be played as some number of VMs.
+type replay struct {
+	*blocktrace.Fleet
+	images []*blocktrace.Image
+	vms    int
+}
+
+// withReplay records the guests of a kind of fleet, unless their traces are cached.
+func (b *bench) withReplay(ctx context.Context, k kind, use func(replay) ([]row, error)) ([]row, error) {
+	if b.vms < 1 {
+		return nil, fmt.Errorf("--vms is %d, and must be at least 1", b.vms)
+	}
+	disks, err := guest.ServerDisks(ctx)
+	if err != nil {
+		return nil, err
+	}
+	p := replay{vms: b.vms}
+	for _, disk := range disks[:k.images] {
+		image, err := blocktrace.OpenImage(disk)
+		if err != nil {
+			return nil, err
+		}
+		defer image.Close()
+		p.images = append(p.images, image)
+	}
+	guests := make([]blocktrace.Guest, max(k.images, 2)) // it takes two to tell what guests write alike
+	recording, cancel := context.WithTimeout(ctx, fleetLimit)
+	defer cancel()
+	err = rig.Together(recording, len(guests), func(ctx context.Context, i int) (err error) {
+		g := &guests[i]
+		g.Image = p.images[i%k.images]
+		g.Trace, err = blocktrace.Recording{Disk: g.Image.Path, MemoryMiB: serverMiB, Script: serverWork, Take: i / k.images}.Trace(ctx)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, g := range guests {
+		reads, writes := g.Trace.Summary(frontend.Read), g.Trace.Summary(frontend.Write)
+		rig.Linef("A recorded guest: %d reads of %.0f MiB, %d writes of %.1f MiB, %d flushes",
+			reads.Requests, toMiB(reads.Bytes), writes.Requests, toMiB(writes.Bytes), g.Trace.Summary(frontend.Flush).Requests)
+	}
+	p.Fleet = blocktrace.NewFleet(guests...)
+	return use(p)
+}
+
+// play starts the VMs one after another, and returns when all have done their
+// work. socket returns where a volume is served. Those that have finished keep their pages.
+func (p replay) play(ctx context.Context, r *testHost, pageCache int, socket func(name string) (string, error)) error {
+	random := rand.New(rand.NewPCG(uint64(p.vms), 0))
+	starts := make([]time.Duration, p.vms)
+	for turn, i := range random.Perm(p.vms) {
+		starts[i] = time.Duration((float64(turn) + random.Float64()) * float64(startInterval))
+	}
+	releases := make([]func(), p.vms)
+	err := rig.Together(ctx, p.vms, func(ctx context.Context, i int) error {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(starts[i]):
+		}
+		path, err := socket(guestName(i))
+		if err != nil {
+			return err
+		}
+		ram, err := frontend.NewRAM(serverMiB * mib)
+		if err != nil {
+			return err
+		}
+		disk, err := frontend.Connect(path, frontend.Options{RAM: ram, QueueSize: blocktrace.QueueSize})
+		if err != nil {
+			ram.Close()
+			return err
+		}
+		releases[i] = func() { disk.Close(); ram.Close() }
+		return p.VM(i).Replay(ctx, disk.Queues[0], ram.Alloc(pageCache), thinkTime)
+	})
+	for _, release := range releases {
+		if release != nil {
+			r.release = append(r.release, release)
+		}
+	}
+	return err
+}
+
+// replayOnPool measures p on the daemon, from before its start. flags is called
+// once the pool is filled.
+func (b *bench) replayOnPool(ctx context.Context, p replay, name string, pageCache int, flags func(*testHost) ([]string, error)) (s sample, err error) {
+	err = b.onHDD(ctx, name, func(r *testHost) error {
+		if err := p.fillPool(ctx, r); err != nil {
+			return err
+		}
+		chosen, err := flags(r)
+		r.daemon.Flags = append(chosen, r.daemon.Flags...)
+		return err
+	}, func(r *testHost) error {
+		s, err = r.measure(ctx, func() error {
+			if err := r.daemon.Start(ctx); err != nil {
+				return err
+			}
+			return p.play(ctx, r, pageCache, func(name string) (string, error) { return r.daemon.Socket(name), nil })
+		})
+		if err != nil {
+			return err
+		}
+		memory, err := rig.MemoryOf(r.daemon.PID())
+		if err != nil {
+			return err
+		}
+		s, err = r.withMemoryUsed(s, memory.Private)
+		return err
+	})
+	return s, p.report(s, err)
+}
+
+// replayOnPeers measures p on a qemu-storage-daemon for each VM, as each would have a QEMU.
+func (b *bench) replayOnPeers(ctx context.Context, p replay, name string, prepare func(*testHost) error, start func(*testHost, string) (*testbed.Peer, error)) (s sample, err error) {
+	err = b.onHDD(ctx, name, prepare, func(r *testHost) error {
+		s, err = r.measure(ctx, func() error {
+			return p.play(ctx, r, idlePageCache, func(name string) (string, error) {
+				peer, err := start(r, r.file(name))
+				if err != nil {
+					return "", err
+				}
+				return peer.Socket, nil
+			})
+		})
+		if err != nil {
+			return err
+		}
+		s, err = r.withMemoryUsed(s, 0)
+		return err
+	})
+	return s, p.report(s, err)
+}
+
+// withMemoryUsed gives s a value: private, and what the host's page cache holds of r's disk.
+func (r *testHost) withMemoryUsed(s sample, private int64) (sample, error) {
+	cached, err := rig.CachedBytes(r.disk.Path)
+	return s.with(toMiB(private+cached), "MiB"), err
+}
+
+func (p replay) report(s sample, err error) error {
+	if err == nil {
+		rig.Linef("%d VMs on %s: %.1f s of disk time in %.0f s, with %d seeks, %d flushes, %.0f MiB read and %.0f MiB written",
+			p.vms, s.Name, s.Disk.Busy.Seconds(), s.Seconds, s.Disk.Seeks, s.Disk.Flushes, toMiB(s.Disk.BytesRead), toMiB(s.Disk.BytesWritten))
+	}
+	return err
+}
+
+func (p replay) asClones() fleet { return fleet{images: []string{p.images[0].Path}, guests: p.vms} }
+
+// fillPool imports each separate install by itself, so that it has a map of its own.
+func (p replay) fillPool(ctx context.Context, r *testHost) error {
+	if len(p.images) == 1 {
+		return defaults.store(ctx, r, p.asClones())
+	}
+	if err := r.newPool(ctx); err != nil {
+		return err
+	}
+	return p.eachDisk(ctx, r, func(name, disk string) error { return r.daemon.Volume(ctx, "import", name, disk) })
+}
+
+// fillRawFiles gives each file its whole size at once, so that it lies in order.
+func (p replay) fillRawFiles(ctx context.Context, r *testHost) error {
+	return p.eachDisk(ctx, r, func(name, disk string) error {
+		return rig.Command(ctx, "qemu-img", "convert", "-f", "raw", "-o", "preallocation=falloc", disk, r.file(name))
+	})
+}
+
+// eachDisk calls use with a file that is each VM's disk: for one VM of each image at a time.
+func (p replay) eachDisk(ctx context.Context, r *testHost, use func(name, disk string) error) error {
+	// The first goes alone, so that the content which all share has one disk's order in a pool.
+	firstDone := make(chan struct{})
+	return rig.Together(ctx, min(len(p.images), p.vms), func(ctx context.Context, first int) error {
+		disk := r.Path("disk")
+		defer os.Remove(disk)
+		if err := rig.Command(ctx, "cp", "--sparse=always", p.images[first].Path, disk); err != nil {
+			return err
+		}
+		if first > 0 {
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-firstDone:
+			}
+		}
+		for i := first; i < p.vms; i += len(p.images) {
+			file, err := os.OpenFile(disk, os.O_WRONLY, 0)
+			if err != nil {
+				return err
+			}
+			if err := errors.Join(p.VM(i).Personalize(file), file.Close()); err != nil {
+				return err
+			}
+			if err := use(guestName(i), disk); err != nil {
+				return err
+			}
+			if i == 0 {
+				close(firstDone)
+			}
+		}
+		return nil
+	})
+}
