@@ -110,7 +110,8 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 		"location of another block": func(r *rig) { r.tamper(pager.Locations, 1, 7, func(w uint64) uint64 { return w - BlockSize }) },
 		"leaked node":               func(r *rig) { r.tamper(pager.NodeRefs, 0, 1, func(w uint64) uint64 { return w + 1 }) },
 		"mapped count": func(r *rig) {
-			r.volume("b").state().Root.Mapped++
+			state := r.volume("b").state()
+			r.meta().Catalog.Change(state, func() { state.Root.Mapped++ })
 			assert.OK(t, r.ledger.Checkpoint())
 		},
 	} {

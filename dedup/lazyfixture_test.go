@@ -2,13 +2,9 @@ package dedup
 
 import (
 	"errors"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
-	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -40,10 +36,6 @@ func fillLazyFixture(t *testing.T, p *Pool, remote *fakeRemote) {
 
 func verifyLazyFixture(t *testing.T, dir string) {
 	t.Helper()
-	features := func() uint32 {
-		return core.LE.Uint32(assert.Must(os.ReadFile(filepath.Join(dir, superblock.Names[0])))[20:])
-	}
-	assert.Equal(t, "features", features(), 1)
 	report := assert.Must(Check(t.Context(), dir, CheckOptions{Data: true, Repair: true}))
 	assert.True(t, "clean", report.Clean() && len(report.Repaired) == 0)
 
@@ -58,7 +50,6 @@ func verifyLazyFixture(t *testing.T, dir string) {
 	assert.Equal(t, "fetched", remote.bytesFetched(), len(remote.content)/2)
 	expect(t, lazy, 0, slices.Concat(remote.content[:900*BlockSize], distinct(100, 1), remote.content[901*BlockSize:]))
 	assert.OK(t, errors.Join(p.DeleteVolume("lazy"), p.DeleteVolume("pushed"), p.DeleteVolume("whole"), p.Close()))
-	assert.Equal(t, "features without kept volumes", features(), 0)
 }
 
 func TestLazyFixtureOpens(t *testing.T) {

@@ -199,7 +199,8 @@ func (s *simulation) limits() limits {
 	return limits{
 		Limits: ledger.Limits{
 			Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8),
-			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour, IndexBytes: 4 << 20, EagerIndexPages: s.random.Uint64N(8),
+			RecentVolumeBytes: s.random.Int64N(3) * 300,
+			SlowSync:          time.Duration(s.random.IntN(2)) * time.Hour, IndexBytes: 4 << 20, EagerIndexPages: s.random.Uint64N(8),
 		},
 		queues: ioqueue.Limits{
 			Chunks: 1 + s.random.IntN(2), TaskBlocks: s.random.IntN(8), Workers: 2, SpareCore: func() bool { return s.random.IntN(2) == 0 },
@@ -306,8 +307,12 @@ func (s *simulation) dropWrites() {
 	s.dropping, s.droppingData = true, s.random.IntN(3) == 0
 	data := s.pool.Stats().DataPath
 	share, droppedData := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)], false
+	droppedCatalog := false // it survives the loss of one copy, as the superblock does
 	s.disk.SetDrop(func(name string) bool {
 		drop := (slices.Contains(pager.Names[:], name) || name == data && s.droppingData) && s.random.Float64() < share
+		if name == pager.Names[pager.Catalog] {
+			drop, droppedCatalog = drop && !droppedCatalog, drop || droppedCatalog
+		}
 		if drop {
 			s.counts.droppedWrites++
 			droppedData = droppedData || name == data

@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"slices"
 	"testing"
+	"time"
 
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
@@ -15,11 +16,13 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/backup"
 	"vhost-dedup/internal/daemon/vhostblk"
 	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/testkit/assert"
+	"vhost-dedup/internal/testkit/frontend"
 )
 
 // manySnapshots is a pool whose volumes all have a base, as after a push.
@@ -145,4 +148,26 @@ func BenchmarkManyVolumes(b *testing.B) {
 			}
 		})
 	}
+}
+
+func TestCrowdedPool(t *testing.T) {
+	const volumes = control.MaxBrief + 200
+	s := newManySnapshots(t, volumes-1)
+	m := s.serve()
+	defer m.close()
+	assert.True(t, "the writable volume listens at once", layout.Listening(m.layout.Volume("source")))
+	left := int64(max(volumes-descriptors.Current().Sockets(), 0))
+	for deadline := time.Now().Add(time.Minute); m.poolStats().VolumesUnserved > left; time.Sleep(10 * time.Millisecond) {
+		assert.True(t, "the snapshots get their sockets", time.Now().Before(deadline))
+	}
+
+	client := control.Local(m)
+	assert.Equal(t, "volumes listed", len(assert.Must(client.Volumes(t.Context()))), volumes)
+	assert.Equal(t, "volumes in the statistics", len(assert.Must(client.Stats(t.Context())).Volumes), volumes)
+	disk := assert.Must(frontend.Connect(m.layout.Volume("s1"), frontend.Options{}))
+	defer disk.Close()
+	assert.Must(disk.ReadAt(make([]byte, dedup.BlockSize), 0))
+	brief := m.stats()
+	assert.True(t, "the metrics have only the one in use", brief.VolumeCount == volumes && len(brief.Volumes) == 1 && brief.Volumes[0].Name == "s1")
+	assert.True(t, "the others have stayed idle", len(slices.Collect(m.volumes.opened())) <= 2) // the probe has dialled one
 }

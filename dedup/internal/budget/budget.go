@@ -64,9 +64,12 @@ func unusedByIndex(tx *ledger.Tx) int64 { return tx.IndexBudget() - tx.Blocks.In
 // leastPages is what the metadata keeps, whatever jobs need.
 func leastPages(tx *ledger.Tx) int { return core.CeilDiv(tx.Limits.Pages, 2) }
 
-// unused is what the index, the jobs and some pages of metadata leave of the ledger's limits.
+// charged is what the jobs and the volumes take.
+func (b *Budget) charged(tx *ledger.Tx) int64 { return b.jobs + tx.Catalog.Memory() }
+
+// unused is what the index, the volumes, the jobs and some pages of metadata leave of the ledger's limits.
 func (b *Budget) unused(tx *ledger.Tx, pages int) int64 {
-	return unusedByIndex(tx) + int64(tx.Limits.Pages-pages)*pager.PageMemory - b.jobs
+	return unusedByIndex(tx) + int64(tx.Limits.Pages-pages)*pager.PageMemory - b.charged(tx)
 }
 
 // Spare is the bytes that further jobs may take.
@@ -99,7 +102,7 @@ func (b *Budget) forCache(tx *ledger.Tx) int64 {
 
 // forPager is the metadata's share, less what jobs need beyond the index's.
 func (b *Budget) forPager(tx *ledger.Tx) int {
-	owed := max(b.jobs-max(unusedByIndex(tx), 0), 0)
+	owed := max(b.charged(tx)-max(unusedByIndex(tx), 0), 0)
 	return max(tx.Limits.Pages-int(core.CeilDiv(owed, pager.PageMemory)), leastPages(tx))
 }
 
@@ -125,8 +128,8 @@ func (b *Budget) rebalance() background.Next {
 	for shrinking := true; shrinking; {
 		b.ledger.Exclusive(func(tx *ledger.Tx) {
 			tx.Pager.SetBudget(b.forPager(tx))
-			shrinking = b.jobs > 0 && tx.Pager.Shrink()
-			if !shrinking && b.jobs > 0 && tx.Pager.Loaded() > tx.Pager.Budget() {
+			shrinking = b.charged(tx) > 0 && tx.Pager.Shrink()
+			if !shrinking && b.charged(tx) > 0 && tx.Pager.Loaded() > tx.Pager.Budget() {
 				next = background.Next(shrinkRetry)
 			}
 			b.cache = b.forCache(tx)

@@ -4,8 +4,8 @@ package catalog
 import (
 	"fmt"
 	"iter"
-	"regexp"
 	"slices"
+	"strings"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
@@ -13,7 +13,7 @@ import (
 
 // Limits.
 const (
-	MaxVolumes    = 4096
+	MaxVolumes    = 65536
 	MaxSize       = 64 << 40
 	SectorSize    = 512
 	MaxNameLength = 64
@@ -44,7 +44,7 @@ const (
 	Stale Flags = 1 << 12 // a snapshot of an outdated copy
 )
 
-// Volume is what the superblock keeps of a volume.
+// Volume is what the pool keeps of a volume.
 type Volume struct {
 	ID     core.VolumeID `json:"id"`
 	Name   string        `json:"name"`
@@ -67,18 +67,31 @@ type Volume struct {
 	// still being filled is its own.
 	Backing core.VolumeID `json:"backing,omitempty"`
 
+	// Shrunk says that the map may have blocks beyond the volume's end. Copies inherit it.
+	Shrunk bool `json:"shrunk,omitempty"`
+
 	// These are a kept volume's.
 	Ref     string `json:"ref,omitempty"`     // the user's name for the version
 	Pinned  bool   `json:"pinned,omitempty"`  // the remote has yet to hear that it is not needed
 	Suspect bool   `json:"suspect,omitempty"` // a repair may have given up parts of it
+
+	stored
 }
 
-// Names become file names and command arguments.
-var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+// isName is strict, since names become file names and command arguments.
+func isName(name string) bool {
+	for i, c := range []byte(name) {
+		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		if !alphanumeric && (i == 0 || strings.IndexByte("._-", c) < 0) {
+			return false
+		}
+	}
+	return name != "" && len(name) <= MaxNameLength
+}
 
 // CheckName reports why a volume cannot have this name, or nil.
 func CheckName(name string) error {
-	if len(name) > MaxNameLength || !namePattern.MatchString(name) {
+	if !isName(name) {
 		return fmt.Errorf("%w volume name %.80q: use up to %d letters, digits, dots, dashes and underscores, starting with a letter or digit",
 			core.ErrInvalid, name, MaxNameLength)
 	}
@@ -96,7 +109,7 @@ func CheckSize(size int64) error {
 // Valid checks what the pool takes for granted.
 func (v *Volume) Valid() bool {
 	return v.ID != 0 && CheckName(v.Name) == nil && CheckSize(v.Size) == nil && v.IOPS >= 0 && v.Bandwidth >= 0 &&
-		(v.Flags&Kept != 0) == (CheckRef(v.Ref) == nil)
+		len(v.Source) <= maxSourceLength && (v.Flags&Kept == 0 && v.Ref == "" || v.Flags&Kept != 0 && CheckRef(v.Ref) == nil)
 }
 
 // Hidden reports whether users cannot see the volume.
@@ -118,25 +131,6 @@ func (v *Volume) Permit(write bool, end int64) error {
 	return nil
 }
 
-// State is what the superblock keeps.
-type State struct {
-	Next    core.VolumeID `json:"next_volume"`
-	Volumes []Volume      `json:"volumes"`
-}
-
-// VolumesValid checks what the pool takes for granted.
-func (s *State) VolumesValid() bool {
-	ids, names := map[core.VolumeID]bool{}, map[string]bool{}
-	for _, v := range s.Volumes {
-		living := v.Flags&Dying == 0
-		if !v.Valid() || v.ID >= s.Next || ids[v.ID] || names[v.Name] && living {
-			return false
-		}
-		ids[v.ID], names[v.Name] = true, names[v.Name] || living
-	}
-	return s.Next > 0 && len(s.Volumes) <= maxEntries && s.linksValid()
-}
-
 // Catalog is the volumes. Each stays at its address for good, and changes only
 // through Change and SetRoot. Its methods that change nothing allow a shared lock.
 type Catalog struct {
@@ -144,25 +138,7 @@ type Catalog struct {
 	order   idSet
 	next    core.VolumeID
 	indexes
-}
-
-// New returns the catalog of a checkpoint.
-func New(state State) *Catalog {
-	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next, indexes: newIndexes(len(state.Volumes))}
-	for _, v := range state.Volumes {
-		c.volumes[v.ID], c.order = &v, c.order.with(v.ID, true)
-		c.index(&v)
-	}
-	return c
-}
-
-// State returns a copy of the current state.
-func (c *Catalog) State() State {
-	state := State{Next: c.next}
-	for _, v := range c.All() {
-		state.Volumes = append(state.Volumes, *v)
-	}
-	return state
+	placement
 }
 
 // All returns the volumes, hidden ones too, oldest first. It is for a user who is alone.
@@ -184,8 +160,13 @@ func (c *Catalog) After(id core.VolumeID) iter.Seq[*Volume] {
 // Get returns a volume, or nil.
 func (c *Catalog) Get(id core.VolumeID) *Volume { return c.volumes[id] }
 
-// Size returns the number of volumes, hidden ones too, and the bytes of their references.
-func (c *Catalog) Size() (volumes int, refBytes int64) { return len(c.volumes), c.refBytes }
+// volumeBytes is the memory that a pool takes for a volume, apart from its reference.
+const volumeBytes = 1 << 10
+
+// Memory is the bytes that the volumes take, in whole MiB.
+func (c *Catalog) Memory() int64 {
+	return (int64(len(c.volumes))*volumeBytes + c.refBytes) &^ (1<<20 - 1)
+}
 
 // NextID returns the ID of the next volume, if there is room for n. Kept volumes
 // do not count against MaxVolumes.
@@ -199,15 +180,20 @@ func (c *Catalog) NextID(n int) (core.VolumeID, error) {
 // Add takes a volume that has NextID.
 func (c *Catalog) Add(v Volume) {
 	c.volumes[v.ID], c.order = &v, append(c.order, v.ID)
+	v.stored = stored{}
 	c.index(&v)
+	c.Work += c.noteRecent(&v)
 	c.next++
 }
 
 // Change lets change alter anything of a volume but its ID.
 func (c *Catalog) Change(v *Volume, change func()) {
 	c.unindex(v)
+	where := v.stored
 	change()
+	v.stored = where
 	c.index(v)
+	c.Work += c.noteRecent(v)
 }
 
 // SetRoot is Change for the volume's map, on the path of a write.
@@ -218,12 +204,16 @@ func (c *Catalog) SetRoot(v *Volume, root maps.Subtree) {
 	if v.Flags&Kept == 0 {
 		c.mapped += root.Mapped - v.Root.Mapped
 	}
-	v.Root = root
+	if v.Root = root; v.weight == 0 {
+		c.noteRecent(v)
+	}
 }
 
 // Remove forgets a volume.
 func (c *Catalog) Remove(id core.VolumeID) {
 	c.unindex(c.volumes[id])
+	c.noteDropped(c.volumes[id])
+	c.Work += droppedWeight
 	delete(c.volumes, id)
 	c.order = c.order.with(id, false)
 }

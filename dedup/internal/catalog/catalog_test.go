@@ -13,7 +13,7 @@ import (
 
 func TestIndexesAgreeWithASearchOfAllVolumes(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	c := New(State{Next: 1})
+	c := load(t, State{Next: 1}, &fakeTable{})
 	anyID := func() core.VolumeID {
 		if all := c.All(); len(all) > 0 && random.IntN(3) > 0 {
 			return all[random.IntN(len(all))].ID
@@ -35,7 +35,6 @@ func TestIndexesAgreeWithASearchOfAllVolumes(t *testing.T) {
 			c.Change(v, func() { v.Name, v.Flags, v.Base, v.Backing = name, flags, base, backing })
 		}
 		checkIndexes(t, c, name)
-		checkIndexes(t, New(c.State()), name)
 	}
 }
 

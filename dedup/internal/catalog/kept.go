@@ -19,17 +19,9 @@ func CheckRef(ref string) error {
 // Available reports whether the volume is kept, and others may refer to it.
 func (v *Volume) Available() bool { return v.Flags&(Kept|Dying) == Kept }
 
-// HasKept reports whether any volume is kept.
-func (s *State) HasKept() bool {
-	return slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.Flags&Kept != 0 })
-}
-
-func (s *State) linksValid() bool {
-	bases, backings := map[core.VolumeID]bool{0: true}, map[core.VolumeID]bool{0: true}
-	for _, v := range s.Volumes {
-		bases[v.ID], backings[v.ID] = v.Available(), v.Available() && v.Pinned
-	}
-	return !slices.ContainsFunc(s.Volumes, func(v Volume) bool { return !bases[v.Base] || !backings[v.Backing] })
+func (c *Catalog) linksValid(v *Volume) bool {
+	base, backing := c.volumes[v.Base], c.volumes[v.Backing]
+	return (v.Base == 0 || base != nil && base.Available()) && (v.Backing == 0 || backing != nil && backing.Available() && backing.Pinned)
 }
 
 // NextKeptID is NextID for one kept volume.

@@ -80,6 +80,13 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 	c.Pager.Copies.Discard() // they would hide damage
 	c.Pager.Rebuilt = c.noteRebuilt
 	err := c.run()
+	for _, fault := range p.Ledger.CatalogFaults {
+		if c.Catalog.Damaged() {
+			Note(&c.report.Problems, "%v; the other copy is sound", fault)
+		} else {
+			Note(&c.report.Repaired, "%v; restored from the other copy", fault)
+		}
+	}
 	if err == nil {
 		err = c.advance(max(c.total-c.done, 0))
 	}

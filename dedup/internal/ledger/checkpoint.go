@@ -14,7 +14,7 @@ import (
 // checkpointDue reports whether replay or the pinned pages have grown
 // enough for the background to start a checkpoint.
 func (tx *Tx) checkpointDue() bool {
-	return tx.Journal.HalfFull() || tx.Blocks.Work > tx.Limits.CheckpointWork || tx.Pager.Dirty() > tx.Pager.Budget()*5/8
+	return tx.Journal.HalfFull() || tx.catalogDue() || tx.Blocks.Work > tx.Limits.CheckpointWork || tx.Pager.Dirty() > tx.Pager.Budget()*5/8
 }
 
 // checkpointOverdue reports whether changes must wait for one.
@@ -59,8 +59,12 @@ func (l *Ledger) checkpointIf(wanted func(*Tx) bool, commit func(superblock.Chec
 	if err := l.resumeCheckpoint(); err != nil {
 		return err
 	}
+	if !Get(l, wanted) {
+		return nil
+	}
+	l.storeCatalog()
 	l.mu.Lock()
-	if err := l.tx.failure; err != nil || !wanted(&l.tx) {
+	if err := l.tx.failure; err != nil {
 		l.mu.Unlock()
 		return err
 	}
@@ -82,7 +86,7 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 		Blocks: l.tx.Blocks.State(), Catalog: l.tx.Catalog.State(), Scrub: l.tx.Scrub,
 	}
 	c.Copies = l.tx.Pager.Copies.Head()
-	l.tx.Blocks.Work, l.tx.Maps.Freed = 0, 0
+	l.tx.Blocks.Work, l.tx.Catalog.Work, l.tx.Maps.Freed = 0, 0, 0
 	l.mu.Unlock()
 	l.begun = &checkpoint{c, pages}
 	return l.completeCheckpoint(commit)

@@ -28,7 +28,6 @@ import (
 
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
-	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
@@ -50,11 +49,15 @@ type Limits struct {
 	SyncBlocks      int64         // blocks written before a sync is due
 	QuickSync       time.Duration // below which a sync costs less than a change of threads
 	SlowSync        time.Duration // from which a sync has probably had to seek
+
+	RecentVolumeBytes int64 // of the catalog, that a checkpoint may leave in the superblock
 }
 
 // Ledger is the metadata of an open pool. It is safe for concurrent use once it is started.
 type Ledger struct {
 	Host *space.Host
+	// CatalogFaults are those that Load has got past.
+	CatalogFaults []error
 
 	files     *files.Files
 	scheduler *background.Scheduler
@@ -88,8 +91,10 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 	l.Host = space.NewHost(&l.mu, tx.Space, f.Device)
 	tx.Blocks = blocks.New(tx.Pager, tx.Space, s.Blocks)
 	tx.Maps = maps.New(tx.Pager, tx.Blocks, s.Nodes)
-	tx.Catalog = catalog.New(s.Catalog)
 	tx.Pager.ReserveWritten()
+	if err := l.loadCatalog(); err != nil {
+		return nil, errors.Join(err, l.Release())
+	}
 	return l, nil
 }
 

@@ -40,6 +40,8 @@ func (l *Ledger) Do(attempt func(*Tx) error) error {
 		switch {
 		case errors.Is(err, errCheckpoint):
 			err = l.awaitCheckpoint()
+		case errors.Is(err, errCatalog):
+			err = l.CheckpointIf((*Tx).catalogDue)
 		case errors.Is(err, errSync):
 			err = l.Flush()
 		case errors.Is(err, errRoom):

@@ -14,6 +14,9 @@ func (tx *Tx) Create(records []journal.Record) error {
 	if err := tx.Admit(); err != nil {
 		return err
 	}
+	if err := tx.admitVolumes(); err != nil {
+		return err
+	}
 	if err := tx.create(records...); err != nil {
 		return err
 	}
@@ -34,7 +37,7 @@ func (tx *Tx) create(records ...journal.Record) (err error) {
 			return core.Damagef("the journal creates volume %d, which cannot be", r.Volume)
 		}
 		if source != nil {
-			v.Root, v.Source, v.SourceSerial = source.Root, source.Name, source.Serial
+			v.Root, v.Shrunk, v.Source, v.SourceSerial = source.Root, source.Shrunk, source.Name, source.Serial
 			if v.Base, v.Backing = source.Base, source.Backing; source.Flags&catalog.Kept != 0 {
 				v.Base, v.Source, v.SourceSerial = source.ID, "", 0
 			}
@@ -64,7 +67,7 @@ func (tx *Tx) amend(v *catalog.Volume, r *journal.Record) error {
 	case journal.Import:
 		next.Source, next.Flags = r.Name, next.Flags|catalog.Imported
 	default:
-		next.Size, next.Flags = r.Size, catalog.Flags(r.Flags)
+		next.Size, next.Flags, next.Shrunk = r.Size, catalog.Flags(r.Flags), v.Shrunk || r.Size < v.Size
 	}
 	if next.Flags&catalog.Dying != 0 {
 		next.Base, next.Backing = 0, 0
@@ -91,7 +94,7 @@ func (tx *Tx) rollBack(v *catalog.Volume, r *journal.Record) error {
 	tx.Maps.Share(source.Root.Node)
 	tx.Catalog.Add(old)
 	tx.Catalog.Change(v, func() {
-		v.Root, v.Size, v.Backing = source.Root, source.Size, source.Backing
+		v.Root, v.Shrunk, v.Size, v.Backing = source.Root, source.Shrunk, source.Size, source.Backing
 		// Any base is better than none, unless it would be fetched for nobody.
 		if base := tx.Catalog.Get(v.Base); source.Base != 0 || base != nil && base.Backing != 0 {
 			v.Base = source.Base

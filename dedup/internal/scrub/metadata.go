@@ -60,7 +60,7 @@ func (r *run) repairPage(bad pager.BadPage) error {
 			}
 		}
 		if err == nil {
-			repaired, err = tx.Pager.Repair(bad)
+			repaired, err = tx.RepairPage(bad)
 		}
 		return err
 	})

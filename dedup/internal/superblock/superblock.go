@@ -31,7 +31,7 @@ const (
 	Version       = 3
 	knownFeatures = featureKept
 
-	// featureKept is set while the pool has bases or backings.
+	// featureKept was set while a pool of format 2 had bases or backings.
 	featureKept = 1
 
 	algorithmHighway128 = 1
@@ -92,7 +92,7 @@ type Scrub struct {
 type (
 	// Blocks is the state of the block table.
 	Blocks = blocks.State
-	// Catalog is the volumes.
+	// Catalog is the volumes that their table lacks.
 	Catalog = catalog.State
 )
 
@@ -131,12 +131,8 @@ func (s *Superblock) Encode() ([]byte, error) {
 	if len(body) > maxBody {
 		return nil, fmt.Errorf("superblock of %d bytes is over its limit of %d", len(body), maxBody)
 	}
-	var features uint32
-	if s.HasKept() {
-		features = featureKept
-	}
 	b := []byte(magic)
-	for _, field := range []uint32{Version, features, uint32(len(body)), core.Checksum(0, body)} {
+	for _, field := range []uint32{Version, 0, uint32(len(body)), core.Checksum(0, body)} {
 		b = core.LE.AppendUint32(b, field)
 	}
 	return append(core.LE.AppendUint32(b, core.Checksum(0, b)), body...), nil
@@ -176,6 +172,9 @@ func Decode(r io.ReaderAt) (*Superblock, error) {
 	}
 	if s.Version < 3 {
 		s.Former = blocks.Former{To: core.BlockID(len(s.InUse)) * blocks.RangeIDs}
+	}
+	for i := 0; i < len(s.Volumes) && s.Version < 3; i++ {
+		s.Volumes[i].Shrunk = true // nothing says that it was not
 	}
 	return s, nil
 }

@@ -102,7 +102,7 @@ func (s *Set) FreeLeftovers() {
 		case v.state.Available():
 		case v.state.Hidden():
 			hidden, jobs = append(hidden, v), append(jobs, func() error { return v.reclaim(background.Normal) })
-		default:
+		case v.state.Shrunk || v.state.Backing != 0:
 			jobs = append(jobs, v.freeBeyondEnd)
 		}
 		return true
@@ -117,13 +117,26 @@ func (s *Set) FreeLeftovers() {
 				s.log.Failure("could not free the blocks that a deletion or a shrink left", err)
 			}
 		}
+		if err := s.ledger.TidyCatalog(); err != nil && !errors.Is(err, core.ErrClosed) {
+			s.log.Failure("could not store the list of volumes", err)
+		}
 	})
 }
 
 func (v *Volume) freeBeyondEnd() error {
 	v.Resizing.Lock()
 	defer v.Resizing.Unlock()
-	return v.UnmapFrom(core.BlockAfter(v.Current().Size), v.Exists)
+	if err := v.UnmapFrom(core.BlockAfter(v.Current().Size), v.Exists); err != nil {
+		return err
+	}
+	// This needs no record: a crash before the next checkpoint only has it done again.
+	return v.set.ledger.Update(func(tx *ledger.Tx) error {
+		err := cmp.Or(tx.Admit(), v.Exists(tx))
+		if err == nil && v.state.Shrunk {
+			tx.Catalog.Change(v.state, func() { v.state.Shrunk = false })
+		}
+		return err
+	})
 }
 
 // UnmapFrom makes holes of everything from a block on. It gives up, with

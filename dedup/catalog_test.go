@@ -1,0 +1,261 @@
+package dedup
+
+import (
+	"cmp"
+	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+
+	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
+	"vhost-dedup/internal/testkit/assert"
+)
+
+func withUsualCatalog(r *rig) { r.limits.RecentVolumeBytes = ledger.RecentVolumeBytes }
+
+// cloneMany makes clones of "v" that are named by their numbers, and returns how many.
+func (r *rig) cloneMany(first, n int) (made int, err error) {
+	var copies []Copy
+	for i := range n {
+		copies = append(copies, Copy{Source: "v", Name: fmt.Sprint(first + i)})
+	}
+	for group := range slices.Chunk(copies, MaxCopies) {
+		if _, err := r.Copy(group...); err != nil {
+			return made, err
+		}
+		made += len(group)
+	}
+	return made, nil
+}
+
+// crowdedRig has "v" and its clones, all in the catalog's table.
+func crowdedRig(t *testing.T, clones int) *rig {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 3))
+	assert.Must(r.cloneMany(0, clones))
+	assert.OK(t, r.ledger.Checkpoint())
+	assert.Equal(t, "volumes in the superblock", len(r.files.Super.Volumes), 0)
+	return r
+}
+
+func (r *rig) superblockBytes() int { return len(assert.Must(r.files.Super.Encode())) }
+
+func TestCheckpointDoesNotGrowWithIdleVolumes(t *testing.T) {
+	cost := func(clones int) (writes, bytes int) {
+		r := crowdedRig(t, clones)
+		write(t, r.volume("7"), 5, distinct(9, 1))
+		r.on(fakedisk.Write, pager.Names[pager.Catalog], func() error { writes++; return nil })
+		assert.OK(t, r.ledger.Checkpoint())
+		r.disk.SetHook(nil)
+		r.powerCut()
+		expect(t, r.volume("7"), 5, distinct(9, 1))
+		assert.Equal(t, "logical blocks", r.Stats().LogicalBlocks, int64(3*clones+4))
+		return writes, r.superblockBytes()
+	}
+	_, few := cost(10)
+	writes, many := cost(3000)
+	assert.Equal(t, "writes to the catalog", writes, 2)
+	assert.True(t, "the superblock is about as small", many < few+1000)
+}
+
+func TestFewVolumesNeedNoTable(t *testing.T) {
+	r := newRig(t, Options{}, withUsualCatalog)
+	r.create("v")
+	r.disk.SetRoom(0)
+	assert.Must(r.cloneMany(0, 100))
+	assert.OK(t, r.ledger.Checkpoint())
+	assert.Equal(t, "pages of the catalog", r.meta().Pager.End(pager.Catalog), 0)
+}
+
+func TestFullFilesystemRefusesOnlyNewVolumes(t *testing.T) {
+	for _, before := range []int{10, 1000} {
+		r := newRig(t, Options{}, withUsualCatalog)
+		write(t, r.create("v"), 0, distinct(0, 3))
+		assert.Must(r.cloneMany(0, before))
+		r.disk.SetRoom(0)
+		made, err := r.cloneMany(before, 10_000)
+		assert.Fails(t, err, ErrNoSpace)
+		assert.True(t, "the error names the cause", strings.Contains(err.Error(), "list of volumes cannot grow"))
+		assert.OK(t, r.ledger.Checkpoint())
+
+		discard(t, r.volume("1"), 0, 1)
+		replaced := assert.Must(r.volume("2").Rollback(r.volume("1")))
+		assert.OK(t, cmp.Or(replaced.Abandon(), r.DeleteVolume("3"), r.volume("4").Rename(strings.Repeat("n", 64)), r.ledger.Checkpoint()))
+		r.powerCut()
+		assert.Equal(t, "volumes", len(r.Volumes()), before+made)
+		assert.Equal(t, "blocks after the rollback", r.volume("2").Info().MappedBlocks, 2)
+		audit(t, r.Pool)
+	}
+}
+
+// catalogFaults each take one copy of a page of the catalog.
+func catalogFaults() map[string]func(*rig) {
+	faults := map[string]func(*rig){}
+	for i, n := range (pager.Mirror{}).Copies(1) {
+		faults[fmt.Sprint("copy ", i)] = func(r *rig) { r.rotPage(pager.Catalog, n) }
+		faults[fmt.Sprint("directory ", i)] = func(r *rig) { r.rotPage(pager.Directory, pager.Mirror{Table: pager.Catalog}.Directory(n)) }
+	}
+	return faults
+}
+
+func TestOneBadPageLosesNoVolume(t *testing.T) {
+	mends := map[string]func(r *rig) (repaired []string){
+		"start": func(r *rig) []string {
+			r.open()
+			assert.True(r.t, "it is logged", r.logged("from its other copy") == 1)
+			r.kill()
+			return []string{"in the log"}
+		},
+		"check": func(r *rig) []string { return r.check(CheckOptions{}).Repaired },
+	}
+	for name, damage := range catalogFaults() {
+		for way, mend := range mends {
+			t.Run(name+" "+way, func(t *testing.T) {
+				r := crowdedRig(t, 100)
+				want := r.Volumes()
+				damage(r)
+				r.kill()
+				assert.Equal(t, "repairs", len(mend(r)), 1)
+				report := r.check(CheckOptions{})
+				assert.True(t, "nothing is left to mend", report.Clean() && len(report.Repaired) == 0)
+				r.open()
+				assert.True(t, "all volumes are as they were", slices.Equal(r.Volumes(), want))
+			})
+		}
+	}
+}
+
+// evictAll leaves no clean page in memory.
+func (r *rig) evictAll() {
+	assert.OK(r.t, r.ledger.Do(func(tx *ledger.Tx) error {
+		for n := range uint64(4 * r.limits.Pages) {
+			assert.Must(tx.Pager.Get(pager.Packs, 1<<20+n))
+		}
+		return nil
+	}))
+}
+
+func TestScrubMendsBothCopiesOfTheCatalog(t *testing.T) {
+	r := crowdedRig(t, 100)
+	r.evictAll()
+	for _, n := range (pager.Mirror{}).Copies(1) {
+		r.rotPage(pager.Catalog, n)
+	}
+	report := assert.Must(r.Scrub(t.Context(), ScrubOptions{}))
+	assert.True(t, "it is repaired", report.Clean() && len(report.Repaired) == 2)
+	r.powerCut()
+	assert.Equal(t, "volumes, and faults", [...]int{len(r.Volumes()), len(r.ledger.CatalogFaults)}, [...]int{101, 0})
+}
+
+func TestCheckpointsGoOnPastABadDirectoryOfTheCatalog(t *testing.T) {
+	r := crowdedRig(t, 100)
+	r.evictAll()
+	catalogFaults()["directory 1"](r)
+	assert.OK(t, cmp.Or(r.volume("50").Rename("renamed"), r.DeleteVolume("51"), r.ledger.Checkpoint()))
+	r.powerCut()
+	expect(t, r.volume("renamed"), 0, distinct(0, 3))
+	assert.Equal(t, "volumes", len(r.Volumes()), 100)
+}
+
+func TestPoolWithoutEitherCopyIsRefused(t *testing.T) {
+	r := crowdedRig(t, 100)
+	catalogFaults()["copy 0"](r)
+	catalogFaults()["copy 1"](r)
+	r.kill()
+	_, err := openPool(r.disk, r.options, r.limits)
+	assert.Fails(t, err, ErrDamaged)
+}
+
+// That is how an earlier format has them.
+func TestVolumesMoveFromTheSuperblockThroughPowerCuts(t *testing.T) {
+	for calls, done := 0, false; !done; calls += 3 {
+		r := newRig(t, Options{}, func(r *rig) { r.limits.RecentVolumeBytes = 1 << 30 })
+		write(t, r.create("v"), 0, distinct(0, 3))
+		assert.Must(r.cloneMany(0, 300))
+		want := r.Volumes()
+		r.close()
+		withUsualCatalog(r)
+		r.disk.CrashAfter(calls)
+		if p, err := openPool(r.disk, r.options, r.limits); err == nil {
+			done = p.Close() == nil
+		}
+		r.powerCut()
+		assert.True(t, "all volumes are as they were", slices.Equal(r.Volumes(), want))
+		assert.True(t, "they are in the table", len(r.files.Super.Volumes) == 0)
+	}
+}
+
+func TestStartLooksOnlyAtTheMapsOfShrunkVolumes(t *testing.T) {
+	r := crowdedRig(t, 1)
+	r.BeginShutdown() // so that the blocks stay
+	assert.OK(t, r.volume("v").Resize(BlockSize))
+	r.powerCut()
+	assert.Equal(t, "blocks of the shrunk volume", r.volume("v").Info().MappedBlocks, 1)
+	r.close()
+	reads := 0
+	r.on(fakedisk.Read, pager.Names[pager.Maps], func() error { reads++; return nil })
+	r.open()
+	assert.True(t, "no map is read", reads == 0 && r.meta().Pager.Peek(pager.Maps, uint64(r.volume("v").state().Root.Node)) == nil)
+}
+
+func TestVolumesCountAgainstTheMemory(t *testing.T) {
+	live := func() int64 {
+		var m runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&m)
+		return int64(m.HeapAlloc)
+	}
+	measure := func(clones int) (taken, spare int64) {
+		r := crowdedRig(t, clones)
+		for _, info := range r.Volumes() {
+			r.volume(info.Name)
+		}
+		taken, spare = live(), r.budget.Spare(r.meta())+int64(r.meta().Pager.Loaded())*pager.PageMemory
+		r.kill()
+		return taken - live(), spare
+	}
+	few, spareWithFew := measure(0)
+	many, spareWithMany := measure(3072)
+	if taken, charged := many-few, spareWithFew-spareWithMany; taken > charged {
+		t.Errorf("the volumes take %d bytes, and are charged %d", taken, charged)
+	}
+}
+
+func TestCopiesOfTheCatalogAreApart(t *testing.T) {
+	r, m := crowdedRig(t, 1), pager.Mirror{Table: pager.Catalog}
+	for n := range uint64(5000) {
+		c := m.Copies(n)
+		apart := r.meta().Pager.Offset(m.Table, c[1])-r.meta().Pager.Offset(m.Table, c[0]) > 7<<20 && m.Directory(c[0]) != m.Directory(c[1])
+		assert.True(t, "they are apart, and lead back to their page", apart && m.PageOf(c[0]) == n && m.PageOf(c[1]) == n)
+	}
+}
+
+func TestActivityKeepsAVolumeThatIsDroppedWhileItIsSummed(t *testing.T) {
+	r := crowdedRig(t, 300)
+	for i := range 300 {
+		write(t, r.volume(fmt.Sprint(i)), 0, distinct(0, 1))
+	}
+	want, done := r.Stats().BlocksWritten, make(chan error)
+	go func() {
+		var err error
+		for i := range 300 {
+			err = cmp.Or(err, r.DeleteVolume(fmt.Sprint(i)))
+		}
+		done <- err
+	}()
+	for wrong := 0; ; {
+		select {
+		case err := <-done:
+			assert.OK(t, err)
+			assert.Equal(t, "wrong sums", wrong, 0)
+			return
+		default:
+			if r.volumes.Activity().BlocksWritten != want {
+				wrong++
+			}
+		}
+	}
+}
