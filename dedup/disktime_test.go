@@ -181,8 +181,3 @@ func TestLoneReaderEarnsNoReadAheadByReadingOn(t *testing.T) {
 	const blocks = 64 * mib
 	readLoad{1, blocks, someFiles(4, 64, 16)}.atMost(t, laidOutRig(t, blocks, blocks), "files", 1.15, 1024)
 }
-
-func TestGapsThatTheHeadPassesEvictNoReadAhead(t *testing.T) {
-	const blocks = 16 * mib
-	readLoad{1, blocks, sequential(32)}.atMost(t, laidOutRig(t, blocks, 1), "a stream of scattered blocks", 1, 1024)
-}

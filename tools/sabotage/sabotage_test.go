@@ -116,7 +116,6 @@ var sabotages = []sabotage{
 	{"read-ahead beyond the cache", parts + "blockstore/readahead.go", "c.store.cache.RoomAhead() / a.readers", "1 << 20", pool, "TestReadAheadIsNoLossInASmallCache"},
 	{"room for read-ahead undivided", parts + "blockstore/readahead.go", "RoomAhead() / a.readers", "RoomAhead()", pool, "TestReadAheadIsNoLossInASmallCache"},
 	{"reading on earns a seek", parts + "blockstore/readahead.go", "follows && a.readers <= 1", "false", pool, "TestLoneReaderEarnsNoReadAheadByReadingOn"},
-	{"gaps flood the cache", parts + "blockstore/windows.go", "w.only != nil &&", "false &&", pool, "TestGapsThatTheHeadPassesEvictNoReadAhead"},
 	{"evicted prefetches go unnoticed", parts + "ioqueue/streams.go", "job.unused && ", "false && ", pool, "TestStreamThatLosesWhatIsFetchedIsFollowedLess"},
 	{"short streams followed for ever", parts + "ioqueue/streams.go", ", caution: t.caution}", "}", pool, "TestStreamsThatEndEarlyAreNoLongerFollowed"},
 

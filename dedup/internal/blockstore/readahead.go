@@ -120,9 +120,7 @@ func (c *Client) PlanWindows() (share int) {
 		r.trim(&w, wanted, c.CacheOwner)
 		last = w.hi
 		w.owner, w.volume, w.askedBy = c.CacheOwner, c.Meter, n
-		if left -= max(int(w.hi-w.lo)-n, 0); left < 0 {
-			w.only = pagesOf(w, misses[:n], (*IO).location)
-		}
+		left -= max(int(w.hi-w.lo)-n, 0)
 		if extra := int(w.hi - w.lo - (wanted.hi - wanted.lo)); (extra > 0 || gaps) && r.add(w, misses[:n]) {
 			a.allowance -= extra
 		} else {
@@ -137,40 +135,21 @@ func (c *Client) PlanWindows() (share int) {
 	return share
 }
 
-// pagesOf returns the pages of a window that some blocks lie in.
-func pagesOf[T any](w window, blocks []T, location func(T) core.Location) (pages core.Bitset) {
-	for _, b := range blocks {
-		for at, page := location(b), location(b).PBN(); page < at.End(); page++ {
-			pages.Set(uint64(page-w.lo), true)
-		}
-	}
-	return pages
-}
-
 // OnHand reports whether a place is in the host cache, or on its way there.
 func (s *Store) OnHand(at core.Location, owner core.VolumeID) bool {
 	return s.windows.covers(at, owner) || s.cache.Has(at, owner)
 }
 
-// Prefetch has some places read into the host cache, as far as there is room in line. The
-// gaps between them are kept too, if all fits into this many pages. It takes a Client's
-// Meter and CacheOwner.
-func (s *Store) Prefetch(places []core.Location, room int, meter *core.Meter, owner core.VolumeID) {
+// Prefetch has some places read into the host cache, as far as there is room in line.
+// It takes a Client's Meter and CacheOwner.
+func (s *Store) Prefetch(places []core.Location, meter *core.Meter, owner core.VolumeID) {
 	places = slices.DeleteFunc(places, func(at core.Location) bool { return at.PBN() == 0 || s.OnHand(at, owner) })
 	slices.SortFunc(places, func(a, b core.Location) int { return cmp.Compare(a.Offset(), b.Offset()) })
-	itself := func(at core.Location) core.Location { return at }
-	var windows []window
 	for len(places) > 0 {
-		w, n, _ := group(places, itself)
-		w.owner, w.volume, w.only = owner, meter, pagesOf(w, places[:n], itself)
-		windows, places, room = append(windows, w), places[n:], room-int(w.hi-w.lo)
-	}
-	for _, w := range windows {
-		if room >= 0 {
-			w.only = nil
-		}
-		if !s.windows.add(w, nil) {
+		w, n, _ := group(places, func(at core.Location) core.Location { return at })
+		if w.owner, w.volume = owner, meter; !s.windows.add(w, nil) {
 			break
 		}
+		places = places[n:]
 	}
 }

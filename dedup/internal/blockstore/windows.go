@@ -15,7 +15,6 @@ type window struct {
 	lo, hi  core.PBN
 	owner   core.VolumeID
 	volume  *core.Meter // whose read it counts as
-	only    core.Bitset // the pages to cache, from lo; nil for all
 	waiting []*IO
 	askedBy int // the first of those; the others joined later
 	passed  int // over, while it was the oldest that is waited for
@@ -161,9 +160,6 @@ func (r *windowReader) read(w *window, data []byte) []byte {
 		return nil
 	}
 	for b := w.lo; b < w.hi; b++ {
-		if w.only != nil && !w.only.Has(uint64(b-w.lo)) {
-			continue
-		}
 		if page := core.At(b).In(data, w.lo); !core.IsZero(page) { // those were never written
 			s.cache.Insert(hostcache.KeyOf(b, w.owner), page, false)
 		}

@@ -107,7 +107,7 @@ func (q *Queue) followStreams(room int) {
 		s := &q.streams.recent[i]
 		if next := s.ahead(core.LBN(room)); !next.Empty() && q.prefetching.Load() < maxStreams {
 			q.prefetching.Add(1)
-			q.slow.prefetches.add(prefetchJob{next, i, room, s.fetched > core.BlockAfter(s.end), q.disk.CacheOwner})
+			q.slow.prefetches.add(prefetchJob{next, i, s.fetched > core.BlockAfter(s.end), q.disk.CacheOwner})
 			s.fetched, s.early = next.Hi, 8*(next.Hi-core.BlockAfter(s.end)) > core.BlockAfter(s.run)
 		}
 	}
@@ -116,7 +116,6 @@ func (q *Queue) followStreams(room int) {
 type prefetchJob struct {
 	blocks core.Span
 	stream int
-	room   int  // in pages
 	unused bool // the stream has yet to read the block before these
 	owner  core.VolumeID
 }
@@ -143,7 +142,7 @@ func (q *Queue) prefetchOne(job prefetchJob) {
 		return
 	}
 	at := places[len(places)-1]
-	if store.Prefetch(places, job.room, &q.volume.Meter, job.owner); store.OnHand(at, job.owner) {
+	if store.Prefetch(places, &q.volume.Meter, job.owner); store.OnHand(at, job.owner) {
 		last.end, last.at = job.blocks.Hi, at
 	}
 }
