@@ -81,6 +81,8 @@ func (u *upgrade) step(tx *Tx) error {
 		return err
 	}
 	if tx.Blocks.Former().From > 0 || u.node >= tx.Pager.End(pager.Maps) {
+		tx.Pager.Copies.Unneeded = true
+		defer func() { tx.Pager.Copies.Unneeded = false }()
 		return tx.Blocks.Upgrade()
 	}
 	for end := (u.node/pager.GroupPages + 1) * pager.GroupPages; u.node < end; u.node++ {

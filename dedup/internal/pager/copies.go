@@ -24,6 +24,8 @@ type CopyPosition uint64
 type Copies struct {
 	// MinPages is the size of Entries from which copies are worth writing.
 	MinPages uint64
+	// Unneeded is set during a change that is not in the journal.
+	Unneeded bool
 	// Staged is called under the lock when Write is due.
 	Staged func()
 
@@ -46,7 +48,7 @@ func NewCopies(p *Pager, file diskio.File, tail CopyPosition) *Copies {
 // NoteNeeded says that replay will need a page. Each page that changes is noted anyway.
 func (p *Pager) NoteNeeded(r Ref) {
 	c, f := p.Copies, &p.frames[r.frame]
-	if c == nil || f.copiedIn == p.round || f.state == dirty || f.madeUp {
+	if c == nil || c.Unneeded || f.copiedIn == p.round || f.state == dirty || f.madeUp {
 		return
 	}
 	f.copiedIn = p.round

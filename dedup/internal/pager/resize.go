@@ -16,11 +16,12 @@ func (p *Pager) Shrink() bool {
 		last := frameID(p.loaded)
 		if p.evictable(&p.frames[last]) {
 			p.evict(last)
-		} else if p.running == nil {
-			moved[last] = p.moveDown(last)
-		} else {
+			continue
+		}
+		if p.running != nil {
 			break
 		}
+		moved[last] = p.moveDown(last)
 	}
 	if p.loaded == was {
 		return false

@@ -24,7 +24,7 @@ func countReads(p *fakepager.Pager, t pager.Table) *int {
 }
 
 func nodeOfRuns(random *rand.Rand, runs int) (node pager.Page) {
-	starts := append(random.Perm(pager.PageWords)[:runs-1], 0)
+	starts := append([]int{0}, random.Perm(pager.PageWords)[:runs-1]...)
 	var word, step uint64
 	for i := range uint64(pager.PageWords) {
 		for _, start := range starts {
