@@ -268,16 +268,75 @@ func TestScatteredVolumeThatIsReadInOrderBecomesFast(t *testing.T) {
 }
 
 func TestWhatAnEarlierRunLeftIsCompacted(t *testing.T) {
-	r := newRig(t, Options{Compress: true})
-	v := r.create("v")
-	for zone := range 3 {
-		write(t, v, int64(zone)*compact.ZoneBlocks, noise(zone*mib, mib, 1000))
+	for name, stop := range map[string]func(*rig){"stop": (*rig).close, "kill": (*rig).kill} {
+		r, now := newRig(t, Options{Compress: true}), time.Now()
+		v := r.create("v")
+		write(t, v, 0, noise(0, mib, 1000))
+		r.afterAWhile(&now, 2*compact.ColdAfter)
+		write(t, v, compact.ZoneBlocks, noise(mib, mib, 1000))
+		r.saveHints()
+		write(t, v, 2*compact.ZoneBlocks, noise(2*mib, mib, 1000))
+		stop(r)
+		r.open()
+		assert.Equal(t, name+": zones that wait, and sweeps", [...]int{len(r.compactor.Backlog().Zones), len(r.tasks("compact all"))}, [...]int{2, 0})
+		moved, _ := r.afterAWhile(&now, 2*compact.ColdAfter)
+		assert.Equal(t, name+": blocks moved", moved, 2*mib)
+		r.close()
+		r.open()
+		assert.Equal(t, name+": zones that wait after that", len(r.compactor.Backlog().Zones), 0)
 	}
-	r.close()
-	r.open()
-	write(t, r.volume("v"), compact.ZoneBlocks, distinct(9999, 1))
-	r.runTask("compact all")
-	assert.Equal(t, "blocks moved, but for the zone being written", r.Stats().BlocksCompacted, 2*mib)
+}
+
+func TestAllVolumesAreSweptWhereHintsDoNotSayWhatIsLeft(t *testing.T) {
+	for name, lose := range map[string]func(*rig){
+		"no hints":            func(r *rig) { assert.OK(t, r.disk.Remove("hints.head")) },
+		"compression was off": func(*rig) {},
+	} {
+		r := newRig(t, Options{Compress: name == "no hints"})
+		v := r.create("v")
+		for zone := range 3 {
+			write(t, v, int64(zone)*compact.ZoneBlocks, noise(zone*mib, mib, 1000))
+		}
+		if !r.options.Compress {
+			r.afterAWhile(new(time.Now()), 2*compact.ColdAfter)
+		}
+		r.close()
+		lose(r)
+		r.options.Compress = true
+		r.open()
+		r.close() // before the sweep
+		r.open()
+		write(t, r.volume("v"), compact.ZoneBlocks, distinct(9999, 1))
+		r.runTask("compact all")
+		assert.Equal(t, name+": blocks moved, but for the zone being written", r.Stats().BlocksCompacted, 2*mib)
+		r.close()
+		r.open()
+		assert.Equal(t, name+": sweeps after that", len(r.tasks("compact all")), 0)
+	}
+}
+
+func TestZonesOfADeletedVolumeAreForgotten(t *testing.T) {
+	r, now := newRig(t, Options{}), time.Now()
+	write(t, r.create("v"), 0, distinct(0, 1))
+	write(t, r.create("w"), 0, distinct(1, 1))
+	assert.OK(t, r.DeleteVolume("v"))
+	r.afterAWhile(&now, time.Second)
+	assert.Equal(t, "zones that wait", len(r.compactor.Backlog().Zones), 1)
+}
+
+func TestBackgroundDoesNotScanAFullPoolToOrderALittleOfIt(t *testing.T) {
+	r := newRig(t, Options{}, onDevice(28<<20))
+	// No extent is left empty.
+	filler := r.create("filler")
+	for at := range int64(32) {
+		write(t, filler, at*mib, distinct(int(at)*mib, mib))
+		discard(t, filler, at*mib, mib/4)
+	}
+	r.afterAWhile(new(time.Now()), 2*compact.ColdAfter)
+	writeShuffled(t, r.create("v"), distinct(1<<20, 64))
+	moved, _ := r.afterAWhile(new(time.Now()), 2*compact.ColdAfter)
+	assert.Equal(t, "blocks moved unasked", moved, 0)
+	assert.True(t, "a user's compaction makes room", r.compact("v").Blocks > 64)
 }
 
 func TestCompactorGivesWayToGuestsUnlessItWasAsked(t *testing.T) {
@@ -371,6 +430,7 @@ func TestReadsAloneDoNotKeepTheCompactorBusy(t *testing.T) {
 	data := distinct(0, 8*mib)
 	writeShuffled(t, r.create("v"), data)
 	r.close()
+	assert.OK(t, r.disk.Remove("hints.head")) // which would remember the writes
 	r.open()
 	for _, want := range []bool{true, false} {
 		expect(t, r.volume("v"), 0, data)

@@ -20,6 +20,7 @@ import (
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/fill"
+	"vhost-dedup/dedup/internal/hints"
 	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/quota"
@@ -37,6 +38,7 @@ type Pool struct {
 	scheduler *background.Scheduler
 	files     *files.Files
 	ledger    *ledger.Ledger
+	hints     *hints.Keeper
 	budget    *budget.Budget
 	quota     *quota.Quota
 	store     *blockstore.Store
@@ -91,6 +93,10 @@ func load(fsys diskio.FS, o files.Options, l limits, log core.Log) (_ *Pool, err
 	}
 	if p.ledger, err = ledger.Load(p.files, l.Limits, p.scheduler, log); err != nil {
 		return nil, err
+	}
+	p.hints = hints.Open(p.files, p.ledger, p.scheduler, log)
+	if p.ledger.Renaming = p.hints.NoteRenamed; o.Repair {
+		p.hints.Discard()
 	}
 	if p.store, err = blockstore.New(p.files, p.ledger, p.scheduler, log); err != nil {
 		return nil, errors.Join(err, p.release())
@@ -152,6 +158,7 @@ func (p *Pool) assemble(o Options, l limits) error {
 	p.volumes = volume.NewSet(p.ledger, p.scheduler, p.budget, p.log)
 	p.compactor = compact.New(compact.Parts{
 		Ledger: p.ledger, Store: p.store, Volumes: p.volumes, Quota: p.quota, Budget: p.budget, Scheduler: p.scheduler, Log: p.log,
+		Changed: p.hints.Watch,
 	})
 	p.scrubber = &scrub.Scrubber{Ledger: p.ledger, Store: p.store, Volumes: p.volumes, Scheduler: p.scheduler, Log: p.log}
 	p.mover = &relocate.Mover{Ledger: p.ledger, Store: p.store, Scheduler: p.scheduler, Log: p.log}
@@ -165,6 +172,7 @@ func (p *Pool) assemble(o Options, l limits) error {
 	p.volumes.Removed = func(v *volume.Volume) {
 		p.handles.Delete(v)
 		p.filler.NoteRemoved(v)
+		p.compactor.NoteRemoved()
 	}
 	return p.engine.Start()
 }
@@ -172,15 +180,14 @@ func (p *Pool) assemble(o Options, l limits) error {
 // start begins the background work.
 func (p *Pool) start() {
 	p.ledger.Start(ledger.Hooks{
-		Grown:   p.budget.Watch,
-		Tidied:  func() { p.quota.WarnIfFilling(); p.compactor.WatchSpace() },
-		Indexed: p.store.Resume,
+		Grown:  func(tx *ledger.Tx) { p.budget.Watch(tx); p.hints.Watch(tx) },
+		Tidied: func() { p.quota.WarnIfFilling(); p.compactor.WatchSpace() },
 	})
+	p.hints.Resume(hints.Parts{Compactor: p.compactor, Grown: p.budget.Watch, Indexed: p.store.Resume})
 	p.quota.WarnIfFilling()
 	p.ledger.Resume()
 	p.volumes.FreeLeftovers()
 	p.budget.Rebalance()
-	p.compactor.Resume()
 	p.filler.Resume()
 	p.store.ProbeSoon()
 }
@@ -207,7 +214,7 @@ func (p *Pool) Fingerprint(block []byte) Fingerprint { return p.store.Fingerprin
 // Before that, a large pool that was just opened may store a duplicate twice.
 func (p *Pool) WaitIndex(ctx context.Context) error {
 	select {
-	case <-p.ledger.Indexed():
+	case <-p.hints.Indexed():
 		return nil
 	case <-p.scheduler.Running().Done():
 		return core.ErrClosed
@@ -234,6 +241,7 @@ func (p *Pool) Close() error {
 		return core.ErrClosed
 	}
 	p.scheduler.WaitForCalls()
+	p.hints.Close()
 	return errors.Join(p.ledger.Close(brief), p.release())
 }
 
@@ -245,5 +253,6 @@ func (p *Pool) release() (err error) {
 	if p.store.Free(); p.engine != nil {
 		err = p.engine.Free()
 	}
+	p.hints.Release()
 	return errors.Join(err, p.ledger.Release())
 }

@@ -123,6 +123,9 @@ func (s *simulation) runTask(task *manualTask) error {
 	if now, _ := s.pool.compactor.Totals(); now > moved {
 		s.counts.compactedUnasked++
 	}
+	if task.Name == "save hints" {
+		s.counts.hintSaves++
+	}
 	if task.Name == "fill" && !again {
 		s.counts.fills++
 	} else if task.Name == "fill" && errors.Is(s.failure, fakedisk.ErrCrashed) {

@@ -55,13 +55,13 @@ func simulate(t *testing.T, firstSeed uint64, powerCuts int) {
 }
 
 type simulationCounts struct {
-	powerCuts, kills, inRecovery, inCheckpoint, lostWrites int
-	refusedWrites, borrows, waitedBeside                   int
-	movedBlocks, inCompaction                              int
-	rollbacks, cutChanges, scrubRepairs, moves, inMove     int
-	droppedWrites, damagedReads                            int
-	pushes, unchanged, pulls, replacements, lazyRecoveries int
-	fills, inFill, unpins, tasks, compactedUnasked         int
+	powerCuts, kills, inRecovery, inCheckpoint, lostWrites    int
+	refusedWrites, borrows, waitedBeside                      int
+	movedBlocks, inCompaction                                 int
+	rollbacks, cutChanges, scrubRepairs, moves, inMove        int
+	droppedWrites, damagedReads                               int
+	pushes, unchanged, pulls, replacements, lazyRecoveries    int
+	fills, inFill, unpins, tasks, compactedUnasked, hintSaves int
 }
 
 // simulation drives a pool on a fake disk and the model side by side.
@@ -256,6 +256,7 @@ func (s *simulation) verify(powerCut bool) {
 	kept := s.verifyKept(contents)
 	assert.Equal(s.t, "volumes, hidden ones included", s.pool.entries()-kept, len(s.model)+int(min(s.ballast, 1)))
 	audit(s.t, s.pool)
+	assert.Equal(s.t, "blocks that the index lacks", s.pool.unindexed(), 0)
 	twins := s.pool.Stats().PhysicalBlocks - s.ballast - int64(len(contents))
 	if twins < 0 || twins > s.twins && !powerCut {
 		s.t.Fatalf("%d contents are stored twice, and %d were before", twins, s.twins)

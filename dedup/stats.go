@@ -66,7 +66,7 @@ func (p *Pool) Stats() Stats {
 	}
 	s.BlocksCompacted, s.BytesCompacted = p.compactor.Totals()
 	select {
-	case <-p.ledger.Indexed():
+	case <-p.hints.Indexed():
 		s.IndexReady = true
 	default:
 	}

@@ -138,16 +138,6 @@ func TestUnsyncedDataIsBounded(t *testing.T) {
 	assert.True(t, "the writer has waited for syncs", syncs >= 1000/(4*limit+1))
 }
 
-func TestIndexIsRebuiltInTheBackground(t *testing.T) {
-	r := newRig(t, Options{}, inBackground, func(r *rig) { r.limits.EagerIndexPages = 2 })
-	write(t, r.create("v"), 0, distinct(0, 2000))
-	r.close()
-	r.open()
-	assert.OK(t, r.WaitIndex(t.Context()))
-	write(t, r.volume("v"), 2000, distinct(0, 2000))
-	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 2000)
-}
-
 func TestSyncsGoOnWhileSpaceIsGivenBack(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, Options{}, inBackground)
@@ -170,7 +160,8 @@ func TestExpeditedJobsDoNotRest(t *testing.T) {
 		func(_ *Pool, q *Queue) { q.Hurry() }, func(p *Pool, _ *Queue) { p.Hurry() }, // their released names
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			r := newRig(t, Options{}, inBackground)
+			// No other task may want the journal while the hook sleeps, or the clock would stand still.
+			r := newRig(t, Options{}, inBackground, func(r *rig) { r.limits.journalSize = 4 << 20 })
 			v := r.create("v")
 			write(t, v, 0, bytes.Repeat(distinct(0, 1), 2000))
 			// Each step takes a burst, beside a busy neighbour.

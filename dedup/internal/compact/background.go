@@ -32,7 +32,7 @@ func (c *Compactor) takeDue(now time.Time) (due []dueRange, next background.Next
 			var v *volume.Volume
 			state := func(id core.VolumeID) (gone, hidden bool) {
 				v = c.Volumes.Get(tx, id)
-				return v == nil || v.IsBacking, v != nil && v.State(tx).Hidden()
+				return isGone(tx, v), v != nil && v.State(tx).Hidden()
 			}
 			take := func(id zoneID, orderOnly bool) { due = append(due, dueRange{v, id.blocks(), orderOnly}) }
 			for i := 0; i < stepZones && more; i++ {
@@ -47,13 +47,14 @@ func (c *Compactor) takeDue(now time.Time) (due []dueRange, next background.Next
 	return due, next
 }
 
-// joined sorts ranges, and makes one of those that follow each other.
+// joined sorts ranges, and makes one of up to stepZones that follow each other.
 func joined(due []dueRange) (all []dueRange) {
 	slices.SortFunc(due, func(a, b dueRange) int {
 		return cmp.Or(cmp.Compare(a.volume.ID, b.volume.ID), cmp.Compare(a.blocks.Lo, b.blocks.Lo))
 	})
 	for _, d := range due {
-		if n := len(all) - 1; n >= 0 && all[n].volume == d.volume && all[n].orderOnly == d.orderOnly && all[n].blocks.Hi == d.blocks.Lo {
+		if n := len(all) - 1; n >= 0 && all[n].volume == d.volume && all[n].orderOnly == d.orderOnly && all[n].blocks.Hi == d.blocks.Lo &&
+			d.blocks.Lo-all[n].blocks.Lo < stepZones*ZoneBlocks {
 			all[n].blocks.Hi = d.blocks.Hi
 		} else {
 			all = append(all, d)
@@ -65,6 +66,7 @@ func joined(due []dueRange) (all []dueRange) {
 // CompactDue is one run of the background task, as if at a certain time.
 func (c *Compactor) CompactDue(now time.Time) background.Next {
 	due, next := c.takeDue(now)
+	c.forgetRemoved()
 	if !c.compactRanges(joined(due)...) {
 		return background.WhenWoken
 	}
@@ -77,53 +79,22 @@ func (c *Compactor) CompactDue(now time.Time) background.Next {
 	return next
 }
 
-// Resume has the background find what earlier runs left undone, which no zone remembers.
-func (c *Compactor) Resume() {
-	if volumes := c.Volumes.Visible(); len(volumes) > 0 {
-		c.Scheduler.Add("compact all", ColdAfter, func() background.Next { c.compactAll(volumes); return background.Never }).Wake()
-	}
-}
-
-func (c *Compactor) compactAll(volumes []*volume.Volume) {
-	for _, v := range volumes {
-		if !c.survives(c.compactUnchanged(v)) {
-			return
-		}
-	}
-}
-
-func (c *Compactor) compactUnchanged(v *volume.Volume) error {
-	r := &run{Compactor: c, job: c.idleJob()}
-	for rest := (core.Span{Hi: core.BlockAfter(v.Current().Size)}); ; {
-		start, err := v.NextPresent(rest)
-		if err != nil || start >= rest.Hi {
-			return err
-		}
-		blocks := c.unchanged(v.ID, start-start%ZoneBlocks)
-		if err := r.volume(v, blocks); err != nil {
-			return err
-		}
-		rest.Lo = max(blocks.Hi, blocks.Lo+ZoneBlocks)
-	}
-}
-
-// unchanged returns some zones from one on, up to the first that waits for its own time.
-func (c *Compactor) unchanged(v core.VolumeID, from core.LBN) core.Span {
-	return ledger.Get(c.Ledger, func(*ledger.Tx) core.Span {
-		r := core.Span{Lo: from, Hi: from}
-		for r.Hi < from+stepZones*ZoneBlocks && !c.zones.changing(zoneOf(v, r.Hi)) {
-			r.Hi += ZoneBlocks
-		}
-		return r
-	})
-}
-
 // compactRanges reports false if the pool is closing, or has failed.
 func (c *Compactor) compactRanges(due ...dueRange) bool {
 	job := c.idleJob()
 	for _, d := range due {
-		if !c.survives((&run{Compactor: c, job: job, orderOnly: d.orderOnly}).volume(d.volume, d.blocks)) {
+		r := &run{Compactor: c, job: job, orderOnly: d.orderOnly}
+		err := r.volume(d.volume, d.blocks)
+		if !c.survives(err) {
 			return false
+		}
+		if !d.orderOnly && !errors.Is(err, core.ErrNoSpace) {
+			c.Ledger.Exclusive(func(tx *ledger.Tx) {
+				for l := d.blocks.Lo; l < d.blocks.Hi; l += ZoneBlocks {
+					c.zones.compacted(zoneOf(d.volume.ID, l))
+				}
+				c.Changed(tx)
+			})
 		}
 	}
 	return true

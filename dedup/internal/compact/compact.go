@@ -31,6 +31,8 @@ type Parts struct {
 	Budget    *budget.Budget
 	Scheduler *background.Scheduler
 	Log       core.Log
+	// Changed follows a change to the backlog that no write has caused.
+	Changed func(*ledger.Tx)
 }
 
 // Compactor is one pool's. It is safe for concurrent use.
@@ -42,8 +44,10 @@ type Compactor struct {
 	blocks, bytes atomic.Int64
 
 	// These require the ledger's lock.
-	cursor space.Cursor // retired, where the last batch ended
-	zones  zoneTable
+	cursor  space.Cursor // retired, where the last batch ended
+	zones   zoneTable
+	sweep   zoneID // from which all zones are yet to be looked at, or zero
+	removed bool   // a volume has been, since its zones were last forgotten
 }
 
 // New returns a compactor that waits to hear of writes and long reads.

@@ -15,12 +15,16 @@ import (
 )
 
 // Moving blocks out of an extent takes two passes over the whole block table, since
-// nothing leads from a place to its block. So it is done for many at a time.
+// nothing leads from a place to its block. So it is done for many at a time, and unasked
+// only where the passes cost less than the work that they serve.
+
+// passRatio blocks' entries, read twice, are as many bytes as one block.
+const passRatio = 64
 
 // makeRoom empties extents for a batch that is to be laid out in order, if the
 // pool is too full to have any. Their blocks go into the gaps of the others.
 func (r *run) makeRoom(b *batch) error {
-	var needed, lacking, gaps int64
+	var needed, lacking, gaps, stored int64
 	for _, move := range b.moves {
 		for _, block := range move.blocks {
 			if !move.ifSmaller {
@@ -34,8 +38,15 @@ func (r *run) makeRoom(b *batch) error {
 	}
 	r.Ledger.Exclusive(func(tx *ledger.Tx) {
 		lacking, gaps = needed+space.ExtentBlocks-tx.Space.WholeBlocks(), unusedBlocks(tx)-tx.Space.WholeBlocks()
+		stored = tx.Blocks.Count()
 	})
 	if lacking <= 0 {
+		return nil
+	}
+	if !r.thorough && stored > passRatio*needed {
+		for i := range b.moves {
+			b.moves[i].ifSmaller = true // in gaps, they would be in no better order
+		}
 		return nil
 	}
 	// Deferred frees would count as used, and keep their extents from being empty.
@@ -122,7 +133,7 @@ func (r *run) gatherSome(sparse []int) (moved int64, err error) {
 }
 
 func extentsToGather(freeBlocks int64) int {
-	return int(min(max(freeBlocks, 4*space.ExtentBlocks), maxBatch) / space.ExtentBlocks)
+	return int(max(freeBlocks, 4*space.ExtentBlocks) / space.ExtentBlocks)
 }
 
 // minGathered extents are sure to end as fewer, beside the one being filled.
@@ -146,26 +157,30 @@ func (c *Compactor) WatchSpace() {
 	}
 }
 
+// stepExtents share one hold of the ledger's lock.
+const stepExtents = 1024
+
 // evacuate empties the first n of some extents that no writer has a part of, and
 // returns the blocks that it moved. It requires the turn.
 func (r *run) evacuate(sparse []int, n int, layout space.Layout) (moved int64, err error) {
 	var extents core.Bitset
-	worthwhile := ledger.Get(r.Ledger, func(tx *ledger.Tx) bool {
-		count := 0
-		for _, e := range sparse {
-			if count < n && !tx.Space.Busy(core.PBN(e)*space.ExtentBlocks) {
-				extents.Set(uint64(e), true)
-				count++
+	count := 0
+	for some := range slices.Chunk(sparse, stepExtents) {
+		r.Ledger.Exclusive(func(tx *ledger.Tx) {
+			for _, e := range some {
+				if count < n && !tx.Space.Busy(core.PBN(e)*space.ExtentBlocks) {
+					extents.Set(uint64(e), true)
+					count++
+				}
 			}
-		}
-		if count == 0 || layout == space.Whole && count < minGathered {
-			return false
-		}
-		tx.Space.Avoid(extents)
-		return true
-	})
+		})
+	}
+	if count == 0 || layout == space.Whole && count < minGathered {
+		return 0, nil
+	}
+	r.Ledger.Exclusive(func(tx *ledger.Tx) { tx.Space.Avoid(extents) })
 	before := r.report.Blocks
-	for next := blocks.FirstID; worthwhile && next != 0 && err == nil; {
+	for next := blocks.FirstID; next != 0 && err == nil; {
 		b := r.newBatch()
 		var found []blocks.Block
 		next, err = r.eachSound(next, func(block blocks.Block) bool {

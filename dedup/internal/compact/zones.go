@@ -14,7 +14,7 @@ import (
 // keeps changing is soon left alone.
 const (
 	ZoneBlocks = 4 * SpanBlocks
-	maxZones   = 1 << 17 // beyond 2 TiB of recent changes, the rest waits for the next start
+	maxZones   = 1 << 17 // beyond 2 TiB of recent changes, the rest waits for a sweep after the next start
 
 	ColdAfter  = time.Minute
 	QuietAfter = 3 * time.Second
@@ -37,6 +37,7 @@ type zone struct {
 	written, wanted bool // since the compactor last looked
 	noted           bool // it is in zoneTable.noted
 	inOrder         bool // as of then
+	pending         bool // it has been written since it was last compacted in full
 	doubled         uint8
 	changed         time.Time
 
@@ -91,6 +92,11 @@ type zoneTable struct {
 	waiting zoneQueue // for the compactor
 	cold    zoneQueue // to be forgotten; until then they remember how often they changed
 	last    *zone     // that was found, since its neighbours usually follow a block
+
+	// missed says that a write has found no room here.
+	missed bool
+	// revision changes with that, and with which zones are pending.
+	revision uint64
 }
 
 // find adds a zone that is new, and returns nil if too many are waiting.
@@ -100,7 +106,9 @@ func (t *zoneTable) find(id zoneID) *zone {
 	}
 	z := t.byID[id]
 	if z == nil && len(t.byID) == maxZones && len(t.cold) > 0 {
-		t.forget(heap.Pop(&t.cold).(*zone))
+		coldest := heap.Pop(&t.cold).(*zone)
+		t.missed = t.missed || coldest.pending
+		t.forget(coldest)
 	}
 	if z == nil && len(t.byID) < maxZones {
 		z = &zone{id: id}
@@ -111,8 +119,16 @@ func (t *zoneTable) find(id zoneID) *zone {
 }
 
 func (t *zoneTable) forget(z *zone) {
+	t.setPending(z, false)
 	delete(t.byID, z.id)
 	t.last = nil
+}
+
+func (t *zoneTable) setPending(z *zone, pending bool) {
+	if z.pending != pending {
+		z.pending = pending
+		t.revision++
+	}
 }
 
 func (t *zoneTable) note(z *zone) {
@@ -126,8 +142,13 @@ func (t *zoneTable) note(z *zone) {
 
 // NoteWrite implements ioqueue.Observer.
 func (c *Compactor) NoteWrite(_ *ledger.Tx, v core.VolumeID, l core.LBN) {
-	if z := c.zones.find(zoneOf(v, l)); z != nil && !z.written {
+	switch z := c.zones.find(zoneOf(v, l)); {
+	case z == nil && !c.zones.missed:
+		c.zones.missed = true
+		c.zones.revision++
+	case z != nil && !z.written:
 		z.written = true
+		c.zones.setPending(z, true)
 		c.zones.note(z)
 		c.due.Wake()
 	}
@@ -167,7 +188,11 @@ func (t *zoneTable) step(now time.Time, state func(core.VolumeID) (gone, hidden 
 		return true
 	}
 	if z := t.cold.take(now); z != nil {
-		t.forget(z)
+		if z.pending { // the pool was too full
+			t.schedule(z, now)
+		} else {
+			t.forget(z)
+		}
 		return true
 	}
 	z := t.waiting.take(now)
@@ -190,6 +215,13 @@ func (t *zoneTable) step(now time.Time, state func(core.VolumeID) (gone, hidden 
 		}
 	}
 	return true
+}
+
+// compacted follows the work on a zone that had cooled.
+func (t *zoneTable) compacted(id zoneID) {
+	if z := t.byID[id]; z != nil && z.queue == &t.cold {
+		t.setPending(z, false)
+	}
 }
 
 // changing reports whether a zone has been written, and so has its own time.

@@ -43,6 +43,26 @@ func TestLongReadsLeaveRoomForWrites(t *testing.T) {
 	c.zones.run(now)
 	_, taken := c.zones.run(now.Add(ColdAfter))
 	assert.True(t, "the written zone has its turn", slices.Equal(taken, []zoneID{zoneOf(2, 0)}) && len(c.zones.byID) == maxZones)
+	c.zones.compacted(zoneOf(2, 0))
 	c.zones.run(now.Add(2 * ColdAfter << maxDoubled))
 	assert.Equal(t, "zones left", len(c.zones.byID), 0)
+}
+
+func TestWriteThatFindsTheTableFullIsRemembered(t *testing.T) {
+	c := newCompactor()
+	for i := range core.LBN(maxZones + 1) {
+		assert.Equal(t, "missed", c.zones.missed, false)
+		c.NoteWrite(nil, 1, i*ZoneBlocks)
+	}
+	assert.Equal(t, "missed", c.zones.missed, true)
+}
+
+func TestZoneThatCouldNotBeCompactedComesAgain(t *testing.T) {
+	c, now := newCompactor(), time.Now()
+	c.NoteWrite(nil, 1, 0)
+	c.zones.run(now)
+	for _, wait := range []time.Duration{ColdAfter, 2 * ColdAfter << maxDoubled} {
+		_, taken := c.zones.run(now.Add(wait))
+		assert.Equal(t, "zones taken", len(taken), 1)
+	}
 }

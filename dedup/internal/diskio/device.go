@@ -155,11 +155,14 @@ func (d *device) Space() (Space, error) {
 	if err := errors.Join(unix.Fstat(d.fd, &file), unix.Fstatfs(d.fd, &host)); err != nil {
 		return Space{}, pathError("measure free space for", d, err)
 	}
-	space := Space{Taken: file.Blocks * 512, Room: int64(min(host.Bavail, Unlimited/uint64(max(host.Bsize, 1)))) * host.Bsize}
+	return Space{Taken: file.Blocks * 512, Room: roomOf(&host)}, nil
+}
+
+func roomOf(host *unix.Statfs_t) int64 {
 	if host.Blocks == 0 { // FUSE and ramfs often report no size at all
-		space.Room = Unlimited
+		return Unlimited
 	}
-	return space, nil
+	return int64(min(host.Bavail, Unlimited/uint64(max(host.Bsize, 1)))) * host.Bsize
 }
 
 // Blank looks where partition tables, filesystems and RAID put their marks,

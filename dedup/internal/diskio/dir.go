@@ -56,6 +56,12 @@ func syncDir(path string) error {
 
 func (d *dir) Path() string { return d.path }
 
+func (d *dir) Room() (int64, error) {
+	var host unix.Statfs_t
+	err := unix.Fstatfs(int(d.handle.Fd()), &host)
+	return roomOf(&host), pathError("measure free space for", d.handle, err)
+}
+
 func (d *dir) Close() error { return d.handle.Close() }
 
 func (d *dir) Open(name string, create bool) (File, error) {

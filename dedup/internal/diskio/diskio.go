@@ -25,6 +25,8 @@ type FS interface {
 	Remove(path string) error
 	// Path is the directory's absolute path without links, or "" if it has none.
 	Path() string
+	// Room is the bytes that its filesystem has free.
+	Room() (int64, error)
 	// Close gives up the directory's lock.
 	Close() error
 }

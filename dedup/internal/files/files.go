@@ -313,6 +313,9 @@ func (f *Files) create(o Options) (err error) {
 	return f.restamp()
 }
 
+// Room is the bytes that the directory's filesystem has free.
+func (f *Files) Room() (int64, error) { return f.dir.Room() }
+
 // NextGeneration is that of the next checkpoint. No page has it, since opening
 // a pool passes over that of a checkpoint which a crash has cut short.
 func (f *Files) NextGeneration() pager.Generation { return pager.Generation(f.Super.Generation + 1) }

@@ -1,5 +1,6 @@
 // Package index suggests stored blocks for a fingerprint, within a memory
-// budget. It is only advice, and lives in memory only.
+// budget. It is only advice. Package hints saves it, as images of its shards and
+// the changes since.
 //
 // Its tables are too large for the processor's caches, so a change under the
 // pool's lock only goes to a shard's log. Whoever searches the shard later,
@@ -20,14 +21,15 @@ const (
 	// Few shards waste little on rounding to pages, and small ones resize quickly.
 	maxShardBytes = 4 << 20
 	minShards     = 16
-	maxShards     = 1 << 14 // each is a mapping, and a process may have only so many
+	// MaxShards is low since each is a mapping, and a process may have only so many.
+	MaxShards = 1 << 14
 
 	logSize = 64
 	// ripe changes are enough for their cache misses to overlap.
 	ripe = 16
 )
 
-// Index requires the ledger's lock, except for Warm and Search. A nil Index ignores changes.
+// Index requires the ledger's lock, unless a method says otherwise. A nil Index ignores changes.
 //
 // Shards are resized one at a time, so no change pauses the pool for long.
 type Index struct {
@@ -35,6 +37,7 @@ type Index struct {
 	maxSlots         int     // of one shard
 	forgotten, bytes atomic.Int64
 	unpublished      []*shard
+	changes          changes
 }
 
 type shard struct {
@@ -60,7 +63,7 @@ const (
 // New returns an empty index that takes at most budget bytes.
 func New(budget int64) *Index {
 	shards := int64(minShards)
-	for budget/shards > maxShardBytes && shards < maxShards {
+	for budget/shards > maxShardBytes && shards < MaxShards {
 		shards *= 2
 	}
 	x := &Index{shards: make([]shard, shards), maxSlots: max(int(budget/shards/core.BlockSize), 1) * slotsPerPage}
@@ -76,7 +79,8 @@ func (x *Index) Free() {
 		offheap.Free(x.shards[i].slots)
 	}
 	clear(x.shards)
-	x.unpublished = nil
+	offheap.Free(x.changes.buffer)
+	x.unpublished, x.changes = nil, changes{}
 }
 
 // Forgotten counts the entries dropped to stay within the budget.
@@ -99,8 +103,10 @@ func (x *Index) Size() (entries, bytes int64) {
 // locate returns the shard and the ageless entry for a block.
 func (x *Index) locate(fp core.Fingerprint, b core.BlockID) (*shard, entry) {
 	h := core.Prefix(fp)
-	return &x.shards[h&uint64(len(x.shards)-1)], entry(h>>tagShift<<tagShift | uint64(b)<<ageBits)
+	return x.shardOf(h), entry(h>>tagShift<<tagShift | uint64(b)<<ageBits)
 }
+
+func (x *Index) shardOf(prefix uint64) *shard { return &x.shards[prefix&uint64(len(x.shards)-1)] }
 
 // enter locks a shard for the holder of the ledger's lock, and makes its table current.
 func (x *Index) enter(s *shard) {
@@ -119,13 +125,18 @@ func (x *Index) apply(s *shard) {
 		warm(s.slots, s.log[i%logSize], shiftSlots)
 	}
 	for i := from; i < to; i++ {
-		if e := s.log[i%logSize]; e&removal != 0 {
-			x.remove(s, e&^removal)
-		} else {
-			x.add(s, e&^renewal, e&renewal != 0)
-		}
+		x.change(s, s.log[i%logSize])
 	}
 	s.applied.Store(to)
+}
+
+// change carries out an entry of the log. It requires the shard's lock.
+func (x *Index) change(s *shard, e entry) {
+	if e&removal != 0 {
+		x.remove(s, e&^ageMask)
+	} else {
+		x.add(s, e&^ageMask, e&renewal != 0)
+	}
 }
 
 // Add notes a block. Adding it twice does no harm.
@@ -142,6 +153,11 @@ func (x *Index) note(fp core.Fingerprint, b core.BlockID, kind entry) {
 		return
 	}
 	s, e := x.locate(fp, b)
+	x.changes.record(core.Prefix(fp), e|kind)
+	x.log(s, e|kind)
+}
+
+func (x *Index) log(s *shard, e entry) {
 	if s.logged-s.applied.Load() == logSize {
 		x.enter(s)
 		s.mu.UnlockInner()
@@ -149,7 +165,7 @@ func (x *Index) note(fp core.Fingerprint, b core.BlockID, kind entry) {
 	if s.logged == s.published.Load() {
 		x.unpublished = append(x.unpublished, s)
 	}
-	s.log[s.logged%logSize] = e | kind
+	s.log[s.logged%logSize] = e
 	s.logged++
 }
 
@@ -194,7 +210,7 @@ func (x *Index) Candidates(fp core.Fingerprint) iter.Seq2[core.BlockID, bool] {
 	}
 }
 
-// Warm prefetches what a search will read.
+// Warm prefetches what a search will read. It needs no lock.
 func (x *Index) Warm(fp core.Fingerprint) {
 	s, e := x.locate(fp, 0)
 	if slots := s.view.Load(); slots != nil {

@@ -15,7 +15,7 @@ import (
 // oneShard returns a fingerprint for b. All fall into one shard, so that a few
 // thousand stand for a large index.
 func oneShard(b core.BlockID) (fp core.Fingerprint) {
-	core.LE.PutUint64(fp[:], rand.NewPCG(uint64(b), 7).Uint64()&^(maxShards-1))
+	core.LE.PutUint64(fp[:], rand.NewPCG(uint64(b), 7).Uint64()&^(MaxShards-1))
 	return fp
 }
 

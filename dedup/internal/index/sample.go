@@ -23,30 +23,22 @@ func (s *table) ageOf(e entry) entry { return (s.age + ages - e&ageMask) % ages 
 
 // sampleRoom is a quarter of the slots, since only recent entries find a lone duplicate.
 // It is half once the sample would become too thin to find short runs.
-func (s *table) sampleRoom() int {
+func (s *table) sampleRoom(slots int) int {
 	if s.share > math.MaxUint32/16 {
-		return len(s.slots) / 4
+		return slots / 4
 	}
-	return len(s.slots) / 2
+	return slots / 2
 }
 
 // forget makes room, and reports whether it could. The entries of the oldest age join
 // the sample or go.
 func (x *Index) forget(s *shard) bool {
 	for before := s.count; s.count > 0; {
-		var oldest entry
-		inSample := 0
-		for _, e := range s.slots {
-			if e.isSampled() {
-				inSample++
-			} else if e != 0 {
-				oldest = max(oldest, s.ageOf(e))
-			}
-		}
-		if inSample > s.sampleRoom() || inSample == s.count {
+		oldest, inSample := s.survey()
+		if inSample > s.sampleRoom(len(s.slots)) || inSample == s.count {
 			s.share = s.share / 8 * 7
 		}
-		if s.thin(oldest); s.count < before {
+		if s.thin(oldest, home); s.count < before {
 			if inSample < len(s.slots)/8 { // it is new, or blocks have been freed
 				s.share = min(s.share+s.share/8+8, maxShare)
 			}
@@ -57,8 +49,31 @@ func (x *Index) forget(s *shard) bool {
 	return false
 }
 
+// survey returns the oldest age outside the sample, and the entries within.
+func (s *table) survey() (oldest entry, inSample int) {
+	for _, e := range s.slots {
+		if e.isSampled() {
+			inSample++
+		} else if e != 0 {
+			oldest = max(oldest, s.ageOf(e))
+		}
+	}
+	return oldest, inSample
+}
+
+// shrink is a step of forgetting for packed entries that are too many for some slots. The
+// sample gives way first, or it would take the room of all recent entries.
+func (s *table) shrink(slots int) {
+	oldest, inSample := s.survey()
+	if inSample > s.sampleRoom(slots) || inSample == s.count {
+		s.share, oldest = s.share/8*7, ages // which none has
+	}
+	s.thin(oldest, packed)
+	s.slots = s.slots[:s.count]
+}
+
 // thin moves the entries of an age to the sample, and drops those beyond its share.
-func (s *table) thin(age entry) {
+func (s *table) thin(age entry, home func(entry, int) int) {
 	next := 0
 	for i, e := range s.slots {
 		if s.slots[i] = 0; e == 0 {

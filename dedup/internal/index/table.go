@@ -46,6 +46,9 @@ func home(e entry, slots int) int {
 	return int(e.tag() * uint64(slots-min(slots/32, 64)) >> tagBits)
 }
 
+// packed is in place of home for entries that are not searched, and lie without gaps.
+func packed(entry, int) int { return 0 }
+
 // seek returns the slot where e is, or would go.
 func (s *table) seek(e entry) int {
 	i := home(e, len(s.slots))
@@ -121,20 +124,27 @@ func (x *Index) remove(s *shard, e entry) {
 }
 
 // resize fits a shard to this many entries, and reports whether it changed.
-func (x *Index) resize(s *shard, entries int) bool {
-	return x.rebuild(s, max(core.CeilDiv(entries*100/freshLoad, slotsPerPage), 1)*slotsPerPage)
+func (x *Index) resize(s *shard, entries int) bool { return x.rebuild(s, slotsFor(entries)) }
+
+func slotsFor(entries int) int {
+	return max(core.CeilDiv(entries*100/freshLoad, slotsPerPage), 1) * slotsPerPage
 }
 
 func (x *Index) rebuild(s *shard, slots int) bool {
 	if slots = min(slots, x.maxSlots); slots == len(s.slots) {
 		return false
 	}
+	return x.lay(s, s.slots, slots)
+}
+
+// lay gives a shard a new table of ascending entries, and reports whether they fit.
+func (x *Index) lay(s *shard, entries []entry, slots int) bool {
 	fresh, err := offheap.Make[entry](slots)
 	if err != nil {
 		return false
 	}
 	next := 0
-	for _, e := range s.slots {
+	for _, e := range entries {
 		if e == 0 {
 			continue
 		}

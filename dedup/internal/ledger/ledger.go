@@ -29,7 +29,6 @@ import (
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -42,7 +41,7 @@ import (
 type Limits struct {
 	Pages           int           // of metadata in memory
 	IndexBytes      int64         // for the index and the regions
-	EagerIndexPages uint64        // of the block table, which Start indexes itself
+	EagerIndexPages uint64        // of the block table, which are indexed before the pool is served
 	CopyFrom        uint64        // pages of entries, from which a pool keeps copies for replay
 	Preload         bool          // read metadata with several goroutines
 	CheckpointWork  int64         // references changed before a checkpoint is due
@@ -58,6 +57,8 @@ type Ledger struct {
 	Host *space.Host
 	// CatalogFaults are those that Load has got past.
 	CatalogFaults []error
+	// Renaming, if set, comes before Recover gives a block another ID than the journal says.
+	Renaming func(core.BlockID)
 
 	files     *files.Files
 	scheduler *background.Scheduler
@@ -139,9 +140,6 @@ func (l *Ledger) Measure() error {
 	l.files.Ballast.Refill()
 	return l.Host.Measure()
 }
-
-// OpenHint is files.Files.OpenHint.
-func (l *Ledger) OpenHint(name string) (diskio.File, error) { return l.files.OpenHint(name) }
 
 // VerifyPages is pager.Pager.Verify, which waits for the disk.
 func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.BadPage, error) {

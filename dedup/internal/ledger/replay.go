@@ -126,6 +126,9 @@ func (r *replay) store(record *journal.Record) error {
 	if record.Block, err = r.Blocks.FreeID(); err != nil {
 		return err
 	}
+	if r.ledger.Renaming != nil {
+		r.ledger.Renaming(record.Block)
+	}
 	r.renamed[id], r.given[record.Block], r.diverged = record.Block, true, true
 	return r.apply(record)
 }

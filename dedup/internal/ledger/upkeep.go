@@ -19,15 +19,12 @@ type Hooks struct {
 	Grown func(*Tx)
 	// Tidied follows each Tick in which the pool has changed.
 	Tidied func()
-	// Indexed says that the index is whole again.
-	Indexed func()
 }
 
 // upkeep is the ledger's own background work.
 type upkeep struct {
 	Hooks
 	sync, checkpoint, settle, tidy *background.Task
-	indexed                        chan struct{}
 
 	// These require the lock.
 	settling, tidying bool // those tasks are awake
@@ -39,7 +36,7 @@ type upkeep struct {
 // Start readies a recovered ledger for concurrent use, and begins its background work.
 func (l *Ledger) Start(hooks Hooks) {
 	tx, s, u := &l.tx, l.scheduler, &l.upkeep
-	u.Hooks, u.indexed = hooks, make(chan struct{})
+	u.Hooks = hooks
 	tx.Blocks.Index = index.New(tx.IndexBudget())
 	tx.Pager.Share()
 	// A full filesystem is reported by the write that needs room.
@@ -55,10 +52,8 @@ func (l *Ledger) Start(hooks Hooks) {
 	u.settle, u.tidy = s.Add("settle", Tick, l.settleInTime), s.Add("tidy", Tick, l.tidy)
 }
 
-// Resume follows Start once the hooks can be called. It rebuilds the index, and settles
-// what the last run has left.
+// Resume follows Start once the hooks can be called. It settles what the last run has left.
 func (l *Ledger) Resume() {
-	l.beginIndexing()
 	l.beginUpgrade()
 	l.upkeep.checkpoint.Wake()
 	l.upkeep.settle.Wake()

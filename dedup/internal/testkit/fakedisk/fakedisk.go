@@ -179,5 +179,11 @@ func (d *Disk) Has(name string) (found bool) {
 // Path implements diskio.FS.
 func (d *Disk) Path() string { return "" }
 
+// Room implements diskio.FS.
+func (d *Disk) Room() (bytes int64, _ error) {
+	d.with(func() { bytes = min(max(d.space-d.usedLocked(), 0), diskio.Unlimited) })
+	return bytes, nil
+}
+
 // Close implements diskio.FS.
 func (d *Disk) Close() error { return nil }
