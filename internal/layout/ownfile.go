@@ -22,6 +22,12 @@ const dataLabel = "vhost-dedup data"
 // superblocks are the files that make a directory a pool.
 var superblocks = []string{"superblock.0", "superblock.1"}
 
+// dottedFiles are those of format 3 that have a dot in their names.
+var dottedFiles = []string{"blocks.entries", "blocks.parity", "maps.runs", "volumes.catalog"}
+
+// hintPrefix begins the names of the files that a pool can do without.
+const hintPrefix = "hints."
+
 // IsPool reports whether dir is seen to hold a pool.
 func IsPool(dir string) bool {
 	return slices.ContainsFunc(superblocks, func(name string) bool { return exists(filepath.Join(dir, name)) })
@@ -88,7 +94,7 @@ func poolBehind(path string) string {
 }
 
 // poolHolding returns the pool that has a file by this very name, if any. The
-// tables of every format have names without a dot, so a user's "backup.img"
+// tables of formats 1 and 2 have names without a dot, so a user's "backup.img"
 // beside them is told apart.
 func poolHolding(path string) string {
 	// Dir would drop "link/..", which the kernel resolves differently.
@@ -97,7 +103,8 @@ func poolHolding(path string) string {
 	if err != nil || !IsPool(dir) {
 		return ""
 	}
-	if name == recordName || name == runName || slices.Contains(superblocks, name) || filepath.Ext(name) == "" && exists(path) {
+	if name == recordName || name == runName || slices.Contains(superblocks, name) || slices.Contains(dottedFiles, name) ||
+		strings.HasPrefix(name, hintPrefix) || filepath.Ext(name) == "" && exists(path) {
 		return dir
 	}
 	return ""
