@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"errors"
+	"slices"
 
 	"go.uber.org/zap"
 
@@ -88,6 +89,7 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 	c.Copies = l.tx.Pager.Copies.Head()
 	l.tx.Blocks.Work, l.tx.Catalog.Work, l.tx.Maps.Freed = 0, 0, 0
 	l.mu.Unlock()
+	c.Regions = slices.Clone(c.Regions)
 	l.begun = &checkpoint{c, pages}
 	return l.completeCheckpoint(commit)
 }

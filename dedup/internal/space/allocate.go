@@ -2,7 +2,6 @@ package space
 
 import (
 	"fmt"
-	"iter"
 	"math/bits"
 	"slices"
 
@@ -109,7 +108,7 @@ func (s *Space) Retire(c *Cursor) {
 // space from the host, anything.
 func (s *Space) refill(c *Cursor, layout Layout) error {
 	if layout == InGaps {
-		if found, err := s.takeScattered(c, 1, true); found || err != nil {
+		if found, err := s.takeScattered(c, withBlock, true); found || err != nil {
 			return err
 		}
 		return errNoBlock
@@ -136,7 +135,7 @@ func (s *Space) refill(c *Cursor, layout Layout) error {
 		tolerated = s.used
 	}
 	if s.spare() > tolerated+scatterAllowance && layout != Whole {
-		if found, err := s.takeScattered(c, ExtentBlocks/4, false); found || err != nil {
+		if found, err := s.takeScattered(c, withQuarter, false); found || err != nil {
 			return err
 		}
 	}
@@ -157,11 +156,11 @@ func (s *Space) Scavenge(c *Cursor) error {
 		}
 		s.tails = nil // in the order of a map, which would not repeat
 	}
-	for _, atLeast := range [...]int64{ExtentBlocks, ExtentBlocks / 4, 1} {
-		if s.spare() < atLeast {
+	for _, roomy := range [...]class{withExtent, withQuarter, withBlock} {
+		if s.spare() < freeBlocks[roomy] {
 			continue
 		}
-		if found, err := s.takeScattered(c, atLeast, false); found || err != nil {
+		if found, err := s.takeScattered(c, roomy, false); found || err != nil {
 			return err
 		}
 	}
@@ -186,39 +185,12 @@ func (s *Space) resume(c *Cursor, supply Cursor) {
 	s.cursors[c] = struct{}{}
 }
 
-// search yields usable extents that pick selects from their region, starting
-// at from and going round once.
-func (s *Space) search(from extentID, pick func(*region) uint64) iter.Seq[extentID] {
-	return func(yield func(extentID) bool) {
-		n := uint64(len(s.regions))
-		if from.region() >= n {
-			from = 0
-		}
-		for step := uint64(0); n > 0 && step <= n; step++ {
-			r := (from.region() + step) % n
-			mask := pick(&s.regions[r])
-			switch step {
-			case 0:
-				mask &^= from.bit() - 1
-			case n:
-				mask &= from.bit() - 1
-			}
-			for ; mask != 0; mask &= mask - 1 {
-				e := extentID(r*regionExtents) + extentID(bits.TrailingZeros64(mask))
-				if e != 0 && e < s.limit && !yield(e) {
-					return
-				}
-			}
-		}
-	}
-}
-
 // emptyExtent returns one that the host has given and the pool can spare, or zero.
 func (s *Space) emptyExtent(from extentID) extentID {
 	if s.spare() < minSpare {
 		return 0
 	}
-	for e := range s.search(from, func(r *region) uint64 { return r.backed &^ r.occupied }) {
+	for e := range s.search(from, withEmpty) {
 		if !s.isHeld(e) {
 			return e
 		}
@@ -226,14 +198,8 @@ func (s *Space) emptyExtent(from extentID) extentID {
 	return 0
 }
 
-// takeScattered gives c the next extent with this many available blocks.
-func (s *Space) takeScattered(c *Cursor, atLeast int64, inGaps bool) (found bool, err error) {
-	roomy := func(r *region) uint64 {
-		if int64(bits.OnesCount64(r.backed))*ExtentBlocks-int64(r.used) < atLeast {
-			return 0
-		}
-		return r.backed
-	}
+// takeScattered gives c the next extent that alone has the free blocks of a class available.
+func (s *Space) takeScattered(c *Cursor, roomy class, inGaps bool) (found bool, err error) {
 	for e := range s.search(s.sweep, roomy) {
 		if inGaps && (s.avoided.Has(uint64(e)) || s.regions[e.region()].occupied&e.bit() == 0) {
 			continue
@@ -244,7 +210,7 @@ func (s *Space) takeScattered(c *Cursor, atLeast int64, inGaps bool) (found bool
 			s.sweep = e
 			return false, err
 		}
-		if m.count() >= atLeast {
+		if m.count() >= freeBlocks[roomy] {
 			s.sweep = e + 1
 			s.assign(c, e, m)
 			return true, nil

@@ -1,19 +1,11 @@
 package space
 
-import (
-	"math/bits"
-
-	"vhost-dedup/dedup/internal/core"
-)
+import "vhost-dedup/dedup/internal/core"
 
 // WholeBlocks counts the blocks of the extents that are empty, or that the host
 // can still give.
 func (s *Space) WholeBlocks() int64 {
-	var occupied int64
-	for _, r := range s.regions {
-		occupied += int64(bits.OnesCount64(r.occupied))
-	}
-	return (max(min(int64(s.limit-1), s.hostBlocks/ExtentBlocks), s.backed) - occupied) * ExtentBlocks
+	return (max(min(int64(s.limit-1), s.hostBlocks/ExtentBlocks), s.backed) - s.occupied) * ExtentBlocks
 }
 
 // Busy reports whether a writer has, or has just freed, part of a block's extent.

@@ -80,7 +80,7 @@ const maxUnshared = 16
 func (h *Host) unshareSpare() {
 	s := h.space
 	h.lock.Lock()
-	empty := slices.Collect(s.search(0, func(r *region) uint64 { return r.backed &^ r.occupied }))
+	empty := slices.Collect(s.search(0, withEmpty))
 	h.lock.Unlock()
 	for _, e := range empty[:min(len(empty), maxUnshared)] {
 		h.device.Unshare(e.first().Offset(), ExtentBytes)
@@ -130,7 +130,7 @@ func (h *Host) Grow() error {
 // nextGrowth returns the first extents that the host has not given.
 func (s *Space) nextGrowth() (first, n extentID) {
 	first = max(extentID(len(s.regions))*regionExtents, 1)
-	for e := range s.search(0, func(r *region) uint64 { return ^r.backed &^ r.occupied }) {
+	for e := range s.search(0, withUnbacked) {
 		first = e
 		break
 	}
@@ -175,12 +175,17 @@ func (h *Host) GiveBack(all bool, pace func() bool) (waiting bool, err error) {
 	h.lock.Lock()
 	defer h.lock.Unlock()
 	s := h.space
-	for i := len(s.regions) - 1; i >= 0; i-- {
-		if r := &s.regions[i]; !all && s.tick < r.due {
-			waiting = waiting || r.trimmed || r.backed&^r.occupied != 0
+	for i, found := s.candidates.before(uint64(len(s.regions)), toGiveBack); found; i, found = s.candidates.before(i, toGiveBack) {
+		r := &s.regions[i]
+		due := all || s.tick >= r.due
+		if r.trimmed = r.trimmed && !due; !r.trimmed && r.offers(withEmpty) == 0 {
+			s.candidates.remove(i, toGiveBack)
 			continue
 		}
-		s.regions[i].trimmed = false
+		if !due {
+			waiting = true
+			continue
+		}
 		for first, n := s.idleRun(i); n > 0; first, n = s.idleRun(i) {
 			if going, err := h.release(first, n, pace); !going || err != nil {
 				return false, err
@@ -192,11 +197,11 @@ func (h *Host) GiveBack(all bool, pace func() bool) (waiting bool, err error) {
 
 // idleRun returns the last run of a region's extents that take host space
 // although none of their blocks is used or held, and that the pool can spare.
-func (s *Space) idleRun(region int) (first, n extentID) {
+func (s *Space) idleRun(region uint64) (first, n extentID) {
 	most := (s.spare() - s.keptSpare()) / ExtentBlocks
 	r := s.regions[region]
 	for idle := r.backed &^ r.occupied; idle != 0 && int64(n) < most && !s.paused; {
-		e := extentID(region*regionExtents + bits.Len64(idle) - 1)
+		e := extentID(region*regionExtents) + extentID(bits.Len64(idle)-1)
 		if idle &^= e.bit(); !s.isHeld(e) && (n == 0 || e == first-1) {
 			first, n = e, n+1
 		}

@@ -89,7 +89,7 @@ func (h *Host) Switch(capacity int64, exchange func() error) error {
 	s.setCapacity(capacity)
 	s.tails, s.backed = nil, 0
 	for i := range s.regions {
-		r := &s.regions[i]
+		r := s.change(uint64(i))
 		r.backed, r.unwritten = r.copied, 0
 		s.backed += int64(bits.OnesCount64(r.backed))
 	}

@@ -37,11 +37,13 @@ type Space struct {
 	// Stranded counts the bytes freed in blocks that stayed in use, for its owner to reset.
 	Stranded int64
 
-	pager   *pager.Pager
-	regions []region
-	used    int64
-	backed  int64 // extents
-	tick    uint32
+	pager            *pager.Pager
+	regions          []region
+	candidates       candidates
+	saved            []byte // see State
+	used             int64
+	backed, occupied int64 // extents
+	tick             uint32
 
 	limit      extentID // first extent beyond the device
 	grows      bool     // the data file is extended on demand
@@ -62,7 +64,8 @@ func New(p *pager.Pager, state []byte, capacity int64) *Space {
 	for r := range decode(state) {
 		// The data may have moved to a smaller device.
 		r.backed &= s.withinLimit(len(s.regions))
-		s.regions = append(s.regions, r)
+		*s.change(uint64(len(s.regions))) = r
+		s.occupied += int64(bits.OnesCount64(r.occupied))
 		s.used += int64(r.used)
 		s.backed += int64(bits.OnesCount64(r.backed))
 	}
@@ -111,13 +114,17 @@ func End(state []byte) (end core.PBN) {
 	return end
 }
 
-// State is what the superblock keeps.
+// State is what the superblock keeps. It is valid until the next call.
 func (s *Space) State() []byte {
-	b := make([]byte, 0, len(s.regions)*RegionStateSize)
-	for _, r := range s.regions {
-		b = core.LE.AppendUint32(core.LE.AppendUint64(core.LE.AppendUint64(b, r.occupied), r.backed), r.used)
+	s.saved = append(s.saved, make([]byte, len(s.regions)*RegionStateSize-len(s.saved))...)
+	for i := range s.candidates.between(0, uint64(len(s.regions)), unsaved) {
+		r, b := &s.regions[i], s.saved[i*RegionStateSize:]
+		core.LE.PutUint64(b, r.occupied)
+		core.LE.PutUint64(b[8:], r.backed)
+		core.LE.PutUint32(b[16:], r.used)
+		s.candidates.remove(i, unsaved)
 	}
-	return b
+	return s.saved
 }
 
 // Used counts the blocks in use.
@@ -146,10 +153,19 @@ const (
 // Tick notes that a second has passed.
 func (s *Space) Tick() { s.tick++ }
 
-// touch notes a change to an extent's region and returns it, adding regions up to it.
+// change returns a region whose saved fields are about to change, adding regions up to it.
+func (s *Space) change(n uint64) *region {
+	for i := uint64(len(s.regions)); i <= n; i++ {
+		s.regions, s.candidates = append(s.regions, region{}), core.Extend(s.candidates, i/64)
+		s.candidates.add(i)
+	}
+	s.candidates.add(n)
+	return &s.regions[n]
+}
+
+// touch is change for a write or a discard in an extent.
 func (s *Space) touch(e extentID, discarded bool) *region {
-	s.regions = core.Extend(s.regions, e.region())
-	r := &s.regions[e.region()]
+	r := s.change(e.region())
 	if discarded && !r.trimmed {
 		r.due, r.trimmed = s.tick+ticksAfterDiscard, true
 	} else if !r.trimmed {
@@ -159,7 +175,7 @@ func (s *Space) touch(e extentID, discarded bool) *region {
 }
 
 func (s *Space) setBacked(e extentID, backed bool) {
-	if r := &s.regions[e.region()]; backed && r.backed&e.bit() == 0 {
+	if r := s.change(e.region()); backed && r.backed&e.bit() == 0 {
 		r.backed |= e.bit()
 		s.backed++
 	} else if !backed && r.backed&e.bit() != 0 {
@@ -181,11 +197,16 @@ func (s *Space) use(b core.PBN) bool {
 	}
 	p.SetWord(word, p.Word(word)|bit)
 	r := s.touch(e, false)
-	r.occupied |= e.bit()
+	if r.occupied&e.bit() == 0 {
+		r.occupied |= e.bit()
+		s.occupied++
+	}
+	if r.backed&e.bit() == 0 {
+		s.setBacked(e, true)
+	}
 	r.uncopied |= e.bit()
 	r.used++
 	s.used++
-	s.setBacked(e, true)
 	return true
 }
 
@@ -199,6 +220,7 @@ func (s *Space) free(b core.PBN, discarded bool) bool {
 	p.SetWord(word, p.Word(word)&^bit)
 	r := s.touch(e, discarded)
 	if p.Word(word) == 0 && e.inUse(p.Page) == (blockMask{}) {
+		s.occupied -= int64(bits.OnesCount64(r.occupied & e.bit()))
 		r.occupied &^= e.bit()
 	}
 	r.used--
@@ -249,8 +271,8 @@ func (s *Space) Matches(n uint64, want *pager.Page) (bool, error) {
 
 // Rebuild makes Matches true.
 func (s *Space) Rebuild(n uint64, want *pager.Page) error {
-	s.regions = core.Extend(s.regions, n)
-	r := s.regions[n].summing(want)
+	r := s.change(n).summing(want)
+	s.occupied += int64(bits.OnesCount64(r.occupied) - bits.OnesCount64(s.regions[n].occupied))
 	s.used += int64(r.used) - int64(s.regions[n].used)
 	s.backed += int64(bits.OnesCount64(r.occupied &^ r.backed))
 	r.backed |= r.occupied
