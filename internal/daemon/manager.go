@@ -85,17 +85,24 @@ func (m *manager) adoptVolumes() error {
 	}
 	m.stores.Sweep() // a stray local record may have been all that needed a store
 	m.migrations = &migration.Host{Pool: m.pool, Attach: host, Stores: m.stores, Catalog: catalog{m}, Log: m.log, Working: m.working}
-	var names []string
-	m.pool.AnyVolume(func(info dedup.VolumeInfo) bool { names = append(names, info.Name); return false })
-	slices.Sort(names)
-	for _, name := range names {
-		store, err := m.pool.Volume(name)
-		if err == nil {
-			_, err = m.adopt(store)
+	held := host.HeldNames()
+	var first, idle []string
+	m.pool.AnyVolume(func(info dedup.VolumeInfo) bool {
+		if held[info.Name] {
+			first = append(first, info.Name)
+		} else {
+			idle = append(idle, info.Name)
 		}
-		if err != nil {
-			return err
-		}
+		return false
+	})
+	if err = m.adoptNamed(first); err == nil && m.serving != nil {
+		err = m.serving.sockets.ServeAwaited()
+	}
+	if err == nil {
+		err = m.adoptNamed(idle)
+	}
+	if err != nil {
+		return err
 	}
 	if m.serving == nil {
 		return nil
@@ -109,6 +116,20 @@ func (m *manager) adoptVolumes() error {
 		}
 		return nil
 	})
+	return nil
+}
+
+func (m *manager) adoptNamed(names []string) error {
+	slices.Sort(names) // so that the listing only appends
+	for _, name := range names {
+		store, err := m.pool.Volume(name)
+		if err == nil {
+			_, err = m.adopt(store)
+		}
+		if err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -80,6 +80,9 @@ func (h *Host) HasRecords(info dedup.VolumeInfo) bool {
 	return h.mayHaveRecord(info.Serial) || h.registry.Knows(info.Name)
 }
 
+// HeldNames returns the names under which VMs may hold volumes.
+func (h *Host) HeldNames() map[string]bool { return h.registry.Names() }
+
 func (h *Host) mayHaveRecord(serial string) bool {
 	_, recorded := h.recorded.Load(serial)
 	return recorded || h.unlisted

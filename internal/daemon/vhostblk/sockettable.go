@@ -47,7 +47,7 @@ type Sockets struct {
 
 	// mu is taken after an attach.Volume's lock, and is not held while a server closes.
 	mu        sync.Mutex
-	dials     *dialWatcher   // set by Start
+	dials     *dialWatcher   // set by ServeAwaited
 	running   bool           // from Start to Stop
 	listening map[string]int // by serial; a volume has two sockets while it is renamed
 	reserved  int            // for volumes that are being made
@@ -57,7 +57,7 @@ type Sockets struct {
 	retry     *time.Timer    // nil unless the queue has had to wait
 }
 
-// NewSockets opens none before Start.
+// NewSockets opens none before ServeAwaited.
 func NewSockets(group layout.Group, log *zap.Logger) *Sockets {
 	return &Sockets{group: group, log: ratelog.New(log), volumeLog: log, listening: map[string]int{}}
 }
@@ -85,28 +85,48 @@ func (t *Sockets) shortage() error {
 	return last.err
 }
 
-// Start opens the sockets that were added so far: first those that VMs wait for,
-// and last those of snapshots. A shortage is no error.
-func (t *Sockets) Start() (err error) {
+// ServeAwaited opens those of the sockets added so far that VMs wait for, so that
+// they need not wait for the other volumes too. A shortage is no error.
+func (t *Sockets) ServeAwaited() (err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.dials, err = newDialWatcher(); err != nil {
 		return descriptors.Explain(err)
 	}
-	var writable, snapshots []*Socket
+	t.returning = slices.DeleteFunc(slices.Clone(t.queue), func(s *Socket) bool { return !s.volume.Awaited() })
+	return t.openReturningLocked()
+}
+
+func (t *Sockets) openReturningLocked() (failure error) {
+	for _, s := range t.returning {
+		if !s.listens() && t.roomLocked(1, 0) > 0 {
+			if failure = cmp.Or(failure, t.tryLocked(s)); s.listens() {
+				t.dequeueLocked(s)
+			}
+		}
+	}
+	return failure
+}
+
+// Start follows ServeAwaited, and opens the other sockets, last those of snapshots.
+// A shortage is no error.
+func (t *Sockets) Start() error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var awaited, writable, snapshots []*Socket
 	for _, s := range t.queue {
 		switch {
 		case s.volume.Awaited():
-			t.returning = append(t.returning, s)
+			awaited = append(awaited, s)
 		case s.snapshot:
 			snapshots = append(snapshots, s)
 		default:
 			writable = append(writable, s)
 		}
 	}
-	t.queue, t.running = slices.Concat(t.returning, writable, snapshots), true
+	t.queue, t.running = slices.Concat(awaited, writable, snapshots), true
 	t.starting.Store(true)
-	return t.fillLocked(max(startSockets, len(t.returning)+len(writable)))
+	return t.fillLocked(max(startSockets, len(awaited)+len(writable)))
 }
 
 func (t *Sockets) warnOfQueueLocked() {
@@ -188,13 +208,7 @@ func (t *Sockets) listenLocked(s *Socket) error {
 func (t *Sockets) fillLocked(most int) (failure error) {
 	defer t.retryLaterLocked()
 	headroom := t.headroomLocked()
-	for _, s := range t.returning {
-		if !s.listens() && t.roomLocked(1, 0) > 0 {
-			if failure = cmp.Or(failure, t.tryLocked(s)); s.listens() {
-				t.dequeueLocked(s)
-			}
-		}
-	}
+	failure = t.openReturningLocked()
 	room, opened := t.roomLocked(min(len(t.queue), most), headroom), 0
 	var failed []*Socket
 	for opened < room && opened+len(failed) < len(t.queue) {

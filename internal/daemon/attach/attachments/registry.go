@@ -231,6 +231,17 @@ func (r *Registry) Knows(name string) bool {
 	return len(r.entries[name]) > 0
 }
 
+// Names returns all that it Knows.
+func (r *Registry) Names() map[string]bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	names := map[string]bool{}
+	for name := range r.entries {
+		names[name] = true
+	}
+	return names
+}
+
 // Refuses reports whether Enter would turn some VM away from disk.
 func (r *Registry) Refuses(disk Disk) bool {
 	r.mu.Lock()
