@@ -46,7 +46,7 @@ func (m *manager) briefly() iter.Seq[*entry] {
 			used = append(used, v.entry)
 		}
 	}
-	chosen := append(held, used...)
+	chosen := slices.Concat(held, used)
 	chosen = chosen[:min(len(chosen), control.MaxBrief)]
 	slices.SortFunc(chosen, func(a, b *entry) int { return strings.Compare(a.name, b.name) })
 	return slices.Values(chosen)

@@ -58,8 +58,8 @@ func (l *Ledger) storeCatalog() {
 	})
 	for n := uint64(0); more; n++ {
 		_ = tx.Pager.Do(func() error {
-			if n, more = tx.Catalog.NextToStore(n); !more || tx.failure != nil || tx.Pager.Pinned() > tx.Pager.Budget() {
-				more = false
+			n, more = tx.Catalog.NextToStore(n)
+			if more = more && tx.failure == nil && tx.Pager.Pinned() <= tx.Pager.Budget(); !more {
 				return nil
 			}
 			return tx.Catalog.Store(n)
