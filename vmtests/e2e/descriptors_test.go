@@ -118,7 +118,7 @@ func (r rig) tryVM(volume string, queues int) *frontend.Disk {
 func TestShortageOfDescriptorsRefusesOnlyNewcomers(t *testing.T) {
 	r := newRig(t, "--metrics", "127.0.0.1:0")
 	r.setSoftLimit(lowLimit)
-	guest := r.create("running", smallDisk, frontend.Options{Queues: 4})
+	guest := r.create("running", smallDisk, frontend.Options{Queues: 1})
 	r.exercise(guest)
 
 	names := r.snapshots("running", "s", lowLimit.Sockets()-1)
