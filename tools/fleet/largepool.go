@@ -227,7 +227,7 @@ func (r *testHost) settle(ctx context.Context) (since time.Time, err error) {
 	return since, err
 }
 
-// largeDiskSize leaves ample room for the pool, which takes a twentieth of what it holds.
+// largeDiskSize leaves ample room for the pool, which takes a thirtieth of what it holds.
 func (b *bench) largeDiskSize() int64 { return max(diskSize, b.large.bytes()/5) }
 
 // onLarge is onHDD with a copy of the large pool. Its daemon runs during prepare,
