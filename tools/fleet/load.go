@@ -112,7 +112,7 @@ func underLoad(ctx context.Context, disks []*workload.Volume, job workload.Job, 
 	err := during(l)
 	stopping.Store(true)
 	running.Wait()
-	return l, errors.Join(append(errs, err)...)
+	return l, errors.Join(errors.Join(errs...), err)
 }
 
 // measureLoad returns what a load cost until during returned.
