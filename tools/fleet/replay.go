@@ -136,10 +136,13 @@ func (b *bench) replayOnPool(ctx context.Context, p replay, name string, pageCac
 		if err != nil {
 			return err
 		}
-		s, err = r.withMemoryUsed(s, memory.Private)
-		return err
+		if s, err = p.conclude(r, s, memory.Private); err != nil {
+			return err
+		}
+		// On a busy host, unmapping the RAM of so many takes longer than a daemon is given to stop.
+		return r.daemon.Kill()
 	})
-	return s, p.report(s, err)
+	return s, err
 }
 
 // replayOnPeers measures p on a qemu-storage-daemon for each VM, as each would have a QEMU.
@@ -157,24 +160,19 @@ func (b *bench) replayOnPeers(ctx context.Context, p replay, name string, prepar
 		if err != nil {
 			return err
 		}
-		s, err = r.withMemoryUsed(s, 0)
+		s, err = p.conclude(r, s, 0)
 		return err
 	})
-	return s, p.report(s, err)
+	return s, err
 }
 
-// withMemoryUsed gives s a value: private, and what the host's page cache holds of r's disk.
-func (r *testHost) withMemoryUsed(s sample, private int64) (sample, error) {
+// conclude prints s, and gives it the memory used as its value: private, and
+// what the host's page cache holds of r's disk.
+func (p replay) conclude(r *testHost, s sample, private int64) (sample, error) {
+	rig.Linef("%d VMs on %s: %.1f s of disk time in %.0f s, with %d seeks, %d flushes, %.0f MiB read and %.0f MiB written",
+		p.vms, s.Name, s.Disk.Busy.Seconds(), s.Seconds, s.Disk.Seeks, s.Disk.Flushes, toMiB(s.Disk.BytesRead), toMiB(s.Disk.BytesWritten))
 	cached, err := rig.CachedBytes(r.disk.Path)
 	return s.with(toMiB(private+cached), "MiB"), err
-}
-
-func (p replay) report(s sample, err error) error {
-	if err == nil {
-		rig.Linef("%d VMs on %s: %.1f s of disk time in %.0f s, with %d seeks, %d flushes, %.0f MiB read and %.0f MiB written",
-			p.vms, s.Name, s.Disk.Busy.Seconds(), s.Seconds, s.Disk.Seeks, s.Disk.Flushes, toMiB(s.Disk.BytesRead), toMiB(s.Disk.BytesWritten))
-	}
-	return err
 }
 
 func (p replay) asClones() fleet { return fleet{images: []string{p.images[0].Path}, guests: p.vms} }
