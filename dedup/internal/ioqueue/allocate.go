@@ -3,6 +3,7 @@ package ioqueue
 import (
 	"errors"
 
+	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/quota"
@@ -12,11 +13,31 @@ import (
 // bulkBytes is the size from which a write counts as sequential.
 const bulkBytes = 64 << 10
 
+// writeRun follows the blocks that a queue places.
+type writeRun struct {
+	last   core.LBN
+	blocks int // that each lay near the one before
+}
+
+// scattered notes a block, and reports whether it is unlikely to be read with those before it.
+func (r *writeRun) scattered(l core.LBN) bool {
+	if max(l, r.last)-min(l, r.last) > space.ExtentBlocks {
+		r.blocks = 0
+	}
+	r.last, r.blocks = l, r.blocks+1
+	return r.blocks <= bulkBytes/core.BlockSize
+}
+
 // wantPlace puts a slot in line for a free block.
 func (q *Queue) wantPlace(s *slot) {
 	s.style = space.Style{Flushing: q.flushes.flushing()}
 	if s.request.Length >= bulkBytes {
 		s.style.Layout = space.Sequential
+	}
+	s.cursor = &q.cursor
+	// Priming takes a cursor for itself, so those who flush keep their own.
+	if q.placed.scattered(s.lbn) && s.style == (space.Style{}) && q.engine.Store.Kind() == blockstore.DiskSeeks {
+		s.cursor = &q.engine.scattered
 	}
 	q.flushes.unflushed++
 	q.unplaced = append(q.unplaced, s)
@@ -44,7 +65,7 @@ func (q *Queue) placeAll(tx *ledger.Tx) {
 func (q *Queue) place(tx *ledger.Tx, s *slot) error {
 	err := tx.Failure()
 	if err == nil {
-		s.Place, err = tx.Space.Allocate(&q.cursor, s.style)
+		s.Place, err = tx.Space.Allocate(s.cursor, s.style)
 	}
 	if core.IsObstacle(err) {
 		return err
@@ -61,7 +82,7 @@ func (q *Queue) placeSlowly(batch []*slot) {
 	var err error
 	placed := 0
 	for ; placed < len(batch); placed++ {
-		if err = e.Ledger.Allocate(&q.cursor, func(tx *ledger.Tx) error { return q.place(tx, batch[placed]) }); err != nil {
+		if err = e.Ledger.Allocate(batch[placed].cursor, func(tx *ledger.Tx) error { return q.place(tx, batch[placed]) }); err != nil {
 			break
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/quota"
+	"vhost-dedup/dedup/internal/space"
 )
 
 // An Observer hears, within a transaction, where volumes are being used.
@@ -44,8 +45,10 @@ type Engine struct {
 
 	buffers     *bufferArena
 	sharedReads sharedReads
-	idle        chan *Queue  // kept for Run
-	working     atomic.Int32 // goroutines of all queues' workers
+	// scattered places the random writes of all queues together, so that they share a seek. It requires the ledger's lock.
+	scattered space.Cursor
+	idle      chan *Queue  // kept for Run
+	working   atomic.Int32 // goroutines of all queues' workers
 }
 
 // Start takes memory, which Free gives back.

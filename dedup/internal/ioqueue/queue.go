@@ -49,6 +49,7 @@ type Queue struct {
 	expedited   atomic.Bool
 	completions *diskio.Mailbox[completion]
 	cursor      space.Cursor // requires the ledger's lock
+	placed      writeRun
 
 	outstanding int
 	waiting     []*Request // with blocks that have no slot yet, from index head
@@ -133,7 +134,10 @@ func (q *Queue) Close() error {
 // retire follows drain. From then on nothing uses the queue's volume.
 func (q *Queue) retire() {
 	q.engine.Scheduler.Wait(&q.helpers)
-	q.engine.Ledger.Exclusive(func(tx *ledger.Tx) { tx.Space.Retire(&q.cursor) })
+	q.engine.Ledger.Exclusive(func(tx *ledger.Tx) {
+		tx.Space.Retire(&q.cursor)
+		tx.Space.Retire(&q.engine.scattered)
+	})
 }
 
 func (q *Queue) free() error {

@@ -47,6 +47,7 @@ type slotState struct {
 
 	fingerprint core.Fingerprint
 	style       space.Style
+	cursor      *space.Cursor
 	found       index.Finding // for the fingerprint
 	zero        bool          // the content to write is all zeros
 	collides    bool          // other content has its fingerprint
