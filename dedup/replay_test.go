@@ -82,3 +82,17 @@ func TestReplayNeedsNoCopies(t *testing.T) {
 		})
 	}
 }
+
+func TestDuplicateOfABlockThatARepairGaveUpIsAnErrorNotItsEarlierContent(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	write(t, v, 0, distinct(0, 5*blocks.PerPage))
+	assert.OK(t, r.ledger.Checkpoint())
+	write(t, v, 9000, distinct(0, 1)) // not flushed
+	r.rotPage(pager.Entries, 2)
+	r.rotPage(pager.Entries, 6)
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Fails(t, readError(r.volume("v"), 9000), ErrDamaged)
+}

@@ -14,6 +14,7 @@ func init() {
 		{"outdated runs believed", parts + "pager/runs.go", " || Generation(core.LE.Uint32(records.runsGeneration(v.number))) != v.generation", "", pager, "TestNodesOfAFewRunsAreNotReadAndOthersAre"},
 		{"outdated copies believed", parts + "pager/readahead.go", "v.generation == page.generation()", "v.offset >= 0", pool, simulation},
 		{"damaged copies believed", parts + "pager/copies.go", " || core.LE.Uint32(page[:]) != c.checksum(c.head, page)", "", pool, "TestReplayNeedsNoCopies"},
+		{"write undone because of a repair", parts + "ledger/replay.go", " && (!r.salvage || r.omitted[record.Block])", "", pool, "TestDuplicateOfABlockThatARepairGaveUpIsAnErrorNotItsEarlierContent"},
 		{"upgrade takes the last room", parts + "ledger/upgrade.go", "host.Room < upgradeRoom", "host.Room < 0", pool, "TestUpgradeWaitsForRoomAndForARepair"},
 	}...)
 }

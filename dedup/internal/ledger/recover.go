@@ -45,7 +45,7 @@ func (l *Ledger) Recover(data Data, how Recovery) error {
 	if err != nil {
 		return err
 	}
-	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}}
+	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
 	if r.missing, err = r.checkClaims(data, scanner, from); err != nil {
 		return err
 	}

@@ -28,6 +28,7 @@ type replay struct {
 	at       journal.Point // before the record being applied
 	renamed  map[core.BlockID]core.BlockID
 	given    map[core.BlockID]bool // by renaming; a record that names one means another block
+	omitted  map[core.BlockID]bool // a record that stored or moved it was left out
 	diverged bool
 	undone   []undoneWrite
 }
@@ -83,6 +84,7 @@ func (r *replay) replay(record *journal.Record) error {
 			return err
 		}
 	case r.at.Position >= r.synced && blocks.ClaimsData(record) && r.missing[claim{record.Location, record.Fingerprint}]:
+		r.omitted[record.Block] = true
 		r.leaveOut(record)
 		return nil
 	case blocks.ClaimsData(record) && !r.Space.Contains(record.Location.PBN()):
@@ -135,6 +137,8 @@ func (r *replay) store(record *journal.Record) error {
 
 // refer applies a record that names a stored block, if that is the one it meant.
 func (r *replay) refer(record *journal.Record) error {
+	// A write may be undone for want of what another was to store, but not of what a repair has given up.
+	undoable := r.at.Position >= r.synced && (!r.salvage || r.omitted[record.Block])
 	foreign := r.given[record.Block]
 	if id, ok := r.renamed[record.Block]; ok {
 		record.Block, foreign = id, false
@@ -143,10 +147,10 @@ func (r *replay) refer(record *journal.Record) error {
 	if err != nil {
 		return err
 	}
-	prefix, unsynced := core.Prefix(record.Fingerprint), r.at.Position >= r.synced
+	prefix := core.Prefix(record.Fingerprint)
 	meant := e.Refs > 0 && !foreign && (prefix == 0 || prefix == core.Prefix(e.Fingerprint))
 	switch {
-	case meant && unsynced && record.Kind == journal.Share && e.Flags&blocks.Damaged != 0:
+	case meant && undoable && record.Kind == journal.Share && e.Flags&blocks.Damaged != 0:
 		r.leaveOut(record) // the write that was to repair the block is missing
 	case meant && record.Kind == journal.SetBlock && !blocks.ClaimsData(record):
 		// It only marks the block, which an undone move may have left elsewhere.
@@ -158,10 +162,10 @@ func (r *replay) refer(record *journal.Record) error {
 		return r.apply(record)
 	case !r.lenient():
 		return core.Damagef("the journal names block %d, which has other content", record.Block)
-	case unsynced || record.Kind == journal.SetBlock:
+	case undoable || record.Kind == journal.SetBlock:
 		r.leaveOut(record)
 	default:
-		// The write was durable, so the content before it would be a wrong answer.
+		// The write stands, so the content before it would be a wrong answer.
 		if v := r.Catalog.Get(record.Volume); v != nil {
 			r.diverged = true
 			return r.point(v, record.LBN, maps.Lost)
