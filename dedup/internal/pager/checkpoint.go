@@ -25,11 +25,14 @@ type Checkpoint struct {
 	generation Generation
 	pages      []frozenPage // that are yet to be written
 	deltas     deltas       // that are yet to be applied
-	changed    [Tables]bool
-	unwaited   int64 // bytes, towards writeOutBytes
-	lastWrite  int64 // where it ended
-	buffer     []byte
-	copied     bool // buffer has the first batch of pages, perhaps as their only frozen version
+	// later are the dirty pages that it has yet to take. Writing a page changes them, in this order, so each
+	// list is complete when its turn comes. It takes each once: a second writing would hit the slot that counts.
+	later     []*[]frameID
+	changed   [Tables]bool
+	unwaited  int64 // bytes, towards writeOutBytes
+	lastWrite int64 // where it ended
+	buffer    []byte
+	copied    bool // buffer has the first batch of pages, perhaps as their only frozen version
 }
 
 type frozenPage struct {
@@ -42,6 +45,7 @@ type frozenPage struct {
 // Freeze begins a checkpoint. No page on disk may have its generation yet.
 func (p *Pager) Freeze(g Generation) *Checkpoint {
 	c := &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty), deltas: p.deltas}
+	c.later = []*[]frameID{&p.derived, &p.directory}
 	p.frozen, p.deltas, p.running = p.frozen+len(c.deltas), deltas{}, c
 	p.round = p.round%math.MaxUint8 + 1
 	return c
@@ -71,9 +75,8 @@ func (c *Checkpoint) Write() (states [Tables]State, err error) {
 	if err := c.applyDeltas(); err != nil {
 		return states, err
 	}
-	// Writing a page changes these, in this order, so each is complete when its turn comes.
-	for _, frames := range []*[]frameID{&p.derived, &p.directory} {
-		p.locked(func() { c.pages = p.freeze(frames) })
+	for len(c.later) > 0 {
+		p.locked(func() { c.pages, c.later = p.freeze(c.later[0]), c.later[1:] })
 		if err := c.writeAll(); err != nil {
 			return states, err
 		}
