@@ -9,9 +9,11 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path/filepath"
 	"slices"
 	"strings"
 
+	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/journal"
@@ -78,6 +80,14 @@ func IsMetadata(name string) bool {
 		slices.Contains(pager.Names[:], name) || slices.Contains(superblock.Names[:], name)
 }
 
+// leadsToMetadata sees through links, and through other paths to the directory.
+func (f *Files) leadsToMetadata(path string) bool {
+	resolved, _ := f.realData(path)
+	return slices.ContainsFunc([]string{filepath.Base(path), filepath.Base(resolved)}, func(name string) bool {
+		return IsMetadata(name) && f.sameFile(path, name)
+	})
+}
+
 // Open takes over dir. A pool that it refuses is left untouched.
 func Open(dir diskio.FS, o Options) (*Files, error) {
 	f := &Files{dir: dir}
@@ -134,7 +144,12 @@ func (f *Files) open(o Options) (err error) {
 		return err
 	}
 	// The upgrade is the next superblock. All other files stay as they are.
-	if f.Upgraded = f.Super.Version < superblock.Version; f.Super.Version == 1 {
+	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
+		if err := f.widenFormer(); err != nil {
+			return err
+		}
+	}
+	if f.Super.Version == 1 {
 		if err := pager.ReserveDirectory(f.Tables, f.Super.Tables); err != nil {
 			return fmt.Errorf("its format cannot be upgraded, and is unchanged: %w", err)
 		}
@@ -178,7 +193,7 @@ func (f *Files) findData(o Options) (path string, err error) {
 }
 
 func (f *Files) openData(path string, o Options) (err error) {
-	if IsMetadata(path) {
+	if f.leadsToMetadata(path) {
 		return fmt.Errorf("%w: this release keeps metadata in %q; give the data another name", ErrDataMissing, path)
 	}
 	if f.Device, err = f.dir.OpenDevice(path, false); err != nil {
@@ -229,7 +244,7 @@ func (f *Files) openTables(create, createDerived bool) (err error) {
 		// The tables that each format lacks come last.
 		create = create || t == pager.Locations && f.Super.Version == 1 || t == pager.Entries && f.Super.Version == 2
 		switch {
-		case slices.Contains(formerTables, t) && f.Super.Former.Empty():
+		case slices.Contains(formerTables, t) && f.Super.Former.Empty() && f.Super.Version == superblock.Version:
 		case t == pager.Blocks || t == pager.Entries || t == pager.Maps || t == pager.Catalog:
 			f.Tables[id], err = f.openNeeded(name, create)
 		default:
@@ -239,8 +254,19 @@ func (f *Files) openTables(create, createDerived bool) (err error) {
 			return err
 		}
 	}
-	f.Copies, _ = f.OpenHint(HintPrefix + "pages")
+	if copies, err := f.OpenHint(HintPrefix + "pages"); err == nil {
+		f.Copies = sparing{copies, f.dir}
+	}
 	return nil
+}
+
+// widenFormer adds the IDs that an earlier format has set space aside for. Its journal may
+// use some that its checkpoint does not, and a full filesystem has no other space for them.
+func (f *Files) widenFormer() error {
+	size, err := f.Tables[pager.Blocks].Size()
+	end := core.BlockID(min(pager.PagesIn(size)*blocks.FormerPerPage, 1<<core.NumberBits))
+	f.Super.Former.To = max(f.Super.Former.To, end)
+	return err
 }
 
 var formerTables = []pager.Table{pager.Blocks, pager.Locations}
@@ -293,6 +319,9 @@ func (f *Files) create(o Options) (err error) {
 	}
 	if f.Device, err = f.dir.OpenDevice(f.Super.DataPath, true); err != nil {
 		return err
+	}
+	if f.leadsToMetadata(f.Super.DataPath) {
+		return fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", core.ErrInvalid, f.Super.DataPath)
 	}
 	if err := f.checkNewData(o.Force); err != nil {
 		return fmt.Errorf("cannot use %s: %w", f.Super.DataPath, err)

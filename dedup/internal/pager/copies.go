@@ -1,6 +1,8 @@
 package pager
 
 import (
+	"errors"
+
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 )
@@ -98,7 +100,10 @@ func (c *Copies) Write(room bool) error {
 			page := (*Page)(rest[i*core.BlockSize:])
 			core.LE.PutUint32(page[:], c.checksum(at, page))
 		}
-		if _, err := c.file.WriteAt(rest[:n*core.BlockSize], int64(at%ringPages)*core.BlockSize); err != nil {
+		if _, err := c.file.WriteAt(rest[:n*core.BlockSize], int64(at%ringPages)*core.BlockSize); errors.Is(core.AsNoSpace(err), core.ErrNoSpace) {
+			c.Discard()
+			return nil
+		} else if err != nil {
 			return err
 		}
 		rest, at = rest[n*core.BlockSize:], at+CopyPosition(n)

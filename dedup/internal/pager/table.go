@@ -78,6 +78,9 @@ const (
 	groupBytes = 2 * GroupPages * core.BlockSize
 )
 
+// PagesIn counts the pages that a table's file of this size has slots for.
+func PagesIn(size int64) uint64 { return uint64(core.CeilDiv(size, groupBytes)) * GroupPages }
+
 // State is what the superblock keeps of a table.
 type State struct {
 	Written core.Bitset `json:"written"` // other pages read as zeros
