@@ -5,9 +5,11 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/superblock"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -41,4 +43,16 @@ func TestKilledPoolOfFormat2IsUpgradedOnAFullFilesystem(t *testing.T) {
 	expect(t, r.volume("v"), int64(before), distinct(before, after))
 	discard(t, r.volume("v"), int64(before), after)
 	r.close()
+}
+
+func TestUpgradeWaitsForRoomBesideADevice(t *testing.T) {
+	r := newRig(t, Options{}, func(r *rig) {
+		assert.OK(t, assert.Must(r.disk.Open(fakedisk.BlockDevice, true)).Allocate(0, 16<<20))
+		f := assert.Must(files.Open(r.disk, files.Options{Create: true, Data: fakedisk.BlockDevice, JournalSize: r.limits.journalSize}))
+		assert.OK(t, f.Close())
+	}, inFormerTables)
+	write(t, r.create("v"), 0, distinct(0, 10))
+	r.disk.SetRoom(2 << 20)
+	r.finishUpgrade()
+	assert.Equal(t, "what is yet to be moved", r.meta().Blocks.Former(), blocks.Former{To: blocks.RangeIDs})
 }

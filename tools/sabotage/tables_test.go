@@ -15,6 +15,6 @@ func init() {
 		{"outdated copies believed", parts + "pager/readahead.go", "v.generation == page.generation()", "v.offset >= 0", pool, simulation},
 		{"damaged copies believed", parts + "pager/copies.go", " || core.LE.Uint32(page[:]) != c.checksum(c.head, page)", "", pool, "TestReplayNeedsNoCopies"},
 		{"write undone because of a repair", parts + "ledger/replay.go", " && (!r.salvage || r.omitted[record.Block])", "", pool, "TestDuplicateOfABlockThatARepairGaveUpIsAnErrorNotItsEarlierContent"},
-		{"upgrade takes the last room", parts + "ledger/upgrade.go", "host.Room < upgradeRoom", "host.Room < 0", pool, "TestUpgradeWaitsForRoomAndForARepair"},
+		{"upgrade takes the last room", parts + "ledger/upgrade.go", "room < upgradeRoom", "room < 0", pool, "TestUpgradeWaitsForRoomAndForARepair"},
 	}...)
 }

@@ -69,8 +69,7 @@ func (u *upgrade) run() background.Next {
 }
 
 func (u *upgrade) checkRoom() error {
-	device := u.ledger.files.Device
-	if host, err := device.Space(); err == nil && !device.Mode().Block && host.Room < upgradeRoom {
+	if room, err := u.ledger.files.Room(); err == nil && room < upgradeRoom {
 		return core.ErrNoSpace
 	}
 	return nil
