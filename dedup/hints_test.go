@@ -11,7 +11,7 @@ import (
 
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
-	"vhost-dedup/dedup/internal/hints"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
@@ -318,7 +318,7 @@ func TestChangesThatOutrunTheirSavingAreNotLost(t *testing.T) {
 
 func TestHintsLeaveANearlyFullFilesystemToThePool(t *testing.T) {
 	r := hintRig(t)
-	r.disk.SetRoom(hints.LeftFree)
+	r.disk.SetRoom(files.LeftFree)
 	for round := range 2 {
 		write(t, r.volume("v"), 0, distinct((100+round)*mib, 10))
 		r.saveHints()

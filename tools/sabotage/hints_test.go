@@ -16,7 +16,7 @@ func init() {
 		{"saved changes undo newer ones", load, "k.index.Redo(done, 1024)", "k.index.Unsaved()", pool, "TestChangesWhileTheIndexLoadsOutlastOlderOnes"},
 		{"overflow of the index's changes unnoticed", parts + "index/changes.go", "c.overflowed = true", "", pool, "TestChangesThatOutrunTheirSavingAreNotLost"},
 		{"hints' log never shortened", save, "left >= 0 || k.log.head.Debt >= k.imageCost()", "left >= 0", pool, "TestLogStaysShortHoweverMuchChanges"},
-		{"hints fill the filesystem", log, "room-bytes < LeftFree", "room-bytes < 0", pool, "TestHintsLeaveANearlyFullFilesystemToThePool"},
+		{"hints fill the filesystem", log, "room-bytes < files.LeftFree", "room-bytes < 0", pool, "TestHintsLeaveANearlyFullFilesystemToThePool"},
 		{"more memory left unused", load, "err == nil && k.outgrown(tx)", "false", pool, "TestIndexFollowsTheMemoryThatItIsGiven"},
 		{"zones since the last save forgotten", load, "k.Compactor.NoteWrite(tx, r.Volume, r.LBN)", "", pool, "TestWhatAnEarlierRunLeftIsCompacted"},
 		{"full pool scanned for each batch", parts + "compact/evacuate.go", "!r.thorough && stored > passRatio*needed", "stored < 0", pool, "TestBackgroundDoesNotScanAFullPoolToOrderALittleOfIt"},

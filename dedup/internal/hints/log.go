@@ -10,6 +10,7 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/index"
 	"vhost-dedup/dedup/internal/journal"
 )
@@ -231,15 +232,11 @@ func (l *log) append(kind frameKind, frame []byte) (at int64, err error) {
 	return at, err
 }
 
-// LeftFree is what hints never take of their filesystem. It is more than the pool's
-// reserve for freeing space, and that for its metadata.
-const LeftFree = 320 << 20
-
 var errNoRoom = fmt.Errorf("%w: the pool's filesystem is nearly full", core.ErrNoSpace)
 
 func (l *log) checkRoom(bytes int64) error {
 	room, err := l.dir.Room()
-	if err == nil && room-bytes < LeftFree {
+	if err == nil && room-bytes < files.LeftFree {
 		return errNoRoom
 	}
 	return err
