@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -59,16 +60,36 @@ func TestOldHostsCopyOutlastsAnOwnerThatIsNotFilledIn(t *testing.T) {
 	b.must(target.Verify())
 }
 
-func TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy(t *testing.T) {
+// takeBackFromStuckOwner brings a volume back to the host that has its only sound blocks.
+func takeBackFromStuckOwner(t *testing.T, meanwhile func(a storeRig)) (a storeRig, v *workload.Volume, repair func()) {
+	t.Helper()
 	a, b, v := twoHosts(t)
 	a.must(v.Fill(nil))
 	a.quit(v)
 	a.cli("volume", "send", "disk")
-	repair := a.damagePacks()
+	repair = a.damagePacks()
 	b.cli("volume", "take-over", "disk")
 	b.cli("volume", "resize", "disk", "+1M")
+	meanwhile(a)
 	a.persist("the volume comes back", "volume", "take-over", "disk")
+	return a, v, repair
+}
+
+func TestTakingBackFromAnOwnerThatIsStuckFillsFromTheOldCopy(t *testing.T) {
+	a, v, _ := takeBackFromStuckOwner(t, func(storeRig) {})
+	a.eventually("the old copy goes", func() bool { return a.names() == "disk" })
+	a.cli("volume", "clone", "disk", "whole")
+	a.cli("volume", "resize", "whole", "2M", "--force")
+	a.must(a.attach("whole", v.Blocks, frontend.Options{}).Verify())
+}
+
+func TestTakingBackFromAnOwnerThatIsStuckKeepsTheWholeCopy(t *testing.T) {
+	// Without its cache of the store, a host cannot tell that it has the blocks.
+	a, v, repair := takeBackFromStuckOwner(t, func(a storeRig) {
+		a.must(errors.Join(a.daemon.Stop(), os.RemoveAll(filepath.Join(a.daemon.Pool, "store-cache")), a.daemon.Start(a.Context())))
+	})
 	a.killAndStart()
+	a.eventually("the fill fails", func() bool { return strings.Contains(a.daemon.Log(), "the stale copy that it has replaced is kept") })
 	a.cli("volume", "clone", "disk.until-filled", "whole")
 	a.must(a.attach("whole", v.Blocks, frontend.Options{}).Verify())
 
