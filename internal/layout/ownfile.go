@@ -25,6 +25,9 @@ var superblocks = []string{"superblock.0", "superblock.1"}
 // dottedFiles are those of format 3 that have a dot in their names.
 var dottedFiles = []string{"blocks.entries", "blocks.parity", "maps.runs", "volumes.catalog"}
 
+// formerTables are gone from a pool of format 3, which deletes any file by their names.
+var formerTables = []string{"blocks", "locations"}
+
 // hintPrefix begins the names of the files that a pool can do without.
 const hintPrefix = "hints."
 
@@ -104,7 +107,7 @@ func poolHolding(path string) string {
 		return ""
 	}
 	if name == recordName || name == runName || slices.Contains(superblocks, name) || slices.Contains(dottedFiles, name) ||
-		strings.HasPrefix(name, hintPrefix) || filepath.Ext(name) == "" && exists(path) {
+		slices.Contains(formerTables, name) || strings.HasPrefix(name, hintPrefix) || filepath.Ext(name) == "" && exists(path) {
 		return dir
 	}
 	return ""

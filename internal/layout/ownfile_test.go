@@ -25,3 +25,22 @@ func TestPlaceOfTheSocketsIsKeptBeforeTheyExist(t *testing.T) {
 	}
 	assert.OK(t, RefusePoolFile(pool, filepath.Join(pool, "run.img")))
 }
+
+// Opening a pool deletes whatever has these names.
+func TestNamesOfFormerTablesAreKeptAfterTheyAreGone(t *testing.T) {
+	pool := t.TempDir()
+	assert.OK(t, os.WriteFile(filepath.Join(pool, superblocks[0]), nil, 0o600))
+	for _, name := range []string{"blocks", "locations"} {
+		path := filepath.Join(pool, name)
+		if RefusePoolFile(pool, path) == nil {
+			t.Errorf("an image may be named %q", name)
+		}
+		if RefuseAsData(t.TempDir(), path) == nil {
+			t.Errorf("another pool's data may be named %q", name)
+		}
+		if RefuseAsDestination(t.TempDir(), path) == nil {
+			t.Errorf("another pool's data may move to %q", name)
+		}
+		assert.OK(t, RefusePoolFile(pool, path+".img"))
+	}
+}
