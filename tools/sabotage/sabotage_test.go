@@ -128,7 +128,7 @@ var sabotages = []sabotage{
 	{"index without a budget", parts + "index/table.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
 	{"index never rebuilt", parts + "hints/load.go", "idSpan{blocks.FirstID, tx.Blocks.End()}, tx", "idSpan{}, tx", pool, "TestIndexIsRebuiltInTheBackground"},
 	{"pages never evicted", parts + "pager/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},
-	{"dirty pages without a limit", parts + "ledger/checkpoint.go", " || tx.Pager.Pinned() > tx.Pager.Budget()*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},
+	{"dirty pages without a limit", parts + "ledger/checkpoint.go", " || tx.Pager.Changed() > tx.Pager.Budget()*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},
 	{"unsynced data without a limit", parts + "ledger/tx.go", "tx.backlog() > 4*tx.Limits.SyncBlocks", "false", pool, "TestUnsyncedDataIsBounded"},
 
 	// A command harms only what it names.

@@ -18,9 +18,9 @@ func (tx *Tx) checkpointDue() bool {
 	return tx.Journal.HalfFull() || tx.catalogDue() || tx.Blocks.Work > tx.Limits.CheckpointWork || tx.Pager.Dirty() > tx.Pager.Budget()*5/8
 }
 
-// checkpointOverdue reports whether changes must wait for one.
+// checkpointOverdue reports whether changes must wait for one. Replay then fits the same memory.
 func (tx *Tx) checkpointOverdue() bool {
-	return tx.Journal.NearlyFull() || tx.Blocks.Work > 2*tx.Limits.CheckpointWork || tx.Pager.Pinned() > tx.Pager.Budget()*7/8
+	return tx.Journal.NearlyFull() || tx.Blocks.Work > 2*tx.Limits.CheckpointWork || tx.Pager.Changed() > tx.Pager.Budget()*7/8
 }
 
 // Checkpoint takes one, after any that is running.

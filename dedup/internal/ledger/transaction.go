@@ -55,7 +55,7 @@ func (l *Ledger) Do(attempt func(*Tx) error) error {
 	}
 }
 
-// awaitCheckpoint does not wait for the end of one that is running, since that frees pages all along.
+// awaitCheckpoint does not wait for the end of one that is running, since that may free the pages that matter sooner.
 func (l *Ledger) awaitCheckpoint() error {
 	if !l.checkpointMu.TryLock() {
 		if l.scheduler.Rest(checkpointPoll) {

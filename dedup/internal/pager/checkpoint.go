@@ -23,6 +23,7 @@ const (
 type Checkpoint struct {
 	pager      *Pager
 	generation Generation
+	unchanged  int          // of its pages, since it began
 	pages      []frozenPage // that are yet to be written
 	deltas     deltas       // that are yet to be applied
 	// later are the dirty pages that it has yet to take. Writing a page changes them, in this order, so each
@@ -47,6 +48,7 @@ func (p *Pager) Freeze(g Generation) *Checkpoint {
 	c := &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty), deltas: p.deltas}
 	c.later = []*[]frameID{&p.derived, &p.directory}
 	p.frozen, p.deltas, p.running = p.frozen+len(c.deltas), deltas{}, c
+	c.unchanged = len(c.pages)
 	p.round = p.round%math.MaxUint8 + 1
 	return c
 }

@@ -162,6 +162,15 @@ func (p *Pager) Dirty() int { return len(p.dirty) + len(p.derived) + len(p.direc
 // change only while they are within the budget.
 func (p *Pager) Pinned() int { return p.Dirty() + p.frozen }
 
+// Changed counts the pages that replay would have to hold: those that have changed since the last
+// checkpoint that is whole.
+func (p *Pager) Changed() int {
+	if p.running == nil {
+		return p.Pinned()
+	}
+	return max(p.Pinned(), p.Dirty()+p.running.unchanged)
+}
+
 // Evictions changes whenever a Ref may have become invalid.
 func (p *Pager) Evictions() uint64 { return p.evictions }
 
@@ -322,6 +331,9 @@ func (p *Pager) markDirty(id frameID) {
 	p.NoteNeeded(Ref{&p.pages[id], id})
 	f := &p.frames[id]
 	f.madeUp = false
+	if c := p.running; c != nil && c.unchanged > 0 && (f.state != clean || p.pages[id].generation() == c.generation) {
+		c.unchanged--
+	}
 	switch f.state {
 	case frozen:
 		f.shadow = p.vacate()

@@ -174,3 +174,21 @@ func TestSpacePromisedWhileAloneGoesToPagesInUseFirst(t *testing.T) {
 	assert.Equal(t, "spare and used have space", [2]bool{p.Reserved(pager.Maps, spare), p.Reserved(pager.Maps, used)}, [2]bool{false, true})
 	assert.OK(t, p.Checkpoint())
 }
+
+func TestPagesCountAsChangedUntilTheirCheckpointIsWhole(t *testing.T) {
+	p := fakepager.New(t, 100)
+	for n := range uint64(10) {
+		set(p, n, 1)
+	}
+	changed := 0
+	p.Disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Write && name == pager.Names[pager.Directory] { // the ten are written
+			set(p, 9, 2)
+			set(p, 10, 2)
+			changed = p.Changed()
+		}
+		return nil
+	})
+	assert.OK(t, p.Checkpoint())
+	assert.Equal(t, "during the checkpoint, and after it", [...]int{changed, p.Changed()}, [...]int{11, 2})
+}
