@@ -3,7 +3,10 @@ package dedup
 import (
 	"errors"
 	"io/fs"
+	"slices"
+	"sync"
 	"testing"
+	"time"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
@@ -103,4 +106,31 @@ func TestUpgradeNotesTheRunsOfTheMaps(t *testing.T) {
 	r.rotPage(pager.Maps, r.node(r.volume("v"), 0, 0, leaves-1))
 	r.powerCut()
 	expect(t, r.volume("v"), (leaves-1)*maps.Ways, distinct(leaves-1, 1))
+}
+
+func TestReplayOfAnEarlierFormatReadsItsPagesTogether(t *testing.T) {
+	r := newRig(t, Options{}, func(r *rig) { r.limits.Preload = true }, inFormerTables)
+	write(t, r.create("v"), 0, distinct(0, 600))
+	assert.OK(t, r.ledger.Checkpoint())
+	write(t, r.volume("v"), 300, distinct(1000, 1))
+	r.kill()
+
+	locations := make(chan struct{})
+	asked := sync.OnceFunc(func() { close(locations) })
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		switch {
+		case call == fakedisk.Read && name == pager.Names[pager.Locations]:
+			asked()
+		case call == fakedisk.Read && name == pager.Names[pager.Blocks]:
+			select {
+			case <-locations:
+			case <-time.After(time.Minute):
+				t.Error("a block's location is read only after its entry")
+			}
+		}
+		return nil
+	})
+	r.open()
+	expect(t, r.volume("v"), 299, slices.Concat(distinct(299, 1), distinct(1000, 1), distinct(301, 1)))
+	audit(t, r.Pool)
 }

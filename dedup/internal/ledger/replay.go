@@ -41,10 +41,12 @@ type undoneWrite struct {
 }
 
 func (r *replay) run(scanner *journal.Scanner, from journal.Point) error {
+	preloader := r.ledger.newPreloader()
 	for f, err := range scanner.Frames(from) {
 		if err != nil {
 			return err
 		}
+		preloader.before(f.Start)
 		r.at = f.Start
 		for record, err := range f.Records() {
 			if err == nil && (r.at.Position != from.Position || r.at.Skip >= from.Skip) {

@@ -47,6 +47,8 @@ type fetched struct {
 	waited  bool // for another loader that was reading it ahead
 }
 
+func byKey(a, b *fetched) int { return cmp.Compare(a.key, b.key) }
+
 // load brings a page into memory from wherever that takes no waiting.
 func (p *Pager) load(k key) (Ref, error) {
 	t, n := p.tables[k.table()], k.number()
@@ -144,7 +146,7 @@ const patience = 500 * time.Millisecond
 // fetch reads pages, and others around them that are likely to be needed. It leaves
 // out, once, a page that another loader brings meanwhile.
 func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
-	slices.SortFunc(wanted, func(a, b *fetched) int { return cmp.Compare(a.key, b.key) })
+	slices.SortFunc(wanted, byKey)
 	for len(wanted) > 0 {
 		var w *window
 		var other <-chan struct{}
@@ -243,6 +245,10 @@ func (p *Pager) do(l *loader, attempt func() error) error {
 // that it lacks then. It promises nothing. The caller lacks the lock.
 func (p *Pager) Preload(probe func()) {
 	const rounds = 3 // a node, an entry, and a page of the directory
+	if p.Alone {
+		p.Alone = false // or the probe would read each page itself
+		defer func() { p.Alone = true }()
+	}
 	for range rounds {
 		var l loader
 		p.locked(func() {
@@ -254,7 +260,7 @@ func (p *Pager) Preload(probe func()) {
 			return
 		}
 		var reading sync.WaitGroup
-		for _, f := range l.wanted[:min(len(l.wanted), p.budget/8)] {
+		for _, f := range slices.SortedFunc(slices.Values(l.wanted[:min(len(l.wanted), p.budget/8)]), byKey) {
 			p.light <- struct{}{}
 			reading.Go(func() {
 				defer func() { <-p.light }()
