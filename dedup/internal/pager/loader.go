@@ -49,6 +49,11 @@ type fetched struct {
 
 func byKey(a, b *fetched) int { return cmp.Compare(a.key, b.key) }
 
+// beginsSeveral reports whether the first two of some sorted pages are of one group.
+func beginsSeveral(sorted []*fetched) bool {
+	return len(sorted) > 1 && sorted[1].key.group() == sorted[0].key.group()
+}
+
 // load brings a page into memory from wherever that takes no waiting.
 func (p *Pager) load(k key) (Ref, error) {
 	t, n := p.tables[k.table()], k.number()
@@ -153,7 +158,7 @@ func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
 		f := wanted[0]
 		locked(func() {
 			if other = p.ahead.awaited(f.key); other == nil || f.waited {
-				w = p.plan(f, len(wanted) > 1 && wanted[1].key.group() == f.key.group())
+				w = p.plan(f, beginsSeveral(wanted))
 			}
 		})
 		if w == nil {
@@ -244,11 +249,12 @@ func (p *Pager) do(l *loader, attempt func() error) error {
 // Preload brings into memory, several at a time, the pages that probe lacks, and again those
 // that it lacks then. It promises nothing. The caller lacks the lock.
 func (p *Pager) Preload(probe func()) {
-	const rounds = 3 // a node, an entry, and a page of the directory
+	const rounds = 8 // four nodes, their runs, an entry, and the directory's pages for those
 	if p.Alone {
 		p.Alone = false // or the probe would read each page itself
 		defer func() { p.Alone = true }()
 	}
+	var before []*fetched
 	for range rounds {
 		var l loader
 		p.locked(func() {
@@ -256,20 +262,23 @@ func (p *Pager) Preload(probe func()) {
 			probe()
 			p.loader = nil
 		})
-		if len(l.wanted) < 2 {
+		wanted := slices.SortedFunc(slices.Values(l.wanted[:min(len(l.wanted), p.budget/8)]), byKey)
+		// What is still missing is damaged, or on its way for another.
+		if len(wanted) == 0 || slices.EqualFunc(wanted, before, func(a, b *fetched) bool { return a.key == b.key }) {
 			return
 		}
+		before = wanted
 		var reading sync.WaitGroup
-		for _, f := range slices.SortedFunc(slices.Values(l.wanted[:min(len(l.wanted), p.budget/8)]), byKey) {
+		for i, f := range wanted {
 			p.light <- struct{}{}
+			var w *window
+			p.locked(func() {
+				if p.find(f.key) == 0 && p.ahead.awaited(f.key) == nil {
+					w = p.plan(f, beginsSeveral(wanted[i:]))
+				}
+			})
 			reading.Go(func() {
 				defer func() { <-p.light }()
-				var w *window
-				p.locked(func() {
-					if p.find(f.key) == 0 && p.ahead.awaited(f.key) == nil {
-						w = p.plan(f, false)
-					}
-				})
 				if w != nil {
 					p.readWindow(w, []*fetched{f}, p.locked)
 				}

@@ -58,3 +58,15 @@ func TestPreloadLeavesNothingToRead(t *testing.T) {
 		assert.True(t, "it is in memory", p.Peek(pager.Packs, n) != nil)
 	}
 }
+
+func TestPreloadReadsEachGroupOnce(t *testing.T) {
+	const groups = 3
+	p := coldTable(t, 2048, groups*pager.GroupPages, 1)
+	reads := countReads(p, pager.Packs)
+	p.Preload(func() {
+		for _, n := range []uint64{70, 9, 140, 30, 100, 150} {
+			_, _ = p.Get(pager.Packs, n)
+		}
+	})
+	assert.Equal(t, "reads", *reads, groups)
+}

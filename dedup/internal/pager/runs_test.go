@@ -2,6 +2,7 @@ package pager_test
 
 import (
 	"math/rand/v2"
+	"sync"
 	"testing"
 
 	"vhost-dedup/dedup/internal/maps"
@@ -13,9 +14,12 @@ import (
 
 // countReads counts the requests to a table's file from now on.
 func countReads(p *fakepager.Pager, t pager.Table) *int {
+	var mu sync.Mutex
 	reads := new(0)
 	p.Disk.SetHook(func(call fakedisk.Call, name string) error {
 		if call == fakedisk.Read && name == pager.Names[t] {
+			mu.Lock()
+			defer mu.Unlock()
 			*reads++
 		}
 		return nil
