@@ -225,6 +225,35 @@ func TestChangesWhileTheIndexLoadsOutlastOlderOnes(t *testing.T) {
 	assert.True(t, "the index has the stored blocks, and no others", s.IndexReady && s.IndexEntries == s.PhysicalBlocks && r.unindexed() == 0)
 }
 
+func TestLoadOfTheIndexGivesWayToReadsUntilItIsNeeded(t *testing.T) {
+	const patience = 20
+	for name, need := range map[string]func(*rig){
+		"a write": func(r *rig) { write(t, r.volume("v"), 0, distinct(1<<20, 1)) },
+		"a wait": func(r *rig) {
+			ctx, cancel := context.WithCancel(t.Context())
+			cancel()
+			assert.Fails(t, r.WaitIndex(ctx), context.Canceled)
+		},
+	} {
+		r := hintRig(t)
+		r.close()
+		executor, rests := &manual{random: rand.New(rand.NewPCG(1, 2))}, 0
+		r.limits.EagerIndexPages, r.limits.executor = 0, executor
+		r.open()
+		executor.sleeping = func() {
+			r.scheduler.NoteGuestPass()
+			if rests++; rests == patience {
+				assert.Equal(t, "ready before "+name, r.Stats().IndexReady, false)
+				need(r)
+			}
+		}
+		for executor.Step() {
+		}
+		assert.True(t, "ready after "+name, r.Stats().IndexReady)
+		assert.True(t, fmt.Sprintf("%d rests with %s", rests, name), rests >= patience && rests < background.PassesPerStep)
+	}
+}
+
 func TestStopBeforeTheIndexIsLoadedKeepsTheHints(t *testing.T) {
 	r := hintRig(t)
 	r.close()

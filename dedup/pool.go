@@ -214,7 +214,7 @@ func (p *Pool) Fingerprint(block []byte) Fingerprint { return p.store.Fingerprin
 // Before that, a large pool that was just opened may store a duplicate twice.
 func (p *Pool) WaitIndex(ctx context.Context) error {
 	select {
-	case <-p.hints.Indexed():
+	case <-p.hints.Await():
 		return nil
 	case <-p.scheduler.Running().Done():
 		return core.ErrClosed

@@ -10,6 +10,7 @@ package hints
 import (
 	"errors"
 	"io"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -29,6 +30,8 @@ type Keeper struct {
 	scheduler *background.Scheduler
 	logger    core.Log
 	indexed   chan struct{}
+	awaited   atomic.Bool
+	resumedAt journal.Position // the end of the journal's records then
 	Parts
 
 	// These belong to the job that Resume begins, then to the task that saves, then to Close.
@@ -105,6 +108,12 @@ func (k *Keeper) NoteRenamed(id core.BlockID) {
 
 // Indexed is closed once the index has been given every block that was stored at the start.
 func (k *Keeper) Indexed() <-chan struct{} { return k.indexed }
+
+// Await is Indexed for one who will wait for that, which makes it come sooner.
+func (k *Keeper) Await() <-chan struct{} {
+	k.awaited.Store(true)
+	return k.indexed
+}
 
 // SaveAfter is how long a few changes stay unsaved. The journal has them meanwhile, except
 // for which blocks were freed.

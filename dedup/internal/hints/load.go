@@ -33,6 +33,7 @@ func (k *Keeper) Resume(p Parts) {
 	k.Compactor.Resume(backlog)
 	var eager int64
 	k.ledger.Exclusive(func(tx *ledger.Tx) {
+		k.resumedAt = tx.Journal.Records
 		if eager = eagerBlocks(tx); err == nil && k.outgrown(tx) {
 			err = errSmall
 		}
@@ -46,6 +47,7 @@ func (k *Keeper) Resume(p Parts) {
 	}
 	h := &k.log.head
 	if !k.loaded && h.Previous.size()+h.Current.size() <= eager*eagerBytes {
+		k.Await() // the start does
 		k.load()
 	}
 	if k.loaded && int64(len(k.unlisted)) <= eager/blocks.PerPage {
@@ -193,8 +195,24 @@ func (k *Keeper) load() {
 	}
 }
 
+// loadPace returns what follows each step of the load. Only writes need the index, so
+// until the first it leaves the disk to guests that read.
+func (k *Keeper) loadPace() (step func() bool) {
+	early, late := k.scheduler.NewPacer(background.Idle), k.newPacer()
+	early.Urgent = func() bool {
+		return k.awaited.Load() || ledger.Get(k.ledger, func(tx *ledger.Tx) bool { return tx.Journal.Records != k.resumedAt })
+	}
+	return func() bool {
+		if early.Urgent() {
+			return late.Step()
+		}
+		defer late.Resume()
+		return early.Step()
+	}
+}
+
 func (k *Keeper) readLog() error {
-	h, pace := &k.log.head, k.newPacer()
+	h, pace := &k.log.head, k.loadPace()
 	if err := k.readSection(1-h.File, h.Previous, pace); err != nil {
 		return err
 	}
@@ -207,7 +225,7 @@ func (k *Keeper) readLog() error {
 	return nil
 }
 
-func (k *Keeper) readSection(file int, s section, pace *background.Pacer) error {
+func (k *Keeper) readSection(file int, s section, pace func() bool) error {
 	defer k.log.rounds[file].Forget()
 	for r := k.log.read(file, s, chunk); r.rest.size() > 0; {
 		at := r.rest.From
@@ -228,7 +246,7 @@ func (k *Keeper) readSection(file int, s section, pace *background.Pacer) error 
 		if ledger.Get(k.ledger, func(tx *ledger.Tx) bool { k.Grown(tx); return k.whole && k.due(tx) }) {
 			k.report(k.commit())
 		}
-		if !pace.Step() {
+		if !pace() {
 			return core.ErrClosed
 		}
 	}
