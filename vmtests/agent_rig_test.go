@@ -5,7 +5,9 @@ import (
 	"os/exec"
 	"path"
 	"strings"
+	"time"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
 )
@@ -122,10 +124,14 @@ func (g *agentGuest) read(file string) testbed.Counters {
 	return g.rig.during(func() { g.expect("md5sum <"+file, g.sum) })
 }
 
+// scanPatience allows for the agent's rest after a scan, which is fifty times as long as
+// that took. On a busy host a scan takes seconds.
+const scanPatience = 10 * time.Minute
+
 // awaitLending waits until the copy can be borrowed, and leaves it uncached.
 func (g *agentGuest) awaitLending() {
 	g.t.Helper()
-	eventually(g.t, "the agent has caught up", func() bool {
+	assert.Within(g.t, scanPatience, "the agent has caught up", func() bool {
 		return borrowedShare(g.rig.during(func() { g.sh("dd if=/mnt/copy of=/dev/null bs=256k iflag=direct") })) >= 0.9
 	})
 }

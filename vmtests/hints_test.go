@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/guest"
 	"vhost-dedup/internal/testkit/testbed"
 )
@@ -61,7 +62,7 @@ var situations = []situation{
 
 func (g *agentGuest) awaitLendable(least, most int64) {
 	g.t.Helper()
-	eventually(g.t, "the table matches the page cache", func() bool {
+	assert.Within(g.t, scanPatience, "the table matches the page cache", func() bool {
 		pages := g.rig.stats().LendablePages
 		return least <= pages && pages <= most
 	})
