@@ -250,6 +250,7 @@ func (p *Pager) do(l *loader, attempt func() error) error {
 // that it lacks then. It promises nothing. The caller lacks the lock.
 func (p *Pager) Preload(probe func()) {
 	const rounds = 8 // four nodes, their runs, an entry, and the directory's pages for those
+	exact := p.Alone // replay's probe names all that it will need
 	if p.Alone {
 		p.Alone = false // or the probe would read each page itself
 		defer func() { p.Alone = true }()
@@ -273,7 +274,11 @@ func (p *Pager) Preload(probe func()) {
 			p.light <- struct{}{}
 			var w *window
 			p.locked(func() {
-				if p.find(f.key) == 0 && p.ahead.awaited(f.key) == nil {
+				switch n := f.key.number(); {
+				case p.find(f.key) != 0 || p.ahead.awaited(f.key) != nil:
+				case exact && f.key.table() != Directory:
+					w = p.planPages(f, n, n+1)
+				default:
 					w = p.plan(f, beginsSeveral(wanted[i:]))
 				}
 			})

@@ -82,8 +82,13 @@ func (a *readAhead) awaited(k key) <-chan struct{} { return cmp.Or(a.reading[k.g
 
 // plan returns the window to read for a page that is missing.
 func (p *Pager) plan(f *fetched, several bool) *window {
+	first, end := p.reach(f.key, several)
+	return p.planPages(f, first, end)
+}
+
+// planPages returns the window of those pages around f that memory lacks.
+func (p *Pager) planPages(f *fetched, first, end uint64) *window {
 	k := f.key
-	first, end := p.reach(k, several)
 	if most := uint64(p.budget / 8); end-first > most {
 		first, end = k.number(), min(end, k.number()+most)
 	}

@@ -70,3 +70,16 @@ func TestPreloadReadsEachGroupOnce(t *testing.T) {
 	})
 	assert.Equal(t, "reads", *reads, groups)
 }
+
+func TestPreloadForReplayReadsNothingAhead(t *testing.T) {
+	p := coldTable(t, 2048, pager.GroupPages, 1)
+	p.Alone = true
+	p.Preload(func() {
+		_, _ = p.Get(pager.Packs, 9)
+		_, _ = p.Get(pager.Packs, 30)
+	})
+	assert.True(t, "it is alone again", p.Alone)
+	for n := range uint64(pager.GroupPages) {
+		assert.Equal(t, fmt.Sprintf("page %d is in memory", n), p.Peek(pager.Packs, n) != nil, n == 9 || n == 30)
+	}
+}
