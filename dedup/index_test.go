@@ -46,6 +46,22 @@ func TestCopyOfTheOldestDataIsFoundThroughTheIndexsSample(t *testing.T) {
 	}
 }
 
+func TestCopyInAnotherOrderIsFoundThroughTheIndexsSample(t *testing.T) {
+	const oldest, others = 8 * mib, 160 * mib
+	r := smallIndexRig(t)
+	assert.Must(r.create("v").WriteCompact(distinct(0, oldest+others), 0))
+	r.close()
+	r.limits.Pages = 1024
+	r.open()
+	r.store.Hash = unkeyedHash
+	v := r.create("copy")
+	for i := oldest - 1; i >= 0; i-- {
+		write(t, v, int64(i), distinct(i, 1))
+	}
+	twice := r.Stats().PhysicalBlocks - oldest - others
+	assert.True(t, fmt.Sprintf("%d blocks are stored again", twice), twice < oldest*5/100)
+}
+
 func TestLoneCopiesOfOldBlocksLeaveTheRecentOnesInTheIndex(t *testing.T) {
 	const old, recent = 160 * mib, mib
 	r := smallIndexRig(t)

@@ -10,9 +10,15 @@ const (
 	maxCredit   = 4 * neighbours
 	matchCredit = 4
 	storeCredit = 1
+
+	// Only matches earn more than maxCredit. It goes to pages up to maxDistance
+	// away on both sides, a few for each match in the sample.
+	maxSurplus   = 24 * PerPage
+	maxDistance  = 32 * PerPage
+	furtherPages = 8
 )
 
-func (t *Table) earn(credit int) { t.credit = min(t.credit+credit, maxCredit) }
+func (t *Table) earn(credit int) { t.credit = max(t.credit, min(t.credit+credit, maxCredit)) }
 
 // Find returns a block with this fingerprint that is not known to be damaged,
 // or zero. The index only suggests; a suggestion that cannot be confirmed costs
@@ -20,12 +26,13 @@ func (t *Table) earn(credit int) { t.credit = min(t.credit+credit, maxCredit) }
 func (t *Table) Find(fp core.Fingerprint) (core.BlockID, Flags, error) {
 	id, flags, sampled, err := t.confirm(fp)
 	if id != 0 {
-		t.earn(matchCredit)
+		t.credit = min(t.credit+matchCredit, maxCredit+maxSurplus)
 	}
 	if sampled && t.credit >= neighbours {
 		if err := t.indexNeighbours(id - id%PerPage); core.IsObstacle(err) {
 			return 0, 0, err
 		}
+		t.indexFurther(id - id%PerPage)
 	}
 	return id, flags, err
 }
@@ -59,6 +66,43 @@ func (t *Table) indexNeighbours(page core.BlockID) error {
 		t.credit -= PerPage
 	}
 	return t.indexPage(page, t.Index.Renew)
+}
+
+// indexFurther serves a copy that has the same files in another order. Each of its runs
+// would otherwise be stored again as far as its first match in the sample. It reads nothing,
+// but the pager reads a whole group for two misses.
+func (t *Table) indexFurther(page core.BlockID) {
+	left := furtherPages
+	for distance := core.BlockID(PerPage); distance <= maxDistance; distance += PerPage {
+		for _, other := range []core.BlockID{page - min(distance, page), page + PerPage + distance} {
+			if left == 0 || t.credit < maxCredit {
+				return
+			}
+			if t.forgotten(other) {
+				left, t.credit = left-1, t.credit-PerPage
+				_, _ = t.IndexFrom(other)
+			}
+		}
+	}
+}
+
+// forgotten reports whether a page is in memory, and the index lacks its last block.
+func (t *Table) forgotten(page core.BlockID) bool {
+	for id := page + PerPage - 1; id > page; id-- {
+		s := t.entrySlot(id)
+		p := t.pager.Peek(s.Table, s.Page)
+		if p == nil {
+			return false
+		}
+		if e := s.Entry(p); e.Refs > 0 {
+			known := false
+			for candidate, sampled := range t.Index.Candidates(e.Fingerprint) {
+				known = known || candidate == id && !sampled
+			}
+			return !known
+		}
+	}
+	return false
 }
 
 // IndexFrom makes the blocks from an ID to the end of its page known to Find and
