@@ -57,7 +57,7 @@ func TestCheckpointDoesNotGrowWithIdleVolumes(t *testing.T) {
 	}
 	_, few := cost(10)
 	writes, many := cost(3000)
-	assert.Equal(t, "writes to the catalog", writes, 2)
+	assert.Equal(t, "writes to the catalog", writes, 1)
 	assert.True(t, "the superblock is about as small", many < few+1000)
 }
 
@@ -91,25 +91,26 @@ func TestFullFilesystemRefusesOnlyNewVolumes(t *testing.T) {
 	}
 }
 
-// catalogFaults each take one copy of a page of the catalog.
+// catalogFaults each take a page of the catalog, or what vouches for it.
 func catalogFaults() map[string]func(*rig) {
-	faults := map[string]func(*rig){}
-	for i, n := range (pager.Mirror{}).Copies(1) {
-		faults[fmt.Sprint("copy ", i)] = func(r *rig) { r.rotPage(pager.Catalog, n) }
-		faults[fmt.Sprint("directory ", i)] = func(r *rig) { r.rotPage(pager.Directory, pager.Mirror{Table: pager.Catalog}.Directory(n)) }
+	const directory = 2*8 + uint64(pager.Directory)
+	return map[string]func(*rig){
+		"page":                   func(r *rig) { r.rotPage(pager.Catalog, 1) },
+		"directory":              func(r *rig) { r.rotPage(pager.Directory, directory) },
+		"directory and its copy": func(r *rig) { r.rotPage(pager.Directory, directory); r.rotPage(pager.DirectoryCopy, directory) },
 	}
-	return faults
 }
 
 func TestOneBadPageLosesNoVolume(t *testing.T) {
 	mends := map[string]func(r *rig) (repaired []string){
 		"start": func(r *rig) []string {
 			r.open()
-			assert.True(r.t, "it is logged", r.logged("from its other copy") == 1)
+			assert.True(r.t, "it is logged", r.logged("mended") == 1)
+			assert.OK(r.t, r.ledger.Checkpoint())
 			r.kill()
 			return []string{"in the log"}
 		},
-		"check": func(r *rig) []string { return r.check(CheckOptions{}).Repaired },
+		"check": func(r *rig) []string { return r.check(CheckOptions{Repair: true}).Repaired },
 	}
 	for name, damage := range catalogFaults() {
 		for way, mend := range mends {
@@ -138,32 +139,31 @@ func (r *rig) evictAll() {
 	}))
 }
 
-func TestScrubMendsBothCopiesOfTheCatalog(t *testing.T) {
-	r := crowdedRig(t, 100)
+func TestScrubMendsTwoPagesOfTheCatalogFromMemory(t *testing.T) {
+	r := crowdedRig(t, 300)
 	r.evictAll()
-	for _, n := range (pager.Mirror{}).Copies(1) {
-		r.rotPage(pager.Catalog, n)
-	}
+	r.rotPage(pager.Catalog, 1)
+	r.rotPage(pager.Catalog, 5)
 	report := assert.Must(r.Scrub(t.Context(), ScrubOptions{}))
 	assert.True(t, "it is repaired", report.Clean() && len(report.Repaired) == 2)
 	r.powerCut()
-	assert.Equal(t, "volumes, and faults", [...]int{len(r.Volumes()), len(r.ledger.CatalogFaults)}, [...]int{101, 0})
+	assert.Equal(t, "volumes, and faults", [...]int{len(r.Volumes()), int(r.Stats().MetadataMended)}, [...]int{301, 0})
 }
 
 func TestCheckpointsGoOnPastABadDirectoryOfTheCatalog(t *testing.T) {
 	r := crowdedRig(t, 100)
 	r.evictAll()
-	catalogFaults()["directory 1"](r)
+	catalogFaults()["directory and its copy"](r)
 	assert.OK(t, cmp.Or(r.volume("50").Rename("renamed"), r.DeleteVolume("51"), r.ledger.Checkpoint()))
 	r.powerCut()
 	expect(t, r.volume("renamed"), 0, distinct(0, 3))
 	assert.Equal(t, "volumes", len(r.Volumes()), 100)
 }
 
-func TestPoolWithoutEitherCopyIsRefused(t *testing.T) {
-	r := crowdedRig(t, 100)
-	catalogFaults()["copy 0"](r)
-	catalogFaults()["copy 1"](r)
+func TestPoolThatHasLostAPageOfItsCatalogIsRefused(t *testing.T) {
+	r := crowdedRig(t, 300)
+	r.rotPage(pager.Catalog, 1)
+	r.rotPage(pager.Catalog, 5)
 	r.kill()
 	_, err := openPool(r.disk, r.options, r.limits)
 	assert.Fails(t, err, ErrDamaged)
@@ -221,15 +221,6 @@ func TestVolumesCountAgainstTheMemory(t *testing.T) {
 	many, spareWithMany := measure(3072)
 	if taken, charged := many-few, spareWithFew-spareWithMany; taken > charged {
 		t.Errorf("the volumes take %d bytes, and are charged %d", taken, charged)
-	}
-}
-
-func TestCopiesOfTheCatalogAreApart(t *testing.T) {
-	r, m := crowdedRig(t, 1), pager.Mirror{Table: pager.Catalog}
-	for n := range uint64(5000) {
-		c := m.Copies(n)
-		apart := r.meta().Pager.Offset(m.Table, c[1])-r.meta().Pager.Offset(m.Table, c[0]) > 7<<20 && m.Directory(c[0]) != m.Directory(c[1])
-		assert.True(t, "they are apart, and lead back to their page", apart && m.PageOf(c[0]) == n && m.PageOf(c[1]) == n)
 	}
 }
 

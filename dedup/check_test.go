@@ -225,7 +225,7 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 }
 
 func TestRepairGivesUpNothingForAPassingReadError(t *testing.T) {
-	for _, name := range []string{"maps", "blocks", "locations", "directory", "journal", "data", "blocks.parity"} {
+	for _, name := range []string{"maps", "blocks", "locations", "directory", "journal", "data", "tables.parity"} {
 		r, _ := damageable(t, withFormerIDs(1020))
 		r.rotPage(pager.Blocks, 5)
 		r.rotPage(pager.Entries, 10)

@@ -300,7 +300,7 @@ func TestRecordWithoutALocationIsNotTakenForShortData(t *testing.T) {
 	}
 }
 
-var derivedTables = []string{"space", "noderefs", "packs", "directory", "blocks.parity", "maps.runs"}
+var derivedTables = []string{"space", "noderefs", "packs", "directory", "tables.parity", "maps.runs"}
 
 func TestRepairMakesTheMissingFilesThatItCanDerive(t *testing.T) {
 	o := newOutside(t)

@@ -122,7 +122,7 @@ func openPool(fsys diskio.FS, o Options, l limits) (*Pool, error) {
 
 func (p *Pool) recover(adopt bool, memory int64) error {
 	for _, fault := range p.files.Faults {
-		p.log.Warn("restored a copy of the superblock from the other", zap.Error(fault))
+		p.ledger.NoteMended(fault)
 	}
 	if p.files.Misnamed {
 		p.log.Warn("the setting of the data names where it was before a move; remove or correct it", zap.String("data", p.files.DataPath()))

@@ -86,5 +86,6 @@ func (p *Pool) Stats() Stats {
 		s.LogicalBlocks = tx.Catalog.Mapped()
 	})
 	s.Counters = p.volumes.Activity()
+	s.MetadataMended, _ = p.ledger.Mended()
 	return s
 }

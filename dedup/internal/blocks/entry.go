@@ -11,7 +11,7 @@ import (
 // bits of flags, then the location. A free block's is zero.
 const (
 	entryWords = 4
-	PerPage    = pager.EntryWords / entryWords
+	PerPage    = pager.PageWords / entryWords
 	refBits    = 48
 
 	// FirstID is that of format 1, whose IDs were PBNs.

@@ -19,7 +19,7 @@ import (
 // Table is where the pages are kept. A page's content comes only from memory.
 type Table interface {
 	End() uint64
-	Read(n uint64) (body []byte, faults []error, err error)
+	Read(n uint64) (body []byte, err error)
 	Write(n uint64, body []byte) error
 	Reserve(n uint64) error
 }
@@ -51,7 +51,6 @@ type page struct {
 	volumes []core.VolumeID // with those that were dropped since it was written
 	used    int32           // bytes
 	stale   bool
-	damaged bool
 }
 
 // placement is all that the catalog knows of the table.
@@ -62,21 +61,18 @@ type placement struct {
 	homeless idSet
 
 	recentBytes int64
-	damaged     int // pages
 	// Work is about the bytes that Add, Change and Remove have added to the superblock.
 	Work int64
 }
 
-// Load returns the catalog of a checkpoint, and the faults of the table that it has got past.
-func Load(state State, table Table) (c *Catalog, faults []error, err error) {
-	c = &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next}
+// Load returns the catalog of a checkpoint.
+func Load(state State, table Table) (*Catalog, error) {
+	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next}
 	c.placement = placement{table: table, pages: make([]page, table.End()), recent: map[core.VolumeID]*Volume{}}
 	for n := range uint64(len(c.pages)) {
-		found, err := c.loadPage(n)
-		if err != nil {
-			return nil, nil, fmt.Errorf("its list of volumes is lost (%w); restore the pool from a backup", err)
+		if err := c.loadPage(n); err != nil {
+			return nil, fmt.Errorf("its list of volumes is lost (%w); restore the pool from a backup", err)
 		}
-		faults = append(faults, found...)
 	}
 	for _, id := range state.Dropped {
 		if v := c.volumes[id]; v != nil {
@@ -94,17 +90,17 @@ func Load(state State, table Table) (c *Catalog, faults []error, err error) {
 	c.order, c.indexes = slices.Sorted(maps.Keys(c.volumes)), newIndexes(len(c.volumes))
 	for v := range c.After(0) {
 		if v.ID >= c.next || v.Flags&Dying == 0 && c.named[v.Name] != nil || !c.linksValid(v) {
-			return nil, nil, fmt.Errorf("%w list of volumes: volume %d cannot be; restore the pool from a backup", core.ErrDamaged, v.ID)
+			return nil, fmt.Errorf("%w list of volumes: volume %d cannot be; restore the pool from a backup", core.ErrDamaged, v.ID)
 		}
 		c.index(v)
 	}
-	return c, faults, nil
+	return c, nil
 }
 
-func (c *Catalog) loadPage(n uint64) (faults []error, err error) {
-	body, faults, err := c.table.Read(n)
+func (c *Catalog) loadPage(n uint64) error {
+	body, err := c.table.Read(n)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	volumes, ok := decodePage(body)
 	p := &c.pages[n]
@@ -114,12 +110,9 @@ func (c *Catalog) loadPage(n uint64) (faults []error, err error) {
 		p.volumes, p.used = append(p.volumes, v.ID), p.used+int32(v.recordBytes())
 	}
 	if !ok {
-		return nil, fmt.Errorf("%w page %d", core.ErrDamaged, n)
+		return fmt.Errorf("%w page %d", core.ErrDamaged, n)
 	}
-	if len(faults) > 0 {
-		c.NoteDamage(n)
-	}
-	return faults, nil
+	return nil
 }
 
 // State returns a copy of what the table lacks.
@@ -137,17 +130,6 @@ func (c *Catalog) State() State {
 
 // RecentBytes is about the size of State in the superblock.
 func (c *Catalog) RecentBytes() int64 { return c.recentBytes }
-
-// Damaged reports whether some page has a bad copy, which Store would mend.
-func (c *Catalog) Damaged() bool { return c.damaged > 0 }
-
-// NoteDamage has Store write a page again.
-func (c *Catalog) NoteDamage(n uint64) {
-	if p := &c.pages[n]; !p.damaged {
-		p.damaged, p.stale = true, true
-		c.damaged++
-	}
-}
 
 // noteRecent returns what the superblock grows by.
 func (c *Catalog) noteRecent(v *Volume) int64 {
@@ -234,9 +216,7 @@ func (c *Catalog) Store(n uint64) error {
 
 	now.used, c.homeless = int32(len(body)), c.homeless[housed:]
 	c.pages = core.Extend(c.pages, n)
-	if c.pages[n] = now; former.damaged {
-		c.damaged--
-	}
+	c.pages[n] = now
 	for _, id := range now.volumes {
 		c.volumes[id].home = uint32(n) + 1
 		c.noteStored(c.volumes[id])

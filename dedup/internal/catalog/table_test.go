@@ -20,9 +20,9 @@ type fakeTable struct {
 	writes int
 }
 
-func (f *fakeTable) End() uint64                            { return uint64(len(f.pages)) }
-func (f *fakeTable) Reserve(uint64) error                   { return nil }
-func (f *fakeTable) Read(n uint64) ([]byte, []error, error) { return f.pages[n], nil, nil }
+func (f *fakeTable) End() uint64                   { return uint64(len(f.pages)) }
+func (f *fakeTable) Reserve(uint64) error          { return nil }
+func (f *fakeTable) Read(n uint64) ([]byte, error) { return f.pages[n], nil }
 
 func (f *fakeTable) Write(n uint64, body []byte) error {
 	if f.full {
@@ -36,7 +36,7 @@ func (f *fakeTable) Write(n uint64, body []byte) error {
 
 func load(t *testing.T, state State, table Table) *Catalog {
 	t.Helper()
-	c, _, err := Load(state, table)
+	c, err := Load(state, table)
 	assert.OK(t, err)
 	return c
 }
@@ -129,7 +129,7 @@ func TestImpossibleCatalogIsRefused(t *testing.T) {
 		"a base that is not kept": {ID: 2, Name: "b", Base: 1}, "a missing backing": {ID: 2, Name: "b", Backing: 9}, "a bad name": {ID: 2, Name: "/"},
 	} {
 		other.Size = 512
-		_, _, err := Load(State{Next: 3}, &fakeTable{pages: [][]byte{other.appendRecord(a.appendRecord(nil))}})
+		_, err := Load(State{Next: 3}, &fakeTable{pages: [][]byte{other.appendRecord(a.appendRecord(nil))}})
 		assert.True(t, name+" is damage", errors.Is(err, core.ErrDamaged))
 	}
 }

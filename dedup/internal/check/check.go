@@ -79,14 +79,11 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 	c.Pager.Thorough = true
 	c.Pager.Copies.Discard() // they would hide damage
 	c.Pager.Rebuilt = c.noteRebuilt
-	err := c.run()
-	for _, fault := range p.Ledger.CatalogFaults {
-		if c.Catalog.Damaged() {
-			Note(&c.report.Problems, "%v; the other copy is sound", fault)
-		} else {
-			Note(&c.report.Repaired, "%v; restored from the other copy", fault)
-		}
+	_, faults := p.Ledger.Mended() // while the catalog was read
+	for _, fault := range faults {
+		c.noteRebuilt(fault)
 	}
+	err := c.run()
 	if err == nil {
 		err = c.advance(max(c.total-c.done, 0))
 	}
@@ -167,7 +164,7 @@ func (c *checker) found(format string, args ...any) {
 	Note(list, format, args...)
 }
 
-// noteRebuilt notes a page once, however often it is read.
+// noteRebuilt notes a page once, however often it is found.
 func (c *checker) noteRebuilt(fault error) {
 	text := fmt.Sprintf("%v; a repair rebuilds it without loss", fault)
 	if !slices.Contains(c.report.Problems, text) && !slices.Contains(c.report.Repaired, text) {

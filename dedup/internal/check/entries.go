@@ -117,24 +117,3 @@ func (a *blockAudit) auditEntries(page blocks.Slot, first core.BlockID, refs []u
 	}
 	return a.replace(page.Table, page.Page, &entries.right)
 }
-
-// auditSpares checks the tables from which pages of others are rebuilt.
-func (c *checker) auditSpares() error {
-	for first := uint64(0); first < c.Pager.End(pager.Entries); first += pager.VerifyPages {
-		err := c.Pager.AuditParity(first, c.options.Repair, func(fault error) { c.found("%v", fault) })
-		if err = errors.Join(err, c.advance(0)); err != nil {
-			return err
-		}
-	}
-	for n := range c.Pager.End(pager.Runs) {
-		_, damage, err := c.read(pager.Runs, n)
-		if damage != nil {
-			c.found("%v", damage)
-			err = c.replace(pager.Runs, n, new(pager.Page))
-		}
-		if err = errors.Join(err, c.advance(0)); err != nil {
-			return err
-		}
-	}
-	return nil
-}

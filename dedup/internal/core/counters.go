@@ -20,6 +20,7 @@ type Counters struct {
 	BlocksReadAhead    int64 // of the device, in reads that went beyond what was asked for
 	DiskReads          int64 // requests to the data device, of any size
 	DiskWrites         int64
+	MetadataMended     int64 // damaged pages that were written again without loss; zero for a volume
 }
 
 // counterValues is Counters without the names. Every field must be an int64.

@@ -63,13 +63,14 @@ type Files struct {
 	// checkpoint runs.
 	Super *superblock.Superblock
 
-	Faults   []error // of a copy of the superblock, which has been restored
+	Faults   []error // of copies of the superblock and the label, which have been restored
 	Upgraded bool    // from an earlier format
 	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
 
 	dir      diskio.FS
 	supers   superblock.Pair
 	label    label
+	uncopied bool  // the last label had no room for its copy
 	scrap    bool  // these are the files of a Destination
 	extendTo int64 // bytes, if the data was adopted although it is cut short
 }
@@ -145,7 +146,7 @@ func (f *Files) open(o Options) (err error) {
 	}
 	// The upgrade is the next superblock. All other files stay as they are.
 	if f.Upgraded = f.Super.Version < superblock.Version; f.Upgraded {
-		if err := f.widenFormer(); err != nil {
+		if err := errors.Join(f.widenFormer(), pager.MarkUnprotected(f.Tables, &f.Super.Tables)); err != nil {
 			return err
 		}
 	}
@@ -366,11 +367,14 @@ func (f *Files) newStamp() superblock.Stamp {
 	return superblock.Stamp{Generation: f.Super.Generation + 1, Random: core.LE.Uint64(random[:])}
 }
 
-// VerifySuperblocks returns the faults of the copies on the disk. No checkpoint may run.
+// VerifySuperblocks returns the faults of the copies on the disk, and of the labels. No checkpoint may run.
 func (f *Files) VerifySuperblocks() []error {
 	_, faults, err := f.supers.Load()
 	if err != nil && len(faults) == 0 {
-		return []error{err}
+		faults = []error{err}
+	}
+	if labels, _ := f.labelFaults(); f.Answers() == nil {
+		faults = append(faults, labels...)
 	}
 	return faults
 }
@@ -384,6 +388,9 @@ func (f *Files) restamp() error {
 	// The label that was read may be one that a killed process left in the kernel.
 	// The next superblock names it, so it must not be lost to a power cut.
 	if err := f.Device.Sync(); err != nil {
+		return err
+	}
+	if err := f.mendLabel(); err != nil {
 		return err
 	}
 	if err := f.Commit(f.Super.Checkpoint); err != nil {

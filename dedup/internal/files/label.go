@@ -2,6 +2,7 @@ package files
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 
 	"vhost-dedup/dedup/internal/core"
@@ -14,7 +15,7 @@ import (
 // first sector, which cannot tear:
 //
 //	0   magic      16  marker           32  pool ID    48  stamp's generation   56 its random part
-//	64  scrap mark 80  its capacity
+//	64  scrap mark 80  its capacity     88  checksum of all before
 //	512 checksum   516 length of path   520 device     528 inode                536 the owner's path
 //
 // Format 1 had the pool's ID in place of the marker, and nothing more. So the
@@ -22,7 +23,11 @@ import (
 //
 // The scrap mark is on a copy that a move has not finished, or has left behind.
 // The pool that it names may overwrite that unasked.
+//
+// A whole label has a copy in the middle of the reserved extent.
 const (
+	copyOffset  = space.ExtentBytes / 2
+	sumOffset   = 88
 	scrapMark   = "scrap of a move\n"
 	scrapOffset = 64
 	labelMagic  = "vhost-dedup data"
@@ -38,6 +43,8 @@ type label struct {
 
 	scrapOf       []byte // a pool's ID, or nil
 	scrapCapacity int64
+
+	fault error // why it may not be as it was written
 }
 
 // Answers fails if not even the start of the device can be read. Then the fault
@@ -48,34 +55,96 @@ func (f *Files) Answers() error {
 		return err
 	}
 	defer offheap.Free(b)
-	return ReadOrZero(f.Device, b, 0)
+	if ReadOrZero(f.Device, b, 0) == nil {
+		return nil
+	}
+	return ReadOrZero(f.Device, b, copyOffset)
 }
 
-func (f *Files) readLabel() error {
+var errLabelSum = fmt.Errorf("is %w", core.ErrDamaged)
+
+// labelAt takes what cannot be read for no label, with a fault.
+func (f *Files) labelAt(offset int64) (l label) {
 	b, err := offheap.Make[byte](core.BlockSize)
-	if err != nil {
-		return err
-	}
 	defer offheap.Free(b)
-	if err := ReadOrZero(f.Device, b, 0); err != nil {
-		return err
+	if err == nil {
+		err = ReadOrZero(f.Device, b, offset)
+	}
+	if err != nil {
+		return label{fault: fmt.Errorf("%w: %w", core.ErrUnreadable, err)}
 	}
 	le := core.LE
-	if f.label = (label{}); bytes.HasPrefix(b[scrapOffset:], []byte(scrapMark)) {
-		f.label.scrapOf, f.label.scrapCapacity = bytes.Clone(b[32:48]), int64(le.Uint64(b[scrapOffset+len(scrapMark):]))
+	if bytes.HasPrefix(b[scrapOffset:], []byte(scrapMark)) {
+		l.scrapOf, l.scrapCapacity = bytes.Clone(b[32:48]), int64(le.Uint64(b[scrapOffset+len(scrapMark):]))
 	}
-	if string(b[:16]) != labelMagic {
-		return nil
+	// Earlier formats had no checksum.
+	sum, magic := le.Uint32(b[sumOffset:]), string(b[:16]) == labelMagic
+	if sum != core.Checksum(0, b[:sumOffset]) && (sum != 0 || !magic) {
+		l.fault = errLabelSum
+	}
+	if !magic {
+		return l
 	}
 	if string(b[16:32]) != labelMarker {
-		f.label.pool = bytes.Clone(b[16:32])
+		l.pool = bytes.Clone(b[16:32])
+		return l
+	}
+	l.pool, l.stamp = bytes.Clone(b[32:48]), superblock.Stamp{Generation: le.Uint64(b[48:]), Random: le.Uint64(b[56:])}
+	if o := b[ownerOffset:]; le.Uint32(o) == core.Checksum(0, o[4:]) && int(le.Uint32(o[4:])) <= len(o)-ownerHeader {
+		l.owner = owner{string(o[ownerHeader:][:le.Uint32(o[4:])]), fileID{le.Uint64(o[8:]), le.Uint64(o[16:])}}
+	} else if !core.IsZero(o) {
+		l.fault = errLabelSum
+	}
+	return l
+}
+
+// readLabel takes the copy in place of a damaged label, unless the device has been put to another use.
+func (f *Files) readLabel() error {
+	if f.label = f.labelAt(0); f.label.fault == nil {
 		return nil
 	}
-	f.label.pool, f.label.stamp = bytes.Clone(b[32:48]), superblock.Stamp{Generation: le.Uint64(b[48:]), Random: le.Uint64(b[56:])}
-	if o := b[ownerOffset:]; le.Uint32(o) == core.Checksum(0, o[4:]) && int(le.Uint32(o[4:])) <= len(o)-ownerHeader {
-		f.label.owner = owner{string(o[ownerHeader:][:le.Uint32(o[4:])]), fileID{le.Uint64(o[8:]), le.Uint64(o[16:])}}
+	if spare := f.labelAt(copyOffset); spare.fault == nil && spare.pool != nil && !f.reused() {
+		spare.fault = f.label.fault
+		f.label = spare
+	} else if errors.Is(f.label.fault, core.ErrUnreadable) {
+		return fmt.Errorf("its label %w", f.label.fault)
 	}
 	return nil
+}
+
+// reused reports whether the reserved extent has a partition table, or anything beside the labels.
+func (f *Files) reused() bool {
+	b, err := offheap.Make[byte](space.ExtentBytes)
+	defer offheap.Free(b)
+	if err != nil || ReadOrZero(f.Device, b[core.BlockSize:], core.BlockSize) != nil {
+		return true
+	}
+	partitioned := ReadOrZero(f.Device, b[:core.BlockSize], 0) == nil && string(b[510:512]) == "\x55\xaa"
+	return partitioned || !core.IsZero(b[core.BlockSize:copyOffset]) || !core.IsZero(b[copyOffset+core.BlockSize:])
+}
+
+// labelFaults returns those of the label and of its copy.
+func (f *Files) labelFaults() (faults []error, agree bool) {
+	first, spare := f.labelAt(0), f.labelAt(copyOffset)
+	if first.fault != nil {
+		faults = append(faults, fmt.Errorf("the data's label %w", first.fault))
+	}
+	if spare.fault != nil && !f.uncopied {
+		faults = append(faults, fmt.Errorf("the copy of the data's label %w", spare.fault))
+	}
+	return faults, first.fault == nil && spare.fault == nil && first.stamp == spare.stamp
+}
+
+// mendLabel comes before a superblock that drops a stamp, which a power cut may have left in one of the two.
+func (f *Files) mendLabel() error {
+	if f.Super.Unlabelled || f.Upgraded {
+		return nil
+	}
+	faults, agree := f.labelFaults()
+	if f.Faults = append(f.Faults, faults...); agree {
+		return nil
+	}
+	return f.writeLabel(f.label.stamp)
 }
 
 // isScrap follows readLabel. Partitioning and RAID leave a disk's first bytes alone,
@@ -90,7 +159,8 @@ func (f *Files) isScrap() (bool, error) {
 	}
 	defer offheap.Free(b)
 	err = ReadOrZero(f.Device, b, 0)
-	clear(b[:scrapOffset+len(scrapMark)+8])
+	clear(b[:sumOffset+4])
+	clear(b[copyOffset:][:core.BlockSize])
 	clear(b[ownerOffset:core.BlockSize])
 	return bytes.Count(b, []byte{0}) == len(b), err
 }
@@ -117,13 +187,21 @@ func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 	if f.scrap {
 		le.AppendUint64(append(b[:scrapOffset], scrapMark...), uint64(f.Super.Capacity))
 	}
+	le.PutUint32(b[sumOffset:], core.Checksum(0, b[:sumOffset]))
 	if us, o := ownerAt(f.dir.Path()), b[ownerOffset:core.BlockSize]; len(us.path) <= len(o)-ownerHeader && head == labelMagic+labelMarker {
 		le.AppendUint64(le.AppendUint64(le.AppendUint32(o[:4], uint32(len(us.path))), us.id.device), us.id.inode)
 		copy(o[ownerHeader:], us.path)
 		le.PutUint32(o, core.Checksum(0, o[4:]))
 	}
-	if _, err := (ballasted{f.Device, &f.Ballast, ballastParts}).WriteAt(b, 0); err != nil {
+	device := ballasted{f.Device, &f.Ballast, ballastParts}
+	if _, err := device.WriteAt(b, 0); err != nil {
 		return core.AsNoSpace(err)
+	}
+	if head != labelMagic { // the data of a pool that is upgraded may have no room for it
+		_, err := device.WriteAt(b[:core.BlockSize], copyOffset)
+		if f.uncopied = errors.Is(core.AsNoSpace(err), core.ErrNoSpace); err != nil && !f.uncopied {
+			return err
+		}
 	}
 	if err := f.Device.Sync(); err != nil {
 		return err

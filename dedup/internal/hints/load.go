@@ -3,6 +3,7 @@ package hints
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 
@@ -107,6 +108,9 @@ func (k *Keeper) startOver(cause error) {
 		k.savedAt = tx.Journal.Records
 		k.unknown, stored = idSpan{blocks.FirstID, tx.Blocks.End()}, tx.Blocks.Count()
 	})
+	if errors.Is(cause, errDamaged) {
+		k.ledger.NoteMended(fmt.Errorf("hints: %w", cause))
+	}
 	if stored > 0 && !errors.Is(cause, io.EOF) || errors.Is(cause, errDamaged) {
 		k.logger.Info("rebuilding the index, since the saved hints cannot be used", zap.Error(cause))
 	}

@@ -114,8 +114,10 @@ func (l *log) close() {
 // readHead fails with io.EOF if there are no hints.
 func (l *log) readHead() error {
 	var b [headSize]byte
-	if _, err := l.headFile.ReadAt(b[:], 0); err != nil {
+	if _, err := l.headFile.ReadAt(b[:], 0); errors.Is(err, io.EOF) {
 		return err
+	} else if err != nil {
+		return fmt.Errorf("%w: %w", errDamaged, err)
 	}
 	if core.IsZero(b[:]) {
 		return io.EOF
@@ -145,8 +147,11 @@ func (l *log) writeHead() error {
 	return l.replaceHead(b[:])
 }
 
+// replaceHead writes a whole page. For less the kernel would read the rest, which a bad sector fails.
 func (l *log) replaceHead(b []byte) error {
-	if _, err := l.headFile.WriteAt(b, 0); err != nil {
+	var page [core.BlockSize]byte
+	copy(page[:], b)
+	if _, err := l.headFile.WriteAt(page[:], 0); err != nil {
 		return err
 	}
 	return l.headFile.Sync()

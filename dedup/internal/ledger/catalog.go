@@ -3,8 +3,6 @@ package ledger
 import (
 	"fmt"
 
-	"go.uber.org/zap"
-
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/pager"
@@ -19,14 +17,8 @@ const RecentVolumeBytes = catalogWork / 2
 
 const errCatalog = core.Obstacle("a checkpoint of the catalog")
 
-func (tx *Tx) catalogTable() pager.Mirror { return pager.Mirror{Pager: tx.Pager, Table: pager.Catalog} }
-
 func (l *Ledger) loadCatalog() (err error) {
-	tx := &l.tx
-	tx.Catalog, l.CatalogFaults, err = catalog.Load(l.files.Super.Catalog, tx.catalogTable())
-	for _, fault := range l.CatalogFaults {
-		l.log.Warn("read part of the list of volumes from its other copy; the next checkpoint writes both again", zap.Error(fault))
-	}
+	l.tx.Catalog, err = catalog.Load(l.files.Super.Catalog, pager.Records{Pager: l.tx.Pager, Table: pager.Catalog})
 	return err
 }
 
@@ -53,9 +45,7 @@ func (tx *Tx) admitVolumes() error {
 // memory or sound directory stay in the superblock.
 func (l *Ledger) storeCatalog() {
 	tx := &l.tx
-	more := Get(l, func(tx *Tx) bool {
-		return tx.Catalog.RecentBytes() > tx.Limits.RecentVolumeBytes || tx.Catalog.Damaged()
-	})
+	more := Get(l, func(tx *Tx) bool { return tx.Catalog.RecentBytes() > tx.Limits.RecentVolumeBytes })
 	for n := uint64(0); more; n++ {
 		_ = tx.Pager.Do(func() error {
 			n, more = tx.Catalog.NextToStore(n)
@@ -67,10 +57,9 @@ func (l *Ledger) storeCatalog() {
 	}
 }
 
-// TidyCatalog takes a checkpoint if the catalog has a damaged page, or if the superblock
-// has many volumes, as it does after an upgrade.
+// TidyCatalog takes a checkpoint if the superblock has many volumes, as it does after an upgrade.
 func (l *Ledger) TidyCatalog() error {
-	return l.CheckpointIf(func(tx *Tx) bool { return tx.Catalog.Damaged() || tx.Catalog.RecentBytes() > catalogWork })
+	return l.CheckpointIf(func(tx *Tx) bool { return tx.Catalog.RecentBytes() > catalogWork })
 }
 
 // RepairPage is pager.Pager.Repair. The catalog has all its pages' content in memory.
@@ -78,5 +67,5 @@ func (tx *Tx) RepairPage(bad pager.BadPage) (mended bool, err error) {
 	if mended, err = tx.Pager.Repair(bad); mended || err != nil || bad.Table != pager.Catalog {
 		return mended, err
 	}
-	return true, tx.Catalog.Store(tx.catalogTable().PageOf(bad.Number))
+	return true, tx.Catalog.Store(bad.Number)
 }

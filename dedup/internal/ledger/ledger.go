@@ -24,8 +24,6 @@ import (
 	"sync"
 	"time"
 
-	"go.uber.org/zap"
-
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
@@ -55,8 +53,6 @@ type Limits struct {
 // Ledger is the metadata of an open pool. It is safe for concurrent use once it is started.
 type Ledger struct {
 	Host *space.Host
-	// CatalogFaults are those that Load has got past.
-	CatalogFaults []error
 	// Renaming, if set, comes before Recover gives a block another ID than the journal says.
 	Renaming func(core.BlockID)
 
@@ -64,6 +60,7 @@ type Ledger struct {
 	scheduler *background.Scheduler
 	log       core.Log
 	upkeep    upkeep
+	mender    mender
 
 	checkpointMu sync.Mutex
 	begun        *checkpoint // requires checkpointMu; nil once it is durable
@@ -84,7 +81,7 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 		return nil, errors.Join(err, f.Close())
 	}
 	tx.Pager.Alone = true
-	tx.Pager.Rebuilt = func(fault error) { log.Warn("rebuilt a damaged page of metadata", zap.Error(fault)) }
+	tx.Pager.Rebuilt = l.NoteMended
 	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)
 	tx.Pager.Copies.MinPages = limits.CopyFrom
 	tx.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
@@ -139,9 +136,4 @@ func (l *Ledger) failUnlessFull(cause error) error {
 func (l *Ledger) Measure() error {
 	l.files.Ballast.Refill()
 	return l.Host.Measure()
-}
-
-// VerifyPages is pager.Pager.Verify, which waits for the disk.
-func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.BadPage, error) {
-	return l.tx.Pager.Verify(t, first)
 }

@@ -37,7 +37,7 @@ func (l *Ledger) beginUpgrade() {
 func (u *upgrade) run() background.Next {
 	l := u.ledger
 	u.pace.Resume()
-	done, err := false, u.checkRoom()
+	done, err := false, l.checkUpgradeRoom()
 	for i := 0; i < upgradeSteps && !done && err == nil; i++ {
 		err = l.Do(func(tx *Tx) error {
 			err := u.step(tx)
@@ -68,8 +68,8 @@ func (u *upgrade) run() background.Next {
 	return background.Next(upgradeRetry)
 }
 
-func (u *upgrade) checkRoom() error {
-	if room, err := u.ledger.files.Room(); err == nil && room < upgradeRoom {
+func (l *Ledger) checkUpgradeRoom() error {
+	if room, err := l.files.Room(); err == nil && room < upgradeRoom {
 		return core.ErrNoSpace
 	}
 	return nil

@@ -54,6 +54,7 @@ func (l *Ledger) Start(hooks Hooks) {
 
 // Resume follows Start once the hooks can be called. It settles what the last run has left.
 func (l *Ledger) Resume() {
+	l.beginMending()
 	l.beginUpgrade()
 	l.upkeep.checkpoint.Wake()
 	l.upkeep.settle.Wake()

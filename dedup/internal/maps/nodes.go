@@ -181,7 +181,7 @@ func (t *Nodes) takeFrom(page uint64, n int) error {
 		if err := t.pager.Keep(p); err != nil {
 			return err
 		}
-		if _, err := t.pager.HoldBlank(pager.Maps, uint64(node)); err != nil {
+		if _, err := t.pager.HoldAny(pager.Maps, uint64(node)); err != nil {
 			return err
 		}
 		t.ready = append(t.ready, node)

@@ -34,6 +34,7 @@ type Checkpoint struct {
 	lastWrite int64 // where it ended
 	buffer    []byte
 	copied    bool // buffer has the first batch of pages, perhaps as their only frozen version
+	mirrored  bool // that batch is of the directory, and its copy has space
 }
 
 type frozenPage struct {
@@ -48,7 +49,7 @@ func (p *Pager) Freeze(g Generation) *Checkpoint {
 	c := &Checkpoint{pager: p, generation: g, pages: p.freeze(&p.dirty), deltas: p.deltas}
 	c.later = []*[]frameID{&p.derived, &p.directory}
 	p.frozen, p.deltas, p.running = p.frozen+len(c.deltas), deltas{}, c
-	c.unchanged = len(c.pages)
+	c.unchanged, p.mending = len(c.pages), false
 	p.round = p.round%math.MaxUint8 + 1
 	return c
 }
@@ -74,9 +75,7 @@ func (c *Checkpoint) Write() (states [Tables]State, err error) {
 	if err := c.writeAll(); err != nil {
 		return states, err
 	}
-	if err := c.applyDeltas(); err != nil {
-		return states, err
-	}
+	c.applyDeltas()
 	for len(c.later) > 0 {
 		p.locked(func() { c.pages, c.later = p.freeze(c.later[0]), c.later[1:] })
 		if err := c.writeAll(); err != nil {
@@ -121,13 +120,31 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 			return err
 		}
 		c.copied = true
-		for i := 0; i < len(batch) && t.id == Entries; i++ { // nothing else touches a frozen delta
-			n := batch[i].key.number()
-			p.pages[c.deltas[stripeOf(n)].frame].add(n, c.copyOf(i))
-		}
 	}
 	for i := range batch {
-		batch[i].empty = core.IsZero(c.copyOf(i).Body())
+		batch[i].empty = c.copyOf(i).blank(t.id)
+	}
+	if err := c.writeTo(t, batch); err != nil {
+		return err
+	}
+	if t.id == Directory && c.mirrored {
+		if err := c.writeTo(p.tables[DirectoryCopy], batch); err != nil {
+			return err
+		}
+	}
+	if t.id == Maps {
+		c.noteRuns(batch)
+	}
+	p.lock.Lock()
+	defer p.lock.Unlock()
+	for _, page := range batch {
+		c.written(t, page)
+	}
+	return nil
+}
+
+func (c *Checkpoint) writeTo(t *table, batch []frozenPage) error {
+	for i := range batch {
 		t.seal(batch[i].key.number(), c.generation, c.copyOf(i))
 	}
 	for i, n := 0, 1; i < len(batch); i, n = i+n, 1 {
@@ -141,14 +158,6 @@ func (c *Checkpoint) writeBatch(batch []frozenPage) error {
 		if err := c.write(t, c.buffer[i*core.BlockSize:][:n*core.BlockSize], slotOffset(first.key.number(), first.second)); err != nil {
 			return err
 		}
-	}
-	if t.id == Maps {
-		c.noteRuns(batch)
-	}
-	p.lock.Lock()
-	defer p.lock.Unlock()
-	for _, page := range batch {
-		c.written(t, page)
 	}
 	return nil
 }
@@ -190,17 +199,21 @@ func (c *Checkpoint) copyBatch(t *table, batch []frozenPage) error {
 		}
 		p.rewrite(r)
 	}
+	c.mirrored = t.id == Directory && p.Reserved(DirectoryCopy, batch[0].key.number())
 	for i := range batch {
 		page, f := &batch[i], &p.frames[batch[i].frame]
 		n := page.key.number()
 		page.second = t.Written.Has(n) && !t.Second.Has(n)
 		if f.shadow == 0 {
 			*c.copyOf(i), f.state = p.pages[page.frame], writing
-			continue
+		} else {
+			*c.copyOf(i) = p.pages[f.shadow]
+			p.frames[f.shadow].state, f.shadow = clean, 0
+			p.frozen--
 		}
-		*c.copyOf(i) = p.pages[f.shadow]
-		p.frames[f.shadow].state, f.shadow = clean, 0
-		p.frozen--
+		if t.id.hasParity() {
+			p.pages[c.deltas[stripeOf(t.id, n)].frame].add(n, c.copyOf(i))
+		}
 	}
 	return nil
 }
@@ -216,6 +229,7 @@ func (c *Checkpoint) written(t *table, page frozenPage) {
 	if t.id == Directory {
 		t.Generations = core.Extend(t.Generations, n)
 		t.Generations[n] = g
+		t.Unprotected.Set(n, !c.mirrored)
 	} else {
 		directory := p.Edit(Directory, directoryPage(t.id, n))
 		t.Generations = core.Extend(t.Generations, n/GroupPages)

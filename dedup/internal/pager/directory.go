@@ -85,13 +85,15 @@ func (p *Pager) known(t *table, n uint64) (version, bool) {
 }
 
 // Offset returns where the current version of a written page lies in its file.
-func (p *Pager) Offset(t Table, n uint64) int64 { return slotOffset(n, p.tables[t].Second.Has(n)) }
+func (p *Pager) Offset(t Table, n uint64) int64 {
+	return slotOffset(n, p.tables[t.original()].Second.Has(n))
+}
 
 // Written reports whether a page was more than zeros at the last checkpoint.
-func (p *Pager) Written(t Table, n uint64) bool { return p.tables[t].Written.Has(n) }
+func (p *Pager) Written(t Table, n uint64) bool { return p.tables[t.original()].Written.Has(n) }
 
 // End returns a page number beyond all that are written.
-func (p *Pager) End(t Table) uint64 { return uint64(len(p.tables[t].Written)) * 8 }
+func (p *Pager) End(t Table) uint64 { return uint64(len(p.tables[t.original()].Written)) * 8 }
 
 // RebuildDirectoryPage derives page n of the directory from the pages that it
 // vouches for. If those of a group do not add up to the superblock's sum, any
@@ -99,7 +101,7 @@ func (p *Pager) End(t Table) uint64 { return uint64(len(p.tables[t].Written)) * 
 func (p *Pager) RebuildDirectoryPage(n uint64) error {
 	var rebuilt, page Page
 	id, first := vouchedFor(n)
-	if id >= Tables {
+	if id >= DirectoryCopy {
 		return p.Replace(Directory, n, &rebuilt)
 	}
 	t := p.tables[id]

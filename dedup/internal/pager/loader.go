@@ -3,7 +3,6 @@ package pager
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -85,6 +84,8 @@ func (p *Pager) load(k key) (Ref, error) {
 	r.label(k, v.generation)
 	if f.rebuilt && p.Pinned() <= p.budget && p.Reserved(t.id, n) {
 		p.rewrite(r)
+		p.mending = true
+		p.Rewritten()
 	}
 	return r, nil
 }
@@ -181,24 +182,6 @@ func (f *fetched) read(t *table) bool {
 	f.page = new(Page)
 	f.err = t.readVersion(f.version, f.page)
 	return f.err == nil
-}
-
-// rebuild is for a page that has failed to read.
-func (p *Pager) rebuild(f *fetched) {
-	var err error
-	switch {
-	case f.key.table() == Entries:
-		f.rebuilt, err = p.rebuildFromParity(f.version, f.page)
-	case f.key.table() == Maps && p.Alone: // otherwise its runs were tried first
-		f.rebuilt, err = p.rebuildFromRuns(f.version, f.page)
-	}
-	switch {
-	case f.rebuilt:
-		p.Rebuilt(f.err)
-		f.err = nil
-	case errors.Is(err, core.ErrUnreadable): // that may pass, so a repair must not give the page up
-		f.err = fmt.Errorf("to rebuild page %d of %q: %w", f.number, Names[f.key.table()], err)
-	}
 }
 
 // consult is Do for the pager's own I/O, which a loader may be waiting for, or which

@@ -11,6 +11,7 @@
 package pager
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/bits"
@@ -65,7 +66,7 @@ type frame struct {
 	heldIn   uint32  // the last change that held it
 	state    frameState
 	recent   bool
-	madeUp   bool  // from Runs, or blank in place of its content; and unchanged since
+	madeUp   bool  // from Runs, and unchanged since
 	copiedIn uint8 // the last round in which Copies took it
 }
 
@@ -79,6 +80,8 @@ type Pager struct {
 	// Rebuilt is told, without the lock unless Alone, of each damaged page that
 	// was rebuilt as it was read. The next checkpoint writes it again.
 	Rebuilt func(fault error)
+	// Rewritten is called under the lock when Mending has become true.
+	Rewritten func()
 	// Copies is nil unless the pool keeps those.
 	Copies *Copies
 
@@ -101,6 +104,8 @@ type Pager struct {
 	round     uint8       // changes with each checkpoint; never zero
 	held      int
 	evictions uint64
+	mending   bool
+	reported  reported
 	owed      []key // tables and groups that count as reserved while Alone
 
 	ahead        readAhead
@@ -114,9 +119,12 @@ type Pager struct {
 // their checksums to one pool, and the budget is in pages.
 func New(lock sync.Locker, files [Tables]diskio.File, states [Tables]State, seed uint32, budget int) (*Pager, error) {
 	p := &Pager{lock: lock, budget: budget, change: 1, round: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
-	p.Rebuilt, p.deltas, p.ahead = func(error) {}, deltas{}, newReadAhead()
+	p.Rebuilt, p.Rewritten, p.deltas, p.ahead = func(error) {}, func() {}, deltas{}, newReadAhead()
 	for id, file := range files {
 		t := &table{id: Table(id), file: file, seed: seed}
+		if t.id == Parity { // its pages do not say which table they are of
+			t.seed = ^seed
+		}
 		if p.tables[id] = t; file == nil {
 			continue
 		}
@@ -231,15 +239,27 @@ func (p *Pager) Hold(t Table, n uint64) (Ref, error) {
 	return r, err
 }
 
-// HoldBlank is Hold for a page whose content does not matter. It is not read,
-// so the caller must overwrite it in Edit, or never use it.
-func (p *Pager) HoldBlank(t Table, n uint64) (Ref, error) {
-	present := p.find(keyOf(t, n)) != 0
-	r := p.getBlank(keyOf(t, n))
-	if !present {
-		p.frames[r.frame].madeUp = true
+// HoldAny is Hold for a page whose content does not matter, except to its parity. One
+// that is lost becomes a page of zeros.
+func (p *Pager) HoldAny(t Table, n uint64) (Ref, error) {
+	if t != Directory { // a checkpoint would fail for a page that the directory cannot vouch for
+		if _, err := p.Get(Directory, directoryPage(t, n)); err != nil {
+			return Ref{}, err
+		}
 	}
-	return r, p.Keep(r)
+	r, err := p.Get(t, n)
+	if err == nil {
+		return r, p.Keep(r)
+	}
+	if err = cmp.Or(obstacleOnly(err), p.Reserve(t, n)); err == nil && t.hasParity() && !p.unprotected(stripeOf(t, n)) {
+		err = p.recomputeParity(stripeOf(t, n))
+	}
+	if err != nil {
+		return Ref{}, err
+	}
+	r = p.getBlank(keyOf(t, n))
+	p.rewrite(r)
+	return r, nil
 }
 
 func (p *Pager) getBlank(k key) Ref {
@@ -310,20 +330,11 @@ func (p *Pager) Touch(r Ref) *Page {
 // Replace gives a page new content, in a change of its own.
 func (p *Pager) Replace(t Table, n uint64, content *Page) error {
 	defer p.Unhold()
-	var lost error // what the page had, which its parity includes
-	if t == Entries {
-		if _, lost = p.Get(t, n); lost != nil && !errors.Is(lost, core.ErrDamaged) {
-			return lost
-		}
+	r, err := p.HoldAny(t, n)
+	if err == nil {
+		*p.Touch(r) = *content
 	}
-	r, err := p.HoldBlank(t, n)
-	if err != nil {
-		return err
-	}
-	if *p.Touch(r) = *content; lost != nil {
-		p.recomputeParity(stripeOf(n))
-	}
-	return nil
+	return err
 }
 
 // markDirty makes a frame dirty, first saving the version that a checkpoint needs.
@@ -350,8 +361,8 @@ func (p *Pager) markDirty(id frameID) {
 	default:
 		p.dirty = append(p.dirty, id)
 	}
-	if n := f.key.number(); f.key.table() == Entries {
-		p.pages[p.delta(stripeOf(n)).frame].subtract(n, &p.pages[id])
+	if t, n := f.key.table(), f.key.number(); t.hasParity() {
+		p.pages[p.delta(stripeOf(t, n)).frame].subtract(n, &p.pages[id])
 	}
 }
 

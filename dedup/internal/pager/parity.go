@@ -1,57 +1,69 @@
 package pager
 
 import (
-	"bytes"
 	"crypto/subtle"
-	"errors"
 	"maps"
 	"slices"
 
 	"vhost-dedup/dedup/internal/core"
 )
 
-// A page of Entries is the only record of what its blocks are and where they lie, so it can
-// be rebuilt from a page of Parity and the other pages of its stripe. The stripes of a band
-// take turns, so that a run of bad sectors harms each of them once.
+// Any one page of a stripe can be rebuilt from the others and a page of Parity. The stripes of
+// a band take turns, so that a run of bad sectors harms each of them once.
 //
-// Parity is the XOR of the stripe's first EntryWords words, and then the sum of their
-// digests. XOR cannot show that it is out of step with a page; the sum can.
+// Parity is the XOR of the stripe's bodies, and the sum of their digests. XOR cannot show
+// that it is out of step with a page; the sum can.
 const (
-	// EntryWords is as much of a page as Entries may use.
-	EntryWords = PageWords - 2
-
 	bandPages   = windowPages
 	bandStripes = 4
+	groupBands  = GroupPages / bandStripes
 )
+
+// A lane is the bands of one table that each group of Parity has room for.
+type lane struct{ first, bands uint64 }
+
+// lanes are roughly as wide as their tables are large, so the file has few gaps, and a small pool needs one group.
+var lanes = [Tables]lane{Entries: {0, 9}, Maps: {9, 3}, Space: {12, 1}, NodeRefs: {13, 1}, Packs: {14, 1}, Catalog: {15, 1}}
+
+func (t Table) hasParity() bool { return lanes[t].bands > 0 }
 
 // A stripe is named by its page of Parity.
 type stripe uint64
 
-func stripeOf(n uint64) stripe { return stripe(n/bandPages*bandStripes + n%bandStripes) }
-
-func (s stripe) band() (first, end uint64) {
-	first = uint64(s) / bandStripes * bandPages
-	return first, first + bandPages
+func stripeOf(t Table, n uint64) stripe {
+	l, band := lanes[t], n/bandPages
+	return stripe((band/l.bands*groupBands+l.first+band%l.bands)*bandStripes + n%bandStripes)
 }
 
-var blankChecksum = core.Checksum(0, make([]byte, 8*EntryWords))
+// band is the inverse of stripeOf. It returns the first page of the band.
+func (s stripe) band() (t Table, first uint64) {
+	group, place := uint64(s)/GroupPages, uint64(s)%GroupPages/bandStripes
+	t = Table(slices.IndexFunc(lanes[:], func(l lane) bool { return l.first <= place && place < l.first+l.bands }))
+	return t, (group*lanes[t].bands + place - lanes[t].first) * bandPages
+}
+
+var blankChecksum = core.Checksum(0, new(Page).Body())
 
 // digest is zero for a page of zeros. It mixes the checksum, which alone follows XOR.
-func digest(n uint64, page *Page) uint64 {
-	d := uint64(core.Checksum(0, page.Body()[:8*EntryWords])^blankChecksum) * (2*n + 1) * 0x9e3779b97f4a7c15
-	return (d ^ d>>32) * 0xbf58476d1ce4e5b9
+func digest(n uint64, page *Page) uint32 {
+	d := uint64(core.Checksum(0, page.Body())^blankChecksum) * (2*n + 1) * 0x9e3779b97f4a7c15
+	return uint32((d ^ d>>32) * 0xbf58476d1ce4e5b9 >> 32)
 }
 
-func (p *Page) combine(other *Page, digests uint64) {
-	subtle.XORBytes(p.Body(), p.Body()[:8*EntryWords], other.Body()[:8*EntryWords])
-	p.SetWord(EntryWords, p.Word(EntryWords)+digests)
+// digests is the sum. The XOR fills the body, so a page of Parity has this in place of its table's number.
+func (p *Page) digests() uint32 { return p.table() }
+
+func (p *Page) combine(other *Page, digests uint32) {
+	subtle.XORBytes(p.Body(), p.Body(), other.Body())
+	core.LE.PutUint32(p[4:], p.digests()+digests)
 }
 
 func (p *Page) add(n uint64, page *Page)      { p.combine(page, digest(n, page)) }
 func (p *Page) subtract(n uint64, page *Page) { p.combine(page, -digest(n, page)) }
+func (p *Page) merge(sum *Page)               { p.combine(sum, sum.digests()) }
 
 // A delta is how a checkpoint changes a stripe's parity. A page is subtracted from it as it
-// becomes dirty, and added as it is written, so no change waits for parity to be read.
+// becomes dirty, and added as it is copied for writing, so no change waits for parity to be read.
 type delta struct {
 	frame     frameID
 	recompute bool // from the stripe's pages, once they are written
@@ -71,150 +83,82 @@ func (p *Pager) delta(s stripe) delta {
 	return d
 }
 
-func (p *Pager) recomputeParity(s stripe) { p.deltas[s] = delta{p.delta(s).frame, true} }
+// recomputeParity has the next checkpoint do that.
+func (p *Pager) recomputeParity(s stripe) error {
+	err := p.Reserve(Parity, uint64(s))
+	if err == nil {
+		p.deltas[s] = delta{p.delta(s).frame, true}
+	}
+	return err
+}
 
-// applyDeltas follows the writing of all entries. The caller lacks the lock.
-func (c *Checkpoint) applyDeltas() error {
-	p := c.pager
+// applyDeltas follows the writing of all pages that have parity. The caller lacks the lock.
+func (c *Checkpoint) applyDeltas() {
+	var stale []stripe // of one band
 	for _, s := range slices.Sorted(maps.Keys(c.deltas)) {
-		d := c.deltas[s]
-		if !d.recompute {
-			d.recompute = p.Do(func() error {
-				parity, err := p.Get(Parity, uint64(s))
-				if err == nil {
-					p.rewrite(parity)
-					parity.combine(&p.pages[d.frame], p.pages[d.frame].Word(EntryWords))
-					c.dropDelta(s)
-				}
+		if len(stale) > 0 && stale[0]/bandStripes != s/bandStripes {
+			c.recompute(stale)
+			stale = nil
+		}
+		if c.deltas[s].recompute || !c.applyDelta(s) {
+			stale = append(stale, s)
+		}
+	}
+	if len(stale) > 0 {
+		c.recompute(stale)
+	}
+}
+
+// applyDelta reports false if the parity cannot be read.
+func (c *Checkpoint) applyDelta(s stripe) bool {
+	p, v := c.pager, version{number: uint64(s)}
+	fault := p.Do(func() (err error) {
+		if !p.unprotected(s) {
+			if v, err = p.current(p.tables[Parity], uint64(s)); err != nil {
 				return err
-			}) != nil
-		}
-		if !d.recompute {
-			continue
-		}
-		sums, err := p.sumBand(s)
-		if err != nil {
-			return err
-		}
-		p.locked(func() {
-			parity := p.getBlank(keyOf(Parity, uint64(s)))
+			}
+			parity, err := p.Get(Parity, uint64(s))
+			if err != nil {
+				return err
+			}
 			p.rewrite(parity)
-			*parity.Page = sums.parity[s%bandStripes]
+			parity.merge(&p.pages[c.deltas[s].frame])
+		}
+		c.dropDelta(s)
+		return nil
+	})
+	if fault != nil {
+		p.Report(BadPage{Table: Parity, Number: uint64(s), Cause: fault, version: v})
+	}
+	return fault == nil
+}
+
+// recompute takes stripes of one band. One with a page that is lost becomes unprotected,
+// since parity that left the page out would be wrong if it could be read again.
+func (c *Checkpoint) recompute(stripes []stripe) {
+	p := c.pager
+	balances, fault := p.balance(stripes, false, noPage)
+	for i, s := range stripes {
+		_ = p.Do(func() error { // its only errors are obstacles
+			_, err := p.Get(Directory, directoryPage(Parity, uint64(s)))
+			if core.IsObstacle(err) {
+				return err
+			}
+			whole := fault == nil && err == nil && balances[i].whole()
+			if p.tables[Parity].Unprotected.Set(uint64(s), !whole); whole {
+				parity, rest := p.getBlank(keyOf(Parity, uint64(s))), &balances[i].rest
+				p.rewrite(parity)
+				clear(parity.Page[:])
+				parity.combine(rest, -rest.digests())
+			}
 			c.dropDelta(s)
+			return nil
 		})
 	}
-	return nil
 }
 
 func (c *Checkpoint) dropDelta(s stripe) {
 	c.pager.frames[c.deltas[s].frame].state = clean
 	c.pager.frozen--
 	delete(c.deltas, s)
-}
-
-// bandSums is the parity of the sound pages on the disk, for each stripe of a band.
-type bandSums struct {
-	parity [bandStripes]Page
-	failed [bandStripes][]BadPage
-}
-
-func (p *Pager) sumBand(s stripe) (*bandSums, error) {
-	t := p.tables[Entries]
-	first, end := s.band()
-	var versions []version
-	if err := p.consult(func() (err error) { versions, err = p.versions(t, first, end); return err }); err != nil {
-		return nil, err
-	}
-	sums := new(bandSums)
-	p.ahead.withBuffer(func(buffer []byte) {
-		t.readEach(versions, buffer, func(v version, page *Page, err error) {
-			if i := v.number % bandStripes; err != nil {
-				sums.failed[i] = append(sums.failed[i], BadPage{Entries, v.number, err, v})
-			} else {
-				sums.parity[i].add(v.number, page)
-			}
-		})
-	})
-	return sums, nil
-}
-
-// errUnfinished is for a page whose parity is yet to be written, and would rebuild the version before.
-var errUnfinished = errors.New("a checkpoint is writing it")
-
-// storedParity returns a copy of the parity that covers a version.
-func (p *Pager) storedParity(v version) (parity *Page, err error) {
-	err = p.consult(func() error {
-		if p.running != nil && p.running.generation == v.generation {
-			return errUnfinished
-		}
-		r, err := p.Get(Parity, uint64(stripeOf(v.number)))
-		if err == nil {
-			parity = new(*r.Page)
-		}
-		return err
-	})
-	return parity, err
-}
-
-// rebuildFromParity reports whether it has filled page with a version that fails to read. It
-// cannot if another page of the stripe fails too, or while a checkpoint is changing the stripe.
-func (p *Pager) rebuildFromParity(v version, page *Page) (bool, error) {
-	sums, err := p.sumBand(stripeOf(v.number))
-	if err != nil {
-		return false, err
-	}
-	failed, others := sums.failed[v.number%bandStripes], &sums.parity[v.number%bandStripes]
-	if len(failed) != 1 || failed[0].version != v {
-		for _, bad := range failed {
-			if errors.Is(bad.Cause, core.ErrUnreadable) {
-				err = bad.Cause
-			}
-		}
-		return false, err
-	}
-	parity, err := p.storedParity(v)
-	if err != nil {
-		return false, err
-	}
-	// No page of zeros is written, so that is what parity gives if it has left the page out.
-	parity.combine(others, -others.Word(EntryWords))
-	if sum := parity.Word(EntryWords); sum == 0 || sum != digest(v.number, parity) {
-		return false, nil
-	}
-	*page = *parity
-	page.SetWord(EntryWords, 0)
-	return true, nil
-}
-
-// AuditParity reports each page of Parity that is damaged or disagrees with the band that
-// begins at a multiple of VerifyPages. With repair, the next checkpoint mends those. It
-// requires that nothing else uses the pager.
-func (p *Pager) AuditParity(first uint64, repair bool, found func(fault error)) error {
-	if p.running != nil { // it has run out of space
-		return nil
-	}
-	sums, err := p.sumBand(stripeOf(first))
-	for i := uint64(0); i < bandStripes && err == nil; i++ {
-		s := stripeOf(first + i)
-		parity, fault := p.storedParity(version{number: first + i})
-		if fault == nil && len(sums.failed[i]) == 0 && !p.deltas[s].recompute && !bytes.Equal(parity.Body(), sums.parity[i].Body()) {
-			fault = core.Damagef("page %d of %q disagrees with the entries", s, Names[Parity])
-		}
-		if !errors.Is(fault, core.ErrDamaged) {
-			err = fault
-			continue
-		}
-		if found(fault); repair {
-			err = p.mendParity(s)
-		}
-	}
-	return err
-}
-
-func (p *Pager) mendParity(s stripe) error {
-	err := p.Reserve(Parity, uint64(s))
-	if err == nil {
-		p.recomputeParity(s)
-	}
-	return err
 }

@@ -15,20 +15,26 @@ import (
 // checkpoint never meets a full filesystem.
 
 // needs yields the tables and groups that a checkpoint writes to once page n has changed.
-func needs(t Table, n uint64) iter.Seq[key] {
+func (p *Pager) needs(t Table, n uint64) iter.Seq[key] {
 	return func(yield func(key) bool) {
-		vouched := func(t Table, n uint64) bool {
-			return yield(keyOf(t, n/GroupPages)) && (t == Directory || yield(keyOf(Directory, directoryPage(t, n)/GroupPages)))
+		mirrored := func(n uint64) bool {
+			return yield(keyOf(Directory, n/GroupPages)) && (p.tables[Directory].Unprotected.Has(n) || yield(keyOf(DirectoryCopy, n/GroupPages)))
 		}
-		if vouched(t, n) && t == Entries {
-			vouched(Parity, uint64(stripeOf(n)))
+		vouched := func(t Table, n uint64) bool { return yield(keyOf(t, n/GroupPages)) && mirrored(directoryPage(t, n)) }
+		switch {
+		case t == DirectoryCopy:
+			yield(keyOf(t, n/GroupPages))
+		case t == Directory:
+			mirrored(n)
+		case vouched(t, n) && t.hasParity() && !p.unprotected(stripeOf(t, n)):
+			vouched(Parity, uint64(stripeOf(t, n)))
 		}
 	}
 }
 
 // Reserved reports whether page n can be edited without asking for space.
 func (p *Pager) Reserved(t Table, n uint64) bool {
-	for k := range needs(t, n) {
+	for k := range p.needs(t, n) {
 		if !p.tables[k.table()].reserved.Has(k.number()) {
 			return false
 		}
@@ -50,7 +56,7 @@ func (p *Pager) Reserve(t Table, n uint64) error {
 	if p.Starved() {
 		return p.loader.starved
 	}
-	for k := range needs(t, n) {
+	for k := range p.needs(t, n) {
 		switch table := p.tables[k.table()]; {
 		case table.reserved.Has(k.number()):
 		case p.Alone:
@@ -127,9 +133,12 @@ func (p *Pager) reserveGroups(t *table, first, n uint64) error {
 // held. It comes before any other use, without the lock.
 func (p *Pager) ReserveWritten() {
 	_ = p.reserveGroups(p.tables[Directory], 0, directoryGroups(p.states())) // no page can be written without it
+	if core.IsZero(p.tables[Directory].Unprotected) {
+		_ = p.reserveGroups(p.tables[DirectoryCopy], 0, directoryGroups(p.states()))
+	}
 	for _, id := range [...]Table{Parity, Entries, Packs, Locations, NodeRefs, Maps, Space, Blocks, Catalog, Runs} {
 		t := p.tables[id]
-		always := id == Space || id == Maps || id == NodeRefs || (id == Entries || id == Parity) && p.tables[Blocks].file == nil
+		always := id == Space || id == Maps || id == NodeRefs || id == Entries && p.tables[Blocks].file == nil || id == Parity && !p.unprotected(stripeOf(Maps, 0))
 		for first, n := range runs(p.End(id)/GroupPages+1, func(group uint64) bool { return group == 0 && always || t.Written.Word(group) != 0 }) {
 			_ = p.reserveGroups(t, first, n)
 		}

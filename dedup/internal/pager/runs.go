@@ -91,7 +91,6 @@ func (p *Pager) expand(v version) (Ref, error) {
 	return r, nil
 }
 
-// rebuildFromRuns requires Alone.
 func (p *Pager) rebuildFromRuns(v version, node *Page) (bool, error) {
 	runs, ok, err := p.runsOf(v)
 	if ok {
@@ -114,11 +113,8 @@ func (p *Pager) setRuns(node uint64, g Generation, runs nodeRuns) error {
 		return obstacleOnly(err)
 	}
 	records, err := p.Get(Runs, n)
-	if core.IsObstacle(err) {
-		return err
-	}
 	if err != nil {
-		records = p.getBlank(keyOf(Runs, n))
+		return obstacleOnly(err)
 	}
 	p.rewrite(records)
 	records.setRuns(node, g, runs)

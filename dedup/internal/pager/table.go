@@ -1,6 +1,7 @@
 package pager
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -17,17 +18,18 @@ type Table uint8
 
 // The tables.
 const (
-	Blocks    Table = iota // block → fingerprint, references, flags; of formats 1 and 2
-	Space                  // one bit for each PBN in use
-	Maps                   // the nodes of all volume maps
-	NodeRefs               // node → references
-	Locations              // block → location; of format 2
-	Packs                  // PBN → the number of packed blocks in it
-	Directory              // page of another table → its generation
-	Entries                // block → fingerprint, references, flags, location
-	Parity                 // from which a page of Entries is rebuilt
-	Runs                   // node → its content, if that is a few runs
-	Catalog                // the volumes
+	Blocks        Table = iota // block → fingerprint, references, flags; of formats 1 and 2
+	Space                      // one bit for each PBN in use
+	Maps                       // the nodes of all volume maps
+	NodeRefs                   // node → references
+	Locations                  // block → location; of format 2
+	Packs                      // PBN → the number of packed blocks in it
+	Directory                  // page of another table → its generation
+	Entries                    // block → fingerprint, references, flags, location
+	Parity                     // from which a page of another table is rebuilt
+	Runs                       // node → its content, if that is a few runs
+	Catalog                    // the volumes
+	DirectoryCopy              // has the same pages in the same slots, and no State of its own
 	Tables
 )
 
@@ -35,11 +37,19 @@ const (
 // unlikely to be what somebody has called an older pool's data.
 var Names = [Tables]string{
 	"blocks", "space", "maps", "noderefs", "locations", "packs", "directory",
-	"blocks.entries", "blocks.parity", "maps.runs", "volumes.catalog",
+	"blocks.entries", "tables.parity", "maps.runs", "volumes.catalog", "directory.copy",
 }
 
 // derived reports whether a checkpoint works out the table's pages from the others that it writes.
 func (t Table) derived() bool { return t == Parity || t == Runs }
+
+// original returns the table whose State says where the pages of t are.
+func (t Table) original() Table {
+	if t == DirectoryCopy {
+		return Directory
+	}
+	return t
+}
 
 // A page is 510 words after this header:
 //
@@ -70,6 +80,9 @@ func (p *Page) generation() Generation { return Generation(core.LE.Uint32(p[12:]
 func (p *Page) number() uint64 { return uint64(core.LE.Uint32(p[8:])) }
 func (p *Page) table() uint32  { return core.LE.Uint32(p[4:]) }
 
+// blank reports whether a page of a table need not be written.
+func (p *Page) blank(t Table) bool { return core.IsZero(p.Body()) && (t != Parity || p.digests() == 0) }
+
 // Every page has two slots. A checkpoint writes the one that the previous
 // checkpoint does not use, so a crash leaves that checkpoint whole. The file
 // alternates groups of first and second slots, to keep neighbours adjacent.
@@ -88,6 +101,8 @@ type State struct {
 	// Generations are those of the directory's own pages. Any other table has the
 	// sum of each group's, by which a repair can trust a directory that it rebuilt.
 	Generations []Generation `json:"generations,omitempty"`
+	// Unprotected are the pages of Parity that do not count, or those of the directory that have no copy.
+	Unprotected core.Bitset `json:"unprotected,omitempty"`
 }
 
 type table struct {
@@ -102,7 +117,10 @@ type table struct {
 }
 
 func (t *table) snapshot() State {
-	return State{Written: slices.Clone(t.Written), Second: slices.Clone(t.Second), Generations: slices.Clone(t.Generations)}
+	return State{
+		Written: slices.Clone(t.Written), Second: slices.Clone(t.Second), Generations: slices.Clone(t.Generations),
+		Unprotected: bytes.TrimRight(slices.Clone(t.Unprotected), "\x00"),
+	}
 }
 
 func slotOffset(n uint64, second bool) int64 {
@@ -182,7 +200,7 @@ func (t *table) readEach(versions []version, buffer []byte, visit func(version, 
 
 func (t *table) sealed(n uint64, p *Page) bool {
 	return core.LE.Uint32(p[:]) == core.Checksum(t.seed, p[4:]) &&
-		p.table() == uint32(t.id) && p.number() == n
+		(t.id == Parity || p.table() == uint32(t.id)) && p.number() == n
 }
 
 // seal fills in the header of page n before it is written.
@@ -193,7 +211,9 @@ func (t *table) seal(n uint64, g Generation, p *Page) {
 
 // label fills in the header, but for the checksum.
 func (p *Page) label(k key, g Generation) {
-	core.LE.PutUint32(p[4:], uint32(k.table()))
+	if k.table() != Parity {
+		core.LE.PutUint32(p[4:], uint32(k.table()))
+	}
 	core.LE.PutUint32(p[8:], uint32(k.number()))
 	core.LE.PutUint32(p[12:], uint32(g))
 }

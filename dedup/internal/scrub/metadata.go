@@ -13,17 +13,17 @@ import (
 	"vhost-dedup/dedup/internal/pager"
 )
 
-// metadata begins with the directory, which vouches for the other tables.
 func (r *run) metadata() error {
 	faults, err := r.Ledger.RepairSuperblocks()
 	if err != nil {
 		return err
 	}
 	for _, fault := range faults {
+		r.Ledger.NoteMended(fault)
 		r.repaired(fault)
 	}
-	for i := range pager.Tables {
-		if err := r.table((pager.Directory + i) % pager.Tables); err != nil {
+	for _, t := range pager.VerifyOrder {
+		if err := r.table(t); err != nil {
 			return err
 		}
 	}
@@ -33,7 +33,7 @@ func (r *run) metadata() error {
 
 func (r *run) repaired(fault error) {
 	r.outcome.Repaired++
-	check.Note(&r.report.Repaired, "%v; written again from memory", fault)
+	check.Note(&r.report.Repaired, "%v; written again", fault)
 }
 
 func (r *run) table(t pager.Table) error {
@@ -69,6 +69,7 @@ func (r *run) repairPage(bad pager.BadPage) error {
 	case err != nil && !errors.Is(err, core.ErrDamaged):
 		return err
 	case err == nil && repaired:
+		r.Ledger.NoteRepaired(bad)
 		r.repaired(bad.Cause)
 	default:
 		r.outcome.Damaged++

@@ -77,8 +77,8 @@ func (r *run) begin() error {
 	})
 }
 
-// conclude takes a checkpoint, which also makes the journal so far needless and
-// writes the label again. So neither has to be verified.
+// conclude takes a checkpoint, which also makes the journal so far needless.
+// So that does not have to be verified.
 func (r *run) conclude() error {
 	r.Ledger.Exclusive(func(tx *ledger.Tx) {
 		r.outcome.Ended, r.outcome.Damaged = time.Now().Unix(), r.outcome.Damaged+tx.Blocks.Damaged()

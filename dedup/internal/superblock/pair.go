@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
@@ -13,11 +14,13 @@ import (
 var Names = [2]string{"superblock.0", "superblock.1"}
 
 // Pair is the two copies; one that is missing is nil. They are written one
-// after the other, so one of them is whole at any moment.
+// after the other, so one of them is whole at any moment. Since that one may then
+// have a bad sector, each file repeats its content from the next page on.
 type Pair struct {
-	Files  [2]diskio.File
-	newest int
-	stored bool // by this process
+	Files   [2]diskio.File
+	newest  int
+	stored  bool     // by this process
+	repeats [2]int64 // where it has last written those, or zero if there was no room
 }
 
 // Load returns the newest whole copy and the faults of the others. It fails if
@@ -30,11 +33,19 @@ func (f *Pair) Load() (newest *Superblock, faults []error, err error) {
 		}
 		file.Forget()
 		s, err := Decode(file)
-		switch {
-		case errors.Is(err, ErrUnknownFormat):
+		if errors.Is(err, ErrUnknownFormat) {
 			return nil, nil, err
-		case err != nil:
+		}
+		if err != nil {
+			s = findRepeat(file)
+		} else if f.repeats[i] != 0 {
+			_, err = Decode(io.NewSectionReader(file, f.repeats[i], f.repeats[i]))
+		}
+		if err != nil {
 			faults = append(faults, fmt.Errorf("%s: %w", Names[i], err))
+		}
+		switch {
+		case s == nil:
 		case newest != nil && !bytes.Equal(s.ID, newest.ID):
 			return nil, nil, fmt.Errorf("%w: its two superblocks belong to different pools; remove the foreign one", core.ErrDamaged)
 		case newest == nil || s.Generation > newest.Generation:
@@ -46,6 +57,17 @@ func (f *Pair) Load() (newest *Superblock, faults []error, err error) {
 			core.ErrDamaged, faults[0], faults[1])
 	}
 	return newest, faults, nil
+}
+
+// findRepeat searches, since the header that tells the length may be what is damaged. It returns nil if there is none.
+func findRepeat(file diskio.File) *Superblock {
+	size, _ := file.Size()
+	for at := int64(core.BlockSize); 2*at <= min(size, 4*maxBody); at += core.BlockSize {
+		if s, err := Decode(io.NewSectionReader(file, at, at)); err == nil {
+			return s
+		}
+	}
+	return nil
 }
 
 // Store makes both copies hold s durably. The newest whole copy is written
@@ -62,16 +84,26 @@ func (f *Pair) Store(s *Superblock) error {
 		}
 		f.stored = true
 	}
-	for _, file := range []diskio.File{f.Files[1-f.newest], f.Files[f.newest]} {
+	// For part of a page the kernel would read the rest, which a bad sector fails.
+	b = append(b, core.Zeros[:-len(b)&(core.BlockSize-1)]...)
+	size := int64(len(b))
+	for _, i := range [...]int{1 - f.newest, f.newest} {
+		file := f.Files[i]
 		// Room to grow lets later checkpoints succeed on a full filesystem.
-		_ = file.Allocate(0, core.CeilDiv(2*int64(len(b)), 256<<10)*(256<<10))
+		_ = file.Allocate(0, core.CeilDiv(3*size, 256<<10)*(256<<10))
 		if _, err := file.WriteAt(b, 0); err != nil {
 			return core.AsNoSpace(err)
+		}
+		f.repeats[i] = size
+		if _, err := file.WriteAt(b, size); errors.Is(core.AsNoSpace(err), core.ErrNoSpace) {
+			f.repeats[i] = 0
+		} else if err != nil {
+			return err
 		}
 		if err := file.Sync(); err != nil {
 			return err
 		}
-		f.newest = 1 - f.newest // the one just written
+		f.newest = i
 	}
 	return nil
 }

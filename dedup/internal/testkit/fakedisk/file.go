@@ -41,6 +41,9 @@ func (f *file) do(call Call, run func() error) error {
 
 func (f *file) ReadAt(p []byte, off int64) (n int, err error) {
 	err = f.do(Read, func() error {
+		if err := f.readable(off, int64(len(p))); err != nil {
+			return err
+		}
 		if n = f.read(p, off); n < len(p) {
 			return io.EOF
 		}
@@ -106,7 +109,7 @@ func (f *file) SetAside(off, n int64) error {
 
 func (f *file) WriteAt(p []byte, off int64) (n int, err error) {
 	err = f.do(Write, func() error {
-		if err := cmp.Or(f.unshare(off, int64(len(p))), f.claim(off, int64(len(p)))); err != nil {
+		if err := cmp.Or(f.writable(off, int64(len(p))), f.unshare(off, int64(len(p))), f.claim(off, int64(len(p)))); err != nil {
 			return err
 		}
 		if d := f.disk; d.drop != nil && d.drop(f.name) {
