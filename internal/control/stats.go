@@ -24,7 +24,6 @@ type Stats struct {
 	DamagedBlocks  int64  `json:"damaged_blocks" metric:"pool_damaged_bytes,blocks" help:"Stored data that is known to fail its checksum."`
 	ChecksumErrors int64  `json:"checksum_errors" metric:"pool_checksum_errors_total" help:"Blocks read from disk that failed their checksum."`
 	BlocksRepaired int64  `json:"blocks_repaired" metric:"pool_repaired_blocks_total" help:"Damaged blocks that were rewritten from a good copy."`
-	MetadataMended int64  `json:"metadata_mended" metric:"pool_mended_metadata_total" help:"Damaged pages of metadata that were written again without loss."`
 	ReadOnlyCause  string `json:"read_only_cause" metric:"pool_read_only" help:"1 if a failure has stopped all writing."`
 	IOEngine       string `json:"io_engine"`
 	DirectIO       bool   `json:"direct_io"`
@@ -100,7 +99,7 @@ type Counters struct {
 	BlocksReadAhead    int64 `json:"blocks_read_ahead" metric:"volume_read_ahead_blocks_total,log" help:"Blocks of the data device in reads that went beyond what was asked for."`
 	DiskReads          int64 `json:"disk_reads"`
 	DiskWrites         int64 `json:"disk_writes"`
-	MetadataMended     int64 `json:"-"` // see Stats
+	MetadataMended     int64 `json:"metadata_mended,omitempty" metric:"pool_mended_metadata_total" help:"Damaged pages of metadata that were written again without loss."`
 }
 
 // VolumeStats is one volume's part of Stats. Each int64 of its own is a counter.

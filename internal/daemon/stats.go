@@ -64,7 +64,6 @@ func (m *manager) poolStats() control.Stats {
 		DamagedBlocks:  pool.DamagedBlocks,
 		ChecksumErrors: pool.ChecksumErrors,
 		BlocksRepaired: pool.BlocksRepaired,
-		MetadataMended: pool.MetadataMended,
 		ReadOnlyCause:  pool.ReadOnlyCause,
 		IOEngine:       pool.IOEngine,
 		DirectIO:       pool.DirectIO,

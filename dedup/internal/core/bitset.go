@@ -1,10 +1,15 @@
 package core
 
+import "bytes"
+
 // Bitset is a set of small numbers that grows on demand.
 type Bitset []byte
 
 // Has reports whether i is in the set.
 func (s Bitset) Has(i uint64) bool { return i/8 < uint64(len(s)) && s[i/8]&(1<<(i%8)) != 0 }
+
+// Empty reports whether the set has no member.
+func (s Bitset) Empty() bool { return bytes.Count(s, []byte{0}) == len(s) }
 
 // Set adds or removes i.
 func (s *Bitset) Set(i uint64, on bool) {

@@ -120,7 +120,9 @@ func (f *Files) reused() bool {
 		return true
 	}
 	partitioned := ReadOrZero(f.Device, b[:core.BlockSize], 0) == nil && string(b[510:512]) == "\x55\xaa"
-	return partitioned || !core.IsZero(b[core.BlockSize:copyOffset]) || !core.IsZero(b[copyOffset+core.BlockSize:])
+	clear(b[:core.BlockSize])
+	clear(b[copyOffset:][:core.BlockSize])
+	return partitioned || bytes.Count(b, []byte{0}) != len(b)
 }
 
 // labelFaults returns those of the label and of its copy.

@@ -35,6 +35,9 @@ func stripeOf(t Table, n uint64) stripe {
 	return stripe((band/l.bands*groupBands+l.first+band%l.bands)*bandStripes + n%bandStripes)
 }
 
+// ParityOf returns the page of Parity for a page of a table that has parity.
+func ParityOf(t Table, n uint64) uint64 { return uint64(stripeOf(t, n)) }
+
 // band is the inverse of stripeOf. It returns the first page of the band.
 func (s stripe) band() (t Table, first uint64) {
 	group, place := uint64(s)/GroupPages, uint64(s)%GroupPages/bandStripes

@@ -33,7 +33,7 @@ func (p *Pager) unprotected(s stripe) bool { return p.tables[Parity].Unprotected
 
 // Unprotected reports whether any page lacks its parity or its copy.
 func (p *Pager) Unprotected() bool {
-	return !core.IsZero(p.tables[Directory].Unprotected) || !core.IsZero(p.tables[Parity].Unprotected)
+	return !p.tables[Directory].Unprotected.Empty() || !p.tables[Parity].Unprotected.Empty()
 }
 
 // Progress is how far Protect has come. The zero value is the beginning.

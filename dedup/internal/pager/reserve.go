@@ -27,7 +27,7 @@ func (p *Pager) needs(t Table, n uint64) iter.Seq[key] {
 		case t == Directory:
 			mirrored(n)
 		case vouched(t, n) && t.hasParity() && !p.unprotected(stripeOf(t, n)):
-			vouched(Parity, uint64(stripeOf(t, n)))
+			vouched(Parity, ParityOf(t, n))
 		}
 	}
 }
@@ -133,7 +133,7 @@ func (p *Pager) reserveGroups(t *table, first, n uint64) error {
 // held. It comes before any other use, without the lock.
 func (p *Pager) ReserveWritten() {
 	_ = p.reserveGroups(p.tables[Directory], 0, directoryGroups(p.states())) // no page can be written without it
-	if core.IsZero(p.tables[Directory].Unprotected) {
+	if p.tables[Directory].Unprotected.Empty() {
 		_ = p.reserveGroups(p.tables[DirectoryCopy], 0, directoryGroups(p.states()))
 	}
 	for _, id := range [...]Table{Parity, Entries, Packs, Locations, NodeRefs, Maps, Space, Blocks, Catalog, Runs} {
