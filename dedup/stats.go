@@ -86,6 +86,10 @@ func (p *Pool) Stats() Stats {
 		s.LogicalBlocks = tx.Catalog.Mapped()
 	})
 	s.Counters = p.volumes.Activity()
-	s.MetadataMended, _ = p.ledger.Mended()
+	mended, _ := p.ledger.Mended()
+	s.MetadataMended += mended
 	return s
 }
+
+// NoteMended logs and counts damage that has lost nothing, in a file which the caller keeps in the pool's directory.
+func (p *Pool) NoteMended(fault error) { p.ledger.NoteMended(fault) }

@@ -110,6 +110,8 @@ func (a *app) showFindings(found control.Findings, triedRepair bool) error {
 		return fault.Damaged.Errorf("the pool is damaged, and %s could not be asked for copies; scrub again once that store answers", strings.Join(found.UnreachableStores, ", "))
 	case len(found.Problems) > 0 && !triedRepair:
 		return fault.Damaged.Errorf("the pool is damaged; with the daemon stopped, \"vhost-dedup check --repair\" rebuilds what can be derived")
+	case len(found.Problems)+len(found.Damaged) == 0:
+		return fault.Damaged.Errorf("the pool can be served again, but has lost writes; check its guests' filesystems, or restore the volumes from a backup")
 	default:
 		return fault.Damaged.Errorf("the pool is damaged; write the named ranges again from a backup, or import the image that they came from")
 	}
@@ -122,7 +124,8 @@ func (a *app) checkCommand() *cobra.Command {
 		Short: "Verify the pool",
 		Long: `Verify the volumes' maps and the reference counts, and name the volumes and ranges
 that are damaged. Stop the daemon first; its guests pause until it is back.
-The exit code is 6 if anything is left wrong.`,
+A repair takes what it cannot rebuild from the volumes' backups.
+The exit code is 6 if anything is left wrong, or was lost.`,
 		Example: `  vhost-dedup check
   vhost-dedup check --data
   vhost-dedup check --repair`,

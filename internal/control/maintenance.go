@@ -21,6 +21,7 @@ type Findings struct {
 	Problems []string `json:"problems"` // faults in the metadata that remain
 	Damaged  []Damage `json:"damaged"`
 	Repaired []string `json:"repaired"`
+	Lost     []string `json:"lost,omitempty"` // what a repair has given up, and no range can name
 	// UnreachableStores are the addresses of the stores that a scrub could not ask for copies.
 	UnreachableStores []string `json:"stores_away,omitempty"`
 }

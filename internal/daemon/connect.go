@@ -94,6 +94,9 @@ func (a Access) Check(ctx context.Context, options dedup.CheckOptions) (control.
 			return fault.Conflict.Errorf("pool %q is in use by a daemon (pid %d); stop it first, which only pauses its guests, or run \"vhost-dedup scrub\"", a.Pool, daemon.PID)
 		}
 		options.Memory = commandMemory(daemon.Policy)
+		stores := backup.New(backup.Options{Dir: a.Pool, Memory: options.Memory, Outage: a.Outage})
+		defer stores.Close()
+		options.Backups = stores
 		report, err = dedup.Check(ctx, a.Pool, options)
 		if options.Repair && errors.Is(err, dedup.ErrDamaged) { // the usual remedy has just failed
 			return fault.Damaged.Errorf("%w; restore the pool from a backup", err)

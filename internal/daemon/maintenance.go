@@ -82,7 +82,7 @@ func (m *manager) borrow(fp dedup.Fingerprint, block []byte) bool {
 
 func findings(r dedup.CheckReport) control.Findings {
 	f := control.Findings{
-		Clean: r.Clean(), Blocks: r.Blocks, Damaged: []control.Damage{},
+		Clean: r.Clean(), Blocks: r.Blocks, Damaged: []control.Damage{}, Lost: r.Lost,
 		Problems: append([]string{}, r.Problems...), Repaired: append([]string{}, r.Repaired...),
 	}
 	for _, d := range r.Damaged {

@@ -10,7 +10,7 @@ import (
 // TempSuffix ends the name of a file that ReplaceFile has yet to put in place.
 const TempSuffix = ".new"
 
-// ReplaceFile durably writes a file for its owner alone, and makes its directory.
+// ReplaceFile durably writes a file for its owner alone, and makes its directory. See ReadFile.
 func ReplaceFile(path string, content []byte) error {
 	dir, temp := filepath.Dir(path), path+TempSuffix
 	if err := os.MkdirAll(dir, 0o700); err != nil {
@@ -20,7 +20,7 @@ func ReplaceFile(path string, content []byte) error {
 	if err != nil {
 		return err
 	}
-	_, err = f.Write(content)
+	_, err = f.Write(twice(content))
 	if err = cmp.Or(err, f.Sync(), f.Close()); err == nil {
 		err = os.Rename(temp, path)
 	}

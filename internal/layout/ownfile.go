@@ -63,7 +63,7 @@ func RefusePoolFile(pool, path string) error {
 // file in any pool's directory.
 func RefuseAsData(pool, path string) error {
 	owner := poolBehind(path)
-	if path == filepath.Join(pool, recordName) || path == filepath.Join(pool, runName) {
+	if path == filepath.Join(pool, recordName) || path == filepath.Join(pool, recordCopy) || path == filepath.Join(pool, runName) {
 		owner = pool
 	}
 	if owner != "" {
@@ -79,7 +79,8 @@ func RefuseAsDestination(pool, path string) error {
 	if _, err := os.Stat(path); err != nil && strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/dev/shm/") {
 		return fault.NotFound.Errorf("there is no device %q", path)
 	}
-	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() && filepath.Dir(path) == pool && filepath.Base(path) != recordName {
+	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() && filepath.Dir(path) == pool &&
+		filepath.Base(path) != recordName && filepath.Base(path) != recordCopy {
 		return nil
 	}
 	if RefuseAsData(pool, path) != nil {
@@ -106,7 +107,7 @@ func poolHolding(path string) string {
 	if err != nil || !IsPool(dir) {
 		return ""
 	}
-	if name == recordName || name == runName || slices.Contains(superblocks, name) || slices.Contains(dottedFiles, name) ||
+	if name == recordName || name == recordCopy || name == runName || slices.Contains(superblocks, name) || slices.Contains(dottedFiles, name) ||
 		slices.Contains(formerTables, name) || strings.HasPrefix(name, hintPrefix) || filepath.Ext(name) == "" && exists(path) {
 		return dir
 	}

@@ -19,7 +19,9 @@ import (
 // daemon's lock on it, not its presence, says that a daemon is alive: a copy
 // of a pool must never lead a command to the daemon of the original.
 const (
-	recordName     = "daemon.json"
+	recordName = "daemon.json"
+	// recordCopy counts before it, if it can be read. It has checksums, and is written first.
+	recordCopy     = "daemon.copy"
 	maxRecordBytes = 16 << 10
 )
 
@@ -75,7 +77,9 @@ func Find(pool string) (Layout, Daemon, error) {
 	r.Alive = errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
 	// A record that is being written, or that a power cut tore, reads as the
 	// default layout. Callers that cannot reach a live daemon ask again.
-	_ = json.NewDecoder(io.LimitReader(file, maxRecordBytes)).Decode(&r)
+	if text, _, err := ReadOverwritten(filepath.Join(pool, recordCopy)); err != nil || json.Unmarshal(text, &r) != nil {
+		_ = json.NewDecoder(io.LimitReader(file, maxRecordBytes)).Decode(&r)
+	}
 	return r.Layout, r.Daemon, nil
 }
 
@@ -120,7 +124,10 @@ func (a *Announcement) write() error {
 	if err != nil {
 		return err
 	}
-	text = append(text, '\n')
+	if path := filepath.Join(a.record.Pool, recordCopy); Overwrite(path, text) != nil {
+		_ = os.Remove(path) // or it would hide the record
+	}
+	text = append(padded(text, 1), '\n')
 	if _, err = a.file.WriteAt(text, 0); err == nil {
 		err = a.file.Truncate(int64(len(text)))
 	}

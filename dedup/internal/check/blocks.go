@@ -19,12 +19,13 @@ const alignedIDs = pager.PageWords * blocks.PerPage
 // blockAudit derives the block table's counts and the space map from the leaves.
 type blockAudit struct {
 	*checker
-	state   blocks.State
-	used    core.Bitset                       // by PBN
-	packs   []byte                            // by PBN: the packed blocks in it
-	nowhere int                               // blocks without a location
-	moved   map[core.BlockID]core.Fingerprint // see journalled
-	buffer  []byte                            // an extent, aligned
+	state      blocks.State
+	used       core.Bitset                       // by PBN
+	packs      []byte                            // by PBN: the packed blocks in it
+	nowhere    int                               // blocks without a location
+	moved      map[core.BlockID]core.Fingerprint // see journalled
+	remainders []*pager.Remainder
+	buffer     []byte // an extent, aligned
 }
 
 // auditBlocks counts references for one window of blocks at a time, to stay

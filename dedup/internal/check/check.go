@@ -12,6 +12,7 @@ import (
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 )
 
@@ -20,6 +21,10 @@ type Options struct {
 	Data, Repair bool
 	Memory       int64 // bytes for counting
 	Progress     func(done, total int64)
+	// Wanted, if set, is told what a repair could take from backups. If there is any, another
+	// repair must follow, with what was Fetched. Only that one frees or keeps what no map reaches.
+	Wanted  func(Backup)
+	Fetched []Backup
 }
 
 // MaxFindings bounds each list of a Report, but see AddRange.
@@ -29,12 +34,13 @@ const MaxFindings = 10000
 type Report struct {
 	Problems []string // faults in the metadata that remain
 	Repaired []string // faults that were repaired
+	Lost     []string // what a repair has given up, and no range can name
 	Damaged  []Range  // what cannot be read
 	Blocks   int64    // stored in the pool
 }
 
-// Clean reports whether the pool is sound now.
-func (r Report) Clean() bool { return len(r.Problems) == 0 && len(r.Damaged) == 0 }
+// Clean reports whether the pool is sound now, and has lost nothing on the way.
+func (r Report) Clean() bool { return len(r.Problems)+len(r.Lost)+len(r.Damaged) == 0 }
 
 // Note adds to a list of a Report, unless that is full.
 func Note(list *[]string, format string, args ...any) {
@@ -67,6 +73,10 @@ type checker struct {
 	generous    bool
 	audited     bool // so damaged pages have been reported
 	done, total int64
+
+	mapsLost    bool                      // some map has a marker for that
+	quiet       bool                      // the audit corrects counts that the repair itself has changed
+	substitutes map[maps.Entry]maps.Entry // blocks from backups, for damaged ones
 }
 
 // Run checks a ledger that has been loaded and not recovered. An error means
@@ -115,10 +125,8 @@ func (c *checker) run() error {
 	if recovered, err := c.recover(); err != nil || !recovered {
 		return err
 	}
-	if c.Replayed || c.options.Repair {
-		if err := c.audit(); err != nil {
-			return err
-		}
+	if err := c.auditRecovered(); err != nil {
+		return err
 	}
 	if len(c.report.Repaired) > 0 && c.options.Repair {
 		c.Catalog.SuspectKept() // those that the journal has made, too
@@ -129,7 +137,39 @@ func (c *checker) run() error {
 	if err := errors.Join(c.Ledger.Settle(), c.Ledger.Finish()); err != nil {
 		return err
 	}
-	return c.nameDamage()
+	backups, err := c.wanted()
+	for _, backup := range backups {
+		c.options.Wanted(backup)
+	}
+	return errors.Join(err, c.nameDamage())
+}
+
+// auditRecovered frees what no map reaches, unless it may be what a volume has lost.
+func (c *checker) auditRecovered() error {
+	if !c.options.Repair {
+		if !c.Replayed {
+			return nil
+		}
+		return c.audit()
+	}
+	backups, err := c.wanted()
+	if err != nil {
+		return err
+	}
+	// Counts are too low from here until the audit ends, so the pool must not be served after an interruption.
+	unverified := c.Unverified
+	c.generous, c.Unverified = len(backups) > 0, unverified || c.mapsLost || len(c.options.Fetched) > 0
+	if err := c.restore(); err != nil {
+		return err
+	}
+	if c.mapsLost && !c.generous {
+		if err := c.keepUnreachable(); err != nil {
+			return err
+		}
+	}
+	err = c.audit()
+	c.generous, c.quiet, c.Unverified = false, false, unverified
+	return err
 }
 
 func (c *checker) recover() (bool, error) {
@@ -139,6 +179,7 @@ func (c *checker) recover() (bool, error) {
 		if c.found("%v; the writes from there on are lost", err); !c.options.Repair {
 			return false, nil
 		}
+		Note(&c.report.Lost, "the writes after a gap in the journal: any volume may have older content")
 		c.Unverified, how.AcceptGap = true, true
 		if err := c.save(); err != nil {
 			return false, err
@@ -161,7 +202,9 @@ func (c *checker) found(format string, args ...any) {
 	if c.options.Repair {
 		list = &c.report.Repaired
 	}
-	Note(list, format, args...)
+	if !c.quiet {
+		Note(list, format, args...)
+	}
 }
 
 // noteRebuilt notes a page once, however often it is found.

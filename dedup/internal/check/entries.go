@@ -64,7 +64,9 @@ func (a *blockAudit) auditEntries(page blocks.Slot, first core.BlockID, refs []u
 		return err
 	}
 	if locations == nil {
-		locations = &entries
+		if locations = &entries; entries.damage != nil {
+			a.noteRemainder(page.Page)
+		}
 	}
 	unknown := 0
 	for i, want := range refs {
@@ -103,7 +105,7 @@ func (a *blockAudit) auditEntries(page blocks.Slot, first core.BlockID, refs []u
 	}
 	switch last := first + core.BlockID(len(refs)) - 1; {
 	case unknown > 0 && locations == &entries:
-		a.found("blocks %d to %d: %d entries are lost; a repair gives those blocks up", first, last, unknown)
+		a.found("blocks %d to %d: %d entries are lost; a repair gives up the blocks that it cannot find", first, last, unknown)
 	case unknown > 0 && a.Unverified:
 		a.found("blocks %d to %d: %d fingerprints are lost; a repair gives those blocks up, since the data is in doubt", first, last, unknown)
 	case unknown > 0:

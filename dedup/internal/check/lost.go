@@ -16,6 +16,9 @@ const maxLost = 1 << 18
 // findLost gives blocks their locations back, by hashing the data that is in
 // use and that they could lie in.
 func (a *blockAudit) findLost() error {
+	if err := a.solveRemainders(); err != nil {
+		return err
+	}
 	lost, n := map[core.Fingerprint][]core.BlockID{}, 0
 	for id := blocks.FirstID; id < a.Blocks.End(); id++ {
 		b, err := a.Blocks.Get(id)
@@ -27,7 +30,7 @@ func (a *blockAudit) findLost() error {
 			n++
 		}
 		if n == maxLost || n > 0 && id == a.Blocks.End()-1 {
-			if err := a.searchData(lost); err != nil {
+			if err := a.placeAll(lost); err != nil {
 				return err
 			}
 			clear(lost)
@@ -37,7 +40,19 @@ func (a *blockAudit) findLost() error {
 	return nil
 }
 
-func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error {
+func (a *blockAudit) placeAll(lost map[core.Fingerprint][]core.BlockID) error {
+	return a.searchData(func(at core.Location, fp core.Fingerprint) error {
+		ids := lost[fp]
+		if len(ids) == 0 {
+			return nil
+		}
+		lost[fp] = ids[1:]
+		return a.place(ids[0], at)
+	})
+}
+
+// searchData visits the blocks in data that is in use, and that no entry has claimed.
+func (a *blockAudit) searchData(visit func(core.Location, core.Fingerprint) error) error {
 	for first := range a.Space.Occupied() {
 		inUse, damage, err := a.read(pager.Space, uint64(first/space.RegionBlocks))
 		if err != nil {
@@ -59,15 +74,7 @@ func (a *blockAudit) searchData(lost map[core.Fingerprint][]core.BlockID) error 
 		if len(places) == 0 && !packed {
 			continue
 		}
-		err = a.Bytes.Search(first, a.buffer, places, possible, func(at core.Location, fp core.Fingerprint) error {
-			ids := lost[fp]
-			if len(ids) == 0 {
-				return nil
-			}
-			lost[fp] = ids[1:]
-			return a.place(ids[0], at)
-		})
-		if err != nil {
+		if err := a.Bytes.Search(first, a.buffer, places, possible, visit); err != nil {
 			return err
 		}
 	}

@@ -25,6 +25,14 @@ type auditedNode struct {
 // auditMaps checks every volume's tree and the node table, and returns the
 // leaves that can be read.
 func (c *checker) auditMaps() ([]maps.NodeID, error) {
+	a, err := c.visitMaps()
+	if err != nil {
+		return nil, err
+	}
+	return a.leaves, a.auditNodeTable()
+}
+
+func (c *checker) visitMaps() (*mapAudit, error) {
 	a := &mapAudit{checker: c, nodes: make([]auditedNode, int(c.Maps.Last)+1)}
 	for _, v := range c.Catalog.All() {
 		root, err := a.visit(v.Root.Node, maps.Height-1)
@@ -37,16 +45,18 @@ func (c *checker) auditMaps() ([]maps.NodeID, error) {
 			}
 		}
 	}
-	return a.leaves, a.auditNodeTable()
+	return a, nil
 }
 
 // visit returns what a pointer to a node should be.
 func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
 	if !node.Stored() {
+		a.mapsLost = a.mapsLost || node == maps.LostNode
 		return maps.Subtree{Node: node}, nil
 	}
 	if int(node) >= len(a.nodes) || a.nodes[node].refs > 0 && int(a.nodes[node].level) != level {
 		a.found("a map points at node %d, which cannot belong there", node)
+		a.mapsLost = true
 		return maps.Subtree{Node: maps.LostNode}, nil
 	}
 	n := &a.nodes[node]
@@ -67,18 +77,28 @@ func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
 func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
 	n := &a.nodes[node]
 	stored, damage, err := a.read(pager.Maps, uint64(node))
-	if n.unreadable = damage != nil; n.unreadable {
+	if damage != nil {
 		a.found("%v; the blocks that it mapped are lost", damage)
 	}
-	if n.unreadable || err != nil {
+	if n.unreadable = damage != nil && !a.options.Repair; n.unreadable || err != nil {
 		return err
+	}
+	// The node stays, since the volumes that share it with a base can have that one's backup.
+	if damage != nil {
+		stored = lostPage(level)
+		if err := a.replace(pager.Maps, uint64(node), &stored); err != nil {
+			return err
+		}
 	}
 	right := stored
 	for i := range uint64(maps.Ways) {
 		if level == 0 {
 			e := maps.Entry(stored.Word(i))
+			if substitute, ok := a.substitutes[e]; ok {
+				e = substitute
+			}
 			if e != 0 && e != maps.Absent && (e < maps.Entry(blocks.FirstID) || e >= maps.Entry(a.Blocks.End())) {
-				e = maps.Lost
+				e, a.mapsLost = maps.Lost, true
 			}
 			right.SetWord(i, uint64(e))
 			n.mapped += e.Count()
@@ -101,6 +121,24 @@ func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
 		}
 	}
 	return a.advance(0)
+}
+
+func lostPage(level int) (page pager.Page) {
+	word := uint64(maps.LostNode)
+	if level == 0 {
+		word = uint64(maps.Lost)
+	}
+	for i := range uint64(maps.Ways) {
+		page.SetWord(i, word)
+	}
+	return page
+}
+
+// newNode leaves its counts to the next audit.
+func (c *checker) newNode(content *pager.Page) (maps.NodeID, error) {
+	node := c.Maps.Last + 1
+	c.Maps.Restore(maps.State{Last: node, InUse: c.Maps.InUse})
+	return node, errors.Join(c.replace(pager.Maps, uint64(node), content), c.advance(0))
 }
 
 func (a *mapAudit) auditNodeTable() error {

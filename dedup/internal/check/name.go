@@ -11,22 +11,32 @@ import (
 )
 
 // nameDamage lists the ranges of every volume that cannot be read.
-func (c *checker) nameDamage() error {
-	n := damageNamer{checker: c, sound: map[maps.View]bool{}}
+func (c *checker) nameDamage() (err error) {
+	c.report.Damaged, err = c.visibleDamage()
+	return err
+}
+
+func (c *checker) visibleDamage() ([]Range, error) {
+	n := c.newDamageNamer()
 	for _, n.volume = range c.Catalog.All() {
 		if !n.volume.Hidden() {
 			if _, err := n.visit(c.View(n.volume), maps.Height-1, 0); err != nil {
-				return err
+				return nil, err
 			}
 		}
 	}
-	return nil
+	return n.ranges, nil
 }
 
 type damageNamer struct {
 	*checker
 	volume *catalog.Volume
+	ranges []Range
 	sound  map[maps.View]bool // shared subtrees need one visit only
+}
+
+func (c *checker) newDamageNamer() *damageNamer {
+	return &damageNamer{checker: c, sound: map[maps.View]bool{}}
 }
 
 // visit reports the damage under a node whose first block is base, and
@@ -68,16 +78,16 @@ func (n *damageNamer) visit(view maps.View, level int, base core.LBN) (sound boo
 	return sound, errors.Join(err, n.ctx.Err())
 }
 
-func (n *damageNamer) readable(e maps.Entry) bool {
-	if e.Block() == 0 || n.Blocks.Damaged() == 0 && len(n.report.Problems) == 0 {
+func (c *checker) readable(e maps.Entry) bool {
+	if e.Block() == 0 || c.Blocks.Damaged() == 0 && len(c.report.Problems) == 0 {
 		return e != maps.Lost
 	}
-	b, err := n.Blocks.Get(e.Block())
+	b, err := c.Blocks.Get(e.Block())
 	return err == nil && b.ID != 0 && b.Flags&blocks.Damaged == 0
 }
 
 func (n *damageNamer) add(lo, hi core.LBN) {
-	n.report.Damaged = AddRange(n.report.Damaged, n.volume, core.Span{Lo: lo, Hi: hi})
+	n.ranges = AddRange(n.ranges, n.volume, core.Span{Lo: lo, Hi: hi})
 }
 
 // AddRange extends a list of damage by blocks of a volume. A full list takes only

@@ -136,7 +136,7 @@ func (l *Ledger) completeCheckpoint(commit func(superblock.Checkpoint) error) (e
 // trim gives the host the space of the metadata that the last checkpoint emptied.
 func (l *Ledger) trim() {
 	err := l.tx.Pager.Trim(pager.Maps, l.tx.Maps.Wanted)
-	for _, t := range [...]pager.Table{pager.Entries, pager.Packs, pager.Blocks, pager.Locations} {
+	for _, t := range [...]pager.Table{pager.Entries, pager.Packs, pager.Blocks, pager.Locations, pager.Parity} {
 		err = errors.Join(err, l.tx.Pager.Trim(t, func() int64 { return 0 }))
 	}
 	if err != nil {

@@ -3,6 +3,7 @@ package pager
 import (
 	"cmp"
 	"errors"
+	"math/bits"
 	"slices"
 
 	"vhost-dedup/dedup/internal/core"
@@ -159,12 +160,30 @@ func (p *Pager) rebuildFromParity(k key, page *Page) (bool, error) {
 		}
 		return false, b.unknown
 	}
+	clear(page[:])
+	page.combine(&b.rest, -rotation(k.number()), 0)
 	// No page of zeros is written, so that is what parity gives if it has left the page out.
-	if core.IsZero(b.rest.Body()) || b.rest.digests() != digest(k.number(), &b.rest) {
-		return false, nil
+	return !core.IsZero(page.Body()) && b.rest.digests() == digest(k.number(), page), nil
+}
+
+// A Remainder is what parity knows of two pages of a stripe that are both lost.
+type Remainder struct {
+	Pages [2]uint64
+	rest  Page
+}
+
+// Remainder returns nil unless just one other page is lost with page n. It requires Alone.
+func (p *Pager) Remainder(t Table, n uint64) *Remainder {
+	balances, err := p.balance([]stripe{stripeOf(t, n)}, true, keyOf(t, n))
+	if err != nil || balances[0].unknown != nil || len(balances[0].failed) != 1 {
+		return nil
 	}
-	*page = b.rest
-	return true, nil
+	return &Remainder{[2]uint64{n, balances[0].failed[0].Number}, balances[0].rest}
+}
+
+// Second returns word i of the second page, given that of the first.
+func (r *Remainder) Second(i, first uint64) uint64 {
+	return bits.RotateLeft64(r.rest.Word(i)^bits.RotateLeft64(first, rotation(r.Pages[0])), -rotation(r.Pages[1]))
 }
 
 // VerifyParity returns the pages of Parity that disagree with the band which begins at a multiple

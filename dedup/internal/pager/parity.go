@@ -3,6 +3,7 @@ package pager
 import (
 	"crypto/subtle"
 	"maps"
+	"math/bits"
 	"slices"
 
 	"vhost-dedup/dedup/internal/core"
@@ -12,7 +13,8 @@ import (
 // a band take turns, so that a run of bad sectors harms each of them once.
 //
 // Parity is the XOR of the stripe's bodies, and the sum of their digests. XOR cannot show
-// that it is out of step with a page; the sum can.
+// that it is out of step with a page; the sum can. Each page's words are first rotated by
+// its place in the stripe, so that a Remainder tells its two pages apart.
 const (
 	bandPages   = windowPages
 	bandStripes = 4
@@ -56,14 +58,22 @@ func digest(n uint64, page *Page) uint32 {
 // digests is the sum. The XOR fills the body, so a page of Parity has this in place of its table's number.
 func (p *Page) digests() uint32 { return p.table() }
 
-func (p *Page) combine(other *Page, digests uint32) {
-	subtle.XORBytes(p.Body(), p.Body(), other.Body())
+func rotation(n uint64) int { return int(n % bandPages / bandStripes) }
+
+func (p *Page) combine(other *Page, rotation int, digests uint32) {
+	if rotation == 0 {
+		subtle.XORBytes(p.Body(), p.Body(), other.Body())
+	} else {
+		for i := headerSize; i < len(p); i += 8 {
+			core.LE.PutUint64(p[i:i+8], core.LE.Uint64(p[i:i+8])^bits.RotateLeft64(core.LE.Uint64(other[i:i+8]), rotation))
+		}
+	}
 	core.LE.PutUint32(p[4:], p.digests()+digests)
 }
 
-func (p *Page) add(n uint64, page *Page)      { p.combine(page, digest(n, page)) }
-func (p *Page) subtract(n uint64, page *Page) { p.combine(page, -digest(n, page)) }
-func (p *Page) merge(sum *Page)               { p.combine(sum, sum.digests()) }
+func (p *Page) add(n uint64, page *Page)      { p.combine(page, rotation(n), digest(n, page)) }
+func (p *Page) subtract(n uint64, page *Page) { p.combine(page, rotation(n), -digest(n, page)) }
+func (p *Page) merge(sum *Page)               { p.combine(sum, 0, sum.digests()) }
 
 // A delta is how a checkpoint changes a stripe's parity. A page is subtracted from it as it
 // becomes dirty, and added as it is copied for writing, so no change waits for parity to be read.
@@ -152,7 +162,7 @@ func (c *Checkpoint) recompute(stripes []stripe) {
 				parity, rest := p.getBlank(keyOf(Parity, uint64(s))), &balances[i].rest
 				p.rewrite(parity)
 				clear(parity.Page[:])
-				parity.combine(rest, -rest.digests())
+				parity.combine(rest, 0, -rest.digests())
 			}
 			c.dropDelta(s)
 			return nil

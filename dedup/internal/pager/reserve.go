@@ -14,20 +14,21 @@ import (
 // A page is edited only once its group has space in the file, so that a
 // checkpoint never meets a full filesystem.
 
-// needs yields the tables and groups that a checkpoint writes to once page n has changed.
+// needs yields the tables and groups that a checkpoint writes to once page n has changed. The
+// page's own group comes last, so that it does not count as reserved if the others are refused.
 func (p *Pager) needs(t Table, n uint64) iter.Seq[key] {
 	return func(yield func(key) bool) {
 		mirrored := func(n uint64) bool {
 			return yield(keyOf(Directory, n/GroupPages)) && (p.tables[Directory].Unprotected.Has(n) || yield(keyOf(DirectoryCopy, n/GroupPages)))
 		}
-		vouched := func(t Table, n uint64) bool { return yield(keyOf(t, n/GroupPages)) && mirrored(directoryPage(t, n)) }
+		vouched := func(t Table, n uint64) bool { return mirrored(directoryPage(t, n)) && yield(keyOf(t, n/GroupPages)) }
 		switch {
 		case t == DirectoryCopy:
 			yield(keyOf(t, n/GroupPages))
 		case t == Directory:
 			mirrored(n)
-		case vouched(t, n) && t.hasParity() && !p.unprotected(stripeOf(t, n)):
-			vouched(Parity, ParityOf(t, n))
+		case !t.hasParity() || p.unprotected(stripeOf(t, n)) || vouched(Parity, ParityOf(t, n)):
+			vouched(t, n)
 		}
 	}
 }
@@ -231,10 +232,18 @@ func (p *Pager) Trim(id Table, keepLocked func() int64) error {
 	return nil
 }
 
-// changed reports whether a group has a page that a checkpoint is yet to write.
+// changed reports whether a group has a page that a checkpoint is yet to write, or the parity of pages that have space.
 func (p *Pager) changed(t Table, group uint64) bool {
 	for n := group * GroupPages; n < (group+1)*GroupPages; n++ {
 		if p.frames[p.find(keyOf(t, n))].state != clean {
+			return true
+		}
+		if t != Parity {
+			continue
+		}
+		// Each of a band's four stripes looks at one of its four groups.
+		of, first := stripe(n).band()
+		if _, due := p.deltas[stripe(n)]; due || p.tables[of].reserved.Has(first/GroupPages+n%bandStripes) {
 			return true
 		}
 	}

@@ -17,6 +17,9 @@ func Findings(w io.Writer, c control.Findings) error {
 	for _, repair := range c.Repaired {
 		t.add("repaired:", repair)
 	}
+	for _, loss := range c.Lost {
+		t.add("lost:", loss)
+	}
 	for _, d := range c.Damaged {
 		t.add("damaged:", fmt.Sprintf("volume %s, %s at offset %d", d.Volume, size.Format(d.Length), d.Offset))
 	}

@@ -60,6 +60,7 @@ func NewHost(ctx context.Context, o Options) (*Host, error) {
 		return nil, err
 	}
 	h := &Host{options: o, working: ctx, registry: registry, records: ownership.FilesOf(o.Layout.Pool)}
+	h.records.Mended = o.Pool.NoteMended
 	serials := map[string]bool{}
 	o.Pool.AnyVolume(func(info dedup.VolumeInfo) bool { serials[info.Serial] = true; return false })
 	if err := errors.Join(h.records.DropStrays(serials), handover.DropStrays(o.Layout.Pool, serials)); err != nil {

@@ -54,7 +54,7 @@ func (s *Stores) load() {
 }
 
 func (l *Link) read() error {
-	text, err := os.ReadFile(l.path())
+	text, err := layout.ReadFile(l.path(), l.stores.pool.NoteMended)
 	if err != nil {
 		return err
 	}

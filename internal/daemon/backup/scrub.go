@@ -3,11 +3,14 @@ package backup
 import (
 	"context"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup"
+	"vhost-dedup/internal/daemon/attach/ownership"
+	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/store"
 )
 
@@ -27,6 +30,8 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (_ dedup.Check
 		return false
 	}
 	first, err := s.pool.Scrub(ctx, o)
+	mended, lost := s.verifyRecords()
+	first.Repaired, first.Problems = append(first.Repaired, mended...), append(first.Problems, lost...)
 	if err != nil || len(wanted) == 0 {
 		return first, nil, err
 	}
@@ -51,8 +56,22 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (_ dedup.Check
 	}
 	o.Fetch = copies.read
 	second, err := s.pool.Scrub(ctx, o)
-	second.Repaired = append(first.Repaired, second.Repaired...)
+	second.Repaired, second.Problems = append(first.Repaired, second.Repaired...), append(second.Problems, lost...)
 	return second, unasked, err
+}
+
+// verifyRecords reads the files that say how to reach the stores, and which volumes migrate through them.
+func (s *Stores) verifyRecords() (mended, lost []string) {
+	note := func(fault error) {
+		s.pool.NoteMended(fault)
+		mended = append(mended, fault.Error()+"; written again")
+	}
+	for _, dir := range []string{filepath.Join(s.Dir, recordsName), ownership.Dir(s.Dir)} {
+		for _, err := range layout.VerifyFiles(dir, note) {
+			lost = append(lost, err.Error())
+		}
+	}
+	return mended, lost
 }
 
 // A spool keeps blocks in a file that has no name.

@@ -14,6 +14,8 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+
+	"vhost-dedup/internal/layout"
 )
 
 const dirName = "trails" // in the pool's
@@ -46,6 +48,9 @@ type record struct {
 // State is one volume's. It is not safe for concurrent use. An error of its
 // methods only means that the change will not outlast it.
 type State struct {
+	// Fault is damage to the file that has lost nothing, and that the next change mends.
+	Fault error
+
 	file string
 	record
 }
@@ -53,8 +58,8 @@ type State struct {
 // Load returns the handover state of the volume with this serial.
 func Load(pool, serial string) *State {
 	t := &State{file: filepath.Join(pool, dirName, serial)}
-	content, err := os.ReadFile(t.file)
-	if err == nil {
+	content, fault, err := layout.ReadOverwritten(t.file)
+	if t.Fault = fault; err == nil {
 		_, err = binary.Decode(append(content, 0), binary.LittleEndian, &t.record) // an older file lacks Left
 	}
 	if err != nil || t.Open { // anything may have been written
@@ -81,11 +86,8 @@ func (t *State) save() error {
 	if err := os.MkdirAll(filepath.Dir(t.file), 0o700); err != nil {
 		return err
 	}
-	f, err := os.OpenFile(t.file, os.O_WRONLY|os.O_CREATE, 0o600)
-	if err != nil {
-		return err
-	}
-	return errors.Join(binary.Write(f, binary.LittleEndian, &t.record), f.Close())
+	content, _ := binary.Append(nil, binary.LittleEndian, &t.record) // its size is fixed
+	return layout.Overwrite(t.file, content)
 }
 
 // Start notes that rings are about to run.

@@ -26,12 +26,18 @@ const dirName = "travel"
 
 // Files are the local records of one pool.
 type Files struct {
+	// Mended, if set, is told of damage to a file that has lost nothing.
+	Mended func(error)
+
 	pool string
 	home Home
 }
 
 // FilesOf requires that the pool's directory exists.
-func FilesOf(pool string) Files { return Files{pool, HomeOf(pool)} }
+func FilesOf(pool string) Files { return Files{pool: pool, home: HomeOf(pool)} }
+
+// Dir returns the directory of a pool's local records.
+func Dir(pool string) string { return filepath.Join(pool, dirName) }
 
 // savedRecord is a file's content.
 type savedRecord struct {
@@ -45,7 +51,7 @@ type file struct {
 }
 
 func list(pool string) (files []file, err error) {
-	dir := filepath.Join(pool, dirName)
+	dir := Dir(pool)
 	entries, err := os.ReadDir(dir)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -112,7 +118,7 @@ func (f Files) read(serial string) (storeID string, text []byte, err error) {
 	files, err := list(f.pool)
 	for _, file := range files {
 		if file.serial == serial && !file.temp {
-			text, err = os.ReadFile(file.path)
+			text, err = layout.ReadFile(file.path, f.Mended)
 			return file.store, text, err
 		}
 	}
