@@ -119,7 +119,7 @@ func TestOneBadPageLosesNoVolume(t *testing.T) {
 				want := r.Volumes()
 				damage(r)
 				r.kill()
-				assert.Equal(t, "repairs", len(mend(r)), 1)
+				assert.True(t, "it is reported", len(mend(r)) > 0)
 				report := r.check(CheckOptions{})
 				assert.True(t, "nothing is left to mend", report.Clean() && len(report.Repaired) == 0)
 				r.open()

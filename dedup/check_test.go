@@ -84,15 +84,19 @@ func TestCheckNamesDamagedData(t *testing.T) {
 
 func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 	for name, damage := range map[string]func(*rig){
-		"block table":             func(r *rig) { r.rotPage(pager.Blocks, 5) },
-		"space map":               func(r *rig) { r.rotPage(pager.Space, 0) },
-		"node table":              func(r *rig) { r.rotPage(pager.NodeRefs, 0) },
-		"locations":               func(r *rig) { r.rotPage(pager.Locations, 1) },
-		"locations and space map": func(r *rig) { r.rotPage(pager.Locations, 1); r.rotPage(pager.Space, 0) },
+		"block table":               func(r *rig) { r.rotPage(pager.Blocks, 5) },
+		"space map and its parity":  func(r *rig) { r.losePage(pager.Space, 0) },
+		"node table and its parity": func(r *rig) { r.losePage(pager.NodeRefs, 0) },
+		"copy of the directory":     func(r *rig) { r.rotPage(pager.DirectoryCopy, uint64(pager.Maps)) },
+		"space map":                 func(r *rig) { r.rotPage(pager.Space, 0) },
+		"node table":                func(r *rig) { r.rotPage(pager.NodeRefs, 0) },
+		"locations":                 func(r *rig) { r.rotPage(pager.Locations, 1) },
+		"locations and space map":   func(r *rig) { r.rotPage(pager.Locations, 1); r.rotPage(pager.Space, 0) },
 		"whole directory": func(r *rig) {
 			for n := range r.meta().Pager.End(pager.Directory) {
 				if r.meta().Pager.Written(pager.Directory, n) {
 					r.rotPage(pager.Directory, n)
+					r.rotPage(pager.DirectoryCopy, n)
 				}
 			}
 		},
@@ -132,7 +136,7 @@ func TestRepairRebuildsWhatCanBeDerived(t *testing.T) {
 
 func TestLostMapPageReadsAsErrorsNotZeros(t *testing.T) {
 	r, _ := damageable(t)
-	r.rotPage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
+	r.losePage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
 	r.kill()
 	want := []DamagedRange{{Volume: "a", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}, {Volume: "b", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}}
 	if report := r.check(CheckOptions{Repair: true}); !slices.Equal(report.Damaged, want) || len(report.Problems) > 0 {
@@ -159,7 +163,8 @@ func TestDamagedJournalIsNotMistakenForATornEnd(t *testing.T) {
 	_, err := openPool(r.disk, Options{}, r.limits)
 	assert.Fails(t, err, journal.ErrGap)
 	assert.Equal(t, "clean", r.check(CheckOptions{}).Clean(), false)
-	assert.Equal(t, "repairs", len(r.check(CheckOptions{Repair: true}).Repaired), 1)
+	report := r.check(CheckOptions{Repair: true})
+	assert.True(t, "the repair says that it has lost writes", len(report.Repaired) == 1 && len(report.Lost) == 1 && !report.Clean())
 	r.open()
 	expect(t, r.volume("a"), 0, distinct(0, 1200))
 }
@@ -174,7 +179,7 @@ func TestEitherSuperblockSuffices(t *testing.T) {
 			expect(t, r.volume("a"), 5002, distinct(9000, 2))
 		}
 	}
-	assert.Equal(t, "warnings", r.logged("superblock"), 4)
+	assert.Equal(t, "warnings", r.logged("mended"), 4)
 }
 
 func TestUnknownFormatIsRefusedUntouched(t *testing.T) {
@@ -224,16 +229,20 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 	}
 }
 
+// labelReads are the first reads of the data at a start.
+const labelReads = 3
+
 func TestRepairGivesUpNothingForAPassingReadError(t *testing.T) {
-	for _, name := range []string{"maps", "blocks", "locations", "directory", "journal", "data", "tables.parity"} {
+	for _, name := range []string{"maps", "blocks", "locations", "directory.copy", "journal", "data", "tables.parity"} {
 		r, _ := damageable(t, withFormerIDs(1020))
 		r.rotPage(pager.Blocks, 5)
 		r.rotPage(pager.Entries, 10)
+		r.rotPage(pager.Directory, uint64(pager.Maps))
 		r.kill()
 		reads := 0
 		r.on(fakedisk.Read, name, func() error {
-			if reads++; name == "data" && reads == 1 {
-				return nil // the label
+			if reads++; name == "data" && reads <= labelReads {
+				return nil
 			}
 			return syscall.EIO
 		})

@@ -137,7 +137,7 @@ func TestHalfEmptyExtentsGoBackToTheHost(t *testing.T) {
 		discard(t, v, i, 7)
 	}
 	r.compact("")
-	assert.True(t, "it takes two extents, a spare one and the label", r.disk.Taken("data") <= 3<<20+BlockSize)
+	assert.True(t, "it takes two extents, a spare one and the label", r.disk.Taken("data") <= 3<<20+2*BlockSize)
 	expect(t, v, 7, distinct(7, 1))
 }
 

@@ -301,8 +301,13 @@ func TestUnreadablePageFailsOnlyItsRequests(t *testing.T) {
 	r := newRig(t, Options{})
 	write(t, r.create("v"), 0, distinct(0, 1))
 	r.close()
-	r.on(fakedisk.Read, "maps", func() error { return syscall.EIO })
 	r.open()
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if call == fakedisk.Read && (name == "maps" || name == "tables.parity") {
+			return syscall.EIO
+		}
+		return nil
+	})
 	_, err := r.volume("v").WriteAt(distinct(1, 1), 0)
 	assert.Fails(t, err, syscall.EIO)
 	r.disk.SetHook(nil)

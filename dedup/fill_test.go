@@ -24,10 +24,9 @@ func TestBaseAfterARepairIsNotCopiedByAPull(t *testing.T) {
 	write(t, v, 0, remote.content)
 	push(t, v, "earlier")
 	leaf := r.node(v, 0, 0, 0)
+	assert.OK(t, r.ledger.Checkpoint())
+	r.losePage(pager.Maps, leaf)
 	r.close()
-	for _, slot := range []uint64{0, pager.GroupPages} {
-		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)
-	}
 	r.check(CheckOptions{Repair: true})
 	r.open()
 	// What is lost here has not changed, so the new version has it too.

@@ -236,10 +236,9 @@ func TestDamageInABackingIsNamedAndAPullRestoresIt(t *testing.T) {
 	expect(t, v, 0, remote.content)
 	write(t, v, 0, distinct(100, 1))
 	leaf := r.node(v.backing(), 0, 0, 0)
+	assert.OK(t, r.ledger.Checkpoint())
+	r.losePage(pager.Maps, leaf)
 	r.close()
-	for _, slot := range []uint64{0, pager.GroupPages} {
-		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)
-	}
 	lost := []DamagedRange{{Volume: "a", Offset: BlockSize, Length: 9 * BlockSize}}
 	assert.True(t, "check names it", slices.Equal(r.check(CheckOptions{Repair: true}).Damaged, lost))
 	r.open()

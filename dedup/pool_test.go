@@ -103,7 +103,7 @@ func TestSpaceIsReusedAndGivenBack(t *testing.T) {
 	discard(t, v, 0, blocks)
 	assert.OK(t, r.ledger.Settle())
 	r.giveBackAll()
-	assert.Equal(t, "bytes taken", r.disk.Taken("data"), BlockSize)
+	assert.Equal(t, "bytes taken", r.disk.Taken("data"), 2*BlockSize)
 }
 
 func TestScatteredSpaceIsReused(t *testing.T) {
@@ -129,7 +129,7 @@ func TestIdlePoolGivesSpaceBackByItself(t *testing.T) {
 	r := newRig(t, Options{}, inBackground)
 	write(t, r.create("v"), 0, distinct(0, 1000))
 	assert.OK(t, r.DeleteVolume("v"))
-	assert.Eventually(t, "the background has done it", func() bool { return r.disk.Taken("data") == BlockSize })
+	assert.Eventually(t, "the background has done it", func() bool { return r.disk.Taken("data") == 2*BlockSize })
 	r.close()
 }
 

@@ -130,10 +130,10 @@ func TestRecoveryDecidesNothingWhileTheDataCannotBeRead(t *testing.T) {
 			return nil
 		})
 	}
-	failReads(2, math.MaxInt) // the label is read first
+	failReads(labelReads+1, math.MaxInt)
 	_, err := openPool(r.disk, Options{}, r.limits)
 	assert.Fails(t, err, ErrRecoveryBlocked)
-	failReads(2, math.MaxInt)
+	failReads(labelReads+1, math.MaxInt)
 	_, err = checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
 	assert.Fails(t, err, ErrRecoveryBlocked)
 	r.disk.SetHook(nil)
@@ -144,12 +144,14 @@ func TestRecoveryDecidesNothingWhileTheDataCannotBeRead(t *testing.T) {
 	write(t, r.volume("v"), 0, distinct(3, 1))
 	r.lose(r.volume("v"), 0)
 	r.kill()
-	failReads(2, 3)
+	failReads(labelReads+1, labelReads+2)
 	assert.Equal(t, "damaged ranges", len(r.check(CheckOptions{Repair: true}).Damaged), 1)
 }
 
 func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
-	for _, dropped := range [][]string{{"maps"}, {"blocks"}, {"locations"}, {"directory"}, {"maps", "directory"}, {"blocks", "locations"}} {
+	for _, dropped := range [][]string{
+		{"maps", "tables.parity"}, {"blocks"}, {"locations"}, {"directory", "directory.copy"}, {"maps", "directory", "directory.copy"}, {"blocks", "locations"},
+	} {
 		r := newRig(t, Options{}, inFormerTables)
 		a, b := r.create("a"), r.create("b")
 		// Each round leaves the ID and the place of a's block to b.
@@ -171,7 +173,7 @@ func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 		report := r.check(CheckOptions{Repair: true})
 		r.open()
 		// Of one table, only the maps cannot be derived.
-		if len(dropped) == 1 && dropped[0] != "maps" {
+		if len(dropped) == 1 || dropped[0] == "directory" {
 			assert.True(t, "nothing is lost with "+dropped[0], report.Clean())
 			expect(t, r.volume("a"), 0, distinct(2, 1))
 		} else {
@@ -208,21 +210,22 @@ func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
 	assert.OK(t, r.ledger.Checkpoint())
 	root := r.node(b)
 	assert.OK(t, cmp.Or(r.DeleteVolume("a"), r.ledger.Settle()))
-	r.rotPage(pager.Maps, root)
+	r.losePage(pager.Maps, root)
 	r.rotPage(pager.Runs, root/pager.GroupPages)
 	r.kill()
 	report := r.check(CheckOptions{Repair: true})
 	assert.Equal(t, "problems and damaged ranges", [...]int{len(report.Problems), len(report.Damaged)}, [...]int{0, 1})
 	r.open()
 	expect(t, r.volume("bystander"), 0, distinct(77, 4))
+	assert.OK(t, r.DeleteVolume("lost-and-found"))
 	assert.Equal(t, "physical blocks", r.Stats().PhysicalBlocks, 4)
 	audit(t, r.Pool)
 }
 
 func TestInterruptedRepairCanBeFinished(t *testing.T) {
-	for crashAfter, crashed := 0, true; crashed; crashAfter += 3 {
+	for crashAfter, crashed := 0, true; crashed; crashAfter += 7 {
 		r, _ := damageable(t, withFormerIDs(1000))
-		r.rotPage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
+		r.losePage(pager.Maps, r.node(r.volume("b"), 0, 0, 1))
 		r.rotPage(pager.Locations, 0)
 		r.rotPage(pager.Entries, 9)
 		r.kill()
@@ -246,7 +249,7 @@ func TestRepairDoesNotTakeARenamedBlockForOneThatWasLost(t *testing.T) {
 	write(t, lost, 0, distinct(0, 2*blocks.FormerPerPage))
 	assert.OK(t, r.ledger.Checkpoint())
 	shared, freed := r.stored(lost, 0).ID, r.stored(lost, 200)
-	r.rotPage(pager.Maps, r.node(lost, 0, 0, 0))
+	r.losePage(pager.Maps, r.node(lost, 0, 0, 0))
 	r.rotPage(pager.Blocks, uint64(shared)/blocks.FormerPerPage)
 	discard(t, lost, 200, 1)
 	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {

@@ -168,11 +168,10 @@ func TestSalvageReadsPastDamagedBlocksAndMaps(t *testing.T) {
 	write(t, v, 0, distinct(0, 10))
 	write(t, v, far+maps.Ways-5, distinct(100, 10))
 	leaf, block := r.node(v, 0, 0, 400), r.blockOf(v, 3)
+	assert.OK(t, r.ledger.Checkpoint())
+	r.losePage(pager.Maps, leaf)
 	r.close()
 	r.disk.Rot("data", block.Offset()+9)
-	for _, slot := range []uint64{0, pager.GroupPages} {
-		r.disk.Rot("maps", int64(leaf+slot)*BlockSize+100)
-	}
 	r.open()
 	got := map[int64][]byte{}
 	lost, read := salvageAll(t, r.volume("a"), got)

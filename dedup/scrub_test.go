@@ -103,7 +103,7 @@ func TestScrubNamesWhatADamagedPageMapped(t *testing.T) {
 	v := r.create("v")
 	write(t, v, maps.Ways-1, distinct(0, 2))
 	assert.OK(t, r.ledger.Checkpoint())
-	r.rotPage(pager.Maps, r.node(v, 0, 0, 1))
+	r.losePage(pager.Maps, r.node(v, 0, 0, 1))
 	r.powerCut()
 	lost := DamagedRange{Volume: "v", Offset: maps.Ways * BlockSize, Length: maps.Ways * BlockSize}
 	report := r.scrub(ScrubOptions{})
@@ -116,7 +116,7 @@ func TestScrubNamesWhatADamagedPageMapped(t *testing.T) {
 	report = r.scrub(ScrubOptions{})
 	assert.Equal(t, "problems after a repair", len(report.Problems), 0)
 	expectRanges(t, report, lost)
-	r.expectScrub(1, 1) // the page is free now, and is blanked
+	r.expectScrub(0, 1)
 }
 
 func TestScrubTakesNoChangeForDamage(t *testing.T) {

@@ -211,8 +211,42 @@ func TestCopyOfTheLabelDoesNotClaimADeviceInOtherUse(t *testing.T) {
 			r.close()
 			r.disk.Damage(files.DataName, 0, fakedisk.Zeroed)
 			assert.Must(assert.Must(r.disk.Open(files.DataName, false)).WriteAt(other.data, other.block))
-			_, err := openPool(r.disk, r.options, r.limits)
+			_, err := openPool(r.disk, Options{Adopt: true}, r.limits)
 			assert.Fails(t, err, ErrWrongData)
 		})
+	}
+}
+
+func TestDataThatHasLostBothLabelsCanBeAdopted(t *testing.T) {
+	for _, harm := range fakedisk.Harms {
+		r, want := smallPool(t)
+		r.kill()
+		r.disk.Damage(files.DataName, 0, harm)
+		r.disk.Damage(files.DataName, space.ExtentBytes/2, harm)
+		_, err := openPool(r.disk, r.options, r.limits)
+		assert.True(t, "it is refused", err != nil)
+		r.options.Adopt = true
+		r.open()
+		assert.Equal(t, "blocks were read", r.logged("adopted the data"), 1)
+		r.expectRuns(want)
+	}
+}
+
+// Each start drops a stamp from the superblock, which the copy must not be left with.
+func TestCopyOfTheLabelFollowsThroughPowerCuts(t *testing.T) {
+	origin := newRig(t, Options{})
+	origin.close()
+	for calls := range 14 {
+		r := origin.cloneRig(t, origin.disk)
+		old := make([]byte, BlockSize)
+		f := assert.Must(files.Open(r.disk, files.Options{}))
+		assert.Must(f.Device.ReadAt(old, 0))
+		assert.OK(t, f.Commit(f.Super.Checkpoint))
+		assert.Must(f.Device.WriteAt(old, space.ExtentBytes/2)) // as if a power cut had lost that write
+		r.disk.CrashAfter(calls)
+		_, _ = files.Open(r.disk, files.Options{})
+		r.disk.Restart(false)
+		r.disk.Damage(files.DataName, 0, fakedisk.Zeroed)
+		r.open()
 	}
 }

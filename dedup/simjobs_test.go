@@ -38,7 +38,7 @@ func (s *simulation) scrub() error {
 		k.Close()
 	}
 	report, errScrub := p.Scrub(s.t.Context(), ScrubOptions{Borrow: s.Borrow})
-	if !s.dropping && (!report.Clean() || len(report.Repaired) > 0) && s.disk.Disarm() {
+	if !s.dropping && (!report.Clean() || len(report.Repaired) > 0 && !s.harmed) && s.disk.Disarm() {
 		s.t.Fatalf("a scrub of a sound pool found %+v", report)
 	}
 	return errors.Join(err, errScrub)

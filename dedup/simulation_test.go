@@ -62,6 +62,7 @@ type simulationCounts struct {
 	droppedWrites, damagedReads                               int
 	pushes, unchanged, pulls, replacements, lazyRecoveries    int
 	fills, inFill, unpins, tasks, compactedUnasked, hintSaves int
+	badPages, mendedPages, blocksGivenUp                      int
 }
 
 // simulation drives a pool on a fake disk and the model side by side.
@@ -83,6 +84,7 @@ type simulation struct {
 
 	undecided *fork
 	remotes   *simRemotes
+	simDamage
 
 	ballast int64 // blocks of a volume outside the model, which nearly fills the device
 	twins   int64 // blocks whose content is stored twice, as a power cut may leave them
@@ -140,15 +142,17 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		} else {
 			s.verify(powerCut)
 			powerCut = false
+			s.damageOnce()
 			s.work()
 		}
 		powerCut = s.crash() || powerCut
+		s.damageOnce()
 	}
 	s.disk.SetRoom(1 << 40)
 	assert.OK(t, s.open(false))
 	s.runJobs()
 	s.verify(powerCut)
-	s.dropWrites()
+	s.end()
 }
 
 // duringCall also shows that no call to the disk is made under the ledger's lock.
@@ -308,13 +312,9 @@ func (s *simulation) dropWrites() {
 	s.dropping, s.droppingData = true, s.random.IntN(3) == 0
 	data := s.pool.Stats().DataPath
 	share, droppedData := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)], false
-	droppedCatalog := false // it survives the loss of one copy, as the superblock does
 	s.disk.SetDrop(func(name string) bool {
 		drop := (slices.Contains(pager.Names[:], name) || name == data && s.droppingData) && s.random.Float64() < share
-		if name == pager.Names[pager.Catalog] {
-			drop, droppedCatalog = drop && !droppedCatalog, drop || droppedCatalog
-		}
-		if drop {
+		if drop = drop && name != pager.Names[pager.Catalog]; drop { // a pool that loses that is refused
 			s.counts.droppedWrites++
 			droppedData = droppedData || name == data
 		}

@@ -167,9 +167,14 @@ func (c *checker) auditRecovered() error {
 			return err
 		}
 	}
-	err = c.audit()
-	c.generous, c.quiet, c.Unverified = false, false, unverified
-	return err
+	if err := c.audit(); err != nil {
+		return err
+	}
+	if c.generous, c.quiet = false, false; c.Unverified == unverified {
+		return nil
+	}
+	c.Unverified = false
+	return c.save()
 }
 
 func (c *checker) recover() (bool, error) {

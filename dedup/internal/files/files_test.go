@@ -46,7 +46,7 @@ func TestCreationSurvivesAPowerCutAtEveryStep(t *testing.T) {
 func TestRefusalsNameTheirCauseAndWriteNothing(t *testing.T) {
 	for want, spoil := range map[error]func(*fakedisk.Disk, *Files){
 		ErrDataMissing:          func(d *fakedisk.Disk, _ *Files) { assert.OK(t, d.Remove(DataName)) },
-		ErrWrongData:            func(d *fakedisk.Disk, _ *Files) { d.Rot(DataName, 32) },
+		ErrWrongData:            func(d *fakedisk.Disk, _ *Files) { d.Rot(DataName, 32); d.Rot(DataName, copyOffset+32) },
 		core.ErrDamaged:         func(d *fakedisk.Disk, _ *Files) { assert.OK(t, d.Remove(JournalName)) },
 		core.ErrMetadataDamaged: func(d *fakedisk.Disk, _ *Files) { assert.OK(t, d.Remove(pager.Names[pager.Space])) },
 		ErrDataMismatch: func(d *fakedisk.Disk, f *Files) {

@@ -116,12 +116,13 @@ func (f *Files) readLabel() error {
 func (f *Files) reused() bool {
 	b, err := offheap.Make[byte](space.ExtentBytes)
 	defer offheap.Free(b)
-	if err != nil || ReadOrZero(f.Device, b[core.BlockSize:], core.BlockSize) != nil {
-		return true
+	for _, r := range [...][2]int64{{core.BlockSize, copyOffset}, {copyOffset + core.BlockSize, space.ExtentBytes}} {
+		if err != nil || ReadOrZero(f.Device, b[r[0]:r[1]], r[0]) != nil {
+			return true
+		}
 	}
 	partitioned := ReadOrZero(f.Device, b[:core.BlockSize], 0) == nil && string(b[510:512]) == "\x55\xaa"
 	clear(b[:core.BlockSize])
-	clear(b[copyOffset:][:core.BlockSize])
 	return partitioned || bytes.Count(b, []byte{0}) != len(b)
 }
 
@@ -215,10 +216,15 @@ func (f *Files) writeLabelAs(head string, stamp superblock.Stamp) error {
 // checkData makes sure that the device holds this pool's data, as it was last
 // left, and notes its size.
 func (f *Files) checkData(path string, o Options) error {
-	if err := f.readLabel(); err != nil {
+	s, err := f.Super, f.readLabel()
+	// With both labels damaged, only the blocks can tell whose data this is.
+	if o.Adopt && path == s.DataPath && !s.Unlabelled && f.label.pool == nil && f.label.fault != nil && !f.reused() {
+		f.label, err = label{pool: s.ID}, nil
+		s.Unverified = true
+	}
+	if err != nil {
 		return err
 	}
-	s := f.Super
 	switch ours := bytes.Equal(f.label.pool, s.ID); {
 	case !ours && s.Unlabelled && path == s.DataPath:
 		f.label.stamp = superblock.Stamp{}

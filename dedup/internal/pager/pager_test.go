@@ -71,8 +71,7 @@ func TestPageOfAnUnfinishedCheckpointIsNotTakenForTheNext(t *testing.T) {
 	p.Disk.SetDrop(func(name string) bool { return name == "maps" })
 	assert.OK(t, p.Checkpoint())
 	p.PowerCut()
-	_, err := get(p, 1)
-	assert.Fails(t, err, core.ErrMetadataDamaged)
+	assert.Equal(t, "word, from parity", assert.Must(get(p, 1)), 3)
 }
 
 func TestChangeLargerThanTheBudgetGetsItsPages(t *testing.T) {
@@ -95,7 +94,7 @@ func TestChangeLargerThanTheBudgetGetsItsPages(t *testing.T) {
 		}
 		return err
 	})
-	assert.Equal(t, "attempts: for two pages of the directory, the runs, the pages, and the one that counts", attempts, 5)
+	assert.Equal(t, "attempts: for the directory, the pages, and the one that counts", attempts, 3)
 }
 
 func TestPageThatChangesWhileItIsFetchedIsFetchedAgain(t *testing.T) {
@@ -150,10 +149,11 @@ func TestRebuiltDirectoryVouchesForNoStalePage(t *testing.T) {
 	}
 	for round := range uint64(3) {
 		set(p, stale, round+1)
-		p.Disk.SetDrop(func(name string) bool { return name == "maps" && round == 2 })
+		p.Disk.SetDrop(func(name string) bool { return (name == "maps" || name == "tables.parity") && round == 2 })
 		assert.OK(t, p.Checkpoint())
 	}
-	p.Disk.Rot("directory", p.Offset(pager.Directory, uint64(pager.Maps))+100)
+	rot(p, pager.Directory, uint64(pager.Maps))
+	rot(p, pager.DirectoryCopy, uint64(pager.Maps))
 	p.PowerCut()
 	p.Alone = true
 	assert.OK(t, p.RebuildDirectoryPage(uint64(pager.Maps)))
@@ -190,5 +190,5 @@ func TestPagesCountAsChangedUntilTheirCheckpointIsWhole(t *testing.T) {
 		return nil
 	})
 	assert.OK(t, p.Checkpoint())
-	assert.Equal(t, "during the checkpoint, and after it", [...]int{changed, p.Changed()}, [...]int{11, 2})
+	assert.Equal(t, "during the checkpoint and after it, with two changes of parity", [...]int{changed, p.Changed()}, [...]int{11 + 2, 2 + 2})
 }

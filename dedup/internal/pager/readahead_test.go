@@ -39,7 +39,7 @@ func TestLoneMissesReadOnePageAndAWorkingSetItsGroups(t *testing.T) {
 	for group := range uint64(groups) {
 		assert.Must(getIn(p, pager.Packs, group*pager.GroupPages+9))
 	}
-	assert.True(t, "nothing was read ahead", p.Loaded() <= groups+2)
+	assert.True(t, "nothing was read ahead", p.Loaded() <= groups+3) // but for the directory
 	for range 5000 {
 		assert.Must(getIn(p, pager.Packs, random.Uint64N(groups*pager.GroupPages)))
 	}

@@ -65,3 +65,24 @@ func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
 		assert.OK(t, err)
 	}
 }
+
+func TestPowerCutAndABadSectorLeaveAWholeCopy(t *testing.T) {
+	for seed := range uint64(300) {
+		disk := fakedisk.New(seed)
+		open := func() *Pair {
+			return &Pair{Files: [2]diskio.File{assert.Must(disk.Open(Names[0], true)), assert.Must(disk.Open(Names[1], true))}}
+		}
+		s, pair := sample(), open()
+		s.Regions = make([]byte, 200*space.RegionStateSize) // two pages
+		assert.OK(t, pair.Store(s))
+		s.Generation, s.Regions = 10, bytes.Repeat([]byte{1}, len(s.Regions))
+		disk.CrashAfter(int(seed % 8))
+		assert.Fails(t, pair.Store(s), fakedisk.ErrCrashed)
+		disk.Restart(true)
+		disk.Damage(Names[seed/8%2], int64(seed/16%2)*core.BlockSize, fakedisk.Harms[seed%3])
+		pair = open()
+		s, _, err := pair.Load()
+		assert.OK(t, err)
+		assert.OK(t, pair.Store(s))
+	}
+}

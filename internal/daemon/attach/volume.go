@@ -81,6 +81,9 @@ func (h *Host) Open(content *dedup.Volume, carrier ownership.StoreLink) *Volume 
 		host: h, content: content, disk: attachments.Disk{Name: info.Name, Serial: info.Serial}, device: noDevice{content},
 		log: ratelog.New(log), state: handover.Load(h.options.Layout.Pool, info.Serial),
 	}
+	if v.state.Fault != nil {
+		h.options.Pool.NoteMended(v.state.Fault)
+	}
 	v.budget.set(info.Limits)
 	storeID, record, err := h.loadRecord(info, log)
 	if v.storeID.Store(&storeID); err != nil {
