@@ -83,19 +83,30 @@ func (r *rig) inUse(place fakedisk.Place) bool {
 	return false
 }
 
-func TestAnyOnePageMayBeDamaged(t *testing.T) {
+func TestAnyOnePageMayBeDamaged(t *testing.T) { damageEachPage(t, false) }
+
+// damageEachPage, unless it is thorough, passes over idle slots, and harms a page in one way for each state.
+func damageEachPage(t *testing.T, thorough bool) {
+	t.Helper()
 	origin, want := smallPool(t)
 	killed := origin.disk.Clone()
 	origin.close()
 	stopped, harmed := origin.disk, map[string]bool{}
-	for _, state := range []string{"stopped", "killed", "running", "running and written to"} {
+	for turn, state := range []string{"stopped", "killed", "running", "running and written to"} {
 		disk, running := stopped, strings.HasPrefix(state, "running")
 		if state == "killed" {
 			disk = killed
 		}
-		for _, place := range metadataPlaces(disk, files.DataName) {
-			harmed[place.Name] = true
-			for _, harm := range fakedisk.Harms {
+		sound := origin.cloneRig(t, disk)
+		sound.open()
+		for i, place := range metadataPlaces(disk, files.DataName) {
+			harms, hint := fakedisk.Harms, strings.HasPrefix(place.Name, files.HintPrefix)
+			if harmed[place.Name] = true; !thorough && (hint || sound.inUse(place)) {
+				harms = harms[(i+turn)%len(harms):][:1]
+			} else if !thorough {
+				continue
+			}
+			for _, harm := range harms {
 				t.Run(fmt.Sprint(state, " ", place, " ", harm), func(t *testing.T) {
 					r := origin.cloneRig(t, disk)
 					if running {
@@ -120,7 +131,7 @@ func TestAnyOnePageMayBeDamaged(t *testing.T) {
 
 // survive is for a pool with one bad page.
 func (r *rig) survive(want []run, written, noticed bool) {
-	t, logged := r.t, r.logged("mended")
+	t := r.t
 	if written {
 		want = append(slices.Clip(want), run{"v", 300, distinct(3000, 2)}, run{"w", 0, noise(0, 2, 500)})
 		for _, w := range want[len(want)-2:] {
@@ -131,7 +142,7 @@ func (r *rig) survive(want []run, written, noticed bool) {
 	r.expectRuns(want)
 	assert.True(t, "a scrub leaves nothing wrong", r.scrub(ScrubOptions{}).Clean())
 	stats := r.Stats()
-	assert.True(t, "it is counted once at most, and logged", stats.MetadataMended <= 1 && (stats.MetadataMended == 1 && logged+r.logged("mended") > 0 || !noticed))
+	assert.True(t, "it is counted once at most, and logged", stats.MetadataMended <= 1 && (stats.MetadataMended == 1 && r.logged("mended") > 0 || !noticed))
 	assert.Equal(t, "failure", stats.ReadOnlyCause, "")
 	r.kill()
 	report := r.check(CheckOptions{})

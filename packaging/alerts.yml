@@ -30,6 +30,17 @@ groups:
           summary: Blocks on {{ $labels.instance }} fail their checksums
           description: The log names volume and offset. Look at the disk's health, and run "vhost-dedup scrub".
 
+      - alert: VhostDedupMetadataMended
+        # What a start mends is counted before the first scrape, and so is no increase.
+        expr: >-
+          increase(vhost_dedup_pool_mended_metadata_total[1h]) > 0
+          or vhost_dedup_pool_mended_metadata_total > 0 and time() - process_start_time_seconds < 3600
+        labels:
+          severity: warning
+        annotations:
+          summary: Metadata on {{ $labels.instance }} was damaged, and has been mended
+          description: Nothing is lost. The log names the file. Look at the disk's health, and run "vhost-dedup scrub".
+
       - alert: VhostDedupScrubFoundDamage
         expr: vhost_dedup_pool_scrub_damaged_blocks > 0
         labels:

@@ -15,6 +15,10 @@ tests:
       - { series: 'vhost_dedup_pool_free_bytes{instance="filling"}', values: 450-3x60 }
       - { series: 'vhost_dedup_pool_stored_bytes{instance="filling"}', values: 550+3x60 }
       - { series: 'vhost_dedup_pool_checksum_errors_total{instance="rotting"}', values: 0x30 1x30 }
+      - { series: 'vhost_dedup_pool_mended_metadata_total{instance="healthy"}', values: 2x60 } # long ago
+      - { series: 'vhost_dedup_pool_mended_metadata_total{instance="rotting"}', values: 0x30 1x30 }
+      - { series: 'vhost_dedup_pool_mended_metadata_total{instance="restarted"}', values: 1x60 }
+      - { series: 'process_start_time_seconds{instance="restarted"}', values: 600x60 }
       - { series: 'vhost_dedup_pool_read_only{instance="failed"}', values: 1x60 }
       - { series: 'vhost_dedup_pool_scrub_timestamp_seconds{instance="healthy"}', values: 1x60 }
       - { series: 'vhost_dedup_pool_scrub_damaged_blocks{instance="healthy"}', values: 0x60 }
@@ -39,6 +43,8 @@ tests:
           - { labels: '{alertname="VhostDedupPoolAlmostFull", instance="full"}', value: 1 }
           - { labels: '{alertname="VhostDedupPoolFillingUp", instance="filling"}', value: 1 }
           - { labels: '{alertname="VhostDedupChecksumErrors", instance="rotting"}', value: 1 }
+          - { labels: '{alertname="VhostDedupMetadataMended", instance="rotting"}', value: 1 }
+          - { labels: '{alertname="VhostDedupMetadataMended", instance="restarted"}', value: 1 }
           - { labels: '{alertname="VhostDedupPoolReadOnly", instance="failed"}', value: 1 }
           - { labels: '{alertname="VhostDedupScrubOverdue", instance="neglected"}', value: 1 }
           - { labels: '{alertname="VhostDedupScrubFoundDamage", instance="rotten"}', value: 1 }

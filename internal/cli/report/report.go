@@ -96,6 +96,9 @@ func Stats(w io.Writer, s *control.Stats) error {
 		}
 	}
 	line("Last scrub", "%s", lastScrub(s.LastScrub))
+	if s.MetadataMended > 0 {
+		line("Mended", "%d damaged pages of metadata, without loss; look at the disk's health", s.MetadataMended)
+	}
 	if s.DamagedBlocks+s.ChecksumErrors > 0 {
 		line("DAMAGE", "%d blocks damaged, %d checksum errors, %d repaired; run \"vhost-dedup scrub\"", s.DamagedBlocks, s.ChecksumErrors, s.BlocksRepaired)
 	}

@@ -62,7 +62,7 @@ func TestFileHasTheReleasedFormat(t *testing.T) {
 	at := append([]byte{7}, append(make([]byte, 15), 1)...)
 	want := slices.Concat([]byte{0}, at, at, []byte{1}, make([]byte, 15*18), []byte{1})
 	file := filepath.Join(pool, "trails", "serial")
-	assert.Equal(t, "the content", hex.EncodeToString(assert.Must(os.ReadFile(file))), hex.EncodeToString(want))
+	assert.Equal(t, "the content", hex.EncodeToString(assert.Must(os.ReadFile(file))[:len(want)]), hex.EncodeToString(want))
 	assert.Equal(t, "the point as text", stop.At.String(), hex.EncodeToString(at))
 
 	assert.OK(t, os.Truncate(file, int64(len(want)-1)))
@@ -71,6 +71,16 @@ func TestFileHasTheReleasedFormat(t *testing.T) {
 	assert.True(t, "a file without its last field is read", found == stop && !older.Left)
 	assert.OK(t, os.Truncate(file, 20))
 	assert.True(t, "a cut file is not believed", Load(pool, "serial").Open)
+}
+
+func TestStateSurvivesABadSector(t *testing.T) {
+	pool := t.TempDir()
+	assert.OK(t, Load(pool, "serial").Stop(Stop{At: point(7)}, true, true))
+	file := assert.Must(os.OpenFile(filepath.Join(pool, "trails", "serial"), os.O_WRONLY, 0))
+	defer file.Close()
+	assert.Must(file.Write(make([]byte, 512)))
+	s := Load(pool, "serial")
+	assert.True(t, "the point is known, and so is the fault", s.EndsAt(point(7)) && s.Fault != nil)
 }
 
 func TestPointSurvivesAsText(t *testing.T) {

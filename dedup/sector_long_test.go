@@ -1,0 +1,7 @@
+//go:build long
+
+package dedup
+
+import "testing"
+
+func TestAnyOnePageMayBeDamagedLong(t *testing.T) { damageEachPage(t, true) }

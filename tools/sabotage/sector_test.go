@@ -1,0 +1,27 @@
+package sabotage
+
+// The safeguards against bad sectors, and those of a repair.
+func init() {
+	const (
+		pager, anyTime, anyPage = "./" + parts + "pager", "TestAnyPageIsRebuiltAtAnyTime", "TestAnyOnePageMayBeDamaged"
+		balance, label, backup  = parts + "pager/balance.go", parts + "files/label.go", parts + "check/backup.go"
+	)
+	sabotages = append(sabotages, []sabotage{
+		{"rebuild forgets the running checkpoint", balance, "if p.running != nil {", "if false {", pager, anyTime},
+		{"rebuild forgets a frozen version", balance, "b.rest.add(n, &p.pages[f.shadow])", "", pager, anyTime},
+		{"overtaken rebuild gives up", balance, "if !overtaken {", "if true {", pager, "TestRebuildThatCheckpointsOvertakeBeginsAgain"},
+		{"parity leaves a lost page out", parts + "pager/parity.go", " && balances[i].whole()", "", pager, "TestParityNeverRebuildsOtherContent"},
+		{"parity of spare nodes is trimmed", parts + "pager/reserve.go", "if t != Parity {", "if true {", pager, "TestTrimSparesTheParityOfPagesThatHaveSpace"},
+		{"directory has no copy", parts + "pager/checkpoint.go", "if t.id == Directory && c.mirrored {", "if false {", pool, anyPage},
+		{"rebuilt page waits for any checkpoint", parts + "pager/loader.go", "p.mending = true", "", pool, "TestPageThatWasRebuiltIsWrittenUnasked"},
+		{"scrub believes parity", balance, "b.whole() && !b.rest.blank(Parity)", "b.whole() && false", pool, "TestScrubComparesParity"},
+		{"upgraded pool has no room for parity", parts + "pager/protect.go", "states[Parity].Unprotected.Set(uint64(stripeOf(t, n)), true)", "", pool, "TestUpgradedPoolGainsProtection"},
+		{"superblock has no repeat", parts + "superblock/pair.go", "s = findRepeat(file)", "", "./" + parts + "superblock", "TestPowerCutAndABadSectorLeaveAWholeCopy"},
+		{"label's copy claims a device in other use", label, "spare.pool != nil && !f.reused()", "spare.pool != nil", pool, "TestCopyOfTheLabelDoesNotClaimADeviceInOtherUse"},
+		{"label's copy falls behind", label, " && first.stamp == spare.stamp", "", pool, "TestCopyOfTheLabelFollowsThroughPowerCuts"},
+		{"small file believed", "internal/layout/twice.go", "bytes.Equal(half(content), b)", "true", "./internal/layout", "TestSmallFileSurvivesAnyBadPage"},
+		{"repair frees what lay below a lost node", parts + "check/check.go", "c.mapsLost && !c.generous", "false", pool, "TestRepairKeepsWhatLayBelowALostNode"},
+		{"repair takes zeros for what was not fetched", backup, "node == maps.LostNode && all", "node == maps.LostNode && (all || some)", pool, "TestLaterRepairHasTheBackupThatTheFirstCouldNotReach"},
+		{"repair takes zeros from beyond a backup's end", backup, "!kept.Shrunk && ", "", pool, "TestRepairTakesNoZerosFromBeyondTheEndOfAShrunkBackup"},
+	}...)
+}
