@@ -53,6 +53,7 @@ func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
 		s.Regions = make([]byte, 100*space.RegionStateSize) // several sectors
 		assert.OK(t, open().Store(s))
 		disk.Rot(Names[seed%2], 100)
+		disk.Rot(Names[seed%2], core.BlockSize+100) // the repeat
 
 		pair := open()
 		s, faults, err := pair.Load()
