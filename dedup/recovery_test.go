@@ -207,6 +207,7 @@ func TestRepairReplaysADeletionThatALostMapMadeLarge(t *testing.T) {
 	assert.Must(scatter(assert.Must(r.CreateVolume("a", 1<<40)), 8000))
 	b := assert.Must(r.Clone("a", "b"))
 	write(t, b, 600<<30/BlockSize, distinct(1, 1))
+	r.meta().Maps.Displaced = true // or the repair would find the root's other children again
 	assert.OK(t, r.ledger.Checkpoint())
 	root := r.node(b)
 	assert.OK(t, cmp.Or(r.DeleteVolume("a"), r.ledger.Settle()))

@@ -36,7 +36,7 @@ func TestTwoLostPagesOfEntriesAreFoundInTheData(t *testing.T) {
 
 func TestRepairKeepsWhatLayBelowALostNode(t *testing.T) {
 	const n = 2*maps.Ways + 10
-	for level, path := range [][]uint64{{0, 0, 0}, {0, 0}, {0}, {}} {
+	for level, path := range [][]uint64{{0, 0, 0}, {0, 0}, {0}} {
 		r := newRig(t, Options{})
 		v := r.create("v")
 		write(t, v, 0, distinct(0, n))
@@ -54,6 +54,7 @@ func TestRepairKeepsWhatLayBelowALostNode(t *testing.T) {
 		}
 		r.open()
 		assert.Fails(t, readError(r.volume("v"), 0), ErrDamaged)
+		assert.True(t, "nodes count as displaced", r.meta().Maps.Displaced)
 		found := r.volume("lost-and-found")
 		expect(t, found, 0, distinct(0, kept))
 		assert.Equal(t, "volumes, and its size", [...]int64{int64(len(r.Volumes())), found.Info().Size}, [...]int64{2, int64(kept) * BlockSize})
@@ -87,11 +88,11 @@ func (r *rig) expectPushed(remote *fakeRemote) {
 
 func TestRepairTakesWhatIsLostFromTheBackup(t *testing.T) {
 	for name, lose := range map[string]func(r *rig){
-		"root":    func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("clone"))) },
-		"node":    func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("clone"), 0, 0)) },
-		"leaf":    func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0, 1)) },
-		"entries": func(r *rig) { r.losePage(pager.Entries, 3) },
-		"data":    func(r *rig) { r.rotBlock(r.volume("v"), 7) },
+		"upper node": func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("clone"), 0)) },
+		"node":       func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("clone"), 0, 0)) },
+		"leaf":       func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0, 1)) },
+		"entries":    func(r *rig) { r.losePage(pager.Entries, 3) },
+		"data":       func(r *rig) { r.rotBlock(r.volume("v"), 7) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, remote := pushedRig(t)
@@ -107,7 +108,7 @@ func TestRepairTakesWhatIsLostFromTheBackup(t *testing.T) {
 
 func TestLaterRepairHasTheBackupThatTheFirstCouldNotReach(t *testing.T) {
 	r, remote := pushedRig(t)
-	r.losePage(pager.Maps, r.node(r.volume("clone")))
+	r.losePage(pager.Maps, r.node(r.volume("clone"), 0))
 	r.kill()
 	repair := func() CheckReport { return r.check(CheckOptions{Repair: true, Backups: unbound{remote}}) }
 	remote.down = true
@@ -132,6 +133,46 @@ func TestRepairTakesNoOlderContentFromTheBackup(t *testing.T) {
 	assert.Fails(t, readError(r.volume("v"), 3), ErrDamaged)
 	expect(t, r.volume("clone"), 0, remote.content)
 	expect(t, r.volume("lost-and-found"), 0, distinct(9000, 1))
+}
+
+func TestLostNodeGetsBackTheChildrenWhosePlaceIsCertain(t *testing.T) {
+	r, remote := pushedRig(t)
+	r.losePage(pager.Maps, r.node(r.volume("v")))
+	r.kill()
+	assert.True(t, "a root with one child loses nothing", r.check(CheckOptions{Repair: true}).Clean())
+	r.open()
+	r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0))
+	r.kill()
+	const leaf = maps.Ways * BlockSize
+	expectRanges(t, r.check(CheckOptions{Repair: true}), DamagedRange{Volume: "v", Length: leaf}, DamagedRange{Volume: "v", Offset: 3 * leaf, Length: (maps.Ways - 3) * leaf})
+	r.open()
+	expect(t, r.volume("v"), maps.Ways, remote.content[leaf:])
+	expect(t, r.volume("lost-and-found"), 3, distinct(9000, 1))
+	audit(t, r.Pool)
+}
+
+func TestLostNodeGetsNoChildForACountThatIsTooHigh(t *testing.T) {
+	r, _ := pushedRig(t)
+	r.tamper(pager.NodeRefs, 0, r.node(r.volume("clone"), 0, 0, 0), func(w uint64) uint64 { return w + 1 })
+	r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0))
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Fails(t, readError(r.volume("v"), 3), ErrDamaged)
+}
+
+func TestLostNodeGetsNoChildOnceNodesAreDisplaced(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 7*maps.Ways, distinct(0, 1))
+	assert.Must(r.Clone("v", "clone"))
+	write(t, r.volume("clone"), 0, distinct(1, 1))
+	r.meta().Maps.Displaced = true
+	assert.OK(t, r.ledger.Checkpoint())
+	r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0))
+	r.kill()
+	r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Fails(t, readError(r.volume("v"), 7*maps.Ways), ErrDamaged)
 }
 
 func TestRepairTakesNoZerosFromBeyondTheEndOfAShrunkBackup(t *testing.T) {

@@ -87,7 +87,7 @@ var sabotages = []sabotage{
 	{"tables never synced", parts + "pager/checkpoint.go", "if c.changed[id] {", "if false {", pool, simulation},
 	{"checkpoint ahead of its data", parts + "ledger/checkpoint.go", "l.syncTo(at.Position)", "l.WriteJournal(at.Position)", pool, simulation},
 	{"checkpoint sees later changes", parts + "pager/checkpoint.go", "*c.copyOf(i) = p.pages[f.shadow]", "*c.copyOf(i) = p.pages[page.frame]", "./" + parts + "pager", "TestCheckpointIsOfOneInstant"},
-	{"only whole superblock written first", parts + "superblock/pair.go", "{1 - f.newest, f.newest}", "{f.Files[0], f.Files[1]}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
+	{"only whole superblock written first", parts + "superblock/pair.go", "{1 - f.newest, f.newest}", "{0, 1}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
 	{"error of the journal's writes dropped", parts + "ledger/sync.go", "WriteOut(); err != nil", "WriteOut(); false", pool, "TestSlowDiskLosesNoErrorOfTheJournal"},
 	{"unsynced label relied on", parts + "files/files.go", "err := f.Device.Sync();", "err := error(nil);", pool, "TestLabelThatAKillLeftUnsyncedSurvivesAPowerCut"},
 	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},

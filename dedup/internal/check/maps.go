@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"vhost-dedup/dedup/internal/blocks"
+	"vhost-dedup/dedup/internal/catalog"
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 )
@@ -13,6 +15,9 @@ type mapAudit struct {
 	*checker
 	nodes  []auditedNode // by ID
 	leaves []maps.NodeID
+
+	volume *catalog.Volume // that is being visited
+	lost   []lostNode      // the first two that a repair has replaced
 }
 
 type auditedNode struct {
@@ -26,6 +31,9 @@ type auditedNode struct {
 // leaves that can be read.
 func (c *checker) auditMaps() ([]maps.NodeID, error) {
 	a, err := c.visitMaps()
+	if err == nil && len(a.lost) == 1 {
+		a, err = a.reattach(a.lost[0])
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -35,7 +43,8 @@ func (c *checker) auditMaps() ([]maps.NodeID, error) {
 func (c *checker) visitMaps() (*mapAudit, error) {
 	a := &mapAudit{checker: c, nodes: make([]auditedNode, int(c.Maps.Last)+1)}
 	for _, v := range c.Catalog.All() {
-		root, err := a.visit(v.Root.Node, maps.Height-1)
+		a.volume = v
+		root, err := a.visit(v.Root, maps.Height-1, 0)
 		if err != nil {
 			return nil, err
 		}
@@ -48,8 +57,9 @@ func (c *checker) visitMaps() (*mapAudit, error) {
 	return a, nil
 }
 
-// visit returns what a pointer to a node should be.
-func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
+// visit returns what a pointer to a node should be, whose first block is base.
+func (a *mapAudit) visit(pointer maps.Subtree, level int, base core.LBN) (maps.Subtree, error) {
+	node := pointer.Node
 	if !node.Stored() {
 		a.mapsLost = a.mapsLost || node == maps.LostNode
 		return maps.Subtree{Node: node}, nil
@@ -62,7 +72,7 @@ func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
 	n := &a.nodes[node]
 	if n.refs == 0 && !n.unreadable {
 		n.refs, n.level = 1, uint8(level) // set first, so that a cycle is seen
-		if err := a.visitWords(node, level); err != nil {
+		if err := a.visitWords(pointer, level, base); err != nil {
 			return maps.Subtree{}, err
 		}
 		n.refs--
@@ -74,18 +84,20 @@ func (a *mapAudit) visit(node maps.NodeID, level int) (maps.Subtree, error) {
 	return maps.Subtree{Node: node, Mapped: n.mapped}, nil
 }
 
-func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
-	n := &a.nodes[node]
+func (a *mapAudit) visitWords(pointer maps.Subtree, level int, base core.LBN) error {
+	node, n := pointer.Node, &a.nodes[pointer.Node]
 	stored, damage, err := a.read(pager.Maps, uint64(node))
 	if damage != nil {
-		a.found("%v; the blocks that it mapped are lost", damage)
+		a.found("%v; a repair gives up what it cannot find of the blocks that it mapped", damage)
 	}
 	if n.unreadable = damage != nil && !a.options.Repair; n.unreadable || err != nil {
 		return err
 	}
 	// The node stays, since the volumes that share it with a base can have that one's backup.
 	if damage != nil {
-		stored = lostPage(level)
+		if stored = lostPage(level); len(a.lost) < 2 {
+			a.lost = append(a.lost, lostNode{pointer, level, base, a.volume})
+		}
 		if err := a.replace(pager.Maps, uint64(node), &stored); err != nil {
 			return err
 		}
@@ -104,7 +116,7 @@ func (a *mapAudit) visitWords(node maps.NodeID, level int) error {
 			n.mapped += e.Count()
 			continue
 		}
-		child, err := a.visit(maps.Child(&stored, i).Node, level-1)
+		child, err := a.visit(maps.Child(&stored, i), level-1, base+core.LBN(i)*maps.ChildSpan[level])
 		if err != nil {
 			return err
 		}
@@ -136,13 +148,14 @@ func lostPage(level int) (page pager.Page) {
 
 // newNode leaves its counts to the next audit.
 func (c *checker) newNode(content *pager.Page) (maps.NodeID, error) {
-	node := c.Maps.Last + 1
-	c.Maps.Restore(maps.State{Last: node, InUse: c.Maps.InUse})
-	return node, errors.Join(c.replace(pager.Maps, uint64(node), content), c.advance(0))
+	state := c.Maps.State
+	state.Last++
+	c.Maps.Restore(state)
+	return state.Last, errors.Join(c.replace(pager.Maps, uint64(state.Last), content), c.advance(0))
 }
 
 func (a *mapAudit) auditNodeTable() error {
-	state := maps.State{Last: a.Maps.Last}
+	state := maps.State{Last: a.Maps.Last, Displaced: a.Maps.Displaced}
 	for n := range uint64(state.Last)/pager.PageWords + 1 {
 		stored, damage, err := a.read(pager.NodeRefs, n)
 		if err != nil {

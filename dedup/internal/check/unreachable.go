@@ -73,7 +73,7 @@ func (a *mapAudit) unreachableSubtrees() (subtrees [maps.Height][]maps.NodeID, _
 			if a.nodes[node].refs > 0 { // it lies below another
 				continue
 			}
-			if _, err := a.visit(node, level); err != nil {
+			if _, err := a.visit(maps.Subtree{Node: node}, level, 0); err != nil {
 				return subtrees, err
 			}
 			subtrees[level] = append(subtrees[level], node)
@@ -151,7 +151,7 @@ func (c *checker) addFoundVolume(root maps.NodeID) error {
 		Root: maps.Subtree{Node: root}, Created: time.Now().Unix(),
 	})
 	Note(&c.report.Repaired, "data whose place is lost is kept in the snapshot %q; delete that to free it", name)
-	c.quiet = true
+	c.quiet, c.Maps.Displaced = true, true
 	return nil
 }
 

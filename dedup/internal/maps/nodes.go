@@ -36,6 +36,8 @@ func (n NodeID) filler(level int) uint64 {
 type State struct {
 	Last  NodeID `json:"last"` // highest node ever used
 	InUse int64  `json:"in_use"`
+	// Displaced is set once a repair has put nodes at other offsets. Until then, all that share a node have it at the same.
+	Displaced bool `json:"displaced,omitempty"`
 }
 
 // Space for nodes is set aside early, so that discards and duplicate writes go

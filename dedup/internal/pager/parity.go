@@ -108,12 +108,13 @@ func (p *Pager) recomputeParity(s stripe) error {
 // applyDeltas follows the writing of all pages that have parity. The caller lacks the lock.
 func (c *Checkpoint) applyDeltas() {
 	var stale []stripe // of one band
-	for _, s := range slices.Sorted(maps.Keys(c.deltas)) {
+	stripes := slices.Sorted(maps.Keys(c.deltas))
+	for i, s := range stripes {
 		if len(stale) > 0 && stale[0]/bandStripes != s/bandStripes {
 			c.recompute(stale)
 			stale = nil
 		}
-		if c.deltas[s].recompute || !c.applyDelta(s) {
+		if c.deltas[s].recompute || !c.applyDelta(s, stripes[min(i+1, len(stripes)-1)]) {
 			stale = append(stale, s)
 		}
 	}
@@ -123,7 +124,7 @@ func (c *Checkpoint) applyDeltas() {
 }
 
 // applyDelta reports false if the parity cannot be read.
-func (c *Checkpoint) applyDelta(s stripe) bool {
+func (c *Checkpoint) applyDelta(s, next stripe) bool {
 	p, v := c.pager, version{number: uint64(s)}
 	fault := p.Do(func() (err error) {
 		if !p.unprotected(s) {
@@ -131,6 +132,9 @@ func (c *Checkpoint) applyDelta(s stripe) bool {
 				return err
 			}
 			parity, err := p.Get(Parity, uint64(s))
+			if core.IsObstacle(err) && next/GroupPages == s/GroupPages {
+				_, _ = p.Get(Parity, uint64(next)) // so that one request reads the group
+			}
 			if err != nil {
 				return err
 			}

@@ -155,7 +155,7 @@ func TestCheckpointReadsNoPageForItsParity(t *testing.T) {
 		return nil
 	})
 	assert.OK(t, p.Checkpoint())
-	assert.True(t, fmt.Sprintf("%d reads for over 800 pages in 16 bands", reads), reads <= 40)
+	assert.True(t, fmt.Sprintf("%d reads for over 800 pages in 16 bands", reads), reads <= 20)
 }
 
 func TestTrimSparesTheParityOfPagesThatHaveSpace(t *testing.T) {
