@@ -89,8 +89,7 @@ func TestDuplicateOfABlockThatARepairGaveUpIsAnErrorNotItsEarlierContent(t *test
 	write(t, v, 0, distinct(0, 5*blocks.PerPage))
 	assert.OK(t, r.ledger.Checkpoint())
 	write(t, v, 9000, distinct(0, 1)) // not flushed
-	r.rotPage(pager.Entries, 2)
-	r.rotPage(pager.Entries, 6)
+	r.losePage(pager.Entries, 2)
 	r.kill()
 	r.check(CheckOptions{Repair: true})
 	r.open()
