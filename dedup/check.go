@@ -11,7 +11,6 @@ import (
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
-	"vhost-dedup/dedup/internal/restore"
 )
 
 type (
@@ -108,9 +107,8 @@ func fetchBackups(ctx context.Context, dir diskio.FS, backups Backups, wanted []
 		return nil, errors.Join(err, p.Close())
 	}
 	for _, backup := range wanted {
-		got, err := restore.Parts{Volumes: p.volumes, Bulk: p.bulk, Remotes: backups}.Fetch(ctx, backup)
-		if len(got.Ranges) > 0 {
-			fetched = append(fetched, got)
+		if backup.Into, backup.Ranges, err = p.filler.Restore(ctx, backup.Kept, backup.Ranges); len(backup.Ranges) > 0 {
+			fetched = append(fetched, backup)
 		}
 		if err != nil && failure == nil {
 			failure = fmt.Errorf("cannot take all that is lost from the backup %s: %w", backup.Kept.Ref, err)

@@ -43,12 +43,7 @@ func TestRepairKeepsWhatLayBelowALostNode(t *testing.T) {
 		assert.OK(t, r.ledger.Checkpoint())
 		r.losePage(pager.Maps, r.node(v, path...))
 		r.kill()
-		kept, lost := n, int64(1<<30)
-		if level == 0 {
-			kept, lost = maps.Ways, maps.Ways*BlockSize
-		} else if level == 1 {
-			lost = maps.Ways * maps.Ways * BlockSize
-		}
+		kept, lost := []int{maps.Ways, n, n}[level], []int64{maps.Ways * BlockSize, maps.Ways * maps.Ways * BlockSize, 1 << 30}[level]
 		for range 2 { // the second has nothing more to do
 			expectRanges(t, r.check(CheckOptions{Repair: true}), DamagedRange{Volume: "v", Length: lost})
 		}

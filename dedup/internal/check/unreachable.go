@@ -34,7 +34,7 @@ func (c *checker) keepUnreachable() error {
 	}
 	built, err := a.mapUnreachableBlocks()
 	for level := 1; level < maps.Height && err == nil; level++ {
-		children := append(subtrees[level-1], built...)
+		children := slices.Concat(subtrees[level-1], built)
 		built = nil
 		for some := range slices.Chunk(children, maps.Ways) {
 			var page pager.Page

@@ -1,5 +1,4 @@
-// Package restore fetches from backups what a repair would otherwise give up.
-package restore
+package fill
 
 import (
 	"cmp"
@@ -8,53 +7,47 @@ import (
 	"fmt"
 	"time"
 
-	"vhost-dedup/dedup/internal/bulk"
 	"vhost-dedup/dedup/internal/catalog"
-	"vhost-dedup/dedup/internal/check"
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/fill"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/volume"
 )
 
-// pieceBytes is the most that a fill.Remote reads at once.
-const pieceBytes = 1 << 20
+// unpinTimeout bounds the release of a restore's pin. One that stays only keeps space in the store.
+const unpinTimeout = 5 * time.Second
 
-// Parts are those of a pool that is open, and that nothing else uses.
-type Parts struct {
-	Volumes *volume.Set
-	Bulk    bulk.IO
-	Remotes fill.Remotes
-}
-
-// Fetch returns as much of a backup as it could get, in a volume that the pool's next start removes.
-// The error says why that is not all. It goes on past damage, and does not wait out an outage.
-func (p Parts) Fetch(ctx context.Context, wanted check.Backup) (got check.Backup, err error) {
-	kept := wanted.Kept
-	remote, err := p.Remotes.Open(ctx, kept.Ref)
+// Restore fetches ranges of a kept volume's version for a repair, into a volume that the pool's next start
+// removes. It returns those that it got, and why that is not all. It goes on past damage, and does not wait
+// out an outage. Nothing else may use the pool.
+func (l *Filler) Restore(ctx context.Context, kept catalog.Volume, wanted []core.Range) (_ core.VolumeID, got []core.Range, _ error) {
+	remote, err := l.remotes.Open(ctx, kept.Ref)
 	if !kept.Pinned { // opening may have pinned it
-		defer func() { _ = p.Remotes.Unpin(ctx, kept.Ref) }() // one that stays only keeps space in the store
+		defer func() {
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), unpinTimeout)
+			defer cancel()
+			_ = l.remotes.Unpin(ctx, kept.Ref)
+		}()
 	}
 	if err != nil {
-		return got, err
+		return 0, nil, err
 	}
 	name := fmt.Sprintf("restore-%d-%x", kept.ID, time.Now().UnixNano())
-	into, err := p.Volumes.CreateOne(journal.Record{Name: name, Size: kept.Size, Flags: uint16(catalog.Staged)}, nil)
+	into, err := l.volumes.CreateOne(journal.Record{Name: name, Size: kept.Size, Flags: uint16(catalog.Staged)}, nil)
 	if err != nil {
-		return got, err
+		return 0, nil, err
 	}
-	f := fetch{Parts: p, remote: remote, into: into, buffer: make([]byte, pieceBytes)}
-	for _, r := range wanted.Ranges {
+	f := restoration{Filler: l, remote: remote, into: into, buffer: make([]byte, pieceBlocks*core.BlockSize)}
+	for _, r := range wanted {
 		for at, end := r.Offset, r.Offset+r.Length; at < end && err == nil; {
 			at, err = f.next(ctx, at, end)
 		}
 	}
-	return check.Backup{Kept: kept, Ranges: f.got, Into: into.ID}, cmp.Or(err, f.damage)
+	return into.ID, f.got, cmp.Or(err, f.damage)
 }
 
-type fetch struct {
-	Parts
-	remote fill.Remote
+type restoration struct {
+	*Filler
+	remote Remote
 	into   *volume.Volume
 	buffer []byte
 
@@ -64,7 +57,7 @@ type fetch struct {
 }
 
 // next takes a hole or a piece, and returns where to go on.
-func (f *fetch) next(ctx context.Context, at, end int64) (int64, error) {
+func (f *restoration) next(ctx context.Context, at, end int64) (int64, error) {
 	if at >= f.dataEnd {
 		start, dataEnd, err := f.remote.NextData(ctx, at)
 		switch {
@@ -78,7 +71,8 @@ func (f *fetch) next(ctx context.Context, at, end int64) (int64, error) {
 			f.dataEnd = dataEnd
 		}
 	}
-	end = min(end, at-at%pieceBytes+pieceBytes)
+	size := int64(len(f.buffer))
+	end = min(end, at-at%size+size)
 	piece := f.buffer[:end-at]
 	err := f.remote.ReadAt(ctx, piece, at)
 	if err != nil && !errors.Is(err, core.ErrDamaged) {
@@ -86,7 +80,7 @@ func (f *fetch) next(ctx context.Context, at, end int64) (int64, error) {
 	}
 	var lost []core.Range
 	if f.damage = cmp.Or(f.damage, err); err != nil {
-		located, ok := errors.AsType[*fill.RemoteDamageError](err)
+		located, ok := errors.AsType[*RemoteDamageError](err)
 		if !ok {
 			return end, nil
 		}
@@ -95,7 +89,7 @@ func (f *fetch) next(ctx context.Context, at, end int64) (int64, error) {
 	from := at
 	for _, r := range append(lost[:len(lost):len(lost)], core.Range{Offset: end}) {
 		if to := min(r.Offset, end); from < to {
-			if err := f.Bulk.Write(f.into, piece[from-at:to-at], from); err != nil {
+			if err := f.Write(f.into, piece[from-at:to-at], from); err != nil {
 				return at, err
 			}
 			f.note(from, to)
@@ -105,7 +99,7 @@ func (f *fetch) next(ctx context.Context, at, end int64) (int64, error) {
 	return from, nil
 }
 
-func (f *fetch) note(from, to int64) {
+func (f *restoration) note(from, to int64) {
 	if last := len(f.got) - 1; last >= 0 && f.got[last].Offset+f.got[last].Length == from {
 		f.got[last].Length += to - from
 	} else {
