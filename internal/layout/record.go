@@ -77,10 +77,19 @@ func Find(pool string) (Layout, Daemon, error) {
 	r.Alive = errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_SH|unix.LOCK_NB), unix.EWOULDBLOCK)
 	// A record that is being written, or that a power cut tore, reads as the
 	// default layout. Callers that cannot reach a live daemon ask again.
-	if text, _, err := ReadOverwritten(filepath.Join(pool, recordCopy)); err != nil || json.Unmarshal(text, &r) != nil {
+	if !r.readCopy(file) {
 		_ = json.NewDecoder(io.LimitReader(file, maxRecordBytes)).Decode(&r)
 	}
 	return r.Layout, r.Daemon, nil
+}
+
+// readCopy reports false for a record that does not fill its page: an earlier release wrote it, and no copy.
+func (r *record) readCopy(file *os.File) bool {
+	if info, err := file.Stat(); err != nil || info.Size()%pageSize != 0 {
+		return false
+	}
+	text, _, err := ReadOverwritten(filepath.Join(r.Pool, recordCopy))
+	return err == nil && json.Unmarshal(text, r) == nil
 }
 
 // An Announcement marks this process as a pool's daemon until it is closed.
