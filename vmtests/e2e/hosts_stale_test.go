@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"vhost-dedup/internal/control"
+	"vhost-dedup/internal/layout"
 	"vhost-dedup/internal/testkit/assert"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/workload"
@@ -172,7 +173,7 @@ func TestCopyOfAPoolIsAnotherHost(t *testing.T) {
 
 	t.Log("an earlier release has written the local record")
 	var fields map[string]json.RawMessage
-	a.must(json.Unmarshal(assert.Must(os.ReadFile(a.localRecord())), &fields))
+	a.must(json.Unmarshal(assert.Must(layout.ReadFile(a.localRecord(), nil)), &fields))
 	delete(fields, "home")
 	a.must(os.WriteFile(a.localRecord(), assert.Must(json.Marshal(fields)), 0o600))
 	a.cli("volume", "list")
