@@ -44,7 +44,7 @@ func FuzzSuperblock(f *testing.F) {
 
 // With one copy damaged, a power cut must not find the other half written.
 func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
-	for seed := range uint64(200) {
+	for seed := range uint64(1000) {
 		disk := fakedisk.New(seed)
 		open := func() *Pair {
 			return &Pair{Files: [2]diskio.File{assert.Must(disk.Open(Names[0], true)), assert.Must(disk.Open(Names[1], true))}}
@@ -58,7 +58,7 @@ func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
 		pair := open()
 		s, faults, err := pair.Load()
 		assert.True(t, "one fault", err == nil && len(faults) == 1)
-		s.Generation += 10
+		s.Generation, s.Regions = 10, bytes.Repeat([]byte{1}, len(s.Regions))
 		disk.CrashAfter(int(seed / 2 % 7))
 		assert.Fails(t, pair.Store(s), fakedisk.ErrCrashed)
 		disk.Restart(true)
