@@ -64,7 +64,7 @@ func (r *rig) cloneRig(t *testing.T, disk *fakedisk.Disk) *rig {
 // metadataPlaces leaves out the blocks, and the journal, which has tests of its own.
 func metadataPlaces(disk *fakedisk.Disk, data string) []fakedisk.Place {
 	return slices.DeleteFunc(disk.Places(), func(p fakedisk.Place) bool {
-		return p.Name == files.JournalName || !files.IsMetadata(p.Name) && (p.Name != data || p.Offset >= space.ExtentBytes)
+		return strings.HasPrefix(p.Name, files.JournalName) || !files.IsMetadata(p.Name) && (p.Name != data || p.Offset >= space.ExtentBytes)
 	})
 }
 

@@ -3,25 +3,33 @@ package dedup
 import (
 	"errors"
 	"slices"
+	"strings"
+	"syscall"
 
 	"go.uber.org/zap"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
 // simDamage is the simulation's bad sectors, outside the journal.
 type simDamage struct {
-	harmed bool   // a page may be bad
-	data   string // its file, since the pool was last open
+	harmed bool             // a page may be bad
+	data   string           // its file, since the pool was last open
+	places []fakedisk.Place // all that were damaged
 }
 
 // harm damages a page of a file that is chosen at random, so that small files get their share.
 func (s *simulation) harm(harms []fakedisk.Harm, spared ...pager.Table) {
 	places := slices.DeleteFunc(metadataPlaces(s.disk, s.data), func(p fakedisk.Place) bool {
+		// The lengths of these depend on the pool's random keys, and a seed must repeat.
+		if strings.HasPrefix(p.Name, files.HintPrefix) && p.Offset > 0 || slices.Contains(superblock.Names[:], p.Name) && p.Offset > BlockSize {
+			return true
+		}
 		return slices.ContainsFunc(spared, func(t pager.Table) bool { return pager.Names[t] == p.Name })
 	})
 	names := make([]string, len(places))
@@ -31,7 +39,9 @@ func (s *simulation) harm(harms []fakedisk.Harm, spared ...pager.Table) {
 	names = slices.Compact(names)
 	name := names[s.random.IntN(len(names))]
 	places = slices.DeleteFunc(places, func(p fakedisk.Place) bool { return p.Name != name })
-	s.disk.Damage(name, places[s.random.IntN(len(places))].Offset+s.random.Int64N(BlockSize>>s.random.IntN(7)), harms[s.random.IntN(len(harms))])
+	place := places[s.random.IntN(len(places))]
+	s.disk.Damage(name, place.Offset+s.random.Int64N(BlockSize>>s.random.IntN(7)), harms[s.random.IntN(len(harms))])
+	s.places = append(s.places, place)
 }
 
 // damageOnce may make one page bad, in a pool that runs or has crashed. The model is not told, so nothing
@@ -63,6 +73,14 @@ func (s *simulation) scrubDamage() {
 func (s *simulation) end() {
 	if s.harmed {
 		s.scrubDamage()
+	}
+	// An idle slot that stayed unreadable past a dropped write would stop the repair.
+	for _, p := range s.places {
+		if file, err := s.disk.Open(p.Name, false); err == nil {
+			if _, err := file.ReadAt(make([]byte, BlockSize), p.Offset); errors.Is(err, syscall.EIO) {
+				s.disk.Damage(p.Name, p.Offset, fakedisk.Zeroed)
+			}
+		}
 	}
 	if s.random.IntN(2) == 0 {
 		s.dropWrites()
