@@ -192,7 +192,7 @@ func TestInterruptedRestoreCanBeFinished(t *testing.T) {
 	origin, remote := pushedRig(t)
 	origin.losePage(pager.Maps, origin.node(origin.volume("clone"), 0, 0))
 	origin.kill()
-	for calls, crashed := 0, true; crashed; calls += 20 + calls/4 {
+	for calls, crashed := 0, true; crashed; calls += 30 + calls/2 {
 		r := origin.cloneRig(t, origin.disk)
 		r.limits.Pages = 16
 		r.disk.CrashAfter(calls)

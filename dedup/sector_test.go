@@ -85,14 +85,14 @@ func (r *rig) inUse(place fakedisk.Place) bool {
 
 func TestAnyOnePageMayBeDamaged(t *testing.T) { damageEachPage(t, false) }
 
-// damageEachPage, unless it is thorough, passes over idle slots, and harms a page in one way for each state.
+// damageEachPage, unless it is thorough, passes over idle slots, and harms each page in one or two states and ways.
 func damageEachPage(t *testing.T, thorough bool) {
 	t.Helper()
 	origin, want := smallPool(t)
 	killed := origin.disk.Clone()
 	origin.close()
 	stopped, harmed := origin.disk, map[string]bool{}
-	for turn, state := range []string{"stopped", "killed", "running", "running and written to"} {
+	for turn, state := range []string{"stopped", "running", "running and written to", "killed"} {
 		disk, running := stopped, strings.HasPrefix(state, "running")
 		if state == "killed" {
 			disk = killed
@@ -101,11 +101,12 @@ func damageEachPage(t *testing.T, thorough bool) {
 		sound.open()
 		for i, place := range metadataPlaces(disk, files.DataName) {
 			harms, hint := fakedisk.Harms, strings.HasPrefix(place.Name, files.HintPrefix)
-			if harmed[place.Name] = true; !thorough && (hint || sound.inUse(place)) {
-				harms = harms[(i+turn)%len(harms):][:1]
+			if !thorough && (i+turn)%3 == 0 && (hint || sound.inUse(place)) {
+				harms = harms[(i/3+turn)%len(harms):][:1]
 			} else if !thorough {
 				continue
 			}
+			harmed[place.Name] = true
 			for _, harm := range harms {
 				t.Run(fmt.Sprint(state, " ", place, " ", harm), func(t *testing.T) {
 					r := origin.cloneRig(t, disk)

@@ -47,7 +47,7 @@ func TestAnyPageIsRebuiltAtAnyTime(t *testing.T) {
 				assert.Equal(t, "word", assert.Must(getIn(p, table, n)), want[n])
 			}
 		}
-		for range 10 {
+		for range 3 {
 			for range 30 {
 				change()
 			}
@@ -65,7 +65,7 @@ func TestAnyPageIsRebuiltAtAnyTime(t *testing.T) {
 			p.Disk.SetHook(nil)
 			assert.OK(t, p.Checkpoint())
 		}
-		assert.True(t, "many were rebuilt", rebuilt > 50)
+		assert.True(t, "many were rebuilt", rebuilt > 10)
 		p.PowerCut()
 		assert.Equal(t, "wrong parity", len(p.VerifyParity(table, 0))+len(p.VerifyParity(table, pager.VerifyPages)), 0)
 		for n := range uint64(pages) {

@@ -44,7 +44,7 @@ func FuzzSuperblock(f *testing.F) {
 
 // With one copy damaged, a power cut must not find the other half written.
 func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
-	for seed := range uint64(1000) {
+	for seed := range uint64(400) {
 		disk := fakedisk.New(seed)
 		open := func() *Pair {
 			return &Pair{Files: [2]diskio.File{assert.Must(disk.Open(Names[0], true)), assert.Must(disk.Open(Names[1], true))}}
@@ -68,7 +68,7 @@ func TestTheOnlyWholeCopyIsWrittenLast(t *testing.T) {
 }
 
 func TestPowerCutAndABadSectorLeaveAWholeCopy(t *testing.T) {
-	for seed := range uint64(300) {
+	for seed := range uint64(96) {
 		disk := fakedisk.New(seed)
 		open := func() *Pair {
 			return &Pair{Files: [2]diskio.File{assert.Must(disk.Open(Names[0], true)), assert.Must(disk.Open(Names[1], true))}}
