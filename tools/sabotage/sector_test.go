@@ -8,7 +8,7 @@ func init() {
 	)
 	sabotages = append(sabotages, []sabotage{
 		{"rebuild forgets the running checkpoint", balance, "if p.running != nil {", "if false {", pager, anyTime},
-		{"rebuild forgets a frozen version", balance, "b.rest.add(n, &p.pages[f.shadow])", "", pager, anyTime},
+		{"rebuild forgets a frozen version", balance, "b.rest.add(n, &p.pages[f.shadow])", "", pager, "TestPageIsRebuiltBesideOneThatChangedSinceItWasFrozen"},
 		{"overtaken rebuild gives up", balance, "if !overtaken {", "if true {", pager, "TestRebuildThatCheckpointsOvertakeBeginsAgain"},
 		{"parity leaves a lost page out", parts + "pager/parity.go", " && balances[i].whole()", "", pager, "TestParityNeverRebuildsOtherContent"},
 		{"parity of spare nodes is trimmed", parts + "pager/reserve.go", "if t != Parity {", "if true {", pager, "TestTrimSparesTheParityOfPagesThatHaveSpace"},

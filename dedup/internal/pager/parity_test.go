@@ -84,6 +84,15 @@ func twoOfAStripe(t *testing.T) *fakepager.Pager {
 	return p
 }
 
+func TestPageIsRebuiltBesideOneThatChangedSinceItWasFrozen(t *testing.T) {
+	p := twoOfAStripe(t)
+	setIn(p, pager.Entries, 4, 7)
+	p.Freeze(2)
+	setIn(p, pager.Entries, 4, 8)
+	rot(p, pager.Entries, 0)
+	assert.Equal(t, "word", assert.Must(getIn(p, pager.Entries, 0)), 1)
+}
+
 func TestRebuildThatCheckpointsOvertakeBeginsAgain(t *testing.T) {
 	p := twoOfAStripe(t)
 	rot(p, pager.Entries, 0)
