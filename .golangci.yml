@@ -57,7 +57,7 @@ linters:
           deny:
             - { pkg: vhost-dedup/, desc: the store uses only the base }
         parts-of-the-pool-stand-alone:
-          files: ["**/dedup/internal/{core,diskio,journal,pager,index,maps}/*.go", "!$test"]
+          files: ["**/dedup/internal/{core,diskio,journal,intentlog,pager,index,maps}/*.go", "!$test"]
           list-mode: lax
           allow: [vhost-dedup/dedup/internal/core, vhost-dedup/dedup/internal/diskio, vhost-dedup/dedup/internal/pager]
           deny:

@@ -10,7 +10,6 @@ import (
 	"vhost-dedup/dedup/internal/ledger"
 
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -158,7 +157,7 @@ func TestLostMapPageReadsAsErrorsNotZeros(t *testing.T) {
 
 func TestDamagedJournalIsNotMistakenForATornEnd(t *testing.T) {
 	r, _ := damageable(t)
-	r.disk.Rot(files.JournalName, int64(r.meta().Journal.Tail)+journal.HeaderSize+4)
+	r.damageBothCopies(r.meta().Journal.Tail+journal.HeaderSize+4, fakedisk.Flipped)
 	r.kill()
 	_, err := openPool(r.disk, Options{}, r.limits)
 	assert.Fails(t, err, journal.ErrGap)
@@ -209,7 +208,7 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 		discard(t, v, 0, 2*space.ExtentBlocks)
 		assert.OK(t, r.ledger.Settle())
 		r.giveBackAll()
-		r.disk.Rot(files.JournalName, int64(r.meta().Journal.Tail)+4)
+		r.damageBothCopies(r.meta().Journal.Tail, fakedisk.Zeroed)
 		r.kill()
 
 		// However early a repair is interrupted, the pool must not open unchecked.

@@ -129,7 +129,7 @@ func TestExclusiveBytesAreWhatDeletingFrees(t *testing.T) {
 	write(t, b, 0, distinct(5008, 5))     // two are shared
 	// This one is numbered beyond the first window.
 	assert.OK(t, r.ledger.Update(func(*ledger.Tx) error {
-		place, err := r.meta().Space.Allocate(new(space.Cursor), space.Style{})
+		place, err := r.meta().Space.Allocate(new(space.Cursor), space.Random)
 		if err != nil {
 			return err
 		}

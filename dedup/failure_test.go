@@ -18,7 +18,7 @@ import (
 )
 
 func TestFailedSyncIsNeverRetried(t *testing.T) {
-	for _, name := range []string{"data", "journal", "maps", "superblock.1"} {
+	for _, name := range []string{"data", "journal", "journal.spare", "maps", "superblock.1"} {
 		r := newRig(t, Options{})
 		v := r.create("v")
 		write(t, v, 0, distinct(0, 4))
@@ -166,7 +166,7 @@ func TestFlushedWriteSurvivesReuseOfTheBlockItReplaced(t *testing.T) {
 	write(t, v, 1, distinct(2, 1))
 	// From the sync on, no write to the journal survives.
 	r.on(fakedisk.Sync, files.JournalName, func() error {
-		r.disk.SetDrop(func(name string) bool { return name == files.JournalName })
+		r.dropWrites(files.JournalName, files.SpareName)
 		return nil
 	})
 	assert.OK(t, v.Flush())

@@ -267,37 +267,6 @@ func TestWriteWaitsForSpaceBeingGivenBack(t *testing.T) {
 	expect(t, v, 0, data)
 }
 
-func TestBlocksOfAnExtentBeingPrimedGoToNobodyElse(t *testing.T) {
-	r := newRig(t, Options{})
-	v, other := r.create("v"), r.create("other")
-	write(t, other, 0, distinct(0, 2*space.ExtentBlocks))
-	r.disk.SetRoom(0)
-	q, thief := assert.Must(v.NewQueue(nil)), assert.Must(other.NewQueue(nil))
-	submit(q, Request{Op: OpFlush}, nil)
-	ioqueue.Drain(q)
-
-	// The other writer takes every block that it can get, and writes first.
-	var stolen *pending
-	data := distinct(1000, 2*space.ExtentBlocks)
-	r.on(fakedisk.Write, "data", func() error {
-		r.disk.SetHook(nil)
-		stolen = submit(thief, Request{Op: OpWrite}, data)
-		r.disk.Stall(true)
-		for range 20 {
-			thief.Poll()
-		}
-		r.disk.Stall(false)
-		for range 100 {
-			thief.Poll()
-		}
-		return nil
-	})
-	primed := submit(q, Request{Op: OpWrite}, distinct(5000, 1))
-	assert.OK(t, cmp.Or(q.Close(), thief.Close(), primed.err, stolen.err))
-	expect(t, other, 0, data)
-	expect(t, v, 0, distinct(5000, 1))
-}
-
 func TestShrinkingAFullPoolIsDoneOrNotDone(t *testing.T) {
 	r := newRig(t, Options{MaxData: 100 * BlockSize})
 	v := r.create("v")

@@ -155,7 +155,7 @@ func TestHintsThatCannotBeUsedCostOneScan(t *testing.T) {
 			r.copyFiles(hintFiles, ".old", "")
 		},
 		"of a future that a restore has undone": func(r *rig) {
-			pool := append([]string{"data", "journal", "superblock.0", "superblock.1"}, pager.Names[:]...)
+			pool := append([]string{"data", "journal", "journal.spare", "journal.intent", "superblock.0", "superblock.1"}, pager.Names[:]...)
 			r.copyFiles(pool, "", ".old")
 			r.open()
 			discard(t, r.volume("v"), 0, mib)

@@ -45,7 +45,7 @@ func written(p []byte, err error) (int, error) {
 }
 
 // Flush makes every completed write to the pool durable.
-func (v *Volume) Flush() error { return v.pool.do(v.pool.ledger.Flush) }
+func (v *Volume) Flush() error { return v.pool.do(v.pool.ledger.Commit) }
 
 // WriteCompact is WriteAt for content that is written once and in order, such as
 // an image. It stores new blocks as the compactor would leave them.

@@ -15,7 +15,7 @@ func TestBudgetIsDividedWithoutExcess(t *testing.T) {
 	for memory := int64(MinMemory); memory <= maxMemory; memory *= 2 {
 		for hostCache, floor := range map[int64]int64{AutoHostCache: memory / 4, memory: memory / 4, 1 << 20: 1 << 20, 0: 0} {
 			l := limitsFor(memory, hostCache)
-			total := int64(l.Pages)*pager.PageMemory + int64(l.queues.Chunks)*ioqueue.ChunkMemory + l.IndexBytes + l.cacheShare
+			total := int64(l.Pages)*pager.PageMemory + int64(l.queues.Chunks)*ioqueue.ChunkMemory + l.IndexBytes + l.IntentBytes + l.cacheShare
 			assert.True(t, fmt.Sprintf("a budget of %d with a host cache of %d becomes %+v", memory, hostCache, l),
 				total <= memory && total > memory-1<<20 && l.queues.Chunks > 0 && l.cacheShare >= floor && l.cacheShare <= floor+1<<20 && l.IndexBytes <= memory/7)
 		}

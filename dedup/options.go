@@ -122,12 +122,13 @@ func limitsFor(memory, hostCache int64) limits {
 	if hostCache != AutoHostCache {
 		cache = min(cache, budget.CacheShare(hostCache))
 	}
-	pages := memory - buffers - index - cache
+	pages, intents := memory-buffers-index-cache, buffers/4
+	buffers -= intents
 	return limits{
 		Limits: ledger.Limits{
 			Pages: int(pages / pager.PageMemory), IndexBytes: index, EagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 			CopyFrom: 4 << 30 / BlockSize / blocks.PerPage, Preload: true, CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, QuickSync: time.Millisecond, SlowSync: 4 * time.Millisecond,
-			RecentVolumeBytes: ledger.RecentVolumeBytes,
+			RecentVolumeBytes: ledger.RecentVolumeBytes, IntentBytes: intents,
 		},
 		queues: ioqueue.Limits{
 			Chunks: int(buffers / ioqueue.ChunkMemory), TaskBlocks: 16 * blockstore.HashLanes, SpareCore: cores.Spare,

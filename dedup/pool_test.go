@@ -343,44 +343,6 @@ func TestDeepReadsStarveNothing(t *testing.T) {
 	assert.OK(t, q.Close())
 }
 
-func TestFrequentFlushesPrimeNewExtents(t *testing.T) {
-	r := newRig(t, Options{})
-	v := r.create("v")
-	q := assert.Must(v.NewQueue(nil))
-	writes := 0
-	r.disk.SetHook(func(call fakedisk.Call, name string) error {
-		if call == fakedisk.Write && name == "data" {
-			writes++
-		}
-		return nil
-	})
-	const blocks = space.ExtentBlocks + 10
-	for i := range blocks {
-		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
-		ioqueue.Drain(q)
-	}
-	assert.OK(t, q.Close())
-	assert.Equal(t, "writes that prime", writes-blocks, 2)
-	r.powerCut()
-	expect(t, r.volume("v"), 0, distinct(0, blocks))
-	audit(t, r.Pool)
-}
-
-func TestPrimingSparesWhatTheExtentHolds(t *testing.T) {
-	r := newRig(t, Options{})
-	v := r.create("v")
-	write(t, v, 0, distinct(0, 70))
-	q, writes := assert.Must(v.NewQueue(nil)), 0
-	r.on(fakedisk.Write, "data", func() error { writes++; return nil })
-	for i := 70; i < 80; i++ {
-		submit(q, Request{Op: OpWrite, Offset: int64(i) * BlockSize, Durable: true}, distinct(i, 1))
-		ioqueue.Drain(q)
-	}
-	assert.OK(t, q.Close())
-	assert.Equal(t, "writes that prime", writes-10, 1)
-	expect(t, v, 0, distinct(0, 80))
-}
-
 func TestSlowDiskIsSyncedEachTickAndProvenWhenQuiet(t *testing.T) {
 	r := newRig(t, Options{}, syncingSlowly)
 	v, syncs := r.create("v"), 0

@@ -13,6 +13,7 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -35,10 +36,10 @@ func TestBadBlockNearACrashIsAnErrorAndHarmsNoOther(t *testing.T) {
 	assert.OK(t, r.ledger.Settle())
 	write(t, a, 0, distinct(1, 1))
 	write(t, b, 0, distinct(200, 50))
+	r.dropWrites(files.SpareName) // its note would tell too
 	assert.OK(t, b.Flush())
 	r.disk.Rot("data", r.blockOf(a, 0).Offset())
-	r.kill()
-	r.open()
+	r.restart()
 	expect(t, r.volume("b"), 0, distinct(200, 50))
 	assert.Fails(t, readError(r.volume("a"), 0), ErrDamaged)
 }
@@ -186,7 +187,7 @@ func TestDroppedPageIsAnErrorNotAnotherVolumesData(t *testing.T) {
 func TestOldSuperblocksDoNotRollThePoolBack(t *testing.T) {
 	r := newRig(t, Options{Adopt: true})
 	v := r.create("v")
-	r.disk.SetDrop(func(name string) bool { return slices.Contains(superblock.Names[:], name) })
+	r.dropWrites(append(superblock.Names[:], files.SpareName)...) // its note would tell too
 	for i := int64(0); r.meta().Journal.Head < journal.Position(2*r.limits.journalSize); i++ {
 		write(t, v, i%100, distinct(int(i), 50))
 	}

@@ -93,6 +93,9 @@ func (s *simulation) newBatch(name string) *simBatch {
 	v := assert.Must(s.pool.Volume(name))
 	q := assert.Must(v.NewQueue(cache))
 	s.queues = append(s.queues, q)
+	if s.random.IntN(2) == 0 { // the writes that follow go to the intent log
+		submit(q, Request{Op: OpFlush}, nil)
+	}
 	return &simBatch{simulation: s, volume: v, m: s.model[name], queue: q, next: s.sector(s.model[name])}
 }
 

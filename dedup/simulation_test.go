@@ -47,9 +47,9 @@ func simulate(t *testing.T, firstSeed uint64, powerCuts int) {
 		}
 	}
 	t.Logf("%+v", total)
-	for i, counts := 0, reflect.ValueOf(total); i < counts.NumField(); i++ {
-		if counts.Field(i).IsZero() {
-			t.Errorf("the simulation had no %s", counts.Type().Field(i).Name)
+	for _, field := range reflect.VisibleFields(reflect.TypeOf(total)) {
+		if reflect.ValueOf(total).FieldByIndex(field.Index).IsZero() {
+			t.Errorf("the simulation had no %s", field.Name)
 		}
 	}
 }
@@ -63,6 +63,7 @@ type simulationCounts struct {
 	pushes, unchanged, pulls, replacements, lazyRecoveries    int
 	fills, inFill, unpins, tasks, compactedUnasked, hintSaves int
 	badPages, mendedPages, blocksGivenUp                      int
+	journalCounts
 }
 
 // simulation drives a pool on a fake disk and the model side by side.
@@ -74,6 +75,7 @@ type simulation struct {
 	jobs    *manual
 	failure error // see noteFailure
 	journal int64
+	ring    journalState
 	pool    *Pool
 	model   map[string]*modelVolume
 	tags    uint32
@@ -134,7 +136,9 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 			s.disk.CrashAfter(s.random.IntN(60))
 		}
 		if err := s.open(false); err != nil {
-			assert.Fails(t, err, fakedisk.ErrCrashed)
+			if !errors.Is(err, ErrRecoveryBlocked) || s.disk.Disarm() { // that error hides its cause
+				s.expected(err)
+			}
 			counts.inRecovery++
 		} else if s.disk.SetRoom(1 << 40); s.runJobs() && !s.disk.Disarm() {
 			s.abandon()
@@ -147,6 +151,7 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 		}
 		powerCut = s.crash() || powerCut
 		s.damageOnce()
+		powerCut = s.damageJournal() || powerCut
 	}
 	s.disk.SetRoom(1 << 40)
 	assert.OK(t, s.open(false))
@@ -157,7 +162,7 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 
 // duringCall also shows that no call to the disk is made under the ledger's lock.
 func (s *simulation) duringCall(call fakedisk.Call, name string) error {
-	if s.pool == nil || s.pool.meta().Pager.Alone {
+	if s.countJournalCall(call, name); s.pool == nil || s.pool.meta().Pager.Alone {
 		return nil
 	}
 	if s.pool.ledger.InTransaction() {
@@ -184,6 +189,7 @@ func (s *simulation) runJobs() bool {
 }
 
 func (s *simulation) abandon() {
+	s.ring.last = s.pool.meta().Journal.Marks
 	s.pool.abandon()
 	s.pool = nil
 }
@@ -203,8 +209,8 @@ func (s *simulation) limits() limits {
 	return limits{
 		Limits: ledger.Limits{
 			Pages: 8 << s.random.IntN(5), CheckpointWork: 50 << s.random.IntN(8), SyncBlocks: 8 << s.random.IntN(8),
-			RecentVolumeBytes: s.random.Int64N(3) * 300,
-			SlowSync:          time.Duration(s.random.IntN(2)) * time.Hour, IndexBytes: 4 << 20, EagerIndexPages: s.random.Uint64N(8),
+			RecentVolumeBytes: s.random.Int64N(3) * 300, IntentBytes: []int64{0, 6, 24, 64}[s.random.IntN(4)] * BlockSize,
+			SlowSync: time.Duration(s.random.IntN(2)) * time.Hour, IndexBytes: 4 << 20, EagerIndexPages: s.random.Uint64N(8),
 		},
 		queues: ioqueue.Limits{
 			Chunks: 1 + s.random.IntN(2), TaskBlocks: s.random.IntN(8), Workers: 2, SpareCore: func() bool { return s.random.IntN(2) == 0 },
@@ -219,6 +225,7 @@ func (s *simulation) open(adopt bool) (err error) {
 		Compress: s.random.IntN(4) > 0, HostCache: []int64{0, 40 * BlockSize, AutoHostCache}[s.random.IntN(3)],
 	}, s.limits())
 	if err == nil {
+		s.noteOpened()
 		s.pool.store.SetKind(blockstore.DiskKind(s.random.Uint32N(3)))
 	}
 	return err
@@ -386,6 +393,11 @@ func (s *simulation) work() {
 
 // expected fails the test for an error that the disk has not caused.
 func (s *simulation) expected(err error) bool {
+	// The host has filled up since a block was logged, and its place is a hole. Syncs and starts then wait for room.
+	if errors.Is(err, core.ErrDataWrite) && errors.Is(err, ErrNoSpace) && !errors.Is(err, ErrReadOnly) {
+		s.disk.SetRoom(1 << 40)
+		return true
+	}
 	if err != nil && (!s.dropping || !errors.Is(err, ErrDamaged)) {
 		assert.Fails(s.t, err, fakedisk.ErrCrashed)
 	}

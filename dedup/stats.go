@@ -3,6 +3,7 @@ package dedup
 import (
 	"time"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 )
 
@@ -88,6 +89,7 @@ func (p *Pool) Stats() Stats {
 	s.Counters = p.volumes.Activity()
 	mended, _ := p.ledger.Mended()
 	s.MetadataMended += mended
+	core.AddCounters(&s.Counters, p.ledger.Meter.Total())
 	return s
 }
 

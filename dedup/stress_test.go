@@ -42,7 +42,7 @@ func stress(t *testing.T, firstSeed uint64, powerCuts int) {
 		guests := []*stressGuest{{t: t, name: "a"}, {t: t, name: "b"}, {t: t, name: "c"}}
 		for round := range uint64(rounds) {
 			p, err := openPool(disk, Options{Create: true, VerifyDuplicates: random.IntN(4) == 0, Compress: true, HostCache: random.Int64N(2) << 20}, limits{
-				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8), IndexBytes: 4 << 20, QuickSync: time.Millisecond},
+				Limits:      ledger.Limits{Pages: 8 << random.IntN(5), CheckpointWork: 200 << random.IntN(8), SyncBlocks: 8 << random.IntN(8), IndexBytes: 4 << 20, QuickSync: time.Millisecond, IntentBytes: random.Int64N(4) << 15},
 				journalSize: journal.MinSize << (seed % 3), queues: ioqueue.Limits{Chunks: 1 + random.IntN(4)}, executor: background.Goroutines{},
 			})
 			assert.OK(t, err)

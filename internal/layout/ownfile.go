@@ -23,7 +23,7 @@ const dataLabel = "vhost-dedup data"
 var superblocks = []string{"superblock.0", "superblock.1"}
 
 // dottedFiles are those of format 3 that have a dot in their names.
-var dottedFiles = []string{"blocks.entries", "tables.parity", "maps.runs", "volumes.catalog", "directory.copy"}
+var dottedFiles = []string{"blocks.entries", "tables.parity", "maps.runs", "volumes.catalog", "directory.copy", "journal.spare", "journal.intent"}
 
 // formerTables are gone from a pool of format 3, which deletes any file by their names.
 var formerTables = []string{"blocks", "locations"}

@@ -15,7 +15,7 @@ func init() {
 		{"guests take all the ballast", parts + "quota/quota.go", "tx.Ballast.Low()", "false", pool, running},
 		{"change made that the journal cannot take", parts + "ledger/tx.go", " || tx.Ballast.Spent()", "", pool, running},
 		{"lack of room turns the pool read-only", parts + "ledger/ledger.go", "errors.Is(cause, core.ErrNoSpace)", "false", pool, refused},
-		{"frames without room dropped", parts + "journal/journal.go", "append(j.buffer[:to-from], j.outbox...)", "j.outbox", pool, refused},
+		{"frames without room dropped", parts + "journal/journal.go", "slices.Concat(j.recent[kept:], j.outbox)", "j.outbox", pool, refused},
 		{"resumed checkpoint sees later changes", parts + "pager/checkpoint.go", "if !c.copied {", "if true {", pool, refused},
 		{"compact moves blocks between halves", parts + "compact/evacuate.go", "r.lacksExtents(n/2+1)", "false", pool, "TestCompactOnAFullFilesystem"},
 		{"rollback to another pool's volume", "dedup/copy.go", " || to.pool != v.pool", "", pool, "TestVolumeOfAnotherPoolIsRefused"},

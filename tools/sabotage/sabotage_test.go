@@ -59,17 +59,15 @@ var sabotages = []sabotage{
 	{"no location taken for short data", parts + "files/reach.go", " && record.Location.PBN() >= space.FirstBlock", "", pool, "TestRecordWithoutALocationIsNotTakenForShortData"},
 	{"adopted data vouches for itself", parts + "check/blocks.go", "core.Nowhere || a.Unverified", "core.Nowhere", pool, "TestRepairTakesNoFingerprintFromAdoptedData"},
 	{"adopted data unverified", parts + "files/label.go", "s.Unverified || doubt != nil", "s.Unverified", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
-	{"blocks of a primed extent on offer", parts + "space/host.go", "*c = Cursor{} //", "c.unwritten = false //", pool, "TestBlocksOfAnExtentBeingPrimedGoToNobodyElse"},
 	{"space being punched on offer", parts + "space/host.go", "s.hold(e, fullMask)", "", pool, "TestWriteWaitsForSpaceBeingGivenBack"},
 
 	// A completed write survives the daemon.
 	{"completion before the journal", parts + "ioqueue/write.go", "TryWriteJournal(end)", "TryWriteJournal(0)", daemon, "TestKillIsOnlyAPause"},
 	{"late completion before the journal", parts + "ioqueue/write.go", "err := e.Ledger.Update(volume.Always)", "err := volume.Always(nil)", pool, "TestWriteThatHadToWaitSurvivesAKill"},
 	{"full journal overwritten", parts + "ledger/checkpoint.go", "tx.Journal.NearlyFull() || ", "", pool, "TestWritesWaitForAFullJournal"},
-	{"used blocks primed", parts + "space/host.go", "supply.blocks.lastRun() *", "ExtentBlocks *", pool, "TestPrimingSparesWhatTheExtentHolds"},
 
 	// A flushed write survives power loss.
-	{"data never synced", parts + "ledger/sync.go", "return l.files.Device.Sync()", "return nil", pool, simulation},
+	{"data never synced", parts + "ledger/sync.go", "l.dataFailure = l.files.Device.Sync()", "", pool, simulation},
 	{"journal never synced", parts + "ledger/sync.go", "errors.Join(err, l.files.Journal.Sync())", "errors.Join(err)", pool, simulation},
 	{"sync not noted in the journal", parts + "ledger/sync.go", "return l.WriteJournal(end)", "return nil", pool, "TestBadBlockNearACrashIsAnErrorAndHarmsNoOther"},
 	{"write-through ignored", parts + "ioqueue/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
@@ -79,7 +77,7 @@ var sabotages = []sabotage{
 	{"replay shares a damaged block", parts + "ledger/replay.go", "e.Flags&blocks.Damaged != 0", "e.Flags&blocks.Damaged > 1", pool, "TestWriteThatWasToRepairABlockIsUndoneWithTheRepair"},
 	{"undone writes come back", parts + "ledger/recover.go", "if r.diverged || ", "if ", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
 	{"recovery guesses at unreadable blocks", parts + "ledger/recover.go", "if r.salvage && r.ledger.files.Answers() == nil {", "if cause != nil {", pool, "TestRecoveryDecidesNothingWhileTheDataCannotBeRead"},
-	{"volume published ahead of its data", parts + "ledger/transaction.go", "if err := l.Flush(); err != nil {", "if err := error(nil); err != nil {", pool, "TestVolumeIsNotPublishedAheadOfItsData"},
+	{"volume published ahead of its data", parts + "ledger/transaction.go", "if err := l.Commit(); err != nil {", "if err := error(nil); err != nil {", pool, "TestVolumeIsNotPublishedAheadOfItsData"},
 	{"group of snapshots split", parts + "ledger/volumes.go", "tx.Journal.Seal()", "", pool, "TestGroupOfCopiesIsNeverSplitBetweenFrames"},
 	{"freed blocks reused at once", parts + "space/packs.go", "default:\n\t\t\ts.deferFree(b)", "default:", pool, simulation},
 	{"freed blocks reused a sync early", parts + "ledger/sync.go", "FreeDeferred(j.Proven,", "FreeDeferred(j.Synced,", pool, "TestFlushedWriteSurvivesReuseOfTheBlockItReplaced"},
@@ -88,15 +86,14 @@ var sabotages = []sabotage{
 	{"checkpoint ahead of its data", parts + "ledger/checkpoint.go", "l.syncTo(at.Position)", "l.WriteJournal(at.Position)", pool, simulation},
 	{"checkpoint sees later changes", parts + "pager/checkpoint.go", "*c.copyOf(i) = p.pages[f.shadow]", "*c.copyOf(i) = p.pages[page.frame]", "./" + parts + "pager", "TestCheckpointIsOfOneInstant"},
 	{"only whole superblock written first", parts + "superblock/pair.go", "{1 - f.newest, f.newest}", "{0, 1}", "./" + parts + "superblock", "TestTheOnlyWholeCopyIsWrittenLast"},
-	{"error of the journal's writes dropped", parts + "ledger/sync.go", "WriteOut(); err != nil", "WriteOut(); false", pool, "TestSlowDiskLosesNoErrorOfTheJournal"},
+	{"error of the journal's writes dropped", parts + "ledger/sync.go", "return file.WriteOut()", "_ = file.WriteOut()", pool, "TestSlowDiskLosesNoErrorOfTheJournal"},
 	{"unsynced label relied on", parts + "files/files.go", "err := f.Device.Sync();", "err := error(nil);", pool, "TestLabelThatAKillLeftUnsyncedSurvivesAPowerCut"},
-	{"failed sync retried", parts + "ledger/sync.go", "return l.fail(err)", "return err", pool, "TestFailedSyncIsNeverRetried"},
+	{"failed sync retried", parts + "ledger/sync.go", "Sync()); err != nil {\n\t\treturn l.fail(err)", "Sync()); err != nil {\n\t\treturn err", pool, "TestFailedSyncIsNeverRetried"},
 
 	// A move of the data loses nothing.
 	{"writes during a move forgotten", parts + "space/space.go", "r.uncopied |= e.bit()", "", pool, "TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack"},
 	{"switch with writes under way", parts + "space/move.go", "s.heldBlocks == idle", "s.heldBlocks >= idle", pool, "TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack"},
 	{"writes begin during a switch", parts + "space/allocate.go", "if s.paused {", "if false {", pool, "TestMoveWaitsForWritesUnderWayAndHoldsNewOnesBack"},
-	{"priming during a switch", parts + "space/host.go", " && !h.space.paused", "", "./" + parts + "space", "TestPausedSpaceBeginsNoWriteAndKnowsOfThoseUnderWay"},
 	{"writers keep places beyond the new device", parts + "space/move.go", "s.Retire(c)", "_ = c", pool, "TestMoveToASmallDeviceAndBack"},
 	{"copy unverified", parts + "relocate/relocate.go", "err := r.verify();", "err := error(nil);", pool, "TestMoveThatFailsChangesNothing"},
 	{"unreadable blocks given up unasked", parts + "blockstore/destination.go", "!d.Salvage {", "false {", pool, "TestMoveThatFailsChangesNothing"},

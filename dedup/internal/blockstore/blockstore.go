@@ -9,6 +9,7 @@
 package blockstore
 
 import (
+	"io"
 	"sync"
 	"sync/atomic"
 
@@ -31,6 +32,7 @@ type Store struct {
 	Buffers PackBuffers
 
 	files     *files.Files
+	data      io.ReaderAt // the device, with the blocks that wait in the intent log
 	ledger    *ledger.Ledger
 	scheduler *background.Scheduler
 	log       core.Log
@@ -56,7 +58,7 @@ type Store struct {
 
 // New returns a store that can read and verify, which is all that recovery needs.
 func New(f *files.Files, l *ledger.Ledger, scheduler *background.Scheduler, log core.Log) (*Store, error) {
-	s := &Store{files: f, ledger: l, scheduler: scheduler, log: log, key: fingerprint.Key(f.Super.Key)}
+	s := &Store{files: f, data: l.Intents.Over(f.Device), ledger: l, scheduler: scheduler, log: log, key: fingerprint.Key(f.Super.Key)}
 	s.windows.store = s
 	s.path.Store(new(f.DataPath()))
 	return s, s.makeScratch()

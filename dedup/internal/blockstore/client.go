@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
+	"vhost-dedup/dedup/internal/intentlog"
 )
 
 // An IO is one block on its way from or to the device.
@@ -18,6 +19,8 @@ type IO struct {
 	Stored blocks.Block // to read
 	Place  core.PBN     // where that begins, or where to write
 	Owner  Owner
+	// Logged is set by a write that went to the intent log, until the block is stored or dropped.
+	Logged *intentlog.Block
 
 	cached  bool // the pages of its read went to the host cache
 	follows bool // on the device, the block that its client read before
@@ -86,6 +89,21 @@ func (c *Client) Read(b *IO) { c.reads = append(c.reads, b) }
 
 // Write adds a write of b as it is.
 func (c *Client) Write(b *IO) { c.writes = append(c.writes, b) }
+
+// Log is Write by way of the intent log, and ends at once. If the log declines, it is Write.
+func (c *Client) Log(b *IO) {
+	if b.Logged = c.store.ledger.Intents.Append(b.Data); b.Logged == nil {
+		c.Write(b)
+	} else {
+		b.Owner.WriteEnded(nil)
+	}
+}
+
+// ReadLogged fills b with a block that waits for write-back, verified, and reports whether it could.
+func (c *Client) ReadLogged(b *IO) bool {
+	s := c.store
+	return s.ledger.Intents.Read(b.Place, b.Data) && s.Fingerprint(b.Data) == b.Stored.Fingerprint
+}
 
 // Rewrite repeats a write that found no room, and waits for it.
 func (s *Store) Rewrite(b *IO) error { return writeError(s.files.RewriteData(b.Data, b.Place)) }

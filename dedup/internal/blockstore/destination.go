@@ -58,7 +58,7 @@ func (d *Destination) CopyExtent(first core.PBN) error {
 	if capacity := d.to.Capacity(); capacity > 0 && (first+space.ExtentBlocks).Offset() > capacity {
 		return fmt.Errorf("cannot use the destination: %w: the data has grown beyond its %d bytes", files.ErrTooSmall, capacity)
 	}
-	if files.ReadOrZero(d.store.files.Device, d.buffer, first.Offset()) != nil {
+	if files.ReadOrZero(d.store.data, d.buffer, first.Offset()) != nil {
 		if err := d.readBlocks(first); err != nil {
 			return err
 		}
@@ -95,7 +95,7 @@ func (d *Destination) readBlocks(b core.PBN) error {
 	for block := range slices.Chunk(d.buffer, core.BlockSize) {
 		var used bool
 		if s.ledger.Do(func(tx *ledger.Tx) (err error) { used, err = tx.Space.InUse(b); return err }) != nil || used {
-			if err := files.ReadOrZero(s.files.Device, block, b.Offset()); err != nil {
+			if err := files.ReadOrZero(s.data, block, b.Offset()); err != nil {
 				if err := s.answers(); err != nil {
 					return err
 				}

@@ -54,7 +54,7 @@ type Packer struct {
 	Cursor *space.Cursor
 
 	store  *Store
-	style  space.Style
+	layout space.Layout
 	buffer []byte
 	pages  []core.PBN // of the buffer's blocks
 	pinned int        // the first of those
@@ -64,7 +64,7 @@ type Packer struct {
 // NewPacker takes memory, which Close gives back.
 func (s *Store) NewPacker(layout space.Layout) (*Packer, error) {
 	buffer, err := s.Buffers.Take()
-	return &Packer{Cursor: new(space.Cursor), store: s, style: space.Style{Layout: layout}, buffer: buffer}, err
+	return &Packer{Cursor: new(space.Cursor), store: s, layout: layout, buffer: buffer}, err
 }
 
 // Close also returns the cursor's unused blocks.
@@ -150,7 +150,7 @@ func (k *Packer) addPage(pin bool) error {
 	clear(k.buffer[len(k.pages)*core.BlockSize:][:core.BlockSize]) // outside the lock, since it may fault
 	for waits := 0; ; waits++ {
 		err := l.Allocate(k.Cursor, func(tx *ledger.Tx) error {
-			b, err := tx.Space.Allocate(k.Cursor, k.style)
+			b, err := tx.Space.Allocate(k.Cursor, k.layout)
 			if err != nil {
 				return err
 			}

@@ -33,7 +33,7 @@ func (s *Store) makeScratch() (err error) {
 
 // Read fills content from the device, and verifies it. See core.ReadFailed for its errors.
 func (s *Store) Read(b blocks.Block, content []byte) error {
-	return s.readFrom(s.files.Device, b, content)
+	return s.readFrom(s.data, b, content)
 }
 
 func (s *Store) readFrom(device io.ReaderAt, b blocks.Block, content []byte) error {
@@ -85,7 +85,7 @@ type Sweep struct {
 
 // Sweep sorts the batch, whose blocks must have locations, and visits it.
 func (s *Store) Sweep(batch []blocks.Block, how Sweep) error {
-	return s.sweep(s.files.Device, batch, how)
+	return s.sweep(s.data, batch, how)
 }
 
 func (s *Store) sweep(device io.ReaderAt, batch []blocks.Block, how Sweep) error {
@@ -138,7 +138,7 @@ func (s *Store) VerifyEach(batch []blocks.Block, visit func(b blocks.Block, fail
 // block may have been freed or moved by then. Each counts as one unit of the job.
 func (s *Store) VerifyAll(job *background.Job, visit func(b blocks.Block, failure error) error) error {
 	s.files.Device.Forget() // where O_DIRECT does not work
-	return s.verifyAll(s.files.Device, job, visit)
+	return s.verifyAll(s.data, job, visit)
 }
 
 func (s *Store) verifyAll(device io.ReaderAt, job *background.Job, visit func(b blocks.Block, failure error) error) error {

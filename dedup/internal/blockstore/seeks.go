@@ -103,7 +103,7 @@ func (s *Store) readsSlowly(samples []blocks.Block, wasSlow bool) bool {
 	content := make([]byte, core.BlockSize)
 	for _, b := range slices.Backward(samples) {
 		began := time.Now()
-		_ = s.Read(b, content) // the reads that count report their own errors
+		_ = s.readFrom(s.files.Device, b, content) // the reads that count report their own errors
 		if time.Since(began) < slowRead {
 			if !wasSlow {
 				return false

@@ -156,7 +156,7 @@ func (r *windowReader) read(w *window, data []byte) []byte {
 	s := r.store
 	s.NoteMisses(1)
 	w.volume.Add(core.Counters{DiskReads: 1, BlocksReadAhead: int64(w.hi - w.lo)})
-	if files.ReadOrZero(s.files.Device, data, w.lo.Offset()) != nil {
+	if files.ReadOrZero(s.data, data, w.lo.Offset()) != nil {
 		return nil
 	}
 	for b := w.lo; b < w.hi; b++ {

@@ -51,6 +51,9 @@ const NumberBits = 34
 // Offset is where the block begins on the device.
 func (b PBN) Offset() int64 { return int64(b) * BlockSize }
 
+// LogPage numbers a page of the intent log, from one. Zero stands for none.
+type LogPage uint32
+
 // VolumeID names a volume in the journal. It is never reused.
 type VolumeID uint32
 

@@ -5,6 +5,8 @@ package diskio
 import (
 	"errors"
 	"io"
+
+	"golang.org/x/sys/unix"
 )
 
 // Alignment is what a Device needs of buffers, offsets and lengths.
@@ -153,3 +155,29 @@ func Transfer(f File, op *Op, skip int) error {
 func finish(f File, op *Op, n int) error {
 	return Transfer(f, op, n&^(Alignment-1))
 }
+
+// RunAll gives a device as many operations at once as a ring takes, so that a disk can put
+// them in order, and waits for all. Each has its own error.
+func RunAll(d Device, ops []Op) error {
+	ring, err := d.NewRing()
+	if err != nil {
+		for i := range ops {
+			ops[i].Err = Transfer(d, &ops[i], 0)
+		}
+		return nil
+	}
+	var done []*Op
+	for started, ended := 0, 0; ended < len(ops); ended += len(done) {
+		for ; started < min(len(ops), ended+RingDepth); started++ {
+			ring.Start(&ops[started])
+		}
+		ring.Submit()
+		if done = ring.Reap(done[:0]); len(done) == 0 {
+			_, _ = unix.Poll([]unix.PollFd{{Fd: int32(ring.FD()), Events: unix.POLLIN}}, reapAgain) // whatever ends the wait, reaping is right
+		}
+	}
+	return ring.Close()
+}
+
+// reapAgain is in milliseconds, for a ring that has no descriptor.
+const reapAgain = 10

@@ -54,7 +54,7 @@ func (f *Files) OpenDestination(path string, force bool, end core.PBN, bytes int
 	if strings.HasPrefix(path, HintPrefix) {
 		hints = []string{path}
 	}
-	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], []string{JournalName}, hints) {
+	for _, name := range slices.Concat(pager.Names[:], superblock.Names[:], journalNames, hints) {
 		if f.sameFile(path, name) {
 			return nil, fmt.Errorf("%w data path %s: the pool keeps metadata there; choose another name", core.ErrInvalid, path)
 		}

@@ -25,6 +25,8 @@ import (
 // Names in a pool's directory.
 const (
 	JournalName = "journal"
+	SpareName   = "journal.spare"
+	IntentName  = "journal.intent"
 	DataName    = "data"
 	// HintPrefix begins the name of each file that the pool can do without.
 	HintPrefix = "hints."
@@ -55,10 +57,12 @@ type Options struct {
 // Files is everything that a pool has open.
 type Files struct {
 	Journal diskio.File
-	Tables  [pager.Tables]diskio.File
-	Copies  diskio.File // of pages, for replay
-	Device  diskio.Device
-	Ballast Ballast
+	// These are nil if there was no room for them.
+	Spare, Intents diskio.File
+	Tables         [pager.Tables]diskio.File
+	Copies         diskio.File // of pages, for replay
+	Device         diskio.Device
+	Ballast        Ballast
 	// Super is the last superblock stored. Only its Identity may be read while a
 	// checkpoint runs.
 	Super *superblock.Superblock
@@ -77,7 +81,7 @@ type Files struct {
 
 // IsMetadata reports whether a pool keeps metadata under this name.
 func IsMetadata(name string) bool {
-	return name == JournalName || strings.HasPrefix(name, HintPrefix) ||
+	return slices.Contains(journalNames, name) || strings.HasPrefix(name, HintPrefix) ||
 		slices.Contains(pager.Names[:], name) || slices.Contains(superblock.Names[:], name)
 }
 
@@ -101,7 +105,7 @@ func Open(dir diskio.FS, o Options) (*Files, error) {
 // Close writes nothing.
 func (f *Files) Close() error {
 	var errs []error
-	for _, file := range slices.Concat(f.Tables[:], f.supers.Files[:], []diskio.File{f.Journal, f.Copies, f.Device}) {
+	for _, file := range slices.Concat(f.Tables[:], f.supers.Files[:], []diskio.File{f.Journal, f.Spare, f.Intents, f.Copies, f.Device}) {
 		if file != nil {
 			errs = append(errs, file.Close())
 		}
@@ -160,6 +164,9 @@ func (f *Files) open(o Options) (err error) {
 	// there is no room to mend that, the pool can still be read.
 	if size, err := f.Journal.Size(); err == nil && size > 0 {
 		_ = f.Journal.Allocate(0, min(size, f.Super.JournalSize))
+	}
+	if err := f.openJournalCopies(); err != nil {
+		return err
 	}
 	f.Super.DataPath = path
 	if err := f.restamp(); err != nil {
@@ -333,13 +340,16 @@ func (f *Files) create(o Options) (err error) {
 	if err := f.openTables(true, true); err != nil {
 		return err
 	}
-	if err := journal.Format(f.Journal, o.JournalSize); err != nil {
+	if err := journal.Format(f.Journal, 0, o.JournalSize); err != nil {
 		return err
 	}
 	if err := f.openSupers(true); err != nil {
 		return err
 	}
 	f.Ballast.open(f.Journal, o.JournalSize)
+	if err := f.openJournalCopies(); err != nil {
+		return err
+	}
 	return f.restamp()
 }
 

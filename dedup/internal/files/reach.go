@@ -37,7 +37,7 @@ func (f *Files) syncedReach() (reach core.PBN, err error) {
 	}
 	s := f.Super
 	scanner := journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay).Scanner()
-	_, synced, err := scanner.Follow(s.Replay)
+	chain, err := scanner.Follow(s.Replay)
 	if err != nil && !errors.Is(err, journal.ErrGap) {
 		return 0, err
 	}
@@ -45,7 +45,7 @@ func (f *Files) syncedReach() (reach core.PBN, err error) {
 		if err != nil && !errors.Is(err, journal.ErrGap) {
 			return 0, err
 		}
-		if err != nil || frame.Start.Position >= synced {
+		if err != nil || frame.Start.Position >= chain.Synced {
 			break
 		}
 		for record, err := range frame.Records() {

@@ -30,16 +30,15 @@ func (r *writeRun) scattered(l core.LBN) bool {
 
 // wantPlace puts a slot in line for a free block.
 func (q *Queue) wantPlace(s *slot) {
-	s.style = space.Style{Flushing: q.flushes.flushing()}
+	seeks := q.engine.Store.Kind() == blockstore.DiskSeeks
+	s.direct = !q.flushes.noteBlock(s.request.Length, seeks) || s.direct || s.repairing
+	s.layout, s.cursor = space.Random, &q.cursor
 	if s.request.Length >= bulkBytes {
-		s.style.Layout = space.Sequential
+		s.layout = space.Sequential
 	}
-	s.cursor = &q.cursor
-	// Priming takes a cursor for itself, so those who flush keep their own.
-	if q.placed.scattered(s.lbn) && s.style == (space.Style{}) && q.engine.Store.Kind() == blockstore.DiskSeeks {
+	if q.placed.scattered(s.lbn) && s.layout == space.Random && seeks {
 		s.cursor = &q.engine.scattered
 	}
-	q.flushes.unflushed++
 	q.unplaced = append(q.unplaced, s)
 }
 
@@ -65,13 +64,15 @@ func (q *Queue) placeAll(tx *ledger.Tx) {
 func (q *Queue) place(tx *ledger.Tx, s *slot) error {
 	err := tx.Failure()
 	if err == nil {
-		s.Place, err = tx.Space.Allocate(s.cursor, s.style)
+		s.Place, err = tx.Space.Allocate(s.cursor, s.layout)
 	}
 	if core.IsObstacle(err) {
 		return err
 	}
 	if s.next, s.err = toWrite, err; err != nil {
 		s.next = toRelease
+	} else if !s.direct && q.engine.Ledger.MayLog(tx) {
+		s.next = toLog
 	}
 	return nil
 }

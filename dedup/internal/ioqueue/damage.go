@@ -38,7 +38,9 @@ func (e *Engine) repair(tx *ledger.Tx, s *slot) (needed bool, err error) {
 		return false, nil
 	}
 	b, err := tx.Blocks.FindDamaged(s.fingerprint)
-	if b.ID == 0 || s.collides || s.Place == 0 {
+	// A repair needs its content in place, so a slot that went to the intent log writes again.
+	if b.ID == 0 || s.collides || s.Place == 0 || s.Logged != nil {
+		s.direct = s.direct || b.ID != 0
 		return b.ID != 0 && !s.collides, err
 	}
 	if b, err = e.Store.Repair(tx, b, core.At(s.Place)); err == nil {

@@ -8,19 +8,8 @@ import (
 
 // Flushes and unmaps are jobs: they take no slots.
 
-// fewBlocks between flushes mark a writer that waits for each.
-const fewBlocks = 32
-
-// flushHistory tells how a queue's user flushes.
-type flushHistory struct {
-	unflushed int  // new blocks since the last flush
-	often     bool // the last flush followed only a few
-}
-
-func (h *flushHistory) flushing() bool { return h.often && h.unflushed < fewBlocks }
-
 func (q *Queue) startFlush(r *Request) {
-	q.flushes = flushHistory{often: q.flushes.unflushed < fewBlocks}
+	q.flushes.noteFlush()
 	q.writes.NoteFlush()
 	q.slow.flushes.add(r)
 }
@@ -32,7 +21,7 @@ func (q *Queue) flushAlone() {
 	if len(flushes.gathered) == 0 || len(flushes.gathered) != q.outstanding {
 		return
 	}
-	if done, err := q.engine.Ledger.FlushIfQuick(); done {
+	if done, err := q.engine.Ledger.CommitIfQuick(); done {
 		for _, r := range flushes.gathered {
 			q.endPart(r, err)
 		}
@@ -42,7 +31,7 @@ func (q *Queue) flushAlone() {
 
 // runFlushes answers a whole batch with one sync.
 func (q *Queue) runFlushes(batch []*Request) {
-	err := q.engine.Ledger.Flush()
+	err := q.engine.Ledger.Commit()
 	for _, r := range batch {
 		q.completions.Post(completion{request: r, err: err})
 	}

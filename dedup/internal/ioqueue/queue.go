@@ -30,7 +30,7 @@ const passBlocks = 256
 // Each block of a request takes a slot through these lists:
 //
 //	read:   lookups → resolved → cache, another's read, or disk and arrived → verified → finished
-//	write:  incoming → hashed → commits → (unless hole or duplicate: unplaced → disk → commits) → mapped → finished
+//	write:  incoming → hashed → commits → (unless hole or duplicate: unplaced → disk or logging → commits) → mapped → finished
 //
 // A partial write takes the first path to get the block and then the second.
 // A slot that would have to wait at any step leaves for a slow path, and the rest go on.
@@ -63,8 +63,8 @@ type Queue struct {
 	prefetching atomic.Int32 // jobs on that slow path
 	allocating  int          // slots on that one
 
-	lookups, resolved, arrived, verified                  []*slot
-	incoming, hashed, commits, unplaced, mapped, finished []*slot
+	lookups, resolved, arrived, verified                           []*slot
+	incoming, hashed, commits, unplaced, logging, mapped, finished []*slot
 
 	// Scratch space of single steps.
 	misses, led []*slot
@@ -195,6 +195,7 @@ func (q *Queue) Poll() bool {
 		q.consultLedger()
 		busy = true
 	}
+	busy = q.logPlaced() || busy
 	if len(q.resolved) > 0 {
 		q.fetchResolved()
 	}

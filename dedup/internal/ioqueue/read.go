@@ -118,9 +118,9 @@ func (q *Queue) borrow(s *slot) bool {
 	return true
 }
 
-// readCached delivers a slot from the host cache, if it can.
+// readCached delivers a slot from the daemon's own memory, if it can.
 func (q *Queue) readCached(s *slot) bool {
-	if s.unshared || !q.disk.ReadCached(&s.IO) {
+	if !q.disk.ReadLogged(&s.IO) && (s.unshared || !q.disk.ReadCached(&s.IO)) {
 		return false
 	}
 	q.deliver(s, &q.counters.BlocksReadCached)

@@ -33,6 +33,7 @@ const (
 	toLead               // new content: write it, unless another slot is doing so
 	toAllocate
 	toWrite
+	toLog     // write it by way of the intent log
 	toRelease // its write has ended, or will never begin
 	toJournal // it is mapped, and ends when the journal has that
 )
@@ -46,7 +47,7 @@ type slotState struct {
 	err     error
 
 	fingerprint core.Fingerprint
-	style       space.Style
+	layout      space.Layout
 	cursor      *space.Cursor
 	found       index.Finding // for the fingerprint
 	zero        bool          // the content to write is all zeros
@@ -59,6 +60,7 @@ type slotState struct {
 	rewrite     bool // its write found no room, and gets a second try
 	repairing   bool // it was borrowed, and is written only to repair Stored
 	repaired    bool
+	direct      bool          // it is not for the intent log
 	allocating  bool          // it is on the slow path of allocations
 	backing     core.VolumeID // which has yet to fetch the block
 
@@ -125,6 +127,8 @@ func (q *Queue) route(s *slot) {
 		q.unplaced = append(q.unplaced, s)
 	case toWrite:
 		q.disk.Write(&s.IO)
+	case toLog:
+		q.logging = append(q.logging, s)
 	case toRelease:
 		q.release(s)
 	case toJournal:

@@ -91,6 +91,10 @@ func (q *Queue) commit(tx *ledger.Tx, s *slot) error {
 	if s.Place != 0 {
 		tx.Space.GiveBack(s.Place)
 	}
+	if s.Logged != nil {
+		q.engine.Ledger.Intents.Drop(s.Logged)
+		s.Logged = nil
+	}
 	switch s.next, s.err, s.Place = next, err, 0; {
 	case s.repairing: // the read is good even if the repair has failed
 		s.next, s.err, s.repairing = toDeliverLent, nil, false
@@ -194,11 +198,13 @@ func (q *Queue) store(tx *ledger.Tx, s *slot) error {
 		b.Flags = blocks.Collides
 	}
 	err := q.afford(tx, s, true)
-	if err == nil {
+	if err == nil && s.Logged != nil {
+		err = q.engine.Ledger.StoreLogged(tx, q.volume.State(tx), s.lbn, b, s.Logged)
+	} else if err == nil {
 		err = tx.Store(q.volume.State(tx), s.lbn, b)
 	}
 	if err == nil {
-		s.Place = 0
+		s.Place, s.Logged = 0, nil
 		q.engine.Observer.NoteWrite(tx, q.volume.ID, s.lbn)
 	}
 	return err

@@ -7,6 +7,7 @@ package journal
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,10 +22,10 @@ type Position int64
 
 // A frame is records after this header:
 //
-//	0 checksum   4 length   8 position   16 synced   24 previous checksum   28 zero
+//	0 checksum   4 length   8 position   16 synced   24 previous checksum   28 committed - synced
 //
-// synced says that data and journal were durable up to that position. The
-// previous checksum chains frames, so leftovers of an earlier run never join.
+// synced and committed are the Marks when it was sealed. The previous
+// checksum chains frames, so leftovers of an earlier run never join.
 const (
 	HeaderSize = 32
 	Alignment  = 8
@@ -47,34 +48,39 @@ type Point struct {
 
 // Marks say how far things have come. They require the user's lock.
 //
-// Invariant: Tail <= Head, and Proven <= Claimed <= Synced <= Head.
+// Invariant: Tail <= Head, and Proven <= Claimed <= Synced <= Committed <= Head.
 type Marks struct {
-	Tail    Position // space from here on is needed for replay
-	Head    Position // the next frame goes here
-	Records Position // end of the last frame that has records
-	Synced  Position // data and journal are durable up to here
-	Claimed Position // Synced, as the last frame has it
-	Proven  Position // Synced, as the last durable frame has it
+	Tail      Position // space from here on is needed for replay
+	Head      Position // the next frame goes here
+	Records   Position // end of the last frame that has records
+	Synced    Position // data and journal are durable up to here
+	Committed Position // they are with the help of the intent log
+	Claimed   Position // Synced, as the last frame has it
+	Proven    Position // Synced, as the last durable frame has it
 }
 
 // Journal appends frames to the ring.
 type Journal struct {
 	ring
+	spare ring // its file may be nil
 
 	// These require the user's lock.
 	Marks
-	frame    []byte // header and records not yet sealed
-	previous uint32
+	frame         []byte // header and records not yet sealed
+	previous      uint32
+	claimedCommit Position // Committed, as the last frame has it
 
 	outboxMu sync.Mutex
 	outbox   []byte // sealed frames; the ring's size bounds them
 
 	writeMu lock.Mutex // held across a write; comes before outboxMu
-	buffer  []byte
-	failure error
-	written atomic.Int64 // a Position
-	slow    atomic.Bool  // the last write had to wait for the disk
-	stalled atomic.Bool  // it found no room
+	// recent is the last frames that were written, from start on. The spare has those before spared.
+	recent        []byte
+	start, spared Position
+	failure       error
+	written       atomic.Int64 // a Position
+	slow          atomic.Bool  // the last write had to wait for the disk
+	stalled       atomic.Bool  // it found no room
 }
 
 // ring is a journal's file.
@@ -98,30 +104,35 @@ func (r *ring) around(transfer func([]byte, int64) (int, error), b []byte, at Po
 	return nil
 }
 
-// Format writes the whole ring once, so that syncing it later involves no
+// Format writes a ring once, from an offset on, so that syncing it later involves no
 // filesystem metadata and appending needs no space.
-func Format(file diskio.File, size int64) error {
+func Format(file diskio.File, from, size int64) error {
 	zeros := make([]byte, min(size, 1<<20))
-	for off := int64(0); off < size; off += int64(len(zeros)) {
+	for off := from; off < size; off += int64(len(zeros)) {
 		if _, err := file.WriteAt(zeros[:min(int64(len(zeros)), size-off)], off); err != nil {
 			return core.AsNoSpace(err)
 		}
 	}
+	defer file.Forget() // large writes leave large pages, which are slow to append to
 	return file.Sync()
 }
 
-// New returns a journal that is empty beyond tail, until Resume says otherwise.
+func pageOf(at Position) Position { return at &^ (core.BlockSize - 1) }
+
+// New returns a journal that is empty beyond tail, until Mend says otherwise.
 // The seed ties its checksums to one pool.
 func New(file diskio.File, size int64, seed uint32, tail Point) *Journal {
-	j := &Journal{ring: ring{file, size, seed}}
+	j := &Journal{ring: ring{file, size, seed}, spare: ring{nil, size, seed}}
 	j.frame, j.Tail = make([]byte, HeaderSize, j.maxFrame()), tail.Position
-	j.Resume(tail)
+	j.resume(tail, nil)
 	return j
 }
 
-// Resume continues the chain of frames at a point up to which all is durable.
-func (j *Journal) Resume(end Point) {
+// resume continues the chain of frames at a point up to which all is durable, and which follows some bytes.
+func (j *Journal) resume(end Point, before []byte) {
 	j.Head, j.previous, j.Records, j.Synced = end.Position, end.Previous, end.Position, end.Position
+	j.recent, j.start, j.spared = append(j.recent[:0], before...), end.Position-Position(len(before)), end.Position
+	j.Committed = end.Position
 	j.written.Store(int64(end.Position))
 }
 
@@ -152,9 +163,9 @@ func (j *Journal) Seal() Position {
 	return j.Records
 }
 
-// Claim makes sure that a frame tells how far records are synced, and returns its end.
+// Claim makes sure that a frame tells how far records are durable, and returns its end.
 func (j *Journal) Claim() Position {
-	if j.Claimed < min(j.Records, j.Synced) {
+	if j.Claimed < min(j.Records, j.Synced) || j.claimedCommit < min(j.Records, j.Committed) {
 		j.seal()
 	}
 	return j.Head
@@ -166,6 +177,7 @@ func (j *Journal) seal() {
 	core.LE.PutUint64(b[8:], uint64(j.Head))
 	core.LE.PutUint64(b[16:], uint64(j.Synced))
 	core.LE.PutUint32(b[24:], j.previous)
+	core.LE.PutUint32(b[28:], uint32(j.Committed-j.Synced))
 	sum := core.Checksum(j.seed, b[4:])
 	core.LE.PutUint32(b, sum)
 
@@ -176,6 +188,7 @@ func (j *Journal) seal() {
 		j.Records = end
 	}
 	j.Head, j.previous, j.Claimed, j.frame = end, sum, j.Synced, b[:HeaderSize]
+	j.claimedCommit = j.Committed
 }
 
 // Write hands the sealed frames up to end to the kernel, where they outlive the
@@ -227,34 +240,63 @@ func (j *Journal) writeLocked(end Position) error {
 	if j.failure != nil {
 		return j.failure
 	}
+	from, kept := Position(j.written.Load()), len(j.recent)
 	j.outboxMu.Lock()
-	j.buffer, j.outbox = j.outbox, j.buffer[:0]
+	j.recent, j.outbox = append(j.recent, j.outbox...), j.outbox[:0]
 	j.outboxMu.Unlock()
+	to := j.start + Position(len(j.recent))
 
-	from := Position(j.written.Load())
-	to := from + Position(len(j.buffer))
-	// Filling a page on entering it spares the kernel reading its old content.
-	if from%core.BlockSize == 0 || from/core.BlockSize != to/core.BlockSize {
-		j.buffer = append(j.buffer, core.Zeros[:-to&(core.BlockSize-1)]...)
-	}
 	began := time.Since(started)
-	err := core.AsNoSpace(j.around(j.file.WriteAt, j.buffer, from))
+	err := core.AsNoSpace(j.writeRecent(&j.ring, from, to))
 	if j.stalled.Store(errors.Is(err, core.ErrNoSpace)); j.Stalled() {
 		j.outboxMu.Lock()
-		j.buffer, j.outbox = nil, append(j.buffer[:to-from], j.outbox...)
+		j.recent, j.outbox = j.recent[:kept], slices.Concat(j.recent[kept:], j.outbox)
 		j.outboxMu.Unlock()
 		return fmt.Errorf("write the journal: %w", err)
+	}
+	if err == nil {
+		j.written.Store(int64(to))
+		err = j.trimRecent()
 	}
 	if err != nil {
 		j.failure = fmt.Errorf("write the journal: %w", err)
 		return j.failure
 	}
 	j.slow.Store(time.Since(started)-began > slowWrite)
-	j.written.Store(int64(to))
 	return nil
 }
 
-// Erase overwrites the part of the ring that replay does not reach.
-func (j *Journal) Erase(tail, end Position) error {
-	return j.around(j.file.WriteAt, make([]byte, j.size-int64(end-tail)), end)
+// writeRecent writes up to the end of recent, in whole pages, which spares the kernel reading their old content
+// from a sector that may be bad.
+func (j *Journal) writeRecent(r *ring, from, to Position) error {
+	from = max(pageOf(from), j.start)
+	j.recent = append(j.recent, core.Zeros[:-to&(core.BlockSize-1)]...)
+	err := r.around(r.file.WriteAt, j.recent[from-j.start:], from)
+	j.recent = j.recent[:to-j.start]
+	return err
+}
+
+// Memory keeps the last keptRecent bytes that were written, and at most twice that for long.
+const keptRecent = 256 << 10
+
+func (j *Journal) trimRecent() error {
+	kept := min(keptRecent, j.size/4)
+	if int64(len(j.recent)) <= 2*kept {
+		return nil
+	}
+	err := j.spareLocked()
+	start := pageOf(j.spared - Position(kept))
+	j.recent, j.start = j.recent[:copy(j.recent, j.recent[start-j.start:])], start
+	return err
+}
+
+// AppendWritten appends frames that are written to b. It returns nil if memory no longer
+// has them, and needs no lock.
+func (j *Journal) AppendWritten(b []byte, from, to Position) []byte {
+	j.writeMu.Lock()
+	defer j.writeMu.Unlock()
+	if from < j.start {
+		return nil
+	}
+	return append(b, j.recent[from-j.start:to-j.start]...)
 }

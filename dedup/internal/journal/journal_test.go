@@ -18,7 +18,7 @@ func newJournal(t *testing.T) (*Journal, *fakedisk.Disk) {
 	t.Helper()
 	disk := fakedisk.New(1)
 	file := assert.Must(disk.Open("journal", true))
-	assert.OK(t, Format(file, MinSize))
+	assert.OK(t, Format(file, 0, MinSize))
 	return New(file, MinSize, 7, Point{}), disk
 }
 
@@ -38,6 +38,7 @@ func TestRecordsComeBackAroundTheRing(t *testing.T) {
 	fp := core.Fingerprint{1, 2, 3, 4, 5, 6, 7, 8, 9, 10}
 	want := []Record{
 		{Kind: Store, Flags: 2, Volume: 1, LBN: 2, Block: 300, Location: core.At(400), Fingerprint: fp},
+		{Kind: Store, Volume: 1, LBN: 2, Block: 300, Location: core.At(400), Fingerprint: fp, LogPage: 7},
 		{Kind: Share, Volume: 1, LBN: 2, Block: 300, Fingerprint: core.Fingerprint{1, 2, 3, 4, 5, 6, 7, 8}},
 		{Kind: Unmap, Volume: 1, LBN: 2, Count: 3},
 		{Kind: SetBlock, Flags: 1, Block: 300, Location: core.Nowhere, Fingerprint: fp},
@@ -81,12 +82,12 @@ func TestTornEndAndGapAreToldApart(t *testing.T) {
 			j.Seal()
 		}
 		if synced {
-			j.Synced = j.Head
+			j.Synced, j.Committed = j.Head, j.Head
 		}
 		assert.OK(t, j.Write(j.Claim()))
 		disk.Rot("journal", int64(starts[1].Position)+HeaderSize)
-		end, _, err := j.Scanner().End(Point{})
-		assert.Equal(t, "end", end, starts[1])
+		chain, err := j.Scanner().End(Point{})
+		assert.Equal(t, "end", chain.End, starts[1])
 		assert.Equal(t, "a gap", errors.Is(err, ErrGap), synced)
 	}
 }

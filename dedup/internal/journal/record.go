@@ -27,6 +27,8 @@ const (
 	Attach   Kind = 17 // give an empty volume a new backing, of which nothing is fetched
 	Adopt    Kind = 18 // replace the markers of one node, the first from LBN on, by what the backing has
 	Detach   Kind = 19 // cut the ties that Flags names
+
+	storeLogged Kind = 20 // Store, with a LogPage
 )
 
 // The flags of a Detach.
@@ -42,6 +44,7 @@ const (
 //
 //	kind      a         b       tail
 //	Store     LBN       block   fingerprint, location (8 bytes)
+//	          and if it is logged, the log's page (8 bytes)
 //	Share     LBN       block   the fingerprint's first 8 bytes
 //	Unmap     LBN       count
 //	SetBlock  location  block   fingerprint
@@ -80,6 +83,7 @@ type Record struct {
 	Block           core.BlockID
 	Location        core.Location
 	Fingerprint     core.Fingerprint // of a Share, only the prefix counts; format 1 left it zero
+	LogPage         core.LogPage     // of a Store whose content may not be at its location yet
 	Size            int64
 	Source          core.VolumeID
 	Serial          uint64
@@ -102,8 +106,11 @@ func (r *Record) appendTo(buf []byte) []byte {
 	case Keep, Attach:
 		a, b = uint64(len(r.Ref)), uint64(r.Source)
 	}
-	le := core.LE
-	buf = le.AppendUint16(append(buf, byte(r.Kind), byte(len(r.Name))), r.Flags)
+	le, kind := core.LE, r.Kind
+	if r.LogPage != 0 {
+		kind = storeLogged
+	}
+	buf = le.AppendUint16(append(buf, byte(kind), byte(len(r.Name))), r.Flags)
 	buf = le.AppendUint64(le.AppendUint64(le.AppendUint32(buf, uint32(r.Volume)), a), b)
 	switch r.Kind {
 	case Store:
@@ -115,6 +122,9 @@ func (r *Record) appendTo(buf []byte) []byte {
 	case Create:
 		buf = le.AppendUint64(le.AppendUint64(buf, r.Serial), uint64(r.Created))
 	}
+	if r.LogPage != 0 {
+		buf = le.AppendUint64(buf, uint64(r.LogPage))
+	}
 	if r.Name != "" {
 		buf = append(append(buf, r.Name...), core.Zeros[:-len(r.Name)&7]...)
 	}
@@ -125,7 +135,7 @@ func (r *Record) appendTo(buf []byte) []byte {
 }
 
 // tailSizes are by kind. A name comes on top.
-var tailSizes = [...]int{store1: 16, SetBlock: 16, create1: 8, Open: 16, Store: 24, Share: 8, Create: 16, Detach: 0}
+var tailSizes = [...]int{store1: 16, SetBlock: 16, create1: 8, Open: 16, Store: 24, Share: 8, Create: 16, storeLogged: 32}
 
 // decode sets r from the start of buf and returns the rest.
 func (r *Record) decode(buf []byte) ([]byte, error) {
@@ -144,10 +154,13 @@ func (r *Record) decode(buf []byte) ([]byte, error) {
 	}
 	r.Name = string(buf[size : size+nameLength])
 	switch tail := buf[headSize:size]; r.Kind {
-	case Store, store1:
+	case Store, store1, storeLogged:
 		r.LBN, r.Block, r.Fingerprint = core.LBN(a), core.BlockID(b), core.Fingerprint(tail)
-		if r.Location = core.Decode(0, r.Block); r.Kind == Store {
+		if r.Location = core.Decode(0, r.Block); r.Kind != store1 {
 			r.Location = core.Location(le.Uint64(tail[16:]))
+		}
+		if r.Kind == storeLogged {
+			r.LogPage = core.LogPage(le.Uint32(tail[24:]))
 		}
 		r.Kind = Store
 	case Share, share1:

@@ -1,12 +1,15 @@
 package journal
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"iter"
+	"slices"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
 )
 
 // ErrGap means that frames which were durable are gone.
@@ -15,11 +18,11 @@ var ErrGap = core.Damagef("part of the journal was durable and can no longer be 
 // Frame is a frame read back from the ring. Its records are valid until the
 // next frame is read.
 type Frame struct {
-	Start    Point
-	End      Position
-	Synced   Position
-	checksum uint32
-	records  []byte
+	Start             Point
+	End               Position
+	Synced, Committed Position
+	bytes             []byte
+	checksum          uint32
 }
 
 // Next is where the following frame goes.
@@ -29,7 +32,7 @@ func (f *Frame) Next() Point { return Point{Position: f.End, Previous: f.checksu
 func (f *Frame) Records() iter.Seq2[*Record, error] {
 	return func(yield func(*Record, error) bool) {
 		var r Record
-		for rest := f.records; len(rest) > 0; {
+		for rest := f.bytes[HeaderSize:]; len(rest) > 0; {
 			var err error
 			if rest, err = r.decode(rest); !yield(&r, err) || err != nil {
 				return
@@ -38,102 +41,267 @@ func (f *Frame) Records() iter.Seq2[*Record, error] {
 	}
 }
 
-// Scanner reads frames through a window that moves along the ring.
-type Scanner struct {
-	ring
-	window []byte
-	start  Position // of the window
-}
-
-// Scanner returns a reader of the ring, which must not be written meanwhile.
-func (j *Journal) Scanner() *Scanner {
-	return &Scanner{ring: j.ring, window: make([]byte, 0, min(j.size, 1<<20))}
-}
-
-// from returns the ring's bytes from at on: at least enough for any frame.
-func (s *Scanner) from(at Position) ([]byte, error) {
-	if at < s.start || at+Position(s.maxFrame()) > s.start+Position(len(s.window)) {
-		s.start, s.window = at, s.window[:cap(s.window)]
-		if err := s.around(s.file.ReadAt, s.window, at); errors.Is(err, io.EOF) {
-			return nil, ErrGap
-		} else if err != nil {
-			return nil, fmt.Errorf("the journal %w: %w", core.ErrUnreadable, err)
-		}
-	}
-	return s.window[at-s.start:], nil
-}
-
 // parse returns the frame at the start of b, if a whole one was written there at.
-func (s *Scanner) parse(b []byte, at Position) (Frame, bool) {
+func (r *ring) parse(b []byte, at Position) (Frame, bool) {
+	if len(b) < HeaderSize {
+		return Frame{}, false
+	}
 	length := int(core.LE.Uint32(b[4:]))
-	if Position(core.LE.Uint64(b[8:])) != at || length < HeaderSize || length > s.maxFrame() ||
-		length%Alignment != 0 || core.LE.Uint32(b) != core.Checksum(s.seed, b[4:length]) {
+	if Position(core.LE.Uint64(b[8:])) != at || length < HeaderSize || length > min(r.maxFrame(), len(b)) ||
+		length%Alignment != 0 || core.LE.Uint32(b) != core.Checksum(r.seed, b[4:length]) {
 		return Frame{}, false
 	}
 	f := Frame{
 		Start: Point{Position: at, Previous: core.LE.Uint32(b[24:])}, End: at + Position(length),
-		Synced: Position(core.LE.Uint64(b[16:])), checksum: core.LE.Uint32(b), records: b[HeaderSize:length],
+		Synced: Position(core.LE.Uint64(b[16:])), Committed: committedIn(b), checksum: core.LE.Uint32(b), bytes: b[:length],
 	}
-	return f, f.Synced <= at
+	return f, f.Committed <= at
+}
+
+func committedIn(header []byte) Position {
+	return Position(core.LE.Uint64(header[16:])) + Position(core.LE.Uint32(header[28:]))
+}
+
+// link is parse for the frame that continues a chain.
+func (r *ring) link(b []byte, at Point) (Frame, bool) {
+	f, ok := r.parse(b, at.Position)
+	return f, ok && f.Start.Previous == at.Previous
+}
+
+// A window moves along one copy of the ring.
+type window struct {
+	ring
+	bytes      []byte
+	start      Position // a multiple of the page size
+	unreadable []diskio.BadPage
+}
+
+// from returns the bytes from at on: at least enough for any frame. After an error they are zeros.
+func (w *window) from(at Position) (b []byte, err error) {
+	if at < w.start || at+Position(w.maxFrame()) > w.start+Position(len(w.bytes)) {
+		if w.start = pageOf(at); w.bytes == nil {
+			w.bytes = make([]byte, min(w.size, 1<<20))
+		}
+		err = w.around(func(p []byte, off int64) (int, error) {
+			return len(p), diskio.ReadPastBadPages(w.file, p, off, &w.unreadable)
+		}, w.bytes, w.start)
+		if err != nil {
+			clear(w.bytes)
+		}
+	}
+	return w.bytes[at-w.start:], err
+}
+
+// hides returns why a frame at a position may be there unread, or nil.
+func (w *window) hides(at Position) error {
+	i := slices.IndexFunc(w.unreadable, func(bad diskio.BadPage) bool {
+		return (bad.Offset-int64(pageOf(at))%w.size+w.size)%w.size <= int64(w.maxFrame())
+	})
+	if i < 0 {
+		return nil
+	}
+	return w.unreadable[i].Cause
+}
+
+// Entries are runs of frames that the intent log has, in no order and of any age.
+type Entries interface {
+	// Visit reads those that are wanted, judging by their first 16 bytes.
+	Visit(wanted func(head []byte, length int64) bool, visit func(frames []byte) (more bool)) error
+	// Erase durably removes them all.
+	Erase() error
+}
+
+// Scanner reads frames. It takes each from the ring, or else from the spare, or else from the Entries.
+type Scanner struct {
+	// Entries may be nil.
+	Entries Entries
+
+	main, spare window // the spare's file may be nil
+	spareFault  error  // more than a few bad pages
+}
+
+// Scanner returns a reader of the ring, which must not be written meanwhile.
+func (j *Journal) Scanner() *Scanner {
+	return &Scanner{main: window{ring: j.ring}, spare: window{ring: j.spare}}
+}
+
+func unreadable(cause error) error {
+	return fmt.Errorf("the journal %w: %w", core.ErrUnreadable, cause)
+}
+
+func (s *Scanner) fromMain(at Position) ([]byte, error) {
+	b, err := s.main.from(at)
+	if err == nil {
+		return b, nil
+	}
+	if s.main.bytes = nil; errors.Is(err, io.EOF) {
+		return nil, ErrGap
+	}
+	return nil, unreadable(err)
+}
+
+// fromSpare never fails, since the ring may be enough.
+func (s *Scanner) fromSpare(at Position) []byte {
+	b, err := s.spare.from(at)
+	s.spareFault = cmp.Or(s.spareFault, err)
+	return b
+}
+
+func (s *Scanner) find(at Point) (f Frame, ok bool, err error) {
+	b, err := s.fromMain(at.Position)
+	if err != nil {
+		return f, false, err
+	}
+	if f, ok = s.main.link(b, at); !ok && s.spare.file != nil {
+		f, ok = s.main.link(s.fromSpare(at.Position), at)
+	}
+	if ok || s.Entries == nil {
+		return f, ok, nil
+	}
+	var skip Position
+	err = s.Entries.Visit(func(head []byte, length int64) bool {
+		skip = at.Position - Position(core.LE.Uint64(head[8:]))
+		return skip >= 0 && skip < Position(length)
+	}, func(frames []byte) bool {
+		f, ok = s.main.link(frames[skip:], at)
+		return !ok
+	})
+	return f, ok, err
 }
 
 // Frames yields the unbroken chain of frames from a point, or a last error.
 func (s *Scanner) Frames(from Point) iter.Seq2[*Frame, error] {
 	return func(yield func(*Frame, error) bool) {
 		var f Frame
-		for at := from; int64(at.Position-from.Position) < s.size; at = f.Next() {
-			b, err := s.from(at.Position)
-			if err != nil {
+		for at := from; int64(at.Position-from.Position) < s.main.size; at = f.Next() {
+			var ok bool
+			var err error
+			if f, ok, err = s.find(at); err != nil {
 				yield(nil, err)
 				return
 			}
-			var ok bool
-			if f, ok = s.parse(b, at.Position); !ok || f.Start.Previous != at.Previous || !yield(&f, nil) {
+			if !ok || !yield(&f, nil) {
 				return
 			}
 		}
 	}
 }
 
-// Follow returns where the chain from a point ends, and how far its frames say
-// that it was synced. With ErrGap, both are still right for what is left.
-func (s *Scanner) Follow(from Point) (end Point, synced Position, err error) {
-	end, synced = from, from.Position
+// A Chain is the frames that follow each other from a point.
+//
+// Invariant: From <= Synced <= Committed <= End.
+type Chain struct {
+	From, End Point
+	// Synced and Committed are as in Marks, as far as the disk tells.
+	Synced, Committed Position
+}
+
+// Follow returns the chain from a point. With ErrGap, it is still right for what is left.
+func (s *Scanner) Follow(from Point) (Chain, error) {
+	c := Chain{from, from, from.Position, from.Position}
 	for f, err := range s.Frames(from) {
 		if err != nil {
-			return end, synced, err
+			return c, err
 		}
-		end, synced = f.Next(), max(synced, f.Synced)
+		c.End, c.Synced, c.Committed = f.Next(), max(c.Synced, f.Synced), max(c.Committed, f.Committed)
 	}
-	return end, synced, nil
+	return c, nil
 }
 
-// End is Follow, and also searches the rest of the ring for signs of a gap.
-func (s *Scanner) End(from Point) (end Point, synced Position, err error) {
-	if end, synced, err = s.Follow(from); err == nil {
-		err = s.checkBeyond(from.Position, end.Position)
+// End is Follow, and also looks everywhere else for signs of a gap.
+func (s *Scanner) End(from Point) (Chain, error) {
+	c, err := s.Follow(from)
+	noted, errNote := s.spare.readNote()
+	broken := c.End.Position
+	c.Synced = max(c.Synced, min(noted, broken))
+	c.Committed = max(c.Committed, c.Synced)
+	switch {
+	case err != nil:
+		return c, err
+	case noted > broken:
+		err = ErrGap
+	default:
+		// A later frame that calls the break durable tells damage from the torn end that a power cut leaves.
+		err = s.beyond(c, false, func(f *Frame) error {
+			if f.Committed > broken {
+				return ErrGap
+			}
+			return nil
+		})
 	}
-	return end, synced, err
+	// Nothing is given up that a second attempt might read. Without the note, that may be any page.
+	hidden := s.main.hides(broken)
+	if errors.Is(err, ErrGap) {
+		hidden = cmp.Or(hidden, s.spare.hides(broken))
+		if !errors.Is(s.spareFault, io.EOF) {
+			hidden = cmp.Or(hidden, s.spareFault)
+		}
+	} else if errNote == nil {
+		hidden = nil
+	}
+	if hidden != nil {
+		return c, unreadable(hidden)
+	}
+	return c, err
 }
 
-// checkBeyond fails if a later frame says that the frame at broken was once
-// durable. That tells damage from the torn end that a power cut leaves. The
-// frame may be of a later lap, if the superblock is an old one.
-func (s *Scanner) checkBeyond(tail, broken Position) error {
-	for at, end := broken, tail+Position(s.size); at < end; {
-		b, err := s.from(at)
+// beyond visits the whole frames that lie past a chain's end, in no order and perhaps
+// twice. They may be of a later lap, if the superblock is an old one.
+func (s *Scanner) beyond(c Chain, inSpare bool, visit func(*Frame) error) error {
+	err := s.search(c, s.fromMain, visit)
+	if err == nil && inSpare && s.spare.file != nil {
+		err = s.search(c, func(at Position) ([]byte, error) { return s.fromSpare(at), nil }, visit)
+	}
+	if err != nil || s.Entries == nil {
+		return err
+	}
+	var at Position
+	errRead := s.Entries.Visit(func(head []byte, length int64) bool {
+		at = Position(core.LE.Uint64(head[8:]))
+		return at+Position(length) > c.End.Position
+	}, func(frames []byte) bool {
+		for f, ok := s.main.parse(frames, at); ok && err == nil; f, ok = s.main.parse(frames, f.End) {
+			if frames = frames[len(f.bytes):]; f.Start.Position >= c.End.Position {
+				err = visit(&f)
+			}
+		}
+		return err == nil
+	})
+	return cmp.Or(errRead, err)
+}
+
+func (s *Scanner) search(c Chain, from func(Position) ([]byte, error), visit func(*Frame) error) error {
+	for at, end, least := c.End.Position, c.From.Position+Position(s.main.size), s.main.maxFrame(); at < end; {
+		b, err := from(at)
 		if err != nil {
 			return err
 		}
-		for ; len(b) >= s.maxFrame() && at < end; b, at = b[Alignment:], at+Alignment {
+		for ; len(b) >= least && at < end; b, at = b[Alignment:], at+Alignment {
 			claimed := Position(core.LE.Uint64(b[8:]))
-			if claimed < at || Position(core.LE.Uint64(b[16:])) <= broken || core.LE.Uint32(b[28:]) != 0 {
+			if claimed < at || claimed%Position(s.main.size) != at%Position(s.main.size) {
 				continue
 			}
-			if _, ok := s.parse(b, claimed); ok {
-				return ErrGap
+			if f, ok := s.main.parse(b, claimed); ok {
+				if err := visit(new(f)); err != nil {
+					return err
+				}
 			}
 		}
 	}
 	return nil
+}
+
+// Stranded visits the frames beyond a gap that were durable, in no order and perhaps twice.
+func (s *Scanner) Stranded(c Chain, visit func(*Frame) error) error {
+	durable, _ := s.spare.readNote() // the frames may tell as much
+	err := s.beyond(c, true, func(f *Frame) error { durable = max(durable, f.Committed); return nil })
+	if err != nil {
+		return err
+	}
+	return s.beyond(c, true, func(f *Frame) error {
+		if f.End > durable {
+			return nil
+		}
+		return visit(f)
+	})
 }

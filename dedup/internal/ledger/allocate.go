@@ -13,14 +13,10 @@ import (
 // Allocate runs an allocation from a cursor past every obstacle but space.ErrHeld.
 func (l *Ledger) Allocate(c *space.Cursor, allocate func(*Tx) error) error {
 	for {
-		switch err := l.Do(allocate); {
-		case errors.Is(err, space.ErrPrime):
-			l.Host.Prime(c)
-		case errors.Is(err, space.ErrGrow):
-			if err := l.refill(c); err != nil {
-				return err
-			}
-		default:
+		if err := l.Do(allocate); !errors.Is(err, space.ErrGrow) {
+			return err
+		}
+		if err := l.refill(c); err != nil {
 			return err
 		}
 	}

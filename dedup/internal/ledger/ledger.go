@@ -4,10 +4,13 @@
 // # Write order
 //
 //  1. Data goes to a free block, never over a live one.
+//     A small write that is likely to be flushed goes to the intent log for now.
 //  2. Once it is written, a record changes the metadata in memory and is
 //     written to the journal. Only then does the request complete.
-//  3. A sync makes data and journal durable. The next frame says so.
-//  4. A checkpoint writes changed metadata pages beside their old versions,
+//  3. A commit makes the intent log durable, with a copy of the latest frames.
+//  4. A sync writes back the logged blocks, and makes data, journal and the
+//     journal's spare durable. After either, the next frame says so.
+//  5. A checkpoint writes changed metadata pages beside their old versions,
 //     then switches to them in the superblock.
 //
 // # Transactions
@@ -15,7 +18,7 @@
 // One private lock guards all parts, which are reached only through the [Tx] that a
 // transaction is given. Nobody waits for the disk within one. Code that would have to
 // returns a [core.Obstacle], and [Ledger.Do] removes that and tries again. The order of
-// the locks is checkpointMu, syncMu, mu.
+// the locks is checkpointMu, commitMu or syncMu, dataMu, mu.
 package ledger
 
 import (
@@ -28,6 +31,7 @@ import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/intentlog"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -44,6 +48,7 @@ type Limits struct {
 	Preload         bool          // read metadata with several goroutines
 	CheckpointWork  int64         // references changed before a checkpoint is due
 	SyncBlocks      int64         // blocks written before a sync is due
+	IntentBytes     int64         // for blocks that wait for write-back; zero leaves the intent log unused
 	QuickSync       time.Duration // below which a sync costs less than a change of threads
 	SlowSync        time.Duration // from which a sync has probably had to seek
 
@@ -52,7 +57,12 @@ type Limits struct {
 
 // Ledger is the metadata of an open pool. It is safe for concurrent use once it is started.
 type Ledger struct {
-	Host *space.Host
+	Host    *space.Host
+	Intents *intentlog.Log
+	// Meter counts what is no volume's.
+	Meter core.Meter
+	// JournalFaults are those that Recover has mended.
+	JournalFaults []error
 	// Renaming, if set, comes before Recover gives a block another ID than the journal says.
 	Renaming func(core.BlockID)
 
@@ -65,6 +75,10 @@ type Ledger struct {
 	checkpointMu sync.Mutex
 	begun        *checkpoint // requires checkpointMu; nil once it is durable
 	syncMu       sync.Mutex
+	commitMu     sync.Mutex
+	lastEntry    journal.Position // where the last commit's own frames begin; requires commitMu
+	dataMu       sync.Mutex
+	dataFailure  error // of a sync of the data; requires dataMu
 
 	mu lock.RWMutex
 	tx Tx
@@ -80,11 +94,16 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 	if tx.Pager, err = pager.New(&l.mu, f.Tables, s.Tables, s.Seed(), limits.Pages); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
+	if l.Intents, err = intentlog.New(f.Intents, intentlog.SizeFor(s.JournalSize), min(limits.IntentBytes, f.WriteBackLimit())); err != nil {
+		tx.Pager.Free()
+		return nil, errors.Join(err, f.Close())
+	}
 	tx.Pager.Alone = true
 	tx.Pager.Rebuilt = l.NoteMended
 	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)
 	tx.Pager.Copies.MinPages = limits.CopyFrom
 	tx.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
+	tx.Journal.SetSpare(f.Spare)
 	tx.Space = space.New(tx.Pager, s.Regions, s.Capacity)
 	l.Host = space.NewHost(&l.mu, tx.Space, f.Device)
 	tx.Blocks = blocks.New(tx.Pager, tx.Space, s.Blocks)
@@ -103,6 +122,7 @@ func (l *Ledger) Release() error {
 			tx.Blocks.Index.Free()
 		}
 		tx.Pager.Free()
+		l.Intents.Free()
 	})
 	return l.files.Close()
 }

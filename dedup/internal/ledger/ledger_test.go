@@ -65,12 +65,14 @@ func (r *rig) VerifyEach(batch []blocks.Block, visit func(blocks.Block, error) e
 	return err
 }
 
+func (*rig) Fingerprint(block []byte) core.Fingerprint { return core.Fingerprint{block[0]} }
+
 // store maps new content, of which only the fingerprint's first byte matters.
 func (r *rig) store(l core.LBN, content byte) core.Location {
 	var cursor space.Cursor
 	var place core.PBN
 	assert.OK(r.t, r.Allocate(&cursor, func(tx *Tx) (err error) {
-		place, err = tx.Space.Allocate(&cursor, space.Style{})
+		place, err = tx.Space.Allocate(&cursor, space.Random)
 		return err
 	}))
 	assert.OK(r.t, r.Update(func(tx *Tx) error {

@@ -14,6 +14,7 @@ import (
 type Data interface {
 	// VerifyEach reads blocks, in any order, and visits each with the error of that.
 	VerifyEach(batch []blocks.Block, visit func(b blocks.Block, failure error) error) error
+	Fingerprint(block []byte) core.Fingerprint
 }
 
 // Recovery says how much Recover may give up.
@@ -31,30 +32,30 @@ type Recovery struct {
 // Its work is bounded by the limits on replay and on unsynced data, whatever
 // the size of the pool.
 func (l *Ledger) Recover(data Data, how Recovery) error {
-	j, from := l.tx.Journal, l.files.Super.Replay
+	from := l.files.Super.Replay
 	// What a killed process left in the kernel is about to be relied on.
 	if err := errors.Join(l.files.Device.Sync(), l.files.Journal.Sync()); err != nil {
 		return err
 	}
 	l.files.Journal.Forget()
-	scanner := j.Scanner()
-	end, synced, err := scanner.End(from)
-	if how.AcceptGap && errors.Is(err, journal.ErrGap) {
-		err = j.Erase(from.Position, end.Position) // the stranded frames would look like a gap again
-	}
+	chain, err := l.restore(data, how)
 	if err != nil {
 		return err
 	}
-	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: synced, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
+	scanner := chain.scanner
+	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: chain.Committed, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
 	if r.missing, err = r.checkClaims(data, scanner, from); err != nil {
 		return err
 	}
-	j.Resume(end)
 	l.tx.Pager.Copies.Load()
 	if err := r.run(scanner, from); err != nil {
 		return err
 	}
-	r.report()
+	if r.report(); chain.gap {
+		if err := r.giveUpStranded(scanner, chain.Chain); err != nil {
+			return err
+		}
+	}
 	l.files.Journal.Forget() // reading ahead leaves large pages, which are slow to append to
 
 	// The next frame will say that all before it is synced. What was left out must

@@ -115,13 +115,13 @@ func (l *Ledger) UpdateDurably(change func(*Tx) error) error {
 	defer l.scheduler.Leave()
 	// Recovery can undo any unsynced write and keep what follows it. Publishing or
 	// growing a volume must not outlive the writes that prepared for it.
-	if err := l.Flush(); err != nil {
+	if err := l.Commit(); err != nil {
 		return err
 	}
 	if err := l.Update(change); err != nil {
 		return err
 	}
-	return l.Flush()
+	return l.Commit()
 }
 
 // Alone returns the metadata without the lock, for recovery, a check or a test that

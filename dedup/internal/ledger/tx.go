@@ -9,6 +9,7 @@ import (
 	"vhost-dedup/dedup/internal/catalog"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
+	"vhost-dedup/dedup/internal/intentlog"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -35,7 +36,9 @@ type Tx struct {
 
 	failure  error
 	unsynced int64 // blocks
-	lastSync time.Duration
+	// direct counts the blocks ever written past the intent log, and directCommitted those that are durable.
+	direct, directCommitted int64
+	lastSync, lastCommit    time.Duration
 }
 
 // Failure returns why the pool takes no changes, or nil.
@@ -73,7 +76,9 @@ func (tx *Tx) Commit(r *journal.Record) error {
 		return err
 	}
 	if blocks.ClaimsData(r) {
-		tx.unsynced++
+		if tx.unsynced++; r.LogPage == 0 {
+			tx.direct++
+		}
 	}
 	tx.Journal.Add(r)
 	return nil
@@ -112,7 +117,18 @@ func (tx *Tx) Probe(v *catalog.Volume, l core.LBN) (target maps.Target, frees co
 }
 
 // Store maps l to new content, which has no ID yet.
-func (tx *Tx) Store(v *catalog.Volume, l core.LBN, b blocks.Block) error {
+func (tx *Tx) Store(v *catalog.Volume, l core.LBN, b blocks.Block) error { return tx.store(v, l, b, 0) }
+
+// StoreLogged is Tx.Store for content that is in the intent log, and not at its location yet.
+func (l *Ledger) StoreLogged(tx *Tx, v *catalog.Volume, at core.LBN, b blocks.Block, content *intentlog.Block) error {
+	err := tx.store(v, at, b, l.Intents.Page(content))
+	if err == nil {
+		l.Intents.Assign(content, b.Location.PBN())
+	}
+	return err
+}
+
+func (tx *Tx) store(v *catalog.Volume, l core.LBN, b blocks.Block, page core.LogPage) error {
 	// Taking the ID of the block that it frees leaves the map as it is, and keeps
 	// a volume's entries in its own order however it is overwritten.
 	_, id, err := tx.Probe(v, l)
@@ -123,7 +139,7 @@ func (tx *Tx) Store(v *catalog.Volume, l core.LBN, b blocks.Block) error {
 		return err
 	}
 	return tx.Commit(&journal.Record{
-		Kind: journal.Store, Volume: v.ID, LBN: l, Block: id, Location: b.Location, Fingerprint: b.Fingerprint, Flags: uint16(b.Flags),
+		Kind: journal.Store, Volume: v.ID, LBN: l, Block: id, Location: b.Location, Fingerprint: b.Fingerprint, Flags: uint16(b.Flags), LogPage: page,
 	})
 }
 

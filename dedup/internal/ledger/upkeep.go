@@ -13,6 +13,10 @@ import (
 // Tick is how long a write stays unsynced at most when nobody flushes.
 const Tick = time.Second
 
+// IdleAfter is how long a settled pool goes on needing its journal. It is more than the
+// five seconds between the commits of an idle ext4.
+const IdleAfter = 6 * time.Second
+
 // Hooks tell the rest of the pool what the ledger has done. All must be set.
 type Hooks struct {
 	// Grown follows whatever may have taken memory, or freed some.
@@ -24,13 +28,14 @@ type Hooks struct {
 // upkeep is the ledger's own background work.
 type upkeep struct {
 	Hooks
-	sync, checkpoint, settle, tidy *background.Task
+	sync, checkpoint, settle, tidy, idle *background.Task
 
 	// These require the lock.
 	settling, tidying bool // those tasks are awake
 	// quiet counts the ticks for which the journal's records have ended at one place.
 	quiet   int
 	records journal.Position
+	settled time.Time // when settle last had nothing left to do
 }
 
 // Start readies a recovered ledger for concurrent use, and begins its background work.
@@ -43,13 +48,19 @@ func (l *Ledger) Start(hooks Hooks) {
 	_ = l.Do(func(tx *Tx) error { return tx.Maps.Reserve() })
 	l.Host.Resume()
 	// Failures turn the pool read-only and are logged there.
-	u.sync = s.Add("sync", 0, func() background.Next { _ = l.Flush(); return background.WhenWoken })
+	u.sync = s.Add("sync", 0, func() background.Next {
+		if Get(l, l.syncDue) { // the last run may have been woken for the same cause
+			_ = l.Flush()
+		}
+		return background.WhenWoken
+	})
 	u.checkpoint = s.Add("checkpoint", 0, func() background.Next { _ = l.CheckpointIf((*Tx).checkpointDue); return background.WhenWoken })
 	tx.Pager.Copies.Staged = s.Add("copy pages", 0, func() background.Next {
 		_ = tx.Pager.Copies.Write(tx.Ballast.Whole()) // replay can do without
 		return background.WhenWoken
 	}).Wake
 	u.settle, u.tidy = s.Add("settle", Tick, l.settleInTime), s.Add("tidy", Tick, l.tidy)
+	u.idle = s.Add("idle checkpoint", 0, l.checkpointIfIdle)
 }
 
 // Resume follows Start once the hooks can be called. It settles what the last run has left.
@@ -79,7 +90,7 @@ func (l *Ledger) Seal(tx *Tx) journal.Position {
 		u.tidying = true
 		u.tidy.Wake()
 	}
-	if tx.backlog() >= tx.Limits.SyncBlocks {
+	if l.syncDue(tx) {
 		u.sync.Wake()
 	}
 	if tx.checkpointDue() {
@@ -104,9 +115,20 @@ func (l *Ledger) settleInTime() background.Next {
 	})
 	_ = sync() // one that lacked room is tried again
 	return Get(l, func(tx *Tx) background.Next {
-		u.settling = tx.failure == nil && !tx.Settled()
+		if u.settling = tx.failure == nil && !tx.Settled(); !u.settling {
+			u.settled = time.Now()
+			u.idle.Wake()
+		}
 		return background.AgainIf(u.settling)
 	})
+}
+
+func (l *Ledger) checkpointIfIdle() background.Next {
+	if wait := Get(l, func(*Tx) time.Duration { return IdleAfter - time.Since(l.upkeep.settled) }); wait > 0 {
+		return background.Next(wait)
+	}
+	_ = l.CheckpointIf(func(tx *Tx) bool { return tx.Settled() && tx.Journal.Tail < tx.Journal.Records })
+	return background.WhenWoken
 }
 
 // tidy watches the pool's space, and gives the host what is not needed.

@@ -12,8 +12,6 @@ import (
 const (
 	// ErrGrow: call Host.Grow, and if that fails, Scavenge.
 	ErrGrow = core.Obstacle("space from the host")
-	// ErrPrime: call Host.Prime.
-	ErrPrime = core.Obstacle("fresh space to be primed")
 	// ErrHeld: every free block is held, for a sync, a write under way or a Pause.
 	ErrHeld = core.Obstacle("a free block")
 )
@@ -32,9 +30,8 @@ const (
 // Cursor is one writer's supply of blocks. It takes an extent at a time, so
 // that writers do not interleave and random writes become sequential ones.
 type Cursor struct {
-	extent    extentID
-	blocks    blockMask // held for this cursor
-	unwritten bool      // those at the extent's end are fresh from the host
+	extent extentID
+	blocks blockMask // held for this cursor
 }
 
 func (c *Cursor) take() core.PBN {
@@ -65,25 +62,15 @@ const (
 	InGaps            // not at all: it is emptying other extents
 )
 
-// Style is what an allocation should know of its writer.
-type Style struct {
-	Layout Layout
-	// Flushing says that it waits for a flush after every few blocks.
-	Flushing bool
-}
-
 // Allocate returns a held block, for Occupy or GiveBack.
-func (s *Space) Allocate(c *Cursor, style Style) (core.PBN, error) {
+func (s *Space) Allocate(c *Cursor, layout Layout) (core.PBN, error) {
 	if s.paused {
 		return 0, ErrHeld
 	}
 	if c.blocks.empty() {
-		if err := s.refill(c, style.Layout); err != nil {
+		if err := s.refill(c, layout); err != nil {
 			return 0, err
 		}
-	}
-	if c.unwritten && style.Flushing {
-		return 0, ErrPrime
 	}
 	return c.take(), nil
 }
@@ -94,9 +81,7 @@ func (s *Space) GiveBack(b core.PBN) { s.unholdWord(bitOf(b)) }
 // Retire returns a cursor's unused blocks. The next writer goes on with them.
 func (s *Space) Retire(c *Cursor) {
 	if c.blocks != (blockMask{}) {
-		if s.unhold(c.extent, c.blocks); c.unwritten {
-			s.regions[c.extent.region()].unwritten |= c.extent.bit()
-		}
+		s.unhold(c.extent, c.blocks)
 		s.tails = append(s.tails[max(len(s.tails)+1-maxTails, 0):], c.extent)
 	}
 	*c = Cursor{extent: c.extent}
@@ -173,15 +158,9 @@ func (s *Space) Scavenge(c *Cursor) error {
 var errNoBlock = fmt.Errorf("%w: the data has no free block, and cannot grow", core.ErrNoSpace)
 
 func (s *Space) assign(c *Cursor, e extentID, m blockMask) {
-	r := s.touch(e, false)
+	s.touch(e, false)
 	s.hold(e, m)
-	s.resume(c, Cursor{e, m, r.unwritten&e.bit() != 0})
-	r.unwritten &^= e.bit()
-}
-
-// resume gives c blocks that are held for it.
-func (s *Space) resume(c *Cursor, supply Cursor) {
-	*c = supply
+	*c = Cursor{e, m}
 	s.cursors[c] = struct{}{}
 }
 

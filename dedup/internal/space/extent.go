@@ -54,14 +54,6 @@ func (m blockMask) count() (n int64) {
 	return n
 }
 
-// lastRun counts the blocks from the extent's end back to the first that m lacks.
-func (m blockMask) lastRun() (n int) {
-	for i := len(m) - 1; i >= 0 && n == (len(m)-1-i)*64; i-- {
-		n += bits.LeadingZeros64(^m[i])
-	}
-	return n
-}
-
 // inUse reads an extent's bits from its region's page.
 func (e extentID) inUse(p *pager.Page) (m blockMask) {
 	for i := range m {

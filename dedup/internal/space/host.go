@@ -9,7 +9,6 @@ import (
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
-	"vhost-dedup/internal/base/offheap"
 )
 
 // HostReserve is left free on the host's filesystem for metadata.
@@ -35,9 +34,13 @@ func (h *Host) Measure() error {
 	if err != nil {
 		return err
 	}
+	room := host.Room
+	if h.device.Mode().Block {
+		room = diskio.Unlimited
+	}
 	h.lock.Lock()
 	defer h.lock.Unlock()
-	if !h.space.grows {
+	if h.space.hostRoom = room / core.BlockSize; !h.space.grows {
 		host.Taken -= ExtentBytes // the label's
 	}
 	// A filesystem that compresses takes less than the pool uses.
@@ -58,11 +61,6 @@ func (h *Host) Resume() {
 					s.setBacked(e, false)
 				}
 			}
-		}
-	}
-	for i, r := range s.regions {
-		if s.grows { // an earlier run may never have reached these
-			s.regions[i].unwritten = r.backed &^ r.occupied
 		}
 	}
 	if s.spare() < s.keptSpare() {
@@ -116,9 +114,7 @@ func (h *Host) Grow() error {
 		}
 		h.lock.Lock()
 		for e := first; e < first+n; e++ {
-			if r := s.touch(e, false); s.grows {
-				r.unwritten |= e.bit()
-			}
+			s.touch(e, false)
 			s.setBacked(e, true)
 		}
 		h.lock.Unlock()
@@ -141,31 +137,6 @@ func (s *Space) nextGrowth() (first, n extentID) {
 	run := min(bits.TrailingZeros64((r.backed|r.occupied)>>(first%regionExtents)), int(regionExtents-first%regionExtents))
 	affordable := max(s.hostBlocks/ExtentBlocks-s.backed, 0)
 	return first, min(extentID(min(max(s.backed/16, 4), affordable)), extentID(run), s.limit-first)
-}
-
-// Prime writes zeros over the rest of a cursor's extent. The first write to
-// preallocated space changes the filesystem's metadata, which would otherwise double
-// the cost of each of 256 small flushes. Nobody else may use the cursor meanwhile.
-func (h *Host) Prime(c *Cursor) {
-	h.lock.Lock()
-	supply := *c
-	if supply.unwritten = supply.unwritten && !h.space.paused; supply.unwritten {
-		*c = Cursor{} // so that no other writer can take the blocks meanwhile
-	}
-	h.lock.Unlock()
-	if !supply.unwritten {
-		return
-	}
-	if bytes := supply.blocks.lastRun() * core.BlockSize; bytes > 0 {
-		if zeros, err := offheap.Make[byte](bytes); err == nil {
-			_, _ = h.device.WriteAt(zeros, (supply.extent+1).first().Offset()-int64(bytes)) // the writes that count report their own errors
-			offheap.Free(zeros)
-		}
-	}
-	h.lock.Lock()
-	defer h.lock.Unlock()
-	supply.unwritten = false
-	h.space.resume(c, supply)
 }
 
 // GiveBack returns the empty extents of the regions that are due, or of all

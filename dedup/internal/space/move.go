@@ -90,7 +90,7 @@ func (h *Host) Switch(capacity int64, exchange func() error) error {
 	s.tails, s.backed = nil, 0
 	for i := range s.regions {
 		r := s.change(uint64(i))
-		r.backed, r.unwritten = r.copied, 0
+		r.backed = r.copied
 		s.backed += int64(bits.OnesCount64(r.backed))
 	}
 	h.lock.Unlock()

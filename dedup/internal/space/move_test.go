@@ -22,8 +22,6 @@ func TestPausedSpaceBeginsNoWriteAndKnowsOfThoseUnderWay(t *testing.T) {
 	})
 	_, err := r.allocate(&c)
 	assert.Fails(t, err, ErrHeld)
-	c.unwritten = true
-	r.host.Prime(&c)
 	assert.Must(r.host.GiveBack(true, func() bool { return true }))
 
 	assert.True(t, "a write is under way", !r.Quiet())

@@ -17,14 +17,13 @@ import (
 
 // region sums up a page of the space table, so that a search need not read it.
 type region struct {
-	occupied  uint64 // extents with a block in use
-	backed    uint64 // extents that take space on the host; only advice
-	used      uint32 // blocks in use
-	unwritten uint64 // extents whose end is not used since the host gave them
-	uncopied  uint64 // extents with a block that a move has yet to copy
-	copied    uint64 // extents that it has written to
-	due       uint32 // the tick from which its empty extents may go back to the host
-	trimmed   bool   // a discard has set due, and writes no longer put it off
+	occupied uint64 // extents with a block in use
+	backed   uint64 // extents that take space on the host; only advice
+	used     uint32 // blocks in use
+	uncopied uint64 // extents with a block that a move has yet to copy
+	copied   uint64 // extents that it has written to
+	due      uint32 // the tick from which its empty extents may go back to the host
+	trimmed  bool   // a discard has set due, and writes no longer put it off
 }
 
 // RegionStateSize is what the superblock keeps of a region: its first three fields.
@@ -49,6 +48,7 @@ type Space struct {
 	grows      bool     // the data file is extended on demand
 	paused     bool     // see Pause
 	hostBlocks int64    // what the host has given and can give, when last measured
+	hostRoom   int64    // blocks that its filesystem had free then
 
 	pins map[core.PBN]pin
 	holds
@@ -139,6 +139,10 @@ func (s *Space) Capacity() int64 {
 	blocks := min(int64(s.limit-1)*ExtentBlocks, s.hostBlocks)
 	return blocks - min(ExtentBlocks, blocks/64)
 }
+
+// HostHasRoom reports whether some blocks can be written even if each needs new space,
+// as in a sparse file or on a copy-on-write filesystem.
+func (s *Space) HostHasRoom(blocks int64) bool { return s.hostRoom >= blocks }
 
 // spare counts the blocks that the host has given and that may be handed out.
 func (s *Space) spare() int64 { return s.backed*ExtentBlocks - s.used - s.heldBlocks }

@@ -26,7 +26,7 @@ func newRig(t *testing.T, extents int64) rig {
 }
 
 func (r rig) allocate(c *Cursor) (core.PBN, error) {
-	b, err := r.Allocate(c, Style{})
+	b, err := r.Allocate(c, Random)
 	if errors.Is(err, ErrGrow) {
 		if err = r.host.Grow(); err == nil {
 			return r.allocate(c)

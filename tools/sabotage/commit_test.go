@@ -1,0 +1,42 @@
+package sabotage
+
+// The safeguards of the intent log, and against a bad page of the journal.
+func init() {
+	const (
+		commit, sync, restore = parts + "ledger/commit.go", parts + "ledger/sync.go", parts + "ledger/restore.go"
+		log, scan, mend       = parts + "intentlog/intentlog.go", parts + "journal/scan.go", parts + "journal/mend.go"
+
+		logAlone = "TestCommitsSurviveWithNothingButTheIntentLog"
+		readers  = "TestLoggedBlocksServeEveryReaderBeforeWriteBack"
+		onePage  = "TestOneBadPageOfTheJournalLosesNothing"
+		lastPage = "TestLossOfTheLastPageInBothCopiesIsNotTakenForATornWrite"
+		goesOn   = "TestJournalGoesOnInAPageThatCannotBeRead"
+	)
+	sabotages = append(sabotages, []sabotage{
+		{"intent log never synced", commit, "errors.Join(err, l.files.Intents.Sync())", "errors.Join(err)", pool, simulation},
+		{"commit leaves the data unsynced", commit, "if bypassed {", "if bypassed && false {", pool, "TestCommitAlsoSyncsWhatWasWrittenPastTheLog"},
+		{"failed commit retried", commit, "return true, l.fail(err)", "return true, err", pool, "TestFailedCommitIsNeverRetried"},
+		{"commit not noted in the journal", commit, "end = j.Claim()", "end = j.Head", pool, "TestCommittedBlockThatIsDamagedIsAnErrorNotItsEarlierContent"},
+		{"entry repeats nothing", commit, "l.lastEntry = from", "l.lastEntry = end", pool, "TestEntryThatIsLostIsInTheNext"},
+		{"block logged that may lack room", commit, " && tx.Space.HostHasRoom(", " || tx.Space.HostHasRoom(", pool, "TestNothingIsLoggedThatMayLackRoom"},
+		{"write-back gets no ballast", parts + "files/journal.go", "partsForTables}, &ops[i]", "0}, &ops[i]", pool, "TestBallastSufficesForWriteBack"},
+		{"logged blocks not restored", restore, "if len(claims) == 0 {", "if true {", pool, logAlone},
+		{"data left short of its restored blocks", restore, "l.files.Reach(last)", "l.files.Reach(0 * last)", pool, "TestCommitsSurviveTheLossOfTheDatasGrowth"},
+		{"restored blocks not synced", restore, "return l.files.Device.Sync()", "return nil", pool, simulation},
+		{"needed pages of the log reused", log, "ok = at+n-l.tail <= l.pages", "ok = true", pool, "TestFullIntentLogOverwritesNothingThatIsNeeded"},
+		{"page released before its record", parts + "intentlog/writeback.go", "batch.end = min(batch.end, b.at)", "", "./" + parts + "intentlog", "TestPageIsKeptUntilItsRecordIsSynced"},
+		{"page released before it is written", parts + "intentlog/writeback.go", "if l.entering {", "if false {", "./" + parts + "intentlog", "TestPageIsKeptWhileItsEntryIsWritten"},
+		{"guest forges an entry", log, "bytes.HasPrefix(content, []byte(magic))", "bytes.Equal(content, nil)", pool, "TestGuestCannotForgeAnEntry"},
+		{"logged block repairs from nowhere", parts + "ioqueue/damage.go", " || s.Logged != nil", "", pool, "TestLoggedWriteRepairsADamagedBlock"},
+		{"readers pass the log by", parts + "blockstore/blockstore.go", "l.Intents.Over(f.Device)", "f.Device", pool, readers},
+		{"spare not synced", sync, "err := j.SyncSpare()", "err := error(nil)", pool, "TestNoteFollowsTheSpare"},
+		{"spare not read", scan, "!ok && s.spare.file != nil", "false", pool, onePage},
+		{"bad page not mended", mend, "return s.writePage(w, page)", "return nil", pool, onePage},
+		{"note not believed", scan, "case noted > broken:", "case false:", pool, lastPage},
+		{"unreadable end given up", scan, "} else if errNote == nil {", "} else if errNote == nil || true {", pool, "TestUnreadableEndIsNotGivenUpWithoutTheNote"},
+		{"part of a page appended", parts + "journal/journal.go", "from = max(pageOf(from), j.start)", "", pool, goesOn},
+		{"writes beyond a gap read as before", parts + "ledger/gap.go", ", r.loseStranded}", "}", pool, "TestRepairOfAGapTurnsLaterWritesIntoErrors"},
+		{"spare of an undone upgrade believed", parts + "files/journal.go", "if !f.Upgraded {", "if true {", pool, "TestSpareOfAnUpgradeThatARestoreHasUndoneIsNotBelieved"},
+		{"idle pool takes no checkpoint", parts + "ledger/upkeep.go", "u.idle.Wake()", "", pool, "TestIdlePoolTakesACheckpoint"},
+	}...)
+}
