@@ -194,6 +194,9 @@ func (c *checker) recover() (bool, error) {
 			err = c.Ledger.Recover(c.Bytes, how)
 		}
 	}
+	for _, fault := range c.Ledger.JournalFaults {
+		Note(&c.report.Repaired, "%v; written again", fault)
+	}
 	if errors.Is(err, core.ErrDamaged) {
 		c.report.Problems = append(c.report.Problems, err.Error())
 		return false, nil

@@ -57,7 +57,7 @@ func (s *Scrubber) Scrub(ctx context.Context, o Options) (check.Report, error) {
 	}
 	defer s.running.Unlock()
 	r := &run{Scrubber: s, Options: o, job: s.Scheduler.NewJob(ctx, background.Normal, o.Progress)}
-	for _, stage := range []func() error{r.begin, r.metadata, r.data, r.nameDamage, r.conclude} {
+	for _, stage := range []func() error{r.begin, r.journal, r.metadata, r.data, r.nameDamage, r.conclude} {
 		if err := stage(); err != nil {
 			return check.Report{}, err
 		}
