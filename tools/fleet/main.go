@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -40,6 +41,9 @@ var parts = rig.Parts[func(*bench, context.Context) ([]row, error)]{
 	{Name: "incompressible", Group: hostGroup, Measure: (*bench).incompressible},
 	{Name: "compactor", Group: hostGroup, Measure: (*bench).compactor},
 	{Name: "neighbour", Group: hostGroup, Measure: (*bench).neighbour},
+	{Name: "one-committer", Group: commitsGroup, Measure: (*bench).oneCommitter},
+	{Name: "sixteen-committers", Group: commitsGroup, Measure: (*bench).sixteenCommitters},
+	{Name: "pgbench", Group: commitsGroup, Measure: (*bench).pgbench},
 	{Name: "large-clones", Group: largeGroup, Measure: (*bench).largeClones},
 	{Name: "large-installs", Group: largeGroup, Measure: (*bench).largeInstalls},
 	{Name: "large-start", Group: largeGroup, Measure: (*bench).largeStart},
@@ -65,6 +69,7 @@ type bench struct {
 	serveFlags []string
 	verbose    bool
 	vms        int
+	commitTime time.Duration
 	large      largePools
 
 	// fleetRuns lets parts share a run, which takes a minute or more.
@@ -73,12 +78,13 @@ type bench struct {
 
 func main() {
 	b := &bench{fleetRuns: map[string]fleetRun{}}
-	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup, largeGroup, replayGroup},
+	pflag.StringSliceVar(&b.chosen, "parts", []string{hostGroup, guestsGroup, largeGroup, replayGroup, commitsGroup},
 		"what to measure, of "+parts.String()+"; with none, only print and draw earlier results")
 	pflag.StringVar(&b.out, "out", "docs/internals/fleet", "the `directory` for the JSON and the chart")
 	pflag.StringVar(&b.binary, "binary", "", "the vhost-dedup `program` to measure (default: build this checkout)")
 	b.large.defineFlags()
 	pflag.IntVar(&b.vms, "vms", 100, "how many VMs the group "+replayGroup+" plays")
+	pflag.DurationVar(&b.commitTime, "commit-time", 40*time.Second, "how long each server works in the group "+commitsGroup)
 	rig.ServeFlag(&b.serveFlags)
 	pflag.BoolVar(&b.verbose, "logs", false, "print the end of each log, also when nothing fails")
 	rig.MainWithFlags("bench-fleet", b.run)
