@@ -37,7 +37,7 @@ func (f *Pair) Load() (newest *Superblock, faults []error, err error) {
 			return nil, nil, err
 		}
 		if err != nil {
-			s = findRepeat(file)
+			s, _ = findRepeat(file, core.BlockSize)
 		} else if f.repeats[i] != 0 {
 			_, err = Decode(io.NewSectionReader(file, f.repeats[i], f.repeats[i]))
 		}
@@ -60,11 +60,21 @@ func (f *Pair) Load() (newest *Superblock, faults []error, err error) {
 }
 
 // findRepeat searches, since the header that tells the length may be what is damaged. It returns nil if there is none.
-func findRepeat(file diskio.File) *Superblock {
+func findRepeat(file diskio.File, from int64) (_ *Superblock, at int64) {
 	size, _ := file.Size()
-	for at := int64(core.BlockSize); 2*at <= min(size, 4*maxBody); at += core.BlockSize {
+	for at = from; 2*at <= min(size, 4*maxBody); at += core.BlockSize {
 		if s, err := Decode(io.NewSectionReader(file, at, at)); err == nil {
-			return s
+			return s, at
+		}
+	}
+	return nil, 0
+}
+
+// eraseRepeats takes those that larger superblocks have left, or findRepeat would take the pool back to one.
+func eraseRepeats(file diskio.File, from int64) error {
+	for s, at := findRepeat(file, from); s != nil; s, at = findRepeat(file, at+core.BlockSize) {
+		if _, err := file.WriteAt(core.Zeros[:core.BlockSize], at); err != nil && !errors.Is(core.AsNoSpace(err), core.ErrNoSpace) {
+			return err
 		}
 	}
 	return nil
@@ -93,6 +103,11 @@ func (f *Pair) Store(s *Superblock) error {
 		_ = file.Allocate(0, core.CeilDiv(3*size, 256<<10)*(256<<10))
 		if _, err := file.WriteAt(b, 0); err != nil {
 			return core.AsNoSpace(err)
+		}
+		if f.repeats[i] != size {
+			if err := eraseRepeats(file, 2*size); err != nil {
+				return err
+			}
 		}
 		f.repeats[i] = size
 		if _, err := file.WriteAt(b, size); errors.Is(core.AsNoSpace(err), core.ErrNoSpace) {

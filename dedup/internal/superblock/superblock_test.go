@@ -87,3 +87,25 @@ func TestPowerCutAndABadSectorLeaveAWholeCopy(t *testing.T) {
 		assert.OK(t, pair.Store(s))
 	}
 }
+
+func TestRepeatOfALargerSuperblockDoesNotOutliveIt(t *testing.T) {
+	for _, restart := range []bool{false, true} {
+		disk := fakedisk.New(1)
+		open := func() *Pair {
+			return &Pair{Files: [2]diskio.File{assert.Must(disk.Open(Names[0], true)), assert.Must(disk.Open(Names[1], true))}}
+		}
+		s, pair := sample(), open()
+		s.Regions = make([]byte, 200*space.RegionStateSize) // two pages
+		if assert.OK(t, pair.Store(s)); restart {
+			pair = open()
+		}
+		s.Generation, s.Regions = 10, nil
+		assert.OK(t, pair.Store(s))
+		for _, name := range Names {
+			disk.Damage(name, 0, fakedisk.Zeroed)
+			disk.Damage(name, core.BlockSize, fakedisk.Zeroed)
+		}
+		_, _, err := open().Load()
+		assert.Fails(t, err, core.ErrDamaged)
+	}
+}
