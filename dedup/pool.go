@@ -131,6 +131,9 @@ func (p *Pool) recover(adopt bool, memory int64) error {
 		p.log.Info("upgraded the pool's format; earlier releases cannot open it", zap.Int("format", superblock.Version))
 	}
 	tx := p.ledger.Alone()
+	if tx.Maps.Recounting {
+		return check.ErrUnfinished
+	}
 	if tx.Unverified && !adopt {
 		return errUnverified
 	}

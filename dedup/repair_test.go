@@ -205,3 +205,36 @@ func TestInterruptedRestoreCanBeFinished(t *testing.T) {
 		r.kill()
 	}
 }
+
+func TestAdoptionServesNoCountsOfAnInterruptedRepair(t *testing.T) {
+	origin := newRig(t, Options{})
+	write(t, origin.create("v"), 0, distinct(0, 10))
+	assert.OK(t, origin.ledger.Checkpoint())
+	origin.losePage(pager.Maps, origin.node(origin.volume("v"), 0, 0, 0))
+	origin.kill()
+	refused := 0
+	for calls, crashed := 0, true; crashed; calls += 15 {
+		r := origin.cloneRig(t, origin.disk)
+		small := r.limits
+		small.Pages = 4
+		r.disk.CrashAfter(calls)
+		_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, small)
+		crashed = err != nil
+		r.disk.Restart(true)
+		if p, err := openPool(r.disk.Clone(), r.options, r.cloneRig(t, r.disk).limits); err == nil {
+			assert.OK(t, p.release())
+			continue
+		}
+		refused++
+		adopt := r.options
+		adopt.Adopt = true
+		_, err = openPool(r.disk, adopt, r.cloneRig(t, r.disk).limits)
+		assert.Fails(t, err, ErrDamaged)
+		assert.True(t, "a check finds that", len(r.check(CheckOptions{}).Problems) > 0)
+		r.check(CheckOptions{Repair: true})
+		r.open()
+		expect(t, r.volume("lost-and-found"), 0, distinct(0, 10))
+		audit(t, r.Pool)
+	}
+	assert.True(t, "some repairs ended while they counted", refused > 0)
+}

@@ -22,6 +22,7 @@ func init() {
 		{"label's copy falls behind", label, " && first.stamp == spare.stamp", "", pool, "TestCopyOfTheLabelFollowsThroughPowerCuts"},
 		{"small file believed", "internal/layout/twice.go", "bytes.Equal(half(content), b)", "true", "./internal/layout", "TestSmallFileSurvivesAnyBadPage"},
 		{"repair frees what lay below a lost node", parts + "check/check.go", "c.mapsLost && !c.generous", "false", pool, "TestRepairKeepsWhatLayBelowALostNode"},
+		{"interrupted repair is served", "dedup/pool.go", "if tx.Maps.Recounting {", "if false {", pool, "TestAdoptionServesNoCountsOfAnInterruptedRepair"},
 		{"lost node takes any child with a spare reference", parts + "check/reattach.go", "mapped == lost.Mapped", "mapped >= 0", pool, "TestLostNodeGetsNoChildForACountThatIsTooHigh"},
 		{"lost node takes a displaced child", parts + "check/reattach.go", " || a.Maps.Displaced", "", pool, "TestLostNodeGetsNoChildOnceNodesAreDisplaced"},
 		{"repair takes zeros for what was not fetched", backup, "node == maps.LostNode && all", "node == maps.LostNode && (all || some)", pool, "TestLaterRepairHasTheBackupThatTheFirstCouldNotReach"},

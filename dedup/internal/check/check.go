@@ -27,6 +27,9 @@ type Options struct {
 	Fetched []Backup
 }
 
+// ErrUnfinished is for a pool whose counts may be too low, so that blocks in use would be freed.
+var ErrUnfinished = core.Damagef("a repair was interrupted, and must be run again")
+
 // MaxFindings bounds each list of a Report, but see AddRange.
 const MaxFindings = 10000
 
@@ -119,6 +122,9 @@ func (c *checker) run() error {
 	if err := c.audit(); err != nil {
 		return err
 	}
+	if c.Maps.Recounting && !c.options.Repair {
+		c.found("%v", ErrUnfinished)
+	}
 	if c.generous, c.audited = false, true; len(c.report.Problems) > 0 {
 		return c.nameDamage()
 	}
@@ -156,9 +162,8 @@ func (c *checker) auditRecovered() error {
 	if err != nil {
 		return err
 	}
-	// Counts are too low from here until the audit ends, so the pool must not be served after an interruption.
-	unverified := c.Unverified
-	c.generous, c.Unverified = len(backups) > 0, unverified || c.mapsLost || len(c.options.Fetched) > 0
+	c.generous = len(backups) > 0
+	c.Maps.Recounting = c.Maps.Recounting || c.mapsLost || len(c.options.Fetched) > 0
 	if err := c.restore(); err != nil {
 		return err
 	}
@@ -170,10 +175,10 @@ func (c *checker) auditRecovered() error {
 	if err := c.audit(); err != nil {
 		return err
 	}
-	if c.generous, c.quiet = false, false; c.Unverified == unverified {
+	if c.generous, c.quiet = false, false; !c.Maps.Recounting {
 		return nil
 	}
-	c.Unverified = false
+	c.Maps.Recounting = false
 	return c.save()
 }
 

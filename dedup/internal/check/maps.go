@@ -155,7 +155,8 @@ func (c *checker) newNode(content *pager.Page) (maps.NodeID, error) {
 }
 
 func (a *mapAudit) auditNodeTable() error {
-	state := maps.State{Last: a.Maps.Last, Displaced: a.Maps.Displaced}
+	state := a.Maps.State
+	state.InUse = 0
 	for n := range uint64(state.Last)/pager.PageWords + 1 {
 		stored, damage, err := a.read(pager.NodeRefs, n)
 		if err != nil {

@@ -38,6 +38,8 @@ type State struct {
 	InUse int64  `json:"in_use"`
 	// Displaced is set once a repair has put nodes at other offsets. Until then, all that share a node have it at the same.
 	Displaced bool `json:"displaced,omitempty"`
+	// Recounting is set while a repair has added references that it is yet to count. Nothing else may use the pool then.
+	Recounting bool `json:"recounting,omitempty"`
 }
 
 // Space for nodes is set aside early, so that discards and duplicate writes go
