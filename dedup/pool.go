@@ -98,10 +98,25 @@ func load(fsys diskio.FS, o files.Options, l limits, log core.Log) (_ *Pool, err
 	if p.ledger.Renaming = p.hints.NoteRenamed; o.Repair {
 		p.hints.Discard()
 	}
-	if p.store, err = blockstore.New(p.files, p.ledger, p.scheduler, log); err != nil {
+	if p.store, err = blockstore.New(p.files, p.ledger, p.scheduler, log); err == nil && p.files.Unclaimed {
+		err = p.claimData()
+	}
+	if err != nil {
 		return nil, errors.Join(err, p.release())
 	}
 	return p, nil
+}
+
+// claimData keeps an adoption off another device that has taken the data's name.
+func (p *Pool) claimData() error {
+	ours, err := check.Recognize(p.toCheck())
+	switch {
+	case err != nil:
+		return err
+	case !ours:
+		return fmt.Errorf("cannot use %s: %w: it has no label, and none of the pool's blocks", p.files.DataPath(), ErrWrongData)
+	}
+	return p.files.Claim()
 }
 
 func openPool(fsys diskio.FS, o Options, l limits) (*Pool, error) {

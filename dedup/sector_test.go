@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
@@ -260,5 +261,34 @@ func TestCopyOfTheLabelFollowsThroughPowerCuts(t *testing.T) {
 		r.disk.Restart(false)
 		r.disk.Damage(files.DataName, 0, fakedisk.Zeroed)
 		r.open()
+	}
+}
+
+// Such a device has zeros where a damaged pair of labels would have them.
+func TestAdoptionLeavesAnUnlabelledDeviceWithoutThePoolsBlocksAlone(t *testing.T) {
+	r, _ := smallPool(t)
+	r.kill()
+	data := assert.Must(r.disk.Open(files.DataName, false))
+	foreign := noise(7000, int(assert.Must(data.Size())/BlockSize), BlockSize)
+	clear(foreign[BlockSize:space.ExtentBytes])
+	assert.Must(data.WriteAt(foreign, 0))
+	r.options.Adopt = true
+	_, err := openPool(r.disk, r.options, r.limits)
+	assert.Fails(t, err, ErrWrongData)
+	now := make([]byte, len(foreign))
+	assert.Must(assert.Must(r.disk.Open(files.DataName, false)).ReadAt(now, 0))
+	assert.True(t, "it is unchanged", bytes.Equal(now, foreign))
+}
+
+func TestUnlabelledDataIsKnownByBlocksOfTheCheckpointOrOfTheJournal(t *testing.T) {
+	for _, end := range []func(*rig){(*rig).close, (*rig).kill} {
+		r := newRig(t, Options{})
+		write(t, r.create("v"), 0, distinct(0, 3))
+		end(r)
+		r.disk.Damage(files.DataName, 0, fakedisk.Zeroed)
+		r.disk.Damage(files.DataName, space.ExtentBytes/2, fakedisk.Zeroed)
+		r.options.Adopt = true
+		r.open()
+		expect(t, r.volume("v"), 0, distinct(0, 3))
 	}
 }

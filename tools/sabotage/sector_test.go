@@ -19,6 +19,7 @@ func init() {
 		{"superblock has no repeat", parts + "superblock/pair.go", "s, _ = findRepeat(file, core.BlockSize)", "", "./" + parts + "superblock", "TestPowerCutAndABadSectorLeaveAWholeCopy"},
 		{"old repeat of a superblock stays", parts + "superblock/pair.go", "f.repeats[i] != size", "false", "./" + parts + "superblock", "TestRepeatOfALargerSuperblockDoesNotOutliveIt"},
 		{"label's copy claims a device in other use", label, "spare.pool != nil && !f.reused()", "spare.pool != nil", pool, "TestCopyOfTheLabelDoesNotClaimADeviceInOtherUse"},
+		{"adoption takes any unlabelled device", "dedup/pool.go", "case !ours:", "case !ours && false:", pool, "TestAdoptionLeavesAnUnlabelledDeviceWithoutThePoolsBlocksAlone"},
 		{"label's copy falls behind", label, " && first.stamp == spare.stamp", "", pool, "TestCopyOfTheLabelFollowsThroughPowerCuts"},
 		{"small file believed", "internal/layout/twice.go", "bytes.Equal(half(content), b)", "true", "./internal/layout", "TestSmallFileSurvivesAnyBadPage"},
 		{"repair frees what lay below a lost node", parts + "check/check.go", "c.mapsLost && !c.generous", "false", pool, "TestRepairKeepsWhatLayBelowALostNode"},

@@ -70,6 +70,8 @@ type Files struct {
 	Faults   []error // of copies of the superblock and the label, which have been restored
 	Upgraded bool    // from an earlier format
 	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
+	// Unclaimed is set if the data has lost both labels, and may be another's. Nothing is written to it before Claim.
+	Unclaimed bool
 
 	dir      diskio.FS
 	supers   superblock.Pair
@@ -168,7 +170,15 @@ func (f *Files) open(o Options) (err error) {
 	if err := f.openJournalCopies(); err != nil {
 		return err
 	}
-	f.Super.DataPath = path
+	if f.Super.DataPath = path; f.Unclaimed {
+		return nil
+	}
+	return f.Claim()
+}
+
+// Claim ends Open, which leaves that to its caller for data that is Unclaimed.
+func (f *Files) Claim() error {
+	f.Unclaimed = false
 	if err := f.restamp(); err != nil {
 		return err
 	}
@@ -209,7 +219,7 @@ func (f *Files) openData(path string, o Options) (err error) {
 	}
 	if err = f.checkData(path, o); err != nil {
 		err = errors.Join(fmt.Errorf("cannot use %s: %w", path, err), f.Device.Close())
-		f.Device, f.label = nil, label{}
+		f.Device, f.label, f.Unclaimed = nil, label{}, false
 	}
 	return err
 }

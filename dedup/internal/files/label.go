@@ -220,7 +220,7 @@ func (f *Files) checkData(path string, o Options) error {
 	// With both labels damaged, only the blocks can tell whose data this is.
 	if o.Adopt && path == s.DataPath && !s.Unlabelled && f.label.pool == nil && f.label.fault != nil && !f.reused() {
 		f.label, err = label{pool: s.ID}, nil
-		s.Unverified = true
+		s.Unverified, f.Unclaimed = true, true
 	}
 	if err != nil {
 		return err
