@@ -1,6 +1,7 @@
 package dedup
 
 import (
+	"bytes"
 	"errors"
 	"maps"
 	"slices"
@@ -324,4 +325,32 @@ func TestBallastSufficesForWriteBack(t *testing.T) {
 	assert.OK(t, r.ledger.Settle())
 	assert.True(t, "it has taken ballast", !r.files.Ballast.Whole())
 	assert.OK(t, r.DeleteVolume("v"))
+}
+
+// It may have been flushed, so its earlier content may be a wrong answer.
+func TestLoggedBlockThatCannotBeReadIsNotTakenForATornWrite(t *testing.T) {
+	r := newRig(t, Options{}, withIntentLog)
+	v := r.create("v")
+	write(t, v, 0, distinct(100, 1))
+	assert.OK(t, r.ledger.Flush())
+	r.dropWrites(files.JournalName)
+	r.commit(v, 0, 0, 1)
+	r.disk.SetDrop(nil)
+	r.kill()
+	r.disk.Damage(files.IntentName, r.loggedAt(distinct(0, 1)), fakedisk.Unreadable)
+	for range 2 { // the first attempt leaves the page as it is
+		_, err := openPool(r.disk, Options{}, r.limits)
+		assert.Fails(t, err, ErrRecoveryBlocked)
+	}
+	damaged := r.check(CheckOptions{Repair: true}).Damaged
+	assert.True(t, "a repair names it", slices.Equal(damaged, []DamagedRange{{Volume: "v", Length: BlockSize}}))
+	r.open()
+	assert.Fails(t, readError(r.volume("v"), 0), ErrDamaged)
+}
+
+// loggedAt returns where the intent log has a block.
+func (r *rig) loggedAt(content []byte) int64 {
+	log := make([]byte, r.limits.journalSize/2)
+	assert.Must(assert.Must(r.disk.Open(files.IntentName, false)).ReadAt(log, 0))
+	return int64(bytes.Index(log, content))
 }

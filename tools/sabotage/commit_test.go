@@ -23,6 +23,7 @@ func init() {
 		{"logged blocks not restored", restore, "if len(claims) == 0 {", "if true {", pool, logAlone},
 		{"data left short of its restored blocks", restore, "l.files.Reach(last)", "l.files.Reach(0 * last)", pool, "TestCommitsSurviveTheLossOfTheDatasGrowth"},
 		{"restored blocks not synced", restore, "return l.files.Device.Sync()", "return nil", pool, simulation},
+		{"unreadable logged block undone", parts + "ledger/recover.go", "case unread[c] != nil:", "case false:", pool, "TestLoggedBlockThatCannotBeReadIsNotTakenForATornWrite"},
 		{"needed pages of the log reused", log, "ok = at+n-l.tail <= l.pages", "ok = true", pool, "TestFullIntentLogOverwritesNothingThatIsNeeded"},
 		{"page released before its record", parts + "intentlog/writeback.go", "batch.end = min(batch.end, b.at)", "", "./" + parts + "intentlog", "TestPageIsKeptUntilItsRecordIsSynced"},
 		{"page released before it is written", parts + "intentlog/writeback.go", "if l.entering {", "if false {", "./" + parts + "intentlog", "TestPageIsKeptWhileItsEntryIsWritten"},

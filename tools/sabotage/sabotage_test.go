@@ -71,7 +71,7 @@ var sabotages = []sabotage{
 	{"journal never synced", parts + "ledger/sync.go", "errors.Join(err, l.files.Journal.Sync())", "errors.Join(err)", pool, simulation},
 	{"sync not noted in the journal", parts + "ledger/sync.go", "return l.WriteJournal(end)", "return nil", pool, "TestBadBlockNearACrashIsAnErrorAndHarmsNoOther"},
 	{"write-through ignored", parts + "ioqueue/queue.go", "if r.Durable &&", "if false &&", pool, simulation},
-	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[claim{b.Location, b.Fingerprint}] = true", "", pool, simulation},
+	{"replay trusts unsynced records", parts + "ledger/recover.go", "missing[c] = true", "", pool, simulation},
 	{"replay shares other content", parts + "ledger/replay.go", "prefix == 0 ||", "prefix != 1 ||", pool, "TestMissingWriteIsUndoneAloneAndAloud"},
 	{"repair shares a renamed block", parts + "ledger/replay.go", "foreign := r.given[record.Block]", "foreign := false", pool, "TestRepairDoesNotTakeARenamedBlockForOneThatWasLost"},
 	{"replay shares a damaged block", parts + "ledger/replay.go", "e.Flags&blocks.Damaged != 0", "e.Flags&blocks.Damaged > 1", pool, "TestWriteThatWasToRepairABlockIsUndoneWithTheRepair"},

@@ -117,7 +117,7 @@ func (r *Remains) Restore(claims []Claim, fingerprint func([]byte) core.Fingerpr
 				continue
 			}
 			content := window[i*core.BlockSize:][:core.BlockSize]
-			if err := r.read(content, int64(c.Page-1)*core.BlockSize); err != nil {
+			if err := r.read(content, offsetOf(c.Page)); err != nil {
 				return err
 			}
 			if fingerprint(content) == c.Fingerprint {
@@ -130,6 +130,18 @@ func (r *Remains) Restore(claims []Claim, fingerprint func([]byte) core.Fingerpr
 	}
 	return nil
 }
+
+// ReadFailure returns why a page counts as zeros, or nil.
+func (r *Remains) ReadFailure(page core.LogPage) error {
+	for _, bad := range r.Unreadable {
+		if bad.Offset == offsetOf(page) {
+			return bad.Cause
+		}
+	}
+	return nil
+}
+
+func offsetOf(page core.LogPage) int64 { return (int64(page) - 1) * core.BlockSize }
 
 // Close overwrites the unreadable pages, which has a disk replace their sectors, and
 // drops the large pages that reading ahead has left, which are slow to write to.

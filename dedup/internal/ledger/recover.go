@@ -44,7 +44,7 @@ func (l *Ledger) Recover(data Data, how Recovery) error {
 	}
 	scanner := chain.scanner
 	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: chain.Committed, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
-	if r.missing, err = r.checkClaims(data, scanner, from); err != nil {
+	if r.missing, err = r.checkClaims(data, chain); err != nil {
 		return err
 	}
 	l.tx.Pager.Copies.Load()
@@ -65,6 +65,7 @@ func (l *Ledger) Recover(data Data, how Recovery) error {
 			return err
 		}
 	}
+	l.closeRemains(chain.remains)
 	// The new frame cuts off whatever follows the end, before any block is reused.
 	opened := journal.Record{Kind: journal.Open}
 	_, _ = rand.Read(opened.Fingerprint[:])
@@ -82,9 +83,10 @@ type claim struct {
 }
 
 // checkClaims returns those that are false.
-func (r *replay) checkClaims(data Data, scanner *journal.Scanner, from journal.Point) (map[claim]bool, error) {
+func (r *replay) checkClaims(data Data, chain restored) (map[claim]bool, error) {
 	var claims []blocks.Block
-	for f, err := range scanner.Frames(from) {
+	unread := map[claim]error{} // in the intent log
+	for f, err := range chain.scanner.Frames(chain.From) {
 		if err != nil {
 			return nil, err
 		}
@@ -97,16 +99,22 @@ func (r *replay) checkClaims(data Data, scanner *journal.Scanner, from journal.P
 			}
 			if blocks.ClaimsData(record) && r.Space.Contains(record.Location.PBN()) {
 				claims = append(claims, blockOf(record))
+				if err := chain.remains.ReadFailure(record.LogPage); err != nil {
+					unread[claim{record.Location, record.Fingerprint}] = err
+				}
 			}
 		}
 	}
 	missing := map[claim]bool{}
 	return missing, data.VerifyEach(claims, func(b blocks.Block, err error) error {
-		if core.ReadFailed(err) {
+		switch c := (claim{b.Location, b.Fingerprint}); {
+		case err == nil:
+		case core.ReadFailed(err):
 			return r.giveUp(err)
-		}
-		if err != nil {
-			missing[claim{b.Location, b.Fingerprint}] = true
+		case unread[c] != nil:
+			return r.giveUp(unread[c])
+		default:
+			missing[c] = true
 		}
 		return nil
 	})

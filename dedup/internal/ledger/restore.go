@@ -14,6 +14,7 @@ import (
 type restored struct {
 	journal.Chain
 	scanner *journal.Scanner
+	remains *intentlog.Remains
 	gap     bool // follows the chain, and has been accepted
 }
 
@@ -24,7 +25,7 @@ func (l *Ledger) restore(data Data, how Recovery) (r restored, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.scanner = l.tx.Journal.Scanner()
+	r.scanner, r.remains = l.tx.Journal.Scanner(), remains
 	r.scanner.Entries = remains
 	r.Chain, err = r.scanner.End(l.files.Super.Replay)
 	if r.gap = how.AcceptGap && errors.Is(err, journal.ErrGap); err != nil && !r.gap {
@@ -37,18 +38,24 @@ func (l *Ledger) restore(data Data, how Recovery) (r restored, err error) {
 	if err != nil {
 		return r, err
 	}
-	remains.Close()
 	for _, fault := range faults {
 		l.JournalFaults = append(l.JournalFaults, fault)
-	}
-	for _, bad := range remains.Unreadable {
-		l.JournalFaults = append(l.JournalFaults, fmt.Errorf("page %d of the intent log cannot be read: %w", bad.Offset/core.BlockSize, bad.Cause))
 	}
 	l.reportMended(l.JournalFaults)
 	if l.files.Spare == nil || l.files.Intents == nil {
 		l.log.Warn("the pool's filesystem had no room for the journal's spare or for the intent log; make room, then restart the daemon")
 	}
 	return r, nil
+}
+
+// closeRemains comes once no recovery will need the log's unreadable pages, since it overwrites them.
+func (l *Ledger) closeRemains(remains *intentlog.Remains) {
+	remains.Close()
+	for _, bad := range remains.Unreadable {
+		fault := fmt.Errorf("page %d of the intent log cannot be read: %w", bad.Offset/core.BlockSize, bad.Cause)
+		l.JournalFaults = append(l.JournalFaults, fault)
+		l.NoteMended(fault)
+	}
 }
 
 // restoreBlocks overwrites nothing that is needed: a place is reused only once a
