@@ -7,6 +7,8 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"vhost-dedup/dedup/internal/blockstore"
 	"vhost-dedup/dedup/internal/files"
@@ -353,4 +355,24 @@ func (r *rig) loggedAt(content []byte) int64 {
 	log := make([]byte, r.limits.journalSize/2)
 	assert.Must(assert.Must(r.disk.Open(files.IntentName, false)).ReadAt(log, 0))
 	return int64(bytes.Index(log, content))
+}
+
+func TestRoomIsMeasuredAgainAfterAnIdleTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, Options{}, withIntentLog, inBackground)
+		v := r.create("v")
+		write(t, v, 0, distinct(0, 2*space.ExtentBlocks))
+		c := r.committer(v)
+		c.commit(0, 900, 1)
+		time.Sleep(time.Hour)
+		r.disk.SetRoom(0)
+		c.commit(0, 1000, 1)
+		assert.Equal(t, "where the log has the block", r.loggedAt(distinct(1000, 1)), -1)
+		r.disk.SetRoom(1 << 40)
+		time.Sleep(time.Hour)
+		c.commit(0, 2000, 1)
+		c.close()
+		assert.True(t, "it has one that finds room", r.loggedAt(distinct(2000, 1)) >= 0)
+		r.close()
+	})
 }

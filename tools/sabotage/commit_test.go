@@ -19,6 +19,7 @@ func init() {
 		{"commit not noted in the journal", commit, "end = j.Claim()", "end = j.Head", pool, "TestCommittedBlockThatIsDamagedIsAnErrorNotItsEarlierContent"},
 		{"entry repeats nothing", commit, "l.lastEntry = from", "l.lastEntry = end", pool, "TestEntryThatIsLostIsInTheNext"},
 		{"block logged that may lack room", commit, " && tx.Space.HostHasRoom(", " || tx.Space.HostHasRoom(", pool, "TestNothingIsLoggedThatMayLackRoom"},
+		{"room measured before an idle time believed", parts + "ledger/upkeep.go", "tx.unmeasured = !l.upkeep.tidying", "", pool, "TestRoomIsMeasuredAgainAfterAnIdleTime"},
 		{"write-back gets no ballast", parts + "files/journal.go", "partsForTables}, &ops[i]", "0}, &ops[i]", pool, "TestBallastSufficesForWriteBack"},
 		{"logged blocks not restored", restore, "if len(claims) == 0 {", "if true {", pool, logAlone},
 		{"data left short of its restored blocks", restore, "l.files.Reach(last)", "l.files.Reach(0 * last)", pool, "TestCommitsSurviveTheLossOfTheDatasGrowth"},

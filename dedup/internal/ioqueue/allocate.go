@@ -62,7 +62,10 @@ func (q *Queue) placeAll(tx *ledger.Tx) {
 
 // place sets the next step. Its only errors are obstacles.
 func (q *Queue) place(tx *ledger.Tx, s *slot) error {
-	err := tx.Failure()
+	logged, err := false, tx.Failure()
+	if err == nil && !s.direct {
+		logged, err = q.engine.Ledger.MayLog(tx)
+	}
 	if err == nil {
 		s.Place, err = tx.Space.Allocate(s.cursor, s.layout)
 	}
@@ -71,7 +74,7 @@ func (q *Queue) place(tx *ledger.Tx, s *slot) error {
 	}
 	if s.next, s.err = toWrite, err; err != nil {
 		s.next = toRelease
-	} else if !s.direct && q.engine.Ledger.MayLog(tx) {
+	} else if logged {
 		s.next = toLog
 	}
 	return nil

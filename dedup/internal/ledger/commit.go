@@ -97,7 +97,18 @@ func (tx *Tx) noteCommit(end journal.Position, direct int64) {
 }
 
 // MayLog reports whether a new block may go to the intent log. Its write completes before
-// it is in the data, so that must not then lack room.
-func (l *Ledger) MayLog(tx *Tx) bool {
-	return tx.Ballast.Whole() && tx.Space.HostHasRoom(2*l.Intents.Bytes()/core.BlockSize)
+// it is in the data, so that must not then lack room. Its only error is an obstacle.
+func (l *Ledger) MayLog(tx *Tx) (bool, error) {
+	if tx.unmeasured && l.Intents.Bytes() > 0 {
+		return false, errMeasure
+	}
+	return tx.Ballast.Whole() && tx.Space.HostHasRoom(2*l.Intents.Bytes()/core.BlockSize), nil
+}
+
+const errMeasure = core.Obstacle("a measure of the host's room")
+
+// measureAgain follows errMeasure.
+func (l *Ledger) measureAgain() {
+	_ = l.Measure() // the last figure stands
+	l.Exclusive(func(tx *Tx) { tx.unmeasured = false })
 }

@@ -46,6 +46,9 @@ func (l *Ledger) Do(attempt func(*Tx) error) error {
 			err = l.Flush()
 		case errors.Is(err, errRoom):
 			err = l.findRoom()
+		case errors.Is(err, errMeasure):
+			l.measureAgain()
+			continue
 		default:
 			return err
 		}

@@ -39,6 +39,8 @@ type Tx struct {
 	// direct counts the blocks ever written past the intent log, and directCommitted those that are durable.
 	direct, directCommitted int64
 	lastSync, lastCommit    time.Duration
+	// unmeasured says that the pool has been idle, when nothing watches the host's room.
+	unmeasured bool
 }
 
 // Failure returns why the pool takes no changes, or nil.

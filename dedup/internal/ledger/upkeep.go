@@ -149,6 +149,7 @@ func (l *Ledger) tidy() background.Next {
 	_ = l.CheckpointIf(func(tx *Tx) bool { return tx.Maps.Freed > maps.SpareNodes && tx.Settled() })
 	return Get(l, func(tx *Tx) background.Next {
 		l.upkeep.tidying = again || proven < tx.Journal.Records
+		tx.unmeasured = !l.upkeep.tidying
 		return background.AgainIf(l.upkeep.tidying)
 	})
 }
