@@ -21,7 +21,7 @@ import (
 // withIntentLog gives a rig one of 128 pages.
 func withIntentLog(r *rig) { r.limits.IntentBytes, r.limits.journalSize = 1<<20, 1<<20 }
 
-// createSynced leaves the intent log with one page used, and needless.
+// createSynced leaves the intent log with one entry, which is needless.
 func (r *rig) createSynced(name string) *Volume {
 	v := r.create(name)
 	assert.OK(r.t, r.ledger.Flush())
@@ -235,7 +235,7 @@ func TestCommittedBlockThatIsDamagedIsAnErrorNotItsEarlierContent(t *testing.T) 
 	write(t, v, 0, distinct(100, 2))
 	assert.OK(t, r.ledger.Flush())
 	r.commit(v, 0, 0, 2)
-	r.disk.Rot(files.IntentName, 3*BlockSize) // the last block, which follows two entries
+	r.disk.Rot(files.IntentName, r.loggedAt(distinct(1, 1)))
 	r.restart()
 	assert.Fails(t, readError(r.volume("v"), 1), ErrDamaged)
 	expect(t, r.volume("v"), 0, distinct(0, 1))

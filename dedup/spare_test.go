@@ -100,15 +100,21 @@ func TestJournalGoesOnInAPageThatCannotBeRead(t *testing.T) {
 	}
 }
 
-func TestEntryThatIsLostIsInTheNext(t *testing.T) {
+func TestOneBadPageOfAnEntryLosesNothing(t *testing.T) {
+	const blocks = 100 // their records take two pages
 	for _, harm := range fakedisk.Harms {
-		r := newRig(t, Options{}, withIntentLog)
-		v := r.create("v")
-		r.dropWrites(files.JournalName)
-		r.commit(v, 0, 0, 3)
-		r.disk.Damage(files.IntentName, 4*BlockSize+100, harm)
-		r.restart()
-		expect(t, r.volume("v"), 0, distinct(0, 3))
+		for page := range int64(10) {
+			r := newRig(t, Options{}, withIntentLog)
+			v := r.create("v")
+			r.dropWrites(files.JournalName)
+			write(t, v, 0, distinct(0, blocks))
+			assert.OK(t, v.Flush())
+			write(t, v, blocks, distinct(blocks, 1))
+			assert.OK(t, v.Flush())
+			r.disk.Damage(files.IntentName, page*BlockSize+40, harm)
+			r.restart()
+			expect(t, r.volume("v"), 0, distinct(0, blocks+1))
+		}
 	}
 }
 
@@ -117,8 +123,9 @@ func TestEntriesThatAreLostAreAGap(t *testing.T) {
 	v := r.createSynced("v")
 	r.dropWrites(files.JournalName)
 	r.commit(v, 0, 0, 4)
-	r.disk.Damage(files.IntentName, 2*BlockSize, fakedisk.Zeroed)
-	r.disk.Damage(files.IntentName, 4*BlockSize, fakedisk.Zeroed)
+	entry := r.loggedAt(distinct(0, 1)) + BlockSize
+	r.disk.Damage(files.IntentName, entry, fakedisk.Zeroed)
+	r.disk.Damage(files.IntentName, entry+BlockSize, fakedisk.Zeroed)
 	r.disk.SetDrop(nil)
 	r.kill()
 	_, err := openPool(r.disk, Options{}, r.limits)

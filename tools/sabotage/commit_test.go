@@ -17,7 +17,7 @@ func init() {
 		{"commit leaves the data unsynced", commit, "if bypassed {", "if bypassed && false {", pool, "TestCommitAlsoSyncsWhatWasWrittenPastTheLog"},
 		{"failed commit retried", commit, "return true, l.fail(err)", "return true, err", pool, "TestFailedCommitIsNeverRetried"},
 		{"commit not noted in the journal", commit, "end = j.Claim()", "end = j.Head", pool, "TestCommittedBlockThatIsDamagedIsAnErrorNotItsEarlierContent"},
-		{"entry repeats nothing", commit, "l.lastEntry = from", "l.lastEntry = end", pool, "TestEntryThatIsLostIsInTheNext"},
+		{"entry written once", log, "entry = append(entry, entry...)", "", pool, "TestOneBadPageOfAnEntryLosesNothing"},
 		{"block logged that may lack room", commit, " && tx.Space.HostHasRoom(", " || tx.Space.HostHasRoom(", pool, "TestNothingIsLoggedThatMayLackRoom"},
 		{"room measured before an idle time believed", parts + "ledger/upkeep.go", "tx.unmeasured = !l.upkeep.tidying", "", pool, "TestRoomIsMeasuredAgainAfterAnIdleTime"},
 		{"write-back gets no ballast", parts + "files/journal.go", "partsForTables}, &ops[i]", "0}, &ops[i]", pool, "TestBallastSufficesForWriteBack"},

@@ -191,7 +191,7 @@ func (l *Log) Drop(b *Block) {
 	b.state, l.free = unused, append(l.free, b)
 }
 
-// AppendFrames hands an entry to the kernel, and reports whether it could. The
+// AppendFrames hands an entry to the kernel twice, and reports whether it could. The
 // function appends the frames to its argument, or returns nil. One call runs at a time.
 func (l *Log) AppendFrames(appendTo func([]byte) []byte) bool {
 	entry := appendTo(append(append(l.entry[:0], magic...), core.Zeros[:entryHeader-len(magic)]...))
@@ -200,6 +200,7 @@ func (l *Log) AppendFrames(appendTo func([]byte) []byte) bool {
 	}
 	core.LE.PutUint64(entry[len(magic):], uint64(len(entry)-entryHeader))
 	entry = append(entry, core.Zeros[:-len(entry)&(core.BlockSize-1)]...)
+	entry = append(entry, entry...) // so that one bad page loses no commit
 	l.entry = entry
 	l.mu.Lock()
 	at, ok := l.takeLocked(sequence(len(l.entry) / core.BlockSize))
@@ -215,6 +216,3 @@ func (l *Log) AppendFrames(appendTo func([]byte) []byte) bool {
 	l.mu.Unlock()
 	return ok
 }
-
-// EntryRoom is the frames that an entry of one page holds.
-const EntryRoom = core.BlockSize - entryHeader

@@ -93,7 +93,7 @@ func (f readFunc) ReadAt(p []byte, off int64) (int, error) { return f(p, off) }
 func TestEntryNeverWraps(t *testing.T) {
 	r := newRig(t)
 	for content := range byte(10) {
-		frames := bytes.Repeat([]byte{content + 1}, 2*core.BlockSize)
+		frames := bytes.Repeat([]byte{content + 1}, int(content%2)*core.BlockSize+100)
 		assert.True(t, "it fits", r.AppendFrames(func(b []byte) []byte { return append(b, frames...) }))
 		found := false
 		assert.OK(t, assert.Must(r.Scan()).Visit(func([]byte, int64) bool { return true }, func(got []byte) bool {

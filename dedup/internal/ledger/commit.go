@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"vhost-dedup/dedup/internal/core"
-	"vhost-dedup/dedup/internal/intentlog"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/space"
 )
@@ -61,18 +60,13 @@ func (l *Ledger) commit(need journal.Position) (done bool, err error) {
 	j.Seal()
 	from, end, direct := j.Committed, j.Head, tx.direct
 	bypassed, slow := direct > tx.directCommitted, tx.syncsSlowly()
-	// In place of padding, an entry repeats the one before. The loss of either is then harmless.
-	first := max(l.lastEntry, j.Synced)
-	if end-first > journal.Position(intentlog.EntryRoom) {
-		first = from
-	}
 	l.mu.Unlock()
 
 	began := time.Now()
 	if err := l.WriteJournal(end); err != nil {
 		return true, err
 	}
-	if !l.Intents.AppendFrames(func(b []byte) []byte { return j.AppendWritten(b, first, end) }) {
+	if !l.Intents.AppendFrames(func(b []byte) []byte { return j.AppendWritten(b, from, end) }) {
 		return false, nil
 	}
 	if bypassed {
@@ -81,7 +75,6 @@ func (l *Ledger) commit(need journal.Position) (done bool, err error) {
 	if err = errors.Join(err, l.files.Intents.Sync()); err != nil {
 		return true, l.fail(err)
 	}
-	l.lastEntry = from
 
 	l.mu.Lock()
 	tx.noteCommit(end, direct)

@@ -76,7 +76,6 @@ type Ledger struct {
 	begun        *checkpoint // requires checkpointMu; nil once it is durable
 	syncMu       sync.Mutex
 	commitMu     sync.Mutex
-	lastEntry    journal.Position // where the last commit's own frames begin; requires commitMu
 	dataMu       sync.Mutex
 	dataFailure  error // of a sync of the data; requires dataMu
 
