@@ -53,8 +53,8 @@ func (l Limit) ceiling(c Class) int {
 	return ceiling
 }
 
-// Sockets is how many volumes may listen. It leaves room for VMs to use them.
-func (l Limit) Sockets() int { return max(l.ceiling(New)-l.share(8, 64, 2048), 0) }
+// Sockets is how many volumes may listen. It leaves room for the pool's files, and for VMs.
+func (l Limit) Sockets() int { return max(l.ceiling(New)-l.share(8, 80, 2048), 0) }
 
 // Clients is how many connections, up to most, one listener may keep in the
 // reserve. Three such listeners leave half of it to files and stores.
