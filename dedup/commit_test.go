@@ -130,6 +130,16 @@ func TestCommitsSurviveWithNothingButTheIntentLog(t *testing.T) {
 	audit(t, r.Pool)
 }
 
+func TestBlocksGoPastAnIntentLogThatIsSlow(t *testing.T) {
+	r := newRig(t, Options{}, withIntentLog, func(r *rig) { r.limits.SlowWrite = 1 })
+	v := r.createSynced("v")
+	syncs := r.count(fakedisk.Sync)
+	r.commit(v, 0, 0, 5)
+	assert.Equal(t, "syncs of the data", syncs["data"], 5)
+	r.powerCut()
+	expect(t, r.volume("v"), 0, distinct(0, 5))
+}
+
 func TestCommitsSurviveTheLossOfTheDatasGrowth(t *testing.T) {
 	for seed := range uint64(12) { // a cut may spare it
 		r := newRig(t, Options{}, withIntentLog, func(r *rig) { r.disk = fakedisk.New(seed) })

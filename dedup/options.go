@@ -128,7 +128,7 @@ func limitsFor(memory, hostCache int64) limits {
 		Limits: ledger.Limits{
 			Pages: int(pages / pager.PageMemory), IndexBytes: index, EagerIndexPages: 1 << 30 / BlockSize / blocks.PerPage,
 			CopyFrom: 4 << 30 / BlockSize / blocks.PerPage, Preload: true, CheckpointWork: 1 << 20, SyncBlocks: 64 << 20 / BlockSize, QuickSync: time.Millisecond, SlowSync: 4 * time.Millisecond,
-			RecentVolumeBytes: ledger.RecentVolumeBytes, IntentBytes: intents,
+			RecentVolumeBytes: ledger.RecentVolumeBytes, IntentBytes: intents, SlowWrite: 5 * time.Millisecond,
 		},
 		queues: ioqueue.Limits{
 			Chunks: int(buffers / ioqueue.ChunkMemory), TaskBlocks: 16 * blockstore.HashLanes, SpareCore: cores.Spare,

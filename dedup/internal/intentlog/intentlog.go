@@ -53,6 +53,10 @@ const (
 
 // Log is safe for concurrent use.
 type Log struct {
+	// A write is a copy into the kernel's cache. One that takes SlowWrite has met the
+	// disk, and the next may too. Zero means that none does.
+	SlowWrite time.Duration
+
 	file  diskio.File // nil if the pool has none
 	pages sequence
 
@@ -125,16 +129,12 @@ func (l *Log) takeLocked(n sequence) (at sequence, ok bool) {
 	return at, ok
 }
 
-// A write is a copy into the kernel's cache. One that takes longer than slowWrite has
-// met the disk, and the next may too.
-const slowWrite = 5 * time.Millisecond
-
 var started = time.Now()
 
 func (l *Log) write(b []byte, at sequence) bool {
 	began := time.Since(started)
 	_, err := l.file.WriteAt(b, int64(at%l.pages)*core.BlockSize)
-	l.slow.Store(time.Since(started)-began > slowWrite)
+	l.slow.Store(l.SlowWrite > 0 && time.Since(started)-began >= l.SlowWrite)
 	return err == nil
 }
 

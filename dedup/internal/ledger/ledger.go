@@ -51,6 +51,7 @@ type Limits struct {
 	IntentBytes     int64         // for blocks that wait for write-back; zero leaves the intent log unused
 	QuickSync       time.Duration // below which a sync costs less than a change of threads
 	SlowSync        time.Duration // from which a sync has probably had to seek
+	SlowWrite       time.Duration // see intentlog.Log
 
 	RecentVolumeBytes int64 // of the catalog, that a checkpoint may leave in the superblock
 }
@@ -97,6 +98,7 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 		tx.Pager.Free()
 		return nil, errors.Join(err, f.Close())
 	}
+	l.Intents.SlowWrite = limits.SlowWrite
 	tx.Pager.Alone = true
 	tx.Pager.Rebuilt = l.NoteMended
 	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)
