@@ -102,14 +102,7 @@ func (s *simulation) damageTwice() {
 		s.harm(harms, pager.Catalog)
 	}
 	s.dropping = true
-	if err := s.open(true); err == nil {
-		s.runJobs()
-		s.verify(powerCut)
-		s.disk.Restart(false)
-		s.abandon()
-	} else {
-		assert.Fails(s.t, err, ErrDamaged)
-	}
+	s.verifyUnlessRefused(powerCut)
 	limits := s.limits()
 	limits.executor = new(manual)
 	report, err := checkPool(s.t.Context(), s.disk, CheckOptions{Repair: true, Backups: unbound{s.remotes}}, limits)

@@ -240,6 +240,18 @@ func (s *simulation) fillDevice() {
 	s.pool = nil
 }
 
+// verifyUnlessRefused comes before a repair, and leaves the pool closed.
+func (s *simulation) verifyUnlessRefused(powerCut bool) {
+	if err := s.open(true); err == nil {
+		s.runJobs()
+		s.verify(powerCut)
+		s.disk.Restart(false)
+		s.abandon()
+	} else {
+		assert.Fails(s.t, err, ErrDamaged)
+	}
+}
+
 func (s *simulation) names() []string { return slices.Sorted(stdmaps.Keys(s.model)) }
 
 // verify compares the recovered pool with the model, which then adopts it.
@@ -333,14 +345,7 @@ func (s *simulation) dropWrites() {
 	powerCut := s.crash() || s.droppingData
 
 	// A write of the label may be among those dropped.
-	if err := s.open(true); err == nil {
-		s.runJobs()
-		s.verify(powerCut)
-		s.disk.Restart(false)
-		s.abandon()
-	} else {
-		assert.Fails(s.t, err, ErrDamaged)
-	}
+	s.verifyUnlessRefused(powerCut)
 	report, err := checkPool(s.t.Context(), s.disk, CheckOptions{Repair: true}, s.limits())
 	if err = errors.Join(err, s.open(false)); err != nil || len(report.Problems) > 0 {
 		s.t.Fatalf("the repair left %q: %v", report.Problems, err)

@@ -38,7 +38,7 @@ func init() {
 		{"unreadable end given up", scan, "} else if errNote == nil {", "} else if errNote == nil || true {", pool, "TestUnreadableEndIsNotGivenUpWithoutTheNote"},
 		{"part of a page appended", parts + "journal/journal.go", "from = max(pageOf(from), j.start)", "", pool, goesOn},
 		{"writes beyond a gap read as before", parts + "ledger/gap.go", ", r.loseStranded}", "}", pool, "TestRepairOfAGapTurnsLaterWritesIntoErrors"},
-		{"spare of an undone upgrade believed", parts + "files/journal.go", "if !f.Upgraded {", "if true {", pool, "TestSpareOfAnUpgradeThatARestoreHasUndoneIsNotBelieved"},
+		{"spare of an undone upgrade believed", parts + "files/journal.go", "if f.Upgraded {", "if false {", pool, "TestSpareOfAnUpgradeThatARestoreHasUndoneIsNotBelieved"},
 		{"idle pool takes no checkpoint", parts + "ledger/upkeep.go", "u.idle.Wake()", "", pool, "TestIdlePoolTakesACheckpoint"},
 	}...)
 }

@@ -16,12 +16,11 @@ var journalNames = []string{JournalName, SpareName, IntentName}
 // openJournalCopies opens or makes the journal's spare and the intent log.
 func (f *Files) openJournalCopies() (err error) {
 	// An earlier format has neither. These were left by an upgrade that a restore has undone.
-	for _, name := range []string{SpareName, IntentName} {
-		if !f.Upgraded {
-			break
-		}
-		if err := f.dir.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+	if f.Upgraded {
+		for _, name := range []string{SpareName, IntentName} {
+			if err := f.dir.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
+				return err
+			}
 		}
 	}
 	if f.Spare, err = f.openRing(SpareName, journal.SpareSize(f.Super.JournalSize), allocate); err == nil {

@@ -33,7 +33,7 @@ func (l *Ledger) restore(data Data, how Recovery) (r restored, err error) {
 	}
 	faults, err := l.tx.Journal.Mend(r.scanner, r.Chain)
 	if err == nil {
-		err = l.restoreBlocks(data, remains, r.scanner, r.Chain, how)
+		err = l.restoreBlocks(data, r, how)
 	}
 	if err != nil {
 		return r, err
@@ -60,10 +60,10 @@ func (l *Ledger) closeRemains(remains *intentlog.Remains) {
 
 // restoreBlocks overwrites nothing that is needed: a place is reused only once a
 // durable frame says that its record is synced.
-func (l *Ledger) restoreBlocks(data Data, remains *intentlog.Remains, scanner *journal.Scanner, chain journal.Chain, how Recovery) error {
+func (l *Ledger) restoreBlocks(data Data, chain restored, how Recovery) error {
 	var claims []intentlog.Claim
 	var last core.PBN
-	for f, err := range scanner.Frames(chain.From) {
+	for f, err := range chain.scanner.Frames(chain.From) {
 		if err != nil {
 			return err
 		}
@@ -86,7 +86,7 @@ func (l *Ledger) restoreBlocks(data Data, remains *intentlog.Remains, scanner *j
 	if err := l.files.Reach(last); err != nil {
 		return err
 	}
-	err := remains.Restore(claims, data.Fingerprint, func(ops []diskio.Op) error {
+	err := chain.remains.Restore(claims, data.Fingerprint, func(ops []diskio.Op) error {
 		err := l.writeBack(ops)
 		// A repair gives up blocks whose place is bad, and finds them by reading all.
 		if err != nil && how.Salvage && !errors.Is(err, core.ErrNoSpace) && l.files.Answers() == nil {
