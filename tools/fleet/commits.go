@@ -1,8 +1,12 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"fmt"
+	"os"
+	"path/filepath"
 	"time"
 
 	"vhost-dedup/internal/base/backoff"
@@ -27,46 +31,37 @@ func (b *bench) sixteenCommitters(ctx context.Context) ([]row, error) {
 	return b.compareCommits(ctx, "Sixteen volumes that commit at once", 16, 3)
 }
 
-func (b *bench) compareCommits(ctx context.Context, name string, volumes int, goal float64) ([]row, error) {
-	peer, err := b.commitOn(ctx, peerName, volumes, func(r *testHost, v volume, create bool) (*workload.Volume, error) {
-		if create {
-			if err := testbed.SparseFile(r.file(v.name), v.bytes()); err != nil {
-				return nil, err
-			}
+// compareCommits runs both servers at once, each on a disk of its own. They mostly wait, and
+// whatever else the host does in a long run slows them alike.
+func (b *bench) compareCommits(ctx context.Context, name string, n int, goal float64) ([]row, error) {
+	var peer, ours sample
+	var laps float64
+	err := rig.Together(ctx, 2, func(ctx context.Context, i int) (err error) {
+		volumes := make([]volume, n)
+		for v := range volumes {
+			volumes[v] = newVolume(fmt.Sprint("db", v), commitBytes)
 		}
-		return r.attachPeer(ctx, r.file(v.name), v)
+		if i == 0 {
+			peer, err = b.commitOnPeers(ctx, volumes)
+		} else {
+			ours, laps, err = b.commitOnPool(ctx, volumes)
+		}
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	ours, err := b.commitOn(ctx, ourName, volumes, func(r *testHost, v volume, create bool) (_ *workload.Volume, err error) {
-		if r.daemon == nil {
-			err = r.newPool(ctx)
-		} else if r.daemon.Process() == nil {
-			return r.startAndAttach(ctx, v)
-		}
-		if err == nil && create {
-			_, err = r.daemon.CreateVolume(ctx, v.name, v.bytes())
-		}
-		if err != nil {
-			return nil, err
-		}
-		return r.connect(r.daemon.Socket(v.name), v)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return []row{valueRow(name+": commits a second", peer, ours).atLeast(goal), diskTimeRow(name+": disk time", goal, peer, ours)}, nil
+	return []row{
+		valueRow(name+": commits a second", peer, ours).atLeast(goal),
+		diskTimeRow(name+": disk time", goal, peer, ours),
+		{Name: name + ": laps of the journal", Figure: laps},
+	}, err
 }
 
-// commitOn fills some volumes, and then has each commit. The rate is that of the load. The
-// disk time also has what the server puts off, until its disk is idle.
-func (b *bench) commitOn(ctx context.Context, name string, n int, attach func(r *testHost, v volume, create bool) (*workload.Volume, error)) (s sample, err error) {
-	volumes := make([]volume, n)
-	err = b.onHDD(ctx, name, func(r *testHost) error {
-		for i := range volumes {
-			volumes[i] = newVolume(fmt.Sprint("db", i), commitBytes)
-			disk, err := attach(r, volumes[i], true)
+func (b *bench) commitOnPeers(ctx context.Context, volumes []volume) (s sample, err error) {
+	err = b.onHDD(ctx, peerName, func(r *testHost) error {
+		for _, v := range volumes {
+			if err := testbed.SparseFile(r.file(v.name), v.bytes()); err != nil {
+				return err
+			}
+			disk, err := r.attachPeer(ctx, r.file(v.name), v)
 			if err == nil {
 				err = fillInOrder(disk)
 			}
@@ -76,27 +71,85 @@ func (b *bench) commitOn(ctx context.Context, name string, n int, attach func(r 
 		}
 		return nil
 	}, func(r *testHost) (err error) {
-		disks := make([]*workload.Volume, n)
-		for i := range disks {
-			if disks[i], err = attach(r, volumes[i], false); err != nil {
-				return err
-			}
+		s, err = b.commitOn(ctx, r, volumes, func(v volume) (*workload.Volume, error) { return r.attachPeer(ctx, r.file(v.name), v) })
+		return err
+	})
+	return s, err
+}
+
+// commitOnPool also returns how often the load has gone round the journal.
+func (b *bench) commitOnPool(ctx context.Context, volumes []volume) (s sample, laps float64, err error) {
+	err = b.onHDD(ctx, ourName, func(r *testHost) error {
+		err := r.newPool(ctx)
+		for i := 0; i < len(volumes) && err == nil; i++ {
+			err = r.create(ctx, volumes[i], fillInOrder)
 		}
-		var busy sample
-		s, err = r.measure(ctx, func() (err error) {
-			if busy, err = r.measureLoad(ctx, disks, committing, func() error { return backoff.Sleep(ctx, b.commitTime) }); err != nil {
-				return err
+		return err
+	}, func(r *testHost) error {
+		before, err := r.journalLaps()
+		if err != nil {
+			return err
+		}
+		s, err = b.commitOn(ctx, r, volumes, func(v volume) (*workload.Volume, error) {
+			if r.daemon.Process() == nil {
+				return r.startAndAttach(ctx, v)
 			}
-			return r.awaitIdle(ctx, 2*time.Second, time.Minute)
+			return r.connect(r.daemon.Socket(v.name), v)
 		})
 		if err != nil {
 			return err
 		}
-		s.Bytes = busy.Bytes * int64(committing.Blocks)
-		s = s.with(float64(busy.Bytes/blockSize)/busy.Seconds, "commits a second")
-		return r.disk.Unthrottled(func() error {
-			return rig.Together(ctx, n, func(_ context.Context, i int) error { return disks[i].Verify() })
-		})
+		after, err := r.journalLaps()
+		laps = after - before
+		return err
 	})
-	return s, err
+	return s, laps, err
+}
+
+// journalLaps stops the daemon, and returns where its last checkpoint is, in sizes of the journal.
+func (r *testHost) journalLaps() (float64, error) {
+	var content []byte
+	err := r.disk.Unthrottled(func() (err error) {
+		if err = r.stop(); err == nil {
+			content, err = os.ReadFile(filepath.Join(r.daemon.Pool, "superblock.0"))
+		}
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	const header = 36 // bytes before the JSON
+	var superblock struct {
+		JournalSize float64 `json:"journal_size"`
+		Replay      struct{ Position float64 }
+	}
+	if err := json.NewDecoder(bytes.NewReader(content[min(header, len(content)):])).Decode(&superblock); err != nil {
+		return 0, fmt.Errorf("read the pool's superblock: %w", err)
+	}
+	return superblock.Replay.Position / superblock.JournalSize, nil
+}
+
+// commitOn has each volume commit. The rate is that of the load. The disk time also has
+// what the server puts off, until its disk is idle.
+func (b *bench) commitOn(ctx context.Context, r *testHost, volumes []volume, attach func(volume) (*workload.Volume, error)) (s sample, err error) {
+	disks := make([]*workload.Volume, len(volumes))
+	for i, v := range volumes {
+		if disks[i], err = attach(v); err != nil {
+			return s, err
+		}
+	}
+	var busy sample
+	s, err = r.measure(ctx, func() (err error) {
+		if busy, err = r.measureLoad(ctx, disks, committing, func() error { return backoff.Sleep(ctx, b.commitTime) }); err != nil {
+			return err
+		}
+		return r.awaitIdle(ctx, 2*time.Second, idleLimit)
+	})
+	if err != nil {
+		return s, err
+	}
+	s.Bytes = busy.Bytes * int64(committing.Blocks)
+	return s.with(float64(busy.Bytes/blockSize)/busy.Seconds, "commits a second"), r.disk.Unthrottled(func() error {
+		return rig.Together(ctx, len(disks), func(_ context.Context, i int) error { return disks[i].Verify() })
+	})
 }
