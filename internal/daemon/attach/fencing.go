@@ -42,6 +42,7 @@ func (w world) Stop() store.Stop {
 	v := w.v
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	_ = v.loadStateLocked() // without it there is no point, at which a VM could go on
 	use := v.Usage()
 	return store.Stop{Point: v.state.End().String(), Unused: !use.Attached && !use.Waiting, WriteThrough: v.device.WriteThrough()}
 }
@@ -49,7 +50,7 @@ func (w world) Stop() store.Stop {
 func (w world) Left() bool {
 	w.v.mu.Lock()
 	defer w.v.mu.Unlock()
-	return w.v.state.Left
+	return w.v.loadStateLocked() != nil || w.v.state.Left // it may have
 }
 
 // changeCount grows with each change to the volume, by about its bytes.

@@ -49,6 +49,10 @@ func (c *Client) Start(p Position) error {
 }
 
 func (v *Volume) startLocked(c *Client, p Position) error {
+	// Without the state, a guest that sends no flushes could be resumed with a write-back cache.
+	if err := v.loadStateLocked(); err != nil {
+		return err
+	}
 	if refusal := v.claimLocked(c); refusal != nil {
 		if err := v.takeOverLocked(c, p, refusal); err != nil {
 			return err
@@ -155,6 +159,14 @@ func (c *Client) Leave(p Position, hungUp bool) {
 			return
 		}
 	}
+}
+
+func (v *Volume) loadStateLocked() error {
+	fault, err := v.state.Load()
+	if fault != nil {
+		v.host.options.Pool.NoteMended(fault)
+	}
+	return err
 }
 
 func (v *Volume) warnOfState(err error) {

@@ -79,11 +79,9 @@ func (h *Host) Open(content *dedup.Volume, carrier ownership.StoreLink) *Volume 
 	log := h.options.Log.WithLazy(zap.String("volume", info.Name))
 	v := &Volume{
 		host: h, content: content, disk: attachments.Disk{Name: info.Name, Serial: info.Serial}, device: noDevice{content},
-		log: ratelog.New(log), state: handover.Load(h.options.Layout.Pool, info.Serial),
+		log: ratelog.New(log), state: handover.Of(h.options.Layout.Pool, info.Serial),
 	}
-	if v.state.Fault != nil {
-		h.options.Pool.NoteMended(v.state.Fault)
-	}
+	_ = v.loadStateLocked() // whoever needs it tries again
 	v.budget.set(info.Limits)
 	storeID, record, err := h.loadRecord(info, log)
 	if v.storeID.Store(&storeID); err != nil {

@@ -11,10 +11,14 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
+	"vhost-dedup/internal/base/descriptors"
 	"vhost-dedup/internal/layout"
 )
 
@@ -45,27 +49,37 @@ type record struct {
 	Left  bool           // the VM stopped at Last in a migration or a save
 }
 
-// State is one volume's. It is not safe for concurrent use. An error of its
-// methods only means that the change will not outlast it.
+// State is one volume's. It is not safe for concurrent use. An error of a
+// method that changes it only means that the change will not outlast it.
 type State struct {
-	// Fault is damage to the file that has lost nothing, and that the next change mends.
-	Fault error
-
-	file string
+	file   string
+	loaded bool
 	record
 }
 
-// Load returns the handover state of the volume with this serial.
-func Load(pool, serial string) *State {
-	t := &State{file: filepath.Join(pool, dirName, serial)}
+// Of returns the handover state of the volume with this serial. It knows no stop before Load.
+func Of(pool, serial string) *State {
+	return &State{file: filepath.Join(pool, dirName, serial), record: record{Open: true}}
+}
+
+// Load reads the state, unless it has. It fails only for a shortage, after which the file is
+// as good as ever, and must be loaded before any change but Erase. A fault is damage that
+// has lost nothing, and that the next change mends.
+func (t *State) Load() (fault, err error) {
+	if t.loaded {
+		return nil, nil
+	}
 	content, fault, err := layout.ReadOverwritten(t.file)
-	if t.Fault = fault; err == nil {
+	if err = descriptors.Explain(err); errors.Is(err, descriptors.ErrShort) || errors.Is(err, unix.ENOMEM) {
+		return nil, fmt.Errorf("cannot read where the volume's last VM stopped: %w", err)
+	}
+	if t.loaded = true; err == nil {
 		_, err = binary.Decode(append(content, 0), binary.LittleEndian, &t.record) // an older file lacks Left
 	}
 	if err != nil || t.Open { // anything may have been written
 		t.record = record{Open: true}
 	}
-	return t
+	return fault, nil
 }
 
 // DropStrays removes the handover states of volumes that are not among these serials.
@@ -93,7 +107,12 @@ func (t *State) save() error {
 // Start notes that rings are about to run.
 func (t *State) Start() error {
 	t.Open, t.Last, t.Left = true, Point{}, false
-	return t.save()
+	err := t.save()
+	if err != nil {
+		// The next daemon must not believe the old stops. No file says as much, and takes no descriptor.
+		_ = os.Remove(t.file)
+	}
+	return err
 }
 
 // Leave precedes the Stop of rings that drain in a migration or a save.
@@ -162,7 +181,7 @@ func (t *State) Find(p Point) (s Stop, found bool) {
 
 // Erase forgets everything, for a volume that a command changes or deletes.
 func (t *State) Erase() error {
-	t.record = record{Open: true}
+	t.record, t.loaded = record{Open: true}, true
 	if err := os.Remove(t.file); !errors.Is(err, os.ErrNotExist) {
 		return err
 	}

@@ -13,6 +13,14 @@ import (
 
 func point(n byte) Point { return Point{Digest: [16]byte{n}, Used: true} }
 
+func load(t *testing.T, pool, serial string) *State {
+	t.Helper()
+	s := Of(pool, serial)
+	_, err := s.Load()
+	assert.OK(t, err)
+	return s
+}
+
 func run(t *testing.T, s *State, to Stop, changed, handOver bool) {
 	t.Helper()
 	assert.OK(t, s.Start())
@@ -26,10 +34,10 @@ func knows(s *State, p Point) bool {
 
 func TestOnlyACleanStopHandsOver(t *testing.T) {
 	pool := t.TempDir()
-	s := Load(pool, "serial")
+	s := load(t, pool, "serial")
 	assert.True(t, "a new volume ends nowhere", s.Open && !s.EndsAt(Point{}))
 	run(t, s, Stop{At: point(1)}, true, true)
-	assert.True(t, "a successor knows the point", Load(pool, "serial").EndsAt(point(1)) && !s.EndsAt(point(2)))
+	assert.True(t, "a successor knows the point", load(t, pool, "serial").EndsAt(point(1)) && !s.EndsAt(point(2)))
 	run(t, s, Stop{At: point(2)}, false, false)
 	assert.Equal(t, "the end of a VM that reboots", s.End(), Point{})
 	run(t, s, Stop{}, false, true)
@@ -37,12 +45,12 @@ func TestOnlyACleanStopHandsOver(t *testing.T) {
 
 	run(t, s, Stop{At: point(3)}, false, true)
 	assert.OK(t, s.Start())
-	killed := Load(pool, "serial")
+	killed := load(t, pool, "serial")
 	assert.True(t, "anything may have been written before a kill", killed.Open && !knows(killed, point(3)))
 }
 
 func TestStopsAreBoundedAndLastUntilAChange(t *testing.T) {
-	s := Load(t.TempDir(), "serial")
+	s := load(t, t.TempDir(), "serial")
 	for n := range byte(maxStops + 1) {
 		run(t, s, Stop{At: point(n)}, false, true)
 		run(t, s, Stop{At: point(n)}, false, true)
@@ -54,7 +62,7 @@ func TestStopsAreBoundedAndLastUntilAChange(t *testing.T) {
 
 func TestFileHasTheReleasedFormat(t *testing.T) {
 	pool, stop := t.TempDir(), Stop{At: point(7), WriteThrough: true}
-	s := Load(pool, "serial")
+	s := load(t, pool, "serial")
 	assert.OK(t, s.Start())
 	s.Leave()
 	assert.OK(t, s.Stop(stop, true, true))
@@ -66,21 +74,22 @@ func TestFileHasTheReleasedFormat(t *testing.T) {
 	assert.Equal(t, "the point as text", stop.At.String(), hex.EncodeToString(at))
 
 	assert.OK(t, os.Truncate(file, int64(len(want)-1)))
-	older := Load(pool, "serial")
+	older := load(t, pool, "serial")
 	found, _ := older.Find(stop.At)
 	assert.True(t, "a file without its last field is read", found == stop && !older.Left)
 	assert.OK(t, os.Truncate(file, 20))
-	assert.True(t, "a cut file is not believed", Load(pool, "serial").Open)
+	assert.True(t, "a cut file is not believed", load(t, pool, "serial").Open)
 }
 
 func TestStateSurvivesABadSector(t *testing.T) {
 	pool := t.TempDir()
-	assert.OK(t, Load(pool, "serial").Stop(Stop{At: point(7)}, true, true))
+	assert.OK(t, load(t, pool, "serial").Stop(Stop{At: point(7)}, true, true))
 	file := assert.Must(os.OpenFile(filepath.Join(pool, "trails", "serial"), os.O_WRONLY, 0))
 	defer file.Close()
 	assert.Must(file.Write(make([]byte, 512)))
-	s := Load(pool, "serial")
-	assert.True(t, "the point is known, and so is the fault", s.EndsAt(point(7)) && s.Fault != nil)
+	s := Of(pool, "serial")
+	fault, err := s.Load()
+	assert.True(t, "the point is known, and so is the fault", s.EndsAt(point(7)) && fault != nil && err == nil)
 }
 
 func TestPointSurvivesAsText(t *testing.T) {
@@ -96,12 +105,12 @@ func TestErasedAndStrayStatesAreGone(t *testing.T) {
 	pool := t.TempDir()
 	assert.OK(t, DropStrays(pool, nil))
 	for _, serial := range []string{"kept", "erased", "stray"} {
-		run(t, Load(pool, serial), Stop{At: point(1)}, true, true)
+		run(t, load(t, pool, serial), Stop{At: point(1)}, true, true)
 	}
-	erased := Load(pool, "erased")
+	erased := load(t, pool, "erased")
 	assert.OK(t, errors.Join(erased.Erase(), erased.Erase(), DropStrays(pool, map[string]bool{"kept": true, "erased": true})))
 	assert.True(t, "it has forgotten", !knows(erased, point(1)))
 	for serial, want := range map[string]bool{"kept": true, "erased": false, "stray": false} {
-		assert.Equal(t, serial, Load(pool, serial).EndsAt(point(1)), want)
+		assert.Equal(t, serial, load(t, pool, serial).EndsAt(point(1)), want)
 	}
 }
