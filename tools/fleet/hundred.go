@@ -34,9 +34,13 @@ func (b *bench) replayedClones(ctx context.Context) ([]row, error) {
 		if err != nil {
 			return nil, err
 		}
-		ours, err := b.replayOnPool(ctx, p, ourName, lenderPageCache, withMemory(min(baseline.Disk.BytesRead, replayMemory)))
+		ours, err := b.replayOnPool(ctx, p, poolSetup{name: ourName, caches: lending, flags: withMemory(min(baseline.Disk.BytesRead, replayMemory))})
 		name := fmt.Sprint(p.vms, " replayed clones")
-		return []row{diskTimeRow(name, 2, baseline, ours), valueRow(name+": the memory used", baseline, ours).atMost(1)}, err
+		return []row{
+			diskTimeRow(name, 2, baseline, ours.fleet),
+			valueRow(name+": the memory used", baseline, ours.fleet).atMost(1),
+			{Name: name + ": a stop with all attached", Figure: ours.stop.Seconds, Unit: " s", Samples: []sample{ours.stop}},
+		}, err
 	})
 }
 
@@ -44,7 +48,7 @@ func (b *bench) replayedClones(ctx context.Context) ([]row, error) {
 // holds nothing that another VM wants, but it reads ahead.
 func (b *bench) replayedInstalls(ctx context.Context) ([]row, error) {
 	return b.withReplay(ctx, installFleet, func(p replay) ([]row, error) {
-		ours, err := b.replayOnPool(ctx, p, ourName, lenderPageCache, withMemory(replayMemory))
+		ours, err := b.replayOnPool(ctx, p, poolSetup{name: ourName, caches: lending, flags: withMemory(replayMemory)})
 		if err != nil {
 			return nil, err
 		}
@@ -62,7 +66,7 @@ func (b *bench) replayedInstalls(ctx context.Context) ([]row, error) {
 				return nil, err
 			}
 			baseline.Name = fmt.Sprintf("%s, %d VMs", mode.name, few.vms)
-			r := diskTimeRow(fmt.Sprint(p.vms, " replayed separate installs, for each VM"), 10, baseline, ours)
+			r := diskTimeRow(fmt.Sprint(p.vms, " replayed separate installs, for each VM"), 10, baseline, ours.fleet)
 			r.Figure *= float64(p.vms) / float64(few.vms)
 			rows = append(rows, r)
 		}
@@ -88,13 +92,16 @@ func (b *bench) replayedBorrowing(ctx context.Context) ([]row, error) {
 				return append(flags, "--cache="+mode, fmt.Sprintf("--host-cache=%dM", cache/mib)), err
 			}
 		}
-		both, err := b.replayOnPool(ctx, p, "the host cache and borrowing", lenderPageCache, quarter("auto"))
+		both, err := b.replayOnPool(ctx, p, poolSetup{name: "the host cache and borrowing", caches: lending, flags: quarter("auto"), latecomer: true})
 		if err != nil {
 			return nil, err
 		}
 		// With no agent, no page is lent in this mode.
-		alone, err := b.replayOnPool(ctx, p, "the host cache alone", idlePageCache, quarter("hints"))
+		alone, err := b.replayOnPool(ctx, p, poolSetup{name: "the host cache alone", caches: notLending, flags: quarter("hints"), latecomer: true})
 		name := fmt.Sprint(p.vms, " replayed clones that borrow, with a host cache of a quarter of the working set")
-		return []row{diskTimeRow(name, 0, alone, both)}, err
+		return []row{
+			diskTimeRow(name, 0, alone.fleet, both.fleet),
+			diskTimeRow("One more, once they have finished", 0, alone.latecomer, both.latecomer),
+		}, err
 	})
 }

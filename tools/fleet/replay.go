@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"time"
 
+	"vhost-dedup/internal/base/backoff"
 	"vhost-dedup/internal/testkit/blocktrace"
 	"vhost-dedup/internal/testkit/frontend"
 	"vhost-dedup/internal/testkit/guest"
@@ -21,10 +23,18 @@ const (
 	// thinkTime is what a VM's processor adds to its boot and work. The recorded
 	// pauses are an emulator's, so only their proportions are kept.
 	thinkTime = 10 * time.Second
-	// lenderPageCache is less than the recorded guests have, so that a hundred VMs fit the host.
-	lenderPageCache = 64 * mib
-	// idlePageCache only holds the requests in flight, for servers that borrow nothing.
-	idlePageCache = 8 * mib
+	// keepers are the first VMs to start, which keep all their pages as the recorded guests did.
+	keepers = 4
+)
+
+// pageCaches are the bytes that VMs keep of what they have read and written.
+type pageCaches struct{ keeper, other int }
+
+var (
+	// lending gives most VMs less than the recorded guests have, so that a hundred fit the host.
+	lending = pageCaches{keeper: 256 * mib, other: 64 * mib}
+	// notLending only holds the requests in flight, for servers that borrow nothing.
+	notLending = pageCaches{keeper: 8 * mib, other: 8 * mib}
 )
 
 // A replay is recorded Debian servers, to be played as some number of VMs.
@@ -74,82 +84,119 @@ func (b *bench) withReplay(ctx context.Context, k kind, use func(replay) ([]row,
 }
 
 // play starts the VMs one after another, and returns when all have done their
-// work. socket returns where a volume is served. Those that have finished keep their pages.
-func (p replay) play(ctx context.Context, r *testHost, pageCache int, socket func(name string) (string, error)) error {
+// work. socket returns where a volume is served.
+func (p replay) play(ctx context.Context, r *testHost, caches pageCaches, socket func(name string) (string, error)) error {
 	random := rand.New(rand.NewPCG(uint64(p.vms), 0))
-	starts := make([]time.Duration, p.vms)
-	for turn, i := range random.Perm(p.vms) {
-		starts[i] = time.Duration((float64(turn) + random.Float64()) * float64(startInterval))
+	order, starts := random.Perm(p.vms), make([]time.Duration, p.vms)
+	for turn := range starts {
+		starts[turn] = time.Duration((float64(turn) + random.Float64()) * float64(startInterval))
 	}
 	releases := make([]func(), p.vms)
-	err := rig.Together(ctx, p.vms, func(ctx context.Context, i int) error {
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(starts[i]):
+	err := rig.Together(ctx, p.vms, func(ctx context.Context, turn int) error {
+		if err := backoff.Sleep(ctx, starts[turn]); err != nil {
+			return err
 		}
-		path, err := socket(guestName(i))
+		path, err := socket(guestName(order[turn]))
 		if err != nil {
 			return err
 		}
-		ram, err := frontend.NewRAM(serverMiB * mib)
-		if err != nil {
-			return err
+		pageCache := caches.other
+		if turn < keepers {
+			pageCache = caches.keeper
 		}
-		disk, err := frontend.Connect(path, frontend.Options{RAM: ram, QueueSize: blocktrace.QueueSize})
-		if err != nil {
-			ram.Close()
-			return err
-		}
-		releases[i] = func() { disk.Close(); ram.Close() }
-		return p.VM(i).Replay(ctx, disk.Queues[0], ram.Alloc(pageCache), thinkTime)
+		releases[turn], err = p.playOne(ctx, order[turn], path, pageCache)
+		return err
 	})
-	for _, release := range releases {
-		if release != nil {
-			r.release = append(r.release, release)
-		}
-	}
+	r.release = append(r.release, releases...)
+	r.release = slices.DeleteFunc(r.release, func(release func()) bool { return release == nil })
 	return err
 }
 
-// replayOnPool measures p on the daemon, from before its start. flags is called
-// once the pool is filled.
-func (b *bench) replayOnPool(ctx context.Context, p replay, name string, pageCache int, flags func(*testHost) ([]string, error)) (s sample, err error) {
-	err = b.onHDD(ctx, name, func(r *testHost) error {
-		if err := p.fillPool(ctx, r); err != nil {
+// playOne leaves the VM attached, with its pages, until release. That is set with an error too.
+func (p replay) playOne(ctx context.Context, vm int, socket string, pageCache int) (release func(), err error) {
+	ram, err := frontend.NewRAM(serverMiB * mib)
+	if err != nil {
+		return func() {}, err
+	}
+	disk, err := frontend.Connect(socket, frontend.Options{RAM: ram, QueueSize: blocktrace.QueueSize})
+	if err != nil {
+		return ram.Close, err
+	}
+	return func() { disk.Close(); ram.Close() }, p.VM(vm).Replay(ctx, disk.Queues[0], ram.Alloc(pageCache), thinkTime)
+}
+
+// A poolSetup is how the daemon takes part in a replay.
+type poolSetup struct {
+	name   string
+	caches pageCaches
+	// flags is called once the pool is filled.
+	flags func(*testHost) ([]string, error)
+	// latecomer has one more clone start once the others have finished.
+	latecomer bool
+}
+
+// A poolReplay is what the daemon took for the fleet, for the latecomer, and to stop with all attached.
+type poolReplay struct{ fleet, latecomer, stop sample }
+
+// replayOnPool measures p on the daemon, from before its start.
+func (b *bench) replayOnPool(ctx context.Context, p replay, setup poolSetup) (took poolReplay, err error) {
+	err = b.onHDD(ctx, setup.name, func(r *testHost) error {
+		stored := p
+		if setup.latecomer {
+			stored.vms++
+		}
+		if err := stored.fillPool(ctx, r); err != nil {
 			return err
 		}
-		chosen, err := flags(r)
+		chosen, err := setup.flags(r)
 		r.daemon.Flags = append(chosen, r.daemon.Flags...)
 		return err
-	}, func(r *testHost) error {
-		s, err = r.measure(ctx, func() error {
-			if err := r.daemon.Start(ctx); err != nil {
+	}, func(r *testHost) (err error) {
+		if took.fleet, err = p.playOnDaemon(ctx, r, setup.caches); err != nil {
+			return err
+		}
+		if setup.latecomer {
+			if took.latecomer, err = p.playLatecomer(ctx, r, setup.caches); err != nil {
 				return err
 			}
-			return p.play(ctx, r, pageCache, func(name string) (string, error) { return r.daemon.Socket(name), nil })
-		})
-		if err != nil {
-			return err
 		}
-		memory, err := rig.MemoryOf(r.daemon.PID())
-		if err != nil {
-			return err
-		}
-		if s, err = p.conclude(r, s, memory.Private); err != nil {
-			return err
-		}
-		// On a busy host, unmapping the RAM of so many takes longer than a daemon is given to stop.
-		return r.daemon.Kill()
+		took.stop, err = r.measure(ctx, r.daemon.Stop)
+		took.stop.Counted = counters{} // they have gone with the daemon
+		return err
 	})
-	return s, err
+	return took, err
+}
+
+func (p replay) playOnDaemon(ctx context.Context, r *testHost, caches pageCaches) (sample, error) {
+	s, err := r.measure(ctx, func() error {
+		if err := r.daemon.Start(ctx); err != nil {
+			return err
+		}
+		return p.play(ctx, r, caches, func(name string) (string, error) { return r.daemon.Socket(name), nil })
+	})
+	if err != nil {
+		return s, err
+	}
+	memory, err := rig.MemoryOf(r.daemon.PID())
+	if err != nil {
+		return s, err
+	}
+	return p.conclude(r, s, memory.Private)
+}
+
+func (p replay) playLatecomer(ctx context.Context, r *testHost, caches pageCaches) (sample, error) {
+	return r.measure(ctx, func() error {
+		release, err := p.playOne(ctx, p.vms, r.daemon.Socket(guestName(p.vms)), caches.other)
+		r.release = append(r.release, release)
+		return err
+	})
 }
 
 // replayOnPeers measures p on a qemu-storage-daemon for each VM, as each would have a QEMU.
 func (b *bench) replayOnPeers(ctx context.Context, p replay, name string, prepare func(*testHost) error, start func(*testHost, string) (*testbed.Peer, error)) (s sample, err error) {
 	err = b.onHDD(ctx, name, prepare, func(r *testHost) error {
 		s, err = r.measure(ctx, func() error {
-			return p.play(ctx, r, idlePageCache, func(name string) (string, error) {
+			return p.play(ctx, r, notLending, func(name string) (string, error) {
 				peer, err := start(r, r.file(name))
 				if err != nil {
 					return "", err
