@@ -270,7 +270,7 @@ func (s *Space) Matches(n uint64, want *pager.Page) (bool, error) {
 		return false, err
 	}
 	r := core.Element(s.regions, n)
-	return bytes.Equal(stored.Body(), want.Body()) && r == r.summing(want), nil
+	return bytes.Equal(stored.Body()[:RegionBlocks/8], want.Body()[:RegionBlocks/8]) && r == r.summing(want), nil
 }
 
 // Rebuild makes Matches true.
