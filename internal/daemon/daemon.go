@@ -145,6 +145,7 @@ func (d *Daemon) start(ctx context.Context) error {
 	hints := hintserver.New(pages, d.Log)
 	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, memory: d.Memory, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
+	d.atExit(m.retireLenders)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {
 		return blameSetting(err)

@@ -40,6 +40,7 @@ func (b *bench) replayedClones(ctx context.Context) ([]row, error) {
 			diskTimeRow(name, 2, baseline, ours.fleet),
 			valueRow(name+": the memory used", baseline, ours.fleet).atMost(1),
 			{Name: name + ": a stop with all attached", Figure: ours.stop.Seconds, Unit: " s", Samples: []sample{ours.stop}},
+			{Name: name + ": the guests' pause in that", Figure: ours.stop.Value, Unit: " s"},
 		}, err
 	})
 }

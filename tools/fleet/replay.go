@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
+	"sync"
 	"time"
 
 	"vhost-dedup/internal/base/backoff"
@@ -83,16 +84,26 @@ func (b *bench) withReplay(ctx context.Context, k kind, use func(replay) ([]row,
 	return use(p)
 }
 
+// players are the VMs of a replay on one server. They stay attached, with their pages, until
+// the host disconnects them.
+type players struct {
+	replay
+	host   *testHost
+	caches pageCaches
+
+	mu    sync.Mutex // guards disks, and the host's release
+	disks []*frontend.Disk
+}
+
 // play starts the VMs one after another, and returns when all have done their
 // work. socket returns where a volume is served.
-func (p replay) play(ctx context.Context, r *testHost, caches pageCaches, socket func(name string) (string, error)) error {
+func (p *players) play(ctx context.Context, socket func(name string) (string, error)) error {
 	random := rand.New(rand.NewPCG(uint64(p.vms), 0))
 	order, starts := random.Perm(p.vms), make([]time.Duration, p.vms)
 	for turn := range starts {
 		starts[turn] = time.Duration((float64(turn) + random.Float64()) * float64(startInterval))
 	}
-	releases := make([]func(), p.vms)
-	err := rig.Together(ctx, p.vms, func(ctx context.Context, turn int) error {
+	return rig.Together(ctx, p.vms, func(ctx context.Context, turn int) error {
 		if err := backoff.Sleep(ctx, starts[turn]); err != nil {
 			return err
 		}
@@ -100,29 +111,27 @@ func (p replay) play(ctx context.Context, r *testHost, caches pageCaches, socket
 		if err != nil {
 			return err
 		}
-		pageCache := caches.other
 		if turn < keepers {
-			pageCache = caches.keeper
+			return p.playOne(ctx, order[turn], path, p.caches.keeper)
 		}
-		releases[turn], err = p.playOne(ctx, order[turn], path, pageCache)
-		return err
+		return p.playOne(ctx, order[turn], path, p.caches.other)
 	})
-	r.release = append(r.release, releases...)
-	r.release = slices.DeleteFunc(r.release, func(release func()) bool { return release == nil })
-	return err
 }
 
-// playOne leaves the VM attached, with its pages, until release. That is set with an error too.
-func (p replay) playOne(ctx context.Context, vm int, socket string, pageCache int) (release func(), err error) {
+func (p *players) playOne(ctx context.Context, vm int, socket string, pageCache int) error {
 	ram, err := frontend.NewRAM(serverMiB * mib)
 	if err != nil {
-		return func() {}, err
+		return err
 	}
 	disk, err := frontend.Connect(socket, frontend.Options{RAM: ram, QueueSize: blocktrace.QueueSize})
 	if err != nil {
-		return ram.Close, err
+		ram.Close()
+		return err
 	}
-	return func() { disk.Close(); ram.Close() }, p.VM(vm).Replay(ctx, disk.Queues[0], ram.Alloc(pageCache), thinkTime)
+	p.mu.Lock()
+	p.disks, p.host.release = append(p.disks, disk), append(p.host.release, disk.Close, ram.Close)
+	p.mu.Unlock()
+	return p.VM(vm).Replay(ctx, disk.Queues[0], ram.Alloc(pageCache), thinkTime)
 }
 
 // A poolSetup is how the daemon takes part in a replay.
@@ -152,27 +161,31 @@ func (b *bench) replayOnPool(ctx context.Context, p replay, setup poolSetup) (to
 		r.daemon.Flags = append(chosen, r.daemon.Flags...)
 		return err
 	}, func(r *testHost) (err error) {
-		if took.fleet, err = p.playOnDaemon(ctx, r, setup.caches); err != nil {
+		vms := &players{replay: p, host: r, caches: setup.caches}
+		if took.fleet, err = vms.playOnDaemon(ctx); err != nil {
 			return err
 		}
 		if setup.latecomer {
-			if took.latecomer, err = p.playLatecomer(ctx, r, setup.caches); err != nil {
+			took.latecomer, err = r.measure(ctx, func() error {
+				return vms.playOne(ctx, p.vms, r.daemon.Socket(guestName(p.vms)), setup.caches.other)
+			})
+			if err != nil {
 				return err
 			}
 		}
-		took.stop, err = r.measure(ctx, r.daemon.Stop)
-		took.stop.Counted = counters{} // they have gone with the daemon
+		took.stop, err = vms.stopDaemon(ctx)
 		return err
 	})
 	return took, err
 }
 
-func (p replay) playOnDaemon(ctx context.Context, r *testHost, caches pageCaches) (sample, error) {
+func (p *players) playOnDaemon(ctx context.Context) (sample, error) {
+	r := p.host
 	s, err := r.measure(ctx, func() error {
 		if err := r.daemon.Start(ctx); err != nil {
 			return err
 		}
-		return p.play(ctx, r, caches, func(name string) (string, error) { return r.daemon.Socket(name), nil })
+		return p.play(ctx, func(name string) (string, error) { return r.daemon.Socket(name), nil })
 	})
 	if err != nil {
 		return s, err
@@ -184,19 +197,31 @@ func (p replay) playOnDaemon(ctx context.Context, r *testHost, caches pageCaches
 	return p.conclude(r, s, memory.Private)
 }
 
-func (p replay) playLatecomer(ctx context.Context, r *testHost, caches pageCaches) (sample, error) {
-	return r.measure(ctx, func() error {
-		release, err := p.playOne(ctx, p.vms, r.daemon.Socket(guestName(p.vms)), caches.other)
-		r.release = append(r.release, release)
-		return err
+// stopDaemon has as its value the guests' pause: from the first hang-up until the daemon has exited.
+func (p *players) stopDaemon(ctx context.Context) (sample, error) {
+	r := p.host
+	var pause time.Duration
+	s, err := r.measure(ctx, func() error {
+		stopped := make(chan error, 1)
+		go func() { stopped <- r.daemon.Stop() }()
+		errPoll := rig.Poll(ctx, "the daemon to hang up", 5*time.Millisecond, fleetLimit, func() (bool, error) {
+			return slices.ContainsFunc(p.disks, func(d *frontend.Disk) bool { return d.Conn().HasHungUp() }), nil
+		})
+		paused := time.Now()
+		err := <-stopped
+		pause = time.Since(paused)
+		return errors.Join(err, errPoll)
 	})
+	s.Counted = counters{} // they have gone with the daemon
+	return s.with(pause.Seconds(), "s"), err
 }
 
 // replayOnPeers measures p on a qemu-storage-daemon for each VM, as each would have a QEMU.
 func (b *bench) replayOnPeers(ctx context.Context, p replay, name string, prepare func(*testHost) error, start func(*testHost, string) (*testbed.Peer, error)) (s sample, err error) {
 	err = b.onHDD(ctx, name, prepare, func(r *testHost) error {
 		s, err = r.measure(ctx, func() error {
-			return p.play(ctx, r, notLending, func(name string) (string, error) {
+			vms := &players{replay: p, host: r, caches: notLending}
+			return vms.play(ctx, func(name string) (string, error) {
 				peer, err := start(r, r.file(name))
 				if err != nil {
 					return "", err

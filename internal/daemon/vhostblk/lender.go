@@ -5,6 +5,7 @@ import (
 
 	"vhost-dedup/cache"
 	"vhost-dedup/dedup"
+	"vhost-dedup/virtio"
 )
 
 // A Lender is a volume's part in the cache of guests' pages, through any number of
@@ -15,7 +16,9 @@ type Lender struct {
 	earlier cache.ClientStats // under other names
 
 	mu      sync.Mutex
-	session *Session // whose guest the client stands for; nil if none has memory
+	session *Session       // whose guest the client stands for; nil if none has memory
+	memory  *virtio.Memory // that session's
+	retired bool
 }
 
 // NewLender returns that of a volume.
@@ -47,11 +50,25 @@ func (l *Lender) InheritStats(former *Lender) { l.earlier = former.Stats() }
 func (l *Lender) lend(s *Session, displace bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !displace && l.session != nil && l.session != s {
+	if l.retired || !displace && l.session != nil && l.session != s {
 		return
 	}
-	if l.session = s; s.memory == nil {
+	if l.session, l.memory = s, s.memory; s.memory == nil {
 		l.session = nil
 	}
 	l.client.SetMemory(s.memory)
+}
+
+// Retire takes the guest out of the cache for good, and drops the page tables of its RAM.
+// Its requests go on, and the end of its connection then has little left to do.
+func (l *Lender) Retire() {
+	l.mu.Lock()
+	memory := l.memory
+	held := memory != nil && memory.Acquire()
+	l.session, l.memory, l.retired = nil, nil, true
+	l.mu.Unlock()
+	if l.client.SetMemory(nil); held {
+		memory.DropPageTables()
+		memory.Release()
+	}
 }
