@@ -18,6 +18,8 @@ type Table struct {
 	Index *index.Index
 	// Work counts the references changed, for its owner to reset.
 	Work int64
+	// Backrefs are of all blocks but the Former.
+	Backrefs *space.Backrefs
 
 	pager  *pager.Pager
 	space  *space.Space
@@ -38,7 +40,7 @@ type State struct {
 
 // New returns the table of a checkpoint.
 func New(p *pager.Pager, s *space.Space, state State) *Table {
-	t := &Table{pager: p, space: s, credit: maxCredit}
+	t := &Table{Backrefs: space.NewBackrefs(p), pager: p, space: s, credit: maxCredit}
 	t.Restore(state)
 	return t
 }
@@ -220,7 +222,19 @@ func (t *Table) vacate(id core.BlockID, discarded bool) {
 		t.setLocation(id, 0)
 	}
 	if location := core.Decode(word, id); location != core.Nowhere {
-		t.space.Vacate(location, discarded)
+		t.leave(id, location, discarded)
+	}
+}
+
+func (t *Table) leave(id core.BlockID, at core.Location, discarded bool) {
+	if t.space.Vacate(at, discarded); !t.former.Has(id) {
+		t.Backrefs.Remove(at)
+	}
+}
+
+func (t *Table) enter(id core.BlockID, at core.Location) {
+	if t.space.Occupy(at); !t.former.Has(id) {
+		t.Backrefs.Add(at, id)
 	}
 }
 
@@ -236,7 +250,7 @@ func (t *Table) prepareOccupy(id core.BlockID, at core.Location) error {
 func (t *Table) occupy(id core.BlockID, at core.Location) {
 	t.setLocation(id, at)
 	if at != core.Nowhere {
-		t.space.Occupy(at)
+		t.enter(id, at)
 	}
 }
 
@@ -285,8 +299,8 @@ func (t *Table) Overwrite(b Block) (done bool, err error) {
 	t.earn(storeCredit)
 	t.uncount(b.ID, old)
 	t.recount(b.ID, e)
-	t.space.Vacate(from, false)
-	t.space.Occupy(b.Location)
+	t.leave(b.ID, from, false)
+	t.enter(b.ID, b.Location)
 	return true, nil
 }
 

@@ -116,7 +116,9 @@ func (t *Table) WarmRelease(id core.BlockID) {
 		t.Index.WarmChange(core.Fingerprint(p.Body()[8*entry.Word:]))
 	}
 	if p := t.pager.Peek(location.Table, location.Page); p != nil {
-		t.space.Warm(core.Decode(p.Word(location.Word), id))
+		at := core.Decode(p.Word(location.Word), id)
+		t.space.Warm(at)
+		t.Backrefs.Warm(at)
 	}
 }
 

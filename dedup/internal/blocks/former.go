@@ -40,10 +40,18 @@ func (t *Table) Upgrade() error {
 	first, end := t.former.From, min(pageEnd(t.former.From), t.former.To)
 	var entries [PerPage]Entry
 	var words [PerPage]uint64
+	var placed [PerPage]bool
 	var err error
 	for id := first; id < end && (err == nil || core.IsObstacle(err)); id++ {
 		var errOne error
 		entries[id-first], words[id-first], errOne = t.prepareUpgrade(id)
+		// A back reference is only advice, so a lost page of those holds nothing up.
+		if at := core.Decode(words[id-first], id); errOne == nil && entries[id-first].Refs > 0 && at.PBN() != 0 {
+			errPlace := t.Backrefs.Prepare(at)
+			if placed[id-first] = errPlace == nil; core.IsObstacle(errPlace) {
+				errOne = errPlace
+			}
+		}
 		err = core.Worse(err, errOne)
 	}
 	if err != nil {
@@ -62,6 +70,9 @@ func (t *Table) Upgrade() error {
 		page := t.pager.Edit(entry.Table, entry.Page).Page
 		entry.SetEntry(page, e)
 		page.SetWord(location.Word, uint64(core.Decode(word, id)))
+		if placed[id-first] {
+			t.Backrefs.Add(core.Decode(word, id), id)
+		}
 	}
 	if t.former.From = end; t.former.Empty() {
 		t.former = Former{}

@@ -1,7 +1,6 @@
 package compact
 
 import (
-	"cmp"
 	"errors"
 	"math"
 	"slices"
@@ -14,12 +13,12 @@ import (
 	"vhost-dedup/dedup/internal/space"
 )
 
-// Moving blocks out of an extent takes two passes over the whole block table, since
-// nothing leads from a place to its block. So it is done for many at a time, and unasked
-// only where the passes cost less than the work that they serve.
-
-// passRatio blocks' entries, read twice, are as many bytes as one block.
+// passRatio bounds the pool, in batches, in which the background makes room for one. That
+// looks at every region, and in a full pool moves several blocks for each that it orders.
 const passRatio = 64
+
+// busyExtents allows for those that writers have a part of.
+const busyExtents = 256
 
 // makeRoom empties extents for a batch that is to be laid out in order, if the
 // pool is too full to have any. Their blocks go into the gaps of the others.
@@ -53,11 +52,12 @@ func (r *run) makeRoom(b *batch) error {
 	if err := r.Ledger.Settle(); err != nil {
 		return err
 	}
-	sparse, err := r.sparse(space.ExtentBytes - 2*core.BlockSize)
+	n := int(min(lacking+space.ExtentBlocks, gaps) / space.ExtentBlocks)
+	sparse, _, err := r.sparse(search{atMost: space.ExtentBytes - 2*core.BlockSize, extents: n + busyExtents})
 	if err != nil {
 		return err
 	}
-	moved, err := r.evacuate(sparse, int(min(lacking+space.ExtentBlocks, gaps)/space.ExtentBlocks), space.InGaps)
+	moved, err := r.evacuate(sparse, n, space.InGaps)
 	if errors.Is(err, core.ErrNoSpace) {
 		err = nil // the batch takes what there is
 	}
@@ -87,7 +87,7 @@ func (r *run) refresh(b *batch) error {
 	return nil
 }
 
-// Gather is the last part of Compact alone.
+// Gather is the last part of Compact, for the regions in which blocks have been freed.
 func (c *Compactor) Gather(job *background.Job) error { return (&run{Compactor: c, job: job}).gather() }
 
 // gather moves the blocks of half-empty extents together, so that the host gets
@@ -99,9 +99,9 @@ func (r *run) gather() error {
 		}
 		var moved int64
 		r.turn.Lock()
-		sparse, err := r.sparse(space.ExtentBytes / 2)
+		sparse, considered, err := r.sparse(search{atMost: space.ExtentBytes / 2, extents: maxSparse, thinned: !r.thorough})
 		// With no empty extent to go to, blocks may only have changed halves.
-		if err == nil && len(sparse) < before {
+		if err == nil && considered < before {
 			moved, err = r.gatherSome(sparse)
 		}
 		r.turn.Unlock()
@@ -109,7 +109,7 @@ func (r *run) gather() error {
 		if r.retries(err) {
 			continue
 		}
-		if before, r.halfEmpty = len(sparse), len(sparse); err != nil || moved == 0 {
+		if before, r.halfEmpty = considered, len(sparse); err != nil || moved == 0 {
 			return err
 		}
 	}
@@ -118,7 +118,7 @@ func (r *run) gather() error {
 // gatherSome is one round, which may free nothing before its end. So it needs at most
 // half of the free room or, if there is none, 2 MiB of the reserve. Without empty extents
 // to go to, blocks go into the gaps of the other half-empty ones.
-func (r *run) gatherSome(sparse []int) (moved int64, err error) {
+func (r *run) gatherSome(sparse []space.Backref) (moved int64, err error) {
 	n := min(extentsToGather(ledger.Get(r.Ledger, r.Quota.Free)), len(sparse))
 	if len(sparse) >= minGathered && r.lacksExtents(n/2+1) {
 		moved, err = r.evacuate(sparse, min(n, len(sparse)/2), space.InGaps)
@@ -145,9 +145,12 @@ func (c *Compactor) lacksExtents(n int) bool {
 	return ledger.Get(c.Ledger, func(tx *ledger.Tx) bool { return tx.Space.WholeBlocks() < int64(n)*space.ExtentBlocks })
 }
 
+// maxStranded bytes are worth a look in a pool of any size. A restart forgets where they are.
+const maxStranded = 256 << 20
+
 // gatherDue reports whether enough may have been stranded for the background to look.
 func gatherDue(tx *ledger.Tx) bool {
-	return tx.Space.Stranded > max(space.ExtentBytes, storedBytes(tx)/16)
+	return tx.Space.Stranded > min(max(space.ExtentBytes, storedBytes(tx)/16), maxStranded)
 }
 
 // WatchSpace follows changes that may have freed blocks.
@@ -162,29 +165,29 @@ const stepExtents = 1024
 
 // evacuate empties the first n of some extents that no writer has a part of, and
 // returns the blocks that it moved. It requires the turn.
-func (r *run) evacuate(sparse []int, n int, layout space.Layout) (moved int64, err error) {
+func (r *run) evacuate(sparse []space.Backref, n int, layout space.Layout) (moved int64, err error) {
 	var extents core.Bitset
-	count := 0
+	var chosen []space.Backref
 	for some := range slices.Chunk(sparse, stepExtents) {
 		r.Ledger.Exclusive(func(tx *ledger.Tx) {
 			for _, e := range some {
-				if count < n && !tx.Space.Busy(core.PBN(e)*space.ExtentBlocks) {
-					extents.Set(uint64(e), true)
-					count++
+				if len(chosen) < n && !tx.Space.Busy(core.PBN(e.Extent)*space.ExtentBlocks) {
+					extents.Set(uint64(e.Extent), true)
+					chosen = append(chosen, e)
 				}
 			}
 		})
 	}
-	if count == 0 || layout == space.Whole && count < minGathered {
+	if len(chosen) == 0 || layout == space.Whole && len(chosen) < minGathered {
 		return 0, nil
 	}
 	r.Ledger.Exclusive(func(tx *ledger.Tx) { tx.Space.Avoid(extents) })
 	before := r.report.Blocks
-	for next := blocks.FirstID; next != 0 && err == nil; {
+	for ids := idsOf(chosen...); len(ids) > 0 && err == nil; {
 		b := r.newBatch()
 		var found []blocks.Block
-		next, err = r.eachSound(next, func(block blocks.Block) bool {
-			if extents.Has(uint64(block.Location.PBN() / space.ExtentBlocks)) {
+		ids, err = r.eachStored(ids, func(block blocks.Block) bool {
+			if extents.Has(uint64(extentOf(block))) && block.Flags&blocks.Damaged == 0 {
 				found = append(found, block)
 			}
 			return len(found) < b.limit
@@ -196,29 +199,4 @@ func (r *run) evacuate(sparse []int, n int, layout space.Layout) (moved int64, e
 		}
 	}
 	return r.report.Blocks - before, err
-}
-
-// sparse returns the extents that hold at most this many bytes, the emptiest first.
-func (r *run) sparse(atMost uint32) (sparse []int, err error) {
-	var bytes []uint32 // by extent
-	_, err = r.eachSound(blocks.FirstID, func(b blocks.Block) bool {
-		e := uint64(b.Location.PBN() / space.ExtentBlocks)
-		bytes = core.Extend(bytes, e)
-		bytes[e] += uint32(max(b.Location.Length(), space.MinStride))
-		return true
-	})
-	for e, held := range bytes {
-		if held > 0 && held <= atMost {
-			sparse = append(sparse, e)
-		}
-	}
-	slices.SortStableFunc(sparse, func(a, b int) int { return cmp.Compare(bytes[a], bytes[b]) })
-	return sparse, err
-}
-
-// eachSound is ledger.Ledger.EachStored for the blocks that can be read.
-func (r *run) eachSound(from core.BlockID, visit func(blocks.Block) (more bool)) (next core.BlockID, err error) {
-	return r.Ledger.EachStored(r.job, from, func(b blocks.Block) bool {
-		return b.Location.PBN() == 0 || b.Flags&blocks.Damaged != 0 || visit(b)
-	})
 }

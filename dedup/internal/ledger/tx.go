@@ -183,10 +183,15 @@ func (tx *Tx) SetBlock(b blocks.Block) error {
 // EachStored visits the blocks from an ID on, under the lock, but for those whose pages
 // are damaged. Soon after visit says false, it returns where to go on; at the end, zero.
 func (l *Ledger) EachStored(job *background.Job, from core.BlockID, visit func(blocks.Block) (more bool)) (next core.BlockID, err error) {
+	return l.EachStoredBefore(job, from, 1<<core.NumberBits, visit)
+}
+
+// EachStoredBefore is EachStored with an earlier end.
+func (l *Ledger) EachStoredBefore(job *background.Job, from, before core.BlockID, visit func(blocks.Block) (more bool)) (next core.BlockID, err error) {
 	more := true
 	for next = from; next != 0 && more && err == nil; {
 		err = l.Do(func(tx *Tx) error {
-			for end := next + blocks.PerPage; next < end; next++ {
+			for end := min(next+blocks.PerPage, before); next < end; next++ {
 				b, err := tx.Blocks.Get(next)
 				if core.IsObstacle(err) {
 					return err
@@ -195,7 +200,7 @@ func (l *Ledger) EachStored(job *background.Job, from core.BlockID, visit func(b
 					more = visit(b) && more
 				}
 			}
-			if next >= tx.Blocks.End() {
+			if next >= min(before, tx.Blocks.End()) {
 				next = 0
 			}
 			return nil
