@@ -99,3 +99,41 @@ func (m *Store) ownedAmong(pointers []NodeID) (owned []NodeID, err error) {
 	}
 	return owned, nil
 }
+
+// SkipSound passes over what lies below Sound nodes, and returns where that ends. If that is
+// at, it also returns any leaf that is stored there. A node whose children are Sound becomes so.
+func (m *Store) SkipSound(root NodeID, at core.LBN) (next core.LBN, leaf NodeID, err error) {
+	node, part := root, core.Span{Hi: End}
+	for level := Height - 1; !m.sound(node); level-- {
+		if !node.Stored() {
+			return at, 0, nil
+		}
+		if level == 0 {
+			return at, node, nil
+		}
+		p, err := m.pager.Get(pager.Maps, uint64(node))
+		if err != nil {
+			return at, 0, err
+		}
+		here := wordAt(part, level, at)
+		i := m.firstUnsound(p.Page, here)
+		if i == Ways && m.firstUnsound(p.Page, 0) == Ways {
+			m.Sound.Set(uint64(node), true)
+		}
+		if i > here {
+			return childPart(part, level, i).Lo, 0, nil
+		}
+		node, part = Child(p.Page, i).Node, childPart(part, level, i)
+	}
+	return part.Hi, 0, nil
+}
+
+func (m *Store) sound(n NodeID) bool { return n == 0 || n.Stored() && m.Sound.Has(uint64(n)) }
+
+// firstUnsound returns Ways if no child from word i on is.
+func (m *Store) firstUnsound(p *pager.Page, i uint64) uint64 {
+	for i < Ways && m.sound(Child(p, i).Node) {
+		i++
+	}
+	return i
+}

@@ -56,6 +56,8 @@ type Nodes struct {
 	State
 	// Freed counts the nodes that were freed, for its owner to reset.
 	Freed int64
+	// Sound are the nodes below which a running scrub has found no damage. One that is freed leaves the set.
+	Sound core.Bitset
 
 	pager   *pager.Pager
 	full    core.Bitset // pages of counts known to have no free node
@@ -115,6 +117,7 @@ func (t *Nodes) release(n NodeID) {
 		t.InUse--
 		t.Freed++
 		t.full.Set(refsPage(n), false)
+		t.Sound.Set(uint64(n), false)
 	}
 }
 

@@ -78,9 +78,12 @@ func (r *run) repairPage(bad pager.BadPage) error {
 	return nil
 }
 
-// nameDamage lists the ranges of every volume that cannot be read.
+// nameDamage lists the ranges of every volume that cannot be read. What volumes share
+// is walked once, unless it has damage.
 func (r *run) nameDamage() (err error) {
+	defer r.Ledger.Exclusive(func(tx *ledger.Tx) { tx.Maps.Sound = nil })
 	for _, v := range r.Volumes.Visible() {
+		r.soundFrom = 0
 		for at := core.LBN(0); at < maps.End && err == nil; {
 			err = r.Ledger.Do(func(tx *ledger.Tx) (err error) {
 				at, err = r.nameInLeaf(tx, v.State(tx), at)
@@ -94,15 +97,23 @@ func (r *run) nameDamage() (err error) {
 
 // nameInLeaf returns where to go on. Its only errors are obstacles.
 func (r *run) nameInLeaf(tx *ledger.Tx, v *catalog.Volume, at core.LBN) (core.LBN, error) {
+	if v.Hidden() {
+		return maps.End, nil
+	}
+	next, leaf, err := tx.Maps.SkipSound(v.Root.Node, at)
+	if next > at {
+		return next, nil
+	}
+	if core.IsObstacle(err) { // Compare says what any other error affects
+		return at, err
+	}
 	d, err := tx.Maps.Compare(maps.View{}, tx.View(v), false, at, &r.leaves)
 	part := d.Part
 	switch {
-	case v.Hidden():
-		return maps.End, nil
 	case core.IsObstacle(err):
 		return at, err
 	case err != nil, len(d.To) == 1 && d.To[0] == maps.Lost:
-		r.report.Damaged = check.AddRange(r.report.Damaged, v, part)
+		r.name(v, part)
 		return part.Hi, nil //nolint:nilerr // it is what is being listed
 	case len(d.To) < maps.Ways:
 		return part.Hi, nil
@@ -119,8 +130,16 @@ func (r *run) nameInLeaf(tx *ledger.Tx, v *catalog.Volume, at core.LBN) (core.LB
 			lost = b.ID == 0 || b.Flags&blocks.Damaged != 0
 		}
 		if lost {
-			r.report.Damaged = check.AddRange(r.report.Damaged, v, core.Span{Lo: l, Hi: l + 1})
+			r.name(v, core.Span{Lo: l, Hi: l + 1})
 		}
 	}
+	// A marker means something else in a volume that has another backing, or none.
+	if leaf != 0 && r.soundFrom <= part.Lo && v.Backing == 0 {
+		tx.Maps.Sound.Set(uint64(leaf), true)
+	}
 	return part.Hi, nil
+}
+
+func (r *run) name(v *catalog.Volume, damaged core.Span) {
+	r.report.Damaged, r.soundFrom = check.AddRange(r.report.Damaged, v, damaged), damaged.Hi
 }

@@ -48,6 +48,8 @@ type run struct {
 	report  check.Report
 	outcome superblock.Scrub
 	leaves  maps.Leaves
+	// soundFrom is where the last damage ends in the volume that nameDamage is at.
+	soundFrom core.LBN
 }
 
 // Scrub is dedup.Pool.Scrub.
