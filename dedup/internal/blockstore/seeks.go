@@ -114,18 +114,12 @@ func (s *Store) readsSlowly(samples []blocks.Block, wasSlow bool) bool {
 	return true
 }
 
+// sampleBlocks have no more than a location, which takes no seek for metadata.
 func (s *Store) sampleBlocks() (samples []blocks.Block) {
 	for try := 0; try < 8*probeReads && len(samples) < probeReads; try++ {
-		var b blocks.Block
 		random := rand.NewPCG(uint64(try), uint64(s.seeks.misses.Load())).Uint64()
-		_ = s.ledger.Do(func(tx *ledger.Tx) (err error) {
-			if count := tx.Blocks.Count(); count > 0 {
-				b, err = tx.Blocks.Get(blocks.FirstID + core.BlockID(random%uint64(count)))
-			}
-			return err
-		})
-		if b.Location.PBN() != 0 && b.Flags&blocks.Damaged == 0 {
-			samples = append(samples, b)
+		if b := ledger.Get(s.ledger, func(tx *ledger.Tx) core.PBN { return tx.Space.Sample(random) }); b != 0 {
+			samples = append(samples, blocks.Block{Location: core.At(b)})
 		}
 	}
 	return samples

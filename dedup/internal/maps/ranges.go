@@ -34,7 +34,8 @@ func (m *Store) NextStep(root Subtree, r core.Span) (core.Span, error) {
 	return m.firstStep(root, r, 0)
 }
 
-// NextPresent is NextStep, but passes over the subtrees that are absent.
+// NextPresent is NextStep for a reader. It passes over the subtrees that are absent, and
+// spares the pages that say which are shared.
 func (m *Store) NextPresent(root Subtree, r core.Span) (core.Span, error) {
 	return m.firstStep(root, r, AbsentNode)
 }
@@ -51,14 +52,13 @@ func (m *Store) nextStep(node NodeID, level int, r span, shared bool, skip NodeI
 	if node == 0 || node == skip {
 		return span{}, nil
 	}
-	if shared = shared || node.marker(); !shared {
+	if shared = shared || node.marker(); !shared && skip == 0 {
 		refs, err := m.Refs(node)
 		if shared = refs > 1; err != nil {
 			return span{}, err
 		}
 	}
-	// A shared subtree may be absent for the most part, which is not to be walked.
-	if shared && r.covers(level) && (skip == 0 || level == 0 || node.marker()) {
+	if shared && r.covers(level) {
 		return r, nil
 	}
 	for i, end := r.words(level); i < end; i++ {

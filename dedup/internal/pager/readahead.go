@@ -18,13 +18,34 @@ const (
 	// recentMisses is how far apart two misses in a group may be once memory is full. It
 	// makes chance rare among uniform misses in a table of several times that many groups.
 	recentMisses = 64
+	// neighbourMisses is the same for two in adjacent groups, while memory has room.
+	neighbourMisses = 8
+	// firstSummaries of the directory and of Runs serve a volume that is read in order. In a
+	// large pool they lie far apart, and a window for each would cost three times as much.
+	firstSummaries = 8
 )
 
 type readAhead struct {
 	buffers chan []byte
 	reading map[key]chan struct{} // by group, or by a page that is read alone; closed once that is in memory
-	misses  uint64
-	missed  []miss // by a hash of the group
+	missed  []miss                // by a hash of the group
+
+	misses    uint64
+	summaries uint64 // those of the directory and of Runs
+	lone      uint64 // see LoneMisses
+}
+
+// LoneMisses counts the pages that were read by themselves, with memory full.
+func (p *Pager) LoneMisses() uint64 { return p.ahead.lone }
+
+func (a *readAhead) lastMiss(group key) *miss {
+	return &a.missed[(group.number()/GroupPages+uint64(group.table())*(missedGroups/uint64(Tables)))%missedGroups]
+}
+
+// missedWithin reports whether one of the last few misses was in a group.
+func (a *readAhead) missedWithin(group key, misses uint64) bool {
+	last := a.lastMiss(group)
+	return last.group == group && last.when != 0 && a.misses-last.when <= misses
 }
 
 type miss struct {
@@ -60,19 +81,23 @@ type window struct {
 
 // reach notes a miss, and returns the pages that are worth reading with it.
 func (p *Pager) reach(k key, several bool) (first, end uint64) {
-	a, n := &p.ahead, k.number()
-	last := &a.missed[(n/GroupPages+uint64(k.table())*(missedGroups/uint64(Tables)))%missedGroups]
+	a, t, n, group := &p.ahead, k.table(), k.number(), k.group()
 	a.misses++
 	room := p.loaded+windowPages <= p.budget
-	again := last.group == k.group() && last.when != 0 && (room || a.misses-last.when <= recentMisses)
-	*last = miss{k.group(), a.misses}
+	again := a.missedWithin(group, recentMisses) || room && (a.missedWithin(group, a.misses) ||
+		a.missedWithin(group-GroupPages, neighbourMisses) || a.missedWithin(group+GroupPages, neighbourMisses))
+	*a.lastMiss(group) = miss{group, a.misses}
 	switch {
 	case n%GroupPages == 0 && n > 0 && p.frames[p.find(k-1)].recent:
 		return n, n + windowPages
-	case room && (k.table() == Directory || k.table() == Runs): // small, and needed for every other page
-		return n - n%windowPages, n - n%windowPages + windowPages
-	case again || several || room && p.Alone:
+	case room && (t == Directory || t == Runs): // small, and needed for every other page
+		if a.summaries++; a.summaries > firstSummaries || p.End(t) <= GroupPages || p.Alone {
+			return n - n%windowPages, n - n%windowPages + windowPages
+		}
+	case again || several || room && (p.Alone || t == Maps): // a node serves four times the blocks that a page of entries does
 		return n - n%GroupPages, n - n%GroupPages + GroupPages
+	case !room:
+		a.lone++
 	}
 	return n, n + 1
 }

@@ -36,7 +36,7 @@ func TestLoneMissesReadOnePageAndAWorkingSetItsGroups(t *testing.T) {
 	const groups = 20
 	p, random := coldTable(t, 2048, groups*pager.GroupPages, 1), rand.New(rand.NewPCG(5, 6))
 	reads := countReads(p, pager.Packs)
-	for group := range uint64(groups) {
+	for group := uint64(0); group < groups; group += 2 {
 		assert.Must(getIn(p, pager.Packs, group*pager.GroupPages+9))
 	}
 	assert.True(t, "nothing was read ahead", p.Loaded() <= groups+3) // but for the directory
@@ -82,4 +82,23 @@ func TestPreloadForReplayReadsNothingAhead(t *testing.T) {
 	for n := range uint64(pager.GroupPages) {
 		assert.Equal(t, fmt.Sprintf("page %d is in memory", n), p.Peek(pager.Packs, n) != nil, n == 9 || n == 30)
 	}
+}
+
+func TestMissBesideTheLastOneReadsItsGroup(t *testing.T) {
+	p := coldTable(t, 2048, 2*pager.GroupPages, 1)
+	assert.Must(getIn(p, pager.Packs, pager.GroupPages+9))
+	assert.Must(getIn(p, pager.Packs, 9))
+	assert.True(t, "its group is in memory", p.Peek(pager.Packs, 30) != nil)
+}
+
+func TestLargeDirectoryIsReadAheadOnlyOnceMuchOfItIsNeeded(t *testing.T) {
+	const pages, step = 20, 1000 // each has a page of the directory to itself
+	p := coldTable(t, 2048, pages*step, step)
+	reads := countReads(p, pager.Directory)
+	assert.Must(getIn(p, pager.Packs, 0))
+	assert.Equal(t, "pages in memory", p.Loaded(), 2)
+	for n := range uint64(pages) {
+		assert.Must(getIn(p, pager.Packs, n*step))
+	}
+	assert.True(t, fmt.Sprintf("%d reads", *reads), *reads < pages/2)
 }
