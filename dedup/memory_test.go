@@ -3,7 +3,10 @@ package dedup
 import (
 	"fmt"
 	"testing"
+	"testing/synctest"
+	"time"
 
+	"vhost-dedup/dedup/internal/budget"
 	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/maps"
@@ -71,4 +74,67 @@ func TestJobsTakeFromTheMetadataBeforeTheHostCache(t *testing.T) {
 	for n := range 4 * changed {
 		expect(t, r.volume("sparse"), at(n%changed, n/changed), distinct(1+n, 1))
 	}
+}
+
+// borrowingRig has stored twice what its index's own share holds.
+func borrowingRig(t *testing.T) (r *rig, stored int) {
+	t.Helper()
+	r = newRig(t, Options{Compress: true}, func(r *rig) { r.limits.IndexBytes, r.limits.Pages, r.limits.journalSize = 256<<10, 128, 4<<20 })
+	stored = 2 * int(r.ledger.Index().Capacity())
+	r.writeAndSave(r.create("v"), 0, 0, stored)
+	r.budget.Rebalance()
+	return r, stored
+}
+
+func (r *rig) expectLoan(out bool) {
+	r.t.Helper()
+	if task := r.tasks("shrink the index"); len(task) > 0 && task[0].isDue() {
+		task[0].run()
+	}
+	r.budget.Rebalance()
+	tx := r.meta()
+	taken := tx.Blocks.Index.Bytes() + int64(tx.Pager.Budget())*pager.PageMemory
+	assert.True(r.t, "index and metadata are within their shares together", taken <= budget.Total(r.limits.Limits)-int64(tx.Limits.ChangeBytes()))
+	assert.Equal(r.t, "it borrows, and is exact", [...]bool{tx.Blocks.Index.Borrowed() > 0, r.unindexed() == 0}, [...]bool{out, out})
+	assert.True(r.t, "the metadata has the rest", out || tx.Pager.Budget() == r.limits.Pages)
+}
+
+func TestIndexBorrowsFromTheMetadataUntilThePoolOutgrowsThat(t *testing.T) {
+	r, stored := borrowingRig(t)
+	r.expectLoan(true)
+	r.close()
+	r.open()
+	r.expectLoan(true)
+	r.writeAndSave(r.volume("v"), int64(stored), stored, int(r.ledger.Index().CapacityWithLoan())-stored+mib)
+	r.expectLoan(false)
+	r.close()
+	r.open()
+	assert.True(t, "it borrows no more", !r.ledger.Index().MayBorrow())
+}
+
+func TestIndexRepaysWhatTheMetadataNeeds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, _ := borrowingRig(t)
+		// One page in each of more groups than memory has pages.
+		const groups = 200
+		page := func(i uint64) uint64 { return (1+i%groups)*pager.GroupPages + 1 }
+		for i := range uint64(groups) {
+			r.tamper(pager.Packs, page(i), 0, func(uint64) uint64 { return 1 })
+		}
+		miss := func(pause time.Duration) {
+			for i := range uint64(3 * budget.StarvedMisses) {
+				time.Sleep(pause)
+				assert.OK(t, r.ledger.Do(func(tx *ledger.Tx) error {
+					_, err := tx.Pager.Get(pager.Packs, page(i))
+					r.budget.Watch(tx)
+					return err
+				}))
+			}
+		}
+		miss(time.Second)
+		r.expectLoan(true)
+		miss(0)
+		r.expectLoan(false)
+		r.close()
+	})
 }

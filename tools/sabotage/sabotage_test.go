@@ -122,7 +122,7 @@ var sabotages = []sabotage{
 	{"moved dirty pages forgotten", parts + "pager/resize.go", "list[i] = now(id)", "list[i] = id", pool, "TestJobsTakeFromTheMetadataBeforeTheHostCache"},
 	{"moved parity forgotten", parts + "pager/resize.go", "d.frame = now(d.frame)", "", pool, "TestJobsTakeFromTheMetadataBeforeTheHostCache"},
 	{"scans fill the cache", parts + "hostcache/shard.go", " && s.count[scanned] <= s.maxScanned", "", "./" + parts + "hostcache", "TestCacheGrowsOnlySoFarForWhatIsScannedOnce"},
-	{"index without a budget", parts + "index/table.go", "slots = min(slots, x.maxSlots); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
+	{"index without a budget", parts + "index/table.go", "slots = min(slots, s.limit); ", "", "./" + parts + "index", "TestIndexForgetsOldEntriesAtItsBudget"},
 	{"index never rebuilt", parts + "hints/load.go", "idSpan{blocks.FirstID, tx.Blocks.End()}, tx", "idSpan{}, tx", pool, "TestIndexIsRebuiltInTheBackground"},
 	{"pages never evicted", parts + "pager/pager.go", "p.loaded < p.budget ||", "p.loaded < spareFrames ||", pool, "TestMetadataIsPagedWithinItsBudget"},
 	{"dirty pages without a limit", parts + "ledger/checkpoint.go", " || tx.Pager.Changed() > tx.Pager.Budget()*7/8", "", pool, "TestMetadataIsPagedWithinItsBudget"},

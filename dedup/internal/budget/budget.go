@@ -1,7 +1,7 @@
 // Package budget divides a pool's memory. The index and the metadata grow up to their
 // shares. What they leave is for long jobs while they run, and then for the host cache,
 // which also has a share of its own. Jobs that need more take up to half of the metadata's
-// share, and only then of the cache's.
+// share, and only then of the cache's. The index may borrow from the metadata's share too.
 package budget
 
 import (
@@ -18,6 +18,7 @@ import (
 type Budget struct {
 	ledger     *ledger.Ledger
 	cacheShare int64
+	loan       *loan
 
 	resizeMu    sync.Mutex
 	resizeCache func(bytes int64) // nil without a host cache
@@ -47,6 +48,7 @@ func CacheShare(bytes int64) int64 {
 func New(l *ledger.Ledger, s *background.Scheduler, cacheShare int64) *Budget {
 	b := &Budget{ledger: l, cacheShare: cacheShare}
 	b.resizing = s.Add("divide the memory", 0, b.rebalance)
+	b.loan = newLoan(l, s, b.Rebalance)
 	return b
 }
 
@@ -61,8 +63,13 @@ func (b *Budget) GiveSpareTo(limit int64, resize func(bytes int64)) {
 
 func unusedByIndex(tx *ledger.Tx) int64 { return tx.IndexBudget() - tx.Blocks.Index.Bytes() }
 
+// ownPages is the metadata's share, less what the index has borrowed.
+func ownPages(tx *ledger.Tx) int {
+	return tx.Limits.Pages - int(core.CeilDiv(tx.Blocks.Index.Borrowed(), pager.PageMemory))
+}
+
 // leastPages is what the metadata keeps, whatever jobs need.
-func leastPages(tx *ledger.Tx) int { return core.CeilDiv(tx.Limits.Pages, 2) }
+func leastPages(tx *ledger.Tx) int { return core.CeilDiv(ownPages(tx), 2) }
 
 // charged is what the jobs and the volumes take.
 func (b *Budget) charged(tx *ledger.Tx) int64 { return b.jobs + tx.Catalog.Memory() }
@@ -100,19 +107,22 @@ func (b *Budget) forCache(tx *ledger.Tx) int64 {
 	return min(b.cacheShare+b.unused(tx, tx.Pager.Loaded())-cacheSlack, b.cacheLimit)
 }
 
-// forPager is the metadata's share, less what jobs need beyond the index's.
+// forPager is the metadata's own pages, less what jobs need beyond the index's.
 func (b *Budget) forPager(tx *ledger.Tx) int {
 	owed := max(b.charged(tx)-max(unusedByIndex(tx), 0), 0)
-	return max(tx.Limits.Pages-int(core.CeilDiv(owed, pager.PageMemory)), leastPages(tx))
+	return max(ownPages(tx)-int(core.CeilDiv(owed, pager.PageMemory)), leastPages(tx))
 }
 
 // Watch follows anything that may have taken memory, or freed some.
 func (b *Budget) Watch(tx *ledger.Tx) {
-	change := b.forCache(tx) - b.cache
-	if b.resizeCache != nil && (change < -cacheSlack/2 || change > 4*cacheSlack) || tx.Pager.Budget()-b.forPager(tx) > cacheSlack/2/pager.PageMemory {
+	b.loan.watch(tx)
+	change, excess := b.forCache(tx)-b.cache, int64(tx.Pager.Budget()-b.forPager(tx))*pager.PageMemory
+	if b.resizeCache != nil && worthResizing(change) || worthResizing(-excess) {
 		b.resizing.Wake()
 	}
 }
+
+func worthResizing(growth int64) bool { return growth < -cacheSlack/2 || growth > 4*cacheSlack }
 
 // Rebalance has the metadata make room for jobs, and gives the host cache what is spare then.
 func (b *Budget) Rebalance() {
@@ -128,8 +138,9 @@ func (b *Budget) rebalance() background.Next {
 	for shrinking := true; shrinking; {
 		b.ledger.Exclusive(func(tx *ledger.Tx) {
 			tx.Pager.SetBudget(b.forPager(tx))
-			shrinking = b.charged(tx) > 0 && tx.Pager.Shrink()
-			if !shrinking && b.charged(tx) > 0 && tx.Pager.Loaded() > tx.Pager.Budget() {
+			owing := b.charged(tx)+tx.Blocks.Index.Borrowed() > 0
+			shrinking = owing && tx.Pager.Shrink()
+			if !shrinking && owing && tx.Pager.Loaded() > tx.Pager.Budget() {
 				next = background.Next(shrinkRetry)
 			}
 			b.cache = b.forCache(tx)

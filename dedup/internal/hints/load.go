@@ -32,9 +32,9 @@ func (k *Keeper) Resume(p Parts) {
 		backlog, err = k.catchUp()
 	}
 	k.Compactor.Resume(backlog)
-	var eager int64
+	var eager, stored int64
 	k.ledger.Exclusive(func(tx *ledger.Tx) {
-		k.resumedAt = tx.Journal.Records
+		k.resumedAt, stored = tx.Journal.Records, tx.Blocks.Count()
 		if eager = eagerBlocks(tx); err == nil && k.outgrown(tx) {
 			err = errSmall
 		}
@@ -47,6 +47,10 @@ func (k *Keeper) Resume(p Parts) {
 		k.startOver(err)
 	}
 	h := &k.log.head
+	// Borrowing would not make it exact.
+	for inexact := h.Forgot || stored > k.index.CapacityWithLoan(); inexact && k.index.Repay(); {
+		continue
+	}
 	if !k.loaded && h.Previous.size()+h.Current.size() <= eager*eagerBytes {
 		k.Await() // the start does
 		k.load()

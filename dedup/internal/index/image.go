@@ -21,13 +21,13 @@ var errImage = errors.New("an image of the index is malformed")
 // Shards is how many images make up the index.
 func (x *Index) Shards() int { return len(x.shards) }
 
-// Capacity is the number of entries that the index holds without forgetting any.
+// Capacity is the number of entries that the index holds without forgetting any, or borrowing.
 func (x *Index) Capacity() int64 { return int64(len(x.shards)) * int64(x.maxSlots) * minLoad / 100 }
 
 // AppendImage appends that of shard n, with every change that is published. The caller
 // must not hold the ledger's lock.
 func (x *Index) AppendImage(dst []byte, n int) ([]byte, error) {
-	slots, err := offheap.Make[entry](x.maxSlots)
+	slots, err := offheap.Make[entry](x.loanSlots)
 	if err != nil {
 		return nil, err
 	}
@@ -137,10 +137,10 @@ func (x *Index) merge(s *shard, saved []entry) error {
 		}
 	}
 	t.count = len(t.slots)
-	for before := t.count; t.count > 0; t.shrink(x.maxSlots) {
+	for before := t.count; t.count > 0; t.shrink(s.limit) {
 		// The overflow slots may run out, as in add.
 		for _, slots := range [...]int{slotsFor(t.count), slotsFor(t.count) + slotsPerPage} {
-			if slots = min(slots, x.maxSlots); (t.count-1)*100 < slots*maxLoad && x.lay(s, t.slots, slots) {
+			if slots = min(slots, s.limit); (t.count-1)*100 < slots*maxLoad && x.lay(s, t.slots, slots) {
 				s.count, s.share = t.count, t.share
 				x.forgotten.Add(int64(before - t.count))
 				return nil

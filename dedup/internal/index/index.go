@@ -19,7 +19,7 @@ import (
 
 const (
 	// Few shards waste little on rounding to pages, and small ones resize quickly.
-	maxShardBytes = 4 << 20
+	maxShardBytes = 4 << 20 // and twice that with a loan
 	minShards     = 16
 	// MaxShards is low since each is a mapping, and a process may have only so many.
 	MaxShards = 1 << 14
@@ -33,8 +33,10 @@ const (
 //
 // Shards are resized one at a time, so no change pauses the pool for long.
 type Index struct {
-	shards           []shard // a power of two
-	maxSlots         int     // of one shard
+	shards           []shard      // a power of two
+	maxSlots         int          // of one shard
+	loanSlots        int          // the same with the loan
+	repaid           atomic.Int32 // shards
 	forgotten, bytes atomic.Int64
 	unpublished      []*shard
 	changes          changes
@@ -61,14 +63,21 @@ const (
 )
 
 // New returns an empty index that takes at most budget bytes.
-func New(budget int64) *Index {
+func New(budget int64) *Index { return NewWithLoan(budget, 0) }
+
+// NewWithLoan returns one that may take more, until Repay.
+func NewWithLoan(budget, loan int64) *Index {
 	shards := int64(minShards)
-	for budget/shards > maxShardBytes && shards < MaxShards {
+	for max(budget, (budget+loan)/2)/shards > maxShardBytes && shards < MaxShards {
 		shards *= 2
 	}
-	x := &Index{shards: make([]shard, shards), maxSlots: max(int(budget/shards/core.BlockSize), 1) * slotsPerPage}
+	slots := func(bytes int64) int { return max(int(bytes/shards/core.BlockSize), 1) * slotsPerPage }
+	x := &Index{shards: make([]shard, shards), maxSlots: slots(budget), loanSlots: slots(budget + loan)}
 	for i := range x.shards {
-		x.shards[i].share = maxShare
+		x.shards[i].share, x.shards[i].limit = maxShare, x.loanSlots
+	}
+	if x.loanSlots == x.maxSlots {
+		x.repaid.Store(int32(shards))
 	}
 	return x
 }

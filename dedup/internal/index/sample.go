@@ -61,14 +61,19 @@ func (s *table) survey() (oldest entry, inSample int) {
 	return oldest, inSample
 }
 
-// shrink is a step of forgetting for packed entries that are too many for some slots. The
+// thinFor is a step of forgetting for entries that are too many for some slots. The
 // sample gives way first, or it would take the room of all recent entries.
-func (s *table) shrink(slots int) {
+func (s *table) thinFor(slots int, home func(entry, int) int) {
 	oldest, inSample := s.survey()
 	if inSample > s.sampleRoom(slots) || inSample == s.count {
 		s.share, oldest = s.share/8*7, ages // which none has
 	}
-	s.thin(oldest, packed)
+	s.thin(oldest, home)
+}
+
+// shrink is thinFor for packed entries.
+func (s *table) shrink(slots int) {
+	s.thinFor(slots, packed)
 	s.slots = s.slots[:s.count]
 }
 

@@ -34,6 +34,7 @@ const (
 // then stop early, and a resize is one sequential pass.
 type table struct {
 	slots []entry
+	limit int // of their number
 	count int
 	age   entry  // given to new and confirmed entries
 	added int    // since age last advanced
@@ -90,7 +91,7 @@ func (x *Index) add(s *shard, e entry, renew bool) {
 		}
 	}
 	// A full shard spans most of the ages, so dropping one frees about 7%.
-	if s.added++; s.added >= x.maxSlots/(ages-1) {
+	if s.added++; s.added >= s.limit/(ages-1) {
 		s.added, s.age = 0, (s.age+1)%ages
 	}
 }
@@ -131,7 +132,7 @@ func slotsFor(entries int) int {
 }
 
 func (x *Index) rebuild(s *shard, slots int) bool {
-	if slots = min(slots, x.maxSlots); slots == len(s.slots) {
+	if slots = min(slots, s.limit); slots == len(s.slots) {
 		return false
 	}
 	return x.lay(s, s.slots, slots)

@@ -3,6 +3,7 @@ package ledger
 import (
 	"vhost-dedup/dedup/internal/index"
 	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/pager"
 )
 
 // regionMemory is what 64 MiB of data cost beyond the pager: their summaries,
@@ -16,6 +17,11 @@ func (l *Limits) ChangeBytes() int { return int(min(max(l.IndexBytes/16, 128<<10
 // IndexBudget is the bytes that the index may take.
 func (tx *Tx) IndexBudget() int64 {
 	return tx.Limits.IndexBytes - int64(tx.Limits.ChangeBytes()) - int64(tx.Space.Regions())*regionMemory
+}
+
+// indexLoan is the bytes of the metadata's share that it may borrow.
+func (tx *Tx) indexLoan() int64 {
+	return max(min(int64(tx.Limits.Pages)*pager.PageMemory*3/4, 3*tx.IndexBudget()), 0)
 }
 
 // Index is for the methods that need no lock.

@@ -42,7 +42,7 @@ type upkeep struct {
 func (l *Ledger) Start(hooks Hooks) {
 	tx, s, u := &l.tx, l.scheduler, &l.upkeep
 	u.Hooks = hooks
-	tx.Blocks.Index = index.New(tx.IndexBudget())
+	tx.Blocks.Index = index.NewWithLoan(tx.IndexBudget(), tx.indexLoan())
 	tx.Pager.Share()
 	// A full filesystem is reported by the write that needs room.
 	_ = l.Do(func(tx *Tx) error { return tx.Maps.Reserve() })
