@@ -1,0 +1,18 @@
+package sabotage
+
+// The safeguards that keep work and memory in proportion in a large pool.
+func init() {
+	const (
+		sparse, loan = parts + "compact/sparse.go", parts + "budget/loan.go"
+		gathering    = "TestGatheringReadsOnlyTheEntriesOfWhatItEmpties"
+		borrowing    = "TestIndexBorrowsFromTheMetadataUntilThePoolOutgrowsThat"
+	)
+	sabotages = append(sabotages, []sabotage{
+		{"part of an extent moved for nothing", sparse, "t.pieces < pieces", "pieces < 0", pool, "TestOnlyACommandEmptiesExtentsWhoseBackReferencesAreWrong"},
+		{"upgraded blocks without back references", parts + "blocks/former.go", "t.Backrefs.Add(core.Decode(word, id), id)", "", pool, gathering},
+		{"scrub passes over shared damage", parts + "scrub/metadata.go", " && r.soundFrom <= part.Lo", "", pool, "TestScrubWalksWhatVolumesShareOnce"},
+		{"index keeps a loan that it has outgrown", loan, " || index.Forgotten() > 0", "", pool, borrowing},
+		{"index starves the metadata", loan, "starved || ", "starved && ", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
+		{"index borrows beyond the budget", parts + "budget/budget.go", "max(ownPages(tx)-", "max(tx.Limits.Pages-", pool, borrowing},
+	}...)
+}
