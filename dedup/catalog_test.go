@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
@@ -57,7 +58,7 @@ func TestCheckpointDoesNotGrowWithIdleVolumes(t *testing.T) {
 	}
 	_, few := cost(10)
 	writes, many := cost(3000)
-	assert.Equal(t, "writes to the catalog", writes, 1)
+	assert.Equal(t, "writes to the catalog, one for each copy", writes, 2)
 	assert.True(t, "the superblock is about as small", many < few+1000)
 }
 
@@ -142,8 +143,8 @@ func (r *rig) evictAll() {
 func TestScrubMendsTwoPagesOfTheCatalogFromMemory(t *testing.T) {
 	r := crowdedRig(t, 300)
 	r.evictAll()
-	r.rotPage(pager.Catalog, 1)
-	r.rotPage(pager.Catalog, 5)
+	r.rotPage(pager.Catalog, 33)
+	r.rotPage(pager.Catalog, 37)
 	report := assert.Must(r.Scrub(t.Context(), ScrubOptions{}))
 	assert.True(t, "it is repaired", report.Clean() && len(report.Repaired) == 2)
 	r.powerCut()
@@ -160,13 +161,80 @@ func TestCheckpointsGoOnPastABadDirectoryOfTheCatalog(t *testing.T) {
 	assert.Equal(t, "volumes", len(r.Volumes()), 100)
 }
 
-func TestPoolThatHasLostAPageOfItsCatalogIsRefused(t *testing.T) {
-	r := crowdedRig(t, 300)
-	r.rotPage(pager.Catalog, 1)
-	r.rotPage(pager.Catalog, 5)
+func TestTwoBadPagesInAStripeOfTheCatalogLoseNothing(t *testing.T) {
+	origin := crowdedRig(t, 300)
+	want := origin.Volumes()
+	for _, pages := range [][2]uint64{{1, 5}, {1, 33}, {33, 37}, pager.RecordPages(1)} {
+		for _, harm := range fakedisk.Harms {
+			r := origin.cloneRig(t, origin.disk)
+			for _, n := range pages {
+				r.disk.Damage(pager.Names[pager.Catalog], origin.meta().Pager.Offset(pager.Catalog, n)+200, harm)
+			}
+			r.open()
+			assert.True(t, "all volumes are as they were", slices.Equal(r.Volumes(), want))
+			assert.Equal(t, "pages mended", r.Stats().MetadataMended, 2)
+			r.runTask("mend")
+			assert.Equal(t, "unprotected", r.meta().Pager.Unprotected(), false)
+			r.kill()
+			report := r.check(CheckOptions{})
+			assert.True(t, "nothing is left to mend", report.Clean() && len(report.Repaired) == 0)
+		}
+	}
+}
+
+// loseCatalogPage takes both copies, and their parity.
+func (r *rig) loseCatalogPage(n uint64) {
+	for _, page := range pager.RecordPages(n) {
+		r.losePage(pager.Catalog, page)
+	}
+}
+
+func TestRepairKeepsTheContentOfVolumesThatTheCatalogHasLost(t *testing.T) {
+	origin := newRig(t, Options{})
+	write(t, origin.create("v"), 0, distinct(0, 3))
+	assert.Must(origin.cloneMany(0, 60)) // from "50" on they are in the second page
+	write(t, origin.volume("v"), 7, distinct(7, 1))
+	assert.OK(t, origin.ledger.Checkpoint())
+	write(t, origin.volume("1"), 0, distinct(100, 1))
+	write(t, assert.Must(origin.Clone("v", "clone")), 1, distinct(101, 1))
+	assert.OK(t, assert.Must(origin.volume("2").Rollback(origin.volume("v"))).Abandon())
+	assert.OK(t, assert.Must(origin.volume("55").Rollback(origin.volume("v"))).Abandon())
+	write(t, origin.create("new"), 0, distinct(102, 1))
+	assert.OK(t, origin.ledger.Settle())
+	origin.loseCatalogPage(0)
+	origin.kill()
+	for calls, crashed := 0, true; crashed; calls += 7 + calls/4 {
+		r := origin.cloneRig(t, origin.disk)
+		r.limits.Pages = 16
+		r.disk.CrashAfter(calls)
+		report, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
+		crashed = err != nil
+		if r.disk.Restart(true); crashed {
+			r.Pool, err = openPool(r.disk, r.options, r.limits)
+		}
+		if r.kill(); err != nil {
+			assert.Fails(t, err, ErrMetadataDamaged)
+			report = r.check(CheckOptions{Repair: true})
+		}
+		if calls == 0 || !crashed {
+			assert.True(t, "the loss is named", len(report.Lost) == 1 && named(report.Damaged, "clone", 0) && named(report.Damaged, "55", 0))
+		}
+		r.open()
+		expect(t, r.volume("lost-and-found"), 0, slices.Concat(distinct(0, 3), make([]byte, 4*BlockSize), distinct(7, 1)))
+		r.expectRuns([]run{{"56", 0, distinct(0, 3)}, {"clone", 1, distinct(101, 1)}, {"new", 0, distinct(102, 1)}})
+		assert.Fails(t, readError(r.volume("55"), 0), ErrDamaged)
+		audit(t, r.Pool)
+		r.kill()
+	}
+}
+
+func TestRepairGivesUpNoPageOfTheCatalogThatCannotBeRead(t *testing.T) {
+	r := crowdedRig(t, 10)
+	r.loseCatalogPage(0)
+	r.disk.Damage(pager.Names[pager.Catalog], r.meta().Pager.Offset(pager.Catalog, pager.RecordPages(0)[1]), fakedisk.Unreadable)
 	r.kill()
-	_, err := openPool(r.disk, r.options, r.limits)
-	assert.Fails(t, err, ErrDamaged)
+	_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
+	assert.Fails(t, err, core.ErrUnreadable)
 }
 
 // That is how an earlier format has them.

@@ -82,7 +82,7 @@ func checkPool(ctx context.Context, fsys diskio.FS, o CheckOptions, l limits) (_
 	report, err := checkOnce(ctx, dir, options, l)
 	report.Repaired, report.Lost = append(first.Repaired, report.Repaired...), append(first.Lost, report.Lost...)
 	if failure != nil && len(report.Damaged) > 0 {
-		check.Note(&report.Problems, "%v; another repair tries again, so run it before the named volumes are written to", failure)
+		check.Note(&report.Problems, "%v; another repair tries again", failure)
 	}
 	return report, err
 }

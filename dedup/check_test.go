@@ -10,6 +10,7 @@ import (
 	"vhost-dedup/dedup/internal/ledger"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
@@ -163,7 +164,7 @@ func TestDamagedJournalIsNotMistakenForATornEnd(t *testing.T) {
 	assert.Fails(t, err, journal.ErrGap)
 	assert.Equal(t, "clean", r.check(CheckOptions{}).Clean(), false)
 	report := r.check(CheckOptions{Repair: true})
-	assert.True(t, "the repair says that it has lost writes", len(report.Repaired) == 1 && len(report.Lost) == 1 && !report.Clean())
+	expectRanges(t, report, DamagedRange{Volume: "a", Offset: 5000 * BlockSize, Length: 2 * BlockSize})
 	r.open()
 	expect(t, r.volume("a"), 0, distinct(0, 1200))
 }
@@ -209,6 +210,7 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 		assert.OK(t, r.ledger.Settle())
 		r.giveBackAll()
 		r.damageBothCopies(r.meta().Journal.Tail, fakedisk.Zeroed)
+		r.disk.Damage(files.SpareName, r.limits.journalSize+100, fakedisk.Flipped) // the note's summary
 		r.kill()
 
 		// However early a repair is interrupted, the pool must not open unchecked.
@@ -216,7 +218,7 @@ func TestJournalRepairFindsBlocksThatWereReused(t *testing.T) {
 		_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
 		r.kill()
 		if r.Pool, _ = openPool(r.disk, Options{}, r.limits); r.Pool == nil {
-			assert.Equal(t, "damaged ranges", len(r.check(CheckOptions{Repair: true}).Damaged), 1)
+			assert.Equal(t, "damaged ranges, of the volume and its snapshot", len(r.check(CheckOptions{Repair: true}).Damaged), 2)
 			r.open()
 		}
 		restored := r.create("restored")

@@ -130,6 +130,20 @@ func TestCommitsSurviveWithNothingButTheIntentLog(t *testing.T) {
 	audit(t, r.Pool)
 }
 
+func TestOnlyAStartAfterACrashReadsTheIntentLog(t *testing.T) {
+	r := newRig(t, Options{}, withIntentLog)
+	r.create("v")
+	r.close()
+	reads := r.count(fakedisk.Read)
+	r.open()
+	assert.Equal(t, "reads after a clean stop", reads[files.IntentName], 0)
+	assert.OK(t, r.ledger.Checkpoint())
+	r.dropWrites(files.JournalName, files.SpareName, "data")
+	r.commit(r.volume("v"), 3, 3, 3)
+	r.restart()
+	expect(t, r.volume("v"), 3, distinct(3, 3))
+}
+
 func TestBlocksGoPastAnIntentLogThatIsSlow(t *testing.T) {
 	r := newRig(t, Options{}, withIntentLog, func(r *rig) { r.limits.SlowWrite = 1 })
 	v := r.createSynced("v")
@@ -300,6 +314,22 @@ func TestFailedWriteBackLosesNothing(t *testing.T) {
 		r.powerCut()
 		expect(t, r.volume("v"), 0, distinct(0, 3))
 	}
+}
+
+func TestStartThatFindsNoRoomForLoggedBlocksSaysSo(t *testing.T) {
+	r := newRig(t, Options{}, withIntentLog)
+	r.commit(r.create("v"), 0, 0, 3)
+	r.kill()
+	r.on(fakedisk.Read, files.IntentName, func() error {
+		r.on(fakedisk.Write, "data", func() error { return syscall.ENOSPC })
+		return nil
+	})
+	_, err := openPool(r.disk, r.options, r.limits)
+	assert.Fails(t, err, ErrNoSpace)
+	assert.Equal(t, "error", err.Error(),
+		"the filesystem of its data is full, and the last writes before a crash wait in the intent log; nothing is lost: free 1 MiB there, then try again")
+	r.restart()
+	expect(t, r.volume("v"), 0, distinct(0, 3))
 }
 
 func TestFailedCommitIsNeverRetried(t *testing.T) {

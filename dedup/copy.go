@@ -12,9 +12,6 @@ import (
 // MaxCopies is the most volumes that Pool.Copy makes at one instant.
 const MaxCopies = journal.MaxGroup
 
-// inherited are the flags that a copy keeps.
-const inherited = catalog.Private | catalog.LargeSectors | catalog.Granularity
-
 // Copy describes a new volume with the content of another.
 type Copy struct {
 	Source, Name string
@@ -56,7 +53,7 @@ func (p *Pool) Copy(copies ...Copy) (handles []*Volume, err error) {
 			}
 			s := source.State(tx)
 			c.Stale = c.ReadOnly && (c.Stale || s.Flags&catalog.Stale != 0)
-			records = append(records, journal.Record{Name: c.Name, Source: s.ID, Size: s.Size, Flags: uint16(c.flags() | s.Flags&inherited)})
+			records = append(records, journal.Record{Name: c.Name, Source: s.ID, Size: s.Size, Flags: uint16(c.flags() | s.Flags&catalog.Inherited)})
 		}
 		return records, nil
 	})

@@ -1,12 +1,14 @@
 package dedup
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
+	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
@@ -116,6 +118,70 @@ func TestLaterRepairHasTheBackupThatTheFirstCouldNotReach(t *testing.T) {
 	remote.damaged = 0
 	assert.True(t, "nothing is lost", repair().Clean())
 	r.expectPushed(remote)
+}
+
+func TestWriteBelowALostNodeKeepsTheBackupForTheRest(t *testing.T) {
+	const at = maps.Ways + 5
+	for _, path := range [][]uint64{{}, {0}, {0, 0}, {0, 0, 1}} {
+		for _, replayed := range []bool{true, false} {
+			r, remote := pushedRig(t)
+			r.losePage(pager.Maps, r.node(r.volume("clone"), path...))
+			if !replayed {
+				r.kill()
+				r.check(CheckOptions{Repair: true})
+				r.open()
+			}
+			write(t, r.volume("clone"), at, distinct(8000, 1))
+			assert.Must(r.Snapshot("clone", "later"))
+			discard(t, r.volume("clone"), at+1, 1)
+			r.kill()
+			assert.True(t, "nothing is lost", r.check(CheckOptions{Repair: true, Backups: unbound{remote}}).Clean())
+			r.open()
+			want := slices.Concat(remote.content, make([]byte, BlockSize))
+			copy(want[at*BlockSize:], distinct(8000, 1))
+			expect(t, r.volume("later"), 0, want)
+			clear(want[(at+1)*BlockSize:][:BlockSize])
+			expect(t, r.volume("clone"), 0, want)
+			audit(t, r.Pool)
+		}
+	}
+}
+
+// Its markers lie where the base has some, and stand for other content.
+func TestOtherLossAtTheSameOffsetGetsNothingOfTheBackup(t *testing.T) {
+	own := func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("v"), 0, 0, 0)) }
+	shared := func(r *rig) { r.losePage(pager.Maps, r.node(r.volume("clone"), 0, 0, 0)) }
+	inJournal := func(r *rig) {
+		write(r.t, r.volume("v"), 3, distinct(9001, 1))
+		assert.OK(r.t, r.ledger.Flush())
+		r.wipeIntentLog()
+		r.damageBothCopies(r.meta().Journal.Records-1, fakedisk.Flipped)
+	}
+	for _, losses := range [][]func(*rig){{own, shared}, {shared, own}, {inJournal, shared}, {shared, inJournal}} {
+		r, remote := pushedRig(t)
+		for _, lose := range losses {
+			lose(r)
+			r.kill()
+			r.check(CheckOptions{Repair: true})
+			r.open()
+			r.meta().Maps.Displaced = false // which alone would keep the backup away
+			assert.OK(t, r.ledger.Checkpoint())
+		}
+		r.kill()
+		r.check(CheckOptions{Repair: true, Backups: unbound{remote}})
+		r.open()
+		assert.Fails(t, readError(r.volume("v"), 3), ErrDamaged)
+		expect(t, r.volume("clone"), 0, remote.content)
+	}
+}
+
+func TestCheckSaysWhoseBaseIsWrong(t *testing.T) {
+	r, _ := pushedRig(t)
+	base := r.meta().Catalog.Get(r.volume("v").state().Base)
+	r.meta().Catalog.Change(base, func() { base.Root.Mapped++ })
+	assert.OK(t, r.ledger.Checkpoint())
+	r.kill()
+	assert.True(t, "it names the volume", strings.HasPrefix(r.check(CheckOptions{}).Problems[0], `the base of volume "v": `))
 }
 
 func TestRepairTakesNoOlderContentFromTheBackup(t *testing.T) {

@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"errors"
+	"maps"
 	"slices"
 	"strings"
 	"syscall"
@@ -95,11 +96,11 @@ func (s *simulation) damageTwice() {
 	s.work()
 	s.disk.SetRoom(1 << 40)
 	powerCut := s.crash()
-	// A repair stops at what cannot be read, and a pool that loses a page of its catalog is refused.
+	// A repair stops at what cannot be read.
 	harms := []fakedisk.Harm{fakedisk.Zeroed, fakedisk.Flipped}
 	if !s.harmStripe(harms) {
-		s.harm(harms, pager.Catalog)
-		s.harm(harms, pager.Catalog)
+		s.harm(harms)
+		s.harm(harms)
 	}
 	s.dropping = true
 	s.verifyUnlessRefused(powerCut)
@@ -109,11 +110,21 @@ func (s *simulation) damageTwice() {
 	if err = errors.Join(err, s.open(false)); err != nil || len(report.Problems) > 0 && len(report.Damaged) == 0 {
 		s.t.Fatalf("the repair left %q: %v", report.Problems, err)
 	}
-	s.runJobs()
-	s.verify(powerCut)
+	s.verifyAfterRepair(report, powerCut)
 	s.expectNamed(report.Damaged)
 	audit(s.t, s.pool)
 	assert.OK(s.t, s.pool.Close())
+}
+
+// verifyAfterRepair forgets the volumes that are gone, if the repair has said that the catalog has lost some.
+func (s *simulation) verifyAfterRepair(report CheckReport, powerCut bool) {
+	if len(report.Lost) > 0 {
+		// Nothing tells any more whether a change that was cut short was made.
+		maps.DeleteFunc(s.model, func(name string, _ *modelVolume) bool { return !s.exists(name) || s.undecided != nil })
+		s.undecided = nil
+	}
+	s.runJobs()
+	s.verify(powerCut)
 }
 
 // harmStripe often damages a page that is in use together with its parity or its neighbour, which chance would rarely do.
@@ -123,7 +134,7 @@ func (s *simulation) harmStripe(harms []fakedisk.Harm) bool {
 	}
 	p := assert.Must(load(s.disk, files.Options{Adopt: true}, s.limits(), core.Log{Logger: zap.NewNop()}))
 	defer p.abandon()
-	t, pages := []pager.Table{pager.Maps, pager.Maps, pager.Entries, pager.NodeRefs, pager.Space}[s.random.IntN(5)], p.meta().Pager
+	t, pages := []pager.Table{pager.Maps, pager.Maps, pager.Entries, pager.NodeRefs, pager.Space, pager.Catalog}[s.random.IntN(6)], p.meta().Pager
 	var written []uint64
 	for n := range pages.End(t) {
 		if pages.Written(t, n) {
@@ -133,15 +144,51 @@ func (s *simulation) harmStripe(harms []fakedisk.Harm) bool {
 	if len(written) == 0 {
 		return false
 	}
-	n := written[s.random.IntN(len(written))]
-	s.disk.Damage(pager.Names[t], pages.Offset(t, n), harms[s.random.IntN(len(harms))])
-	if pages.Written(t, n+4) {
-		n += 4
-	} else {
-		t, n = pager.Parity, pager.ParityOf(t, n)
+	lost := []uint64{written[s.random.IntN(len(written))]}
+	if t == pager.Catalog && s.random.IntN(2) == 0 { // with its copy
+		both := pager.RecordPages(pager.RecordsIn(lost[0]))
+		lost = both[:]
 	}
-	s.disk.Damage(pager.Names[t], pages.Offset(t, n), harms[s.random.IntN(len(harms))])
+	for _, n := range lost {
+		other, m := pager.Parity, pager.ParityOf(t, n)
+		if pages.Written(t, n+4) {
+			other, m = t, n+4
+		}
+		s.disk.Damage(pager.Names[t], pages.Offset(t, n), harms[s.random.IntN(len(harms))])
+		s.disk.Damage(pager.Names[other], pages.Offset(other, m), harms[s.random.IntN(len(harms))])
+	}
 	return true
+}
+
+// loseCatalog follows a crash. It takes a page of the catalog from a clone, with its copy and their parity.
+func (s *simulation) loseCatalog() {
+	if s.random.IntN(20) > 0 || s.harmed || s.ring.harmed || s.ring.last.Head == 0 {
+		return
+	}
+	clone := s.disk.Clone()
+	p := assert.Must(load(clone, files.Options{}, s.limits(), core.Log{Logger: zap.NewNop()}))
+	pages := p.meta().Pager
+	if p.abandon(); !pages.Written(pager.Catalog, 0) {
+		return
+	}
+	for _, n := range pager.RecordPages(0) {
+		clone.Damage(pager.Names[pager.Catalog], pages.Offset(pager.Catalog, n), fakedisk.Zeroed)
+		clone.Damage(pager.Names[pager.Parity], pages.Offset(pager.Parity, pager.ParityOf(pager.Catalog, n)), fakedisk.Zeroed)
+	}
+	report := s.repair(clone)
+	assert.True(s.t, "the repair says that volumes are lost", len(report.Lost) > 0)
+	s.counts.lostCatalogs++
+	s.verifyRepaired(clone, report)
+}
+
+// repair requires that it leaves a check nothing to find in the metadata.
+func (s *simulation) repair(clone *fakedisk.Disk) CheckReport {
+	report := assert.Must(checkPool(s.t.Context(), clone, CheckOptions{Repair: true}, s.limits()))
+	after := assert.Must(checkPool(s.t.Context(), clone, CheckOptions{}, s.limits()))
+	if problems := slices.Concat(report.Problems, after.Problems); len(problems) > 0 {
+		s.t.Fatalf("the repair left %q", problems)
+	}
+	return report
 }
 
 func (s *simulation) expectNamed(damaged []DamagedRange) {
@@ -152,9 +199,7 @@ func (s *simulation) expectNamed(damaged []DamagedRange) {
 				continue
 			}
 			s.counts.blocksGivenUp++
-			if !slices.ContainsFunc(damaged, func(r DamagedRange) bool {
-				return r.Volume == name && r.Offset <= l.Offset() && l.Offset() < r.Offset+r.Length
-			}) {
+			if !named(damaged, name, l.Offset()) {
 				s.t.Fatalf("block %d of %s fails to read, and the repair named only %v", l, name, damaged)
 			}
 		}

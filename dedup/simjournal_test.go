@@ -1,17 +1,21 @@
 package dedup
 
 import (
+	"errors"
+	"slices"
 	"strings"
 
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
+	"vhost-dedup/dedup/internal/ledger"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
 
 // journalCounts are the simulation's that show it to have reached the intent log and the spare.
 type journalCounts struct {
-	logWrites, commits, restoredWrites, mendedInJournal, gaps int
+	logWrites, commits, restoredWrites, mendedInJournal int
+	gaps, blocksInGaps, gapsWithoutSummary              int
 }
 
 // journalState is what the simulation knows of the journal's files.
@@ -32,7 +36,9 @@ func (s *simulation) countJournalCall(call fakedisk.Call, name string) {
 
 // noteOpened follows a recovery, which must mend nothing unless there was damage.
 func (s *simulation) noteOpened() {
-	faults := s.pool.ledger.JournalFaults
+	faults := slices.DeleteFunc(s.pool.ledger.TakeMended(), func(fault error) bool {
+		return !strings.Contains(fault.Error(), "journal") && !strings.Contains(fault.Error(), "intent log")
+	})
 	if len(faults) > 0 && !s.ring.harmed {
 		s.t.Fatalf("a crash was taken for damage: %v", faults)
 	}
@@ -69,7 +75,7 @@ func (s *simulation) damageJournal() (likeAPowerCut bool) {
 		s.damage(files.SpareName, s.livePage())
 	case 3:
 		s.damage(files.SpareName, s.journal)
-	case 4:
+	case 4, 6:
 		return s.damageBothCopies(s.livePage())
 	case 5:
 		// Until a sync, the intent log has the only copy of its blocks.
@@ -84,16 +90,19 @@ func (s *simulation) damageJournal() (likeAPowerCut bool) {
 // must get past. If it is not, it is done to the pool, which must then lose no flushed write.
 func (s *simulation) damageBothCopies(off int64) (done bool) {
 	harm := []fakedisk.Harm{fakedisk.Zeroed, fakedisk.Flipped}[s.random.IntN(2)]
+	pages := []int64{1, 4}[s.random.IntN(2)]
 	damage := func(disk *fakedisk.Disk) {
-		disk.Damage(files.JournalName, off, harm)
-		disk.Damage(files.SpareName, off, harm)
+		if pages > 1 { // that takes the summaries, with the note's
+			disk.Damage(files.SpareName, s.journal+BlockSize/2, fakedisk.Flipped)
+		}
+		for page := range pages {
+			disk.Damage(files.JournalName, (off+page*BlockSize)%s.journal, harm)
+			disk.Damage(files.SpareName, (off+page*BlockSize)%s.journal, harm)
+		}
 	}
 	clone := s.disk.Clone()
 	damage(clone)
-	check := func(o CheckOptions) []string {
-		return assert.Must(checkPool(s.t.Context(), clone, o, s.limits())).Problems
-	}
-	problems := check(CheckOptions{})
+	problems := assert.Must(checkPool(s.t.Context(), clone, CheckOptions{}, s.limits())).Problems
 	if len(problems) == 0 {
 		damage(s.disk)
 		s.ring.harmed = true
@@ -102,8 +111,38 @@ func (s *simulation) damageBothCopies(off int64) (done bool) {
 	if strings.Contains(problems[0], journal.ErrGap.Error()) {
 		s.counts.gaps++
 	}
-	if problems = append(check(CheckOptions{Repair: true}), check(CheckOptions{})...); len(problems) > 0 {
-		s.t.Fatalf("the repair of a gap left %q", problems)
-	}
+	report := s.repair(clone)
+	s.counts.gapsWithoutSummary += min(len(report.Lost), 1)
+	s.verifyRepaired(clone, report)
 	return false
+}
+
+// verifyRepaired requires each block of a clone to be what a power cut allows, or an error that the repair has named.
+// It leaves the model as it is.
+func (s *simulation) verifyRepaired(clone *fakedisk.Disk, report CheckReport) {
+	limits := s.limits()
+	limits.executor = new(manual)
+	s.pool = assert.Must(openPool(clone, Options{}, limits))
+	defer func() { s.pool.abandon(); s.pool = nil }()
+	for _, name := range s.names() {
+		m := *s.model[name]
+		v, err := s.pool.Volume(name)
+		if s.undecided != nil || err != nil && (m.doubtful || len(report.Lost) > 0) {
+			continue
+		}
+		assert.OK(s.t, err)
+		assert.True(s.t, "the size is current", slices.Contains(m.sizes, v.Info().Size) || len(report.Lost) > 0)
+		m.sizes = []int64{v.Info().Size}
+		for _, l := range m.touched() {
+			err := s.pool.ledger.Do(func(tx *ledger.Tx) (err error) { _, err = tx.Resolve(v.state(), l); return err })
+			if errors.Is(err, ledger.ErrAbsent) || l.Offset() >= m.size() {
+				continue
+			}
+			if got, err := s.readBlock(v, l); err != nil && named(report.Damaged, name, l.Offset()) {
+				s.counts.blocksInGaps++
+			} else if err != nil || !m.allows(l, got, true) {
+				s.t.Fatalf("after a repair that found %+v, block %d of %s reads as %v, %v; the model has %+v", report, l, name, got, err, *m.blocks[l])
+			}
+		}
+	}
 }

@@ -29,11 +29,14 @@ import (
 	"vhost-dedup/internal/testkit/assert"
 )
 
-var onlySeed = flag.Uint64("seed", 0, "run the power-loss simulation for this seed alone")
+var (
+	onlySeed = flag.Uint64("seed", 0, "run the power-loss simulation for this seed alone")
+	cuts     = flag.Int("cuts", 500, "the power cuts of that simulation")
+)
 
 const crashesPerSeed = 25
 
-func TestPowerLoss(t *testing.T) { simulate(t, 1, 500) }
+func TestPowerLoss(t *testing.T) { simulate(t, 1, *cuts) }
 
 // simulate crashes pools until it has seen this many power cuts.
 func simulate(t *testing.T, firstSeed uint64, powerCuts int) {
@@ -62,7 +65,7 @@ type simulationCounts struct {
 	droppedWrites, damagedReads                               int
 	pushes, unchanged, pulls, replacements, lazyRecoveries    int
 	fills, inFill, unpins, tasks, compactedUnasked, hintSaves int
-	badPages, mendedPages, blocksGivenUp                      int
+	badPages, mendedPages, blocksGivenUp, lostCatalogs        int
 	journalCounts
 }
 
@@ -150,6 +153,7 @@ func runSimulation(t *testing.T, seed uint64, counts *simulationCounts) {
 			s.work()
 		}
 		powerCut = s.crash() || powerCut
+		s.loseCatalog()
 		s.damageOnce()
 		powerCut = s.damageJournal() || powerCut
 	}
@@ -333,7 +337,7 @@ func (s *simulation) dropWrites() {
 	share, droppedData := []float64{0.02, 0.1, 0.5}[s.random.IntN(3)], false
 	s.disk.SetDrop(func(name string) bool {
 		drop := (slices.Contains(pager.Names[:], name) || name == data && s.droppingData) && s.random.Float64() < share
-		if drop = drop && name != pager.Names[pager.Catalog]; drop { // a pool that loses that is refused
+		if drop {
 			s.counts.droppedWrites++
 			droppedData = droppedData || name == data
 		}
@@ -351,8 +355,7 @@ func (s *simulation) dropWrites() {
 		s.t.Fatalf("the repair left %q: %v", report.Problems, err)
 	}
 	s.guessed = droppedData && slices.ContainsFunc(report.Repaired, func(line string) bool { return strings.HasSuffix(line, "unverified") })
-	s.runJobs()
-	s.verify(powerCut)
+	s.verifyAfterRepair(report, powerCut)
 	audit(s.t, s.pool)
 	assert.OK(s.t, s.pool.Close())
 }

@@ -135,11 +135,6 @@ func TestEntriesThatAreLostAreAGap(t *testing.T) {
 	assert.Fails(t, readError(r.volume("v"), 2), ErrDamaged)
 }
 
-func (r *rig) damageBothCopies(at journal.Position, harm fakedisk.Harm) {
-	r.disk.Damage(files.JournalName, int64(at)%r.limits.journalSize, harm)
-	r.disk.Damage(files.SpareName, int64(at)%r.limits.journalSize, harm)
-}
-
 func TestLossOfTheLastPageInBothCopiesIsNotTakenForATornWrite(t *testing.T) {
 	for harm, want := range map[fakedisk.Harm]error{fakedisk.Zeroed: journal.ErrGap, fakedisk.Unreadable: core.ErrUnreadable} {
 		r := journalledRig(t)
@@ -147,31 +142,6 @@ func TestLossOfTheLastPageInBothCopiesIsNotTakenForATornWrite(t *testing.T) {
 		r.kill()
 		_, err := openPool(r.disk, Options{}, r.limits)
 		assert.Fails(t, err, want)
-	}
-}
-
-func TestRepairOfAGapTurnsLaterWritesIntoErrors(t *testing.T) {
-	for crashAfter, crashed := 0, true; crashed; crashAfter += 2 {
-		r := journalledRig(t)
-		assert.OK(t, r.ledger.Checkpoint())
-		r.create("lost")
-		gap := r.meta().Journal.Tail
-		write(t, r.volume("v"), 10, distinct(2000, 10))
-		discard(t, r.volume("v"), 30, 10)
-		assert.OK(t, r.ledger.Flush())
-		r.wipeIntentLog()
-		r.damageBothCopies(gap, fakedisk.Flipped)
-		r.kill()
-		r.disk.CrashAfter(crashAfter)
-		_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
-		crashed = err != nil
-		r.disk.Restart(true)
-		damaged := r.check(CheckOptions{Repair: true}).Damaged
-		assert.True(t, "the range is named", slices.Equal(damaged, []DamagedRange{{Volume: "v", Offset: 10 * BlockSize, Length: 10 * BlockSize}}))
-		r.open()
-		assert.Fails(t, readError(r.volume("v"), 10), ErrDamaged)
-		expect(t, r.volume("v"), 20, slices.Concat(distinct(20, 10), make([]byte, 10*BlockSize)))
-		r.kill()
 	}
 }
 

@@ -87,8 +87,6 @@ func (p *Pool) Stats() Stats {
 		s.LogicalBlocks = tx.Catalog.Mapped()
 	})
 	s.Counters = p.volumes.Activity()
-	mended, _ := p.ledger.Mended()
-	s.MetadataMended += mended
 	core.AddCounters(&s.Counters, p.ledger.Meter.Total())
 	return s
 }

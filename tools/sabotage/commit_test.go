@@ -10,6 +10,7 @@ func init() {
 		readers  = "TestLoggedBlocksServeEveryReaderBeforeWriteBack"
 		onePage  = "TestOneBadPageOfTheJournalLosesNothing"
 		lastPage = "TestLossOfTheLastPageInBothCopiesIsNotTakenForATornWrite"
+		lostPage = "TestPageLostInBothCopiesCostsItsOwnWritesAndNamesThem"
 		goesOn   = "TestJournalGoesOnInAPageThatCannotBeRead"
 	)
 	sabotages = append(sabotages, []sabotage{
@@ -33,11 +34,16 @@ func init() {
 		{"readers pass the log by", parts + "blockstore/blockstore.go", "l.Intents.Over(f.Device)", "f.Device", pool, readers},
 		{"spare not synced", sync, "err := j.SyncSpare()", "err := error(nil)", pool, "TestNoteFollowsTheSpare"},
 		{"spare not read", scan, "!ok && s.spare.file != nil", "false", pool, onePage},
-		{"bad page not mended", mend, "return s.writePage(w, page)", "return nil", pool, onePage},
+		{"bad page not mended", mend, "d.mended = append(d.mended, d.page)", "", pool, onePage},
 		{"note not believed", scan, "case noted > broken:", "case false:", pool, lastPage},
 		{"unreadable end given up", scan, "} else if errNote == nil {", "} else if errNote == nil || true {", pool, "TestUnreadableEndIsNotGivenUpWithoutTheNote"},
 		{"part of a page appended", parts + "journal/journal.go", "from = max(pageOf(from), j.start)", "", pool, goesOn},
-		{"writes beyond a gap read as before", parts + "ledger/gap.go", ", r.loseStranded}", "}", pool, "TestRepairOfAGapTurnsLaterWritesIntoErrors"},
+		{"lost write keeps its earlier content", parts + "ledger/lost.go", "return r.point(v, record.LBN, maps.Lost)", "return nil", pool, lostPage},
+		{"journal has no summaries", parts + "journal/journal.go", "j.sealSummary()", "", pool, lostPage},
+		{"note has no summary", parts + "journal/spare.go", "j.summaryBefore(synced)", "nil", pool, lostPage},
+		{"start forgets the last frames", mend, "min(noteSpan, Position(j.size/2))", "0", pool, "TestSummaryOfTheLastWritesOutlastsARestart"},
+		{"volumes pass for current beyond an unknown gap", parts + "ledger/gap.go", "r.loseMap(v)", "r.Maps.Share(0)", pool, "TestGapWithoutASummaryMakesErrorsOfAllThatMayHaveChanged"},
+		{"run passes for cleanly stopped", parts + "files/files.go", "&& !f.Super.Unverified, false", "&& !f.Super.Unverified, true", pool, "TestOnlyAStartAfterACrashReadsTheIntentLog"},
 		{"spare of an undone upgrade believed", parts + "files/journal.go", "if f.Upgraded {", "if false {", pool, "TestSpareOfAnUpgradeThatARestoreHasUndoneIsNotBelieved"},
 		{"idle pool takes no checkpoint", parts + "ledger/upkeep.go", "u.idle.Wake()", "", pool, "TestIdlePoolTakesACheckpoint"},
 	}...)

@@ -5,6 +5,7 @@ func init() {
 	const (
 		pager, anyTime, anyPage = "./" + parts + "pager", "TestAnyPageIsRebuiltAtAnyTime", "TestAnyOnePageMayBeDamaged"
 		balance, label, backup  = parts + "pager/balance.go", parts + "files/label.go", parts + "check/backup.go"
+		sole, otherLoss         = parts + "check/sole.go", "TestOtherLossAtTheSameOffsetGetsNothingOfTheBackup"
 	)
 	sabotages = append(sabotages, []sabotage{
 		{"rebuild forgets the running checkpoint", balance, "if p.running != nil {", "if false {", pager, anyTime},
@@ -27,6 +28,10 @@ func init() {
 		{"lost node takes any child with a spare reference", parts + "check/reattach.go", "mapped == lost.Mapped", "mapped >= 0", pool, "TestLostNodeGetsNoChildForACountThatIsTooHigh"},
 		{"lost node takes a displaced child", parts + "check/reattach.go", " || a.Maps.Displaced", "", pool, "TestLostNodeGetsNoChildOnceNodesAreDisplaced"},
 		{"repair takes zeros for what was not fetched", backup, "node == maps.LostNode && all", "node == maps.LostNode && (all || some)", pool, "TestLaterRepairHasTheBackupThatTheFirstCouldNotReach"},
+		{"copied markers get no backup", backup, "r.restoreCopies(kept, fetched)", "error(nil)", pool, "TestWriteBelowALostNodeKeepsTheBackupForTheRest"},
+		{"earlier loss gets the backup", sole, "own = own.Without(run.Span)", "", pool, otherLoss},
+		{"later loss gets the backup", sole, "a.Catalog.SoleLosses.Without(at)", "a.Catalog.SoleLosses", pool, otherLoss},
+		{"lost write gets the backup", parts + "ledger/lost.go", "Hi: record.LBN + 1}", "Hi: 0}", pool, otherLoss},
 		{"repair takes zeros from beyond a backup's end", backup, "!kept.Shrunk && ", "", pool, "TestRepairTakesNoZerosFromBeyondTheEndOfAShrunkBackup"},
 	}...)
 }

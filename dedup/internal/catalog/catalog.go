@@ -42,6 +42,9 @@ const (
 	GranularityShift       = 8
 
 	Stale Flags = 1 << 12 // a snapshot of an outdated copy
+
+	// Inherited are those that a copy keeps.
+	Inherited = Private | LargeSectors | Granularity
 )
 
 // Volume is what the pool keeps of a volume.
@@ -113,7 +116,10 @@ func (v *Volume) Valid() bool {
 }
 
 // Hidden reports whether users cannot see the volume.
-func (v *Volume) Hidden() bool { return v.Flags&(Staged|Dying|Kept) != 0 }
+func (v *Volume) Hidden() bool { return v.Flags.Hidden() }
+
+// Hidden reports whether users cannot see a volume that has these.
+func (f Flags) Hidden() bool { return f&(Staged|Dying|Kept) != 0 }
 
 // Blocks is the volume's size, rounded up.
 func (v *Volume) Blocks() core.LBN { return core.LBN(core.CeilDiv(v.Size, core.BlockSize)) }
@@ -134,6 +140,13 @@ func (v *Volume) Permit(write bool, end int64) error {
 // Catalog is the volumes. Each stays at its address for good, and changes only
 // through Change and SetRoot. Its methods that change nothing allow a shared lock.
 type Catalog struct {
+	// Incomplete is set from the loss of a page until a repair has given the maps of its volumes to others.
+	Incomplete bool
+	// LostPages are those that Load has taken for empty.
+	LostPages []uint64
+	// SoleLosses are the offsets at which the markers of lost blocks, in whatever volume, all stem from one lost node.
+	SoleLosses Spans
+
 	volumes map[core.VolumeID]*Volume
 	order   idSet
 	next    core.VolumeID

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -29,6 +30,10 @@ type State struct {
 	Next    core.VolumeID   `json:"next_volume"`
 	Volumes []Volume        `json:"volumes"`                   // the recent ones
 	Dropped []core.VolumeID `json:"dropped_volumes,omitempty"` // that the table still has
+
+	// These are as in Catalog.
+	Incomplete bool  `json:"volumes_lost,omitempty"`
+	SoleLosses Spans `json:"sole_losses,omitempty"`
 }
 
 // VolumesValid checks what can be checked without the table.
@@ -67,11 +72,11 @@ type placement struct {
 
 // Load returns the catalog of a checkpoint.
 func Load(state State, table Table) (*Catalog, error) {
-	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next}
+	c := &Catalog{volumes: map[core.VolumeID]*Volume{}, next: state.Next, Incomplete: state.Incomplete, SoleLosses: state.SoleLosses}
 	c.placement = placement{table: table, pages: make([]page, table.End()), recent: map[core.VolumeID]*Volume{}}
 	for n := range uint64(len(c.pages)) {
 		if err := c.loadPage(n); err != nil {
-			return nil, fmt.Errorf("its list of volumes is lost (%w); restore the pool from a backup", err)
+			return nil, fmt.Errorf("its list of volumes: %w", err)
 		}
 	}
 	for _, id := range state.Dropped {
@@ -89,6 +94,9 @@ func Load(state State, table Table) (*Catalog, error) {
 	}
 	c.order, c.indexes = slices.Sorted(maps.Keys(c.volumes)), newIndexes(len(c.volumes))
 	for v := range c.After(0) {
+		if c.Incomplete {
+			c.cutLostLinks(v)
+		}
 		if v.ID >= c.next || v.Flags&Dying == 0 && c.named[v.Name] != nil || !c.linksValid(v) {
 			return nil, fmt.Errorf("%w list of volumes: volume %d cannot be; restore the pool from a backup", core.ErrDamaged, v.ID)
 		}
@@ -99,6 +107,10 @@ func Load(state State, table Table) (*Catalog, error) {
 
 func (c *Catalog) loadPage(n uint64) error {
 	body, err := c.table.Read(n)
+	if errors.Is(err, core.ErrDamaged) {
+		c.Incomplete, c.LostPages = true, append(c.LostPages, n)
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -110,14 +122,14 @@ func (c *Catalog) loadPage(n uint64) error {
 		p.volumes, p.used = append(p.volumes, v.ID), p.used+int32(v.recordBytes())
 	}
 	if !ok {
-		return fmt.Errorf("%w page %d", core.ErrDamaged, n)
+		return fmt.Errorf("%w page %d; restore the pool from a backup", core.ErrDamaged, n)
 	}
 	return nil
 }
 
 // State returns a copy of what the table lacks.
 func (c *Catalog) State() State {
-	state := State{Next: c.next}
+	state := State{Next: c.next, Incomplete: c.Incomplete, SoleLosses: c.SoleLosses}
 	for _, id := range slices.Sorted(maps.Keys(c.recent)) {
 		if v := c.recent[id]; v != nil {
 			state.Volumes = append(state.Volumes, *v)

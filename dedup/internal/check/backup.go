@@ -2,6 +2,7 @@ package check
 
 import (
 	"cmp"
+	"iter"
 	"slices"
 
 	"vhost-dedup/dedup/internal/catalog"
@@ -11,7 +12,8 @@ import (
 )
 
 // A kept volume equals a version in a store. So whatever it has lost can be fetched, and is right for
-// every volume that shares that node or block with it. Nothing else is taken: it might be older content.
+// every volume that shares that node or block with it. Beyond that and the SoleLosses nothing is taken:
+// it might be older content.
 
 // A Backup is parts of such a version.
 type Backup struct {
@@ -60,6 +62,9 @@ func (c *checker) restore() error {
 		if last := backup.Ranges[len(backup.Ranges)-1]; !kept.Shrunk && last.Offset+last.Length == kept.Size {
 			r.know(core.Span{Lo: core.BlockOf(kept.Size), Hi: maps.End})
 		}
+		if err := r.restoreCopies(kept, fetched); err != nil {
+			return err
+		}
 		root, err := r.visit(kept.Root.Node, fetched.Root.Node, maps.Height-1, 0)
 		if err != nil {
 			return err
@@ -74,6 +79,8 @@ func (c *checker) restore() error {
 type restorer struct {
 	*checker
 	known []core.Span // ascending, with gaps between them
+	// passed is nil for the kept volume. For the others, whose markers alone are restored, it has the nodes to leave alone.
+	passed map[maps.NodeID]bool
 }
 
 func (r *restorer) know(s core.Span) {
@@ -84,13 +91,22 @@ func (r *restorer) know(s core.Span) {
 	}
 }
 
+// within yields the parts of a span that are known.
+func (r *restorer) within(s core.Span) iter.Seq[core.Span] {
+	return func(yield func(core.Span) bool) {
+		i, _ := slices.BinarySearchFunc(r.known, s.Lo+1, func(s core.Span, l core.LBN) int { return cmp.Compare(s.Hi, l) })
+		for i < len(r.known) && r.known[i].Lo < s.Hi && yield(core.Span{Lo: max(r.known[i].Lo, s.Lo), Hi: min(r.known[i].Hi, s.Hi)}) {
+			i++
+		}
+	}
+}
+
 // knows reports whether some of a span was fetched, and whether all was.
 func (r *restorer) knows(lo, hi core.LBN) (some, all bool) {
-	i, _ := slices.BinarySearchFunc(r.known, lo+1, func(s core.Span, l core.LBN) int { return cmp.Compare(s.Hi, l) })
-	if i == len(r.known) {
-		return false, false
+	for first := range r.within(core.Span{Lo: lo, Hi: hi}) {
+		return true, first == core.Span{Lo: lo, Hi: hi}
 	}
-	return r.known[i].Lo < hi, r.known[i].Lo <= lo && hi <= r.known[i].Hi
+	return false, false
 }
 
 // visit takes the nodes of the kept and the fetched volume whose first block is base, and returns what the former should be.
@@ -102,8 +118,10 @@ func (r *restorer) visit(node, fetched maps.NodeID, level int, base core.LBN) (_
 		if node, err = r.newNode(new(lostPage(level))); err != nil {
 			return 0, err
 		}
-	case !some || !node.Stored():
+	case !some || !node.Stored() || r.passed[node]:
 		return node, nil
+	case r.passed != nil:
+		r.passed[node] = true
 	}
 	stored, damage, err := r.read(pager.Maps, uint64(node))
 	right := stored
@@ -131,7 +149,7 @@ func (r *restorer) restoreWord(page *pager.Page, i uint64, fetched maps.NodeID, 
 	case !r.knowsBlock(at) || r.readable(e):
 	case e == maps.Lost:
 		page.SetWord(i, word)
-	default:
+	case r.passed == nil:
 		if r.substitutes == nil {
 			r.substitutes = map[maps.Entry]maps.Entry{}
 		}

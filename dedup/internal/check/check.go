@@ -78,6 +78,9 @@ type checker struct {
 	done, total int64
 
 	mapsLost    bool                      // some map has a marker for that
+	unmapped    bool                      // this run has given up a node or a volume, whose blocks replay may have freed
+	origins     []maps.NodeID             // that it has given up, and that are yet to count among the SoleLosses
+	hidden      map[core.VolumeID]string  // see describe
 	quiet       bool                      // the audit corrects counts that the repair itself has changed
 	substitutes map[maps.Entry]maps.Entry // blocks from backups, for damaged ones
 }
@@ -92,9 +95,12 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 	c.Pager.Thorough = true
 	c.Pager.Copies.Discard() // they would hide damage
 	c.Pager.Rebuilt = c.noteRebuilt
-	_, faults := p.Ledger.Mended() // while the catalog was read
-	for _, fault := range faults {
+	for _, fault := range p.Ledger.TakeMended() { // while the catalog was read
 		c.noteRebuilt(fault)
+	}
+	if c.unmapped = c.Catalog.Incomplete; c.unmapped {
+		c.found("part of the list of volumes is lost, with its copy and its parity")
+		Note(&c.report.Lost, "the names and settings of some volumes; the content of each, unless another volume equals it, is in a snapshot %q, numbered if there are several", foundName)
 	}
 	err := c.run()
 	if err == nil {
@@ -137,7 +143,7 @@ func (c *checker) run() error {
 	if len(c.report.Repaired) > 0 && c.options.Repair {
 		c.Catalog.SuspectKept() // those that the journal has made, too
 	}
-	if err := c.verifyData(c.options.Data || c.Unverified); err != nil {
+	if err := c.verifyData(c.options.Data || c.Unverified || c.unmapped && c.Replayed); err != nil {
 		return err
 	}
 	if err := errors.Join(c.Ledger.Settle(), c.Ledger.Finish()); err != nil {
@@ -163,11 +169,11 @@ func (c *checker) auditRecovered() error {
 		return err
 	}
 	c.generous = len(backups) > 0
-	c.Maps.Recounting = c.Maps.Recounting || c.mapsLost || len(c.options.Fetched) > 0
+	c.Maps.Recounting = c.Maps.Recounting || c.mapsLost || len(c.options.Fetched) > 0 || c.Catalog.Incomplete
 	if err := c.restore(); err != nil {
 		return err
 	}
-	if c.mapsLost && !c.generous {
+	if c.mapsLost && !c.generous || c.Catalog.Incomplete {
 		if err := c.keepUnreachable(); err != nil {
 			return err
 		}
@@ -178,7 +184,7 @@ func (c *checker) auditRecovered() error {
 	if c.generous, c.quiet = false, false; !c.Maps.Recounting {
 		return nil
 	}
-	c.Maps.Recounting = false
+	c.Maps.Recounting, c.Catalog.Incomplete = false, false
 	return c.save()
 }
 
@@ -186,11 +192,10 @@ func (c *checker) recover() (bool, error) {
 	how := ledger.Recovery{Salvage: c.options.Repair}
 	err := c.Ledger.Recover(c.Bytes, how)
 	if errors.Is(err, journal.ErrGap) {
-		if c.found("%v; the writes from there on are lost", err); !c.options.Repair {
+		if c.found("%v; a repair gives up what was written in that part", err); !c.options.Repair {
 			return false, nil
 		}
-		Note(&c.report.Lost, "the writes after a gap in the journal: any volume may have older content")
-		c.Unverified, how.AcceptGap = true, true
+		c.Unverified, how.GaveUp = true, func(format string, args ...any) { Note(&c.report.Lost, format, args...) }
 		if err := c.save(); err != nil {
 			return false, err
 		}
@@ -199,7 +204,7 @@ func (c *checker) recover() (bool, error) {
 			err = c.Ledger.Recover(c.Bytes, how)
 		}
 	}
-	for _, fault := range c.Ledger.JournalFaults {
+	for _, fault := range c.Ledger.TakeMended() {
 		Note(&c.report.Repaired, "%v; written again", fault)
 	}
 	if errors.Is(err, core.ErrDamaged) {

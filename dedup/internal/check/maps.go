@@ -16,8 +16,9 @@ type mapAudit struct {
 	nodes  []auditedNode // by ID
 	leaves []maps.NodeID
 
-	volume *catalog.Volume // that is being visited
-	lost   []lostNode      // the first two that a repair has replaced
+	volume  *catalog.Volume // that is being visited; nil for what no map reaches
+	lost    []lostNode      // the first two that a repair has replaced
+	markers []markerRun
 }
 
 type auditedNode struct {
@@ -25,6 +26,7 @@ type auditedNode struct {
 	refs       uint32
 	level      uint8
 	unreadable bool
+	marked     bool // a lost block lies below it
 }
 
 // auditMaps checks every volume's tree and the node table, and returns the
@@ -33,6 +35,9 @@ func (c *checker) auditMaps() ([]maps.NodeID, error) {
 	a, err := c.visitMaps()
 	if err == nil && len(a.lost) == 1 {
 		a, err = a.reattach(a.lost[0])
+	}
+	if err == nil {
+		err = a.addSoleLosses()
 	}
 	if err != nil {
 		return nil, err
@@ -48,12 +53,16 @@ func (c *checker) visitMaps() (*mapAudit, error) {
 		if err != nil {
 			return nil, err
 		}
+		if root.Node == maps.LostNode {
+			a.noteMarker(0, nodeSpan(maps.Height-1, 0))
+		}
 		if root != v.Root {
-			if c.found("volume %q: its map holds %d blocks, not %d", v.Name, root.Mapped, v.Root.Mapped); c.options.Repair {
+			if c.found("%s: its map holds %d blocks, not %d", c.describe(v), root.Mapped, v.Root.Mapped); c.options.Repair {
 				c.Catalog.SetRoot(v, root)
 			}
 		}
 	}
+	a.volume = nil
 	return a, nil
 }
 
@@ -61,12 +70,11 @@ func (c *checker) visitMaps() (*mapAudit, error) {
 func (a *mapAudit) visit(pointer maps.Subtree, level int, base core.LBN) (maps.Subtree, error) {
 	node := pointer.Node
 	if !node.Stored() {
-		a.mapsLost = a.mapsLost || node == maps.LostNode
 		return maps.Subtree{Node: node}, nil
 	}
 	if int(node) >= len(a.nodes) || a.nodes[node].refs > 0 && int(a.nodes[node].level) != level {
 		a.found("a map points at node %d, which cannot belong there", node)
-		a.mapsLost = true
+		a.Catalog.SoleLosses = nil
 		return maps.Subtree{Node: maps.LostNode}, nil
 	}
 	n := &a.nodes[node]
@@ -95,6 +103,7 @@ func (a *mapAudit) visitWords(pointer maps.Subtree, level int, base core.LBN) er
 	}
 	// The node stays, since the volumes that share it with a base can have that one's backup.
 	if damage != nil {
+		a.noteLostNode(node, nodeSpan(level, base))
 		if stored = lostPage(level); len(a.lost) < 2 {
 			a.lost = append(a.lost, lostNode{pointer, level, base, a.volume})
 		}
@@ -104,22 +113,30 @@ func (a *mapAudit) visitWords(pointer maps.Subtree, level int, base core.LBN) er
 	}
 	right := stored
 	for i := range uint64(maps.Ways) {
+		at := core.Span{Lo: base + core.LBN(i)*maps.ChildSpan[level], Hi: base + core.LBN(i+1)*maps.ChildSpan[level]}
 		if level == 0 {
 			e := maps.Entry(stored.Word(i))
 			if substitute, ok := a.substitutes[e]; ok {
 				e = substitute
 			}
 			if e != 0 && e != maps.Absent && (e < maps.Entry(blocks.FirstID) || e >= maps.Entry(a.Blocks.End())) {
-				e, a.mapsLost = maps.Lost, true
+				if e != maps.Lost {
+					e, a.Catalog.SoleLosses = maps.Lost, nil
+				}
+				a.noteMarker(node, at)
 			}
 			right.SetWord(i, uint64(e))
 			n.mapped += e.Count()
 			continue
 		}
-		child, err := a.visit(maps.Child(&stored, i), level-1, base+core.LBN(i)*maps.ChildSpan[level])
+		child, err := a.visit(maps.Child(&stored, i), level-1, at.Lo)
 		if err != nil {
 			return err
 		}
+		if child.Node == maps.LostNode {
+			a.noteMarker(node, at)
+		}
+		n.marked = n.marked || child.Node.Stored() && a.nodes[child.Node].marked
 		maps.SetChild(&right, i, child)
 		n.mapped += child.Mapped
 	}

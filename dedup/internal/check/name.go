@@ -1,7 +1,10 @@
 package check
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
+	"slices"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/catalog"
@@ -9,6 +12,30 @@ import (
 	"vhost-dedup/dedup/internal/maps"
 	"vhost-dedup/dedup/internal/pager"
 )
+
+// describe names a volume as its user knows it.
+func (c *checker) describe(v *catalog.Volume) string {
+	switch {
+	case v.Flags&catalog.Dying != 0:
+		return "a volume that is being deleted"
+	case v.Flags&catalog.Staged != 0:
+		return "a volume that an unfinished command has left"
+	case !v.Hidden():
+		return fmt.Sprintf("volume %q", v.Name)
+	}
+	if c.hidden[v.ID] == "" {
+		c.hidden = map[core.VolumeID]string{}
+		for _, user := range slices.Backward(c.Catalog.All()) {
+			if user.Flags&catalog.Kept != 0 {
+				c.hidden[user.ID] = cmp.Or(c.hidden[user.ID], "a base that no volume needs any more")
+			} else if !user.Hidden() {
+				c.hidden[user.Base] = fmt.Sprintf("the base of volume %q", user.Name)
+				c.hidden[user.Backing] = fmt.Sprintf("the backing of volume %q", user.Name)
+			}
+		}
+	}
+	return c.hidden[v.ID]
+}
 
 // nameDamage lists the ranges of every volume that cannot be read.
 func (c *checker) nameDamage() (err error) {

@@ -20,7 +20,7 @@ type lostNode struct {
 
 // reattach gives the only lost node those of its children whose place is certain, and returns the audit that counts then.
 func (a *mapAudit) reattach(lost lostNode) (*mapAudit, error) {
-	if lost.level == 0 || a.Maps.Displaced {
+	if lost.level == 0 || a.Maps.Displaced || a.Catalog.Incomplete {
 		return a, nil
 	}
 	page := lostPage(lost.level)

@@ -2,10 +2,7 @@ package check
 
 import (
 	"errors"
-	"fmt"
-	"math/rand/v2"
 	"slices"
-	"time"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/catalog"
@@ -21,7 +18,7 @@ const foundName = "lost-and-found"
 // reaches. Where they belonged is not known, so they lie end to end: the largest parts first, and
 // those of one size in the order of their IDs. It leaves the counts to the next audit.
 func (c *checker) keepUnreachable() error {
-	if damage, err := c.visibleDamage(); len(damage) == 0 {
+	if damage, err := c.visibleDamage(); len(damage) == 0 && !c.Catalog.Incomplete || err != nil {
 		return err
 	}
 	a, err := c.visitMaps()
@@ -31,6 +28,9 @@ func (c *checker) keepUnreachable() error {
 	subtrees, err := a.unreachableSubtrees()
 	if err != nil {
 		return err
+	}
+	if slices.ContainsFunc(slices.Concat(subtrees[:]...), func(node maps.NodeID) bool { return a.nodes[node].marked }) {
+		c.Catalog.SoleLosses = nil
 	}
 	built, err := a.mapUnreachableBlocks()
 	for level := 1; level < maps.Height && err == nil; level++ {
@@ -137,19 +137,14 @@ func (a *mapAudit) mapUnreachableBlocks() (leaves []maps.NodeID, _ error) {
 }
 
 func (c *checker) addFoundVolume(root maps.NodeID) error {
-	end, errEnd := c.mapEnd(root)
-	id, errID := c.Catalog.NextKeptID() // the limit of volumes is no reason to lose these
-	if err := errors.Join(errEnd, errID); err != nil {
+	end, err := c.mapEnd(root)
+	if err != nil {
 		return err
 	}
-	name := foundName
-	for n := 2; c.Catalog.Named(name) != nil; n++ {
-		name = fmt.Sprintf("%s-%d", foundName, n)
+	name, err := c.Catalog.AddSalvaged(catalog.Volume{Size: min(end.Offset(), catalog.MaxSize), Root: maps.Subtree{Node: root}}, foundName, "")
+	if err != nil {
+		return err
 	}
-	c.Catalog.Add(catalog.Volume{
-		ID: id, Name: name, Serial: rand.Uint64(), Size: min(end.Offset(), catalog.MaxSize), Flags: catalog.ReadOnly,
-		Root: maps.Subtree{Node: root}, Created: time.Now().Unix(),
-	})
 	Note(&c.report.Repaired, "data whose place is lost is kept in the snapshot %q; delete that to free it", name)
 	c.quiet, c.Maps.Displaced = true, true
 	return nil

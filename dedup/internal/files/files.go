@@ -49,7 +49,7 @@ var (
 // Options are those of dedup.Options with the same names, and a new pool's journal.
 type Options struct {
 	Create, Force, Adopt bool
-	Repair               bool // makes the tables that are missing and can be derived
+	Repair               bool // makes the tables that are missing and can be derived, and admits a catalog that has lost pages
 	Data                 string
 	JournalSize          int64
 }
@@ -69,6 +69,8 @@ type Files struct {
 
 	Faults   []error // of copies of the superblock and the label, which have been restored
 	Upgraded bool    // from an earlier format
+	Repair   bool    // as in Options
+	Stopped  bool    // cleanly, by the last run
 	Misnamed bool    // Options.Data is where the data was before a move, and was passed over
 	// Unclaimed is set if the data has lost both labels, and may be another's. Nothing is written to it before Claim.
 	Unclaimed bool
@@ -97,7 +99,7 @@ func (f *Files) leadsToMetadata(path string) bool {
 
 // Open takes over dir. A pool that it refuses is left untouched.
 func Open(dir diskio.FS, o Options) (*Files, error) {
-	f := &Files{dir: dir}
+	f := &Files{dir: dir, Repair: o.Repair}
 	if err := f.open(o); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
@@ -136,6 +138,8 @@ func (f *Files) open(o Options) (err error) {
 	if err != nil {
 		return err
 	}
+	// The superblock of an adoption may be older than the journal.
+	f.Stopped, f.Super.Stopped = f.Super.Stopped && !f.Super.Unverified, false
 	if f.Journal, err = f.openNeeded(JournalName, false); err != nil {
 		return err
 	}
@@ -399,8 +403,14 @@ func (f *Files) VerifySuperblocks() []error {
 	return faults
 }
 
-// Confirm follows Commit, and refuses the data's previous stamp from now on.
-func (f *Files) Confirm() error { return f.store(f.label.stamp, f.label.stamp) }
+// Confirm follows the last Commit of a run, and says so. It refuses the data's previous stamp from now on.
+func (f *Files) Confirm() error {
+	f.Super.Stopped = true
+	defer func() { f.Super.Stopped = false }()
+	return f.confirm()
+}
+
+func (f *Files) confirm() error { return f.store(f.label.stamp, f.label.stamp) }
 
 // restamp comes before any change, so that no earlier copy of the directory or
 // of the data passes with the other.
@@ -416,7 +426,7 @@ func (f *Files) restamp() error {
 	if err := f.Commit(f.Super.Checkpoint); err != nil {
 		return err
 	}
-	return f.Confirm()
+	return f.confirm()
 }
 
 func (f *Files) store(had, gets superblock.Stamp) error {

@@ -29,9 +29,12 @@ type entry struct {
 // windowPages are in memory at a time.
 const windowPages = 256
 
+// None is Scan for a log that is known to have nothing that is needed.
+func (l *Log) None() *Remains { return &Remains{log: l} }
+
 // Scan finds the entries.
 func (l *Log) Scan() (*Remains, error) {
-	r := &Remains{log: l}
+	r := l.None()
 	if l.file == nil {
 		return r, nil
 	}

@@ -29,6 +29,8 @@ type Position int64
 const (
 	HeaderSize = 32
 	Alignment  = 8
+
+	largestFrame = 64 << 10
 )
 
 // Sizes of the ring.
@@ -70,8 +72,12 @@ type Journal struct {
 	previous      uint32
 	claimedCommit Position // Committed, as the last frame has it
 
+	summarizer summarizer
+
 	outboxMu sync.Mutex
 	outbox   []byte // sealed frames; the ring's size bounds them
+
+	noteMu sync.Mutex // held from a write of the note until it is durable; comes before writeMu
 
 	writeMu lock.Mutex // held across a write; comes before outboxMu
 	// recent is the last frames that were written, from start on. The spare has those before spared.
@@ -90,7 +96,7 @@ type ring struct {
 	seed uint32
 }
 
-func (r *ring) maxFrame() int { return int(min(r.size/8, 64<<10)) }
+func (r *ring) maxFrame() int { return int(min(r.size/8, largestFrame)) }
 
 // around reads or writes b at a position, in two parts if it wraps.
 func (r *ring) around(transfer func([]byte, int64) (int, error), b []byte, at Position) error {
@@ -132,7 +138,7 @@ func New(file diskio.File, size int64, seed uint32, tail Point) *Journal {
 func (j *Journal) resume(end Point, before []byte) {
 	j.Head, j.previous, j.Records, j.Synced = end.Position, end.Previous, end.Position, end.Position
 	j.recent, j.start, j.spared = append(j.recent[:0], before...), end.Position-Position(len(before)), end.Position
-	j.Committed = end.Position
+	j.Committed, j.summarizer.next = end.Position, j.start
 	j.written.Store(int64(end.Position))
 }
 
@@ -144,12 +150,17 @@ func (j *Journal) HalfFull() bool { return int64(j.Head-j.Tail) > j.size/2 }
 
 // NearlyFull reports whether records must wait for one. It leaves room for a
 // whole frame, its padding, and the few empty frames that syncs add.
-func (j *Journal) NearlyFull() bool {
-	return int64(j.Head-j.Tail)+int64(j.maxFrame())+2*core.BlockSize > j.size
+func (j *Journal) NearlyFull() bool { return !j.hasRoom(0) }
+
+func (j *Journal) hasRoom(bytes int) bool {
+	return int64(j.Head-j.Tail)+int64(bytes+j.maxFrame())+2*core.BlockSize <= j.size
 }
 
 // Add appends a record.
 func (j *Journal) Add(r *Record) {
+	if len(j.frame) == HeaderSize {
+		j.sealSummary()
+	}
 	if j.frame = r.appendTo(j.frame); len(j.frame)+maxRecordSize > j.maxFrame() {
 		j.seal()
 	}
@@ -256,6 +267,7 @@ func (j *Journal) writeLocked(end Position) error {
 	}
 	if err == nil {
 		j.written.Store(int64(to))
+		j.summarizeLocked()
 		err = j.trimRecent()
 	}
 	if err != nil {

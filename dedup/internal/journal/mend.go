@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -32,45 +33,45 @@ func (list *faults) add(f Fault) {
 	}
 }
 
+// A difference is where one copy lacks part of a frame.
+type difference struct {
+	*window
+	page      Position
+	has, want []byte
+	// damage says that the frame was durable there. After a crash it is normal to lack others.
+	damage bool
+}
+
 // differing visits each page of a window, as it is now, in which a frame is not whole.
-func (w *window) differing(f *Frame, visit func(page Position, has, want []byte) error) error {
+func (w *window) differing(f *Frame, durable bool, visit func(difference)) {
 	for at, want := f.Start.Position, f.bytes; len(want) > 0; {
 		n := min(len(want), int(pageOf(at)+core.BlockSize-at))
 		if has := w.bytes[at-w.start:][:n]; !bytes.Equal(has, want[:n]) {
-			if err := visit(pageOf(at), has, want[:n]); err != nil {
-				return err
-			}
+			visit(difference{w, pageOf(at), has, want[:n], durable})
 		}
 		at, want = at+Position(n), want[n:]
 	}
-	return nil
 }
 
-// compare has visit see where either copy lacks a frame of the chain, and says whether that
-// is damage. After a crash it is normal for what was not synced yet.
-func (s *Scanner) compare(c Chain, noted Position, visit func(w *window, page Position, has, want []byte, damage bool) error) error {
+// compare has visit see where either copy lacks a frame of the chain.
+func (s *Scanner) compare(c Chain, noted Position, visit func(difference)) error {
 	for f, err := range s.Frames(c.From) {
 		if err != nil || f.End > c.End.Position {
 			return err
 		}
-		at := f.Start.Position
-		err = s.main.differing(f, func(page Position, has, want []byte) error { return visit(&s.main, page, has, want, at < c.Synced) })
-		if err == nil && s.spare.file != nil {
-			s.fromSpare(at)
-			err = s.spare.differing(f, func(page Position, has, want []byte) error {
-				return visit(&s.spare, page, has, want, at < c.Synced && noted > 0)
-			})
+		if f.Substitute {
+			continue
 		}
-		if err != nil {
-			return err
+		at := f.Start.Position
+		if s.main.differing(f, at < c.Synced, visit); s.spare.file != nil {
+			s.fromSpare(at)
+			s.spare.differing(f, at < c.Synced && noted > 0, visit)
 		}
 	}
 	return nil
 }
 
-func (s *Scanner) fault(w *window, page Position) Fault {
-	return Fault{w == &s.spare, int64(page) % w.size}
-}
+func (w *window) fault(page Position) Fault { return Fault{w.isSpare, int64(page) % w.size} }
 
 // Mend makes both copies hold all of a chain durably, and has the journal go on from its
 // end. It returns the damage that it has found.
@@ -80,29 +81,39 @@ func (j *Journal) Mend(s *Scanner, c Chain) ([]Fault, error) {
 	if err != nil {
 		return nil, err
 	}
-	err = s.compare(c, noted, func(w *window, page Position, has, want []byte, damage bool) error {
-		if copy(has, want); damage || w.isUnreadable(page) {
-			found.add(s.fault(w, page))
+	err = s.compare(c, noted, func(d difference) {
+		if copy(d.has, d.want); d.damage || d.isUnreadable(d.page) {
+			found.add(d.fault(d.page))
 		}
-		return s.writePage(w, page)
+		if n := len(d.mended); n == 0 || d.mended[n-1] != d.page {
+			d.mended = append(d.mended, d.page)
+		}
 	})
 	if err != nil {
 		return nil, err
 	}
-	// The pages that are still unreadable have no frame of the chain.
 	for _, w := range []*window{&s.main, &s.spare} {
+		w.writeMended()
+		// The pages that are still unreadable have no frame of the chain.
 		for _, bad := range slices.Clone(w.unreadable) {
-			found.add(Fault{w == &s.spare, bad.Offset})
-			if err := s.write(w, core.Zeros[:], bad.Offset); err != nil {
-				return nil, err
-			}
+			found.add(w.fault(Position(bad.Offset)))
+			w.write(core.Zeros[:], Position(bad.Offset))
+		}
+		if w.failure != nil {
+			return nil, w.failure
 		}
 	}
-	last, err := s.fromMain(pageOf(c.End.Position))
-	if err != nil {
-		return nil, err
+	// The next note and summary must tell of the last frames.
+	start := pageOf(max(c.From.Position, c.End.Position-min(noteSpan, Position(j.size/2))))
+	var last []byte
+	for at := start; at < c.End.Position; at += core.BlockSize {
+		page, err := s.fromMain(at)
+		if err != nil {
+			return nil, err
+		}
+		last = append(last, page[:min(core.BlockSize, c.End.Position-at)]...)
 	}
-	j.resume(c.End, last[:c.End.Position%core.BlockSize])
+	j.resume(c.End, last)
 	return found, j.syncCopies()
 }
 
@@ -111,14 +122,14 @@ func (j *Journal) syncCopies() error { return errors.Join(j.file.Sync(), j.SyncS
 // mendNote gives the spare a note that promises nothing, if it has none. That comes before
 // any frame, so only a spare that is new lacks both.
 func (s *Scanner) mendNote(found *faults) (Position, error) {
-	noted, err := s.spare.readNote()
+	n, err := s.spare.readNote()
 	if err == nil || s.spare.file == nil {
-		return noted, nil
+		return n.durable, nil
 	}
 	if !errors.Is(err, errNoNote) || !core.IsZero(s.fromSpare(0)[:core.BlockSize]) {
 		found.add(Fault{true, s.spare.size})
 	}
-	if err := unlessFull(s.spare.writeNote(0)); err != nil {
+	if err := unlessFull(s.spare.writeNote(note{})); err != nil {
 		return 0, err
 	}
 	return 0, s.spare.file.Sync()
@@ -128,21 +139,31 @@ func (w *window) isUnreadable(page Position) bool {
 	return slices.ContainsFunc(w.unreadable, func(bad diskio.BadPage) bool { return bad.Offset == int64(page)%w.size })
 }
 
-// writePage writes all of it, since the kernel would have to read one that is written in part.
-func (s *Scanner) writePage(w *window, page Position) error {
-	return s.write(w, w.bytes[page-w.start:][:core.BlockSize], int64(page)%w.size)
+// writeMended writes whole pages, since the kernel would have to read one that is written in part.
+func (w *window) writeMended() {
+	for i, n := 0, 1; i < len(w.mended); i, n = i+n, 1 {
+		first := w.mended[i]
+		for i+n < len(w.mended) && w.mended[i+n] == first+Position(n*core.BlockSize) {
+			n++
+		}
+		w.write(w.bytes[first-w.start:][:n*core.BlockSize], first)
+	}
+	w.mended = w.mended[:0]
 }
 
-func (s *Scanner) write(w *window, page []byte, off int64) error {
-	if w.isUnreadable(Position(off)) {
+func (w *window) write(pages []byte, at Position) {
+	bad := len(w.unreadable)
+	w.unreadable = slices.DeleteFunc(w.unreadable, func(bad diskio.BadPage) bool {
+		return (bad.Offset-int64(at)%w.size+w.size)%w.size < int64(len(pages))
+	})
+	if len(w.unreadable) < bad {
 		w.file.Forget() // the kernel may hold it as part of a larger page, which it would read first
-		w.unreadable = slices.DeleteFunc(w.unreadable, func(bad diskio.BadPage) bool { return bad.Offset == off })
 	}
-	_, err := w.file.WriteAt(page, off)
-	if w == &s.spare {
-		return unlessFull(err)
+	err := w.around(w.file.WriteAt, pages, at)
+	if w.isSpare {
+		err = unlessFull(err)
 	}
-	return core.AsNoSpace(err)
+	w.failure = cmp.Or(w.failure, core.AsNoSpace(err))
 }
 
 // Erase removes all that lies beyond a chain, which would look like a gap again.
@@ -150,7 +171,7 @@ func (j *Journal) Erase(s *Scanner, c Chain) error {
 	rest := make([]byte, j.size-int64(c.End.Position-c.From.Position))
 	err := j.around(j.file.WriteAt, rest, c.End.Position)
 	if err == nil && j.spare.file != nil {
-		err = errors.Join(j.spare.around(j.spare.file.WriteAt, rest, c.End.Position), j.spare.writeNote(c.Synced))
+		err = errors.Join(j.spare.around(j.spare.file.WriteAt, rest, c.End.Position), j.spare.writeNote(note{durable: c.Synced}))
 	}
 	s.main.bytes, s.spare.bytes = nil, nil
 	if err == nil && s.Entries != nil {
@@ -174,18 +195,17 @@ func (j *Journal) Verify(from Point, synced Position) []Fault {
 	var found faults
 	if s.main.file = (uncached{j.file}); j.spare.file != nil {
 		s.spare.file = uncached{j.spare.file}
-		if _, err := s.spare.readNote(); err != nil {
+		j.noteMu.Lock()
+		if n, _ := s.spare.readNote(); n.summary == nil {
 			found.add(Fault{true, j.size})
 		}
+		j.noteMu.Unlock()
 	}
 	c := Chain{From: from, End: Point{Position: synced}, Synced: synced}
 	end, _ := s.Follow(from) // where it breaks is all that matters
-	_ = s.compare(c, synced, func(w *window, page Position, _, _ []byte, _ bool) error {
-		found.add(s.fault(w, page))
-		return nil
-	})
+	_ = s.compare(c, synced, func(d difference) { found.add(d.fault(d.page)) })
 	if end.End.Position < synced {
-		found.add(s.fault(&s.main, pageOf(end.End.Position)))
+		found.add(s.main.fault(pageOf(end.End.Position)))
 	}
 	return found
 }

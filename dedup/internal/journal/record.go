@@ -29,6 +29,8 @@ const (
 	Detach   Kind = 19 // cut the ties that Flags names
 
 	storeLogged Kind = 20 // Store, with a LogPage
+	summaryKind Kind = 21 // of earlier frames; it changes nothing
+	Lose        Kind = 22 // LBN was written, and its content is unknown; only a summary has this
 )
 
 // The flags of a Detach.
@@ -190,10 +192,14 @@ func (r *Record) decode(buf []byte) ([]byte, error) {
 	case Update:
 		r.Size = int64(a)
 	}
+	return buf[end:], r.checkRange()
+}
+
+func (r *Record) checkRange() error {
 	if r.LBN >= lbnLimit || r.Count >= lbnLimit || r.Block >= 1<<core.NumberBits {
-		return nil, core.Damagef("the journal has a block number that is out of range")
+		return core.Damagef("the journal has a block number that is out of range")
 	}
-	return buf[end:], nil
+	return nil
 }
 
 var errShortRecord = core.Damagef("the journal has a record that is cut short")

@@ -21,8 +21,22 @@ type Frame struct {
 	Start             Point
 	End               Position
 	Synced, Committed Position
-	bytes             []byte
-	checksum          uint32
+	// Substitute says that the frame itself is lost. It has the brief records of its summary.
+	Substitute bool
+
+	bytes    []byte
+	checksum uint32
+}
+
+// records leaves out a summary.
+func (f *Frame) records() []byte {
+	switch {
+	case f.Substitute:
+		return f.bytes
+	case len(f.bytes) > HeaderSize && Kind(f.bytes[HeaderSize]) == summaryKind:
+		return nil
+	}
+	return f.bytes[HeaderSize:]
 }
 
 // Next is where the following frame goes.
@@ -32,9 +46,14 @@ func (f *Frame) Next() Point { return Point{Position: f.End, Previous: f.checksu
 func (f *Frame) Records() iter.Seq2[*Record, error] {
 	return func(yield func(*Record, error) bool) {
 		var r Record
-		for rest := f.bytes[HeaderSize:]; len(rest) > 0; {
+		for rest := f.records(); len(rest) > 0; {
 			var err error
-			if rest, err = r.decode(rest); !yield(&r, err) || err != nil {
+			if f.Substitute {
+				rest, err = r.decodeBrief(rest)
+			} else {
+				rest, err = r.decode(rest)
+			}
+			if !yield(&r, err) || err != nil {
 				return
 			}
 		}
@@ -55,7 +74,10 @@ func (r *ring) parse(b []byte, at Position) (Frame, bool) {
 		Start: Point{Position: at, Previous: core.LE.Uint32(b[24:])}, End: at + Position(length),
 		Synced: Position(core.LE.Uint64(b[16:])), Committed: committedIn(b), checksum: core.LE.Uint32(b), bytes: b[:length],
 	}
-	return f, f.Committed <= at
+	if f.Committed > at {
+		return Frame{}, false
+	}
+	return f, true
 }
 
 func committedIn(header []byte) Position {
@@ -74,11 +96,16 @@ type window struct {
 	bytes      []byte
 	start      Position // a multiple of the page size
 	unreadable []diskio.BadPage
+	isSpare    bool
+
+	mended  []Position // pages of bytes that are yet to be written, ascending
+	failure error      // of such a write
 }
 
 // from returns the bytes from at on: at least enough for any frame. After an error they are zeros.
 func (w *window) from(at Position) (b []byte, err error) {
 	if at < w.start || at+Position(w.maxFrame()) > w.start+Position(len(w.bytes)) {
+		w.writeMended()
 		if w.start = pageOf(at); w.bytes == nil {
 			w.bytes = make([]byte, min(w.size, 1<<20))
 		}
@@ -118,11 +145,14 @@ type Scanner struct {
 
 	main, spare window // the spare's file may be nil
 	spareFault  error  // more than a few bad pages
+
+	summaries []summary // see UseSummaries; the sizes of the files bound them
+	durable   Position
 }
 
 // Scanner returns a reader of the ring, which must not be written meanwhile.
 func (j *Journal) Scanner() *Scanner {
-	return &Scanner{main: window{ring: j.ring}, spare: window{ring: j.spare}}
+	return &Scanner{main: window{ring: j.ring}, spare: window{ring: j.spare, isSpare: true}}
 }
 
 func unreadable(cause error) error {
@@ -155,9 +185,16 @@ func (s *Scanner) find(at Point) (f Frame, ok bool, err error) {
 	if f, ok = s.main.link(b, at); !ok && s.spare.file != nil {
 		f, ok = s.main.link(s.fromSpare(at.Position), at)
 	}
-	if ok || s.Entries == nil {
-		return f, ok, nil
+	if !ok && s.Entries != nil {
+		f, ok, err = s.findInEntries(at)
 	}
+	if !ok && err == nil {
+		f, ok = s.substitute(at)
+	}
+	return f, ok, err
+}
+
+func (s *Scanner) findInEntries(at Point) (f Frame, ok bool, err error) {
 	var skip Position
 	err = s.Entries.Visit(func(head []byte, length int64) bool {
 		skip = at.Position - Position(core.LE.Uint64(head[8:]))
@@ -208,11 +245,18 @@ func (s *Scanner) Follow(from Point) (Chain, error) {
 	return c, nil
 }
 
+// Empty returns the chain from a point, if it has no frame and the note tells of none.
+func (s *Scanner) Empty(from Point) (_ Chain, empty bool) {
+	c, err := s.Follow(from)
+	n, _ := s.spare.readNote()
+	return c, err == nil && c.End == from && n.durable <= from.Position
+}
+
 // End is Follow, and also looks everywhere else for signs of a gap.
 func (s *Scanner) End(from Point) (Chain, error) {
 	c, err := s.Follow(from)
-	noted, errNote := s.spare.readNote()
-	broken := c.End.Position
+	n, errNote := s.spare.readNote()
+	noted, broken := n.durable, c.End.Position
 	c.Synced = max(c.Synced, min(noted, broken))
 	c.Committed = max(c.Committed, c.Synced)
 	switch {
@@ -291,17 +335,5 @@ func (s *Scanner) search(c Chain, from func(Position) ([]byte, error), visit fun
 	return nil
 }
 
-// Stranded visits the frames beyond a gap that were durable, in no order and perhaps twice.
-func (s *Scanner) Stranded(c Chain, visit func(*Frame) error) error {
-	durable, _ := s.spare.readNote() // the frames may tell as much
-	err := s.beyond(c, true, func(f *Frame) error { durable = max(durable, f.Committed); return nil })
-	if err != nil {
-		return err
-	}
-	return s.beyond(c, true, func(f *Frame) error {
-		if f.End > durable {
-			return nil
-		}
-		return visit(f)
-	})
-}
+// Stranded visits the frames beyond a gap, in no order and perhaps twice.
+func (s *Scanner) Stranded(c Chain, visit func(*Frame) error) error { return s.beyond(c, true, visit) }

@@ -11,11 +11,17 @@ import (
 // The spare is a second copy of the ring, in a file of its own, and then one page
 // with the note:
 //
-//	0 checksum   4 zero   8 position up to which data and journal are durable
+//	0 checksum of the next 12 bytes   4 checksum from 16 on
+//	8 position up to which data and journal are durable   16 summary of the frames before that
 //
 // Damage to the last frames looks like a torn write. The note tells the two apart even
-// if the spare has lost those frames too.
+// if the spare has lost those frames too. A power cut can tear only its summary.
 const noteSize = 16
+
+type note struct {
+	durable Position
+	summary []byte // nil if that is torn or damaged
+}
 
 // SpareSize is that of the spare's file.
 func SpareSize(size int64) int64 { return size + core.BlockSize }
@@ -25,24 +31,29 @@ func (j *Journal) SetSpare(file diskio.File) { j.spare.file = file }
 
 var errNoNote = errors.New("it holds no note")
 
-// readNote returns zero with any error.
-func (r *ring) readNote() (Position, error) {
+// readNote returns the zero value with any error.
+func (r *ring) readNote() (n note, _ error) {
 	if r.file == nil {
-		return 0, errNoNote
+		return n, errNoNote
 	}
 	page := make([]byte, core.BlockSize)
 	if _, err := r.file.ReadUncached(page, r.size); err != nil {
-		return 0, err
+		return n, err
 	}
 	if core.LE.Uint32(page) != core.Checksum(r.seed, page[4:noteSize]) {
-		return 0, errNoNote
+		return n, errNoNote
 	}
-	return Position(core.LE.Uint64(page[8:])), nil
+	if n.durable = Position(core.LE.Uint64(page[8:])); core.LE.Uint32(page[4:]) == core.Checksum(r.seed, page[noteSize:]) {
+		n.summary = page[noteSize:]
+	}
+	return n, nil
 }
 
-func (r *ring) writeNote(durable Position) error {
+func (r *ring) writeNote(n note) error {
 	var page [core.BlockSize]byte
-	core.LE.PutUint64(page[8:], uint64(durable))
+	copy(page[noteSize:], n.summary)
+	core.LE.PutUint32(page[4:], core.Checksum(r.seed, page[noteSize:]))
+	core.LE.PutUint64(page[8:], uint64(n.durable))
 	core.LE.PutUint32(page[:], core.Checksum(r.seed, page[4:noteSize]))
 	_, err := r.file.WriteAt(page[:], r.size)
 	return err
@@ -92,7 +103,9 @@ func (j *Journal) Note(synced Position) error {
 	if j.spare.file == nil {
 		return nil
 	}
-	if err := unlessFull(j.spare.writeNote(synced)); err != nil {
+	j.noteMu.Lock()
+	defer j.noteMu.Unlock()
+	if err := unlessFull(j.spare.writeNote(note{synced, j.summaryBefore(synced)})); err != nil {
 		return err
 	}
 	return j.spare.file.Sync()

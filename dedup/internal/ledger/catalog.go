@@ -17,9 +17,21 @@ const RecentVolumeBytes = catalogWork / 2
 
 const errCatalog = core.Obstacle("a checkpoint of the catalog")
 
-func (l *Ledger) loadCatalog() (err error) {
-	l.tx.Catalog, err = catalog.Load(l.files.Super.Catalog, pager.Records{Pager: l.tx.Pager, Table: pager.Catalog})
-	return err
+// loadCatalog leaves one that has lost volumes to a repair.
+func (l *Ledger) loadCatalog() error {
+	c, err := catalog.Load(l.files.Super.Catalog, pager.Records{Pager: l.tx.Pager, Table: pager.Catalog})
+	if err != nil {
+		return err
+	}
+	if l.tx.Catalog = c; c.Incomplete && !l.files.Repair {
+		return core.Damagef("part of its list of volumes is lost")
+	}
+	for _, n := range c.LostPages {
+		if err := c.Store(n); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (tx *Tx) catalogDue() bool { return tx.Catalog.Work > catalogWork }
@@ -67,5 +79,5 @@ func (tx *Tx) RepairPage(bad pager.BadPage) (mended bool, err error) {
 	if mended, err = tx.Pager.Repair(bad); mended || err != nil || bad.Table != pager.Catalog {
 		return mended, err
 	}
-	return true, tx.Catalog.Store(bad.Number)
+	return true, tx.Catalog.Store(pager.RecordsIn(bad.Number))
 }

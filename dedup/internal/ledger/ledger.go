@@ -62,8 +62,6 @@ type Ledger struct {
 	Intents *intentlog.Log
 	// Meter counts what is no volume's.
 	Meter core.Meter
-	// JournalFaults are those that Recover has mended.
-	JournalFaults []error
 	// Renaming, if set, comes before Recover gives a block another ID than the journal says.
 	Renaming func(core.BlockID)
 
@@ -71,7 +69,8 @@ type Ledger struct {
 	scheduler *background.Scheduler
 	log       core.Log
 	upkeep    upkeep
-	mender    mender
+	mended    mended
+	mending   *background.Task
 
 	checkpointMu sync.Mutex
 	begun        *checkpoint // requires checkpointMu; nil once it is durable

@@ -3,6 +3,7 @@ package ledger
 import (
 	"errors"
 	"sync"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -12,41 +13,37 @@ import (
 )
 
 const (
-	// maxFaults bounds those that Mended returns.
+	// maxFaults bounds those that TakeMended returns.
 	maxFaults = 1000
 	// protectSteps are left to one checkpoint, which reads up to 32 MiB for them.
 	protectSteps = 64
 )
 
-// mender keeps the metadata able to lose a page.
-type mender struct {
+// mended is the first faults that have lost nothing.
+type mended struct {
 	mu     sync.Mutex
-	count  int64
 	faults []error
-
-	task *background.Task
-	// These belong to the task.
-	progress pager.Progress
-	stalled  bool // and that has been logged
 }
 
 // NoteMended logs and counts damage to metadata that has lost nothing. The caller lacks the lock.
 func (l *Ledger) NoteMended(fault error) {
 	l.log.Warn("mended damaged metadata without loss; look at the disk's health", zap.Error(fault))
-	m := &l.mender
+	l.Meter.Add(core.Counters{MetadataMended: 1})
+	m := &l.mended
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.count++; len(m.faults) < maxFaults {
+	if len(m.faults) < maxFaults {
 		m.faults = append(m.faults, fault)
 	}
 }
 
-// Mended returns the number of calls to NoteMended, and the first faults.
-func (l *Ledger) Mended() (count int64, faults []error) {
-	m := &l.mender
+// TakeMended returns what NoteMended was given since the last call.
+func (l *Ledger) TakeMended() (faults []error) {
+	m := &l.mended
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.count, m.faults
+	faults, m.faults = m.faults, nil
+	return faults
 }
 
 // VerifyPages returns the bad ones among pager.VerifyPages of a table, and of their parity. It waits for the disk.
@@ -58,25 +55,31 @@ func (l *Ledger) VerifyPages(t pager.Table, first uint64) ([]pager.BadPage, erro
 // NoteRepaired follows RepairPage, without the lock.
 func (l *Ledger) NoteRepaired(bad pager.BadPage) {
 	l.tx.Pager.Report(bad)
-	l.mender.task.Wake() // its stripe may have been left unprotected
+	l.mending.Wake() // its stripe may have been left unprotected
+}
+
+// A mender keeps the metadata able to lose a page.
+type mender struct {
+	ledger   *Ledger
+	progress pager.Progress
+	stall    stall
 }
 
 func (l *Ledger) beginMending() {
-	m := &l.mender
-	m.task = l.scheduler.Add("mend", Tick, l.mend)
+	l.mending = l.scheduler.Add("mend", Tick, (&mender{ledger: l}).run)
 	l.Exclusive(func(tx *Tx) {
-		if tx.Pager.Rewritten = m.task.Wake; tx.Pager.Mending() || tx.Pager.Unprotected() {
-			m.task.Wake()
+		if tx.Pager.Rewritten = l.mending.Wake; tx.Pager.Mending() || tx.Pager.Unprotected() {
+			l.mending.Wake()
 		}
 	})
 }
 
-// mend writes the pages that were rebuilt, and makes the parity and copies that are missing.
-func (l *Ledger) mend() background.Next {
-	m, steps := &l.mender, 0
+// run writes the pages that were rebuilt, and makes the parity and copies that are missing.
+func (m *mender) run() background.Next {
+	l, steps := m.ledger, 0
 	var err error
 	for more := Get(l, func(tx *Tx) bool { return tx.Pager.Unprotected() }); more && steps < protectSteps; {
-		if err = l.checkUpgradeRoom(); err == nil {
+		if err = checkUpgradeRoom(l.files); err == nil {
 			err = l.Do(func(tx *Tx) (err error) {
 				if err = tx.Admit(); err == nil {
 					more, err = tx.Pager.Protect(&m.progress)
@@ -88,18 +91,27 @@ func (l *Ledger) mend() background.Next {
 			steps++
 		}
 	}
-	err = errors.Join(err, l.CheckpointIf(func(tx *Tx) bool { return steps > 0 || tx.Pager.Mending() }))
-	switch {
-	case err == nil && steps == protectSteps:
+	switch err = errors.Join(err, l.CheckpointIf(func(tx *Tx) bool { return steps > 0 || tx.Pager.Mending() })); {
+	case err != nil:
+		return m.stall.retry(l.log, "part of the metadata is not yet protected against a bad sector", err)
+	case steps == protectSteps:
 		return 0
-	case err == nil:
-		m.progress, m.stalled = pager.Progress{}, false
-		return background.WhenWoken
-	case errors.Is(err, core.ErrReadOnly):
-		return background.Never
-	case !m.stalled:
-		m.stalled = true
-		l.log.Failure("part of the metadata is not yet protected against a bad sector", err)
 	}
-	return background.Next(upgradeRetry)
+	*m = mender{ledger: l}
+	return background.WhenWoken
+}
+
+// A stall is a task that waits for room, or for a repair.
+type stall struct{ logged bool }
+
+// retry logs the first failure, and returns when to try again.
+func (s *stall) retry(log core.Log, message string, err error) background.Next {
+	if errors.Is(err, core.ErrReadOnly) {
+		return background.Never
+	}
+	if !s.logged {
+		s.logged = true
+		log.Failure(message, err)
+	}
+	return background.Next(time.Minute)
 }

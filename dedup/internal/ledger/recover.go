@@ -7,6 +7,7 @@ import (
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/intentlog"
 	"vhost-dedup/dedup/internal/journal"
 )
 
@@ -22,8 +23,20 @@ type Recovery struct {
 	// Salvage is for a checkpoint that a repair has changed. A record that no
 	// longer fits is made to, and a block that cannot be read keeps its record.
 	Salvage bool
-	// AcceptGap drops what follows a part of the journal that is lost.
-	AcceptGap bool
+	// GaveUp, if set, lets it go past a part of the journal that is lost. It is told what that costs, beyond blocks.
+	GaveUp func(format string, args ...any)
+}
+
+// A recovery is one run of Recover.
+type recovery struct {
+	replay
+	data Data
+	how  Recovery
+
+	scanner *journal.Scanner
+	remains *intentlog.Remains
+	chain   journal.Chain
+	gap     bool // follows the chain, and has been accepted
 }
 
 // Recover brings the ledger from its checkpoint to the end of the journal, and
@@ -31,28 +44,26 @@ type Recovery struct {
 //
 // Its work is bounded by the limits on replay and on unsynced data, whatever
 // the size of the pool.
-func (l *Ledger) Recover(data Data, how Recovery) error {
+func (l *Ledger) Recover(data Data, how Recovery) (err error) {
 	from := l.files.Super.Replay
 	// What a killed process left in the kernel is about to be relied on.
 	if err := errors.Join(l.files.Device.Sync(), l.files.Journal.Sync()); err != nil {
 		return err
 	}
 	l.files.Journal.Forget()
-	chain, err := l.restore(data, how)
-	if err != nil {
+	r := &recovery{replay: newReplay(l, how.Salvage), data: data, how: how}
+	if err := r.restore(); err != nil {
 		return err
 	}
-	scanner := chain.scanner
-	r := &replay{Tx: &l.tx, ledger: l, salvage: how.Salvage, synced: chain.Committed, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
-	if r.missing, err = r.checkClaims(data, chain); err != nil {
+	if r.missing, err = r.checkClaims(); err != nil {
 		return err
 	}
 	l.tx.Pager.Copies.Load()
-	if err := r.run(scanner, from); err != nil {
+	if err := r.run(r.scanner, from); err != nil {
 		return err
 	}
-	if r.report(); chain.gap {
-		if err := r.giveUpStranded(scanner, chain.Chain); err != nil {
+	if r.report(); r.gap {
+		if err := r.giveUpVolumes(); err != nil {
 			return err
 		}
 	}
@@ -65,7 +76,7 @@ func (l *Ledger) Recover(data Data, how Recovery) error {
 			return err
 		}
 	}
-	l.closeRemains(chain.remains)
+	r.closeRemains()
 	// The new frame cuts off whatever follows the end, before any block is reused.
 	opened := journal.Record{Kind: journal.Open}
 	_, _ = rand.Read(opened.Fingerprint[:])
@@ -83,10 +94,10 @@ type claim struct {
 }
 
 // checkClaims returns those that are false.
-func (r *replay) checkClaims(data Data, chain restored) (map[claim]bool, error) {
+func (r *recovery) checkClaims() (map[claim]bool, error) {
 	var claims []blocks.Block
 	unread := map[claim]error{} // in the intent log
-	for f, err := range chain.scanner.Frames(chain.From) {
+	for f, err := range r.scanner.Frames(r.chain.From) {
 		if err != nil {
 			return nil, err
 		}
@@ -99,14 +110,14 @@ func (r *replay) checkClaims(data Data, chain restored) (map[claim]bool, error) 
 			}
 			if blocks.ClaimsData(record) && r.Space.Contains(record.Location.PBN()) {
 				claims = append(claims, blockOf(record))
-				if err := chain.remains.ReadFailure(record.LogPage); err != nil {
+				if err := r.remains.ReadFailure(record.LogPage); err != nil {
 					unread[claim{record.Location, record.Fingerprint}] = err
 				}
 			}
 		}
 	}
 	missing := map[claim]bool{}
-	return missing, data.VerifyEach(claims, func(b blocks.Block, err error) error {
+	return missing, r.data.VerifyEach(claims, func(b blocks.Block, err error) error {
 		switch c := (claim{b.Location, b.Fingerprint}); {
 		case err == nil:
 		case core.ReadFailed(err):
@@ -125,7 +136,7 @@ func (r *replay) checkClaims(data Data, chain restored) (map[claim]bool, error) 
 // after, and either may have been flushed. A repair keeps it.
 var ErrUndecided = fmt.Errorf("a block that was written just before the crash %w", core.ErrUnreadable)
 
-func (r *replay) giveUp(cause error) error {
+func (r *recovery) giveUp(cause error) error {
 	if r.salvage && r.ledger.files.Answers() == nil {
 		r.Unverified, r.diverged = true, true
 		return nil

@@ -8,7 +8,6 @@ import (
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/journal"
-	"vhost-dedup/dedup/internal/maps"
 )
 
 // replay applies the journal's records. One whose data never reached the disk
@@ -31,6 +30,10 @@ type replay struct {
 	omitted  map[core.BlockID]bool // a record that stored or moved it was left out
 	diverged bool
 	undone   []undoneWrite
+}
+
+func newReplay(l *Ledger, salvage bool) replay {
+	return replay{Tx: &l.tx, ledger: l, salvage: salvage, renamed: map[core.BlockID]core.BlockID{}, given: map[core.BlockID]bool{}, omitted: map[core.BlockID]bool{}}
 }
 
 // undoneWrite counts the writes that a volume lost, and names the first.
@@ -78,11 +81,18 @@ func (r *replay) step(change func() error) error {
 }
 
 func (r *replay) replay(record *journal.Record) error {
+	if r.Catalog.Incomplete {
+		if taken, err := r.replayWithoutVolume(record); taken {
+			return err
+		}
+	}
 	switch {
+	case record.Kind == journal.Lose:
+		return r.step(func() error { return r.loseBlock(record) })
 	case record.Kind == journal.Unmap:
 		return r.unmap(record.Volume, core.Span{Lo: record.LBN, Hi: record.LBN + record.Count})
 	case record.Kind == journal.Drop && r.salvage:
-		if err := r.unmap(record.Volume, core.Span{Hi: maps.End}); err != nil {
+		if err := r.unmap(record.Volume, wholeMap); err != nil {
 			return err
 		}
 	case r.at.Position >= r.synced && blocks.ClaimsData(record) && r.missing[claim{record.Location, record.Fingerprint}]:
@@ -167,11 +177,7 @@ func (r *replay) refer(record *journal.Record) error {
 	case undoable || record.Kind == journal.SetBlock:
 		r.leaveOut(record)
 	default:
-		// The write stands, so the content before it would be a wrong answer.
-		if v := r.Catalog.Get(record.Volume); v != nil {
-			r.diverged = true
-			return r.point(v, record.LBN, maps.Lost)
-		}
+		return r.loseBlock(record)
 	}
 	return nil
 }

@@ -10,72 +10,84 @@ import (
 	"vhost-dedup/dedup/internal/journal"
 )
 
-// restored is the journal after restore.
-type restored struct {
-	journal.Chain
-	scanner *journal.Scanner
-	remains *intentlog.Remains
-	gap     bool // follows the chain, and has been accepted
-}
-
 // restore comes before replay. It durably gives the journal the frames that only its spare
 // or the intent log has, and the data the blocks that only the intent log has.
-func (l *Ledger) restore(data Data, how Recovery) (r restored, err error) {
-	remains, err := l.Intents.Scan()
-	if err != nil {
-		return r, err
+func (r *recovery) restore() error {
+	l := r.ledger
+	if err := r.findEnd(); err != nil {
+		return err
 	}
-	r.scanner, r.remains = l.tx.Journal.Scanner(), remains
-	r.scanner.Entries = remains
-	r.Chain, err = r.scanner.End(l.files.Super.Replay)
-	if r.gap = how.AcceptGap && errors.Is(err, journal.ErrGap); err != nil && !r.gap {
-		return r, err
-	}
-	faults, err := l.tx.Journal.Mend(r.scanner, r.Chain)
+	r.synced = r.chain.Committed
+	faults, err := r.Journal.Mend(r.scanner, r.chain)
 	if err == nil {
-		err = l.restoreBlocks(data, r, how)
+		err = r.restoreBlocks()
 	}
 	if err != nil {
-		return r, err
+		return err
 	}
 	for _, fault := range faults {
-		l.JournalFaults = append(l.JournalFaults, fault)
+		l.NoteMended(fault)
 	}
-	l.reportMended(l.JournalFaults)
 	if l.files.Spare == nil || l.files.Intents == nil {
 		l.log.Warn("the pool's filesystem had no room for the journal's spare or for the intent log; make room, then restart the daemon")
 	}
-	return r, nil
+	return nil
+}
+
+func (r *recovery) findEnd() (err error) {
+	l := r.ledger
+	from := l.files.Super.Replay
+	if r.scanner, r.remains = r.Journal.Scanner(), l.Intents.None(); l.files.Stopped {
+		var empty bool
+		if r.chain, empty = r.scanner.Empty(from); empty {
+			return nil
+		}
+	}
+	if r.remains, err = l.Intents.Scan(); err != nil {
+		return err
+	}
+	r.scanner.Entries = r.remains
+	if r.chain, err = r.scanner.End(from); r.how.GaveUp == nil || !errors.Is(err, journal.ErrGap) {
+		return err
+	}
+	if err := r.scanner.UseSummaries(r.chain); err != nil {
+		return err
+	}
+	r.diverged = true // no other recovery could get past the substitutes
+	r.chain, err = r.scanner.End(from)
+	if r.gap = errors.Is(err, journal.ErrGap); r.gap {
+		return nil
+	}
+	return err
 }
 
 // closeRemains comes once no recovery will need the log's unreadable pages, since it overwrites them.
-func (l *Ledger) closeRemains(remains *intentlog.Remains) {
-	remains.Close()
-	for _, bad := range remains.Unreadable {
-		fault := fmt.Errorf("page %d of the intent log cannot be read: %w", bad.Offset/core.BlockSize, bad.Cause)
-		l.JournalFaults = append(l.JournalFaults, fault)
-		l.NoteMended(fault)
+func (r *recovery) closeRemains() {
+	r.remains.Close()
+	for _, bad := range r.remains.Unreadable {
+		r.ledger.NoteMended(fmt.Errorf("page %d of the intent log cannot be read: %w", bad.Offset/core.BlockSize, bad.Cause))
 	}
 }
 
 // restoreBlocks overwrites nothing that is needed: a place is reused only once a
 // durable frame says that its record is synced.
-func (l *Ledger) restoreBlocks(data Data, chain restored, how Recovery) error {
+func (r *recovery) restoreBlocks() error {
+	l := r.ledger
 	var claims []intentlog.Claim
 	var last core.PBN
-	for f, err := range chain.scanner.Frames(chain.From) {
+	for f, err := range r.scanner.Frames(r.chain.From) {
 		if err != nil {
 			return err
 		}
-		if f.Start.Position < chain.Synced {
+		if f.Start.Position < r.chain.Synced {
 			continue
 		}
-		for r, err := range f.Records() {
+		for record, err := range f.Records() {
 			if err != nil {
 				return err
 			}
-			if place := r.Location.PBN(); r.LogPage != 0 && l.tx.Space.Contains(place) {
-				claims = append(claims, intentlog.Claim{Page: r.LogPage, Place: place, Fingerprint: r.Fingerprint})
+			if place := record.Location.PBN(); record.LogPage != 0 && r.Space.Contains(place) {
+				claims = append(claims, intentlog.Claim{Page: record.LogPage, Place: place, Fingerprint: record.Fingerprint})
 				last = max(last, place)
 			}
 		}
@@ -83,28 +95,40 @@ func (l *Ledger) restoreBlocks(data Data, chain restored, how Recovery) error {
 	if len(claims) == 0 {
 		return nil
 	}
-	if err := l.files.Reach(last); err != nil {
-		return err
+	err := l.files.Reach(last)
+	if err == nil {
+		err = r.remains.Restore(claims, r.data.Fingerprint, r.writeBack)
 	}
-	err := chain.remains.Restore(claims, data.Fingerprint, func(ops []diskio.Op) error {
-		err := l.writeBack(ops)
-		// A repair gives up blocks whose place is bad, and finds them by reading all.
-		if err != nil && how.Salvage && !errors.Is(err, core.ErrNoSpace) && l.files.Answers() == nil {
-			l.tx.Unverified = true
-			return nil
-		}
-		return err
-	})
+	if errors.Is(err, core.ErrNoSpace) {
+		return noRoomError{err, int64(len(claims)) * core.BlockSize}
+	}
 	if err != nil {
 		return err
 	}
 	return l.files.Device.Sync()
 }
 
-func (l *Ledger) reportMended(faults []error) {
-	for _, fault := range faults {
-		l.NoteMended(fault)
+func (r *recovery) writeBack(ops []diskio.Op) error {
+	err := r.ledger.writeBack(ops)
+	// A repair gives up blocks whose place is bad, and finds them by reading all.
+	if err != nil && r.salvage && !errors.Is(err, core.ErrNoSpace) && r.ledger.files.Answers() == nil {
+		r.Unverified = true
+		return nil
 	}
+	return err
+}
+
+// noRoomError is ErrNoSpace for a pool that cannot open. Deleting its volumes is no remedy for that.
+type noRoomError struct {
+	cause error
+	bytes int64
+}
+
+func (e noRoomError) Unwrap() error { return e.cause }
+
+func (e noRoomError) Error() string {
+	return fmt.Sprintf("the filesystem of its data is full, and the last writes before a crash wait in the intent log; nothing is lost: free %d MiB there, then try again",
+		core.CeilDiv(e.bytes, 1<<20))
 }
 
 // RepairJournal reads both copies from the disk and, if either has a fault, takes a
@@ -127,8 +151,8 @@ func (l *Ledger) RepairJournal() (faults []error, err error) {
 	if err == nil {
 		err = l.checkpointIf(func(*Tx) bool { return true }, l.files.Commit)
 	}
-	if err == nil {
-		l.reportMended(faults)
+	for i := 0; i < len(faults) && err == nil; i++ {
+		l.NoteMended(faults[i])
 	}
 	return faults, err
 }

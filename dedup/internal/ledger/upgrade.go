@@ -1,11 +1,9 @@
 package ledger
 
 import (
-	"errors"
-	"time"
-
 	"vhost-dedup/dedup/internal/background"
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/pager"
 )
 
@@ -13,17 +11,16 @@ const (
 	// upgradeSteps make one run of the task.
 	upgradeSteps = 16
 	// upgradeRoom is left to guests on a filesystem that is nearly full.
-	upgradeRoom  = 16 << 20
-	upgradeRetry = time.Minute
+	upgradeRoom = 16 << 20
 )
 
 // An upgrade does in the background what format 3 adds to an older pool. It notes the runs of
 // the maps, and then moves the entries of the blocks. Checkpoints keep its progress.
 type upgrade struct {
-	ledger  *Ledger
-	pace    *background.Pacer
-	node    uint64 // the next one whose runs it notes
-	stalled bool   // and that has been logged
+	ledger *Ledger
+	pace   *background.Pacer
+	node   uint64 // the next one whose runs it notes
+	stall  stall
 }
 
 func (l *Ledger) beginUpgrade() {
@@ -37,7 +34,7 @@ func (l *Ledger) beginUpgrade() {
 func (u *upgrade) run() background.Next {
 	l := u.ledger
 	u.pace.Resume()
-	done, err := false, l.checkUpgradeRoom()
+	done, err := false, checkUpgradeRoom(l.files)
 	for i := 0; i < upgradeSteps && !done && err == nil; i++ {
 		err = l.Do(func(tx *Tx) error {
 			err := u.step(tx)
@@ -59,17 +56,12 @@ func (u *upgrade) run() background.Next {
 		return background.Never
 	case err == nil:
 		return 0
-	case errors.Is(err, core.ErrReadOnly):
-		return background.Never
-	case !u.stalled:
-		u.stalled = true
-		l.log.Failure("the upgrade of the pool's tables waits; the pool works meanwhile, but a large one is slower", err)
 	}
-	return background.Next(upgradeRetry)
+	return u.stall.retry(l.log, "the upgrade of the pool's tables waits; the pool works meanwhile, but a large one is slower", err)
 }
 
-func (l *Ledger) checkUpgradeRoom() error {
-	if room, err := l.files.Room(); err == nil && room < upgradeRoom {
+func checkUpgradeRoom(f *files.Files) error {
+	if room, err := f.Room(); err == nil && room < upgradeRoom {
 		return core.ErrNoSpace
 	}
 	return nil

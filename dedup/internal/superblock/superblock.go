@@ -104,6 +104,8 @@ type Superblock struct {
 	Generation uint64 `json:"generation"`
 	// Unlabelled is set while the data device may still lack its label.
 	Unlabelled bool `json:"unlabelled"`
+	// Stopped is set from the end of a clean stop to the next start. Nothing follows the checkpoint then.
+	Stopped bool `json:"stopped,omitempty"`
 	// Stamps are what the data's label had when this was written, and what it
 	// was about to get.
 	Stamps [2]Stamp `json:"stamps"`
