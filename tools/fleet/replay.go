@@ -24,19 +24,28 @@ const (
 	// thinkTime is what a VM's processor adds to its boot and work. The recorded
 	// pauses are an emulator's, so only their proportions are kept.
 	thinkTime = 10 * time.Second
-	// keepers are the first VMs to start, which keep all their pages as the recorded guests did.
-	keepers = 4
+	// guestPages is the RAM for all VMs' page caches.
+	guestPages = 7 << 30
 )
 
-// pageCaches are the bytes that VMs keep of what they have read and written.
-type pageCaches struct{ keeper, other int }
+// pageCaches are the bytes that VMs keep of what they have read and written: the most for the
+// first to start, as far as guestPages lasts, and the least for the others.
+type pageCaches struct{ least, most int }
 
 var (
-	// lending gives most VMs less than the recorded guests have, so that a hundred fit the host.
-	lending = pageCaches{keeper: 256 * mib, other: 64 * mib}
+	// lending has as its most all that a recorded guest has kept.
+	lending = pageCaches{least: 64 * mib, most: 256 * mib}
 	// notLending only holds the requests in flight, for servers that borrow nothing.
-	notLending = pageCaches{keeper: 8 * mib, other: 8 * mib}
+	notLending = pageCaches{least: 8 * mib, most: 8 * mib}
 )
+
+// of returns the page cache of the VM that has a turn among some.
+func (c pageCaches) of(turn, vms int) int {
+	if (turn+1)*(c.most-c.least)+vms*c.least <= guestPages {
+		return c.most
+	}
+	return c.least
+}
 
 // A replay is recorded Debian servers, to be played as some number of VMs.
 type replay struct {
@@ -111,10 +120,7 @@ func (p *players) play(ctx context.Context, socket func(name string) (string, er
 		if err != nil {
 			return err
 		}
-		if turn < keepers {
-			return p.playOne(ctx, order[turn], path, p.caches.keeper)
-		}
-		return p.playOne(ctx, order[turn], path, p.caches.other)
+		return p.playOne(ctx, order[turn], path, p.caches.of(turn, p.vms))
 	})
 }
 
@@ -167,7 +173,7 @@ func (b *bench) replayOnPool(ctx context.Context, p replay, setup poolSetup) (to
 		}
 		if setup.latecomer {
 			took.latecomer, err = r.measure(ctx, func() error {
-				return vms.playOne(ctx, p.vms, r.daemon.Socket(guestName(p.vms)), setup.caches.other)
+				return vms.playOne(ctx, p.vms, r.daemon.Socket(guestName(p.vms)), setup.caches.least)
 			})
 			if err != nil {
 				return err
