@@ -136,7 +136,7 @@ func (s *Space) nextGrowth() (first, n extentID) {
 	r := core.Element(s.regions, first.region())
 	run := min(bits.TrailingZeros64((r.backed|r.occupied)>>(first%regionExtents)), int(regionExtents-first%regionExtents))
 	affordable := max(s.hostBlocks/ExtentBlocks-s.backed, 0)
-	return first, min(extentID(min(max(s.backed/16, 4), affordable)), extentID(run), s.limit-first)
+	return first, min(extentID(min(max(s.backed/16, 4, s.Expected/ExtentBlocks), affordable)), extentID(run), s.limit-first)
 }
 
 // GiveBack returns the empty extents of the regions that are due, or of all

@@ -35,6 +35,8 @@ type Space struct {
 	Live bool
 	// Stranded counts the bytes freed in blocks that stayed in use, for its owner to reset.
 	Stranded int64
+	// Expected blocks are about to be written in order. Growing by that many at once lets the host keep them together.
+	Expected int64
 
 	pager            *pager.Pager
 	regions          []region
