@@ -83,6 +83,33 @@ func TestReplayNeedsNoCopies(t *testing.T) {
 	}
 }
 
+func TestReplayTakesNoCopiesOfAnotherHistory(t *testing.T) {
+	const pages = 40
+	r := newRig(t, Options{}, func(r *rig) { r.limits.journalSize = 4 << 20 })
+	write(t, r.create("v"), 0, distinct(0, pages*blocks.PerPage))
+	r.close()
+	// Both come to the same generation, and to the same place in the ring.
+	ours, theirs := r.disk, r.disk.Clone()
+	for round, disk := range []*fakedisk.Disk{theirs, ours} {
+		r.disk = disk
+		r.open()
+		r.overwriteEachPage(pages, 1+round)
+		assert.OK(t, r.ledger.Checkpoint())
+		for page := range pages {
+			write(t, r.volume("v"), int64(page*blocks.PerPage+1), distinct(3<<20+page, 1))
+			r.runTask("copy pages")
+		}
+		r.kill()
+	}
+	from := assert.Must(theirs.Open(copiesName, false))
+	ring := make([]byte, assert.Must(from.Size()))
+	assert.Must(from.ReadAt(ring, 0))
+	assert.Must(assert.Must(ours.Open(copiesName, false)).WriteAt(ring, 0))
+	r.kill()
+	r.open()
+	r.expectEachPage(pages, 2)
+}
+
 func TestDuplicateOfABlockThatARepairGaveUpIsAnErrorNotItsEarlierContent(t *testing.T) {
 	r := newRig(t, Options{})
 	v := r.create("v")

@@ -86,7 +86,7 @@ func (l *Ledger) checkpointUnlocking(at journal.Point, commit func(superblock.Ch
 		Unverified: l.tx.Unverified, Replay: at, Nodes: l.tx.Maps.State, Regions: l.tx.Space.State(),
 		Blocks: l.tx.Blocks.State(), Catalog: l.tx.Catalog.State(), Scrub: l.tx.Scrub,
 	}
-	c.Copies = l.tx.Pager.Copies.Head()
+	c.Copies, l.tx.Pager.Copies.History = l.tx.Pager.Copies.Head(), at.Previous
 	l.tx.Blocks.Work, l.tx.Catalog.Work, l.tx.Maps.Freed = 0, 0, 0
 	l.mu.Unlock()
 	c.Regions = slices.Clone(c.Regions)

@@ -101,7 +101,7 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 	tx.Pager.Alone = true
 	tx.Pager.Rebuilt = l.NoteMended
 	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)
-	tx.Pager.Copies.MinPages = limits.CopyFrom
+	tx.Pager.Copies.MinPages, tx.Pager.Copies.History = limits.CopyFrom, s.Replay.Previous
 	tx.Journal = journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay)
 	tx.Journal.SetSpare(f.Spare)
 	tx.Space = space.New(tx.Pager, s.Regions, s.Capacity)

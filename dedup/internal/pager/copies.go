@@ -30,6 +30,9 @@ type Copies struct {
 	Unneeded bool
 	// Staged is called under the lock when Write is due.
 	Staged func()
+	// History is the journal's checksum at the last checkpoint that has begun. Each copy has 24 bits
+	// of it above its table's number, since a pool that has diverged from this one has the same generations.
+	History uint32
 
 	pager *Pager
 	file  diskio.File // nil if it could not be made
@@ -65,7 +68,9 @@ func (p *Pager) NoteNeeded(r Ref) {
 		return
 	}
 	c.staged, c.head = append(c.staged, r.Page[:]...), c.head+1
-	(*Page)(c.staged[len(c.staged)-core.BlockSize:]).label(f.key, g)
+	staged := (*Page)(c.staged[len(c.staged)-core.BlockSize:])
+	staged.label(f.key, g)
+	core.LE.PutUint32(staged[4:], c.History<<8|uint32(t))
 	if len(c.staged) == copiesBatch*core.BlockSize {
 		c.Staged()
 	}
@@ -139,9 +144,15 @@ func (c *Copies) load() {
 		n, _ := c.file.ReadUncached(buffer[:size*core.BlockSize], int64(c.head%ringPages)*core.BlockSize)
 		for i := range size {
 			page := (*Page)(buffer[i*core.BlockSize:])
-			if (i+1)*core.BlockSize > n || core.LE.Uint32(page[:]) != c.checksum(c.head, page) || page.table() >= uint32(Tables) {
+			if (i+1)*core.BlockSize > n || core.LE.Uint32(page[:]) != c.checksum(c.head, page) {
 				return
 			}
+			// The first copy vouches for the rest, which may be of a checkpoint that was cut short.
+			history, id := page.table()&^0xff, page.table()&0xff
+			if c.head == c.tail && history != c.History<<8 || id >= uint32(Tables) {
+				return
+			}
+			core.LE.PutUint32(page[4:], id)
 			c.head++
 			if t := p.tables[page.table()]; t.Written.Has(page.number()) && p.loaded < p.budget {
 				_, _ = p.current(t, page.number()) // offer loads nothing
