@@ -29,8 +29,9 @@ type fetcher struct {
 	opening chan struct{} // held to use remote
 	remote  Remote
 
-	done    atomic.Int64 // as in Info
-	trouble atomic.Pointer[string]
+	done     atomic.Int64 // as in Info
+	trouble  atomic.Pointer[string]
+	onDemand atomic.Bool // as in Pull
 
 	// These require the Filler's mu.
 	fetches   map[core.LBN]*fetch // queued or running, by their first block

@@ -27,6 +27,9 @@ type Pull struct {
 
 	// FillDelay leaves the remote to the caller and to reads for a while, at first.
 	FillDelay time.Duration
+	// OnDemand fetches only what requests need, until a Fill, another kind of pull of the
+	// version, or the next Open. It leaves alone a fill that has begun.
+	OnDemand bool
 }
 
 func recordOf(o Pull) (r journal.Record, err error) {
@@ -65,7 +68,13 @@ func (l *Filler) stage(ctx context.Context, o Pull, suits func(*catalog.Volume) 
 	}
 	var base core.VolumeID
 	var needs string
-	l.Ledger.Exclusive(func(tx *ledger.Tx) { base, needs = v.State(tx).Base, l.Info(tx, v.State(tx).Backing).Ref })
+	var shared *fetcher
+	l.Ledger.Exclusive(func(tx *ledger.Tx) {
+		base, needs, shared = v.State(tx).Base, l.Info(tx, v.State(tx).Backing).Ref, l.fetchers[v.State(tx).Backing]
+	})
+	if shared != nil && !o.OnDemand && shared.onDemand.Load() {
+		shared.tryAgain()
+	}
 	if base == 0 {
 		err = l.attach(ctx, v, o)
 	} else if needs == o.Ref {
@@ -96,7 +105,11 @@ func findSource(tx *ledger.Tx, r *journal.Record, ref string, suits func(*catalo
 // pinned, so that no crash leaves a pin which the pool does not know of.
 func (l *Filler) attach(ctx context.Context, v *volume.Volume, o Pull) error {
 	var f *fetcher
-	if err := v.AttachBacking(o.Ref, func(tx *ledger.Tx, backing *volume.Volume) { f = l.addFetcher(tx, backing, o.FillDelay) }); err != nil {
+	err := v.AttachBacking(o.Ref, func(tx *ledger.Tx, backing *volume.Volume) {
+		f = l.addFetcher(tx, backing, o.FillDelay)
+		f.onDemand.Store(o.OnDemand)
+	})
+	if err != nil {
 		return err
 	}
 	defer f.task.Wake() // which also releases the pin

@@ -49,6 +49,9 @@ func (s *stages) run() background.Next {
 			s.uncharge = s.chargeFetches()
 			s.Scheduler.Sleep(ctx, s.delay)
 		}
+		if s.onDemand.Load() && ctx.Err() == nil {
+			return background.Never // until tryAgain or end
+		}
 		if err := s.complete(ctx); err != nil && ctx.Err() == nil && s.Scheduler.Err() == nil {
 			return s.retry("could not fill a lazy volume; trying again later", err)
 		}
@@ -72,8 +75,9 @@ func (s *stages) retry(complaint string, err error) background.Next {
 	return background.Next(s.retries.Next())
 }
 
-// tryAgain forgets a failure, and ends the rest that followed it.
+// tryAgain forgets a failure, and ends the rest that followed it, or any wait for a demand.
 func (f *fetcher) tryAgain() {
+	f.onDemand.Store(false)
 	f.tell(f.forgetFailureLocked)
 	f.task.Wake()
 }
