@@ -63,6 +63,8 @@ type Options struct {
 	// OnOutage is told the cause when requests begin to fail, and nil when they
 	// succeed again. It must be quick, and must not call the Store.
 	OnOutage func(cause error)
+	// OnMended is told of each damaged page of the CacheDir's index that was written again. The same holds for it.
+	OnMended func(fault error)
 }
 
 // Store is safe for concurrent use. Between calls it runs no goroutine of its own.
@@ -125,7 +127,7 @@ func open(ctx context.Context, e engine.Engine, key []byte, options Options) (*S
 	s.packSize = int(min(s.memory/2/openPacks, format.MaxPack))
 	s.workers = min(runtime.GOMAXPROCS(0), int(s.memory/(8<<20)), 16)
 	s.codec = format.NewCodec(s.workers)
-	s.index = index.Open(filepath.Join(s.cacheDir, "index"), s.memory/8)
+	s.index = index.Open(filepath.Join(s.cacheDir, "index"), s.memory/8, options.OnMended)
 	s.packReader = s.newPackReader(tableCache(filepath.Join(s.cacheDir, "tables")), s.memory/8)
 	return s, nil
 }

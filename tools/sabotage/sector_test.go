@@ -22,6 +22,7 @@ func init() {
 		{"label's copy claims a device in other use", label, "spare.pool != nil && !f.reused()", "spare.pool != nil", pool, "TestCopyOfTheLabelDoesNotClaimADeviceInOtherUse"},
 		{"adoption takes any unlabelled device", "dedup/pool.go", "case !ours:", "case !ours && false:", pool, "TestAdoptionLeavesAnUnlabelledDeviceWithoutThePoolsBlocksAlone"},
 		{"label's copy falls behind", label, " && first.stamp == spare.stamp", "", pool, "TestCopyOfTheLabelFollowsThroughPowerCuts"},
+		{"bad page of a store's index stays", "internal/store/index/seal.go", "err := t.write(bucket, offset)", "var err error", "./internal/store/index", "TestBadPageIsMendedAndCostsOnlyItsOwnEntries"},
 		{"small file believed", "internal/layout/twice.go", "bytes.Equal(half(content), b)", "true", "./internal/layout", "TestSmallFileSurvivesAnyBadPage"},
 		{"repair frees what lay below a lost node", parts + "check/check.go", "c.mapsLost && !c.generous", "false", pool, "TestRepairKeepsWhatLayBelowALostNode"},
 		{"interrupted repair is served", "dedup/pool.go", "if tx.Maps.Recounting {", "if false {", pool, "TestAdoptionServesNoCountsOfAnInterruptedRepair"},

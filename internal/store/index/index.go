@@ -1,8 +1,8 @@
 // Package index remembers, in one local file, where in the store a block lies
 // and which fingerprint the pool has for it.
 //
-// It is advice. The file is never synced and has no checksums, and its errors
-// only lose entries: callers verify whatever they act on. It is a hash table
+// It is advice. Changes are never synced, and damage only loses entries:
+// callers verify whatever they act on. It is a hash table
 // that is read and written in place, so its memory does not grow with the store.
 //
 // A system call for each block would cost more than decompressing it. So changes
@@ -70,11 +70,13 @@ func (f filter) lacks(hash []byte) bool {
 	return *word&mask != mask
 }
 
-// Open opens or creates the file. The index takes about so many bytes of memory.
-func Open(path string, memory int64) *Index {
+// Open opens or creates the file. The index takes about so many bytes of memory. It
+// tells mended, unless that is nil, of each damaged page that it has written again.
+func Open(path string, memory int64, mended func(fault error)) *Index {
 	share := int(memory / stripes)
 	x := &Index{maxPending: max(share*3/4/pendingCost, 1), filterWords: max(share/4/8, 1)}
-	x.table.open(path)
+	x.table.path, x.table.mended = path, mended
+	x.table.open()
 	return x
 }
 

@@ -2,9 +2,11 @@ package index
 
 import (
 	"crypto/sha256"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"syscall"
 	"testing"
 
 	"vhost-dedup/internal/store/format"
@@ -24,14 +26,14 @@ func TestIndexGrowsOverGarbageAndKeepsFingerprints(t *testing.T) {
 	path, garbage := filepath.Join(t.TempDir(), "index"), make([]byte, bucketSize<<minBits)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(garbage)
 	assert.OK(t, os.WriteFile(path, garbage, 0o600))
-	x := Open(path, testMemory)
+	x := Open(path, testMemory, nil)
 	for n := range count {
 		x.Put(entry(n))
 	}
 	x.Put(Entry{Hash: entry(1).Hash, At: entry(1).At})
 	x.Close()
 
-	x = Open(path, testMemory)
+	x = Open(path, testMemory, nil)
 	defer x.Close()
 	for n := range count {
 		assert.Equal(t, "entry", x.Get(entry(n).Hash), entry(n))
@@ -41,7 +43,7 @@ func TestIndexGrowsOverGarbageAndKeepsFingerprints(t *testing.T) {
 }
 
 func TestIndexWithoutAFileKnowsNothing(t *testing.T) {
-	x := Open(filepath.Join(t.TempDir(), "absent", "index"), testMemory)
+	x := Open(filepath.Join(t.TempDir(), "absent", "index"), testMemory, nil)
 	defer x.Close()
 	x.Put(entry(1))
 	x.Flush()
@@ -50,12 +52,12 @@ func TestIndexWithoutAFileKnowsNothing(t *testing.T) {
 
 func TestIndexAgreesWithAMap(t *testing.T) {
 	path, random := filepath.Join(t.TempDir(), "index"), rand.New(rand.NewPCG(1, 2))
-	x, model := Open(path, testMemory), map[format.Hash]Entry{}
+	x, model := Open(path, testMemory, nil), map[format.Hash]Entry{}
 	for range 60_000 {
 		switch e, kind := entry(random.IntN(8000)), random.IntN(10_000); {
 		case kind == 0:
 			x.Close()
-			x = Open(path, testMemory)
+			x = Open(path, testMemory, nil)
 		case kind < 3000:
 			if e.At.Ordinal = format.Ordinal(kind); kind%2 == 0 {
 				e.Fingerprint = [16]byte{}
@@ -71,7 +73,7 @@ func TestIndexAgreesWithAMap(t *testing.T) {
 
 func TestLastEntryReachesTheFileAfterTheOthers(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "index")
-	x := Open(path, testMemory)
+	x := Open(path, testMemory, nil)
 	defer x.Close()
 	const count = 3000
 	x.Put(entry(1))
@@ -90,4 +92,75 @@ func TestLastEntryReachesTheFileAfterTheOthers(t *testing.T) {
 	assert.True(t, "the last is not there alone", !inFile(0) || inFile(1))
 	x.Flush()
 	assert.True(t, "both are there", inFile(0) && inFile(1))
+}
+
+// badSector fails the reads of a page until all of it is written.
+type badSector struct {
+	file
+	offset int64 // negative once it is mended
+}
+
+func (f *badSector) ReadAt(p []byte, off int64) (int, error) {
+	if f.offset < 0 || off >= f.offset+bucketSize || off+int64(len(p)) <= f.offset {
+		return f.file.ReadAt(p, off)
+	}
+	n, _ := f.file.ReadAt(p[:max(f.offset-off, 0)], off)
+	return n, syscall.EIO
+}
+
+func (f *badSector) WriteAt(p []byte, off int64) (int, error) {
+	if off <= f.offset && f.offset+bucketSize <= off+int64(len(p)) {
+		f.offset = -1
+	}
+	return f.file.WriteAt(p, off)
+}
+
+func TestBadPageIsMendedAndCostsOnlyItsOwnEntries(t *testing.T) {
+	const count, page = 2000, 3 * bucketSize
+	for name, harm := range map[string]func(*table){
+		"zeroed":     func(t *table) { assert.Must(t.file.WriteAt(make([]byte, bucketSize), page)) },
+		"changed":    func(t *table) { assert.Must(t.file.WriteAt([]byte("other"), page+20)) },
+		"unreadable": func(t *table) { t.file = &badSector{t.file, page} },
+	} {
+		t.Run(name, func(t *testing.T) {
+			faults := 0
+			x := Open(filepath.Join(t.TempDir(), "index"), testMemory, func(error) { faults++ })
+			defer x.Close()
+			elsewhere := map[[16]byte]bool{}
+			for n := range count {
+				x.Put(entry(n))
+			}
+			x.Flush()
+			for n := range count {
+				e := entry(n)
+				elsewhere[e.Fingerprint] = x.table.bucketOf(e.Hash[:]) != page/bucketSize
+			}
+			maps.DeleteFunc(elsewhere, func(_ [16]byte, other bool) bool { return !other })
+			harm(&x.table)
+			assert.Equal(t, "found by a search", len(x.Search(t.Context(), elsewhere)), len(elsewhere))
+			for n := range count {
+				if e, got := entry(n), x.Get(entry(n).Hash); got != e {
+					assert.True(t, "only those of the page are lost", got == Entry{} && !elsewhere[e.Fingerprint])
+					x.Put(e)
+				}
+			}
+			x.Flush()
+			for n := range count {
+				assert.Equal(t, "entry", x.Get(entry(n).Hash), entry(n))
+			}
+			assert.Equal(t, "faults", faults, 1)
+		})
+	}
+}
+
+func TestFileOfAnEarlierReleaseKeepsItsEntries(t *testing.T) {
+	path, content, e := filepath.Join(t.TempDir(), "index"), make([]byte, bucketSize<<minBits), entry(1)
+	former := table{bits: minBits}
+	former.place(content[former.bucketOf(e.Hash[:])*bucketSize:], e)
+	assert.OK(t, os.WriteFile(path, content, 0o600))
+	for range 2 {
+		x := Open(path, testMemory, func(fault error) { t.Error(fault) })
+		assert.True(t, "it is sealed, and has the entry", x.table.sealed && x.Get(e.Hash) == e)
+		x.Close()
+	}
 }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"encoding/binary"
+	"io"
 	"iter"
 	"math/bits"
 	"os"
@@ -65,29 +66,49 @@ func entries(buf []byte) iter.Seq[[]byte] {
 	}
 }
 
-// table is the file: buckets, which the first bits of a hash number.
-type table struct {
-	path string
-	file *os.File // nil if it could not be opened: every call on it fails
-	bits int
+// file is what a table needs of an os.File.
+type file interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Truncate(size int64) error
+	Sync() error
 }
 
+// table is the file: buckets, which the first bits of a hash number.
+type table struct {
+	path   string
+	mended func(fault error) // may be nil
+	file   file              // every call on one that could not be opened fails
+	bits   int
+	sealed bool
+}
+
+func (t *table) size() int64 { return bucketSize << t.bits }
+
 // open opens or creates the file, and empties it if its size is impossible.
-func (t *table) open(path string) {
-	t.path, t.bits = path, minBits
-	t.file, _ = os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
-	if info, err := t.file.Stat(); err == nil {
-		if n := bits.Len64(uint64(info.Size()/bucketSize)) - 1; n >= minBits && n <= maxBits && info.Size() == bucketSize<<n {
-			t.bits = n
-		} else {
-			t.empty()
-		}
+func (t *table) open() {
+	file, _ := os.OpenFile(t.path, os.O_RDWR|os.O_CREATE, 0o600)
+	t.file, t.bits = file, minBits
+	info, err := file.Stat()
+	if err != nil {
+		return
+	}
+	n := bits.Len64(uint64(info.Size()/bucketSize)) - 1
+	if n >= minBits && n <= maxBits && info.Size()-bucketSize<<n <= markSize {
+		t.bits, t.sealed = n, info.Size() > bucketSize<<n
+	} else {
+		t.empty()
+	}
+	if !t.sealed {
+		t.seal()
 	}
 }
 
+// empty takes no space, so it leaves the seals to the next growth or opening.
 func (t *table) empty() {
-	if t.file.Truncate(0) == nil {
-		_ = t.file.Truncate(bucketSize << t.bits)
+	if t.sealed = false; t.file.Truncate(0) == nil {
+		_ = t.file.Truncate(t.size())
 	}
 }
 
@@ -107,7 +128,7 @@ func (t *table) slotIn(line []byte, h format.Hash) []byte {
 // get reads into line, and returns the entry of a hash or a zero one.
 func (t *table) get(h format.Hash, line []byte) Entry {
 	for probe := range lines {
-		if _, err := t.file.ReadAt(line, t.bucketOf(h[:])*bucketSize+int64(lineAt(h[:], probe))); err != nil {
+		if t.read(line, t.bucketOf(h[:])*bucketSize+int64(lineAt(h[:], probe))) != nil {
 			break
 		}
 		if slot := t.slotIn(line, h); slot != nil {
@@ -148,13 +169,13 @@ func (t *table) put(sorted []Entry) (left []Entry) {
 			n++
 		}
 		run, placed := buf[:(bucket(n-1)-first+1)*bucketSize], 0
-		if _, err := t.file.ReadAt(run, first*bucketSize); err != nil {
+		if t.read(run, first*bucketSize) != nil {
 			return nil
 		}
 		for placed < n && t.place(run[(bucket(placed)-first)*bucketSize:], sorted[placed]) {
 			placed++
 		}
-		_, _ = t.file.WriteAt(run, first*bucketSize)
+		_ = t.write(run, first*bucketSize)
 		if sorted = sorted[placed:]; placed < n {
 			break
 		}
@@ -164,15 +185,21 @@ func (t *table) put(sorted []Entry) (left []Entry) {
 
 var scanBuffers = sync.Pool{New: func() any { return new([scanBytes]byte) }}
 
-// scan visits the slots in use of scanBytes from an offset, and reports whether it could read as many.
+// scan visits the slots in use of scanBytes from an offset, and reports whether more follow. Others
+// may be writing them, so it believes every line, and leaves a bucket that it cannot read to read.
 func (t *table) scan(offset int64, visit func(slot []byte)) bool {
 	buf := scanBuffers.Get().(*[scanBytes]byte)
 	defer scanBuffers.Put(buf)
-	n, _ := t.file.ReadAt(buf[:], offset)
-	for slot := range entries(buf[:n]) {
-		visit(slot)
+	for end := min(offset+scanBytes, t.size()); offset < end; {
+		n, err := t.file.ReadAt(buf[:end-offset], offset)
+		for slot := range entries(buf[:n]) {
+			visit(slot)
+		}
+		if offset += int64(n); err != nil {
+			offset += bucketSize - offset%bucketSize
+		}
 	}
-	return n == scanBytes
+	return offset < t.size()
 }
 
 // grow splits every bucket in two, in one pass. If there is no room for that,
@@ -183,7 +210,7 @@ func (t *table) grow() {
 		return
 	}
 	path := t.path + ".new"
-	larger := table{path: t.path, bits: t.bits + 1}
+	larger := table{path: t.path, mended: t.mended, bits: t.bits + 1}
 	var err error
 	if larger.file, err = os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600); err == nil {
 		err = t.split(&larger)
@@ -194,6 +221,7 @@ func (t *table) grow() {
 		t.empty()
 		return
 	}
+	larger.mark()
 	_ = os.Rename(path, t.path) // or else it serves until it is closed
 	t.file.Close()
 	*t = larger
@@ -203,7 +231,7 @@ func (t *table) split(larger *table) error {
 	const step = 1 << minBits // buckets
 	in, out := make([]byte, step*bucketSize), make([]byte, 2*step*bucketSize)
 	for first := int64(0); first < 1<<t.bits; first += step {
-		if _, err := t.file.ReadAt(in, first*bucketSize); err != nil {
+		if err := t.read(in, first*bucketSize); err != nil {
 			return err
 		}
 		clear(out)
@@ -214,7 +242,7 @@ func (t *table) split(larger *table) error {
 				}
 			}
 		}
-		if _, err := larger.file.WriteAt(out, 2*first*bucketSize); err != nil {
+		if err := larger.write(out, 2*first*bucketSize); err != nil {
 			return err
 		}
 	}
