@@ -44,6 +44,9 @@ type label struct {
 	scrapOf       []byte // a pool's ID, or nil
 	scrapCapacity int64
 
+	// These say that something else has written to its first sector.
+	overwritten, partitioned bool
+
 	fault error // why it may not be as it was written
 }
 
@@ -74,6 +77,7 @@ func (f *Files) labelAt(offset int64) (l label) {
 		return label{fault: fmt.Errorf("%w: %w", core.ErrUnreadable, err)}
 	}
 	le := core.LE
+	l.overwritten, l.partitioned = !core.IsZero(b[sumOffset+4:ownerOffset]), string(b[510:512]) == "\x55\xaa"
 	if bytes.HasPrefix(b[scrapOffset:], []byte(scrapMark)) {
 		l.scrapOf, l.scrapCapacity = bytes.Clone(b[32:48]), int64(le.Uint64(b[scrapOffset+len(scrapMark):]))
 	}
@@ -114,16 +118,20 @@ func (f *Files) readLabel() error {
 
 // reused reports whether the reserved extent has a partition table, or anything beside the labels.
 func (f *Files) reused() bool {
+	blank, _ := f.blankBesideLabels()
+	return !blank || f.labelAt(0).partitioned
+}
+
+// blankBesideLabels reports whether the rest of the reserved extent is zeros. Either label may be unreadable.
+func (f *Files) blankBesideLabels() (bool, error) {
 	b, err := offheap.Make[byte](space.ExtentBytes)
 	defer offheap.Free(b)
 	for _, r := range [...][2]int64{{core.BlockSize, copyOffset}, {copyOffset + core.BlockSize, space.ExtentBytes}} {
-		if err != nil || ReadOrZero(f.Device, b[r[0]:r[1]], r[0]) != nil {
-			return true
+		if err == nil {
+			err = ReadOrZero(f.Device, b[r[0]:r[1]], r[0])
 		}
 	}
-	partitioned := ReadOrZero(f.Device, b[:core.BlockSize], 0) == nil && string(b[510:512]) == "\x55\xaa"
-	clear(b[:core.BlockSize])
-	return partitioned || bytes.Count(b, []byte{0}) != len(b)
+	return err == nil && bytes.Count(b, []byte{0}) == len(b), err
 }
 
 // labelFaults returns those of the label and of its copy.
@@ -153,19 +161,10 @@ func (f *Files) mendLabel() error {
 // isScrap follows readLabel. Partitioning and RAID leave a disk's first bytes alone,
 // so the mark counts only while the reserved space around the label is blank.
 func (f *Files) isScrap() (bool, error) {
-	if !bytes.Equal(f.label.scrapOf, f.Super.ID) {
+	if !bytes.Equal(f.label.scrapOf, f.Super.ID) || f.labelAt(0).overwritten {
 		return false, nil
 	}
-	b, err := offheap.Make[byte](space.ExtentBytes)
-	if err != nil {
-		return false, err
-	}
-	defer offheap.Free(b)
-	err = ReadOrZero(f.Device, b, 0)
-	clear(b[:sumOffset+4])
-	clear(b[copyOffset:][:core.BlockSize])
-	clear(b[ownerOffset:core.BlockSize])
-	return bytes.Count(b, []byte{0}) == len(b), err
+	return f.blankBesideLabels()
 }
 
 func (f *Files) writeLabel(stamp superblock.Stamp) error {

@@ -145,20 +145,23 @@ func (t *fetch) store() error {
 		return err
 	}
 	defer done()
-	rest := t.span
-	for _, lost := range t.lost {
-		if err := t.storePart(core.Span{Lo: rest.Lo, Hi: lost.Lo}); err != nil {
-			return err
+	return eachSound(t.span, t.lost, t.storePart)
+}
+
+// eachSound visits the parts of a span between those that are lost.
+func eachSound(rest core.Span, lostParts []core.Span, visit func(core.Span) error) error {
+	for _, lost := range append(slices.Clip(lostParts), core.Span{Lo: rest.Hi}) {
+		if part := (core.Span{Lo: rest.Lo, Hi: lost.Lo}); !part.Empty() {
+			if err := visit(part); err != nil {
+				return err
+			}
 		}
 		rest.Lo = lost.Hi
 	}
-	return t.storePart(rest)
+	return nil
 }
 
 func (t *fetch) storePart(r core.Span) error {
-	if r.Empty() {
-		return nil
-	}
 	f, off, content := t.fetcher, r.Lo.Offset(), t.part(r)
 	if err := f.Scheduler.Enter(); err != nil {
 		return err

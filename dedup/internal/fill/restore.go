@@ -78,25 +78,19 @@ func (f *restoration) next(ctx context.Context, at, end int64) (int64, error) {
 	if err != nil && !errors.Is(err, core.ErrDamaged) {
 		return at, err
 	}
-	var lost []core.Range
-	if f.damage = cmp.Or(f.damage, err); err != nil {
-		located, ok := errors.AsType[*RemoteDamageError](err)
-		if !ok {
-			return end, nil
-		}
-		lost = located.Lost
+	span := core.Span{Lo: core.BlockOf(at), Hi: core.BlockAfter(end)}
+	lost := lostWithin(err, span)
+	if f.damage = cmp.Or(f.damage, err); err != nil && len(lost) == 0 { // any of it may be wrong
+		return end, nil
 	}
-	from := at
-	for _, r := range append(lost[:len(lost):len(lost)], core.Range{Offset: end}) {
-		if to := min(r.Offset, end); from < to {
-			if err := f.Write(f.into, piece[from-at:to-at], from); err != nil {
-				return at, err
-			}
-			f.note(from, to)
+	return end, eachSound(span, lost, func(part core.Span) error {
+		r := part.Bytes(end)
+		err := f.Write(f.into, piece[r.Offset-at:][:r.Length], r.Offset)
+		if err == nil {
+			f.note(r.Offset, r.Offset+r.Length)
 		}
-		from = max(from, r.Offset+r.Length)
-	}
-	return from, nil
+		return err
+	})
 }
 
 func (f *restoration) note(from, to int64) {

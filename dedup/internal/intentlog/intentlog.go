@@ -13,7 +13,6 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/diskio"
@@ -53,9 +52,8 @@ const (
 
 // Log is safe for concurrent use.
 type Log struct {
-	// A write is a copy into the kernel's cache. One that takes SlowWrite has met the
-	// disk, and the next may too. Zero means that none does.
-	SlowWrite time.Duration
+	// Writes takes its Limit before any use.
+	Writes diskio.SlowWrites
 
 	file  diskio.File // nil if the pool has none
 	pages sequence
@@ -63,7 +61,6 @@ type Log struct {
 	memory []byte
 	entry  []byte // the one AppendFrames's that runs at a time
 
-	slow     atomic.Bool // the last write had to wait for the disk
 	halfFull atomic.Bool
 	count    atomic.Int64 // of waiting
 
@@ -129,19 +126,16 @@ func (l *Log) takeLocked(n sequence) (at sequence, ok bool) {
 	return at, ok
 }
 
-var started = time.Now()
-
 func (l *Log) write(b []byte, at sequence) bool {
-	began := time.Since(started)
+	defer l.Writes.End(l.Writes.Begin())
 	_, err := l.file.WriteAt(b, int64(at%l.pages)*core.BlockSize)
-	l.slow.Store(l.SlowWrite > 0 && time.Since(started)-began >= l.SlowWrite)
 	return err == nil
 }
 
 // Append hands a block to the kernel, for Assign or Drop. It is for an event loop: in
 // place of waiting or failing it returns nil, and the block must go to the data.
 func (l *Log) Append(content []byte) *Block {
-	if l.slow.Load() || bytes.HasPrefix(content, []byte(magic)) {
+	if l.Writes.Slow() || bytes.HasPrefix(content, []byte(magic)) {
 		return nil
 	}
 	b := l.takeBlock()

@@ -108,7 +108,7 @@ func TestEntryNeverWraps(t *testing.T) {
 func TestEventLoopPassesASlowFileBy(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t)
-		r.SlowWrite = time.Second
+		r.Writes.Limit = time.Second
 		r.disk.SetHook(func(fakedisk.Call, string) error { time.Sleep(time.Second); return nil })
 		assert.Equal(t, "logged, before and after it is known", [...]bool{r.Append(block(1)) != nil, r.Append(block(2)) != nil}, [...]bool{true, false})
 		r.disk.SetHook(nil)

@@ -85,8 +85,8 @@ type Journal struct {
 	start, spared Position
 	failure       error
 	written       atomic.Int64 // a Position
-	slow          atomic.Bool  // the last write had to wait for the disk
-	stalled       atomic.Bool  // it found no room
+	writes        diskio.SlowWrites
+	stalled       atomic.Bool // the last write found no room
 }
 
 // ring is a journal's file.
@@ -130,6 +130,7 @@ func pageOf(at Position) Position { return at &^ (core.BlockSize - 1) }
 func New(file diskio.File, size int64, seed uint32, tail Point) *Journal {
 	j := &Journal{ring: ring{file, size, seed}, spare: ring{nil, size, seed}}
 	j.frame, j.Tail = make([]byte, HeaderSize, j.maxFrame()), tail.Position
+	j.writes.Limit = slowWrite
 	j.resume(tail, nil)
 	return j
 }
@@ -214,8 +215,6 @@ func (j *Journal) Write(end Position) error {
 	return j.writeLocked(end)
 }
 
-// A write is a copy into the kernel's cache. One that takes longer than
-// slowWrite has met the disk, and the next may too.
 const (
 	slowWrite = 5 * time.Millisecond
 	maxSpins  = 20_000 // some tens of microseconds
@@ -225,7 +224,7 @@ const (
 // long for another writer, or for a file that has just been slow.
 func (j *Journal) TryWrite(end Position) (done bool, err error) {
 	for spins := 0; !j.isWritten(end); spins++ {
-		if j.slow.Load() || spins == maxSpins {
+		if j.writes.Slow() || spins == maxSpins {
 			return false, nil
 		}
 		if j.writeMu.TryLock() {
@@ -242,8 +241,6 @@ func (j *Journal) Stalled() bool { return j.stalled.Load() }
 
 func (j *Journal) isWritten(end Position) bool { return Position(j.written.Load()) >= end }
 
-var started = time.Now()
-
 func (j *Journal) writeLocked(end Position) error {
 	if j.isWritten(end) {
 		return nil
@@ -257,7 +254,7 @@ func (j *Journal) writeLocked(end Position) error {
 	j.outboxMu.Unlock()
 	to := j.start + Position(len(j.recent))
 
-	began := time.Since(started)
+	began := j.writes.Begin()
 	err := core.AsNoSpace(j.writeRecent(&j.ring, from, to))
 	if j.stalled.Store(errors.Is(err, core.ErrNoSpace)); j.Stalled() {
 		j.outboxMu.Lock()
@@ -274,7 +271,7 @@ func (j *Journal) writeLocked(end Position) error {
 		j.failure = fmt.Errorf("write the journal: %w", err)
 		return j.failure
 	}
-	j.slow.Store(time.Since(started)-began > slowWrite)
+	j.writes.End(began)
 	return nil
 }
 

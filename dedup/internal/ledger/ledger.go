@@ -97,7 +97,7 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 		tx.Pager.Free()
 		return nil, errors.Join(err, f.Close())
 	}
-	l.Intents.SlowWrite = limits.SlowWrite
+	l.Intents.Writes.Limit = limits.SlowWrite
 	tx.Pager.Alone = true
 	tx.Pager.Rebuilt = l.NoteMended
 	tx.Pager.Copies = pager.NewCopies(tx.Pager, f.Copies, s.Copies)

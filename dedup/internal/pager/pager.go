@@ -77,13 +77,9 @@ type Pager struct {
 	Alone bool
 	// Thorough reads map nodes from their own pages even where Runs has them.
 	Thorough bool
-	// Rebuilt is told, without the lock unless Alone, of each damaged page that
-	// was rebuilt as it was read. The next checkpoint writes it again.
-	Rebuilt func(fault error)
-	// Rewritten is called under the lock when Mending has become true.
-	Rewritten func()
 	// Copies is nil unless the pool keeps those.
 	Copies *Copies
+	Mender
 
 	lock   sync.Locker
 	tables [Tables]*table
@@ -104,8 +100,6 @@ type Pager struct {
 	round     uint8       // changes with each checkpoint; never zero
 	held      int
 	evictions uint64
-	mending   bool
-	reported  reported
 	owed      []key // tables and groups that count as reserved while Alone
 
 	ahead        readAhead
@@ -119,7 +113,8 @@ type Pager struct {
 // their checksums to one pool, and the budget is in pages.
 func New(lock sync.Locker, files [Tables]diskio.File, states [Tables]State, seed uint32, budget int) (*Pager, error) {
 	p := &Pager{lock: lock, budget: budget, change: 1, round: 1, light: make(chan struct{}, lightLoaders), heavy: make(chan struct{}, 1)}
-	p.Rebuilt, p.Rewritten, p.deltas, p.ahead = func(error) {}, func() {}, deltas{}, newReadAhead()
+	p.deltas, p.ahead = deltas{}, newReadAhead()
+	p.Mender = Mender{pager: p, Rebuilt: func(error) {}, Rewritten: func() {}}
 	for id, file := range files {
 		t := &table{id: Table(id), file: file, seed: seed}
 		if t.id == Parity { // its pages do not say which table they are of

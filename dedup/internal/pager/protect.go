@@ -41,12 +41,13 @@ type Progress struct{ directory, parity uint64 }
 
 // Protect has the next checkpoint protect one more page of the directory, or one more stripe, which
 // costs that a read of its band. It reports false at the end, and passes over what cannot be read.
-func (p *Pager) Protect(at *Progress) (more bool, err error) {
+func (m *Mender) Protect(at *Progress) (more bool, err error) {
+	p := m.pager
 	if nextIn(p.tables[Directory].Unprotected, &at.directory) {
 		if err := p.Reserve(DirectoryCopy, at.directory); err != nil {
 			return true, err
 		}
-		if _, err := p.rewriteFromMemory(Directory, at.directory); err != nil {
+		if _, err := m.rewriteFromMemory(Directory, at.directory); err != nil {
 			return true, err
 		}
 		at.directory++

@@ -9,6 +9,19 @@ import (
 	"vhost-dedup/dedup/internal/core"
 )
 
+// A Mender finds a pager's bad pages, rebuilds them, and has them written again.
+type Mender struct {
+	// Rebuilt is told, without the lock unless Alone, of each damaged page that
+	// was rebuilt as it was read. The next checkpoint writes it again.
+	Rebuilt func(fault error)
+	// Rewritten is called under the lock when Mending has become true.
+	Rewritten func()
+
+	pager    *Pager
+	mending  bool // requires the lock
+	reported reported
+}
+
 // VerifyPages are verified together.
 const VerifyPages = windowPages
 
@@ -28,7 +41,8 @@ type BadPage struct {
 // Verify reads the written pages from first on, which is a multiple of
 // VerifyPages, past every cache. The caller lacks the lock. It passes over the
 // pages that a damaged directory leaves without a version.
-func (p *Pager) Verify(id Table, first uint64) (badPages []BadPage, err error) {
+func (m *Mender) Verify(id Table, first uint64) (badPages []BadPage, err error) {
+	p := m.pager
 	t := p.tables[id.original()]
 	var versions []version
 	err = p.consult(func() (err error) {
@@ -53,7 +67,8 @@ func (p *Pager) Verify(id Table, first uint64) (badPages []BadPage, err error) {
 // which may be all that was wrong with it.
 var ErrOutdated = errors.New("the page has been written since")
 
-func (p *Pager) stillCurrent(f BadPage) error {
+func (m *Mender) stillCurrent(f BadPage) error {
+	p := m.pager
 	t := p.tables[f.Table.original()]
 	if !t.Written.Has(f.Number) {
 		return ErrOutdated
@@ -67,21 +82,23 @@ func (p *Pager) stillCurrent(f BadPage) error {
 
 // Repair has the next checkpoint write a page again, from a copy in memory or
 // from what it can be rebuilt from. It reports whether there is either.
-func (p *Pager) Repair(f BadPage) (mended bool, err error) {
+func (m *Mender) Repair(f BadPage) (mended bool, err error) {
+	p := m.pager
 	if f.disagrees {
 		return true, p.recomputeParity(stripe(f.Number))
 	}
-	if err := p.stillCurrent(f); err != nil {
+	if err := m.stillCurrent(f); err != nil {
 		return false, err
 	}
-	if mended, err = p.rewriteFromMemory(f.Table.original(), f.Number); !mended && err == nil && f.Table == Parity {
+	if mended, err = m.rewriteFromMemory(f.Table.original(), f.Number); !mended && err == nil && f.Table == Parity {
 		return true, p.recomputeParity(stripe(f.Number))
 	}
 	return mended, err
 }
 
 // rewriteFromMemory reports false for a page that cannot be loaded. One in memory is never older than that on the disk.
-func (p *Pager) rewriteFromMemory(t Table, n uint64) (bool, error) {
+func (m *Mender) rewriteFromMemory(t Table, n uint64) (bool, error) {
+	p := m.pager
 	r, err := p.Get(t, n)
 	if err != nil {
 		return false, obstacleOnly(err)
@@ -101,8 +118,8 @@ type reported struct {
 }
 
 // Report tells Rebuilt of a page, unless that has been told of this version. The caller lacks the lock.
-func (p *Pager) Report(f BadPage) {
-	r, k := &p.reported, keyOf(f.Table, f.Number)
+func (m *Mender) Report(f BadPage) {
+	r, k := &m.reported, keyOf(f.Table, f.Number)
 	r.mu.Lock()
 	g, known := r.pages[k]
 	if len(r.pages) == 0 || len(r.pages) == maxReported {
@@ -111,15 +128,16 @@ func (p *Pager) Report(f BadPage) {
 	r.pages[k] = f.version.generation
 	r.mu.Unlock()
 	if !known || g != f.version.generation || f.disagrees {
-		p.Rebuilt(f.Cause)
+		m.Rebuilt(f.Cause)
 	}
 }
 
 // Mending reports whether a page that was rebuilt waits for the next checkpoint.
-func (p *Pager) Mending() bool { return p.mending }
+func (m *Mender) Mending() bool { return m.mending }
 
 // rebuild is for a page that has failed to read.
-func (p *Pager) rebuild(f *fetched) {
+func (m *Mender) rebuild(f *fetched) {
+	p := m.pager
 	var err error
 	t := f.key.table()
 	switch {
@@ -136,7 +154,7 @@ func (p *Pager) rebuild(f *fetched) {
 	}
 	switch {
 	case f.rebuilt:
-		p.Report(BadPage{Table: t, Number: f.number, Cause: f.err, version: f.version})
+		m.Report(BadPage{Table: t, Number: f.number, Cause: f.err, version: f.version})
 		f.err = nil
 	case errors.Is(err, core.ErrUnreadable): // that may pass, so a repair must not give the page up
 		f.err = fmt.Errorf("to rebuild page %d of %q: %w", f.number, Names[t], err)
