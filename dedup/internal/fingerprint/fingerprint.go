@@ -14,17 +14,38 @@ type Key [highwayhash.Size]byte
 // Of returns the fingerprint of a block.
 func (k *Key) Of(block []byte) core.Fingerprint { return highwayhash.Sum128(block, k[:]) }
 
-// Lanes is how many blocks OfAll takes at a time.
-const Lanes = 3
+// Lanes is the most blocks that OfAll takes at a time.
+const Lanes = 6
 
 // OfAll sets the fingerprint of each block. Every step of the hash waits for
 // the one before, so a processor can take several blocks in the time of one.
 func (k *Key) OfAll(fps []core.Fingerprint, blocks []*[core.BlockSize]byte) {
-	for hasLanes && len(blocks) >= Lanes {
-		hashLanes((*[Lanes]core.Fingerprint)(fps), (*[Lanes]*[core.BlockSize]byte)(blocks), k)
-		fps, blocks = fps[Lanes:], blocks[Lanes:]
+	k.ofAll(fps, blocks, processorLanes)
+}
+
+func (k *Key) ofAll(fps []core.Fingerprint, blocks []*[core.BlockSize]byte, lanes int) {
+	for len(blocks) > 0 {
+		n := min(len(blocks), lanes)
+		if n == 1 {
+			fps[0] = k.Of(blocks[0][:])
+		} else {
+			k.ofFew(fps, blocks[:n])
+		}
+		fps, blocks = fps[n:], blocks[n:]
 	}
-	for i, block := range blocks {
-		fps[i] = k.Of(block[:])
+}
+
+// ofFew gives the lanes that are left over the last block again, which costs no time.
+func (k *Key) ofFew(fps []core.Fingerprint, few []*[core.BlockSize]byte) {
+	var blocks [Lanes]*[core.BlockSize]byte
+	var sums [Lanes]core.Fingerprint
+	for i := range blocks {
+		blocks[i] = few[min(i, len(few)-1)]
 	}
+	if len(few) > Lanes/2 {
+		hashSix(&sums, &blocks, k)
+	} else {
+		hashThree(&sums, &blocks, k)
+	}
+	copy(fps, sums[:len(few)])
 }

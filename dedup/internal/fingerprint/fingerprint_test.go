@@ -21,11 +21,13 @@ func TestBlocksHashTogetherAsTheyDoAlone(t *testing.T) {
 	random := rand.NewChaCha8([32]byte{1})
 	for round := range 500 {
 		key, blocks := randomBlocks(random, round%(3*Lanes))
-		fps := make([]core.Fingerprint, len(blocks))
-		key.OfAll(fps, blocks)
-		for i, block := range blocks {
-			if want := key.Of(block[:]); fps[i] != want {
-				t.Fatalf("block %d of %d gave %x, want %x", i, len(blocks), fps[i], want)
+		for lanes := processorLanes; lanes > 0; lanes /= 2 { // as older processors would, too
+			fps := make([]core.Fingerprint, len(blocks))
+			key.ofAll(fps, blocks, lanes)
+			for i, block := range blocks {
+				if want := key.Of(block[:]); fps[i] != want {
+					t.Fatalf("in %d lanes, block %d of %d gave %x, want %x", lanes, i, len(blocks), fps[i], want)
+				}
 			}
 		}
 	}

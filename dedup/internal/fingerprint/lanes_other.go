@@ -4,6 +4,7 @@ package fingerprint
 
 import "vhost-dedup/dedup/internal/core"
 
-const hasLanes = false
+const processorLanes = 1
 
-func hashLanes(*[Lanes]core.Fingerprint, *[Lanes]*[core.BlockSize]byte, *Key) {}
+func hashThree(*[Lanes]core.Fingerprint, *[Lanes]*[core.BlockSize]byte, *Key) {}
+func hashSix(*[Lanes]core.Fingerprint, *[Lanes]*[core.BlockSize]byte, *Key)   {}
