@@ -28,6 +28,7 @@ type loop struct {
 	epoll, wake int
 	events      [64]unix.EpollEvent
 	spinner     spinner
+	slice       timeSlice
 	meter       meter
 	interrupter *interrupter
 
@@ -125,6 +126,7 @@ func (l *loop) step() {
 
 func (l *loop) foundWork() {
 	l.spinner.foundWork()
+	l.slice.notePass()
 	if l.meter.passes++; l.meter.passes%reviewAfter == 0 && l.worked != nil {
 		l.worked()
 	}
