@@ -74,6 +74,7 @@ func newDevice(f *os.File) (*device, error) {
 		return nil, fmt.Errorf("%s is %w", f.Name(), err)
 	}
 	dev.engine = engineThreads
+	_ = dev.setFlag(unix.O_NOATIME, true) // it saves a little on each read, and only the owner may
 	dev.direct.Store(dev.takesAlignment() && dev.setDirect(true) == nil)
 	if ring, err := newURing(dev); err == nil {
 		dev.engine = engineURing

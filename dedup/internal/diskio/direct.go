@@ -20,13 +20,15 @@ func (d *device) takesAlignment() bool {
 	return st.Dio_offset_align != 0 && max(st.Dio_offset_align, st.Dio_mem_align) <= Alignment
 }
 
-func (d *device) setDirect(on bool) error {
+func (d *device) setDirect(on bool) error { return d.setFlag(unix.O_DIRECT, on) }
+
+func (d *device) setFlag(flag int, on bool) error {
 	flags, err := unix.FcntlInt(uintptr(d.fd), unix.F_GETFL, 0)
 	if err != nil {
 		return err
 	}
-	if flags &^= unix.O_DIRECT; on {
-		flags |= unix.O_DIRECT
+	if flags &^= flag; on {
+		flags |= flag
 	}
 	_, err = unix.FcntlInt(uintptr(d.fd), unix.F_SETFL, flags)
 	return err

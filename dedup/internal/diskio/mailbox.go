@@ -15,7 +15,7 @@ type Mailbox[T any] struct {
 
 	mu    sync.Mutex
 	items []T
-	full  atomic.Bool // fd is readable exactly while this is set
+	full  atomic.Bool // unless mu is held, fd is readable exactly while this is set
 }
 
 // NewMailbox returns an empty mailbox.
@@ -36,9 +36,10 @@ func (m *Mailbox[T]) Post(items ...T) {
 	defer m.mu.Unlock()
 	m.items = append(m.items, items...)
 	if !m.full.Load() {
+		// This comes first, or a loop that is woken on this core would spin, and keep us from getting to it.
+		m.full.Store(true)
 		one := [8]byte{1}
 		_, _ = unix.Write(m.fd, one[:]) // cannot fail: the counter is zero
-		m.full.Store(true)
 	}
 }
 
