@@ -22,6 +22,9 @@ const (
 	maxChainBytes = 1<<32 - 1
 	// maxKeptSegments is the most that a reused Stream holds on to.
 	maxKeptSegments = 256
+	// minStreamedBytes make a request's data bypass the processor's cache. The guest
+	// will read that of a shorter one at once.
+	minStreamedBytes = 32 << 10
 )
 
 // A Chain is one request: two streams of bytes, however the driver framed
@@ -84,7 +87,7 @@ func (s *Stream) CopyOut(p []byte, off int64) error {
 	}
 	for len(p) > 0 {
 		at, n := s.seek(off, len(p))
-		if err := s.memory.Write(p[:n], at); err != nil {
+		if err := s.memory.write(p[:n], at, s.length >= minStreamedBytes); err != nil {
 			return err
 		}
 		p, off = p[n:], off+int64(n)

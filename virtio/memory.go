@@ -204,7 +204,10 @@ func (m *Memory) read(p []byte, at GPA) error {
 }
 
 // Write copies p into guest memory. After an error p may be partly written.
-func (m *Memory) Write(p []byte, at GPA) (err error) {
+func (m *Memory) Write(p []byte, at GPA) error { return m.write(p, at, true) }
+
+// write with streaming bypasses the processor's cache, unless p is short.
+func (m *Memory) write(p []byte, at GPA, streaming bool) (err error) {
 	defer catchFault(debug.SetPanicOnFault(true), &err)
 	for len(p) > 0 {
 		dst := m.from(at)
@@ -212,11 +215,13 @@ func (m *Memory) Write(p []byte, at GPA) (err error) {
 			return ErrUnmapped
 		}
 		n := min(len(p), len(dst))
-		if n < minBulkBytes {
-			copy(dst, p[:n])
-		} else {
+		if n >= minBulkBytes {
 			touchPages(dst[:n])
+		}
+		if n >= minBulkBytes && streaming {
 			copyBulk(dst[:n], p[:n])
+		} else {
+			copy(dst, p[:n])
 		}
 		p, at = p[n:], at+GPA(n)
 	}
