@@ -13,15 +13,14 @@ type Client struct {
 	cache  *Cache
 	volume string
 
-	memory    *virtio.Memory        // requires cache.mu
-	guest     atomic.Pointer[guest] // changes likewise
-	private   atomic.Bool
-	borrowing atomic.Bool // a borrow has succeeded since Expect last looked
-	rejected  atomic.Int64
-	hints     atomic.Int64
+	memory   *virtio.Memory        // requires cache.mu
+	guest    atomic.Pointer[guest] // changes likewise
+	private  atomic.Bool
+	rejected atomic.Int64
+	hints    atomic.Int64
 }
 
-var _ dedup.Cache = (*Client)(nil)
+var _ dedup.BatchCache = (*Client)(nil)
 
 // NewClient returns a client that belongs to no guest until SetMemory.
 func (c *Cache) NewClient(volume string) *Client { return &Client{cache: c, volume: volume} }
@@ -111,10 +110,16 @@ func (cl *Client) Served(at virtio.GPA, fp dedup.Fingerprint) {
 // Borrow implements dedup.Cache. After a false result, block holds another
 // guest's unverified bytes, which must reach no one.
 func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
-	c, k, reader := cl.cache, keyOf(fp), cl.guest.Load()
-	var attempts [2 * maxLenders]entryID // shared lenders, and private ones
-	for tried := attempts[:0]; reader != nil && len(tried) < len(attempts); {
-		l := c.table.lender(k, reader, cl.private.Load(), tried)
+	reader := cl.guest.Load()
+	return reader != nil && cl.tryLenders(reader, fp, block, 0)
+}
+
+// tryLenders goes through a block's lenders until one has it, except for any that has failed already.
+func (cl *Client) tryLenders(reader *guest, fp dedup.Fingerprint, block []byte, failed entryID) bool {
+	c := cl.cache
+	attempts := [1 + 2*maxLenders]entryID{failed} // that one, shared lenders, and private ones
+	for tried := attempts[:1]; len(tried) < len(attempts); {
+		l := c.table.lender(keyOf(fp), reader, cl.private.Load(), tried)
 		if l.id == 0 {
 			break
 		}
@@ -122,27 +127,26 @@ func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
 		if l.guest.readPage(l.frame, block) {
 			found = c.fingerprint(block)
 		}
-		if tried = append(tried, l.id); l.guest == reader {
-			reader.noteSelfLoan(l.hinted, found == fp)
-		}
-		switch {
-		case found == fp:
-			cl.borrowed(l)
+		if tried = append(tried, l.id); cl.judge(reader, l, fp, found) {
 			return true
-		case keyOf(found) != k: // otherwise the entry is right, about another block
-			cl.reject(l, k)
 		}
 	}
 	return false
 }
 
-func (cl *Client) borrowed(l lender) {
-	if !cl.borrowing.Load() {
-		cl.borrowing.Store(true)
+// judge accounts for an attempt to borrow, and reports whether it succeeded. A page
+// that could not be copied has the zero fingerprint.
+func (cl *Client) judge(reader *guest, l lender, wanted, found dedup.Fingerprint) bool {
+	if l.guest == reader {
+		reader.noteSelfLoan(l.hinted, found == wanted)
 	}
-	if l.hinted {
+	switch k := keyOf(wanted); {
+	case found == wanted && l.hinted:
 		cl.cache.credit(l)
+	case keyOf(found) != k: // otherwise the entry is right, if perhaps about another block
+		cl.reject(l, k)
 	}
+	return found == wanted
 }
 
 func (cl *Client) reject(l lender, k key) {

@@ -5,29 +5,10 @@ import (
 	"vhost-dedup/internal/base/prefetch"
 )
 
-// maxExpected is the most fingerprints of one batch that Expect prepares for.
-const maxExpected = 64
-
-// pageLead is how much of a lender's page to prefetch: enough to resolve its
-// address. The processor streams the rest faster by itself.
-const pageLead = 256
-
-// Expect implements dedup.Cache. It makes the cache misses of a batch overlap
-// and, while borrows succeed, starts loading each lender's page.
+// Expect implements dedup.Cache. It makes the cache misses of a batch overlap.
 func (cl *Client) Expect(fps []dedup.Fingerprint) {
-	t, reader := &cl.cache.table, cl.guest.Load()
 	for _, fp := range fps {
-		t.warm(keyOf(fp))
-	}
-	if reader == nil || !cl.borrowing.Swap(false) {
-		return
-	}
-	for _, fp := range fps[:min(len(fps), maxExpected)] {
-		if l := t.lender(keyOf(fp), reader, cl.private.Load(), nil); l.id != 0 {
-			if memory := l.guest.memory.Load(); memory != nil {
-				memory.Prefetch(l.frame.address(), pageLead)
-			}
-		}
+		cl.cache.table.warm(keyOf(fp))
 	}
 }
 

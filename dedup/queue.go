@@ -19,6 +19,12 @@ type (
 	// Cache supplies blocks from somewhere faster than the disk. Its Borrow may report true
 	// only after checking, in the block that it has filled, that the fingerprint is right.
 	Cache = ioqueue.Cache
+	// BatchCache is a Cache whose BorrowAll takes several blocks at once, and has the queue
+	// hash them together.
+	BatchCache = ioqueue.BatchCache
+	// Loan is one Block of such a call. It is Verified if it was Copied, and the fingerprint
+	// Found there is the one Wanted.
+	Loan = ioqueue.Loan
 	// Op is what a Request does.
 	Op = ioqueue.Op
 )

@@ -27,6 +27,7 @@ func (q *Queue) consultLedger() {
 	var end journal.Position
 	l.Exclusive(func(tx *ledger.Tx) { end = q.finishPass(tx, commits) })
 	if len(q.mapped) > 0 {
+		q.announce(q.mapped)
 		q.journalMapped(end)
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 func (q *Queue) startFlush(r *Request) {
 	q.flushes.noteFlush()
+	q.forecast.noteFlush()
 	q.writes.NoteFlush()
 	q.slow.flushes.add(r)
 }

@@ -36,10 +36,10 @@ const passBlocks = 256
 // A slot that would have to wait at any step leaves for a slow path, and the rest go on.
 // One whose block is still with a remote ends, and a Parked takes its place.
 type Queue struct {
+	borrower
 	engine      *Engine
 	volume      *volume.Volume
 	guest       bool // background work gives way to it
-	cache       Cache
 	slots       slotSupply
 	disk        *blockstore.Client
 	slow        slowPaths
@@ -58,6 +58,7 @@ type Queue struct {
 	completed   []*Request
 	counters    core.Counters
 	flushes     flushHistory
+	forecast    flushForecast
 	writes      quota.Writes
 	streams     streams
 	prefetching atomic.Int32 // jobs on that slow path
@@ -69,7 +70,6 @@ type Queue struct {
 	// Scratch space of single steps.
 	misses, led []*slot
 	entries     []cachedEntry
-	expected    []core.Fingerprint
 
 	remoteWait context.Context //nolint:containedctx // for the requests from now on
 	interrupt  context.CancelFunc
@@ -98,7 +98,7 @@ func (e *Engine) NewQueue(v *volume.Volume, cache Cache) (*Queue, error) {
 		e.Scheduler.Leave()
 		return nil, err
 	}
-	q.volume, q.disk.Meter, q.guest, q.cache = v, &v.Meter, true, cache
+	q.volume, q.disk.Meter, q.guest, q.borrower = v, &v.Meter, true, e.newBorrower(cache)
 	q.remoteWait, q.interrupt = context.WithCancel(context.Background())
 	return q, nil
 }
@@ -165,6 +165,7 @@ func (q *Queue) Submit(r *Request) {
 		r.run = q.streams.note(r.Offset, r.Length).run
 		q.waiting = append(q.waiting, r)
 	default:
+		q.forecast.noteWrite()
 		r.demand = q.writes.Note(r.Offset, r.Length)
 		if r.Op == OpWriteZeroes && !r.wholeBlocks().Empty() {
 			r.parts++
@@ -176,10 +177,10 @@ func (q *Queue) Submit(r *Request) {
 
 // Poll moves every request on as far as it can without waiting, and reports
 // whether it did anything. It appends to the journal in the kernel's cache, and
-// runs a flush itself if that is all there is to do and the disk is fast.
+// runs a flush itself, or one that it expects, if that is all there is to do and the disk is fast.
 func (q *Queue) Poll() bool {
 	if q.outstanding == 0 {
-		return false
+		return q.commitEarly()
 	}
 	busy := q.collectCompletions()
 	busy = q.disk.Reap() || busy

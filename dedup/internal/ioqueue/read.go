@@ -43,7 +43,7 @@ func (q *Queue) fetchResolved() {
 	shared := &q.engine.sharedReads
 	ended := shared.ended.Load()
 	q.misses = q.misses[:0]
-	q.announceResolved()
+	q.borrowAll(q.resolved)
 	for _, s := range q.resolved {
 		switch {
 		case s.err != nil:
@@ -51,7 +51,8 @@ func (q *Queue) fetchResolved() {
 		case s.Stored.ID == 0:
 			clear(s.Data)
 			q.deliver(s, nil)
-		case q.borrow(s):
+		case s.borrowed:
+			q.useBorrowed(s)
 		case s.Stored.Flags&blocks.Damaged != 0 || s.Place == 0:
 			q.slow.rereads.add(s)
 		case q.readCached(s), q.readAround(s):
@@ -87,35 +88,6 @@ func (q *Queue) readFromDisk(s *slot) {
 	} else {
 		q.disk.Read(&s.IO)
 	}
-}
-
-// minWarmBatch is the smallest batch whose misses are worth overlapping.
-const minWarmBatch = 3
-
-func (q *Queue) announceResolved() {
-	if q.cache == nil || len(q.resolved) < minWarmBatch {
-		return
-	}
-	q.expected = q.expected[:0]
-	for _, s := range q.resolved {
-		q.expected = append(q.expected, s.fingerprint)
-	}
-	q.cache.Expect(q.expected)
-}
-
-// borrow fills a slot from the cache and passes it on, if it can.
-func (q *Queue) borrow(s *slot) bool {
-	if q.cache == nil || s.Stored.Flags&blocks.Collides != 0 || !q.cache.Borrow(s.fingerprint, s.Data) {
-		return false
-	}
-	if s.Stored.Flags&blocks.Damaged != 0 {
-		s.repairing, s.Place, s.err = true, 0, nil
-		q.wantPlace(s)
-		return true
-	}
-	q.disk.Borrowed(&s.IO)
-	q.deliver(s, &q.counters.BlocksReadBorrowed)
-	return true
 }
 
 // readCached delivers a slot from the daemon's own memory, if it can.
@@ -228,14 +200,9 @@ func (q *Queue) deliver(s *slot, source *int64) {
 // copyOutVerified gives the readers their blocks. All copies come before all
 // notes, because a note takes a lock, and that waits for earlier stores.
 func (q *Queue) copyOutVerified() {
+	copyOut(q.verified)
 	for _, s := range q.verified {
-		if !s.copied {
-			s.copyOut()
-		}
-		q.finish(s, s.err)
-	}
-	for _, s := range q.verified {
-		if s.err == nil && !s.partial() {
+		if q.finish(s, s.err); s.err == nil && !s.partial() {
 			s.request.Payload.Holds(s.payloadOffset(), s.fingerprint)
 		}
 	}

@@ -38,13 +38,31 @@ type Payload interface {
 
 // Cache supplies blocks from somewhere faster than the disk.
 type Cache interface {
-	// Expect names the blocks that the next calls to Borrow will ask for, so
-	// that the cache can prepare for them together. It may do nothing.
+	// Expect names the blocks that the next calls to Borrow or to a Payload's Holds will
+	// name, so that the cache can prepare for them together. It may do nothing.
 	Expect(fps []core.Fingerprint)
 	// Borrow fills block and reports true only after checking, in block
 	// itself, that the content has this fingerprint.
 	Borrow(fp core.Fingerprint, block []byte) bool
 }
+
+// A BatchCache is a Cache that is quicker for several blocks at once.
+type BatchCache interface {
+	Cache
+	// BorrowAll is Borrow for each loan. It may copy several blocks before it calls
+	// check, which gives each loan that is Copied the fingerprint Found in its Block.
+	BorrowAll(loans []Loan, check func([]Loan))
+}
+
+// A Loan is one block that a BatchCache is asked for.
+type Loan struct {
+	Block         []byte
+	Wanted, Found core.Fingerprint
+	Copied        bool
+}
+
+// Verified reports whether the loan's Block holds what was wanted.
+func (l *Loan) Verified() bool { return l.Copied && l.Found == l.Wanted }
 
 // Request is one operation on a range of bytes. Requests that overlap while
 // under way may take effect in any order, but never spoil other bytes.

@@ -55,6 +55,7 @@ type slotState struct {
 	compared    bool          // it is equal to Stored
 	duplicate   bool
 	intact      bool // what the disk gave has its fingerprint
+	borrowed    bool // the cache has filled it, verified
 	copied      bool // to the reader
 	measured    bool // the host has just been asked for its free space
 	rewrite     bool // its write found no room, and gets a second try
