@@ -1,8 +1,10 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	"vhost-dedup/internal/testkit/pattern"
@@ -80,6 +82,8 @@ type result struct {
 	Fio   series `json:"fio"`
 	// Ratio is the median of the rounds' own; 0 without the peer.
 	Ratio float64 `json:"ratio"`
+	// CPURatio is the same for processor time.
+	CPURatio float64 `json:"cpu_ratio"`
 	// The shares of our blocks, by the daemon's own count.
 	Borrowed     float64 `json:"borrowed"`
 	Deduplicated float64 `json:"deduplicated"`
@@ -101,34 +105,56 @@ const (
 	sleeping = "sleeping"
 )
 
-func (b *bench) compare(chosen rig.Parts[comparison], with baselines) error {
+func (b *bench) compare(chosen rig.Parts[comparison], with baselines) (err error) {
+	var past *record
+	if b.record != "" {
+		now := setup{rig.ThisMachine(b.ctx), int64(b.size), b.duration, b.poll, strings.Join(b.serveFlags, " "), with.release}
+		if past, err = loadRecord(b.record, now); err != nil {
+			return err
+		}
+	}
+	run := recordedRun{Began: time.Now()}
+	if run.Results, err = b.measureAll(chosen, with); err != nil {
+		return err
+	}
+	if b.json {
+		err = printJSON(b.out, run.Results)
+	} else {
+		err = printTable(b.out, run.Results)
+	}
+	if past == nil {
+		return err
+	}
+	if past.Runs = append(past.Runs, run); !b.json {
+		past.print(b.out)
+	}
+	return errors.Join(err, rig.SaveResults(b.record, past))
+}
+
+func (b *bench) measureAll(chosen rig.Parts[comparison], with baselines) (results []result, err error) {
 	var c *targets
-	var results []result
 	for _, part := range chosen {
 		row := part.Measure
 		if c == nil || c.slow != row.slow {
 			c = &targets{bench: b, slow: row.slow}
 			progress("filling %s for each server", b.size.String())
 			if err := c.prepare(with); err != nil {
-				return err
+				return nil, err
 			}
 		}
 		if row.aged {
 			if err := c.age(); err != nil {
-				return err
+				return nil, err
 			}
 		}
 		for _, guest := range b.guests {
 			res, err := c.measure(row, guest)
 			if res.Name = part.Name; err != nil {
-				return fmt.Errorf("%s: %w", part.Name, err)
+				return nil, fmt.Errorf("%s: %w", part.Name, err)
 			}
 			progress("%-9s %-9s ours %s, peer %s", part.Name, guest, res.Ours.rate(), res.Peer.rate())
 			results = append(results, res)
 		}
 	}
-	if b.json {
-		return printJSON(b.out, results)
-	}
-	return printTable(b.out, results)
+	return results, nil
 }

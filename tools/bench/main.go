@@ -30,6 +30,7 @@ type bench struct {
 	poll       time.Duration
 	guests     []string
 	json       bool
+	record     string // a directory
 	out        io.Writer
 
 	ctx context.Context
@@ -57,6 +58,7 @@ func newCommand(out io.Writer) *cobra.Command {
 	root.Flags().BoolVar(&baselines.fio, "fio", true, "run fio on the host, as the disk's limit")
 	root.Flags().StringSliceVar(&b.guests, "guests", []string{polling, sleeping}, "how the front end waits for a completion")
 	root.Flags().StringVar(&baselines.release, "release", "", "a commit whose daemon takes the peer's place")
+	root.Flags().StringVar(&b.record, "record", "", "add this run to those in a `directory`, and print the ranges over all")
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&b.dir, "dir", "", "directory on the disk to measure (default /var/tmp)")

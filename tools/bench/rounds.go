@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
 	"vhost-dedup/tools/rig"
@@ -15,11 +14,14 @@ type round struct {
 }
 
 // round lets the servers take turns at going first.
-func (c *targets) round(row comparison, peer target, n int) (r round, err error) {
+func (c *targets) round(row comparison, peer target, withFio bool, n int) (r round, err error) {
 	both, into := []target{c.ours, peer}, []*series{&r.ours, &r.peer}
 	r.stolen, err = rig.StealShare(func() error {
 		err := rig.InTurn(n, len(both), func(i int) error { return c.run(row, both[i], into[i]) })
-		return errors.Join(err, c.runFio(row, &r.fio))
+		if err != nil || !withFio {
+			return err
+		}
+		return c.runFio(row, &r.fio)
 	})
 	return r, err
 }
@@ -48,14 +50,15 @@ func (s *series) add(more series) {
 }
 
 func (res *result) add(rounds []round) {
-	var ratios rig.Samples
+	var ratios, cpuRatios rig.Samples
 	for _, r := range rounds {
 		res.Ours.add(r.ours)
 		res.Peer.add(r.peer)
 		res.Fio.add(r.fio)
 		if res.Stolen = max(res.Stolen, r.stolen); len(r.peer.Rate) > 0 {
 			ratios = append(ratios, r.ours.Rate[0]/r.peer.Rate[0])
+			cpuRatios = append(cpuRatios, r.ours.CPU[0]/r.peer.CPU[0])
 		}
 	}
-	res.Ratio = ratios.Median()
+	res.Ratio, res.CPURatio = ratios.Median(), cpuRatios.Median()
 }

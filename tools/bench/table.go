@@ -23,12 +23,12 @@ func (s series) cpu() string {
 }
 
 func printTable(out io.Writer, results []result) error {
-	table := rig.Table{"WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tHOST FIO\tOUR CPU\tPEER CPU\tNOTE"}
+	table := rig.Table{"WORKLOAD\tGUEST\tOURS\tPEER\tRATIO\tHOST FIO\tOUR CPU\tPEER CPU\tRATIO\tNOTE"}
 	for _, r := range results {
-		ratio := "-"
+		ratio, cpuRatio := "-", "-"
 		var notes []string
 		if r.Ratio > 0 {
-			ratio = fmt.Sprintf("%.2f×", r.Ratio)
+			ratio, cpuRatio = fmt.Sprintf("%.2f×", r.Ratio), fmt.Sprintf("%.2f×", r.CPURatio)
 		}
 		if r.Stolen >= 0.02 {
 			notes = append(notes, fmt.Sprintf("%.0f%% of CPU time stolen", 100*r.Stolen))
@@ -42,8 +42,8 @@ func printTable(out io.Writer, results []result) error {
 		if r.Deduplicated >= 0.005 {
 			notes = append(notes, fmt.Sprintf("%.1f%% deduplicated", 100*r.Deduplicated))
 		}
-		table.Addf("%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
-			ratio, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), strings.Join(notes, ", "))
+		table.Addf("%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s", r.Title, r.Guest, r.Ours.rate(), r.Peer.rate(),
+			ratio, r.Fio.rate(), r.Ours.cpu(), r.Peer.cpu(), cpuRatio, strings.Join(notes, ", "))
 	}
 	table = append(table, "\nRequests per second: the median, ± half the range. Ratio: the median of the rounds'. CPU: the server's time per request, polling included.")
 	return table.Text(out)

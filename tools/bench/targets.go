@@ -152,7 +152,8 @@ func (c *targets) measure(row comparison, guest string) (res result, err error) 
 			t.volume.SetPoll(poll)
 		}
 	}
-	rounds, repeated, err := undisturbedRounds(c.rounds, func(n int) (round, error) { return c.round(row, peer, n) })
+	withFio := guest == c.guests[0] // fio has no guest, so once is enough
+	rounds, repeated, err := undisturbedRounds(c.rounds, func(n int) (round, error) { return c.round(row, peer, withFio, n) })
 	if res.Repeated = repeated; err != nil {
 		return res, err
 	}
