@@ -110,11 +110,15 @@ func mapShared(fd int, offset int64, length, protection int) ([]byte, error) {
 		return nil, os.NewSyscallError("mmap", err)
 	}
 	_ = unix.Madvise(pages, unix.MADV_DONTDUMP) // best effort: keeps guests out of core files
+	// Otherwise the kernel marks each page as recently used when it is unmapped, which doubles
+	// the time that takes. After a kill, the next daemon waits for it.
+	_ = unix.Madvise(pages, unix.MADV_RANDOM)
 	return pages, nil
 }
 
 func unmapShared(pages []byte) {
 	mappedBytes.Add(-int64(len(pages)))
+	dropPageTables(pages)  // munmap would keep all other threads from mapping memory meanwhile
 	_ = unix.Munmap(pages) // fails only for a range that is not a mapping
 }
 
