@@ -58,6 +58,7 @@ var parts = rig.Parts[func(*bench, context.Context) ([]row, error)]{
 	{Name: "large-upgrade", Group: largeGroup, Measure: (*bench).largeUpgrade},
 	{Name: "large-copy", Group: largeGroup, Measure: (*bench).largeCopy},
 	{Name: "over-budget", Group: largeGroup, Measure: (*bench).overBudget},
+	{Name: "sizing", Group: largeGroup, Measure: (*bench).sizing},
 	{Name: "scale", Group: largeGroup, Measure: (*bench).scale},
 }
 
