@@ -488,3 +488,12 @@ func TestCompactionStopsWhileItLooksForMoreToMove(t *testing.T) {
 	assert.Fails(t, err, context.Canceled)
 	assert.True(t, fmt.Sprintf("it has stopped at once, after %d spans", spans), spans <= 2)
 }
+
+func TestCompactorAsksTheHostForItsSpaceInOnePiece(t *testing.T) {
+	r := newRig(t, Options{}, func(r *rig) { r.limits.IndexBytes = 64 << 20 })
+	writeShuffled(t, r.create("v"), distinct(0, 24*mib))
+	pieces := 0
+	r.on(fakedisk.Allocate, "data", func() error { pieces++; return nil })
+	r.compact("v")
+	assert.True(t, fmt.Sprintf("it has asked %d times", pieces), pieces <= 2)
+}

@@ -374,3 +374,15 @@ func TestDamagedBlocksAreListedAfterAStartWithoutAScan(t *testing.T) {
 	r.runTask("recheck")
 	assert.Equal(t, "damaged blocks, once they were read again", r.Stats().DamagedBlocks, 0)
 }
+
+func TestOnlyASmallPoolsMetadataIsReadAhead(t *testing.T) {
+	r := hintRig(t)
+	for limit, want := range map[uint64]bool{8: false, 1024: true} {
+		r.close()
+		r.limits.EagerIndexPages = limit
+		r.open()
+		r.ledger.WarmUp()
+		r.runTask("warm up")
+		assert.Equal(t, "an entry is in memory", r.meta().Pager.Peek(pager.Entries, 20) != nil, want)
+	}
+}

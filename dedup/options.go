@@ -115,7 +115,7 @@ type limits struct {
 }
 
 // limitsFor divides Options.Memory. A quarter is set aside for the host cache, as far as
-// Options.HostCache allows one. The index gets a seventh, and samples what does not fit.
+// Options.HostCache allows one. The index gets a seventh, and may borrow from the metadata.
 // The metadata gets the rest, since each page that it lacks costs a seek.
 func limitsFor(memory, hostCache int64) limits {
 	buffers, index, cache := min(memory/8, 64<<20), memory/7, budget.CacheShare(memory/4)

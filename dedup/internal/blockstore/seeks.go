@@ -91,6 +91,7 @@ func (s *Store) Probe(known blocks.Block) {
 	quick := float64(s.seeks.misses.Swap(0)) > fastRate*since.Seconds()
 	if (was != DiskFast || !quick) && s.readsSlowly(samples, was == DiskSeeks) {
 		s.SetKind(DiskSeeks)
+		s.ledger.WarmUp()
 	} else {
 		s.SetKind(DiskFast)
 	}

@@ -119,7 +119,9 @@ func (r *run) carryOut(b *batch) error {
 	if b.layout == space.Whole {
 		k.Cursor = &r.cursor
 	}
-	for _, m := range b.moves {
+	defer r.expect(nil)
+	for i, m := range b.moves {
+		r.expect(b.moves[i:])
 		var items []blockstore.PackItem
 		for _, block := range m.blocks {
 			if i := b.index[block.ID]; verified[i] {
@@ -133,6 +135,24 @@ func (r *run) carryOut(b *batch) error {
 		}
 	}
 	return nil
+}
+
+// blocksNeeded is the most that some moves take, of those that are made in any case.
+func blocksNeeded(moves []move) int64 {
+	var bytes int64
+	for _, m := range moves {
+		for _, block := range m.blocks {
+			if !m.ifSmaller {
+				bytes += int64(block.Location.Length())
+			}
+		}
+	}
+	return core.CeilDiv(bytes, core.BlockSize)
+}
+
+func (r *run) expect(moves []move) {
+	blocks := blocksNeeded(moves[:min(len(moves), space.RegionBlocks/SpanBlocks)]) // the data grows by a region at most
+	r.Ledger.Exclusive(func(tx *ledger.Tx) { tx.Space.Expected = blocks })
 }
 
 // read fills content with the batch's blocks, and says which of them verified.

@@ -23,15 +23,8 @@ const busyExtents = 256
 // makeRoom empties extents for a batch that is to be laid out in order, if the
 // pool is too full to have any. Their blocks go into the gaps of the others.
 func (r *run) makeRoom(b *batch) error {
-	var needed, lacking, gaps, stored int64
-	for _, move := range b.moves {
-		for _, block := range move.blocks {
-			if !move.ifSmaller {
-				needed += int64(block.Location.Length())
-			}
-		}
-	}
-	needed = core.CeilDiv(needed, core.BlockSize)
+	var lacking, gaps, stored int64
+	needed := blocksNeeded(b.moves)
 	if err := r.Ledger.Host.Measure(); err != nil || needed == 0 {
 		return err
 	}

@@ -28,7 +28,7 @@ type Hooks struct {
 // upkeep is the ledger's own background work.
 type upkeep struct {
 	Hooks
-	sync, checkpoint, settle, tidy, idle *background.Task
+	sync, checkpoint, settle, tidy, idle, warmUp *background.Task
 
 	// These require the lock.
 	settling, tidying bool // those tasks are awake
@@ -61,6 +61,7 @@ func (l *Ledger) Start(hooks Hooks) {
 	}).Wake
 	u.settle, u.tidy = s.Add("settle", Tick, l.settleInTime), s.Add("tidy", Tick, l.tidy)
 	u.idle = s.Add("idle checkpoint", 0, l.checkpointIfIdle)
+	u.warmUp = s.Add("warm up", 0, l.warmUp)
 }
 
 // Resume follows Start once the hooks can be called. It settles what the last run has left.
