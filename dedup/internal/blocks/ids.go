@@ -105,7 +105,10 @@ func (t *Table) searchPage() (found bool, err error) {
 func (t *Table) anyFreeID(full error) (core.BlockID, error) {
 	resume := t.next
 	for t.next = FirstID; t.next < t.End(); t.next = pageEnd(t.next) {
-		if s := t.entrySlot(t.next); !t.roomy(uint64(t.next/RangeIDs), 1) || !t.pager.Reserved(s.Table, s.Page) {
+		for !t.roomy(uint64(t.next/RangeIDs), 1) { // a step for each 64 MiB, since the lock is held
+			t.next += RangeIDs - t.next%RangeIDs
+		}
+		if s := t.entrySlot(t.next); t.next >= t.End() || !t.pager.Reserved(s.Table, s.Page) {
 			continue
 		}
 		if found, err := t.searchPage(); found || core.IsObstacle(err) {
