@@ -48,9 +48,13 @@ type fetched struct {
 
 func byKey(a, b *fetched) int { return cmp.Compare(a.key, b.key) }
 
-// beginsSeveral reports whether the first two of some sorted pages are of one group.
-func beginsSeveral(sorted []*fetched) bool {
-	return len(sorted) > 1 && sorted[1].key.group() == sorted[0].key.group()
+// lastNearby returns the number of the last of some sorted pages that is in the group of the first, or just beyond.
+func lastNearby(sorted []*fetched) uint64 {
+	n := 1
+	for n < len(sorted) && sorted[n].key < max(sorted[0].key.group()+GroupPages, sorted[0].key+leafPages) {
+		n++
+	}
+	return sorted[n-1].key.number()
 }
 
 // load brings a page into memory from wherever that takes no waiting.
@@ -159,7 +163,7 @@ func (p *Pager) fetch(wanted []*fetched, locked func(work func())) {
 		f := wanted[0]
 		locked(func() {
 			if other = p.ahead.awaited(f.key); other == nil || f.waited {
-				w = p.plan(f, beginsSeveral(wanted))
+				w = p.plan(f, lastNearby(wanted))
 			}
 		})
 		if w == nil {
@@ -262,7 +266,7 @@ func (p *Pager) Preload(probe func()) {
 				case exact && f.key.table() != Directory:
 					w = p.planPages(f, n, n+1)
 				default:
-					w = p.plan(f, beginsSeveral(wanted[i:]))
+					w = p.plan(f, lastNearby(wanted[i:]))
 				}
 			})
 			reading.Go(func() {

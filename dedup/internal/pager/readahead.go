@@ -20,6 +20,8 @@ const (
 	recentMisses = 64
 	// neighbourMisses is the same for two in adjacent groups, while memory has room.
 	neighbourMisses = 8
+	// leafPages is more than the entries of one leaf take, so that many in a row are a read in order.
+	leafPages = 8
 	// firstSummaries of the directory and of Runs serve a volume that is read in order. In a
 	// large pool they lie far apart, and a window for each would cost three times as much.
 	firstSummaries = 8
@@ -35,7 +37,7 @@ type readAhead struct {
 	lone      uint64 // see LoneMisses
 }
 
-// LoneMisses counts the pages that were read by themselves, with memory full.
+// LoneMisses counts the reads of no more than was wanted, with memory full.
 func (p *Pager) LoneMisses() uint64 { return p.ahead.lone }
 
 func (a *readAhead) lastMiss(group key) *miss {
@@ -79,8 +81,9 @@ type window struct {
 	done     chan struct{}
 }
 
-// reach notes a miss, and returns the pages that are worth reading with it.
-func (p *Pager) reach(k key, several bool) (first, end uint64) {
+// reach notes a miss, and returns the pages that are worth reading with it. Others
+// nearby are wanted too, up to last.
+func (p *Pager) reach(k key, last uint64) (first, end uint64) {
 	a, t, n, group := &p.ahead, k.table(), k.number(), k.group()
 	a.misses++
 	room := p.loaded+windowPages <= p.budget
@@ -88,13 +91,16 @@ func (p *Pager) reach(k key, several bool) (first, end uint64) {
 		a.missedWithin(group-GroupPages, neighbourMisses) || a.missedWithin(group+GroupPages, neighbourMisses))
 	*a.lastMiss(group) = miss{group, a.misses}
 	switch {
-	case n%GroupPages == 0 && n > 0 && p.frames[p.find(k-1)].recent:
+	case n%GroupPages == 0 && n > 0 && p.frames[p.find(k-1)].recent && (room || p.find(k-leafPages) != 0):
 		return n, n + windowPages
 	case room && (t == Directory || t == Runs): // small, and needed for every other page
 		if a.summaries++; a.summaries > firstSummaries || p.End(t) <= GroupPages || p.Alone {
 			return n - n%windowPages, n - n%windowPages + windowPages
 		}
-	case again || several || room && (p.Alone || t == Maps): // a node serves four times the blocks that a page of entries does
+	case last > n && !room && t != Parity: // as when a leaf is copied; the rest would only evict others
+		a.lone++
+		return n, last + 1
+	case again || last > n || room && (p.Alone || t == Maps): // a node serves four times the blocks that a page of entries does
 		return n - n%GroupPages, n - n%GroupPages + GroupPages
 	case !room:
 		a.lone++
@@ -106,8 +112,8 @@ func (p *Pager) reach(k key, several bool) (first, end uint64) {
 func (a *readAhead) awaited(k key) <-chan struct{} { return cmp.Or(a.reading[k.group()], a.reading[k]) }
 
 // plan returns the window to read for a page that is missing.
-func (p *Pager) plan(f *fetched, several bool) *window {
-	first, end := p.reach(f.key, several)
+func (p *Pager) plan(f *fetched, last uint64) *window {
+	first, end := p.reach(f.key, last)
 	return p.planPages(f, first, end)
 }
 

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"testing"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/pager"
 	"vhost-dedup/dedup/internal/testkit/fakepager"
 	"vhost-dedup/internal/testkit/assert"
@@ -101,4 +102,21 @@ func TestLargeDirectoryIsReadAheadOnlyOnceMuchOfItIsNeeded(t *testing.T) {
 		assert.Must(getIn(p, pager.Packs, n*step))
 	}
 	assert.True(t, fmt.Sprintf("%d reads", *reads), *reads < pages/2)
+}
+
+func TestFullMemoryTakesAFewAdjacentPagesWithoutTheirGroup(t *testing.T) {
+	const budget, first, end = 1024, 28*pager.GroupPages - 2, 28*pager.GroupPages + 3
+	p := coldTable(t, budget, 2*budget, 1)
+	for n := range uint64(budget) {
+		assert.Must(getIn(p, pager.Packs, n))
+	}
+	assert.Must(getIn(p, pager.Packs, first+1))
+	p.Change(func() (err error) {
+		for n := uint64(first); n < end; n++ {
+			_, errPage := p.Get(pager.Packs, n)
+			err = core.Worse(err, errPage)
+		}
+		return err
+	})
+	assert.True(t, "the next page is not in memory", p.Peek(pager.Packs, end) == nil)
 }
