@@ -39,6 +39,7 @@ func init() {
 		{"unreadable end given up", scan, "} else if errNote == nil {", "} else if errNote == nil || true {", pool, "TestUnreadableEndIsNotGivenUpWithoutTheNote"},
 		{"part of a page appended", parts + "journal/journal.go", "from = max(pageOf(from), j.start)", "", pool, goesOn},
 		{"lost write keeps its earlier content", parts + "ledger/lost.go", "return r.point(v, record.LBN, maps.Lost)", "return nil", pool, lostPage},
+		{"search for a gap ends in damage", scan, "(thorough || earlier < unreachedBytes)", "(thorough || earlier+int(at-c.End.Position) < unreachedBytes)", "./" + parts + "journal", "TestSearchForAGapEndsOnlyWhereAnEarlierLapGoesOn"},
 		{"journal has no summaries", parts + "journal/journal.go", "j.sealSummary()", "", pool, lostPage},
 		{"note has no summary", parts + "journal/spare.go", "j.summaryBefore(synced)", "nil", pool, lostPage},
 		{"start forgets the last frames", mend, "min(noteSpan, Position(j.size/2))", "0", pool, "TestSummaryOfTheLastWritesOutlastsARestart"},

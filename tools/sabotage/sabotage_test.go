@@ -49,7 +49,7 @@ var sabotages = []sabotage{
 	{"stale pages believed", parts + "pager/table.go", "if p.generation() != v.generation {", "if false {", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
 	{"stale pages of a window believed", parts + "pager/table.go", " && p.generation() == v.generation", "", pool, "TestDroppedPageIsAnErrorNotAnotherVolumesData"},
 	{"stale pages believed by a repair", parts + "pager/directory.go", "if sum != core.Element(t.Generations, group) {", "if sum == 1<<31 {", "./" + parts + "pager", "TestRebuiltDirectoryVouchesForNoStalePage"},
-	{"old superblocks believed", parts + "journal/scan.go", "if claimed < at ||", "if claimed != at ||", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
+	{"old superblocks believed", parts + "journal/scan.go", "case claimed < at:", "case claimed != at:", pool, "TestOldSuperblocksDoNotRollThePoolBack"},
 	{"stale data believed", parts + "files/label.go", "stamp != s.Stamps[0] && stamp != s.Stamps[1]", "false", pool, "TestHalfARestoreIsRefusedUntilAdopted"},
 	{"data may end before the journal's blocks", parts + "files/reach.go", "max(reach, record.Location.End())", "0", pool, "TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted"},
 	{"short data adopted unverified", parts + "files/reach.go", "f.Super.Unverified = true", "", pool, "TestDataThatEndsBeforeTheJournalsBlocksIsRefusedUntilAdopted"},

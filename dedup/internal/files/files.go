@@ -143,6 +143,7 @@ func (f *Files) open(o Options) (err error) {
 	if f.Journal, err = f.openNeeded(JournalName, false); err != nil {
 		return err
 	}
+	f.Journal.Forget() // the kernel's copy would hide damage
 	reach, err := f.syncedReach()
 	if err != nil {
 		return err

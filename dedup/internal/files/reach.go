@@ -36,23 +36,29 @@ func (f *Files) syncedReach() (reach core.PBN, err error) {
 		return 0, nil
 	}
 	s := f.Super
-	scanner := journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay).Scanner()
-	chain, err := scanner.Follow(s.Replay)
-	if err != nil && !errors.Is(err, journal.ErrGap) {
-		return 0, err
+	// The reach grows with each of these frames. Only later ones tell which are synced.
+	type growth struct {
+		at    journal.Position
+		reach core.PBN
 	}
-	for frame, err := range scanner.Frames(s.Replay) {
-		if err != nil && !errors.Is(err, journal.ErrGap) {
-			return 0, err
-		}
-		if err != nil || frame.Start.Position >= chain.Synced {
+	grown, synced := []growth{{at: -1}}, s.Replay.Position
+	for frame, err := range journal.New(f.Journal, s.JournalSize, s.Seed(), s.Replay).Scanner().Frames(s.Replay) {
+		if errors.Is(err, journal.ErrGap) {
 			break
+		} else if err != nil {
+			return 0, err
 		}
 		for record, err := range frame.Records() {
 			if err == nil && blocks.ClaimsData(record) && record.Location.PBN() >= space.FirstBlock {
 				reach = max(reach, record.Location.End())
 			}
 		}
+		if reach > grown[len(grown)-1].reach {
+			grown = append(grown, growth{frame.Start.Position, reach})
+		}
+		for synced = max(synced, frame.Synced); len(grown) > 1 && grown[1].at < synced; {
+			grown = grown[1:]
+		}
 	}
-	return reach, nil
+	return grown[0].reach, nil
 }

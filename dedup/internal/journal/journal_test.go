@@ -92,6 +92,35 @@ func TestTornEndAndGapAreToldApart(t *testing.T) {
 	}
 }
 
+func TestSearchForAGapEndsOnlyWhereAnEarlierLapGoesOn(t *testing.T) {
+	const size, damaged = 8 << 20, 3 << 20
+	disk := fakedisk.New(1)
+	file, spare := assert.Must(disk.Open("journal", true)), assert.Must(disk.Open("spare", true))
+	assert.OK(t, Format(file, 0, size))
+	assert.OK(t, Format(spare, 0, SpareSize(size)))
+	j := New(file, size, 7, Point{})
+	appendUntil := func(end Position) {
+		for j.Tail = j.Head; j.Head < end; j.Synced, j.Committed = j.Head, j.Head {
+			j.Add(&Record{Kind: Keep, Ref: strings.Repeat("r", 4000)})
+			assert.OK(t, j.Write(j.Seal()))
+		}
+	}
+	appendUntil(size)
+	from := j.Point()
+	appendUntil(size + damaged + 1<<16)
+	j.SetSpare(spare)
+	assert.OK(t, j.Note(from.Position)) // a full filesystem has left it behind
+
+	reads := 0
+	disk.SetHook(func(fakedisk.Call, string) error { reads++; return nil })
+	end := assert.Must(j.Scanner().End(from)).End
+	assert.True(t, "it leaves part of the ring unread", end == j.Point() && reads <= 8)
+
+	assert.Must(file.WriteAt(make([]byte, damaged), 0))
+	_, err := j.Scanner().End(from)
+	assert.Fails(t, err, ErrGap)
+}
+
 func TestNothingIsWrittenAfterAFailedWrite(t *testing.T) {
 	j, disk := newJournal(t)
 	j.Add(&Record{Kind: Drop})

@@ -231,14 +231,36 @@ type Chain struct {
 	From, End Point
 	// Synced and Committed are as in Marks, as far as the disk tells.
 	Synced, Committed Position
+
+	stops []Point // of frames, about stopBytes apart
+}
+
+const stopBytes = 256 << 10
+
+// FramesFrom is Frames for those of a chain that begin at or after a position.
+func (s *Scanner) FramesFrom(c Chain, first Position) iter.Seq2[*Frame, error] {
+	from := c.From
+	for i := 0; i < len(c.stops) && c.stops[i].Position <= first; i++ {
+		from = c.stops[i]
+	}
+	return func(yield func(*Frame, error) bool) {
+		for f, err := range s.Frames(from) {
+			if (err != nil || f.Start.Position >= first) && !yield(f, err) {
+				return
+			}
+		}
+	}
 }
 
 // Follow returns the chain from a point. With ErrGap, it is still right for what is left.
 func (s *Scanner) Follow(from Point) (Chain, error) {
-	c := Chain{from, from, from.Position, from.Position}
+	c := Chain{From: from, End: from, Synced: from.Position, Committed: from.Position}
 	for f, err := range s.Frames(from) {
 		if err != nil {
 			return c, err
+		}
+		if f.End/stopBytes > f.Start.Position/stopBytes {
+			c.stops = append(c.stops, f.Next())
 		}
 		c.End, c.Synced, c.Committed = f.Next(), max(c.Synced, f.Synced), max(c.Committed, f.Committed)
 	}
@@ -290,11 +312,12 @@ func (s *Scanner) End(from Point) (Chain, error) {
 }
 
 // beyond visits the whole frames that lie past a chain's end, in no order and perhaps
-// twice. They may be of a later lap, if the superblock is an old one.
-func (s *Scanner) beyond(c Chain, inSpare bool, visit func(*Frame) error) error {
-	err := s.search(c, s.fromMain, visit)
-	if err == nil && inSpare && s.spare.file != nil {
-		err = s.search(c, func(at Position) ([]byte, error) { return s.fromSpare(at), nil }, visit)
+// twice. They may be of a later lap, if the superblock is an old one. Unless it is thorough,
+// it leaves out the spare, and the part of the ring that this lap has not reached.
+func (s *Scanner) beyond(c Chain, thorough bool, visit func(*Frame) error) error {
+	err := s.search(c, thorough, s.fromMain, visit)
+	if err == nil && thorough && s.spare.file != nil {
+		err = s.search(c, thorough, func(at Position) ([]byte, error) { return s.fromSpare(at), nil }, visit)
 	}
 	if err != nil || s.Entries == nil {
 		return err
@@ -314,18 +337,27 @@ func (s *Scanner) beyond(c Chain, inSpare bool, visit func(*Frame) error) error 
 	return cmp.Or(errRead, err)
 }
 
-func (s *Scanner) search(c Chain, from func(Position) ([]byte, error), visit func(*Frame) error) error {
-	for at, end, least := c.End.Position, c.From.Position+Position(s.main.size), s.main.maxFrame(); at < end; {
+// unreachedBytes of an earlier lap's frames show that this lap has not come so far. No damage
+// makes those, and a disk that drops a write leaves far fewer.
+const unreachedBytes = 1 << 20
+
+func (s *Scanner) search(c Chain, thorough bool, from func(Position) ([]byte, error), visit func(*Frame) error) error {
+	size, least, earlier := Position(s.main.size), s.main.maxFrame(), 0
+	for at, end := c.End.Position, c.From.Position+size; at < end && (thorough || earlier < unreachedBytes); {
 		b, err := from(at)
 		if err != nil {
 			return err
 		}
 		for ; len(b) >= least && at < end; b, at = b[Alignment:], at+Alignment {
 			claimed := Position(core.LE.Uint64(b[8:]))
-			if claimed < at || claimed%Position(s.main.size) != at%Position(s.main.size) {
+			if claimed%Alignment != 0 || claimed == 0 || (claimed-at)%size != 0 {
 				continue
 			}
-			if f, ok := s.main.parse(b, claimed); ok {
+			switch f, ok := s.main.parse(b, claimed); {
+			case !ok:
+			case claimed < at:
+				earlier += len(f.bytes)
+			default:
 				if err := visit(new(f)); err != nil {
 					return err
 				}

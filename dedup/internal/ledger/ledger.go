@@ -107,6 +107,10 @@ func Load(f *files.Files, limits Limits, scheduler *background.Scheduler, log co
 	tx.Space = space.New(tx.Pager, s.Regions, s.Capacity)
 	l.Host = space.NewHost(&l.mu, tx.Space, f.Device)
 	tx.Blocks = blocks.New(tx.Pager, tx.Space, s.Blocks)
+	// An upgrade has no hints, and guests are waiting. To index part of the pool first is not worth that.
+	if f.Upgraded && tx.Blocks.Count() > int64(limits.EagerIndexPages*blocks.PerPage) {
+		tx.Limits.EagerIndexPages = 0
+	}
 	tx.Maps = maps.New(tx.Pager, tx.Blocks, s.Nodes)
 	tx.Pager.ReserveWritten()
 	if err := l.loadCatalog(); err != nil {

@@ -50,7 +50,6 @@ func (l *Ledger) Recover(data Data, how Recovery) (err error) {
 	if err := errors.Join(l.files.Device.Sync(), l.files.Journal.Sync()); err != nil {
 		return err
 	}
-	l.files.Journal.Forget()
 	r := &recovery{replay: newReplay(l, how.Salvage), data: data, how: how}
 	if err := r.restore(); err != nil {
 		return err
@@ -97,12 +96,9 @@ type claim struct {
 func (r *recovery) checkClaims() (map[claim]bool, error) {
 	var claims []blocks.Block
 	unread := map[claim]error{} // in the intent log
-	for f, err := range r.scanner.Frames(r.chain.From) {
+	for f, err := range r.scanner.FramesFrom(r.chain, r.synced) {
 		if err != nil {
 			return nil, err
-		}
-		if f.Start.Position < r.synced {
-			continue
 		}
 		for record, err := range f.Records() {
 			if err != nil {

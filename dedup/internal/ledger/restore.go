@@ -43,8 +43,10 @@ func (r *recovery) findEnd() (err error) {
 			return nil
 		}
 	}
-	if r.remains, err = l.Intents.Scan(); err != nil {
-		return err
+	if !l.files.Upgraded { // that has made a new log
+		if r.remains, err = l.Intents.Scan(); err != nil {
+			return err
+		}
 	}
 	r.scanner.Entries = r.remains
 	if r.chain, err = r.scanner.End(from); r.how.GaveUp == nil || !errors.Is(err, journal.ErrGap) {
@@ -75,12 +77,9 @@ func (r *recovery) restoreBlocks() error {
 	l := r.ledger
 	var claims []intentlog.Claim
 	var last core.PBN
-	for f, err := range r.scanner.Frames(r.chain.From) {
+	for f, err := range r.scanner.FramesFrom(r.chain, r.chain.Synced) {
 		if err != nil {
 			return err
-		}
-		if f.Start.Position < r.chain.Synced {
-			continue
 		}
 		for record, err := range f.Records() {
 			if err != nil {
