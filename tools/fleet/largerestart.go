@@ -17,7 +17,17 @@ var killShares = []float64{0.1, 0.3, 0.6}
 
 // restartAfter runs a load, calls end and starts the daemon again after each of
 // delays, and returns the pauses. The new daemon finds the host's page cache cold.
-func (r *testHost) restartAfter(ctx context.Context, volumes []volume, end func() error, delays ...time.Duration) (pauses []sample, err error) {
+func (r *testHost) restartAfter(ctx context.Context, volumes []volume, end func() error, delays ...time.Duration) ([]sample, error) {
+	return r.replaceAfter(ctx, volumes, func() error {
+		if err := end(); err != nil {
+			return err
+		}
+		return rig.UncacheClean(r.daemon.Pool)
+	}, delays...)
+}
+
+// replaceAfter is restartAfter with the page cache as end leaves it.
+func (r *testHost) replaceAfter(ctx context.Context, volumes []volume, end func() error, delays ...time.Duration) (pauses []sample, err error) {
 	disks, err := r.attachAll(volumes)
 	if err != nil {
 		return nil, err
@@ -51,9 +61,6 @@ func (r *testHost) restartAfter(ctx context.Context, volumes []volume, end func(
 
 func (r *testHost) replaceDaemon(ctx context.Context, end func() error) error {
 	if err := end(); err != nil {
-		return err
-	}
-	if err := rig.UncacheClean(r.daemon.Pool); err != nil {
 		return err
 	}
 	return r.daemon.Start(ctx)
@@ -129,7 +136,8 @@ func (b *bench) largeUpgrade(ctx context.Context) (rows []row, err error) {
 	for _, how := range []struct {
 		name string
 		end  func(*testbed.Daemon) error
-	}{{"stopped", (*testbed.Daemon).Stop}, {"killed", (*testbed.Daemon).Kill}} {
+		warm bool // the page cache stays as the release has left it
+	}{{"killed, with its page cache left", (*testbed.Daemon).Kill, true}, {"stopped", (*testbed.Daemon).Stop, false}, {"killed", (*testbed.Daemon).Kill, false}} {
 		var current string
 		prepare := func(r *testHost) error {
 			if err := b.copyPool(ctx, r, dir); err != nil {
@@ -143,9 +151,11 @@ func (b *bench) largeUpgrade(ctx context.Context) (rows []row, err error) {
 				return err
 			}
 			r.daemon.Use(current) // from the next start on
-			var ending sample
-			pauses, err := r.restartAfter(ctx, b.large.fillVolumes(), func() (err error) {
-				ending.Seconds, err = rig.Timed(func() error { return how.end(r.daemon.Daemon) })
+			var ending, uncaching sample
+			pauses, err := r.replaceAfter(ctx, b.large.fillVolumes(), func() (err error) {
+				if ending.Seconds, err = rig.Timed(func() error { return how.end(r.daemon.Daemon) }); err == nil && !how.warm {
+					uncaching.Seconds, err = rig.Timed(func() error { return rig.UncacheClean(r.daemon.Pool) })
+				}
 				return err
 			}, upgradeDelay)
 			name := fmt.Sprintf("The pause of an upgrade of %s under random writes, from a daemon that is %s", &b.large, how.name)
@@ -153,13 +163,16 @@ func (b *bench) largeUpgrade(ctx context.Context) (rows []row, err error) {
 				name += ", on the host's disk"
 			}
 			pause := pauseRow(name, 2, pauses)
-			ending.Name = "of which the old daemon took to end"
-			pause.Samples = append(pause.Samples, ending.with(ending.Seconds, "s"))
+			ending.Name, uncaching.Name = "of which the old daemon took to end", "of which it took to drop the page cache"
+			pause.Samples = append(pause.Samples, ending.with(ending.Seconds, "s"), uncaching.with(uncaching.Seconds, "s"))
 			rows = append(rows, pause)
 			return err
 		}
 		if err := b.onHDDOfSize(ctx, ourName, b.largeDiskSize(), prepare, measure); err != nil {
 			return nil, err
+		}
+		if how.warm { // it matters where pages take seeks
+			continue
 		}
 		err := b.onHost(ctx, ourName, func(r *testHost) error {
 			if err := prepare(r); err != nil {

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"vhost-dedup/dedup/internal/blocks"
 	"vhost-dedup/dedup/internal/core"
@@ -78,9 +79,10 @@ type Files struct {
 	dir      diskio.FS
 	supers   superblock.Pair
 	label    label
-	uncopied bool  // the last label had no room for its copy
-	scrap    bool  // these are the files of a Destination
-	extendTo int64 // bytes, if the data was adopted although it is cut short
+	uncopied bool        // the last label had no room for its copy
+	scrap    bool        // these are the files of a Destination
+	cached   atomic.Bool // see useCache
+	extendTo int64       // bytes, if the data was adopted although it is cut short
 }
 
 // IsMetadata reports whether a pool keeps metadata under this name.
@@ -160,6 +162,7 @@ func (f *Files) open(o Options) (err error) {
 		if err := errors.Join(f.widenFormer(), pager.MarkUnprotected(f.Tables, &f.Super.Tables)); err != nil {
 			return err
 		}
+		f.useCache()
 	}
 	if f.Super.Version == 1 {
 		if err := pager.ReserveDirectory(f.Tables, f.Super.Tables); err != nil {

@@ -4,8 +4,9 @@ import (
 	"vhost-dedup/dedup/internal/journal"
 )
 
-// preloadRecords need some thousand pages at most, which is enough for a disk to put in order.
-const preloadRecords = 1024
+// preloadRecords are taken together, if memory has room for their pages. The more there are, the
+// closer together those lie.
+const preloadRecords = 8192
 
 // A preloader reads, many at a time, the pages that replay is about to need one at a time.
 // It is for the journal of an earlier format, which kept no copies of them.
@@ -31,7 +32,7 @@ func (p *preloader) before(at journal.Point) {
 	}
 	p.records = p.records[:0]
 	for f, err := range p.scanner.Frames(at) {
-		if err != nil || len(p.records) >= preloadRecords {
+		if err != nil || len(p.records) >= min(preloadRecords, p.ledger.tx.Pager.Budget()/8+1) {
 			break
 		}
 		for record, err := range f.Records() {

@@ -61,6 +61,7 @@ func (l *Ledger) Recover(data Data, how Recovery) (err error) {
 	if err := r.run(r.scanner, from); err != nil {
 		return err
 	}
+	l.files.BypassCache()
 	if r.report(); r.gap {
 		if err := r.giveUpVolumes(); err != nil {
 			return err
