@@ -18,14 +18,14 @@ func (f *Files) openJournalCopies() (err error) {
 	// An earlier format has neither. These were left by an upgrade that a restore has undone.
 	format := journal.Format
 	if f.Upgraded {
-		format = allocate // guests are waiting; only the commits of the log's first lap are slower for it
+		format = allocate // guests are waiting
 		for _, name := range []string{SpareName, IntentName} {
 			if err := f.dir.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}
 		}
 	}
-	if f.Spare, err = f.openRing(SpareName, journal.SpareSize(f.Super.JournalSize), allocate); err == nil {
+	if f.Spare, err = f.openRing(SpareName, journal.SpareSize(f.Super.JournalSize), format); err == nil {
 		f.Intents, err = f.openRing(IntentName, intentlog.SizeFor(f.Super.JournalSize), format)
 	}
 	return err
@@ -64,7 +64,7 @@ func (f *Files) openRing(name string, size int64, extend func(file diskio.File, 
 	return yielding{file, &f.Ballast}, nil
 }
 
-// allocate is quicker than journal.Format, but leaves the first sync of each page the filesystem's metadata to write.
+// allocate is quicker than journal.Format, but in the ring's first lap each sync then commits the filesystem's journal too.
 func allocate(file diskio.File, from, size int64) error {
 	if err := file.Allocate(from, size-from); err != nil {
 		return core.AsNoSpace(err)
