@@ -334,6 +334,24 @@ func TestLogStaysShortHoweverMuchChanges(t *testing.T) {
 	assert.True(t, "the changes came to 1.3 MiB, and most are gone", r.hintBytes() < 700<<10)
 }
 
+func TestSmallIndexIsNotRewrittenAtEachSave(t *testing.T) {
+	r := hintRig(t, func(r *rig) { r.limits.journalSize = 4 << 20 })
+	r.saveHints()
+	heads := 0
+	r.disk.SetHook(func(call fakedisk.Call, name string) error {
+		if name == "hints.head" && call == fakedisk.Write {
+			heads++
+		}
+		return nil
+	})
+	const saves = 6
+	for i := 1; i <= saves; i++ {
+		assert.Must(r.volume("v").WriteCompact(distinct(i*16*mib, 16*mib), 0))
+		r.saveHints()
+	}
+	assert.Equal(t, "heads, of which the end of a round takes one more", heads, saves)
+}
+
 func TestChangesThatOutrunTheirSavingAreNotLost(t *testing.T) {
 	r := hintRig(t, func(r *rig) { r.limits.IndexBytes = 1 << 20 })
 	assert.Must(r.volume("v").WriteCompact(distinct(16*mib, 56*mib), 16<<20))

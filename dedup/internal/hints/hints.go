@@ -138,7 +138,7 @@ func (k *Keeper) moment(tx *ledger.Tx) moment {
 // due leaves the save time to end before the journal overwrites the last one's point, and
 // before the index's buffer is full.
 func (k *Keeper) due(tx *ledger.Tx) bool {
-	return !k.failed && (int64(tx.Journal.Records-k.savedAt) > k.files.Super.JournalSize/8 || k.filling(tx))
+	return !k.failed && (int64(tx.Journal.Records-k.savedAt) > k.files.Super.JournalSize/4 || k.filling(tx))
 }
 
 func (k *Keeper) filling(tx *ledger.Tx) bool { return k.index.Unsaved() > tx.Limits.ChangeBytes()/4 }
@@ -164,7 +164,8 @@ func (k *Keeper) serve() {
 	})
 }
 
-// Close follows the scheduler's Stop. It saves the changes, and an index that was never saved if that is small.
+// Close follows the scheduler's Stop. It saves the changes. A small index is saved whole if it
+// never was, or if its log is too long for the next start to load before it serves.
 func (k *Keeper) Close() {
 	var changed, overflowed bool
 	k.ledger.Exclusive(func(tx *ledger.Tx) {
@@ -172,7 +173,7 @@ func (k *Keeper) Close() {
 		changed, overflowed = k.saved != k.moment(tx), k.overflowed(tx)
 	})
 	switch {
-	case k.loaded && k.index.Bytes() <= chunk && (!k.whole || k.scanned || overflowed):
+	case k.loaded && k.index.Bytes() <= chunk && (!k.whole || k.scanned || overflowed || k.log.head.size() > chunk):
 		k.report(k.rewrite(nil))
 	case k.whole && changed:
 		k.report(k.commit())

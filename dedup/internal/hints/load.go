@@ -51,7 +51,7 @@ func (k *Keeper) Resume(p Parts) {
 	for inexact := h.Forgot || stored > k.index.CapacityWithLoan(); inexact && k.index.Repay(); {
 		continue
 	}
-	if !k.loaded && h.Previous.size()+h.Current.size() <= eager*eagerBytes {
+	if !k.loaded && h.size() <= eager*eagerBytes {
 		k.Await() // the start does
 		k.load()
 	}

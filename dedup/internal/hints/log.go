@@ -42,6 +42,9 @@ type head struct {
 	Unknown  idSpan `json:"unknown"` // blocks that it may never have been given
 }
 
+// size is the bytes that a start loads.
+func (h *head) size() int64 { return h.Previous.size() + h.Current.size() }
+
 // A section is the frames of a round between two offsets.
 type section struct {
 	Salt uint32 `json:"salt"` // of their checksums, so that those of another round fail

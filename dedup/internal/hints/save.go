@@ -16,9 +16,8 @@ import (
 // needless. So saving costs in proportion to what changed, and a start reads
 // 1 + 1/imageRatio times the images.
 const (
-	imageRatio = 4
-	// minImageCost keeps a small index from ending a round at each save.
-	minImageCost = 64 << 10
+	imageRatio   = 4
+	minRoundCost = 1 << 20
 
 	changesPerFrame = 1 << 15 // in one hold of the lock
 )
@@ -80,10 +79,13 @@ func (k *Keeper) save(withScan bool) error {
 	return k.commit()
 }
 
-func (k *Keeper) imageCost() int64 {
-	return max(k.index.Bytes()*2/3/int64(k.index.Shards()), minImageCost)
+// roundCost has a floor, since the end of a round takes syncs of its own, and a small index
+// would end one at each save.
+func (k *Keeper) roundCost() int64 {
+	return max(k.index.Bytes()*2/3, k.files.Super.JournalSize, minRoundCost)
 }
-func (k *Keeper) roundCost() int64 { return k.imageCost() * int64(k.index.Shards()) }
+
+func (k *Keeper) imageCost() int64 { return k.roundCost() / int64(k.index.Shards()) }
 
 // rewrite begins a new log. Without a pacer, it goes on although the pool is closing.
 func (k *Keeper) rewrite(pace *background.Pacer) error {
