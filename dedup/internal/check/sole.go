@@ -54,12 +54,13 @@ func (a *mapAudit) addSoleLosses() error {
 			continue
 		}
 		// What a filled backing lacks will turn into markers.
-		for at, found := core.LBN(0), false; at < maps.End; {
-			var err error
-			if at, found, err = a.Maps.NextAbsent(v.Root, at); found || err != nil {
+		for at := core.LBN(0); at < maps.End; {
+			next, found, err := a.Maps.NextAbsent(v.Root, at)
+			if found || err != nil {
 				a.Catalog.SoleLosses, a.origins = nil, nil
 				return err
 			}
+			at = next
 		}
 	}
 	for _, origin := range a.origins {

@@ -106,7 +106,8 @@ func (f *Frame) appendBrief(b []byte) []byte {
 	b = core.LE.AppendUint32(binary.AppendUvarint(b, uint64(len(f.bytes))), f.checksum)
 	start := len(b)
 	var r Record
-	for rest, err := f.records(), error(nil); len(rest) > 0; {
+	for rest := f.records(); len(rest) > 0; {
+		var err error
 		if rest, err = r.decode(rest); err == nil {
 			b = r.appendBrief(b)
 		}
