@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/ledger"
+	"vhost-dedup/dedup/internal/superblock"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -104,6 +105,12 @@ func (s *simulation) damageBothCopies(off int64) (done bool) {
 	damage(clone)
 	problems := assert.Must(checkPool(s.t.Context(), clone, CheckOptions{}, s.limits())).Problems
 	if len(problems) == 0 {
+		// The clone may owe that to a superblock or an entry which a kill has left in the kernel, and which the next power cut would take.
+		for _, name := range append(superblock.Names[:], files.IntentName) {
+			if file, err := s.disk.Open(name, false); err == nil {
+				assert.OK(s.t, errors.Join(file.Sync(), file.Close()))
+			}
+		}
 		damage(s.disk)
 		s.ring.harmed = true
 		return true
