@@ -50,7 +50,7 @@ func (s *stages) run() background.Next {
 			s.Scheduler.Sleep(ctx, s.delay)
 		}
 		if s.onDemand.Load() && ctx.Err() == nil {
-			return background.Never // until tryAgain or end
+			return background.WhenWoken // by tryAgain or end
 		}
 		if err := s.complete(ctx); err != nil && ctx.Err() == nil && s.Scheduler.Err() == nil {
 			return s.retry("could not fill a lazy volume; trying again later", err)
