@@ -23,7 +23,7 @@ var writeFixture = flag.String("write-fixture", "", "write a pool of the current
 
 // The fixtures are pools as released versions left them. They are never remade:
 // every later release must open each of them.
-var fixtures = []string{"format1.tar.gz", "format2.tar.gz"}
+var fixtures = []string{"format1.tar.gz", "format2.tar.gz", "format3.tar.gz"}
 
 // fillFixture leaves a checkpoint, and after it a record of every kind, the
 // last ones unsynced.

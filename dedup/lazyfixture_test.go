@@ -52,10 +52,12 @@ func verifyLazyFixture(t *testing.T, dir string) {
 	assert.OK(t, errors.Join(p.DeleteVolume("lazy"), p.DeleteVolume("pushed"), p.DeleteVolume("whole"), p.Close()))
 }
 
-func TestLazyFixtureOpens(t *testing.T) {
-	dir := t.TempDir()
-	unpackInto(t, dir, "format2-lazy.tar.gz")
-	verifyLazyFixture(t, dir)
+func TestLazyFixturesOpen(t *testing.T) {
+	for _, name := range []string{"format2-lazy.tar.gz", "format3-lazy.tar.gz"} {
+		dir := t.TempDir()
+		unpackInto(t, dir, name)
+		verifyLazyFixture(t, dir)
+	}
 }
 
 func TestCurrentFormatMakesTheSameLazyFixture(t *testing.T) {
