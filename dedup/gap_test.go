@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/testkit/fakedisk"
@@ -167,4 +168,22 @@ func TestRepairOfAGapCanBeInterrupted(t *testing.T) {
 			r.kill()
 		}
 	}
+}
+
+func TestSummaryStandsForNoPageThatMayYetBeRead(t *testing.T) {
+	r := newRig(t, Options{})
+	v := r.create("v")
+	assert.OK(t, r.ledger.Checkpoint())
+	j := r.meta().Journal
+	far := j.Tail + journal.Position(r.limits.journalSize/8) + 3*BlockSize // beyond any frame that begins at the first gap
+	for i := 0; j.Records < far+2*BlockSize; i++ {
+		write(t, v, int64(i), distinct(i, 1))
+	}
+	assert.OK(t, r.ledger.Flush())
+	r.wipeIntentLog()
+	r.damageBothCopies(j.Tail+BlockSize, fakedisk.Zeroed)
+	r.damageBothCopies(far, fakedisk.Unreadable)
+	r.kill()
+	_, err := checkPool(t.Context(), r.disk, CheckOptions{Repair: true}, r.limits)
+	assert.Fails(t, err, core.ErrUnreadable)
 }

@@ -188,10 +188,15 @@ func (s *Scanner) find(at Point) (f Frame, ok bool, err error) {
 	if !ok && s.Entries != nil {
 		f, ok, err = s.findInEntries(at)
 	}
-	if !ok && err == nil {
-		f, ok = s.substitute(at)
+	if ok || err != nil {
+		return f, ok, err
 	}
-	return f, ok, err
+	f, ok = s.substitute(at)
+	// A repair may meet further gaps, and gives up none that a second attempt might read.
+	if hidden := cmp.Or(s.main.hides(at.Position), s.spare.hides(at.Position)); ok && hidden != nil {
+		return f, false, unreadable(hidden)
+	}
+	return f, ok, nil
 }
 
 func (s *Scanner) findInEntries(at Point) (f Frame, ok bool, err error) {
