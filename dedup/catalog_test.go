@@ -228,6 +228,42 @@ func TestRepairKeepsTheContentOfVolumesThatTheCatalogHasLost(t *testing.T) {
 	}
 }
 
+// In each case the journal gives "55" another base by way of a volume that is lost, and then drops the one before.
+func TestRepairOfTheCatalogLeavesNoVolumeABaseThatIsDropped(t *testing.T) {
+	rollBackTo := func(source string) func(*rig, *Volume) {
+		return func(r *rig, _ *Volume) {
+			assert.OK(r.t, assert.Must(r.volume("55").Rollback(r.volume(source))).Abandon())
+		}
+	}
+	for name, change := range map[string]func(r *rig, pushed *Volume){
+		"source":        rollBackTo("v"),
+		"source's base": rollBackTo("56"),
+		"new base":      func(r *rig, pushed *Volume) { assert.OK(r.t, r.volume("55").SetBase(pushed, "third")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, Options{})
+			write(t, r.create("v"), 0, distinct(0, 3))
+			push(t, r.volume("v"), "first")
+			assert.Must(r.Clone("v", "55"))
+			pushed := assert.Must(r.StageSnapshot("55"))
+			assert.Must(r.cloneMany(0, 55))
+			assert.Must(r.cloneMany(56, 5))
+			assert.OK(t, r.ledger.Checkpoint())
+			push(t, r.volume("55"), "second")
+			r.meta().Limits.RecentVolumeBytes = ledger.RecentVolumeBytes // so it and that base stay in the superblock
+			assert.OK(t, r.ledger.Checkpoint())
+			change(r, pushed)
+			assert.OK(t, r.ledger.Settle())
+			r.loseCatalogPage(0)
+			r.kill()
+			r.check(CheckOptions{Repair: true})
+			r.open()
+			expect(t, r.volume("57"), 0, distinct(0, 3))
+			audit(t, r.Pool)
+		})
+	}
+}
+
 func TestRepairGivesUpNoPageOfTheCatalogThatCannotBeRead(t *testing.T) {
 	r := crowdedRig(t, 10)
 	r.loseCatalogPage(0)

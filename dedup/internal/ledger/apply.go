@@ -46,7 +46,7 @@ func (tx *Tx) apply(r *journal.Record) error {
 	case journal.Update, journal.Rename, journal.Limit, journal.Import:
 		return tx.amend(v, r)
 	case journal.Rollback:
-		return tx.rollBack(v, r)
+		return tx.rollBack(v, tx.Catalog.Get(r.Source), r)
 	case journal.Keep:
 		return tx.keep(v, r)
 	case journal.Attach:

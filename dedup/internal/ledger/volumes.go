@@ -81,10 +81,9 @@ func (tx *Tx) amend(v *catalog.Volume, r *journal.Record) error {
 
 // rollBack hands the volume's map to a new, staged volume. Freeing a map
 // takes many steps, and that is how a crash among them leaks nothing.
-func (tx *Tx) rollBack(v *catalog.Volume, r *journal.Record) error {
+func (tx *Tx) rollBack(v, source *catalog.Volume, r *journal.Record) error {
 	id, _ := tx.Catalog.NextID(1)
 	old := catalog.Volume{ID: id, Name: r.Name, Size: v.Size, Flags: catalog.Staged | catalog.ReadOnly, Root: v.Root, Base: v.Base, Backing: v.Backing}
-	source := tx.Catalog.Get(r.Source)
 	if source == nil || !old.Valid() || tx.Catalog.Named(old.Name) != nil {
 		return core.Damagef("the journal rolls volume %d back, which cannot be", r.Volume)
 	}
