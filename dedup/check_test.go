@@ -4,12 +4,14 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
 	"vhost-dedup/dedup/internal/ledger"
 
 	"vhost-dedup/dedup/internal/core"
+	"vhost-dedup/dedup/internal/diskio"
 	"vhost-dedup/dedup/internal/files"
 	"vhost-dedup/dedup/internal/journal"
 	"vhost-dedup/dedup/internal/maps"
@@ -254,4 +256,38 @@ func TestRepairGivesUpNothingForAPassingReadError(t *testing.T) {
 		r.open()
 		expect(t, r.volume("b"), 0, distinct(0, 1200))
 	}
+}
+
+// watchedMaps counts the reads of that table which the kernel's cache could answer.
+type watchedMaps struct {
+	diskio.FS
+	cached *atomic.Int64
+}
+
+type watchedFile struct {
+	diskio.File
+	cached *atomic.Int64
+}
+
+func (w watchedMaps) Open(name string, create bool) (diskio.File, error) {
+	file, err := w.FS.Open(name, create)
+	if err == nil && name == pager.Names[pager.Maps] {
+		file = watchedFile{file, w.cached}
+	}
+	return file, err
+}
+
+func (w watchedFile) ReadAt(p []byte, off int64) (int, error) {
+	w.cached.Add(1)
+	return w.File.ReadAt(p, off)
+}
+
+func TestCheckOfAnEarlierFormatReadsTheDisk(t *testing.T) {
+	r := newRig(t, Options{}, withUsualCatalog, inFormerTables)
+	write(t, r.create("v"), 0, distinct(0, 3))
+	r.close()
+	r.passForFormat2()
+	dir := watchedMaps{r.disk, new(atomic.Int64)}
+	assert.True(t, "it is clean", assert.Must(checkPool(t.Context(), dir, CheckOptions{}, r.limits)).Clean())
+	assert.Equal(t, "reads of the maps through the cache", dir.cached.Load(), 0)
 }

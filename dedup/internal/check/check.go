@@ -94,6 +94,7 @@ func Run(ctx context.Context, p Pool, o Options) (Report, error) {
 	}
 	c.Pager.Thorough = true
 	c.Pager.Copies.Discard() // they would hide damage
+	p.Files.BypassCache()    // so would that
 	c.Pager.Rebuilt = c.noteRebuilt
 	for _, fault := range p.Ledger.TakeMended() { // while the catalog was read
 		c.noteRebuilt(fault)

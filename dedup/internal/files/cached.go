@@ -29,5 +29,5 @@ func (f *Files) useCache() {
 	}
 }
 
-// BypassCache follows replay. From now on the tables are read from the disk.
+// BypassCache follows replay, or begins a check. From now on the tables are read from the disk.
 func (f *Files) BypassCache() { f.cached.Store(false) }
