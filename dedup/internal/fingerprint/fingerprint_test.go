@@ -10,7 +10,7 @@ import (
 func randomBlocks(random *rand.ChaCha8, n int) (key Key, blocks []*[core.BlockSize]byte) {
 	_, _ = random.Read(key[:])
 	for range n {
-		block := new([core.BlockSize]byte)
+		block := (*[core.BlockSize]byte)(make([]byte, core.BlockSize+64)[random.Uint64()%64:]) // at any alignment
 		_, _ = random.Read(block[:])
 		blocks = append(blocks, block)
 	}
