@@ -81,6 +81,32 @@ func TestOnlyACommandEmptiesExtentsWhoseBackReferencesAreWrong(t *testing.T) {
 	expect(t, v, 7, distinct(7, 1))
 }
 
+func TestCompactLooksBeyondExtentsOfWhichNothingIsKnown(t *testing.T) {
+	const full, thinned = space.RegionBlocks, 16 * mib
+	r := newRig(t, Options{}, func(r *rig) { r.limits.Pages, r.limits.journalSize = 1024, 4<<20 }, withFormerIDs(2*blocks.RangeIDs))
+	r.compactor.MaxSparse = full / mib / 2
+	write(t, r.create("full"), 0, distinct(0, full))
+	v := r.create("v")
+	write(t, v, 0, distinct(full, thinned))
+	thin(t, v, thinned)
+	r.compact("")
+	taken := r.disk.Taken("data") / BlockSize
+	assert.True(t, fmt.Sprintf("the data takes %d blocks", taken), taken < full+thinned/2)
+	expect(t, v, 7, distinct(full+7, 1))
+}
+
+func TestWhatIsFreedDuringAnUpgradeIsGatheredAfterIt(t *testing.T) {
+	const thinned = 16 * mib
+	r := newRig(t, Options{Compress: true}, inFormerTables)
+	v := r.create("v")
+	assert.Must(v.WriteCompact(noise(0, thinned, 2000), 0))
+	thin(t, v, thinned)
+	assert.Equal(t, "blocks moved before", r.gather(), 0)
+	r.finishUpgrade()
+	assert.True(t, "they are moved", r.gather() > thinned/10)
+	audit(t, r.Pool)
+}
+
 func TestScrubWalksWhatVolumesShareOnce(t *testing.T) {
 	const leaves, copies = 200, 20
 	r := newRig(t, Options{})

@@ -10,6 +10,8 @@ func init() {
 	sabotages = append(sabotages, []sabotage{
 		{"part of an extent moved for nothing", sparse, "t.pieces < pieces", "pieces < 0", pool, "TestOnlyACommandEmptiesExtentsWhoseBackReferencesAreWrong"},
 		{"upgraded blocks without back references", parts + "blocks/former.go", "t.Backrefs.Add(core.Decode(word, id), id)", "", pool, gathering},
+		{"only the first extents are ever emptied", sparse, "len(found) >= busyExtents", "len(candidates) < r.MaxSparse", pool, "TestCompactLooksBeyondExtentsOfWhichNothingIsKnown"},
+		{"frees during an upgrade are forgotten", parts + "blocks/blocks.go", "t.Backrefs.RemoveUnknown(at)", "", pool, "TestWhatIsFreedDuringAnUpgradeIsGatheredAfterIt"},
 		{"scrub passes over shared damage", parts + "scrub/metadata.go", " && r.soundFrom <= part.Lo", "", pool, "TestScrubWalksWhatVolumesShareOnce"},
 		{"index keeps a loan that it has outgrown", loan, " || index.Forgotten() > 0", "", pool, borrowing},
 		{"index starves the metadata", loan, "starved || ", "starved && ", pool, "TestIndexRepaysWhatTheMetadataNeeds"},

@@ -227,7 +227,9 @@ func (t *Table) vacate(id core.BlockID, discarded bool) {
 }
 
 func (t *Table) leave(id core.BlockID, at core.Location, discarded bool) {
-	if t.space.Vacate(at, discarded); !t.former.Has(id) {
+	if t.space.Vacate(at, discarded); t.former.Has(id) {
+		t.Backrefs.RemoveUnknown(at)
+	} else {
 		t.Backrefs.Remove(at)
 	}
 }

@@ -38,6 +38,9 @@ type Parts struct {
 // Compactor is one pool's. It is safe for concurrent use.
 type Compactor struct {
 	Parts
+	// MaxSparse extents are considered at a time. Tests lower it.
+	MaxSparse int
+
 	due           *background.Task
 	turn          sync.Mutex   // held for one batch
 	waiters       atomic.Int32 // calls of Compact, for which the background stops giving way
@@ -52,7 +55,7 @@ type Compactor struct {
 
 // New returns a compactor that waits to hear of writes and long reads.
 func New(p Parts) *Compactor {
-	c := &Compactor{Parts: p, zones: zoneTable{byID: map[zoneID]*zone{}}}
+	c := &Compactor{Parts: p, MaxSparse: maxSparse, zones: zoneTable{byID: map[zoneID]*zone{}}}
 	c.due = p.Scheduler.Add("compact", ledger.Tick, func() background.Next { return c.CompactDue(time.Now()) })
 	return c
 }

@@ -32,10 +32,20 @@ type search struct {
 // sparse returns extents all of whose blocks it has found, the emptiest first. It also
 // counts those that it has considered.
 func (r *run) sparse(s search) (found []space.Backref, considered int, err error) {
-	candidates, considered, err := r.candidates(s)
-	if err != nil {
-		return nil, 0, err
-	}
+	considered, err = r.eachCandidates(s, func(candidates []space.Backref) error {
+		// The first may all prove full, as in a pool that waits for its upgrade.
+		if len(found) >= busyExtents {
+			return nil
+		}
+		more, err := r.sparseAmong(candidates, s)
+		found = append(found, more...)
+		return err
+	})
+	slices.SortStableFunc(found, byBytes)
+	return found, considered, err
+}
+
+func (r *run) sparseAmong(candidates []space.Backref, s search) ([]space.Backref, error) {
 	slices.SortStableFunc(candidates, byBytes)
 	unknown, _ := slices.BinarySearchFunc(candidates, space.Backref{Bytes: 1}, byBytes)
 	if candidates = candidates[:min(unknown+s.extents, len(candidates))]; !r.thorough {
@@ -47,15 +57,13 @@ func (r *run) sparse(s search) (found []space.Backref, considered int, err error
 		more, _, err = r.verify(incomplete, []space.IDRange{{Lo: blocks.FirstID, Hi: 1 << core.NumberBits}})
 		found = append(found, more...)
 	}
-	found = slices.DeleteFunc(found, func(e space.Backref) bool { return e.Bytes == 0 || e.Bytes > s.atMost })
-	slices.SortStableFunc(found, byBytes)
-	return found, considered, err
+	return slices.DeleteFunc(found, func(e space.Backref) bool { return e.Bytes == 0 || e.Bytes > s.atMost }), err
 }
 
 func byBytes(a, b space.Backref) int { return cmp.Compare(a.Bytes, b.Bytes) }
 
-// candidates returns the first maxSparse, and counts all.
-func (r *run) candidates(s search) (sparse []space.Backref, count int, err error) {
+// eachCandidates visits about MaxSparse at a time, and counts all.
+func (r *run) eachCandidates(s search, visit func([]space.Backref) error) (count int, err error) {
 	var regions uint64
 	var thinned core.Bitset
 	r.Ledger.Exclusive(func(tx *ledger.Tx) { regions, thinned = uint64(tx.Space.Regions()), tx.Blocks.Backrefs.Thinned() })
@@ -65,19 +73,20 @@ func (r *run) candidates(s search) (sparse []space.Backref, count int, err error
 			continue
 		}
 		err := r.Ledger.Do(func(tx *ledger.Tx) (err error) {
-			some, err = tx.Blocks.Backrefs.AppendSparse(some[:0], region, s.atMost)
+			some, err = tx.Blocks.Backrefs.AppendSparse(some, region, s.atMost)
 			return err
 		})
 		if err = unlessDamaged(err); err == nil && visited%stepRegions == stepRegions-1 {
 			err = r.job.Proceed()
 		}
-		if err != nil {
-			return nil, 0, err
+		if visited++; err == nil && len(some) >= r.MaxSparse {
+			count, some, err = count+len(some), some[:0], visit(some)
 		}
-		sparse, count = append(sparse, some[:min(len(some), maxSparse-len(sparse))]...), count+len(some)
-		visited++
+		if err != nil {
+			return 0, err
+		}
 	}
-	return sparse, count, nil
+	return count + len(some), visit(some)
 }
 
 // unlessDamaged drops the error of a page that is lost: the rest is worth doing, and a scrub reports it.

@@ -129,7 +129,11 @@ func (b *Backrefs) Remove(at core.Location) {
 	}
 }
 
-func halfUsed(bytes uint32) bool { return bytes > 0 && bytes <= ExtentBytes/2 }
+// RemoveUnknown is Remove for a block that Add was never told of.
+func (b *Backrefs) RemoveUnknown(at core.Location) { b.thinned.Set(extentOf(at.PBN()).region(), true) }
+
+// halfUsed includes an extent of which nothing is known yet.
+func halfUsed(bytes uint32) bool { return bytes <= ExtentBytes/2 }
 
 // Warm prefetches what Remove will change, for those who share the lock.
 func (b *Backrefs) Warm(at core.Location) {
