@@ -114,16 +114,17 @@ func TestIndexBorrowsFromTheMetadataUntilThePoolOutgrowsThat(t *testing.T) {
 
 func TestIndexRepaysWhatTheMetadataNeeds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, _ := borrowingRig(t)
+		r, stored := borrowingRig(t)
 		// One page in each of more groups than memory has pages.
 		const groups = 200
 		page := func(i uint64) uint64 { return (1+i%groups)*pager.GroupPages + 1 }
 		for i := range uint64(groups) {
 			r.tamper(pager.Packs, page(i), 0, func(uint64) uint64 { return 1 })
 		}
-		miss := func(pause time.Duration) {
+		v := r.volume("v")
+		miss := func(meanwhile func(i int64)) {
 			for i := range uint64(3 * budget.StarvedMisses) {
-				time.Sleep(pause)
+				meanwhile(int64(i))
 				assert.OK(t, r.ledger.Do(func(tx *ledger.Tx) error {
 					_, err := tx.Pager.Get(pager.Packs, page(i))
 					r.budget.Watch(tx)
@@ -131,9 +132,16 @@ func TestIndexRepaysWhatTheMetadataNeeds(t *testing.T) {
 				}))
 			}
 		}
-		miss(time.Second)
+		readAllOver := func(i int64) {
+			if i%16 == 0 {
+				assert.OK(t, readError(v, i*7919%int64(stored)))
+			}
+		}
+		miss(func(i int64) { time.Sleep(time.Second); readAllOver(i) })
 		r.expectLoan(true)
-		miss(0)
+		miss(func(int64) {}) // as an import or a deletion does
+		r.expectLoan(true)
+		miss(readAllOver)
 		r.expectLoan(false)
 		r.close()
 	})

@@ -12,6 +12,9 @@ import (
 const (
 	StarvedMisses = 4096
 	starvedPeriod = time.Minute
+	// Guests must have made starvedPasses meanwhile. A job comes to an end, but what the
+	// index forgets for its sake stays forgotten.
+	starvedPasses = StarvedMisses / 64
 )
 
 // A loan is the part of the metadata's share that keeps the index exact. It is called in
@@ -25,6 +28,7 @@ type loan struct {
 	// These require the ledger's lock.
 	called  bool
 	misses  uint64 // the pager's, when they were last counted
+	passes  uint64 // the guests' then
 	counted time.Time
 }
 
@@ -41,8 +45,9 @@ func (n *loan) watch(tx *ledger.Tx) {
 	}
 	starved := false
 	if misses := tx.Pager.LoneMisses(); misses-n.misses >= StarvedMisses {
-		starved = index.Borrowed() > 0 && time.Since(n.counted) < starvedPeriod
-		n.misses, n.counted = misses, time.Now()
+		passes := n.scheduler.GuestPasses()
+		starved = index.Borrowed() > 0 && time.Since(n.counted) < starvedPeriod && passes-n.passes >= starvedPasses
+		n.misses, n.passes, n.counted = misses, passes, time.Now()
 	}
 	if n.called = starved || index.Forgotten() > 0; n.called {
 		n.repaying.Wake()
