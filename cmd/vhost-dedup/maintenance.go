@@ -111,7 +111,7 @@ func (a *app) showFindings(found control.Findings, triedRepair bool) error {
 	case len(found.Problems) > 0 && !triedRepair:
 		return fault.Damaged.Errorf("the pool is damaged; with the daemon stopped, \"vhost-dedup check --repair\" rebuilds what can be derived")
 	case len(found.Problems)+len(found.Damaged) == 0:
-		return fault.Damaged.Errorf("the pool can be served again, but has lost writes; check its guests' filesystems, or restore the volumes from a backup")
+		return fault.Damaged.Errorf("the pool can be served again, but has lost what is named above; restore that from a backup")
 	default:
 		return fault.Damaged.Errorf("the pool is damaged; write the named ranges again from a backup, or import the image that they came from")
 	}

@@ -28,7 +28,8 @@ func TestDaemonStartsPastBadSectorsAndCountsThem(t *testing.T) {
 	c.ok("volume", "push", "a")
 	zero(t, c.secrets()[0], 4096)
 	zero(t, filepath.Join(c.Pool, "daemon.json"), -1)
-	assert.Equal(t, "repairs of a scrub", len(decode[control.Findings](c, "scrub").Repaired), 1)
+	zero(t, filepath.Join(c.Pool, "daemon.copy"), 4096)
+	assert.Equal(t, "repairs of a scrub", len(decode[control.Findings](c, "scrub").Repaired), 2)
 	check(t, c.Stop())
 
 	for _, path := range []string{filepath.Join(c.Pool, "data"), filepath.Join(c.Pool, "superblock.0"), c.secrets()[0]} {
@@ -37,6 +38,10 @@ func TestDaemonStartsPastBadSectorsAndCountsThem(t *testing.T) {
 	c.serving().expectContent("a", a)
 	assert.Equal(t, "pages that were mended", c.stats().MetadataMended, 3)
 	expectText(t, c.ok("stats").stdout, "3 damaged pages")
+
+	zero(t, assert.Must(filepath.Glob(filepath.Join(c.Pool, "store-cache", "*", "index")))[0], 16*4096)
+	c.ok("volume", "push", "b")
+	assert.True(t, "pages of the store's index are counted too", c.stats().MetadataMended > 3)
 }
 
 func TestRepairUsesTheBackupAndNamesTheRest(t *testing.T) {

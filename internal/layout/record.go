@@ -92,6 +92,11 @@ func (r *record) readCopy(file *os.File) bool {
 	return err == nil && json.Unmarshal(text, r) == nil
 }
 
+// VerifyRecord tells mended of a bad half of the record's copy, which it writes again.
+func VerifyRecord(pool string, mended func(error)) {
+	_, _ = openSmall(filepath.Join(pool, recordCopy), mended) // without one, the record counts
+}
+
 // An Announcement marks this process as a pool's daemon until it is closed.
 type Announcement struct {
 	file   *os.File

@@ -144,6 +144,7 @@ func (l *Link) dial(ctx context.Context, access store.Access) (*store.Store, err
 	s := l.stores
 	open, err := store.Open(ctx, access, store.Options{
 		CacheDir: CacheDir(s.Dir), Memory: s.Memory, OnOutage: func(cause error) { l.note(access.String(), cause) },
+		OnMended: s.pool.NoteMended,
 	})
 	if err == nil && open.ID() != l.id {
 		open.Close()

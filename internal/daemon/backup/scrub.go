@@ -60,7 +60,8 @@ func (s *Stores) Scrub(ctx context.Context, o dedup.ScrubOptions) (_ dedup.Check
 	return second, unasked, err
 }
 
-// verifyRecords reads the files that say how to reach the stores, and which volumes migrate through them.
+// verifyRecords reads the files that say how to reach the stores, and which volumes migrate through them,
+// and the copy of the daemon's record.
 func (s *Stores) verifyRecords() (mended, lost []string) {
 	note := func(fault error) {
 		s.pool.NoteMended(fault)
@@ -71,6 +72,7 @@ func (s *Stores) verifyRecords() (mended, lost []string) {
 			lost = append(lost, err.Error())
 		}
 	}
+	layout.VerifyRecord(s.Dir, note)
 	return mended, lost
 }
 
