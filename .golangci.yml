@@ -56,6 +56,12 @@ linters:
           allow: [vhost-dedup/internal/base/, vhost-dedup/internal/store/]
           deny:
             - { pkg: vhost-dedup/, desc: the store uses only the base }
+        nbd-knows-no-pool:
+          files: ["**/internal/nbd/**", "!$test"]
+          list-mode: lax
+          allow: [vhost-dedup/internal/base/]
+          deny:
+            - { pkg: vhost-dedup/, desc: the protocol uses only the base }
         parts-of-the-pool-stand-alone:
           files: ["**/dedup/internal/{core,diskio,journal,intentlog,pager,index,maps}/*.go", "!$test"]
           list-mode: lax
@@ -89,11 +95,13 @@ linters:
           deny:
             - { pkg: vhost-dedup/cache, desc: it belongs to the transport }
             - { pkg: vhost-dedup/internal/daemon/vhostblk, desc: it is the transport }
+            - { pkg: vhost-dedup/internal/daemon/nbdexport, desc: it is a transport }
+            - { pkg: vhost-dedup/internal/nbd, desc: it belongs to the transport }
             - { pkg: vhost-dedup/vhostuser, desc: it belongs to the transport }
             - { pkg: vhost-dedup/virtio, desc: it belongs to the transport }
             - { pkg: vhost-dedup/internal/control, desc: the daemon translates for it }
         attach-and-transports-know-no-backup:
-          files: ["**/internal/daemon/{advice,attach,vhostblk}/**", "!$test"]
+          files: ["**/internal/daemon/{advice,attach,nbdexport,vhostblk}/**", "!$test"]
           deny:
             - { pkg: vhost-dedup/internal/daemon/backup, desc: it stands on attach }
             - { pkg: vhost-dedup/internal/daemon/migration, desc: it stands on attach }

@@ -115,6 +115,7 @@ func (cl *Client) Borrow(fp dedup.Fingerprint, block []byte) bool {
 }
 
 // tryLenders goes through a block's lenders until one has it, except for any that has failed already.
+// The reader is nil if it is no guest.
 func (cl *Client) tryLenders(reader *guest, fp dedup.Fingerprint, block []byte, failed entryID) bool {
 	c := cl.cache
 	attempts := [1 + 2*maxLenders]entryID{failed} // that one, shared lenders, and private ones

@@ -209,7 +209,7 @@ type lender struct {
 // not among tried. With ownOnly, it must be one of reader's own.
 func (t *table) lender(k key, reader *guest, ownOnly bool, tried []entryID) lender {
 	l := t.search(entry{key: k}, reader, ownOnly, tried)
-	if l.id == 0 && reader.private.Load() {
+	if l.id == 0 && reader != nil && reader.private.Load() {
 		l = t.search(entry{key: k, flags: private}, reader, true, tried)
 	}
 	return l

@@ -9,7 +9,7 @@ groups:
           severity: warning
         annotations:
           summary: The pool on {{ $labels.instance }} has {{ $value | humanizePercentage }} free
-          description: Guests get I/O errors once it is full. Delete volumes, run fstrim in guests, run "vhost-dedup compact", or add space.
+          description: Once it is full, guests get I/O errors or wait. Delete volumes, run fstrim in guests, run "vhost-dedup compact", or add space.
 
       - alert: VhostDedupPoolFillingUp
         expr: >
@@ -21,6 +21,15 @@ groups:
         annotations:
           summary: At this rate the pool on {{ $labels.instance }} is full within four hours
           description: '"vhost-dedup top" shows who is writing.'
+
+      - alert: VhostDedupWritesWaitForRoom
+        expr: vhost_dedup_volume_waiting_requests{cause="no_space"} > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: The guest of volume {{ $labels.volume }} on {{ $labels.instance }} waits, since the pool is full
+          description: It goes on by itself once there is room. Delete volumes or snapshots, or add space.
 
       - alert: VhostDedupChecksumErrors
         expr: increase(vhost_dedup_pool_checksum_errors_total[1h]) > 0 or vhost_dedup_pool_damaged_bytes > 0

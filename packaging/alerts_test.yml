@@ -36,11 +36,14 @@ tests:
       - { series: 'vhost_dedup_store_failed_pushes_total{instance="unsaved"}', values: 0x30 1x30 }
       - { series: 'vhost_dedup_volume_unserved{instance="healthy", volume="a"}', values: 0x60 }
       - { series: 'vhost_dedup_volume_unserved{instance="crowded", volume="a"}', values: 1x60 }
+      - { series: 'vhost_dedup_volume_waiting_requests{instance="healthy", volume="a", cause="iops_limit"}', values: 30x60 }
+      - { series: 'vhost_dedup_volume_waiting_requests{instance="full", volume="a", cause="no_space"}', values: 30x60 }
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 1h
         exp_samples:
           - { labels: '{alertname="VhostDedupPoolAlmostFull", instance="full"}', value: 1 }
+          - { labels: '{alertname="VhostDedupWritesWaitForRoom", instance="full"}', value: 1 }
           - { labels: '{alertname="VhostDedupPoolFillingUp", instance="filling"}', value: 1 }
           - { labels: '{alertname="VhostDedupChecksumErrors", instance="rotting"}', value: 1 }
           - { labels: '{alertname="VhostDedupMetadataMended", instance="rotting"}', value: 1 }

@@ -17,15 +17,16 @@ guests=(
 images=(qemu-img=qemu-utils mke2fs=e2fsprogs)
 slow_disk=(fusermount3=fuse3)
 peer=(qemu-storage-daemon=qemu-system-common qemu-img=qemu-utils)
+nbd=(nbdcopy=libnbd-bin qemu-nbd=qemu-utils fio=fio)
 ceph=(ceph-mon=ceph-mon ceph-osd=ceph-osd radosgw=radosgw monmaptool=ceph-base ceph=ceph-common)
 tests=(
-	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" "${ceph[@]}"
+	"${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" "${nbd[@]}" "${ceph[@]}"
 	gcc=gcc /usr/include/stdlib.h=libc6-dev # for the race detector
 	zstd=zstd bzip2=bzip2 groff=groff-base
 	git=git fio=fio dpkg-architecture=dpkg-dev
 	libvirtd=libvirt-daemon
 	/usr/lib/x86_64-linux-gnu/libvirt/connection-driver/libvirt_driver_qemu.so=libvirt-daemon-driver-qemu
-	virsh=libvirt-clients xmllint=libxml2-utils
+	virsh=libvirt-clients xmllint=libxml2-utils virt-install=virtinst
 )
 
 target=${1:-}
@@ -34,9 +35,9 @@ demo) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}") ;;
 bench-thesis) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}") ;;
 bench-fleet) needs=("${guests[@]}" "${images[@]}" "${slow_disk[@]}" "${peer[@]}" losetup=mount partx=util-linux) ;;
 bench-backup) needs=("${guests[@]}" "${images[@]}" "${ceph[@]}") ;;
-bench) needs=("${peer[@]}" fio=fio) ;;
+bench) needs=("${peer[@]}" "${nbd[@]}") ;;
 test) needs=("${tests[@]}") ;;
-test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap) ;;
+test-long) needs=("${tests[@]}" /usr/share/ovmf/OVMF.fd=ovmf newuidmap=uidmap guestfish=guestfish) ;;
 *)
 	echo "usage: $0 demo|test|test-long|bench|bench-backup|bench-fleet|bench-thesis" >&2
 	exit 2
@@ -71,6 +72,11 @@ install_s3_servers() {
 
 [[ $target != test-long ]] || install_s3_servers
 
+as_root=()
+((EUID == 0)) || as_root=(sudo)
+# guestfish wants this directory even when it is given another kernel, and a container has none.
+[[ $target != test-long || -d /lib/modules ]] || "${as_root[@]}" mkdir /lib/modules
+
 missing=()
 for need in "${needs[@]}"; do
 	present "${need%=*}" || missing+=("  ${need%=*} (Debian package ${need#*=})")
@@ -79,11 +85,7 @@ done
 mapfile -t packages < <(printf '%s\n' "${missing[@]}" | sed 's/.* //; s/)//' | sort -u)
 
 present apt-get || fail "make $target needs these, and there is no apt-get to install them:" "${missing[@]}"
-as_root=()
-if ((EUID != 0)); then
-	present sudo || fail "make $target needs more packages. As root, run:" "  apt-get install ${packages[*]}"
-	as_root=(sudo)
-fi
+((EUID == 0)) || present sudo || fail "make $target needs more packages. As root, run:" "  apt-get install ${packages[*]}"
 
 echo "Installing with ${as_root[*]:+sudo }apt-get: ${packages[*]}"
 # One broken source need not stop us: the install fails if it matters.

@@ -16,8 +16,11 @@ import (
 func TestDaemonKillsOnlyPauseTheGuest(t *testing.T) { onEveryQEMU(t, testKills) }
 
 func testKills(t *testing.T, r *rig) {
+	verifyThroughKills(t, r, r.boot(guest.Config{CPUs: 2, Disks: []string{r.volume("disk", 64*mib)}, Tools: []guest.Tool{guest.Fio}}))
+}
+
+func verifyThroughKills(t *testing.T, r *rig, m *machine) {
 	const kills = 20
-	m := r.boot(guest.Config{CPUs: 2, Disks: []string{r.volume("disk", 64*mib)}, Tools: []guest.Tool{guest.Fio}})
 
 	// Each pass has a pattern of its own, so that a block left over from an
 	// earlier pass cannot verify.

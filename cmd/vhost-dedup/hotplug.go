@@ -58,7 +58,9 @@ is needed only for a bridge that was started with it.`,
 			return err
 		case !layout.Listening(v.Socket):
 			return errNoDaemon
-		case v.Attached:
+		case v.NBDConnections > 0 && !v.ReadOnly:
+			return fault.Conflict.Errorf("volume %q is in use by an NBD client; end that first, or attach a clone", name)
+		case v.Attached && v.NBDConnections == 0:
 			return fault.Conflict.Errorf("volume %q is already in use by a VM; detach it there first, or attach a clone", name)
 		case v.Waiting:
 			notef("volume %q is kept for a VM that lost its connection; unless that is this VM, attach a clone, or see the daemon's log", name)

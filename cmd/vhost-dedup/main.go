@@ -16,12 +16,13 @@ import (
 )
 
 var exitCodes = map[fault.Kind]int{
-	fault.Failed:   1,
-	fault.Invalid:  2,
-	fault.NotFound: 3,
-	fault.Conflict: 4,
-	fault.NoSpace:  5,
-	fault.Damaged:  6,
+	fault.Failed:    1,
+	fault.Invalid:   2,
+	fault.NotFound:  3,
+	fault.Conflict:  4,
+	fault.NoSpace:   5,
+	fault.Damaged:   6,
+	kindInterrupted: exitInterrupted,
 }
 
 const exitInterrupted = 130
@@ -53,16 +54,15 @@ func run() int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	err := newRootCommand().ExecuteContext(ctx)
+	a := new(app)
+	err := a.rootCommand().ExecuteContext(ctx)
 	switch {
 	case err == nil:
 		return 0
 	case ctx.Err() != nil && (errors.Is(err, context.Canceled) || fault.KindOf(err) != fault.Failed):
-		notef("interrupted")
-		return exitInterrupted
+		return a.fail(os.Args[1:], kindInterrupted, "interrupted")
 	default:
-		notef("%s", strings.ReplaceAll(err.Error(), "\n", "; "))
-		return exitCodes[fault.KindOf(err)]
+		return a.fail(os.Args[1:], fault.KindOf(err), strings.ReplaceAll(err.Error(), "\n", "; "))
 	}
 }
 

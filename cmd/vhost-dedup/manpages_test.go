@@ -13,7 +13,7 @@ import (
 )
 
 func TestManPagesSayWhatHelpDoes(t *testing.T) {
-	root, dir := newRootCommand(), t.TempDir()
+	root, dir := new(app).rootCommand(), t.TempDir()
 	root.AddCommand(&cobra.Command{Use: "awkward", Long: ".so a request\n'br and \\fB a ~ ^ `word`", Run: func(*cobra.Command, []string) {}})
 	check(t, manpage.WriteTree(root, dir))
 	words := func(text string) string { return strings.Join(strings.Fields(text), " ") }

@@ -24,7 +24,8 @@ func (a *app) pullCommand() *cobra.Command {
 store. Blocks that this pool has pushed or pulled are not downloaded again.
 
 With --lazy the volume can be used at once. Its blocks come as they are read, and
-the daemon fills in the rest; "volume info" shows when that is done.
+the daemon fills in the rest; "volume info" shows when that is done. With
+--on-demand the rest stays in the store until the daemon next starts.
 
 A pull needs only the right to read the store. With --salvage it goes on past damage,
 and names the ranges that are lost. They give I/O errors until they are written or
@@ -59,6 +60,7 @@ discarded, and the exit code is 6.`,
 		},
 	}
 	cmd.Flags().BoolVar(&from.Lazy, "lazy", false, "return at once, and fetch blocks as they are needed")
+	cmd.Flags().BoolVar(&from.OnDemand, "on-demand", false, "as --lazy, but fetch only what is read, for taking a few files out of a backup")
 	cmd.Flags().BoolVar(&from.Salvage, "salvage", false, "go on past damage in the store, and name the ranges that are lost")
 	return a.withStoreFlags(a.offerJSON(cmd))
 }

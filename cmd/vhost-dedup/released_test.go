@@ -13,7 +13,7 @@ import (
 func TestReleasedCommandLinesRemain(t *testing.T) {
 	for line := range strings.Lines(string(assert.Must(os.ReadFile("testdata/released-commands.txt")))) {
 		parts := strings.Split(line, "|")
-		cmd, left, err := newRootCommand().Find(strings.Fields(parts[0]))
+		cmd, left, err := new(app).rootCommand().Find(strings.Fields(parts[0]))
 		if err != nil || len(left) > 0 {
 			t.Errorf("%s is gone (%v)", parts[0], err)
 			continue

@@ -3,61 +3,92 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/control"
 )
 
 // These commands take away what a name stood for.
 
 func (a *app) deleteCommand() *cobra.Command {
-	var force bool
+	d := deletion{Deleted: []string{}, Missing: []string{}}
 	cmd := &cobra.Command{
 		Use:     "delete VOLUME...",
 		Aliases: []string{"rm"},
 		Short:   "Delete volumes",
 		Long: `Delete volumes, and free the blocks that no other volume shares. If one of them
-does not exist or is in use, none is deleted. The owner's copy of a migratable
-volume needs "volume end-migration" first. A former owner's is kept until the new
-one has filled the volume in.`,
+is in use, or without --if-exists does not exist, none is deleted. The owner's
+copy of a migratable volume needs "volume end-migration" first. A former owner's
+is kept until the new one has filled the volume in.`,
 		Example: `  vhost-dedup volume delete web1
-  vhost-dedup volume delete web1-monday web1-tuesday`,
+  vhost-dedup volume delete web1-monday web1-tuesday --if-exists`,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			left := slices.Compact(slices.Sorted(slices.Values(args)))
-			return a.with(cmd.Context(), func(c control.Client) (err error) {
-				left, err = deleteAll(cmd.Context(), c, left, force)
+			d.left = slices.Compact(slices.Sorted(slices.Values(args)))
+			if err := a.with(cmd.Context(), func(c control.Client) error { return d.run(cmd.Context(), c) }); err != nil {
 				return err
-			})
+			}
+			slices.Sort(d.Deleted)
+			return show(a, d, func(io.Writer, deletion) error { return nil })
 		},
 	}
-	cmd.Flags().BoolVar(&force, "force", false, "delete them even if a VM is using one or waiting for it, or its new owner has yet to fill it in")
-	return a.withOperands(cmd)
+	cmd.Flags().BoolVar(&d.force, "force", false, "delete them even if a VM is using one or waiting for it, or its new owner has yet to fill it in")
+	cmd.Flags().BoolVar(&d.ifExists, "if-exists", false, "pass over the names that no volume has")
+	return a.withOperands(a.offerJSON(cmd))
 }
 
-// deleteAll returns the names that are left, in case it must be called again.
-func deleteAll(ctx context.Context, c control.Client, names []string, force bool) (left []string, err error) {
-	for i, name := range names {
-		v, err := c.Volume(ctx, name)
-		if err != nil {
-			return names, err
-		}
-		// Begin with one that is likely to be refused.
-		if (v.Attached || v.Waiting || v.Stale) && !force || v.MigratesAs != "" && !v.Stale {
-			names[0], names[i] = names[i], names[0]
+// A deletion goes on from where it was if it is run again.
+type deletion struct {
+	Deleted []string `json:"deleted"`
+	Missing []string `json:"missing"`
+
+	left            []string
+	force, ifExists bool
+}
+
+// passesOver reports whether an error only says that a name may be left out.
+func (d *deletion) passesOver(name string, err error) bool {
+	if !d.ifExists || fault.KindOf(err) != fault.NotFound {
+		return false
+	}
+	d.Missing = append(d.Missing, name)
+	return true
+}
+
+func (d *deletion) run(ctx context.Context, c control.Client) error {
+	for i := 0; i < len(d.left); i++ {
+		v, err := c.Volume(ctx, d.left[i])
+		switch {
+		case d.passesOver(d.left[i], err):
+			d.left = slices.Delete(d.left, i, i+1)
+			i--
+		case err != nil:
+			return err
+		case (v.Attached || v.Waiting || v.Stale) && !d.force || v.MigratesAs != "" && !v.Stale:
+			d.left[0], d.left[i] = d.left[i], d.left[0] // begin with one that is likely to be refused
 		}
 	}
-	for i, name := range names {
-		if _, err := control.DeleteVolume.Call(ctx, c, name, control.Options{Force: force}); err != nil {
-			if i > 0 {
-				err = fmt.Errorf("deleted %s, but %w", strings.Join(names[:i], ", "), err)
-			}
-			return names[i:], err
+	for ; len(d.left) > 0; d.left = d.left[1:] {
+		name := d.left[0]
+		_, err := control.DeleteVolume.Call(ctx, c, name, control.Options{Force: d.force})
+		if err == nil {
+			d.Deleted = append(d.Deleted, name)
+			continue
 		}
+		// Another command may have been quicker, but it may also be a store that is not found.
+		if _, gone := c.Volume(ctx, name); d.passesOver(name, gone) && fault.KindOf(err) == fault.NotFound {
+			continue
+		}
+		if len(d.Deleted) > 0 {
+			err = fmt.Errorf("deleted %s, but %w", strings.Join(d.Deleted, ", "), err)
+		}
+		return err
 	}
-	return nil, nil
+	return nil
 }
 
 func (a *app) renameCommand() *cobra.Command {

@@ -38,7 +38,7 @@ func TestRollbackKeepsSerialAndSettings(t *testing.T) {
 		c.ok("volume", "create", "a", "1M")
 		c.refused(2, "an earlier volume", "volume", "rollback", "a", "a1")
 		c.ok("volume", "delete", "a")
-		want.Name, want.Socket = "c", c.Socket("c")
+		want.Name, want.Socket, want.NBD = "c", c.Socket("c"), "nbd+unix:///c?socket="+c.RunPath("nbd")
 		assert.Equal(t, "the volume", decode[control.Volume](c, "volume", "rollback", "c", "a1"), want)
 		c.expectContent("c", a)
 		c.expectVolumes("a1 b b1 c")

@@ -23,15 +23,15 @@ import (
 type app struct {
 	poolFlag string
 	json     bool
+	printed  bool // a document of JSON
 
 	storeFlag, keyFileFlag string
 
 	whileWaiting func() // if set, runs once another process has kept the pool for long
 }
 
-func newRootCommand() *cobra.Command {
+func (a *app) rootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
-	a := new(app)
 	root := commandGroup(&cobra.Command{
 		Use:   "vhost-dedup",
 		Short: "Deduplicated disks for virtual machines, with one cache across guests",
@@ -177,6 +177,11 @@ func show[T any](a *app, data T, text func(io.Writer, T) error) error {
 	if !a.json {
 		return text(os.Stdout, data)
 	}
+	return a.printJSON(data)
+}
+
+func (a *app) printJSON(data any) error {
+	a.printed = true
 	encoder := json.NewEncoder(os.Stdout)
 	encoder.SetIndent("", "  ")
 	return encoder.Encode(data)

@@ -23,13 +23,14 @@ import (
 
 func (a *app) serveCommand() *cobra.Command {
 	var config daemon.Config
-	var cacheMode, hostCache, compression string
+	var cacheMode, hostCache, compression, whenFull string
 	var logging logFlags
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run the daemon",
-		Long: `Serve every volume of the pool on a socket of its own, making the pool if there
-is none. Stopping, killing or upgrading the daemon only pauses its guests.
+		Long: `Serve every volume of the pool on a socket of its own and over NBD, making the
+pool if there is none. Stopping, killing or upgrading the daemon only pauses its
+guests.
 
 Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 		Example: `  vhost-dedup serve
@@ -51,6 +52,9 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 			compress, known := switchWords[strings.ToLower(compression)]
 			if config.Uncompressed = !compress; !known {
 				return usageErrorf(cmd, "--compression: %q is neither on nor off", compression)
+			}
+			if config.WaitWhenFull = strings.EqualFold(whenFull, "wait"); !config.WaitWhenFull && !strings.EqualFold(whenFull, "fail") {
+				return usageErrorf(cmd, "--when-full: %q is neither fail nor wait", whenFull)
 			}
 			if config.StatsInterval != 0 && config.StatsInterval < shortestInterval {
 				return usageErrorf(cmd, "--stats-interval must be at least %v, or 0 for no metrics lines", shortestInterval)
@@ -83,13 +87,15 @@ Every flag can be set from the environment: --run-dir is VHOST_DEDUP_RUN_DIR.`,
 	flags.StringVar(&hostCache, "host-cache", "auto", "most `SIZE` of --memory for the host cache; 0 for none and no read-ahead; auto for all that is spare, with --cache auto")
 	flags.StringVar(&compression, "compression", "on", "`MODE` on or off: whether imports and the compactor compress")
 	flags.Var((*size.Flag)(&config.MaxData), "max-data", "most data to store (default: until the disk is full)")
+	flags.StringVar(&whenFull, "when-full", "fail", "`MODE` for guests' writes that need space in a full pool: fail, or wait until there is room")
 	flags.BoolVar(&config.VerifyDuplicates, "verify-duplicates", false, "compare the bytes before sharing a block")
 	flags.StringVar(&config.RunDir, "run-dir", "", "`DIR` for the sockets (default: run in the pool)")
-	flags.StringVar(&config.SocketGroup, "socket-group", "", "let `GROUP` use the volume, bridge and agent sockets")
+	flags.StringVar(&config.SocketGroup, "socket-group", "", "let `GROUP` use the volume, NBD, bridge and agent sockets")
 	flags.Uint32Var(&config.VsockPort, "vsock-port", 0, "also take agents on the host's AF_VSOCK port `N`; they dial 7412")
 	flags.StringVar(&config.Metrics, "metrics", "", "serve Prometheus metrics on `ADDR`, such as 127.0.0.1:9741")
 	flags.DurationVar(&config.StatsInterval, "stats-interval", 10*time.Second, "time `D` between metrics lines in the log; 0 for none")
 	offerChoices(cmd, "cache", "auto", "hints", "inferred", "off")
+	offerChoices(cmd, "when-full", "fail", "wait")
 	offerChoices(cmd, "memory", "auto")
 	offerChoices(cmd, "host-cache", "auto", "0")
 	offerChoices(cmd, "compression", "on", "off")

@@ -21,7 +21,7 @@ func eachFlag(cmd *cobra.Command, visit func(*cobra.Command, *pflag.Flag)) {
 // Whatever reads 10 as a number must read 010 as the same one, from a flag or a variable.
 func TestLeadingZerosNeverMeanOctal(t *testing.T) {
 	integer, integers := regexp.MustCompile(`^u?int\d*$`), 0
-	eachFlag(newRootCommand(), func(cmd *cobra.Command, flag *pflag.Flag) {
+	eachFlag(new(app).rootCommand(), func(cmd *cobra.Command, flag *pflag.Flag) {
 		name := cmd.CommandPath() + " --" + flag.Name
 		read := func(text string) string {
 			if flag.Value.Set(text) != nil {

@@ -64,8 +64,9 @@ func (a *app) topCommand() *cobra.Command {
 		Long: `Show each volume, busiest first: requests per second, throughput, mean latency,
 the shares of its reads that were borrowed from guests, cached by the host and
 read from disk, and how much of what it has written since the daemon started took
-no space. Press q to quit. Of more than 4,096 volumes, it shows only those that a
-VM has used since the daemon started.
+no space. Above them stand the volumes whose requests fail, wait or are throttled,
+with the cause. Press q to quit. Of more than 4,096 volumes, it shows only those
+that have been used since the daemon started.
 
 With --count or --json, or without a terminal, it prints one report after another.`,
 		Example: `  vhost-dedup top

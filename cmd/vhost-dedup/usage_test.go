@@ -89,7 +89,7 @@ func TestHelpAndReferenceAreComplete(t *testing.T) {
 			if end := strings.IndexAny(call, ")&>"); end >= 0 {
 				call = call[:end]
 			}
-			target, args, err := newRootCommand().Find(strings.Fields(call))
+			target, args, err := new(app).rootCommand().Find(strings.Fields(call))
 			check(t, err)
 			if err := errors.Join(target.ParseFlags(args), target.ValidateArgs(target.Flags().Args())); err != nil {
 				t.Errorf("example %q: %v", line, err)
@@ -111,5 +111,5 @@ func TestHelpAndReferenceAreComplete(t *testing.T) {
 			}
 		}
 	}
-	visit(newRootCommand())
+	visit(new(app).rootCommand())
 }

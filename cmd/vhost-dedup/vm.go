@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"vhost-dedup/internal/base/fault"
 	"vhost-dedup/internal/cli/qemu"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/layout"
@@ -24,7 +25,7 @@ type vmFlags struct {
 	vsock, bridge string
 	cid           uint32
 	binary        string
-	libvirt       bool
+	libvirt, nbd  bool
 	diskTarget    string
 }
 
@@ -42,14 +43,18 @@ reconnects when the daemon restarts, and a vsock device for the guest's agent.
   host    the host's /dev/vhost-vsock; needs --cid, and "serve --vsock-port 7412"
   none    no agent; the daemon infers what the guest caches from its I/O
 
-QEMU cannot save or migrate a VM while it has the bridge's device: see "detach".`,
+QEMU cannot save or migrate a VM while it has the bridge's device: see "detach".
+
+With --nbd the disks go over NBD. The guest then needs no shared RAM, so KSM can
+merge it. It borrows from other guests, but lends nothing and has no agent.`,
 		Example: `  qemu-system-x86_64 -accel kvm $(vhost-dedup qemu-args web1 --ram 4G)
   vhost-dedup qemu-args web1 data --vsock host --cid 42
   vhost-dedup qemu-args web1 --libvirt > web1.xml
+  vhost-dedup qemu-args web1 --nbd
   vhost-dedup qemu-args data --libvirt-disk vdb > data.xml`,
 		RunE: func(cmd *cobra.Command, names []string) error {
 			if cmd.Flags().Changed("libvirt-disk") {
-				return a.printDisk(cmd, names, f.diskTarget)
+				return a.printDisk(cmd, names, f)
 			}
 			if err := f.check(cmd, names); err != nil {
 				return err
@@ -59,7 +64,11 @@ QEMU cannot save or migrate a VM while it has the bridge's device: see "detach".
 				return err
 			}
 			if f.libvirt {
+				vm.RawDisks = f.nbd && !libvirtReconnectsNBD(cmd.Context())
 				return printDomain(a, vm)
+			}
+			if f.nbd { // every QEMU spells these alike
+				return printArgs(a, vm.Args(qemu.Latest))
 			}
 			version, err := qemu.VersionOf(cmd.Context(), f.binary)
 			if err != nil {
@@ -77,6 +86,7 @@ QEMU cannot save or migrate a VM while it has the bridge's device: see "detach".
 	flags.StringVar(&f.bridge, "bridge-socket", "", "`PATH` of a bridge that was started with --socket")
 	flags.Uint32Var(&f.cid, "cid", 0, "for --vsock host, an address `N` that no other VM on this host has")
 	flags.StringVar(&f.binary, "qemu", "qemu-system-"+qemu.Architecture(), "the `PROGRAM` whose spelling to use")
+	flags.BoolVar(&f.nbd, "nbd", false, "give the VM its disks over NBD, which needs no shared RAM")
 	flags.BoolVar(&f.libvirt, "libvirt", false, "print a libvirt domain instead")
 	flags.StringVar(&f.diskTarget, "libvirt-disk", "", "print only a disk called `TARGET`, such as vdb, for \"virsh attach-device\" and \"detach-device\"")
 	offerChoices(cmd, "vsock", vsockKinds...)
@@ -92,6 +102,8 @@ func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
 		return usageErrorf(cmd, "a volume can be given to a VM only once")
 	case !slices.Contains(vsockKinds, f.vsock):
 		return usageErrorf(cmd, "--vsock %q is none of %s", f.vsock, strings.Join(vsockKinds, ", "))
+	case f.nbd && (f.vsock != "auto" && f.vsock != "none" || f.bridge != ""):
+		return usageErrorf(cmd, "a guest on NBD lends nothing, so its agent has no use; leave out --vsock and --bridge-socket")
 	case f.noRAM && f.libvirt:
 		return usageErrorf(cmd, "a libvirt domain needs memory; leave out --no-ram")
 	case f.ram < mib:
@@ -103,6 +115,9 @@ func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
 	case f.cid != 0:
 		return usageErrorf(cmd, "--cid goes with --vsock host")
 	}
+	if f.nbd {
+		f.vsock = "none"
+	}
 	f.ram -= f.ram % mib // QEMU takes only whole pages
 	if f.noRAM {
 		f.ram = 0
@@ -112,14 +127,16 @@ func (f *vmFlags) check(cmd *cobra.Command, names []string) error {
 
 // describeVM also notes what would keep the VM from starting.
 func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.VM, error) {
-	vm := qemu.VM{RAM: int64(f.ram), Disks: make([]qemu.Disk, len(names))}
+	vm, volumes := qemu.VM{RAM: int64(f.ram)}, make([]control.Volume, len(names))
 	err := a.with(ctx, func(c control.Client) error {
 		for i, name := range names {
 			v, err := c.Volume(ctx, name)
 			if err != nil {
 				return err
 			}
-			if v.Attached || v.Waiting {
+			if f.nbd && (v.Attached || v.Waiting) && !v.ReadOnly {
+				notef("volume %q is already in use; to run a second VM, clone it", name)
+			} else if !f.nbd && (v.Attached || v.Waiting) {
 				notef("volume %q is already in use; to run a second VM, clone it, and to migrate this one, give QEMU -incoming", name)
 			}
 			noteUnserved(v)
@@ -129,7 +146,7 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 			if i == 0 && v.SectorSize > control.DefaultSectorSize {
 				notef("volume %q has 4 KiB sectors, and SeaBIOS, QEMU's usual firmware, cannot boot from those; use UEFI (OVMF)", name)
 			}
-			vm.Disks[i] = qemu.Disk{Name: name, Socket: v.Socket}
+			volumes[i] = v
 		}
 		return nil
 	})
@@ -139,6 +156,9 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 	place, daemon, err := a.layout()
 	if err != nil {
 		return vm, err
+	}
+	for _, v := range volumes {
+		vm.Disks = append(vm.Disks, f.disk(v, place))
 	}
 	if !daemon.Alive {
 		notef("the daemon is not running; start \"vhost-dedup serve\" before QEMU")
@@ -169,6 +189,24 @@ func (a *app) describeVM(ctx context.Context, f vmFlags, names []string) (qemu.V
 	return vm, layout.CheckSocketPath(vm.Bridge)
 }
 
+func (f *vmFlags) disk(v control.Volume, place layout.Layout) qemu.Disk {
+	if !f.nbd {
+		return qemu.Disk{Name: v.Name, Socket: v.Socket}
+	}
+	return qemu.Disk{Name: v.Name, Socket: place.NBD(), NBD: &qemu.NBD{
+		Serial: v.Serial, ReadOnly: v.ReadOnly, SectorSize: v.SectorSize, DiscardGranularity: v.DiscardGranularity,
+	}}
+}
+
+// libvirtReconnectsNBD takes a libvirt that cannot be asked for a recent one, and says so.
+func libvirtReconnectsNBD(ctx context.Context) bool {
+	version, err := qemu.LibvirtVersion(ctx)
+	if err != nil {
+		notef("%v; this is for libvirt 9.2 and later, and under an earlier one a restart of the daemon would give the guest I/O errors", err)
+	}
+	return err != nil || version.ReconnectsNBD()
+}
+
 // findBridge prefers the bridge of the VM whose first disk is volume to the shared one.
 func findBridge(place layout.Layout, volume string) string {
 	own, shared := place.Bridge(volume), place.Bridge("")
@@ -193,6 +231,12 @@ func printArgs(a *app, args []string) error {
 }
 
 func printDomain(a *app, vm qemu.VM) error {
+	if vm.RawDisks && len(vm.Disks) > qemu.MaxRawDisks {
+		return fault.Invalid.Errorf("before libvirt 9.2, a domain can have %d disks over NBD; leave out --nbd, or some volumes", qemu.MaxRawDisks)
+	}
+	if vm.RawDisks {
+		notef("before 9.2, libvirt cannot have an NBD disk reconnect, so the domain has its disks as QEMU's arguments, and virsh does not list them")
+	}
 	var domain strings.Builder
 	if err := vm.WriteDomain(&domain); err != nil {
 		return err
@@ -202,10 +246,11 @@ func printDomain(a *app, vm qemu.VM) error {
 
 // printDisk has no default for target: libvirt detaches by that name alone, so a
 // guess could pull out another disk.
-func (a *app) printDisk(cmd *cobra.Command, names []string, target string) error {
+func (a *app) printDisk(cmd *cobra.Command, names []string, f vmFlags) error {
+	target := f.diskTarget
 	var ofTheVM string
 	cmd.Flags().Visit(func(flag *pflag.Flag) {
-		if !slices.Contains([]string{"libvirt-disk", "libvirt", "json", "pool"}, flag.Name) {
+		if !slices.Contains([]string{"libvirt-disk", "libvirt", "nbd", "json", "pool"}, flag.Name) {
 			ofTheVM = flag.Name
 		}
 	})
@@ -216,15 +261,21 @@ func (a *app) printDisk(cmd *cobra.Command, names []string, target string) error
 		return usageErrorf(cmd, "virsh attaches one disk at a time; name one volume")
 	case ofTheVM != "":
 		return usageErrorf(cmd, "--%s is for a whole VM; leave it out with --libvirt-disk", ofTheVM)
+	case f.nbd && !libvirtReconnectsNBD(cmd.Context()):
+		return fault.Invalid.Errorf("before 9.2, libvirt cannot have an NBD disk reconnect, so a restart of the daemon would give the guest I/O errors; print the whole domain with --libvirt")
 	}
 	v, err := a.volume(cmd.Context(), names[0])
 	if err != nil {
 		return err
 	}
-	if _, daemon, err := a.layout(); err == nil && !daemon.Alive {
+	place, daemon, err := a.layout()
+	if err != nil {
+		return err
+	}
+	if !daemon.Alive {
 		notef("the daemon is not running; start \"vhost-dedup serve\" before you attach the disk")
 	}
-	return printXML(a, qemu.Disk{Name: v.Name, Socket: v.Socket}.XML(target)+"\n")
+	return printXML(a, f.disk(v, place).XML(target)+"\n")
 }
 
 func printXML(a *app, xml string) error {

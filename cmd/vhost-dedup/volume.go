@@ -211,6 +211,9 @@ be told now, the command says so, and it is told at the next chance.`,
 				v, err = control.UpdateVolume.Call(cmd.Context(), c, args[0], change)
 				return err
 			})
+			if err == nil && v.NBDConnections > 0 {
+				notef("NBD cannot tell a client of a new size; each keeps the old one until it opens the volume again")
+			}
 			return a.showVolume("Resized", v, err)
 		},
 	}

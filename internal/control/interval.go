@@ -34,6 +34,7 @@ func (s *Stats) Since(before *Stats) []Activity {
 func (v *VolumeStats) subtract(base *VolumeStats) {
 	subtractInts(v, base)
 	subtractInts(&v.Counters, &base.Counters)
+	v.Failed, v.Delayed = v.Failed.minus(base.Failed), v.Delayed.minus(base.Delayed)
 	v.Reads.subtract(&base.Reads)
 	v.Writes.subtract(&base.Writes)
 	v.Flushes.subtract(&base.Flushes)

@@ -9,8 +9,14 @@ func NewSpace(logicalBlocks, physicalBlocks, storedBytes int64) Space {
 	return Space{logicalBlocks * BlockSize, physicalBlocks * BlockSize, storedBytes}
 }
 
-// Space returns the pool's.
-func (s *Stats) Space() Space { return NewSpace(s.LogicalBlocks, s.PhysicalBlocks, s.StoredBytes) }
+// Space returns the pool's. What lazy volumes have fetched is theirs, though no map of theirs has it yet.
+func (s *Stats) Space() Space {
+	return NewSpace(s.LogicalBlocks+s.LazyBlocks, s.PhysicalBlocks, s.StoredBytes)
+}
+
+// Unsaved is what the data would take with neither. The pool may hold more than its volumes
+// do: bases, and what is about to be freed.
+func (s Space) Unsaved() int64 { return max(s.Logical, s.Distinct) }
 
 // SavedByDeduplication is never negative, though a deleted volume's blocks stay
 // distinct until they are freed.

@@ -18,6 +18,7 @@ type Stats struct {
 	MemoryBytes   int64     `json:"memory_bytes" metric:"memory_budget_bytes" help:"Budget that --memory gives, or that auto has chosen."`
 
 	LogicalBlocks  int64  `json:"logical_blocks" metric:"pool_logical_bytes,blocks" help:"Data that the volumes hold, before deduplication."`
+	LazyBlocks     int64  `json:"lazy_blocks" metric:"pool_lazy_bytes,blocks" help:"Data fetched for lazy volumes, which is not yet counted as logical."`
 	PhysicalBlocks int64  `json:"physical_blocks" metric:"pool_physical_bytes,blocks" help:"Distinct data: after deduplication, before compression."`
 	StoredBytes    int64  `json:"stored_bytes" metric:"pool_stored_bytes" help:"Space that the data takes, after compression."`
 	FreeBlocks     int64  `json:"free_blocks" metric:"pool_free_bytes,blocks" help:"Data that the pool can still take."`
@@ -25,6 +26,7 @@ type Stats struct {
 	ChecksumErrors int64  `json:"checksum_errors" metric:"pool_checksum_errors_total" help:"Blocks read from disk that failed their checksum."`
 	BlocksRepaired int64  `json:"blocks_repaired" metric:"pool_repaired_blocks_total" help:"Damaged blocks that were rewritten from a good copy."`
 	ReadOnlyCause  string `json:"read_only_cause" metric:"pool_read_only" help:"1 if a failure has stopped all writing."`
+	WaitWhenFull   bool   `json:"wait_when_full"`
 	IOEngine       string `json:"io_engine"`
 	DirectIO       bool   `json:"direct_io"`
 	DataPath       string `json:"data_path"`
@@ -106,6 +108,7 @@ type Counters struct {
 type VolumeStats struct {
 	Volume
 	Counters
+	Trouble
 	Reads           Requests `json:"reads"`
 	Writes          Requests `json:"writes"`
 	Flushes         Requests `json:"flushes"`

@@ -49,12 +49,14 @@ type Pull struct {
 	Version string `json:"version"` // NAME, for its latest, or NAME@NUMBER
 	Lazy    bool   `json:"lazy,omitempty"`
 	Salvage bool   `json:"salvage,omitempty"` // go on past damage
+	// OnDemand is Lazy, but leaves the rest unfetched for as long as this daemon runs.
+	OnDemand bool `json:"on_demand,omitempty"`
 }
 
 // Check refuses options that do not go together.
 func (p Pull) Check() error {
-	if p.Lazy && p.Salvage {
-		return fault.Invalid.Errorf("--salvage reads the whole version to find what is lost, so it cannot be --lazy")
+	if (p.Lazy || p.OnDemand) && p.Salvage {
+		return fault.Invalid.Errorf("--salvage reads the whole version to find what is lost, so it cannot be --lazy or --on-demand")
 	}
 	return nil
 }

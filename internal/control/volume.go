@@ -60,13 +60,16 @@ type Volume struct {
 	MappedBlocks int64  `json:"mapped_blocks" metric:"volume_mapped_bytes,blocks" help:"Part of the disk that holds data."`
 	Serial       string `json:"serial"`
 	Socket       string `json:"socket"`
+	NBD          string `json:"nbd_uri"`
 	ReadOnly     bool   `json:"read_only"`
 	Private      bool   `json:"private"`
 	WriteThrough bool   `json:"write_through"`
 	Attached     bool   `json:"attached" metric:"volume_attached" help:"1 if a VM is connected."`
 	Agent        bool   `json:"agent" metric:"volume_agent_connected" help:"1 if the VM's agent is connected."`
-	Waiting      bool   `json:"waiting"` // a VM has lost its connection, and will be back
+	Waiting      bool   `json:"waiting"` // one of them has lost its connection, and will be back
 	NeedsStore   bool   `json:"needs_store" metric:"volume_needs_store" help:"1 if it is lazy, and not yet filled in."`
+
+	NBDConnections int64 `json:"nbd_connections" metric:"volume_nbd_connections" help:"Connections of NBD clients."`
 
 	MigrationState
 
@@ -89,6 +92,7 @@ type Volume struct {
 type Details struct {
 	Volume
 	Stored
+	Trouble
 	// ExclusiveBytes are the distinct blocks, at BlockSize each, that deleting it would free.
 	ExclusiveBytes int64 `json:"exclusive_bytes"`
 
@@ -100,6 +104,16 @@ type Details struct {
 	// The process of the VM that is attached or waiting, if it can be seen.
 	HolderPID  int    `json:"holder_pid,omitempty"`
 	HolderName string `json:"holder_name,omitempty"` // its own words: quote them before showing them
+	HolderNBD  bool   `json:"holder_nbd,omitempty"`  // it is an NBD client
+
+	NBDClients []NBDClient `json:"nbd_clients,omitempty"`
+}
+
+// An NBDClient is a process that has a volume open.
+type NBDClient struct {
+	PID         int    `json:"pid,omitempty"`  // if it can be seen
+	Name        string `json:"name,omitempty"` // its own words
+	Connections int    `json:"connections"`
 }
 
 // Origin says how a volume was made.

@@ -44,6 +44,7 @@ type Config struct {
 	Adopt         bool   // use data that does not match the pool's directory
 	Cache         cache.Mode
 	HostCache     int64         // as in dedup.Options
+	WaitWhenFull  bool          // as in attach.Options
 	Metrics       string        // the TCP address for Prometheus; empty for none
 	StatsInterval time.Duration // between metrics lines; 0 for none
 	Log           *zap.Logger
@@ -143,11 +144,14 @@ func (d *Daemon) start(ctx context.Context) error {
 	}
 	pages := cache.New(d.Cache, pool.Fingerprint)
 	hints := hintserver.New(pages, d.Log)
-	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, memory: d.Memory, since: time.Now(), log: d.Log})
+	m := newManager(pool, d.stores, pages, d.Layout, &serving{sockets: vhostblk.NewSockets(d.group, d.Log), hints: hints, mode: d.Cache, memory: d.Memory, waitWhenFull: d.WaitWhenFull, since: time.Now(), log: d.Log})
 	d.atExit(m.close)
 	d.atExit(m.retireLenders)
 	d.atExit(func() error { hints.Close(); return nil })
 	if err := m.adoptVolumes(); err != nil {
+		return blameSetting(err)
+	}
+	if err := m.serveNBD(d.group); err != nil {
 		return blameSetting(err)
 	}
 	agents, err := layout.Listen(d.Agent(hint.DefaultPort), d.group)

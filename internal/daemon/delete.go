@@ -16,13 +16,14 @@ func (m *manager) Delete(ctx context.Context, name string, force bool) error {
 		return err
 	}
 	defer release()
+	v.attach.AwaitLeavers()
 	switch use := v.attach.Usage(); {
 	case force:
 	case use.Waiting:
-		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down, or add --force to leave it without its disk",
-			name, use.Waiter)
+		return fault.Conflict.Errorf("volume %q is in use by %s that is waiting to get it back; shut that down, or add --force to leave it without its disk",
+			name, use.Waiter.Describe())
 	case use.Attached:
-		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume, or add --force to pull the disk from under it", name)
+		return fault.Conflict.Errorf("volume %q is in use by %s; shut that down or detach the volume, or add --force to pull the disk from under it", name, v.attach.User())
 	}
 	if err := v.migration.CheckDeletable(ctx, force); err != nil {
 		return err

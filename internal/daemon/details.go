@@ -8,6 +8,7 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/control"
 	"vhost-dedup/internal/daemon/advice"
+	"vhost-dedup/internal/daemon/attach/attachments"
 )
 
 func (m *manager) Details(ctx context.Context, name string, progress control.Progress) ([]control.Details, error) {
@@ -56,8 +57,21 @@ func (m *manager) details(v *entry, exclusive int64, stored control.Stored) cont
 	}
 	if open := v.opened.Load(); open != nil {
 		if vm, held := open.attach.Holder(); held {
-			d.HolderPID, d.HolderName = vm.PID(), vm.Name()
+			d.HolderPID, d.HolderName, d.HolderNBD = vm.PID(), vm.Name(), vm.IsMember()
 		}
+		d.NBDClients, d.Trouble = nbdClients(open.attach.Members()), open.trouble()
 	}
 	return d
+}
+
+// nbdClients takes the pid of each connection.
+func nbdClients(pids []int) (clients []control.NBDClient) {
+	for _, pid := range pids {
+		i := slices.IndexFunc(clients, func(c control.NBDClient) bool { return c.PID == pid })
+		if i < 0 {
+			i, clients = len(clients), append(clients, control.NBDClient{PID: pid, Name: attachments.Identify(pid).Name()})
+		}
+		clients[i].Connections++
+	}
+	return clients
 }

@@ -9,11 +9,12 @@ import (
 	"vhost-dedup/dedup"
 	"vhost-dedup/internal/daemon/attach"
 	"vhost-dedup/internal/daemon/migration"
+	"vhost-dedup/internal/daemon/nbdexport"
 	"vhost-dedup/internal/daemon/vhostblk"
 )
 
 // An entry is a volume under one name. It is idle, and has nothing but its socket,
-// until a VM dials that or a command works on it. Then it is open for good.
+// until a VM dials that, or an NBD client or a command needs it. Then it is open for good.
 type entry struct {
 	manager *manager
 	name    string
@@ -30,7 +31,8 @@ type volume struct {
 	attach    *attach.Volume
 	migration *migration.Volume
 	lender    *vhostblk.Lender
-	endpoint  *vhostblk.Endpoint // nil unless serving
+	endpoint  *vhostblk.Endpoint  // nil unless serving
+	export    *nbdexport.Endpoint // likewise
 }
 
 // newEntry gives a volume its socket, in a daemon. One that has been renamed goes on
@@ -67,6 +69,7 @@ func (e *entry) openAfter(former *volume) *volume {
 		}
 		if m.serving != nil {
 			v.endpoint = vhostblk.NewEndpoint(e.socket, v.attach, e.store, v.lender, m.log.WithLazy(zap.String("volume", e.name)))
+			v.export = nbdexport.NewEndpoint(v.attach, e.store, v.lender.Guestless())
 			v.attach.Serve()
 		}
 		e.opened.Store(v)
@@ -90,7 +93,9 @@ func (e *entry) usage() attach.Usage {
 
 func (e *entry) closeLayers() {
 	if v := e.opened.Load(); v != nil {
-		v.attach.Close()
+		if v.attach.Close(); v.export != nil {
+			v.export.Close()
+		}
 	}
 }
 

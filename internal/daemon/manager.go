@@ -22,6 +22,7 @@ import (
 	"vhost-dedup/internal/daemon/migration"
 	"vhost-dedup/internal/daemon/vhostblk"
 	"vhost-dedup/internal/layout"
+	"vhost-dedup/internal/nbd"
 )
 
 // manager is the one implementation of control.Service, for a daemon and for a
@@ -56,12 +57,14 @@ var _ control.Service = (*manager)(nil)
 
 // serving is what only a daemon's manager has.
 type serving struct {
-	sockets *vhostblk.Sockets
-	hints   *hintserver.Server
-	mode    cache.Mode
-	memory  int64 // the budget
-	since   time.Time
-	log     *zap.Logger
+	sockets      *vhostblk.Sockets
+	nbd          *nbd.Server // nil until it serves
+	hints        *hintserver.Server
+	mode         cache.Mode
+	memory       int64 // the budget
+	waitWhenFull bool
+	since        time.Time
+	log          *zap.Logger
 }
 
 func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, place layout.Layout, serving *serving) *manager {
@@ -79,7 +82,7 @@ func newManager(pool *dedup.Pool, stores *backup.Stores, pages *cache.Cache, pla
 // adoptVolumes takes on the volumes that the pool already has, and the VMs that
 // wait for them.
 func (m *manager) adoptVolumes() error {
-	host, err := attach.NewHost(m.working, attach.Options{Pool: m.pool, Layout: m.layout, Log: m.log})
+	host, err := attach.NewHost(m.working, attach.Options{Pool: m.pool, Layout: m.layout, Log: m.log, WaitWhenFull: m.serving != nil && m.serving.waitWhenFull})
 	if err != nil {
 		return err
 	}
@@ -173,8 +176,11 @@ func (m *manager) finishChanges() {
 // close waits for the operations under way, and then for every guest's requests.
 func (m *manager) close() error {
 	m.finishChanges()
+	var errNBD error
 	if m.serving != nil {
-		m.serving.sockets.Stop()
+		if m.serving.sockets.Stop(); m.serving.nbd != nil {
+			errNBD = m.serving.nbd.Close()
+		}
 	}
 	// The idle go first, so that guests do not stand still for their number.
 	var idle, open errgroup.Group
@@ -191,7 +197,7 @@ func (m *manager) close() error {
 	for _, e := range rest {
 		open.Go(e.stopServing)
 	}
-	return errors.Join(err, open.Wait())
+	return errors.Join(errNBD, err, open.Wait())
 }
 
 // claim waits until no other operation works on any of the names, and keeps

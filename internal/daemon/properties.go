@@ -16,13 +16,14 @@ func (e *entry) describe() control.Volume {
 	info, use := e.store.Info(), e.usage()
 	d := control.Volume{
 		Name: info.Name, Size: info.Size, MappedBlocks: info.MappedBlocks,
-		Serial: info.Serial, Socket: e.manager.layout.Volume(info.Name), Unserved: e.unserved(),
+		Serial: info.Serial, Socket: e.manager.layout.Volume(info.Name), Unserved: e.unserved(), NBD: e.manager.layout.NBDURI(info.Name),
 		ReadOnly: info.ReadOnly, Private: info.Private, WriteThrough: info.WriteThrough,
 		Attached: use.Attached, Waiting: use.Waiting, SectorSize: info.SectorSize, DiscardGranularity: info.DiscardGranularity,
 		IOPS: info.Limits.IOPS, Bandwidth: info.Limits.Bandwidth, NeedsStore: info.Lazy.Ref != "",
 	}
 	if v := e.opened.Load(); v != nil {
 		d.Agent, d.RefusesVM, d.MigrationState = v.lender.Stats().Agent, v.attach.RefusesAVM(), v.migrationState()
+		d.NBDConnections = int64(len(v.attach.Members()))
 	}
 	return d
 }
@@ -120,7 +121,8 @@ func (m *manager) resize(v *volume, bytes int64, force bool) error {
 // tellSize reports whether the volume's VM, if it has one, now knows its size.
 func (m *manager) tellSize(v *volume) bool {
 	// Asked first, since a VM that comes back meanwhile may get the old size.
-	waiting := v.attach.Usage().Waiting
+	use := v.attach.Usage()
+	waiting := use.Waiting && !use.Waiter.IsMember()
 	if v.endpoint == nil {
 		return !waiting
 	}

@@ -24,7 +24,7 @@ func (m *manager) Pull(ctx context.Context, name string, from control.Pull, prog
 		return control.Pulled{}, err
 	}
 	var pulled control.Pulled
-	options := backup.PullOptions{Name: name, Lazy: from.Lazy, Progress: progress, AllowUnpinned: true}
+	options := backup.PullOptions{Name: name, Lazy: from.Lazy || from.OnDemand, OnDemand: from.OnDemand, Progress: progress, AllowUnpinned: true}
 	if from.Salvage {
 		options.Lost = addTo(&pulled.Loss)
 	}

@@ -58,6 +58,7 @@ func (m *manager) poolStats() control.Stats {
 		Version: version.String(),
 
 		LogicalBlocks:  pool.LogicalBlocks,
+		LazyBlocks:     m.pool.LazyBlocks(),
 		PhysicalBlocks: pool.PhysicalBlocks,
 		StoredBytes:    pool.StoredBytes,
 		FreeBlocks:     pool.FreeBlocks,
@@ -96,7 +97,7 @@ func (m *manager) poolStats() control.Stats {
 		stats.Running, stats.CacheMode = true, m.serving.mode.String()
 		stats.Started, stats.UptimeSeconds = m.serving.since, time.Since(m.serving.since).Seconds()
 		stats.Goroutines, stats.ResidentBytes = int64(runtime.NumGoroutine()), residentBytes()
-		stats.MemoryBytes = m.serving.memory
+		stats.MemoryBytes, stats.WaitWhenFull = m.serving.memory, m.serving.waitWhenFull
 		stats.HostCacheBytes, stats.HostCacheUsedBytes = pool.HostCacheBytes, pool.HostCacheUsedBytes
 		stats.VolumesUnserved = int64(m.serving.sockets.Unserved())
 	}
@@ -109,6 +110,7 @@ func (e *entry) stats() control.VolumeStats {
 		io, pages := v.attach.Stats(), v.lender.Stats()
 		s.Reads, s.Writes, s.Flushes, s.Discards = requests(&io.Reads), requests(&io.Writes), requests(&io.Flushes), requests(&io.Discards)
 		s.Errors, s.BorrowsRejected, s.Hints = io.Errors, pages.Rejected, pages.Hints
+		s.Trouble = v.trouble()
 	}
 	return s
 }

@@ -4,7 +4,9 @@ package layout
 
 import (
 	"fmt"
+	"net/url"
 	"path/filepath"
+	"strings"
 )
 
 // Layout locates a pool's sockets. Its paths are absolute. The daemon records
@@ -32,6 +34,17 @@ func (l Layout) Control() string { return filepath.Join(l.Run(), "control") }
 
 // Volume returns the path of a volume's vhost-user socket.
 func (l Layout) Volume(name string) string { return filepath.Join(l.Run(), name+".sock") }
+
+// NBD returns the path of the socket that serves all volumes over NBD.
+func (l Layout) NBD() string { return filepath.Join(l.Run(), "nbd") }
+
+// NBDURI returns a volume's address there. Clients decode a plus sign in different ways,
+// so it is escaped, and never stands for a space.
+func (l Layout) NBDURI(name string) string {
+	return "nbd+unix:///" + name + "?socket=" + readableEscapes.Replace(url.QueryEscape(l.NBD()))
+}
+
+var readableEscapes = strings.NewReplacer("%2F", "/", "+", "%20")
 
 // Bridge returns the default path of the vsock bridge of a volume's VM or, for
 // an empty name, of the bridge that all VMs share.

@@ -40,6 +40,14 @@ func TestComparisonsMeasureWhatTheyClaim(t *testing.T) {
 	}
 }
 
+func TestNBDComparisonsRun(t *testing.T) {
+	results := runTiny[result](t, "nbd")
+	assert.Equal(t, "results", len(results), len(nbdRows))
+	for _, r := range results {
+		assert.True(t, r.Name+" has rates", len(r.Ours.Rate) == 1 && len(r.Peer.Rate) == 1)
+	}
+}
+
 func TestDisturbedRoundsAreRepeated(t *testing.T) {
 	for _, c := range []struct {
 		stolen   []float64

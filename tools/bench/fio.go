@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -42,12 +43,20 @@ func (c *targets) runFio(row comparison, into *series) error {
 
 // fio runs one job on the host and returns its requests per second.
 func (c *targets) fio(args ...string) (float64, error) {
-	common := []string{"--name=host", "--output-format=json", "--ioengine=io_uring", "--filename=" + c.fioFile, fmt.Sprint("--size=", int64(c.size))}
-	cmd := exec.CommandContext(c.ctx, "fio", append(common, args...)...)
+	rate, err := fioRate(c.ctx, append(args, "--ioengine=io_uring", "--filename="+c.fioFile, fmt.Sprint("--size=", int64(c.size))))
+	if err != nil {
+		return 0, fmt.Errorf("%w; pass --fio=false to go without it", err)
+	}
+	return rate, nil
+}
+
+// fioRate takes the arguments of one job.
+func fioRate(ctx context.Context, args []string) (float64, error) {
+	cmd := exec.CommandContext(ctx, "fio", append([]string{"--name=host", "--output-format=json"}, args...)...)
 	cmd.Stderr = os.Stderr
 	out, err := cmd.Output()
 	if err != nil {
-		return 0, fmt.Errorf("fio: %w; pass --fio=false to go without it", err)
+		return 0, fmt.Errorf("fio: %w", err)
 	}
 	var report struct {
 		Jobs [1]struct{ Read, Write struct{ IOPS float64 } }

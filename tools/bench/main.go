@@ -83,7 +83,7 @@ func newCommand(out io.Writer) *cobra.Command {
 	scale.Flags().Var(&large, "large", "size of the large pool's volume; --size is the small one's")
 	scale.Flags().IntVar(&references, "references", 10_000_000, "references to one block")
 	scale.Flags().IntVar(&volumes, "volumes", 65536, "volumes in the most crowded pool")
-	root.AddCommand(scale)
+	root.AddCommand(scale, b.nbdCommand())
 	return root
 }
 

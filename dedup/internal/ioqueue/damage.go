@@ -66,7 +66,9 @@ func (q *Queue) report(s *slot) {
 	case errors.Is(s.err, core.ErrDamaged):
 		message = "request failed on a damaged block"
 	case errors.Is(s.err, core.ErrNoSpace):
-		e.Quota.WarnIfFilling()
+		if e.Quota.WarnIfFilling(); s.request.Patient {
+			return
+		}
 		message = "write failed: no space left in the pool"
 	case errors.Is(s.err, core.ErrDataWrite), errors.Is(s.err, core.ErrUnreadable):
 		message = "request failed on a disk error"

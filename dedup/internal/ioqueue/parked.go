@@ -75,7 +75,7 @@ func (q *Queue) park(s *slot) bool {
 	}
 	p := &Parked{Backing: s.backing, queue: q, parent: r}
 	p.Request = Request{
-		Op: r.Op, Offset: off, Length: length, Payload: p, Concurrent: r.Concurrent,
+		Op: r.Op, Offset: off, Length: length, Payload: p, Concurrent: r.Concurrent, Patient: r.Patient,
 		pastEnd: r.pastEnd, demand: r.demand, run: r.run, parts: 1, remoteWait: r.remoteWait, parked: p,
 	}
 	q.parking = append(q.parking, p)
@@ -99,6 +99,9 @@ func (q *Queue) handOverParked() {
 func (p *Parked) Blocks() core.Span {
 	return core.Span{Lo: core.BlockOf(p.Offset), Hi: core.BlockAfter(p.Offset + p.Length)}
 }
+
+// Volume returns the one that it is a request of.
+func (p *Parked) Volume() core.VolumeID { return p.queue.volume.ID }
 
 // Context ends when it should wait no longer.
 func (p *Parked) Context() context.Context { return p.remoteWait }

@@ -166,7 +166,9 @@ func (q *Queue) Submit(r *Request) {
 		q.waiting = append(q.waiting, r)
 	default:
 		q.forecast.noteWrite()
-		r.demand = q.writes.Note(r.Offset, r.Length)
+		if !r.Again { // or a bulk write would come to pass for a small one, and take the reserve
+			r.demand = q.writes.Note(r.Offset, r.Length)
+		}
 		if r.Op == OpWriteZeroes && !r.wholeBlocks().Empty() {
 			r.parts++
 			q.startUnmap(r)

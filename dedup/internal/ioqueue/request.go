@@ -75,6 +75,9 @@ type Request struct {
 	// Concurrent lets other goroutines call the Payload's CopyIn and CopyOut, also
 	// for several ranges at once. Large requests can then use idle cores.
 	Concurrent bool
+	// Patient says that the caller will submit it again after ErrNoSpace, which is then no
+	// failure to log. Again says that it is doing so, with the very same Request.
+	Patient, Again bool
 
 	pastEnd bool // may reach beyond the volume's size
 	once    bool // its blocks will not be read again soon

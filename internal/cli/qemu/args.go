@@ -5,6 +5,7 @@ package qemu
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"vhost-dedup/internal/size"
@@ -13,6 +14,7 @@ import (
 // Disk is a volume as QEMU needs to know it.
 type Disk struct {
 	Name, Socket string
+	NBD          *NBD // nil for vhost-user
 }
 
 // id names both the disk's character device and its PCI device. Detach relies
@@ -23,10 +25,17 @@ func (d Disk) id() string { return "vd-" + d.Name }
 type VM struct {
 	RAM   int64 // bytes; 0 if the caller provides shared memory
 	Disks []Disk
+	// RawDisks gives a libvirt domain its NBD disks as QEMU's arguments.
+	RawDisks bool
 
 	// At most one of these is set, to carry the agent's hints.
 	Bridge  string // the socket of a vsock bridge
 	HostCID uint32 // the guest's address on the host's vhost-vsock
+}
+
+// SharesRAM reports whether a device needs that.
+func (vm VM) SharesRAM() bool {
+	return vm.Bridge != "" || slices.ContainsFunc(vm.Disks, func(d Disk) bool { return d.NBD == nil })
 }
 
 // These cannot collide with a Disk's id.
@@ -38,13 +47,18 @@ const (
 // Args returns the VM's arguments for the given QEMU.
 func (vm VM) Args(version Version) []string {
 	var args []string
-	if vm.RAM != 0 {
-		ram := size.Exact(vm.RAM)
+	if ram := size.Exact(vm.RAM); vm.RAM != 0 && !vm.SharesRAM() {
+		args = append(args, "-m", ram)
+	} else if vm.RAM != 0 {
 		args = append(args, "-m", ram,
 			"-object", "memory-backend-memfd,id="+ramID+",size="+ram+",share=on",
 			"-machine", "memory-backend="+ramID)
 	}
 	for _, disk := range vm.Disks {
+		if disk.NBD != nil {
+			args = append(args, disk.nbdArgs("")...)
+			continue
+		}
 		args = append(args, "-chardev", socketChardev(disk.id(), disk.Socket)+","+version.ReconnectOption(),
 			"-device", fmt.Sprintf("%s,id=%s,chardev=%[2]s", diskDriver, disk.id()))
 	}

@@ -42,7 +42,7 @@ func TestShellReadsTheLineBack(t *testing.T) {
 func TestRecipeForConvertingADomain(t *testing.T) {
 	manual := string(assert.Must(os.ReadFile("../../../docs/guide/vms.md")))
 	var domain strings.Builder
-	vm := VM{Disks: []Disk{{"web1", "/run/vhost-dedup/web1.sock"}}, Bridge: "/run/vhost-dedup/vsock-bridge"}
+	vm := VM{Disks: []Disk{{Name: "web1", Socket: "/run/vhost-dedup/web1.sock"}}, Bridge: "/run/vhost-dedup/vsock-bridge"}
 	assert.OK(t, vm.WriteDomain(&domain))
 	for _, part := range []string{`xmlns:qemu="[^"]+"`, `<memoryBacking>.*</memoryBacking>`, `<disk .*</disk>`, `<qemu:commandline>.*</qemu:commandline>`} {
 		if text := regexp.MustCompile("(?s)" + part).FindString(domain.String()); text == "" || !strings.Contains(manual, text) {

@@ -21,6 +21,9 @@ var domainTemplate = template.Must(template.New("domain").Funcs(template.FuncMap
 
 // XML returns the disk's element in a libvirt domain, where it is called target.
 func (d Disk) XML(target string) string {
+	if d.NBD != nil {
+		return d.nbdXML(target)
+	}
 	return fmt.Sprintf(`<disk type="vhostuser" device="disk">
   <driver name="qemu" type="raw"/>
   <source type="unix" path="%s">
@@ -35,19 +38,24 @@ var virtioTarget = regexp.MustCompile(`^vd[a-z]+$`)
 // IsTarget reports whether libvirt can give a virtio disk this name.
 func IsTarget(name string) bool { return virtioTarget.MatchString(name) }
 
+// libvirt has no element for the bridge's device, and so does not know that it takes
+// a slot. It fills the slots from both ends; this one stays free.
+const bridgeSlot = 0x10
+
 // WriteDomain writes a libvirt domain that is named after the VM's first disk
 // and boots from it. It uses KVM if this machine has it.
 func (vm VM) WriteDomain(w io.Writer) error {
 	domain := struct {
 		VM
-		KVM        bool
-		Arch       string
-		BridgeArgs []string
+		KVM     bool
+		Arch    string
+		RawArgs []string
 	}{VM: vm, KVM: HasKVM(), Arch: Architecture()}
 	if vm.Bridge != "" {
-		// libvirt has no element for this device, and so does not know that it
-		// takes a slot. It fills the slots from both ends; this one stays free.
-		domain.BridgeArgs = bridgeArgs(vm.Bridge, ",bus=pcie.0,addr=0x10")
+		domain.RawArgs = bridgeArgs(vm.Bridge, fmt.Sprintf(",bus=pcie.0,addr=%#x", bridgeSlot))
+	}
+	if vm.RawDisks {
+		domain.RawArgs = append(domain.RawArgs, vm.rawDiskArgs()...)
 	}
 	return domainTemplate.Execute(w, domain)
 }

@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// Version is a QEMU release.
+// Version is a release of QEMU or of libvirt.
 type Version struct{ Major, Minor int }
 
 // Latest stands for a QEMU that could not be asked.
@@ -52,6 +52,18 @@ func VersionOf(ctx context.Context, binary string) (Version, error) {
 	_, number, _ := strings.Cut(string(output), " version ")
 	if _, err := fmt.Sscanf(number, "%d.%d", &v.Major, &v.Minor); err != nil {
 		return Version{}, fmt.Errorf("%q printed no version that QEMU would", binary)
+	}
+	return v, nil
+}
+
+// LibvirtVersion asks virsh, which connects to nothing for that.
+func LibvirtVersion(ctx context.Context) (v Version, err error) {
+	output, err := exec.CommandContext(ctx, "virsh", "--version").Output()
+	if err == nil {
+		_, err = fmt.Sscanf(string(output), "%d.%d", &v.Major, &v.Minor)
+	}
+	if err != nil {
+		return v, fmt.Errorf("ask virsh for its version: %w", err)
 	}
 	return v, nil
 }

@@ -44,13 +44,12 @@ func yesNo(b bool) string {
 }
 
 func saving(s control.Space) string {
-	if s.Logical == 0 {
+	if s.Unsaved() == 0 {
 		return "nothing yet"
 	}
-	deduplication := s.SavedByDeduplication()
-	compression := min(s.SavedByCompression(), s.Logical-deduplication)
+	deduplication, compression := s.SavedByDeduplication(), s.SavedByCompression()
 	return fmt.Sprintf("%s (%s): %s by deduplication, %s by compression", size.Format(deduplication+compression),
-		percent(deduplication+compression, s.Logical), size.Format(deduplication), size.Format(compression))
+		percent(deduplication+compression, s.Unsaved()), size.Format(deduplication), size.Format(compression))
 }
 
 // Stats prints a summary of the pool.
@@ -67,6 +66,9 @@ func Stats(w io.Writer, s *control.Stats) error {
 		line("Daemon", "not running")
 	}
 	line("Volumes", "%d, with %s logical and %s distinct", s.VolumeCount, blocks(s.LogicalBlocks), blocks(s.PhysicalBlocks))
+	if s.LazyBlocks > 0 {
+		line("Lazy", "%s more is fetched for volumes that are not filled in yet", blocks(s.LazyBlocks))
+	}
 	line("Stored", "%s, with %s free", size.Format(s.StoredBytes), blocks(s.FreeBlocks))
 	if s.DataPath != "" { // an older daemon does not say
 		line("Data", "%s", s.DataPath)
@@ -105,7 +107,16 @@ func Stats(w io.Writer, s *control.Stats) error {
 	if s.ReadOnlyCause != "" {
 		line("READ-ONLY", "%s", s.ReadOnlyCause)
 	}
-	return t.write(w)
+	if s.Running && s.FreeBlocks == 0 {
+		fate := "fail"
+		if s.WaitWhenFull {
+			fate = "wait"
+		}
+		line("FULL", "writes that need space %s; trim or delete volumes, or add space", fate)
+	}
+	const mostTrouble = 20
+	troubled := troubleSummary(len(s.Volumes), mostTrouble, func(i int) (string, *control.Trouble) { return s.Volumes[i].Name, &s.Volumes[i].Trouble })
+	return append(t, troubled...).write(w)
 }
 
 func moment(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }

@@ -38,3 +38,15 @@ func TestIntervalSurvivesARestartAndANewVolume(t *testing.T) {
 		}
 	}
 }
+
+func TestSavingIsOfAllThatThePoolHolds(t *testing.T) {
+	const mib = 1 << 20
+	for want, stats := range map[string]control.Stats{
+		"17 MiB (14.5%)": {LogicalBlocks: 152, PhysicalBlocks: 117 * 256, StoredBytes: 100 * mib}, // the rest is a base's
+		"20 MiB (20.0%)": {LazyBlocks: 100 * 256, PhysicalBlocks: 90 * 256, StoredBytes: 80 * mib},
+	} {
+		if got := saving(stats.Space()); !strings.HasPrefix(got, want) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}

@@ -24,6 +24,8 @@ func vmState(v control.Volume) string {
 		return "waiting"
 	case v.Unserved != "":
 		return "unserved"
+	case v.NBDConnections > 0:
+		return "nbd"
 	}
 	return yesNo(v.Attached)
 }
@@ -84,7 +86,30 @@ func Details(w io.Writer, v control.Details) error {
 		{"VM", holder(v)},
 		{"Serial", v.Serial},
 		{"Socket", socket(v.Volume)},
-	}, append(storeRows(v), migrationRows(v)...)...).write(w)
+	}, slices.Concat(nbdRows(v), troubleRows(&v.Trouble), storeRows(v), migrationRows(v))...).write(w)
+}
+
+func nbdRows(v control.Details) (t table) {
+	if v.NBD != "" { // an older daemon has none
+		t.add("NBD", v.NBD)
+	}
+	for _, c := range v.NBDClients {
+		t.add("NBD client", fmt.Sprintf("%s; connections: %d", process(c.PID, c.Name), c.Connections))
+	}
+	if v.HolderNBD && v.Waiting {
+		t.add("NBD client", process(v.HolderPID, v.HolderName)+"; waiting")
+	}
+	return t
+}
+
+func process(pid int, name string) string {
+	switch {
+	case pid == 0:
+		return "pid unknown"
+	case name == "":
+		return fmt.Sprintf("pid %d", pid)
+	}
+	return fmt.Sprintf("pid %d (%s)", pid, asText(name))
 }
 
 func socket(v control.Volume) string {
@@ -124,6 +149,8 @@ func limits(v control.Volume) string {
 func holder(v control.Details) string {
 	text := "attached"
 	switch {
+	case v.HolderNBD, v.NBDConnections > 0 && !v.ReadOnly:
+		return "none over vhost-user"
 	case v.Waiting:
 		text = "waiting"
 	case !v.Attached:
@@ -132,7 +159,7 @@ func holder(v control.Details) string {
 		text = "attached, with its agent"
 	}
 	if v.HolderPID != 0 {
-		text += fmt.Sprintf(": pid %d (%s)", v.HolderPID, asText(v.HolderName))
+		text += ": " + process(v.HolderPID, v.HolderName)
 	}
 	return text
 }

@@ -28,7 +28,7 @@ type Peer struct {
 	PID int // 0 if it is unknown
 	// VM says that the peer keeps its hold when it loses its connection, and may pass it
 	// to another process in a migration. Any other peer holds the volume for exactly as
-	// long as it is connected.
+	// long as it is connected, unless it comes through Join.
 	VM bool
 }
 
@@ -53,6 +53,7 @@ type Client struct {
 // Admit lets a peer in, unless it can have no business here. Its reads try the cache
 // first, which may be nil. The caller must close the client's queues, and then call Leave.
 func (v *Volume) Admit(peer Peer, cache dedup.Cache) (_ *Client, err error) {
+	v.AwaitLeavers()
 	v.connected.Add(1)
 	defer func() {
 		if err != nil {
@@ -60,7 +61,10 @@ func (v *Volume) Admit(peer Peer, cache dedup.Cache) (_ *Client, err error) {
 		}
 	}()
 	vm, held := v.Holder()
-	returns, boots := peer.VM && held && vm.PID() == peer.PID, !peer.VM || attachments.BootsAfresh(peer.PID)
+	returns, boots := held && !vm.IsMember() && vm.PID() == peer.PID, attachments.BootsAfresh(peer.PID)
+	if !peer.VM {
+		returns, boots = v.Awaits(peer.PID), true
+	}
 	if boots && !returns {
 		if err := v.checkBoot(); err != nil {
 			return nil, err
@@ -103,11 +107,17 @@ func (v *Volume) claimLocked(c *Client) error {
 	if v.holder == c {
 		return nil
 	}
+	if member, kept := v.keptForMember(); kept && c.peer.VM {
+		return errHeldByMember(member)
+	}
+	if v.holder != nil && !v.holder.peer.VM {
+		return errHeldByMember(attachments.Identify(v.holder.peer.PID).AsMember())
+	}
 	if v.holder != nil {
 		return fmt.Errorf("%w (the attached one has pid %d)", ErrHeld, v.holder.peer.PID)
 	}
 	vm, held := v.Holder()
-	if held && !c.peer.VM {
+	if held && !c.peer.VM && !v.Awaits(c.peer.PID) {
 		return fmt.Errorf("%w (%v)", attachments.ErrOtherVM, vm)
 	}
 	// A reservation may be that of a migration's source, which has handed over.
@@ -151,7 +161,7 @@ func (v *Volume) removeLocked(c *Client) {
 	}
 }
 
-// Holder returns the VM that holds the volume, whether or not it is connected.
+// Holder returns the VM that holds the volume, or else a member, whether or not it is connected.
 func (v *Volume) Holder() (vm attachments.Process, held bool) { return v.host.registry.Holder(v.disk) }
 
 // RefusesAVM reports whether some VM holds an earlier volume of this name, and so would be refused.
@@ -160,8 +170,16 @@ func (v *Volume) RefusesAVM() bool { return v.host.registry.Refuses(v.disk) }
 // Usage says how clients stand to a volume.
 type Usage struct {
 	Attached bool
-	Waiting  bool                // a VM has lost its connection, and will be back
-	Waiter   attachments.Process // that VM
+	Waiting  bool                // a VM or a member has lost its connection, and will be back
+	Waiter   attachments.Process // that one
+}
+
+// User names who is attached, in a sentence.
+func (v *Volume) User() string {
+	if members := v.Members(); len(members) > 0 {
+		return attachments.Identify(members[0]).AsMember().Describe()
+	}
+	return "a VM"
 }
 
 // Usage never waits for a client or a command.

@@ -39,6 +39,8 @@ func (b *bucket) pay(amount int64) {
 type budget struct {
 	limited atomic.Bool // spares other volumes the lock and the clock
 
+	iopsWaits, bandwidthWaits waitCount
+
 	mu              sync.Mutex
 	requests, bytes bucket
 	filled          time.Time
@@ -50,6 +52,16 @@ func (b *budget) set(l dedup.Limits) {
 	defer b.mu.Unlock()
 	b.requests, b.bytes, b.filled = bucket{rate: float64(l.IOPS)}, bucket{rate: float64(l.Bandwidth)}, time.Now()
 	b.limited.Store(l != dedup.Limits{})
+}
+
+// binding returns the count of the limit that makes a request wait longer.
+func (b *budget) binding() *waitCount {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.bytes.wait() > b.requests.wait() || b.requests.rate == 0 {
+		return &b.bandwidthWaits
+	}
+	return &b.iopsWaits
 }
 
 // spend pays for a request, or says how long that must wait. One that is urgent

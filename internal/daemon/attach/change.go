@@ -59,13 +59,14 @@ func (v *Volume) Rollback(ctx context.Context, to *dedup.Volume) (replaced *dedu
 // whileUnused runs change unless a client has the volume or waits for it. One that
 // dials meanwhile waits in Admit.
 func (v *Volume) whileUnused(change func() error) error {
+	v.AwaitLeavers()
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	switch use := v.Usage(); {
 	case use.Waiting:
-		return fault.Conflict.Errorf("volume %q is in use by a VM (%v) that is waiting to get it back; shut that down first", v.disk.Name, use.Waiter)
+		return fault.Conflict.Errorf("volume %q is in use by %s that is waiting to get it back; shut that down first", v.disk.Name, use.Waiter.Describe())
 	case use.Attached:
-		return fault.Conflict.Errorf("volume %q is in use by a VM; shut that down or detach the volume first", v.disk.Name)
+		return fault.Conflict.Errorf("volume %q is in use by %s; shut that down or detach the volume first", v.disk.Name, v.User())
 	}
 	return change()
 }

@@ -74,8 +74,9 @@ func (v *Volume) startLocked(c *Client, p Position) error {
 // takeOverLocked makes c the holder in place of another, or returns the refusal.
 func (v *Volume) takeOverLocked(c *Client, p Position, refusal error) error {
 	h, pid := v.holder, c.peer.PID
+	_, kept := v.keptForMember()
 	switch {
-	case errors.Is(refusal, attachments.ErrOtherDisk), h != nil && (h.running.Load() || !h.peer.VM):
+	case errors.Is(refusal, attachments.ErrOtherDisk), kept, h != nil && (h.running.Load() || !h.peer.VM):
 		return refusal
 	case v.state.EndsAt(p.At):
 	case p.Reconnected && h != nil && !h.served && (h.peer.PID == pid || h.peer.PID == 0 || pid == 0):

@@ -11,7 +11,7 @@
 //	local record     what this host knows of the next       for good
 //	ownership record which host may write; it is in a store for good
 //
-// Locks are taken in this order: Volume.mu; the reconciler's or the protocol's, which
+// Locks are taken in this order: the group's; Volume.mu; the reconciler's or the protocol's, which
 // are never held across a request to the store; the registry's, the meter's or the pool's.
 package attach
 
@@ -35,6 +35,8 @@ type Options struct {
 	Pool   *dedup.Pool
 	Layout layout.Layout
 	Log    *zap.Logger
+	// WaitWhenFull has a request that finds the pool full wait for room, and not fail.
+	WaitWhenFull bool
 }
 
 // A Host is what the volumes of one pool share. It is safe for concurrent use.

@@ -41,11 +41,16 @@ type Stats struct {
 
 // A meter counts what passes through a volume's queues.
 type meter struct {
-	queues atomic.Int32 // that are open
+	queues    atomic.Int32 // that are open
+	roomWaits waitCount
 
-	mu     sync.Mutex
-	ops    [kindCount]OpStats
-	errors int64
+	mu          sync.Mutex
+	ops         [kindCount]OpStats
+	failures    [CauseCount]int64
+	lastFailure error
+	lastFailed  time.Time
+	// interrupted counts the changes that were, and so may have taken effect in part.
+	interrupted int64
 }
 
 // record takes calls that have ended, with now on the clock of their arrival.
@@ -54,12 +59,16 @@ func (m *meter) record(calls []*call, now time.Duration) {
 	defer m.mu.Unlock()
 	for _, c := range calls {
 		if c.err != nil && errors.Is(c.err, dedup.ErrInterrupted) { // it will be submitted again
+			if c.kind != kindRead {
+				m.interrupted++
+			}
 			continue
 		}
 		op := &m.ops[c.kind]
 		op.Latency.Record(now - c.arrival)
 		if c.err != nil {
-			m.errors++
+			m.failures[CauseOf(c.err)]++
+			m.lastFailure, m.lastFailed = c.err, time.Now()
 		} else {
 			op.Bytes += c.work.Length
 		}
@@ -70,7 +79,7 @@ func (m *meter) record(calls []*call, now time.Duration) {
 func (m *meter) changes() (requests, bytes int64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.ops[kindWrite].Latency.Count() + m.ops[kindDiscard].Latency.Count(), m.ops[kindWrite].Bytes
+	return m.interrupted + m.ops[kindWrite].Latency.Count() + m.ops[kindDiscard].Latency.Count(), m.ops[kindWrite].Bytes
 }
 
 // Stats returns the current totals.
@@ -78,13 +87,18 @@ func (v *Volume) Stats() Stats {
 	m := &v.meter
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return Stats{m.ops[kindRead].snapshot(), m.ops[kindWrite].snapshot(), m.ops[kindFlush].snapshot(), m.ops[kindDiscard].snapshot(), m.errors}
+	var failed int64
+	for _, n := range m.failures {
+		failed += n
+	}
+	return Stats{m.ops[kindRead].snapshot(), m.ops[kindWrite].snapshot(), m.ops[kindFlush].snapshot(), m.ops[kindDiscard].snapshot(), failed}
 }
 
 // InheritStats takes on the totals that the volume had under its former name.
 func (v *Volume) InheritStats(former *Volume) {
-	s, m := former.Stats(), &v.meter
+	s, trouble, m := former.Stats(), former.Trouble(), &v.meter
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.ops, m.errors = [kindCount]OpStats{s.Reads, s.Writes, s.Flushes, s.Discards}, s.Errors
+	m.ops = [kindCount]OpStats{s.Reads, s.Writes, s.Flushes, s.Discards}
+	v.inheritTrouble(trouble)
 }

@@ -20,9 +20,13 @@ type Queue struct {
 	client   *Client
 	pool     *dedup.Queue
 	throttle throttle
-	timer    timer
+	alarms   alarms
 	began    time.Time
 	closed   bool
+
+	waitsForRoom bool
+	room         roomWait
+	epoch        uint64 // counts the calls of Interrupt
 
 	// The clock is read once for each batch of requests, not for each request.
 	arrival   time.Duration // of the requests submitted since the last Poll
@@ -49,11 +53,26 @@ type call struct {
 	kind    kind
 	arrival time.Duration
 	err     error
+
+	epoch     uint64     // the queue's, at Submit
+	limit     *waitCount // that holds it back
+	lacksRoom bool
 }
 
 func (c *call) Done(err error) {
+	q := c.queue
+	if err != nil || c.lacksRoom {
+		var waits bool
+		if waits, err = q.awaitRoom(c, err); waits {
+			return
+		}
+	}
+	if c.lacksRoom {
+		c.lacksRoom = false
+		q.client.volume.noteEndOfLack()
+	}
 	c.err = err
-	c.queue.completed = append(c.queue.completed, c)
+	q.completed = append(q.completed, c)
 }
 
 // transfers returns the bytes that count against a limit on bandwidth.
@@ -68,18 +87,18 @@ func (c *call) transfers() int64 {
 // writes that all have completed.
 func (c *Client) NewQueue() (*Queue, error) {
 	v := c.volume
-	timer, err := newTimer()
+	alarms, err := newAlarms()
 	if err != nil {
 		return nil, err
 	}
 	pool, err := v.content.NewQueue(c.cache)
 	if err != nil {
-		timer.close()
+		alarms.close()
 		return nil, err
 	}
 	v.meter.queues.Add(1)
-	q := &Queue{client: c, pool: pool, timer: timer, began: time.Now()}
-	q.throttle = throttle{budget: &v.budget, start: q.start, wakeAfter: timer.set}
+	q := &Queue{client: c, pool: pool, alarms: alarms, began: time.Now(), waitsForRoom: v.host.options.WaitWhenFull}
+	q.throttle = throttle{budget: &v.budget, start: q.start, wakeAfter: func(wait time.Duration) { q.alarms.set(limitAlarm, wait) }}
 	return q, nil
 }
 
@@ -90,8 +109,8 @@ func (q *Queue) Submit(r *Request) {
 		q.arrival = time.Since(q.began)
 	}
 	c := &r.call
-	c.Payload, c.queue, c.kind, c.arrival = r.Payload, q, kinds[r.Op], q.arrival
-	c.work = dedup.Request{Op: r.Op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true}
+	c.Payload, c.queue, c.kind, c.arrival, c.epoch = r.Payload, q, kinds[r.Op], q.arrival, q.epoch
+	c.work = dedup.Request{Op: r.Op, Offset: r.Offset, Length: r.Length, Durable: r.Durable, Payload: c, Concurrent: true, Patient: q.waitsForRoom}
 	if q.closed || !q.client.running.Load() {
 		c.Done(ErrNotRunning)
 	} else {
@@ -112,6 +131,7 @@ func (q *Queue) start(c *call) {
 func (q *Queue) Poll() bool {
 	q.arrival = 0
 	q.throttle.release(false)
+	q.retryForRoom()
 	busy := q.pool.Poll()
 	return q.complete() || busy
 }
@@ -130,7 +150,7 @@ func (q *Queue) complete() bool {
 }
 
 // WaitFDs returns descriptors to wait on after Poll has returned false.
-func (q *Queue) WaitFDs() []int { return append(q.pool.WaitFDs(), int(q.timer)) }
+func (q *Queue) WaitFDs() []int { return append(q.pool.WaitFDs(), q.alarms.fd) }
 
 // Expedite says that the client stands still until its requests are done. No limit
 // keeps a VM from pausing, or the daemon from stopping.
@@ -139,18 +159,35 @@ func (q *Queue) Expedite() {
 	q.pool.Expedite()
 }
 
-// Interrupt is dedup.Queue.Interrupt, so that a store which is down does not either.
-func (q *Queue) Interrupt() { q.pool.Interrupt() }
+// Interrupt is dedup.Queue.Interrupt, so that a store which is down does not either. Nor
+// does a full pool: it ends the waits for room in the same way.
+func (q *Queue) Interrupt() {
+	q.interruptWaitsForRoom()
+	q.pool.Interrupt()
+}
+
+// FailWhenFull is for a client that deals with a full pool itself. It precedes the first request.
+func (q *Queue) FailWhenFull() { q.waitsForRoom = false }
+
+// Abandon is Close for a client that will hear of nothing more. What the limits
+// hold back ends with dedup.ErrInterrupted, and is not carried out.
+func (q *Queue) Abandon() {
+	for _, c := range q.throttle.abandon() {
+		c.Done(dedup.ErrInterrupted)
+	}
+	q.Close()
+}
 
 // Close completes the outstanding requests, and frees the queue. Any that their Done
 // submits fail.
 func (q *Queue) Close() {
 	q.closed = true
+	q.interruptWaitsForRoom()
 	q.throttle.release(true)
 	_ = q.pool.Close() // only descriptors are left, and nothing depends on closing them
 	for q.complete() {
 		continue
 	}
-	q.timer.close()
+	q.alarms.close()
 	q.client.volume.meter.queues.Add(-1)
 }

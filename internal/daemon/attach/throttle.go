@@ -1,11 +1,8 @@
 package attach
 
 import (
-	"os"
 	"slices"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -52,26 +49,41 @@ func (t *throttle) release(urgent bool) {
 			wait = min(max(wait, shortestHold), longestHold)
 			break
 		}
+		c.endLimitWait()
 		t.start(c)
 		started++
 	}
 	t.held = slices.Delete(t.held, 0, started)
+	t.countWaits()
 	if armed := !t.due.IsZero(); armed || wait > 0 {
 		t.due = time.Now().Add(wait)
 		t.wakeAfter(wait)
 	}
 }
 
-// A timer is a descriptor that is readable from when it expires until it is set again.
-type timer int
-
-func newTimer() (timer, error) {
-	fd, err := unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	return timer(fd), os.NewSyscallError("timerfd_create", err)
+// countWaits notes the newest of the requests that are left, which are not counted yet.
+func (t *throttle) countWaits() {
+	for _, c := range slices.Backward(t.held) {
+		if c.limit != nil {
+			break
+		}
+		c.limit = t.budget.binding()
+		c.limit.begin()
+	}
 }
 
-func (t timer) set(after time.Duration) {
-	_ = unix.TimerfdSettime(int(t), 0, &unix.ItimerSpec{Value: unix.NsecToTimespec(int64(after))}, nil) // fails only for bad arguments
+func (c *call) endLimitWait() {
+	if c.limit != nil {
+		c.limit.end()
+		c.limit = nil
+	}
 }
 
-func (t timer) close() { _ = unix.Close(int(t)) }
+// abandon returns the requests that are held, which will never start.
+func (t *throttle) abandon() (held []*call) {
+	held, t.held = t.held, nil
+	for _, c := range held {
+		c.endLimitWait()
+	}
+	return held
+}

@@ -17,12 +17,14 @@ import (
 
 // A Volume decides who may use one of the pool's volumes. It is safe for concurrent use.
 type Volume struct {
-	host    *Host
-	content *dedup.Volume
-	disk    attachments.Disk
-	device  Device
-	log     *zap.Logger // rate-limited, since clients cause its lines
+	host     *Host
+	content  *dedup.Volume
+	disk     attachments.Disk
+	device   Device
+	snapshot bool
+	log      *zap.Logger // rate-limited, since clients cause its lines
 
+	group    group
 	budget   budget
 	meter    meter
 	fenced   atomic.Bool  // another host has taken the volume over
@@ -78,7 +80,7 @@ func (h *Host) Open(content *dedup.Volume, carrier ownership.StoreLink) *Volume 
 	info := content.Info()
 	log := h.options.Log.WithLazy(zap.String("volume", info.Name))
 	v := &Volume{
-		host: h, content: content, disk: attachments.Disk{Name: info.Name, Serial: info.Serial}, device: noDevice{content},
+		host: h, content: content, disk: attachments.Disk{Name: info.Name, Serial: info.Serial}, device: noDevice{content}, snapshot: info.ReadOnly,
 		log: ratelog.New(log), state: handover.Of(h.options.Layout.Pool, info.Serial),
 	}
 	_ = v.loadStateLocked() // whoever needs it tries again
@@ -135,6 +137,9 @@ func (v *Volume) Deleted() {
 
 // Name is the one that the volume had when it was opened.
 func (v *Volume) Name() string { return v.disk.Name }
+
+// ClientLog is for what clients cause, and so is limited in its rate.
+func (v *Volume) ClientLog() *zap.Logger { return v.log }
 
 // SetLimits stores the volume's limits, and applies them to its clients.
 func (v *Volume) SetLimits(l dedup.Limits) error {

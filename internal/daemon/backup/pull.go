@@ -16,6 +16,7 @@ type PullOptions struct {
 	// KeepSerial is for a volume that moves. Any other is a new disk to VMs.
 	KeepSerial bool
 	FillDelay  time.Duration // as in dedup.Pull
+	OnDemand   bool          // likewise
 	// AllowUnpinned does without a pin that the store refuses. A volume that moves
 	// cannot: its owner forgets each version as soon as it has pushed the next.
 	AllowUnpinned bool
@@ -38,7 +39,7 @@ func (l *Link) StagePull(ctx context.Context, which store.Ref, o PullOptions) (v
 	if err != nil {
 		return nil, version, err
 	}
-	pull := dedup.Pull{Ref: ref{l.id, version.Ref}.String(), Size: version.Size, Name: o.Name, SectorSize: int64(version.SectorSize), FillDelay: o.FillDelay}
+	pull := dedup.Pull{Ref: ref{l.id, version.Ref}.String(), Size: version.Size, Name: o.Name, SectorSize: int64(version.SectorSize), FillDelay: o.FillDelay, OnDemand: o.OnDemand}
 	if o.KeepSerial {
 		pull.Serial = version.Settings[settingSerial]
 	}

@@ -46,7 +46,7 @@ func logInterval(log *zap.Logger, before, now *control.Stats) {
 	for _, v := range now.Since(before) {
 		// A request's blocks may be counted in the interval before its end.
 		counted := slices.ContainsFunc(control.VolumeMetrics, func(m control.Metric[control.VolumeStats]) bool { return m.Logged && m.Value(&v.VolumeStats) != 0 })
-		if v.Reads.Count+v.Writes.Count+v.Flushes.Count+v.Discards.Count == 0 && !counted {
+		if v.Reads.Count+v.Writes.Count+v.Flushes.Count+v.Discards.Count == 0 && !counted && !v.Any() {
 			continue
 		}
 		fields := []zap.Field{zap.String("volume", v.Name)}
@@ -56,6 +56,14 @@ func logInterval(log *zap.Logger, before, now *control.Stats) {
 		for _, m := range control.VolumeMetrics {
 			if m.Logged {
 				fields = append(fields, zap.Int64(m.JSONName, m.Value(&v.VolumeStats)))
+			}
+		}
+		for _, field := range []struct {
+			key    string
+			counts control.ByCause
+		}{{"failed", v.Failed}, {"delayed", v.Delayed}, {"waiting_for", v.Blocked}} {
+			if len(field.counts) > 0 {
+				fields = append(fields, zap.Reflect(field.key, field.counts))
 			}
 		}
 		log.Info("metrics", append(fields, rounded("dedup_ratio", now.Space().DedupRatio()), rounded("compression_ratio", now.Space().CompressionRatio()))...)

@@ -5,6 +5,8 @@ package metrics
 import (
 	"bufio"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -49,6 +51,18 @@ func writeVolumes(out *bufio.Writer, volumes []control.VolumeStats) {
 			f.add(m.Value(&volumes[i]), label{"volume", volumes[i].Name})
 		}
 	}
+	byCause := func(name, help string, counts func(*control.Trouble) control.ByCause) {
+		f := beginScalar(out, name, help)
+		for i := range volumes {
+			of := counts(&volumes[i].Trouble)
+			for _, cause := range slices.Sorted(maps.Keys(of)) {
+				f.add(of[cause], label{"cause", string(cause)}, label{"volume", volumes[i].Name})
+			}
+		}
+	}
+	byCause("volume_failed_requests_total", "Requests that failed, by cause.", func(t *control.Trouble) control.ByCause { return t.Failed })
+	byCause("volume_delayed_requests_total", "Requests that waited for a limit or for room.", func(t *control.Trouble) control.ByCause { return t.Delayed })
+	byCause("volume_waiting_requests", "Requests that wait now.", func(t *control.Trouble) control.ByCause { return t.Blocked })
 	eachOp(volumes, begin(out, "volume_request_duration_seconds", "Time from taking a request to completing it.", "histogram").addLatencies)
 	bytes := beginScalar(out, "volume_request_bytes_total", "Bytes that requests covered.")
 	eachOp(volumes, func(r *control.Requests, op, volume label) {

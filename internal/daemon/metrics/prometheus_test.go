@@ -18,6 +18,7 @@ import (
 func scrape(t *testing.T) string {
 	t.Helper()
 	volume := control.VolumeStats{Volume: control.Volume{Name: "a"}, Reads: control.Requests{Count: 2}}
+	volume.Blocked.Add(control.CauseNoSpace, 3)
 	volume.Reads.Latency.Record(70 * time.Microsecond)
 	volume.Reads.Latency.Record(7 * time.Millisecond)
 	response := httptest.NewRecorder()
@@ -60,5 +61,11 @@ func TestManualAndAlertsMatchTheMetrics(t *testing.T) {
 		if !strings.Contains(scraped, "# TYPE "+name+" ") {
 			t.Errorf("an alert uses %s, which does not exist", name)
 		}
+	}
+}
+
+func TestTroubleHasItsCause(t *testing.T) {
+	if want := `vhost_dedup_volume_waiting_requests{cause="no_space",volume="a"} 3` + "\n"; !strings.Contains(scrape(t), want) {
+		t.Errorf("the scrape lacks %q", want)
 	}
 }

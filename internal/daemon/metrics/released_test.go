@@ -50,6 +50,7 @@ func filledStats() control.Stats {
 	stats := control.Stats{Volumes: make([]control.VolumeStats, 1)}
 	fill(reflect.ValueOf(&stats).Elem(), "")
 	fill(reflect.ValueOf(&stats.Volumes[0]).Elem(), "volume")
+	stats.LazyBlocks = 0 // the release left those out of what is saved
 	stats.Volumes[0].Reads.Latency.Record(time.Millisecond)
 	return stats
 }

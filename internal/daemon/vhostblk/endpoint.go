@@ -47,7 +47,7 @@ func NewEndpoint(socket *Socket, v *attach.Volume, content *dedup.Volume, lender
 		WriteThrough: info.WriteThrough, SaveWriteThrough: content.SetWriteThrough, Log: log,
 	})}
 	e.established.Store(nobody)
-	if vm, held := v.Holder(); held {
+	if vm, held := v.Holder(); held && !vm.IsMember() {
 		e.established.Store(int64(vm.PID()))
 	}
 	v.SetDevice(device{e.disk, e})

@@ -33,6 +33,14 @@ func NewLender(pages *cache.Cache, info dedup.VolumeInfo) *Lender {
 // Borrow is dedup.Cache.Borrow on behalf of the volume's guest, if it has one.
 func (l *Lender) Borrow(fp dedup.Fingerprint, block []byte) bool { return l.client.Borrow(fp, block) }
 
+// Guestless returns the cache for the volume's NBD clients, or nil if it is off.
+func (l *Lender) Guestless() dedup.Cache {
+	if l.cache == nil {
+		return nil
+	}
+	return l.client.Guestless()
+}
+
 // Stats returns the current totals.
 func (l *Lender) Stats() cache.ClientStats {
 	s := l.client.Stats()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 
@@ -104,4 +105,32 @@ func (im image) find(name string, dirs []string) (string, error) {
 		}
 	}
 	return "", fmt.Errorf("guest: %s holds no %s", im, name)
+}
+
+// LibguestfsEnv has guestfish run the image's kernel, since the host may have none
+// installed, with no network and with all its files under dir.
+func LibguestfsEnv(ctx context.Context, dir string) ([]string, error) {
+	im, err := openImage(ctx)
+	if err != nil {
+		return nil, err
+	}
+	release, err := im.release(Linux61)
+	if err != nil {
+		return nil, err
+	}
+	// It needs the index of the modules, which unpacking the kernel did not make.
+	modules := filepath.Join(dir, "lib/modules", release)
+	out, err := exec.CommandContext(ctx, "sh", "-ec", `mkdir -p "${2%/*}"; cp -r "$1" "$2"; PATH=$PATH:/sbin depmod -b "$3" "$4"`,
+		"sh", im.path("lib/modules/"+release), modules, dir, release).CombinedOutput()
+	if err != nil {
+		return nil, fmt.Errorf("guest: index the kernel's modules: %w: %s", err, out)
+	}
+	env := []string{
+		"SUPERMIN_KERNEL=" + im.path("boot/vmlinuz-"+release), "SUPERMIN_KERNEL_VERSION=" + release, "SUPERMIN_MODULES=" + modules,
+		"LIBGUESTFS_BACKEND=direct", "LIBGUESTFS_CACHEDIR=" + dir, "LIBGUESTFS_TMPDIR=" + dir, "XDG_RUNTIME_DIR=" + dir,
+	}
+	if Accelerator() != "kvm" {
+		env = append(env, "LIBGUESTFS_BACKEND_SETTINGS=force_tcg")
+	}
+	return env, nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"vhost-dedup/internal/testkit/buildcache"
 )
@@ -25,9 +26,18 @@ var rootDiskPackages = []string{
 // and GRUB, and boots under either Firmware. It is shared: boot a copy.
 //
 // Building it takes minutes. Without root it needs user namespaces.
-func RootDisk(ctx context.Context) (string, error) {
-	inputs := append([]string{rootDiskScript, string(runnerScript)}, rootDiskPackages...)
-	return buildcache.Ensure(buildcache.Key("root-"+suite, inputs...), func(disk string) error {
+func RootDisk(ctx context.Context) (string, error) { return systemDisk(ctx, "root", rootDiskPackages) }
+
+// HypervisorDisk is a RootDisk that has what a host of VMs would: system libvirt under
+// AppArmor, QEMU, LUKS and the client for Linux's NBD driver.
+func HypervisorDisk(ctx context.Context) (string, error) {
+	more := []string{"apparmor", "libvirt-daemon-system", "qemu-system-x86", "cryptsetup", "nbd-client"}
+	return systemDisk(ctx, "hypervisor", slices.Concat(rootDiskPackages, more))
+}
+
+func systemDisk(ctx context.Context, name string, packages []string) (string, error) {
+	inputs := append([]string{rootDiskScript, string(runnerScript)}, packages...)
+	return buildcache.Ensure(buildcache.Key(name+"-"+suite, inputs...), func(disk string) error {
 		fmt.Fprintf(os.Stderr, "Building a Debian root disk in %s, once.\n", filepath.Dir(disk))
 		scratch, err := os.MkdirTemp("/var/tmp", "vd")
 		if err != nil {
@@ -35,7 +45,7 @@ func RootDisk(ctx context.Context) (string, error) {
 		}
 		defer os.RemoveAll(scratch)
 		system := filepath.Join(scratch, "system.tar")
-		source := debian{suite: suite, packages: rootDiskPackages}
+		source := debian{suite: suite, packages: packages}
 		if err := source.mmdebstrap(ctx, system, "--variant=important"); err != nil {
 			return err
 		}

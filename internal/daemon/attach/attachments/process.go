@@ -11,11 +11,29 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Process is a VM's process. What cannot be known of it is zero, and then counts
+// Process is a VM's process, or an NBD client's. What cannot be known of it is zero, and then counts
 // in favour of its being alive.
 type Process struct {
 	pid     int    // unknown across pid namespaces
 	started uint64 // in clock ticks since boot; unknown where /proc hides it
+	member  bool   // it has the disk over NBD, perhaps beside others
+}
+
+// IsMember reports whether the process has its disk over NBD.
+func (p Process) IsMember() bool { return p.member }
+
+// AsMember returns the process as one that does.
+func (p Process) AsMember() Process {
+	p.member = true
+	return p
+}
+
+// Describe names the process in a sentence.
+func (p Process) Describe() string {
+	if p.member {
+		return fmt.Sprintf("an NBD client (%v)", p)
+	}
+	return fmt.Sprintf("a VM (%v)", p)
 }
 
 func (p Process) String() string {
@@ -34,9 +52,10 @@ func (p Process) Name() string {
 	return stat.Comm
 }
 
-func identify(pid int) Process {
+// Identify returns the process that has a pid now.
+func Identify(pid int) Process {
 	stat, _ := statOf(pid)
-	return Process{pid, stat.Starttime}
+	return Process{pid: pid, started: stat.Starttime}
 }
 
 func statOf(pid int) (procfs.ProcStat, error) {
@@ -49,13 +68,20 @@ func statOf(pid int) (procfs.ProcStat, error) {
 
 // BootsAfresh reports whether the process is seen to be a QEMU that cannot be the
 // target of a migration, for which it needs -incoming on its command line.
-func BootsAfresh(pid int) bool {
-	process, err := procfs.NewProc(pid)
-	if err != nil {
-		return false
+func BootsAfresh(pid int) bool { return bootsAfresh(argumentsOf(pid)) }
+
+// RunsAGuest reports whether the process is a QEMU that does, and whether that can be seen.
+func RunsAGuest(pid int) (runs, known bool) {
+	args := argumentsOf(pid)
+	return isQEMU(args), len(args) > 0
+}
+
+// argumentsOf returns none where /proc hides them.
+func argumentsOf(pid int) (args []string) {
+	if process, err := procfs.NewProc(pid); err == nil {
+		args, _ = process.CmdLine()
 	}
-	args, _ := process.CmdLine() // none where /proc hides them
-	return bootsAfresh(args)
+	return args
 }
 
 func bootsAfresh(args []string) bool { return isQEMU(args) && !hasOption(args, "incoming", "") }

@@ -1,6 +1,7 @@
 // Package attachments remembers which VMs hold which disks, from one daemon to the
 // next. A VM that loses its connection keeps dialling the socket's path, and
-// would carry on with any disk that it found there.
+// would carry on with any disk that it found there. So may an NBD client, of which a
+// disk can have several: those are members.
 //
 // Each entry is an empty file beside the sockets, whose name says it all. So it
 // is made in one step and needs no space, and no sync either: it means nothing
@@ -54,8 +55,10 @@ type entry struct {
 
 // An entry's file is named by these fields, with separator for each space.
 const (
-	fileFormat = "vm %s %s %d %d %d %s" // name, serial, pid, start, pid namespace, scope
+	fileFormat = "%s %s %s %d %d %d %s" // kind, name, serial, pid, start, pid namespace, scope
 	separator  = "@"                    // in no volume's name
+
+	vmKind, memberKind = "vm", "nbd"
 )
 
 // Open reads the entries in dir, which may be absent, and removes stale ones.
@@ -74,7 +77,7 @@ func Open(dir string) (*Registry, error) {
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, entries outlast a reboot
 	r.scope = fmt.Sprintf("%.8s-%d", boot, stat.Ino)
 	for _, file := range files {
-		if strings.HasPrefix(file.Name(), "vm"+separator) {
+		if kind, _, _ := strings.Cut(file.Name(), separator); kind == vmKind || kind == memberKind {
 			r.load(file.Name())
 		}
 	}
@@ -86,9 +89,9 @@ func Open(dir string) (*Registry, error) {
 
 func (r *Registry) load(file string) {
 	e := entry{file: filepath.Join(r.dir, file)}
-	var name, scope string
+	var kind, name, scope string
 	var namespace uint64
-	_, err := fmt.Sscanf(strings.ReplaceAll(file, separator, " "), fileFormat, &name, &e.serial, &e.vm.pid, &e.vm.started, &namespace, &scope)
+	_, err := fmt.Sscanf(strings.ReplaceAll(file, separator, " "), fileFormat, &kind, &name, &e.serial, &e.vm.pid, &e.vm.started, &namespace, &scope)
 	switch {
 	case err != nil || e.vm.pid < 0: // not one of ours
 	case scope != r.scope:
@@ -97,6 +100,7 @@ func (r *Registry) load(file string) {
 		if namespace != r.namespace {
 			e.vm = Process{}
 		}
+		e.vm.member = kind == memberKind
 		r.entries[name] = append(r.entries[name], e)
 	}
 }
@@ -157,13 +161,44 @@ func (r *Registry) Enter(disk Disk, pid int) error {
 	if err := r.checkLocked(disk, pid); err != nil {
 		return err
 	}
-	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && e.vm.pid == pid }); found {
+	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) && e.vm.pid == pid }); found {
 		return nil
 	}
-	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && !e.vm.mayBe(pid) }); found {
+	if e, found := r.findLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) && !e.vm.mayBe(pid) }); found {
 		return fmt.Errorf("%w (%v); give this one a clone, stop that one or, if it no longer has the disk, remove %s", ErrOtherVM, e.vm, e.file)
 	}
-	return r.addLocked(disk, pid, create)
+	return r.addLocked(disk, Identify(pid), create)
+}
+
+func (e entry) isVMOf(disk Disk) bool     { return e.serial == disk.Serial && !e.vm.member }
+func (e entry) isMemberOf(disk Disk) bool { return e.serial == disk.Serial && e.vm.member }
+
+// Join is Enter for a member. It leaves it to the caller who else may hold the disk.
+func (r *Registry) Join(disk Disk, pid int) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.checkLocked(disk, pid); err != nil {
+		return err
+	}
+	if _, found := r.findLocked(disk.Name, func(e entry) bool { return e.isMemberOf(disk) && e.vm.pid == pid }); found {
+		return nil
+	}
+	return r.addLocked(disk, Identify(pid).AsMember(), create)
+}
+
+// IsMember reports whether the process may be one that has joined disk, and not left it.
+func (r *Registry) IsMember(disk Disk, pid int) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, found := r.findLocked(disk.Name, func(e entry) bool { return e.isMemberOf(disk) && (e.vm.pid == pid || e.vm.pid == 0) })
+	return found
+}
+
+// LeaveGroup is Leave for a member.
+func (r *Registry) LeaveGroup(disk Disk, pid int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.dropLocked(disk.Name, func(e entry) bool { return e.isMemberOf(disk) && (e.vm.pid == pid || e.vm.pid == 0) })
 }
 
 // Pass is Enter for a process that takes disk from its holder. A successor of
@@ -174,10 +209,10 @@ func (r *Registry) Pass(disk Disk, pid int) error {
 	if err := r.checkLocked(disk, pid); err != nil {
 		return err
 	}
-	before, _ := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
+	before, _ := r.findLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) })
 	r.entries[disk.Name] = slices.DeleteFunc(r.entries[disk.Name], func(e entry) bool { return e == before })
-	r.dropLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
-	return r.addLocked(disk, pid, func(file string) error {
+	r.dropLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) })
+	return r.addLocked(disk, Identify(pid), func(file string) error {
 		if os.Rename(before.file, file) == nil {
 			return nil
 		}
@@ -197,9 +232,12 @@ func (r *Registry) checkLocked(disk Disk, pid int) error {
 
 func create(file string) error { return os.WriteFile(file, nil, 0o600) }
 
-func (r *Registry) addLocked(disk Disk, pid int, makeFile func(string) error) error {
-	e := entry{serial: disk.Serial, vm: identify(pid)}
-	file := fmt.Sprintf(fileFormat, disk.Name, e.serial, pid, e.vm.started, r.namespace, r.scope)
+func (r *Registry) addLocked(disk Disk, p Process, makeFile func(string) error) error {
+	e, kind := entry{serial: disk.Serial, vm: p}, vmKind
+	if p.member {
+		kind = memberKind
+	}
+	file := fmt.Sprintf(fileFormat, kind, disk.Name, e.serial, p.pid, e.vm.started, r.namespace, r.scope)
 	file = filepath.Join(r.dir, strings.ReplaceAll(file, " ", separator))
 	err := makeFile(file)
 	if err == nil {
@@ -213,14 +251,17 @@ func (r *Registry) addLocked(disk Disk, pid int, makeFile func(string) error) er
 func (r *Registry) Leave(disk Disk, pid int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.dropLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial && (e.vm.pid == pid || e.vm.pid == 0) })
+	r.dropLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) && (e.vm.pid == pid || e.vm.pid == 0) })
 }
 
-// Holder returns a VM that holds disk, whether or not it is connected.
+// Holder returns a VM that holds disk, or else a member, whether or not it is connected.
 func (r *Registry) Holder(disk Disk) (vm Process, found bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	e, found := r.findLocked(disk.Name, func(e entry) bool { return e.serial == disk.Serial })
+	e, found := r.findLocked(disk.Name, func(e entry) bool { return e.isVMOf(disk) })
+	if !found {
+		e, found = r.findLocked(disk.Name, func(e entry) bool { return e.isMemberOf(disk) })
+	}
 	return e.vm, found
 }
 
