@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -41,8 +42,7 @@ func (r *rig) shell(env ...string) shell {
 func (s shell) command(ctx context.Context, script string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, "bash", "-eo", "pipefail", "-c", script)
 	cmd.Dir = s.dir
-	cmd.Env = append(s.daemon.Command(ctx).Env, fmt.Sprintf("PATH=%s:%s", s.dir, os.Getenv("PATH")))
-	cmd.Env = append(cmd.Env, s.env...)
+	cmd.Env = slices.Concat(s.daemon.Command(ctx).Env, []string{fmt.Sprintf("PATH=%s:%s", s.dir, os.Getenv("PATH"))}, s.env)
 	return cmd
 }
 

@@ -13,16 +13,46 @@ import (
 	"time"
 )
 
-// Options, their replies, commands and flags.
+// The options.
 const (
-	OptExportName, OptAbort, OptList, OptStartTLS, OptInfo, OptGo = 1, 2, 3, 5, 6, 7
-	OptStructured, OptListContexts, OptSetContexts                = 8, 9, 10
+	OptExportName   = 1
+	OptAbort        = 2
+	OptList         = 3
+	OptStartTLS     = 5
+	OptInfo         = 6
+	OptGo           = 7
+	OptStructured   = 8
+	OptListContexts = 9
+	OptSetContexts  = 10
+)
 
-	Unsupported, Policy, Invalid, Unknown, TooBig = 1<<31 + 1, 1<<31 + 2, 1<<31 + 3, 1<<31 + 6, 1<<31 + 9
+// Their refusals.
+const (
+	Unsupported = 1<<31 + 1
+	Policy      = 1<<31 + 2
+	Invalid     = 1<<31 + 3
+	Unknown     = 1<<31 + 6
+	TooBig      = 1<<31 + 9
+)
 
-	Read, Write, Disconnect, Flush, Trim, Cache, WriteZeroes, BlockStatus = 0, 1, 2, 3, 4, 5, 6, 7
+// The commands.
+const (
+	Read        = 0
+	Write       = 1
+	Disconnect  = 2
+	Flush       = 3
+	Trim        = 4
+	Cache       = 5
+	WriteZeroes = 6
+	BlockStatus = 7
+)
 
-	FUA, NoHole, One, FastZero = 1, 2, 8, 16
+// Their flags.
+const (
+	FUA      = 1
+	NoHole   = 2
+	One      = 8
+	FastZero = 16
 )
 
 // hangTimeout only turns a hang into a failure.
