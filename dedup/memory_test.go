@@ -139,7 +139,7 @@ func TestIndexRepaysWhatTheMetadataNeeds(t *testing.T) {
 		}
 		miss(func(i int64) { time.Sleep(time.Second); readAllOver(i) })
 		r.expectLoan(true)
-		miss(func(int64) {}) // as an import or a deletion does
+		miss(func(int64) { r.scheduler.NoteGuestPass() }) // as an import does, beside guests that lack nothing
 		r.expectLoan(true)
 		miss(readAllOver)
 		r.expectLoan(false)

@@ -15,7 +15,7 @@ func init() {
 		{"scrub passes over shared damage", parts + "scrub/metadata.go", " && r.soundFrom <= part.Lo", "", pool, "TestScrubWalksWhatVolumesShareOnce"},
 		{"index keeps a loan that it has outgrown", loan, " || index.Forgotten() > 0", "", pool, borrowing},
 		{"index starves the metadata", loan, "starved || ", "starved && ", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
-		{"index forgets for the sake of a job", loan, ">= starvedPasses", ">= 0*starvedPasses", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
+		{"index forgets for the sake of a job", loan, ">= starvedWaits", ">= 0*starvedWaits", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
 		{"index borrows beyond the budget", parts + "budget/budget.go", "max(ownPages(tx)-", "max(tx.Limits.Pages-", pool, borrowing},
 	}...)
 }

@@ -1,6 +1,7 @@
 package budget
 
 import (
+	"sync/atomic"
 	"time"
 
 	"vhost-dedup/dedup/internal/background"
@@ -12,9 +13,9 @@ import (
 const (
 	StarvedMisses = 4096
 	starvedPeriod = time.Minute
-	// Guests must have made starvedPasses meanwhile. A job comes to an end, but what the
+	// Guests' own blocks must have had starvedWaits meanwhile. A job comes to an end, but what the
 	// index forgets for its sake stays forgotten.
-	starvedPasses = StarvedMisses / 64
+	starvedWaits = StarvedMisses / 32
 )
 
 // A loan is the part of the metadata's share that keeps the index exact. It is called in
@@ -24,11 +25,11 @@ type loan struct {
 	scheduler *background.Scheduler
 	repaying  *background.Task
 	repaid    func()
+	waits     atomic.Int64 // of guests, since the misses were last counted
 
 	// These require the ledger's lock.
 	called  bool
 	misses  uint64 // the pager's, when they were last counted
-	passes  uint64 // the guests' then
 	counted time.Time
 }
 
@@ -38,6 +39,9 @@ func newLoan(l *ledger.Ledger, s *background.Scheduler, repaid func()) *loan {
 	return n
 }
 
+// NoteGuestWaits counts blocks of guests' requests that have had to wait for the ledger.
+func (b *Budget) NoteGuestWaits(blocks int) { b.loan.waits.Add(int64(blocks)) }
+
 func (n *loan) watch(tx *ledger.Tx) {
 	index := tx.Blocks.Index
 	if n.called || !index.MayBorrow() {
@@ -45,9 +49,9 @@ func (n *loan) watch(tx *ledger.Tx) {
 	}
 	starved := false
 	if misses := tx.Pager.LoneMisses(); misses-n.misses >= StarvedMisses {
-		passes := n.scheduler.GuestPasses()
-		starved = index.Borrowed() > 0 && time.Since(n.counted) < starvedPeriod && passes-n.passes >= starvedPasses
-		n.misses, n.passes, n.counted = misses, passes, time.Now()
+		waits := n.waits.Swap(0)
+		starved = index.Borrowed() > 0 && time.Since(n.counted) < starvedPeriod && waits >= starvedWaits
+		n.misses, n.counted = misses, time.Now()
 	}
 	if n.called = starved || index.Forgotten() > 0; n.called {
 		n.repaying.Wake()

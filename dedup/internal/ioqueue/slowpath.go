@@ -103,6 +103,9 @@ func (l *slowPaths) dispatch() (busy bool) {
 		return false
 	}
 	l.used = false
+	if q, waits := l.lookups.queue, len(l.lookups.gathered)+len(l.commits.gathered); q.guest && waits > 0 {
+		q.engine.Budget.NoteGuestWaits(waits)
+	}
 	for _, slots := range [...]*slowPath[*slot]{&l.lookups, &l.rereads, &l.commits, &l.allocations, &l.probes} {
 		busy = slots.dispatch() || busy
 	}
