@@ -34,6 +34,10 @@ type Position struct {
 // first, which may wait for another.
 func (c *Client) Start(p Position) error {
 	v := c.volume
+	// This precedes the arrival of another host's content, which the member would take for its own.
+	if member, kept := v.keptForMember(); kept && c.peer.VM {
+		return errHeldByMember(member)
+	}
 	if err := v.beginStart(c, p); err != nil {
 		return err
 	}

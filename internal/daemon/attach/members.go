@@ -72,7 +72,7 @@ func (v *Volume) Join(a Applicant, cache dedup.Cache) (*Member, error) {
 		if err == nil {
 			m.queue = g.client.Queue()
 		}
-	} else {
+	} else if err = v.CheckCurrent(v.working); err == nil { // the fence stops only changes
 		m.queue, err = g.client.NewQueue()
 	}
 	if err != nil {
