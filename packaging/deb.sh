@@ -24,7 +24,9 @@ if [ "$package" = vhost-dedup ]; then
 	"$here/install.sh" daemon "$root" /usr "$binaries"
 	gzip -9n "$root"/usr/share/man/man1/*
 	install -D -m 644 "$here/vhost-dedup.default" "$root/etc/default/vhost-dedup"
-	echo /etc/default/vhost-dedup >"$root/DEBIAN/conffiles"
+	rules=/etc/apparmor.d/abstractions/libvirt-qemu.d/vhost-dedup
+	install -D -m 644 "$here/vhost-dedup.apparmor" "$root$rules"
+	printf '%s\n' /etc/default/vhost-dedup "$rules" >"$root/DEBIAN/conffiles"
 else
 	"$here/install.sh" agent "$root" /usr "$binaries"
 fi

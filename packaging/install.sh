@@ -43,7 +43,7 @@ daemon)
 	unit vhost-dedup-scrub.service
 	unit vhost-dedup-scrub.timer
 	install -D -m 644 "$here/vhost-dedup.sysusers" "$sysusers"
-	install -D -m 644 -t "$docs" "$here/alerts.yml" "$here/dashboard.json"
+	install -D -m 644 -t "$docs" "$here/alerts.yml" "$here/dashboard.json" "$here/vhost-dedup.apparmor"
 	(cd "$here/../docs" && find . -type f) | while read -r page; do
 		install -D -m 644 "$here/../docs/$page" "$docs/$page"
 	done

@@ -57,6 +57,7 @@ func testPackageContents(t *testing.T, root string) {
 			t.Error(err)
 		}
 	}
+	expectText(t, string(assert.Must(os.ReadFile(filepath.Join(root, "DEBIAN/conffiles")))), "/etc/apparmor.d/abstractions/libvirt-qemu.d/vhost-dedup")
 	// Starting the scrub itself would make each upgrade wait for the whole pool.
 	postinst := string(assert.Must(os.ReadFile(filepath.Join(root, "DEBIAN/postinst"))))
 	if !strings.Contains(postinst, "vhost-dedup-scrub.timer") || strings.Contains(postinst, "vhost-dedup-scrub.service") {
