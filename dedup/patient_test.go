@@ -2,7 +2,10 @@ package dedup
 
 import (
 	"testing"
+	"testing/synctest"
+	"time"
 
+	"vhost-dedup/dedup/internal/fill"
 	"vhost-dedup/dedup/internal/ioqueue"
 	"vhost-dedup/internal/testkit/assert"
 )
@@ -29,4 +32,25 @@ func TestWriteThatIsTriedAgainLeavesTheReserveAlone(t *testing.T) {
 	assert.Equal(t, "failures logged", r.logged("write failed"), 0)
 	bulk.Again = false
 	assert.OK(t, do(bulk))
+}
+
+func TestWriteThatWaitsForRoomDoesNotFetchItsPieceEachTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		remote := newFakeRemote(distinct(0, 256), 1<<30)
+		r := newRig(t, Options{Remotes: remote, MaxData: 100 * BlockSize})
+		q := assert.Must(remote.pull(t, r.Pool, "a").NewQueue(nil))
+		defer q.Close()
+		try := func() {
+			p := submit(q, Request{Op: OpWrite, Patient: true}, []byte("part"))
+			ioqueue.Drain(q)
+			assert.Fails(t, p.err, ErrNoSpace)
+		}
+		for range 5 {
+			try()
+		}
+		assert.Equal(t, "bytes fetched", remote.bytesFetched(), len(remote.content))
+		time.Sleep(fill.RefetchAfter)
+		try()
+		assert.Equal(t, "bytes fetched later", remote.bytesFetched(), 2*len(remote.content))
+	})
 }

@@ -14,6 +14,7 @@ func init() {
 		{"second NBD client reads a stale copy", members, "err = v.CheckCurrent(v.working); ", "", daemon, "TestNoNBDClientJoinsAnotherOnAStaleCopy"},
 		{"parts of a write split a block", "internal/nbd/stream.go", "BufferBytes - offset%blockSize", "BufferBytes", protocol, "TestLargeRequestGoesInPartsOfWholeBlocks"},
 		{"failed part of a write is forgotten", "internal/nbd/request.go", "s.next.failure = failure{errno, message}", "", protocol, "TestFailedPartFailsItsRequest"},
+		{"waiting write fetches its piece each time", parts + "fill/fetcher.go", "< RefetchAfter", "< 0", pool, "TestWriteThatWaitsForRoomDoesNotFetchItsPieceEachTime"},
 		{"full pool keeps a VM from pausing", in + "attach/room.go", "q.epoch, q.room.calls = q.epoch+1, nil", "calls = nil", daemon, "TestWritesWaitForRoomThroughPausesAndRestarts"},
 	}...)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"vhost-dedup/dedup/internal/core"
 	"vhost-dedup/dedup/internal/ioqueue"
@@ -217,7 +218,7 @@ func (t *fetch) endLocked(err error) {
 func (t *fetch) noteLocked(err error) {
 	f := t.fetcher
 	if t.hasContent(err) {
-		f.full = t.unstored != nil
+		f.full, f.fullAt = t.unstored, time.Now()
 	}
 	for _, lost := range t.lost {
 		f.noteDamageLocked(err, lost)

@@ -2,6 +2,7 @@ package fill
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -38,11 +39,12 @@ type fetcher struct {
 	ownUrgent int
 	outage    backoff.Backoff
 	resting   bool
-	failure   error     // the first since the fill last began, but for the remote's damage
-	damage    error     // the first of that
-	lost      int64     // bytes that it has cost the fill's current pass
-	skipped   bool      // that pass has left something out for another reason
-	full      bool      // the last piece could not be stored
+	failure   error // the first since the fill last began, but for the remote's damage
+	damage    error // the first of that
+	lost      int64 // bytes that it has cost the fill's current pass
+	skipped   bool  // that pass has left something out for another reason
+	full      error // why the last piece could not be stored
+	fullAt    time.Time
 	missed    time.Time // when a request last lacked a piece
 }
 
@@ -117,6 +119,10 @@ func (l *Filler) wakeLocked(w *waiter, unstored *ioqueue.Unstored, err error) {
 // maxPiecesAhead follow a long run of reads. One follows any read.
 const maxPiecesAhead = 8
 
+// RefetchAfter is how long a write that waits for room is refused without a new fetch of its
+// piece. It is tried many times a second, and a store may charge for each.
+const RefetchAfter = 10 * time.Second
+
 // Await implements ioqueue.Fetcher.
 func (l *Filler) Await(p *ioqueue.Parked) {
 	f := l.fetcherOf(p.Backing)
@@ -125,6 +131,10 @@ func (l *Filler) Await(p *ioqueue.Parked) {
 		return
 	}
 	l.schedule(func() {
+		if p.Patient && p.Op != ioqueue.OpRead && errors.Is(f.full, core.ErrNoSpace) && time.Since(f.fullAt) < RefetchAfter {
+			p.Wake(&ioqueue.Unstored{Cause: f.full, Release: func() {}}, nil)
+			return
+		}
 		t, w := f.fetchLocked(p.Blocks().Lo), &waiter{Parked: p}
 		t.waiters = append(t.waiters, w)
 		l.waiting.Add(1)
@@ -137,7 +147,7 @@ func (l *Filler) Await(p *ioqueue.Parked) {
 				l.wakeLocked(w, nil, core.ErrInterrupted)
 			}
 		})
-		if p.Op != ioqueue.OpRead || f.full || f.outage.Failing() {
+		if p.Op != ioqueue.OpRead || f.full != nil || f.outage.Failing() {
 			return
 		}
 		for i := range core.LBN(min(1+p.StreamBytes()/(blockstore.PackBytes/2), maxPiecesAhead)) {

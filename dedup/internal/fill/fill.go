@@ -84,7 +84,7 @@ func (f *fetcher) pass(ctx context.Context, rest core.Span) error {
 		err = f.until(ctx, func() bool {
 			// A later pass begins at the first damage, with most of the rest filled in.
 			f.done.Store(max(f.done.Load(), rest.Lo.Offset()-f.lost))
-			if full = f.full; full || f.resting || !f.mayFillLocked() {
+			if full = f.full != nil; full || f.resting || !f.mayFillLocked() {
 				f.skipped = f.skipped || full
 				return full
 			}

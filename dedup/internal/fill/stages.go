@@ -82,7 +82,7 @@ func (f *fetcher) tryAgain() {
 	f.task.Wake()
 }
 
-func (f *fetcher) forgetFailureLocked() { f.failure, f.damage, f.full = nil, nil, false }
+func (f *fetcher) forgetFailureLocked() { f.failure, f.damage, f.full = nil, nil, nil }
 
 // dependent returns the oldest volume that has the backing, or nil.
 func (f *fetcher) dependent(tx *ledger.Tx) *volume.Volume {
