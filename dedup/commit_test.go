@@ -166,6 +166,24 @@ func TestCommitsSurviveTheLossOfTheDatasGrowth(t *testing.T) {
 	}
 }
 
+// What the data takes from the host does not show that loss, if it has space that the pool does not count.
+func TestExtentsThatAPowerCutHasTakenAreAllocatedAgain(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 1))
+	assert.OK(t, r.ledger.Checkpoint())
+	r.kill()
+	data := assert.Must(r.disk.Open(files.DataName, false))
+	shorter := make([]byte, assert.Must(data.Size())-space.ExtentBytes)
+	assert.Must(data.ReadAt(shorter, 0))
+	assert.OK(t, r.disk.Remove(files.DataName))
+	assert.Must(assert.Must(r.disk.Open(files.DataName, true)).WriteAt(shorter, 0))
+
+	r.open()
+	size := assert.Must(assert.Must(r.disk.Open(files.DataName, false)).Size())
+	assert.Equal(t, "the data's size", size, int64(len(shorter))+space.ExtentBytes)
+	expect(t, r.volume("v"), 0, distinct(0, 1))
+}
+
 func TestCommitAlsoSyncsWhatWasWrittenPastTheLog(t *testing.T) {
 	r := newRig(t, Options{}, withIntentLog)
 	v := r.create("v")

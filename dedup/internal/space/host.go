@@ -52,22 +52,31 @@ func (h *Host) Measure() error {
 // cannot get now, the write that needs it asks for again.
 func (h *Host) Resume() {
 	s := h.space
-	// A sparse copy has holes for the free blocks that the host had given.
-	if host, err := h.device.Space(); err == nil && host.Taken < s.backed*ExtentBytes {
-		for i, r := range s.regions {
-			for rest := r.backed; rest != 0 && int(r.used) < bits.OnesCount64(r.backed)*ExtentBlocks; rest &= rest - 1 {
-				e := extentID(i*regionExtents + bits.TrailingZeros64(rest))
-				if h.device.Allocate(e.first().Offset(), ExtentBytes) != nil && r.occupied&e.bit() == 0 {
-					s.setBacked(e, false)
-				}
-			}
-		}
-	}
+	h.reallocate()
 	if s.spare() < s.keptSpare() {
 		_ = h.Grow()
 	}
 	h.unshareSpare()
 	_ = h.Measure()
+}
+
+// reallocate asks again for extents that the host had given, and that the data may lack.
+// A sparse copy has holes for its free blocks. A power cut can undo growth that a checkpoint
+// has noted, and a write there would leave the file shorter than the next start demands.
+func (h *Host) reallocate() {
+	s := h.space
+	host, errSpace := h.device.Space()
+	size, errSize := h.device.Size()
+	for i, r := range s.regions {
+		sparse := errSpace == nil && host.Taken < s.backed*ExtentBytes && int(r.used) < bits.OnesCount64(r.backed)*ExtentBlocks
+		for rest := r.backed; rest != 0; rest &= rest - 1 {
+			e := extentID(i*regionExtents + bits.TrailingZeros64(rest))
+			beyond := s.grows && (errSize != nil || (e+1).first().Offset() > size)
+			if (sparse || beyond) && h.device.Allocate(e.first().Offset(), ExtentBytes) != nil && r.occupied&e.bit() == 0 {
+				s.setBacked(e, false)
+			}
+		}
+	}
 }
 
 // maxUnshared bounds the extents that a start takes back from a copy of the data.
