@@ -67,11 +67,16 @@ func (h *Host) reallocate() {
 	s := h.space
 	host, errSpace := h.device.Space()
 	size, errSize := h.device.Size()
+	hasHoles := errSpace == nil && host.Taken < s.backed*ExtentBytes
+	isBeyond := func(e extentID) bool { return s.grows && (errSize != nil || (e+1).first().Offset() > size) }
 	for i, r := range s.regions {
-		sparse := errSpace == nil && host.Taken < s.backed*ExtentBytes && int(r.used) < bits.OnesCount64(r.backed)*ExtentBlocks
+		sparse := hasHoles && int(r.used) < bits.OnesCount64(r.backed)*ExtentBlocks
+		if !sparse && !isBeyond(extentID((i+1)*regionExtents-1)) {
+			continue
+		}
 		for rest := r.backed; rest != 0; rest &= rest - 1 {
 			e := extentID(i*regionExtents + bits.TrailingZeros64(rest))
-			beyond := s.grows && (errSize != nil || (e+1).first().Offset() > size)
+			beyond := isBeyond(e)
 			if (sparse || beyond) && h.device.Allocate(e.first().Offset(), ExtentBytes) != nil && r.occupied&e.bit() == 0 {
 				s.setBacked(e, false)
 			}
