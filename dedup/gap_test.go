@@ -104,6 +104,31 @@ func TestSummaryOfTheLastWritesOutlastsARestart(t *testing.T) {
 	assert.True(t, "a few blocks are lost", len(report.Lost) == 0 && origin.expectCurrentOrNamed(report, want) > 0)
 }
 
+func TestRepairTakesNoSummaryThatAnEarlierRunHasLeft(t *testing.T) {
+	r := newRig(t, Options{})
+	write(t, r.create("v"), 0, distinct(0, 1))
+	other := r.create("other")
+	assert.OK(t, r.ledger.Checkpoint())
+	torn := r.meta().Journal.Tail
+	for i := range 300 {
+		write(t, other, int64(i), distinct(1000+i, 1))
+	}
+	r.wipeIntentLog()
+	r.kill()
+	r.damageBothCopies(torn, fakedisk.Zeroed) // as a power cut may, since none of it was flushed
+
+	r.open()
+	write(t, r.volume("v"), 0, distinct(1, 1))
+	assert.OK(t, r.ledger.Flush())
+	r.wipeIntentLog()
+	r.kill()
+	r.damageBothCopies(torn, fakedisk.Zeroed)
+	r.disk.Damage(files.SpareName, r.limits.journalSize+100, fakedisk.Flipped) // the note's summary
+	report := r.check(CheckOptions{Repair: true})
+	r.open()
+	assert.Equal(t, "blocks that are named as lost", r.expectCurrentOrNamed(report, []run{{"v", 0, distinct(1, 1)}}), 1)
+}
+
 // loseRun takes the summary of a page with it.
 func (r *rig) loseRun(at journal.Position) {
 	for page := range journal.Position(5) {

@@ -15,6 +15,7 @@ func init() {
 		{"scrub passes over shared damage", parts + "scrub/metadata.go", " && r.soundFrom <= part.Lo", "", pool, "TestScrubWalksWhatVolumesShareOnce"},
 		{"index keeps a loan that it has outgrown", loan, " || index.Forgotten() > 0", "", pool, borrowing},
 		{"growth that a power cut has undone is relied on", parts + "space/host.go", "(sparse || beyond)", "(sparse || beyond && false)", pool, "TestExtentsThatAPowerCutHasTakenAreAllocatedAgain"},
+		{"repair takes an earlier run's summary", parts + "journal/summary.go", "found.end > s.durable", "found.end < 0", pool, "TestRepairTakesNoSummaryThatAnEarlierRunHasLeft"},
 		{"index starves the metadata", loan, "starved || ", "starved && ", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
 		{"index forgets for the sake of a job", loan, ">= starvedWaits", ">= 0*starvedWaits", pool, "TestIndexRepaysWhatTheMetadataNeeds"},
 		{"index borrows beyond the budget", parts + "budget/budget.go", "max(ownPages(tx)-", "max(tx.Limits.Pages-", pool, borrowing},

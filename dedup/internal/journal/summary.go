@@ -3,6 +3,7 @@ package journal
 import (
 	"bytes"
 	"encoding/binary"
+	"slices"
 	"sync/atomic"
 
 	"vhost-dedup/dedup/internal/core"
@@ -183,6 +184,7 @@ type summary struct {
 	from Point
 	to   Position
 	tail []byte
+	end  Position // of the frame that holds it; zero for the note's
 }
 
 // parseSummary copies the summary at the start of some records, if there is one.
@@ -214,17 +216,21 @@ func (s *summary) frames(yield func(Frame) bool) {
 func (s *Scanner) UseSummaries(c Chain) error {
 	n, _ := s.spare.readNote() // the frames may tell as much
 	s.durable, s.summaries = n.durable, nil
-	collect := func(records []byte) {
+	collect := func(records []byte, end Position) {
 		if found, ok := parseSummary(records); ok {
+			found.end = end
 			s.summaries = append(s.summaries, found)
 		}
 	}
-	collect(n.summary)
-	return s.beyond(c, true, func(f *Frame) error {
+	collect(n.summary, 0)
+	err := s.beyond(c, true, func(f *Frame) error {
 		s.durable = max(s.durable, f.Committed)
-		collect(f.bytes[HeaderSize:])
+		collect(f.bytes[HeaderSize:], f.End)
 		return nil
 	})
+	// One beyond what was durable may be left from an earlier run, and tell of frames that a power cut had torn.
+	s.summaries = slices.DeleteFunc(s.summaries, func(found summary) bool { return found.end > s.durable })
+	return err
 }
 
 // substitute prefers a frame that begins a run: another at that point is one that a power cut had torn.
